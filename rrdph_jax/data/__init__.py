@@ -1,0 +1,1 @@
+"""Files and formulas to checked arrays. Nothing here imports JAX."""

@@ -1,0 +1,243 @@
+"""Checked outcomes with their covariates, and the rules for which rows count."""
+
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from rrdph_jax.data.columns import Column, find_column
+from rrdph_jax.data.messages import RowNames, as_positions, listing, show, warn
+from rrdph_jax.data.outcomes import check_reward_unit, read_rewards, read_times, read_weights
+from rrdph_jax.data.tables import read_rows
+from rrdph_jax.errors import DataError, ParameterError
+
+_PER_ROW = ("time", "reward", "has_reward", "event", "weights", "source_positions")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Observations:
+    """The rows of a data set, as `read_observations` returns them.
+
+    Attributes:
+        time: Steps, int64 of shape (n,). None for MDPH data.
+        reward: Counts of `reward_unit`, int64 of shape (n,), or (n, k) for a list of columns;
+            0 where missing. None for times alone.
+        has_reward: Whether the row's reward was seen.
+        event: True where the process ended, false where the row is right-censored.
+        weights: Frequencies, float64.
+        covariates: All the source's columns, for these rows.
+        reward_unit: The size of one count, in the source's unit.
+        columns: The source's column for "time", "reward", "event" and "weights", or None.
+            For a list of reward columns it is a list.
+        zero_rows: The rows with time 0, which only a model with an atom at zero can use.
+        source_positions: Each row's position in the source, from 0.
+        source_rows: The names of all the source's rows, for messages.
+    """
+
+    time: np.ndarray | None
+    reward: np.ndarray | None
+    has_reward: np.ndarray
+    event: np.ndarray
+    weights: np.ndarray
+    covariates: pd.DataFrame
+    reward_unit: float
+    columns: dict[str, Any]
+    zero_rows: "Observations | None"
+    source_positions: np.ndarray
+    source_rows: RowNames
+
+    @property
+    def index(self) -> pd.Index:
+        """The rows' labels in the source. A file's data rows are labelled from 0."""
+        return self.covariates.index
+
+    @property
+    def n_obs(self) -> float:
+        """The sum of the weights."""
+        return float(self.weights.sum())
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    def __repr__(self) -> str:
+        parts = [_count_rows(len(self))]
+        for role, values in (("time", self.time), ("reward", self.reward)):
+            if values is not None:
+                seen = values[self.has_reward] if role == "reward" else values
+                span = f" from {seen.min():,} to {seen.max():,}" if seen.size else ""
+                parts.append(f"{role} {show(self.columns[role])}{span}")
+        if self.reward_unit != 1:
+            parts[-1] += f" in units of {self.reward_unit:g}"
+        if self.reward is not None and not self.has_reward.all():
+            parts.append(f"{np.sum(~self.has_reward):,} without a reward")
+        if not self.event.all():
+            parts.append(f"{np.sum(~self.event):,} censored")
+        if (self.weights != 1).any():
+            parts.append(f"total weight {self.n_obs:,.10g}")
+        return f"Observations({', '.join(parts)})"
+
+    def take(self, positions: ArrayLike) -> "Observations":
+        """The rows at the positions, which may repeat, or under a mask; without `zero_rows`."""
+        chosen = as_positions(positions, len(self))
+        arrays = {name: values[chosen] for name, values in self._arrays().items()}
+        return replace(self, **arrays, covariates=self.covariates.take(chosen), zero_rows=None)
+
+    def with_weights(self, weights: ArrayLike) -> "Observations":
+        """The same rows with other weights."""
+        if np.shape(weights) != (len(self),):
+            raise DataError(f"Expected {len(self)} weights, got shape {np.shape(weights)}.")
+        column = Column("weights", pd.Series(np.asarray(weights)), self.describe_rows)
+        return replace(self, weights=read_weights(column))
+
+    def describe_rows(self, positions: ArrayLike) -> str:
+        """Name rows for a message, counting the source's data rows from 1."""
+        return self.source_rows.describe(self.source_positions[as_positions(positions, len(self))])
+
+    def _arrays(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in _PER_ROW if getattr(self, name) is not None}
+
+
+def read_observations(
+    source: Any,
+    time: str | None = "time",
+    reward: str | Sequence[str] | None = "reward",
+    event: str | None = None,
+    weights: str | None = None,
+    reward_unit: float | None = None,
+    *,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+) -> Observations:
+    """Read and check a data set. One warning tells of the rows that are left out.
+
+    Args:
+        source: A path (delimited text, xlsx or Parquet), a pandas or polars frame, or a dict of
+            arrays. All its columns are available as covariates.
+        time: The column of times, in whole steps. None for MDPH data.
+        reward: The column of rewards, a list of columns for MDPH data, or None for times alone.
+        event: The column that is true where the process ended. Without it, every row ended.
+        weights: The column of frequencies.
+        reward_unit: Rewards are divided by this and rounded, half to even.
+        encoding: The encoding of a text file.
+        delimiter: The character between the fields of a text file, or "tab" or "space".
+        decimal: The decimal mark, "." or ",".
+        sheet: The name of a workbook's sheet.
+    """
+    unit = check_reward_unit(reward_unit)
+    several = isinstance(reward, list | tuple | pd.Index)
+    reward_names: list[Any] = [] if reward is None else list(reward) if several else [reward]
+    names = [name for name in (time, *reward_names, event, weights) if name is not None]
+    if not all(isinstance(name, str | int | np.integer) for name in names):
+        raise ParameterError("time, reward, event and weights take names of columns, not values.")
+    if time is None and not reward_names:
+        raise ParameterError("Name a time column, a reward column, or both.")
+    if unit is not None and not reward_names:
+        raise ParameterError("reward_unit was given, but no reward column.")
+    frame, rows = read_rows(source, encoding, delimiter, decimal, sheet, names)
+    column: dict[Any, Column] = {name: Column.of(frame, name, rows.describe) for name in names}
+    size = len(frame)
+    if not size:
+        raise DataError("The table has no data rows.")
+
+    times = None if time is None else read_times(column[time])
+    rewards = [read_rewards(column[name], unit) for name in reward_names]
+    events = np.ones(size) if event is None else column[event].truths()
+    has_reward, counts = np.zeros(size, dtype=bool), None
+    if rewards:
+        has_reward = ~np.isnan(np.sum(rewards, axis=0))
+        counts = np.where(has_reward[:, None], np.column_stack(rewards), 0).astype(np.int64)
+    labels: dict[Any, Any] = {None: None} | {name: column[name].name for name in names}
+    everything = Observations(
+        time=None if times is None else np.nan_to_num(times).astype(np.int64),
+        reward=counts if several or counts is None else counts[:, 0],
+        has_reward=has_reward,
+        event=events == 1,
+        weights=np.ones(size) if weights is None else read_weights(column[weights]),
+        covariates=frame,
+        reward_unit=unit or 1.0,
+        columns={
+            "time": labels[time],
+            "reward": [labels[name] for name in reward_names] if several else labels[reward],
+            "event": labels[event],
+            "weights": labels[weights],
+        },
+        zero_rows=None,
+        source_positions=np.arange(size),
+        source_rows=rows,
+    )
+
+    # Without a time, a row has nothing to count through but all of its rewards.
+    needed = dict(zip(reward_names, rewards, strict=True)) if times is None else {time: times}
+    gaps = {labels[name]: np.isnan(values) for name, values in needed.items()}
+    if event is not None:
+        gaps[labels[event]] = np.isnan(events)
+    return _leave_out(everything, gaps, np.zeros(size, dtype=bool) if times is None else times == 0)
+
+
+def as_observations(source: Any) -> Observations:
+    """Observations as they are; any other source read with the default column names."""
+    return source if isinstance(source, Observations) else read_observations(source)
+
+
+def rows_for_model(
+    data: Observations, *, variables: Iterable[str] = (), atom_at_zero: bool = False
+) -> Observations:
+    """The rows that a model can use, given its covariates and whether time 0 is possible."""
+    if atom_at_zero and data.zero_rows is not None:
+        data = _with_zero_rows(data, data.zero_rows)
+    if not len(data):
+        raise DataError("No row is left: every time is 0, and the model has no atom at zero.")
+    labels = [find_column(data.covariates, name) for name in variables]
+    gaps = {label: data.covariates[label].isna().to_numpy() for label in labels}
+    data = _leave_out(data, gaps, np.zeros(len(data), dtype=bool))
+    if not data.weights.any():
+        raise DataError("No row is left: every weight is 0.")
+    return data
+
+
+def _leave_out(
+    data: Observations, gaps: dict[Hashable, np.ndarray], zero: np.ndarray
+) -> Observations:
+    """Drop the rows with a gap and set aside those with time 0, under one warning."""
+    dropped, reasons = np.zeros(len(data), dtype=bool), []
+    for label, gap in gaps.items():
+        if (new := gap & ~dropped).any():
+            reasons.append(
+                f"{_count_rows(new.sum())} with no value in column {show(label)}: "
+                f"{data.describe_rows(new)}"
+            )
+            dropped |= new
+    if dropped.all():
+        raise DataError(f"No row is left after leaving out {listing(reasons, len(reasons))}.")
+    zero = zero & ~dropped
+    sentences = [f"Left out {reason}." for reason in reasons]
+    if zero.any():
+        sentences.append(
+            f"Set aside {_count_rows(zero.sum())} with time 0 in column "
+            f"{show(data.columns['time'])}: {data.describe_rows(zero)}. "
+            "Such rows are left out unless the model has an atom at zero."
+        )
+    if not sentences:
+        return data
+    warn(" ".join(sentences))
+    zero_rows = data.take(zero) if zero.any() else data.zero_rows
+    return replace(data.take(~(dropped | zero)), zero_rows=zero_rows)
+
+
+def _with_zero_rows(data: Observations, zero_rows: Observations) -> Observations:
+    extra = zero_rows._arrays()
+    arrays: dict[str, Any] = {
+        name: np.concatenate([values, extra[name]]) for name, values in data._arrays().items()
+    }
+    frames = [part.covariates for part in (data, zero_rows) if len(part)]
+    joined = replace(data, **arrays, covariates=pd.concat(frames))
+    return joined.take(np.argsort(joined.source_positions, kind="stable"))
+
+
+def _count_rows(count: int) -> str:
+    return f"{count:,} row{'s' * (int(count) != 1)}"

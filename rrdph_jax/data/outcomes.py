@@ -1,0 +1,65 @@
+"""Checks the cells of the time, reward and weight columns."""
+
+import math
+from numbers import Real
+
+import numpy as np
+
+from rrdph_jax.data.columns import EXACT_LIMIT, Column
+from rrdph_jax.data.messages import show
+from rrdph_jax.errors import DataError, ParameterError
+
+
+def check_reward_unit(unit: object) -> float | None:
+    if unit is None:
+        return None
+    if isinstance(unit, bool) or not isinstance(unit, Real) or not 0 < float(unit) < math.inf:
+        raise ParameterError(f"reward_unit must be a positive number, not {show(unit)}.")
+    return float(unit)
+
+
+def read_times(column: Column) -> np.ndarray:
+    """Whole numbers of steps, as floats with NaN where missing."""
+    if column.values.dtype.kind == "b":
+        raise DataError(f"Column {show(column.name)} holds true and false, not times.")
+    times = _non_negative(column)
+    column.refuse(times % 1 > 0, "is not a whole number. A time counts steps, so round it first.")
+    column.refuse(times >= EXACT_LIMIT, "is too large to count exactly.")
+    return times
+
+
+def read_rewards(column: Column, unit: float | None) -> np.ndarray:
+    """Whole numbers of reward units, as floats with NaN where missing."""
+    rewards = _non_negative(column)
+    if unit is None:
+        column.refuse(
+            rewards % 1 > 0,
+            "is not a whole number. Rewards are counts: give the option reward_unit, such as 1 "
+            "or 0.01, to round them to multiples of it.",
+        )
+    column.refuse(
+        rewards >= EXACT_LIMIT * (unit or 1.0),
+        "is too large to count exactly. Give a larger reward_unit.",
+    )
+    return rewards if unit is None else _round_half_even(rewards / unit, exact=unit == 1)
+
+
+def read_weights(column: Column) -> np.ndarray:
+    weights = _non_negative(column)
+    column.refuse(np.isnan(weights), "is missing. Every row needs a weight, even if it is 0.")
+    column.refuse(weights >= EXACT_LIMIT, "is too large for a weight.")
+    return weights
+
+
+def _non_negative(column: Column) -> np.ndarray:
+    values = column.numbers()
+    column.refuse(values < 0, "is negative.")
+    column.refuse(np.isinf(values), "is not a finite number.")
+    return values
+
+
+def _round_half_even(ratios: np.ndarray, *, exact: bool) -> np.ndarray:
+    # 0.35 / 0.1 is a tie, but comes out an ulp short of 3.5.
+    halves = np.floor(ratios) + 0.5
+    slack = 0.0 if exact else np.minimum(2 * np.spacing(ratios), 1e-3)
+    return np.rint(np.where(np.abs(ratios - halves) <= slack, halves, ratios))
