@@ -15,15 +15,16 @@ def fundamental_matrix(
 ) -> tuple[Inexact[Array, "d d"], Bool[Array, " d"]]:
     """N = I + T + T^2 + ..., where `exit` is 1 - T 1, and the states at which the sum diverges.
 
-    States are eliminated in turn. Each pivot 1 - T_kk is the sum of the ways out of state k, so
-    nothing is subtracted and tiny exits keep their accuracy. A row of N is finite but meaningless
-    if it is positive at a divergent state; the other rows are right.
+    States are eliminated in turn. A small pivot 1 - T_kk is found as the sum of the ways out of
+    state k, so tiny exits keep their accuracy. A row of N is finite but meaningless if it is
+    positive at a divergent state; the other rows are right.
     """
     d = exit.size
     columns = jnp.arange(d + 1)
 
     def eliminate(paths: Array, k: Array) -> tuple[Array, Array]:
-        pivot = jnp.where(columns > k, paths[k], 0).sum()
+        gap = 1 - paths[k, k]
+        pivot = jnp.where(jnp.abs(gap) < 0.25, jnp.where(columns > k, paths[k], 0).sum(), gap)
         divergent = pivot.real <= 0
         return paths + jnp.outer(paths[:, k], paths[k] / jnp.where(divergent, 1, pivot)), divergent
 
