@@ -1,0 +1,1 @@
+"""DPH, MDPH and RRDPH distributions, and the reward laws."""

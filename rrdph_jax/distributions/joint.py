@@ -1,0 +1,87 @@
+"""The joint probabilities of time and reward, for outcomes that may be concrete or traced."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from rrdph_jax.distributions.checks import atom, checked_count, is_concrete, real_array
+from rrdph_jax.errors import ParameterError
+from rrdph_jax.recursions.chain import Layout, Rows, Table
+from rrdph_jax.recursions.costs import MAX_REWARD
+from rrdph_jax.recursions.plan import bounded_plan, make_plan
+from rrdph_jax.recursions.routes import evaluate, log_probs
+from rrdph_jax.recursions.sharing import merge
+
+_log_probs = jax.jit(log_probs)
+_evaluate = jax.jit(evaluate)
+
+
+def joint_log_prob(
+    layout: Layout,
+    table: Table,
+    outcomes: tuple[Any, Any, Any, Any],
+    max_time: int | None,
+    max_reward: int | None,
+    engine: str,
+) -> Float[Array, "..."]:
+    """The log-probabilities of (chain, time, reward, event), which broadcast together."""
+    names = "chain", "time", "reward", "event"
+    xp: Any = np if is_concrete(outcomes) else jnp
+    chain, time, reward, event = xp.broadcast_arrays(*map(real_array, outcomes, names))
+    unknown = xp.isnan(time) | xp.isnan(reward) | xp.isnan(event)
+    if max_time is not None:
+        unknown |= time > (max_time := checked_count(max_time, "max_time", least=1))
+    if max_reward is not None:
+        unknown |= reward > (max_reward := checked_count(max_reward, "max_reward"))
+    counts = (time == xp.floor(time)) & (reward == xp.floor(reward)) & (reward >= 0)
+    counts &= xp.isfinite(time) & xp.isfinite(reward) & (layout.law.repeats | (reward <= time))
+    wanted = counts & (time >= 1) & ~unknown
+
+    # Clipping keeps huge outcomes from wrapping round; the plan then refuses them.
+    whole = [xp.where(wanted, xp.minimum(x, 10 * MAX_REWARD), 0).astype(int) for x in (time, reward)]
+    rows = Rows(*(x.ravel() for x in (chain.astype(int), *whole, event != 0)))
+    if xp is np:
+        found = _concrete(layout, table, rows, engine)
+    else:
+        found = _traced(layout, table, rows, max_time, max_reward)
+    at_zero = counts & (time == 0) & (reward == 0)
+    return _assemble(table[:, : layout.n_states], rows, found, wanted, at_zero, unknown)
+
+
+def _concrete(layout: Layout, table: Table, rows: Rows, engine: str) -> Array:
+    wanted = rows.time > 0
+    if not wanted.any():
+        return jnp.zeros(len(wanted))
+    distinct, place = merge(Rows(*(x[wanted] for x in rows)))
+    if is_concrete(table):
+        found = _evaluate(table, make_plan(layout, distinct, engine), None).log_prob
+    else:
+        found = _log_probs(table, make_plan(layout, distinct, engine, share=False))
+    return found[place[np.maximum(np.cumsum(wanted) - 1, 0)]]
+
+
+def _traced(
+    layout: Layout, table: Table, rows: Rows, max_time: int | None, max_reward: int | None
+) -> Array:
+    if max_time is not None and not layout.law.repeats:
+        max_reward = max_time if max_reward is None else min(max_time, max_reward)
+    if max_time is None or max_reward is None:
+        raise ParameterError(
+            "The outcomes are traced, so their size is not known: pass max_time and max_reward."
+        )
+    if not len(rows.time):
+        return jnp.zeros(0)
+    return _log_probs(table, bounded_plan(layout, rows, len(table) == 1, max_time, max_reward))
+
+
+@jax.jit
+def _assemble(
+    initial: Array, rows: Rows, found: Array, wanted: Array, at_zero: Array, unknown: Array
+) -> Array:
+    mass = jnp.where(rows.event, atom(initial)[rows.chain], initial.sum(1)[rows.chain])
+    mass = jnp.where(at_zero, mass.reshape(wanted.shape), 0.0)
+    rest = jnp.where(mass > 0, jnp.log(jnp.where(mass > 0, mass, 1.0)), -jnp.inf)
+    return jnp.where(unknown, jnp.nan, jnp.where(wanted, found.reshape(wanted.shape), rest))

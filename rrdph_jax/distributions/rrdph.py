@@ -1,0 +1,270 @@
+"""The random-reward discrete phase-type distribution, and the IEM's chain."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Inexact, Int, PRNGKeyArray
+
+from rrdph_jax.distributions import moments
+from rrdph_jax.distributions.checks import (
+    atom,
+    check_probabilities,
+    checked_chain,
+    is_concrete,
+    real_array,
+)
+from rrdph_jax.distributions.dph import DPH
+from rrdph_jax.distributions.joint import joint_log_prob
+from rrdph_jax.distributions.laws import RewardLaw
+from rrdph_jax.distributions.mdph import MDPH
+from rrdph_jax.distributions.sampling import sample_visits
+from rrdph_jax.errors import ParameterError
+from rrdph_jax.recursions.chain import Chain, Layout
+
+
+class Path(NamedTuple):
+    """The states visited, counted from 0, and what each visit emitted."""
+
+    states: Int[Array, " time"]
+    rewards: Int[Array, " time"]
+
+
+class RRDPH(eqx.Module):
+    """The number of visits that a Markov chain makes, and the sum of their random rewards.
+
+    `reward_law` is `Geometric` or `Bernoulli`; the other arguments are those of `DPH`. A batch of
+    distributions, as `vmap` or `iem_distribution` makes it, has probabilities, moments and samples.
+    """
+
+    initial: Float[Array, "*batch d"]
+    transition: Float[Array, "*batch d d"]
+    exit: Float[Array, "*batch d"]
+    reward_law: RewardLaw
+
+    def __init__(
+        self, initial: Any, transition: Any, reward_law: RewardLaw, *, exit: Any = None
+    ) -> None:
+        self.initial, self.transition, self.exit = checked_chain(initial, transition, exit)
+        if _checked_law(reward_law).prob.shape != self.initial.shape:
+            raise ParameterError(
+                f"reward_law: expected a probability for each of the {self.initial.size} states, "
+                f"got shape {reward_law.prob.shape}"
+            )
+        self.reward_law = reward_law
+
+    def __hash__(self) -> int:
+        # jax.jit(dist.log_prob) hashes the module, and Equinox's own hash fails on arrays.
+        return id(self)
+
+    @property
+    def n_states(self) -> int:
+        """The number of transient states."""
+        return self.initial.shape[-1]
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The shape of a batch of distributions; () for a single one."""
+        return self.initial.shape[:-1]
+
+    def log_prob(
+        self,
+        time: Any,
+        reward: Any,
+        event: Any = True,
+        *,
+        max_time: int | None = None,
+        max_reward: int | None = None,
+        engine: str = "auto",
+    ) -> Float[Array, "..."]:
+        """log P(time, reward): -inf if impossible, and otherwise finite however small.
+
+        Where `event` is false, the chain made these visits and was not absorbed after the last.
+        Traced outcomes need `max_time` and `max_reward`; an outcome past them gives NaN.
+        """
+        layout = Layout.dense(self.n_states, type(self.reward_law))
+        chain = np.arange(math.prod(self.batch_shape)).reshape(self.batch_shape)
+        outcomes = chain, time, reward, event
+        return joint_log_prob(layout, _table(self), outcomes, max_time, max_reward, engine)
+
+    def prob(self, time: Any, reward: Any, event: Any = True, **options: Any) -> Float[Array, "..."]:
+        """P(time, reward), with the options of `log_prob`."""
+        return jnp.exp(self.log_prob(time, reward, event, **options))
+
+    def mean(self) -> Float[Array, "*batch 2"]:
+        """The expected time and reward."""
+        return _for_each(_moments, self)[0]
+
+    def covariance(self) -> Float[Array, "*batch 2 2"]:
+        """The covariance matrix of time and reward."""
+        return _for_each(_moments, self)[1]
+
+    def pgf(self, z_time: Any, z_reward: Any) -> Inexact[Array, "..."]:
+        """E[z_time^time z_reward^reward]. Where that diverges it is not finite."""
+        z_time, z_reward = (jnp.asarray(z)[..., None] for z in (z_time, z_reward))
+        return moments.weighted_pgf(*self._chain, z_time * self.reward_law.pgf(z_reward))
+
+    def sample(
+        self, key: PRNGKeyArray, shape: int | Sequence[int] = ()
+    ) -> tuple[Int[Array, "..."], Int[Array, "..."]]:
+        """Draw (time, reward), each from a chain that runs until it ends."""
+        return _sample(self, key, tuple(shape) if isinstance(shape, Sequence) else (shape,))
+
+    def sample_path(self, key: PRNGKeyArray, *, max_time: int | None = None) -> Path:
+        """Draw one whole path.
+
+        Its length is random, so under `jit` or `vmap` pass `max_time`. The arrays then have that
+        length: the state is -1 after the end, and a path that has none was cut there.
+        """
+        self._check_single()
+        if max_time is not None:
+            return _path(self, key, max_time)
+        if not is_concrete((self, key)):
+            raise ParameterError("A traced path needs a fixed length: pass max_time.")
+        length = 256
+        # Each step draws from its own key, so a longer try continues the same path.
+        while (path := _path(self, key, length)).states[-1] >= 0:
+            length *= 8
+        states, rewards = map(np.asarray, path)
+        return Path(jnp.asarray(states[states >= 0]), jnp.asarray(rewards[states >= 0]))
+
+    def time_marginal(self) -> DPH:
+        """The law of the time."""
+        initial, transition, exit = self._chain
+        return DPH(initial, transition, exit=exit)
+
+    def reward_marginal(self) -> DPH:
+        """The law of the total reward."""
+        return self.to_mdph().marginal(0)
+
+    def to_mdph(self) -> MDPH:
+        """The paper's expansion on 2d states.
+
+        Its columns are (reward, time) for geometric rewards, and (reward, time - reward) for
+        Bernoulli ones.
+        """
+        initial, transition, exit = self.reward_law.expand(*self._chain)
+        rewards = np.repeat([[0, 1], [1, 0]], self.n_states, axis=0)
+        return MDPH(initial, transition, rewards, exit=exit)
+
+    def to_numpyro(
+        self, *, event: Any = True, max_time: int | None = None, max_reward: int | None = None
+    ) -> Any:
+        """This law as a NumPyro distribution over (time, reward) pairs, on the last axis."""
+        from rrdph_jax.distributions.numpyro_adapter import RRDPHSite
+
+        return RRDPHSite(self, event, max_time, max_reward)
+
+    @property
+    def _chain(self) -> tuple[Array, Array, Array]:
+        self._check_single()
+        return self.initial, self.transition, self.exit
+
+    def _check_single(self) -> None:
+        if self.batch_shape:
+            raise ParameterError(
+                f"expected one distribution, got a batch of shape {self.batch_shape}; use jax.vmap"
+            )
+
+
+def iem_chain(
+    stay: Array, move: Array, up: Array, down: Array, n_states: int
+) -> tuple[Float[Array, "d ..."], Float[Array, "d d ..."], Float[Array, "d ..."]]:
+    """The IEM's initial vector, moves and exits, from inertia, escalation and their complements."""
+    parts = (np.eye(n_states, k=k) for k in (0, 1, -1))
+    transition = sum(map(jnp.multiply.outer, parts, (stay, move * up, move * down)))
+    bottom, top = np.eye(n_states)[[0, -1]]
+    exit = jnp.multiply.outer(bottom, move * down) + jnp.multiply.outer(top, move * up)
+    return jnp.multiply.outer(bottom, jnp.ones_like(stay)), jnp.asarray(transition), exit
+
+
+def iem_distribution(
+    inertia: Any, escalation: Any, reward_law: RewardLaw, *, logits: bool = False
+) -> RRDPH:
+    """The Inertia-Escalation Model, started in the lowest of the law's states.
+
+    The chain stays with probability `inertia`. Otherwise it goes up with probability `escalation`
+    or else down, and it ends on leaving either end. With `logits=True` both are logits, which keeps
+    tiny exits. Arrays give a batch of distributions.
+    """
+    _checked_law(reward_law)
+    nu, eta = real_array(inertia, "inertia"), real_array(escalation, "escalation")
+    for name, value in (("inertia", nu), ("escalation", eta)):
+        # Of a logit, only NaN is wrong.
+        check_probabilities(value.clip(0, 1) if logits else value, name)
+    if is_concrete(nu) and np.any(nu > 700 if logits else nu >= 1):
+        raise ParameterError("inertia: expected less than 1, or the chain never ends")
+    return _iem(nu, eta, reward_law, logits)
+
+
+@jax.jit(static_argnames="logits")
+def _iem(nu: Array, eta: Array, law: RewardLaw, logits: bool) -> RRDPH:
+    def one(nu: Array, eta: Array, prob: Array, complement: Array) -> RRDPH:
+        pairs = [jax.nn.sigmoid(jnp.stack([x, -x])) if logits else (x, 1 - x) for x in (nu, eta)]
+        initial, transition, exit = iem_chain(*pairs[0], *pairs[1], len(prob))
+        return RRDPH(initial, transition, law.of(prob, complement), exit=exit)
+
+    batch, d = jnp.broadcast_shapes(nu.shape, eta.shape, law.prob.shape[:-1]), law.prob.shape[-1]
+    build = one
+    for _ in batch:
+        build = jax.vmap(build)
+    laws = (jnp.broadcast_to(x, (*batch, d)) for x in (law.prob, law.complement))
+    return build(jnp.broadcast_to(nu, batch), jnp.broadcast_to(eta, batch), *laws)
+
+
+def _checked_law(law: Any) -> RewardLaw:
+    if not isinstance(law, RewardLaw):
+        raise ParameterError(f"reward_law: expected Geometric(q) or Bernoulli(p), got {law!r:.80}")
+    return law
+
+
+def _for_each(function: Callable[..., Any], dist: RRDPH, *more: Array) -> Any:
+    for _ in dist.batch_shape:
+        function = jax.vmap(function)
+    return function(dist, *more)
+
+
+@jax.jit
+def _table(dist: RRDPH) -> Array:
+    layout = Layout.dense(dist.n_states, type(dist.reward_law))
+    table = _for_each(lambda one: layout.pack(Chain(*one._chain, one.reward_law)), dist)
+    return table.reshape(-1, table.shape[-1])
+
+
+@jax.jit
+def _moments(dist: RRDPH) -> tuple[Array, Array]:
+    law = dist.reward_law
+    columns = jnp.column_stack([jnp.ones(dist.n_states), law.mean(), law.variance()])
+    mean, covariance = moments.reward_moments(*dist._chain, columns)
+    return mean[:2], covariance[:2, :2].at[1, 1].add(mean[2])
+
+
+@jax.jit(static_argnames="shape")
+def _sample(dist: RRDPH, key: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
+    def one(dist: RRDPH, key: Array) -> Array:
+        path_key, reward_key = jax.random.split(key)
+        visits = sample_visits(path_key, *dist._chain, shape)
+        return jnp.stack([visits, dist.reward_law.sample_totals(reward_key, visits)]).sum(-1)
+
+    totals = _for_each(one, jax.lax.stop_gradient(dist), jax.random.split(key, dist.batch_shape))
+    batch_axes = range(len(dist.batch_shape))
+    time, reward = jnp.moveaxis(totals, batch_axes, [k - len(batch_axes) for k in batch_axes])
+    return time, reward
+
+
+@jax.jit(static_argnames="length")
+def _path(dist: RRDPH, key: Array, length: int) -> Path:
+    d = dist.n_states
+    moves = jnp.vstack([jnp.column_stack(dist._chain[1:]), jnp.eye(d + 1)[d]])
+
+    def visit(odds: Array, step: Array) -> tuple[Array, Path]:
+        state_key, reward_key = jax.random.split(jax.random.fold_in(key, step))
+        state = jax.random.categorical(state_key, jnp.log(odds))
+        reward = dist.reward_law.sample_totals(reward_key, (jnp.arange(d) == state).astype(int))
+        return moves[state], Path(jnp.where(state < d, state, -1).astype(int), reward.sum())
+
+    return jax.lax.scan(visit, jnp.append(dist.initial, atom(dist.initial)), jnp.arange(length))[1]

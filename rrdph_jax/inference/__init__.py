@@ -1,0 +1,1 @@
+"""The likelihood and the methods that fit it."""

@@ -1,0 +1,166 @@
+"""Run many optimisations, each in a lane: a start on one of the stacked data sets."""
+
+import concurrent.futures
+import functools
+import os
+import threading
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+
+from rrdph_jax.inference.devices import on_device
+from rrdph_jax.inference.problem import Problem
+from rrdph_jax.inference.run import Method, Run, Settings, Status, advance, begin, choose
+
+_LANES_ON_ACCELERATOR = 64
+_BYTES_AT_ONCE = 2e9
+
+
+class Ending(NamedTuple):
+    """Where a lane stopped."""
+
+    theta: np.ndarray
+    value: float
+    status: Status
+    n_iter: int
+    n_evals: int
+    trace: np.ndarray
+
+
+def map_lanes(function: Callable[..., Any], stacked: Problem, lanes: Any, vectorise: bool) -> Any:
+    """function(problem, *rest) for each lane (data set, *rest).
+
+    A CPU is quicker with one lane after another, since each then stays in its cache and takes only
+    its own number of steps. An accelerator needs them side by side.
+    """
+
+    def one(lane: Any) -> Any:
+        return function(jax.tree.map(lambda x: x[lane[0]], stacked), *lane[1:])
+
+    return jax.vmap(one)(lanes) if vectorise else jax.lax.map(one, lanes)
+
+
+@functools.partial(jax.jit, static_argnames=("function", "mesh", "vectorise"))
+def run_lanes(
+    function: Callable[..., Any], stacked: Problem, lanes: Any, mesh: Mesh | None, vectorise: bool
+) -> Any:
+    """`map_lanes`, with the lanes split over a mesh and every result on every device."""
+    if mesh is None:
+        return map_lanes(function, stacked, lanes, vectorise)
+
+    def part(stacked: Problem, lanes: Any) -> Any:
+        results = map_lanes(function, stacked, lanes, vectorise)
+        return jax.lax.all_gather(results, mesh.axis_names[0], tiled=True)
+
+    whole, split = PartitionSpec(), PartitionSpec(*mesh.axis_names)
+    sharded = jax.shard_map(part, mesh=mesh, in_specs=(whole, split), out_specs=whole, check_vma=False)
+    return sharded(stacked, lanes)
+
+
+@functools.cache
+def _advancing(method: Method) -> Callable[..., Any]:
+    def function(problem: Problem, theta: Any, run: Run, settings: Settings) -> Any:
+        run = choose(run.n_evals < 0, begin(method, problem, theta), run)
+        return advance(method, problem, run, settings)
+
+    return function
+
+
+class Runner:
+    """Stacked problems on their devices, and the means to work through any number of lanes."""
+
+    def __init__(self, stacked: Problem, mesh: Mesh | None, vectorise: bool | None = None) -> None:
+        self.mesh, self._everywhere = mesh, mesh or stacked.mesh
+        self._first = jax.tree.map(lambda x: x[0], stacked)
+        self.stacked = on_device(stacked, self._everywhere)
+        on_cpu = jax.default_backend() == "cpu"
+        self.vectorise = not on_cpu if vectorise is None else vectorise
+        room = max(1, int(_BYTES_AT_ONCE // self._first.working_bytes()))
+        width = min(_LANES_ON_ACCELERATOR, room) if self.vectorise else 4 if mesh else 1
+        self.width = width * (mesh.size if mesh else 1)
+        # Processes must issue their calls in the same order, so a mesh gets one thread.
+        self.threads = min(_cores(), room) if on_cpu and self._everywhere is None else 1
+        self._compiling = threading.Lock()
+        self._compiled: set[Any] = set()
+
+    def _call(self, function: Callable[..., Any], lanes: list[Any]) -> list[Any]:
+        filled = lanes + lanes[-1:] * (self.width - len(lanes))
+        batch = jax.tree.map(lambda *x: np.stack(x), *filled)
+        if self._everywhere is not None:
+            batch = on_device(batch, self._everywhere, split=self.mesh is not None)
+        arguments = function, self.stacked, batch, self.mesh, self.vectorise
+        with self._compiling:
+            if function not in self._compiled:
+                run_lanes.lower(*arguments).compile()
+                self._compiled.add(function)
+        results = jax.tree.map(np.asarray, run_lanes(*arguments))
+        return [jax.tree.map(lambda x, i=i: x[i], results) for i in range(len(lanes))]
+
+    def _work(self, n_lanes: int, step: Callable[[list[int]], list[int]]) -> None:
+        """Call step(lanes), which returns those that are unfinished, until none is left."""
+        waiting, stop = iter(range(n_lanes)), threading.Event()
+
+        def worker() -> None:
+            lanes: list[int] = []
+            while not stop.is_set():
+                lanes += [i for _, i in zip(range(self.width - len(lanes)), waiting, strict=False)]
+                if not lanes:
+                    return
+                lanes = step(lanes)
+
+        if min(self.threads, n_lanes) <= 1:
+            return worker()
+        with concurrent.futures.ThreadPoolExecutor(self.threads) as pool:
+            try:
+                for future in [pool.submit(worker) for _ in range(self.threads)]:
+                    future.result()
+            finally:
+                stop.set()
+
+    def apply(self, function: Callable[..., Any], lanes: list[tuple[Any, ...]]) -> list[Any]:
+        """function(problem, *rest) for each lane (data set, *rest)."""
+        results = {}
+
+        def step(chosen: list[int]) -> list[int]:
+            found = self._call(function, [lanes[i] for i in chosen])
+            results.update(zip(chosen, found, strict=True))
+            return []
+
+        self._work(len(lanes), step)
+        return [results[i] for i in range(len(lanes))]
+
+    def optimise(
+        self,
+        method: Method,
+        starts: list[tuple[int, np.ndarray]],
+        settings: Settings,
+        report: Callable[[float, bool], None] = lambda value, finished: None,
+    ) -> list[Ending]:
+        """Run each (data set, theta) until it stops."""
+        if not starts:
+            return []
+        shapes = jax.eval_shape(functools.partial(begin, method), self._first, starts[0][1])
+        blank = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
+        runs = [blank._replace(n_evals=np.array(-1))] * len(starts)
+        traces: list[list[float]] = [[] for _ in starts]
+
+        def step(chosen: list[int]) -> list[int]:
+            results = self._call(_advancing(method), [(*starts[i], runs[i], settings) for i in chosen])
+            for i, (run, values) in zip(chosen, results, strict=True):
+                runs[i] = run
+                traces[i].extend(values[~np.isnan(values)])
+                report(float(run.value), run.status != Status.RUNNING)
+            return [i for i in chosen if runs[i].status == Status.RUNNING]
+
+        self._work(len(starts), step)
+        return [
+            Ending(r.theta, float(r.value), Status(r.status), int(r.n_iter), int(r.n_evals), np.array(t))
+            for r, t in zip(runs, traces, strict=True)
+        ]
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

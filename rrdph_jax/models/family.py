@@ -1,0 +1,143 @@
+"""What inference needs from a model, and the bookkeeping of named parameters."""
+
+import abc
+import difflib
+import math
+from collections.abc import Mapping
+from typing import Any, Protocol
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from rrdph_jax.data.observations import Observations
+from rrdph_jax.distributions.checks import is_concrete, real_array
+from rrdph_jax.errors import ParameterError
+from rrdph_jax.recursions.chain import Layout, Table
+
+Params = Mapping[str, Any]
+Key = str | tuple[str, str]
+Theta = Float[Array, " p"]
+
+
+class Link(Protocol):
+    """The arrays that turn unconstrained numbers, theta, into the chains of one data set."""
+
+    def probabilities(self, theta: Theta) -> Any:
+        """A tree of probabilities, with each complement as an entry of its own."""
+
+    def given(self, values: Float[Array, " values"]) -> Any:
+        """The same tree, from the flattened `params`."""
+
+    def chains(self, probabilities: Any) -> tuple[Table, Float[Array, " 2"]]:
+        """The chains, and the probabilities that one starts and that it does not."""
+
+    def padded(self, n_chains: int) -> "Link":
+        """The same link with at least so many chains, to share a shape with others."""
+
+    def m_step(self, theta: Theta, counts: Any, basis: Float[Array, "p r"]) -> Theta:
+        """The best theta + basis u for the expected counts, a tree like the probabilities."""
+
+
+class Family(abc.ABC):
+    """A model whose parameters have names and sizes: it has seen its data's columns."""
+
+    model: Any
+    layout: Layout
+    terms: dict[str, tuple[str, ...]]
+    variables: tuple[str, ...] = ()
+
+    @property
+    def labels(self) -> list[tuple[str, str]]:
+        """(block, term) for each of the flattened parameters."""
+        return [(block, term) for block, terms in self.terms.items() for term in terms]
+
+    def shape(self, block: str) -> tuple[int, ...]:
+        """The shape of a block of `params`."""
+        return (len(self.terms[block]),)
+
+    def flatten(self, params: Params) -> Any:
+        """Check `params`, and join its blocks into one vector."""
+        if not isinstance(params, Mapping) or set(params) != set(self.terms):
+            got = list(params) if isinstance(params, Mapping) else type(params).__name__
+            raise ParameterError(f"Expected parameters for {list(self.terms)}, got {got}.")
+        blocks = [self._block(block, params[block]) for block in self.terms]
+        return (np if is_concrete(blocks) else jnp).concatenate(blocks).astype(float)
+
+    def unflatten(self, values: Any) -> dict[str, Any]:
+        """Split the last axis into the blocks of `params`."""
+        stops = np.cumsum([len(terms) for terms in self.terms.values()])
+        return {
+            block: values[..., stop - len(terms) : stop].reshape(values.shape[:-1] + self.shape(block))
+            for (block, terms), stop in zip(self.terms.items(), stops, strict=True)
+        }
+
+    def locate(self, key: Key, option: str) -> np.ndarray:
+        """The places in the flattened parameters that a block or a (block, term) names."""
+        places = [i for i, label in enumerate(self.labels) if key in (label, label[0])]
+        if not places:
+            known = [repr(name) for name in (*self.terms, *self.labels)]
+            nearest = difflib.get_close_matches(repr(key), known, n=3, cutoff=0)
+            raise ParameterError(
+                f"{option}: there is no parameter {key!r}. The nearest are {', '.join(nearest)}."
+            )
+        return np.array(places)
+
+    def held(self, fixed: Mapping[Key, Any] | None) -> np.ndarray:
+        """The flattened values of `fixed`, with NaN for the parameters that it leaves free."""
+        values = np.full(len(self.labels), np.nan)
+        if not isinstance(fixed, Mapping | None):
+            raise ParameterError("fixed: expected a dict keyed by a block or by (block, term).")
+        for key in sorted(fixed or {}, key=lambda key: isinstance(key, tuple)):
+            places, given = self.locate(key, "fixed"), real_array((fixed or {})[key], "fixed")
+            if given.size != len(places) or not np.isfinite(given).all():
+                raise ParameterError(
+                    f"fixed: expected {len(places)} finite value(s) for {key!r}, got {given}."
+                )
+            values[places] = given.ravel()
+        return values
+
+    def _block(self, block: str, given: Any) -> Any:
+        values, shape = real_array(given, block), self.shape(block)
+        if values.shape != shape and not (values.size == math.prod(shape) == 1):
+            terms = f" for {', '.join(self.terms[block])}" if len(shape) == 1 else ""
+            raise ParameterError(f"{block}: expected shape {shape}{terms}, got {values.shape}.")
+        return values.ravel()
+
+    @abc.abstractmethod
+    def bind(self, data: Observations, held: np.ndarray) -> tuple[Link, np.ndarray, np.ndarray]:
+        """The link for these rows, each row's chain, and the directions in which theta may move.
+
+        A unit along each direction is about a unit of logit.
+        """
+
+    @abc.abstractmethod
+    def theta(self, values: np.ndarray, held: np.ndarray) -> np.ndarray:
+        """The theta of the flattened `params`, after those that are held take their values."""
+
+    @abc.abstractmethod
+    def values(self, theta: np.ndarray, held: np.ndarray) -> np.ndarray:
+        """The flattened `params` at theta."""
+
+    @abc.abstractmethod
+    def jacobian(self, theta: np.ndarray, held: np.ndarray) -> np.ndarray:
+        """The derivatives of `values` with respect to theta."""
+
+    @abc.abstractmethod
+    def distribution(self, theta: Any, held: np.ndarray, rows: Any) -> Any:
+        """The distribution at theta: a batch, one for each of `rows`, if there are covariates."""
+
+    @abc.abstractmethod
+    def geometry(
+        self, link: Any, data: Observations, theta: np.ndarray, basis: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Two matrices on the basis's coordinates. No data of this kind can tell directions in the
+        first one's null space apart. Those in the second one's move only probabilities that are
+        as good as 0 or 1.
+        """
+
+
+def negligible(data: Observations) -> float:
+    """The probability below which an event is not expected at any visit in the data."""
+    sizes = data.time if data.time is not None else np.sum(data.reward, axis=1)
+    return min(1e-4, 0.1 / max(float(data.weights @ sizes), 1.0))

@@ -1,0 +1,210 @@
+"""Free-form fits, in which a DPH, MDPH or RRDPH is the start and its zeros are the structure.
+
+The probabilities form one matrix whose rows each sum to 1: the initial vector with the atom, each
+state's moves with its exit, and each state's reward probability with its complement. theta holds
+the logs of the free entries, up to a constant in each row.
+"""
+
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+from jaxtyping import Array, Bool, Float
+
+from rrdph_jax.data.observations import Observations
+from rrdph_jax.distributions.checks import atom, check_probabilities, is_concrete
+from rrdph_jax.distributions.dph import DPH
+from rrdph_jax.distributions.laws import Geometric
+from rrdph_jax.distributions.mdph import MDPH
+from rrdph_jax.distributions.rrdph import RRDPH
+from rrdph_jax.errors import DataError, ParameterError
+from rrdph_jax.models.family import Family, Params, Theta, negligible
+from rrdph_jax.recursions.chain import Chain, Layout, Table
+
+Matrix = Float[Array, "rows columns"]
+# Stands for log 0 where a free entry has no expected count.
+_LOG_ZERO = -500.0
+
+
+class FreeLink(eqx.Module):
+    """The entries that may move, and the values of the others."""
+
+    free: Bool[Any, "rows columns"]
+    constants: Float[Any, "rows columns"]
+    layout: Layout = eqx.field(static=True)
+
+    def probabilities(self, theta: Theta) -> Matrix:
+        logs = jnp.where(self.free, theta.reshape(self.free.shape), -1e9)
+        shares = jax.nn.softmax(logs) * (1 - self.constants.sum(1, keepdims=True))
+        return jnp.where(self.free, shares, self.constants)
+
+    def given(self, values: Array) -> Matrix:
+        return _matrix(values, self.layout.n_states)
+
+    def chains(self, probabilities: Matrix) -> tuple[Table, Array]:
+        d, first = self.layout.n_states, probabilities[0]
+        moves, law = probabilities[1 : d + 1], self.layout.law.of(*probabilities[d + 1 :, :2].T)
+        table = self.layout.pack(Chain(first[:d], moves[:, :d], moves[:, d], law))[None]
+        return table, jnp.stack([first[:d].sum(), first[d]])
+
+    def m_step(self, theta: Theta, counts: Matrix, basis: Array) -> Theta:
+        counts = jnp.where(self.free, jnp.maximum(counts, 0.0), 0.0)
+        totals = counts.sum(1, keepdims=True)
+        best = jnp.maximum(jnp.log(counts / totals), _LOG_ZERO)
+        return jnp.where((self.free & (totals > 0)).ravel(), best.ravel(), theta)
+
+    def padded(self, n_chains: int) -> "FreeLink":
+        """There is always one chain."""
+        return self
+
+
+def _matrix(values: Array, d: int) -> Matrix:
+    moves = values[: d * (d + 1)].reshape(d + 1, d)
+    reward = values[d * (d + 1) :, None] if len(values) > moves.size else jnp.ones((d, 1))
+    pairs = jnp.pad(jnp.hstack([reward, 1 - reward]), ((0, 0), (0, d - 1)))
+    return jnp.vstack([jnp.column_stack([moves, atom(moves)]), pairs])
+
+
+class FreeFamily(Family):
+    """The distributions with the same zeros and ones as a given one."""
+
+    def __init__(self, model: DPH | MDPH | RRDPH) -> None:
+        if not is_concrete(model) or model.initial.ndim != 1:
+            raise ParameterError("A free-form fit starts from one concrete distribution.")
+        d, self.model = model.n_states, model
+        law = model.reward_law if isinstance(model, RRDPH) else Geometric(np.ones(d))
+        self.layout = Layout.dense(d, type(law))
+        states = tuple(f"state {j}" for j in range(1, d + 1))
+        moves = tuple(f"{i} -> {j}" for i in range(1, d + 1) for j in range(1, d + 1))
+        self.terms = {"initial": states, "transition": moves}
+        self.start = np.zeros((2 * d + 1, d + 1))
+        self.start[0] = np.append(model.initial, atom(model.initial))
+        self.start[1 : d + 1] = np.column_stack([model.transition, model.exit])
+        self.start[d + 1 :, :2] = np.column_stack([law.prob, law.complement])
+        entries = np.arange(self.start.size).reshape(self.start.shape)
+        self.places = entries[: d + 1, :d].ravel()
+        if isinstance(model, RRDPH):
+            self.terms["reward"] = states
+            self.places = np.append(self.places, entries[d + 1 :, 0])
+
+    def shape(self, block: str) -> tuple[int, ...]:
+        return (self.layout.n_states,) * (2 if block == "transition" else 1)
+
+    def flatten(self, params: Params) -> Any:
+        values = super().flatten(params)
+        if is_concrete(values):
+            self._build(self._given(values))
+        return values
+
+    def _given(self, values: np.ndarray) -> np.ndarray:
+        return np.asarray(_matrix(values, self.layout.n_states))
+
+    def _link(self, held: np.ndarray) -> FreeLink:
+        constants = np.full(self.start.size, np.nan)
+        constants[self.places] = held
+        check_probabilities(np.nan_to_num(held), "fixed")
+        constants = constants.reshape(self.start.shape)
+        free, constants = np.isnan(constants) & (self.start > 0), np.nan_to_num(constants)
+        rest = 1 - constants.sum(1)
+        # A reward's complement is implied, even where it started at 0.
+        lone = ~free.any(1) & (np.arange(len(free)) > self.layout.n_states)
+        constants[lone, 1], rest[lone] = rest[lone], 0
+        if np.any((rest < -1e-12) | ((rest > 1e-12) & ~free.any(1))):
+            raise ParameterError(
+                "fixed: the probabilities out of a state cannot sum to 1 with these values, "
+                "since those that are 0 in the start stay so."
+            )
+        return FreeLink(free & (rest > 1e-12)[:, None], constants, self.layout)
+
+    def bind(self, data: Observations, held: np.ndarray) -> tuple[FreeLink, np.ndarray, np.ndarray]:
+        if isinstance(self.model, MDPH):
+            columns = 0 if data.reward is None else data.reward.size // len(data)
+            if data.time is not None or columns != self.model.n_rewards or not data.event.all():
+                raise DataError(
+                    f"This MDPH needs {self.model.n_rewards} uncensored totals a row: read them "
+                    "with time=None and a list of reward columns."
+                )
+        elif data.time is None or (isinstance(self.model, RRDPH) and np.ndim(data.reward) > 1):
+            raise DataError("This model needs a time column, and at most one reward column.")
+        link = self._link(held)
+        # Adding a constant to a row changes nothing, so only its contrasts are directions.
+        contrasts = [
+            np.eye(len(row))[:, row] @ scipy.linalg.null_space(np.ones((1, max(row.sum(), 1))))
+            if row.any()
+            else np.zeros((len(row), 0))
+            for row in link.free
+        ]
+        return link, np.zeros(len(data), int), scipy.linalg.block_diag(*contrasts)
+
+    def theta(self, values: np.ndarray | None, held: np.ndarray) -> np.ndarray:
+        matrix, free = self.start if values is None else self._given(values), self._link(held).free
+        if np.any((matrix > 0) & (self.start == 0)):
+            raise ParameterError("init: a probability that is 0 in the model must be 0 here too.")
+        return np.where(free, np.log(np.maximum(matrix, np.exp(_LOG_ZERO))), 0).ravel()
+
+    def _probabilities(self, theta: np.ndarray, held: np.ndarray) -> np.ndarray:
+        link = self._link(held)
+        matrix = np.array(link.probabilities(theta))
+        matrix[link.free & (matrix < np.exp(_LOG_ZERO + 50))] = 0
+        # A row that never moved comes back bit for bit.
+        still = (theta == self.theta(None, held)).reshape(matrix.shape).all(1)
+        still &= (link.free == (self.start > 0)).all(1) & ~link.constants.any(1)
+        return np.where(still[:, None], self.start, matrix)
+
+    def values(self, theta: np.ndarray, held: np.ndarray) -> np.ndarray:
+        return self._probabilities(theta, held).ravel()[self.places]
+
+    def jacobian(self, theta: np.ndarray, held: np.ndarray) -> np.ndarray:
+        return _slopes(self._probabilities(theta, held) * self._link(held).free)[self.places]
+
+    def distribution(self, theta: Any, held: np.ndarray, rows: Any = None) -> DPH | MDPH | RRDPH:
+        return self._build(self._probabilities(theta, held))
+
+    def _build(self, matrix: np.ndarray) -> DPH | MDPH | RRDPH:
+        d = self.layout.n_states
+        chain, exit = (matrix[0, :d], matrix[1 : d + 1, :d]), matrix[1 : d + 1, d]
+        if isinstance(self.model, RRDPH):
+            law = self.layout.law(matrix[d + 1 :, 0]).of(*jnp.asarray(matrix[d + 1 :, :2].T))
+            return RRDPH(*chain, law, exit=exit)
+        if isinstance(self.model, MDPH):
+            return MDPH(*chain, self.model.rewards, exit=exit)
+        return DPH(*chain, exit=exit)
+
+    def geometry(
+        self, link: FreeLink, data: Observations, theta: np.ndarray, basis: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """What data can tell is what moves the generating function, here at random points."""
+        d, rng = self.layout.n_states, np.random.default_rng(0)
+        rewards = self.model.rewards if isinstance(self.model, MDPH) else np.ones((d, 1))
+        angles = rng.uniform(0, np.pi, (basis.shape[1] + 8, rewards.shape[1] + 1))
+        factors = np.exp(1j * angles[:, 1:] @ rewards.T)
+        z = np.exp(1j * angles[:, :1] * (isinstance(self.model, RRDPH) and data.has_reward.any()))
+        # The rank is that of a typical point, and an optimum is often not one.
+        typical = rng.normal(size=theta.shape)
+        visible = np.asarray(_pgf_slopes(link, typical, factors, z)) @ basis
+
+        inside = link.free & (np.asarray(link.probabilities(theta)) > negligible(data))
+        if self.layout.law.repeats:
+            inside[d + 1 :, 0] = link.free[d + 1 :, 0]
+        even = inside / np.maximum(inside.sum(1, keepdims=True), 1)
+        return np.vstack([visible.real, visible.imag]), _slopes(even) @ basis
+
+
+def _slopes(shares: np.ndarray) -> np.ndarray:
+    """The derivatives of each row's shares with respect to their logs, keeping the row's sum."""
+    rows = [np.diag(p) - np.outer(p, p) / max(p.sum(), 1e-300) for p in shares]
+    return scipy.linalg.block_diag(*rows)
+
+
+@jax.jit
+@functools.partial(jax.jacfwd, argnums=1)
+def _pgf_slopes(link: FreeLink, theta: Array, factors: Array, z: Array) -> Array:
+    table, start = link.chains(link.probabilities(theta))
+    chain = link.layout.unpack(table[0])
+    factors = (factors * chain.law.tilted_pgf(jnp.array(0.0), z - 1))[..., None]
+    matrix = jnp.eye(len(chain.exit)) - factors * chain.transition
+    return start[1] + jnp.linalg.solve(matrix, factors * chain.exit[:, None])[..., 0] @ chain.initial

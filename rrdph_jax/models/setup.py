@@ -1,0 +1,61 @@
+"""A model meets its data: the rows that count, their chains, and the parameters that may move."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from rrdph_jax.data.observations import Observations, as_observations, rows_for_model
+from rrdph_jax.distributions.dph import DPH
+from rrdph_jax.distributions.mdph import MDPH
+from rrdph_jax.distributions.rrdph import RRDPH
+from rrdph_jax.errors import ParameterError
+from rrdph_jax.models.family import Family, Key, Link
+from rrdph_jax.models.free_form import FreeFamily
+from rrdph_jax.models.iem import IEM, IEMFamily
+
+Model = IEM | DPH | MDPH | RRDPH
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Setup:
+    """Everything about a fit that does not depend on its method."""
+
+    family: Family
+    data: Observations
+    held: np.ndarray  # the fixed values among the flattened parameters, and NaN elsewhere
+    link: Link
+    chain: np.ndarray  # for each row
+    basis: np.ndarray  # theta may move along its columns
+
+    @classmethod
+    def of(cls, family: Family, data: Observations, held: np.ndarray) -> "Setup":
+        """Bind a family to rows that it can use."""
+        link, chain, basis = family.bind(data, held)
+        return cls(family, data, held, link, chain, basis if basis.size else np.zeros((len(basis), 1)))
+
+
+def usable_rows(family: Family, data: Any) -> Observations:
+    """The rows of `data` that count under a family."""
+    has_atom = isinstance(family, FreeFamily) and bool(family.start[0, -1] > 0)
+    return rows_for_model(as_observations(data), variables=family.variables, atom_at_zero=has_atom)
+
+
+def set_up(model: Model, data: Any, fixed: Mapping[Key, Any] | None = None) -> Setup:
+    """Check a model and its data against each other. Every method starts here."""
+    family: Family
+    if isinstance(model, IEM):
+        rows = rows_for_model(as_observations(data), variables=model.variables)
+        family = IEMFamily.train(model, rows.covariates, rows.weights)
+    else:
+        family = free_family(model)
+        rows = usable_rows(family, data)
+    return Setup.of(family, rows, family.held(fixed))
+
+
+def free_family(model: Any) -> FreeFamily:
+    """The family of a model that is not an IEM."""
+    if not isinstance(model, DPH | MDPH | RRDPH):
+        raise ParameterError(f"Expected an IEM, DPH, MDPH or RRDPH, got {type(model).__name__}.")
+    return FreeFamily(model)

@@ -1,0 +1,1 @@
+"""Pure array functions: the grid, strides, the contour and the exact route."""

@@ -1,0 +1,149 @@
+"""The chains and rows that every route works on."""
+
+import dataclasses
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Complex, Float, Int
+
+# Every grid cell is a probability, so underflow cannot matter to a result above 1e-280.
+# Second derivatives form 1 / P^2, hence the square root.
+FLOOR = 1e-140
+
+
+class Nodes(NamedTuple):
+    """A quadrature rule on z = r (1 + zeta): P = r^-psi Re sum(weight G(z) (1 + zeta)^-psi)."""
+
+    zeta: Complex[Array, "contours nodes"]
+    log: Complex[Array, "contours nodes"]  # log(1 + zeta)
+    weight: Complex[Array, "contours nodes"]
+    exact: Bool[Array, " contours"]  # whether the rule has no discretisation error
+
+
+class Law(Protocol):
+    """What the recursions need from a reward law. Its arrays have the states on their first axis.
+
+    A visit is a run of steps, each of which either pays one reward unit or does not. A step that
+    does not pay ends the visit, and one that pays ends it too unless the law `repeats`.
+    """
+
+    repeats: ClassVar[bool]
+
+    def steps(self) -> tuple[Array, Array]:
+        """The probabilities of a step that does not pay, and of one that does."""
+
+    def silenced(self, where: Array | bool = True) -> Self:
+        """The law with no reward in the given states."""
+
+    def tilted_pgf(self, log_radius: Array, zeta: Array | float) -> Array:
+        """Each state's generating function at exp(log_radius) (1 + zeta)."""
+
+    def saddle_range(self, time: Array, reward: Array) -> tuple[Array, Array]:
+        """An interval of the law's own coordinate that holds the saddle point."""
+
+    def log_radius(self, coordinate: Array, reward: Array) -> Array:
+        """The log of the radius at that coordinate."""
+
+    def nodes(
+        self,
+        coordinate: Array,
+        curvature: Array,
+        *,
+        time: Array,
+        reward: Array,
+        least_reward: Array,
+        count: int,
+        careful: bool,
+    ) -> Nodes:
+        """A rule through the saddle point, given the curvature there."""
+
+    @staticmethod
+    def careful_nodes(max_time: int) -> int:
+        """How many nodes a second, careful attempt uses."""
+
+
+class Chain(NamedTuple):
+    """One chain, or several along trailing axes."""
+
+    initial: Float[Array, "d ..."]
+    transition: Float[Array, "d d ..."]
+    exit: Float[Array, "d ..."]
+    law: Law
+
+    def end(self, event: Array) -> Float[Array, "d ..."]:
+        """The probability of what follows the last visit: absorption, or any move if censored."""
+        return jnp.where(event, self.exit, self.transition.sum(1))
+
+
+class Rows(NamedTuple):
+    """Outcomes, each with the index of its chain. Padding has time 0."""
+
+    chain: Int[Any, "..."]
+    time: Int[Any, "..."]
+    reward: Int[Any, "..."]
+    event: Bool[Any, "..."]
+
+
+Table = Float[Array, "chains numbers"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """How chains are stored as the rows of a table, so that one gather fetches a whole chain.
+
+    `offsets` lists the diagonals of the transition matrix that may be non-zero.
+    """
+
+    n_states: int
+    law: Any
+    offsets: tuple[int, ...]
+
+    @classmethod
+    def dense(cls, n_states: int, law: Any) -> "Layout":
+        """The layout of a chain in which every move may occur."""
+        return cls(n_states, law, tuple(range(1 - n_states, n_states)))
+
+    def pack(self, chain: Chain) -> Float[Array, "... numbers"]:
+        """The table row of a chain, or the rows of chains along one trailing axis."""
+        flat = chain.transition.reshape(-1, *chain.initial.shape[1:])
+        return jnp.concatenate([chain.initial, flat, chain.exit, *jax.tree.leaves(chain.law)]).T
+
+    def unpack(self, rows: Float[Array, "... numbers"]) -> Chain:
+        """The inverse of `pack`."""
+        d = self.n_states
+        blocks = rows.T.reshape(-1, d, *rows.shape[:-1])
+        return Chain(blocks[0], blocks[1 : d + 1], blocks[d + 1], self.law.of(*blocks[d + 2 :]))
+
+    def bands(self, transition: Float[Array, "d d ..."]) -> Float[Array, "offsets d ..."]:
+        """bands[k, j] = transition[j - offsets[k], j], and 0 outside the matrix."""
+        target = jnp.arange(self.n_states)
+        source = target - jnp.array(self.offsets)[:, None]
+        return transition.at[source, target].get(
+            mode="fill", fill_value=0.0, wrap_negative_indices=False
+        )
+
+    def shifts(self, x: Float[Array, "d ..."], sign: int = 1) -> list[Float[Array, "d ..."]]:
+        """x[j - sign * offset] for each offset, with zeros past the ends."""
+        reach = max(map(abs, self.offsets))
+        padded = jnp.pad(x, [(reach, reach)] + [(0, 0)] * (x.ndim - 1))
+        return [padded[reach - sign * k :][: self.n_states] for k in self.offsets]
+
+    def advance(self, x: Array, bands: Array) -> Array:
+        """The product x T, with the states on the first axis of x."""
+        first, *rest = (shifted * band for shifted, band in zip(self.shifts(x), bands, strict=True))
+        return sum(rest, first)
+
+    def transposed(self) -> "Layout":
+        """The layout of the transposed transition matrix."""
+        return dataclasses.replace(self, offsets=tuple(-k for k in self.offsets))
+
+
+def log_pair(a: Array, b: Array, log_zero: float = -jnp.inf) -> tuple[Array, Array]:
+    """The logs of two probabilities that sum to 1, accurate also where one is nearly 1."""
+
+    def log(p: Array, rest: Array) -> Array:
+        small = jnp.where(p > 0, jnp.log(jnp.where(p > 0, p, 1.0)), log_zero)
+        return jnp.where(rest < 0.5, jnp.log1p(-jnp.where(rest < 0.5, rest, 0.0)), small)
+
+    return log(a, b), log(b, a)
