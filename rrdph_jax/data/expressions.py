@@ -149,16 +149,15 @@ class Evaluator:
         labels = [label_of(cell) for cell in column.cells.distinct]
         same = np.array([level_key(label) == level_key(literal) for label in labels], dtype=bool)
         alike = np.array([_letters(label) == _letters(literal) for label in labels], dtype=bool)
-        if not same.any():
-            column.refuse(
-                alike[column.cells.codes],
-                f"is spelt differently from the formula's {show(literal)}.",
+        column.refuse(
+            (alike & ~same)[column.cells.codes],
+            f"is spelt differently from the formula's {show(literal)}.",
+        )
+        if self.weights is not None and not same.any():
+            warn(
+                f"No row has {show(literal)} in column {show(column.name)}, which holds "
+                f"{listing(map(show, labels))}.{suggest(literal, labels)}"
             )
-            if self.weights is not None:
-                warn(
-                    f"No row has {show(literal)} in column {show(column.name)}, which holds "
-                    f"{listing(map(show, labels))}.{suggest(literal, labels)}"
-                )
 
 
 def _is_text(value: object) -> bool:
