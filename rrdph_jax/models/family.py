@@ -4,7 +4,7 @@ import abc
 import difflib
 import math
 from collections.abc import Mapping
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
@@ -37,6 +37,14 @@ class Link(Protocol):
 
     def m_step(self, theta: Theta, counts: Any, basis: Float[Array, "p r"]) -> Theta:
         """The best theta + basis u for the expected counts, a tree like the probabilities."""
+
+
+class Geometry(NamedTuple):
+    """Directions, in the basis's coordinates, along which the likelihood has no curvature."""
+
+    n_params: int  # how many directions the data can tell at a typical point
+    hidden: np.ndarray  # those that leave the distribution as it is
+    edge: np.ndarray  # those that move only probabilities as good as 0 or 1
 
 
 class Family(abc.ABC):
@@ -130,11 +138,15 @@ class Family(abc.ABC):
     @abc.abstractmethod
     def geometry(
         self, link: Any, data: Observations, theta: np.ndarray, basis: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Two matrices on the basis's coordinates. No data of this kind can tell directions in the
-        first one's null space apart. Those in the second one's move only probabilities that are
-        as good as 0 or 1.
-        """
+    ) -> Geometry:
+        """What data of this kind can and cannot tell, at theta."""
+
+
+def null_space(matrix: np.ndarray) -> np.ndarray:
+    """Orthonormal columns that the matrix, whose entries are of order 1, sends to 0."""
+    square = np.vstack([matrix, np.zeros((matrix.shape[1],) * 2)])
+    _, sizes, axes = np.linalg.svd(square, full_matrices=False)
+    return axes[sizes < 1e-9 * max(sizes.max(initial=0), 1)].T
 
 
 def negligible(data: Observations) -> float:

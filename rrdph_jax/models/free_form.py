@@ -22,7 +22,7 @@ from rrdph_jax.distributions.laws import Geometric
 from rrdph_jax.distributions.mdph import MDPH
 from rrdph_jax.distributions.rrdph import RRDPH
 from rrdph_jax.errors import DataError, ParameterError
-from rrdph_jax.models.family import Family, Params, Theta, negligible
+from rrdph_jax.models.family import Family, Geometry, Params, Theta, negligible, null_space
 from rrdph_jax.recursions.chain import Chain, Layout, Table
 
 Matrix = Float[Array, "rows columns"]
@@ -176,22 +176,25 @@ class FreeFamily(Family):
 
     def geometry(
         self, link: FreeLink, data: Observations, theta: np.ndarray, basis: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
+    ) -> Geometry:
         """What data can tell is what moves the generating function, here at random points."""
         d, rng = self.layout.n_states, np.random.default_rng(0)
         rewards = self.model.rewards if isinstance(self.model, MDPH) else np.ones((d, 1))
-        angles = rng.uniform(0, np.pi, (basis.shape[1] + 8, rewards.shape[1] + 1))
+        angles = np.pi * rng.random((basis.shape[1] + 8, rewards.shape[1] + 1)) ** 3
         factors = np.exp(1j * angles[:, 1:] @ rewards.T)
         z = np.exp(1j * angles[:, :1] * (isinstance(self.model, RRDPH) and data.has_reward.any()))
-        # The rank is that of a typical point, and an optimum is often not one.
-        typical = rng.normal(size=theta.shape)
-        visible = np.asarray(_pgf_slopes(link, typical, factors, z)) @ basis
+
+        def unseen(theta: np.ndarray, directions: np.ndarray) -> np.ndarray:
+            slopes = np.asarray(_pgf_slopes(link, theta, factors, z)) @ basis @ directions
+            return directions @ null_space(np.vstack([slopes.real, slopes.imag]))
 
         inside = link.free & (np.asarray(link.probabilities(theta)) > negligible(data))
         if self.layout.law.repeats:
             inside[d + 1 :, 0] = link.free[d + 1 :, 0]
-        even = inside / np.maximum(inside.sum(1, keepdims=True), 1)
-        return np.vstack([visible.real, visible.imag]), _slopes(even) @ basis
+        edge = null_space(_slopes(1.0 * inside) @ basis)
+        # An optimum is often not a typical point, so the rank is taken elsewhere.
+        redundant = unseen(rng.normal(size=theta.shape), np.eye(basis.shape[1])).shape[1]
+        return Geometry(basis.shape[1] - redundant, unseen(theta, null_space(edge.T)), edge)
 
 
 def _slopes(shares: np.ndarray) -> np.ndarray:

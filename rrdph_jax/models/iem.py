@@ -17,7 +17,7 @@ from rrdph_jax.distributions.checks import checked_count
 from rrdph_jax.distributions.laws import LAWS
 from rrdph_jax.distributions.rrdph import RRDPH, iem_chain, iem_distribution
 from rrdph_jax.errors import DataError, ParameterError
-from rrdph_jax.models.family import Family, Theta, negligible
+from rrdph_jax.models.family import Family, Geometry, Theta, negligible, null_space
 from rrdph_jax.models.logistic import closed_form, newton
 from rrdph_jax.recursions.chain import Chain, Layout, Table
 from rrdph_jax.recursions.costs import check_limits
@@ -172,7 +172,7 @@ class IEMFamily(Family):
 
     def geometry(
         self, link: IEMLink, data: Observations, theta: np.ndarray, basis: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
+    ) -> Geometry:
         # With one level, both moves end the chain.
         told = True, self.model.n_states > 1, data.has_reward[data.weights > 0].any()
         limit = -np.log(negligible(data))
@@ -184,17 +184,19 @@ class IEMFamily(Family):
             logits = design @ coefficients
             visible.append(design @ directions * seen)
             inside.append(visible[-1][(logits > low) & (logits < limit)])
-        return np.vstack(visible), np.vstack(inside)
+        hidden = null_space(np.vstack(visible))
+        edge = null_space(np.vstack([*inside, hidden.T]))
+        return Geometry(basis.shape[1] - hidden.shape[1], hidden, edge)
 
 
 def _whitening(design: np.ndarray, shares: np.ndarray, free: np.ndarray) -> np.ndarray:
-    """Directions that each move the logits by 1 in root mean square; 0 for those that cannot."""
+    """Directions that each move the logits by 1 in root mean square, or else not at all."""
     weighted = design[:, free] * np.sqrt(shares)[:, None]
     sizes = np.linalg.norm(weighted, axis=0)
     sizes[sizes == 0] = 1
     padded = np.vstack([weighted / sizes, np.zeros((len(sizes), len(sizes)))])
     _, lengths, axes = np.linalg.svd(padded, full_matrices=False)
-    scale = np.where(lengths > 1e-10, 1 / np.maximum(lengths, 1e-10), 0)
+    scale = np.where(lengths > 1e-10, 1 / np.maximum(lengths, 1e-10), 1)
     directions = np.zeros((len(free), len(sizes)))
     directions[free] = (axes.T * scale) @ axes / sizes[:, None]
     return directions

@@ -6,21 +6,22 @@ With D(z) the diagonal matrix of the states' reward generating functions,
 
 One recursion over time gives G at every time, so rows of one chain whose saddle points lie close
 together share a contour. The nodes are constants for differentiation, and the reverse pass is
-written out, because its length is known only when it runs. Complex arrays in the loops are stored
-as real ones with a second axis of length 2, which XLA vectorises far better.
+written out, because its length is known only when it runs.
 """
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Complex, Float, Int
 
 from rrdph_jax.recursions.chain import FLOOR, Chain, Layout, Nodes, Rows, Table
+from rrdph_jax.recursions.loops import read, tight_loop, window, write
 from rrdph_jax.recursions.saddle import active_states, find_saddle
 
 # The limit on a row's estimated relative error. The estimate is that of the rule with half the
@@ -80,46 +81,55 @@ def integrate(
     results: Results,
 ) -> Results:
     """Fill in the rows that pass the check, and add their weighted gradients."""
-    d, lanes = layout.n_states, (2, shape.chunk, shape.nodes)
-    wanted = results.gradient is not None
+    lanes, wanted = (shape.chunk, shape.nodes), results.gradient is not None
+    # XLA spreads any gather from a large array over threads, so the loops only take slices.
+    per_contour = table[contours.top.chain], contours.top, contours.least_reward
+    members = jnp.pad(contours.member, (0, shape.block))
+    per_row = [x[members] for x in (contours.owner, rows.time, rows.reward, weights)]
 
-    def chunk(index: Array, carry: tuple[Results, Array, Array]) -> tuple[Results, Array, Array]:
-        results, history, series = carry
-        first = index * shape.chunk
-        top, least, slot = jax.tree.map(
-            lambda x: lax.dynamic_slice_in_dim(x, first, shape.chunk), contours[:3]
-        )
-        numbers = table[top.chain]
+    def chunk(index: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        values, slopes, history, series, sources = carry
+        first, (start, stop) = index * shape.chunk, window(contours.bounds, index, 2)
+        numbers, top, least = window(per_contour, first, shape.chunk)
         path = _choose_path(layout, shape, layout.unpack(lax.stop_gradient(numbers)), top, least)
         inputs, pull_back = jax.vjp(lambda x: _inputs(layout, x, top.event, path), numbers)
         history, series = _forward(layout, inputs, top.time.max(), history, series)
 
-        def block(start: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            log_prob, sources = carry
-            at = start * shape.block + contours.bounds[index] + jnp.arange(shape.block)
-            member = jnp.where(at < contours.bounds[index + 1], contours.member[at], len(log_prob))
-            owner = jnp.clip(contours.owner[member] - first, 0, shape.chunk - 1)
-            time, reward = rows.time[member], rows.reward[member]
-            value, source = _read(path, series[time - 1, owner], owner, time, reward, tolerance)
+        def block(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            at, values, sources, used = carry
+            owner, time, reward, weight = window(per_row, at, shape.block)
+            # The last block runs on into rows of the next chunk, which will overwrite them.
+            weight = jnp.where(at + jnp.arange(shape.block) < stop, weight, 0.0)
+            owner = jnp.clip(owner - first, 0, shape.chunk - 1)
+            value, source = _sum_up(path, series, owner, time, reward, weight, tolerance)
             if wanted:
-                weight = weights.at[member].get(mode="fill", fill_value=0.0)
-                source = jnp.where(weight[:, None, None] != 0, source * weight[:, None, None], 0.0)
-                sources = sources.at[time - 1, owner].add(source)
-            return log_prob.at[member].set(value, mode="drop"), sources
+                sources = sources.at[time - 1, owner].add(source, mode="clip")
+                counts = (weight != 0) & ~jnp.isnan(value)
+                used |= jnp.any(counts & (owner == jnp.arange(shape.chunk)[:, None]), axis=1)
+            return at + shape.block, write(values, at, value), sources, used
 
-        n_blocks = -((contours.bounds[index] - contours.bounds[index + 1]) // shape.block)
-        sources = jnp.zeros_like(series) if wanted else jnp.zeros(())
-        log_prob, sources = lax.fori_loop(0, n_blocks, block, (results.log_prob, sources))
-        if results.gradient is None:
-            return Results(log_prob, None), history, series
-        (slope,) = pull_back(_backward(layout, inputs, top.time.max(), history, sources))
-        # A contour that overflowed has no row that passed, and must not spoil the others.
-        slope = jnp.where(jnp.any(sources != 0, axis=(0, 2, 3))[:, None], slope, 0.0)
-        return Results(log_prob, results.gradient.at[slot].add(slope)), history, series
+        carry = start, values, sources, jnp.zeros(shape.chunk, bool)
+        _, values, sources, used = lax.while_loop(lambda carry: carry[0] < stop, block, carry)
+        if wanted:
+            slope, sources = _backward(layout, inputs, top.time.max(), history, sources)
+            # A contour that overflowed has no row that passed, and must not spoil the others.
+            slopes = write(slopes, first, jnp.where(used[:, None], pull_back(slope)[0], 0.0))
+        return values, slopes, history, series, sources
 
-    history = jnp.zeros((shape.max_time if wanted else 0, d, *lanes))
-    series = jnp.zeros((shape.max_time, shape.chunk, 2, shape.nodes))
-    return lax.fori_loop(0, contours.n_chunks, chunk, (results, history, series))[0]
+    stored = shape.max_time if wanted else 0
+    carry: tuple[Array, ...] = (
+        jnp.zeros(len(members)),
+        jnp.zeros((len(contours.slot) * wanted, table.shape[1])),
+        jnp.zeros((stored, layout.n_states, *lanes), complex),
+        jnp.zeros((shape.max_time, *lanes), complex),
+        jnp.zeros((stored, *lanes), complex),
+    )
+    values, slopes, *_ = lax.fori_loop(0, contours.n_chunks, chunk, carry)
+    served = jnp.where(jnp.arange(len(members)) < contours.bounds[-1], members, len(weights))
+    return Results(
+        results.log_prob.at[served].set(values, mode="drop"),
+        None if results.gradient is None else results.gradient.at[contours.slot].add(slopes),
+    )
 
 
 def _choose_path(layout: Layout, shape: Shape, chain: Chain, top: Rows, least: Array) -> _Path:
@@ -146,99 +156,93 @@ class _Inputs(NamedTuple):
     initial: Float[Array, "d contours"]
     transition: Float[Array, "d d contours"]
     end: Float[Array, "d contours"]
-    factor: Float[Array, "d 2 contours nodes"]
+    factor: Complex[Array, "d contours nodes"]
 
 
 def _inputs(layout: Layout, numbers: Table, event: Array, path: _Path) -> _Inputs:
     chain = layout.unpack(numbers)
     law = jax.tree.map(lambda x: x[..., None], chain.law.silenced(~path.active))
     scale = jnp.where(path.active, jnp.exp(-path.log_growth), 0.0)[..., None]
-    factor = law.tilted_pgf(path.log_radius[:, None], path.nodes.zeta)
-    factor = jnp.stack([factor.real * scale, factor.imag * scale], axis=1)
+    factor = law.tilted_pgf(path.log_radius[:, None], path.nodes.zeta) * scale
     return _Inputs(chain.initial, chain.transition, chain.end(event), factor)
 
 
-def _times(x: Array, y: Array) -> Array:
-    """The product of complex arrays whose second axis holds the real and imaginary parts."""
-    sign = np.array([-1.0, 1.0]).reshape(2, 1, 1)
-    return x * y[:, :1] + x[:, ::-1] * (sign * y[:, 1:])
+def _by_parts(linear: Callable[[Array], Array], z: Array) -> Array:
+    """Apply a real linear map to a complex array, at half the cost of complex products."""
+    return lax.complex(linear(z.real), linear(z.imag))
 
 
 def _forward(
     layout: Layout, inputs: _Inputs, n_steps: Array, history: Array, series: Array
 ) -> tuple[Array, Array]:
-    """Write x[s] = initial (D T)^s into `history`, and G at time s + 1 into `series`."""
-    bands = layout.bands(inputs.transition)[:, :, None, :, None]
-    end = inputs.end[:, None, :, None]
+    """Write a[s] = initial D (T D)^s into `history`, and a[s] . end into `series`."""
+    bands, end = layout.bands(inputs.transition)[..., None], inputs.end[..., None]
 
     def visit(s: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        x, history, series = carry
-        a = _times(x, inputs.factor)
-        history = history.at[s].set(x) if len(history) else history
-        return layout.advance(a, bands), history, series.at[s].set(sum(a * end).swapaxes(0, 1))
+        a, history, series = carry
+        history = write(history, s, a) if len(history) else history
+        series = write(series, s, _by_parts(lambda x: sum(x * end), a))
+        return _by_parts(lambda x: layout.advance(x, bands), a) * inputs.factor, history, series
 
-    x = jnp.zeros_like(inputs.factor).at[:, 0].set(inputs.initial[..., None])
-    return lax.fori_loop(0, n_steps, visit, (x, history, series))[1:]
+    first = inputs.initial[..., None] * inputs.factor
+    return tight_loop(n_steps, visit, (first, history, series))[1:]
 
 
 def _backward(
     layout: Layout, inputs: _Inputs, n_steps: Array, history: Array, sources: Array
-) -> _Inputs:
-    """The gradient of Re sum(sources G) with respect to the inputs."""
-    back = layout.transposed()
-    bands = back.bands(inputs.transition.swapaxes(0, 1))[:, :, None, :, None]
-    end = inputs.end[:, None, :, None]
+) -> tuple[_Inputs, Array]:
+    """The gradient of Re sum(sources G) with respect to the inputs, and the sources set to 0.
 
-    def real_product(x: Array, y: Array) -> Array:
-        return x[:, 0] * y[:, 0] - x[:, 1] * y[:, 1]
+    b[s] is the derivative in a[s], and y[s] = D b[s] that in a[s-1] T.
+    """
+    back, end = layout.transposed(), inputs.end[..., None]
+    bands = back.bands(inputs.transition.swapaxes(0, 1))[..., None]
 
     def visit(k: Array, carry: tuple[Array, Array, Array, list[Array]]) -> Any:
-        y, d_factor, d_end, d_bands = carry
-        x, source = history[n_steps - 1 - k], sources[n_steps - 1 - k].swapaxes(0, 1)[None]
-        a = _times(x, inputs.factor)
-        b = back.advance(y, bands) + end * source
-        d_bands = [t + real_product(a, s) for t, s in zip(d_bands, back.shifts(y), strict=True)]
-        d_end = d_end + real_product(a, source)
-        return _times(b, inputs.factor), d_factor + _times(x, b), d_end, d_bands
+        y, visits, d_end, d_bands = carry
+        a, source = read(history, n_steps - 1 - k), read(sources, n_steps - 1 - k)
+        b = _by_parts(lambda x: back.advance(x, bands), y) + _by_parts(lambda x: end * x, source)
+        d_bands = [t + (a * shifted).real for t, shifted in zip(d_bands, back.shifts(y), strict=True)]
+        return b * inputs.factor, visits + a * b, d_end + (a * source).real, d_bands
 
     zero = jnp.zeros_like(inputs.factor)
-    start = zero, zero, zero[:, 0], [zero[:, 0]] * len(layout.offsets)
-    y, d_factor, d_end, d_bands = lax.fori_loop(0, n_steps, visit, start)
+    start = zero, zero, zero.real, [zero.real] * len(layout.offsets)
+    y, visits, d_end, d_bands = tight_loop(n_steps, visit, start)
     diagonals = np.stack([np.eye(layout.n_states, k=k) for k in layout.offsets])[..., None]
     d_transition = (diagonals * jnp.stack(d_bands).sum(-1)[:, :, None]).sum(0)
-    conjugate = d_factor * np.array([1.0, -1.0]).reshape(2, 1, 1)
-    return _Inputs(y[:, 0].sum(-1), d_transition, d_end.sum(-1), conjugate)
+    d_factor = visits / jnp.where(inputs.factor == 0, 1, inputs.factor)
+    sources = tight_loop(n_steps, lambda s, sources: write(sources, s, zero[0]), sources)
+    return _Inputs(y.real.sum(-1), d_transition, d_end.sum(-1), d_factor), sources
 
 
-def _read(
+def _sum_up(
     path: _Path,
-    pgf: Float[Array, "rows 2 nodes"],
-    owner: Array,
-    time: Array,
-    reward: Array,
+    series: Complex[Array, "time contours nodes"],
+    owner: Int[Array, " rows"],
+    time: Int[Array, " rows"],
+    reward: Int[Array, " rows"],
+    weight: Float[Array, " rows"],
     tolerance: Array | float,
-) -> tuple[Float[Array, " rows"], Float[Array, "rows 2 nodes"]]:
-    """The rows' log-probabilities, NaN where the check fails, and their derivatives in G."""
-    log, weight = path.nodes.log, path.nodes.weight
-    size = jnp.exp(-reward[:, None] * log.real[owner])
-    cos, sin = _cos_sin(-reward[:, None] * (log.imag / (2 * math.pi))[owner])
-    real, imag = weight.real[owner], weight.imag[owner]
-    kernel = jnp.stack([size * (real * cos - imag * sin), size * (real * sin + imag * cos)], axis=1)
-    terms = pgf[:, 0] * kernel[:, 0] - pgf[:, 1] * kernel[:, 1]
+) -> tuple[Float[Array, " rows"], Complex[Array, "rows nodes"]]:
+    """The rows' log-probabilities, NaN where the check fails, and their weighted slopes in G."""
+    exponent = path.nodes.log[owner]
+    size = jnp.exp(-reward[:, None] * exponent.real)
+    cos, sin = _cos_sin(reward[:, None] * (-0.5 / math.pi) * exponent.imag)
+    kernel = lax.complex(size * cos, size * sin) * path.nodes.weight[owner]
+    terms = (series[time - 1, owner] * kernel).real
 
     # Dropping every other node changes the sum by its alternating sum. That can vanish by
     # accident, so a neighbouring frequency is tried too. The last terms show truncation.
     n = np.arange(terms.shape[1])
-    last = 1e3 * np.eye(len(n))[-2:]
-    probes = np.stack([n >= 0, np.cos(np.pi * n), np.cos(0.96 * np.pi * n), *last])
-    total, *errors = (terms @ probes.T).T
-    error = jnp.where(path.nodes.exact[owner], 0.0, sum(abs(e) for e in errors))
-    error += _ROUNDING * jnp.abs(terms).sum(1)
+    probes = np.stack([n >= 0, np.cos(np.pi * n), np.cos(0.96 * np.pi * n)])
+    total, *errors = ((terms * probe).sum(1) for probe in probes)
+    error = abs(errors[0]) + abs(errors[1]) + 1e3 * (abs(terms[:, -1]) + abs(terms[:, -2]))
+    error = jnp.where(path.nodes.exact[owner], 0.0, error) + _ROUNDING * jnp.abs(terms).sum(1)
     passed = (error < tolerance * total) & (total > FLOOR) & (total < 1 / FLOOR)
     total = jnp.where(passed, total, 1.0)
     value = jnp.log(total) + time * path.log_growth[owner] - reward * path.log_radius[owner]
-    source = jnp.where(passed[:, None, None], kernel / total[:, None, None], 0.0)
-    return jnp.where(passed, value, jnp.nan), source
+    source = _by_parts(lambda x: x * (weight / total)[:, None], kernel)
+    return jnp.where(passed, value, jnp.nan), jnp.where((passed & (weight != 0))[:, None], source, 0)
 
 
 def _cos_sin(turns: Array) -> tuple[Array, Array]:

@@ -26,10 +26,12 @@ class Effort(NamedTuple):
     """How hard to try. A search for starting values may settle for less than the default."""
 
     tolerance: float | Array = TOLERANCE
-    exact_budget: float | Array = 1e11  # in the units of `exact_work`
+    exact_budget: float | Array | None = 1e11  # in the units of `exact_work`; None for no rescue
 
 
 FULL = Effort()
+# The rescue takes longer to compile than all else, so callers that can look at a result try this.
+FIRST_ROUTES = Effort(exact_budget=None)
 
 
 def evaluate(
@@ -155,6 +157,8 @@ def _rescue(
     table: Table, plan: Plan, weights: Array, slots: Array, effort: Effort, results: Results, share: bool
 ) -> Results:
     """Redo the open rows. This costs nothing when there are none."""
+    if effort.exact_budget is None:
+        return results
     layout, longest = plan.layout, plan.shape.max_time
     careful = Shape(longest, layout.law.careful_nodes(longest), 1, 16 if share else 1, careful=True)
     length = min(plan.max_reward + 1, LONGEST_SERIES)

@@ -1,0 +1,1 @@
+"""The `rrdph` command: flags in, text out."""

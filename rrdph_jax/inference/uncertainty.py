@@ -1,0 +1,80 @@
+"""Standard errors from the observed information, and the reasons why some do not exist."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rrdph_jax.models.family import Geometry, null_space
+
+FIXED = "fixed"
+BOUNDARY = "on the boundary"
+HIDDEN = "not identified"
+FLAT = "not identified: flat likelihood"
+SADDLE = "not at a maximum"
+UNKNOWN = "no Hessian"
+
+EXPLANATIONS = {
+    FIXED: "held at a given value",
+    BOUNDARY: "the best value makes a probability 0 or 1, where a standard error has no meaning",
+    HIDDEN: "other values, together with other parameters, give the very same distribution",
+    FLAT: "these data leave the likelihood level in this direction",
+    SADDLE: "the likelihood still curves upward in this direction",
+    UNKNOWN: "the second derivatives could not be computed",
+}
+# Less information than this along a unit of logit means a standard error above 100.
+_LEAST_INFORMATION = 1e-4
+# A quantity whose gradient has this share along a bad direction is spoilt by it.
+_LOADING = 1e-3
+
+
+class Uncertainty(NamedTuple):
+    """What is known about theta + basis u."""
+
+    basis: np.ndarray
+    root: np.ndarray  # root @ root.T is the covariance of u, along the sound directions
+    unsound: dict[str, np.ndarray]  # for each reason, orthonormal directions of u
+
+    def notes(self, gradients: np.ndarray) -> list[str]:
+        """For quantities with these gradients in theta: why each has no standard error, or ""."""
+        slopes = gradients @ self.basis
+        sizes = np.linalg.norm(slopes, axis=1)
+        notes = np.where(sizes == 0, FIXED, "").astype(object)
+        for reason, directions in self.unsound.items():
+            spoilt = np.linalg.norm(slopes @ directions, axis=1) > _LOADING * sizes
+            notes[spoilt & (notes == "")] = reason
+        return list(notes)
+
+    def covariance(self, gradients: np.ndarray) -> np.ndarray:
+        """The covariance of such quantities by the delta method; NaN where there is none."""
+        spread = gradients @ self.basis @ self.root
+        sound = np.array([note == "" for note in self.notes(gradients)])
+        return np.where(np.outer(sound, sound), spread @ spread.T, np.nan)
+
+    def std_errors(self, gradients: np.ndarray) -> np.ndarray:
+        """The square roots of that covariance's diagonal."""
+        errors = np.linalg.norm(gradients @ self.basis @ self.root, axis=1)
+        return np.where([note == "" for note in self.notes(gradients)], errors, np.nan)
+
+    def deviations(self, n: int, seed: int) -> np.ndarray:
+        """Normal draws of theta's error, in mirrored pairs, along the sound directions."""
+        half = np.random.default_rng(seed).normal(size=((n + 1) // 2, self.root.shape[1]))
+        return np.vstack([half, -half])[:n] @ (self.basis @ self.root).T
+
+
+def structural(basis: np.ndarray, geometry: Geometry) -> Uncertainty:
+    """What is known without the Hessian: the notes, but no errors."""
+    unsound = {HIDDEN: geometry.hidden, BOUNDARY: geometry.edge}
+    return Uncertainty(basis, np.zeros((basis.shape[1], 0)), unsound)
+
+
+def from_information(known: Uncertainty, information: np.ndarray, n_obs: float) -> Uncertainty:
+    """Invert the information along the directions where that has a meaning."""
+    rest = null_space(np.hstack(list(known.unsound.values())).T)
+    if not np.isfinite(information).all():
+        return known._replace(unsound=known.unsound | {UNKNOWN: rest})
+    curvature, axes = np.linalg.eigh(rest.T @ information @ rest)
+    axes = rest @ axes
+    least = max(_LEAST_INFORMATION * min(n_obs, 1), 1e-11 * curvature.max(initial=0))
+    sound, upward = curvature > least, curvature < -100 * least
+    unsound = known.unsound | {SADDLE: axes[:, upward], FLAT: axes[:, ~sound & ~upward]}
+    return Uncertainty(known.basis, axes[:, sound] / np.sqrt(curvature[sound]), unsound)
