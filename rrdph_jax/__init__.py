@@ -1,8 +1,60 @@
-"""Random-reward discrete phase-type distributions and the Inertia-Escalation Model."""
+"""Random-reward discrete phase-type distributions and the Inertia-Escalation Model.
 
+Importing the package turns on JAX's float64, unless JAX_ENABLE_X64 is set. Everything else is
+imported when it is first used.
+"""
+
+import importlib
 import os
+from typing import Any
 
 if "JAX_ENABLE_X64" not in os.environ:
     import jax
 
     jax.config.update("jax_enable_x64", True)
+
+__version__ = "0.1.0"
+
+_MODULES = {
+    "data.observations": ["Observations", "read_observations"],
+    "distributions.closure": ["compound", "convolve", "maximum", "minimum", "mixture"],
+    "distributions.dph": ["DPH"],
+    "distributions.laws": ["Bernoulli", "Geometric"],
+    "distributions.mdph": ["MDPH"],
+    "distributions.rrdph": ["RRDPH", "iem_distribution"],
+    "distributions.structures": ["coxian", "general_dph", "geometric_mixture"],
+    "errors": [
+        "DataError",
+        "DataWarning",
+        "FitWarning",
+        "FormulaError",
+        "LimitError",
+        "ParameterError",
+        "RRDPHError",
+        "StorageError",
+    ],
+    "inference.likelihood": ["Likelihood"],
+    "inference.numpyro_model": ["numpyro_model"],
+    "models.iem": ["IEM"],
+    "models.simulate": ["simulate"],
+    "results.batch": ["Batch", "fit_many"],
+    "results.bootstrap": ["bootstrap"],
+    "results.choice": ["compare", "likelihood_ratio_test"],
+    "results.fit": ["Fit"],
+    "results.fitting": ["fit"],
+    "results.posterior": ["Posterior"],
+    "results.sampling": ["sample_posterior"],
+    "results.storage": ["load"],
+}
+_HOMES = {name: module for module, names in _MODULES.items() for name in names}
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -12,7 +12,7 @@ from rrdph_jax.errors import ParameterError
 from rrdph_jax.recursions.chain import Layout, Rows, Table
 from rrdph_jax.recursions.costs import MAX_REWARD
 from rrdph_jax.recursions.plan import bounded_plan, make_plan
-from rrdph_jax.recursions.routes import evaluate, log_probs
+from rrdph_jax.recursions.routes import FIRST_ROUTES, evaluate, log_probs
 from rrdph_jax.recursions.sharing import merge
 
 _log_probs = jax.jit(log_probs)
@@ -41,7 +41,9 @@ def joint_log_prob(
     wanted = counts & (time >= 1) & ~unknown
 
     # Clipping keeps huge outcomes from wrapping round; the plan then refuses them.
-    whole = [xp.where(wanted, xp.minimum(x, 10 * MAX_REWARD), 0).astype(int) for x in (time, reward)]
+    whole = [
+        xp.where(wanted, xp.minimum(x, 10 * MAX_REWARD), 0).astype(int) for x in (time, reward)
+    ]
     rows = Rows(*(x.ravel() for x in (chain.astype(int), *whole, event != 0)))
     if xp is np:
         found = _concrete(layout, table, rows, engine)
@@ -57,7 +59,10 @@ def _concrete(layout: Layout, table: Table, rows: Rows, engine: str) -> Array:
         return jnp.zeros(len(wanted))
     distinct, place = merge(Rows(*(x[wanted] for x in rows)))
     if is_concrete(table):
-        found = _evaluate(table, make_plan(layout, distinct, engine), None).log_prob
+        plan = make_plan(layout, distinct, engine)
+        found = _evaluate(table, plan, None, FIRST_ROUTES).log_prob
+        if not is_concrete(found) or np.isnan(found)[: len(distinct.time)].any():
+            found = _evaluate(table, plan, None).log_prob
     else:
         found = _log_probs(table, make_plan(layout, distinct, engine, share=False))
     return found[place[np.maximum(np.cumsum(wanted) - 1, 0)]]

@@ -40,7 +40,9 @@ class RewardLaw(eqx.Module):
             given = jnp.atleast_1d(jnp.asarray(logits if prob is None else prob, float))
         except (TypeError, ValueError) as error:
             raise ParameterError(f"{name} expected numbers, one for each state: {error}") from None
-        pair = (jax.nn.sigmoid(given), jax.nn.sigmoid(-given)) if prob is None else (given, 1 - given)
+        pair = (
+            (jax.nn.sigmoid(given), jax.nn.sigmoid(-given)) if prob is None else (given, 1 - given)
+        )
         if is_concrete(pair[0]):
             values = np.asarray(pair[0])
             if not np.all((values > 0 if self.repeats else values >= 0) & (values <= 1)):
@@ -176,7 +178,7 @@ class Geometric(RewardLaw):
         gap, zero = jnp.exp(coordinate), (reward == 0)[:, None]
         deviation = jnp.sqrt(jnp.maximum(curvature / gap**2, reward * (1 + reward / time)))
         # These constants left the fewest rows failing their check, over random chains and data.
-        angle = 0.25 if careful else 0.48 + 0.5 / time
+        angle = 0.25 if careful else 0.2 + 0.29 / (1 + time / 200) + 0.5 / time
         scale = jnp.minimum(5 / deviation, 1.6 * jnp.expm1(gap))
         decayed = jnp.expm1(30 / jnp.maximum(least_reward, 1)) / (scale * jnp.sin(angle))
         spacing = (jnp.arcsinh(jnp.maximum(6, decayed)) / (count - 1))[:, None]
@@ -226,7 +228,11 @@ class Bernoulli(RewardLaw):
 
     def expand(self, initial: Array, transition: Array, exit: Array) -> tuple[Array, Array, Array]:
         outcome = jnp.concatenate([self.complement, self.prob])
-        return jnp.tile(initial, 2) * outcome, jnp.tile(transition, (2, 2)) * outcome, jnp.tile(exit, 2)
+        return (
+            jnp.tile(initial, 2) * outcome,
+            jnp.tile(transition, (2, 2)) * outcome,
+            jnp.tile(exit, 2),
+        )
 
     @staticmethod
     def logit_of_mean(mean: np.ndarray) -> np.ndarray:

@@ -69,7 +69,11 @@ class RRDPHSite(_Site):
     pytree_aux_fields = ("max_time", "max_reward")
 
     def __init__(
-        self, law: Any, event: Any = True, max_time: int | None = None, max_reward: int | None = None
+        self,
+        law: Any,
+        event: Any = True,
+        max_time: int | None = None,
+        max_reward: int | None = None,
     ) -> None:
         self.law, self.event, self.max_time, self.max_reward = law, event, max_time, max_reward
         super().__init__(batch_shape=law.batch_shape, event_shape=(2,))

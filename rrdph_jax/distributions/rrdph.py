@@ -91,7 +91,9 @@ class RRDPH(eqx.Module):
         outcomes = chain, time, reward, event
         return joint_log_prob(layout, _table(self), outcomes, max_time, max_reward, engine)
 
-    def prob(self, time: Any, reward: Any, event: Any = True, **options: Any) -> Float[Array, "..."]:
+    def prob(
+        self, time: Any, reward: Any, event: Any = True, **options: Any
+    ) -> Float[Array, "..."]:
         """P(time, reward), with the options of `log_prob`."""
         return jnp.exp(self.log_prob(time, reward, event, **options))
 

@@ -17,6 +17,7 @@ from rrdph_jax.inference.run import Method, Run, Settings, Status, advance, begi
 
 _LANES_ON_ACCELERATOR = 64
 _BYTES_AT_ONCE = 2e9
+_USUAL_PASSES = 500
 
 
 class Ending(NamedTuple):
@@ -43,7 +44,6 @@ def map_lanes(function: Callable[..., Any], stacked: Problem, lanes: Any, vector
     return jax.vmap(one)(lanes) if vectorise else jax.lax.map(one, lanes)
 
 
-@functools.partial(jax.jit, static_argnames=("function", "mesh", "vectorise"))
 def run_lanes(
     function: Callable[..., Any], stacked: Problem, lanes: Any, mesh: Mesh | None, vectorise: bool
 ) -> Any:
@@ -56,8 +56,23 @@ def run_lanes(
         return jax.lax.all_gather(results, mesh.axis_names[0], tiled=True)
 
     whole, split = PartitionSpec(), PartitionSpec(*mesh.axis_names)
-    sharded = jax.shard_map(part, mesh=mesh, in_specs=(whole, split), out_specs=whole, check_vma=False)
+    sharded = jax.shard_map(
+        part, mesh=mesh, in_specs=(whole, split), out_specs=whole, check_vma=False
+    )
     return sharded(stacked, lanes)
+
+
+@functools.cache
+def _program(level: int | None) -> Any:
+    """`run_lanes` compiled. A low optimisation level suits work that takes less than compiling."""
+    options: dict[str, Any] = {}
+    if level is not None and jax.default_backend() == "cpu":
+        options = {"xla_backend_optimization_level": level, "xla_cpu_use_fusion_emitters": False}
+        try:
+            jax.jit(lambda x: x, compiler_options=options).lower(0).compile()
+        except jax.errors.JaxRuntimeError:
+            options = {}  # XLA's options come and go, and these only save time.
+    return jax.jit(run_lanes, static_argnums=(0, 3, 4), compiler_options=options)
 
 
 @functools.cache
@@ -83,20 +98,21 @@ class Runner:
         self.width = width * (mesh.size if mesh else 1)
         # Processes must issue their calls in the same order, so a mesh gets one thread.
         self.threads = min(_cores(), room) if on_cpu and self._everywhere is None else 1
+        self._seconds = self._first.seconds() * len(stacked.n_obs)
         self._compiling = threading.Lock()
         self._compiled: set[Any] = set()
 
-    def _call(self, function: Callable[..., Any], lanes: list[Any]) -> list[Any]:
+    def _call(self, function: Callable[..., Any], lanes: list[Any], level: int | None) -> list[Any]:
         filled = lanes + lanes[-1:] * (self.width - len(lanes))
         batch = jax.tree.map(lambda *x: np.stack(x), *filled)
         if self._everywhere is not None:
             batch = on_device(batch, self._everywhere, split=self.mesh is not None)
         arguments = function, self.stacked, batch, self.mesh, self.vectorise
         with self._compiling:
-            if function not in self._compiled:
-                run_lanes.lower(*arguments).compile()
-                self._compiled.add(function)
-        results = jax.tree.map(np.asarray, run_lanes(*arguments))
+            if (kind := (function, level, jax.tree.structure(batch))) not in self._compiled:
+                _program(level).lower(*arguments).compile()
+                self._compiled.add(kind)
+        results = jax.tree.map(np.asarray, _program(level)(*arguments))
         return [jax.tree.map(lambda x, i=i: x[i], results) for i in range(len(lanes))]
 
     def _work(self, n_lanes: int, step: Callable[[list[int]], list[int]]) -> None:
@@ -120,12 +136,19 @@ class Runner:
             finally:
                 stop.set()
 
-    def apply(self, function: Callable[..., Any], lanes: list[tuple[Any, ...]]) -> list[Any]:
-        """function(problem, *rest) for each lane (data set, *rest)."""
+    def _level(self, passes: float) -> int | None:
+        """The optimisation level that suits so many passes over each data set."""
+        seconds = passes * self._seconds
+        return 0 if seconds < 0.8 else 1 if seconds < 30 else None
+
+    def apply(
+        self, function: Callable[..., Any], lanes: list[tuple[Any, ...]], passes: float = 1
+    ) -> list[Any]:
+        """function(problem, *rest) for each lane (data set, *rest). It costs so many passes."""
         results = {}
 
         def step(chosen: list[int]) -> list[int]:
-            found = self._call(function, [lanes[i] for i in chosen])
+            found = self._call(function, [lanes[i] for i in chosen], self._level(passes))
             results.update(zip(chosen, found, strict=True))
             return []
 
@@ -138,6 +161,7 @@ class Runner:
         starts: list[tuple[int, np.ndarray]],
         settings: Settings,
         report: Callable[[float, bool], None] = lambda value, finished: None,
+        worth_rescuing: Callable[[list[Ending]], list[bool]] | None = None,
     ) -> list[Ending]:
         """Run each (data set, theta) until it stops."""
         if not starts:
@@ -147,19 +171,48 @@ class Runner:
         runs = [blank._replace(n_evals=np.array(-1))] * len(starts)
         traces: list[list[float]] = [[] for _ in starts]
 
-        def step(chosen: list[int]) -> list[int]:
-            results = self._call(_advancing(method), [(*starts[i], runs[i], settings) for i in chosen])
-            for i, (run, values) in zip(chosen, results, strict=True):
-                runs[i] = run
-                traces[i].extend(values[~np.isnan(values)])
-                report(float(run.value), run.status != Status.RUNNING)
-            return [i for i in chosen if runs[i].status == Status.RUNNING]
+        level = None if self._level(_USUAL_PASSES) is None else 1
 
-        self._work(len(starts), step)
-        return [
-            Ending(r.theta, float(r.value), Status(r.status), int(r.n_iter), int(r.n_evals), np.array(t))
-            for r, t in zip(runs, traces, strict=True)
-        ]
+        def endings() -> list[Ending]:
+            return [
+                Ending(
+                    r.theta,
+                    float(r.value),
+                    Status(r.status),
+                    int(r.n_iter),
+                    int(r.n_evals),
+                    np.array(t),
+                )
+                for r, t in zip(runs, traces, strict=True)
+            ]
+
+        def work_through(lanes: list[int], settings: Settings) -> None:
+            def step(places: list[int]) -> list[int]:
+                chosen = [lanes[place] for place in places]
+                given = [(*starts[i], runs[i], settings) for i in chosen]
+                for i, (run, values) in zip(
+                    chosen, self._call(_advancing(method), given, level), strict=True
+                ):
+                    runs[i] = run
+                    traces[i].extend(values[~np.isnan(values)])
+                    report(
+                        float(run.value), run.status not in (Status.RUNNING, Status.NEEDS_RESCUE)
+                    )
+                return [place for place in places if runs[lanes[place]].status == Status.RUNNING]
+
+            self._work(len(lanes), step)
+
+        work_through(
+            list(range(len(starts))), settings._replace(effort=settings.effort.without_rescue())
+        )
+        paused = [i for i, run in enumerate(runs) if run.status == Status.NEEDS_RESCUE]
+        if worth_rescuing is not None:
+            worth = worth_rescuing(endings())
+            paused = [i for i in paused if worth[i]]
+        for i in paused:
+            runs[i] = runs[i]._replace(status=np.array(Status.RUNNING.value))
+        work_through(paused, settings)
+        return endings()
 
 
 def _cores() -> int:

@@ -14,7 +14,7 @@ from rrdph_jax.errors import ParameterError
 from rrdph_jax.inference.problem import AtZero, Planned, Problem, Term, Totals
 from rrdph_jax.models.setup import Setup
 from rrdph_jax.recursions.chain import Rows
-from rrdph_jax.recursions.costs import check_engine, round_up
+from rrdph_jax.recursions.costs import check_engine, choose_routes, round_up
 from rrdph_jax.recursions.plan import make_plans, pad, stack
 from rrdph_jax.recursions.sharing import merge
 
@@ -62,6 +62,12 @@ def plan_problems(
     shared = [(s.link.padded(n_chains), s.basis, np.float64(s.data.n_obs)) for s in setups]
     link, basis, n_obs = stack(shared)
     return Problems(Problem(link, tuple(term for term, _ in built), basis, n_obs, mesh), places)
+
+
+def check_size(setup: Setup, engine: str) -> None:
+    """Refuse a data set that is past the limits, as planning it would."""
+    if setup.data.time is not None:
+        choose_routes(setup.family.layout, [merge(outcome_rows(setup))[0]], engine, True)
 
 
 def rewards_count(setup: Setup) -> np.ndarray:

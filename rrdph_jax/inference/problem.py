@@ -53,7 +53,9 @@ class Planned(Term):
 
     def evaluate(self, chains: Chains, effort: Effort, slope: bool) -> tuple[Array, Chains | None]:
         table, pull_back = jax.vjp(self._table, chains)
-        log_prob, gradient = routes.evaluate(table, self.plan, self.weights if slope else None, effort)
+        log_prob, gradient = routes.evaluate(
+            table, self.plan, self.weights if slope else None, effort
+        )
         return log_prob, pull_back(gradient)[0] if slope else None
 
 
@@ -91,6 +93,10 @@ class Problem(eqx.Module):
     basis: Float[Any, "p r"]
     n_obs: Float[Any, ""]
     mesh: Mesh | None = eqx.field(static=True)
+
+    def seconds(self) -> float:
+        """About how long one evaluation takes on one core."""
+        return sum(term.plan.seconds() for term in self.terms if isinstance(term, Planned))
 
     def working_bytes(self) -> float:
         """About how much memory one evaluation needs."""
@@ -157,11 +163,11 @@ def score(problem: Problem, theta: Theta, effort: Effort = FULL) -> Score:
     return Score(value, pull_back(slopes)[0] @ problem.basis, counts)
 
 
-def information(problem: Problem, theta: Theta) -> Float[Array, "r r"]:
+def information(problem: Problem, theta: Theta, effort: Effort = FULL) -> Float[Array, "r r"]:
     """The observed information along the basis: minus the Hessian, by forward differentiation."""
 
     def column(direction: Array) -> Array:
-        return jax.jvp(lambda x: score(problem, x).gradient, (theta,), (direction,))[1]
+        return jax.jvp(lambda x: score(problem, x, effort).gradient, (theta,), (direction,))[1]
 
     hessian = jax.lax.map(column, problem.basis.T)
     return -(hessian + hessian.T) / 2

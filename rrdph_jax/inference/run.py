@@ -29,6 +29,7 @@ class Status(enum.IntEnum):
     MAX_ITER = 2
     STALLED = 3
     NOT_FINITE = 4
+    NEEDS_RESCUE = 5
 
 
 class Settings(NamedTuple):
@@ -38,6 +39,8 @@ class Settings(NamedTuple):
     max_iter: Any
     accelerate: Any
     effort: Effort
+    # Without the rescue, how many trial points may be given up before the run asks for it.
+    patience: Any = 0
 
 
 class Run(NamedTuple):
@@ -48,6 +51,7 @@ class Run(NamedTuple):
     trial: Theta
     n_iter: Int[Array, ""]  # -1 until the start has been evaluated
     n_evals: Int[Array, ""]
+    n_failed: Int[Array, ""]
     status: Int[Array, ""]
     memory: Any
 
@@ -81,9 +85,9 @@ def is_sound(score: Score) -> Array:
 
 def begin(method: Method, problem: Problem, theta: Theta) -> Run:
     """A run that has yet to evaluate its start."""
-    n_iter, n_evals, status = jnp.array([-1, 0, Status.RUNNING])
+    n_iter, n_evals, n_failed, status = jnp.array([-1, 0, 0, Status.RUNNING])
     value = jnp.array(-jnp.inf, theta.dtype)
-    return Run(theta, value, theta, n_iter, n_evals, status, method.begin(problem, theta))
+    return Run(theta, value, theta, n_iter, n_evals, n_failed, status, method.begin(problem, theta))
 
 
 def tick(method: Method, problem: Problem, run: Run, settings: Settings) -> Run:
@@ -98,7 +102,13 @@ def tick(method: Method, problem: Problem, run: Run, settings: Settings) -> Run:
         [Status.NOT_FINITE, Status.CONVERGED, Status.MAX_ITER, Status.STALLED],
         Status.RUNNING,
     )
-    return Run(theta, value, step.trial, n_iter, run.n_evals + 1, status.astype(int), step.memory)
+    failed = jnp.isnan(found.value)
+    counts = n_iter, run.n_evals + 1, run.n_failed + failed, status.astype(int)
+    new = Run(theta, value, step.trial, *counts, step.memory)
+    if settings.effort.exact_budget is not None:
+        return new
+    paused = run._replace(status=jnp.array(Status.NEEDS_RESCUE, int))
+    return choose(failed & (first | (run.n_failed >= settings.patience)), paused, new)
 
 
 def advance(
@@ -109,7 +119,11 @@ def advance(
     def body(carry: tuple[Array, Run, Array]) -> tuple[Array, Run, Array]:
         count, run, values = carry
         new = tick(method, problem, run, settings)
-        return count + 1, new, values.at[count].set(jnp.where(new.n_iter > run.n_iter, new.value, jnp.nan))
+        return (
+            count + 1,
+            new,
+            values.at[count].set(jnp.where(new.n_iter > run.n_iter, new.value, jnp.nan)),
+        )
 
     def going(carry: tuple[Array, Run, Array]) -> Array:
         return (carry[0] < TICKS) & (carry[1].status == Status.RUNNING)

@@ -18,6 +18,7 @@ class Starts:
         assert isinstance(link, IEMLink)
         self._setup, self._link, self._rng = setup, link, np.random.default_rng(seed)
         self._d, self._law = link.layout.n_states, link.layout.law
+        self._signs = itertools.cycle([1, -1])
         time, weights = np.asarray(data.time), data.weights
         self._shares = np.bincount(setup.chain, weights) / data.n_obs
         # The estimate for a constant hazard, which allows for censoring.
@@ -28,17 +29,23 @@ class Starts:
 
         seen = weights * data.has_reward
         self._rate = self._first_rate = 0.5
+        self._higher = np.zeros_like(self._longer)
         if seen.any():
             reward = np.asarray(data.reward)
             # The shortest paths have hardly left the first state.
             short = seen * (time <= np.quantile(time, 0.15, weights=seen, method="inverted_cdf"))
             self._rate, self._first_rate = (w @ reward / (w @ time) for w in (seen, short))
+            # The less a chain's rewards look like the first state's, the sooner it must leave it.
+            paid, visits = (np.bincount(setup.chain, seen * x) for x in (reward, time))
+            unlike = np.abs(np.log((paid + 1) / (visits * self._first_rate + 1)))
+            unlike -= self._shares @ unlike
+            self._higher = unlike / max(np.sqrt(self._shares @ unlike**2), 0.2)
 
     def central(self) -> np.ndarray:
         """The start to use when there is only one."""
         means = np.full(self._d, self._rate)
         means[0] = self._first_rate
-        return self._theta(0.0, 1.0, self._law.logit_of_mean(means))
+        return self._theta(0.0, self._law.logit_of_mean(means), (0.0, 1.0, 1.0))
 
     def random(self) -> np.ndarray:
         """Another start."""
@@ -51,11 +58,12 @@ class Starts:
         quiet[0] &= rng.random() < 0.25
         logits[quiet] = self._quiet()
         if not self._link.separate[2]:
-            slope = rng.normal(0, 0.5) * rng.choice([1, 3])
+            slope = next(self._signs) * abs(rng.normal(0, 0.5)) * rng.choice([1, 3])
             logits = logits[~quiet].mean() if (~quiet).any() else logits[0]
             anchor = rng.uniform(0, d / 2) / (1 + abs(slope))
             logits = logits + slope * (np.arange(d) - anchor)
-        return self._theta(rng.normal(0.3, 1.0), rng.uniform(0, 1), logits, jitter=0.3)
+        pulls = rng.normal(0, 0.3), rng.uniform(0, 1), rng.normal(0.3, 0.5)
+        return self._theta(rng.normal(0.3, 1.0), logits, pulls)
 
     def neighbours(self, theta: np.ndarray) -> Iterator[np.ndarray]:
         """Starts that give an optimum's reward levels to other states, in a random order."""
@@ -78,14 +86,18 @@ class Starts:
     def _quiet(self) -> np.ndarray:
         return self._law.logit_of_mean(np.array(min(self._rate / 30, 1.0)))
 
-    def _theta(self, up: float, follow: float, rewards: np.ndarray, jitter: float = 0) -> np.ndarray:
-        """The coefficients nearest to these logits. Inertia may `follow` each chain's times."""
+    def _theta(
+        self, up: float, rewards: np.ndarray, pulls: tuple[float, float, float]
+    ) -> np.ndarray:
+        """The coefficients nearest to these logits of escalation and reward.
+
+        `pulls` shifts inertia, and says how far inertia and escalation follow each chain's data.
+        """
         p, d = expit(up), self._d
         steps = np.eye(d) - p * np.eye(d, k=1) - (1 - p) * np.eye(d, k=-1)
         n_moves = np.linalg.solve(steps, np.ones(d))[0]
         stay = logit(np.clip(1 - n_moves / self._mean_time, 0.2, 1 - 1e-6))
-        noise = self._rng.normal(0, jitter, 2) if jitter else np.zeros(2)
-        targets = stay + noise[0] + follow * self._longer, up + noise[1] * self._longer, rewards
+        targets = stay + pulls[0] + pulls[1] * self._longer, up + pulls[2] * self._higher, rewards
         shares = self._shares, self._shares, np.ones(d)
         link, theta = self._link, np.nan_to_num(self._setup.held)
         blocks = link.designs, targets, shares, link.split(theta), link.split(self._setup.basis)

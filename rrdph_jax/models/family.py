@@ -76,7 +76,9 @@ class Family(abc.ABC):
         """Split the last axis into the blocks of `params`."""
         stops = np.cumsum([len(terms) for terms in self.terms.values()])
         return {
-            block: values[..., stop - len(terms) : stop].reshape(values.shape[:-1] + self.shape(block))
+            block: values[..., stop - len(terms) : stop].reshape(
+                values.shape[:-1] + self.shape(block)
+            )
             for (block, terms), stop in zip(self.terms.items(), stops, strict=True)
         }
 
@@ -112,6 +114,10 @@ class Family(abc.ABC):
             raise ParameterError(f"{block}: expected shape {shape}{terms}, got {values.shape}.")
         return values.ravel()
 
+    def contains(self, other: "Family", data: Observations | None) -> bool:
+        """Whether the other model is a special case of this one, as far as can be told."""
+        return self.layout.n_states == other.layout.n_states and self.layout.law is other.layout.law
+
     @abc.abstractmethod
     def bind(self, data: Observations, held: np.ndarray) -> tuple[Link, np.ndarray, np.ndarray]:
         """The link for these rows, each row's chain, and the directions in which theta may move.
@@ -120,8 +126,11 @@ class Family(abc.ABC):
         """
 
     @abc.abstractmethod
-    def theta(self, values: np.ndarray, held: np.ndarray) -> np.ndarray:
-        """The theta of the flattened `params`, after those that are held take their values."""
+    def theta(self, values: Any, held: np.ndarray) -> np.ndarray:
+        """The theta of the flattened `params`, after those that are held take their values.
+
+        A free-form family takes None for its own start.
+        """
 
     @abc.abstractmethod
     def values(self, theta: np.ndarray, held: np.ndarray) -> np.ndarray:

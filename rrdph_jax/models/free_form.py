@@ -210,4 +210,6 @@ def _pgf_slopes(link: FreeLink, theta: Array, factors: Array, z: Array) -> Array
     chain = link.layout.unpack(table[0])
     factors = (factors * chain.law.tilted_pgf(jnp.array(0.0), z - 1))[..., None]
     matrix = jnp.eye(len(chain.exit)) - factors * chain.transition
-    return start[1] + jnp.linalg.solve(matrix, factors * chain.exit[:, None])[..., 0] @ chain.initial
+    return (
+        start[1] + jnp.linalg.solve(matrix, factors * chain.exit[:, None])[..., 0] @ chain.initial
+    )

@@ -33,7 +33,9 @@ class Setup:
     def of(cls, family: Family, data: Observations, held: np.ndarray) -> "Setup":
         """Bind a family to rows that it can use."""
         link, chain, basis = family.bind(data, held)
-        return cls(family, data, held, link, chain, basis if basis.size else np.zeros((len(basis), 1)))
+        return cls(
+            family, data, held, link, chain, basis if basis.size else np.zeros((len(basis), 1))
+        )
 
 
 def usable_rows(family: Family, data: Any) -> Observations:

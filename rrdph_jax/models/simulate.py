@@ -35,7 +35,9 @@ def covariate_table(covariates: Any) -> pd.DataFrame:
     """A table of covariates from a source, from observations or from a number of rows."""
     if isinstance(covariates, int | np.integer):
         return pd.DataFrame(index=pd.RangeIndex(checked_count(covariates, "rows", least=1)))
-    frame = covariates.covariates if isinstance(covariates, Observations) else read_table(covariates)
+    frame = (
+        covariates.covariates if isinstance(covariates, Observations) else read_table(covariates)
+    )
     if not len(frame):
         raise DataError("The table of covariates has no rows.")
     return frame

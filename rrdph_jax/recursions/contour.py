@@ -21,7 +21,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from rrdph_jax.recursions.chain import FLOOR, Chain, Layout, Nodes, Rows, Table
-from rrdph_jax.recursions.loops import read, tight_loop, window, write
+from rrdph_jax.recursions.loops import read, window, write
 from rrdph_jax.recursions.saddle import active_states, find_saddle
 
 # The limit on a row's estimated relative error. The estimate is that of the rule with half the
@@ -149,7 +149,9 @@ def _choose_path(layout: Layout, shape: Shape, chain: Chain, top: Rows, least: A
         count=shape.nodes,
         careful=shape.careful,
     )
-    return _Path(nodes, chain.law.log_radius(saddle.coordinate, reward), saddle.log_pgf / time, active)
+    return _Path(
+        nodes, chain.law.log_radius(saddle.coordinate, reward), saddle.log_pgf / time, active
+    )
 
 
 class _Inputs(NamedTuple):
@@ -185,7 +187,7 @@ def _forward(
         return _by_parts(lambda x: layout.advance(x, bands), a) * inputs.factor, history, series
 
     first = inputs.initial[..., None] * inputs.factor
-    return tight_loop(n_steps, visit, (first, history, series))[1:]
+    return lax.fori_loop(0, n_steps, visit, (first, history, series))[1:]
 
 
 def _backward(
@@ -202,16 +204,18 @@ def _backward(
         y, visits, d_end, d_bands = carry
         a, source = read(history, n_steps - 1 - k), read(sources, n_steps - 1 - k)
         b = _by_parts(lambda x: back.advance(x, bands), y) + _by_parts(lambda x: end * x, source)
-        d_bands = [t + (a * shifted).real for t, shifted in zip(d_bands, back.shifts(y), strict=True)]
+        d_bands = [
+            t + (a * shifted).real for t, shifted in zip(d_bands, back.shifts(y), strict=True)
+        ]
         return b * inputs.factor, visits + a * b, d_end + (a * source).real, d_bands
 
     zero = jnp.zeros_like(inputs.factor)
     start = zero, zero, zero.real, [zero.real] * len(layout.offsets)
-    y, visits, d_end, d_bands = tight_loop(n_steps, visit, start)
+    y, visits, d_end, d_bands = lax.fori_loop(0, n_steps, visit, start)
     diagonals = np.stack([np.eye(layout.n_states, k=k) for k in layout.offsets])[..., None]
     d_transition = (diagonals * jnp.stack(d_bands).sum(-1)[:, :, None]).sum(0)
     d_factor = visits / jnp.where(inputs.factor == 0, 1, inputs.factor)
-    sources = tight_loop(n_steps, lambda s, sources: write(sources, s, zero[0]), sources)
+    sources = lax.fori_loop(0, n_steps, lambda s, sources: write(sources, s, zero[0]), sources)
     return _Inputs(y.real.sum(-1), d_transition, d_end.sum(-1), d_factor), sources
 
 
@@ -242,7 +246,9 @@ def _sum_up(
     total = jnp.where(passed, total, 1.0)
     value = jnp.log(total) + time * path.log_growth[owner] - reward * path.log_radius[owner]
     source = _by_parts(lambda x: x * (weight / total)[:, None], kernel)
-    return jnp.where(passed, value, jnp.nan), jnp.where((passed & (weight != 0))[:, None], source, 0)
+    return jnp.where(passed, value, jnp.nan), jnp.where(
+        (passed & (weight != 0))[:, None], source, 0
+    )
 
 
 def _cos_sin(turns: Array) -> tuple[Array, Array]:

@@ -25,12 +25,12 @@ _MAX_COST = 1e12
 # The contour's integrand decays as a power of the reward, too slowly below this.
 NARROW = 32
 SINGLE = Shape(max_time=0, nodes=48, chunk=8, block=8)
-SHARED = Shape(max_time=0, nodes=64, chunk=4, block=64)
+SHARED = Shape(max_time=0, nodes=64, chunk=8, block=128)
 
 _CELL = 10.0  # one state in one cell of the grid
-_NODE_VISIT = 7.0  # one state at one node for one visit
-_NODE_ROW = 12.0  # one node for one row
-_NODE = 150.0  # setting up one node
+_NODE_VISIT = 20.0  # one state at one node for one visit
+_NODE_ROW = 25.0  # one node for one row
+_NODE = 400.0  # setting up one node
 _PRODUCT = 1.0  # one multiplication in a stride
 _JOIN = 8.0  # one term of a row's sum after the strides
 # A route must save this much to be worth compiling.
@@ -72,7 +72,9 @@ def stride_sizes(layout: Layout, max_time: int, max_reward: int) -> tuple[int, i
 def stride_cost(layout: Layout, time: int, stride: int, n_strides: int) -> float:
     """The cost of one chain's strides."""
     d = layout.n_states
-    return (time + stride) * stride * d * d * _CELL + (n_strides + 20.0) * (time * d) ** 2 * _PRODUCT
+    return (time + stride) * stride * d * d * _CELL + (n_strides + 20.0) * (
+        time * d
+    ) ** 2 * _PRODUCT
 
 
 def join_cost(layout: Layout, time: int) -> float:
@@ -151,6 +153,11 @@ def _too_large(layout: Layout, n_chains: int, time: int, reward: int) -> LimitEr
         f"The grid is too large: {time:,} times x {reward + 1:,} rewards x {layout.n_states} "
         f"states x {n_chains:,} chains is {size / 1e9:,.1f} GB. {remedy}"
     )
+
+
+def planned_cost(layout: Layout, cells: float, products: float, node_visits: float) -> float:
+    """The seconds that so many grid cells, stride products and node visits take."""
+    return 1e-9 * (layout.n_states * (cells * _CELL + node_visits * _NODE_VISIT) + products)
 
 
 def sharing_pays(parts: Sequence[Rows], tops: Sequence[Rows]) -> bool:

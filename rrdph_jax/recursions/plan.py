@@ -4,6 +4,7 @@ Sizes are rounded up, so that similar data sets share their compiled programs.
 """
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -39,6 +40,17 @@ class Plan(eqx.Module):
     layout: Layout = eqx.field(static=True)
     shape: Shape = eqx.field(static=True)  # with no nodes if no row starts on a contour
     max_reward: int = eqx.field(static=True)
+
+    def seconds(self) -> float:
+        """About how long a value and gradient take on one core, if no row needs the rescue."""
+        cells = products = visits = 0.0
+        if self.grid is not None:
+            cells = self.grid.chain.size * math.prod(self.grid.sizes)
+        if self.strides is not None:
+            products = self.strides.chain.size * costs.stride_cost(self.layout, *self.strides.sizes)
+        if self.contours is not None:
+            visits = self.shape.nodes * float(np.sum(self.contours.top.time))
+        return costs.planned_cost(self.layout, cells, products, visits)
 
 
 def make_plans(
@@ -179,7 +191,9 @@ def _contours(
         order = np.argsort(owner, kind="stable")
         # Padding repeats the shortest contour, so that it computes nothing unusual.
         filled = np.minimum(np.arange(n_contours), len(least) - 1)
-        top, least = jax.tree.map(lambda x, i=filled: np.append(x, x.dtype.type(0))[i], (top, least))
+        top, least = jax.tree.map(
+            lambda x, i=filled: np.append(x, x.dtype.type(0))[i], (top, least)
+        )
         bounds = np.searchsorted(owner[order], np.arange(0, n_contours + 1, shape.chunk))
         n_chunks = np.array(-(-(owner.max(initial=-1) + 1) // shape.chunk))
         owners = np.full(n_rows, -1)

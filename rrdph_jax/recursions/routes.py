@@ -1,7 +1,7 @@
 """Run a plan. Every row is checked, and one that fails moves on to a safer and slower route:
 
-    grid or strides --underflow--> careful contour --failed check--> exact route --too long--> NaN
-    contour ------failed check---> careful contour
+grid or strides --underflow--> careful contour --failed check--> exact route --too long--> NaN
+contour ------failed check---> careful contour
 """
 
 import dataclasses
@@ -26,12 +26,15 @@ class Effort(NamedTuple):
     """How hard to try. A search for starting values may settle for less than the default."""
 
     tolerance: float | Array = TOLERANCE
-    exact_budget: float | Array | None = 1e11  # in the units of `exact_work`; None for no rescue
+    exact_budget: float | Array | None = 1e11  # in the units of `exact_work`
+
+    def without_rescue(self) -> "Effort":
+        """The first routes alone, which compile in half the time and leave failed rows NaN."""
+        return self._replace(exact_budget=None)
 
 
 FULL = Effort()
-# The rescue takes longer to compile than all else, so callers that can look at a result try this.
-FIRST_ROUTES = Effort(exact_budget=None)
+FIRST_ROUTES = FULL.without_rescue()
 
 
 def evaluate(
@@ -154,7 +157,13 @@ def _gather_open(
 
 
 def _rescue(
-    table: Table, plan: Plan, weights: Array, slots: Array, effort: Effort, results: Results, share: bool
+    table: Table,
+    plan: Plan,
+    weights: Array,
+    slots: Array,
+    effort: Effort,
+    results: Results,
+    share: bool,
 ) -> Results:
     """Redo the open rows. This costs nothing when there are none."""
     if effort.exact_budget is None:

@@ -8,7 +8,6 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from rrdph_jax.recursions.chain import Chain, Layout
-from rrdph_jax.recursions.loops import tight_loop
 
 _POINTS = 8
 
@@ -55,12 +54,12 @@ def find_saddle(
 
         def visit(s: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             a, log_scale = carry
-            running, scale = (s + 1 < time)[:, None], sum(a[1:], a[0])
+            running, scale = (s < time)[:, None], sum(a[1:], a[0])
             a = jnp.where(running, layout.advance(a, bands) * factor * (1 / scale), a)
             return a, log_scale + jnp.where(running, jnp.log(scale), 0.0)
 
         start = chain.initial[..., None] * factor, jnp.zeros_like(log_radius)
-        a, log_scale = tight_loop(time.max() - 1, visit, start)
+        a, log_scale = lax.fori_loop(1, time.max(), visit, start)
         return log_scale + jnp.log((a * end[..., None]).sum(0))
 
     def zoom(_: int, carry: tuple[Array, Array, Saddle]) -> tuple[Array, Array, Saddle]:

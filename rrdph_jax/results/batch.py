@@ -1,0 +1,201 @@
+"""`fit_many`: one model on many data sets."""
+
+import collections
+import dataclasses
+import functools
+import warnings
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from rrdph_jax.errors import DataError, FitWarning, ParameterError, RRDPHError
+from rrdph_jax.inference.options import TOL, Options
+from rrdph_jax.inference.planning import check_size, require_float64
+from rrdph_jax.inference.progress import Progress
+from rrdph_jax.inference.uncertainty import UNKNOWN, Uncertainty
+from rrdph_jax.models.family import Key, Params
+from rrdph_jax.models.setup import Model, Setup, set_up
+from rrdph_jax.results.fit import Fit
+from rrdph_jax.results.fitting import first_start, fit_together
+
+# Data sets are planned and held on the devices in chunks of about this many rows.
+_ROWS_AT_ONCE = 1_000_000
+
+Job = tuple[Setup, np.ndarray | None]
+
+
+class Batch(Sequence[Fit]):
+    """The fits of several data sets, in their order. `batch[i]` is a `Fit`.
+
+    A data set that failed has NaN estimates, and its `status` gives the error.
+
+    Attributes:
+        labels: The keys of a dict of data sets, or else their positions.
+        terms: For each block, the terms along the last axis of `params`. A term that a data set
+            lacks, such as a level that it never takes, is NaN there.
+    """
+
+    def __init__(self, fits: Sequence[Fit], labels: Sequence[Hashable]) -> None:
+        self._fits, self.labels = list(fits), list(labels)
+        self.terms = {
+            block: tuple(dict.fromkeys(term for fit in fits for term in fit.family.terms[block]))
+            for block in fits[0].family.terms
+        }
+
+    def __len__(self) -> int:
+        return len(self._fits)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._fits[index]
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} of {len(self)} fits, {self.converged.sum()} converged>"
+
+    @property
+    def params(self) -> dict[str, np.ndarray]:
+        """The estimates, with the data sets along the first axis."""
+        return self._stacked([fit.params for fit in self])
+
+    @property
+    def std_errors(self) -> dict[str, np.ndarray]:
+        """The standard errors, shaped like `params`."""
+        return self._stacked([fit.std_errors for fit in self])
+
+    @property
+    def log_likelihood(self) -> np.ndarray:
+        """Each fit's log-likelihood."""
+        return np.array([fit.log_likelihood for fit in self])
+
+    @property
+    def converged(self) -> np.ndarray:
+        """Whether each fit converged."""
+        return np.array([fit.converged for fit in self])
+
+    @property
+    def status(self) -> list[str]:
+        """Each fit's status."""
+        return [fit.status for fit in self]
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """The fits' summaries, indexed by (data set, block, term)."""
+        return pd.concat([fit.summary(level) for fit in self], keys=self.labels, names=["data"])
+
+    def _stacked(self, each: list[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
+        def aligned(fit: Fit, block: str, values: np.ndarray) -> np.ndarray:
+            if fit.family.terms[block] == self.terms[block]:
+                return values
+            return pd.Series(values, fit.family.terms[block]).reindex(self.terms[block]).to_numpy()
+
+        return {
+            block: np.stack(
+                [aligned(fit, block, x[block]) for fit, x in zip(self, each, strict=True)]
+            )
+            for block in self.terms
+        }
+
+
+def fit_many(
+    model: Model,
+    datasets: Sequence[Any] | Mapping[Hashable, Any],
+    method: str = "auto",
+    init: Params | Sequence[Params] | None = None,
+    starts: int | None = None,
+    fixed: Mapping[Key, Any] | None = None,
+    *,
+    accelerate: bool = True,
+    max_iter: int | None = None,
+    tol: float = TOL,
+    seed: int = 0,
+    progress: bool | None = None,
+    engine: str = "auto",
+    devices: Sequence[Any] | None = None,
+) -> Batch:
+    """Fit a list or a dict of data sets, of any sizes. Each gets the result that `fit` gives it.
+
+    The options are those of `fit`; `init` may also be a list, with a start for each data set. One
+    failure spoils no other fit, and only if all fail is the first error raised.
+    """
+    require_float64()
+    options = Options(method, starts, accelerate, max_iter, tol, seed, engine)
+    if isinstance(datasets, str | pd.DataFrame) or not hasattr(datasets, "__iter__"):
+        raise ParameterError("datasets: expected a list or a dict of data sets.")
+    named = dict(datasets.items() if isinstance(datasets, Mapping) else enumerate(datasets))
+    inits = list(init) if isinstance(init, Sequence) else [init] * len(named)
+    if not named or len(inits) != len(named):
+        raise ParameterError(f"Got {len(named)} data sets and {len(inits)} values of init.")
+    with Progress(progress) as say:
+        jobs: list[Job | RRDPHError] = []
+        for data, start in zip(named.values(), inits, strict=True):
+            try:
+                setup = set_up(model, data, fixed)
+                check_size(setup, engine)
+                jobs.append((setup, first_start(setup, start)))
+            except RRDPHError as error:
+                jobs.append(error)
+        return Batch(fit_jobs(jobs, options, devices, say), list(named))
+
+
+def fit_jobs(
+    jobs: Sequence[Job | RRDPHError], options: Options, devices: Sequence[Any] | None, say: Progress
+) -> list[Fit]:
+    """A fit for each job, and one warning for those that did not converge."""
+    results = {i: job for i, job in enumerate(jobs) if isinstance(job, RRDPHError)}
+    good = {i: job for i, job in enumerate(jobs) if not isinstance(job, RRDPHError)}
+    found: dict[int, Fit | RRDPHError] = dict(results)
+    for chunk in _chunks({i: job[0] for i, job in good.items()}):
+        setups, firsts = zip(*(good[i] for i in chunk), strict=True)
+        where = f"data sets {len(found) + 1} to {len(found) + len(chunk)} of {len(jobs)}, "
+        fits = fit_together(setups, firsts, options, devices, lambda text, w=where: say(w + text))
+        found.update(zip(chunk, fits, strict=True))
+    ordered = [found[i] for i in range(len(jobs))]
+    template = next((result for result in ordered if isinstance(result, Fit)), None)
+    if template is None:
+        raise DataError(f"No data set could be fitted. The first: {ordered[0]}")
+    done = [x if isinstance(x, Fit) else _failure(template, x) for x in ordered]
+    if (bad := [i for i, fit in enumerate(done) if not fit.converged]) and options.tol > 0:
+        message = f"{len(bad)} of {len(done)} fits have not converged. Fit {bad[0]}: {done[bad[0]].status}"
+        warnings.warn(message, FitWarning, stacklevel=3)
+    return done
+
+
+def _chunks(setups: dict[int, Setup]) -> Iterator[list[int]]:
+    """Group data sets whose arrays have one structure and are of about one size."""
+    groups: dict[Any, list[list[int]]] = collections.defaultdict(list)
+    for i in sorted(setups, key=lambda i: -len(setups[i].data)):
+        setup = setups[i]
+        sizes = tuple(len(terms) for terms in setup.family.terms.values())
+        chunks = groups[jax.tree.structure(setup.link), sizes, setup.basis.shape]
+        largest = len(setups[chunks[-1][0]].data) if chunks else 0
+        if (
+            chunks
+            and largest <= max(8 * len(setup.data), 2000)
+            and largest * len(chunks[-1]) < _ROWS_AT_ONCE
+        ):
+            chunks[-1].append(i)
+        else:
+            chunks.append([i])
+    for chunks in groups.values():
+        yield from chunks
+
+
+def _failure(template: Fit, error: RRDPHError) -> Fit:
+    r = template.structure.basis.shape[1]
+    return dataclasses.replace(
+        template,
+        theta=np.full_like(template.theta, np.nan),
+        n_obs=0,
+        data=None,
+        log_likelihood=np.nan,
+        converged=False,
+        status=f"failed: {error}",
+        n_iter=0,
+        n_evals=0,
+        trace=np.zeros(0),
+        optima=template.optima.head(0),
+        fingerprint="",
+        structure=Uncertainty(template.structure.basis, np.zeros((r, 0)), {UNKNOWN: np.eye(r)}),
+        information=functools.partial(np.zeros, (r, r)),
+    )

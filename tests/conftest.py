@@ -1,0 +1,34 @@
+import os
+from pathlib import Path
+
+import jax
+import pytest
+
+import rrdph_jax as rr
+from tests.examples import SMALL_MODEL, small_table
+
+
+def pytest_configure(config):
+    # Compiling takes most of the suite's time, so its workers and subprocesses share the results.
+    cache = os.environ.setdefault(
+        "JAX_COMPILATION_CACHE_DIR", str(config.rootpath / ".pytest_cache" / "jax")
+    )
+    jax.config.update("jax_compilation_cache_dir", cache)
+
+
+@pytest.fixture(scope="session")
+def data_dir():
+    folder = os.environ.get("RRDPH_DATA_DIR")
+    if not folder:
+        pytest.skip("needs the real data sets: set RRDPH_DATA_DIR")
+    return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def small_data():
+    return rr.read_observations(small_table(), event="event")
+
+
+@pytest.fixture(scope="session")
+def small_fit(small_data):
+    return rr.fit(SMALL_MODEL, small_data, progress=False)

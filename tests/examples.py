@@ -1,0 +1,20 @@
+"""A small model and its data, shared so that its programs compile once."""
+
+import numpy as np
+
+import rrdph_jax as rr
+from rrdph_jax.models.censored import draw_censored
+
+SMALL_MODEL = rr.IEM(3, inertia="1 + x", escalation="1 + x", reward_model="linear")
+SMALL_TRUTH = {"inertia": [0.2, 0.6], "escalation": [0.4, -0.7], "reward": [-2.0, 0.9]}
+
+
+def small_table(seed=0, n=400):
+    """Columns x (0 or 1), time, reward and event. Watching stops after 10 visits."""
+    rng = np.random.default_rng(seed)
+    x = rng.integers(0, 2, n)
+    nu, eta = (SMALL_TRUTH[b][0] + SMALL_TRUTH[b][1] * x for b in ("inertia", "escalation"))
+    law = rr.Geometric(logits=np.polyval(SMALL_TRUTH["reward"][::-1], [1, 2, 3]))
+    dist = rr.iem_distribution(nu, eta, law, logits=True)
+    time, reward, event = draw_censored(dist, np.full(n, 10), rng)
+    return {"x": x, "time": time, "reward": reward, "event": event}
