@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import os
 from collections.abc import Mapping
 from typing import Any
 
@@ -71,3 +72,15 @@ class Estimate(abc.ABC):
         if self.reward_unit != 1:
             outcomes |= {k: v * self.reward_unit for k, v in outcomes.items() if k != "time"}
         return frame.assign(**outcomes)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write this result as JSON, without its rows. `rrdph_jax.load` reads it back."""
+        from rrdph_jax.results import storage
+
+        storage.save(self, path)
+
+    def report(self, path: str | os.PathLike[str], data: Any = None) -> None:
+        """Write one self-contained HTML page with the estimates, warnings and plots."""
+        from rrdph_jax.results.report import write_report
+
+        write_report(self, path, data)
