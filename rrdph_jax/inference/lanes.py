@@ -1,6 +1,7 @@
 """Run many optimisations, each in a lane: a start on one of the stacked data sets."""
 
 import concurrent.futures
+import contextlib
 import functools
 import os
 import threading
@@ -67,11 +68,12 @@ def _program(level: int | None) -> Any:
     """`run_lanes` compiled. A low optimisation level suits work that takes less than compiling."""
     options: dict[str, Any] = {}
     if level is not None and jax.default_backend() == "cpu":
-        options = {"xla_backend_optimization_level": level, "xla_cpu_use_fusion_emitters": False}
-        try:
-            jax.jit(lambda x: x, compiler_options=options).lower(0).compile()
-        except jax.errors.JaxRuntimeError:
-            options = {}  # XLA's options come and go, and these only save time.
+        wishes = {"xla_backend_optimization_level": level, "xla_cpu_use_fusion_emitters": False}
+        for name, value in wishes.items():
+            # XLA's options come and go, and these only save time.
+            with contextlib.suppress(jax.errors.JaxRuntimeError):
+                jax.jit(lambda x: x, compiler_options={name: value}).lower(0).compile()
+                options[name] = value
     return jax.jit(run_lanes, static_argnums=(0, 3, 4), compiler_options=options)
 
 
@@ -97,7 +99,7 @@ class Runner:
         width = min(_LANES_ON_ACCELERATOR, room) if self.vectorise else 4 if mesh else 1
         self.width = width * (mesh.size if mesh else 1)
         # Processes must issue their calls in the same order, so a mesh gets one thread.
-        self.threads = min(_cores(), room) if on_cpu and self._everywhere is None else 1
+        self.threads = min(count_cores(), room) if on_cpu and self._everywhere is None else 1
         self._seconds = self._first.seconds() * len(stacked.n_obs)
         self._compiling = threading.Lock()
         self._compiled: set[Any] = set()
@@ -215,5 +217,6 @@ class Runner:
         return endings()
 
 
-def _cores() -> int:
+def count_cores() -> int:
+    """How many cores this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

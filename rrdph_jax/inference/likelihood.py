@@ -6,14 +6,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
+from rrdph_jax.distributions.checks import is_concrete
 from rrdph_jax.inference.devices import on_device, row_mesh
 from rrdph_jax.inference.planning import plan_problems, require_float64
 from rrdph_jax.inference.problem import Problem
 from rrdph_jax.models.family import Params
 from rrdph_jax.models.setup import Model, Setup, set_up
 from rrdph_jax.recursions.derivatives import with_derivatives
+from rrdph_jax.recursions.routes import FIRST_ROUTES, FULL, Effort
 
 
 class Likelihood:
@@ -54,8 +57,8 @@ class Likelihood:
     def pointwise(self, params: Params) -> Float[Array, " rows"]:
         """Each row's log-probability, without its weight."""
         values = self._values(params)
-        if not isinstance(values, jax.core.Tracer):
-            return row_values(values, self._problem, self._places)
+        if is_concrete(values):
+            return checked_rows(values, self._problem, self._places)
         return _differentiable_rows(values, *self._unshared)
 
     def _values(self, params: Params) -> Any:
@@ -85,10 +88,17 @@ def _value_and_gradient(values: Array, problem: Problem) -> tuple[Array, Array]:
 total = jax.jit(with_derivatives(_value, _value_and_gradient, lambda g, dx, _: jnp.matmul(g, dx)))
 
 
+def checked_rows(values: Array, problem: Problem, places: Any) -> Float[Array, " rows"]:
+    """Each row's log-probability at concrete values. The rescue compiles only if it is needed."""
+    found = _rows(values, problem, places, FIRST_ROUTES)
+    if is_concrete(found) and not np.isnan(found).any():
+        return found
+    return _rows(values, problem, places, FULL)
+
+
 @jax.jit
-def row_values(values: Array, problem: Problem, places: Array) -> Float[Array, " rows"]:
-    """Each row's log-probability by the quickest plan, which cannot be differentiated."""
-    return problem.evaluate(problem.link.given(values), slope=False)[1][places]
+def _rows(values: Array, problem: Problem, places: Array, effort: Effort) -> Array:
+    return problem.evaluate(problem.link.given(values), effort, slope=False)[1][places]
 
 
 @jax.jit

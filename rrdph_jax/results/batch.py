@@ -156,7 +156,8 @@ def fit_jobs(
         raise DataError(f"No data set could be fitted. The first: {ordered[0]}")
     done = [x if isinstance(x, Fit) else _failure(template, x) for x in ordered]
     if (bad := [i for i, fit in enumerate(done) if not fit.converged]) and options.tol > 0:
-        message = f"{len(bad)} of {len(done)} fits have not converged. Fit {bad[0]}: {done[bad[0]].status}"
+        message = f"{len(bad)} of {len(done)} fits have not converged. "
+        message += f"Fit {bad[0]}: {done[bad[0]].status}"
         warnings.warn(message, FitWarning, stacklevel=3)
     return done
 

@@ -1,6 +1,5 @@
 """The bootstrap, on top of batch fitting."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,11 +11,11 @@ from rrdph_jax.distributions.checks import checked_count
 from rrdph_jax.errors import DataError, ParameterError
 from rrdph_jax.inference.options import Options
 from rrdph_jax.inference.progress import Progress
-from rrdph_jax.models.censored import draw_censored
+from rrdph_jax.models.censored import redraw, subjects
 from rrdph_jax.models.setup import Setup
-from rrdph_jax.models.simulate import draw
 from rrdph_jax.results import tables
 from rrdph_jax.results.batch import Batch, fit_jobs
+from rrdph_jax.results.fingerprint import own_setup
 from rrdph_jax.results.fit import Fit
 
 
@@ -71,14 +70,16 @@ def bootstrap(
     """
     if kind not in ("cases", "parametric"):
         raise ParameterError(f"kind must be cases or parametric; got {kind!r}.")
-    count, rows = checked_count(replicates, "replicates", least=1), fit.setup(data).data
+    count, rows = checked_count(replicates, "replicates", least=1), own_setup(fit, data).data
     if np.any(rows.weights % 1):
         raise DataError("The bootstrap draws whole subjects, so the weights must be whole numbers.")
     rng = np.random.default_rng(checked_count(seed, "seed"))
     with Progress(progress) as say:
-        samples = (
-            _cases(rows, rng) if kind == "cases" else _fresh(fit, rows, rng) for _ in range(count)
-        )
+        if kind == "cases":
+            samples = [_cases(rows, rng) for _ in range(count)]
+        else:
+            rows = subjects(rows)
+            samples = [redraw(fit.family, fit.theta, fit.held, rows, rng) for _ in range(count)]
         jobs = [(Setup.of(fit.family, sample, fit.held), fit.theta) for sample in samples]
         return Bootstrap(fit, fit_jobs(jobs, Options(fit.method), devices, say))
 
@@ -86,30 +87,3 @@ def bootstrap(
 def _cases(rows: Observations, rng: np.random.Generator) -> Observations:
     counts = rng.multinomial(int(rows.n_obs), rows.weights / rows.n_obs)
     return rows.with_weights(counts).take(counts > 0)
-
-
-def _fresh(fit: Fit, rows: Observations, rng: np.random.Generator) -> Observations:
-    rows = rows.take(np.repeat(np.arange(len(rows)), rows.weights.astype(int)))
-    rows = rows.with_weights(np.ones(len(rows)))
-    if rows.event.all():
-        drawn = draw(fit.family, fit.theta, fit.held, rows.covariates, int(rng.integers(2**31)))
-        time, event = drawn.pop("time", None), rows.event
-        reward = np.column_stack(list(drawn.values())) if drawn else None
-    else:
-        dist = fit.family.distribution(fit.theta, fit.held, rows.covariates)
-        time, reward, event = draw_censored(dist, _censoring_times(rows, rng), rng)
-    if reward is None or rows.reward is None:
-        return dataclasses.replace(rows, time=time, event=event)
-    reward = (reward.reshape(rows.reward.shape).T * rows.has_reward).T
-    return dataclasses.replace(rows, time=time, reward=reward, event=event)
-
-
-def _censoring_times(rows: Observations, rng: np.random.Generator) -> np.ndarray:
-    """Each subject's own if it was seen, and else a Kaplan-Meier draw given that it came later."""
-    time = np.asarray(rows.time)
-    censored, ended = (np.bincount(time, x, time.max() + 1) for x in (~rows.event, rows.event))
-    # A subject that ends at a time is never seen to be censored at it.
-    at_risk = np.cumsum((censored + ended)[::-1])[::-1] - ended
-    later = np.append(1, np.cumprod(1 - censored / np.maximum(at_risk, 1)))
-    drawn = np.searchsorted(-later[1:], -rng.random(len(time)) * later[time], side="right")
-    return np.where(rows.event, np.where(drawn > time.max(), np.inf, drawn), time)

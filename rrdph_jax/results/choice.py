@@ -55,7 +55,7 @@ def likelihood_ratio_test(restricted: Fit, full: Fit) -> LikelihoodRatio:
     statistic = 2 * (full.log_likelihood - restricted.log_likelihood)
     if statistic < -1e-4:
         raise ParameterError(
-            "The larger model fits worse, so it is at a local optimum or does not contain the other."
+            "The larger model fits worse, so it is at a local optimum or the two are not nested."
         )
     return LikelihoodRatio(max(statistic, 0.0), df, float(chdtrc(df, np.maximum(statistic, 0))))
 

@@ -1,11 +1,13 @@
 """A digest of the outcomes that a likelihood covers. Likelihoods compare only where it is equal."""
 
 import hashlib
+from typing import Any
 
 import numpy as np
 
+from rrdph_jax.errors import DataError
 from rrdph_jax.inference.planning import outcome_rows, rewards_count
-from rrdph_jax.models.setup import Setup
+from rrdph_jax.models.setup import Setup, usable_rows
 from rrdph_jax.recursions.sharing import label
 
 
@@ -18,3 +20,14 @@ def fingerprint(setup: Setup) -> str:
     weights = np.bincount(place, data.weights[data.weights > 0]).astype("<f4")
     distinct = outcomes[np.unique(place, return_index=True)[1]]
     return hashlib.sha256(distinct.tobytes() + weights.tobytes()).hexdigest()[:16]
+
+
+def own_setup(result: Any, data: Any = None) -> Setup:
+    """A fit's or a posterior's model, bound to the rows it was made from, which `data` must be."""
+    if data is None and result.data is None:
+        raise DataError("A loaded fit does not hold its rows: pass them as data.")
+    rows = usable_rows(result.family, result.data if data is None else data)
+    setup = Setup.of(result.family, rows, result.held)
+    if fingerprint(setup) != result.fingerprint:
+        raise DataError("These are not the outcomes that the model was fitted on.")
+    return setup

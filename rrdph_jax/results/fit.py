@@ -10,15 +10,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rrdph_jax.errors import DataError, FitWarning
+from rrdph_jax.errors import FitWarning
 from rrdph_jax.inference import uncertainty
 from rrdph_jax.inference.uncertainty import Uncertainty
 from rrdph_jax.models.family import Key
 from rrdph_jax.models.iem import IEMFamily
-from rrdph_jax.models.setup import Setup, usable_rows
 from rrdph_jax.results import tables
 from rrdph_jax.results.estimate import Estimate
-from rrdph_jax.results.fingerprint import fingerprint
+from rrdph_jax.results.fingerprint import own_setup
 
 
 @dataclasses.dataclass(eq=False, repr=False, kw_only=True)
@@ -57,7 +56,8 @@ class Fit(Estimate):
         return vars(self) | {"information": functools.partial(np.asarray, self.information())}
 
     def __repr__(self) -> str:
-        return f"<Fit of {tables.title(self.model)}: log-likelihood {self.log_likelihood:.2f}, {self.status}>"
+        score = f"log-likelihood {self.log_likelihood:.2f}"
+        return f"<Fit of {tables.title(self.model)}: {score}, {self.status}>"
 
     def __str__(self) -> str:
         return tables.fit_text(self)
@@ -142,20 +142,11 @@ class Fit(Estimate):
         keys = [parameters] if isinstance(parameters, str | tuple) else parameters or family.terms
         places = [int(i) for key in keys for i in family.locate(key, "parameters")]
         places = [i for i in places if self.notes.get(family.labels[i]) != uncertainty.FIXED]
-        profiler = Profiler(self.setup(data), self.theta, self.log_likelihood)
+        profiler = Profiler(own_setup(self, data), self.theta, self.log_likelihood)
         ends = [profiler.interval(i, table.std_error.iloc[i], level) for i in places]
         if profiler.highest > self.log_likelihood + 0.01:
-            message = f"Profiling found a higher log-likelihood, {profiler.highest:.2f}. Fit again with more starts."
+            message = f"Profiling found a higher log-likelihood, {profiler.highest:.2f}. "
+            message += "Fit again with more starts."
             warnings.warn(message, FitWarning, stacklevel=2)
         lower, upper = np.reshape(ends, (-1, 2)).T
         return table.iloc[places][["estimate"]].assign(lower=lower, upper=upper)
-
-    def setup(self, data: Any = None) -> Setup:
-        """The fit's model bound to the rows that it was fitted on, which `data` must be."""
-        if data is None and self.data is None:
-            raise DataError("A loaded fit does not hold its rows: pass them as data.")
-        rows = usable_rows(self.family, self.data if data is None else data)
-        setup = Setup.of(self.family, rows, self.held)
-        if fingerprint(setup) != self.fingerprint:
-            raise DataError("These are not the outcomes that the model was fitted on.")
-        return setup
