@@ -1,0 +1,6 @@
+"""`python -m rrdph_jax` is the `rrdph` command."""
+
+from rrdph_jax.cli.launcher import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,80 @@
+"""Each flag's type and help. A flag takes its name from the parameter that it annotates."""
+
+import enum
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+# The library has these lists too, but in modules that import JAX.
+RewardModels = enum.StrEnum("RewardModels", ["free", "linear", "constant"])
+Laws = enum.StrEnum("Laws", ["geometric", "bernoulli"])
+Methods = enum.StrEnum("Methods", ["auto", "em", "mle", "bayes"])
+Engines = enum.StrEnum("Engines", ["auto", "grid", "contour"])
+
+
+def _group(panel: str) -> Any:
+    def option(help: str, metavar: str | None = None, *names: str, **more: Any) -> Any:
+        return Option(*names, help=help, metavar=metavar, rich_help_panel=panel, **more)
+
+    return option
+
+
+_data, _model, _method, _file, _output = map(
+    _group, ["Columns", "Model", "Method", "File format (detected by default)", "Output"]
+)
+
+File = Annotated[
+    Path, Argument(metavar="FILE", help="A CSV, TSV, xlsx or Parquet file of subjects.")
+]
+Saved = Annotated[Path, Argument(metavar="MODEL", help="A file from 'rrdph fit --save'.")]
+
+Time = Annotated[str, _data("The number of steps, from 1.", "COL")]
+Reward = Annotated[str, _data("The total reward.", "COL")]
+Event = Annotated[str | None, _data("True where the process ended; else censored.", "COL")]
+Weights = Annotated[str | None, _data("How many subjects a row stands for.", "COL")]
+RewardUnit = Annotated[float | None, _data("Divide rewards by this, and round.", "U")]
+By = Annotated[str | None, _data("Fit each group of this column on its own.", "COL")]
+
+States = Annotated[str, _model("The number of levels, or a range to compare by AIC.", "N|N-M")]
+Inertia = Annotated[str, _model("The logit of staying at a level, such as '1 + x'.", "FORMULA")]
+Escalation = Annotated[str, _model("The logit of a move going up.", "FORMULA")]
+RewardModel = Annotated[RewardModels, _model("How the reward's logit depends on the level.")]
+Law = Annotated[Laws, _model("The law of one visit's reward.")]
+
+Method = Annotated[Methods, _method("Maximum likelihood, or a posterior sample with bayes.")]
+Starts = Annotated[int | None, _method("How many starts; by default, until confident.", "N", min=1)]
+MaxIter = Annotated[int | None, _method("The most iterations of one run.", "N", min=0)]
+Engine = Annotated[Engines | None, _method("How to compute the likelihood; auto by default.")]
+Chains = Annotated[int | None, _method("Chains, for bayes.", "N", min=1)]
+Warmup = Annotated[int | None, _method("Warm-up steps a chain, for bayes.", "N", min=0)]
+Draws = Annotated[int | None, _method("Draws a chain, for bayes.", "N", min=1)]
+Seed = Annotated[int, _method("Decides all that is random.", "S", min=0, max=2**32 - 1)]
+
+Encoding = Annotated[str | None, _file("A text file's encoding, such as cp1252.", "NAME")]
+Delimiter = Annotated[str | None, _file("The character between fields, tab or space.", "CHAR")]
+Decimal = Annotated[str | None, _file("The decimal mark: '.' or ','.", "MARK")]
+Sheet = Annotated[str | None, _file("The sheet of a workbook.", "NAME")]
+
+Json = Annotated[bool, _output("Print one JSON object.", None, "--json")]
+Save = Annotated[Path | None, _output("Save the fit, for predict and simulate.", "FILE")]
+Report = Annotated[Path | None, _output("Write a page with plots.", "FILE.html")]
+Quiet = Annotated[bool, _output("Show no progress.", None, "--quiet", "-q")]
+Output = Annotated[
+    Path | None, _output("Write the table here, and not to the screen.", "FILE", "--output", "-o")
+]
+
+Remaining = Annotated[
+    bool, Option("--remaining", help="Predict what is to come, given the time and reward so far.")
+]
+Horizon = Annotated[
+    int | None,
+    Option(metavar="H", min=1, help="With --remaining: the chance of ending in H steps."),
+]
+Quantiles = Annotated[str | None, Option(metavar="P,P", help="Add quantiles, such as 0.1,0.5,0.9.")]
+Level = Annotated[float, Option(metavar="P", help="The coverage of the intervals.")]
+Covariates = Annotated[Path | None, Option(metavar="FILE", help="Draw a subject for each row.")]
+Rows = Annotated[
+    int | None,
+    Option(metavar="N", min=1, help="For a model without covariates; 1,000 by default."),
+]

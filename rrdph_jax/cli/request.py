@@ -1,0 +1,91 @@
+"""The flags of `rrdph fit`, checked against each other before anything slow is imported."""
+
+import dataclasses
+import re
+from pathlib import Path
+from typing import Any
+
+from rrdph_jax.cli.paths import check_outputs
+from rrdph_jax.errors import ParameterError
+
+Keywords = dict[str, Any]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class FitRequest:
+    """What to fit and where to put it. The dicts hold only the keywords that were given.
+
+    Attributes:
+        reading: For `read_observations`.
+        model: For `IEM`, apart from the number of states.
+        search: For `fit` alone.
+        sampling: For `sample_posterior` alone.
+        running: For both of those.
+    """
+
+    file: Path
+    reading: Keywords
+    states: range
+    model: Keywords
+    method: str
+    search: Keywords
+    sampling: Keywords
+    running: Keywords
+    by: str | None
+    as_json: bool
+    save: Path | None
+    report: Path | None
+
+    def __post_init__(self) -> None:
+        bayes, several = self.method == "bayes", len(self.states) > 1
+        for keyword in self.search if bayes else self.sampling:
+            relation = "does not go with" if bayes else "needs"
+            raise ParameterError(f"--{keyword.replace('_', '-')} {relation} --method bayes.")
+        if bayes and several:
+            raise ParameterError(
+                "A range of --states is compared by AIC, which --method bayes does not give. "
+                "Choose the number of states without it, then sample."
+            )
+        if self.by is not None:
+            clashes = {
+                "a range of --states": several,
+                "--method bayes": bayes,
+                "--save": self.save,
+                "--report": self.report,
+            }
+            for flag in filter(clashes.get, clashes):
+                raise ParameterError(
+                    f"--by does not go with {flag}. Put the column in --inertia and --escalation "
+                    "to cover all groups with one model, or fit each group from its own file."
+                )
+        check_outputs({"--save": self.save, "--report": self.report}, [self.file])
+
+
+def given(**keywords: Any) -> Keywords:
+    """The keywords whose flags were given, so that the library's defaults hold for the others."""
+    return {name: value for name, value in keywords.items() if value is not None}
+
+
+def parse_states(text: str) -> range:
+    """Read "5" or "2-6"."""
+    if match := re.fullmatch(r"\s*(\d{1,9})\s*(?:-\s*(\d{1,9})\s*)?", text):
+        low, high = int(match[1]), int(match[2] or match[1])
+        if 1 <= low <= high:
+            return range(low, high + 1)
+    raise ParameterError(
+        f"--states: expected a number from 1 up, such as 5, or a rising range, such as 2-6; "
+        f"got {text!r}."
+    )
+
+
+def parse_quantiles(text: str) -> tuple[float, ...]:
+    """Read "0.1,0.5,0.9"."""
+    try:
+        quantiles = tuple(float(word) for word in text.replace(",", " ").split())
+    except ValueError:
+        quantiles = ()
+    if not quantiles or not all(0 < q < 1 for q in quantiles):
+        raise ParameterError(
+            f"--quantiles: expected numbers between 0 and 1, such as 0.1,0.5,0.9; got {text!r}."
+        )
+    return quantiles

@@ -1,0 +1,66 @@
+"""A model with its trained formulas, to and from its part of a saved file."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from rrdph_jax.data.formulas import Design
+from rrdph_jax.distributions.checks import check_probabilities
+from rrdph_jax.distributions.dph import DPH
+from rrdph_jax.distributions.laws import LAWS, RewardLaw
+from rrdph_jax.distributions.mdph import MDPH
+from rrdph_jax.distributions.rrdph import RRDPH
+from rrdph_jax.models.family import Family
+from rrdph_jax.models.free_form import FreeFamily
+from rrdph_jax.models.iem import IEM, IEMFamily
+from rrdph_jax.results.saved_values import Section
+
+
+def family_json(family: Family) -> dict[str, Any]:
+    """An IEM's options and designs, or the distribution that a free-form fit started from."""
+    model = family.model
+    if isinstance(family, IEMFamily):
+        return {
+            "type": "IEM",
+            "n_states": model.n_states,
+            "reward_model": model.reward_model,
+            "law": model.law,
+            "inertia": family.designs[0].to_json(),
+            "escalation": family.designs[1].to_json(),
+        }
+    chain = {"initial": model.initial, "transition": model.transition, "exit": model.exit}
+    if isinstance(model, RRDPH):
+        law = model.reward_law
+        name = next(name for name, kind in LAWS.items() if isinstance(law, kind))
+        rewards = {"law": name, "prob": law.prob, "complement": law.complement}
+        return {"type": "RRDPH", **chain, **rewards}
+    if isinstance(model, MDPH):
+        return {"type": "MDPH", **chain, "rewards": model.rewards}
+    return {"type": "DPH", **chain}
+
+
+def read_family(saved: Section) -> Family:
+    """The inverse of `family_json`. The models' own constructors check the values."""
+    kind = saved.choice("type", ("IEM", "DPH", "MDPH", "RRDPH"))
+    if kind == "IEM":
+        inertia, escalation = (Design.from_json(saved.raw(b)) for b in ("inertia", "escalation"))
+        options = saved.get("reward_model", str), saved.get("law", str)
+        model = IEM(saved.get("n_states", int), inertia.formula, escalation.formula, *options)
+        return IEMFamily(model, inertia, escalation)
+    d = len(initial := saved.array("initial", None))
+    chain, exit = (initial, saved.array("transition", d, d)), saved.array("exit", d)
+    if kind == "RRDPH":
+        return FreeFamily(RRDPH(*chain, _read_law(saved, d), exit=exit))
+    if kind == "MDPH":
+        return FreeFamily(MDPH(*chain, saved.array("rewards", d, None, kind=int), exit=exit))
+    return FreeFamily(DPH(*chain, exit=exit))
+
+
+def _read_law(saved: Section, d: int) -> RewardLaw:
+    prob, complement = saved.array("prob", d), saved.array("complement", d)
+    check_probabilities(complement, "complement")
+    if not np.allclose(prob + complement, 1, rtol=0, atol=1e-10):
+        saved.refuse("complement", "should be 1 less the reward probabilities")
+    law = LAWS[saved.choice("law", tuple(LAWS))](prob)
+    return law.of(jnp.asarray(prob), jnp.asarray(complement))
