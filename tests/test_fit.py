@@ -1,0 +1,163 @@
+import pickle
+import warnings
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import rrdph_jax as rr
+from tests.examples import SMALL_MODEL, SMALL_TRUTH, small_table
+from tests.references import differences
+
+
+def flat(blocks):
+    return np.concatenate([np.ravel(block) for block in blocks.values()])
+
+
+def test_the_default_fit_recovers_the_truth(small_fit, small_data):
+    assert small_fit.converged
+    assert np.all(np.abs(flat(small_fit.params) - flat(SMALL_TRUTH)) < 3 * flat(small_fit.std_errors))
+    at_estimate = rr.Likelihood(SMALL_MODEL, small_data).pointwise(small_fit.params).sum()
+    assert small_fit.log_likelihood == pytest.approx(at_estimate, abs=1e-8)
+    assert small_fit.aic == pytest.approx(12 - 2 * at_estimate)
+    assert small_fit.bic == pytest.approx(6 * np.log(400) - 2 * at_estimate)
+    assert small_fit.optima.log_likelihood.is_monotonic_decreasing
+    assert f"{small_fit.log_likelihood:.2f}" in str(pickle.loads(pickle.dumps(small_fit)))
+
+
+def test_starts_are_counted_and_seeded(small_data):
+    one, other = (rr.fit(SMALL_MODEL, small_data, starts=5, seed=3) for _ in range(2))
+    assert one.optima.starts.sum() == 5
+    assert np.array_equal(one.theta, other.theta)
+
+
+def test_standard_errors_match_differences(small_fit, small_data):
+    likelihood = rr.Likelihood(SMALL_MODEL, small_data)
+
+    def value(x):
+        return np.sum(likelihood.pointwise(dict(zip(SMALL_TRUTH, x.reshape(3, 2), strict=True))))
+
+    hessian = differences(lambda x: differences(value, x, 1e-3), small_fit.theta, 1e-3)
+    np.testing.assert_allclose(small_fit.covariance, np.linalg.inv(-hessian), rtol=1e-3, atol=1e-6)
+    row = small_fit.summary(level=0.9).loc["inertia", "x"]
+    assert row.upper == pytest.approx(row.estimate + 1.6448536 * row.std_error)
+    assert row.p_value == pytest.approx(2 * stats.norm.sf(abs(row.estimate) / row.std_error))
+
+
+@pytest.mark.parametrize("method", ["em", "mle"])
+def test_fixed_parameters_come_back_bit_for_bit(small_data, small_fit, method):
+    fixed = {"reward": [-2.1, 0.1 + 0.7], ("inertia", "x"): 1 / 3}
+    fit = rr.fit(SMALL_MODEL, small_data, method, SMALL_TRUTH, fixed=fixed)
+    assert list(fit.params["reward"]) == fixed["reward"]
+    assert fit.params["inertia"][1] == 1 / 3
+    assert (fit.n_params, fit.converged) == (3, True)
+    test = rr.likelihood_ratio_test(fit, small_fit)
+    gain = 2 * (small_fit.log_likelihood - fit.log_likelihood)
+    assert test == pytest.approx((gain, 3, stats.chi2.sf(gain, 3)))
+    table = rr.compare({"small": fit, "full": small_fit})
+    assert table.aic.is_monotonic_increasing
+    assert table.aic["small"] == fit.aic
+    with pytest.raises(rr.ParameterError, match="fewer parameters"):
+        rr.likelihood_ratio_test(small_fit, fit)
+
+
+def test_a_profile_interval_ends_where_the_likelihood_has_fallen(small_fit, small_data):
+    ends = small_fit.profile_intervals([("escalation", "x")]).iloc[0]
+    for end in (ends.lower, ends.upper):
+        held = rr.fit(SMALL_MODEL, small_data, init=small_fit.params, fixed={("escalation", "x"): end})
+        assert 2 * (small_fit.log_likelihood - held.log_likelihood) == pytest.approx(3.8415, abs=5e-3)
+    assert ends.lower < ends.estimate < ends.upper
+
+
+@pytest.mark.parametrize("method", ["em", "mle"])
+@pytest.mark.parametrize(
+    "rows",
+    [
+        {"time": [1, 4, 2, 9, 1, 14], "reward": [0] * 6},
+        {"time": [1] * 4, "reward": [0, 3, 1, 7]},
+        {"time": [3], "reward": [5]},
+    ],
+    ids=["no rewards", "all times 1", "one row"],
+)
+def test_degenerate_data_give_finite_results(rows, method):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", rr.FitWarning)
+        fit = rr.fit(rr.IEM(3), rows, method, starts=1)
+    assert np.isfinite([fit.log_likelihood, *flat(fit.params)]).all()
+    assert fit.boundary
+    assert "on the boundary" in fit.status
+
+
+def test_the_boundary_is_flagged_and_spoils_nothing_else():
+    """With no rewards, the times alone give inertia and escalation."""
+    times = small_table(n=16)["time"]
+    fit = rr.fit(rr.IEM(3), {"time": times, "reward": 0 * times}, starts=1)
+    assert fit.converged
+    assert fit.notes == {("reward", f"state {j}"): "on the boundary" for j in (1, 2, 3)}
+    assert np.isnan(fit.std_errors["reward"]).all()
+    assert np.isfinite(fit.std_errors["inertia"]).all()
+    ends = fit.profile_intervals([("reward", "state 1")]).iloc[0]
+    assert np.isfinite(ends.lower)
+    assert ends.upper == np.inf
+
+
+def test_max_iter_is_not_convergence(small_data):
+    with pytest.warns(rr.FitWarning, match="did not converge"):
+        fit = rr.fit(SMALL_MODEL, small_data, max_iter=1)
+    assert (fit.converged, fit.n_iter) == (False, 1)
+
+
+def test_a_duplicated_covariate(small_fit):
+    table = small_table()
+    data = rr.read_observations(table | {"copy": 1e3 * table["x"]}, event="event")
+    fit = rr.fit(rr.IEM(3, "x + copy", "x", "linear"), data, starts=1)
+    assert fit.notes == {("inertia", "x"): "not identified", ("inertia", "copy"): "not identified"}
+    assert fit.aic == pytest.approx(small_fit.aic, abs=1e-5)
+    np.testing.assert_allclose(fit.std_errors["reward"], small_fit.std_errors["reward"], rtol=1e-3)
+
+
+def test_one_state_has_a_closed_form_and_no_escalation():
+    fit = rr.fit(rr.IEM(1), {"time": [1, 2, 5], "reward": [0, 3, 9]}, starts=1)
+    np.testing.assert_allclose(flat(fit.params)[[0, 2]], np.log([5 / 3, 8 / 12]), atol=1e-4)
+    assert fit.notes == {("escalation", "Intercept"): "not identified"}
+    assert fit.n_params == 2
+
+
+def test_a_dense_dph_is_not_identified():
+    data = rr.read_observations(small_table(), reward=None, event="event")
+    fit = rr.fit(rr.general_dph(3, mean=6), data, "em", tol=0, max_iter=20)
+    assert fit.n_params == 5
+    assert "not identified: initial [state 1]" in fit.status
+    assert np.isnan(fit.std_errors["transition"]).all()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"method": "bayes"}, "sample_posterior"),
+        ({"starts": 0}, "at least 1"),
+        ({"tol": -1}, "tol"),
+        ({"fixed": {("inertia", "y"): 0}}, r"nearest are \('inertia', 'x'\)"),
+        ({"fixed": {"reward": [1.0]}}, "expected 2 finite"),
+        ({"init": SMALL_TRUTH | {"reward": [np.nan, 0]}}, "finite"),
+        ({"init": {"inertia": [0, 0]}}, "Expected parameters for"),
+    ],
+)
+def test_bad_options(small_data, options, message):
+    with pytest.raises(rr.ParameterError, match=message):
+        rr.fit(SMALL_MODEL, small_data, **options)
+
+
+def test_fits_of_other_outcomes_do_not_compare(small_fit, small_data):
+    doubled = rr.fit(SMALL_MODEL, small_data.with_weights(np.full(400, 2)), init=small_fit.params)
+    assert doubled.n_obs == 800
+    np.testing.assert_allclose(flat(doubled.std_errors) * 2**0.5, flat(small_fit.std_errors), 1e-4)
+    with pytest.raises(rr.ParameterError, match="different outcomes"):
+        rr.compare([small_fit, doubled])
+
+
+def test_simulation_matches_the_moments():
+    table = rr.simulate(SMALL_MODEL, SMALL_TRUTH, {"x": np.ones(20_000)}, seed=2)
+    dist = rr.iem_distribution(0.8, -0.3, rr.Geometric(logits=[-1.1, -0.2, 0.7]), logits=True)
+    errors = np.sqrt(np.diag(dist.covariance()) / len(table))
+    assert np.all(np.abs(table[["time", "reward"]].mean().to_numpy() - dist.mean()) < 4 * errors)
