@@ -11,7 +11,7 @@ from rrdph_jax.distributions.checks import atom, checked_count, is_concrete, rea
 from rrdph_jax.errors import ParameterError
 from rrdph_jax.recursions.chain import Layout, Rows, Table
 from rrdph_jax.recursions.costs import MAX_REWARD
-from rrdph_jax.recursions.plan import bounded_plan, make_plan
+from rrdph_jax.recursions.plan import Plan, bounded_plan, make_plan
 from rrdph_jax.recursions.routes import FIRST_ROUTES, evaluate, log_probs
 from rrdph_jax.recursions.sharing import merge
 
@@ -53,16 +53,21 @@ def joint_log_prob(
     return _assemble(table[:, : layout.n_states], rows, found, wanted, at_zero, unknown)
 
 
+def checked_log_probs(table: Table, plan: Plan) -> Float[Array, " rows"]:
+    """The rows' log-probabilities under concrete chains. The rescue compiles only if needed."""
+    found = _evaluate(table, plan, None, FIRST_ROUTES).log_prob
+    if is_concrete(found) and not np.isnan(found)[np.asarray(plan.rows.time) > 0].any():
+        return found
+    return _evaluate(table, plan, None).log_prob
+
+
 def _concrete(layout: Layout, table: Table, rows: Rows, engine: str) -> Array:
     wanted = rows.time > 0
     if not wanted.any():
         return jnp.zeros(len(wanted))
     distinct, place = merge(Rows(*(x[wanted] for x in rows)))
     if is_concrete(table):
-        plan = make_plan(layout, distinct, engine)
-        found = _evaluate(table, plan, None, FIRST_ROUTES).log_prob
-        if not is_concrete(found) or np.isnan(found)[: len(distinct.time)].any():
-            found = _evaluate(table, plan, None).log_prob
+        found = checked_log_probs(table, make_plan(layout, distinct, engine))
     else:
         found = _log_probs(table, make_plan(layout, distinct, engine, share=False))
     return found[place[np.maximum(np.cumsum(wanted) - 1, 0)]]

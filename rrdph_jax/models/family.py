@@ -119,6 +119,10 @@ class Family(abc.ABC):
         return self.layout.n_states == other.layout.n_states and self.layout.law is other.layout.law
 
     @abc.abstractmethod
+    def link(self, frame: Any, held: np.ndarray) -> tuple[Link, np.ndarray]:
+        """The link with a chain for each distinct row of covariates, and each row's chain."""
+
+    @abc.abstractmethod
     def bind(self, data: Observations, held: np.ndarray) -> tuple[Link, np.ndarray, np.ndarray]:
         """The link for these rows, each row's chain, and the directions in which theta may move.
 

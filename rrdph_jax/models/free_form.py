@@ -120,6 +120,9 @@ class FreeFamily(Family):
             )
         return FreeLink(free & (rest > 1e-12)[:, None], constants, self.layout)
 
+    def link(self, frame: Any, held: np.ndarray) -> tuple[FreeLink, np.ndarray]:
+        return self._link(held), np.zeros(len(frame), int)
+
     def bind(self, data: Observations, held: np.ndarray) -> tuple[FreeLink, np.ndarray, np.ndarray]:
         if isinstance(self.model, MDPH):
             columns = 0 if data.reward is None else data.reward.size // len(data)

@@ -135,8 +135,7 @@ class IEMFamily(Family):
         trained = {f: Design.train(f, frame, weights) for f in {model.inertia, model.escalation}}
         return cls(model, trained[model.inertia], trained[model.escalation])
 
-    def link(self, frame: pd.DataFrame) -> tuple[IEMLink, np.ndarray]:
-        """The link with a chain for each distinct row of covariates, and each row's chain."""
+    def link(self, frame: pd.DataFrame, held: np.ndarray) -> tuple[IEMLink, np.ndarray]:
         matrices = [design.matrix(frame) for design in self.designs]
         chain = label(*np.hstack(matrices).T)
         inertia, escalation = (x[np.unique(chain, return_index=True)[1]] for x in matrices)
@@ -157,7 +156,7 @@ class IEMFamily(Family):
     def bind(self, data: Observations, held: np.ndarray) -> tuple[IEMLink, np.ndarray, np.ndarray]:
         if data.time is None or np.ndim(data.reward) > 1:
             raise DataError("An IEM needs one time column and one reward column.")
-        link, chain = self.link(data.covariates)
+        link, chain = self.link(data.covariates, held)
         shares = np.bincount(chain, data.weights) / data.n_obs
         cells = shares, shares, np.full(self.model.n_states, 1 / link.reward[:, 0].sum())
         blocks = map(_whitening, link.designs, cells, link.split(np.isnan(held)))

@@ -1,5 +1,6 @@
 """Data drawn from a model."""
 
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import jax
@@ -31,13 +32,15 @@ def simulate(model: Model, params: Params | None, covariates: Any, seed: int = 0
     return frame.assign(**draw(family, theta, held, frame, seed))
 
 
-def covariate_table(covariates: Any) -> pd.DataFrame:
-    """A table of covariates from a source, from observations or from a number of rows."""
+def covariate_table(covariates: Any, expect: Sequence[Hashable] = ()) -> pd.DataFrame:
+    """A table from a source, from observations, from one row as a Series, or from a count."""
     if isinstance(covariates, int | np.integer):
         return pd.DataFrame(index=pd.RangeIndex(checked_count(covariates, "rows", least=1)))
-    frame = (
-        covariates.covariates if isinstance(covariates, Observations) else read_table(covariates)
-    )
+    if isinstance(covariates, Observations):
+        frame = covariates.covariates
+    else:
+        one_row = isinstance(covariates, pd.Series)
+        frame = read_table(covariates.to_dict() if one_row else covariates, expect=expect)
     if not len(frame):
         raise DataError("The table of covariates has no rows.")
     return frame

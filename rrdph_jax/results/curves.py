@@ -4,6 +4,7 @@ import numpy as np
 
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.results.estimate import Estimate
+from rrdph_jax.results.outlook import survival
 from rrdph_jax.results.reward_tails import Given
 from rrdph_jax.results.subjects import Chains, evenly, fitted_chains
 
@@ -27,13 +28,8 @@ def fitted_survival(chains: Chains, chain: np.ndarray, weights: np.ndarray, last
     """P(time > t) up to `last`, averaged over rows that follow the chains at `chain`."""
     used, place = np.unique(chain, return_inverse=True)
     stride = max(-(-last // _MOST_TIMES), 1)
-    leap = np.linalg.matrix_power(chains.transition[used], stride)
-    state = (chains.initial[used] * np.bincount(place, weights)[:, None] / weights.sum())[:, None]
-    times, survival = np.arange(0, last + stride, stride), []
-    for _ in times:
-        survival.append(state.sum())
-        state = state @ leap
-    return times, np.array(survival)
+    times, shares = np.arange(0, last + stride, stride), np.bincount(place, weights) / weights.sum()
+    return times, shares @ survival(chains.initial[used], chains.transition[used], times)
 
 
 def observed_rewards(rows: Observations) -> Curve:

@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -57,13 +57,57 @@ class Estimate(abc.ABC):
         """The fitted distribution for one row of covariates, counting rewards in `reward_unit`."""
         if row is None and self.family.variables:
             raise DataError(f"Pass a row with the covariates {', '.join(self.family.variables)}.")
-        if isinstance(row, pd.Series):
-            row = row.to_dict()
         frame = covariate_table(1 if row is None or (isinstance(row, Mapping) and not row) else row)
         if len(frame) != 1:
             raise DataError(f"Expected one row of covariates, got {len(frame)}.")
         dist = self.family.distribution(self.theta, self.held, frame)
         return jax.tree.map(lambda x: x[0], dist) if isinstance(self.family, IEMFamily) else dist
+
+    def predict(
+        self, rows: Any = None, *, quantiles: Sequence[float] = (), level: float | None = 0.95
+    ) -> pd.DataFrame:
+        """The expected time and reward of a new subject, for each row of covariates.
+
+        Args:
+            rows: A table of covariates, or a number of rows. By default, the fit's own.
+            quantiles: Adds columns such as `time_q50` and `reward_q90`.
+            level: The coverage of the intervals for the expectations, or None to skip them.
+        """
+        from rrdph_jax.results import prediction
+
+        return prediction.predict(self, rows, quantiles, level)
+
+    def predict_survival(
+        self, rows: Any = None, times: Any = None, *, level: float | None = 0.95
+    ) -> pd.DataFrame:
+        """P(time > t), indexed by (row, time). By default the times reach the 99% quantile."""
+        from rrdph_jax.results import prediction
+
+        return prediction.predict_survival(self, rows, times, level)
+
+    def predict_remaining(
+        self, data: Any = None, *, horizon: int | None = None, level: float | None = 0.95
+    ) -> pd.DataFrame:
+        """The expected further time and reward, given each row's time and reward so far.
+
+        Rows without an event column are all still running, and one that has ended gets 0.
+        `horizon` adds `end_probability`, the chance of ending within so many more steps.
+        """
+        from rrdph_jax.results import prediction
+
+        return prediction.predict_remaining(self, data, horizon, level)
+
+    def state_probabilities(self, data: Any = None) -> pd.DataFrame:
+        """The probability of each state given a row's totals, indexed by (row, step)."""
+        from rrdph_jax.results import hidden_path
+
+        return hidden_path.state_probabilities(self, data)
+
+    def exit_probabilities(self, data: Any = None) -> pd.DataFrame:
+        """The probability that each row left an IEM at the bottom or the top, or will."""
+        from rrdph_jax.results import hidden_path
+
+        return hidden_path.exit_probabilities(self, data)
 
     def simulate(self, covariates: Any, seed: int = 0) -> pd.DataFrame:
         """Like `rrdph_jax.simulate` at the estimates, with rewards in the data's own unit."""

@@ -11,7 +11,7 @@ from rrdph_jax.data.observations import Observations
 from rrdph_jax.inference.uncertainty import EXPLANATIONS, FIXED
 from rrdph_jax.models.iem import IEM
 from rrdph_jax.results.fit import Fit
-from rrdph_jax.results.subjects import fitted_chains
+from rrdph_jax.results.subjects import has_rewards
 
 # A misfit is reported when chance would give it this rarely, and it is also large enough to matter.
 _RARE = 1e-3
@@ -118,21 +118,12 @@ def _effects(block: str, table: pd.DataFrame) -> list[str]:
 
 
 def _expectations(estimate: Any, rows: Observations) -> str:
-    chains, chain = fitted_chains(estimate, rows)
-    # The diagonal is summed from the ways out, since 1 - stay loses those that are tiny.
-    eye = np.eye(chains.exit.shape[1])
-    moves = chains.transition * (1 - eye)
-    outflow = eye * (moves.sum(-1) + chains.exit)[..., None] - moves
-    try:
-        visits = np.linalg.solve(outflow.swapaxes(1, 2), chains.initial[..., None])[..., 0]
-    except np.linalg.LinAlgError:
+    expected = rows.weights @ estimate.predict(rows, level=None).to_numpy() / rows.n_obs
+    if np.isnan(expected[0]):
         return "Under the model, some subjects never end."
-    shares = np.bincount(chain, rows.weights) / rows.n_obs
-    text = f"{rows.columns['time']} to be {amount(shares @ visits.sum(1))}"
-    if "reward" in estimate.family.terms and rows.has_reward.any():
-        each = chains.paying / chains.quiet if estimate.family.layout.law.repeats else chains.paying
-        total = shares @ (visits * each).sum(1) * estimate.reward_unit
-        text += f" and {rows.columns['reward']} to be {amount(total)}"
+    text = f"{rows.columns['time']} to be {amount(expected[0])}"
+    if has_rewards(estimate, rows):
+        text += f" and {rows.columns['reward']} to be {amount(expected[1])}"
     beyond = " This reaches past what was observed." * (not rows.event.all())
     return f"For subjects like these, followed to their end, the model expects {text}.{beyond}"
 

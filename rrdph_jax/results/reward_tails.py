@@ -15,7 +15,7 @@ from scipy.special import bdtrc
 from rrdph_jax.results.subjects import Chains, advance
 
 # Aliasing is exp(-A) of the bound, and rounding errors grow by exp(A / 2). This balances the two.
-_DAMPING = 24.0
+DAMPING = 24.0
 _EULER_TERMS = 24
 _MOST_NODES = 4096
 _BLOCK = 200_000  # matrix entries at a time, to stay in the cache
@@ -58,15 +58,26 @@ class Given:
         small = np.log1p(-np.minimum(quiet, 0.5))
         return -np.where(quiet < 0.5, small, np.log(np.maximum(paying, 1e-300)))
 
+    def visits(self, log_z: np.ndarray) -> np.ndarray:
+        """Each state's generating function, for log z of shape (rows, nodes)."""
+        quiet, paying = self.chains.quiet[:, None], self.chains.paying[:, None]
+        if self.repeats:
+            return quiet / -np.expm1(log_z[..., None] - self.poles[:, None])
+        return quiet + paying * np.exp(log_z[..., None])
+
     def log_pgf(self, log_z: np.ndarray) -> np.ndarray:
         """log E[z^R; time, event], for complex log z of shape (rows, nodes)."""
-        initial, transition, last, quiet, paying = (x[:, None] for x in self.chains)
-        if self.repeats:
-            visit = quiet / -np.expm1(log_z[..., None] - self.poles[:, None])
-        else:
-            visit = quiet + paying * np.exp(log_z[..., None])
+        (initial, transition, last), visit = (x[:, None] for x in self.chains[:3]), self.visits(log_z)
         vector, scale = advance(initial * visit, transition * visit[..., None, :], self.time - 1)
         return np.log((vector * last).sum(-1)) + scale
+
+    def first_nodes(self, reward: np.ndarray) -> np.ndarray:
+        """How many nodes to try first."""
+        # Geometric totals spread by at least 1 / sqrt(time) of their mean, so few nodes do.
+        # Bernoulli totals need not be smooth, and get the whole circle.
+        whole = np.minimum(reward, np.inf if self.repeats else self.time + 1) + 2
+        enough = np.minimum(whole, 32 + 3 * np.sqrt(self.time)) if self.repeats else whole
+        return 8 * np.ceil(enough / 8).astype(int)
 
     def mean(self, tilt: np.ndarray, step: np.ndarray | float = 1e-30) -> np.ndarray:
         """The mean of R under the weights exp(tilt R), by a complex step."""
@@ -76,13 +87,8 @@ class Given:
     def tail(self, reward: np.ndarray, share: np.ndarray) -> Tail:
         """u for each row, where `share` is v. It is NaN where the time itself is impossible."""
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-            tilt = self._tilt(reward)
+            tilt, counts = self.tilt(reward), self.first_nodes(reward)
             found = np.zeros((2, len(reward)))
-            # Geometric totals spread by at least 1 / sqrt(time) of their mean, so few nodes do.
-            # Bernoulli totals need not be smooth, and get the whole circle.
-            whole = np.minimum(reward, np.inf if self.repeats else self.time + 1) + 2
-            enough = np.minimum(whole, 32 + 3 * np.sqrt(self.time)) if self.repeats else whole
-            counts = 8 * np.ceil(enough / 8).astype(int)
             while counts.any():
                 count = counts[counts > 0].min()
                 rows = np.flatnonzero(counts == count)
@@ -93,7 +99,7 @@ class Given:
                     counts[part] = np.where(settled | (count > _MOST_NODES), 0, 2 * count)
         return Tail(tilt > 0, *found)
 
-    def _tilt(self, reward: np.ndarray) -> np.ndarray:
+    def tilt(self, reward: np.ndarray) -> np.ndarray:
         """The s at which the Chernoff bound G(exp(s)) exp(-s r) is about least, by bisection."""
         target = np.clip(reward, 0.5, np.inf if self.repeats else self.time - 0.5)
         pole = np.minimum(self.poles.min(1), 40.0)
@@ -112,29 +118,37 @@ class Given:
         self, reward: np.ndarray, share: np.ndarray, tilt: np.ndarray, count: int
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The log value, its log error, and whether more nodes would be of no use."""
-        r, v, s, k = reward[:, None], share[:, None], tilt[:, None], np.arange(count)
-        size = 2.0 * (r + 1)
-        log_radius = s - _DAMPING / size
-        # z = 1 would give 0 / 0.
-        log_radius = np.where(np.abs(log_radius) * size < 0.5, -0.5 / size, log_radius)
-        log_z = log_radius + 2j * np.pi * k / size
+        r, v, s = reward[:, None], share[:, None], tilt[:, None]
+        log_z, weights = circle(reward, tilt, count)
         logs = self.log_pgf(np.hstack([0 * s, s, log_z]))
         log_bound, logs = (logs[:, 1:2] - logs[:, :1]).real, logs[:, 2:] - logs[:, :1].real
         mixed = np.exp(logs - log_bound) * (v + (1 - v) * np.exp(log_z))
         terms = np.where(s > 0, np.exp(-log_bound) - mixed, mixed) / -np.expm1(log_z)
-        terms *= (-1.0) ** k * np.exp(1j * log_z.imag + (s - log_radius) * r) / size
-        terms *= np.where((k == 0) | (k == r + 1), 1, 2) * (k <= r + 1)
-
-        def summed(nodes: int) -> np.ndarray:
-            taper = bdtrc(np.clip(k - nodes + _EULER_TERMS, -1, _EULER_TERMS), _EULER_TERMS, 0.5)
-            return (terms * np.where(r + 1 < count, 1, taper)).sum(1)
-
-        total = summed(count)
-        cut = np.abs(total - summed(count - 4))
-        noise = np.exp(-_DAMPING) + 2e-16 * (self.time + 10) * np.abs(terms).sum(1)
+        terms *= weights
+        total, fewer = ((terms * euler_weights(reward, count, n)).sum(1) for n in (count, count - 4))
+        cut = np.abs(total - fewer)
+        noise = np.exp(-DAMPING) + 2e-16 * (self.time + 10) * np.abs(terms).sum(1)
         unit = (log_bound - s * r)[:, 0]
         settled = ~(cut > np.maximum(1e-6 * total.real, noise))
         return np.log(np.maximum(total.real, 0)) + unit, np.log(cut + noise) + unit, settled
+
+
+def circle(reward: np.ndarray, tilt: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """log z and weights: Re sum(weights f(z)) is f's coefficient of z^reward, times e^(tilt reward)."""
+    r, s, k = reward[:, None], tilt[:, None], np.arange(count)
+    size = 2.0 * (r + 1)
+    log_radius = s - DAMPING / size
+    # z = 1 would give 0 / 0 in a distribution function.
+    log_radius = np.where(np.abs(log_radius) * size < 0.5, -0.5 / size, log_radius)
+    log_z = log_radius + 2j * np.pi * k / size
+    weights = (-1.0) ** k * np.exp(1j * log_z.imag + (s - log_radius) * r) / size
+    return log_z, weights * np.where((k == 0) | (k == r + 1), 1, 2) * (k <= r + 1)
+
+
+def euler_weights(reward: np.ndarray, count: int, used: int) -> np.ndarray:
+    """A taper that ends at node `used`, for the rows whose circle has more nodes than `count`."""
+    place = np.clip(np.arange(count) - used + _EULER_TERMS, -1, _EULER_TERMS)
+    return np.where(reward[:, None] + 1 < count, 1, bdtrc(place, _EULER_TERMS, 0.5))
 
 
 def _visited(chains: Chains, time: np.ndarray, event: np.ndarray) -> np.ndarray:

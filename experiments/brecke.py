@@ -1,0 +1,28 @@
+"""Brecke's conflicts, with unscaled fatalities: the paper's coefficients beside ours."""
+
+import inputs
+import paper
+from common import Run, launch, panels, say
+
+import rrdph_jax as rr
+
+
+def main(run: Run) -> None:
+    table, starts = inputs.brecke()[:: run.size(1, 5)], 1 if run.quick else None
+    fits, published = {}, {}
+    for kind in ("linear", "free"):
+        say(f"{kind} rewards")
+        model = rr.IEM(5, "1 + actors", "1 + actors", kind)
+        fits[kind] = rr.fit(model, table, starts=starts)
+        at_paper = paper.from_published(model, table, paper.BRECKE[kind], starts=starts)
+        published[f"{kind}, the paper's"] = at_paper
+    run.table("brecke", paper.coefficient_table(published | fits).sort_index())
+
+    figure, axes = panels(1, 2)
+    paper.plot_rewards(fits, axes, "military deaths")
+    figure.suptitle("Conflicts before 1900: deaths by hidden level")
+    run.figure("brecke_rewards", figure)
+
+
+if __name__ == "__main__":
+    launch(main)

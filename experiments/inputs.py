@@ -1,0 +1,60 @@
+"""The real data sets, prepared for fitting. They are looked for in RRDPH_DATA_DIR, or in ./data."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+TELCO = "Telco-Customer-Churn.csv"
+BRECKE = "Conflict-Catalog-18-vars.xlsx"
+BASEBALL = "mlb_careers.csv"
+_SOURCES = {
+    TELCO: "Get it from the GitHub repository IBM/telco-customer-churn-on-icp4d, or from Kaggle.",
+    BRECKE: "Get Peter Brecke's Conflict Catalog from brecke.inta.gatech.edu/research/conflict.",
+    BASEBALL: "Derive it from Sean Lahman's baseball database, with a row for each player: seasons "
+    "(time), home runs (total), whether the career has ended (event) and bats_left.",
+}
+
+
+class MissingDataError(FileNotFoundError):
+    """A data file has yet to be downloaded."""
+
+
+def find(name: str) -> Path:
+    """The path of a data file."""
+    path = Path(os.environ.get("RRDPH_DATA_DIR") or "data") / name
+    if not path.is_file():
+        raise MissingDataError(
+            f"{path} is missing. {_SOURCES[name]} Put it there, or set RRDPH_DATA_DIR to its folder."
+        )
+    return path
+
+
+def telco() -> pd.DataFrame:
+    """7,032 customers: months and whole dollars. `event` marks those who have left."""
+    table = pd.read_csv(find(TELCO)).query("tenure > 0")
+    return pd.DataFrame(
+        {
+            "time": table.tenure,
+            "reward": table.TotalCharges.astype(float).round().astype(int),
+            "event": table.Churn == "Yes",
+            "long_contract": (table.Contract != "Month-to-month").astype(int),
+            "monthly": (table.MonthlyCharges - 65) / 30,
+        }
+    )
+
+
+def brecke() -> pd.DataFrame:
+    """163 conflicts that began before 1900: months, military fatalities and actors."""
+    table = pd.read_excel(find(BRECKE)).apply(pd.to_numeric, errors="coerce")
+    table = table[table.StartYear < 1900]
+    months = (table.DurationD / 30).fillna(table.DurationM)
+    time = np.ceil(months).clip(lower=1)
+    columns = {"time": time, "reward": table.MilFatalities, "actors": table.NumberActors}
+    return pd.DataFrame(columns).dropna().astype(int)
+
+
+def baseball() -> pd.DataFrame:
+    """Careers: seasons and home runs."""
+    return pd.read_csv(find(BASEBALL)).rename(columns={"total": "reward"})

@@ -1,0 +1,36 @@
+"""Run every experiment but the benchmark. One that lacks its data is skipped, and named at the end."""
+
+import importlib
+
+from common import Run, launch, say
+from inputs import MissingDataError
+
+SCRIPTS = (
+    "random_against_fixed",
+    "toys",
+    "regression",
+    "telco",
+    "brecke",
+    "goodness_of_fit",
+    "methods",
+    "optima",
+    "telco_posterior",
+    "calibration",
+    "group_intercepts",
+)
+
+
+def main(run: Run) -> None:
+    skipped = []
+    for name in SCRIPTS:
+        say(f"== {name} ==")
+        try:
+            importlib.import_module(name).main(run)
+        except MissingDataError as error:
+            skipped.append(f"Skipped {name}: {error}")
+    if skipped:
+        raise MissingDataError("\n".join(skipped))
+
+
+if __name__ == "__main__":
+    launch(main)
