@@ -2,9 +2,8 @@
 
 import inputs
 import paper
-from common import Run, launch, panels, say
-
 import rrdph_jax as rr
+from common import Run, launch, panels, say
 
 
 def main(run: Run) -> None:

@@ -1,14 +1,14 @@
-"""Simulation-based calibration: a truth drawn from the prior has a uniform rank in its posterior."""
+"""Simulation-based calibration: a truth from the prior has a uniform rank in its posterior."""
 
 import warnings
 
 import numpy as np
 import pandas as pd
-from common import Run, launch, panels, say
 from numpyro.distributions import Normal
 from scipy.stats import chisquare
 
 import rrdph_jax as rr
+from common import Run, launch, panels, say
 
 MODEL = rr.IEM(2, reward_model="free")
 MEANS = {"inertia": np.array([0.0]), "escalation": np.array([0.3]), "reward": np.array([-0.5, 0.8])}
@@ -37,7 +37,9 @@ def main(run: Run) -> None:
             found.append(ranks(seed, run.size(5, 1)))
 
     names = "inertia", "escalation", "reward, level 1", "reward, level 2"
-    counts = np.array([np.bincount(x * BINS // (KEPT + 1), minlength=BINS) for x in np.transpose(found)])
+    counts = np.array(
+        [np.bincount(x * BINS // (KEPT + 1), minlength=BINS) for x in np.transpose(found)]
+    )
     run.table("calibration", pd.DataFrame(counts, names).assign(p_value=chisquare(counts.T).pvalue))
     figure, axes = panels(1, 4, height=2.6)
     spread = 2 * np.sqrt(count * (BINS - 1)) / BINS
@@ -45,7 +47,9 @@ def main(run: Run) -> None:
         ax.axhspan(count / BINS - spread, count / BINS + spread, color="0.85")
         ax.stairs(heights, np.linspace(0, KEPT + 1, BINS + 1), lw=2)
         ax.set(title=name, xlabel="Rank of the truth", ylabel="Data sets", ylim=(0, None))
-    figure.suptitle(f"Ranks in {count} posteriors. Uniform ranks fall in the grey band 95% of the time.")
+    figure.suptitle(
+        f"Ranks in {count} posteriors. Uniform ranks fall in the grey band 95% of the time."
+    )
     run.figure("calibration", figure)
 
 

@@ -9,8 +9,9 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pandas as pd
-from inputs import MissingDataError
 from matplotlib.figure import Figure
+
+from inputs import MissingDataError
 
 _START = time.monotonic()
 

@@ -1,10 +1,10 @@
 """How well the IEM fits both real data sets, and AIC over the number of levels."""
 
-import inputs
 import pandas as pd
-from common import Run, launch, panels, say
 
+import inputs
 import rrdph_jax as rr
+from common import Run, launch, panels, say
 
 
 def assess(run: Run, name: str, data: rr.Observations, covariate: str) -> None:
@@ -25,15 +25,23 @@ def assess(run: Run, name: str, data: rr.Observations, covariate: str) -> None:
     rr.plot_rewards(best, ax=axes[1])
     rr.plot_residuals(best, ax=axes[2])
     axes[3].plot(scores.delta_aic, "o-")
-    axes[3].set(title="Model size", xlabel="Levels", ylabel="AIC above the lowest", xticks=list(fits))
-    figure.suptitle(f"{name.capitalize()}: the best IEM with free rewards, of {best.model.n_states} levels")
+    axes[3].set(
+        title="Model size", xlabel="Levels", ylabel="AIC above the lowest", xticks=list(fits)
+    )
+    figure.suptitle(
+        f"{name.capitalize()}: the best IEM with free rewards, of {best.model.n_states} levels"
+    )
     run.figure(f"{name}_fit", figure)
 
 
 def main(run: Run) -> None:
-    telco = inputs.telco()[:: run.size(1, 40)].rename(columns={"time": "months", "reward": "dollars"})
+    telco = inputs.telco()[:: run.size(1, 40)].rename(
+        columns={"time": "months", "reward": "dollars"}
+    )
     assess(run, "telco", rr.read_observations(telco, "months", "dollars", "event"), "long_contract")
-    brecke = inputs.brecke()[:: run.size(1, 5)].rename(columns={"time": "months", "reward": "deaths"})
+    brecke = inputs.brecke()[:: run.size(1, 5)].rename(
+        columns={"time": "months", "reward": "deaths"}
+    )
     assess(run, "brecke", rr.read_observations(brecke, "months", "deaths"), "actors")
 
 

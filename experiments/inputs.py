@@ -26,7 +26,7 @@ def find(name: str) -> Path:
     path = Path(os.environ.get("RRDPH_DATA_DIR") or "data") / name
     if not path.is_file():
         raise MissingDataError(
-            f"{path} is missing. {_SOURCES[name]} Put it there, or set RRDPH_DATA_DIR to its folder."
+            f"{path} is missing. {_SOURCES[name]} Put it there, or set RRDPH_DATA_DIR."
         )
     return path
 

@@ -1,17 +1,17 @@
-"""Plain EM, accelerated EM, L-BFGS and NUTS from the same starts, on the simulation and on Telco."""
+"""Plain EM, accelerated EM, L-BFGS and NUTS from the same starts, on simulations and on Telco."""
 
 import time
 import warnings
 from functools import partial
 
-import inputs
 import numpy as np
 import pandas as pd
-import paper
-from common import Run, launch, panels, say
 from matplotlib.axes import Axes
 
+import inputs
+import paper
 import rrdph_jax as rr
+from common import Run, launch, panels, say
 
 # NUTS first climbs from its start to a mode, and samples around that.
 METHODS = {
@@ -31,7 +31,9 @@ def random_start(table: pd.DataFrame, rng: np.random.Generator) -> dict:
     return moves | {"reward": [usual - 2 * slope, slope]}
 
 
-def race(run: Run, model: rr.IEM, table: pd.DataFrame, start: dict, best: float, truth: dict) -> list:
+def race(
+    run: Run, model: rr.IEM, table: pd.DataFrame, start: dict, best: float, truth: dict
+) -> list:
     """A record for each method. Errors and coverage are against `truth`."""
     records, target = [], np.concatenate(list(truth.values()))
     for name, method in METHODS.items():
@@ -56,11 +58,17 @@ def race(run: Run, model: rr.IEM, table: pd.DataFrame, start: dict, best: float,
 
 def tabulate(records: pd.DataFrame) -> pd.DataFrame:
     """Medians over all starts; error and coverage over those that reached the best optimum."""
-    every, good = (x.groupby("method", sort=False) for x in (records, records.query("reached_best")))
-    return every[["seconds", "evaluations"]].median().assign(
-        reached_best=every.reached_best.mean(),
-        rms_error=good.squared_error.mean() ** 0.5,
-        coverage=good.coverage.mean(),
+    every, good = (
+        x.groupby("method", sort=False) for x in (records, records.query("reached_best"))
+    )
+    return (
+        every[["seconds", "evaluations"]]
+        .median()
+        .assign(
+            reached_best=every.reached_best.mean(),
+            rms_error=good.squared_error.mean() ** 0.5,
+            coverage=good.coverage.mean(),
+        )
     )
 
 
@@ -72,7 +80,9 @@ def plot(records: pd.DataFrame, ax: Axes, title: str) -> None:
             style = f"C{colour}{'x' if name == 'NUTS' else '-'}"
             (line,) = ax.loglog(times, np.maximum(gaps, 1e-3), style, lw=1, alpha=0.6)
         line.set_label("NUTS, at its mean" if name == "NUTS" else name)
-    ax.set(title=title, xlabel="Seconds, after compiling", ylabel="Log-likelihood short of the best")
+    ax.set(
+        title=title, xlabel="Seconds, after compiling", ylabel="Log-likelihood short of the best"
+    )
 
 
 def main(run: Run) -> None:
@@ -87,7 +97,9 @@ def main(run: Run) -> None:
             say(f"simulation: data set {k + 1} of {count}")
             table = paper.replicate(k, run.size(1000, 100))
             top = rr.fit(paper.MODEL, table, init=paper.TRUTH).log_likelihood
-            studies["simulation"] += race(run, paper.MODEL, table, random_start(table, rng), top, paper.TRUTH)
+            studies["simulation"] += race(
+                run, paper.MODEL, table, random_start(table, rng), top, paper.TRUTH
+            )
         for k in range(count := run.size(10, 1)):
             say(f"Telco: start {k + 1} of {count}")
             start = random_start(telco, rng)

@@ -2,13 +2,13 @@
 
 import time
 
-import inputs
 import pandas as pd
+
+import inputs
+import rrdph_jax as rr
 from common import Run, launch, say
 
-import rrdph_jax as rr
-
-# The data, their event column, the covariate, levels and rewards, and the best known log-likelihood.
+# The data, their event column, covariate, levels and rewards, and the best known log-likelihood.
 CASES = {
     "Telco, linear": (inputs.telco, None, "long_contract", 5, "linear", -85735.884),
     "Telco, free": (inputs.telco, None, "long_contract", 5, "free", -83418.771),
@@ -23,7 +23,10 @@ def main(run: Run) -> None:
     rows = {}
     for name in list(CASES)[: run.size(len(CASES), 1)]:
         load, event, covariate, n_states, rewards, best = CASES[name]
-        data, model = rr.read_observations(load(), event=event), rr.IEM(n_states, covariate, covariate, rewards)
+        data, model = (
+            rr.read_observations(load(), event=event),
+            rr.IEM(n_states, covariate, covariate, rewards),
+        )
         for seed in range(run.size(5, 1)):
             began = time.perf_counter()
             fit = rr.fit(model, data, seed=seed, progress=False)

@@ -16,16 +16,22 @@ BRECKE = {"linear": [-0.03, 0.31, 0.02, 0.20], "free": [-0.07, 0.31, 0.01, 0.20]
 
 def replicate(seed: int, rows: int = 1000) -> pd.DataFrame:
     """One data set of the regression study."""
-    return rr.simulate(MODEL, TRUTH, {"x": np.random.default_rng(seed).choice(X_VALUES, rows)}, seed)
+    return rr.simulate(
+        MODEL, TRUTH, {"x": np.random.default_rng(seed).choice(X_VALUES, rows)}, seed
+    )
 
 
-def from_published(model: rr.IEM, data: pd.DataFrame, published: list[float], **options: int | None) -> rr.Fit:
+def from_published(
+    model: rr.IEM, data: pd.DataFrame, published: list[float], **options: int | None
+) -> rr.Fit:
     """The best rewards for the published coefficients, which come without theirs."""
-    return rr.fit(model, data, fixed={"inertia": published[:2], "escalation": published[2:]}, **options)
+    return rr.fit(
+        model, data, fixed={"inertia": published[:2], "escalation": published[2:]}, **options
+    )
 
 
 def coefficient_table(fits: dict[str, rr.Fit]) -> pd.DataFrame:
-    """A row for each fit: its coefficients of inertia and escalation, their errors, and its score."""
+    """For each fit: its coefficients of inertia and escalation, their errors, and its score."""
     rows = {}
     for name, fit in fits.items():
         table = fit.summary().loc[["inertia", "escalation"]]
@@ -37,7 +43,7 @@ def coefficient_table(fits: dict[str, rr.Fit]) -> pd.DataFrame:
 
 
 def plot_rewards(fits: dict[str, rr.Fit], axes: list, unit: str) -> None:
-    """Each level's reward probability, as the paper plots it, and the mean reward that it implies."""
+    """Each level's reward probability, as the paper plots it, and its mean reward."""
     for (name, fit), marker in zip(fits.items(), "os^", strict=False):
         levels = fit.levels()
         axes[0].plot(levels.probability, marker=marker, label=name, alpha=0.8)

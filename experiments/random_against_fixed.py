@@ -2,9 +2,9 @@
 
 import numpy as np
 import pandas as pd
-from common import Run, launch, panels
 
 import rrdph_jax as rr
+from common import Run, launch, panels
 
 
 def main(run: Run) -> None:

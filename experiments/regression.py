@@ -4,13 +4,13 @@ import dataclasses
 
 import numpy as np
 import pandas as pd
-import paper
-from common import Run, launch, panels, say
 from matplotlib.figure import Figure
 from scipy.special import expit
 from scipy.stats import gaussian_kde
 
+import paper
 import rrdph_jax as rr
+from common import Run, launch, panels, say
 
 LEVELS = np.arange(1, 5)
 TRUE_LOGITS = np.polyval(paper.TRUTH["reward"][::-1], LEVELS)
@@ -52,7 +52,9 @@ def main(run: Run) -> None:
     say(f"linear rewards: {len(datasets)} data sets, each from one start chosen from its own rows")
     linear = rr.fit_many(paper.MODEL, datasets, starts=1)
     say("free rewards: each data set starts from its own linear fit")
-    starts = [fit.params | {"reward": np.polyval(fit.params["reward"][::-1], LEVELS)} for fit in linear]
+    starts = [
+        fit.params | {"reward": np.polyval(fit.params["reward"][::-1], LEVELS)} for fit in linear
+    ]
     free = rr.fit_many(dataclasses.replace(paper.MODEL, reward_model="free"), datasets, init=starts)
     truths = {"linear": paper.TRUTH, "free": paper.TRUTH | {"reward": TRUE_LOGITS}}
     for (kind, truth), batch in zip(truths.items(), (linear, free), strict=True):

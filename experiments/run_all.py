@@ -1,4 +1,4 @@
-"""Run every experiment but the benchmark. One that lacks its data is skipped, and named at the end."""
+"""Run every experiment but the benchmark. One that lacks its data is skipped, and named."""
 
 import importlib
 

@@ -1,12 +1,12 @@
 """The Telco customers: the paper's analysis, and then one that knows most have not left."""
 
-import inputs
 import numpy as np
 import pandas as pd
-import paper
-from common import Run, launch, panels, say
 
+import inputs
+import paper
 import rrdph_jax as rr
+from common import Run, launch, panels, say
 
 CONTRACTS = pd.DataFrame({"long_contract": [0, 1]}, ["month to month", "one or two years"])
 
@@ -26,7 +26,9 @@ def main(run: Run) -> None:
     optima = fits["free"].optima
     distance = np.linalg.norm(optima.filter(regex="^inertia|^escal") - paper.TELCO["free"], axis=1)
     nearest = optima.iloc[distance.argmin()]
-    start = {block: nearest.filter(regex=f"^{block}").to_numpy(float) for block in fits["free"].params}
+    start = {
+        block: nearest.filter(regex=f"^{block}").to_numpy(float) for block in fits["free"].params
+    }
     fits["free, nearest the paper"] = rr.fit(model, table, init=start)
 
     rows = {f"{kind}, the paper's": fit for kind, fit in published.items()} | fits

@@ -1,14 +1,17 @@
 """NUTS on Telco with linear rewards: its diagnostics, its cost, and its distance from the MLE."""
 
-import inputs
 import pandas as pd
-from common import Run, launch
 
+import inputs
 import rrdph_jax as rr
+from common import Run, launch
 
 
 def main(run: Run) -> None:
-    table, model = inputs.telco()[:: run.size(1, 40)], rr.IEM(5, "long_contract", "long_contract", "linear")
+    table, model = (
+        inputs.telco()[:: run.size(1, 40)],
+        rr.IEM(5, "long_contract", "long_contract", "linear"),
+    )
     fit = rr.fit(model, table, starts=1 if run.quick else None)
     brief = {"init": fit.params, "warmup": 4, "draws": 6} if run.quick else {}
     posterior = rr.sample_posterior(model, table, **brief)

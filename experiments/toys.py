@@ -2,9 +2,9 @@
 
 import numpy as np
 import pandas as pd
-from common import Run, launch, panels, say
 
 import rrdph_jax as rr
+from common import Run, launch, panels, say
 
 
 def bernoulli_toy(b: float, p: float, q: float) -> rr.RRDPH:

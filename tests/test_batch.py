@@ -29,7 +29,9 @@ def test_each_data_set_gets_its_own_result_and_status(small_data, small_fit):
     for i, alone in ((0, small_fit), (2, rr.fit(SMALL_MODEL, other))):
         assert batch.log_likelihood[i] == pytest.approx(alone.log_likelihood, abs=1e-7)
         np.testing.assert_allclose(batch[i].theta, alone.theta, atol=1e-4)
-    np.testing.assert_allclose(batch.std_errors["inertia"][0], small_fit.std_errors["inertia"], 1e-4)
+    np.testing.assert_allclose(
+        batch.std_errors["inertia"][0], small_fit.std_errors["inertia"], 1e-4
+    )
     assert list(batch.summary().index.unique("data")) == list(datasets)
 
 
@@ -54,7 +56,9 @@ def test_the_bootstrap_agrees_with_the_information(small_fit, small_data, kind):
 
 
 def test_new_outcomes_keep_the_censoring(small_fit, small_data):
-    new = redraw(small_fit.family, small_fit.theta, small_fit.held, small_data, np.random.default_rng(0))
+    new = redraw(
+        small_fit.family, small_fit.theta, small_fit.held, small_data, np.random.default_rng(0)
+    )
     assert new.time.max() == 10
     assert (new.time[~new.event] == 10).all()
     assert new.event.mean() == pytest.approx(small_data.event.mean(), abs=0.07)
@@ -84,5 +88,10 @@ def test_everything_lowers_for_cuda_without_a_host_callback(small_data):
     for function, *arguments in programs:
         text = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
         assert "stablehlo.while" in text
-        for host_work in ("python_cpu_callback", "python_gpu_callback", "stablehlo.send", "outfeed"):
+        for host_work in (
+            "python_cpu_callback",
+            "python_gpu_callback",
+            "stablehlo.send",
+            "outfeed",
+        ):
             assert host_work not in text

@@ -17,7 +17,9 @@ PARAMS = {block: np.array(values) for block, values in SMALL_TRUTH.items()}
 
 @pytest.fixture(scope="module")
 def posterior(small_data):
-    return rr.sample_posterior(SMALL_MODEL, small_data, chains=2, warmup=100, draws=600, progress=False)
+    return rr.sample_posterior(
+        SMALL_MODEL, small_data, chains=2, warmup=100, draws=600, progress=False
+    )
 
 
 def test_the_posterior_is_near_the_normal_approximation(posterior, small_fit):
@@ -30,7 +32,9 @@ def test_the_posterior_is_near_the_normal_approximation(posterior, small_fit):
 
 
 def test_poor_chains_are_reported(posterior):
-    apart = dataclasses.replace(posterior, draws=posterior.draws + np.array([0, 1.0])[:, None, None])
+    apart = dataclasses.replace(
+        posterior, draws=posterior.draws + np.array([0, 1.0])[:, None, None]
+    )
     assert not apart.converged
     assert "R-hat" in apart.status
 
@@ -60,7 +64,9 @@ def test_the_models_density_with_default_and_given_priors(small_data):
     wanted = rr.Likelihood(SMALL_MODEL, small_data).pointwise(PARAMS).sum()
     wanted += stats.norm.logpdf([0.4, -0.7], 0, 3).sum() + stats.halfnorm.logpdf(0.6, 0, 2)
     wanted += stats.norm.logpdf(0.2 + 0.6 * x, 0, 2.5)
-    wanted += stats.norm.logpdf([-2 + 0.9 * 2, 0.9], [-np.log(rate), 0], [2.5, 2.5 / np.std([1, 2, 3])]).sum()
+    wanted += stats.norm.logpdf(
+        [-2 + 0.9 * 2, 0.9], [-np.log(rate), 0], [2.5, 2.5 / np.std([1, 2, 3])]
+    ).sum()
     assert log_density(model, (), {}, values)[0] == pytest.approx(wanted, rel=1e-12)
 
 
@@ -77,7 +83,8 @@ def test_distributions_as_sites():
     nu, q, pairs = expit(np.array([0.0, 1.0])), [0.3, 0.6], np.array([[2, 1], [3, 4]])
     site = rr.iem_distribution(nu, 0.7, rr.Geometric(q)).to_numpyro(event=np.array([True, False]))
     wanted = [
-        enumerated(*iem_matrices(nu[i], 0.7, 2), "geometric", q, *pairs[i], i == 0) for i in range(2)
+        enumerated(*iem_matrices(nu[i], 0.7, 2), "geometric", q, *pairs[i], i == 0)
+        for i in range(2)
     ]
     np.testing.assert_allclose(np.exp(site.log_prob(pairs)), wanted, rtol=1e-12)
     draws = site.sample(jax.random.key(0), (5000,))

@@ -3,7 +3,7 @@ import pytest
 from scipy.special import expit, logit
 
 import rrdph_jax as rr
-from experiments.paper_e_step import binomial_counts, expected_counts
+from paper_e_step import binomial_counts, expected_counts
 from tests.examples import SMALL_MODEL, SMALL_TRUTH, small_table
 from tests.references import IEM_VALUES, peer_cases
 
@@ -36,7 +36,9 @@ def test_the_regression_step_solves_the_papers_weighted_regressions():
     for x in (0, 1):
         nu, eta = (expit(np.dot(SMALL_TRUTH[b], [1, x])) for b in ("inertia", "escalation"))
         rows = (table[name][table["x"] == x] for name in ("time", "reward"))
-        counts = binomial_counts(expected_counts(nu, eta, expit(levels @ SMALL_TRUTH["reward"]), *rows))
+        counts = binomial_counts(
+            expected_counts(nu, eta, expit(levels @ SMALL_TRUTH["reward"]), *rows)
+        )
         for block, (yes, no) in counts.items():
             design = levels if block == "reward" else np.tile([1, x], (len(yes), 1))
             scores[block] += (yes - (yes + no) * expit(design @ new[block])) @ design
@@ -48,7 +50,10 @@ def test_peers(case):
     given = case["inputs"]
     data = times(given["y"], **{k: given[k] for k in ("weights", "event") if k in given})
     for k in (1, 20):
-        fit, wanted = steps(rr.DPH(given["alpha"], given["T"]), data, k), case["outputs"][f"step_{k}"]
+        fit, wanted = (
+            steps(rr.DPH(given["alpha"], given["T"]), data, k),
+            case["outputs"][f"step_{k}"],
+        )
         np.testing.assert_allclose(fit.params["initial"], wanted["alpha"], **PEERS)
         np.testing.assert_allclose(fit.params["transition"], wanted["T"], **PEERS)
         np.testing.assert_allclose(fit.log_likelihood, wanted["loglik"], **PEERS)
@@ -81,7 +86,9 @@ def test_never_descends_whatever_the_order_or_weights(accelerate):
 
 
 def test_acceleration_reaches_the_same_optimum_sooner(small_data, small_fit):
-    slow, quick = (rr.fit(SMALL_MODEL, small_data, "em", SMALL_TRUTH, accelerate=a) for a in (False, True))
+    slow, quick = (
+        rr.fit(SMALL_MODEL, small_data, "em", SMALL_TRUTH, accelerate=a) for a in (False, True)
+    )
     for fit in (slow, quick):
         assert fit.converged
         assert fit.log_likelihood == pytest.approx(small_fit.log_likelihood, abs=1e-5)
@@ -109,7 +116,9 @@ def test_an_atom_at_zero_is_estimated():
         data = times([0, 0, 1, 2, 6])
     fit = rr.fit(rr.DPH([0.5], [[0.5]]), data, "em")
     assert (fit.n_obs, fit.n_params) == (5, 2)
-    np.testing.assert_allclose([fit.params["initial"][0], fit.params["transition"][0, 0]], [0.6, 2 / 3])
+    np.testing.assert_allclose(
+        [fit.params["initial"][0], fit.params["transition"][0, 0]], [0.6, 2 / 3]
+    )
 
 
 def test_an_mdph():

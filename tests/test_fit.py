@@ -16,7 +16,9 @@ def flat(blocks):
 
 def test_the_default_fit_recovers_the_truth(small_fit, small_data):
     assert small_fit.converged
-    assert np.all(np.abs(flat(small_fit.params) - flat(SMALL_TRUTH)) < 3 * flat(small_fit.std_errors))
+    assert np.all(
+        np.abs(flat(small_fit.params) - flat(SMALL_TRUTH)) < 3 * flat(small_fit.std_errors)
+    )
     at_estimate = rr.Likelihood(SMALL_MODEL, small_data).pointwise(small_fit.params).sum()
     assert small_fit.log_likelihood == pytest.approx(at_estimate, abs=1e-8)
     assert small_fit.aic == pytest.approx(12 - 2 * at_estimate)
@@ -64,8 +66,12 @@ def test_fixed_parameters_come_back_bit_for_bit(small_data, small_fit, method):
 def test_a_profile_interval_ends_where_the_likelihood_has_fallen(small_fit, small_data):
     ends = small_fit.profile_intervals([("escalation", "x")]).iloc[0]
     for end in (ends.lower, ends.upper):
-        held = rr.fit(SMALL_MODEL, small_data, init=small_fit.params, fixed={("escalation", "x"): end})
-        assert 2 * (small_fit.log_likelihood - held.log_likelihood) == pytest.approx(3.8415, abs=5e-3)
+        held = rr.fit(
+            SMALL_MODEL, small_data, init=small_fit.params, fixed={("escalation", "x"): end}
+        )
+        assert 2 * (small_fit.log_likelihood - held.log_likelihood) == pytest.approx(
+            3.8415, abs=5e-3
+        )
     assert ends.lower < ends.estimate < ends.upper
 
 

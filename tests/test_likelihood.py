@@ -34,7 +34,9 @@ def compiled(engine):
 
 def plain(x):
     chain = iem_matrices(*expit(x[:2]), 4)
-    return sum(log_space(*chain, "geometric", x[2:], *row) for row in zip(*ROWS.values(), strict=True))
+    return sum(
+        log_space(*chain, "geometric", x[2:], *row) for row in zip(*ROWS.values(), strict=True)
+    )
 
 
 logits = st.one_of(st.floats(-5, 3), st.sampled_from([-20.0, -9.0, 15.0, 40.0]))
@@ -78,7 +80,9 @@ def test_the_exact_route_by_itself(law):
             return log_space(*iem_matrices(*expit(x[:2]), 3), name, x[2:], *row)
 
         assert value == pytest.approx(wanted(x), rel=1e-12)
-        np.testing.assert_allclose(slope @ differences(table, x), differences(wanted, x), 1e-6, 1e-7)
+        np.testing.assert_allclose(
+            slope @ differences(table, x), differences(wanted, x), 1e-6, 1e-7
+        )
 
 
 @pytest.mark.parametrize("law", ["geometric", "bernoulli"])
@@ -95,14 +99,18 @@ def test_covariates_censoring_weights_and_missing_rewards(law):
     wanted, prob = [], expit(-2 + 0.9 * np.arange(1, 4))
     for time, reward, event, _, x in zip(*rows.values(), strict=True):
         chain = iem_matrices(expit(0.2 + 0.6 * x), expit(0.4 - 0.7 * x), 3)
-        wanted.append(enumerated(*chain, law, prob, time, None if np.isnan(reward) else reward, event))
+        wanted.append(
+            enumerated(*chain, law, prob, time, None if np.isnan(reward) else reward, event)
+        )
     np.testing.assert_allclose(likelihood.pointwise(SMALL_TRUTH), np.log(wanted), rtol=1e-12)
     assert likelihood(SMALL_TRUTH) == pytest.approx(np.log(wanted) @ rows["w"], rel=1e-12)
 
 
 def test_unequal_lengths_and_a_hessian_in_the_tail():
     times = np.array([1, 2, 500, 600, 2000])
-    likelihood = rr.Likelihood(rr.DPH([1.0], [[0.5]]), rr.read_observations({"time": times}, reward=None))
+    likelihood = rr.Likelihood(
+        rr.DPH([1.0], [[0.5]]), rr.read_observations({"time": times}, reward=None)
+    )
     found = likelihood.pointwise({"initial": [1.0], "transition": [[0.5]]})
     np.testing.assert_allclose(found, times * np.log(0.5), rtol=1e-13)
     second = jax.hessian(lambda p: likelihood({"initial": [1.0], "transition": [[p]]}))

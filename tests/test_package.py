@@ -27,8 +27,13 @@ def test_every_export_exists_and_is_in_the_manual():
         assert f"`{name}" in manual
 
 
-@pytest.mark.parametrize(("setting", "dtype"), [({}, "float64"), ({"JAX_ENABLE_X64": "0"}, "float32")])
+@pytest.mark.parametrize(
+    ("setting", "dtype"), [({}, "float64"), ({"JAX_ENABLE_X64": "0"}, "float32")]
+)
 def test_importing_turns_on_float64_unless_the_user_chose(setting, dtype):
     variables = {k: v for k, v in os.environ.items() if k != "JAX_ENABLE_X64"} | setting
     code = "import rrdph_jax, jax; print(jax.dtypes.canonicalize_dtype(float))"
-    assert subprocess.check_output([sys.executable, "-c", code], env=variables, text=True).strip() == dtype
+    assert (
+        subprocess.check_output([sys.executable, "-c", code], env=variables, text=True).strip()
+        == dtype
+    )

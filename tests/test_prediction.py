@@ -180,7 +180,9 @@ def test_every_route_against_enumeration(q, reward, repeats, event):
     expected, chain = enumerated_path(q, 6, reward, event, repeats), given.chains.take(0)
     np.testing.assert_allclose(smoothing.smooth(given, rewards)[0], expected, atol=1e-7)
     with np.errstate(all="ignore"):
-        np.testing.assert_allclose(smoothing._on_grid(chain, 6, reward, repeats), expected, atol=1e-12)
+        np.testing.assert_allclose(
+            smoothing._on_grid(chain, 6, reward, repeats), expected, atol=1e-12
+        )
     if repeats:
         np.testing.assert_allclose(smoothing._by_squaring(chain, 6, reward), expected, atol=1e-12)
 

@@ -31,7 +31,9 @@ def dense(law):
 def test_peers(case):
     given, wanted = case["inputs"], case["outputs"]
     dist = rr.RRDPH(given["alpha"], given["T"], LAWS[given["law"]](given["prob"]))
-    np.testing.assert_allclose(dist.prob(*np.transpose(given["points"])), wanted["joint_pmf"], **PEERS)
+    np.testing.assert_allclose(
+        dist.prob(*np.transpose(given["points"])), wanted["joint_pmf"], **PEERS
+    )
     np.testing.assert_allclose(dist.mean(), wanted["mean"], **PEERS)
     np.testing.assert_allclose(dist.covariance(), wanted["cov"], **PEERS)
     marginals = [m.prob(given["x"]) for m in (dist.time_marginal(), dist.reward_marginal())]
@@ -42,8 +44,12 @@ def test_peers(case):
 def test_the_theorems_and_path_enumeration(law):
     dist, (time, reward) = dense(law), np.mgrid[1:5, 0:4]
     for event in (False, True):
-        wanted = np.vectorize(lambda t, r, e: enumerated(INITIAL, MOVES, dist.exit, law, PROB, t, r, e))
-        np.testing.assert_allclose(dist.prob(time, reward, event), wanted(time, reward, event), 1e-12)
+        wanted = np.vectorize(
+            lambda t, r, e: enumerated(INITIAL, MOVES, dist.exit, law, PROB, t, r, e)
+        )
+        np.testing.assert_allclose(
+            dist.prob(time, reward, event), wanted(time, reward, event), 1e-12
+        )
     expansion, z_time, z_reward = dist.to_mdph(), 0.7, 0.4
     second = time if law == "geometric" else time - reward
     joint = expansion.prob(np.stack([reward, second], axis=-1))
@@ -52,7 +58,9 @@ def test_the_theorems_and_path_enumeration(law):
     np.testing.assert_allclose(expansion.pgf(z), dist.pgf(z_time, z_reward), 1e-12)
 
 
-@pytest.mark.parametrize(("engine", "largest"), [("contour", np.inf), ("auto", np.inf), ("grid", 3000)])
+@pytest.mark.parametrize(
+    ("engine", "largest"), [("contour", np.inf), ("auto", np.inf), ("grid", 3000)]
+)
 def test_reference_points(engine, largest):
     """As one batch of 7-state chains, in which the spare states cannot be reached."""
     points = [p for p in IEM_VALUES["points"] if p["reward"] < largest]
@@ -92,7 +100,9 @@ def test_bernoulli_far_tails():
     logits, (time, reward) = [-3.0, 0.5, 40.0], np.array([[900, 900, 900], [0, 450, 900]])
     dist = rr.iem_distribution(0.1, 0.7, rr.Bernoulli(logits=logits))
     chain = iem_matrices(0.1, 0.7, 3)
-    wanted = [log_space(*chain, "bernoulli", logits, t, r) for t, r in zip(time, reward, strict=True)]
+    wanted = [
+        log_space(*chain, "bernoulli", logits, t, r) for t, r in zip(time, reward, strict=True)
+    ]
     assert max(wanted) < np.log(1e-100)
     np.testing.assert_allclose(dist.log_prob(time, reward), wanted, rtol=1e-11)
 
@@ -114,7 +124,11 @@ def test_derivatives_with_traced_outcomes():
 
     compiled = jax.jit(with_derivatives)
     ordinary = logit([0.6, 0.7, 0.1, 0.2, 0.4, 0.6])
-    for x, outcome in ((ordinary, (2, 0)), (ordinary, (30, 900)), (np.r_[0, 0, -2, 40, -40, 1.0], (3, 2))):
+    for x, outcome in (
+        (ordinary, (2, 0)),
+        (ordinary, (30, 900)),
+        (np.r_[0, 0, -2, 40, -40, 1.0], (3, 2)),
+    ):
         value, gradient, hessian = compiled(x, *outcome)
 
         def plain(x, outcome=outcome):
@@ -130,7 +144,9 @@ def test_derivatives_with_traced_outcomes():
         jax.jit(dense("geometric").log_prob)(2, 3)
 
 
-@pytest.mark.parametrize(("law", "prob"), [("geometric", [1, 0.35]), ("bernoulli", [0, 0.4, 1, 0.7])])
+@pytest.mark.parametrize(
+    ("law", "prob"), [("geometric", [1, 0.35]), ("bernoulli", [0, 0.4, 1, 0.7])]
+)
 def test_gradients_at_probabilities_of_0_and_1(law, prob):
     prob, chain = np.array(prob), iem_matrices(0.6, 0.7, len(prob))
     time, reward = np.array([[1, 3, 4], [0, 1, 1]])
@@ -139,9 +155,13 @@ def test_gradients_at_probabilities_of_0_and_1(law, prob):
         return rr.iem_distribution(0.6, 0.7, LAWS[law](p)).log_prob(time, reward).sum()
 
     def plain(p):
-        return sum(np.log(enumerated(*chain, law, p, t, r)) for t, r in zip(time, reward, strict=True))
+        return sum(
+            np.log(enumerated(*chain, law, p, t, r)) for t, r in zip(time, reward, strict=True)
+        )
 
-    np.testing.assert_allclose(jax.jit(jax.grad(total))(prob), differences(plain, prob, 1e-7), 1e-6, 1e-7)
+    np.testing.assert_allclose(
+        jax.jit(jax.grad(total))(prob), differences(plain, prob, 1e-7), 1e-6, 1e-7
+    )
 
 
 @pytest.mark.parametrize("law", LAWS)

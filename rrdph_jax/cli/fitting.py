@@ -19,7 +19,7 @@ def run_fit(request: FitRequest) -> int:
     # The largest comes first, so that a range past the limit is refused at once.
     models = [IEM(n, **request.model) for n in reversed(request.states)][::-1]
     data = rr.read_observations(request.file, **request.reading)
-    options = {"method": request.method} | request.search | request.running
+    options: dict[str, Any] = {"method": request.method} | request.search | request.running
     if request.by is not None:
         column, groups = split_rows(data, request.by, models[0].variables)
         batch = rr.fit_many(models[0], groups, **options)
@@ -29,6 +29,7 @@ def run_fit(request: FitRequest) -> int:
             show(printouts.of_groups(column, batch))
         return 0 if batch.converged.all() else NOT_CONVERGED
 
+    result: rr.Fit | rr.Posterior
     if request.method == "bayes":
         result = rr.sample_posterior(models[0], data, **request.sampling, **request.running)
         text = records.as_text(records.of_posterior(result)) if request.as_json else str(result)

@@ -61,7 +61,8 @@ def of_comparison(table: pd.DataFrame, best: Fit) -> Record:
 
 def of_groups(column: Hashable, batch: Batch) -> Record:
     """Totals, estimates with a row for each group, and each group's own record."""
-    groups = [{"group": key} | of_fit(fit) for key, fit in zip(batch.labels, batch, strict=True)]
+    named = zip(batch.labels, batch, strict=True)
+    groups: list[Record] = [{"group": key, **of_fit(fit)} for key, fit in named]
     n_obs, n_params = (sum(group[name] for group in groups) for name in ("n_obs", "n_params"))
     log_likelihood = batch.log_likelihood.sum()
     notes = [fit.notes for fit in batch]

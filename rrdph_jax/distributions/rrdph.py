@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -24,7 +24,7 @@ from rrdph_jax.distributions.laws import RewardLaw
 from rrdph_jax.distributions.mdph import MDPH
 from rrdph_jax.distributions.sampling import sample_visits
 from rrdph_jax.errors import ParameterError
-from rrdph_jax.recursions.chain import Chain, Layout
+from rrdph_jax.recursions.chain import Chain, Law, Layout
 
 
 class Path(NamedTuple):
@@ -174,9 +174,10 @@ class RRDPH(eqx.Module):
 
 
 def iem_chain(
-    stay: Array, move: Array, up: Array, down: Array, n_states: int
+    inertia: Any, escalation: Any, n_states: int
 ) -> tuple[Float[Array, "d ..."], Float[Array, "d d ..."], Float[Array, "d ..."]]:
-    """The IEM's initial vector, moves and exits, from inertia, escalation and their complements."""
+    """The IEM's initial vector, moves and exits, from pairs of probability and complement."""
+    (stay, move), (up, down) = inertia, escalation
     parts = (np.eye(n_states, k=k) for k in (0, 1, -1))
     transition = sum(map(jnp.multiply.outer, parts, (stay, move * up, move * down)))
     bottom, top = np.eye(n_states)[[0, -1]]
@@ -207,7 +208,7 @@ def iem_distribution(
 def _iem(nu: Array, eta: Array, law: RewardLaw, logits: bool) -> RRDPH:
     def one(nu: Array, eta: Array, prob: Array, complement: Array) -> RRDPH:
         pairs = [jax.nn.sigmoid(jnp.stack([x, -x])) if logits else (x, 1 - x) for x in (nu, eta)]
-        initial, transition, exit = iem_chain(*pairs[0], *pairs[1], len(prob))
+        initial, transition, exit = iem_chain(pairs[0], pairs[1], len(prob))
         return RRDPH(initial, transition, law.of(prob, complement), exit=exit)
 
     batch, d = jnp.broadcast_shapes(nu.shape, eta.shape, law.prob.shape[:-1]), law.prob.shape[-1]
@@ -233,7 +234,11 @@ def _for_each(function: Callable[..., Any], dist: RRDPH, *more: Array) -> Any:
 @jax.jit
 def _table(dist: RRDPH) -> Array:
     layout = Layout.dense(dist.n_states, type(dist.reward_law))
-    table = _for_each(lambda one: layout.pack(Chain(*one._chain, one.reward_law)), dist)
+
+    def pack(one: RRDPH) -> Array:
+        return layout.pack(Chain(one.initial, one.transition, one.exit, cast(Law, one.reward_law)))
+
+    table = _for_each(pack, dist)
     return table.reshape(-1, table.shape[-1])
 
 

@@ -147,7 +147,7 @@ class Runner:
         self, function: Callable[..., Any], lanes: list[tuple[Any, ...]], passes: float = 1
     ) -> list[Any]:
         """function(problem, *rest) for each lane (data set, *rest). It costs so many passes."""
-        results = {}
+        results: dict[int, Any] = {}
 
         def step(chosen: list[int]) -> list[int]:
             found = self._call(function, [lanes[i] for i in chosen], self._level(passes))

@@ -13,7 +13,7 @@ from rrdph_jax.distributions.checks import is_concrete
 from rrdph_jax.inference.devices import on_device, row_mesh
 from rrdph_jax.inference.planning import plan_problems, require_float64
 from rrdph_jax.inference.problem import Problem
-from rrdph_jax.models.family import Params
+from rrdph_jax.models.family import Params, Theta
 from rrdph_jax.models.setup import Model, Setup, set_up
 from rrdph_jax.recursions.derivatives import with_derivatives
 from rrdph_jax.recursions.routes import FIRST_ROUTES, FULL, Effort
@@ -88,7 +88,7 @@ def _value_and_gradient(values: Array, problem: Problem) -> tuple[Array, Array]:
 total = jax.jit(with_derivatives(_value, _value_and_gradient, lambda g, dx, _: jnp.matmul(g, dx)))
 
 
-def checked_rows(values: Array, problem: Problem, places: Any) -> Float[Array, " rows"]:
+def checked_rows(values: Theta, problem: Problem, places: Any) -> Float[Array, " rows"]:
     """Each row's log-probability at concrete values. The rescue compiles only if it is needed."""
     found = _rows(values, problem, places, FIRST_ROUTES)
     if is_concrete(found) and not np.isnan(found).any():

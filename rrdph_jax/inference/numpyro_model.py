@@ -24,7 +24,7 @@ def numpyro_model(
         priors: NumPyro distributions, keyed by a block or by (block, term), in place of the
             defaults.
         pointwise: Whether the factor "outcomes" has a term for each row, times its weight, as
-            `numpyro.infer.log_likelihood` needs for LOO. The gradient of one summed term is quicker.
+            `numpyro.infer.log_likelihood` needs for LOO. One summed term has a quicker gradient.
     """
     setup = set_up(model, data)
     blocks, likelihood = make_priors(setup, priors), Likelihood(setup)

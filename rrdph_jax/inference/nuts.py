@@ -95,7 +95,9 @@ def run_chains(
     for key in jax.random.split(jax.random.key(seed), chains):
         u = _SPREAD * rng.normal(size=len(centre))
         # Where the posterior is far from normal, a start may lie behind a cliff.
-        while (found := potential(target.priors, target.problem, centre + root @ u))[0] > top + 5 * len(u) + 20:
+        while (found := potential(target.priors, target.problem, centre + root @ u))[
+            0
+        ] > top + 5 * len(u) + 20:
             u /= 2
         start = ParamInfo(u, np.float64(found[0]), found[1] @ root)
         states.append(_strong(_begin(target, tuning, start, key)))

@@ -37,7 +37,7 @@ def require_float64() -> None:
     """Refuse to compute a likelihood in single precision."""
     if jax.dtypes.canonicalize_dtype(float) != np.float64:
         raise ParameterError(
-            "The likelihood needs float64, which is turned off. Unset JAX_ENABLE_X64, or set it to 1."
+            "The likelihood needs float64, which is off. Unset JAX_ENABLE_X64, or set it to 1."
         )
 
 

@@ -97,7 +97,12 @@ def find_frame(priors: Priors, problem: Problem, theta: np.ndarray, units: np.nd
         raise ParameterError("The posterior is 0 near the best fit. Do the priors suit the data?")
     options = {"gtol": 1e-2, "max_trust_radius": 20.0, "maxiter": 60}
     mode = minimize(
-        lambda x: scaled(tuple(x)), origin, jac=True, hess=hessian, method="trust-exact", options=options
+        lambda x: scaled(tuple(x)),
+        origin,
+        jac=True,
+        hess=hessian,
+        method="trust-exact",
+        options=options,
     ).x
     curvature, axes = np.linalg.eigh(hessian(mode))
     return Frame(start + scale * mode, scale[:, None] * axes / np.sqrt(np.maximum(curvature, 1e-2)))

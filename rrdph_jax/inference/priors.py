@@ -49,7 +49,7 @@ class BlockPrior(eqx.Module):
             values = values.at[j].set(value)
         return numpyro.deterministic(self.name, values)
 
-    def sites(self, values: np.ndarray) -> dict[str, Any]:
+    def sites(self, values: Theta) -> dict[str, Any]:
         """The sites' values for these coefficients."""
         if not self.single:
             return {self.name: values}
@@ -124,4 +124,6 @@ def _block(
         whole, single = None, {term: single.get(term, whole) for term in terms}
     elif whole is not None and not whole.event_shape:
         whole = whole.expand((k,)).to_event(1)
-    return BlockPrior(loc, SCALE / np.where(spread > 0, spread, 1), shift, whole, single, name, terms)
+    return BlockPrior(
+        loc, SCALE / np.where(spread > 0, spread, 1), shift, whole, single, name, terms
+    )

@@ -124,7 +124,8 @@ class Search:
         """Rounds of starts. `optima` is brought up to date between them."""
         count = self.options.starts
         if not isinstance(setup.family, IEMFamily):
-            assert init is not None and count is not None
+            assert init is not None
+            assert count is not None
             rng, basis = np.random.default_rng(self.options.seed), setup.basis
             yield [
                 init,

@@ -45,7 +45,11 @@ def subjects(rows: Observations) -> Observations:
 
 
 def redraw(
-    family: Family, theta: np.ndarray, held: np.ndarray, rows: Observations, rng: np.random.Generator
+    family: Family,
+    theta: np.ndarray,
+    held: np.ndarray,
+    rows: Observations,
+    rng: np.random.Generator,
 ) -> Observations:
     """New outcomes for these subjects, with their pattern of censoring and of missing rewards."""
     if rows.event.all():

@@ -17,7 +17,7 @@ from rrdph_jax.recursions.chain import Layout, Table
 
 Params = Mapping[str, Any]
 Key = str | tuple[str, str]
-Theta = Float[Array, " p"]
+Theta = Float[Any, " p"]  # a JAX array in compiled code, and a NumPy one on the host
 
 
 class Link(Protocol):
@@ -164,5 +164,5 @@ def null_space(matrix: np.ndarray) -> np.ndarray:
 
 def negligible(data: Observations) -> float:
     """The probability below which an event is not expected at any visit in the data."""
-    sizes = data.time if data.time is not None else np.sum(data.reward, axis=1)
+    sizes = data.time if data.time is not None else np.asarray(data.reward).sum(1)
     return min(1e-4, 0.1 / max(float(data.weights @ sizes), 1.0))

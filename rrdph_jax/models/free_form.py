@@ -62,7 +62,7 @@ class FreeLink(eqx.Module):
         return self
 
 
-def _matrix(values: Array, d: int) -> Matrix:
+def _matrix(values: Theta, d: int) -> Matrix:
     moves = values[: d * (d + 1)].reshape(d + 1, d)
     reward = values[d * (d + 1) :, None] if len(values) > moves.size else jnp.ones((d, 1))
     pairs = jnp.pad(jnp.hstack([reward, 1 - reward]), ((0, 0), (0, d - 1)))
@@ -131,7 +131,9 @@ class FreeFamily(Family):
                     f"This MDPH needs {self.model.n_rewards} uncensored totals a row: read them "
                     "with time=None and a list of reward columns."
                 )
-        elif data.time is None or (isinstance(self.model, RRDPH) and np.ndim(data.reward) > 1):
+        elif data.time is None or (
+            isinstance(self.model, RRDPH) and np.asarray(data.reward).ndim > 1
+        ):
             raise DataError("This model needs a time column, and at most one reward column.")
         link = self._link(held)
         # Adding a constant to a row changes nothing, so only its contrasts are directions.

@@ -96,7 +96,7 @@ class IEMLink(eqx.Module):
 
     def chains(self, probabilities: list[Array]) -> tuple[Table, Array]:
         nu, eta, reward = probabilities
-        initial, transition, exit = iem_chain(*nu, *eta, self.layout.n_states)
+        initial, transition, exit = iem_chain(nu, eta, self.layout.n_states)
         law = self.layout.law.of(*jnp.broadcast_to(reward[..., None], (2, *initial.shape)))
         return self.layout.pack(Chain(initial, transition, exit, law)), jnp.array([1.0, 0.0])
 
@@ -154,7 +154,7 @@ class IEMFamily(Family):
         return all(rank(np.hstack(pair)) == rank(pair[0]) for pair in pairs)
 
     def bind(self, data: Observations, held: np.ndarray) -> tuple[IEMLink, np.ndarray, np.ndarray]:
-        if data.time is None or np.ndim(data.reward) > 1:
+        if data.time is None or np.asarray(data.reward).ndim > 1:
             raise DataError("An IEM needs one time column and one reward column.")
         link, chain = self.link(data.covariates, held)
         shares = np.bincount(chain, data.weights) / data.n_obs

@@ -95,7 +95,7 @@ def integrate(
         inputs, pull_back = jax.vjp(lambda x: _inputs(layout, x, top.event, path), numbers)
         history, series = _forward(layout, inputs, top.time.max(), history, series)
 
-        def block(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        def block(carry: Any) -> Any:
             at, values, sources, used = carry
             owner, time, reward, weight = window(per_row, at, shape.block)
             # The last block runs on into rows of the next chunk, which will overwrite them.
@@ -169,7 +169,7 @@ def _inputs(layout: Layout, numbers: Table, event: Array, path: _Path) -> _Input
     return _Inputs(chain.initial, chain.transition, chain.end(event), factor)
 
 
-def _by_parts(linear: Callable[[Array], Array], z: Array) -> Array:
+def _by_parts(linear: Callable[[Any], Any], z: Array) -> Array:
     """Apply a real linear map to a complex array, at half the cost of complex products."""
     return lax.complex(linear(z.real), linear(z.imag))
 

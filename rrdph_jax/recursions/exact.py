@@ -80,7 +80,7 @@ def exact_log_prob(
 def _moves(chain: Chain, event: Array) -> Float[Array, "2 k k"]:
     """Where the two kinds of step lead, with the absorbing state last."""
     move = jnp.column_stack([chain.transition, chain.end(event)])
-    paying = jnp.eye(*move.shape) if chain.law.repeats else move
+    paying = jnp.eye(len(move), len(move) + 1) if chain.law.repeats else move
     return jnp.pad(jnp.stack([move, paying]), ((0, 0), (0, 1), (0, 0)))
 
 

@@ -166,7 +166,7 @@ def _rescue(
     share: bool,
 ) -> Results:
     """Redo the open rows. This costs nothing when there are none."""
-    if effort.exact_budget is None:
+    if (budget := effort.exact_budget) is None:
         return results
     layout, longest = plan.layout, plan.shape.max_time
     careful = Shape(longest, layout.law.careful_nodes(longest), 1, 16 if share else 1, careful=True)
@@ -189,7 +189,7 @@ def _rescue(
         todo = _open_rows(table, plan, results)
         work = exact_work(layout, plan.rows)
         todo &= jnp.isfinite(work)
-        todo &= jnp.where(todo, work, 0.0).sum() <= effort.exact_budget
+        todo &= jnp.where(todo, work, 0.0).sum() <= budget
         return lax.while_loop(lambda carry: carry[0].any(), exact_row, (todo, results))[1]
 
     return lax.cond(_open_rows(table, plan, results).any(), redo, lambda r: r, results)

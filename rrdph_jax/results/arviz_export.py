@@ -22,7 +22,9 @@ def to_arviz(posterior: Posterior, data: Any, thin: int, seed: int) -> Any:
     family, kept = posterior.family, np.s_[:, :: checked_count(thin, "thin", least=1)]
     rows = own_setup(posterior, data).data
     if np.any(rows.weights % 1):
-        raise DataError("ArviZ needs a term for each subject, so the weights must be whole numbers.")
+        raise DataError(
+            "ArviZ needs a term for each subject, so the weights must be whole numbers."
+        )
     rows, draws = subjects(rows), posterior.draws[kept]
     shape = (*draws.shape[:2], len(rows))
     if (size := 3 * 8 * np.prod(shape, dtype=float)) > MAX_BYTES:
@@ -47,7 +49,10 @@ def to_arviz(posterior: Posterior, data: Any, thin: int, seed: int) -> Any:
         "sample_stats": stats,
         "log_likelihood": {"outcomes": log_probs},
         "posterior_predictive": {"time": time, "reward": reward},
-        "observed_data": {"time": rows.time, "reward": np.where(rows.has_reward, seen * unit, np.nan)},
+        "observed_data": {
+            "time": rows.time,
+            "reward": np.where(rows.has_reward, seen * unit, np.nan),
+        },
         "constant_data": {"event": rows.event},
     }
     coords: dict[str, Any] = {f"{block}_term": list(terms) for block, terms in family.terms.items()}
@@ -63,7 +68,7 @@ def _assemble(groups: dict[str, Any], coords: dict[str, Any]) -> Any:
     import xarray
 
     # ArviZ's from_dict gives a name the same dimensions in every group, and "reward" is in several.
-    datasets = {}
+    datasets: dict[str, Any] = {}
     for group, values in groups.items():
         leading = [] if group.endswith("_data") else ["chain", "draw"]
         variables = {}

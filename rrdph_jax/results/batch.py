@@ -99,7 +99,7 @@ class Batch(Sequence[Fit]):
 
 def fit_many(
     model: Model,
-    datasets: Sequence[Any] | Mapping[Hashable, Any],
+    datasets: Sequence[Any] | Mapping[Any, Any],
     method: str = "auto",
     init: Params | Sequence[Params] | None = None,
     starts: int | None = None,
@@ -142,13 +142,18 @@ def fit_jobs(
     jobs: Sequence[Job | RRDPHError], options: Options, devices: Sequence[Any] | None, say: Progress
 ) -> list[Fit]:
     """A fit for each job, and one warning for those that did not converge."""
-    results = {i: job for i, job in enumerate(jobs) if isinstance(job, RRDPHError)}
+    found: dict[int, Fit | RRDPHError] = {
+        i: job for i, job in enumerate(jobs) if isinstance(job, RRDPHError)
+    }
     good = {i: job for i, job in enumerate(jobs) if not isinstance(job, RRDPHError)}
-    found: dict[int, Fit | RRDPHError] = dict(results)
+
+    def tell(where: str, text: str) -> None:
+        say(where + text)
+
     for chunk in _chunks({i: job[0] for i, job in good.items()}):
         setups, firsts = zip(*(good[i] for i in chunk), strict=True)
         where = f"data sets {len(found) + 1} to {len(found) + len(chunk)} of {len(jobs)}, "
-        fits = fit_together(setups, firsts, options, devices, lambda text, w=where: say(w + text))
+        fits = fit_together(setups, firsts, options, devices, functools.partial(tell, where))
         found.update(zip(chunk, fits, strict=True))
     ordered = [found[i] for i in range(len(jobs))]
     template = next((result for result in ordered if isinstance(result, Fit)), None)

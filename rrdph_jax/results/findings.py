@@ -81,8 +81,8 @@ def plain_words(estimate: Any, rows: Observations) -> list[str]:
     sentences, has_levels = [], "reward" in estimate.family.terms
     if isinstance(estimate.model, IEM):
         sentences.append(
-            f"Each subject starts at level 1 of {estimate.model.n_states}, and ends on moving below "
-            "the lowest level or above the highest. The levels are not observed."
+            f"Each subject starts at level 1 of {estimate.model.n_states}, and ends on moving "
+            "below the lowest level or above the highest. The levels are not observed."
         )
         table = estimate.summary()
         sentences += [text for block in _MOVES for text in _effects(block, table.loc[block])]

@@ -14,7 +14,9 @@ from rrdph_jax.recursions.sharing import label
 def fingerprint(setup: Setup) -> str:
     """The same for any order of the rows, and for weight 2 as for two rows."""
     data = setup.data
-    parts = [data.reward] if data.time is None else [*outcome_rows(setup)[1:], rewards_count(setup)]
+    parts = [np.asarray(data.reward)]
+    if data.time is not None:
+        parts = [*outcome_rows(setup)[1:], rewards_count(setup)]
     outcomes = np.column_stack(parts).astype("<i8")[data.weights > 0]
     place = label(*outcomes.T)
     weights = np.bincount(place, data.weights[data.weights > 0]).astype("<f4")

@@ -39,7 +39,8 @@ def band(estimate: Any, quantity: Quantity, level: float | None, is_probability:
     if level is None:
         return Band(value, value * np.nan, value * np.nan)
     if hasattr(estimate, "draws"):
-        thetas, values = estimate.theta_draws(POSTERIOR_DRAWS), []
+        thetas = estimate.theta_draws(POSTERIOR_DRAWS)
+        values: list[np.ndarray] = []
         with Progress(None) as say:
             for theta in thetas:
                 say(f"intervals: {len(values)} of {len(thetas)} draws")
@@ -54,7 +55,7 @@ def band(estimate: Any, quantity: Quantity, level: float | None, is_probability:
     def steepness(directions: np.ndarray) -> np.ndarray:
         squares = np.zeros_like(value)
         for direction in directions.T:
-            step = _STEP / max(np.linalg.norm(direction), 1)
+            step = _STEP / max(float(np.linalg.norm(direction)), 1)
             moved = quantity(estimate.theta + known.basis @ direction * step)
             squares += ((scaled(moved) - centre) / step) ** 2
         return np.sqrt(squares)

@@ -55,7 +55,9 @@ class Histories:
         # The grid's guard against underflow holds only for probabilities.
         sizes = ends.max(1)
         ends = np.where(sizes[:, None] == 0, 1, ends / np.maximum(sizes[:, None], 1e-300))
-        tables = (_table(self._layout, own._replace(exit=end), seen) for end in ends.transpose(2, 0, 1))
+        tables = (
+            _table(self._layout, own._replace(exit=end), seen) for end in ends.transpose(2, 0, 1)
+        )
         logs = np.transpose([checked_log_probs(table, self._plan) for table in tables])
         with np.errstate(divide="ignore", invalid="ignore"):
             logs = logs[self._place] + np.log(sizes[self._kind[self._started]])

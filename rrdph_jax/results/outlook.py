@@ -1,10 +1,13 @@
 """What lies ahead of a visit to each state, that visit included. Chains are on the first axis."""
 
+from typing import cast
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from rrdph_jax.distributions.laws import RewardLaw
 from rrdph_jax.distributions.moments import fundamental_matrix
 from rrdph_jax.distributions.rrdph import RRDPH
 from rrdph_jax.recursions.chain import Chain
@@ -14,7 +17,7 @@ _CHAINS_AT_ONCE = 256
 
 def expected_totals(chains: Chain) -> Float[np.ndarray, "chains d 2"]:
     """The expected time and reward."""
-    means = chains.law.mean()
+    means = cast(RewardLaw, chains.law).mean()
     return totals(chains, np.stack([np.ones_like(means), means], axis=-1))
 
 
@@ -51,7 +54,7 @@ def quantiles(chains: Chain, shares: Float[Array, " k"]) -> Float[Array, "chains
     """The quantiles of the time and of the reward, from the start."""
 
     def one(chain: Chain) -> Array:
-        dist = RRDPH(chain.initial, chain.transition, chain.law, exit=chain.exit)
+        dist = RRDPH(chain.initial, chain.transition, cast(RewardLaw, chain.law), exit=chain.exit)
         laws = dist.time_marginal(), dist.reward_marginal()
         return jnp.stack([law.quantile(shares) for law in laws])
 

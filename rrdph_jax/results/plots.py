@@ -194,7 +194,8 @@ def draw_residuals(table: pd.DataFrame, columns: dict[str, Any], ax: "Axes | Non
         normal = ndtri((np.arange(len(values)) + 0.5) / len(values))
         if len(values) > _MOST_POINTS:
             # Spacing evenly along the axis thins the crowded middle and keeps the tails.
-            kept = np.unique(np.searchsorted(normal, np.linspace(*normal[[0, -1]], _MOST_POINTS)))
+            even = np.linspace(normal[0], normal[-1], _MOST_POINTS)
+            kept = np.unique(np.searchsorted(normal, even))
             normal, values = normal[kept], values[kept]
         entries.append((ax.plot(normal, values, marker, ms=3, alpha=0.7)[0], name))
     entries.append((ax.axline((0, 0), slope=1, color="0.2", ls="--", lw=1), "a true model"))

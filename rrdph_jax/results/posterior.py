@@ -50,7 +50,8 @@ class Posterior(Estimate):
         chains, draws = self.diverging.shape
         lines = [
             *tables.model_lines(self),
-            f"NUTS, {chains} chains of {draws:,} draws, {self.divergences} divergent: {self.status}",
+            f"NUTS, {chains} chains of {draws:,} draws, {self.divergences} divergent: "
+            + self.status,
             *(textwrap.fill(caution, 100) for caution in self.cautions),
             "",
             "Coefficients, on the logit scale",

@@ -41,12 +41,16 @@ def predict(
     table = _table(found, _EXPECTED, fitted.chain, frame.index[complete], level)
     if len(shares):
         points = np.asarray(outlook.quantiles(fitted.at(estimate.theta), shares))[fitted.chain]
-        for name, values, unit in zip(("time", "reward"), points.swapaxes(0, 1), units, strict=True):
+        for name, values, unit in zip(
+            ("time", "reward"), points.swapaxes(0, 1), units, strict=True
+        ):
             table[[f"{name}_q{100 * share:.10g}" for share in shares]] = values * unit
     return _spread_over(table, np.flatnonzero(complete), frame.index)
 
 
-def predict_survival(estimate: Estimate, rows: Any, times: Any, level: float | None) -> pd.DataFrame:
+def predict_survival(
+    estimate: Estimate, rows: Any, times: Any, level: float | None
+) -> pd.DataFrame:
     """See `Estimate.predict_survival`."""
     frame, complete = _covariates(estimate, rows)
     fitted = Fitted.of(estimate, frame[complete])
@@ -61,7 +65,8 @@ def predict_survival(estimate: Estimate, rows: Any, times: Any, level: float | N
         raise LimitError(f"{len(frame):,} curves of {len(steps):,} times are too many. Pass fewer.")
 
     def curves(theta: np.ndarray) -> np.ndarray:
-        return outlook.survival(*fitted.at(theta)[:2], steps).reshape(-1, 1)
+        initial, transition, *_ = fitted.at(theta)
+        return outlook.survival(initial, transition, steps).reshape(-1, 1)
 
     found = _band(estimate, curves, level, True, fitted.n_chains * len(steps))
     index = pd.MultiIndex.from_product([frame.index.to_flat_index(), steps], names=["row", "time"])
@@ -111,8 +116,12 @@ def _covariates(estimate: Estimate, rows: Any) -> tuple[pd.DataFrame, np.ndarray
     variables = estimate.family.variables
     if rows is None and variables and estimate.data is None:
         raise DataError(f"Pass rows with the covariates {', '.join(variables)}.")
-    frame = covariate_table((estimate.data if variables else 1) if rows is None else rows, variables)
-    complete = frame[[find_column(frame, name) for name in variables]].notna().all(axis=1).to_numpy()
+    frame = covariate_table(
+        (estimate.data if variables else 1) if rows is None else rows, variables
+    )
+    complete = (
+        frame[[find_column(frame, name) for name in variables]].notna().all(axis=1).to_numpy()
+    )
     if not complete.any():
         raise DataError(f"No row has a value for each of {', '.join(variables)}.")
     if not complete.all():

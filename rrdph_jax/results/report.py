@@ -65,8 +65,9 @@ def _page(estimate: Any, rows: Observations) -> str:
         cautions = findings.misfits(residuals, rows.columns, rows.n_obs) + cautions
         if doubtful.any():
             cautions.append(
-                f"Impossible or extremely unlikely under the model: {subjects.describe_rows(doubtful)}."
-                " The plot of residuals understates or omits them."
+                "Impossible or extremely unlikely under the model: "
+                f"{subjects.describe_rows(doubtful)}. The plot of residuals understates or omits "
+                "them."
             )
     outcomes = np.hstack(
         [x for role in ("time", "reward") if (x := rows.columns[role]) is not None]

@@ -31,7 +31,7 @@ class Tail(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Given:
-    """Rows with a time of at least 1. `chains.exit` is the chance of what followed the last visit."""
+    """Rows with a time of at least 1. `chains.exit` is the chance of what followed the last."""
 
     chains: Chains
     time: np.ndarray
@@ -67,7 +67,10 @@ class Given:
 
     def log_pgf(self, log_z: np.ndarray) -> np.ndarray:
         """log E[z^R; time, event], for complex log z of shape (rows, nodes)."""
-        (initial, transition, last), visit = (x[:, None] for x in self.chains[:3]), self.visits(log_z)
+        (initial, transition, last), visit = (
+            (x[:, None] for x in self.chains[:3]),
+            self.visits(log_z),
+        )
         vector, scale = advance(initial * visit, transition * visit[..., None, :], self.time - 1)
         return np.log((vector * last).sum(-1)) + scale
 
@@ -125,7 +128,9 @@ class Given:
         mixed = np.exp(logs - log_bound) * (v + (1 - v) * np.exp(log_z))
         terms = np.where(s > 0, np.exp(-log_bound) - mixed, mixed) / -np.expm1(log_z)
         terms *= weights
-        total, fewer = ((terms * euler_weights(reward, count, n)).sum(1) for n in (count, count - 4))
+        total, fewer = (
+            (terms * euler_weights(reward, count, n)).sum(1) for n in (count, count - 4)
+        )
         cut = np.abs(total - fewer)
         noise = np.exp(-DAMPING) + 2e-16 * (self.time + 10) * np.abs(terms).sum(1)
         unit = (log_bound - s * r)[:, 0]
@@ -134,7 +139,7 @@ class Given:
 
 
 def circle(reward: np.ndarray, tilt: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """log z and weights: Re sum(weights f(z)) is f's coefficient of z^reward, times e^(tilt reward)."""
+    """log z and w: Re sum(w f(z)) is f's coefficient of z^reward, times e^(tilt reward)."""
     r, s, k = reward[:, None], tilt[:, None], np.arange(count)
     size = 2.0 * (r + 1)
     log_radius = s - DAMPING / size
@@ -153,8 +158,8 @@ def euler_weights(reward: np.ndarray, count: int, used: int) -> np.ndarray:
 
 def _visited(chains: Chains, time: np.ndarray, event: np.ndarray) -> np.ndarray:
     """For each row, the states on some path that has its time and event."""
-    moves = chains.transition.any(0)
-    ahead = [chains.initial.any(0)]
+    moves = np.asarray(chains.transition.any(0))
+    ahead = [np.asarray(chains.initial.any(0))]
     behind = [np.stack([moves.any(1), chains.exit.any(0)])]
     for _ in range(time.max() - 1):
         ahead.append(ahead[-1] @ moves)

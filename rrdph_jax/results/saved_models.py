@@ -62,5 +62,5 @@ def _read_law(saved: Section, d: int) -> RewardLaw:
     check_probabilities(complement, "complement")
     if not np.allclose(prob + complement, 1, rtol=0, atol=1e-10):
         saved.refuse("complement", "should be 1 less the reward probabilities")
-    law = LAWS[saved.choice("law", tuple(LAWS))](prob)
-    return law.of(jnp.asarray(prob), jnp.asarray(complement))
+    law: Any = LAWS[saved.choice("law", tuple(LAWS))]
+    return law(prob).of(jnp.asarray(prob), jnp.asarray(complement))

@@ -20,7 +20,8 @@ _MOST_VISIT_STATES = 3000
 
 def smooth(given: Given, reward: np.ndarray) -> list[np.ndarray]:
     """A (time, d) array for each row. It is NaN for a row that is impossible, or out of reach."""
-    d, paths = given.chains.exit.shape[1], {}
+    d = given.chains.exit.shape[1]
+    paths: dict[int, np.ndarray] = {}
     with np.errstate(all="ignore"), Progress(None) as say:
         tilt, counts = given.tilt(reward), given.first_nodes(reward)
         for _ in range(2):

@@ -68,7 +68,7 @@ def timed_rows(estimate: Estimate, data: Any) -> Observations:
 
 
 def _timed(estimate: Estimate, rows: Observations) -> Observations:
-    if rows.time is None or (has_rewards(estimate, rows) and np.ndim(rows.reward) > 1):
+    if rows.time is None or (has_rewards(estimate, rows) and np.asarray(rows.reward).ndim > 1):
         raise DataError("This model needs a time column, and at most one reward column.")
     if "reward" in estimate.family.terms:
         return rows
@@ -126,7 +126,7 @@ def evenly(weights: np.ndarray, count: int) -> np.ndarray:
 
 def one_row_each(rows: Observations) -> Observations:
     """Rows of weight 1 that stand for the weighted ones, so that each can have its own draw."""
-    count = max(np.count_nonzero(rows.weights), min(round(rows.n_obs), _MOST_SUBJECTS))
+    count = max(int(np.count_nonzero(rows.weights)), min(round(rows.n_obs), _MOST_SUBJECTS))
     return rows.take(evenly(rows.weights, count)).with_weights(np.ones(count))
 
 

@@ -101,7 +101,7 @@ def levels(fit: "Fit", level: float) -> pd.DataFrame:
 
 def level_table(estimate: "Estimate", *logits: np.ndarray) -> pd.DataFrame:
     """The table of states, from their reward logits and the two ends of those logits' intervals."""
-    columns = {}
+    columns: dict[str, np.ndarray] = {}
     for name, values in (
         ("probability", expit(logits)),
         ("mean_reward", mean_rewards(estimate, np.array(logits))),

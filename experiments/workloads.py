@@ -1,0 +1,129 @@
+"""The work that the benchmark times. `python workloads.py NAME` runs one in a process of its own.
+
+A warm workload returns calls to time. A cold one is timed from outside, as a whole process.
+"""
+
+import json
+import sys
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+import inputs
+import paper
+import rrdph_jax as rr
+import sweep
+from paper_e_step import expected_counts
+
+Calls = dict[str, Callable[[], Any]]
+
+CONTRACT = {"inertia": [0.41, 1.85], "escalation": [0.65, 0.83], "reward": [-2.58, -0.53]}
+MONTHLY = {"inertia": [0.9, 0.5], "escalation": [0.65, -0.1], "reward": [-2.6, -0.5]}
+ACTORS = {"inertia": [-0.03, 0.31], "escalation": [0.02, 0.2], "reward": [-9.0, 1.0]}
+
+
+def gradient(table: pd.DataFrame, x: str, params: dict, law: str = "geometric") -> Callable:
+    """The value and gradient of a 5-state IEM with linear rewards, ready to call."""
+    model = rr.IEM(5, x, x, "linear", law)
+    function = jax.jit(jax.value_and_grad(rr.Likelihood(model, table)))
+    params = jax.device_put({block: np.array(values) for block, values in params.items()})
+    assert np.isfinite(function(params)[0])
+    return lambda: jax.block_until_ready(function(params))
+
+
+def telco() -> Calls:
+    table = inputs.telco()
+    sample = table[::100]
+    chain = sweep.INERTIA, sweep.ESCALATION, sweep.Q
+    rows = sample.time.to_numpy(), sample.reward.to_numpy()
+    return {
+        "Telco, two contract groups": gradient(table, "long_contract", CONTRACT),
+        "Telco, 1,584 chains": gradient(table, "monthly", MONTHLY),
+        "Telco, 1 row in 100": gradient(sample, "1", {**CONTRACT, **_intercepts(CONTRACT)}),
+        "the same by the paper's E-step, in NumPy": partial(expected_counts, *chain, *rows),
+    }
+
+
+def _intercepts(params: dict) -> dict:
+    return {block: params[block][:1] for block in ("inertia", "escalation")}
+
+
+def brecke() -> Calls:
+    table = inputs.brecke()
+    larger = ACTORS | {"reward": np.subtract(ACTORS["reward"], [np.log(1000), 0])}
+    return {
+        "Brecke": gradient(table, "actors", ACTORS),
+        "Brecke x 1,000": gradient(table.assign(reward=table.reward * 1000), "actors", larger),
+    }
+
+
+def rows(law: str, sizes: tuple[int, ...] = (10_000, 100_000)) -> Calls:
+    params = MONTHLY if law == "geometric" else MONTHLY | {"reward": [-1.0, 0.4]}
+    x = np.random.default_rng(0).normal(size=max(sizes))
+    table = rr.simulate(rr.IEM(5, "x", "x", "linear", law), params, {"x": x})
+    return {f"{n:,} chains, {law}": gradient(table[:n], "x", params, law) for n in sizes}
+
+
+def time_calls(calls: Calls, rounds: int) -> dict[str, dict[str, float]]:
+    """Medians of each call's time, and of its ratio to the sweeps that ran just before it."""
+    unit, found = sweep.Sweep(), {name: [] for name in calls}
+    for _ in range(rounds):
+        for name, call in calls.items():
+            before, times = unit.seconds(5), []
+            while sum(times) < 0.3:
+                began = time.perf_counter()
+                call()
+                times.append(time.perf_counter() - began)
+            found[name].append((np.median(times), np.median(times) / before))
+    return {
+        name: dict(zip(("seconds", "sweeps"), np.median(pairs, 0), strict=True))
+        for name, pairs in found.items()
+    }
+
+
+def _fit(model: rr.IEM, table: pd.DataFrame, errors: bool) -> str:
+    fit = rr.fit(model, table, progress=False)
+    assert fit.converged
+    if errors:
+        fit.summary()
+    return f"log-likelihood {fit.log_likelihood:.2f}, {fit.n_evals} passes"
+
+
+def telco_fit(errors: bool = False) -> str:
+    return _fit(rr.IEM(5, "long_contract", "long_contract"), inputs.telco(), errors)
+
+
+def simulation_fit(errors: bool = False) -> str:
+    return _fit(paper.MODEL, paper.replicate(0), errors)
+
+
+def replicates() -> str:
+    datasets = [paper.replicate(seed) for seed in range(200)]
+    batch = rr.fit_many(paper.MODEL, datasets, starts=1, progress=False)
+    estimates, errors = (np.hstack(list(x.values())) for x in (batch.params, batch.std_errors))
+    cover = np.mean(np.abs(estimates - np.hstack(list(paper.TRUTH.values()))) < 1.96 * errors, 0)
+    return f"{batch.converged.sum()} converged, coverage {cover.min():.1%} to {cover.max():.1%}"
+
+
+WARM = {
+    "telco": telco,
+    "brecke": brecke,
+    "geometric rows": partial(rows, "geometric"),
+    "Bernoulli rows": partial(rows, "bernoulli"),
+}
+COLD = {
+    "default fit, Telco, free rewards": telco_fit,
+    "default fit, Telco, free rewards, with errors": partial(telco_fit, True),
+    "default fit, simulation": simulation_fit,
+    "default fit, simulation, with errors": partial(simulation_fit, True),
+    "200 replicates, with errors": replicates,
+}
+
+if __name__ == "__main__":
+    name, rounds = sys.argv[1], int(sys.argv[2])
+    print(json.dumps(time_calls(WARM[name](), rounds) if name in WARM else COLD[name]()))

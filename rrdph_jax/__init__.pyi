@@ -1,0 +1,49 @@
+"""The names that `__init__.py` imports on first use, for editors and type checkers."""
+
+from rrdph_jax.data.observations import Observations as Observations
+from rrdph_jax.data.observations import read_observations as read_observations
+from rrdph_jax.distributions.closure import compound as compound
+from rrdph_jax.distributions.closure import convolve as convolve
+from rrdph_jax.distributions.closure import maximum as maximum
+from rrdph_jax.distributions.closure import minimum as minimum
+from rrdph_jax.distributions.closure import mixture as mixture
+from rrdph_jax.distributions.dph import DPH as DPH
+from rrdph_jax.distributions.laws import Bernoulli as Bernoulli
+from rrdph_jax.distributions.laws import Geometric as Geometric
+from rrdph_jax.distributions.mdph import MDPH as MDPH
+from rrdph_jax.distributions.rrdph import RRDPH as RRDPH
+from rrdph_jax.distributions.rrdph import iem_distribution as iem_distribution
+from rrdph_jax.distributions.structures import coxian as coxian
+from rrdph_jax.distributions.structures import general_dph as general_dph
+from rrdph_jax.distributions.structures import geometric_mixture as geometric_mixture
+from rrdph_jax.errors import DataError as DataError
+from rrdph_jax.errors import DataWarning as DataWarning
+from rrdph_jax.errors import FitWarning as FitWarning
+from rrdph_jax.errors import FormulaError as FormulaError
+from rrdph_jax.errors import LimitError as LimitError
+from rrdph_jax.errors import ParameterError as ParameterError
+from rrdph_jax.errors import RRDPHError as RRDPHError
+from rrdph_jax.errors import StorageError as StorageError
+from rrdph_jax.inference.likelihood import Likelihood as Likelihood
+from rrdph_jax.inference.numpyro_model import numpyro_model as numpyro_model
+from rrdph_jax.models.iem import IEM as IEM
+from rrdph_jax.models.simulate import simulate as simulate
+from rrdph_jax.results.batch import Batch as Batch
+from rrdph_jax.results.batch import fit_many as fit_many
+from rrdph_jax.results.bootstrap import bootstrap as bootstrap
+from rrdph_jax.results.choice import compare as compare
+from rrdph_jax.results.choice import likelihood_ratio_test as likelihood_ratio_test
+from rrdph_jax.results.fit import Fit as Fit
+from rrdph_jax.results.fitting import fit as fit
+from rrdph_jax.results.plots import plot_convergence as plot_convergence
+from rrdph_jax.results.plots import plot_levels as plot_levels
+from rrdph_jax.results.plots import plot_path as plot_path
+from rrdph_jax.results.plots import plot_residuals as plot_residuals
+from rrdph_jax.results.plots import plot_rewards as plot_rewards
+from rrdph_jax.results.plots import plot_survival as plot_survival
+from rrdph_jax.results.posterior import Posterior as Posterior
+from rrdph_jax.results.residuals import quantile_residuals as quantile_residuals
+from rrdph_jax.results.sampling import sample_posterior as sample_posterior
+from rrdph_jax.results.storage import load as load
+
+__version__: str
