@@ -67,7 +67,7 @@ def test_the_models_density_with_default_and_given_priors(small_data):
     wanted += stats.norm.logpdf(
         [-2 + 0.9 * 2, 0.9], [-np.log(rate), 0], [2.5, 2.5 / np.std([1, 2, 3])]
     ).sum()
-    assert log_density(model, (), {}, values)[0] == pytest.approx(wanted, rel=1e-12)
+    assert log_density(model, (), {}, values)[0] == pytest.approx(float(wanted), rel=1e-12)
 
 
 @pytest.mark.parametrize(

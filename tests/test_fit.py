@@ -19,7 +19,7 @@ def test_the_default_fit_recovers_the_truth(small_fit, small_data):
     assert np.all(
         np.abs(flat(small_fit.params) - flat(SMALL_TRUTH)) < 3 * flat(small_fit.std_errors)
     )
-    at_estimate = rr.Likelihood(SMALL_MODEL, small_data).pointwise(small_fit.params).sum()
+    at_estimate = float(rr.Likelihood(SMALL_MODEL, small_data).pointwise(small_fit.params).sum())
     assert small_fit.log_likelihood == pytest.approx(at_estimate, abs=1e-8)
     assert small_fit.aic == pytest.approx(12 - 2 * at_estimate)
     assert small_fit.bic == pytest.approx(6 * np.log(400) - 2 * at_estimate)

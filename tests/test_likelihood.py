@@ -124,7 +124,7 @@ def test_vmap_and_the_rows_own_gradients(small_data):
     values, gradients = jax.jit(jax.vmap(jax.value_and_grad(likelihood)))(both)
     for k in range(2):
         one = jax.tree.map(lambda x, k=k: x[k], both)
-        assert values[k] == pytest.approx(likelihood.pointwise(one).sum(), rel=1e-12)
+        assert values[k] == pytest.approx(float(likelihood.pointwise(one).sum()), rel=1e-12)
     rows = jax.jit(jax.jacfwd(likelihood.pointwise))(params)
     for block in params:
         np.testing.assert_allclose(rows[block].sum(0), gradients[block][0], rtol=1e-8)

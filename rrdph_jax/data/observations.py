@@ -55,6 +55,11 @@ class Observations:
         return self.covariates.index
 
     @property
+    def has_several_rewards(self) -> bool:
+        """Whether the rewards have a column for each of several totals."""
+        return self.reward is not None and self.reward.ndim > 1
+
+    @property
     def n_obs(self) -> float:
         """The sum of the weights."""
         return float(self.weights.sum())

@@ -131,9 +131,7 @@ class FreeFamily(Family):
                     f"This MDPH needs {self.model.n_rewards} uncensored totals a row: read them "
                     "with time=None and a list of reward columns."
                 )
-        elif data.time is None or (
-            isinstance(self.model, RRDPH) and np.asarray(data.reward).ndim > 1
-        ):
+        elif data.time is None or (isinstance(self.model, RRDPH) and data.has_several_rewards):
             raise DataError("This model needs a time column, and at most one reward column.")
         link = self._link(held)
         # Adding a constant to a row changes nothing, so only its contrasts are directions.

@@ -154,7 +154,7 @@ class IEMFamily(Family):
         return all(rank(np.hstack(pair)) == rank(pair[0]) for pair in pairs)
 
     def bind(self, data: Observations, held: np.ndarray) -> tuple[IEMLink, np.ndarray, np.ndarray]:
-        if data.time is None or np.asarray(data.reward).ndim > 1:
+        if data.time is None or data.has_several_rewards:
             raise DataError("An IEM needs one time column and one reward column.")
         link, chain = self.link(data.covariates, held)
         shares = np.bincount(chain, data.weights) / data.n_obs

@@ -70,7 +70,7 @@ class Fit(Estimate):
     @property
     def bic(self) -> float:
         """The Bayesian information criterion, with `n_obs` as the sample size."""
-        return math.log(self.n_obs) * self.n_params - 2 * self.log_likelihood
+        return math.log(self.n_obs or math.nan) * self.n_params - 2 * self.log_likelihood
 
     @functools.cached_property
     def uncertainty(self) -> Uncertainty:

@@ -70,4 +70,5 @@ def band(estimate: Any, quantity: Quantity, level: float | None, is_probability:
         spread[(unsound > _DEPENDENT) & ~settled] = np.nan
         ends = (centre + sign * spread for sign in (-1, 1))
         lower, upper = (np.where(is_probability, expit(x), np.exp(x)) for x in ends)
-    return Band(value, np.minimum(lower, value), np.maximum(upper, value) * (value > 0))
+    lower = np.where(is_probability & (value == 1), 1, np.minimum(lower, value))
+    return Band(value, lower, np.maximum(upper, value) * (value > 0))

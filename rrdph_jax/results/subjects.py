@@ -68,7 +68,7 @@ def timed_rows(estimate: Estimate, data: Any) -> Observations:
 
 
 def _timed(estimate: Estimate, rows: Observations) -> Observations:
-    if rows.time is None or (has_rewards(estimate, rows) and np.asarray(rows.reward).ndim > 1):
+    if rows.time is None or (has_rewards(estimate, rows) and rows.has_several_rewards):
         raise DataError("This model needs a time column, and at most one reward column.")
     if "reward" in estimate.family.terms:
         return rows
