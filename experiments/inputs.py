@@ -1,6 +1,7 @@
 """The real data sets, prepared for fitting. They are looked for in RRDPH_DATA_DIR, or in ./data."""
 
 import os
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -47,7 +48,8 @@ def telco() -> pd.DataFrame:
 
 def brecke() -> pd.DataFrame:
     """163 conflicts that began before 1900: months, military fatalities and actors."""
-    table = pd.read_excel(find(BRECKE)).apply(pd.to_numeric, errors="coerce")
+    with warnings.catch_warnings(action="ignore"):  # openpyxl skips an extension of the workbook
+        table = pd.read_excel(find(BRECKE)).apply(pd.to_numeric, errors="coerce")
     table = table[table.StartYear < 1900]
     months = (table.DurationD / 30).fillna(table.DurationM)
     time = np.ceil(months).clip(lower=1)

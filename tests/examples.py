@@ -3,7 +3,7 @@
 import numpy as np
 
 import rrdph_jax as rr
-from rrdph_jax.models.censored import draw_censored
+from rrdph_jax.models.simulate import draw_censored
 
 SMALL_MODEL = rr.IEM(3, inertia="1 + x", escalation="1 + x", reward_model="linear")
 SMALL_TRUTH = {"inertia": [0.2, 0.6], "escalation": [0.4, -0.7], "reward": [-2.0, 0.9]}

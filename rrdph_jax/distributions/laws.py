@@ -94,6 +94,10 @@ class RewardLaw(eqx.Module):
         """The summed reward of so many visits to each state."""
 
     @abc.abstractmethod
+    def draw_totals(self, rng: np.random.Generator, visits: np.ndarray) -> np.ndarray:
+        """The same in NumPy, which needs no compiling."""
+
+    @abc.abstractmethod
     def expand(self, initial: Array, transition: Array, exit: Array) -> tuple[Array, Array, Array]:
         """The paper's chain on 2d states, of which the last d pay a unit."""
 
@@ -135,6 +139,12 @@ class Geometric(RewardLaw):
         gamma_key, poisson_key = jax.random.split(key)
         rate = jax.random.gamma(gamma_key, jnp.maximum(visits, 1).astype(float)) * self.mean()
         return poisson(poisson_key, jnp.where(visits > 0, rate, 0.0))
+
+    def draw_totals(self, rng: np.random.Generator, visits: np.ndarray) -> np.ndarray:
+        rate = rng.gamma(visits) * np.asarray(self.complement) / np.asarray(self.prob)
+        if not np.all(rate < 2.0**53):
+            raise ParameterError("These parameters give rewards too large to count.")
+        return rng.poisson(rate)
 
     def expand(self, initial: Array, transition: Array, exit: Array) -> tuple[Array, Array, Array]:
         half = jnp.hstack([self.prob[:, None] * transition, jnp.diag(self.complement)])
@@ -225,6 +235,9 @@ class Bernoulli(RewardLaw):
 
     def sample_totals(self, key: PRNGKeyArray, visits: Int[Array, "..."]) -> Int[Array, "..."]:
         return jax.random.binomial(key, visits.astype(float), self.prob).astype(int)
+
+    def draw_totals(self, rng: np.random.Generator, visits: np.ndarray) -> np.ndarray:
+        return rng.binomial(visits, np.asarray(self.prob))
 
     def expand(self, initial: Array, transition: Array, exit: Array) -> tuple[Array, Array, Array]:
         outcome = jnp.concatenate([self.complement, self.prob])

@@ -1,7 +1,6 @@
 """Run many optimisations, each in a lane: a start on one of the stacked data sets."""
 
 import concurrent.futures
-import contextlib
 import functools
 import os
 import threading
@@ -12,6 +11,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
+from rrdph_jax.inference.compiling import compiler_options
 from rrdph_jax.inference.devices import on_device
 from rrdph_jax.inference.problem import Problem
 from rrdph_jax.inference.run import Method, Run, Settings, Status, advance, begin, choose
@@ -65,16 +65,7 @@ def run_lanes(
 
 @functools.cache
 def _program(level: int | None) -> Any:
-    """`run_lanes` compiled. A low optimisation level suits work that takes less than compiling."""
-    options: dict[str, Any] = {}
-    if level is not None and jax.default_backend() == "cpu":
-        wishes = {"xla_backend_optimization_level": level, "xla_cpu_use_fusion_emitters": False}
-        for name, value in wishes.items():
-            # XLA's options come and go, and these only save time.
-            with contextlib.suppress(jax.errors.JaxRuntimeError):
-                jax.jit(lambda x: x, compiler_options={name: value}).lower(0).compile()
-                options[name] = value
-    return jax.jit(run_lanes, static_argnums=(0, 3, 4), compiler_options=options)
+    return jax.jit(run_lanes, static_argnums=(0, 3, 4), compiler_options=compiler_options(level))
 
 
 @functools.cache
@@ -141,7 +132,7 @@ class Runner:
     def _level(self, passes: float) -> int | None:
         """The optimisation level that suits so many passes over each data set."""
         seconds = passes * self._seconds
-        return 0 if seconds < 0.8 else 1 if seconds < 30 else None
+        return 0 if seconds < 0.5 else 2 if seconds < 15 else None
 
     def apply(
         self, function: Callable[..., Any], lanes: list[tuple[Any, ...]], passes: float = 1
@@ -173,7 +164,7 @@ class Runner:
         runs = [blank._replace(n_evals=np.array(-1))] * len(starts)
         traces: list[list[float]] = [[] for _ in starts]
 
-        level = None if self._level(_USUAL_PASSES) is None else 1
+        level = None if self._level(_USUAL_PASSES) is None else 2
 
         def endings() -> list[Ending]:
             return [

@@ -1,6 +1,7 @@
 """NumPyro's NUTS in a whitened frame, which is the same as a dense mass matrix from the Hessian."""
 
 import concurrent.futures
+import functools
 import threading
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ from jaxtyping import Array
 from numpyro.infer.hmc import HMCState, hmc
 from numpyro.infer.util import ParamInfo
 
+from rrdph_jax.inference.compiling import compiler_options
 from rrdph_jax.inference.lanes import count_cores
 from rrdph_jax.inference.likelihood import total
 from rrdph_jax.inference.posterior_mode import Frame, potential, prior_terms
@@ -72,7 +74,11 @@ def _begin(target: Target, tuning: Tuning, start: ParamInfo, key: Array) -> HMCS
     return _kernel(target, tuning, start, key)[0]
 
 
-@jax.jit(static_argnames="tuning")
+@functools.cache
+def _program() -> Any:
+    return jax.jit(_advance, static_argnames="tuning", compiler_options=compiler_options())
+
+
 def _advance(target: Target, tuning: Tuning, state: HMCState) -> tuple[HMCState, Draws]:
     here = ParamInfo(state.z, state.potential_energy, state.z_grad)
     step = _kernel(target, tuning, here, state.rng_key)[1]
@@ -102,14 +108,14 @@ def run_chains(
         start = ParamInfo(u, np.float64(found[0]), found[1] @ root)
         states.append(_strong(_begin(target, tuning, start, key)))
     say("sampling: compiling")
-    _advance.lower(target, tuning, states[0]).compile()
+    _program().lower(target, tuning, states[0]).compile()
     length, stop = tuning.warmup + draws, threading.Event()
     done = [0] * chains
 
     def run(chain: int) -> Draws:
         state, blocks = states[chain], []
         while done[chain] < length and not stop.is_set():
-            state, block = _advance(target, tuning, state)
+            state, block = _program()(target, tuning, state)
             state = _strong(state)
             blocks.append(jax.device_get(block))
             done[chain] = min(done[chain] + _DRAWS_AT_ONCE, length)

@@ -10,9 +10,10 @@ import pandas as pd
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.data.tables import read_table
 from rrdph_jax.distributions.checks import checked_count
+from rrdph_jax.distributions.dph import DPH
 from rrdph_jax.distributions.mdph import MDPH
 from rrdph_jax.distributions.rrdph import RRDPH
-from rrdph_jax.errors import DataError
+from rrdph_jax.errors import DataError, ParameterError
 from rrdph_jax.models.family import Family, Params
 from rrdph_jax.models.iem import IEM, IEMFamily
 from rrdph_jax.models.setup import Model, free_family
@@ -51,10 +52,42 @@ def draw(
 ) -> dict[str, np.ndarray]:
     """The outcome columns for each row of covariates."""
     dist = family.distribution(theta, held, frame)
-    shape = () if isinstance(family, IEMFamily) else (len(frame),)
-    outcome = dist.sample(jax.random.key(checked_count(seed, "seed")), shape)
+    seed = checked_count(seed, "seed")
+    if isinstance(family, IEMFamily):
+        # An IEM ends after few moves, so NumPy is done long before JAX would have compiled.
+        outcome = draw_censored(dist, np.full(len(frame), np.inf), np.random.default_rng(seed))
+    else:
+        outcome = dist.sample(jax.random.key(seed), (len(frame),))
     if isinstance(dist, RRDPH):
         return {"time": np.asarray(outcome[0]), "reward": np.asarray(outcome[1])}
     if isinstance(dist, MDPH):
         return {f"reward_{j}": column for j, column in enumerate(np.asarray(outcome).T, start=1)}
     return {"time": np.asarray(outcome)}
+
+
+def draw_censored(
+    dist: DPH | RRDPH, horizons: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray | None, np.ndarray]:
+    """(time, reward, event) of a subject for each horizon, which is its most visits or infinite.
+
+    `dist` is one distribution, or a batch with one for each subject. A run of visits to one state
+    is one geometric draw.
+    """
+    n, d = len(horizons), dist.n_states
+    jumps = np.asarray(dist.transition) * (1 - np.eye(d)), np.asarray(dist.exit)[..., None]
+    thresholds = np.broadcast_to(np.concatenate(jumps, axis=-1).cumsum(-1), (n, d, d + 1))
+    state = (rng.random((n, 1)) >= np.cumsum(np.asarray(dist.initial), axis=-1)).sum(1)
+    visits, running = np.zeros((n, d)), np.arange(n)
+    while len(running := running[state[running] < d]):
+        here, left = thresholds[running, state[running]], horizons[running] - visits[running].sum(1)
+        with np.errstate(divide="ignore", over="ignore"):
+            rate = np.abs(np.log1p(-np.minimum(here[:, -1], 1)))
+            run = 1 + np.floor(rng.exponential(size=len(running)) / rate)
+        if not np.all(np.minimum(run, left) < 2.0**53):
+            raise ParameterError("These parameters give times too long to count.")
+        visits[running, state[running]] += np.minimum(run, left)
+        running, here = running[run <= left], here[run <= left]
+        state[running] = (rng.random((len(running), 1)) * here[:, -1:] >= here[:, :-1]).sum(1)
+    counts = visits.astype(np.int64)
+    reward = dist.reward_law.draw_totals(rng, counts).sum(1) if isinstance(dist, RRDPH) else None
+    return counts.sum(1), reward, state == d

@@ -105,7 +105,7 @@ def integrate(
             if wanted:
                 sources = sources.at[time - 1, owner].add(source, mode="clip")
                 counts = (weight != 0) & ~jnp.isnan(value)
-                used |= jnp.any(counts & (owner == jnp.arange(shape.chunk)[:, None]), axis=1)
+                used = used.at[owner].max(counts, mode="clip")
             return at + shape.block, write(values, at, value), sources, used
 
         carry = start, values, sources, jnp.zeros(shape.chunk, bool)
@@ -155,7 +155,7 @@ def _choose_path(layout: Layout, shape: Shape, chain: Chain, top: Rows, least: A
 
 
 class _Inputs(NamedTuple):
-    initial: Float[Array, "d contours"]
+    initial: Complex[Array, "d contours nodes"]  # times the nodes' weights
     transition: Float[Array, "d d contours"]
     end: Float[Array, "d contours"]
     factor: Complex[Array, "d contours nodes"]
@@ -166,7 +166,8 @@ def _inputs(layout: Layout, numbers: Table, event: Array, path: _Path) -> _Input
     law = jax.tree.map(lambda x: x[..., None], chain.law.silenced(~path.active))
     scale = jnp.where(path.active, jnp.exp(-path.log_growth), 0.0)[..., None]
     factor = law.tilted_pgf(path.log_radius[:, None], path.nodes.zeta) * scale
-    return _Inputs(chain.initial, chain.transition, chain.end(event), factor)
+    initial = chain.initial[..., None] * path.nodes.weight
+    return _Inputs(initial, chain.transition, chain.end(event), factor)
 
 
 def _by_parts(linear: Callable[[Any], Any], z: Array) -> Array:
@@ -186,7 +187,7 @@ def _forward(
         series = write(series, s, _by_parts(lambda x: sum(x * end), a))
         return _by_parts(lambda x: layout.advance(x, bands), a) * inputs.factor, history, series
 
-    first = inputs.initial[..., None] * inputs.factor
+    first = inputs.initial * inputs.factor
     return lax.fori_loop(0, n_steps, visit, (first, history, series))[1:]
 
 
@@ -207,16 +208,18 @@ def _backward(
         d_bands = [
             t + (a * shifted).real for t, shifted in zip(d_bands, back.shifts(y), strict=True)
         ]
-        return b * inputs.factor, visits + a * b, d_end + (a * source).real, d_bands
+        y = b * inputs.factor
+        return y, visits + a * y, d_end + (a * source).real, d_bands
 
     zero = jnp.zeros_like(inputs.factor)
     start = zero, zero, zero.real, [zero.real] * len(layout.offsets)
     y, visits, d_end, d_bands = lax.fori_loop(0, n_steps, visit, start)
     diagonals = np.stack([np.eye(layout.n_states, k=k) for k in layout.offsets])[..., None]
     d_transition = (diagonals * jnp.stack(d_bands).sum(-1)[:, :, None]).sum(0)
-    d_factor = visits / jnp.where(inputs.factor == 0, 1, inputs.factor)
+    inverse = 1 / jnp.where(inputs.factor == 0, 1, inputs.factor)
+    d_factor = visits * inverse * inverse
     sources = lax.fori_loop(0, n_steps, lambda s, sources: write(sources, s, zero[0]), sources)
-    return _Inputs(y.real.sum(-1), d_transition, d_end.sum(-1), d_factor), sources
+    return _Inputs(y, d_transition, d_end.sum(-1), d_factor), sources
 
 
 def _sum_up(
@@ -229,34 +232,30 @@ def _sum_up(
     tolerance: Array | float,
 ) -> tuple[Float[Array, " rows"], Complex[Array, "rows nodes"]]:
     """The rows' log-probabilities, NaN where the check fails, and their weighted slopes in G."""
-    exponent = path.nodes.log[owner]
-    size = jnp.exp(-reward[:, None] * exponent.real)
-    cos, sin = _cos_sin(reward[:, None] * (-0.5 / math.pi) * exponent.imag)
-    kernel = lax.complex(size * cos, size * sin) * path.nodes.weight[owner]
-    terms = (series[time - 1, owner] * kernel).real
+    real, imag = (reward[:, None] * x[owner] for x in (path.nodes.log.real, path.nodes.log.imag))
+    cos, sin = (_cos(imag / (2 * math.pi) + shift) / jnp.exp(real) for shift in (0, 0.25))
+    found = series[time - 1, owner]
+    terms = found.real * cos - found.imag * sin
 
     # Dropping every other node changes the sum by its alternating sum. That can vanish by
     # accident, so a neighbouring frequency is tried too. The last terms show truncation.
     n = np.arange(terms.shape[1])
-    probes = np.stack([n >= 0, np.cos(np.pi * n), np.cos(0.96 * np.pi * n)])
-    total, *errors = ((terms * probe).sum(1) for probe in probes)
-    error = abs(errors[0]) + abs(errors[1]) + 1e3 * (abs(terms[:, -1]) + abs(terms[:, -2]))
-    error = jnp.where(path.nodes.exact[owner], 0.0, error) + _ROUNDING * jnp.abs(terms).sum(1)
+    probes = n >= 0, np.cos(np.pi * n), np.cos(0.96 * np.pi * n), *(1e3 * np.eye(len(n))[-2:])
+    total, *errors = np.stack(probes) @ terms.T
+    error = jnp.where(path.nodes.exact[owner], 0.0, sum(map(abs, errors)))
+    error += jnp.abs(terms) @ np.full(len(n), _ROUNDING)
     passed = (error < tolerance * total) & (total > FLOOR) & (total < 1 / FLOOR)
     total = jnp.where(passed, total, 1.0)
     value = jnp.log(total) + time * path.log_growth[owner] - reward * path.log_radius[owner]
-    source = _by_parts(lambda x: x * (weight / total)[:, None], kernel)
-    return jnp.where(passed, value, jnp.nan), jnp.where(
-        (passed & (weight != 0))[:, None], source, 0
-    )
+    slope = jnp.where(passed, weight / total, 0.0)[:, None]
+    source = lax.complex(*(jnp.where(slope != 0, slope * x, 0.0) for x in (cos, sin)))
+    return jnp.where(passed, value, jnp.nan), source
 
 
-def _cos_sin(turns: Array) -> tuple[Array, Array]:
-    """cos and sin of 2 pi turns. XLA's own call the C library once for each element."""
-    half = math.pi * (turns - jnp.round(turns))
-    square, cos, sin = half * half, 0.0 * half, 0.0 * half
+def _cos(turns: Array) -> Array:
+    """cos(2 pi turns). XLA's own calls the C library once for each element."""
+    angle = 2 * math.pi * (0.25 - jnp.abs(turns - jnp.round(turns)))
+    square, sin = angle * angle, jnp.zeros_like(angle)
     for k in range(10, -1, -1):
-        cos = cos * square + (-1) ** k / math.factorial(2 * k)
         sin = sin * square + (-1) ** k / math.factorial(2 * k + 1)
-    sin = sin * half
-    return (cos - sin) * (cos + sin), 2 * sin * cos
+    return sin * angle

@@ -24,8 +24,8 @@ _MAX_COST = 1e12
 
 # The contour's integrand decays as a power of the reward, too slowly below this.
 NARROW = 32
-SINGLE = Shape(max_time=0, nodes=48, chunk=8, block=8)
-SHARED = Shape(max_time=0, nodes=64, chunk=8, block=128)
+SINGLE = Shape(max_time=0, nodes=48, chunk=4, block=4)
+SHARED = Shape(max_time=0, nodes=64, chunk=4, block=128)
 
 _CELL = 10.0  # one state in one cell of the grid
 _NODE_VISIT = 20.0  # one state at one node for one visit

@@ -85,7 +85,7 @@ def bounded_plan(layout: Layout, rows: Rows, shared: bool, max_time: int, max_re
     places = jnp.arange(-(-n // at_once) * at_once).reshape(-1, at_once, n if shared else 1)
     member = jnp.where(rows.reward[places] < width, places, n)
     nodes = costs.SINGLE.nodes if width <= max_reward else 0
-    shape = dataclasses.replace(costs.SINGLE, max_time=max_time, nodes=nodes, chunk=min(n, 8))
+    shape = dataclasses.replace(costs.SINGLE, max_time=max_time, nodes=nodes, chunk=min(n, 4))
     grid = Slots(rows.chain[places[..., 0]], member, sizes)
     return Plan(rows, grid, None, None, layout, shape, min(max_time, max_reward))
 
