@@ -14,6 +14,10 @@ def pytest_configure(config):
         "JAX_COMPILATION_CACHE_DIR", str(config.rootpath / ".pytest_cache" / "jax")
     )
     jax.config.update("jax_compilation_cache_dir", cache)
+    least = os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.3")
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", float(least))
+    # The tests' data are small, so optimising a program would take longer than running it.
+    os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 
 
 @pytest.fixture(scope="session")

@@ -167,3 +167,12 @@ def test_simulation_matches_the_moments():
     dist = rr.iem_distribution(0.8, -0.3, rr.Geometric(logits=[-1.1, -0.2, 0.7]), logits=True)
     errors = np.sqrt(np.diag(dist.covariance()) / len(table))
     assert np.all(np.abs(table[["time", "reward"]].mean().to_numpy() - dist.mean()) < 4 * errors)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [({"inertia": [50, 0]}, "times too long"), ({"reward": [-60, 0]}, "rewards too large")],
+)
+def test_simulation_refuses_what_it_cannot_count(change, message):
+    with pytest.raises(rr.ParameterError, match=message):
+        rr.simulate(SMALL_MODEL, SMALL_TRUTH | change, {"x": np.ones(400)})

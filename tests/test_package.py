@@ -25,6 +25,7 @@ def test_every_export_exists_and_is_in_the_manual():
     for name in rr.__all__:
         assert getattr(rr, name).__doc__
         assert f"`{name}" in manual
+        assert f" {name} as {name}" in (ROOT / "__init__.pyi").read_text()
 
 
 @pytest.mark.parametrize(

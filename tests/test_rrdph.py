@@ -205,3 +205,17 @@ def test_poisson_draws_at_huge_rates():
 def test_constructors_say_what_is_wrong(build, message):
     with pytest.raises(rr.ParameterError, match=message):
         build()
+
+
+def test_long_paths_through_unlike_states_need_no_exact_route():
+    """Past 2,048 visits only the contour can serve. The second state pays nothing."""
+    nu, q, time, reward = 0.999, 0.05, 2500, 9000
+    initial, transition, exit = iem_matrices(nu, 0.7, 2)
+    by_visits = np.zeros((2, time + 1))
+    by_visits[0, 1] = initial[0]
+    for _ in range(time - 1):
+        by_visits = transition.T @ by_visits
+        by_visits[0] = np.roll(by_visits[0], 1)
+    wanted = (exit @ by_visits)[1:] @ stats.nbinom.pmf(reward, np.arange(1, time + 1), q)
+    found = rr.iem_distribution(nu, 0.7, rr.Geometric([q, 1.0])).log_prob(time, reward)
+    assert found == pytest.approx(np.log(wanted), abs=1e-8)

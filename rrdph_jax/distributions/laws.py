@@ -188,7 +188,9 @@ class Geometric(RewardLaw):
         gap, zero = jnp.exp(coordinate), (reward == 0)[:, None]
         deviation = jnp.sqrt(jnp.maximum(curvature / gap**2, reward * (1 + reward / time)))
         # These constants left the fewest rows failing their check, over random chains and data.
-        angle = 0.25 if careful else 0.2 + 0.29 / (1 + time / 200) + 0.5 / time
+        angle = 0.2 + 0.29 / (1 + time / 200) + 0.5 / time
+        # A long path's integrand swells near the other states' poles, so steeper is safer.
+        angle = 0.25 / jnp.sqrt(1 + time / 150) if careful else angle
         scale = jnp.minimum(5 / deviation, 1.6 * jnp.expm1(gap))
         decayed = jnp.expm1(30 / jnp.maximum(least_reward, 1)) / (scale * jnp.sin(angle))
         spacing = (jnp.arcsinh(jnp.maximum(6, decayed)) / (count - 1))[:, None]
@@ -204,7 +206,8 @@ class Geometric(RewardLaw):
 
     @staticmethod
     def careful_nodes(max_time: int) -> int:
-        return 256
+        # A steeper hyperbola needs more, until their history would take gigabytes.
+        return 256 if max_time <= 768 or max_time > 24_576 else 512 if max_time <= 3072 else 1024
 
 
 class Bernoulli(RewardLaw):

@@ -101,7 +101,7 @@ class Problem(eqx.Module):
     def working_bytes(self) -> float:
         """About how much memory one evaluation needs."""
         plans = [term.plan for term in self.terms if isinstance(term, Planned)]
-        history = sum(plan.shape.max_time * plan.layout.n_states * 8192.0 for plan in plans)
+        history = sum(plan.history_bytes() for plan in plans)
         return 30.0 * sum(x.nbytes for x in jax.tree.leaves(self)) + history + 1e7
 
     def _over_parts(self, function: Any, chains: Chains) -> Any:

@@ -108,10 +108,13 @@ def integrate(
                 used = used.at[owner].max(counts, mode="clip")
             return at + shape.block, write(values, at, value), sources, used
 
+        if wanted:
+            zero = jnp.zeros(lanes, complex)
+            sources = lax.fori_loop(0, top.time.max(), lambda s, x: write(x, s, zero), sources)
         carry = start, values, sources, jnp.zeros(shape.chunk, bool)
         _, values, sources, used = lax.while_loop(lambda carry: carry[0] < stop, block, carry)
         if wanted:
-            slope, sources = _backward(layout, inputs, top.time.max(), history, sources)
+            slope = _backward(layout, inputs, top.time.max(), history, sources)
             # A contour that overflowed has no row that passed, and must not spoil the others.
             slopes = write(slopes, first, jnp.where(used[:, None], pull_back(slope)[0], 0.0))
         return values, slopes, history, series, sources
@@ -193,8 +196,8 @@ def _forward(
 
 def _backward(
     layout: Layout, inputs: _Inputs, n_steps: Array, history: Array, sources: Array
-) -> tuple[_Inputs, Array]:
-    """The gradient of Re sum(sources G) with respect to the inputs, and the sources set to 0.
+) -> _Inputs:
+    """The gradient of Re sum(sources G) with respect to the inputs.
 
     b[s] is the derivative in a[s], and y[s] = D b[s] that in a[s-1] T.
     """
@@ -218,8 +221,7 @@ def _backward(
     d_transition = (diagonals * jnp.stack(d_bands).sum(-1)[:, :, None]).sum(0)
     inverse = 1 / jnp.where(inputs.factor == 0, 1, inputs.factor)
     d_factor = visits * inverse * inverse
-    sources = lax.fori_loop(0, n_steps, lambda s, sources: write(sources, s, zero[0]), sources)
-    return _Inputs(y, d_transition, d_end.sum(-1), d_factor), sources
+    return _Inputs(y, d_transition, d_end.sum(-1), d_factor)
 
 
 def _sum_up(

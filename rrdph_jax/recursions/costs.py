@@ -28,8 +28,8 @@ SINGLE = Shape(max_time=0, nodes=48, chunk=4, block=4)
 SHARED = Shape(max_time=0, nodes=64, chunk=4, block=128)
 
 _CELL = 10.0  # one state in one cell of the grid
-_NODE_VISIT = 20.0  # one state at one node for one visit
-_NODE_ROW = 25.0  # one node for one row
+_NODE_VISIT = 14.0  # one state at one node for one visit
+_NODE_ROW = 10.0  # one node for one row
 _NODE = 400.0  # setting up one node
 _PRODUCT = 1.0  # one multiplication in a stride
 _JOIN = 8.0  # one term of a row's sum after the strides

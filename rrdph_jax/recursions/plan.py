@@ -41,6 +41,13 @@ class Plan(eqx.Module):
     shape: Shape = eqx.field(static=True)  # with no nodes if no row starts on a contour
     max_reward: int = eqx.field(static=True)
 
+    def history_bytes(self) -> float:
+        """About how much memory the contours' reverse passes need, the rescue's included."""
+        time = self.shape.max_time
+        return (
+            16.0 * time * (self.layout.n_states + 2) * (256 + self.layout.law.careful_nodes(time))
+        )
+
     def seconds(self) -> float:
         """About how long a value and gradient take on one core, if no row needs the rescue."""
         cells = products = visits = 0.0
