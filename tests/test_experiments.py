@@ -20,7 +20,13 @@ def launch(name, folder, monkeypatch):
 
 # So few rows and draws cannot be expected to give sound fits.
 @pytest.mark.filterwarnings("ignore::rrdph_jax.errors.FitWarning")
-@pytest.mark.parametrize("name", [*SCRIPTS, "benchmark"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        x if x in SCRIPTS[:2] else pytest.param(x, marks=pytest.mark.slow)
+        for x in (*SCRIPTS, "benchmark")
+    ],
+)
 def test_quick_runs(name, tmp_path, monkeypatch, request):
     if name not in SIMULATED:
         request.getfixturevalue("data_dir")

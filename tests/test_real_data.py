@@ -48,6 +48,7 @@ def test_the_telco_file_as_it_is(capsys, monkeypatch):
     np.testing.assert_allclose(flat(record["std_errors"]), flat(case["std_errors"]), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_censored_telco_fit():
     case = BEST["telco_censored_linear"]
     fit = rr.fit(model_of(case), rr.read_observations(inputs.telco(), event="event"))
