@@ -176,3 +176,18 @@ def test_simulation_matches_the_moments():
 def test_simulation_refuses_what_it_cannot_count(change, message):
     with pytest.raises(rr.ParameterError, match=message):
         rr.simulate(SMALL_MODEL, SMALL_TRUTH | change, {"x": np.ones(400)})
+
+
+@pytest.mark.parametrize("method", ["em", "mle"])
+def test_a_logit_that_drifts_to_the_boundary_gets_there(method):
+    """Rewards that do not grow with the time are best explained by a level that pays nothing."""
+    rows = {
+        "time": [1, 1, 2, 9, 12, 7, 15, 10],
+        "reward": [900, 1200, 2100, 950, 1000, 800, 1100, 990],
+    }
+    init = {"inertia": [1.0], "escalation": [1.0], "reward": [-7.0, 6.0]}
+    fit = rr.fit(rr.IEM(2), rows, method, init, tol=1e-5)
+    assert fit.converged
+    assert ("reward", "state 2") in fit.boundary
+    assert np.diff(fit.trace).min() > -1e-8
+    assert fit.trace[-1] == fit.log_likelihood

@@ -54,3 +54,11 @@ def test_the_censored_telco_fit():
     fit = rr.fit(model_of(case), rr.read_observations(inputs.telco(), event="event"))
     assert fit.log_likelihood == pytest.approx(case["log_likelihood"], abs=1e-5)
     np.testing.assert_allclose(flat(fit.std_errors), flat(case["std_errors"]), rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_the_free_telco_fit_has_two_levels_that_pay_nothing():
+    case = BEST["telco_free"]
+    fit = rr.fit(model_of(case), inputs.telco())
+    assert fit.log_likelihood == pytest.approx(case["log_likelihood"], abs=1e-4)
+    assert fit.boundary == [("reward", "state 4"), ("reward", "state 5")]

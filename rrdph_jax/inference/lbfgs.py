@@ -18,6 +18,7 @@ _SOLVER = optax.scale_by_lbfgs(memory_size=24)
 # No step moves the logits by more than this: far leaps land on plateaus that have no gradient.
 _MAX_STEP = 2.0
 _MAX_TRIES = 20
+_NOTHING = 1e-8
 
 
 class _Line(NamedTuple):
@@ -69,12 +70,14 @@ def _step(problem: Problem, run: Run, found: Score, settings: Settings) -> Step:
     length = jnp.where(jnp.isinf(high), jnp.minimum(4 * line.length, longest), between)
     searching = line._replace(length=length, low=low, high=high, tries=line.tries + 1)
 
-    # A pair with the wrong curvature, or a search that fails, empties the solver's memory.
+    # A pair with the wrong curvature, or a search that fails, empties the solver's memory. So does
+    # a longest step that gains nothing, or the solver would follow a level direction for ever.
+    idle = (line.length >= longest) & (gain < _NOTHING)
     lost = ~accept & (line.tries >= _MAX_TRIES)
     stalled = lost & (solver.count <= 1)
     new = position + line.length * line.direction, found.gradient
     position, gradient = choose(accept, new, (position, gradient))
-    fresh = choose(lost | (slope >= line.slope), _SOLVER.init(position), solver)
+    fresh = choose(lost | idle | (slope >= line.slope), _SOLVER.init(position), solver)
     descent, updated = _SOLVER.update(-gradient, fresh, position)
     onward = _line(-descent, gradient)
     solver, line = choose(accept | lost, (updated, onward), (solver, searching))

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from rrdph_jax.inference.boundary import outward
 from rrdph_jax.inference.devices import make_mesh, row_mesh
 from rrdph_jax.inference.lanes import Ending, Runner
 from rrdph_jax.inference.options import Options
@@ -19,6 +20,7 @@ from rrdph_jax.inference.run import Settings, Status
 from rrdph_jax.inference.starts import Starts
 from rrdph_jax.models.iem import IEMFamily
 from rrdph_jax.models.setup import Setup
+from rrdph_jax.recursions.routes import FIRST_ROUTES
 
 _FIRST_ROUND, _ROUND, _MOST_RANDOM = 12, 6, 30
 _NEIGHBOURS, _NEIGHBOUR_ROUNDS = 16, 3
@@ -27,6 +29,7 @@ _NEIGHBOURS, _NEIGHBOUR_ROUNDS = 16, 3
 _SAME, _CONTENDING, _MOST_POLISHED = 0.3, 5.0, 4
 # With more distinct chains than this, starts are screened on a sample of the rows.
 _SAMPLE = 400
+_BOUNDARY_ROUNDS = 8
 
 
 @dataclasses.dataclass
@@ -95,7 +98,31 @@ class Search:
             found = [[Optimum(ending, 1, True)] for (ending,) in endings]
         else:
             found = self._polish(self._screen(inits))
+        if self.options.tol > 0:
+            self._reach_boundaries([optima[0] for optima in found])
         return [Outcome(*pair) for pair in zip(found, self._n_evals, strict=True)]
+
+    def _reach_boundaries(self, optima: list[Optimum]) -> None:
+        """Move converged optima to the boundary wherever that is no worse, and polish them."""
+        settings, stage = self.options.polishing, "trying the boundary"
+        # A point that needs the rescue is seldom better, and is not worth compiling it.
+        look = settings._replace(max_iter=0, effort=FIRST_ROUTES)
+        points = [optimum.ending for optimum in optima]
+        trying = [point.status == Status.CONVERGED for point in points]
+        for _ in range(_BOUNDARY_ROUNDS):
+            each = zip(self.setups, points, trying, strict=True)
+            thetas = [outward(setup, point.theta) if go else [] for setup, point, go in each]
+            tried = self._optimise(self.runner, thetas, look, stage)
+            for i, endings in enumerate(tried):
+                points[i] = max([*endings, points[i]], key=_value)
+                trying[i] = any(points[i] is ending for ending in endings)
+        thetas = [[] if p is o.ending else [p.theta] for p, o in zip(points, optima, strict=True)]
+        for optimum, endings in zip(
+            optima, self._optimise(self.runner, thetas, settings, stage), strict=True
+        ):
+            for new in endings:
+                trace = np.append(optimum.ending.trace, new.trace)
+                optimum.ending = new._replace(n_iter=len(trace) - 1, trace=trace)
 
     def _screen(self, inits: Sequence[np.ndarray | None]) -> list[list[Optimum]]:
         samples = [_sample(setup, self.options.seed) for setup in self.setups]
@@ -194,7 +221,8 @@ class Search:
         def worth_rescuing(endings: list[Ending]) -> list[bool]:
             return [worth for a, b in bounds for worth in _promising(endings[a:b])]
 
-        self._say(f"{stage}: compiling")
+        if lanes:
+            self._say(f"{stage}: compiling")
         sparing = worth_rescuing if settings.patience else None
         endings = runner.optimise(self.options.optimiser, lanes, settings, report, sparing)
         for (i, _), ending in zip(lanes, endings, strict=True):

@@ -1,5 +1,6 @@
 """What a report says in words: the data, the estimates, and reasons for caution. All plain text."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -107,7 +108,7 @@ def _effects(block: str, table: pd.DataFrame) -> list[str]:
         else:
             centre, low, high = map(amount, np.exp(np.minimum(logits, 700)))
             move = "staying at a level" if block == "inertia" else "going up rather than down"
-            text = f"Where {term} is higher by 1, the odds of {move} are multiplied by {centre}"
+            text = f"Where {_change(str(term))}, the odds of {move} are multiplied by {centre}"
         if not logits[2] > logits[1]:
             sentences.append(f"{text} ({row.get('note') or FIXED}).")
             continue
@@ -115,6 +116,13 @@ def _effects(block: str, table: pd.DataFrame) -> list[str]:
         doubt = " The data do not settle the direction of this effect." * bool(unclear)
         sentences.append(f"{text} (95% interval {low} to {high}).{doubt}")
     return sentences
+
+
+def _change(term: str) -> str:
+    """What a unit of a term means. A level's column is named as in plan[T.basic]."""
+    if level := re.fullmatch(r"([^:\[]+)\[T\.([^\]]*)\]", term):
+        return f"{level[1]} is {level[2]} and not its reference level"
+    return f"{term} is higher by 1"
 
 
 def _expectations(estimate: Any, rows: Observations) -> str:

@@ -80,14 +80,15 @@ def plot_rewards(estimate: Estimate, data: Any = None, *, ax: "Axes | None" = No
     (observed,) = ax.step(*steps, where="post", color="0.2", ls="--", lw=1.2)
     style = "steps-post" if grid[-1] < len(grid) else "default"
     (line,) = ax.plot(grid * unit, fitted, drawstyle=style, color="C0", lw=2, alpha=0.8)
-    name = f"Total {rows.columns['reward']}"
+    name = str(rows.columns["reward"])
+    name = name if name.lower().startswith("total") else f"Total {name}"
     if rewards[-1] > _WIDE * max(rewards[np.searchsorted(shares, 0.5)], 2):
         ax.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(unit)), linscale=0.5)
         ax.set_xlim(left=0)
         name += " (logarithmic scale)"
     plain_ticks(ax.xaxis)
     ax.set_ylim(0, 1.03)
-    legend(ax, [(observed, "observed"), (line, f"fitted, given each {rows.columns['time']}")])
+    legend(ax, [(observed, "observed"), (line, f"fitted, given {rows.columns['time']}")])
     return label(ax, "Total reward", name, "Share with at most this total")
 
 
