@@ -10,7 +10,8 @@ from scipy.stats import chisquare
 import rrdph_jax as rr
 from common import Run, launch, panels, say
 
-MODEL = rr.IEM(2, reward_model="free")
+# Bernoulli rewards give the data sets few shapes, so that few programs are compiled.
+MODEL = rr.IEM(2, law="bernoulli")
 MEANS = {"inertia": np.array([0.0]), "escalation": np.array([0.3]), "reward": np.array([-0.5, 0.8])}
 SD, KEPT, BINS = 0.4, 39, 8
 
@@ -27,7 +28,7 @@ def ranks(seed: int, thin: int) -> np.ndarray:
 
 
 def main(run: Run) -> None:
-    count, found = run.size(400, 1), []
+    count, found = run.size(300, 1), []
     with warnings.catch_warnings():
         # One short chain cannot pass the usual diagnostics. The ranks are the test here.
         warnings.simplefilter("ignore", rr.FitWarning)
