@@ -221,7 +221,7 @@ def _backward(
     d_transition = (diagonals * jnp.stack(d_bands).sum(-1)[:, :, None]).sum(0)
     inverse = 1 / jnp.where(inputs.factor == 0, 1, inputs.factor)
     d_factor = visits * inverse * inverse
-    return _Inputs(y, d_transition, d_end.sum(-1), d_factor)
+    return _Inputs(y, jnp.asarray(d_transition), d_end.sum(-1), d_factor)
 
 
 def _sum_up(
