@@ -44,7 +44,7 @@ def main(run: Run) -> None:
     inputs.find(inputs.BRECKE)
     sweep, warm, cold = Sweep(), {}, {}
     for name in WARM[: run.size(len(WARM), 1)]:
-        found, _, gigabytes = in_new_process(name, run.size(7, 1))
+        found, _, gigabytes = in_new_process(name, run.size(3 if "rows" in name else 9, 1))
         warm |= {work: row | {"peak_gb": gigabytes} for work, row in found.items()}
     run.table("benchmark_gradient", pd.DataFrame.from_dict(warm, orient="index"))
 

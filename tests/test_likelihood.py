@@ -160,3 +160,17 @@ def test_wrong_parameters_are_named(small_data):
         likelihood(SMALL_TRUTH | {"inertia": [1.0]})
     with jax.enable_x64(False), pytest.raises(rr.ParameterError, match="float64"):
         rr.fit(SMALL_MODEL, small_data)
+
+
+def test_many_bernoulli_chains_take_grids_of_their_own_widths():
+    model = rr.IEM(2, "x", law="bernoulli")
+    params = {"inertia": [0.5, 1.0], "escalation": [0.2], "reward": [0.3, 1.0]}
+    table = rr.simulate(model, params, {"x": np.random.default_rng(0).normal(size=2000)})
+    table.loc[0, ["time", "reward"]] = 300, 200
+    likelihood = rr.Likelihood(model, table)
+    assert len(likelihood._problem.terms[0].plan.grids) > 1
+    found = likelihood.pointwise(params)
+    for i in table.reward.drop_duplicates().index:
+        chain = iem_matrices(expit(0.5 + table.x[i]), expit(0.2), 2)
+        wanted = log_space(*chain, "bernoulli", params["reward"], table.time[i], table.reward[i])
+        assert found[i] == pytest.approx(wanted, abs=1e-9)

@@ -35,6 +35,7 @@ _PRODUCT = 1.0  # one multiplication in a stride
 _JOIN = 8.0  # one term of a row's sum after the strides
 # A route must save this much to be worth compiling.
 _ROUTE = 1e6
+_WIDTHS = 128, 32, 8
 
 
 class Route(enum.IntEnum):
@@ -60,6 +61,23 @@ def grid_sizes(max_steps: int, max_reward: int) -> tuple[int, int]:
 def slots_at_once(layout: Layout, max_steps: int, width: int) -> int:
     """How many grids to sweep side by side: about as many as keep a step in the nearest cache."""
     return int(np.clip(round_up(2048 // (layout.n_states * width)), 1, 256))
+
+
+def width_classes(layout: Layout, parts: Sequence[Rows]) -> list[np.ndarray]:
+    """For each row, which of a few grids of rising width it takes, with the rest of its chain."""
+    tops, work = [], []
+    for rows in parts:
+        top = np.zeros(rows.chain.max(initial=0) + 1, int)
+        np.maximum.at(top, rows.chain, rows.reward)
+        tops.append(top[rows.chain])
+        work.append(layout.n_states * _CELL / np.bincount(rows.chain)[rows.chain])
+    top, per_cell = np.concatenate(tops), np.concatenate(work)
+    widths = [top.max(initial=0) + 1]
+    for width in _WIDTHS:
+        # A grid takes at least a block of steps.
+        if per_cell[top < width].sum() * 32 * (widths[-1] - width) > 10 * _ROUTE * len(parts):
+            widths.append(width)
+    return [np.searchsorted(widths[::-1], top, side="right") for top in tops]
 
 
 def stride_sizes(layout: Layout, max_time: int, max_reward: int) -> tuple[int, int, int]:

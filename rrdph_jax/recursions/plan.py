@@ -34,7 +34,7 @@ class Plan(eqx.Module):
     """Rows, and the route that each takes first."""
 
     rows: Rows
-    grid: Slots | None
+    grids: tuple[Slots, ...]
     strides: Slots | None
     contours: Contours | None
     layout: Layout = eqx.field(static=True)
@@ -50,9 +50,8 @@ class Plan(eqx.Module):
 
     def seconds(self) -> float:
         """About how long a value and gradient take on one core, if no row needs the rescue."""
-        cells = products = visits = 0.0
-        if self.grid is not None:
-            cells = self.grid.chain.size * math.prod(self.grid.sizes)
+        cells = sum(grid.chain.size * math.prod(grid.sizes) for grid in self.grids)
+        products = visits = 0.0
         if self.strides is not None:
             products = self.strides.chain.size * costs.stride_cost(self.layout, *self.strides.sizes)
         if self.contours is not None:
@@ -72,9 +71,10 @@ def make_plans(
     on = [[np.flatnonzero(r == route) for r in routes] for route in costs.Route]
     longest = round_up(max(rows.time.max(initial=1) for rows in datasets), least=32)
     contours, shape = _contours(datasets, on[costs.Route.CONTOUR], n_rows, longest, share)
+    by_width = _by_width(layout, datasets, on[costs.Route.GRID])
     return Plan(
         rows=stack([jax.tree.map(lambda x: pad(x, n_rows), rows) for rows in datasets]),
-        grid=_grid(layout, datasets, on[costs.Route.GRID], n_rows),
+        grids=tuple(_grid(layout, datasets, chosen, n_rows) for chosen in by_width),
         strides=_strides(layout, datasets, on[costs.Route.STRIDES], n_rows),
         contours=contours,
         layout=layout,
@@ -94,7 +94,7 @@ def bounded_plan(layout: Layout, rows: Rows, shared: bool, max_time: int, max_re
     nodes = costs.SINGLE.nodes if width <= max_reward else 0
     shape = dataclasses.replace(costs.SINGLE, max_time=max_time, nodes=nodes, chunk=min(n, 4))
     grid = Slots(rows.chain[places[..., 0]], member, sizes)
-    return Plan(rows, grid, None, None, layout, shape, min(max_time, max_reward))
+    return Plan(rows, (grid,), None, None, layout, shape, min(max_time, max_reward))
 
 
 def make_plan(layout: Layout, rows: Rows, engine: str = "auto", share: bool = True) -> Plan:
@@ -116,12 +116,21 @@ def _select(datasets: Sequence[Rows], chosen: Sequence[np.ndarray]) -> list[Rows
     return [Rows(*(x[at] for x in rows)) for rows, at in zip(datasets, chosen, strict=True)]
 
 
+def _by_width(
+    layout: Layout, datasets: Sequence[Rows], chosen: Sequence[np.ndarray]
+) -> list[list[np.ndarray]]:
+    """The rows of each grid. Many chains with small rewards should not pay for a few with large."""
+    classes = costs.width_classes(layout, _select(datasets, chosen))
+    return [
+        [at[own == k] for at, own in zip(chosen, classes, strict=True)]
+        for k in np.unique(np.concatenate(classes))
+    ]
+
+
 def _grid(
     layout: Layout, datasets: Sequence[Rows], chosen: Sequence[np.ndarray], n_rows: int
-) -> Slots | None:
+) -> Slots:
     parts = _select(datasets, chosen)
-    if not any(map(len, chosen)):
-        return None
     steps = [count_steps(layout.law.repeats, rows.time, rows.reward) for rows in parts]
     sizes = costs.grid_sizes(
         max(s.max(initial=1) for s in steps), max(rows.reward.max(initial=0) for rows in parts)

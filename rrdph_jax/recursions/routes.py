@@ -121,7 +121,7 @@ def _on_grids(table: Table, plan: Plan, weights: Array | None) -> Results:
 
     nothing = jnp.full(plan.rows.time.shape, jnp.nan, table.dtype)
     results = Results(nothing, None if weights is None else jnp.zeros_like(table))
-    for slots, kernel in ((plan.grid, by_grid), (plan.strides, by_strides)):
+    for slots, kernel in (*((grid, by_grid) for grid in plan.grids), (plan.strides, by_strides)):
         if slots is not None:
             results = run(slots, functools.partial(kernel, slots.sizes), results)
     return results
