@@ -41,16 +41,13 @@ def telco() -> Calls:
     sample = table[::100]
     chain = sweep.INERTIA, sweep.ESCALATION, sweep.Q
     rows = sample.time.to_numpy(), sample.reward.to_numpy()
+    intercepts = {block: CONTRACT[block][:1] for block in ("inertia", "escalation")}
     return {
         "Telco, two contract groups": gradient(table, "long_contract", CONTRACT),
         "Telco, 1,584 chains": gradient(table, "monthly", MONTHLY),
-        "Telco, 1 row in 100": gradient(sample, "1", {**CONTRACT, **_intercepts(CONTRACT)}),
+        "Telco, 1 row in 100": gradient(sample, "1", CONTRACT | intercepts),
         "the same by the paper's E-step, in NumPy": partial(expected_counts, *chain, *rows),
     }
-
-
-def _intercepts(params: dict) -> dict:
-    return {block: params[block][:1] for block in ("inertia", "escalation")}
 
 
 def brecke() -> Calls:
@@ -62,7 +59,8 @@ def brecke() -> Calls:
     }
 
 
-def rows(law: str, sizes: tuple[int, ...] = (10_000, 100_000)) -> Calls:
+def rows(law: str) -> Calls:
+    sizes = 10_000, 100_000
     params = MONTHLY if law == "geometric" else MONTHLY | {"reward": [-1.0, 0.4]}
     x = np.random.default_rng(0).normal(size=max(sizes))
     table = rr.simulate(rr.IEM(5, "x", "x", "linear", law), params, {"x": x})

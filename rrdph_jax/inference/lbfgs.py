@@ -18,7 +18,7 @@ _SOLVER = optax.scale_by_lbfgs(memory_size=24)
 # No step moves the logits by more than this: far leaps land on plateaus that have no gradient.
 _MAX_STEP = 2.0
 _MAX_TRIES = 20
-_NOTHING = 1e-8
+_NOTHING = 1e-8  # a gain in log-likelihood that counts as none, whatever the tolerance
 
 
 class _Line(NamedTuple):

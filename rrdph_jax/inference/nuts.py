@@ -96,14 +96,13 @@ def run_chains(
 ) -> Draws:
     """The draws after warm-up, shaped (chain, draw, ...). Chains run side by side on the cores."""
     rng, (centre, root) = np.random.default_rng(seed), target.frame
-    top = potential(target.priors, target.problem, centre)[0]
+    energy = functools.partial(potential, target.priors, target.problem)
+    highest = energy(centre)[0] + 5 * len(centre) + 20
     states = []
     for key in jax.random.split(jax.random.key(seed), chains):
         u = _SPREAD * rng.normal(size=len(centre))
         # Where the posterior is far from normal, a start may lie behind a cliff.
-        while (found := potential(target.priors, target.problem, centre + root @ u))[
-            0
-        ] > top + 5 * len(u) + 20:
+        while (found := energy(centre + root @ u))[0] > highest:
             u /= 2
         start = ParamInfo(u, np.float64(found[0]), found[1] @ root)
         states.append(_strong(_begin(target, tuning, start, key)))

@@ -234,6 +234,7 @@ def _sum_up(
     tolerance: Array | float,
 ) -> tuple[Float[Array, " rows"], Complex[Array, "rows nodes"]]:
     """The rows' log-probabilities, NaN where the check fails, and their weighted slopes in G."""
+    # cos + i sin is (1 + zeta)^-reward at each node.
     real, imag = (reward[:, None] * x[owner] for x in (path.nodes.log.real, path.nodes.log.imag))
     cos, sin = (_cos(imag / (2 * math.pi) + shift) / jnp.exp(real) for shift in (0, 0.25))
     found = series[time - 1, owner]

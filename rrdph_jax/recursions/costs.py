@@ -35,6 +35,7 @@ _PRODUCT = 1.0  # one multiplication in a stride
 _JOIN = 8.0  # one term of a row's sum after the strides
 # A route must save this much to be worth compiling.
 _ROUTE = 1e6
+# The narrower grids that may be added beside the widest.
 _WIDTHS = 128, 32, 8
 
 

@@ -44,9 +44,8 @@ class Plan(eqx.Module):
     def history_bytes(self) -> float:
         """About how much memory the contours' reverse passes need, the rescue's included."""
         time = self.shape.max_time
-        return (
-            16.0 * time * (self.layout.n_states + 2) * (256 + self.layout.law.careful_nodes(time))
-        )
+        lanes = costs.SHARED.chunk * costs.SHARED.nodes + self.layout.law.careful_nodes(time)
+        return 16.0 * time * (self.layout.n_states + 2) * lanes
 
     def seconds(self) -> float:
         """About how long a value and gradient take on one core, if no row needs the rescue."""
@@ -92,7 +91,8 @@ def bounded_plan(layout: Layout, rows: Rows, shared: bool, max_time: int, max_re
     places = jnp.arange(-(-n // at_once) * at_once).reshape(-1, at_once, n if shared else 1)
     member = jnp.where(rows.reward[places] < width, places, n)
     nodes = costs.SINGLE.nodes if width <= max_reward else 0
-    shape = dataclasses.replace(costs.SINGLE, max_time=max_time, nodes=nodes, chunk=min(n, 4))
+    chunk = min(n, costs.SINGLE.chunk)
+    shape = dataclasses.replace(costs.SINGLE, max_time=max_time, nodes=nodes, chunk=chunk)
     grid = Slots(rows.chain[places[..., 0]], member, sizes)
     return Plan(rows, (grid,), None, None, layout, shape, min(max_time, max_reward))
 
