@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 import rrdph_jax as rr
-from rrdph_jax.inference.lanes import Runner, map_lanes
-from rrdph_jax.inference.options import Options
-from rrdph_jax.inference.planning import plan_problems
-from rrdph_jax.inference.run import advance, begin
+from rrdph_jax.inference.mle.lanes import Runner, map_lanes
+from rrdph_jax.inference.mle.options import Options
+from rrdph_jax.inference.mle.run import advance, begin
+from rrdph_jax.likelihood.planning import plan_problems
 from rrdph_jax.models.censored import redraw
 from rrdph_jax.models.setup import set_up
 from tests.examples import SMALL_MODEL, SMALL_TRUTH, small_table

@@ -15,8 +15,8 @@ import rrdph_jax as rr
 from rrdph_jax.cli import cache, flags, launcher
 from rrdph_jax.cli.app import main
 from rrdph_jax.cli.spreadsheet import csv_text
-from rrdph_jax.distributions.laws import LAWS
-from rrdph_jax.inference.options import METHODS
+from rrdph_jax.inference.mle.options import METHODS
+from rrdph_jax.laws.stepwise import LAWS
 from rrdph_jax.models.iem import REWARD_MODELS
 from tests.examples import small_table
 

@@ -9,8 +9,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from rrdph_jax.data.files.tables import find_column, read_table
 from rrdph_jax.data.observations import read_observations
-from rrdph_jax.data.tables import find_column, read_table
 from rrdph_jax.errors import DataError, DataWarning, ParameterError
 
 CLEAN = "city,time,reward,x\nZürich,3,1200,0.5\nKöln,12,35,-1.25\nNew York,1,1234567,2\n"

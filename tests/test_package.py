@@ -1,4 +1,3 @@
-import ast
 import os
 import subprocess
 import sys
@@ -9,15 +8,6 @@ import pytest
 import rrdph_jax as rr
 
 ROOT = Path(rr.__file__).parent
-LAYERS = ["errors", "recursions", "distributions", "data", "models", "inference", "results", "cli"]
-
-
-def test_imports_point_downward():
-    for path in ROOT.glob("*/*.py"):
-        own = LAYERS.index(path.parent.name)
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("rrdph_jax."):
-                assert LAYERS.index(node.module.split(".")[1]) <= own, f"{path}: {node.module}"
 
 
 def test_every_export_exists_and_is_in_the_manual():

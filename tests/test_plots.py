@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import rrdph_jax as rr
-from rrdph_jax.results import plots
+from rrdph_jax.diagnostics.residuals import quantile_residuals
+from rrdph_jax.reporting import plots
 from rrdph_jax.results.posterior import Posterior
-from rrdph_jax.results.residuals import quantile_residuals
 from tests.examples import small_table
 from tests.test_residuals import MOVES, estimate_at, table
 

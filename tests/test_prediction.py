@@ -10,9 +10,9 @@ from scipy import stats
 from scipy.special import expit, logsumexp
 
 import rrdph_jax as rr
-from rrdph_jax.results import smoothing
-from rrdph_jax.results.reward_tails import Given
-from rrdph_jax.results.subjects import Chains
+from rrdph_jax.prediction import smoothing
+from rrdph_jax.prediction.reward_tails import Given
+from rrdph_jax.prediction.subjects import Chains
 from tests.examples import SMALL_MODEL, small_table
 from tests.references import iem_matrices
 

@@ -9,8 +9,8 @@ import pandas as pd
 import pytest
 
 import rrdph_jax as rr
-from rrdph_jax.results import findings
-from rrdph_jax.results.report import write_report
+from rrdph_jax.diagnostics import findings
+from rrdph_jax.reporting.report import write_report
 from tests.examples import small_table
 from tests.test_plots import posterior_near
 

@@ -6,8 +6,8 @@ import pytest
 from scipy import stats
 
 import rrdph_jax as rr
+from rrdph_jax.diagnostics.residuals import quantile_residuals
 from rrdph_jax.models.free_form import FreeFamily
-from rrdph_jax.results.residuals import quantile_residuals
 from tests.examples import SMALL_TRUTH, small_table
 
 MOVES = np.array([[0.5, 0.3], [0.2, 0.7]])

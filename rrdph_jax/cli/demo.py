@@ -4,7 +4,7 @@ import numpy as np
 
 import rrdph_jax as rr
 from rrdph_jax.cli.terminal import NOT_CONVERGED, show
-from rrdph_jax.results import tables
+from rrdph_jax.reporting import tables
 
 TRUTH = {"inertia": [-0.1, 0.2], "escalation": [0.1, -0.25], "reward": [-3.064788, 0.8675632]}
 _X_VALUES = (-10, 0, 5, 20)

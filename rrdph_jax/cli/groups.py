@@ -5,7 +5,7 @@ from collections.abc import Hashable
 import numpy as np
 
 from rrdph_jax.data.columns import Column, find_column, label_of
-from rrdph_jax.data.levels import level_key
+from rrdph_jax.data.formulas.levels import level_key
 from rrdph_jax.data.observations import Observations, rows_for_model
 from rrdph_jax.errors import ParameterError
 

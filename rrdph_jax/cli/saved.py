@@ -6,8 +6,8 @@ import pandas as pd
 
 import rrdph_jax as rr
 from rrdph_jax.cli.request import Keywords
+from rrdph_jax.data.files.tables import read_table
 from rrdph_jax.data.messages import listing
-from rrdph_jax.data.tables import read_table
 from rrdph_jax.errors import DataError
 
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import pandas as pd
 
+from rrdph_jax.atomic import write_atomically
 from rrdph_jax.cli.terminal import show
 from rrdph_jax.errors import DataError
-from rrdph_jax.results.atomic import write_atomically
 
 _FORMULA = re.compile(r"[\t\r]|\s*[=+\-@]")
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")

@@ -1,9 +1,11 @@
 """Names rows in messages, and points warnings at the user's own line of code."""
 
+import contextlib
+import contextvars
 import difflib
 import inspect
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +17,7 @@ from rrdph_jax.errors import DataWarning
 # A key of `DataFrame.attrs`: the frame's labels count the source's rows from 0.
 COUNTED = "rrdph_counted"
 _ROWS_SHOWN = 5
+_QUIET = contextvars.ContextVar("quiet", default=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,8 +97,20 @@ def suggest(word: str, choices: Iterable[object]) -> str:
     return f" Did you mean {show(folded[nearest[0]])}?" if nearest else ""
 
 
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """Give no `DataWarning` in this thread. Python's own filters are shared by all threads."""
+    token = _QUIET.set(True)
+    try:
+        yield
+    finally:
+        _QUIET.reset(token)
+
+
 def warn(message: str) -> None:
     """Issue a DataWarning from the first frame outside this package."""
+    if _QUIET.get():
+        return
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("rrdph_jax."):
         frame, level = frame.f_back, level + 1

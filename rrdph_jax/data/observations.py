@@ -9,9 +9,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from rrdph_jax.data.columns import Column, find_column
+from rrdph_jax.data.files.tables import read_rows
 from rrdph_jax.data.messages import RowNames, as_positions, listing, show, warn
 from rrdph_jax.data.outcomes import check_reward_unit, read_rewards, read_times, read_weights
-from rrdph_jax.data.tables import read_rows
 from rrdph_jax.errors import DataError, ParameterError
 
 _PER_ROW = ("time", "reward", "has_reward", "event", "weights", "source_positions")

@@ -1,1 +1,1 @@
-"""DPH, MDPH and RRDPH distributions, and the reward laws."""
+"""DPH, MDPH and RRDPH distributions."""

@@ -1,6 +1,5 @@
-"""Checks of the arguments that distributions share. Values are checked only when concrete."""
+"""Checks of a chain's probabilities and rewards. Values are checked only when concrete."""
 
-import operator
 from typing import Any
 
 import jax
@@ -8,17 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from rrdph_jax.arguments import is_concrete, real_array
 from rrdph_jax.errors import ParameterError
 
 # Sums may miss 1 by this much: far above accumulated rounding, far below a typing mistake.
 _SLACK = 1e-10
 # Initial vectors of derived chains come from several products, each of which rounds.
 _ATOM_ULPS = 16
-
-
-def is_concrete(x: Any) -> bool:
-    """Say whether the values of an array, or of a nest of them, are known now."""
-    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(x))
 
 
 def checked_chain(
@@ -53,19 +48,6 @@ def atom(initial: Float[Array, " d"]) -> Float[Array, ""]:
     return jnp.asarray(_remainder(real_array(initial, "initial"), ulps=_ATOM_ULPS), float)
 
 
-def real_array(values: Any, name: str) -> Any:
-    """Return floats in a NumPy array if they are concrete, and in a JAX array if not."""
-    try:
-        array = np.asarray(values) if is_concrete(values) else jnp.asarray(values)
-        if array.dtype.kind == "f":
-            return array
-        if array.dtype.kind in "biuO" and values is not None:
-            return array.astype(float)
-    except (TypeError, ValueError):
-        pass
-    raise ParameterError(f"{name}: expected an array of real numbers, got {values!r:.80}")
-
-
 def check_probabilities(values: Any, name: str) -> None:
     """Refuse concrete entries that are NaN or outside [0, 1]."""
     if is_concrete(values):
@@ -87,17 +69,6 @@ def checked_rewards(rewards: Any, n_states: int, *, ndim: int) -> Int[np.ndarray
     valid = (values >= 0) & (values <= 2.0**53) & (values == np.floor(values))
     _refuse(~valid, values, "rewards: expected non-negative integers")
     return values.astype(np.int64)
-
-
-def checked_count(value: Any, name: str, *, least: int = 0) -> int:
-    """Return a concrete integer that is at least `least`."""
-    try:
-        count = operator.index(value)
-    except TypeError:
-        raise ParameterError(f"{name}: expected a concrete integer, got {value!r:.80}") from None
-    if count < least:
-        raise ParameterError(f"{name}: expected at least {least}, got {count}")
-    return count
 
 
 def slack(values: Any) -> float:

@@ -11,13 +11,8 @@ import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array
 
-from rrdph_jax.distributions.checks import (
-    atom,
-    check_probabilities,
-    is_concrete,
-    real_array,
-    slack,
-)
+from rrdph_jax.arguments import is_concrete, real_array
+from rrdph_jax.distributions.checks import atom, check_probabilities, slack
 from rrdph_jax.distributions.dph import DPH
 from rrdph_jax.distributions.moments import fundamental_matrix
 from rrdph_jax.errors import ParameterError

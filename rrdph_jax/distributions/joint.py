@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from rrdph_jax.distributions.checks import atom, checked_count, is_concrete, real_array
+from rrdph_jax.arguments import checked_count, is_concrete, real_array
+from rrdph_jax.distributions.checks import atom
 from rrdph_jax.errors import ParameterError
 from rrdph_jax.recursions.chain import Layout, Rows, Table
-from rrdph_jax.recursions.costs import MAX_REWARD
-from rrdph_jax.recursions.plan import Plan, bounded_plan, make_plan
-from rrdph_jax.recursions.routes import FIRST_ROUTES, evaluate, log_probs
-from rrdph_jax.recursions.sharing import merge
+from rrdph_jax.routes.costs import MAX_REWARD
+from rrdph_jax.routes.plan import Plan, bounded_plan, make_plan
+from rrdph_jax.routes.running import FIRST_ROUTES, evaluate, log_probs
+from rrdph_jax.routes.sharing import merge
 
 _log_probs = jax.jit(log_probs)
 _evaluate = jax.jit(evaluate)

@@ -11,15 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int, PRNGKeyArray
 
+from rrdph_jax.arguments import checked_count, is_concrete, real_array
 from rrdph_jax.distributions import moments
-from rrdph_jax.distributions.checks import (
-    atom,
-    checked_chain,
-    checked_count,
-    checked_rewards,
-    is_concrete,
-    real_array,
-)
+from rrdph_jax.distributions.checks import atom, checked_chain, checked_rewards
 from rrdph_jax.distributions.dph import DPH
 from rrdph_jax.distributions.sampling import sample_visits, total_rewards
 from rrdph_jax.errors import ParameterError

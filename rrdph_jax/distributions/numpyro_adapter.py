@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 from numpyro.distributions import Distribution, constraints
 
-from rrdph_jax.distributions.checks import is_concrete
+from rrdph_jax.arguments import is_concrete
 
 _COUNT_VECTORS = constraints.independent(constraints.nonnegative_integer, 1)
 

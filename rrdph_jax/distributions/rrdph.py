@@ -10,20 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int, PRNGKeyArray
 
+from rrdph_jax.arguments import is_concrete, real_array
 from rrdph_jax.distributions import moments
-from rrdph_jax.distributions.checks import (
-    atom,
-    check_probabilities,
-    checked_chain,
-    is_concrete,
-    real_array,
-)
+from rrdph_jax.distributions.checks import atom, check_probabilities, checked_chain
 from rrdph_jax.distributions.dph import DPH
 from rrdph_jax.distributions.joint import joint_log_prob
-from rrdph_jax.distributions.laws import RewardLaw
 from rrdph_jax.distributions.mdph import MDPH
 from rrdph_jax.distributions.sampling import sample_visits
 from rrdph_jax.errors import ParameterError
+from rrdph_jax.laws.stepwise import RewardLaw
 from rrdph_jax.recursions.chain import Chain, Law, Layout
 
 

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from rrdph_jax.distributions.checks import atom, checked_count
+from rrdph_jax.arguments import checked_count
+from rrdph_jax.distributions.checks import atom
 
 
 def sample_visits(

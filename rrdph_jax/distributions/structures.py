@@ -7,7 +7,7 @@ EM could never tell them apart.
 import numpy as np
 from jaxtyping import Float
 
-from rrdph_jax.distributions.checks import checked_count, is_concrete, real_array
+from rrdph_jax.arguments import checked_count, is_concrete, real_array
 from rrdph_jax.distributions.dph import DPH
 from rrdph_jax.errors import ParameterError
 

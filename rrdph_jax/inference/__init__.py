@@ -1,1 +1,1 @@
-"""The likelihood and the methods that fit it."""
+"""The methods that fit a likelihood."""

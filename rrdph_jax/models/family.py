@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from rrdph_jax.arguments import is_concrete, real_array
 from rrdph_jax.data.observations import Observations
-from rrdph_jax.distributions.checks import is_concrete, real_array
 from rrdph_jax.errors import ParameterError
 from rrdph_jax.recursions.chain import Layout, Table
 

@@ -15,13 +15,14 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Bool, Float
 
+from rrdph_jax.arguments import is_concrete
 from rrdph_jax.data.observations import Observations
-from rrdph_jax.distributions.checks import atom, check_probabilities, is_concrete
+from rrdph_jax.distributions.checks import atom, check_probabilities
 from rrdph_jax.distributions.dph import DPH
-from rrdph_jax.distributions.laws import Geometric
 from rrdph_jax.distributions.mdph import MDPH
 from rrdph_jax.distributions.rrdph import RRDPH
 from rrdph_jax.errors import DataError, ParameterError
+from rrdph_jax.laws.stepwise import Geometric
 from rrdph_jax.models.family import Family, Geometry, Params, Theta, negligible, null_space
 from rrdph_jax.recursions.chain import Chain, Layout, Table
 

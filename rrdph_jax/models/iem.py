@@ -11,17 +11,17 @@ import pandas as pd
 import scipy.linalg
 from jaxtyping import Array, Float
 
-from rrdph_jax.data.formulas import Design, check_formula, formula_variables
+from rrdph_jax.arguments import checked_count
+from rrdph_jax.data.formulas.design import Design, check_formula, formula_variables
 from rrdph_jax.data.observations import Observations
-from rrdph_jax.distributions.checks import checked_count
-from rrdph_jax.distributions.laws import LAWS
 from rrdph_jax.distributions.rrdph import RRDPH, iem_chain, iem_distribution
 from rrdph_jax.errors import DataError, ParameterError
+from rrdph_jax.laws.stepwise import LAWS
 from rrdph_jax.models.family import Family, Geometry, Theta, negligible, null_space
 from rrdph_jax.models.logistic import closed_form, newton
 from rrdph_jax.recursions.chain import Chain, Layout, Table
-from rrdph_jax.recursions.costs import check_limits
-from rrdph_jax.recursions.sharing import label
+from rrdph_jax.routes.costs import check_limits
+from rrdph_jax.routes.sharing import label
 
 REWARD_MODELS = ("free", "linear", "constant")
 BLOCKS = ("inertia", "escalation", "reward")

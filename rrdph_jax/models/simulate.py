@@ -7,9 +7,9 @@ import jax
 import numpy as np
 import pandas as pd
 
+from rrdph_jax.arguments import checked_count
+from rrdph_jax.data.files.tables import read_table
 from rrdph_jax.data.observations import Observations
-from rrdph_jax.data.tables import read_table
-from rrdph_jax.distributions.checks import checked_count
 from rrdph_jax.distributions.dph import DPH
 from rrdph_jax.distributions.mdph import MDPH
 from rrdph_jax.distributions.rrdph import RRDPH

@@ -1,1 +1,1 @@
-"""What one does with a fit."""
+"""`Fit`, `Posterior` and `Batch`, and their storage."""

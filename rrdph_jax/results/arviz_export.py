@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from rrdph_jax.distributions.checks import checked_count
+from rrdph_jax.arguments import checked_count
 from rrdph_jax.errors import DataError, LimitError
-from rrdph_jax.inference.likelihood import checked_rows
-from rrdph_jax.inference.planning import plan_problems
-from rrdph_jax.inference.progress import Progress
+from rrdph_jax.likelihood.function import checked_rows
+from rrdph_jax.likelihood.planning import plan_problems
 from rrdph_jax.models.censored import redraw, subjects
 from rrdph_jax.models.setup import Setup
-from rrdph_jax.recursions.costs import MAX_BYTES
+from rrdph_jax.progress import Progress
 from rrdph_jax.results.fingerprint import own_setup
 from rrdph_jax.results.posterior import Posterior
+from rrdph_jax.routes.costs import MAX_BYTES
 
 
 def to_arviz(posterior: Posterior, data: Any, thin: int, seed: int) -> Any:

@@ -73,17 +73,17 @@ class Estimate(abc.ABC):
             quantiles: Adds columns such as `time_q50` and `reward_q90`.
             level: The coverage of the intervals for the expectations, or None to skip them.
         """
-        from rrdph_jax.results import prediction
+        from rrdph_jax.prediction import forecasts
 
-        return prediction.predict(self, rows, quantiles, level)
+        return forecasts.predict(self, rows, quantiles, level)
 
     def predict_survival(
         self, rows: Any = None, times: Any = None, *, level: float | None = 0.95
     ) -> pd.DataFrame:
         """P(time > t), indexed by (row, time). By default the times reach the 99% quantile."""
-        from rrdph_jax.results import prediction
+        from rrdph_jax.prediction import forecasts
 
-        return prediction.predict_survival(self, rows, times, level)
+        return forecasts.predict_survival(self, rows, times, level)
 
     def predict_remaining(
         self, data: Any = None, *, horizon: int | None = None, level: float | None = 0.95
@@ -93,19 +93,19 @@ class Estimate(abc.ABC):
         Rows without an event column are all still running, and one that has ended gets 0.
         `horizon` adds `end_probability`, the chance of ending within so many more steps.
         """
-        from rrdph_jax.results import prediction
+        from rrdph_jax.prediction import forecasts
 
-        return prediction.predict_remaining(self, data, horizon, level)
+        return forecasts.predict_remaining(self, data, horizon, level)
 
     def state_probabilities(self, data: Any = None) -> pd.DataFrame:
         """The probability of each state given a row's totals, indexed by (row, step)."""
-        from rrdph_jax.results import hidden_path
+        from rrdph_jax.prediction import hidden_path
 
         return hidden_path.state_probabilities(self, data)
 
     def exit_probabilities(self, data: Any = None) -> pd.DataFrame:
         """The probability that each row left an IEM at the bottom or the top, or will."""
-        from rrdph_jax.results import hidden_path
+        from rrdph_jax.prediction import hidden_path
 
         return hidden_path.exit_probabilities(self, data)
 
@@ -125,6 +125,6 @@ class Estimate(abc.ABC):
 
     def report(self, path: str | os.PathLike[str], data: Any = None) -> None:
         """Write one self-contained HTML page with the estimates, warnings and plots."""
-        from rrdph_jax.results.report import write_report
+        from rrdph_jax.reporting.report import write_report
 
         write_report(self, path, data)

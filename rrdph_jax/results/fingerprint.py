@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from rrdph_jax.errors import DataError
-from rrdph_jax.inference.planning import outcome_rows, rewards_count
+from rrdph_jax.likelihood.planning import outcome_rows, rewards_count
 from rrdph_jax.models.setup import Setup, usable_rows
-from rrdph_jax.recursions.sharing import label
+from rrdph_jax.routes.sharing import label
 
 
 def fingerprint(setup: Setup) -> str:

@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 
 from rrdph_jax.errors import FitWarning
-from rrdph_jax.inference import uncertainty
-from rrdph_jax.inference.uncertainty import Uncertainty
+from rrdph_jax.inference.mle import uncertainty
+from rrdph_jax.inference.mle.uncertainty import Uncertainty
 from rrdph_jax.models.family import Key
 from rrdph_jax.models.iem import IEMFamily
-from rrdph_jax.results import tables
+from rrdph_jax.reporting import tables
 from rrdph_jax.results.estimate import Estimate
 from rrdph_jax.results.fingerprint import own_setup
 
@@ -135,7 +135,7 @@ class Fit(Estimate):
 
         `parameters` lists blocks or (block, term) pairs. A loaded fit needs its `data` again.
         """
-        from rrdph_jax.inference.profile import Profiler
+        from rrdph_jax.inference.mle.profile import Profiler
 
         tables.check_level(level)
         family, table = self.family, self.summary()[["estimate", "std_error"]]

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from rrdph_jax.models.iem import IEMFamily
-from rrdph_jax.results import tables
+from rrdph_jax.reporting import tables
 from rrdph_jax.results.estimate import Estimate
 
 MAX_R_HAT = 1.01

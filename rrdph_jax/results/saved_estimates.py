@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from rrdph_jax.errors import ParameterError
-from rrdph_jax.inference.uncertainty import EXPLANATIONS, Uncertainty
+from rrdph_jax.inference.mle.uncertainty import EXPLANATIONS, Uncertainty
 from rrdph_jax.models.family import Family
 from rrdph_jax.models.free_form import FreeFamily
 from rrdph_jax.results.estimate import Estimate

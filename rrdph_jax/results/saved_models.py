@@ -5,12 +5,12 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from rrdph_jax.data.formulas import Design
+from rrdph_jax.data.formulas.design import Design
 from rrdph_jax.distributions.checks import check_probabilities
 from rrdph_jax.distributions.dph import DPH
-from rrdph_jax.distributions.laws import LAWS, RewardLaw
 from rrdph_jax.distributions.mdph import MDPH
 from rrdph_jax.distributions.rrdph import RRDPH
+from rrdph_jax.laws.stepwise import LAWS, RewardLaw
 from rrdph_jax.models.family import Family
 from rrdph_jax.models.free_form import FreeFamily
 from rrdph_jax.models.iem import IEM, IEMFamily

@@ -6,8 +6,8 @@ import os
 from pathlib import Path
 from typing import Any, NoReturn
 
+from rrdph_jax.atomic import write_atomically
 from rrdph_jax.errors import RRDPHError, StorageError
-from rrdph_jax.results.atomic import write_atomically
 from rrdph_jax.results.estimate import Estimate
 from rrdph_jax.results.fit import Fit
 from rrdph_jax.results.posterior import Posterior

@@ -1,0 +1,228 @@
+"""Parses formulas and checks them against an allow-list, without evaluating anything."""
+
+import ast
+import inspect
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import lru_cache
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from rrdph_jax.data.formulas.transforms import ELEMENTWISE, STATEFUL
+from rrdph_jax.data.messages import show
+from rrdph_jax.errors import FormulaError
+
+ARITHMETIC: dict[type, Callable[..., Any]] = {
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.FloorDiv: np.floor_divide,
+    ast.Mod: np.mod,
+    ast.Pow: np.power,
+}
+COMPARISONS: dict[type, Callable[..., Any]] = {
+    ast.Eq: np.equal,
+    ast.NotEq: np.not_equal,
+    ast.Lt: np.less,
+    ast.LtE: np.less_equal,
+    ast.Gt: np.greater,
+    ast.GtE: np.greater_equal,
+}
+_SIGNATURES: dict[str, Callable[..., Any]] = {
+    "I": lambda x, /: None,
+    "C": lambda x, /, contrasts=None, *, levels=None: None,
+    "where": lambda condition, x, y, /: None,
+    **ELEMENTWISE,
+    **STATEFUL,
+}
+_CONTRASTS = {"contr.treatment": "T", "Treatment": "T", "contr.sum": "S", "Sum": "S"}
+_QUOTED = re.compile(r"""\bQ\((['"])(.+?)\1\)|`([^`]+)`|'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\"""")
+_STAND_IN = re.compile(r"_quoted_(\d+)_")
+_MAX_POWER = 4
+
+
+@dataclass(frozen=True)
+class Factor:
+    """A column or an expression, with the name that it has in terms."""
+
+    name: str
+    tree: ast.expr = field(compare=False)
+
+
+@dataclass(frozen=True)
+class Parsed:
+    """The terms of a formula, each a product of factors; the empty product is the intercept."""
+
+    terms: tuple[tuple[Factor, ...], ...]
+    variables: tuple[str, ...]
+
+
+def parse(formula: str) -> Parsed:
+    """Parse and check a formula, or raise a FormulaError."""
+    if not isinstance(formula, str):
+        raise FormulaError(f"A formula is text, such as '1 + x', not {show(formula)}.")
+    try:
+        return _parse(formula.strip().removeprefix("~").strip())
+    except FormulaError as error:
+        raise FormulaError(f"In the formula {formula!r}: {error}") from None
+    except (RecursionError, MemoryError):
+        raise FormulaError(f"The formula {show(formula)} is nested too deeply.") from None
+
+
+def function_name(call: ast.Call) -> str:
+    """The name of a call's function, without the prefix that NumPy's functions may have."""
+    name = ast.unparse(call.func)
+    bare = name.removeprefix("np.")
+    return bare if bare in ELEMENTWISE or bare == "where" else name
+
+
+def constant(node: ast.expr) -> Any:
+    """The value of a number, a string or a list of them."""
+    try:
+        value = ast.literal_eval(node)
+    except (ValueError, TypeError):
+        value = None
+    items = value if isinstance(value, list | tuple) else [value]
+    if not all(isinstance(item, str | int | float) for item in items):
+        raise FormulaError(f"{ast.unparse(node)} must be a number, a string or a list of them.")
+    return list(value) if isinstance(value, tuple) else value
+
+
+def coding(call: ast.Call) -> tuple[str, Any, list | None]:
+    """The contrast ("T" or "S"), the reference level and the levels that a call of C asks for."""
+    options = {keyword.arg: keyword.value for keyword in call.keywords}
+    levels = constant(options["levels"]) if "levels" in options else None
+    if not isinstance(levels, list | None):
+        raise FormulaError("levels must be a list.")
+    node = call.args[1] if len(call.args) > 1 else options.get("contrasts")
+    if node is None:
+        return "T", None, levels
+    kind = _CONTRASTS.get(ast.unparse(node.func if isinstance(node, ast.Call) else node))
+    named = node.keywords if isinstance(node, ast.Call) else []
+    arguments = [*getattr(node, "args", []), *(keyword.value for keyword in named)]
+    known = all(keyword.arg in ("base", "reference") for keyword in named)
+    if kind is None or not known or len(arguments) > (kind == "T"):
+        raise FormulaError("the contrasts of C may be contr.treatment('level') or contr.sum.")
+    return kind, constant(arguments[0]) if arguments else None, levels
+
+
+@lru_cache(maxsize=256)
+def _parse(text: str) -> Parsed:
+    if text == "1":
+        return Parsed(((),), ())
+    if not text:
+        raise FormulaError("it is empty. Write '1' for no covariates.")
+    # formulaic cannot quote a Python keyword inside a call, so it sees only stand-ins.
+    quoted: dict[str, int] = {}
+
+    def stand_in(match: re.Match[str]) -> str:
+        name = match[2] or match[3]
+        return f"_quoted_{quoted.setdefault(name, len(quoted))}_" if name else match[0]
+
+    def restore(code: str, template: str = "{}") -> str:
+        names = {str(number): template.format(name) for name, number in quoted.items()}
+        return _STAND_IN.sub(lambda match: names.get(match[1], match[0]), code)
+
+    terms, variables = [], []
+    for term in _formulaic_terms(_QUOTED.sub(stand_in, text)):
+        factors = []
+        for factor in term.factors:
+            method = factor.eval_method.value
+            if method == "lookup":
+                factors.append(Factor(restore(factor.expr), ast.Name(restore(factor.expr))))
+            elif method == "python":
+                tree = ast.parse(factor.expr, mode="eval").body
+                for node in ast.walk(tree):
+                    if isinstance(node, ast.Name):
+                        node.id = restore(node.id)
+                factors.append(Factor(restore(factor.expr, "`{}`"), tree))
+            elif factor.expr != "1":
+                raise FormulaError(f"to multiply by {factor.expr}, write I({factor.expr} * x).")
+        terms.append(tuple(factors))
+        variables += [name for factor in factors for name in _check(factor.tree)]
+    if not terms:
+        raise FormulaError("it has no terms. Write '1' for no covariates.")
+    return Parsed(tuple(terms), tuple(dict.fromkeys(variables)))
+
+
+def _formulaic_terms(text: str) -> list[Any]:
+    from formulaic import Formula
+    from formulaic.errors import FormulaicError
+    from formulaic.parser.algos import tokenize
+
+    try:
+        tokens = [token.token for token in tokenize(text)]
+        if "~" in tokens or "|" in tokens or "." in tokens:
+            raise FormulaError("write only a sum of covariates, such as '1 + x + group'.")
+        for (before, operator), (_, power) in pairwise(pairwise(tokens)):
+            # As a formula, x**2 is x crossed with itself, which is plain x.
+            if operator in ("**", "^") and before != ")":
+                raise FormulaError("for a power of a covariate, write I(x**2).")
+            if operator in ("**", "^") and not (power.isdigit() and int(power) <= _MAX_POWER):
+                raise FormulaError(f"interactions may go up to order {_MAX_POWER}.")
+        return list(Formula(text))
+    except FormulaError:
+        raise
+    except (FormulaicError, SyntaxError, ValueError, LookupError, AttributeError) as error:
+        reason = error.msg if isinstance(error, SyntaxError) else str(error).partition("\n")[0]
+        raise FormulaError(
+            f"it cannot be parsed ({reason.rstrip('.')}). "
+            "Put backticks around a column name that holds spaces or signs."
+        ) from None
+
+
+def _check(node: ast.expr) -> list[str]:
+    """The columns in an expression. Whatever is not listed here is refused."""
+    match node:
+        case ast.Name(id=name):
+            return [name]
+        case ast.Constant(value=str() | int() | float()):
+            return []
+        case ast.UnaryOp(operand=operand):
+            return _check(operand)
+        case ast.BinOp(op=ast.BitXor()):
+            raise FormulaError("for a power, write ** instead of ^.")
+        case ast.BinOp(op=op) if type(op) in ARITHMETIC or isinstance(op, ast.BitAnd | ast.BitOr):
+            return _check(node.left) + _check(node.right)
+        case ast.BoolOp(values=operands):
+            return [name for operand in operands for name in _check(operand)]
+        case ast.Compare(ops=[ast.In() | ast.NotIn()], comparators=[ast.List() | ast.Tuple()]):
+            constant(node.comparators[0])
+            return _check(node.left)
+        case ast.Compare(ops=ops) if all(type(op) in COMPARISONS for op in ops):
+            operands = [node.left, *node.comparators]
+            if any(isinstance(getattr(x, "op", None), ast.BitAnd | ast.BitOr) for x in operands):
+                raise FormulaError("put brackets around each comparison: (x > 0) & (y > 0).")
+            return [name for operand in operands for name in _check(operand)]
+        case ast.Call():
+            return _check_call(node)
+    raise FormulaError(
+        f"{ast.unparse(node)} is not allowed. Formulas may use columns, numbers, strings, "
+        "arithmetic, comparisons and a few functions. Put backticks around a column name that "
+        "holds dots, spaces or signs."
+    )
+
+
+def _check_call(call: ast.Call) -> list[str]:
+    name = function_name(call)
+    if name not in _SIGNATURES:
+        allowed = ", ".join(sorted(_SIGNATURES))
+        raise FormulaError(f"the function {name} is not allowed. The functions are {allowed}.")
+    options = {keyword.arg or "**": keyword.value for keyword in call.keywords}
+    try:
+        learn = [None] * (name in STATEFUL)
+        inspect.signature(_SIGNATURES[name]).bind(*learn, *call.args, **options)
+    except TypeError as error:
+        raise FormulaError(f"{ast.unparse(call)} has the wrong arguments ({error}).") from None
+    if name == "C":
+        coding(call)
+    elif name in STATEFUL:
+        for option in [*call.args[1:], *options.values()]:
+            constant(option)
+    else:
+        return [column for argument in call.args for column in _check(argument)]
+    return _check(call.args[0])

@@ -1,0 +1,1 @@
+"""Residuals and findings, from a fitted model that is plain data."""

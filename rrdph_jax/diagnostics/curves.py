@@ -1,0 +1,70 @@
+"""The observed and fitted curves that the plots compare."""
+
+import numpy as np
+
+from rrdph_jax.data.observations import Observations
+from rrdph_jax.prediction.outlook import survival
+from rrdph_jax.prediction.reward_tails import Given
+from rrdph_jax.prediction.subjects import Chains, evenly, fitted_chains
+from rrdph_jax.results.estimate import Estimate
+
+Curve = tuple[np.ndarray, np.ndarray]
+
+_MOST_TIMES = 500
+_MOST_REWARDS = 40
+_MOST_GROUPS = 300
+
+
+def kaplan_meier(rows: Observations) -> Curve:
+    """The weighted estimate of P(time > t), at 0 and at each time in the rows."""
+    times, place = np.unique(np.append(np.asarray(rows.time), 0), return_inverse=True)
+    leaving, ended = (np.bincount(place[:-1], rows.weights * x) for x in (1, rows.event))
+    at_risk = np.cumsum(leaving[::-1])[::-1]
+    watched = at_risk > 0
+    return times[watched], np.cumprod(1 - ended[watched] / at_risk[watched])
+
+
+def fitted_survival(chains: Chains, chain: np.ndarray, weights: np.ndarray, last: int) -> Curve:
+    """P(time > t) up to `last`, averaged over rows that follow the chains at `chain`."""
+    used, place = np.unique(chain, return_inverse=True)
+    stride = max(-(-last // _MOST_TIMES), 1)
+    times, shares = np.arange(0, last + stride, stride), np.bincount(place, weights) / weights.sum()
+    return times, shares @ survival(chains.initial[used], chains.transition[used], times)
+
+
+def observed_rewards(rows: Observations) -> Curve:
+    """The weighted share of rows with at most each reward."""
+    rewards, place = np.unique(np.asarray(rows.reward), return_inverse=True)
+    return rewards, np.cumsum(np.bincount(place, rows.weights)) / rows.n_obs
+
+
+def fitted_rewards(estimate: Estimate, rows: Observations) -> Curve:
+    """P(reward <= r) given each row's covariates, time and event, averaged over the rows."""
+    rewards = _reward_grid(*observed_rewards(rows))
+    chains, chain = fitted_chains(estimate, rows)
+    keys, place = np.unique([chain, rows.time, rows.event], axis=1, return_inverse=True)
+    weights = np.bincount(place.ravel(), rows.weights) / rows.n_obs
+    started = keys[1] > 0
+    if not started.any():
+        return rewards, np.ones(len(rewards))
+    (chain, time, event), at_zero = keys[:, started], weights[~started].sum()
+    given = Given.of(chains.take(chain), time, event == 1, estimate.family.layout.law.repeats)
+    groups, weights = np.arange(len(time)), weights[started]
+    if len(groups) > _MOST_GROUPS:
+        # Groups with like means have like curves, so an even sample in that order is close.
+        order = np.argsort(given.mean(np.zeros(len(time))))
+        groups = order[evenly(weights[order], _MOST_GROUPS)]
+        weights = np.full(_MOST_GROUPS, weights.sum() / _MOST_GROUPS)
+    pairs = given.take(np.repeat(groups, len(rewards)))
+    upper, logs, _ = pairs.tail(np.tile(rewards, len(groups)), np.ones(len(pairs.time)))
+    shares = np.where(upper, -np.expm1(logs), np.exp(logs)).reshape(len(groups), -1)
+    return rewards, at_zero + weights @ shares
+
+
+def _reward_grid(rewards: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """Every count if they are few; else points that serve a linear and a logarithmic axis."""
+    if rewards[-1] <= _MOST_REWARDS:
+        return np.arange(rewards[-1] + 1)
+    quantiles = rewards[np.searchsorted(shares, np.arange(1, 16) / 16)]
+    spread = np.geomspace(1, rewards[-1], 14), np.linspace(0, rewards[-1], 11)
+    return np.unique(np.concatenate([quantiles, *spread]).round().astype(np.int64))

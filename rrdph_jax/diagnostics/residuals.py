@@ -1,0 +1,88 @@
+"""Randomised quantile residuals."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri, ndtri_exp
+
+from rrdph_jax.arguments import checked_count
+from rrdph_jax.data.observations import Observations
+from rrdph_jax.errors import FitWarning
+from rrdph_jax.prediction.reward_tails import Given
+from rrdph_jax.prediction.subjects import Chains, advance, fitted_chains, has_rewards, timed_rows
+from rrdph_jax.results.estimate import Estimate
+
+# An error of this share of a tail's probability moves a residual by about 0.01 at most.
+_TOLERANCE = 0.01
+
+
+def quantile_residuals(estimate: Estimate, data: Any = None, *, seed: int = 0) -> pd.DataFrame:
+    """Residuals that are independent and standard normal if the model is true.
+
+    `time` places a row's time in its fitted distribution; for a censored row it is drawn from the
+    part beyond. `reward` places the reward given the time and event, and is NaN where there is
+    none. A warning names any row whose residual could not be found to within 0.01.
+    """
+    rows = timed_rows(estimate, data)
+    table, doubtful = residual_table(estimate, rows, seed)
+    if doubtful.any():
+        message = (
+            f"The outcome of {rows.describe_rows(doubtful)} is impossible under the model, or too "
+            "far out in a tail to place exactly. A finite residual there understates the true one."
+        )
+        warnings.warn(message, FitWarning, stacklevel=2)
+    return table
+
+
+def residual_table(
+    estimate: Estimate, rows: Observations, seed: int
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """The residuals, and the rows for which they are only bounds or do not exist."""
+    shares = np.random.default_rng(checked_count(seed, "seed")).random((2, len(rows)))
+    distinct, chain = fitted_chains(estimate, rows)
+    chains, time = distinct.take(chain), np.asarray(rows.time)
+    of_time, of_reward = _of_time(chains, time, rows.event, shares[0]), np.full(len(rows), np.nan)
+    doubtful = ~np.isfinite(of_time)
+    if has_rewards(estimate, rows):
+        reward = np.asarray(rows.reward)
+        unstarted = rows.has_reward & (time == 0)
+        of_reward[unstarted] = np.where(reward > 0, np.inf, ndtri(shares[1]))[unstarted]
+        doubtful |= np.isinf(of_reward)
+        if (seen := rows.has_reward & (time > 0)).any():
+            repeats = estimate.family.layout.law.repeats
+            given = Given.of(chains.take(seen), time[seen], rows.event[seen], repeats)
+            of_reward[seen], exact = _of_reward(given, reward[seen], shares[1, seen])
+            doubtful[seen] |= ~exact
+    return pd.DataFrame({"time": of_time, "reward": of_reward}, rows.index), doubtful
+
+
+def _of_time(chains: Chains, time: np.ndarray, event: np.ndarray, share: np.ndarray) -> np.ndarray:
+    """Each tail is a sum of its own, so that neither is lost in 1 minus the other."""
+    (n, d), steps, started = chains.initial.shape, np.maximum(time - 1, 0), time > 0
+    whole = np.zeros((n, d + 1, d + 1))
+    whole[:, :d, :d], whole[:, :d, d], whole[:, d, d] = chains.transition, chains.exit, 1
+    mass = chains.initial.sum(1)
+    atom = np.where(mass < 1 - 1e-12, 1 - mass, 0)
+    state, scale = advance(np.column_stack([chains.initial, atom]), whole, steps)
+    earlier = state[:, d] * np.exp(scale) * started
+    state, scale = advance(chains.initial, chains.transition, steps)
+    now = np.where(started, (state * chains.exit).sum(1), atom)
+    later = np.where(started, (state * chains.transition.sum(-1)).sum(1), mass)
+    below = np.where(event, share * now, now + share * later)
+    above = np.where(event, (1 - share) * now + later, (1 - share) * later)
+    with np.errstate(divide="ignore"):
+        lower, upper = np.logaddexp(np.log(earlier), np.log(below) + scale), np.log(above) + scale
+    return np.where(lower < upper, 1, -1) * ndtri_exp(np.minimum(lower, upper))
+
+
+def _of_reward(given: Given, reward: np.ndarray, share: np.ndarray) -> tuple[Any, np.ndarray]:
+    """The residuals, and whether each is exact. Otherwise it is moved towards 0 by its error."""
+    upper, value, error = given.tail(reward, share)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        other = np.log(-np.expm1(np.minimum(value, 0)))
+        upper, value = upper ^ (other < value), np.minimum(value, other)
+        exact = error < value + np.log(_TOLERANCE)
+        bound = np.minimum(np.logaddexp(value, error), np.log(0.5))
+    return np.where(upper, -1, 1) * ndtri_exp(np.where(exact, value, bound)), exact

@@ -1,0 +1,1 @@
+"""The entry points that fit and compare models."""

@@ -1,0 +1,70 @@
+"""Choosing between fitted models."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from rrdph_jax.errors import ParameterError
+from rrdph_jax.reporting import tables
+from rrdph_jax.results.fit import Fit
+
+
+class LikelihoodRatio(NamedTuple):
+    """Twice the gain in log-likelihood, its degrees of freedom and its chi-squared p-value."""
+
+    statistic: float
+    df: int
+    p_value: float
+
+
+def compare(fits: Iterable[Fit] | Mapping[Hashable, Fit]) -> pd.DataFrame:
+    """A row for each fit of the same outcomes, lowest AIC first, indexed by key or position."""
+    named = dict(fits.items() if isinstance(fits, Mapping) else enumerate(fits))
+    _check_comparable(list(named.values()))
+    facts = "n_params", "log_likelihood", "aic", "bic", "converged"
+    rows = [
+        {"model": tables.title(fit.model), "n_states": fit.model.n_states}
+        | {name: getattr(fit, name) for name in facts}
+        for fit in named.values()
+    ]
+    table = pd.DataFrame(rows, list(named)).sort_values("aic", kind="stable")
+    return table.assign(
+        delta_aic=table.aic - table.aic.min(), delta_bic=table.bic - table.bic.min()
+    )
+
+
+def likelihood_ratio_test(restricted: Fit, full: Fit) -> LikelihoodRatio:
+    """Test a model against a larger one that contains it.
+
+    The chi-squared law does not hold between numbers of states, so those fits are refused. It is
+    conservative where the restriction lies on the boundary.
+    """
+    _check_comparable([restricted, full])
+    if not (restricted.converged and full.converged):
+        raise ParameterError("A likelihood-ratio test needs two fits that have converged.")
+    if (df := full.n_params - restricted.n_params) <= 0:
+        raise ParameterError(
+            f"The first fit must have fewer parameters than the second; got {restricted.n_params} "
+            f"and {full.n_params}."
+        )
+    if not full.family.contains(restricted.family, full.data):
+        raise ParameterError("The first model is not nested in the second; use compare instead.")
+    statistic = 2 * (full.log_likelihood - restricted.log_likelihood)
+    if statistic < -1e-4:
+        raise ParameterError(
+            "The larger model fits worse, so it is at a local optimum or the two are not nested."
+        )
+    return LikelihoodRatio(max(statistic, 0.0), df, float(chdtrc(df, np.maximum(statistic, 0))))
+
+
+def _check_comparable(fits: list[Fit]) -> None:
+    if not fits or not all(isinstance(fit, Fit) for fit in fits):
+        raise ParameterError("Expected one or more results of fit.")
+    if len({fit.fingerprint for fit in fits}) > 1:
+        raise ParameterError(
+            "These fits cover different outcomes (other rows, events, weights or reward_unit), so "
+            "their likelihoods cannot be compared."
+        )

@@ -1,0 +1,154 @@
+"""`fit`: from a model and data to a `Fit`."""
+
+import functools
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rrdph_jax.errors import FitWarning, RRDPHError
+from rrdph_jax.inference.mle import uncertainty
+from rrdph_jax.inference.mle.observed import check_possible, explain_failure, observed_information
+from rrdph_jax.inference.mle.options import TOL, Options
+from rrdph_jax.inference.mle.run import Status
+from rrdph_jax.inference.mle.search import Outcome, Search
+from rrdph_jax.likelihood.planning import require_float64
+from rrdph_jax.models.family import Key, Params
+from rrdph_jax.models.iem import IEMFamily
+from rrdph_jax.models.setup import Model, Setup, set_up
+from rrdph_jax.progress import Progress
+from rrdph_jax.results.fingerprint import fingerprint
+from rrdph_jax.results.fit import Fit
+
+_STATUS = {
+    Status.CONVERGED: "converged",
+    Status.MAX_ITER: "did not converge within max_iter iterations",
+    Status.STALLED: "did not converge: no step from here could be computed to be better",
+}
+
+
+def fit(
+    model: Model,
+    data: Any,
+    method: str = "auto",
+    init: Params | None = None,
+    starts: int | None = None,
+    fixed: Mapping[Key, Any] | None = None,
+    *,
+    accelerate: bool = True,
+    max_iter: int | None = None,
+    tol: float = TOL,
+    seed: int = 0,
+    progress: bool | None = None,
+    engine: str = "auto",
+    devices: Sequence[Any] | None = None,
+) -> Fit:
+    """Fit a model by maximum likelihood.
+
+    Args:
+        model: An IEM. Or a DPH, MDPH or RRDPH: it is then the start of a free-form fit, in which
+            probabilities of exactly 0 or 1 stay so.
+        data: Observations, or any source with the columns "time" and "reward".
+        method: "em", "mle" (L-BFGS), or "auto" for the quicker of the two, which is L-BFGS.
+        init: Starting parameters. Given alone, they are the only start.
+        starts: How many starts to run. By default an IEM's search goes on until it is confident.
+        fixed: Values that are not estimated, keyed by a block or by (block, term).
+        accelerate: Whether EM uses SQUAREM.
+        max_iter: The most iterations of a run: by default 10,000 for EM and 2,000 for L-BFGS.
+        tol: A run has converged when it gains, and stands to gain, less log-likelihood than this.
+        seed: Decides the random starts.
+        progress: Whether to show progress on standard error. By default only long work does.
+        engine: See `Likelihood`.
+        devices: The devices to use; all by default.
+    """
+    require_float64()
+    options = Options(method, starts, accelerate, max_iter, tol, seed, engine)
+    setup = set_up(model, data, fixed)
+    first = first_start(setup, init)
+    with Progress(progress) as say:
+        (result,) = fit_together([setup], [first], options, devices, say)
+    if isinstance(result, RRDPHError):
+        raise result
+    if not result.converged and tol > 0:
+        warnings.warn(f"The fit {result.status}.", FitWarning, stacklevel=2)
+    return result
+
+
+def first_start(setup: Setup, init: Params | None) -> np.ndarray | None:
+    """Check the rows and `init`, and give the theta to start from if there is one."""
+    check_possible(setup)
+    if init is None and isinstance(setup.family, IEMFamily):
+        return None
+    return setup.family.theta(None if init is None else setup.family.flatten(init), setup.held)
+
+
+def fit_together(
+    setups: Sequence[Setup],
+    firsts: Sequence[np.ndarray | None],
+    options: Options,
+    devices: Sequence[Any] | None,
+    say: Callable[[str], None],
+) -> list[Fit | RRDPHError]:
+    """Fit data sets of one shape. One that cannot even start gives its error."""
+    search = Search(setups, options, devices, say)
+    outcomes = search.run(firsts)
+    endings = [outcome.optima[0].ending for outcome in outcomes]
+    thetas = {i: e.theta for i, e in enumerate(endings) if e.status != Status.NOT_FINITE}
+    informations = functools.cache(functools.partial(observed_information, search.runner, thetas))
+
+    def information(index: int) -> np.ndarray:
+        return informations()[index]
+
+    return [
+        _result(setups[i], outcome, options, functools.partial(information, i))
+        if i in thetas
+        else explain_failure(search, i, endings[i].theta)
+        for i, outcome in enumerate(outcomes)
+    ]
+
+
+def _result(setup: Setup, outcome: Outcome, options: Options, information: Any) -> Fit:
+    best, family, data = outcome.optima[0].ending, setup.family, setup.data
+    geometry = family.geometry(setup.link, data, best.theta, setup.basis)
+    result = Fit(
+        family=family,
+        held=setup.held,
+        theta=best.theta,
+        n_obs=int(data.n_obs) if data.n_obs.is_integer() else data.n_obs,
+        reward_unit=data.reward_unit,
+        columns=data.columns,
+        data=data,
+        log_likelihood=best.value,
+        n_params=geometry.n_params,
+        method="em" if options.method == "em" else "mle",
+        converged=best.status == Status.CONVERGED,
+        status=_STATUS[best.status],
+        n_iter=best.n_iter,
+        n_evals=outcome.n_evals,
+        trace=best.trace,
+        optima=_optima(setup, outcome),
+        fingerprint=fingerprint(setup),
+        structure=uncertainty.structural(setup.basis, geometry),
+        information=information,
+    )
+    notes = result.notes_from(result.structure)
+    for reason in (uncertainty.BOUNDARY, uncertainty.HIDDEN):
+        if names := [f"{block} [{term}]" for (block, term), n in notes.items() if n == reason]:
+            result.status += f"; {reason}: {', '.join(names)}"
+    return result
+
+
+def _optima(setup: Setup, outcome: Outcome) -> pd.DataFrame:
+    endings = [optimum.ending for optimum in outcome.optima]
+    columns: dict[str, Any] = {
+        "log_likelihood": [ending.value for ending in endings],
+        "starts": [optimum.starts for optimum in outcome.optima],
+        "gap": [endings[0].value - ending.value for ending in endings],
+        "converged": [ending.status == Status.CONVERGED for ending in endings],
+        "polished": [optimum.polished for optimum in outcome.optima],
+    }
+    values = [setup.family.values(ending.theta, setup.held) for ending in endings]
+    names = [f"{block} [{term}]" for block, term in setup.family.labels]
+    return pd.DataFrame(columns | dict(zip(names, np.transpose(values), strict=True)))

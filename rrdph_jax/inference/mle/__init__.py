@@ -1,0 +1,1 @@
+"""Maximum likelihood: EM, L-BFGS, starts and uncertainty."""

@@ -1,0 +1,56 @@
+"""What a finished search can still be asked: the observed information, and why a start failed."""
+
+import numpy as np
+
+from rrdph_jax.errors import DataError, ParameterError, RRDPHError
+from rrdph_jax.inference.mle.lanes import Runner
+from rrdph_jax.inference.mle.search import Search
+from rrdph_jax.likelihood.planning import outcome_rows
+from rrdph_jax.likelihood.problem import Problem, information
+from rrdph_jax.models.family import Theta
+from rrdph_jax.models.setup import Setup
+from rrdph_jax.routes.running import FIRST_ROUTES, FULL
+
+
+def observed_information(runner: Runner, thetas: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
+    """The information along each data set's basis, at its theta."""
+    passes = 3 * runner.stacked.basis.shape[-1]
+    found: dict[int, np.ndarray] = {}
+    for effort in (FIRST_ROUTES, FULL):
+        todo = [i for i in thetas if i not in found or np.isnan(found[i]).any()]
+        lanes = [(i, thetas[i], effort) for i in todo]
+        found.update(zip(todo, runner.apply(information, lanes, passes), strict=True))
+    return found
+
+
+def check_possible(setup: Setup) -> None:
+    """Refuse rows that no parameters could produce."""
+    if setup.data.time is None:
+        return
+    rows = outcome_rows(setup)
+    most = np.where(setup.family.layout.law.repeats & (rows.time > 0), rows.reward, rows.time)
+    if (wrong := (rows.reward > most) & (setup.data.weights > 0)).any():
+        raise DataError(
+            f"The model cannot produce {setup.data.describe_rows(wrong)}: the reward is more than "
+            "so many visits can pay. A Bernoulli visit pays at most 1."
+        )
+
+
+def explain_failure(search: Search, index: int, theta: np.ndarray) -> RRDPHError:
+    """The error for a start at which the log-likelihood or its gradient is not finite."""
+    data = search.setups[index].data
+    (log_prob,) = search.runner.apply(_log_probs, [(index, theta)])
+    log_prob = np.where(data.weights > 0, log_prob[search.problems.places[index]], 0)
+    if np.isneginf(log_prob).any():
+        return DataError(
+            f"The model cannot produce {data.describe_rows(np.isneginf(log_prob))}: the "
+            "probability is 0 at the start, and a probability that starts at 0 stays there."
+        )
+    rows = data.describe_rows(np.isnan(log_prob)) if np.isnan(log_prob).any() else "the gradient"
+    return ParameterError(
+        f"The starting values are too extreme to compute {rows}. Start nearer the data."
+    )
+
+
+def _log_probs(problem: Problem, theta: Theta) -> Theta:
+    return problem.evaluate(problem.link.probabilities(theta), slope=False)[1]

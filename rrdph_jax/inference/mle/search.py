@@ -1,0 +1,247 @@
+"""Find the best of a likelihood's many optima, for each of several data sets at once.
+
+Seeded starts are screened in rounds, at a loose tolerance, until the best optimum has turned up
+several times. If it stays rare, its neighbours are tried too. The best few are then polished.
+"""
+
+import dataclasses
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from rrdph_jax.inference.mle.boundary import outward
+from rrdph_jax.inference.mle.lanes import Ending, Runner
+from rrdph_jax.inference.mle.options import Options
+from rrdph_jax.inference.mle.run import Settings, Status
+from rrdph_jax.inference.mle.starts import Starts
+from rrdph_jax.likelihood.devices import make_mesh, row_mesh
+from rrdph_jax.likelihood.planning import Problems, plan_problems
+from rrdph_jax.models.iem import IEMFamily
+from rrdph_jax.models.setup import Setup
+from rrdph_jax.routes.running import FIRST_ROUTES
+
+_FIRST_ROUND, _ROUND, _MOST_RANDOM = 12, 6, 30
+_NEIGHBOURS, _NEIGHBOUR_ROUNDS = 16, 3
+# Screened values this close are taken for one optimum. Those this close to the best are polished,
+# since a loose tolerance can stop on a long ridge.
+_SAME, _CONTENDING, _MOST_POLISHED = 0.3, 5.0, 4
+# With more distinct chains than this, starts are screened on a sample of the rows.
+_SAMPLE = 400
+_BOUNDARY_ROUNDS = 8
+
+
+@dataclasses.dataclass
+class Optimum:
+    """An optimum, and how many starts led to it."""
+
+    ending: Ending
+    starts: int
+    polished: bool = False
+
+
+@dataclasses.dataclass
+class Outcome:
+    """The result of a search, best first. An optimum that was only screened is approximate."""
+
+    optima: list[Optimum]
+    n_evals: int
+
+
+def distinct(found: Sequence[Optimum], within: float) -> list[Optimum]:
+    """Merge optima of about the same value, and sort them; those with no value come last."""
+    merged: list[Optimum] = []
+    for optimum in sorted(found, key=lambda o: -_value(o.ending)):
+        if merged and _value(optimum.ending) >= _value(merged[-1].ending) - within:
+            last, converged = merged[-1], optimum.ending.status == Status.CONVERGED
+            tied = _value(optimum.ending) > _value(last.ending) - 1e-6
+            kept = (
+                optimum if tied and converged and last.ending.status != Status.CONVERGED else last
+            )
+            merged[-1] = dataclasses.replace(kept, starts=last.starts + optimum.starts)
+        else:
+            merged.append(optimum)
+    return merged
+
+
+def _value(ending: Ending) -> float:
+    return ending.value if np.isfinite(ending.value) else -np.inf
+
+
+class Search:
+    """Data sets under one model, planned and placed on their devices."""
+
+    def __init__(
+        self,
+        setups: Sequence[Setup],
+        options: Options,
+        devices: Sequence[Any] | None,
+        say: Callable[[str], None] = lambda text: None,
+    ) -> None:
+        self.setups, self.options, self._devices, self._say = setups, options, devices, say
+        self.problems, self.runner = self._plan(setups)
+        self._n_evals = [0] * len(setups)
+
+    def _plan(self, setups: Sequence[Setup]) -> tuple[Problems, Runner]:
+        rows = row_mesh(setups[0], self._devices) if len(setups) == 1 else None
+        problems = plan_problems(setups, self.options.engine, mesh=rows)
+        return problems, Runner(problems.stacked, None if rows else make_mesh(self._devices))
+
+    def run(self, inits: Sequence[np.ndarray | None]) -> list[Outcome]:
+        """Search each data set, from its own first start where it has one."""
+        count = self.options.starts
+        if count == 1 or (count is None and inits[0] is not None):
+            firsts = zip(inits, self.setups, strict=True)
+            thetas = [[Starts(s, 0).central() if x is None else x] for x, s in firsts]
+            endings = self._optimise(self.runner, thetas, self.options.polishing, "fitting")
+            found = [[Optimum(ending, 1, True)] for (ending,) in endings]
+        else:
+            found = self._polish(self._screen(inits))
+        if self.options.tol > 0:
+            self._reach_boundaries([optima[0] for optima in found])
+        return [Outcome(*pair) for pair in zip(found, self._n_evals, strict=True)]
+
+    def _reach_boundaries(self, optima: list[Optimum]) -> None:
+        """Move converged optima to the boundary wherever that is no worse, and polish them."""
+        settings, stage = self.options.polishing, "trying the boundary"
+        # A point that needs the rescue is seldom better, and is not worth compiling it.
+        look = settings._replace(max_iter=0, effort=FIRST_ROUTES)
+        points = [optimum.ending for optimum in optima]
+        trying = [point.status == Status.CONVERGED for point in points]
+        for _ in range(_BOUNDARY_ROUNDS):
+            each = zip(self.setups, points, trying, strict=True)
+            thetas = [outward(setup, point.theta) if go else [] for setup, point, go in each]
+            tried = self._optimise(self.runner, thetas, look, stage)
+            for i, endings in enumerate(tried):
+                points[i] = max([*endings, points[i]], key=_value)
+                trying[i] = any(points[i] is ending for ending in endings)
+        thetas = [[] if p is o.ending else [p.theta] for p, o in zip(points, optima, strict=True)]
+        for optimum, endings in zip(
+            optima, self._optimise(self.runner, thetas, settings, stage), strict=True
+        ):
+            for new in endings:
+                trace = np.append(optimum.ending.trace, new.trace)
+                optimum.ending = new._replace(n_iter=len(trace) - 1, trace=trace)
+
+    def _screen(self, inits: Sequence[np.ndarray | None]) -> list[list[Optimum]]:
+        samples = [_sample(setup, self.options.seed) for setup in self.setups]
+        whole = all(a is b for a, b in zip(samples, self.setups, strict=True))
+        runner = self.runner if whole else self._plan(samples)[1]
+        seen: list[list[Optimum]] = [[] for _ in samples]
+        rounds = [self._rounds(*each) for each in zip(self.setups, inits, seen, strict=True)]
+        for number in itertools.count(1):
+            thetas = [next(each, []) for each in rounds]
+            if not any(thetas):
+                break
+            stage = f"screening starts, round {number}"
+            endings = self._optimise(runner, thetas, self.options.screening, stage)
+            for optima, new in zip(seen, endings, strict=True):
+                optima[:] = distinct([*optima, *(Optimum(ending, 1) for ending in new)], _SAME)
+        if whole:
+            return seen
+        # A sample's ranking is rough, so its optima are screened again on all the rows.
+        kept = [optima[:_MOST_POLISHED] for optima in seen]
+        again = self._resume(kept, self.options.screening, "screening on all rows")
+        return [distinct(optima, _SAME) for optima in again]
+
+    def _rounds(
+        self, setup: Setup, init: np.ndarray | None, optima: list[Optimum]
+    ) -> Iterator[list[np.ndarray]]:
+        """Rounds of starts. `optima` is brought up to date between them."""
+        count = self.options.starts
+        if not isinstance(setup.family, IEMFamily):
+            assert init is not None
+            assert count is not None
+            rng, basis = np.random.default_rng(self.options.seed), setup.basis
+            yield [
+                init,
+                *(init + basis @ rng.normal(size=basis.shape[1]) for _ in range(count - 1)),
+            ]
+            return
+        starts, tried = Starts(setup, self.options.seed), count or _FIRST_ROUND
+        given = [starts.central()] if init is None else [init, starts.central()]
+        yield given + [starts.random() for _ in range(tried - len(given))]
+        if count is not None:
+            return
+        # Optima that were seen once show how likely the next start is to find a new one.
+        while optima[0].starts < 3 or sum(o.starts == 1 for o in optima) > tried / 6:
+            if tried >= _MOST_RANDOM:
+                break
+            yield [starts.random() for _ in range(_ROUND)]
+            tried += _ROUND
+        if optima[0].starts > tried / 3 or not np.isfinite(optima[0].ending.value):
+            return
+        for _ in range(_NEIGHBOUR_ROUNDS):
+            best = optima[0].ending
+            yield list(itertools.islice(starts.neighbours(best.theta), _NEIGHBOURS))
+            if optima[0].ending.value < best.value + _SAME:
+                return
+
+    def _polish(self, screened: list[list[Optimum]]) -> list[list[Optimum]]:
+        best = [
+            [
+                o
+                for o in optima[:_MOST_POLISHED]
+                if _value(o.ending) >= _value(optima[0].ending) - _CONTENDING
+            ]
+            for optima in screened
+        ]
+        polished = self._resume(best, self.options.polishing, "polishing")
+        return [
+            distinct([dataclasses.replace(o, polished=True) for o in done], 1e-3)
+            + optima[len(done) :]
+            for done, optima in zip(polished, screened, strict=True)
+        ]
+
+    def _resume(
+        self, found: list[list[Optimum]], settings: Settings, stage: str
+    ) -> list[list[Optimum]]:
+        thetas = [[optimum.ending.theta for optimum in optima] for optima in found]
+        return [
+            [Optimum(ending, old.starts) for ending, old in zip(endings, optima, strict=True)]
+            for endings, optima in zip(
+                self._optimise(self.runner, thetas, settings, stage), found, strict=True
+            )
+        ]
+
+    def _optimise(
+        self, runner: Runner, thetas: list[list[np.ndarray]], settings: Settings, stage: str
+    ) -> list[list[Ending]]:
+        lanes = [(i, theta) for i, starts in enumerate(thetas) for theta in starts]
+        bounds = list(itertools.pairwise(np.cumsum([0, *map(len, thetas)])))
+        done, best = 0, -np.inf
+
+        def report(value: float, finished: bool) -> None:
+            nonlocal done, best
+            done, best = done + finished, np.fmax(best, value)
+            score = f", log-likelihood {best:,.2f}" if len(thetas) == 1 and best > -np.inf else ""
+            self._say(f"{stage}: {done} of {len(lanes)} runs done{score}")
+
+        def worth_rescuing(endings: list[Ending]) -> list[bool]:
+            return [worth for a, b in bounds for worth in _promising(endings[a:b])]
+
+        if lanes:
+            self._say(f"{stage}: compiling")
+        sparing = worth_rescuing if settings.patience else None
+        endings = runner.optimise(self.options.optimiser, lanes, settings, report, sparing)
+        for (i, _), ending in zip(lanes, endings, strict=True):
+            self._n_evals[i] += ending.n_evals
+        return [endings[a:b] for a, b in bounds]
+
+
+def _promising(endings: list[Ending]) -> list[bool]:
+    """Which screening runs deserve the rescue. Mostly it is hopeless starts that ask for it."""
+    others = [_value(ending) for ending in endings if ending.status != Status.NEEDS_RESCUE]
+    if len(others) < 0.7 * len(endings):
+        return [True] * len(endings)
+    return [_value(ending) > max(others) - _CONTENDING for ending in endings]
+
+
+def _sample(setup: Setup, seed: int) -> Setup:
+    """Few enough rows to screen starts quickly; the same setup if it has few chains anyway."""
+    size, data = max(_SAMPLE, 30 * setup.basis.shape[1]), setup.data
+    if setup.chain.max() < size or len(data) < 2 * size:
+        return setup
+    rows = np.random.default_rng(seed).choice(len(data), size, p=data.weights / data.n_obs)
+    return Setup.of(setup.family, data.take(rows).with_weights(np.ones(size)), setup.held)

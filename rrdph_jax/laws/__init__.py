@@ -1,0 +1,1 @@
+"""Reward laws. All that is particular to a law is in its file."""

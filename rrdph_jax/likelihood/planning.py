@@ -1,0 +1,139 @@
+"""From checked data sets to the arrays of their problems. This runs once, on the host."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from rrdph_jax.distributions.dph import DPH
+from rrdph_jax.distributions.mdph import MDPH
+from rrdph_jax.errors import ParameterError
+from rrdph_jax.likelihood.problem import AtZero, Planned, Problem, Term, Totals
+from rrdph_jax.models.setup import Setup
+from rrdph_jax.recursions.chain import Rows
+from rrdph_jax.routes.costs import check_engine, choose_routes, round_up
+from rrdph_jax.routes.plan import make_plans, pad, stack
+from rrdph_jax.routes.sharing import merge
+
+# A term for several data sets, and for each of them: which rows it holds, and where.
+_Built = tuple[Term, list[tuple[np.ndarray, np.ndarray]]]
+
+
+class Problems(NamedTuple):
+    """Problems of one shape, stacked, and where each data set's rows are among its terms."""
+
+    stacked: Problem
+    places: list[np.ndarray]
+
+    def one(self, index: int = 0) -> Problem:
+        """The problem of one data set."""
+        return jax.tree.map(lambda x: x[index], self.stacked)
+
+
+def require_float64() -> None:
+    """Refuse to compute a likelihood in single precision."""
+    if jax.dtypes.canonicalize_dtype(float) != np.float64:
+        raise ParameterError(
+            "The likelihood needs float64, which is off. Unset JAX_ENABLE_X64, or set it to 1."
+        )
+
+
+def plan_problems(
+    setups: Sequence[Setup], engine: str = "auto", *, mesh: Mesh | None = None, share: bool = True
+) -> Problems:
+    """Plan data sets under one model. With a mesh, each one's rows are split over its devices."""
+    require_float64()
+    check_engine(engine)
+    n_parts = 1 if mesh is None else mesh.size
+    if isinstance(setups[0].family.model, MDPH):
+        built = [_totals(setups, n_parts)]
+    else:
+        planned = [_planned(setups, silent, engine, n_parts, share) for silent in (False, True)]
+        built = [term for term in (*planned, _at_zero(setups, n_parts)) if term is not None]
+    places, offset = [np.zeros(len(setup.data), int) for setup in setups], 0
+    for term, members in built:
+        for place, (rows, at) in zip(places, members, strict=True):
+            place[rows] = offset + at
+        offset += term.weights[0].size
+    n_chains = round_up(max(setup.chain.max() + 1 for setup in setups))
+    shared = [(s.link.padded(n_chains), s.basis, np.float64(s.data.n_obs)) for s in setups]
+    link, basis, n_obs = stack(shared)
+    return Problems(Problem(link, tuple(term for term, _ in built), basis, n_obs, mesh), places)
+
+
+def check_size(setup: Setup, engine: str) -> None:
+    """Refuse a data set that is past the limits, as planning it would."""
+    if setup.data.time is not None:
+        choose_routes(setup.family.layout, [merge(outcome_rows(setup))[0]], engine, True)
+
+
+def rewards_count(setup: Setup) -> np.ndarray:
+    """For each row, whether its reward enters the likelihood."""
+    return setup.data.has_reward & (not isinstance(setup.family.model, DPH))
+
+
+def outcome_rows(setup: Setup) -> Rows:
+    """The outcomes, with a reward of 0 where none counts."""
+    data, time = setup.data, np.asarray(setup.data.time)
+    counts = rewards_count(setup)
+    reward = np.where(counts, np.asarray(data.reward), 0) if counts.any() else np.zeros_like(time)
+    if not setup.family.layout.law.repeats:
+        # All rewards above the time are equally impossible, and must not widen the grid.
+        reward = np.minimum(reward, time + 1)
+    return Rows(setup.chain, time, reward, data.event)
+
+
+def _planned(
+    setups: Sequence[Setup], silent: bool, engine: str, n_parts: int, share: bool
+) -> _Built | None:
+    parts, found = [], []
+    for setup in setups:
+        rows = outcome_rows(setup)
+        chosen = (rows.time > 0) & (rewards_count(setup) != silent)
+        distinct, place = merge(Rows(*(x[chosen] for x in rows)))
+        work = np.cumsum(np.append(0, distinct.time))
+        cuts = np.searchsorted(work, np.linspace(0, work[-1], n_parts + 1))
+        parts += [Rows(*(x[a:b] for x in distinct)) for a, b in itertools.pairwise(cuts)]
+        part = np.searchsorted(cuts, place, side="right") - 1
+        found.append((chosen, part, place - cuts[part]))
+    if not any(chosen.any() for chosen, _, _ in found):
+        return None
+    plan = make_plans(setups[0].family.layout, parts, "auto" if silent else engine, share)
+    plan = jax.tree.map(lambda x: x.reshape(len(setups), n_parts, *x.shape[1:]), plan)
+    size = plan.rows.time.shape[-1]
+    members = [(chosen, part * size + at) for chosen, part, at in found]
+    return Planned(_weights(setups, members, n_parts, size), plan, silent), members
+
+
+def _at_zero(setups: Sequence[Setup], n_parts: int) -> _Built | None:
+    members = [
+        (rows.time == 0, np.where(rows.reward > 0, 2, rows.event)[rows.time == 0])
+        for rows in map(outcome_rows, setups)
+    ]
+    if not any(chosen.any() for chosen, _ in members):
+        return None
+    return AtZero(_weights(setups, members, n_parts, 3)), members
+
+
+def _totals(setups: Sequence[Setup], n_parts: int) -> _Built:
+    family = setups[0].family
+    totals = [np.reshape(np.asarray(setup.data.reward), (len(setup.data), -1)) for setup in setups]
+    merged = [np.unique(y, axis=0, return_inverse=True) for y in totals]
+    size = round_up(max(len(distinct) for distinct, _ in merged), least=16)
+    members = [(np.ones(len(at), bool), at.ravel()) for _, at in merged]
+    # Every row needs the whole lattice, so further parts would gain nothing and stay empty.
+    padded = np.stack([pad(pad(distinct, size)[None], n_parts) for distinct, _ in merged])
+    bounds = tuple(round_up(top, least=8) for top in padded.max((0, 1, 2)))
+    weights = _weights(setups, members, n_parts, size)
+    return Totals(weights, padded, family.layout, family.model.reward_rows, bounds), members
+
+
+def _weights(setups: Sequence[Setup], members: Any, n_parts: int, size: int) -> np.ndarray:
+    sums = [
+        np.bincount(at, setup.data.weights[rows], n_parts * size)
+        for setup, (rows, at) in zip(setups, members, strict=True)
+    ]
+    return np.reshape(sums, (len(setups), n_parts, size)).astype(float)

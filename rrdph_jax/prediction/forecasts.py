@@ -1,0 +1,163 @@
+"""Predictions for new and for running subjects, in the data's own units."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rrdph_jax.arguments import checked_count, real_array
+from rrdph_jax.data.columns import find_column
+from rrdph_jax.data.messages import describe_frame_rows, warn
+from rrdph_jax.data.observations import Observations
+from rrdph_jax.errors import DataError, FitWarning, LimitError, ParameterError
+from rrdph_jax.models.simulate import covariate_table
+from rrdph_jax.prediction import outlook
+from rrdph_jax.prediction.intervals import POSTERIOR_DRAWS, Band, band
+from rrdph_jax.prediction.last_state import Histories
+from rrdph_jax.prediction.subjects import Fitted, models_rewards, require_time, running_rows
+from rrdph_jax.results.estimate import Estimate
+
+_EXPECTED = "expected_time", "expected_reward"
+_MOST_VALUES = 2e8
+
+
+def predict(
+    estimate: Estimate, rows: Any, quantiles: Sequence[float], level: float | None
+) -> pd.DataFrame:
+    """See `Estimate.predict`."""
+    shares = np.atleast_1d(np.asarray(real_array(quantiles, "quantiles"), float))
+    if shares.ndim != 1 or not np.all((shares > 0) & (shares < 1)):
+        raise ParameterError(f"quantiles: expected numbers between 0 and 1, got {quantiles!r}")
+    frame, complete = _covariates(estimate, rows)
+    fitted, units = Fitted.of(estimate, frame[complete]), _units(estimate)
+
+    def expected(theta: np.ndarray) -> np.ndarray:
+        chains = fitted.at(theta)
+        return np.einsum("cd,cdk->ck", chains.initial, outlook.expected_totals(chains)) * units
+
+    found = _band(estimate, expected, level, False, 2 * fitted.n_chains)
+    table = _table(found, _EXPECTED, fitted.chain, frame.index[complete], level)
+    if len(shares):
+        points = np.asarray(outlook.quantiles(fitted.at(estimate.theta), shares))[fitted.chain]
+        for name, values, unit in zip(
+            ("time", "reward"), points.swapaxes(0, 1), units, strict=True
+        ):
+            table[[f"{name}_q{100 * share:.10g}" for share in shares]] = values * unit
+    return _spread_over(table, np.flatnonzero(complete), frame.index)
+
+
+def predict_survival(
+    estimate: Estimate, rows: Any, times: Any, level: float | None
+) -> pd.DataFrame:
+    """See `Estimate.predict_survival`."""
+    frame, complete = _covariates(estimate, rows)
+    fitted = Fitted.of(estimate, frame[complete])
+    if times is None:
+        longest = np.max(outlook.quantiles(fitted.at(estimate.theta), np.array([0.99]))[:, 0])
+        times = np.linspace(0, min(longest, 1e15), int(min(longest, 500)) + 1).round()
+    steps = np.unique(np.asarray(real_array(times, "times"), float))
+    if not steps.size or not np.all((steps >= 0) & (steps <= 1e15) & (steps == steps.round())):
+        raise ParameterError(f"times: expected whole numbers of steps from 0 up, got {times!r:.80}")
+    steps = steps.astype(np.int64)
+    if len(frame) * len(steps) > _MOST_VALUES / 10:
+        raise LimitError(f"{len(frame):,} curves of {len(steps):,} times are too many. Pass fewer.")
+
+    def curves(theta: np.ndarray) -> np.ndarray:
+        initial, transition, *_ = fitted.at(theta)
+        return outlook.survival(initial, transition, steps).reshape(-1, 1)
+
+    found = _band(estimate, curves, level, True, fitted.n_chains * len(steps))
+    index = pd.MultiIndex.from_product([frame.index.to_flat_index(), steps], names=["row", "time"])
+    at = (fitted.chain[:, None] * len(steps) + np.arange(len(steps))).ravel()
+    kept = np.flatnonzero(np.repeat(complete, len(steps)))
+    return _spread_over(_table(found, ["survival"], at, index[kept], level), kept, index)
+
+
+def predict_remaining(
+    estimate: Estimate, data: Any, horizon: int | None, level: float | None
+) -> pd.DataFrame:
+    """See `Estimate.predict_remaining`."""
+    steps = None if horizon is None else checked_count(horizon, "horizon", least=1)
+    rows, index, places = running_rows(estimate, data)
+    fitted, units = Fitted.of(estimate, rows.covariates), _units(estimate)
+    histories = Histories(estimate.family.layout, fitted.chain, rows)
+    names = [*_EXPECTED, "end_probability"][: 2 + (steps is not None)]
+    is_probability = np.arange(len(names)) == 2
+
+    def remaining(theta: np.ndarray) -> np.ndarray:
+        chains = fitted.at(theta)
+        ahead = outlook.expected_totals(chains)
+        if steps is not None:
+            ahead = np.dstack([ahead, outlook.ending_within(chains, steps)])
+        found = histories.expect(chains, ahead, np.zeros_like(ahead))
+        found[rows.event] = is_probability
+        found[:, :2] *= units
+        return np.where(is_probability, np.minimum(found, 1), found)
+
+    found = _band(estimate, remaining, level, is_probability, len(rows) * len(names))
+    warn_of_impossible(rows, np.isnan(found.value[:, 0]))
+    return _spread_over(_table(found, names, slice(None), rows.index, level), places, index)
+
+
+def warn_of_impossible(rows: Observations, failed: np.ndarray) -> None:
+    """Name the rows whose results are NaN because of their own totals."""
+    if failed.any():
+        warn(
+            f"No result for {rows.describe_rows(failed)}: under the model such totals are "
+            "impossible, or too unlikely to compute."
+        )
+
+
+def _covariates(estimate: Estimate, rows: Any) -> tuple[pd.DataFrame, np.ndarray]:
+    """The table of covariates, and which of its rows have all that the model uses."""
+    require_time(estimate)
+    variables = estimate.family.variables
+    if rows is None and variables and estimate.data is None:
+        raise DataError(f"Pass rows with the covariates {', '.join(variables)}.")
+    frame = covariate_table(
+        (estimate.data if variables else 1) if rows is None else rows, variables
+    )
+    complete = (
+        frame[[find_column(frame, name) for name in variables]].notna().all(axis=1).to_numpy()
+    )
+    if not complete.any():
+        raise DataError(f"No row has a value for each of {', '.join(variables)}.")
+    if not complete.all():
+        warn(f"No prediction for {describe_frame_rows(frame, ~complete)}: a covariate is missing.")
+    return frame, complete
+
+
+def _units(estimate: Estimate) -> np.ndarray:
+    return np.array([1.0, estimate.reward_unit if models_rewards(estimate) else np.nan])
+
+
+def _band(estimate: Estimate, quantity: Any, level: float | None, kinds: Any, size: int) -> Band:
+    if level is not None and hasattr(estimate, "draws") and size * POSTERIOR_DRAWS > _MOST_VALUES:
+        raise LimitError(
+            f"{size:,} values for each of {POSTERIOR_DRAWS} draws are too many. Predict fewer rows "
+            "at a time, or pass level=None."
+        )
+    found = band(estimate, quantity, level, kinds)
+    if level is not None and (np.isnan(found.lower) & ~np.isnan(found.value)).any():
+        warnings.warn(
+            "Some predictions depend on a parameter that is on the boundary or not identified. "
+            "They have no interval, and the data say little about them.",
+            FitWarning,
+            stacklevel=4,
+        )
+    return found
+
+
+def _table(
+    found: Band, names: Sequence[str], at: Any, index: pd.Index, level: float | None
+) -> pd.DataFrame:
+    parts = [found.columns(name, (at, k)) for k, name in enumerate(names)]
+    table = pd.DataFrame({name: x for part in parts for name, x in part.items()}, index)
+    return table[list(names)] if level is None else table
+
+
+def _spread_over(table: pd.DataFrame, places: np.ndarray, index: pd.Index) -> pd.DataFrame:
+    """A row for each of the input's, with NaN in those that have no result."""
+    return table.set_axis(places).reindex(range(len(index))).set_axis(index)

@@ -1,0 +1,69 @@
+"""What lies ahead of a visit to each state, that visit included. Chains are on the first axis."""
+
+from typing import cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from rrdph_jax.distributions.moments import fundamental_matrix
+from rrdph_jax.distributions.rrdph import RRDPH
+from rrdph_jax.laws.stepwise import RewardLaw
+from rrdph_jax.recursions.chain import Chain
+
+_CHAINS_AT_ONCE = 256
+
+
+def expected_totals(chains: Chain) -> Float[np.ndarray, "chains d 2"]:
+    """The expected time and reward."""
+    means = cast(RewardLaw, chains.law).mean()
+    return totals(chains, np.stack([np.ones_like(means), means], axis=-1))
+
+
+def totals(
+    chains: Chain, earnings: Float[np.ndarray, "chains d k"]
+) -> Float[np.ndarray, "chains d k"]:
+    """The expected sum of earnings[state] over the visits; NaN if the chain may never end."""
+    return np.asarray(_totals(chains, earnings))
+
+
+def ending_within(chains: Chain, steps: int) -> Float[np.ndarray, "chains d"]:
+    """The probability of making at most so many visits."""
+    n, d = chains.exit.shape
+    whole = np.zeros((n, d + 1, d + 1))
+    whole[:, :d, :d], whole[:, :d, d], whole[:, d, d] = chains.transition, chains.exit, 1
+    return np.minimum(np.linalg.matrix_power(whole, steps)[:, :d, d], 1)
+
+
+def survival(
+    initial: np.ndarray, transition: np.ndarray, times: np.ndarray
+) -> Float[np.ndarray, "chains times"]:
+    """P(time > t) from the start, for rising times."""
+    gaps = np.diff(times, prepend=0)
+    state, leap, found = initial[:, None], transition, []
+    for gap, previous in zip(gaps, [1, *gaps], strict=False):
+        leap = leap if gap == previous else np.linalg.matrix_power(transition, gap)
+        state = state @ leap
+        found.append(state.sum((1, 2)))
+    return np.minimum(np.transpose(found), 1)
+
+
+@jax.jit
+def quantiles(chains: Chain, shares: Float[Array, " k"]) -> Float[Array, "chains 2 k"]:
+    """The quantiles of the time and of the reward, from the start."""
+
+    def one(chain: Chain) -> Array:
+        dist = RRDPH(chain.initial, chain.transition, cast(RewardLaw, chain.law), exit=chain.exit)
+        laws = dist.time_marginal(), dist.reward_marginal()
+        return jnp.stack([law.quantile(shares) for law in laws])
+
+    return jax.lax.map(one, chains, batch_size=min(_CHAINS_AT_ONCE, len(chains.exit)))
+
+
+@jax.jit
+@jax.vmap
+def _totals(chain: Chain, earnings: Array) -> Array:
+    fundamental, divergent = fundamental_matrix(chain.transition, chain.exit)
+    endless = ((fundamental > 0) & divergent).any(1)
+    return jnp.where(endless[:, None], jnp.nan, fundamental @ earnings)

@@ -1,0 +1,170 @@
+"""The distribution function of the total reward R, given the time and whether the chain ended.
+
+With G(z) = E[z^R], the number u = P(R < r) + v P(R = r) is the coefficient of z^r in
+G(z) (v + (1 - v) z) / (1 - z). It is found by the trapezoid rule on a circle, with Euler summation
+(Abate and Whitt's method), so the work does not grow with r. The radius follows the row's Chernoff
+bound, and the error is then about 1e-9 of that bound however far out in a tail r lies.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import bdtrc
+
+from rrdph_jax.prediction.subjects import Chains, advance
+
+# Aliasing is exp(-A) of the bound, and rounding errors grow by exp(A / 2). This balances the two.
+DAMPING = 24.0
+_EULER_TERMS = 24
+_MOST_NODES = 4096
+_BLOCK = 200_000  # matrix entries at a time, to stay in the cache
+
+
+class Tail(NamedTuple):
+    """The log of u, or of 1 - u where `upper`, and the log of an estimate of its error."""
+
+    upper: np.ndarray
+    log_value: np.ndarray
+    log_error: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True)
+class Given:
+    """Rows with a time of at least 1. `chains.exit` is the chance of what followed the last."""
+
+    chains: Chains
+    time: np.ndarray
+    repeats: bool
+
+    @classmethod
+    def of(cls, chains: Chains, time: np.ndarray, event: np.ndarray, repeats: bool) -> "Given":
+        """Condition a chain for each row on that row's time and event."""
+        last = np.where(event[:, None], chains.exit, chains.transition.sum(-1))
+        # A state that no path visits must not limit the radius with its pole.
+        used = _visited(chains, time, event)
+        moves = chains.transition * used[:, :, None] * used[:, None, :]
+        law = np.where(used, chains.quiet, 1.0), chains.paying * used
+        return cls(Chains(chains.initial * used, moves, last, *law), time, repeats)
+
+    def take(self, chosen: np.ndarray) -> "Given":
+        """The rows at these positions."""
+        return Given(self.chains.take(chosen), self.time[chosen], self.repeats)
+
+    @property
+    def poles(self) -> np.ndarray:
+        """log z at each state's pole, if rewards repeat."""
+        quiet, paying = self.chains.quiet, self.chains.paying
+        small = np.log1p(-np.minimum(quiet, 0.5))
+        return -np.where(quiet < 0.5, small, np.log(np.maximum(paying, 1e-300)))
+
+    def visits(self, log_z: np.ndarray) -> np.ndarray:
+        """Each state's generating function, for log z of shape (rows, nodes)."""
+        quiet, paying = self.chains.quiet[:, None], self.chains.paying[:, None]
+        if self.repeats:
+            return quiet / -np.expm1(log_z[..., None] - self.poles[:, None])
+        return quiet + paying * np.exp(log_z[..., None])
+
+    def log_pgf(self, log_z: np.ndarray) -> np.ndarray:
+        """log E[z^R; time, event], for complex log z of shape (rows, nodes)."""
+        (initial, transition, last), visit = (
+            (x[:, None] for x in self.chains[:3]),
+            self.visits(log_z),
+        )
+        vector, scale = advance(initial * visit, transition * visit[..., None, :], self.time - 1)
+        return np.log((vector * last).sum(-1)) + scale
+
+    def first_nodes(self, reward: np.ndarray) -> np.ndarray:
+        """How many nodes to try first."""
+        # Geometric totals spread by at least 1 / sqrt(time) of their mean, so few nodes do.
+        # Bernoulli totals need not be smooth, and get the whole circle.
+        whole = np.minimum(reward, np.inf if self.repeats else self.time + 1) + 2
+        enough = np.minimum(whole, 32 + 3 * np.sqrt(self.time)) if self.repeats else whole
+        return 8 * np.ceil(enough / 8).astype(int)
+
+    def mean(self, tilt: np.ndarray, step: np.ndarray | float = 1e-30) -> np.ndarray:
+        """The mean of R under the weights exp(tilt R), by a complex step."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return self.log_pgf((tilt + 1j * step)[:, None])[:, 0].imag / step
+
+    def tail(self, reward: np.ndarray, share: np.ndarray) -> Tail:
+        """u for each row, where `share` is v. It is NaN where the time itself is impossible."""
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            tilt, counts = self.tilt(reward), self.first_nodes(reward)
+            found = np.zeros((2, len(reward)))
+            while counts.any():
+                count = counts[counts > 0].min()
+                rows = np.flatnonzero(counts == count)
+                blocks = -(-len(rows) * count * self.chains.transition[0].size // _BLOCK)
+                for part in np.array_split(rows, min(blocks, len(rows))):
+                    outcome = reward[part], share[part], tilt[part]
+                    *found[:, part], settled = self.take(part)._invert(*outcome, count)
+                    counts[part] = np.where(settled | (count > _MOST_NODES), 0, 2 * count)
+        return Tail(tilt > 0, *found)
+
+    def tilt(self, reward: np.ndarray) -> np.ndarray:
+        """The s at which the Chernoff bound G(exp(s)) exp(-s r) is about least, by bisection."""
+        target = np.clip(reward, 0.5, np.inf if self.repeats else self.time - 0.5)
+        pole = np.minimum(self.poles.min(1), 40.0)
+        if self.repeats:
+            low, high = -np.log(pole + 60), np.log(2 * (reward + 1.0))
+        else:
+            low, high = np.full((2, len(reward)), [[-60.0], [60.0]])
+        for _ in range(16):
+            middle = (low + high) / 2
+            tilt = pole - np.exp(-middle) if self.repeats else middle
+            below = self.mean(tilt) < target
+            low, high = np.where(below, middle, low), np.where(below, high, middle)
+        return tilt
+
+    def _invert(
+        self, reward: np.ndarray, share: np.ndarray, tilt: np.ndarray, count: int
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The log value, its log error, and whether more nodes would be of no use."""
+        r, v, s = reward[:, None], share[:, None], tilt[:, None]
+        log_z, weights = circle(reward, tilt, count)
+        logs = self.log_pgf(np.hstack([0 * s, s, log_z]))
+        log_bound, logs = (logs[:, 1:2] - logs[:, :1]).real, logs[:, 2:] - logs[:, :1].real
+        mixed = np.exp(logs - log_bound) * (v + (1 - v) * np.exp(log_z))
+        terms = np.where(s > 0, np.exp(-log_bound) - mixed, mixed) / -np.expm1(log_z)
+        terms *= weights
+        total, fewer = (
+            (terms * euler_weights(reward, count, n)).sum(1) for n in (count, count - 4)
+        )
+        cut = np.abs(total - fewer)
+        noise = np.exp(-DAMPING) + 2e-16 * (self.time + 10) * np.abs(terms).sum(1)
+        unit = (log_bound - s * r)[:, 0]
+        settled = ~(cut > np.maximum(1e-6 * total.real, noise))
+        return np.log(np.maximum(total.real, 0)) + unit, np.log(cut + noise) + unit, settled
+
+
+def circle(reward: np.ndarray, tilt: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """log z and w: Re sum(w f(z)) is f's coefficient of z^reward, times e^(tilt reward)."""
+    r, s, k = reward[:, None], tilt[:, None], np.arange(count)
+    size = 2.0 * (r + 1)
+    log_radius = s - DAMPING / size
+    # z = 1 would give 0 / 0 in a distribution function.
+    log_radius = np.where(np.abs(log_radius) * size < 0.5, -0.5 / size, log_radius)
+    log_z = log_radius + 2j * np.pi * k / size
+    weights = (-1.0) ** k * np.exp(1j * log_z.imag + (s - log_radius) * r) / size
+    return log_z, weights * np.where((k == 0) | (k == r + 1), 1, 2) * (k <= r + 1)
+
+
+def euler_weights(reward: np.ndarray, count: int, used: int) -> np.ndarray:
+    """A taper that ends at node `used`, for the rows whose circle has more nodes than `count`."""
+    place = np.clip(np.arange(count) - used + _EULER_TERMS, -1, _EULER_TERMS)
+    return np.where(reward[:, None] + 1 < count, 1, bdtrc(place, _EULER_TERMS, 0.5))
+
+
+def _visited(chains: Chains, time: np.ndarray, event: np.ndarray) -> np.ndarray:
+    """For each row, the states on some path that has its time and event."""
+    moves = np.asarray(chains.transition.any(0))
+    ahead = [np.asarray(chains.initial.any(0))]
+    behind = [np.stack([moves.any(1), chains.exit.any(0)])]
+    for _ in range(time.max() - 1):
+        ahead.append(ahead[-1] @ moves)
+        behind.append(behind[-1] @ moves.T)
+    forward, backward = np.array(ahead)[:, None], np.array(behind)
+    times, place = np.unique(time, return_inverse=True)
+    used = np.array([(forward[:t] & backward[:t][::-1]).any(0) for t in times])
+    return used[place, event.astype(int)]

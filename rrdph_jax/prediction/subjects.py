@@ -1,0 +1,193 @@
+"""The rows that an estimate is checked against, and their fitted chains as NumPy arrays."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+from rrdph_jax.data.columns import find_column
+from rrdph_jax.data.messages import quietly, warn
+from rrdph_jax.data.observations import Observations, read_observations, rows_for_model
+from rrdph_jax.errors import DataError, ParameterError
+from rrdph_jax.models.setup import usable_rows
+from rrdph_jax.models.simulate import covariate_table
+from rrdph_jax.recursions.chain import Chain, Layout
+from rrdph_jax.results.estimate import Estimate
+
+_MOST_SUBJECTS = 20_000
+
+
+class Chains(NamedTuple):
+    """Distinct chains on the first axis. `quiet` and `paying` are a reward law's `steps()`."""
+
+    initial: np.ndarray
+    transition: np.ndarray
+    exit: np.ndarray
+    quiet: np.ndarray
+    paying: np.ndarray
+
+    def take(self, chosen: Any) -> "Chains":
+        """The chains at these positions."""
+        return Chains(*(x[chosen] for x in self))
+
+
+def rows_of(estimate: Estimate, data: Any) -> Observations:
+    """The usable rows of `data`, read as the estimate's own were; by default those themselves."""
+    if data is None:
+        if estimate.data is None:
+            raise DataError("A loaded estimate does not hold its rows: pass them as data.")
+        return estimate.data
+    if not isinstance(data, Observations):
+        data = _read(estimate, data, estimate.columns)
+    if has_rewards(estimate, data) and data.reward_unit != estimate.reward_unit:
+        raise DataError(
+            f"The model counts rewards in units of {estimate.reward_unit:g}, and these rows in "
+            f"units of {data.reward_unit:g}. Read them with the model's reward_unit."
+        )
+    return usable_rows(estimate.family, data)
+
+
+def _read(estimate: Estimate, source: Any, columns: dict[str, Any]) -> Observations:
+    unit = estimate.reward_unit if columns["reward"] is not None else None
+    return read_observations(source, **columns, reward_unit=unit)
+
+
+def require_time(estimate: Estimate) -> None:
+    """Refuse an MDPH."""
+    if estimate.columns["time"] is None:
+        raise ParameterError("This needs a model of times, and an MDPH has none.")
+
+
+def timed_rows(estimate: Estimate, data: Any) -> Observations:
+    """Like `rows_of`, for work that needs a time."""
+    require_time(estimate)
+    return _timed(estimate, rows_of(estimate, data))
+
+
+def _timed(estimate: Estimate, rows: Observations) -> Observations:
+    if rows.time is None or (has_rewards(estimate, rows) and rows.has_several_rewards):
+        raise DataError("This model needs a time column, and at most one reward column.")
+    if "reward" in estimate.family.terms:
+        return rows
+    return dataclasses.replace(rows, reward=None, has_reward=np.zeros(len(rows), bool))
+
+
+def running_rows(estimate: Estimate, data: Any) -> tuple[Observations, pd.Index, np.ndarray]:
+    """The usable rows, the labels of all that were given, and the places of the usable ones.
+
+    Without an event column, all are still running. Time 0 is a subject that has just begun.
+    """
+    if data is None or isinstance(data, Observations):
+        given = estimate.data if data is None else data
+        rows = timed_rows(estimate, given)
+        assert given is not None
+        # Positions in the source may repeat, after `take`.
+        kept = np.isin(given.source_positions, rows.source_positions)
+        rows = rows.take(np.isin(rows.source_positions, given.source_positions))
+        index, places = given.index, np.flatnonzero(kept)
+    else:
+        require_time(estimate)
+        columns = {role: estimate.columns[role] for role in ("time", "reward", "event")}
+        frame = covariate_table(data, [columns["time"], *estimate.family.variables])
+        try:
+            columns["event"] = columns["event"] and find_column(frame, columns["event"])
+        except DataError:
+            columns["event"] = None
+        with quietly():
+            rows = _read(estimate, frame, columns)
+            rows = rows_for_model(rows, variables=estimate.family.variables, atom_at_zero=True)
+        rows, index, places = _timed(estimate, rows), frame.index, rows.source_positions
+        if len(lacking := np.setdiff1d(np.arange(len(frame)), places)):
+            names = rows.source_rows.describe(lacking)
+            warn(f"No prediction for {names}: the time, the event or a covariate is missing.")
+    if rows.columns["event"] is None:
+        rows = dataclasses.replace(rows, event=np.zeros(len(rows), bool))
+    return rows, index, places
+
+
+def models_rewards(estimate: Estimate) -> bool:
+    """Whether the model has random rewards, and its data had a column of them."""
+    return "reward" in estimate.family.terms and estimate.columns["reward"] is not None
+
+
+def has_rewards(estimate: Estimate, rows: Observations) -> bool:
+    """Whether the model has random rewards, and some row shows one."""
+    return "reward" in estimate.family.terms and bool(rows.weights[rows.has_reward].any())
+
+
+def evenly(weights: np.ndarray, count: int) -> np.ndarray:
+    """So many positions, evenly spaced in cumulative weight."""
+    return np.searchsorted(np.cumsum(weights), (np.arange(count) + 0.5) / count * weights.sum())
+
+
+def one_row_each(rows: Observations) -> Observations:
+    """Rows of weight 1 that stand for the weighted ones, so that each can have its own draw."""
+    count = max(int(np.count_nonzero(rows.weights)), min(round(rows.n_obs), _MOST_SUBJECTS))
+    return rows.take(evenly(rows.weights, count)).with_weights(np.ones(count))
+
+
+def counted_rewards(layout: Layout, rows: Observations) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's reward, with 0 where it has none, and whether it has one."""
+    time = np.asarray(rows.time)
+    reward = np.zeros_like(time) if rows.reward is None else rows.reward
+    # All rewards above the time are equally impossible, and must not widen a grid.
+    return reward if layout.law.repeats else np.minimum(reward, time + 1), rows.has_reward
+
+
+class Fitted(NamedTuple):
+    """The distinct chains of some rows of covariates, and each row's position among them."""
+
+    link: Any
+    chain: np.ndarray
+
+    @classmethod
+    def of(cls, estimate: Estimate, frame: pd.DataFrame) -> "Fitted":
+        """The chains of an estimate for these rows."""
+        if not np.isfinite(estimate.theta).all():
+            raise ParameterError("This fit failed, so it has no estimates to use.")
+        return cls(*estimate.family.link(frame, estimate.held))
+
+    @property
+    def n_chains(self) -> int:
+        """How many distinct chains there are."""
+        return int(self.chain.max()) + 1
+
+    def at(self, theta: np.ndarray) -> Any:
+        """A `Chain` of NumPy arrays, with the distinct chains on their first axis."""
+        return jax.device_get(_chains(self.link, theta))
+
+
+@jax.jit
+def _chains(link: Any, theta: np.ndarray) -> Chain:
+    return jax.vmap(link.layout.unpack)(link.chains(link.probabilities(theta))[0])
+
+
+def fitted_chains(estimate: Estimate, rows: Observations) -> tuple[Chains, np.ndarray]:
+    """The distinct chains at the point estimate, and each row's position among them."""
+    fitted = Fitted.of(estimate, rows.covariates)
+    *moves, law = fitted.at(estimate.theta)
+    return Chains(*moves, *law.steps()), fitted.chain
+
+
+def advance(vector: np.ndarray, matrix: np.ndarray, steps: np.ndarray) -> tuple[Any, np.ndarray]:
+    """vector @ matrix^steps as (v, s), meaning v exp(s). `steps` runs along the first axis."""
+    vector, left = np.array(vector, matrix.dtype)[..., None, :], steps
+    scale, grown = np.zeros(vector.shape[:-2]), np.zeros(vector.shape[:-2])
+    live = np.arange(len(steps))
+    while len(live):
+        odd = left % 2 == 1
+        vector[live[odd]], size = _scaled(vector[live[odd]] @ matrix[odd])
+        scale[live[odd]] += size + grown[odd]
+        more = left > 1
+        live, left, matrix = live[more], left[more] // 2, matrix[more]
+        matrix, size = _scaled(matrix @ matrix)
+        grown = 2 * grown[more] + size
+    return vector[..., 0, :], scale
+
+
+def _scaled(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    size = np.maximum(np.abs(matrices.view(float)).max((-2, -1), initial=0), 1e-300)
+    matrices *= (1 / size)[..., None, None]
+    return matrices, np.log(size)

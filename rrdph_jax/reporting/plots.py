@@ -1,0 +1,209 @@
+"""Plots of an estimate. Each draws on `ax`, or on a new figure, and returns the axes."""
+
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from rrdph_jax.data.columns import find_column
+from rrdph_jax.data.messages import show
+from rrdph_jax.diagnostics import curves
+from rrdph_jax.diagnostics.residuals import quantile_residuals
+from rrdph_jax.errors import DataError, ParameterError
+from rrdph_jax.prediction.subjects import fitted_chains, has_rewards, one_row_each, timed_rows
+from rrdph_jax.reporting.axes import axes_for, label, legend, plain_ticks, whole_ticks
+from rrdph_jax.results.estimate import Estimate
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_GROUPS = 10  # the length of matplotlib's cycle of colours
+_MOST_POINTS = 600
+_WIDE = 30  # values that span this factor get a logarithmic axis
+
+
+def plot_survival(
+    estimate: Estimate, data: Any = None, *, by: str | None = None, ax: "Axes | None" = None
+) -> "Axes":
+    """Fitted survival, averaged over the rows' covariates, against the Kaplan-Meier estimate.
+
+    `by` names a column of the data, and gives a pair of curves for each of its values.
+    """
+    rows = timed_rows(estimate, data)
+    rows = rows.take(rows.weights > 0)
+    groups = {"": np.ones(len(rows), bool)} if by is None else _groups(rows.covariates, by)
+    chains, chain = fitted_chains(estimate, rows)
+    ax, entries = axes_for(ax), []
+    for k, (name, mask) in enumerate(groups.items()):
+        seen = curves.kaplan_meier(rows.take(mask))
+        fitted = curves.fitted_survival(chains, chain[mask], rows.weights[mask], seen[0][-1])
+        colour = "0.2" if by is None else f"C{k}"
+        (observed,) = ax.step(*seen, where="post", color=colour, ls="--", lw=1.2)
+        style = "steps-post" if fitted[0][-1] < len(fitted[0]) else "default"
+        (line,) = ax.plot(*fitted, drawstyle=style, color=f"C{k}", lw=2, alpha=0.8)
+        entries += [(observed, f"{name}Kaplan-Meier"), (line, f"{name}fitted")]
+    ax.set_ylim(0, 1.03)
+    whole_ticks(ax.xaxis)
+    legend(ax, entries)
+    return label(ax, "Survival", f"{rows.columns['time']} (steps)", "Share still running")
+
+
+def _groups(frame: pd.DataFrame, by: str) -> dict[str, np.ndarray]:
+    name = find_column(frame, by)
+    codes, values = pd.factorize(frame[name], sort=True)
+    if len(values) > _MOST_GROUPS:
+        raise ParameterError(
+            f"by: column {show(name)} has {len(values):,} values, and at most {_MOST_GROUPS} can "
+            "be told apart. Group them into a new column."
+        )
+    groups = {f"{name} = {value}: ": codes == k for k, value in enumerate(values)}
+    return groups | ({f"{name} missing: ": codes < 0} if (codes < 0).any() else {})
+
+
+def plot_rewards(estimate: Estimate, data: Any = None, *, ax: "Axes | None" = None) -> "Axes":
+    """The observed and fitted distribution functions of the total reward.
+
+    Both cover the rows that have a reward. The fitted one is conditional on each row's time and
+    event, so a censored row's reward so far is compared with the model's reward so far.
+    """
+    _require_rewards(estimate)
+    rows = timed_rows(estimate, data)
+    if not has_rewards(estimate, rows):
+        raise DataError("None of these rows has a reward.")
+    rows, unit = rows.take(rows.has_reward & (rows.weights > 0)), estimate.reward_unit
+    rewards, shares = curves.observed_rewards(rows)
+    grid, fitted = curves.fitted_rewards(estimate, rows)
+    ax = axes_for(ax)
+    steps = np.append(rewards[0], rewards) * unit, np.append(0, shares)
+    (observed,) = ax.step(*steps, where="post", color="0.2", ls="--", lw=1.2)
+    style = "steps-post" if grid[-1] < len(grid) else "default"
+    (line,) = ax.plot(grid * unit, fitted, drawstyle=style, color="C0", lw=2, alpha=0.8)
+    name = str(rows.columns["reward"])
+    name = name if name.lower().startswith("total") else f"Total {name}"
+    if rewards[-1] > _WIDE * max(rewards[np.searchsorted(shares, 0.5)], 2):
+        ax.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(unit)), linscale=0.5)
+        ax.set_xlim(left=0)
+        name += " (logarithmic scale)"
+    plain_ticks(ax.xaxis)
+    ax.set_ylim(0, 1.03)
+    legend(ax, [(observed, "observed"), (line, f"fitted, given {rows.columns['time']}")])
+    return label(ax, "Total reward", name, "Share with at most this total")
+
+
+def plot_levels(estimate: Any, *, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
+    """The mean reward of one visit to each level. A hollow point is one without an interval."""
+    _require_rewards(estimate)
+    table = estimate.levels(level)
+    states = table.index.to_numpy()
+    mean, low, high = (table[f"mean_reward{end}"].to_numpy() for end in ("", "_lower", "_upper"))
+    known = ~np.isnan(low) & (high > low)
+    # A nearly flat likelihood gives intervals so long that they would hide everything else.
+    top = 1.08 * min(np.append(high[known], mean).max(), 20 * mean.max()) or 1.0
+    ax, entries = axes_for(ax), []
+    if known.any():
+        ax.vlines(states[known], low[known], np.minimum(high[known], top), color="C0")
+        (points,) = ax.plot(states[known], mean[known], "o", color="C0", clip_on=False)
+        entries.append((points, f"estimate and {level * 100:g}% interval"))
+    if not known.all():
+        (points,) = ax.plot(states[~known], mean[~known], "o", c="C1", mfc="w", clip_on=False)
+        entries.append((points, "no interval: on the boundary, fixed or not identified"))
+    if (cut := known & (high > top)).any():
+        (points,) = ax.plot(states[cut], np.full(cut.sum(), top), "^", c="C0", clip_on=False)
+        entries.append((points, "the interval goes on"))
+    name = f"Mean {estimate.columns['reward'] or 'reward'} a step"
+    sizes = mean[known & (mean > 1e-3 * estimate.reward_unit)]
+    if sizes.size and mean.max() > _WIDE * sizes.min():
+        ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(sizes.min())), linscale=0.5)
+        name, top = f"{name} (logarithmic scale)", top * (1 if cut.any() else 1.5)
+    ax.set(xlim=(0.5, len(states) + 0.5), ylim=(0, top))
+    whole_ticks(ax.xaxis)
+    plain_ticks(ax.yaxis)
+    legend(ax, entries)
+    return label(ax, "Reward by level", "Level", name)
+
+
+def plot_path(
+    estimate: Any, data: Any = None, *, row: Hashable, ax: "Axes | None" = None
+) -> "Axes":
+    """The probability of each level at each step, for the subject whose label is `row`."""
+    rows = timed_rows(estimate, data)
+    places = [k for k, name in enumerate(rows.index) if name == row]
+    if len(places) != 1:
+        raise ParameterError(
+            f"row: {len(places)} of the rows in use have the label {show(row)}, and one must. "
+            f"The labels are those of data.index, such as {show(rows.index[0])}."
+        )
+    one = rows.take(places).with_weights([1.0])
+    time, d = int(np.asarray(one.time)[0]), estimate.model.n_states
+    if not time:
+        raise ParameterError(f"row: {show(row)} has time 0, so it has no path.")
+    shares = estimate.state_probabilities(one)[[f"state {j + 1}" for j in range(d)]].to_numpy()
+    ax, box = axes_for(ax), (0.5, time + 0.5, 0.5, d + 0.5)
+    image = ax.imshow(
+        shares.T, "Blues", vmin=0, vmax=1, origin="lower", extent=box, aspect="auto",
+        interpolation="nearest",
+    )  # fmt: skip
+    ax.figure.colorbar(image, ax=ax, label="Probability of the level")
+    whole_ticks(ax.xaxis)
+    whole_ticks(ax.yaxis)
+    facts = [f"{'ended at' if one.event[0] else 'still running after'} step {time:,}"]
+    if has_rewards(estimate, one):
+        total = np.asarray(one.reward)[0] * estimate.reward_unit
+        facts.append(f"{rows.columns['reward']} {total:,.12g}")
+    title = f"Hidden path of the row labelled {show(row)}\n{', '.join(facts)}"
+    return label(ax, title, f"{rows.columns['time']} (steps)", "Level")
+
+
+def plot_convergence(estimate: Any, *, ax: "Axes | None" = None) -> "Axes":
+    """A fit's log-likelihood by iteration, or a posterior's chains for its worst parameter."""
+    ax = axes_for(ax)
+    whole_ticks(ax.xaxis)
+    if not hasattr(estimate, "draws"):
+        ax.plot(estimate.trace, marker="o" if len(estimate.trace) < 60 else "", ms=3)
+        ax.ticklabel_format(axis="y", useOffset=False, style="plain")
+        verdict = "converged" if estimate.converged else "not converged"
+        title = f"Final {estimate.method.upper()} run: {verdict}"
+        return label(ax, title, "Iteration", "Log-likelihood")
+    r_hat = estimate.summary().r_hat
+    block, term = r_hat.fillna(0).idxmax()
+    samples = estimate.samples[block]
+    chains = samples.reshape(*samples.shape[:2], -1)[..., estimate.family.terms[block].index(term)]
+    lines = ax.plot(np.arange(1, chains.shape[1] + 1), chains.T, lw=0.6, alpha=0.8)
+    legend(ax, [(line, f"chain {k}") for k, line in enumerate(lines[:_MOST_GROUPS], 1)])
+    title = f"Chains of the parameter with the largest R-hat, {r_hat[block, term]:.3f}"
+    return label(ax, title, "Draw", f"{block} [{term}]")
+
+
+def plot_residuals(
+    estimate: Estimate, data: Any = None, *, seed: int = 0, ax: "Axes | None" = None
+) -> "Axes":
+    """A normal QQ plot of `quantile_residuals`. Under a true model it follows the diagonal."""
+    rows = one_row_each(timed_rows(estimate, data))
+    return draw_residuals(quantile_residuals(estimate, rows, seed=seed), rows.columns, ax)
+
+
+def draw_residuals(table: pd.DataFrame, columns: dict[str, Any], ax: "Axes | None") -> "Axes":
+    """The QQ plot of residuals that are already at hand."""
+    ax, entries = axes_for(ax), []
+    names = {"time": columns["time"], "reward": f"{columns['reward']}, given {columns['time']}"}
+    for (role, name), marker in zip(names.items(), "o^", strict=True):
+        values = np.sort(table[role].dropna())
+        if not len(values):
+            continue
+        normal = ndtri((np.arange(len(values)) + 0.5) / len(values))
+        if len(values) > _MOST_POINTS:
+            # Spacing evenly along the axis thins the crowded middle and keeps the tails.
+            even = np.linspace(normal[0], normal[-1], _MOST_POINTS)
+            kept = np.unique(np.searchsorted(normal, even))
+            normal, values = normal[kept], values[kept]
+        entries.append((ax.plot(normal, values, marker, ms=3, alpha=0.7)[0], name))
+    entries.append((ax.axline((0, 0), slope=1, color="0.2", ls="--", lw=1), "a true model"))
+    legend(ax, entries)
+    return label(ax, "Quantile residuals", "Standard normal quantile", "Residual")
+
+
+def _require_rewards(estimate: Estimate) -> None:
+    if "reward" not in estimate.family.terms:
+        raise ParameterError(f"This {type(estimate.model).__name__} has no random rewards to plot.")

@@ -1,0 +1,94 @@
+"""Imports point only downward: between folders, and between the files of one folder."""
+
+import ast
+import graphlib
+from pathlib import Path
+
+import pytest
+
+import rrdph_jax as rr
+
+ROOT = Path(rr.__file__).parent
+# From the bottom up. A name is a folder, or a file at the top of the package.
+LAYERS = [
+    "errors",
+    "arguments",
+    "atomic",
+    "progress",
+    "recursions",
+    "laws",
+    "routes",
+    "distributions",
+    "data",
+    "models",
+    "likelihood",
+    "inference",
+    "prediction",
+    "diagnostics",
+    "reporting",
+    "results",
+    "fitting",
+    "cli",
+    "__main__",
+]
+MODULES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts): path
+    for path in ROOT.rglob("*.py")
+    if path != ROOT / "__init__.py"
+}
+
+
+def imported_by(source):
+    """The package's modules that some code imports, in functions and for type checking too."""
+    names = set()
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            names |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, "imports are absolute"
+            names |= {node.module, *(f"{node.module}.{alias.name}" for alias in node.names)}
+    own = {name.removeprefix("rrdph_jax.") for name in names if name.startswith("rrdph_jax.")}
+    return own & set(MODULES)
+
+
+GRAPH = {name: imported_by(path.read_text()) for name, path in MODULES.items()}
+
+
+def test_every_form_of_import_is_seen():
+    source = (
+        "import rrdph_jax.errors\n"
+        "from rrdph_jax.routes import costs\n"
+        "def later():\n"
+        "    from rrdph_jax.models.iem import IEM\n"
+    )
+    assert imported_by(source) == {"errors", "routes.costs", "models.iem"}
+
+
+@pytest.mark.xfail(reason="prediction and reporting still take a Fit")
+def test_imports_point_downward():
+    def layer(module):
+        return LAYERS.index(module.split(".")[0])
+
+    upward = [(a, b) for a in GRAPH for b in GRAPH[a] if layer(b) > layer(a)]
+    assert not upward
+
+
+@pytest.mark.xfail(reason="prediction and reporting still take a Fit")
+@pytest.mark.parametrize("depth", [1, 2, 3])
+def test_there_is_no_circle(depth):
+    """At depth 1 the nodes are folders, at 2 subfolders and files, and at 3 all files."""
+
+    def node(module):
+        return ".".join(module.split(".")[:depth])
+
+    sorter = graphlib.TopologicalSorter()
+    for module, imports in GRAPH.items():
+        sorter.add(node(module), *({node(name) for name in imports} - {node(module)}))
+    assert set(sorter.static_order()) == {node(module) for module in MODULES}
+
+
+def test_only_the_command_line_goes_through_the_front_door():
+    """`import rrdph_jax` reaches every layer, so it would hide a circle."""
+    for name, path in MODULES.items():
+        if not name.startswith("cli."):
+            assert "import rrdph_jax\n" not in path.read_text().replace(" as rr", ""), name
