@@ -16,7 +16,7 @@ from rrdph_jax.cli import cache, flags, launcher
 from rrdph_jax.cli.app import main
 from rrdph_jax.cli.spreadsheet import csv_text
 from rrdph_jax.inference.mle.options import METHODS
-from rrdph_jax.laws.stepwise import LAWS
+from rrdph_jax.laws.registry import LAWS
 from rrdph_jax.models.iem import REWARD_MODELS
 from tests.examples import small_table
 

@@ -11,8 +11,8 @@ from scipy.special import expit, logsumexp
 
 import rrdph_jax as rr
 from rrdph_jax.prediction import smoothing
+from rrdph_jax.prediction.chains import Chains
 from rrdph_jax.prediction.reward_tails import Given
-from rrdph_jax.prediction.subjects import Chains
 from tests.examples import SMALL_MODEL, small_table
 from tests.references import iem_matrices
 
@@ -145,46 +145,43 @@ def test_mistakes_are_named(small_fit, call, message):
         call(small_fit)
 
 
-def one_path(q, time, reward, event, nu=0.6, eta=0.7, repeats=True):
-    q = np.array(q, float)
-    arrays = *iem_matrices(nu, eta, len(q)), *((q, 1 - q) if repeats else (1 - q, q))
-    chains = Chains(*(x[None] for x in arrays))
-    return Given.of(chains, np.array([time]), np.array([event]), repeats), np.array([reward])
+def one_path(q, time, reward, event, nu=0.6, eta=0.7, law=rr.Geometric):
+    q = np.array([q], float)
+    chains = Chains(*(x[None] for x in iem_matrices(nu, eta, q.size)), law.of(q, 1 - q))
+    return Given.of(chains, np.array([time]), np.array([event])), np.array([reward])
 
 
-def enumerated_path(q, time, reward, event, repeats):
+def enumerated_path(q, time, reward, event, law):
     initial, transition, exit = iem_matrices(0.6, 0.7, len(q))
     found, k = np.zeros((time, len(q))), np.arange(reward + 1)
     for path in itertools.product(range(len(q)), repeat=time):
         weight = initial[path[0]] * transition[path[:-1], path[1:]].prod()
         paid = weight * (exit[path[-1]] if event else 1 - exit[path[-1]]) * (k == 0)
         for p in np.array(q)[list(path)]:
-            paid = np.convolve(paid, p * (1 - p) ** k if repeats else [1 - p, p])[k]
+            paid = np.convolve(paid, p * (1 - p) ** k if law is rr.Geometric else [1 - p, p])[k]
         found[np.arange(time), path] += paid[-1]
     return found / found.sum(1, keepdims=True)
 
 
 @pytest.mark.parametrize("event", [True, False])
 @pytest.mark.parametrize(
-    ("q", "reward", "repeats"),
+    ("q", "reward", "law"),
     [
-        ([0.2, 0.5, 0.1], 0, True),
-        ([0.2, 0.5, 0.1], 300, True),
-        ([1.0, 0.01, 1.0], 77, True),
-        ([0.2, 0.5, 0.9], 3, False),
-        ([0.0, 1.0, 0.5], 2, False),
+        ([0.2, 0.5, 0.1], 0, rr.Geometric),
+        ([0.2, 0.5, 0.1], 300, rr.Geometric),
+        ([1.0, 0.01, 1.0], 77, rr.Geometric),
+        ([0.2, 0.5, 0.9], 3, rr.Bernoulli),
+        ([0.0, 1.0, 0.5], 2, rr.Bernoulli),
     ],
 )
-def test_every_route_against_enumeration(q, reward, repeats, event):
-    given, rewards = one_path(q, 6, reward, event, repeats=repeats)
-    expected, chain = enumerated_path(q, 6, reward, event, repeats), given.chains.take(0)
+def test_every_route_against_enumeration(q, reward, law, event):
+    given, rewards = one_path(q, 6, reward, event, law=law)
+    expected = enumerated_path(q, 6, reward, event, law)
     np.testing.assert_allclose(smoothing.smooth(given, rewards)[0], expected, atol=1e-7)
     with np.errstate(all="ignore"):
-        np.testing.assert_allclose(
-            smoothing._on_grid(chain, 6, reward, repeats), expected, atol=1e-12
-        )
-    if repeats:
-        np.testing.assert_allclose(smoothing._by_squaring(chain, 6, reward), expected, atol=1e-12)
+        np.testing.assert_allclose(smoothing._on_grid(given, reward), expected, atol=1e-12)
+    if law is rr.Geometric:
+        np.testing.assert_allclose(smoothing._by_squaring(given, reward, 0.0), expected, atol=1e-12)
 
 
 @pytest.mark.parametrize("eta", [0.5, 1e-12])

@@ -37,14 +37,18 @@ def normal_scores(law, x, v):
 @pytest.mark.parametrize("law", [rr.Geometric([0.1, 0.6]), rr.Bernoulli([0.1, 0.6])])
 def test_against_the_enumerated_joint_law(small_fit, law):
     size, initial, prob = 1500, np.array([0.6, 0.3]), np.asarray(law.prob)
-    one = stats.nbinom(1, prob[:, None]) if law.repeats else stats.bernoulli(prob[:, None])
+    one = (
+        stats.nbinom(1, prob[:, None])
+        if isinstance(law, rr.Geometric)
+        else stats.bernoulli(prob[:, None])
+    )
     visit, state, cases = one.pmf(np.arange(size)), np.outer(initial, np.eye(size)[0]), []
     v, earlier = iter(shares(54).T), 0.1
     for t in range(1, 10):
         state = np.array([np.convolve(a, b)[:size] for a, b in zip(state, visit, strict=True)])
         ended, running = (1 - MOVES.sum(1)) @ state, MOVES.sum(1) @ state
         for event, joint, before in ((1, ended, earlier), (0, running, earlier + ended.sum())):
-            for r in (0, t, 13 * t) if law.repeats else (0, t // 2, t):
+            for r in (0, t, 13 * t) if isinstance(law, rr.Geometric) else (0, t // 2, t):
                 a, b = next(v)
                 u = before + a * joint.sum(), (joint[:r].sum() + b * joint[r]) / joint.sum()
                 cases.append((t, r, event, *stats.norm.ppf(u)))

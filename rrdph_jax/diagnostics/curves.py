@@ -3,9 +3,10 @@
 import numpy as np
 
 from rrdph_jax.data.observations import Observations
+from rrdph_jax.prediction.chains import Chains
 from rrdph_jax.prediction.outlook import survival
 from rrdph_jax.prediction.reward_tails import Given
-from rrdph_jax.prediction.subjects import Chains, evenly, fitted_chains
+from rrdph_jax.prediction.subjects import evenly, fitted_chains
 from rrdph_jax.results.estimate import Estimate
 
 Curve = tuple[np.ndarray, np.ndarray]
@@ -48,7 +49,7 @@ def fitted_rewards(estimate: Estimate, rows: Observations) -> Curve:
     if not started.any():
         return rewards, np.ones(len(rewards))
     (chain, time, event), at_zero = keys[:, started], weights[~started].sum()
-    given = Given.of(chains.take(chain), time, event == 1, estimate.family.layout.law.repeats)
+    given = Given.of(chains.take(chain), time, event == 1)
     groups, weights = np.arange(len(time)), weights[started]
     if len(groups) > _MOST_GROUPS:
         # Groups with like means have like curves, so an even sample in that order is close.

@@ -10,8 +10,9 @@ from scipy.special import ndtri, ndtri_exp
 from rrdph_jax.arguments import checked_count
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.errors import FitWarning
+from rrdph_jax.prediction.chains import Chains, advance
 from rrdph_jax.prediction.reward_tails import Given
-from rrdph_jax.prediction.subjects import Chains, advance, fitted_chains, has_rewards, timed_rows
+from rrdph_jax.prediction.subjects import fitted_chains, has_rewards, timed_rows
 from rrdph_jax.results.estimate import Estimate
 
 # An error of this share of a tail's probability moves a residual by about 0.01 at most.
@@ -51,8 +52,7 @@ def residual_table(
         of_reward[unstarted] = np.where(reward > 0, np.inf, ndtri(shares[1]))[unstarted]
         doubtful |= np.isinf(of_reward)
         if (seen := rows.has_reward & (time > 0)).any():
-            repeats = estimate.family.layout.law.repeats
-            given = Given.of(chains.take(seen), time[seen], rows.event[seen], repeats)
+            given = Given.of(chains.take(seen), time[seen], rows.event[seen])
             of_reward[seen], exact = _of_reward(given, reward[seen], shares[1, seen])
             doubtful[seen] |= ~exact
     return pd.DataFrame({"time": of_time, "reward": of_reward}, rows.index), doubtful

@@ -38,7 +38,8 @@ def joint_log_prob(
     if max_reward is not None:
         unknown |= reward > (max_reward := checked_count(max_reward, "max_reward"))
     counts = (time == xp.floor(time)) & (reward == xp.floor(reward)) & (reward >= 0)
-    counts &= xp.isfinite(time) & xp.isfinite(reward) & (layout.law.repeats | (reward <= time))
+    counts &= xp.isfinite(time) & xp.isfinite(reward)
+    counts &= reward <= layout.law.largest_total(time)
     wanted = counts & (time >= 1) & ~unknown
 
     # Clipping keeps huge outcomes from wrapping round; the plan then refuses them.
@@ -77,8 +78,10 @@ def _concrete(layout: Layout, table: Table, rows: Rows, engine: str) -> Array:
 def _traced(
     layout: Layout, table: Table, rows: Rows, max_time: int | None, max_reward: int | None
 ) -> Array:
-    if max_time is not None and not layout.law.repeats:
-        max_reward = max_time if max_reward is None else min(max_time, max_reward)
+    if max_time is not None:
+        largest = layout.law.largest_total(max_time)
+        bound = min(largest, np.inf if max_reward is None else max_reward)
+        max_reward = int(bound) if np.isfinite(bound) else None
     if max_time is None or max_reward is None:
         raise ParameterError(
             "The outcomes are traced, so their size is not known: pass max_time and max_reward."

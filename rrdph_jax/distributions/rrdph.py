@@ -18,7 +18,7 @@ from rrdph_jax.distributions.joint import joint_log_prob
 from rrdph_jax.distributions.mdph import MDPH
 from rrdph_jax.distributions.sampling import sample_visits
 from rrdph_jax.errors import ParameterError
-from rrdph_jax.laws.stepwise import RewardLaw
+from rrdph_jax.laws.base import RewardLaw
 from rrdph_jax.recursions.chain import Chain, Law, Layout
 
 
@@ -45,10 +45,10 @@ class RRDPH(eqx.Module):
         self, initial: Any, transition: Any, reward_law: RewardLaw, *, exit: Any = None
     ) -> None:
         self.initial, self.transition, self.exit = checked_chain(initial, transition, exit)
-        if _checked_law(reward_law).prob.shape != self.initial.shape:
+        if _checked_law(reward_law).shape != self.initial.shape:
             raise ParameterError(
-                f"reward_law: expected a probability for each of the {self.initial.size} states, "
-                f"got shape {reward_law.prob.shape}"
+                f"reward_law: expected parameters for each of the {self.initial.size} states, "
+                f"got shape {reward_law.shape}"
             )
         self.reward_law = reward_law
 
@@ -201,17 +201,20 @@ def iem_distribution(
 
 @jax.jit(static_argnames="logits")
 def _iem(nu: Array, eta: Array, law: RewardLaw, logits: bool) -> RRDPH:
-    def one(nu: Array, eta: Array, prob: Array, complement: Array) -> RRDPH:
-        pairs = [jax.nn.sigmoid(jnp.stack([x, -x])) if logits else (x, 1 - x) for x in (nu, eta)]
-        initial, transition, exit = iem_chain(pairs[0], pairs[1], len(prob))
-        return RRDPH(initial, transition, law.of(prob, complement), exit=exit)
+    def with_complement(x: Array) -> Array:
+        return jax.nn.sigmoid(jnp.stack([x, -x])) if logits else jnp.stack([x, 1 - x])
 
-    batch, d = jnp.broadcast_shapes(nu.shape, eta.shape, law.prob.shape[:-1]), law.prob.shape[-1]
+    def one(nu: Array, eta: Array, law: RewardLaw) -> RRDPH:
+        initial, transition, exit = iem_chain(with_complement(nu), with_complement(eta), d)
+        return RRDPH(initial, transition, law, exit=exit)
+
+    d = law.shape[-1]
+    batch = jnp.broadcast_shapes(nu.shape, eta.shape, law.shape[:-1])
     build = one
     for _ in batch:
         build = jax.vmap(build)
-    laws = (jnp.broadcast_to(x, (*batch, d)) for x in (law.prob, law.complement))
-    return build(jnp.broadcast_to(nu, batch), jnp.broadcast_to(eta, batch), *laws)
+    laws = jax.tree.map(lambda x: jnp.broadcast_to(x, (*batch, d)), law)
+    return build(jnp.broadcast_to(nu, batch), jnp.broadcast_to(eta, batch), laws)
 
 
 def _checked_law(law: Any) -> RewardLaw:

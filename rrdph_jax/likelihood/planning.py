@@ -80,10 +80,7 @@ def outcome_rows(setup: Setup) -> Rows:
     data, time = setup.data, np.asarray(setup.data.time)
     counts = rewards_count(setup)
     reward = np.where(counts, np.asarray(data.reward), 0) if counts.any() else np.zeros_like(time)
-    if not setup.family.layout.law.repeats:
-        # All rewards above the time are equally impossible, and must not widen the grid.
-        reward = np.minimum(reward, time + 1)
-    return Rows(setup.chain, time, reward, data.event)
+    return Rows(setup.chain, time, setup.family.layout.law.capped(time, reward), data.event)
 
 
 def _planned(

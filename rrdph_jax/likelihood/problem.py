@@ -9,14 +9,12 @@ import jax.numpy as jnp
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Bool, Float, Int
 
-from rrdph_jax.models.family import Link, Theta
+from rrdph_jax.models.family import ChainTable, Link, Theta
 from rrdph_jax.recursions.chain import Layout, Table
 from rrdph_jax.recursions.lattice import lattice_log_prob
 from rrdph_jax.routes import running
 from rrdph_jax.routes.plan import Plan
 from rrdph_jax.routes.running import FULL, Effort
-
-Chains = tuple[Table, Float[Array, " 2"]]
 
 
 class Term(eqx.Module):
@@ -25,10 +23,12 @@ class Term(eqx.Module):
     weights: Float[Any, " rows"]
 
     @abc.abstractmethod
-    def log_probs(self, chains: Chains) -> Float[Array, " rows"]:
+    def log_probs(self, chains: ChainTable) -> Float[Array, " rows"]:
         """Each row's log-probability, differentiable in every way."""
 
-    def evaluate(self, chains: Chains, effort: Effort, slope: bool) -> tuple[Array, Chains | None]:
+    def evaluate(
+        self, chains: ChainTable, effort: Effort, slope: bool
+    ) -> tuple[Array, ChainTable | None]:
         """Each row's log-probability and, if asked for, the gradient of the weighted sum."""
         if not slope:
             return self.log_probs(chains), None
@@ -42,16 +42,18 @@ class Planned(Term):
     plan: Plan
     silent: bool = eqx.field(static=True)
 
-    def _table(self, chains: Chains) -> Table:
+    def _table(self, chains: ChainTable) -> Table:
         if not self.silent:
-            return chains[0]
-        chain = self.plan.layout.unpack(chains[0])
+            return chains.table
+        chain = self.plan.layout.unpack(chains.table)
         return self.plan.layout.pack(chain._replace(law=chain.law.silenced()))
 
-    def log_probs(self, chains: Chains) -> Array:
+    def log_probs(self, chains: ChainTable) -> Array:
         return running.log_probs(self._table(chains), self.plan)
 
-    def evaluate(self, chains: Chains, effort: Effort, slope: bool) -> tuple[Array, Chains | None]:
+    def evaluate(
+        self, chains: ChainTable, effort: Effort, slope: bool
+    ) -> tuple[Array, ChainTable | None]:
         table, pull_back = jax.vjp(self._table, chains)
         log_prob, gradient = running.evaluate(
             table, self.plan, self.weights if slope else None, effort
@@ -62,8 +64,8 @@ class Planned(Term):
 class AtZero(Term):
     """Rows with time 0, of three kinds: censored, ended, and (impossibly) with a reward."""
 
-    def log_probs(self, chains: Chains) -> Array:
-        return _log(jnp.append(chains[1], 0.0))
+    def log_probs(self, chains: ChainTable) -> Array:
+        return _log(jnp.append(chains.start, 0.0))
 
 
 class Totals(Term):
@@ -74,11 +76,11 @@ class Totals(Term):
     rewards: tuple[tuple[int, ...], ...] = eqx.field(static=True)
     bounds: tuple[int, ...] = eqx.field(static=True)
 
-    def log_probs(self, chains: Chains) -> Array:
-        chain = self.layout.unpack(chains[0][0])
+    def log_probs(self, chains: ChainTable) -> Array:
+        chain = self.layout.unpack(chains.table[0])
         paths = lattice_log_prob(*chain[:3], self.rewards, self.totals, self.bounds)
         zero: Bool[Array, " rows"] = (self.totals == 0).all(1)
-        return jnp.where(zero, _log(chains[1][1] + jnp.exp(jnp.where(zero, paths, 0.0))), paths)
+        return jnp.where(zero, _log(chains.start[1] + jnp.exp(jnp.where(zero, paths, 0.0))), paths)
 
 
 def _log(p: Array) -> Array:
@@ -104,10 +106,10 @@ class Problem(eqx.Module):
         history = sum(plan.history_bytes() for plan in plans)
         return 30.0 * sum(x.nbytes for x in jax.tree.leaves(self)) + history + 1e7
 
-    def _over_parts(self, function: Any, chains: Chains) -> Any:
+    def _over_parts(self, function: Any, chains: ChainTable) -> Any:
         """Apply function(terms, chains) to each part, and stack the results."""
 
-        def one(terms: Any, chains: Chains) -> Any:
+        def one(terms: Any, chains: ChainTable) -> Any:
             result = function(jax.tree.map(lambda x: x[0], terms), chains)
             if self.mesh is None:
                 return jax.tree.map(lambda x: x[None], result)

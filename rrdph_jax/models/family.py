@@ -20,6 +20,13 @@ Key = str | tuple[str, str]
 Theta = Float[Any, " p"]  # a JAX array in compiled code, and a NumPy one on the host
 
 
+class ChainTable(NamedTuple):
+    """A data set's distinct chains, and the probabilities that one starts and that it does not."""
+
+    table: Table
+    start: Float[Array, " 2"]
+
+
 class Link(Protocol):
     """The arrays that turn unconstrained numbers, theta, into the chains of one data set."""
 
@@ -29,8 +36,8 @@ class Link(Protocol):
     def given(self, values: Float[Array, " values"]) -> Any:
         """The same tree, from the flattened `params`."""
 
-    def chains(self, probabilities: Any) -> tuple[Table, Float[Array, " 2"]]:
-        """The chains, and the probabilities that one starts and that it does not."""
+    def chains(self, probabilities: Any) -> ChainTable:
+        """The chains that these probabilities make."""
 
     def padded(self, n_chains: int) -> "Link":
         """The same link with at least so many chains, to share a shape with others."""

@@ -22,9 +22,17 @@ from rrdph_jax.distributions.dph import DPH
 from rrdph_jax.distributions.mdph import MDPH
 from rrdph_jax.distributions.rrdph import RRDPH
 from rrdph_jax.errors import DataError, ParameterError
-from rrdph_jax.laws.stepwise import Geometric
-from rrdph_jax.models.family import Family, Geometry, Params, Theta, negligible, null_space
-from rrdph_jax.recursions.chain import Chain, Layout, Table
+from rrdph_jax.laws.geometric import Geometric
+from rrdph_jax.models.family import (
+    ChainTable,
+    Family,
+    Geometry,
+    Params,
+    Theta,
+    negligible,
+    null_space,
+)
+from rrdph_jax.recursions.chain import Chain, Layout
 
 Matrix = Float[Array, "rows columns"]
 # Stands for log 0 where a free entry has no expected count.
@@ -46,11 +54,11 @@ class FreeLink(eqx.Module):
     def given(self, values: Array) -> Matrix:
         return _matrix(values, self.layout.n_states)
 
-    def chains(self, probabilities: Matrix) -> tuple[Table, Array]:
+    def chains(self, probabilities: Matrix) -> ChainTable:
         d, first = self.layout.n_states, probabilities[0]
         moves, law = probabilities[1 : d + 1], self.layout.law.of(*probabilities[d + 1 :, :2].T)
         table = self.layout.pack(Chain(first[:d], moves[:, :d], moves[:, d], law))[None]
-        return table, jnp.stack([first[:d].sum(), first[d]])
+        return ChainTable(table, jnp.stack([first[:d].sum(), first[d]]))
 
     def m_step(self, theta: Theta, counts: Matrix, basis: Array) -> Theta:
         counts = jnp.where(self.free, jnp.maximum(counts, 0.0), 0.0)
@@ -192,9 +200,10 @@ class FreeFamily(Family):
             slopes = np.asarray(_pgf_slopes(link, theta, factors, z)) @ basis @ directions
             return directions @ null_space(np.vstack([slopes.real, slopes.imag]))
 
-        inside = link.free & (np.asarray(link.probabilities(theta)) > negligible(data))
-        if self.layout.law.repeats:
-            inside[d + 1 :, 0] = link.free[d + 1 :, 0]
+        least = np.full(link.free.shape, negligible(data))
+        lowest_logit, _ = self.layout.law.interior(-np.log(negligible(data)))
+        least[d + 1 :, 0] = np.exp(lowest_logit)
+        inside = link.free & (np.asarray(link.probabilities(theta)) > least)
         edge = null_space(_slopes(1.0 * inside) @ basis)
         # An optimum is often not a typical point, so the rank is taken elsewhere.
         redundant = unseen(rng.normal(size=theta.shape), np.eye(basis.shape[1])).shape[1]

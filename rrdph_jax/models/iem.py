@@ -16,10 +16,10 @@ from rrdph_jax.data.formulas.design import Design, check_formula, formula_variab
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.distributions.rrdph import RRDPH, iem_chain, iem_distribution
 from rrdph_jax.errors import DataError, ParameterError
-from rrdph_jax.laws.stepwise import LAWS
-from rrdph_jax.models.family import Family, Geometry, Theta, negligible, null_space
+from rrdph_jax.laws.registry import LAWS
+from rrdph_jax.models.family import ChainTable, Family, Geometry, Theta, negligible, null_space
 from rrdph_jax.models.logistic import closed_form, newton
-from rrdph_jax.recursions.chain import Chain, Layout, Table
+from rrdph_jax.recursions.chain import Chain, Layout
 from rrdph_jax.routes.costs import check_limits
 from rrdph_jax.routes.sharing import label
 
@@ -82,6 +82,10 @@ class IEMLink(eqx.Module):
         """The three matrices."""
         return [self.inertia, self.escalation, self.reward]
 
+    def interiors(self, limit: float) -> list[tuple[float, float]]:
+        """For each block, the logits that are not on the boundary."""
+        return [(-limit, limit), (-limit, limit), self.layout.law.interior(limit)]
+
     def split(self, x: Any) -> list[Any]:
         """Split the first axis into the three blocks."""
         k1, k2 = self.inertia.shape[-1], self.escalation.shape[-1]
@@ -94,11 +98,12 @@ class IEMLink(eqx.Module):
     def given(self, values: Theta) -> list[Float[Array, "2 cells"]]:
         return self.probabilities(values)
 
-    def chains(self, probabilities: list[Array]) -> tuple[Table, Array]:
+    def chains(self, probabilities: list[Array]) -> ChainTable:
         nu, eta, reward = probabilities
         initial, transition, exit = iem_chain(nu, eta, self.layout.n_states)
         law = self.layout.law.of(*jnp.broadcast_to(reward[..., None], (2, *initial.shape)))
-        return self.layout.pack(Chain(initial, transition, exit, law)), jnp.array([1.0, 0.0])
+        table = self.layout.pack(Chain(initial, transition, exit, law))
+        return ChainTable(table, jnp.array([1.0, 0.0]))
 
     def m_step(self, theta: Theta, counts: list[Array], basis: Array) -> Theta:
         blocks = self.separate, self.designs, counts, self.split(theta), self.split(basis)
@@ -185,14 +190,19 @@ class IEMFamily(Family):
         # With one level, both moves end the chain.
         told = True, self.model.n_states > 1, data.has_reward[data.weights > 0].any()
         limit = -np.log(negligible(data))
-        # A geometric reward's logit is very negative simply when rewards are large.
-        lowest = -limit, -limit, -np.inf if self.layout.law.repeats else -limit
         visible, inside = [], []
-        blocks = zip(link.designs, link.split(theta), link.split(basis), told, lowest, strict=True)
-        for design, coefficients, directions, seen, low in blocks:
+        blocks = zip(
+            link.designs,
+            link.split(theta),
+            link.split(basis),
+            told,
+            link.interiors(limit),
+            strict=True,
+        )
+        for design, coefficients, directions, seen, (low, high) in blocks:
             logits = design @ coefficients
             visible.append(design @ directions * seen)
-            inside.append(visible[-1][(logits > low) & (logits < limit)])
+            inside.append(visible[-1][(logits > low) & (logits < high)])
         hidden = null_space(np.vstack(visible))
         edge = null_space(np.vstack([*inside, hidden.T]))
         return Geometry(basis.shape[1] - hidden.shape[1], hidden, edge)

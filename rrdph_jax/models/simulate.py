@@ -13,7 +13,8 @@ from rrdph_jax.data.observations import Observations
 from rrdph_jax.distributions.dph import DPH
 from rrdph_jax.distributions.mdph import MDPH
 from rrdph_jax.distributions.rrdph import RRDPH
-from rrdph_jax.errors import DataError, ParameterError
+from rrdph_jax.distributions.sampling import draw_visits
+from rrdph_jax.errors import DataError
 from rrdph_jax.models.family import Family, Params
 from rrdph_jax.models.iem import IEM, IEMFamily
 from rrdph_jax.models.setup import Model, free_family
@@ -70,24 +71,8 @@ def draw_censored(
 ) -> tuple[np.ndarray, np.ndarray | None, np.ndarray]:
     """(time, reward, event) of a subject for each horizon, which is its most visits or infinite.
 
-    `dist` is one distribution, or a batch with one for each subject. A run of visits to one state
-    is one geometric draw.
+    `dist` is one distribution, or a batch with one for each subject.
     """
-    n, d = len(horizons), dist.n_states
-    jumps = np.asarray(dist.transition) * (1 - np.eye(d)), np.asarray(dist.exit)[..., None]
-    thresholds = np.broadcast_to(np.concatenate(jumps, axis=-1).cumsum(-1), (n, d, d + 1))
-    state = (rng.random((n, 1)) >= np.cumsum(np.asarray(dist.initial), axis=-1)).sum(1)
-    visits, running = np.zeros((n, d)), np.arange(n)
-    while len(running := running[state[running] < d]):
-        here, left = thresholds[running, state[running]], horizons[running] - visits[running].sum(1)
-        with np.errstate(divide="ignore", over="ignore"):
-            rate = np.abs(np.log1p(-np.minimum(here[:, -1], 1)))
-            run = 1 + np.floor(rng.exponential(size=len(running)) / rate)
-        if not np.all(np.minimum(run, left) < 2.0**53):
-            raise ParameterError("These parameters give times too long to count.")
-        visits[running, state[running]] += np.minimum(run, left)
-        running, here = running[run <= left], here[run <= left]
-        state[running] = (rng.random((len(running), 1)) * here[:, -1:] >= here[:, :-1]).sum(1)
-    counts = visits.astype(np.int64)
-    reward = dist.reward_law.draw_totals(rng, counts).sum(1) if isinstance(dist, RRDPH) else None
-    return counts.sum(1), reward, state == d
+    visits, ended = draw_visits(rng, dist.initial, dist.transition, dist.exit, horizons)
+    reward = dist.reward_law.draw_totals(rng, visits).sum(1) if isinstance(dist, RRDPH) else None
+    return visits.sum(1), reward, ended

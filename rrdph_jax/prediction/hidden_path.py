@@ -32,9 +32,9 @@ def state_probabilities(estimate: Estimate, data: Any) -> pd.DataFrame:
         chains, chain = fitted_chains(estimate, rows)
         place = label(*Rows(chain, time, reward, rows.event), seen)
         first = np.unique(place, return_index=True)[1]
-        own, paid = chains.take(chain[first]), seen[first, None]
-        own = own._replace(quiet=np.where(paid, own.quiet, 1.0), paying=own.paying * paid)
-        given = Given.of(own, time[first], rows.event[first], layout.law.repeats)
+        own = chains.take(chain[first])
+        own = own._replace(law=own.law.silenced(~seen[first, None]))
+        given = Given.of(own, time[first], rows.event[first])
         paths = smooth(given, reward[first])
         warn_of_impossible(rows, np.array([np.isnan(path).any() for path in paths])[place])
         values = np.concatenate([paths[i] for i in place])

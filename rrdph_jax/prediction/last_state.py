@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.distributions.joint import checked_log_probs
+from rrdph_jax.prediction.chains import Chains
 from rrdph_jax.prediction.subjects import counted_rewards
 from rrdph_jax.recursions.chain import Chain, Layout, Rows, Table
 from rrdph_jax.routes.plan import make_plan
@@ -36,7 +37,7 @@ class Histories:
 
     def expect(
         self,
-        chains: Chain,
+        chains: Chains,
         ahead: Float[np.ndarray, "chains d k"],
         on_exit: Float[np.ndarray, "chains d k"],
     ) -> Float[np.ndarray, "rows k"]:
@@ -49,7 +50,7 @@ class Histories:
         if not self._started.any():
             return found
         chain, event, seen = self._kinds
-        own = jax.tree.map(lambda x: x[chain], chains)
+        own = chains.take(chain)
         ahead, on_exit = (np.insert(x[chain], 0, 1, axis=-1) for x in (ahead, on_exit))
         ends = np.where(event[:, None, None], own.exit[..., None] * on_exit, own.transition @ ahead)
         # The grid's guard against underflow holds only for probabilities.
@@ -66,6 +67,6 @@ class Histories:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _table(layout: Layout, chains: Chain, seen: Array) -> Table:
+def _table(layout: Layout, chains: Chains, seen: Array) -> Table:
     law = chains.law.silenced(~jnp.asarray(seen)[:, None])
-    return jax.vmap(layout.pack)(chains._replace(law=law))
+    return jax.vmap(layout.pack)(Chain(chains.initial, chains.transition, chains.exit, law))

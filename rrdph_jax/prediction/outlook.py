@@ -1,7 +1,5 @@
 """What lies ahead of a visit to each state, that visit included. Chains are on the first axis."""
 
-from typing import cast
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,26 +7,25 @@ from jaxtyping import Array, Float
 
 from rrdph_jax.distributions.moments import fundamental_matrix
 from rrdph_jax.distributions.rrdph import RRDPH
-from rrdph_jax.laws.stepwise import RewardLaw
-from rrdph_jax.recursions.chain import Chain
+from rrdph_jax.prediction.chains import Chains
 
 _CHAINS_AT_ONCE = 256
 
 
-def expected_totals(chains: Chain) -> Float[np.ndarray, "chains d 2"]:
+def expected_totals(chains: Chains) -> Float[np.ndarray, "chains d 2"]:
     """The expected time and reward."""
-    means = cast(RewardLaw, chains.law).mean()
+    means = chains.law.mean()
     return totals(chains, np.stack([np.ones_like(means), means], axis=-1))
 
 
 def totals(
-    chains: Chain, earnings: Float[np.ndarray, "chains d k"]
+    chains: Chains, earnings: Float[np.ndarray, "chains d k"]
 ) -> Float[np.ndarray, "chains d k"]:
     """The expected sum of earnings[state] over the visits; NaN if the chain may never end."""
     return np.asarray(_totals(chains, earnings))
 
 
-def ending_within(chains: Chain, steps: int) -> Float[np.ndarray, "chains d"]:
+def ending_within(chains: Chains, steps: int) -> Float[np.ndarray, "chains d"]:
     """The probability of making at most so many visits."""
     n, d = chains.exit.shape
     whole = np.zeros((n, d + 1, d + 1))
@@ -50,11 +47,11 @@ def survival(
 
 
 @jax.jit
-def quantiles(chains: Chain, shares: Float[Array, " k"]) -> Float[Array, "chains 2 k"]:
+def quantiles(chains: Chains, shares: Float[Array, " k"]) -> Float[Array, "chains 2 k"]:
     """The quantiles of the time and of the reward, from the start."""
 
-    def one(chain: Chain) -> Array:
-        dist = RRDPH(chain.initial, chain.transition, cast(RewardLaw, chain.law), exit=chain.exit)
+    def one(chain: Chains) -> Array:
+        dist = RRDPH(chain.initial, chain.transition, chain.law, exit=chain.exit)
         laws = dist.time_marginal(), dist.reward_marginal()
         return jnp.stack([law.quantile(shares) for law in laws])
 
@@ -63,7 +60,7 @@ def quantiles(chains: Chain, shares: Float[Array, " k"]) -> Float[Array, "chains
 
 @jax.jit
 @jax.vmap
-def _totals(chain: Chain, earnings: Array) -> Array:
+def _totals(chain: Chains, earnings: Array) -> Array:
     fundamental, divergent = fundamental_matrix(chain.transition, chain.exit)
     endless = ((fundamental > 0) & divergent).any(1)
     return jnp.where(endless[:, None], jnp.nan, fundamental @ earnings)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import bdtrc
 
-from rrdph_jax.prediction.subjects import Chains, advance
+from rrdph_jax.prediction.chains import Chains, advance
 
 # Aliasing is exp(-A) of the bound, and rounding errors grow by exp(A / 2). This balances the two.
 DAMPING = 24.0
@@ -35,52 +35,32 @@ class Given:
 
     chains: Chains
     time: np.ndarray
-    repeats: bool
 
     @classmethod
-    def of(cls, chains: Chains, time: np.ndarray, event: np.ndarray, repeats: bool) -> "Given":
+    def of(cls, chains: Chains, time: np.ndarray, event: np.ndarray) -> "Given":
         """Condition a chain for each row on that row's time and event."""
         last = np.where(event[:, None], chains.exit, chains.transition.sum(-1))
         # A state that no path visits must not limit the radius with its pole.
         used = _visited(chains, time, event)
         moves = chains.transition * used[:, :, None] * used[:, None, :]
-        law = np.where(used, chains.quiet, 1.0), chains.paying * used
-        return cls(Chains(chains.initial * used, moves, last, *law), time, repeats)
+        return cls(Chains(chains.initial * used, moves, last, chains.law.silenced(~used)), time)
 
     def take(self, chosen: np.ndarray) -> "Given":
         """The rows at these positions."""
-        return Given(self.chains.take(chosen), self.time[chosen], self.repeats)
-
-    @property
-    def poles(self) -> np.ndarray:
-        """log z at each state's pole, if rewards repeat."""
-        quiet, paying = self.chains.quiet, self.chains.paying
-        small = np.log1p(-np.minimum(quiet, 0.5))
-        return -np.where(quiet < 0.5, small, np.log(np.maximum(paying, 1e-300)))
-
-    def visits(self, log_z: np.ndarray) -> np.ndarray:
-        """Each state's generating function, for log z of shape (rows, nodes)."""
-        quiet, paying = self.chains.quiet[:, None], self.chains.paying[:, None]
-        if self.repeats:
-            return quiet / -np.expm1(log_z[..., None] - self.poles[:, None])
-        return quiet + paying * np.exp(log_z[..., None])
+        return Given(self.chains.take(chosen), self.time[chosen])
 
     def log_pgf(self, log_z: np.ndarray) -> np.ndarray:
         """log E[z^R; time, event], for complex log z of shape (rows, nodes)."""
-        (initial, transition, last), visit = (
-            (x[:, None] for x in self.chains[:3]),
-            self.visits(log_z),
-        )
-        vector, scale = advance(initial * visit, transition * visit[..., None, :], self.time - 1)
-        return np.log((vector * last).sum(-1)) + scale
+        initial, transition, last, law = self.chains
+        visit = law.pgf_of_log(log_z)
+        first_visit = initial[:, None] * visit
+        next_visit = transition[:, None] * visit[..., None, :]
+        last_visit, scale = advance(first_visit, next_visit, self.time - 1)
+        return np.log((last_visit * last[:, None]).sum(-1)) + scale
 
     def first_nodes(self, reward: np.ndarray) -> np.ndarray:
-        """How many nodes to try first."""
-        # Geometric totals spread by at least 1 / sqrt(time) of their mean, so few nodes do.
-        # Bernoulli totals need not be smooth, and get the whole circle.
-        whole = np.minimum(reward, np.inf if self.repeats else self.time + 1) + 2
-        enough = np.minimum(whole, 32 + 3 * np.sqrt(self.time)) if self.repeats else whole
-        return 8 * np.ceil(enough / 8).astype(int)
+        """How many nodes to try first. It is a multiple of 8, so that rows can go together."""
+        return 8 * np.ceil(self.chains.law.circle_nodes(self.time, reward) / 8).astype(int)
 
     def mean(self, tilt: np.ndarray, step: np.ndarray | float = 1e-30) -> np.ndarray:
         """The mean of R under the weights exp(tilt R), by a complex step."""
@@ -104,15 +84,12 @@ class Given:
 
     def tilt(self, reward: np.ndarray) -> np.ndarray:
         """The s at which the Chernoff bound G(exp(s)) exp(-s r) is about least, by bisection."""
-        target = np.clip(reward, 0.5, np.inf if self.repeats else self.time - 0.5)
-        pole = np.minimum(self.poles.min(1), 40.0)
-        if self.repeats:
-            low, high = -np.log(pole + 60), np.log(2 * (reward + 1.0))
-        else:
-            low, high = np.full((2, len(reward)), [[-60.0], [60.0]])
+        law = self.chains.law
+        target = np.clip(reward, 0.5, np.subtract(law.largest_total(self.time), 0.5))
+        low, high = law.tilt_range(reward)
         for _ in range(16):
             middle = (low + high) / 2
-            tilt = pole - np.exp(-middle) if self.repeats else middle
+            tilt = law.tilt_at(middle)
             below = self.mean(tilt) < target
             low, high = np.where(below, middle, low), np.where(below, high, middle)
         return tilt

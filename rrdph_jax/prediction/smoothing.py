@@ -6,16 +6,18 @@ row that fails is redone with sums of positive terms alone.
 """
 
 import numpy as np
-from scipy.special import logsumexp
+from scipy.special import logsumexp, softmax
 
 from rrdph_jax.prediction.reward_tails import DAMPING, Given, circle, euler_weights
-from rrdph_jax.prediction.subjects import Chains
 from rrdph_jax.progress import Progress
+from rrdph_jax.recursions.chain import Route
 
 _TOLERANCE = 1e-6
 _CELLS_AT_ONCE = 1e6
 _MOST_CELLS = 5e7
 _MOST_VISIT_STATES = 3000
+# A cell of the grid costs about as much as so many multiplications in a matrix product.
+_PRODUCTS_A_CELL = 500
 
 
 def smooth(given: Given, reward: np.ndarray) -> list[np.ndarray]:
@@ -48,7 +50,7 @@ def _on_circle(
     log_z, weights = circle(reward, tilt, count)
     rules = np.stack([weights * euler_weights(reward, count, n) for n in (count, count - 4)], 1)
     # A first node at the tilt itself gives the Chernoff bound, and the scale at each step.
-    visit = given.visits(np.hstack([tilt[:, None], log_z]))
+    visit = given.chains.law.pgf_of_log(np.hstack([tilt[:, None], log_z]))
     initial, transition, last = given.chains[:3]
     transition, longest = transition.astype(complex), given.time.max()
 
@@ -58,8 +60,7 @@ def _on_circle(
     forward = [scaled(initial[:, None] * visit)]
     for _ in range(longest - 1):
         forward.append(scaled(forward[-1] @ transition * visit))
-    # Far out, a sum of so many geometric rewards has no probability above about sqrt(time) / total.
-    peak = np.minimum(np.sqrt(given.time) / (reward + 1), 1) if given.repeats else 1
+    peak = given.chains.law.highest_probability(given.time, reward)
     found, passed = np.zeros((longest, *last.shape)), np.ones(len(last), bool)
     backward = np.zeros_like(visit)
     for step in reversed(range(longest)):
@@ -76,65 +77,95 @@ def _on_circle(
 
 
 def _exactly(given: Given, reward: int, tilt: float) -> np.ndarray:
-    chain, time = given.chains.take(0), int(given.time[0])
-    size = time * len(chain.exit)
-    cells = size * (reward + 1.0) if given.repeats or reward <= time else np.inf
-    # A cell of the grid costs about as much as 500 multiplications in a matrix product.
-    squaring = size**3 * np.log2(reward + 2) / 500 if size <= _MOST_VISIT_STATES else np.inf
-    if cells <= _MOST_CELLS and (cells < squaring + 1e6 or not given.repeats):
-        return _on_grid(chain, time, reward, given.repeats)
-    if given.repeats and size <= _MOST_VISIT_STATES:
-        growth = np.exp(given.log_pgf(np.array([[tilt + 0j]])).real.item() / time)
-        tilted = chain._replace(quiet=chain.quiet / growth, paying=np.exp(tilt - given.poles[0]))
-        return _by_squaring(tilted, time, reward)
-    return np.full((time, len(chain.exit)), np.nan)
+    """The path of one row, by the cheaper of two routes that have only positive terms."""
+    law = given.chains.law
+    time = int(given.time[0])
+    d = given.chains.exit.shape[1]
+    visit_states = time * d
+    grid_cost = visit_states * (reward + 1.0)
+    if grid_cost > _MOST_CELLS or reward > law.largest_total(time):
+        grid_cost = np.inf
+    # Squaring, like strides, needs a recursion that is the same at every reward.
+    squaring_cost = np.inf
+    if Route.STRIDES in law.routes and visit_states <= _MOST_VISIT_STATES:
+        squaring_cost = 1e6 + visit_states**3 * np.log2(reward + 2) / _PRODUCTS_A_CELL
+    if grid_cost < squaring_cost:
+        return _on_grid(given, reward)
+    if np.isfinite(squaring_cost):
+        return _by_squaring(given, reward, tilt)
+    return np.full((time, d), np.nan)
 
 
-def _on_grid(chain: Chains, time: int, reward: int, repeats: bool) -> np.ndarray:
-    """Forward and backward over every (step, state, reward so far), in logs."""
-    initial, moves, last, quiet, paying = (np.log(x)[..., None] for x in chain)
-    start = np.where(np.arange(reward + 1) == 0, 0, -np.inf)
-    ramp = np.nan_to_num(paying, neginf=0) * np.arange(reward + 1)
+def _on_grid(given: Given, reward: int) -> np.ndarray:
+    """Forward and backward over every (step, state, reward so far) of one row, in logs."""
+    initial, moves, last = (np.log(x[0])[..., None] for x in given.chains[:3])
+    add_visit = given.chains.law.add_visit
+    nothing_paid = np.where(np.arange(reward + 1) == 0, 0, -np.inf)
 
-    def visit(x: np.ndarray) -> np.ndarray:
-        if not repeats:
-            earlier = np.pad(x[:, :-1], ((0, 0), (1, 0)), constant_values=-np.inf)
-            return np.logaddexp(x + quiet, earlier + paying)
-        paid = ramp + np.logaddexp.accumulate(x - ramp, axis=1)
-        return quiet + np.where(np.isfinite(paying), paid, x)
-
-    forward = [visit(initial + start)]
-    for _ in range(time - 1):
-        forward.append(visit(np.logaddexp.reduce(forward[-1][:, None] + moves, axis=0)))
-    backward, logs = last + start, []
-    for a in reversed(forward):
-        logs.append(logsumexp(a + backward[:, ::-1], axis=1))
-        backward = np.logaddexp.reduce(visit(backward) + moves, axis=1)
-    return np.exp(logs[::-1] - logsumexp(logs[::-1], axis=1, keepdims=True))
+    forward = [add_visit(initial + nothing_paid)]
+    for _ in range(given.time[0] - 1):
+        arriving = np.logaddexp.reduce(forward[-1][:, None] + moves, axis=0)
+        forward.append(add_visit(arriving))
+    backward = last + nothing_paid
+    logs = []
+    for so_far in reversed(forward):
+        logs.append(logsumexp(so_far + backward[:, ::-1], axis=1))
+        backward = np.logaddexp.reduce(add_visit(backward) + moves, axis=1)
+    return softmax(logs[::-1], axis=1)
 
 
-def _by_squaring(chain: Chains, time: int, reward: int) -> np.ndarray:
-    """For geometric rewards, on the chain of (step, state) that takes one reward unit at a time.
+def _by_squaring(given: Given, reward: int, tilt: float) -> np.ndarray:
+    """The path of one row, on the chain of (step, state) that takes one reward unit at a time.
 
     Let A hold its moves that do not pay, M = (I - A)^-1, and K = M diag(paying). Then a move from i
     to j is made in proportion to A[i, j] U[j, i], where U is the sum of K^m (M end) initial K^n M
     over m + n = reward.
     """
-    d, steps = len(chain.exit), np.arange(time)
-    quiet = chain.quiet[:, None] * chain.transition
-    powers = np.array([np.linalg.matrix_power(quiet, s) for s in steps])
-    lag = steps - steps[:, None]
-    free = np.where(lag[..., None, None] >= 0, powers[np.abs(lag)], 0.0)
-    free = free.swapaxes(1, 2).reshape(time * d, -1)
-    unit, end = free * np.tile(chain.paying, time), chain.quiet * chain.exit
-    source = np.outer(free[:, -d:] @ end, np.pad(chain.initial, (0, (time - 1) * d)))
-    # With power = K^k, sums covers m + n = k - 1. Each bit doubles k, and then adds itself.
-    power, sums = np.eye(time * d), np.zeros_like(source)
-    for bit in bin(reward)[2:]:
-        power, sums = power @ power, power @ sums + sums @ power
-        if bit == "1":
-            power, sums = power @ unit, power @ source + sums @ unit
-    leaving = (np.kron(np.eye(time, k=1), quiet) * ((power @ source + sums @ unit) @ free).T).sum(1)
-    leaving[-d:] = chain.initial @ (power @ free)[:d, -d:] * end
+    initial, transition, last = (x[0] for x in given.chains[:3])
+    time = int(given.time[0])
+    d = len(initial)
+    # Tilting keeps every power near 1, and changes all paths' probabilities by one factor.
+    log_growth = given.log_pgf(np.array([[tilt + 0j]])).real.item() / time
+    log_plain, log_paying = (x[0] for x in given.chains.law.log_steps())
+    plain = np.exp(log_plain - log_growth)
+    paying = np.exp(log_paying + tilt)
+
+    move = plain[:, None] * transition
+    unpaid = _unpaid_runs(move, time)
+    unit = unpaid * np.tile(paying, time)
+    end = plain * last
+    start = np.pad(initial, (0, (time - 1) * d))
+    source = np.outer(unpaid[:, -d:] @ end, start)
+    power, sums = _power_and_sums(unit, source, reward)
+
+    through = (power @ source + sums @ unit) @ unpaid
+    moves = np.kron(np.eye(time, k=1), move)
+    leaving = (moves * through.T).sum(1)
+    leaving[-d:] = (start @ power @ unpaid)[-d:] * end
     visits = leaving.reshape(time, d)
-    return visits / np.where(visits.sum() > 1e-250, visits.sum(1, keepdims=True), np.nan)
+    if not visits.sum() > 1e-250:
+        return np.full_like(visits, np.nan)
+    return visits / visits.sum(1, keepdims=True)
+
+
+def _unpaid_runs(move: np.ndarray, time: int) -> np.ndarray:
+    """M, whose block (s, t) is move^(t - s) for t >= s."""
+    steps = np.arange(time)
+    powers = np.array([np.linalg.matrix_power(move, s) for s in steps])
+    lag = steps - steps[:, None]
+    blocks = np.where(lag[..., None, None] >= 0, powers[np.abs(lag)], 0.0)
+    return blocks.swapaxes(1, 2).reshape(time * len(move), -1)
+
+
+def _power_and_sums(unit: np.ndarray, source: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
+    """unit^k, and the sum of unit^m source unit^n over m + n = k - 1."""
+    power = np.eye(len(unit))
+    sums = np.zeros_like(source)
+    # Each bit doubles the exponent so far, and then adds itself.
+    for bit in bin(k)[2:]:
+        sums = power @ sums + sums @ power
+        power = power @ power
+        if bit == "1":
+            sums = power @ source + sums @ unit
+            power = power @ unit
+    return power, sums

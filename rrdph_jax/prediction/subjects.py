@@ -13,24 +13,11 @@ from rrdph_jax.data.observations import Observations, read_observations, rows_fo
 from rrdph_jax.errors import DataError, ParameterError
 from rrdph_jax.models.setup import usable_rows
 from rrdph_jax.models.simulate import covariate_table
+from rrdph_jax.prediction.chains import Chains
 from rrdph_jax.recursions.chain import Chain, Layout
 from rrdph_jax.results.estimate import Estimate
 
 _MOST_SUBJECTS = 20_000
-
-
-class Chains(NamedTuple):
-    """Distinct chains on the first axis. `quiet` and `paying` are a reward law's `steps()`."""
-
-    initial: np.ndarray
-    transition: np.ndarray
-    exit: np.ndarray
-    quiet: np.ndarray
-    paying: np.ndarray
-
-    def take(self, chosen: Any) -> "Chains":
-        """The chains at these positions."""
-        return Chains(*(x[chosen] for x in self))
 
 
 def rows_of(estimate: Estimate, data: Any) -> Observations:
@@ -132,8 +119,7 @@ def counted_rewards(layout: Layout, rows: Observations) -> tuple[np.ndarray, np.
     """Each row's reward, with 0 where it has none, and whether it has one."""
     time = np.asarray(rows.time)
     reward = np.zeros_like(time) if rows.reward is None else rows.reward
-    # All rewards above the time are equally impossible, and must not widen a grid.
-    return reward if layout.law.repeats else np.minimum(reward, time + 1), rows.has_reward
+    return layout.law.capped(time, reward), rows.has_reward
 
 
 class Fitted(NamedTuple):
@@ -154,40 +140,17 @@ class Fitted(NamedTuple):
         """How many distinct chains there are."""
         return int(self.chain.max()) + 1
 
-    def at(self, theta: np.ndarray) -> Any:
-        """A `Chain` of NumPy arrays, with the distinct chains on their first axis."""
-        return jax.device_get(_chains(self.link, theta))
+    def at(self, theta: np.ndarray) -> Chains:
+        """The distinct chains at these parameters."""
+        return Chains(*jax.device_get(_chains(self.link, theta)))
 
 
 @jax.jit
 def _chains(link: Any, theta: np.ndarray) -> Chain:
-    return jax.vmap(link.layout.unpack)(link.chains(link.probabilities(theta))[0])
+    return jax.vmap(link.layout.unpack)(link.chains(link.probabilities(theta)).table)
 
 
 def fitted_chains(estimate: Estimate, rows: Observations) -> tuple[Chains, np.ndarray]:
     """The distinct chains at the point estimate, and each row's position among them."""
     fitted = Fitted.of(estimate, rows.covariates)
-    *moves, law = fitted.at(estimate.theta)
-    return Chains(*moves, *law.steps()), fitted.chain
-
-
-def advance(vector: np.ndarray, matrix: np.ndarray, steps: np.ndarray) -> tuple[Any, np.ndarray]:
-    """vector @ matrix^steps as (v, s), meaning v exp(s). `steps` runs along the first axis."""
-    vector, left = np.array(vector, matrix.dtype)[..., None, :], steps
-    scale, grown = np.zeros(vector.shape[:-2]), np.zeros(vector.shape[:-2])
-    live = np.arange(len(steps))
-    while len(live):
-        odd = left % 2 == 1
-        vector[live[odd]], size = _scaled(vector[live[odd]] @ matrix[odd])
-        scale[live[odd]] += size + grown[odd]
-        more = left > 1
-        live, left, matrix = live[more], left[more] // 2, matrix[more]
-        matrix, size = _scaled(matrix @ matrix)
-        grown = 2 * grown[more] + size
-    return vector[..., 0, :], scale
-
-
-def _scaled(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    size = np.maximum(np.abs(matrices.view(float)).max((-2, -1), initial=0), 1e-300)
-    matrices *= (1 / size)[..., None, None]
-    return matrices, np.log(size)
+    return fitted.at(estimate.theta), fitted.chain

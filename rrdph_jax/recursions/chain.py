@@ -1,11 +1,12 @@
 """The chains and rows that every route works on."""
 
 import dataclasses
-from typing import Any, ClassVar, NamedTuple, Protocol, Self
+import enum
+from typing import Any, NamedTuple, Protocol, Self
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Complex, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
 # Every grid cell is a probability, so underflow cannot matter to a result above 1e-280.
 # Second derivatives form 1 / P^2, hence the square root.
@@ -21,14 +22,28 @@ class Nodes(NamedTuple):
     exact: Bool[Array, " contours"]  # whether the rule has no discretisation error
 
 
+class Route(enum.IntEnum):
+    """Where a row is computed first."""
+
+    GRID = 0
+    STRIDES = 1
+    CONTOUR = 2
+
+
 class Law(Protocol):
     """What the recursions need from a reward law. Its arrays have the states on their first axis.
 
     A visit is a run of steps, each of which either pays one reward unit or does not. A step that
-    does not pay ends the visit, and one that pays ends it too unless the law `repeats`.
+    does not pay ends the visit.
     """
 
-    repeats: ClassVar[bool]
+    @staticmethod
+    def count_steps(time: ArrayLike, reward: ArrayLike) -> ArrayLike:
+        """The number of steps that lead to an outcome."""
+
+    @staticmethod
+    def split_paid(paid: Array) -> tuple[Array | float, Array | float]:
+        """Of the probability of a step that paid, what ends its visit and what stays in it."""
 
     def steps(self) -> tuple[Array, Array]:
         """The probabilities of a step that does not pay, and of one that does."""

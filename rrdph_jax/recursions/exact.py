@@ -16,8 +16,7 @@ from jax import lax
 from jax.nn import logsumexp
 from jaxtyping import Array, Float
 
-from rrdph_jax.recursions.chain import Chain, Layout, Rows, log_pair
-from rrdph_jax.recursions.grid import count_steps
+from rrdph_jax.recursions.chain import Chain, Law, Layout, Rows, log_pair
 
 # Stands for log 0. It absorbs every real log-probability and, unlike -inf, keeps tangents finite.
 _ZERO = -1e30
@@ -29,14 +28,14 @@ LONGEST_SERIES = 2048
 Series = Float[Array, "dual length k k"]
 
 
-def step_counts(repeats: bool, rows: Rows) -> tuple[Array, Array]:
+def step_counts(law: Law, rows: Rows) -> tuple[Array, Array]:
     """How many of each row's steps do not pay, and how many do."""
-    return count_steps(repeats, rows.time, rows.reward) - rows.reward, rows.reward
+    return law.count_steps(rows.time, rows.reward) - rows.reward, rows.reward
 
 
 def exact_work(layout: Layout, rows: Rows) -> Float[Array, " rows"]:
     """About how many exponentials the route evaluates for each row; infinite if it cannot serve."""
-    plain, paying = step_counts(layout.law.repeats, rows)
+    plain, paying = step_counts(layout.law, rows)
     short, long = jnp.minimum(plain, paying), jnp.maximum(plain, paying)
     work = (short + 1.0) * (short + _TERMS) * (layout.n_states + 1) ** 3 * jnp.log2(long + 2.0)
     return jnp.where(short < LONGEST_SERIES, work, jnp.inf)
@@ -47,7 +46,7 @@ def exact_log_prob(
 ) -> tuple[Float[Array, ""], Float[Array, " numbers"]]:
     """One row's log-probability and, if asked for, its gradient. `length` must exceed m."""
     chain = layout.unpack(numbers)
-    n_plain, n_paying = step_counts(chain.law.repeats, row)
+    n_plain, n_paying = step_counts(chain.law, row)
     swap = n_plain > n_paying
     m, n = jnp.minimum(n_plain, n_paying), jnp.maximum(n_plain, n_paying)
     weights = jnp.pad(jnp.stack(log_pair(*chain.law.steps(), _ZERO)), ((0, 0), (0, 1)))
@@ -80,7 +79,8 @@ def exact_log_prob(
 def _moves(chain: Chain, event: Array) -> Float[Array, "2 k k"]:
     """Where the two kinds of step lead, with the absorbing state last."""
     move = jnp.column_stack([chain.transition, chain.end(event)])
-    paying = jnp.eye(len(move), len(move) + 1) if chain.law.repeats else move
+    ending, staying = chain.law.split_paid(jnp.ones(()))
+    paying = ending * move + staying * jnp.eye(*move.shape)
     return jnp.pad(jnp.stack([move, paying]), ((0, 0), (0, 1), (0, 0)))
 
 

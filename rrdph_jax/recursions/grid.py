@@ -24,11 +24,6 @@ from rrdph_jax.recursions.chain import Chain, Layout, Rows
 SHORT = 64
 
 
-def count_steps(repeats: bool, time: Any, reward: Any) -> Any:
-    """The number of steps that lead to an outcome."""
-    return time + reward if repeats else time
-
-
 def block_length(max_steps: int) -> int:
     """Steps between checkpoints: the square root needs the least memory."""
     return max_steps if max_steps <= SHORT else max(16, math.isqrt(max_steps))
@@ -43,11 +38,9 @@ def sweep(
 
     def step(v: Array, _: None) -> tuple[Array, Array]:
         paid = paying * jnp.pad(v[..., :-1], ((0, 0), (0, 0), (1, 0)))
-        if chain.law.repeats:
-            leaving = plain * v
-            return layout.advance(leaving, bands) + paid, leaving
-        leaving = plain * v + paid
-        return layout.advance(leaving, bands), leaving
+        ending, staying = chain.law.split_paid(paid)
+        leaving = plain * v + ending
+        return layout.advance(leaving, bands) + staying, leaving
 
     return lax.scan(step, cells, length=n_steps)
 
@@ -56,7 +49,7 @@ def grid_probabilities(
     layout: Layout, chain: Chain, rows: Rows, max_steps: int, width: int
 ) -> Float[Array, "slots rows"]:
     """The probabilities of `rows`, shaped (slots, rows), under the chain of each slot."""
-    last = count_steps(chain.law.repeats, rows.time, rows.reward) - 1
+    last = chain.law.count_steps(rows.time, rows.reward) - 1
     slot = jnp.arange(last.shape[0])[:, None]
     length = block_length(max_steps)
     exits, stays = chain.exit.T[:, None], chain.transition.sum(1).T[:, None]

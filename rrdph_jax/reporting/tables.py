@@ -40,10 +40,7 @@ def title(model: Any) -> str:
 def mean_rewards(estimate: "Estimate", logits: np.ndarray) -> np.ndarray:
     """The mean reward of a visit at these logits, in the data's own unit."""
     with np.errstate(divide="ignore"):
-        return (
-            estimate.family.layout.law.of(expit(logits), expit(-logits)).mean()
-            * estimate.reward_unit
-        )
+        return estimate.family.layout.law.at_predictor(logits).mean() * estimate.reward_unit
 
 
 def with_probabilities(estimate: "Estimate", table: pd.DataFrame, centre: str) -> pd.DataFrame:

@@ -2,15 +2,12 @@
 
 from typing import Any
 
-import jax.numpy as jnp
-import numpy as np
-
 from rrdph_jax.data.formulas.design import Design
-from rrdph_jax.distributions.checks import check_probabilities
 from rrdph_jax.distributions.dph import DPH
 from rrdph_jax.distributions.mdph import MDPH
 from rrdph_jax.distributions.rrdph import RRDPH
-from rrdph_jax.laws.stepwise import LAWS, RewardLaw
+from rrdph_jax.laws.base import RewardLaw
+from rrdph_jax.laws.registry import LAWS
 from rrdph_jax.models.family import Family
 from rrdph_jax.models.free_form import FreeFamily
 from rrdph_jax.models.iem import IEM, IEMFamily
@@ -32,9 +29,7 @@ def family_json(family: Family) -> dict[str, Any]:
     chain = {"initial": model.initial, "transition": model.transition, "exit": model.exit}
     if isinstance(model, RRDPH):
         law = model.reward_law
-        name = next(name for name, kind in LAWS.items() if isinstance(law, kind))
-        rewards = {"law": name, "prob": law.prob, "complement": law.complement}
-        return {"type": "RRDPH", **chain, **rewards}
+        return {"type": "RRDPH", **chain, "law": law.name, **law.parameters}
     if isinstance(model, MDPH):
         return {"type": "MDPH", **chain, "rewards": model.rewards}
     return {"type": "DPH", **chain}
@@ -58,9 +53,5 @@ def read_family(saved: Section) -> Family:
 
 
 def _read_law(saved: Section, d: int) -> RewardLaw:
-    prob, complement = saved.array("prob", d), saved.array("complement", d)
-    check_probabilities(complement, "complement")
-    if not np.allclose(prob + complement, 1, rtol=0, atol=1e-10):
-        saved.refuse("complement", "should be 1 less the reward probabilities")
-    law: Any = LAWS[saved.choice("law", tuple(LAWS))]
-    return law(prob).of(jnp.asarray(prob), jnp.asarray(complement))
+    law = LAWS[saved.choice("law", tuple(LAWS))]
+    return law.restored({name: saved.array(name, d) for name in law.parameter_names()})

@@ -3,15 +3,14 @@
 Costs are nanoseconds of a value and gradient on one CPU core. Only their ratios matter.
 """
 
-import enum
 from collections.abc import Sequence
 
 import numpy as np
 
 from rrdph_jax.errors import LimitError, ParameterError
-from rrdph_jax.recursions.chain import Layout, Rows
+from rrdph_jax.recursions.chain import Layout, Route, Rows
 from rrdph_jax.recursions.contour import Shape
-from rrdph_jax.recursions.grid import block_length, count_steps
+from rrdph_jax.recursions.grid import block_length
 from rrdph_jax.routes.sharing import share_contours
 
 ENGINES = ("auto", "grid", "contour")
@@ -37,14 +36,6 @@ _JOIN = 8.0  # one term of a row's sum after the strides
 _ROUTE = 1e6
 # The narrower grids that may be added beside the widest.
 _WIDTHS = 128, 32, 8
-
-
-class Route(enum.IntEnum):
-    """Where a row is computed first."""
-
-    GRID = 0
-    STRIDES = 1
-    CONTOUR = 2
 
 
 def round_up(n: int, least: int = 1) -> int:
@@ -129,8 +120,10 @@ def choose_routes(
     Rows below some reward go to the grid. Each chain's other rows take strides or contours.
     """
     check_engine(engine)
-    if engine == "contour" and not layout.law.repeats:
-        raise ParameterError("engine='contour' needs geometric rewards; use engine='auto'.")
+    if engine == "contour" and Route.CONTOUR not in layout.law.routes:
+        raise ParameterError(
+            f"The engine 'contour' needs geometric rewards, not {layout.law.name}; use 'auto'."
+        )
     lengths = [len(rows.time) for rows in datasets]
     offsets = np.cumsum([0] + [rows.chain.max(initial=0) + 1 for rows in datasets[:-1]])
     rows = Rows(*map(np.concatenate, zip(*datasets, strict=True)))
@@ -139,7 +132,7 @@ def choose_routes(
     check_limits(layout, max(lengths), time, reward)
 
     widths = [NARROW] if engine == "contour" else [reward + 1]
-    if layout.law.repeats and engine != "contour":
+    if Route.CONTOUR in layout.law.routes and engine != "contour":
         widths += [0] if engine == "grid" else [w for w in (NARROW, 4 * NARROW) if w <= reward]
     options = [_split(layout, rows, width, engine, share, len(datasets)) for width in widths]
     cost, routes = min(options, key=lambda option: option[0])
@@ -153,7 +146,7 @@ def bounded_width(layout: Layout, n_chains: int, n_rows: int, time: int, reward:
     check_limits(layout, n_rows, time, reward)
     corners = Rows(np.arange(n_chains), np.full(n_chains, time), np.full(n_chains, reward), True)
     whole = _grid_cost(layout, corners, 1)
-    if layout.law.repeats and reward >= NARROW:
+    if Route.CONTOUR in layout.law.routes and reward >= NARROW:
         contours = n_rows * SINGLE.nodes * (time / 2 * layout.n_states * _NODE_VISIT + _NODE)
         return reward + 1 if whole < contours + 5 * _ROUTE else NARROW
     if not np.isfinite(whole):
@@ -163,11 +156,7 @@ def bounded_width(layout: Layout, n_chains: int, n_rows: int, time: int, reward:
 
 def _too_large(layout: Layout, n_chains: int, time: int, reward: int) -> LimitError:
     size = float(time) * (reward + 1) * layout.n_states * 8 * n_chains
-    remedy = (
-        "Use engine='auto', or coarser rewards through reward_unit (--reward-unit)."
-        if layout.law.repeats
-        else "Count time in longer steps, and rewards too through reward_unit."
-    )
+    remedy = layout.law.size_advice.format(reward_unit="reward_unit (--reward-unit)")
     return LimitError(
         f"The grid is too large: {time:,} times x {reward + 1:,} rewards x {layout.n_states} "
         f"states x {n_chains:,} chains is {size / 1e9:,.1f} GB. {remedy}"
@@ -213,7 +202,7 @@ def _grid_cost(layout: Layout, rows: Rows, n_datasets: int) -> float:
     if not len(rows.time):
         return 0.0
     steps = np.zeros(rows.chain.max() + 1)
-    np.maximum.at(steps, rows.chain, count_steps(layout.law.repeats, rows.time, rows.reward))
+    np.maximum.at(steps, rows.chain, layout.law.count_steps(rows.time, rows.reward))
     length, width = grid_sizes(int(steps.max()), rows.reward.max())
     stored = length / block_length(length) + 5 * block_length(length)
     cost = steps.sum() * width * layout.n_states * _CELL

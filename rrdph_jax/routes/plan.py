@@ -14,9 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int
 
-from rrdph_jax.recursions.chain import Layout, Rows
+from rrdph_jax.recursions.chain import Layout, Route, Rows
 from rrdph_jax.recursions.contour import Contours, Shape
-from rrdph_jax.recursions.grid import count_steps
 from rrdph_jax.routes import costs
 from rrdph_jax.routes.costs import round_up
 from rrdph_jax.routes.sharing import share_contours
@@ -67,14 +66,14 @@ def make_plans(
     """
     routes = costs.choose_routes(layout, datasets, engine, share)
     n_rows = round_up(max(len(rows.time) for rows in datasets), least=16)
-    on = [[np.flatnonzero(r == route) for r in routes] for route in costs.Route]
+    on = [[np.flatnonzero(r == route) for r in routes] for route in Route]
     longest = round_up(max(rows.time.max(initial=1) for rows in datasets), least=32)
-    contours, shape = _contours(datasets, on[costs.Route.CONTOUR], n_rows, longest, share)
-    by_width = _by_width(layout, datasets, on[costs.Route.GRID])
+    contours, shape = _contours(datasets, on[Route.CONTOUR], n_rows, longest, share)
+    by_width = _by_width(layout, datasets, on[Route.GRID])
     return Plan(
         rows=stack([jax.tree.map(lambda x: pad(x, n_rows), rows) for rows in datasets]),
         grids=tuple(_grid(layout, datasets, chosen, n_rows) for chosen in by_width),
-        strides=_strides(layout, datasets, on[costs.Route.STRIDES], n_rows),
+        strides=_strides(layout, datasets, on[Route.STRIDES], n_rows),
         contours=contours,
         layout=layout,
         shape=shape,
@@ -86,7 +85,7 @@ def bounded_plan(layout: Layout, rows: Rows, shared: bool, max_time: int, max_re
     """A plan for traced rows, of which only bounds are known, and whether they share one chain."""
     n = len(rows.time)
     width = costs.bounded_width(layout, 1 if shared else n, n, max_time, max_reward)
-    sizes = count_steps(layout.law.repeats, max_time, width - 1), width
+    sizes = layout.law.count_steps(max_time, width - 1), width
     at_once = 1 if shared else min(n, costs.slots_at_once(layout, *sizes))
     places = jnp.arange(-(-n // at_once) * at_once).reshape(-1, at_once, n if shared else 1)
     member = jnp.where(rows.reward[places] < width, places, n)
@@ -131,7 +130,7 @@ def _grid(
     layout: Layout, datasets: Sequence[Rows], chosen: Sequence[np.ndarray], n_rows: int
 ) -> Slots:
     parts = _select(datasets, chosen)
-    steps = [count_steps(layout.law.repeats, rows.time, rows.reward) for rows in parts]
+    steps = [layout.law.count_steps(rows.time, rows.reward) for rows in parts]
     sizes = costs.grid_sizes(
         max(s.max(initial=1) for s in steps), max(rows.reward.max(initial=0) for rows in parts)
     )

@@ -94,7 +94,7 @@ def make_priors(setup: Setup, given: Mapping[Key, Any] | None) -> Priors:
     seen = data.weights * data.has_reward
     rate = seen @ np.asarray(data.reward) / (seen @ np.asarray(data.time)) if seen.any() else 0.5
     shares = np.bincount(setup.chain, data.weights)
-    centres = 0.0, 0.0, float(link.layout.law.logit_of_mean(np.array(rate)))
+    centres = 0.0, 0.0, float(link.layout.law.predictor_of_mean(np.array(rate)))
     blocks = setup.family.terms.items(), link.designs, (shares, shares, None), centres
     return tuple(_block(*block, given) for block in zip(*blocks, strict=True))
 

@@ -20,11 +20,10 @@ def outward(setup: Setup, theta: np.ndarray) -> list[np.ndarray]:
     if not isinstance(link, IEMLink):
         return []
     places, found = link.split(np.arange(len(theta))), []
-    for design, at in zip(link.designs, places, strict=True):
+    blocks = zip(link.designs, places, link.interiors(_OUTER), strict=True)
+    for design, at, (low, high) in blocks:
         logits, slopes = design @ theta[at], design @ setup.basis[at]
-        outer = np.abs(logits) > _OUTER
-        if design is link.reward and link.layout.law.repeats:
-            outer &= logits > 0  # a very negative one only means large rewards
+        outer = (logits < low) | (logits > high)
         pending = np.flatnonzero(outer & (np.abs(logits) < limit))[:_MOST_CANDIDATES]
         if not len(pending):
             continue

@@ -28,12 +28,18 @@ def check_possible(setup: Setup) -> None:
     if setup.data.time is None:
         return
     rows = outcome_rows(setup)
-    most = np.where(setup.family.layout.law.repeats & (rows.time > 0), rows.reward, rows.time)
+    most = np.where(rows.time > 0, setup.family.layout.law.largest_total(rows.time), 0)
     if (wrong := (rows.reward > most) & (setup.data.weights > 0)).any():
         raise DataError(
             f"The model cannot produce {setup.data.describe_rows(wrong)}: the reward is more than "
-            "so many visits can pay. A Bernoulli visit pays at most 1."
+            f"so many visits can pay.{_limit_of_a_visit(setup)}"
         )
+
+
+def _limit_of_a_visit(setup: Setup) -> str:
+    law = setup.family.layout.law
+    most = law.largest_total(1)
+    return f" A {law.__name__} visit pays at most {most}." if np.isfinite(most) else ""
 
 
 def explain_failure(search: Search, index: int, theta: np.ndarray) -> RRDPHError:

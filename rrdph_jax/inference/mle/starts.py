@@ -45,14 +45,14 @@ class Starts:
         """The start to use when there is only one."""
         means = np.full(self._d, self._rate)
         means[0] = self._first_rate
-        return self._theta(0.0, self._law.logit_of_mean(means), (0.0, 1.0, 1.0))
+        return self._theta(0.0, self._law.predictor_of_mean(means), (0.0, 1.0, 1.0))
 
     def random(self) -> np.ndarray:
         """Another start."""
         rng, d = self._rng, self._d
-        logits = self._law.logit_of_mean(np.array(self._rate)) + rng.normal(0, 0.8, d)
+        logits = self._law.predictor_of_mean(np.array(self._rate)) + rng.normal(0, 0.8, d)
         if rng.random() < 0.5:
-            logits[0] = self._law.logit_of_mean(np.array(self._first_rate))
+            logits[0] = self._law.predictor_of_mean(np.array(self._first_rate))
         # Many optima have states that emit next to nothing, and no small step leads there.
         quiet = rng.random(d) < rng.choice([0.0, 0.25, 0.5])
         quiet[0] &= rng.random() < 0.25
@@ -70,7 +70,7 @@ class Starts:
         if not self._link.separate[2] or self._link.reward.shape[1] == 1:
             return
         *moves, logits = self._link.split(theta)
-        usual, quiet = self._law.logit_of_mean(np.array(self._rate)), self._quiet()
+        usual, quiet = self._law.predictor_of_mean(np.array(self._rate)), self._quiet()
         sign = np.sign(quiet - usual)
         logits = np.where(sign * logits > sign * quiet, quiet, logits)
         options = []
@@ -84,7 +84,7 @@ class Starts:
             yield self._setup.family.values(np.concatenate([*moves, option]), self._setup.held)
 
     def _quiet(self) -> np.ndarray:
-        return self._law.logit_of_mean(np.array(min(self._rate / 30, 1.0)))
+        return self._law.predictor_of_mean(np.array(min(self._rate / 30, 1.0)))
 
     def _theta(
         self, up: float, rewards: np.ndarray, pulls: tuple[float, float, float]

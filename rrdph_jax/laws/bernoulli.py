@@ -1,0 +1,149 @@
+"""Bernoulli rewards: a visit is one step, which pays a unit or does not."""
+
+import math
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+
+from rrdph_jax.errors import ParameterError
+from rrdph_jax.laws.stepwise import StepLaw
+from rrdph_jax.recursions.chain import Nodes, Route
+
+
+class Bernoulli(StepLaw):
+    """A reward of 1 with probability p, and of 0 otherwise.
+
+    >>> rr.Bernoulli([0.5, 0.25]).variance().tolist()
+    [0.25, 0.1875]
+    """
+
+    name: ClassVar[str] = "bernoulli"
+    routes: ClassVar[tuple[Route, ...]] = (Route.GRID,)
+    silent_prob: ClassVar[float] = 0.0
+
+    def __init__(self, p: ArrayLike | None = None, *, logits: ArrayLike | None = None) -> None:
+        self.prob, self.complement = self._checked("p", p, logits)
+
+    @staticmethod
+    def _check_range(prob: np.ndarray) -> None:
+        if not np.all((prob >= 0) & (prob <= 1)):
+            raise ParameterError(f"Bernoulli expected p in [0, 1], got {prob}.")
+
+    @property
+    def p(self) -> Float[Array, "..."]:
+        """The probability that a visit pays."""
+        return self.prob
+
+    def steps(self) -> tuple[Array, Array]:
+        return self.complement, self.prob
+
+    def mean(self) -> Float[Array, "..."]:
+        return self.prob
+
+    def variance(self) -> Float[Array, "..."]:
+        return self.prob * self.complement
+
+    def pgf(self, z: ArrayLike) -> Array:
+        return self.complement + self.prob * z
+
+    def sample_totals(self, key: PRNGKeyArray, visits: Int[Array, "..."]) -> Int[Array, "..."]:
+        return jax.random.binomial(key, visits.astype(float), self.prob).astype(int)
+
+    def draw_totals(self, rng: np.random.Generator, visits: np.ndarray) -> np.ndarray:
+        return rng.binomial(visits, np.asarray(self.prob))
+
+    def expand(self, initial: Array, transition: Array, exit: Array) -> tuple[Array, Array, Array]:
+        outcome = jnp.concatenate([self.complement, self.prob])
+        return (
+            jnp.tile(initial, 2) * outcome,
+            jnp.tile(transition, (2, 2)) * outcome,
+            jnp.tile(exit, 2),
+        )
+
+    @staticmethod
+    def largest_total(time: ArrayLike) -> ArrayLike:
+        return time
+
+    @staticmethod
+    def predictor_of_mean(mean: np.ndarray) -> np.ndarray:
+        mean = np.clip(mean, 1e-4, 1 - 1e-4)
+        return np.log(mean / (1 - mean))
+
+    @staticmethod
+    def interior(limit: float) -> tuple[float, float]:
+        return -limit, limit
+
+    # The grid and the exact route.
+
+    @staticmethod
+    def count_steps(time: ArrayLike, reward: ArrayLike) -> ArrayLike:
+        return time
+
+    @staticmethod
+    def split_paid(paid: Array) -> tuple[Array | float, Array | float]:
+        return paid, 0.0
+
+    # The contour.
+
+    def tilted_pgf(self, log_radius: Array, zeta: Array | float) -> Array:
+        return self.pgf(jnp.exp(log_radius) * (1 + zeta))
+
+    def saddle_range(self, time: Array, reward: Array) -> tuple[Array, Array]:
+        """The coordinate is log r, which the tilt adds to every logit."""
+        target = jnp.log((reward + 0.5) / (jnp.maximum(time - reward, 0) + 0.5))
+        logits = jnp.clip(self.logits, -50, 50)
+        return target - logits.max(0) - 1, target - logits.min(0) + 1
+
+    def log_radius(self, coordinate: Array, reward: Array) -> Array:
+        return coordinate
+
+    def nodes(
+        self,
+        coordinate: Array,
+        curvature: Array,
+        *,
+        time: Array,
+        reward: Array,
+        least_reward: Array,
+        count: int,
+        careful: bool,
+    ) -> Nodes:
+        """The upper half of a circle. G is a polynomial, so enough nodes make the rule exact."""
+        angle = np.broadcast_to(np.linspace(0, math.pi, count), (len(time), count))
+        weight = np.where((angle == 0) | (angle == math.pi), 0.5, 1.0) / (count - 1)
+        parts = np.expm1(1j * angle), 1j * angle, weight + 0j
+        zeta, log, weights = map(jnp.asarray, parts)
+        return Nodes(zeta, log, weights, jnp.maximum(time, reward) < 2 * (count - 1))
+
+    @staticmethod
+    def careful_nodes(max_time: int) -> int:
+        return max_time // 2 + 2
+
+    # Residuals and the hidden path.
+
+    def pgf_of_log(self, log_z: np.ndarray) -> np.ndarray:
+        return self.complement[:, None] + self.prob[:, None] * np.exp(log_z[..., None])
+
+    def tilt_range(self, reward: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The coordinate is the tilt itself."""
+        return np.full(len(reward), -60.0), np.full(len(reward), 60.0)
+
+    def tilt_at(self, coordinate: np.ndarray) -> np.ndarray:
+        return coordinate
+
+    @staticmethod
+    def circle_nodes(time: np.ndarray, reward: np.ndarray) -> np.ndarray:
+        # Totals need not be smooth, so they get the whole circle.
+        return np.minimum(reward, time + 1) + 2
+
+    @staticmethod
+    def highest_probability(time: np.ndarray, reward: np.ndarray) -> float:
+        return 1.0
+
+    def add_visit(self, log_totals: np.ndarray) -> np.ndarray:
+        log_plain, log_paying = (x.T for x in self.log_steps())
+        one_less = np.pad(log_totals[:, :-1], ((0, 0), (1, 0)), constant_values=-np.inf)
+        return np.logaddexp(log_totals + log_plain, one_less + log_paying)

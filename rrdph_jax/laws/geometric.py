@@ -1,0 +1,182 @@
+"""Geometric rewards: a visit pays one unit after another, until a step that does not."""
+
+import math
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+
+from rrdph_jax.errors import ParameterError
+from rrdph_jax.laws.poisson_draws import poisson
+from rrdph_jax.laws.stepwise import StepLaw
+from rrdph_jax.recursions.chain import Nodes, Route, log_pair
+
+# Stands for the log of the pole of a state that pays nothing, which has none.
+_FARTHEST_POLE = 690.0
+
+
+class Geometric(StepLaw):
+    """P(k) = q (1 - q)^k for k >= 0, so that a state with q = 1 emits nothing.
+
+    >>> rr.Geometric([0.5, 0.2]).mean().tolist()
+    [1.0, 4.0]
+    """
+
+    name: ClassVar[str] = "geometric"
+    size_advice: ClassVar[str] = "Use the engine 'auto', or coarser rewards through {reward_unit}."
+    routes: ClassVar[tuple[Route, ...]] = Route.GRID, Route.STRIDES, Route.CONTOUR
+    silent_prob: ClassVar[float] = 1.0
+
+    def __init__(self, q: ArrayLike | None = None, *, logits: ArrayLike | None = None) -> None:
+        self.prob, self.complement = self._checked("q", q, logits)
+
+    @staticmethod
+    def _check_range(prob: np.ndarray) -> None:
+        if not np.all((prob > 0) & (prob <= 1)):
+            raise ParameterError(f"Geometric expected q in (0, 1], got {prob}.")
+
+    @property
+    def q(self) -> Float[Array, "..."]:
+        """The probability that ends a visit's reward."""
+        return self.prob
+
+    def steps(self) -> tuple[Array, Array]:
+        return self.prob, self.complement
+
+    def mean(self) -> Float[Array, "..."]:
+        return self.complement / self.prob
+
+    def variance(self) -> Float[Array, "..."]:
+        return self.complement / self.prob**2
+
+    def pgf(self, z: ArrayLike) -> Array:
+        converges = self.complement * (jnp.abs(z) - 1) < self.prob
+        gap = jnp.where(converges, self.prob + self.complement * (1 - z), 1.0)
+        return jnp.where(converges, self.prob / gap, jnp.nan)
+
+    def sample_totals(self, key: PRNGKeyArray, visits: Int[Array, "..."]) -> Int[Array, "..."]:
+        gamma_key, poisson_key = jax.random.split(key)
+        rate = jax.random.gamma(gamma_key, jnp.maximum(visits, 1).astype(float)) * self.mean()
+        return poisson(poisson_key, jnp.where(visits > 0, rate, 0.0))
+
+    def draw_totals(self, rng: np.random.Generator, visits: np.ndarray) -> np.ndarray:
+        rate = rng.gamma(visits) * np.asarray(self.complement) / np.asarray(self.prob)
+        if not np.all(rate < 2.0**53):
+            raise ParameterError("These parameters give rewards too large to count.")
+        return rng.poisson(rate)
+
+    def expand(self, initial: Array, transition: Array, exit: Array) -> tuple[Array, Array, Array]:
+        half = jnp.hstack([self.prob[:, None] * transition, jnp.diag(self.complement)])
+        start = jnp.concatenate([initial, jnp.zeros_like(initial)])
+        return start, jnp.vstack([half, half]), jnp.tile(self.prob * exit, 2)
+
+    @staticmethod
+    def predictor_of_mean(mean: np.ndarray) -> np.ndarray:
+        return -np.log(np.maximum(mean, 1e-4))
+
+    @staticmethod
+    def interior(limit: float) -> tuple[float, float]:
+        # A very negative logit only means large rewards.
+        return -np.inf, limit
+
+    # The grid and the exact route.
+
+    @staticmethod
+    def count_steps(time: ArrayLike, reward: ArrayLike) -> ArrayLike:
+        return time + reward
+
+    @staticmethod
+    def split_paid(paid: Array) -> tuple[Array | float, Array | float]:
+        return 0.0, paid
+
+    # The contour.
+
+    def tilted_pgf(self, log_radius: Array, zeta: Array | float) -> Array:
+        radius, fixed = jnp.exp(log_radius), lax.stop_gradient(self)
+        # 1 - complement * radius, to full precision and with its derivative.
+        gap = -jnp.expm1(log_pair(fixed.prob, fixed.complement)[1] + log_radius)
+        gap -= (self.complement - fixed.complement) * radius
+        return self.prob / (gap - self.complement * radius * zeta)
+
+    def saddle_range(self, time: Array, reward: Array) -> tuple[Array, Array]:
+        """The coordinate is log g, where g is the distance in log z to the first pole."""
+        reward = jnp.maximum(reward, 1.0)
+        nearest = jnp.minimum(2 / (reward + 1), jnp.log1p(2 / reward))
+        return jnp.log(nearest), jnp.log(jnp.log1p((time + 2) / reward))
+
+    def log_radius(self, coordinate: Array, reward: Array) -> Array:
+        pole = -log_pair(self.prob, self.complement, -300.0)[1].max(0)
+        # P(reward = 0) is G(0), and a radius of exp(-60) is as good as 0.
+        return jnp.where(reward > 0, pole - jnp.exp(coordinate), -60.0)
+
+    def nodes(
+        self,
+        coordinate: Array,
+        curvature: Array,
+        *,
+        time: Array,
+        reward: Array,
+        least_reward: Array,
+        count: int,
+        careful: bool,
+    ) -> Nodes:
+        """The trapezoid rule on the upper half of a hyperbola that opens around the poles."""
+        gap, zero = jnp.exp(coordinate), (reward == 0)[:, None]
+        deviation = jnp.sqrt(jnp.maximum(curvature / gap**2, reward * (1 + reward / time)))
+        # These constants left the fewest rows failing their check, over random chains and data.
+        angle = 0.2 + 0.29 / (1 + time / 200) + 0.5 / time
+        # A long path's integrand swells near the other states' poles, so steeper is safer.
+        angle = 0.25 / jnp.sqrt(1 + time / 150) if careful else angle
+        scale = jnp.minimum(5 / deviation, 1.6 * jnp.expm1(gap))
+        decayed = jnp.expm1(30 / jnp.maximum(least_reward, 1)) / (scale * jnp.sin(angle))
+        spacing = (jnp.arcsinh(jnp.maximum(6, decayed)) / (count - 1))[:, None]
+        grow = jnp.exp(spacing * jnp.arange(count))
+        cosh, sinh = (grow + 1 / grow) / 2, (grow - 1 / grow) / 2
+        across, up = (scale * jnp.sin(angle))[:, None], (scale * jnp.cos(angle))[:, None]
+        real, imag = (jnp.where(zero, 0.0, x) for x in (across * (cosh - 1), up * sinh))
+        log = lax.complex(jnp.log1p(real * (2 + real) + imag**2) / 2, jnp.arctan2(imag, 1 + real))
+        zeta = lax.complex(real, imag)
+        weight = lax.complex(up * cosh, -across * sinh) / (1 + zeta) * (spacing / math.pi)
+        weight *= np.where(np.arange(count) == 0, 0.5, 1.0)
+        return Nodes(zeta, log, jnp.where(zero, 1 / count, weight), zero[:, 0])
+
+    @staticmethod
+    def careful_nodes(max_time: int) -> int:
+        # A steeper hyperbola needs more, until their history would take gigabytes.
+        return 256 if max_time <= 768 or max_time > 24_576 else 512 if max_time <= 3072 else 1024
+
+    # Residuals and the hidden path.
+
+    def _log_poles(self) -> np.ndarray:
+        return np.minimum(-self.log_steps()[1], _FARTHEST_POLE)
+
+    def _first_pole(self) -> np.ndarray:
+        return np.minimum(self._log_poles().min(1), 40.0)
+
+    def pgf_of_log(self, log_z: np.ndarray) -> np.ndarray:
+        return self.prob[:, None] / -np.expm1(log_z[..., None] - self._log_poles()[:, None])
+
+    def tilt_range(self, reward: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The coordinate is minus the log of the distance to the first pole."""
+        return -np.log(self._first_pole() + 60), np.log(2 * (reward + 1.0))
+
+    def tilt_at(self, coordinate: np.ndarray) -> np.ndarray:
+        return self._first_pole() - np.exp(-coordinate)
+
+    @staticmethod
+    def circle_nodes(time: np.ndarray, reward: np.ndarray) -> np.ndarray:
+        # Totals spread by at least 1 / sqrt(time) of their mean, so few nodes do.
+        return np.minimum(reward + 2, 32 + 3 * np.sqrt(time))
+
+    @staticmethod
+    def highest_probability(time: np.ndarray, reward: np.ndarray) -> np.ndarray:
+        return np.minimum(np.sqrt(time) / (reward + 1), 1)
+
+    def add_visit(self, log_totals: np.ndarray) -> np.ndarray:
+        log_plain, log_paying = (x.T for x in self.log_steps())
+        ramp = np.nan_to_num(log_paying, neginf=0) * np.arange(log_totals.shape[1])
+        paid = ramp + np.logaddexp.accumulate(log_totals - ramp, axis=1)
+        return log_plain + np.where(np.isfinite(log_paying), paid, log_totals)

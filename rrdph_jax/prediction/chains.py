@@ -1,0 +1,46 @@
+"""Many chains as NumPy arrays, and their powers."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rrdph_jax.laws.stepwise import StepLaw
+
+
+class Chains(NamedTuple):
+    """Chains along the first axis of every array, the law's included."""
+
+    initial: np.ndarray
+    transition: np.ndarray
+    exit: np.ndarray
+    law: StepLaw
+
+    def take(self, chosen: ArrayLike) -> "Chains":
+        """The chains at these positions, or under this mask."""
+        return jax.tree.map(lambda x: x[chosen], self)
+
+
+def advance(
+    vector: np.ndarray, matrix: np.ndarray, steps: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """vector @ matrix^steps as (v, s), meaning v exp(s). `steps` runs along the first axis."""
+    vector, left = np.array(vector, matrix.dtype)[..., None, :], steps
+    scale, grown = np.zeros(vector.shape[:-2]), np.zeros(vector.shape[:-2])
+    live = np.arange(len(steps))
+    while len(live):
+        odd = left % 2 == 1
+        vector[live[odd]], size = _scaled(vector[live[odd]] @ matrix[odd])
+        scale[live[odd]] += size + grown[odd]
+        more = left > 1
+        live, left, matrix = live[more], left[more] // 2, matrix[more]
+        matrix, size = _scaled(matrix @ matrix)
+        grown = 2 * grown[more] + size
+    return vector[..., 0, :], scale
+
+
+def _scaled(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    size = np.maximum(np.abs(matrices.view(float)).max((-2, -1), initial=0), 1e-300)
+    matrices *= (1 / size)[..., None, None]
+    return matrices, np.log(size)
