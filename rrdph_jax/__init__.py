@@ -55,7 +55,7 @@ _MODULES = {
     "diagnostics.residuals": ["quantile_residuals"],
     "results.posterior": ["Posterior"],
     "fitting.posterior": ["sample_posterior"],
-    "results.storage": ["load"],
+    "results.loading": ["load"],
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}
 __all__ = sorted(_HOMES)

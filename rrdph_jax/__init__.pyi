@@ -43,7 +43,7 @@ from rrdph_jax.reporting.plots import plot_rewards as plot_rewards
 from rrdph_jax.reporting.plots import plot_survival as plot_survival
 from rrdph_jax.results.batch import Batch as Batch
 from rrdph_jax.results.fit import Fit as Fit
+from rrdph_jax.results.loading import load as load
 from rrdph_jax.results.posterior import Posterior as Posterior
-from rrdph_jax.results.storage import load as load
 
 __version__: str

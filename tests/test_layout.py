@@ -64,7 +64,6 @@ def test_every_form_of_import_is_seen():
     assert imported_by(source) == {"errors", "routes.costs", "models.iem"}
 
 
-@pytest.mark.xfail(reason="prediction and reporting still take a Fit")
 def test_imports_point_downward():
     def layer(module):
         return LAYERS.index(module.split(".")[0])
@@ -73,7 +72,6 @@ def test_imports_point_downward():
     assert not upward
 
 
-@pytest.mark.xfail(reason="prediction and reporting still take a Fit")
 @pytest.mark.parametrize("depth", [1, 2, 3])
 def test_there_is_no_circle(depth):
     """At depth 1 the nodes are folders, at 2 subfolders and files, and at 3 all files."""

@@ -66,7 +66,7 @@ def test_rewards_are_compared_given_the_time_and_in_the_own_unit(small_fit, n):
     np.testing.assert_allclose(fitted, expected, atol=1e-6 if n < 300 else 3e-3)
 
 
-def test_levels_with_and_without_intervals(small_fit):
+def test_levels_with_and_without_intervals(small_fit, monkeypatch):
     ax = plots.plot_levels(small_fit, ax=new_axes())
     design = np.array([[1, 1], [1, 2], [1, 3]])
     logits = design @ small_fit.params["reward"]
@@ -75,11 +75,11 @@ def test_levels_with_and_without_intervals(small_fit):
     ends = np.array(ax.collections[0].get_segments())[..., 1]
     np.testing.assert_allclose(ends, np.exp(np.outer(errors, [-1.96, 1.96]).T - logits).T, 1e-4)
 
-    edge, levels = dataclasses.replace(small_fit), small_fit.levels()
+    levels = small_fit.levels()
     levels.loc[3, ["mean_reward", "mean_reward_lower", "mean_reward_upper"]] = 0, np.nan, np.nan
     levels.loc[2, "mean_reward_upper"] = np.inf
-    edge.levels = lambda level: levels
-    ax = plots.plot_levels(edge, ax=new_axes())
+    monkeypatch.setattr(plots.tables, "levels", lambda estimate, level: levels)
+    ax = plots.plot_levels(small_fit, ax=new_axes())
     assert [line.get_xdata().tolist() for line in ax.lines] == [[1, 2], [3], [2]]
     assert ax.get_ylim()[1] < 1000
 

@@ -4,10 +4,10 @@ import numpy as np
 
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.prediction.chains import Chains
+from rrdph_jax.prediction.fitted import FittedModel
 from rrdph_jax.prediction.outlook import survival
 from rrdph_jax.prediction.reward_tails import Given
 from rrdph_jax.prediction.subjects import evenly, fitted_chains
-from rrdph_jax.results.estimate import Estimate
 
 Curve = tuple[np.ndarray, np.ndarray]
 
@@ -39,7 +39,7 @@ def observed_rewards(rows: Observations) -> Curve:
     return rewards, np.cumsum(np.bincount(place, rows.weights)) / rows.n_obs
 
 
-def fitted_rewards(estimate: Estimate, rows: Observations) -> Curve:
+def fitted_rewards(estimate: FittedModel, rows: Observations) -> Curve:
     """P(reward <= r) given each row's covariates, time and event, averaged over the rows."""
     rewards = _reward_grid(*observed_rewards(rows))
     chains, chain = fitted_chains(estimate, rows)

@@ -11,15 +11,15 @@ from rrdph_jax.arguments import checked_count
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.errors import FitWarning
 from rrdph_jax.prediction.chains import Chains, advance
+from rrdph_jax.prediction.fitted import FittedModel
 from rrdph_jax.prediction.reward_tails import Given
 from rrdph_jax.prediction.subjects import fitted_chains, has_rewards, timed_rows
-from rrdph_jax.results.estimate import Estimate
 
 # An error of this share of a tail's probability moves a residual by about 0.01 at most.
 _TOLERANCE = 0.01
 
 
-def quantile_residuals(estimate: Estimate, data: Any = None, *, seed: int = 0) -> pd.DataFrame:
+def quantile_residuals(estimate: FittedModel, data: Any = None, *, seed: int = 0) -> pd.DataFrame:
     """Residuals that are independent and standard normal if the model is true.
 
     `time` places a row's time in its fitted distribution; for a censored row it is drawn from the
@@ -38,7 +38,7 @@ def quantile_residuals(estimate: Estimate, data: Any = None, *, seed: int = 0) -
 
 
 def residual_table(
-    estimate: Estimate, rows: Observations, seed: int
+    estimate: FittedModel, rows: Observations, seed: int
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """The residuals, and the rows for which they are only bounds or do not exist."""
     shares = np.random.default_rng(checked_count(seed, "seed")).random((2, len(rows)))

@@ -14,24 +14,24 @@ from rrdph_jax.data.observations import Observations
 from rrdph_jax.errors import DataError, FitWarning, LimitError, ParameterError
 from rrdph_jax.models.simulate import covariate_table
 from rrdph_jax.prediction import outlook
+from rrdph_jax.prediction.fitted import FittedModel, PosteriorRecord
 from rrdph_jax.prediction.intervals import POSTERIOR_DRAWS, Band, band
 from rrdph_jax.prediction.last_state import Histories
-from rrdph_jax.prediction.subjects import Fitted, models_rewards, require_time, running_rows
-from rrdph_jax.results.estimate import Estimate
+from rrdph_jax.prediction.subjects import RowChains, models_rewards, require_time, running_rows
 
 _EXPECTED = "expected_time", "expected_reward"
 _MOST_VALUES = 2e8
 
 
 def predict(
-    estimate: Estimate, rows: Any, quantiles: Sequence[float], level: float | None
+    estimate: FittedModel, rows: Any, quantiles: Sequence[float], level: float | None
 ) -> pd.DataFrame:
     """See `Estimate.predict`."""
     shares = np.atleast_1d(np.asarray(real_array(quantiles, "quantiles"), float))
     if shares.ndim != 1 or not np.all((shares > 0) & (shares < 1)):
         raise ParameterError(f"quantiles: expected numbers between 0 and 1, got {quantiles!r}")
     frame, complete = _covariates(estimate, rows)
-    fitted, units = Fitted.of(estimate, frame[complete]), _units(estimate)
+    fitted, units = RowChains.of(estimate, frame[complete]), _units(estimate)
 
     def expected(theta: np.ndarray) -> np.ndarray:
         chains = fitted.at(theta)
@@ -49,11 +49,11 @@ def predict(
 
 
 def predict_survival(
-    estimate: Estimate, rows: Any, times: Any, level: float | None
+    estimate: FittedModel, rows: Any, times: Any, level: float | None
 ) -> pd.DataFrame:
     """See `Estimate.predict_survival`."""
     frame, complete = _covariates(estimate, rows)
-    fitted = Fitted.of(estimate, frame[complete])
+    fitted = RowChains.of(estimate, frame[complete])
     if times is None:
         longest = np.max(outlook.quantiles(fitted.at(estimate.theta), np.array([0.99]))[:, 0])
         times = np.linspace(0, min(longest, 1e15), int(min(longest, 500)) + 1).round()
@@ -76,12 +76,12 @@ def predict_survival(
 
 
 def predict_remaining(
-    estimate: Estimate, data: Any, horizon: int | None, level: float | None
+    estimate: FittedModel, data: Any, horizon: int | None, level: float | None
 ) -> pd.DataFrame:
     """See `Estimate.predict_remaining`."""
     steps = None if horizon is None else checked_count(horizon, "horizon", least=1)
     rows, index, places = running_rows(estimate, data)
-    fitted, units = Fitted.of(estimate, rows.covariates), _units(estimate)
+    fitted, units = RowChains.of(estimate, rows.covariates), _units(estimate)
     histories = Histories(estimate.family.layout, fitted.chain, rows)
     names = [*_EXPECTED, "end_probability"][: 2 + (steps is not None)]
     is_probability = np.arange(len(names)) == 2
@@ -110,7 +110,7 @@ def warn_of_impossible(rows: Observations, failed: np.ndarray) -> None:
         )
 
 
-def _covariates(estimate: Estimate, rows: Any) -> tuple[pd.DataFrame, np.ndarray]:
+def _covariates(estimate: FittedModel, rows: Any) -> tuple[pd.DataFrame, np.ndarray]:
     """The table of covariates, and which of its rows have all that the model uses."""
     require_time(estimate)
     variables = estimate.family.variables
@@ -129,12 +129,16 @@ def _covariates(estimate: Estimate, rows: Any) -> tuple[pd.DataFrame, np.ndarray
     return frame, complete
 
 
-def _units(estimate: Estimate) -> np.ndarray:
+def _units(estimate: FittedModel) -> np.ndarray:
     return np.array([1.0, estimate.reward_unit if models_rewards(estimate) else np.nan])
 
 
-def _band(estimate: Estimate, quantity: Any, level: float | None, kinds: Any, size: int) -> Band:
-    if level is not None and hasattr(estimate, "draws") and size * POSTERIOR_DRAWS > _MOST_VALUES:
+def _band(estimate: FittedModel, quantity: Any, level: float | None, kinds: Any, size: int) -> Band:
+    if (
+        level is not None
+        and isinstance(estimate, PosteriorRecord)
+        and size * POSTERIOR_DRAWS > _MOST_VALUES
+    ):
         raise LimitError(
             f"{size:,} values for each of {POSTERIOR_DRAWS} draws are too many. Predict fewer rows "
             "at a time, or pass level=None."

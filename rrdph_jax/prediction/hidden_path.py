@@ -9,18 +9,18 @@ from scipy.special import expit
 from rrdph_jax.errors import LimitError, ParameterError
 from rrdph_jax.models.iem import IEMLink
 from rrdph_jax.prediction import outlook
+from rrdph_jax.prediction.fitted import FittedModel
 from rrdph_jax.prediction.forecasts import warn_of_impossible
 from rrdph_jax.prediction.last_state import Histories
 from rrdph_jax.prediction.reward_tails import Given
 from rrdph_jax.prediction.smoothing import smooth
-from rrdph_jax.prediction.subjects import Fitted, counted_rewards, fitted_chains, timed_rows
+from rrdph_jax.prediction.subjects import RowChains, counted_rewards, fitted_chains, timed_rows
 from rrdph_jax.recursions.chain import Rows
-from rrdph_jax.results.estimate import Estimate
 from rrdph_jax.routes.costs import MAX_BYTES
 from rrdph_jax.routes.sharing import label
 
 
-def state_probabilities(estimate: Estimate, data: Any) -> pd.DataFrame:
+def state_probabilities(estimate: FittedModel, data: Any) -> pd.DataFrame:
     """See `Estimate.state_probabilities`."""
     rows, layout = timed_rows(estimate, data), estimate.family.layout
     rows = rows.take(np.asarray(rows.time) > 0)
@@ -44,10 +44,10 @@ def state_probabilities(estimate: Estimate, data: Any) -> pd.DataFrame:
     return pd.DataFrame(values, index, [f"state {j + 1}" for j in range(layout.n_states)])
 
 
-def exit_probabilities(estimate: Estimate, data: Any) -> pd.DataFrame:
+def exit_probabilities(estimate: FittedModel, data: Any) -> pd.DataFrame:
     """See `Estimate.exit_probabilities`."""
     rows = timed_rows(estimate, data)
-    fitted = Fitted.of(estimate, rows.covariates)
+    fitted = RowChains.of(estimate, rows.covariates)
     if not isinstance(link := fitted.link, IEMLink):
         raise ParameterError("Only an IEM has a bottom and a top to leave at.")
     chains, d = fitted.at(estimate.theta), link.layout.n_states

@@ -4,10 +4,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import expit, logit
+from scipy.special import expit, logit, ndtri
 
+from rrdph_jax.errors import ParameterError
+from rrdph_jax.prediction.fitted import FittedModel, PosteriorRecord
 from rrdph_jax.progress import Progress
-from rrdph_jax.reporting.tables import check_level
 
 Quantity = Callable[[np.ndarray], np.ndarray]
 
@@ -15,6 +16,13 @@ POSTERIOR_DRAWS = 400
 _STEP = 1e-3
 # A quantity has no interval if a logit that has no error moves its log or logit by this much.
 _DEPENDENT = 0.01
+
+
+def check_level(level: float) -> float:
+    """The normal quantile of a two-sided interval with this coverage."""
+    if not 0 < level < 1:
+        raise ParameterError(f"level: expected a coverage between 0 and 1, got {level!r}")
+    return float(ndtri((1 + level) / 2))
 
 
 class Band(NamedTuple):
@@ -29,7 +37,9 @@ class Band(NamedTuple):
         return {name + end: x[at] for end, x in zip(("", "_lower", "_upper"), self, strict=True)}
 
 
-def band(estimate: Any, quantity: Quantity, level: float | None, is_probability: Any) -> Band:
+def band(
+    estimate: FittedModel, quantity: Quantity, level: float | None, is_probability: Any
+) -> Band:
     """quantity(theta) at the estimate, with intervals unless `level` is None.
 
     A fit's are from the delta method, on the logit of a probability and the log of anything else.
@@ -38,7 +48,7 @@ def band(estimate: Any, quantity: Quantity, level: float | None, is_probability:
     value = quantity(estimate.theta)
     if level is None:
         return Band(value, value * np.nan, value * np.nan)
-    if hasattr(estimate, "draws"):
+    if isinstance(estimate, PosteriorRecord):
         thetas = estimate.theta_draws(POSTERIOR_DRAWS)
         values: list[np.ndarray] = []
         with Progress(None) as say:

@@ -14,13 +14,13 @@ from rrdph_jax.errors import DataError, ParameterError
 from rrdph_jax.models.setup import usable_rows
 from rrdph_jax.models.simulate import covariate_table
 from rrdph_jax.prediction.chains import Chains
+from rrdph_jax.prediction.fitted import FittedModel
 from rrdph_jax.recursions.chain import Chain, Layout
-from rrdph_jax.results.estimate import Estimate
 
 _MOST_SUBJECTS = 20_000
 
 
-def rows_of(estimate: Estimate, data: Any) -> Observations:
+def rows_of(estimate: FittedModel, data: Any) -> Observations:
     """The usable rows of `data`, read as the estimate's own were; by default those themselves."""
     if data is None:
         if estimate.data is None:
@@ -36,24 +36,24 @@ def rows_of(estimate: Estimate, data: Any) -> Observations:
     return usable_rows(estimate.family, data)
 
 
-def _read(estimate: Estimate, source: Any, columns: dict[str, Any]) -> Observations:
+def _read(estimate: FittedModel, source: Any, columns: dict[str, Any]) -> Observations:
     unit = estimate.reward_unit if columns["reward"] is not None else None
     return read_observations(source, **columns, reward_unit=unit)
 
 
-def require_time(estimate: Estimate) -> None:
+def require_time(estimate: FittedModel) -> None:
     """Refuse an MDPH."""
     if estimate.columns["time"] is None:
         raise ParameterError("This needs a model of times, and an MDPH has none.")
 
 
-def timed_rows(estimate: Estimate, data: Any) -> Observations:
+def timed_rows(estimate: FittedModel, data: Any) -> Observations:
     """Like `rows_of`, for work that needs a time."""
     require_time(estimate)
     return _timed(estimate, rows_of(estimate, data))
 
 
-def _timed(estimate: Estimate, rows: Observations) -> Observations:
+def _timed(estimate: FittedModel, rows: Observations) -> Observations:
     if rows.time is None or (has_rewards(estimate, rows) and rows.has_several_rewards):
         raise DataError("This model needs a time column, and at most one reward column.")
     if "reward" in estimate.family.terms:
@@ -61,7 +61,7 @@ def _timed(estimate: Estimate, rows: Observations) -> Observations:
     return dataclasses.replace(rows, reward=None, has_reward=np.zeros(len(rows), bool))
 
 
-def running_rows(estimate: Estimate, data: Any) -> tuple[Observations, pd.Index, np.ndarray]:
+def running_rows(estimate: FittedModel, data: Any) -> tuple[Observations, pd.Index, np.ndarray]:
     """The usable rows, the labels of all that were given, and the places of the usable ones.
 
     Without an event column, all are still running. Time 0 is a subject that has just begun.
@@ -94,12 +94,12 @@ def running_rows(estimate: Estimate, data: Any) -> tuple[Observations, pd.Index,
     return rows, index, places
 
 
-def models_rewards(estimate: Estimate) -> bool:
+def models_rewards(estimate: FittedModel) -> bool:
     """Whether the model has random rewards, and its data had a column of them."""
     return "reward" in estimate.family.terms and estimate.columns["reward"] is not None
 
 
-def has_rewards(estimate: Estimate, rows: Observations) -> bool:
+def has_rewards(estimate: FittedModel, rows: Observations) -> bool:
     """Whether the model has random rewards, and some row shows one."""
     return "reward" in estimate.family.terms and bool(rows.weights[rows.has_reward].any())
 
@@ -122,14 +122,14 @@ def counted_rewards(layout: Layout, rows: Observations) -> tuple[np.ndarray, np.
     return layout.law.capped(time, reward), rows.has_reward
 
 
-class Fitted(NamedTuple):
+class RowChains(NamedTuple):
     """The distinct chains of some rows of covariates, and each row's position among them."""
 
     link: Any
     chain: np.ndarray
 
     @classmethod
-    def of(cls, estimate: Estimate, frame: pd.DataFrame) -> "Fitted":
+    def of(cls, estimate: FittedModel, frame: pd.DataFrame) -> "RowChains":
         """The chains of an estimate for these rows."""
         if not np.isfinite(estimate.theta).all():
             raise ParameterError("This fit failed, so it has no estimates to use.")
@@ -150,7 +150,7 @@ def _chains(link: Any, theta: np.ndarray) -> Chain:
     return jax.vmap(link.layout.unpack)(link.chains(link.probabilities(theta)).table)
 
 
-def fitted_chains(estimate: Estimate, rows: Observations) -> tuple[Chains, np.ndarray]:
+def fitted_chains(estimate: FittedModel, rows: Observations) -> tuple[Chains, np.ndarray]:
     """The distinct chains at the point estimate, and each row's position among them."""
-    fitted = Fitted.of(estimate, rows.covariates)
+    fitted = RowChains.of(estimate, rows.covariates)
     return fitted.at(estimate.theta), fitted.chain

@@ -12,9 +12,11 @@ from rrdph_jax.data.messages import show
 from rrdph_jax.diagnostics import curves
 from rrdph_jax.diagnostics.residuals import quantile_residuals
 from rrdph_jax.errors import DataError, ParameterError
+from rrdph_jax.prediction.fitted import FittedModel, PosteriorRecord
+from rrdph_jax.prediction.hidden_path import state_probabilities
 from rrdph_jax.prediction.subjects import fitted_chains, has_rewards, one_row_each, timed_rows
+from rrdph_jax.reporting import tables
 from rrdph_jax.reporting.axes import axes_for, label, legend, plain_ticks, whole_ticks
-from rrdph_jax.results.estimate import Estimate
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,7 +27,7 @@ _WIDE = 30  # values that span this factor get a logarithmic axis
 
 
 def plot_survival(
-    estimate: Estimate, data: Any = None, *, by: str | None = None, ax: "Axes | None" = None
+    estimate: FittedModel, data: Any = None, *, by: str | None = None, ax: "Axes | None" = None
 ) -> "Axes":
     """Fitted survival, averaged over the rows' covariates, against the Kaplan-Meier estimate.
 
@@ -62,7 +64,7 @@ def _groups(frame: pd.DataFrame, by: str) -> dict[str, np.ndarray]:
     return groups | ({f"{name} missing: ": codes < 0} if (codes < 0).any() else {})
 
 
-def plot_rewards(estimate: Estimate, data: Any = None, *, ax: "Axes | None" = None) -> "Axes":
+def plot_rewards(estimate: FittedModel, data: Any = None, *, ax: "Axes | None" = None) -> "Axes":
     """The observed and fitted distribution functions of the total reward.
 
     Both cover the rows that have a reward. The fitted one is conditional on each row's time and
@@ -92,10 +94,10 @@ def plot_rewards(estimate: Estimate, data: Any = None, *, ax: "Axes | None" = No
     return label(ax, "Total reward", name, "Share with at most this total")
 
 
-def plot_levels(estimate: Any, *, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
+def plot_levels(estimate: FittedModel, *, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
     """The mean reward of one visit to each level. A hollow point is one without an interval."""
     _require_rewards(estimate)
-    table = estimate.levels(level)
+    table = tables.levels(estimate, level)
     states = table.index.to_numpy()
     mean, low, high = (table[f"mean_reward{end}"].to_numpy() for end in ("", "_lower", "_upper"))
     known = ~np.isnan(low) & (high > low)
@@ -125,7 +127,7 @@ def plot_levels(estimate: Any, *, level: float = 0.95, ax: "Axes | None" = None)
 
 
 def plot_path(
-    estimate: Any, data: Any = None, *, row: Hashable, ax: "Axes | None" = None
+    estimate: FittedModel, data: Any = None, *, row: Hashable, ax: "Axes | None" = None
 ) -> "Axes":
     """The probability of each level at each step, for the subject whose label is `row`."""
     rows = timed_rows(estimate, data)
@@ -139,7 +141,7 @@ def plot_path(
     time, d = int(np.asarray(one.time)[0]), estimate.model.n_states
     if not time:
         raise ParameterError(f"row: {show(row)} has time 0, so it has no path.")
-    shares = estimate.state_probabilities(one)[[f"state {j + 1}" for j in range(d)]].to_numpy()
+    shares = state_probabilities(estimate, one)[[f"state {j + 1}" for j in range(d)]].to_numpy()
     ax, box = axes_for(ax), (0.5, time + 0.5, 0.5, d + 0.5)
     image = ax.imshow(
         shares.T, "Blues", vmin=0, vmax=1, origin="lower", extent=box, aspect="auto",
@@ -156,17 +158,17 @@ def plot_path(
     return label(ax, title, f"{rows.columns['time']} (steps)", "Level")
 
 
-def plot_convergence(estimate: Any, *, ax: "Axes | None" = None) -> "Axes":
+def plot_convergence(estimate: FittedModel, *, ax: "Axes | None" = None) -> "Axes":
     """A fit's log-likelihood by iteration, or a posterior's chains for its worst parameter."""
     ax = axes_for(ax)
     whole_ticks(ax.xaxis)
-    if not hasattr(estimate, "draws"):
+    if not isinstance(estimate, PosteriorRecord):
         ax.plot(estimate.trace, marker="o" if len(estimate.trace) < 60 else "", ms=3)
         ax.ticklabel_format(axis="y", useOffset=False, style="plain")
         verdict = "converged" if estimate.converged else "not converged"
         title = f"Final {estimate.method.upper()} run: {verdict}"
         return label(ax, title, "Iteration", "Log-likelihood")
-    r_hat = estimate.summary().r_hat
+    r_hat = tables.summary(estimate).r_hat
     block, term = r_hat.fillna(0).idxmax()
     samples = estimate.samples[block]
     chains = samples.reshape(*samples.shape[:2], -1)[..., estimate.family.terms[block].index(term)]
@@ -177,7 +179,7 @@ def plot_convergence(estimate: Any, *, ax: "Axes | None" = None) -> "Axes":
 
 
 def plot_residuals(
-    estimate: Estimate, data: Any = None, *, seed: int = 0, ax: "Axes | None" = None
+    estimate: FittedModel, data: Any = None, *, seed: int = 0, ax: "Axes | None" = None
 ) -> "Axes":
     """A normal QQ plot of `quantile_residuals`. Under a true model it follows the diagonal."""
     rows = one_row_each(timed_rows(estimate, data))
@@ -204,6 +206,6 @@ def draw_residuals(table: pd.DataFrame, columns: dict[str, Any], ax: "Axes | Non
     return label(ax, "Quantile residuals", "Standard normal quantile", "Residual")
 
 
-def _require_rewards(estimate: Estimate) -> None:
+def _require_rewards(estimate: FittedModel) -> None:
     if "reward" not in estimate.family.terms:
         raise ParameterError(f"This {type(estimate.model).__name__} has no random rewards to plot.")

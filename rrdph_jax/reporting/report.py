@@ -18,10 +18,10 @@ from rrdph_jax.data.observations import Observations
 from rrdph_jax.diagnostics import findings
 from rrdph_jax.diagnostics.residuals import residual_table
 from rrdph_jax.errors import LimitError
+from rrdph_jax.prediction.fitted import FittedModel, PosteriorRecord
 from rrdph_jax.prediction.subjects import has_rewards, one_row_each, rows_of
-from rrdph_jax.reporting import plots, tables
+from rrdph_jax.reporting import plots, tables, words
 from rrdph_jax.reporting.axes import SIZE
-from rrdph_jax.results.estimate import Estimate
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
@@ -53,23 +53,34 @@ _HEADINGS = {
 }
 
 
-def write_report(estimate: Estimate, path: str | os.PathLike[str], data: Any = None) -> None:
+class Warnings(list[str]):
+    """A page's warnings as plain text. `misfits` are those which say that the model fits badly."""
+
+    def __init__(self, misfits: Iterable[str] = (), others: Iterable[str] = ()) -> None:
+        self.misfits = list(misfits)
+        super().__init__([*self.misfits, *others])
+
+
+def write_report(estimate: FittedModel, path: str | os.PathLike[str], data: Any = None) -> Warnings:
     """Write the page of a fit or a posterior, checked against `data` or else its own rows."""
-    write_atomically(path, _page(estimate, rows_of(estimate, data)))
+    page, found = _page(estimate, rows_of(estimate, data))
+    write_atomically(path, page)
+    return found
 
 
-def _page(estimate: Any, rows: Observations) -> str:
-    cautions, residuals = findings.cautions(estimate, rows), None
+def _page(estimate: FittedModel, rows: Observations) -> tuple[str, Warnings]:
+    cautions, residuals, misfits = findings.cautions(estimate, rows), None, []
     if rows.time is not None:
         subjects = one_row_each(rows)
         residuals, doubtful = residual_table(estimate, subjects, seed=0)
-        cautions = findings.misfits(residuals, rows.columns, rows.n_obs) + cautions
+        misfits = findings.misfits(residuals, rows.columns, rows.n_obs)
         if doubtful.any():
             cautions.append(
                 "Impossible or extremely unlikely under the model: "
                 f"{subjects.describe_rows(doubtful)}. The plot of residuals understates or omits "
                 "them."
             )
+    cautions = Warnings(misfits, cautions)
     outcomes = np.hstack(
         [x for role in ("time", "reward") if (x := rows.columns[role]) is not None]
     )
@@ -83,21 +94,21 @@ def _page(estimate: Any, rows: Observations) -> str:
         "<h2>Warnings</h2>",
         _list(cautions, "warnings") if cautions else "<p>None.</p>",
         "<h2>Data</h2>",
-        _facts(findings.data_facts(rows)),
+        _facts(words.data_facts(rows)),
         "<h2>Estimates</h2>",
-        _list(findings.plain_words(estimate, rows), "words"),
+        _list(words.plain_words(estimate, rows), "words"),
         *_estimates(estimate),
         "<h2>Estimation</h2>",
-        _facts(findings.fit_facts(estimate)),
+        _facts(words.fit_facts(estimate)),
         "<h2>Plots</h2>",
         *(_figure(*plot) for plot in _plots(estimate, rows, residuals)),
         f"<footer>Made with rrdph_jax {__version__}.</footer>\n</body>\n</html>\n",
     ]
-    return "\n".join(parts)
+    return "\n".join(parts), cautions
 
 
-def _estimates(estimate: Any) -> Iterator[str]:
-    table = estimate.summary()
+def _estimates(estimate: FittedModel) -> Iterator[str]:
+    table = tables.summary(estimate)
     shown = "estimate", "mean", "std_error", "sd", "lower", "upper", "p_value", "r_hat", "ess"
     table = table.filter([*shown, "note"])
     if "p_value" in table:
@@ -112,11 +123,11 @@ def _estimates(estimate: Any) -> Iterator[str]:
     yield _table(table)
     if "reward" in estimate.family.terms:
         yield "<h3>Reward of one step</h3>"
-        yield _table(estimate.levels().filter(like="mean_reward").rename_axis("level"))
+        yield _table(tables.levels(estimate).filter(like="mean_reward").rename_axis("level"))
 
 
 def _plots(
-    estimate: Any, rows: Observations, residuals: pd.DataFrame | None
+    estimate: FittedModel, rows: Observations, residuals: pd.DataFrame | None
 ) -> Iterator[tuple[Callable[..., Any], str, str]]:
     """Each plot that suits the model, with its alternative text and its caption."""
     time, reward = rows.columns["time"], rows.columns["reward"]
@@ -155,7 +166,7 @@ def _plots(
                 f"Where one subject probably was, given its totals: {one.describe_rows([0])}, "
                 f"whose {time} is at the upper quartile. Darker is more probable.",
             )
-    sampled = hasattr(estimate, "draws")
+    sampled = isinstance(estimate, PosteriorRecord)
     yield (
         partial(plots.plot_convergence, estimate),
         "Each chain's draws in order" if sampled else "Log-likelihood at each iteration",

@@ -1,27 +1,19 @@
 """A fit as tables and as text."""
 
+import functools
 import textwrap
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, logit, ndtr, ndtri
+from scipy.special import expit, logit, ndtr
 
 from rrdph_jax.errors import ParameterError
 from rrdph_jax.inference.mle.uncertainty import EXPLANATIONS
 from rrdph_jax.models.family import Family
 from rrdph_jax.models.iem import IEM, IEMFamily
-
-if TYPE_CHECKING:
-    from rrdph_jax.results.estimate import Estimate
-    from rrdph_jax.results.fit import Fit
-
-
-def check_level(level: float) -> float:
-    """The normal quantile of a two-sided interval with this coverage."""
-    if not 0 < level < 1:
-        raise ParameterError(f"level: expected a coverage between 0 and 1, got {level!r}")
-    return float(ndtri((1 + level) / 2))
+from rrdph_jax.prediction.fitted import FitRecord, FittedModel, PosteriorRecord
+from rrdph_jax.prediction.intervals import check_level as check_level
 
 
 def parameter_index(family: Family) -> pd.MultiIndex:
@@ -37,13 +29,13 @@ def title(model: Any) -> str:
     return f"{type(model).__name__} with {states}"
 
 
-def mean_rewards(estimate: "Estimate", logits: np.ndarray) -> np.ndarray:
+def mean_rewards(estimate: FittedModel, logits: np.ndarray) -> np.ndarray:
     """The mean reward of a visit at these logits, in the data's own unit."""
     with np.errstate(divide="ignore"):
         return estimate.family.layout.law.at_predictor(logits).mean() * estimate.reward_unit
 
 
-def with_probabilities(estimate: "Estimate", table: pd.DataFrame, centre: str) -> pd.DataFrame:
+def with_probabilities(estimate: FittedModel, table: pd.DataFrame, centre: str) -> pd.DataFrame:
     """Add the probability and the mean reward for each of an IEM's coefficients that is a logit."""
     blocks, terms = (table.index.get_level_values(k) for k in (0, 1))
     of_state = (blocks == "reward") & (estimate.model.reward_model != "linear")
@@ -54,8 +46,29 @@ def with_probabilities(estimate: "Estimate", table: pd.DataFrame, centre: str) -
     return table
 
 
-def summary(fit: "Fit", level: float) -> pd.DataFrame:
-    """See `Fit.summary`."""
+@functools.singledispatch
+def summary(estimate: FittedModel, level: float = 0.95) -> pd.DataFrame:
+    """See `Fit.summary` and `Posterior.summary`."""
+    raise NotImplementedError(type(estimate))
+
+
+@summary.register
+def _posterior_summary(posterior: PosteriorRecord, level: float = 0.95) -> pd.DataFrame:
+    lower, upper = _interval(posterior.pooled, level)
+    r_hat, ess = posterior.r_hat_and_ess
+    columns = {"mean": posterior.theta, "sd": posterior.pooled.std(0, ddof=1), "lower": lower}
+    columns |= {"upper": upper, "r_hat": r_hat, "ess": ess}
+    table = pd.DataFrame(columns, parameter_index(posterior.family))
+    return with_probabilities(posterior, table, "mean")
+
+
+def _interval(draws: np.ndarray, level: float) -> np.ndarray:
+    check_level(level)
+    return np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
+
+
+@summary.register
+def _fit_summary(fit: FitRecord, level: float = 0.95) -> pd.DataFrame:
     index, width = parameter_index(fit.family), check_level(level)
     values = fit.family.values(fit.theta, fit.held)
     errors = np.concatenate([block.ravel() for block in fit.std_errors.values()])
@@ -83,8 +96,23 @@ def _logits(values: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, np.ndar
         return logit(values), errors / (values * (1 - values))
 
 
-def levels(fit: "Fit", level: float) -> pd.DataFrame:
-    """See `Fit.levels`."""
+@functools.singledispatch
+def levels(estimate: FittedModel, level: float = 0.95) -> pd.DataFrame:
+    """See `Fit.levels` and `Posterior.levels`."""
+    raise NotImplementedError(type(estimate))
+
+
+@levels.register
+def _posterior_levels(posterior: PosteriorRecord, level: float = 0.95) -> pd.DataFrame:
+    assert isinstance(posterior.family, IEMFamily)
+    logits = (
+        posterior.family.unflatten(posterior.pooled)["reward"] @ posterior.family.reward_design.T
+    )
+    return level_table(posterior, np.median(logits, 0), *_interval(logits, level))
+
+
+@levels.register
+def _fit_levels(fit: FitRecord, level: float = 0.95) -> pd.DataFrame:
     family, width = fit.family, check_level(level)
     if "reward" not in family.terms:
         raise ParameterError(f"A {type(fit.model).__name__} has no random rewards.")
@@ -96,7 +124,7 @@ def levels(fit: "Fit", level: float) -> pd.DataFrame:
     return level_table(fit, logits, logits - width * spread, logits + width * spread)
 
 
-def level_table(estimate: "Estimate", *logits: np.ndarray) -> pd.DataFrame:
+def level_table(estimate: FittedModel, *logits: np.ndarray) -> pd.DataFrame:
     """The table of states, from their reward logits and the two ends of those logits' intervals."""
     columns: dict[str, np.ndarray] = {}
     for name, values in (
@@ -124,7 +152,7 @@ def table_text(table: pd.DataFrame) -> str:
     return "\n".join(line.rstrip() for line in text.splitlines())
 
 
-def model_lines(estimate: "Estimate") -> list[str]:
+def model_lines(estimate: FittedModel) -> list[str]:
     """The model and the data, as the first lines of a printout."""
     lines = [title(estimate.model)]
     if isinstance(model := estimate.model, IEM):
@@ -133,7 +161,7 @@ def model_lines(estimate: "Estimate") -> list[str]:
     return [*lines, f"{estimate.n_obs:,.10g} observations{unit}"]
 
 
-def fit_text(fit: "Fit") -> str:
+def fit_text(fit: FitRecord) -> str:
     """See `print(fit)`."""
     found, tried = fit.optima.starts.head(1).sum(), fit.optima.starts.sum()
     lines = [
@@ -147,7 +175,7 @@ def fit_text(fit: "Fit") -> str:
     if tried > 1:
         others = f"; the next is {fit.optima.gap.iloc[1]:.2f} lower" if len(fit.optima) > 1 else ""
         lines.append(f"{found} of {tried} starts reached this optimum{others}")
-    table = fit.summary().rename(columns={"lower": "2.5%", "upper": "97.5%"})
+    table = summary(fit).rename(columns={"lower": "2.5%", "upper": "97.5%"})
     table = table.filter(["estimate", "std_error", "2.5%", "97.5%", "p_value", "note"])
     if "p_value" in table:
         table["p_value"] = [
@@ -161,7 +189,26 @@ def fit_text(fit: "Fit") -> str:
     reasons = dict.fromkeys(note for note in table.note if note)
     lines += [textwrap.fill(f"{note}: {EXPLANATIONS[note]}", 100) for note in reasons]
     if "reward" in fit.family.terms:
-        lines += ["", *level_lines(fit.levels())]
+        lines += ["", *level_lines(levels(fit))]
+    return "\n".join(lines)
+
+
+def posterior_text(posterior: PosteriorRecord) -> str:
+    """See `print(posterior)`."""
+    table = summary(posterior).rename(columns={"lower": "2.5%", "upper": "97.5%"})
+    table["ess"] = [f"{ess:,.0f}" for ess in table.ess]
+    chains, draws = posterior.diverging.shape
+    lines = [
+        *model_lines(posterior),
+        f"NUTS, {chains} chains of {draws:,} draws, {posterior.divergences} divergent: "
+        + posterior.status,
+        *(textwrap.fill(caution, 100) for caution in posterior.cautions),
+        "",
+        "Coefficients, on the logit scale",
+        table_text(table[["mean", "sd", "2.5%", "97.5%", "r_hat", "ess"]]),
+        "",
+        *level_lines(levels(posterior)),
+    ]
     return "\n".join(lines)
 
 

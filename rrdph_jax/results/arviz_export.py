@@ -11,13 +11,13 @@ from rrdph_jax.likelihood.function import checked_rows
 from rrdph_jax.likelihood.planning import plan_problems
 from rrdph_jax.models.censored import redraw, subjects
 from rrdph_jax.models.setup import Setup
+from rrdph_jax.prediction.fitted import PosteriorRecord
 from rrdph_jax.progress import Progress
 from rrdph_jax.results.fingerprint import own_setup
-from rrdph_jax.results.posterior import Posterior
 from rrdph_jax.routes.costs import MAX_BYTES
 
 
-def to_arviz(posterior: Posterior, data: Any, thin: int, seed: int) -> Any:
+def to_arviz(posterior: PosteriorRecord, data: Any, thin: int, seed: int) -> Any:
     """See `Posterior.to_arviz`."""
     family, kept = posterior.family, np.s_[:, :: checked_count(thin, "thin", least=1)]
     rows = own_setup(posterior, data).data

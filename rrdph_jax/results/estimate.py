@@ -1,57 +1,23 @@
 """What a fit and a posterior have in common: a model with values, ready to answer questions."""
 
-import abc
-import dataclasses
 import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
-import numpy as np
 import pandas as pd
 
-from rrdph_jax.data.observations import Observations
 from rrdph_jax.errors import DataError
-from rrdph_jax.models.family import Family
 from rrdph_jax.models.iem import IEMFamily
 from rrdph_jax.models.simulate import covariate_table, draw
+from rrdph_jax.prediction import forecasts, hidden_path
+from rrdph_jax.prediction.fitted import FittedModel
+from rrdph_jax.reporting.report import Warnings, write_report
+from rrdph_jax.results import storage
 
 
-@dataclasses.dataclass(eq=False, repr=False, kw_only=True)
-class Estimate(abc.ABC):
-    """A model with estimated parameters.
-
-    Attributes:
-        family: The model with its trained formulas.
-        held: The fixed values among the flattened parameters, and NaN elsewhere.
-        theta: The point estimate, on the optimiser's scale.
-        n_obs: The sum of the rows' weights.
-        reward_unit: The size of one reward count, in the data's own unit.
-        columns: The data's columns for "time", "reward", "event" and "weights".
-        data: The rows that were used; None after loading.
-    """
-
-    family: Family
-    held: np.ndarray
-    theta: np.ndarray
-    n_obs: float
-    reward_unit: float
-    columns: dict[str, Any]
-    data: Observations | None
-
-    @property
-    def model(self) -> Any:
-        """The model that was given."""
-        return self.family.model
-
-    @property
-    def params(self) -> dict[str, np.ndarray]:
-        """The estimates: logit-scale coefficients of an IEM, or a free-form fit's probabilities."""
-        return self.family.unflatten(self.family.values(self.theta, self.held))
-
-    @abc.abstractmethod
-    def theta_draws(self, n: int, seed: int = 0) -> np.ndarray:
-        """Up to n rows of theta that show its uncertainty."""
+class Estimate(FittedModel):
+    """The methods that `Fit` and `Posterior` share."""
 
     def distribution(self, row: Any = None) -> Any:
         """The fitted distribution for one row of covariates, counting rewards in `reward_unit`."""
@@ -73,16 +39,12 @@ class Estimate(abc.ABC):
             quantiles: Adds columns such as `time_q50` and `reward_q90`.
             level: The coverage of the intervals for the expectations, or None to skip them.
         """
-        from rrdph_jax.prediction import forecasts
-
         return forecasts.predict(self, rows, quantiles, level)
 
     def predict_survival(
         self, rows: Any = None, times: Any = None, *, level: float | None = 0.95
     ) -> pd.DataFrame:
         """P(time > t), indexed by (row, time). By default the times reach the 99% quantile."""
-        from rrdph_jax.prediction import forecasts
-
         return forecasts.predict_survival(self, rows, times, level)
 
     def predict_remaining(
@@ -93,20 +55,14 @@ class Estimate(abc.ABC):
         Rows without an event column are all still running, and one that has ended gets 0.
         `horizon` adds `end_probability`, the chance of ending within so many more steps.
         """
-        from rrdph_jax.prediction import forecasts
-
         return forecasts.predict_remaining(self, data, horizon, level)
 
     def state_probabilities(self, data: Any = None) -> pd.DataFrame:
         """The probability of each state given a row's totals, indexed by (row, step)."""
-        from rrdph_jax.prediction import hidden_path
-
         return hidden_path.state_probabilities(self, data)
 
     def exit_probabilities(self, data: Any = None) -> pd.DataFrame:
         """The probability that each row left an IEM at the bottom or the top, or will."""
-        from rrdph_jax.prediction import hidden_path
-
         return hidden_path.exit_probabilities(self, data)
 
     def simulate(self, covariates: Any, seed: int = 0) -> pd.DataFrame:
@@ -119,12 +75,12 @@ class Estimate(abc.ABC):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write this result as JSON, without its rows. `rrdph_jax.load` reads it back."""
-        from rrdph_jax.results import storage
-
         storage.save(self, path)
 
-    def report(self, path: str | os.PathLike[str], data: Any = None) -> None:
-        """Write one self-contained HTML page with the estimates, warnings and plots."""
-        from rrdph_jax.reporting.report import write_report
+    def report(self, path: str | os.PathLike[str], data: Any = None) -> Warnings:
+        """Write one self-contained HTML page with the estimates, warnings and plots.
 
-        write_report(self, path, data)
+        Returns the page's warnings as a list of texts. Its `misfits` are those which say that the
+        model fits an outcome badly.
+        """
+        return write_report(self, path, data)

@@ -8,6 +8,7 @@ import numpy as np
 from rrdph_jax.errors import DataError
 from rrdph_jax.likelihood.planning import outcome_rows, rewards_count
 from rrdph_jax.models.setup import Setup, usable_rows
+from rrdph_jax.prediction.fitted import FittedModel
 from rrdph_jax.routes.sharing import label
 
 
@@ -24,7 +25,7 @@ def fingerprint(setup: Setup) -> str:
     return hashlib.sha256(distinct.tobytes() + weights.tobytes()).hexdigest()[:16]
 
 
-def own_setup(result: Any, data: Any = None) -> Setup:
+def own_setup(result: FittedModel, data: Any = None) -> Setup:
     """A fit's or a posterior's model, bound to the rows it was made from, which `data` must be."""
     if data is None and result.data is None:
         raise DataError("A loaded fit does not hold its rows: pass them as data.")

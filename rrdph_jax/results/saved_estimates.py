@@ -1,7 +1,7 @@
 """A fit or a posterior, to and from the entries of a saved file."""
 
 import functools
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -10,11 +10,12 @@ from rrdph_jax.errors import ParameterError
 from rrdph_jax.inference.mle.uncertainty import EXPLANATIONS, Uncertainty
 from rrdph_jax.models.family import Family
 from rrdph_jax.models.free_form import FreeFamily
-from rrdph_jax.results.estimate import Estimate
-from rrdph_jax.results.fit import Fit
-from rrdph_jax.results.posterior import Posterior
+from rrdph_jax.prediction.fitted import FitRecord, FittedModel, PosteriorRecord
 from rrdph_jax.results.saved_models import family_json, read_family
 from rrdph_jax.results.saved_values import Section, matrix_json
+
+F = TypeVar("F", bound=FitRecord)
+P = TypeVar("P", bound=PosteriorRecord)
 
 _FIT_FACTS = {
     "log_likelihood": float,
@@ -37,13 +38,15 @@ _POSTERIOR_FACTS = {"log_likelihood": float, "fingerprint": str}
 _PER_DRAW = {"diverging": bool, "n_steps": int, "energy": float}
 
 
-def estimate_json(estimate: Any) -> dict[str, Any]:
+def estimate_json(estimate: FittedModel) -> dict[str, Any]:
     """Everything but the rows."""
-    if not isinstance(estimate, Estimate):
+    if not isinstance(estimate, FittedModel):
         raise ParameterError(f"Expected a fit or a posterior, got {type(estimate).__name__}.")
     if not np.isfinite(estimate.theta).all():
         raise ParameterError("This fit failed, so it has no estimates to save.")
-    kind, rest = ("fit", _fit_json) if isinstance(estimate, Fit) else ("posterior", _posterior_json)
+    kind, rest = (
+        ("fit", _fit_json) if isinstance(estimate, FitRecord) else ("posterior", _posterior_json)
+    )
     return {
         "kind": kind,
         "params": {
@@ -60,7 +63,7 @@ def estimate_json(estimate: Any) -> dict[str, Any]:
     }
 
 
-def read_estimate(saved: Section) -> Fit | Posterior:
+def read_estimate(saved: Section, fit_type: type[F], posterior_type: type[P]) -> F | P:
     """The inverse of `estimate_json`."""
     kind, family = saved.choice("kind", ("fit", "posterior")), read_family(saved.section("model"))
     size = family.start.size if isinstance(family, FreeFamily) else len(family.labels)
@@ -74,7 +77,11 @@ def read_estimate(saved: Section) -> Fit | Posterior:
         "columns": _read_columns(saved.section("columns")),
         "data": None,
     }
-    estimate = (_read_fit if kind == "fit" else _read_posterior)(saved.section(kind), common)
+    estimate: F | P
+    if kind == "fit":
+        estimate = _read_fit(saved.section(kind), common, fit_type)
+    else:
+        estimate = _read_posterior(saved.section(kind), common, posterior_type)
     _check_params(saved.section("params"), estimate)
     return estimate
 
@@ -88,7 +95,7 @@ def _read_columns(saved: Section) -> dict[str, Any]:
     return columns
 
 
-def _check_params(saved: Section, estimate: Estimate) -> None:
+def _check_params(saved: Section, estimate: FittedModel) -> None:
     """The named values are for people to read, and must say what theta says."""
     for block, values in estimate.params.items():
         named = saved.section(block)
@@ -109,10 +116,10 @@ def _fit_json(fit: Any) -> dict[str, Any]:
     }
 
 
-def _read_fit(saved: Section, common: dict[str, Any]) -> Fit:
+def _read_fit(saved: Section, common: dict[str, Any], fit_type: type[F]) -> F:
     basis = saved.matrix("basis", len(common["theta"]))
     information = saved.array("information", basis.shape[1], basis.shape[1], finite=False)
-    fit = Fit(
+    fit = fit_type(
         **common,
         **{name: saved.get(name, kind) for name, kind in _FIT_FACTS.items()},
         trace=saved.array("trace", None, finite=False),
@@ -152,7 +159,7 @@ def _posterior_json(posterior: Any) -> dict[str, Any]:
     return {name: getattr(posterior, name) for name in names}
 
 
-def _read_posterior(saved: Section, common: dict[str, Any]) -> Posterior:
+def _read_posterior(saved: Section, common: dict[str, Any], posterior_type: type[P]) -> P:
     if isinstance(common["family"], FreeFamily):
         saved.refuse("draws", "should belong to an IEM")
     draws, priors = saved.array("draws", None, None, len(common["theta"])), saved.section("priors")
@@ -160,7 +167,7 @@ def _read_posterior(saved: Section, common: dict[str, Any]) -> Posterior:
         name: saved.array(name, *draws.shape[:2], kind=kind, finite=False)
         for name, kind in _PER_DRAW.items()
     }
-    return Posterior(
+    return posterior_type(
         **common,
         **per_draw,
         **{name: saved.get(name, kind) for name, kind in _POSTERIOR_FACTS.items()},

@@ -8,17 +8,15 @@ from typing import Any, NoReturn
 
 from rrdph_jax.atomic import write_atomically
 from rrdph_jax.errors import RRDPHError, StorageError
-from rrdph_jax.results.estimate import Estimate
-from rrdph_jax.results.fit import Fit
-from rrdph_jax.results.posterior import Posterior
-from rrdph_jax.results.saved_estimates import estimate_json, read_estimate
+from rrdph_jax.prediction.fitted import FittedModel
+from rrdph_jax.results.saved_estimates import F, P, estimate_json, read_estimate
 from rrdph_jax.results.saved_values import Section, laid_out, plain
 
 FORMAT = "rrdph-jax"
 VERSION = 1
 
 
-def save(estimate: Estimate, path: str | os.PathLike[str]) -> None:
+def save(estimate: FittedModel, path: str | os.PathLike[str]) -> None:
     """Write a fit or a posterior. If that fails, an old file at the path is left whole."""
     entries = plain({"format": FORMAT, "version": VERSION} | estimate_json(estimate))
     text = laid_out(entries | {"checksum": checksum(entries)}) + "\n"
@@ -29,8 +27,8 @@ def save(estimate: Estimate, path: str | os.PathLike[str]) -> None:
         raise StorageError(f"Cannot write {os.fspath(path)!r}: {reason}.") from error
 
 
-def load(path: str | os.PathLike[str]) -> Fit | Posterior:
-    """Read a saved fit or posterior, or raise a StorageError. Nothing in the file is run."""
+def read(path: str | os.PathLike[str], fit_type: type[F], posterior_type: type[P]) -> F | P:
+    """The inverse of `save`, as one of these two types."""
     name = repr(os.fspath(path))
     entries = _parse(path, name)
     if not isinstance(entries, dict) or entries.get("format") != FORMAT:
@@ -45,7 +43,7 @@ def load(path: str | os.PathLike[str]) -> Fit | Posterior:
         if saved.get("version", int) < 1:
             saved.refuse("version", "should be at least 1")
         # The checksum comes last, because the other checks can say what is wrong.
-        estimate = read_estimate(saved)
+        estimate = read_estimate(saved, fit_type, posterior_type)
         if saved.get("checksum", str) != checksum(entries):
             saved.refuse("checksum", "does not match, so the file was changed after it was saved")
     except (RRDPHError, OverflowError, RecursionError) as error:
