@@ -2,13 +2,15 @@
 
 The search is written out because optax's own evaluates the objective inside a loop of its own,
 which would compile the likelihood twice and could not limit a step's length.
+
+Positions, gradients and directions are in the coordinates of the problem's basis.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float, Int
 
 from rrdph_jax.inference.mle.run import Method, Run, Settings, Step, choose, is_sound
 from rrdph_jax.likelihood.problem import Problem, Score
@@ -19,76 +21,127 @@ _SOLVER = optax.scale_by_lbfgs(memory_size=24)
 _MAX_STEP = 2.0
 _MAX_TRIES = 20
 _NOTHING = 1e-8  # a gain in log-likelihood that counts as none, whatever the tolerance
+# Wolfe's conditions: a step earns this share of what the slope promised,
+_LEAST_GAIN = 1e-4
+# and leaves at most this share of the slope.
+_MOST_SLOPE = 0.9
+
+Scalar = Float[Array, ""]
+Vector = Float[Array, " r"]
+Flag = Bool[Array, ""]
 
 
 class _Line(NamedTuple):
-    """A search from the accepted point."""
+    """A search from the accepted point, for a length between `low` and `high`."""
 
-    direction: Array
-    slope: Array
-    length: Array
-    low: Array
-    high: Array
-    tries: Array
+    direction: Vector
+    slope: Scalar  # at the accepted point
+    length: Scalar  # of the step that is being tried
+    low: Scalar
+    high: Scalar
+    tries: Scalar
+
+    @classmethod
+    def along(cls, direction: Vector, gradient: Vector) -> "_Line":
+        """A new search, which tries the whole step first if that is allowed."""
+        length = jnp.minimum(1, _longest(direction))
+        zero = jnp.zeros_like(length)
+        return cls(direction, direction @ gradient, length, zero, zero + jnp.inf, zero)
+
+
+class _Trial(NamedTuple):
+    """What was found at the length that a line search tried."""
+
+    sound: Flag
+    gain: Scalar
+    slope: Scalar
 
 
 class _Memory(NamedTuple):
-    position: Array
-    gradient: Array
-    solver: Any
+    position: Vector
+    gradient: Vector
+    solver: optax.OptState
     line: _Line
-    quiet: Array  # how many steps in a row have gained less than the tolerance
+    quiet: Int[Array, ""]  # how many steps in a row have gained less than the tolerance
 
 
-def _line(direction: Array, gradient: Array) -> _Line:
-    length = jnp.minimum(1, _MAX_STEP / jnp.abs(direction).max())
-    zero = jnp.zeros_like(length)
-    return _Line(direction, direction @ gradient, length, zero, zero + jnp.inf, zero)
+def _longest(direction: Vector) -> Scalar:
+    """The greatest length of a step in this direction."""
+    return _MAX_STEP / jnp.abs(direction).max()
+
+
+def _has_risen(line: _Line, trial: _Trial, noise: Scalar) -> Flag:
+    """Wolfe's first condition, for a log-likelihood that is known up to `noise`."""
+    gained = trial.gain >= _LEAST_GAIN * line.length * line.slope
+    # Near the optimum rounding hides the gain, and only the slope can show progress.
+    levelled = (trial.gain > -noise) & (jnp.abs(trial.slope) < _MOST_SLOPE * line.slope)
+    return trial.sound & (gained | levelled)
+
+
+def _should_go_further(line: _Line, trial: _Trial) -> Flag:
+    """Whether Wolfe's second condition fails, and a longer step may still be tried."""
+    steep = trial.slope > _MOST_SLOPE * line.slope
+    return steep & (line.length < _longest(line.direction)) & (line.tries < _MAX_TRIES / 2)
+
+
+def _next_try(line: _Line, trial: _Trial, rose: Flag) -> _Line:
+    """Lengthen the step until one fails to rise, and from then on narrow the bracket."""
+    low = jnp.where(rose, line.length, line.low)
+    high = jnp.where(rose, line.high, line.length)
+    # The top of the parabola through the accepted point, its slope and the trial.
+    peak = line.slope * line.length**2 / (2 * (line.slope * line.length - trial.gain))
+    guess = jnp.where(trial.sound & (low == 0), peak, (low + high) / 2)
+    inside = jnp.clip(guess, low + 0.1 * (high - low), low + 0.6 * (high - low))
+    further = jnp.minimum(4 * line.length, _longest(line.direction))
+    length = jnp.where(jnp.isinf(high), further, inside)
+    return line._replace(length=length, low=low, high=high, tries=line.tries + 1)
+
+
+def _misleads(line: _Line, trial: _Trial) -> Flag:
+    """Whether this step would spoil the solver's picture of the curvature."""
+    curves_upward = trial.slope >= line.slope
+    # The solver would follow a level direction for ever.
+    idle = (line.length >= _longest(line.direction)) & (trial.gain < _NOTHING)
+    return curves_upward | idle
 
 
 def _begin(problem: Problem, theta: Theta) -> _Memory:
     zero = jnp.zeros(problem.basis.shape[1])
-    return _Memory(zero, zero, _SOLVER.init(zero), _line(zero, zero), jnp.zeros((), int))
+    return _Memory(zero, zero, _SOLVER.init(zero), _Line.along(zero, zero), jnp.zeros((), int))
 
 
 def _step(problem: Problem, run: Run, found: Score, settings: Settings) -> Step:
-    position, gradient, solver, line, quiet = run.memory
-    first, sound = run.n_iter < 0, is_sound(found)
-    gain, slope = found.value - run.value, found.gradient @ line.direction
+    memory: _Memory = run.memory
+    line = memory.line
+    trial = _Trial(is_sound(found), found.value - run.value, found.gradient @ line.direction)
+
     noise = 1e-13 * jnp.abs(run.value) + 1e-3 * settings.effort.tolerance
-    # Near the optimum rounding hides the gain, and only the slope can show progress.
-    level = (gain > -noise) & (jnp.abs(slope) < 0.9 * line.slope)
-    rose = sound & ((gain >= 1e-4 * line.length * line.slope) | level)
-    longest = _MAX_STEP / jnp.abs(line.direction).max()
-    steep = (slope > 0.9 * line.slope) & (line.length < longest) & (line.tries < _MAX_TRIES / 2)
-    accept = sound & (first | (rose & ~steep))
-
-    low, high = choose(rose, (line.length, line.high), (line.low, line.length))
-    peak = line.slope * line.length**2 / (2 * (line.slope * line.length - gain))
-    peak = jnp.where(sound & (low == 0), peak, (low + high) / 2)
-    between = jnp.clip(peak, low + 0.1 * (high - low), low + 0.6 * (high - low))
-    length = jnp.where(jnp.isinf(high), jnp.minimum(4 * line.length, longest), between)
-    searching = line._replace(length=length, low=low, high=high, tries=line.tries + 1)
-
-    # A pair with the wrong curvature, or a search that fails, empties the solver's memory. So does
-    # a longest step that gains nothing, or the solver would follow a level direction for ever.
-    idle = (line.length >= longest) & (gain < _NOTHING)
+    rose = _has_risen(line, trial, noise)
+    is_start = run.n_iter < 0
+    accept = trial.sound & (is_start | (rose & ~_should_go_further(line, trial)))
     lost = ~accept & (line.tries >= _MAX_TRIES)
-    stalled = lost & (solver.count <= 1)
-    new = position + line.length * line.direction, found.gradient
-    position, gradient = choose(accept, new, (position, gradient))
-    fresh = choose(lost | idle | (slope >= line.slope), _SOLVER.init(position), solver)
-    descent, updated = _SOLVER.update(-gradient, fresh, position)
-    onward = _line(-descent, gradient)
-    solver, line = choose(accept | lost, (updated, onward), (solver, searching))
+    # A search that fails is repeated along the gradient, so only that one's failure is final.
+    stalled = lost & (memory.solver.count <= 1)
+
+    position = jnp.where(accept, memory.position + line.length * line.direction, memory.position)
+    gradient = jnp.where(accept, found.gradient, memory.gradient)
+    remembered = choose(lost | _misleads(line, trial), _SOLVER.init(position), memory.solver)
+    descent, updated = _SOLVER.update(-gradient, remembered, position)
+    new_line = _Line.along(-descent, gradient)
+    search_is_over = accept | lost
+    solver = choose(search_is_over, updated, memory.solver)
+    next_line = choose(search_is_over, new_line, _next_try(line, trial, rose))
 
     steepness = gradient @ gradient / problem.n_obs
-    small = jnp.max(jnp.stack([gain / 10, jnp.abs(onward.slope), steepness])) < settings.tol
-    quiet = jnp.where(accept, (quiet + 1) * small, quiet)
+    at_stake = jnp.max(jnp.stack([trial.gain / 10, jnp.abs(new_line.slope), steepness]))
+    quiet = jnp.where(accept, (memory.quiet + 1) * (at_stake < settings.tol), memory.quiet)
     flat = (accept & (steepness < 1e-12 * settings.tol)) | (lost & (steepness < settings.tol))
-    trial = jnp.where(accept, run.trial, run.theta) + problem.basis @ (line.length * line.direction)
-    memory = _Memory(position, gradient, solver, line, quiet)
-    return Step(accept, trial, (quiet >= 2) | flat, stalled, memory)
+    converged = (quiet >= 2) | flat
+
+    accepted = jnp.where(accept, run.trial, run.theta)
+    next_theta = accepted + problem.basis @ (next_line.length * next_line.direction)
+    next_memory = _Memory(position, gradient, solver, next_line, quiet)
+    return Step(accept, next_theta, converged, stalled, next_memory)
 
 
 LBFGS = Method(_begin, _step)
