@@ -11,6 +11,7 @@ import rrdph_jax as rr
 ROOT = Path(rr.__file__).parent
 # From the bottom up. A name is a folder, or a file at the top of the package.
 LAYERS = [
+    "options",
     "errors",
     "arguments",
     "atomic",

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from rrdph_jax.errors import DataWarning, FitWarning, RRDPHError
+from rrdph_jax.options import spelled_as_flags
 
 NOT_CONVERGED = 1
 MISTAKE = 2
@@ -19,7 +20,7 @@ PIPE_CLOSED = 141
 
 _KEYWORD = re.compile(
     r"(?<=the option )(?:decimal|delimiter|encoding|sheet)\b"
-    r"|(?<![\w'/])(?:reward_unit|max_iter)\b(?! \(--)"
+    r"|(?<![\w'/-])(?:reward_unit|max_iter)\b(?! \(--)"
 )
 
 
@@ -48,7 +49,7 @@ def reporting() -> Iterator[None]:
 
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), spelled_as_flags():
         warnings.simplefilter("always", DataWarning)
         warnings.simplefilter("always", FitWarning)
         warnings.filterwarnings("ignore", ".*persistent compilation cache")

@@ -1,0 +1,38 @@
+"""Names an option in a message as the caller knows it: by its keyword, or by its flag."""
+
+import contextlib
+import threading
+from collections.abc import Iterator
+
+# The command line owns its process, so the spelling is shared by all threads. A context variable
+# would not reach the workers, which raise errors too.
+_as_flags = threading.Event()
+
+
+def option(keyword: str) -> str:
+    """The keyword in Python, and its flag under the command line.
+
+    Use it only for options that have a flag, and never in text that is saved.
+
+    >>> option("reward_unit")
+    'reward_unit'
+    >>> with spelled_as_flags():
+    ...     option("reward_unit")
+    '--reward-unit'
+    """
+    return flag(keyword) if _as_flags.is_set() else keyword
+
+
+def flag(keyword: str) -> str:
+    """The flag that stands for a keyword."""
+    return "--" + keyword.replace("_", "-")
+
+
+@contextlib.contextmanager
+def spelled_as_flags() -> Iterator[None]:
+    """Make `option` give flags, in every thread. This is for the command line alone."""
+    _as_flags.set()
+    try:
+        yield
+    finally:
+        _as_flags.clear()
