@@ -1,0 +1,25 @@
+"""JAX keys from the seeds that NumPy takes."""
+
+import jax
+from jaxtyping import PRNGKeyArray
+
+from rrdph_jax.arguments import checked_count
+
+_WORD = 2**32
+# jax.random.key reads its seed as a signed 64-bit integer.
+_LARGEST_JAX_SEED = 2**63 - 1
+
+
+def key_from_seed(seed: int) -> PRNGKeyArray:
+    """The key of any non-negative integer. It is `jax.random.key(seed)` where that fits.
+
+    A larger seed, such as the entropy of a NumPy `SeedSequence`, is hashed whole.
+    """
+    rest = checked_count(seed, "seed")
+    if rest <= _LARGEST_JAX_SEED:
+        return jax.random.key(rest)
+    key = jax.random.key(0)
+    while rest:
+        rest, word = divmod(rest, _WORD)
+        key = jax.random.fold_in(key, word)
+    return key
