@@ -56,6 +56,11 @@ class FittedModel(abc.ABC):
         """The estimates: logit-scale coefficients of an IEM, or a free-form fit's probabilities."""
         return self.family.unflatten(self.family.values(self.theta, self.held))
 
+    @property
+    def has_random_rewards(self) -> bool:
+        """Whether each visit pays a random reward, as in an IEM or an RRDPH."""
+        return "reward" in self.family.terms
+
     @abc.abstractmethod
     def theta_draws(self, n: int, seed: int = 0) -> np.ndarray:
         """Up to n rows of theta that show its uncertainty."""

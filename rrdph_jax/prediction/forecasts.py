@@ -14,13 +14,13 @@ from rrdph_jax.data.observations import Observations
 from rrdph_jax.errors import DataError, FitWarning, LimitError, ParameterError
 from rrdph_jax.models.simulate import covariate_table
 from rrdph_jax.prediction import outlook
-from rrdph_jax.prediction.fitted import FittedModel, PosteriorRecord
-from rrdph_jax.prediction.intervals import POSTERIOR_DRAWS, Band, band
+from rrdph_jax.prediction.chains import Chains
+from rrdph_jax.prediction.fitted import FittedModel
+from rrdph_jax.prediction.intervals import MOST_VALUES, Band, Quantity, band
 from rrdph_jax.prediction.last_state import Histories
 from rrdph_jax.prediction.subjects import RowChains, models_rewards, require_time, running_rows
 
 _EXPECTED = "expected_time", "expected_reward"
-_MOST_VALUES = 2e8
 
 
 def predict(
@@ -31,13 +31,9 @@ def predict(
     if shares.ndim != 1 or not np.all((shares > 0) & (shares < 1)):
         raise ParameterError(f"quantiles: expected numbers between 0 and 1, got {quantiles!r}")
     frame, complete = _covariates(estimate, rows)
-    fitted, units = RowChains.of(estimate, frame[complete]), _units(estimate)
-
-    def expected(theta: np.ndarray) -> np.ndarray:
-        chains = fitted.at(theta)
-        return np.einsum("cd,cdk->ck", chains.initial, outlook.expected_totals(chains)) * units
-
-    found = _band(estimate, expected, level, False, 2 * fitted.n_chains)
+    fitted = RowChains.of(estimate, frame[complete])
+    units = _units(estimate)
+    found = band(estimate, Quantity(fitted, outlook.expected_from_start), level).times(units)
     table = _table(found, _EXPECTED, fitted.chain, frame.index[complete], level)
     if len(shares):
         points = np.asarray(outlook.quantiles(fitted.at(estimate.theta), shares))[fitted.chain]
@@ -61,14 +57,13 @@ def predict_survival(
     if not steps.size or not np.all((steps >= 0) & (steps <= 1e15) & (steps == steps.round())):
         raise ParameterError(f"times: expected whole numbers of steps from 0 up, got {times!r:.80}")
     steps = steps.astype(np.int64)
-    if len(frame) * len(steps) > _MOST_VALUES / 10:
+    if len(frame) * len(steps) > MOST_VALUES / 10:
         raise LimitError(f"{len(frame):,} curves of {len(steps):,} times are too many. Pass fewer.")
 
-    def curves(theta: np.ndarray) -> np.ndarray:
-        initial, transition, *_ = fitted.at(theta)
-        return outlook.survival(initial, transition, steps).reshape(-1, 1)
+    def curves(chains: Chains) -> np.ndarray:
+        return outlook.survival(chains.initial, chains.transition, steps).reshape(-1, 1)
 
-    found = _band(estimate, curves, level, True, fitted.n_chains * len(steps))
+    found = band(estimate, Quantity(fitted, curves, is_probability=True), level)
     index = pd.MultiIndex.from_product([frame.index.to_flat_index(), steps], names=["row", "time"])
     at = (fitted.chain[:, None] * len(steps) + np.arange(len(steps))).ravel()
     kept = np.flatnonzero(np.repeat(complete, len(steps)))
@@ -81,24 +76,25 @@ def predict_remaining(
     """See `Estimate.predict_remaining`."""
     steps = None if horizon is None else checked_count(horizon, "horizon", least=1)
     rows, index, places = running_rows(estimate, data)
-    fitted, units = RowChains.of(estimate, rows.covariates), _units(estimate)
+    fitted = RowChains.of(estimate, rows.covariates)
     histories = Histories(estimate.family.layout, fitted.chain, rows)
-    names = [*_EXPECTED, "end_probability"][: 2 + (steps is not None)]
-    is_probability = np.arange(len(names)) == 2
+    names = _EXPECTED if steps is None else (*_EXPECTED, "end_probability")
+    is_probability = np.array([name not in _EXPECTED for name in names])
+    units = np.append(_units(estimate), 1)[: len(names)]
 
-    def remaining(theta: np.ndarray) -> np.ndarray:
-        chains = fitted.at(theta)
+    def remaining(chains: Chains) -> np.ndarray:
         ahead = outlook.expected_totals(chains)
         if steps is not None:
             ahead = np.dstack([ahead, outlook.ending_within(chains, steps)])
         found = histories.expect(chains, ahead, np.zeros_like(ahead))
         found[rows.event] = is_probability
-        found[:, :2] *= units
         return np.where(is_probability, np.minimum(found, 1), found)
 
-    found = _band(estimate, remaining, level, is_probability, len(rows) * len(names))
+    found = band(estimate, Quantity(fitted, remaining, is_probability), level).times(units)
     warn_of_impossible(rows, np.isnan(found.value[:, 0]))
-    return _spread_over(_table(found, names, slice(None), rows.index, level), places, index)
+    return _spread_over(
+        _table(found, names, np.arange(len(rows)), rows.index, level), places, index
+    )
 
 
 def warn_of_impossible(rows: Observations, failed: np.ndarray) -> None:
@@ -133,33 +129,25 @@ def _units(estimate: FittedModel) -> np.ndarray:
     return np.array([1.0, estimate.reward_unit if models_rewards(estimate) else np.nan])
 
 
-def _band(estimate: FittedModel, quantity: Any, level: float | None, kinds: Any, size: int) -> Band:
-    if (
-        level is not None
-        and isinstance(estimate, PosteriorRecord)
-        and size * POSTERIOR_DRAWS > _MOST_VALUES
-    ):
-        raise LimitError(
-            f"{size:,} values for each of {POSTERIOR_DRAWS} draws are too many. Predict fewer rows "
-            "at a time, or pass level=None."
-        )
-    found = band(estimate, quantity, level, kinds)
-    if level is not None and (np.isnan(found.lower) & ~np.isnan(found.value)).any():
+def _table(
+    found: Band, names: Sequence[str], at: np.ndarray, index: pd.Index, level: float | None
+) -> pd.DataFrame:
+    """The band's rows at these places, with a warning if some lack their interval."""
+    if level is None:
+        return pd.DataFrame(found.value[at], index, list(names))
+    if (np.isnan(found.lower) & ~np.isnan(found.value)).any():
         warnings.warn(
             "Some predictions depend on a parameter that is on the boundary or not identified. "
             "They have no interval, and the data say little about them.",
             FitWarning,
             stacklevel=4,
         )
-    return found
-
-
-def _table(
-    found: Band, names: Sequence[str], at: Any, index: pd.Index, level: float | None
-) -> pd.DataFrame:
-    parts = [found.columns(name, (at, k)) for k, name in enumerate(names)]
-    table = pd.DataFrame({name: x for part in parts for name, x in part.items()}, index)
-    return table[list(names)] if level is None else table
+    columns = {
+        name + suffix: values[at, k]
+        for k, name in enumerate(names)
+        for suffix, values in zip(("", "_lower", "_upper"), found, strict=True)
+    }
+    return pd.DataFrame(columns, index)
 
 
 def _spread_over(table: pd.DataFrame, places: np.ndarray, index: pd.Index) -> pd.DataFrame:

@@ -22,9 +22,11 @@ from rrdph_jax.routes.sharing import label
 
 def state_probabilities(estimate: FittedModel, data: Any) -> pd.DataFrame:
     """See `Estimate.state_probabilities`."""
-    rows, layout = timed_rows(estimate, data), estimate.family.layout
+    layout = estimate.family.layout
+    rows = timed_rows(estimate, data)
     rows = rows.take(np.asarray(rows.time) > 0)
-    time, (reward, seen) = np.asarray(rows.time), counted_rewards(layout, rows)
+    time = np.asarray(rows.time)
+    reward, seen = counted_rewards(layout, rows)
     if (size := 8.0 * time.sum() * layout.n_states) > MAX_BYTES:
         raise LimitError(f"These paths would take {size / 1e9:.1f} GB. Pass fewer rows at a time.")
     values = np.zeros((0, layout.n_states))
@@ -50,10 +52,15 @@ def exit_probabilities(estimate: FittedModel, data: Any) -> pd.DataFrame:
     fitted = RowChains.of(estimate, rows.covariates)
     if not isinstance(link := fitted.link, IEMLink):
         raise ParameterError("Only an IEM has a bottom and a top to leave at.")
-    chains, d = fitted.at(estimate.theta), link.layout.n_states
-    # With one level both exits are from it, and escalation chooses between them.
-    down = expit(-link.escalation @ link.split(estimate.theta)[1]) if d == 1 else 1.0
-    is_bottom = (np.reshape(down, (-1, 1)) * np.eye(d)[0] * np.ones_like(chains.exit))[..., None]
+    chains = fitted.at(estimate.theta)
+    # The share of each level's exits that are at the bottom.
+    is_bottom = np.zeros((*chains.exit.shape, 1))
+    if link.layout.n_states > 1:
+        is_bottom[:, 0] = 1
+    else:
+        # Both exits are from the one level, and escalation chooses between them.
+        escalation = link.escalation @ estimate.params["escalation"]
+        is_bottom[:, 0, 0] = expit(-escalation)
     ahead = outlook.totals(chains, chains.exit[..., None] * is_bottom)
     histories = Histories(link.layout, fitted.chain, rows)
     bottom = np.minimum(histories.expect(chains, ahead, is_bottom)[:, 0], 1)

@@ -1,28 +1,29 @@
-"""Intervals for any function of the parameters, from a fit's covariance or a posterior's draws."""
+"""Intervals for any function of the chains, from a fit's covariance or a posterior's draws."""
 
+import dataclasses
+import functools
+import itertools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit, logit, ndtri
 
-from rrdph_jax.errors import ParameterError
-from rrdph_jax.prediction.fitted import FittedModel, PosteriorRecord
+from rrdph_jax.errors import LimitError, ParameterError
+from rrdph_jax.inference.mle.uncertainty import BOUNDARY
+from rrdph_jax.prediction.chains import Chains
+from rrdph_jax.prediction.fitted import FitRecord, FittedModel, PosteriorRecord
+from rrdph_jax.prediction.probes import Probabilities, probes
+from rrdph_jax.prediction.subjects import RowChains
 from rrdph_jax.progress import Progress
 
-Quantity = Callable[[np.ndarray], np.ndarray]
-
 POSTERIOR_DRAWS = 400
+MOST_VALUES = 2e8
 _STEP = 1e-3
-# A quantity has no interval if a logit that has no error moves its log or logit by this much.
+# A quantity depends on a parameter that moves its log or logit by this much.
 _DEPENDENT = 0.01
-
-
-def check_level(level: float) -> float:
-    """The normal quantile of a two-sided interval with this coverage."""
-    if not 0 < level < 1:
-        raise ParameterError(f"level: expected a coverage between 0 and 1, got {level!r}")
-    return float(ndtri((1 + level) / 2))
+# Past this, a logit shows mostly rounding.
+_MOST_CERTAIN = 1 - 1e-9
 
 
 class Band(NamedTuple):
@@ -32,53 +33,145 @@ class Band(NamedTuple):
     lower: np.ndarray
     upper: np.ndarray
 
-    def columns(self, name: str, at: Any) -> dict[str, np.ndarray]:
-        """The three columns of a table, taken at an index."""
-        return {name + end: x[at] for end, x in zip(("", "_lower", "_upper"), self, strict=True)}
+    def times(self, units: np.ndarray) -> "Band":
+        """The same in other units, which run along the last axis."""
+        return Band(*(x * units for x in self))
 
 
-def band(
-    estimate: FittedModel, quantity: Quantity, level: float | None, is_probability: Any
-) -> Band:
-    """quantity(theta) at the estimate, with intervals unless `level` is None.
+@dataclasses.dataclass(frozen=True)
+class Quantity:
+    """Numbers that are not negative, as a function of some rows' chains.
 
-    A fit's are from the delta method, on the logit of a probability and the log of anything else.
+    Attributes:
+        rows: Gives the chains at any parameters.
+        of: The function. It counts rewards in whole units of the model.
+        is_probability: For all the numbers, or for each along the last axis.
+        draws: How many of a posterior's draws its intervals take.
     """
-    width = np.nan if level is None else check_level(level)
-    value = quantity(estimate.theta)
+
+    rows: RowChains
+    of: Callable[[Chains], np.ndarray]
+    is_probability: np.ndarray | bool = False
+    draws: int = POSTERIOR_DRAWS
+
+    def at(self, theta: np.ndarray) -> np.ndarray:
+        """The numbers at these parameters."""
+        return self.of(self.rows.at(theta))
+
+    def linked(self, values: np.ndarray) -> np.ndarray:
+        """The logit of a probability, and the log of anything else."""
+        values = np.maximum(values, 1e-300)
+        logits = logit(np.minimum(values, _MOST_CERTAIN))
+        return np.where(self.is_probability, logits, np.log(values))
+
+    def unlinked(self, values: np.ndarray) -> np.ndarray:
+        """The inverse of `linked`."""
+        return np.where(self.is_probability, expit(values), np.exp(values))
+
+
+def check_level(level: float) -> float:
+    """The normal quantile of a two-sided interval with this coverage."""
+    if not 0 < level < 1:
+        raise ParameterError(f"level: expected a coverage between 0 and 1, got {level!r}")
+    return float(ndtri((1 + level) / 2))
+
+
+def central_interval(draws: np.ndarray, level: float) -> np.ndarray:
+    """The two quantiles, along the first axis, that have this share of the draws between them."""
+    check_level(level)
+    return np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
+
+
+def band(estimate: FittedModel, quantity: Quantity, level: float | None) -> Band:
+    """The quantity at the estimate, with intervals of this coverage unless it is None."""
     if level is None:
+        value = quantity.at(estimate.theta)
         return Band(value, value * np.nan, value * np.nan)
-    if isinstance(estimate, PosteriorRecord):
-        thetas = estimate.theta_draws(POSTERIOR_DRAWS)
-        values: list[np.ndarray] = []
-        with Progress(None) as say:
-            for theta in thetas:
-                say(f"intervals: {len(values)} of {len(thetas)} draws")
-                values.append(quantity(theta))
-        return Band(value, *np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0))
+    check_level(level)
+    return _band(estimate, quantity, level)
 
-    def scaled(x: np.ndarray) -> np.ndarray:
-        # Past 1 - 1e-9, a logit shows mostly rounding.
-        x = np.maximum(x, 1e-300)
-        return np.where(is_probability, logit(np.minimum(x, 1 - 1e-9)), np.log(x))
 
-    def steepness(directions: np.ndarray) -> np.ndarray:
+@functools.singledispatch
+def _band(estimate: FittedModel, quantity: Quantity, level: float) -> Band:
+    raise NotImplementedError(type(estimate))
+
+
+@_band.register
+def _from_draws(posterior: PosteriorRecord, quantity: Quantity, level: float) -> Band:
+    value = quantity.at(posterior.theta)
+    if value.size * quantity.draws > MOST_VALUES:
+        raise LimitError(
+            f"{value.size:,} values for each of {quantity.draws} draws are too many. Predict fewer "
+            "rows at a time, or pass level=None."
+        )
+    thetas = posterior.theta_draws(quantity.draws)
+    values: list[np.ndarray] = []
+    with Progress(None) as say:
+        for theta in thetas:
+            say(f"intervals: {len(values)} of {len(thetas)} draws")
+            values.append(quantity.at(theta))
+    return Band(value, *central_interval(np.array(values), level))
+
+
+@_band.register
+def _from_information(fit: FitRecord, quantity: Quantity, level: float) -> Band:
+    """The delta method on the linked scale, widened by how far boundary estimates may move."""
+    known = fit.uncertainty
+    value = quantity.at(fit.theta)
+    centre = quantity.linked(value)
+
+    def steepness(*groups: np.ndarray) -> np.ndarray:
         squares = np.zeros_like(value)
-        for direction in directions.T:
+        for direction in (column for group in groups for column in group.T):
             step = _STEP / max(float(np.linalg.norm(direction)), 1)
-            moved = quantity(estimate.theta + known.basis @ direction * step)
-            squares += ((scaled(moved) - centre) / step) ** 2
+            moved = quantity.at(fit.theta + known.basis @ direction * step)
+            squares += ((quantity.linked(moved) - centre) / step) ** 2
         return np.sqrt(squares)
 
-    known, centre = estimate.uncertainty, scaled(value)
+    edge = [x for reason, x in known.unsound.items() if reason == BOUNDARY]
+    unknown = [x for reason, x in known.unsound.items() if reason != BOUNDARY]
     with Progress(None) as say, np.errstate(invalid="ignore", over="ignore"):
         say("intervals")
-        spread = width * steepness(known.root)
-        unsound = steepness(np.hstack(list(known.unsound.values())))
-        # What is all but certain or all but 0 stays so, however steep its logit or log.
-        settled = np.where(is_probability, np.minimum(value, 1 - value), value) < 1e-4
-        spread[(unsound > _DEPENDENT) & ~settled] = np.nan
-        ends = (centre + sign * spread for sign in (-1, 1))
-        lower, upper = (np.where(is_probability, expit(x), np.exp(x)) for x in ends)
-    lower = np.where(is_probability & (value == 1), 1, np.minimum(lower, value))
-    return Band(value, lower, np.maximum(upper, value) * (value > 0))
+        spread = check_level(level) * steepness(known.root)
+        fall, rise = _reach(fit, quantity, centre, level)
+        lower = quantity.unlinked(centre - np.hypot(spread, fall))
+        upper = quantity.unlinked(centre + np.hypot(spread, rise))
+        # Such a value still changes on the way to the boundary. It is on its way to 0, to
+        # certainty, or else to infinity, and then it only tells where the optimiser stopped.
+        drifting = steepness(*edge) > _DEPENDENT
+        arbitrary = steepness(*unknown) > _DEPENDENT
+    vanishing = value < 1e-4
+    certain = quantity.is_probability & (value > 1 - 1e-4)
+    arbitrary |= np.isnan(lower) | np.isnan(upper) | (drifting & ~vanishing & ~certain)
+
+    lower = np.where(drifting & vanishing, 0, np.minimum(lower, value))
+    upper = np.where(drifting & certain, 1, np.maximum(upper, value))
+    # What no parameter moves from exactly 0 or 1, as for a subject that has ended, stays there.
+    lower = np.where(certain & (value == 1) & (fall == 0), 1, lower)
+    upper = np.where((value == 0) & (rise == 0), 0, upper)
+    return Band(value, np.where(arbitrary, np.nan, lower), np.where(arbitrary, np.nan, upper))
+
+
+def _reach(
+    fit: FitRecord, quantity: Quantity, centre: np.ndarray, level: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """How far the linked values fall and rise as the parameters without an error move.
+
+    Both are NaN for a value that depends on one which the data do not bound.
+    """
+    fall, rise = np.zeros_like(centre), np.zeros_like(centre)
+    if not any(directions.size for directions in fit.uncertainty.unsound.values()):
+        return fall, rise
+
+    def shift(probabilities: Probabilities) -> np.ndarray:
+        return quantity.linked(quantity.of(quantity.rows.given(probabilities))) - centre
+
+    found = probes(quantity.rows.link, fit, level)
+    opened = shift(found.opened) if found.bounded else np.zeros_like(centre)
+    for moved in itertools.chain([opened], map(shift, found.bounded)):
+        fall = np.maximum(fall, -moved)
+        rise = np.maximum(rise, moved)
+    for moved in map(shift, found.unbounded):
+        dependent = ~(np.abs(moved - opened) <= _DEPENDENT)
+        fall[dependent] = rise[dependent] = np.nan
+    return fall, rise

@@ -24,8 +24,11 @@ class Histories:
     """Subjects' times and rewards so far, planned once for any number of parameter values."""
 
     def __init__(self, layout: Layout, chain: np.ndarray, rows: Observations) -> None:
-        time, (reward, seen) = np.asarray(rows.time), counted_rewards(layout, rows)
-        self._layout, self._chain, self._started = layout, chain, time > 0
+        time = np.asarray(rows.time)
+        reward, seen = counted_rewards(layout, rows)
+        self._layout = layout
+        self._chain = chain
+        self._started = time > 0
         self._possible = self._started | (reward == 0)
         self._kind = label(chain, rows.event, seen)
         first = np.unique(self._kind, return_index=True)[1]

@@ -18,6 +18,11 @@ def expected_totals(chains: Chains) -> Float[np.ndarray, "chains d 2"]:
     return totals(chains, np.stack([np.ones_like(means), means], axis=-1))
 
 
+def expected_from_start(chains: Chains) -> Float[np.ndarray, "chains 2"]:
+    """The expected time and reward of a new subject."""
+    return np.einsum("cd,cdk->ck", chains.initial, expected_totals(chains))
+
+
 def totals(
     chains: Chains, earnings: Float[np.ndarray, "chains d k"]
 ) -> Float[np.ndarray, "chains d k"]:

@@ -13,6 +13,7 @@ import numpy as np
 from scipy.special import bdtrc
 
 from rrdph_jax.prediction.chains import Chains, advance
+from rrdph_jax.routes.sharing import label
 
 # Aliasing is exp(-A) of the bound, and rounding errors grow by exp(A / 2). This balances the two.
 DAMPING = 24.0
@@ -135,13 +136,27 @@ def euler_weights(reward: np.ndarray, count: int, used: int) -> np.ndarray:
 
 def _visited(chains: Chains, time: np.ndarray, event: np.ndarray) -> np.ndarray:
     """For each row, the states on some path that has its time and event."""
-    moves = np.asarray(chains.transition.any(0))
-    ahead = [np.asarray(chains.initial.any(0))]
-    behind = [np.stack([moves.any(1), chains.exit.any(0)])]
+    starts = chains.initial > 0
+    moves = chains.transition > 0
+    ends = np.where(event[:, None], chains.exit > 0, moves.any(2))
+    # Rows with the same zeros share their paths, and there are seldom many such patterns.
+    zeros = np.hstack([starts, moves.reshape(len(time), -1), ends])
+    pattern = label(*np.packbits(zeros, axis=1).T)
+    used = np.zeros_like(starts)
+    for first in np.unique(pattern, return_index=True)[1]:
+        alike = pattern == pattern[first]
+        used[alike] = _on_paths(starts[first], moves[first], ends[first], time[alike])
+    return used
+
+
+def _on_paths(
+    starts: np.ndarray, moves: np.ndarray, ends: np.ndarray, time: np.ndarray
+) -> np.ndarray:
+    """For each time, the states on some path of so many visits from a start to an end."""
+    ahead, behind = [starts], [ends]
     for _ in range(time.max() - 1):
         ahead.append(ahead[-1] @ moves)
-        behind.append(behind[-1] @ moves.T)
-    forward, backward = np.array(ahead)[:, None], np.array(behind)
+        behind.append(moves @ behind[-1])
+    forward, backward = np.array(ahead), np.array(behind)
     times, place = np.unique(time, return_inverse=True)
-    used = np.array([(forward[:t] & backward[:t][::-1]).any(0) for t in times])
-    return used[place, event.astype(int)]
+    return np.array([(forward[:t] & backward[:t][::-1]).any(0) for t in times])[place]

@@ -1,6 +1,7 @@
 """The rows that an estimate is checked against, and their fitted chains as NumPy arrays."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +12,7 @@ from rrdph_jax.data.columns import find_column
 from rrdph_jax.data.messages import quietly, warn
 from rrdph_jax.data.observations import Observations, read_observations, rows_for_model
 from rrdph_jax.errors import DataError, ParameterError
+from rrdph_jax.models.family import Link
 from rrdph_jax.models.setup import usable_rows
 from rrdph_jax.models.simulate import covariate_table
 from rrdph_jax.prediction.chains import Chains
@@ -56,7 +58,7 @@ def timed_rows(estimate: FittedModel, data: Any) -> Observations:
 def _timed(estimate: FittedModel, rows: Observations) -> Observations:
     if rows.time is None or (has_rewards(estimate, rows) and rows.has_several_rewards):
         raise DataError("This model needs a time column, and at most one reward column.")
-    if "reward" in estimate.family.terms:
+    if estimate.has_random_rewards:
         return rows
     return dataclasses.replace(rows, reward=None, has_reward=np.zeros(len(rows), bool))
 
@@ -96,12 +98,17 @@ def running_rows(estimate: FittedModel, data: Any) -> tuple[Observations, pd.Ind
 
 def models_rewards(estimate: FittedModel) -> bool:
     """Whether the model has random rewards, and its data had a column of them."""
-    return "reward" in estimate.family.terms and estimate.columns["reward"] is not None
+    return estimate.has_random_rewards and estimate.columns["reward"] is not None
 
 
 def has_rewards(estimate: FittedModel, rows: Observations) -> bool:
     """Whether the model has random rewards, and some row shows one."""
-    return "reward" in estimate.family.terms and bool(rows.weights[rows.has_reward].any())
+    return estimate.has_random_rewards and bool(rows.has_reward.any())
+
+
+def counting(rows: Observations) -> Observations:
+    """The rows whose weight is not 0, which are all that a summary of them may see."""
+    return rows.take(rows.weights > 0)
 
 
 def evenly(weights: np.ndarray, count: int) -> np.ndarray:
@@ -125,7 +132,8 @@ def counted_rewards(layout: Layout, rows: Observations) -> tuple[np.ndarray, np.
 class RowChains(NamedTuple):
     """The distinct chains of some rows of covariates, and each row's position among them."""
 
-    link: Any
+    layout: Layout
+    link: Link
     chain: np.ndarray
 
     @classmethod
@@ -133,7 +141,7 @@ class RowChains(NamedTuple):
         """The chains of an estimate for these rows."""
         if not np.isfinite(estimate.theta).all():
             raise ParameterError("This fit failed, so it has no estimates to use.")
-        return cls(*estimate.family.link(frame, estimate.held))
+        return cls(estimate.family.layout, *estimate.family.link(frame, estimate.held))
 
     @property
     def n_chains(self) -> int:
@@ -142,12 +150,23 @@ class RowChains(NamedTuple):
 
     def at(self, theta: np.ndarray) -> Chains:
         """The distinct chains at these parameters."""
-        return Chains(*jax.device_get(_chains(self.link, theta)))
+        return Chains(*jax.device_get(_chains(self.layout, self.link, theta)))
+
+    def given(self, probabilities: np.ndarray | list[np.ndarray]) -> Chains:
+        """The distinct chains with these in place of the link's own probabilities."""
+        return Chains(*jax.device_get(_chains_given(self.layout, self.link, probabilities)))
 
 
-@jax.jit
-def _chains(link: Any, theta: np.ndarray) -> Chain:
-    return jax.vmap(link.layout.unpack)(link.chains(link.probabilities(theta)).table)
+@functools.partial(jax.jit, static_argnums=0)
+def _chains(layout: Layout, link: Link, theta: np.ndarray) -> Chain:
+    return _chains_given(layout, link, link.probabilities(theta))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _chains_given(
+    layout: Layout, link: Link, probabilities: np.ndarray | list[np.ndarray]
+) -> Chain:
+    return jax.vmap(layout.unpack)(link.chains(probabilities).table)
 
 
 def fitted_chains(estimate: FittedModel, rows: Observations) -> tuple[Chains, np.ndarray]:

@@ -1,0 +1,157 @@
+"""Chains that the data cannot tell from a fit's own, where a parameter has no standard error.
+
+A probability on the boundary has a logit so large that its derivatives vanish, so the delta method
+sees no uncertainty in it. Near p = 0 the log-likelihood falls like -c p, and the information along
+the logit of p is then c p. So the information gives c, and with it the largest p that the data
+allow, without the rows. For no events in c trials that is the exact Poisson bound.
+"""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from rrdph_jax.inference.mle.uncertainty import BOUNDARY, FIXED
+from rrdph_jax.models.family import Link
+from rrdph_jax.models.free_form import FreeLink
+from rrdph_jax.models.iem import IEMLink
+from rrdph_jax.prediction.fitted import FitRecord
+
+# What is tried for a probability that the data do not bound.
+_ANYWHERE = (3e-4, 0.5, 1 - 3e-4)
+# c cannot exceed the number of steps in the data. Far more means that -c p is not the right form.
+_MOST_STEPS_A_SUBJECT = 1e3
+_LEAST_SIGNAL_TO_NOISE = 30
+
+Probabilities = np.ndarray | list[np.ndarray]  # as `Link.probabilities` gives them
+
+
+class Probes(NamedTuple):
+    """Other values of a link's probabilities.
+
+    Attributes:
+        opened: Every boundary estimate that the data bound is at its bound.
+        bounded: Some of them are, since their effects could cancel in `opened`.
+        unbounded: Like `opened`, with other values for what the data do not bound.
+    """
+
+    opened: Probabilities
+    bounded: list[Probabilities]
+    unbounded: list[Probabilities]
+
+
+def bounds(fit: FitRecord, gradients: np.ndarray, small: np.ndarray, level: float) -> np.ndarray:
+    """The most that probabilities near 0 can be, or NaN where that cannot be told.
+
+    `gradients` has those of their logits with respect to theta, and `level` is the coverage.
+    """
+    known = fit.uncertainty
+    edge = known.unsound.get(BOUNDARY, known.root[:, :0])
+    information = fit.information()
+    if not edge.size or not np.isfinite(information).all():
+        return np.full(len(small), np.nan)
+    noise = max(np.finfo(float).eps * np.linalg.norm(information, 2), 1e-100)
+    curvatures, axes = np.linalg.eigh(edge.T @ information @ edge)
+    loadings = (gradients @ known.basis @ edge @ axes) ** 2
+    variance = loadings @ (1 / np.maximum(curvatures, noise))
+    above_noise = _LEAST_SIGNAL_TO_NOISE * noise * variance < loadings.sum(1)
+    one_in = small * variance  # 1 / c
+    plausible = one_in * _MOST_STEPS_A_SUBJECT * fit.n_obs > 1
+    most = small - np.log((1 - level) / 2) * one_in
+    return np.where(above_noise & plausible & (most < 0.5), most, np.nan)
+
+
+@functools.singledispatch
+def probes(link: Link, fit: FitRecord, level: float) -> Probes:
+    """The probes at this coverage. What they do to one chain does not depend on the others."""
+    raise NotImplementedError(type(link))
+
+
+@probes.register
+def _iem_probes(link: IEMLink, fit: FitRecord, level: float) -> Probes:
+    fitted = [np.asarray(pair) for pair in link.probabilities(fit.theta)]
+    places = link.split(np.eye(len(fit.theta)))
+    opened, bounded, without_bound = list(fitted), [], []
+    for block, (pair, design) in enumerate(zip(fitted, link.designs, strict=True)):
+        gradients = design @ places[block]
+        notes = np.array(fit.uncertainty.notes(gradients))
+        most = bounds(fit, gradients, pair.min(0), level)
+        has_bound = (notes == BOUNDARY) & ~np.isnan(most) & _moves_as_one(fit, gradients)
+        for rare, at_bound in enumerate(([most, 1 - most], [1 - most, most])):
+            if (chosen := has_bound & (pair.argmin(0) == rare)).any():
+                bounded.append(_with(fitted, block, np.where(chosen, at_bound, pair)))
+                opened[block] = np.where(chosen, at_bound, opened[block])
+        without_bound.append(~np.isin(notes, ["", FIXED]) & ~has_bound)
+    unbounded: list[Probabilities] = [
+        _with(opened, block, np.where(chosen, [[p], [1 - p]], opened[block]))
+        for block, chosen in enumerate(without_bound)
+        if chosen.any()
+        for p in _ANYWHERE
+    ]
+    return Probes(opened, bounded, unbounded)
+
+
+def _with(blocks: list[np.ndarray], place: int, block: np.ndarray) -> Probabilities:
+    return [*blocks[:place], block, *blocks[place + 1 :]]
+
+
+def _moves_as_one(fit: FitRecord, gradients: np.ndarray) -> np.ndarray:
+    """Whether each logit meets the boundary through categories alone, and not through a slope.
+
+    Along a slope each row has its own rate, so one c does not describe them.
+    """
+    notes = np.array(fit.uncertainty.notes(np.eye(len(fit.theta))))
+    return np.isin(gradients[:, notes == BOUNDARY], [-1, 0, 1]).all(1)
+
+
+@probes.register
+def _free_probes(link: FreeLink, fit: FitRecord, level: float) -> Probes:
+    fitted = np.asarray(link.probabilities(fit.theta))
+    rows, columns = np.nonzero(link.free & (fitted < 1e-4))
+    gradients = np.zeros((len(rows), *fitted.shape))
+    gradients[np.arange(len(rows)), rows] = -_free_shares(link, fitted)[rows]
+    gradients[np.arange(len(rows)), rows, columns] += 1
+    gradients = gradients.reshape(len(rows), fitted.size)
+
+    edge = fit.uncertainty.unsound.get(BOUNDARY, fit.uncertainty.root[:, :0])
+    on_edge = np.linalg.norm(gradients @ fit.uncertainty.basis @ edge, axis=1) > 0.1
+    rows, columns = rows[on_edge], columns[on_edge]
+    most = bounds(fit, gradients[on_edge], fitted[rows, columns], level)
+    # Nothing is known of a state that is never entered, so nothing bounds a move into it.
+    d = link.layout.n_states
+    most[(rows <= d) & np.append(~_entered(fitted, d), False)[columns]] = np.nan
+
+    has_bound = ~np.isnan(most)
+    opened, bounded = fitted, []
+    for row, column, bound in zip(
+        rows[has_bound], columns[has_bound], most[has_bound], strict=True
+    ):
+        bounded.append(_raised(link, fitted, row, column, bound))
+        opened = _raised(link, opened, row, column, bound)
+    unbounded = [
+        _raised(link, opened, row, column, 0.5)
+        for row, column in zip(rows[~has_bound], columns[~has_bound], strict=True)
+    ]
+    return Probes(opened, bounded, unbounded)
+
+
+def _free_shares(link: FreeLink, matrix: np.ndarray) -> np.ndarray:
+    free = matrix * link.free
+    return free / np.maximum(free.sum(1, keepdims=True), 1e-300)
+
+
+def _entered(matrix: np.ndarray, d: int) -> np.ndarray:
+    likely = matrix[: d + 1, :d] >= 1e-4
+    entered = likely[0]
+    for _ in range(d):
+        entered = entered | entered @ likely[1:]
+    return entered
+
+
+def _raised(link: FreeLink, matrix: np.ndarray, row: int, column: int, share: float) -> np.ndarray:
+    """The matrix after this share of a row's free probability has gone to one entry."""
+    taken = share * matrix[row] * link.free[row]
+    raised = matrix.copy()
+    raised[row] -= taken
+    raised[row, column] += taken.sum()
+    return raised
