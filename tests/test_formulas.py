@@ -1,7 +1,9 @@
 """Design matrices: equal to formulaic's where it is right, and guarded where it is not."""
 
 import json
+import re
 import sys
+from pathlib import Path
 
 import formulaic
 import numpy as np
@@ -43,6 +45,9 @@ FORMULAS = [
     "I(g != 'A') + I((x > 1) & ~(h == 'u')) + {x**2 / 3 - z}",
     "`my col` + I(`my col` * 2)",
     "log(x) + np.where(z > 0, x, 0) + np.maximum(x, 1)",
+    "0 + bs(x, 4) + bs(k, df=6) + bs(z, df=4, degree=1, lower_bound=-9, upper_bound=9):h",
+    "0 + C(g, Sum):x + C(k, Treatment(2)) + C(x > 1) + C(k // 2)",
+    "g %in% h + x * z - z + flag:g + I(z % 1) + I(flag / 2) + I(g == h) + I(scale(x)**2)",
     "poly(x, 2, raw=False):h + bs(x, knots=[1, 2], degree=2)",
 ]
 seeded = settings(max_examples=25, derandomize=True, deadline=None, database=None)
@@ -58,6 +63,91 @@ def assert_like_formulaic(formula):
 @pytest.mark.parametrize("formula", FORMULAS)
 def test_agrees_with_formulaic(formula):
     assert_like_formulaic(formula)
+
+
+ODD = FRAME.assign(
+    a=FRAME.flag,
+    b=FRAME.x > 1,
+    narrow=np.float32([0, 0.1, 0.2] * 10),
+    small=np.int8([100, 120, 3] * 10),
+    true_text=["true", "false"] * 15,
+    unused=pd.Categorical(list("cb") * 15, categories=list("cba")),
+    digits=["10", "2", "1"] * 10,
+    answers=["Yes", "no", "YES"] * 10,
+    padded=["a", "a ", "b"] * 10,
+    constant="a",
+    clock=["1:00", "2:00"] * 15,
+)
+# The same numbers as formulaic's, under these names.
+RENAMED = {
+    "poly(x, 2, raw=True)": ["poly(x, 2, raw=True)[1]", "poly(x, 2, raw=True)[2]"],
+    "Q('my col')": ["my col"],
+    "C(k / 2)": ["C(k / 2)[T.1]", "C(k / 2)[T.5]"],
+    "C(narrow)": ["C(narrow)[T.0.1]", "C(narrow)[T.0.2]"],
+    "true_text": ["true_text"],
+}
+# These columns, where formulaic gives others.
+OTHER_VALUES = {
+    "I(a + b)": [1 * ODD.a + 1 * ODD.b],
+    "I(-a)": [-1 * ODD.a],
+    "I(small * 2)": [[200, 240, 6] * 10],
+    "unused": [ODD.unused == "b"],
+    "digits": [[10, 2, 1] * 10],
+    "C(digits)": [ODD.digits == "2", ODD.digits == "10"],
+    "I(digits == 2)": [ODD.digits == "2"],
+    "I(k == '2')": [ODD.k == 2],
+    "answers": [ODD.answers != "no"],
+    "padded": [ODD.padded == "b"],
+    "bs(x, knots=[2, 1])": formulaic.model_matrix("0 + bs(x, knots=[1, 2])", ODD).to_numpy().T,
+}
+ONLY_HERE = {
+    "X": [ODD.x],
+    "sqrt(x)": [ODD.x**0.5],
+    "I(a and not b)": [ODD.a & ~ODD.b],
+    "I(1 < x < 2)": [ODD.x.between(1, 2)],
+    "I(g in ['A', 'B'])": [ODD.g != "C"],
+    "I(a - b)": [1 * ODD.a - 1 * ODD.b],
+    "I(k ** -1)": [1 / ODD.k],
+}
+ONLY_IN_FORMULAIC = [
+    *["I(~k)", "I(g > 'A')", "C(g, levels=['A', 'B'])", "constant", "clock", "log(k - 1)", "x**2"],
+    *["2:x", "0", "C(g, contr.helmert)", "scale(x, center=False)", "I(x - x.mean())"],
+]
+
+
+def test_the_manual_lists_the_differences_that_are_tested():
+    manual = (Path(__file__).parents[1] / "docs" / "data.md").read_text(encoding="utf-8")
+    table = manual.partition("### Differences from formulaic")[2]
+    listed = re.findall(r"^\| `(.+?)` \|", table, flags=re.MULTILINE)
+    assert listed == [*RENAMED, *OTHER_VALUES, *ONLY_HERE, *ONLY_IN_FORMULAIC]
+
+
+@pytest.mark.parametrize("formula", RENAMED)
+def test_names_that_differ_from_formulaic(formula):
+    theirs = formulaic.model_matrix(formula, ODD)
+    design = Design.train(formula, ODD)
+    assert design.terms == ("Intercept", *RENAMED[formula]) != tuple(theirs.columns)
+    np.testing.assert_allclose(design.matrix(ODD), theirs.to_numpy(float))
+
+
+@pytest.mark.parametrize("formula", OTHER_VALUES | ONLY_HERE)
+def test_values_that_differ_from_formulaic(formula):
+    ours = Design.train(formula, ODD).matrix(ODD)
+    expected = np.column_stack([np.ones(30), *(OTHER_VALUES | ONLY_HERE)[formula]])
+    np.testing.assert_allclose(ours, expected, atol=1e-12)
+    if formula in ONLY_HERE:
+        with pytest.raises(formulaic.errors.FactorEvaluationError):
+            formulaic.model_matrix(formula, ODD)
+    else:
+        theirs = formulaic.model_matrix(formula, ODD).to_numpy(float)
+        assert theirs.shape != ours.shape or not np.allclose(theirs, ours)
+
+
+@pytest.mark.parametrize("formula", ONLY_IN_FORMULAIC)
+def test_formulas_that_only_formulaic_takes(formula, recwarn):
+    assert len(formulaic.model_matrix(formula, ODD)) == 30
+    with pytest.raises((DataError, FormulaError)):
+        Design.train(formula, ODD)
 
 
 @seeded
@@ -105,7 +195,7 @@ def test_levels_are_those_of_training(dtype):
     assert design.terms == ("Intercept", "g[T.B]", "g[T.C]")
     reordered = pd.DataFrame({"G ": pd.Categorical(["B", "C"], categories=["C", "B"])})
     assert design.matrix(reordered).tolist() == [[1, 1, 0], [1, 0, 1]]
-    with pytest.raises(DataError, match="'g', row 2: 'Z' is not one of the model's levels"):
+    with pytest.raises(DataError, match="'g', row 2: 'Z' is not one of the model's categories"):
         design.matrix(pd.DataFrame({"g": ["A", "Z"]}, dtype=dtype))
     with pytest.raises(DataError, match="no column 'g'"):
         design.matrix(FRAME[["x"]])
@@ -168,10 +258,10 @@ def test_a_dirty_number_is_not_a_level(tmp_path):
         ("scale(x)", [1, 1], "at least 2 different values"),
         ("poly(x, 1000000)", [1, 2], "degree must be"),
         ("bs(x, upper_bound=1.5)", [1, 2], "row 2. A spline"),
-        ("x", ["a", "a"], "only the level 'a'"),
+        ("x", ["a", "a"], "only the category 'a'"),
         ("x", ["2024-01-02", "2024-01-03"], "holds dates"),
         ("x", [f"id{i}" for i in range(200)], "200 different texts"),
-        ("C(x, contr.treatment('c'))", ["a", "b"], "reference level 'c'"),
+        ("C(x, contr.treatment('c'))", ["a", "b"], "reference category 'c'"),
     ],
 )
 def test_unsuitable_data(formula, values, message):

@@ -1,46 +1,44 @@
 """Finds columns by name and reads their cells as numbers, events or labels."""
 
-import re
-import unicodedata
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from decimal import Decimal
 from functools import cached_property
-from numbers import Real
 
 import numpy as np
 import pandas as pd
 
+from rrdph_jax.data.cells import UNCALCULATED, Cells, fold, label_of
+from rrdph_jax.data.conventions import Convention, Kind
 from rrdph_jax.data.messages import listing, show, suggest
-from rrdph_jax.data.numerals import NO_NUMBER, Readings, read_numbers
+from rrdph_jax.data.numerals import NO_NUMBER, number_in
+from rrdph_jax.data.precision import FULL, float_bits, shortest
+from rrdph_jax.data.spellings import Spelling, is_plain
 from rrdph_jax.errors import DataError
+from rrdph_jax.options import option
 
-# Keys of `DataFrame.attrs`: the decimal mark that the user gave, and the one that the table's
-# other columns suggest. Columns that were left as text need them when they are used.
+__all__ = ["CellError", "Column", "find_column", "label_of"]
+
+# Keys of `DataFrame.attrs`: the decimal mark that the user gave, the one that the table's other
+# columns suggest, and the file's delimiter. Columns of text need them when they are used.
 DECIMAL = "rrdph_decimal"
 DECIMAL_HINT = "rrdph_decimal_hint"
-UNCLEAR = "unclear"
+DELIMITER = "rrdph_delimiter"
 
 # From here on, float64 cannot tell neighbouring integers apart.
 EXACT_LIMIT = 2**53
 
-_INVISIBLE = re.compile("[\x00\u200b\ufeff]|\x1b\\[[0-9;]*m")
 _TRUTH = {
     **dict.fromkeys(["1", "1.0", "1,0", "true", "t", "yes", "y"], 1.0),
     **dict.fromkeys(["0", "0.0", "0,0", "false", "f", "no", "n"], 0.0),
 }
 
 
-def trim(text: str) -> str:
-    """Remove stray spaces and invisible characters, and compose accents."""
-    if text.isascii() and text.isprintable():
-        return text.strip()
-    return unicodedata.normalize("NFC", _INVISIBLE.sub("", text)).strip()
+class CellError(DataError):
+    """Some rows hold a value that cannot be used. `rows` is the mask of those rows."""
 
-
-def fold(name: object) -> str:
-    """A name without its letter case and spaces."""
-    return "".join(trim(str(name)).casefold().split())
+    def __init__(self, message: str, rows: np.ndarray | None = None) -> None:
+        super().__init__(message)
+        self.rows = rows
 
 
 def find_column(frame: pd.DataFrame, name: Hashable) -> Hashable:
@@ -59,118 +57,190 @@ def find_column(frame: pd.DataFrame, name: Hashable) -> Hashable:
     raise DataError(f"There is no column {show(name)}.{suggest(str(name), labels)} {known}")
 
 
-def label_of(cell: object) -> str:
-    """A cell as the name of a level, so that 1, 1.0 and "1" are one level."""
-    if isinstance(cell, str):
-        return trim(cell)
-    if isinstance(cell, Real | Decimal) and not isinstance(cell, bool | int | np.integer):
-        return str(int(float(cell))) if float(cell).is_integer() else str(cell)
-    return str(cell)
-
-
-class Cells:
-    """A column as its distinct trimmed cells, so that each is read only once."""
-
-    def __init__(self, values: pd.Series | np.ndarray) -> None:
-        codes, distinct = pd.factorize(values)
-        self.distinct = [trim(c) if isinstance(c, str) else c for c in distinct.tolist()]
-        if (codes < 0).any():
-            codes = np.where(codes < 0, len(self.distinct), codes)
-            self.distinct.append("")
-        self.codes: np.ndarray = codes
-
-    @cached_property
-    def readings(self) -> Readings:
-        return read_numbers(self.distinct)
-
-    def decimal_mark(self, given: str | None, hint: str | None) -> str | None:
-        """The mark to read the column with, or None if that would be a guess."""
-        readings = self.readings
-        if given or readings.mark:
-            return given or readings.mark
-        if not readings.ambiguous.any():
-            return "."
-        if hint:
-            return None if hint == UNCLEAR else hint
-        # With no sign of decimal commas, 1.234 is as programs write it. But no program that
-        # writes 35 for a whole number keeps the zeros of 1.200.
-        doubtful = [str(self.distinct[i]) for i in np.flatnonzero(readings.ambiguous)]
-        whole = (readings.point == readings.comma) & (readings.point != 0)
-        padded = whole.any() and any(cell.endswith("0") for cell in doubtful)
-        return None if padded or any("," in cell for cell in doubtful) else "."
-
-
 @dataclass(frozen=True, eq=False)
 class Column:
-    """A column in use. Whatever is wrong with a cell is an error that names its row."""
+    """A column in use. Whatever is wrong with a cell is an error that names its row.
+
+    Attributes:
+        name: The column's label.
+        values: Its cells.
+        describe_rows: Names the rows under a mask.
+        trained: How the column was written when a formula learnt from it, if one did.
+    """
 
     name: Hashable
     values: pd.Series
     describe_rows: Callable[[np.ndarray], str]
+    trained: Convention | None = None
 
     @classmethod
     def of(
         cls, frame: pd.DataFrame, name: Hashable, describe_rows: Callable[[np.ndarray], str]
     ) -> "Column":
+        """The frame's column that answers to the name."""
         label = find_column(frame, name)
         return cls(label, frame[label], describe_rows)
 
+    @property
+    def is_numeric(self) -> bool:
+        """Whether the column is stored as numbers, or as true and false."""
+        return self.values.dtype.kind in "biuf"
+
+    @cached_property
+    def bits(self) -> int:
+        """The width of the column's floats, or of those in training if they were narrower."""
+        own = float_bits(self.values)
+        return self.trained.bits if own == FULL and self.trained else own
+
     @cached_property
     def cells(self) -> Cells:
-        try:
-            return Cells(self.values)
-        except (TypeError, NotImplementedError):
-            raise DataError(
-                f"Column {show(self.name)} holds lists or other objects, not single values."
-            ) from None
+        """The cells as they name categories: numbers if they are plainly so, and else text."""
+        return self.written if self._spelling and self.kind is Kind.SPELT else self._stored
+
+    @cached_property
+    def written(self) -> Cells:
+        """The cells as the source had them, before any text became numbers."""
+        return self._spelling.restore(self._stored) if self._spelling else self._stored
+
+    @cached_property
+    def kind(self) -> Kind:
+        """What the cells are."""
+        if self._spelling:
+            plain = self._spelling.is_plain_for(self.values.to_numpy(dtype=float, na_value=np.nan))
+            return Kind.PLAIN if plain else Kind.SPELT
+        if self.is_numeric:
+            return Kind.TRUTHS if self.values.dtype.kind == "b" else Kind.NUMBERS
+        cells = self._stored
+        if not cells.readings.is_number.all():
+            return Kind.TEXT
+        if not any(isinstance(cell, str) for cell in cells.distinct):
+            return Kind.NUMBERS
+        plain = all(is_plain(label_of(cell)) for cell in cells.distinct)
+        distinct = len(set(cells.readings.under(self._shown_mark()))) == len(cells.distinct)
+        return Kind.PLAIN if plain and distinct else Kind.TEXT
+
+    def convention(self) -> Convention:
+        """How the column is written, for reading later rows in the same way."""
+        delimiter = self.values.attrs.get(DELIMITER)
+        return Convention(self.kind, self._shown_mark(), delimiter, self.bits)
 
     def refuse(self, bad: np.ndarray, problem: str) -> None:
-        """Raise a DataError about the rows under the mask, if there are any."""
-        if bad.any():
-            cell = self.values.iloc[int(np.argmax(bad))]
-            subject = "the cell" if pd.isna(cell) or not label_of(cell) else show(cell)
-            raise DataError(
-                f"Column {show(self.name)}, {self.describe_rows(bad)}: {subject} {problem}"
-            )
+        """Raise a CellError about the rows under the mask, if there are any."""
+        if not bad.any():
+            return
+        first = int(np.argmax(bad))
+        cell = self.values.iloc[first]
+        if self._spelling and self.trained:
+            cell = self.written.distinct[self.written.codes[first]]
+        subject = "the cell" if pd.isna(cell) or not label_of(cell) else show(cell)
+        where = f"Column {show(self.name)}, {self.describe_rows(bad)}"
+        raise CellError(f"{where}: {subject} {problem}", bad)
 
     def numbers(self, advice: str = "") -> np.ndarray:
         """The cells as float64, NaN where missing."""
-        kind = self.values.dtype.kind
-        if kind in "biuf":
-            return self.values.to_numpy(dtype=float, na_value=np.nan, copy=True)
-        if kind in "mM":
+        if self.values.dtype.kind in "mM":
             raise DataError(
                 f"Column {show(self.name)} holds dates or durations. Turn them into numbers "
                 "first, such as a count of days or months."
             )
-        cells, attrs = self.cells, self.values.attrs
-        readings, codes = cells.readings, cells.codes
+        if self.is_numeric and not self._needs_reading_again():
+            return self.values.to_numpy(dtype=float, na_value=np.nan, copy=True)
+        if self.trained and self.trained.kind is Kind.TRUTHS:
+            return self.truths()
+        cells = self.written
+        readings = cells.readings
         unreadable = ~(readings.is_number | readings.missing)
-        self.refuse(unreadable[codes], f"cannot be read as a number like the others.{advice}")
-        mark = cells.decimal_mark(attrs.get(DECIMAL), attrs.get(DECIMAL_HINT))
-        if mark is None:
-            self.refuse(
-                readings.ambiguous[codes],
-                "is ambiguous: its mark may separate thousands or decimals. "
-                "Give the decimal mark with the option decimal, as '.' or ','.",
-            )
+        self.refuse(cells.rows(unreadable), f"cannot be read as a number like the others.{advice}")
+        mark = self._decimal_mark()
         values = readings.under(mark)
         self.refuse(
-            (np.isnan(values) & ~readings.missing)[codes],
+            cells.rows(np.isnan(values) & ~readings.missing),
             f"is not a number with {mark!r} as the decimal mark. Write the whole column one "
-            "way, or give its mark with the option decimal.",
+            f"way, or give its mark with the option {option('decimal')}.",
         )
-        return values[codes]
+        return values[cells.codes]
+
+    def number_of(self, cell: object) -> float:
+        """One cell's number, or NaN, under the decimal mark that is expected of the column."""
+        return number_in(cell, self._expected_mark() or self._shown_mark() or ".")
 
     def truths(self) -> np.ndarray:
         """Yes/no cells as 1 and 0, NaN where missing."""
-        if self.values.dtype.kind in "biuf":
-            values = self.numbers()
+        if self.is_numeric:
+            values = self.values.to_numpy(dtype=float, na_value=np.nan, copy=True)
             bad = ~(np.isnan(values) | (values == 0) | (values == 1))
         else:
             words = [label_of(cell).lower() for cell in self.cells.distinct]
             values = np.array([_TRUTH.get(word, np.nan) for word in words])[self.cells.codes]
-            missing = np.array([word in NO_NUMBER - {"none"} for word in words], dtype=bool)
-            bad = np.isnan(values) & ~missing[self.cells.codes]
+            missing = self.cells.rows(word in NO_NUMBER and word != "none" for word in words)
+            bad = np.isnan(values) & ~missing
         self.refuse(bad, "is not one of 1/0, true/false and yes/no.")
         return values
+
+    @cached_property
+    def _spelling(self) -> Spelling | None:
+        return Spelling.kept_with(self.values)
+
+    @cached_property
+    def _stored(self) -> Cells:
+        try:
+            cells = Cells.of(self.values)
+        except (TypeError, NotImplementedError):
+            raise DataError(
+                f"Column {show(self.name)} holds lists or other objects, not single values."
+            ) from None
+        self.refuse(
+            cells.rows(isinstance(c, str) and c.endswith(UNCALCULATED) for c in cells.distinct),
+            "is a formula without its result. Open the workbook in a spreadsheet, have it "
+            "calculate, and save it first.",
+        )
+        if self.bits == FULL:
+            return cells
+        distinct = [shortest(c, self.bits) if isinstance(c, float) else c for c in cells.distinct]
+        return Cells(distinct, cells.codes)
+
+    def _shown_mark(self) -> str | None:
+        """The decimal mark that the user gave or the table shows; None for stored numbers."""
+        if self.is_numeric:
+            return self._spelling.shown_mark if self._spelling else None
+        attrs = self.values.attrs
+        return self._stored.shown_mark(attrs.get(DECIMAL), attrs.get(DECIMAL_HINT))
+
+    def _expected_mark(self) -> str | None:
+        """The decimal mark that is known without a look at any of these rows."""
+        attrs = self.values.attrs
+        trained = self.trained.mark_in(attrs.get(DELIMITER)) if self.trained else None
+        return attrs.get(DECIMAL) or trained
+
+    def _needs_reading_again(self) -> bool:
+        """Whether text became numbers under another decimal mark than a formula expects."""
+        if not (self.trained and self._spelling):
+            return False
+        return self._spelling.mark != (self._expected_mark() or ".")
+
+    def _decimal_mark(self) -> str | None:
+        """The mark to read the text with. A cell whose value would be a guess is an error."""
+        cells = self.written
+        attrs = self.values.attrs
+        expected = self._expected_mark()
+        mark = self._shown_mark() or expected or cells.decimal_mark(None, attrs.get(DECIMAL_HINT))
+        doubtful = cells.readings.ambiguous
+        if mark is not None:
+            # The other rows may settle a cell that is in doubt, but never change its value.
+            doubtful = doubtful & self._read_otherwise_alone(mark)
+        self.refuse(
+            cells.rows(doubtful),
+            "is ambiguous: its mark may separate thousands or decimals. "
+            f"Give the decimal mark with the option {option('decimal')}, as '.' or ','.",
+        )
+        return mark
+
+    def _read_otherwise_alone(self, mark: str) -> np.ndarray | bool:
+        """For each distinct cell, whether a prediction for it alone would take the other mark."""
+        if self.trained is None:
+            return False
+        if expected := self._expected_mark():
+            return mark != expected
+        if mark == "." or self.values.attrs.get(DELIMITER) == ";":
+            return False
+        return np.array(["." in str(cell) for cell in self.written.distinct], dtype=bool)

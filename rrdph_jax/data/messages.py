@@ -111,7 +111,9 @@ def warn(message: str) -> None:
     """Issue a DataWarning from the first frame outside this package."""
     if _QUIET.get():
         return
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    depth = 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("rrdph_jax."):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, DataWarning, stacklevel=level)
+        frame = frame.f_back
+        depth += 1
+    warnings.warn(message, DataWarning, stacklevel=depth)

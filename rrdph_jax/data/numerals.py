@@ -12,6 +12,7 @@ import numpy as np
 
 NO_NUMBER = frozenset({"", ".", "na", "n/a", "#n/a", "<na>", "nan", "null", "none"})
 
+_LONGEST_NUMERAL = 1000
 _SIGNS = "$¢£¤¥฿\u20a0-\u20c0"
 _CODES = "USD|EUR|GBP|CHF|JPY|CNY|INR|CAD|AUD|NZD|SEK|NOK|DKK|PLN|CZK|HUF|BRL|MXN|ZAR"
 _CURRENCY = rf"(?:US|CA|AU|NZ|HK|[ACRS])?[{_SIGNS}]|{_CODES}|kr\.?|zł|Kč"
@@ -91,10 +92,17 @@ def is_number(cell: object) -> bool:
     return not (math.isnan(point) and math.isnan(comma))
 
 
+def number_in(cell: object, mark: str) -> float:
+    """A trimmed cell's value, or NaN. The mark decides only where both would give a number."""
+    point, comma, _ = _read_cell(cell)
+    preferred, other = (comma, point) if mark == "," else (point, comma)
+    return other if math.isnan(preferred) else preferred
+
+
 def _read_plain(cells: list) -> Readings | None:
     """The fast path, for columns that a program wrote."""
     try:
-        texts = ["" if cell in ("NA", "NaN", "nan") else cell for cell in cells]
+        texts = ["" if cell in {"NA", "NaN", "nan"} else cell for cell in cells]
         if not _PLAIN.fullmatch("".join(texts)):
             return None
         point = np.array([float(text or "nan") for text in texts])
@@ -111,10 +119,10 @@ def _read_cell(cell: object) -> tuple[float, float, str]:
     """The cell's value under a decimal point and under a decimal comma, and its unit."""
     nothing = (math.nan, math.nan, "")
     if isinstance(cell, Real | Decimal) and not isinstance(cell, bool):
-        # Through text, because float() refuses integers past its range.
-        value = float(str(cell)) if isinstance(cell, int) else float(cell)
+        # float() refuses an integer past its range, but makes such a Decimal infinite.
+        value = float(Decimal(cell) if isinstance(cell, int) else cell)
         return value, value, ""
-    if not isinstance(cell, str):
+    if not isinstance(cell, str) or len(cell) > _LONGEST_NUMERAL:
         return nothing
     if not cell.isascii():
         # NFKC makes full-width digits and no-break spaces plain, but would also turn 10² into 102.

@@ -12,7 +12,9 @@ from rrdph_jax.data.columns import Column, find_column
 from rrdph_jax.data.files.tables import read_rows
 from rrdph_jax.data.messages import RowNames, as_positions, listing, show, warn
 from rrdph_jax.data.outcomes import check_reward_unit, read_rewards, read_times, read_weights
+from rrdph_jax.data.tidying import typed_alone
 from rrdph_jax.errors import DataError, ParameterError
+from rrdph_jax.options import option
 
 _PER_ROW = ("time", "reward", "has_reward", "event", "weights", "source_positions")
 
@@ -106,7 +108,7 @@ class Observations:
 
 
 def read_observations(
-    source: Any,
+    source: object,
     time: str | None = "time",
     reward: str | Sequence[str] | None = "reward",
     event: str | None = None,
@@ -132,6 +134,9 @@ def read_observations(
         delimiter: The character between the fields of a text file, or "tab" or "space".
         decimal: The decimal mark, "." or ",".
         sheet: The name of a workbook's sheet.
+
+    >>> read_observations({"time": [3, 12], "reward": [40, 95]})
+    Observations(2 rows, time 'time' from 3 to 12, reward 'reward' from 40 to 95)
     """
     unit = check_reward_unit(reward_unit)
     several = isinstance(reward, list | tuple | pd.Index)
@@ -142,7 +147,7 @@ def read_observations(
     if time is None and not reward_names:
         raise ParameterError("Name a time column, a reward column, or both.")
     if unit is not None and not reward_names:
-        raise ParameterError("reward_unit was given, but no reward column.")
+        raise ParameterError(f"{option('reward_unit')} was given, but no reward column.")
     frame, rows = read_rows(source, encoding, delimiter, decimal, sheet, names)
     column: dict[Any, Column] = {name: Column.of(frame, name, rows.describe) for name in names}
     size = len(frame)
@@ -152,7 +157,8 @@ def read_observations(
     times = None if time is None else read_times(column[time])
     rewards = [read_rewards(column[name], unit) for name in reward_names]
     events = np.ones(size) if event is None else column[event].truths()
-    has_reward, counts = np.zeros(size, dtype=bool), None
+    has_reward = np.zeros(size, dtype=bool)
+    counts = None
     if rewards:
         has_reward = ~np.isnan(np.sum(rewards, axis=0))
         counts = np.where(has_reward[:, None], np.column_stack(rewards), 0).astype(np.int64)
@@ -184,7 +190,7 @@ def read_observations(
     return _leave_out(everything, gaps, np.zeros(size, dtype=bool) if times is None else times == 0)
 
 
-def as_observations(source: Any) -> Observations:
+def as_observations(source: object) -> Observations:
     """Observations as they are; any other source read with the default column names."""
     return source if isinstance(source, Observations) else read_observations(source)
 
@@ -198,18 +204,29 @@ def rows_for_model(
     if not len(data):
         raise DataError("No row is left: every time is 0, and the model has no atom at zero.")
     labels = [find_column(data.covariates, name) for name in variables]
-    gaps = {label: data.covariates[label].isna().to_numpy() for label in labels}
+    gaps = {label: _gaps(data, label) for label in labels}
     data = _leave_out(data, gaps, np.zeros(len(data), dtype=bool))
     if not data.weights.any():
         raise DataError("No row is left: every weight is 0.")
     return data
 
 
+def _gaps(data: Observations, label: Hashable) -> np.ndarray:
+    """The rows that have no value in a column."""
+    gaps = data.covariates[label].isna().to_numpy(copy=True)
+    counted = data.weights > 0
+    if not counted.all():
+        # Among numbers "None" is a gap, even if a word in a row of weight 0 kept the column text.
+        gaps[counted] = typed_alone(data.covariates, counted, [label])[label].isna()
+    return gaps
+
+
 def _leave_out(
     data: Observations, gaps: dict[Hashable, np.ndarray], zero: np.ndarray
 ) -> Observations:
     """Drop the rows with a gap and set aside those with time 0, under one warning."""
-    dropped, reasons = np.zeros(len(data), dtype=bool), []
+    dropped = np.zeros(len(data), dtype=bool)
+    reasons = []
     for label, gap in gaps.items():
         if (new := gap & ~dropped).any():
             reasons.append(

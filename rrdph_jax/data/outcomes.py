@@ -8,13 +8,16 @@ import numpy as np
 from rrdph_jax.data.columns import EXACT_LIMIT, Column
 from rrdph_jax.data.messages import show
 from rrdph_jax.errors import DataError, ParameterError
+from rrdph_jax.options import option
 
 
 def check_reward_unit(unit: object) -> float | None:
     if unit is None:
         return None
     if isinstance(unit, bool) or not isinstance(unit, Real) or not 0 < float(unit) < math.inf:
-        raise ParameterError(f"reward_unit must be a positive number, not {show(unit)}.")
+        raise ParameterError(
+            f"{option('reward_unit')} must be a positive number, not {show(unit)}."
+        )
     return float(unit)
 
 
@@ -34,12 +37,12 @@ def read_rewards(column: Column, unit: float | None) -> np.ndarray:
     if unit is None:
         column.refuse(
             rewards % 1 > 0,
-            "is not a whole number. Rewards are counts: give the option reward_unit, such as 1 "
-            "or 0.01, to round them to multiples of it.",
+            "is not a whole number. Rewards are counts: give the option "
+            f"{option('reward_unit')}, such as 1 or 0.01, to round them to multiples of it.",
         )
     column.refuse(
         rewards >= EXACT_LIMIT * (unit or 1.0),
-        "is too large to count exactly. Give a larger reward_unit.",
+        f"is too large to count exactly. Give a larger {option('reward_unit')}.",
     )
     return rewards if unit is None else _round_half_even(rewards / unit, exact=unit == 1)
 

@@ -41,7 +41,8 @@ class Setup:
 def usable_rows(family: Family, data: Any) -> Observations:
     """The rows of `data` that count under a family."""
     has_atom = isinstance(family, FreeFamily) and bool(family.start[0, -1] > 0)
-    return rows_for_model(as_observations(data), variables=family.variables, atom_at_zero=has_atom)
+    rows = rows_for_model(as_observations(data), variables=family.variables, atom_at_zero=has_atom)
+    return _without_uncodable(rows, family) if isinstance(family, IEMFamily) else rows
 
 
 def set_up(model: Model, data: Any, fixed: Mapping[Key, Any] | None = None) -> Setup:
@@ -50,6 +51,7 @@ def set_up(model: Model, data: Any, fixed: Mapping[Key, Any] | None = None) -> S
     if isinstance(model, IEM):
         rows = rows_for_model(as_observations(data), variables=model.variables)
         family = IEMFamily.train(model, rows.covariates, rows.weights)
+        rows = _without_uncodable(rows, family)
     else:
         family = free_family(model)
         rows = usable_rows(family, data)
@@ -61,3 +63,12 @@ def free_family(model: Any) -> FreeFamily:
     if not isinstance(model, DPH | MDPH | RRDPH):
         raise ParameterError(f"Expected an IEM, DPH, MDPH or RRDPH, got {type(model).__name__}.")
     return FreeFamily(model)
+
+
+def _without_uncodable(rows: Observations, family: IEMFamily) -> Observations:
+    """Leave out the rows of weight 0 that the formulas, having learnt nothing from them, refuse."""
+    for design in family.designs:
+        kept = design.rows_to_keep(rows.covariates, rows.weights)
+        if not kept.all():
+            rows = dataclasses.replace(rows.take(kept), zero_rows=rows.zero_rows)
+    return rows

@@ -2,15 +2,19 @@
 
 import codecs
 import csv
-import io
 import re
 from collections import Counter
+from collections.abc import Hashable, Sequence
 from itertools import islice
 
+from rrdph_jax.data.cells import fold
+from rrdph_jax.data.files.fields import split_records
 from rrdph_jax.data.files.grids import HEADER_SEARCH, Grid
+from rrdph_jax.data.files.printed import line_naming, split_printed, words_of
 from rrdph_jax.data.messages import show, warn
 from rrdph_jax.data.numerals import is_number
 from rrdph_jax.errors import DataError, ParameterError
+from rrdph_jax.options import option
 
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
 _BYTE_ORDER_MARKS = {
@@ -21,6 +25,8 @@ _BYTE_ORDER_MARKS = {
 }
 # The comma comes last and so loses ties: it also turns up inside numbers and titles.
 _DELIMITERS = "\t;|,"
+# Characters that are looked at to detect the delimiter; fewer than csv allows in one field.
+_SAMPLE = 100_000
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _SEP_LINE = re.compile(r'"?sep=(.)"?[,;\t ]*(?=\n)', re.IGNORECASE)
 _CODE_FENCE = re.compile(r"\s*```\w*\n")
@@ -30,26 +36,26 @@ _WINDOWS_1252 = {
 }
 
 
-def read_delimited(raw: bytes, encoding: str | None, delimiter: str | None) -> Grid:
+def read_delimited(
+    raw: bytes, encoding: str | None, delimiter: str | None, expect: Sequence[Hashable]
+) -> Grid:
     """The grid of a text file, whose encoding and delimiter are detected unless given."""
     text = _decode(raw, encoding).removeprefix("\ufeff")
     if delimiter is not None:
         delimiter = _DELIMITER_NAMES.get(delimiter, delimiter)
         if not isinstance(delimiter, str) or len(delimiter) != 1 or delimiter in '"\r\n':
             raise ParameterError(
-                f"delimiter must be one character, 'tab' or 'space', not {show(delimiter)}."
+                f"{option('delimiter')} must be one character, 'tab' or 'space', "
+                f"not {show(delimiter)}."
             )
     if fence := _CODE_FENCE.match(text):
         text = "\n" * fence[0].count("\n") + text[fence.end() :].rstrip().removesuffix("```")
     if declared := _SEP_LINE.match(text):
-        delimiter, text = delimiter or declared[1], text[declared.end() :]
-    delimiter = delimiter or _detect_delimiter(text)
-    if delimiter == " ":
-        text = re.sub(r" +$", "", text, flags=re.MULTILINE)
-    try:
-        return _split(text, delimiter, strict=True)
-    except DataError:
-        return _split(text, delimiter, strict=False)
+        delimiter = delimiter or declared[1]
+        text = text[declared.end() :]
+    delimiter = delimiter or _detect_delimiter(text, expect)
+    records = split_printed(text, expect) if delimiter == " " else split_records(text, delimiter)
+    return Grid.of(records, delimiter, text)
 
 
 def _decode(raw: bytes, encoding: str | None) -> str:
@@ -62,7 +68,8 @@ def _decode(raw: bytes, encoding: str | None) -> str:
         ) from None
     except UnicodeError as error:
         raise DataError(
-            f"The file is not valid {encoding} ({error}). Give its own with the option encoding."
+            f"The file is not valid {encoding} ({error}). "
+            f"Give its own with the option {option('encoding')}."
         ) from None
     if len(re.findall("[\x01-\x08\x0e-\x19]", text[:4096])) > 4:
         raise DataError("The file is not delimited text, an xlsx workbook or Parquet.")
@@ -74,7 +81,7 @@ def _decode(raw: bytes, encoding: str | None) -> str:
         near += text[stray.start() : stray.start() + 12].partition("\n")[0]
         warn(
             f"The file is not UTF-8, so it was read as Windows-1252; line {line} then holds "
-            f"{show(near)}. If that is garbled, give the option encoding."
+            f"{show(near)}. If that is garbled, give the option {option('encoding')}."
         )
     return text
 
@@ -84,7 +91,8 @@ def _marked_encoding(raw: bytes) -> str | None:
         if raw.startswith(mark):
             return encoding
     # Without a mark, UTF-16 shows by the zero in every other byte of ASCII text.
-    even, odd = raw[0:200:2], raw[1:200:2]
+    even = raw[0:200:2]
+    odd = raw[1:200:2]
     if odd.count(0) > len(odd) / 2 and not even.count(0):
         return "utf-16-le"
     if even.count(0) > len(even) / 2 and not odd.count(0):
@@ -92,49 +100,44 @@ def _marked_encoding(raw: bytes) -> str | None:
     return None
 
 
-def _detect_delimiter(text: str) -> str:
+def _detect_delimiter(text: str, expect: Sequence[Hashable]) -> str:
     """The candidate that splits the most of the first rows into equally many fields."""
-    sample = text[:100_000]
-    if len(text) > len(sample):
-        sample = sample.rpartition("\n")[0]
-
-    def rows(delimiter: str) -> list[list[str]]:
-        reader = csv.reader(io.StringIO(sample), delimiter=delimiter, skipinitialspace=True)
-        return list(islice((row for row in reader if "".join(row).strip()), HEADER_SEARCH))
+    lines = text[:_SAMPLE].split("\n")
+    if len(text) > _SAMPLE and len(lines) > 1:
+        lines.pop()
 
     def agreement(delimiter: str) -> int:
-        widths = [len(row) for row in rows(delimiter)]
+        reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+        rows = islice((row for row in reader if "".join(row).strip()), HEADER_SEARCH)
+        widths = [len(row) for row in rows]
         counts = Counter(width for width in widths if width > 1)
         if not counts or (widths[0] == 1 and 2 * counts.total() < len(widths)):
             return 0
         return max(counts.values())
 
     best = max(_DELIMITERS, key=agreement)
-    if agreement(best):
-        return best
-    words = [[cell for cell in row if cell] for row in rows(" ")]
-    aligned = len({len(row) for row in words}) == 1 and len(words[0]) > 1
-    return " " if aligned and any(map(is_number, words[-1])) else ","
+    if _is_printed(lines, expect, best if agreement(best) else None):
+        return " "
+    return best if agreement(best) else ","
 
 
-def _split(text: str, delimiter: str, *, strict: bool) -> Grid:
-    reader = csv.reader(
-        io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=strict
-    )
-    flat: list[str] = []
-    widths, lines, line = [], [], 1
-    try:
-        for row in reader:
-            # A misplaced quote is harmless within one line; across lines it swallows rows.
-            if not strict and any("\n" in cell for cell in row):
-                raise csv.Error
-            if row:
-                flat += row
-                widths.append(len(row))
-                lines.append(line)
-            line = reader.line_num + 1
-    except csv.Error:
-        raise DataError(
-            f"Line {line} cannot be split into fields. Look for a quote that is not closed."
-        ) from None
-    return Grid.of(flat, widths, lines, delimiter)
+def _is_printed(lines: list[str], expect: Sequence[Hashable], rival: str | None) -> bool:
+    """Whether spaces separate the fields, rather than a rival delimiter that the cells hold."""
+    named = line_naming(lines, expect)
+    header, *body = [line for line in lines[named:] if line.strip()][:HEADER_SEARCH] or [""]
+    names = words_of(header)
+    rows = [words_of(line) for line in body]
+    if len(names) < 2 or not rows or any(fold(header) == fold(name) for name in expect):
+        return False
+    is_even = len({len(row) for row in rows}) == 1 and len(rows[0]) - len(names) in (0, 1)
+    has_number = any(map(is_number, rows[-1]))
+    if rival is not None:
+        has_own_header = any(rival in line and not _has_digit(line) for line in [header, *body[:5]])
+        is_table = is_even or (named is not None and len(expect) > 1)
+        return rival not in header and not has_own_header and is_table and has_number
+    is_padded = sum("  " in line for line in body) > len(body) / 2
+    return named is not None or (is_even and has_number) or (is_padded and "  " in header.strip())
+
+
+def _has_digit(line: str) -> bool:
+    return any(character.isdigit() for character in line)

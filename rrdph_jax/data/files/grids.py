@@ -1,17 +1,21 @@
 """Finds the table in a file's grid of cells: below any title, above any totals."""
 
 import re
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from rrdph_jax.data.columns import DECIMAL_HINT, Cells, fold, trim
-from rrdph_jax.data.files.tidying import tidy_columns
+from rrdph_jax.data.cells import Cells, fold, trim
+from rrdph_jax.data.columns import DELIMITER
+from rrdph_jax.data.files.fields import Records, quoted_fields
+from rrdph_jax.data.files.row_names import has_row_names
 from rrdph_jax.data.messages import RowNames, warn
 from rrdph_jax.data.numerals import is_number
+from rrdph_jax.data.tidying import set_typed_columns
 from rrdph_jax.errors import DataError
+from rrdph_jax.options import option
 
 HEADER_SEARCH = 100
 _TOTAL = re.compile(r"(grand |sub)?(totals?|totale|totaal|sum|summe|gesamt)\s*:?", re.IGNORECASE)
@@ -19,22 +23,29 @@ _TOTAL = re.compile(r"(grand |sub)?(totals?|totale|totaal|sum|summe|gesamt)\s*:?
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """The cells of a file, "" where empty, with each row's line and number of fields."""
+    """The cells of a file.
+
+    Attributes:
+        cells: A row for each record, with "" where it is empty.
+        lines: The line on which each row starts.
+        widths: Each row's number of fields.
+        delimiter: What separates the fields, in a text file.
+        text: The content of a text file.
+    """
 
     cells: np.ndarray
     lines: np.ndarray
     widths: np.ndarray
     delimiter: str | None = None
+    text: str = ""
 
     @classmethod
-    def of(
-        cls, flat: list, widths: list[int], lines: Sequence[int], delimiter: str | None = None
-    ) -> "Grid":
-        """Lay out cells that are listed row after row."""
-        counts = np.array(widths, dtype=np.intp)
-        cells = np.full((len(counts), counts.max(initial=0)), "", dtype=object)
-        cells[np.arange(cells.shape[1]) < counts[:, None]] = np.array(flat, dtype=object)
-        return cls(cells, np.array(lines, dtype=np.int64), counts, delimiter)
+    def of(cls, records: Records, delimiter: str | None = None, text: str = "") -> "Grid":
+        """Lay out records, one in each row."""
+        widths = records.widths
+        cells = np.full((len(widths), widths.max(initial=0)), "", dtype=object)
+        cells[np.arange(cells.shape[1]) < widths[:, None]] = np.array(records.fields, dtype=object)
+        return cls(cells, records.lines, widths, delimiter, text)
 
     def top(self) -> list[list[str]]:
         """The rows in which the header may stand, as trimmed text."""
@@ -48,16 +59,16 @@ class Grid:
 
 
 def table_in(
-    grid: Grid, expect: Sequence[Hashable], decimal: str | None
+    grid: Grid, expect: Sequence[Hashable], attrs: Mapping[Hashable, object]
 ) -> tuple[pd.DataFrame, RowNames]:
-    """The grid's table with typed columns, and where its rows stand in the file."""
+    """The grid's table with typed columns and these attrs, and where its rows stand in the file."""
     header = _find_header(grid, expect)
+    if _starts_with_row_names(grid, header, expect):
+        grid = _with_unnamed_first_column(grid, header)
     names = [trim(str(cell)) for cell in grid.cells[header]]
     body = grid.cells[header + 1 :]
-    columns = [Cells(values) for values in body.T]
-    filled = np.column_stack(
-        [np.array([cell != "" for cell in c.distinct], dtype=bool)[c.codes] for c in columns]
-    )
+    columns = [Cells.of(values) for values in body.T]
+    filled = np.column_stack([c.rows(cell != "" for cell in c.distinct) for c in columns])
     kept = np.flatnonzero(filled.any(axis=1))
     rows = RowNames(np.arange(1, len(kept) + 1), grid.lines[header + 1 :][kept])
     if grid.delimiter is not None:
@@ -66,13 +77,11 @@ def table_in(
 
     def build(positions: np.ndarray) -> pd.DataFrame:
         whole = len(positions) == len(body)
-        chosen = [columns[j] if whole else Cells(body[positions, j]) for j in used]
-        typed, hint = tidy_columns(
-            chosen, decimal=decimal, delimiter=grid.delimiter, from_file=True
-        )
-        frame = pd.DataFrame(dict(enumerate(typed)))
-        frame.columns = pd.Index([names[j] or f"Unnamed: {j}" for j in used])
-        frame.attrs[DECIMAL_HINT] = hint
+        chosen = [columns[j] if whole else Cells.of(body[positions, j]) for j in used]
+        labels = pd.Index([names[j] or f"Unnamed: {j}" for j in used])
+        frame = pd.DataFrame(np.nan, index=pd.RangeIndex(len(positions)), columns=labels)
+        frame.attrs = {**attrs, DELIMITER: grid.delimiter}
+        set_typed_columns(frame, dict(enumerate(chosen)), from_file=True)
         return frame
 
     frame = build(kept)
@@ -103,6 +112,29 @@ def _find_header(grid: Grid, expect: Sequence[Hashable]) -> int:
     return int(np.argmax(scores))
 
 
+def _starts_with_row_names(grid: Grid, header: int, expect: Sequence[Hashable]) -> bool:
+    width = grid.widths[header]
+    body = header + 1 + np.flatnonzero(grid.widths[header + 1 :] > 1)
+    if grid.delimiter is None or not body.size or (grid.widths[body] != width + 1).any():
+        return False
+    first_name = trim(grid.cells[header, 0])
+    return bool(first_name) and has_row_names(
+        [[trim(cell) for cell in row] for row in grid.cells[body, : width + 1]],
+        quoted_fields(grid.text, grid.lines[body[0]], grid.delimiter),
+        grid.delimiter,
+        first_name,
+        first_is_needed=fold(first_name) in map(fold, expect),
+    )
+
+
+def _with_unnamed_first_column(grid: Grid, header: int) -> Grid:
+    cells = grid.cells.copy()
+    cells[header] = ["", *cells[header, :-1]]
+    widths = grid.widths.copy()
+    widths[header] += 1
+    return replace(grid, cells=cells, widths=widths)
+
+
 def _check_widths(
     grid: Grid, header: int, kept: np.ndarray, filled: np.ndarray, rows: RowNames
 ) -> None:
@@ -115,7 +147,8 @@ def _check_widths(
         raise DataError(
             f"There are more fields in {rows.describe(too_long)} than the {width} of the header. "
             f"Put quotes around cells that hold {grid.delimiter!r}, or, if that is not what "
-            "separates the fields, give the option delimiter."
+            f"separates the fields, give the option {option('delimiter')}. If the rows start "
+            "with row names, add a name for them to the header."
         )
     if (widths < n_named).any():
         warn(
@@ -126,7 +159,8 @@ def _check_widths(
 
 def _ends_in_totals(frame: pd.DataFrame, rows: RowNames) -> bool:
     """Whether the last row both says that it holds totals and does. One sign alone warns."""
-    labelled, sums = False, []
+    labelled = False
+    sums = []
     for _, column in frame.items():
         last = column.iloc[-1]
         if isinstance(last, str) and _TOTAL.fullmatch(last):

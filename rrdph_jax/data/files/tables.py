@@ -1,35 +1,34 @@
 """Turns any source, a file, a frame or a dict of arrays, into one tidy pandas frame."""
 
 import gzip
-import io
 import os
 import zlib
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from pathlib import Path
-from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from rrdph_jax.data.columns import DECIMAL, DECIMAL_HINT, Cells, find_column, label_of
+from rrdph_jax.data.columns import DECIMAL, find_column
 from rrdph_jax.data.files.delimited import read_delimited
-from rrdph_jax.data.files.grids import table_in
-from rrdph_jax.data.files.tidying import tidy_columns
-from rrdph_jax.data.files.workbooks import read_workbook
-from rrdph_jax.data.messages import COUNTED, RowNames, labels_count_rows, listing, show
+from rrdph_jax.data.files.frames import as_frame, read_parquet
+from rrdph_jax.data.files.grids import Grid, table_in
+from rrdph_jax.data.messages import COUNTED, RowNames, labels_count_rows, show
+from rrdph_jax.data.tidying import LABELS, tidy_frame
 from rrdph_jax.errors import DataError, ParameterError
+from rrdph_jax.options import option
 
 __all__ = ["find_column", "read_rows", "read_table"]
 
 
 def read_table(
-    source: Any,
+    source: object,
     *,
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
     expect: Sequence[Hashable] = (),
+    labels: Sequence[str] = (),
 ) -> pd.DataFrame:
     """Read a path, a pandas or polars frame, or a dict of arrays into a new frame.
 
@@ -43,36 +42,63 @@ def read_table(
         decimal: The decimal mark, "." or ",".
         sheet: The name of a workbook's sheet.
         expect: Columns that the caller needs. They help to find the sheet and the header.
+        labels: Columns whose text stays text, even where it looks like numbers.
+
+    >>> read_table({"fee": ["$1,200.50", "$35"]})["fee"].tolist()
+    [1200.5, 35.0]
     """
-    return read_rows(source, encoding, delimiter, decimal, sheet, expect)[0]
+    return read_rows(source, encoding, delimiter, decimal, sheet, expect, labels)[0]
 
 
 def read_rows(
-    source: Any,
+    source: object,
     encoding: str | None,
     delimiter: str | None,
     decimal: str | None,
     sheet: str | None,
     expect: Sequence[Hashable],
+    labels: Sequence[str] = (),
 ) -> tuple[pd.DataFrame, RowNames]:
     """The frame of `read_table`, and where each of its rows stands in the source."""
     if decimal not in (None, ".", ","):
-        raise ParameterError(f"decimal must be '.' or ',', not {show(decimal)}.")
-    if not isinstance(source, str | os.PathLike):
-        frame = _tidy_frame(_as_frame(source), decimal)
-        rows = RowNames.of(frame)
-    elif (raw := _read_bytes(source)).startswith(b"PAR1") and b"\x00" in raw:
-        frame = _tidy_frame(_read_parquet(raw), decimal)
-        rows = RowNames.of(frame)
-    elif raw.startswith(b"PK\x03\x04"):
-        frame, rows = table_in(read_workbook(raw, sheet, expect), expect, decimal)
-    else:
-        frame, rows = table_in(read_delimited(raw, encoding, delimiter), expect, decimal)
+        raise ParameterError(f"{option('decimal')} must be '.' or ',', not {show(decimal)}.")
+    attrs: dict[Hashable, object] = {}
     if decimal is not None:
-        frame.attrs[DECIMAL] = decimal
+        attrs[DECIMAL] = decimal
+    if labels:
+        attrs[LABELS] = list(labels)
+    content = _open(source, encoding, delimiter, sheet, expect)
+    if isinstance(content, Grid):
+        frame, rows = table_in(content, expect, attrs)
+    else:
+        frame = content
+        frame.attrs = frame.attrs | attrs
+        tidy_frame(frame)
+        rows = RowNames.of(frame)
     if labels_count_rows(frame):
         frame.attrs[COUNTED] = True
     return frame, rows
+
+
+def _open(
+    source: object,
+    encoding: str | None,
+    delimiter: str | None,
+    sheet: str | None,
+    expect: Sequence[Hashable],
+) -> pd.DataFrame | Grid:
+    """The source's own frame, or the grid of cells in which its table must be found."""
+    if not isinstance(source, str | os.PathLike):
+        return as_frame(source)
+    raw = _read_bytes(source)
+    if raw.startswith(b"PAR1") and b"\x00" in raw:
+        return read_parquet(raw)
+    if raw.startswith(b"PK\x03\x04"):
+        # Importing openpyxl takes longer than reading most text files.
+        from rrdph_jax.data.files.workbooks import read_workbook
+
+        return read_workbook(raw, sheet, expect)
+    return read_delimited(raw, encoding, delimiter, expect)
 
 
 def _read_bytes(path: str | os.PathLike[str]) -> bytes:
@@ -88,75 +114,3 @@ def _read_bytes(path: str | os.PathLike[str]) -> bytes:
             "The file is an old xls workbook, or has a password. Save it as xlsx or CSV."
         )
     return raw
-
-
-def _read_parquet(raw: bytes) -> pd.DataFrame:
-    import pyarrow
-
-    try:
-        return pd.read_parquet(io.BytesIO(raw))
-    except (pyarrow.ArrowException, OSError, ValueError) as error:
-        raise DataError(f"The Parquet file is damaged ({error}).") from error
-
-
-def _as_frame(source: Any) -> pd.DataFrame:
-    """A frame that shares nothing with the source."""
-    if isinstance(source, pd.DataFrame):
-        return source.copy()
-    if isinstance(source, Mapping):
-        return _frame_of_arrays(source)
-    if type(source).__module__.startswith("polars") and hasattr(source, "lazy"):
-        return source.lazy().collect().to_pandas()
-    raise DataError(
-        "Expected a path, a pandas or polars frame, or a dict of arrays, "
-        f"but got {type(source).__name__}."
-    )
-
-
-def _frame_of_arrays(source: Mapping[Hashable, Any]) -> pd.DataFrame:
-    columns, lengths = {}, {}
-    for name, values in source.items():
-        if isinstance(values, list | tuple | range):
-            # NumPy would turn a list that mixes numbers and text into all text.
-            values = pd.Series(values).array
-        elif isinstance(values, pd.Series | pd.Index):
-            values = values.array
-        elif not isinstance(values, pd.api.extensions.ExtensionArray | np.ndarray):
-            values = np.asarray(values)
-        if values.ndim > 1:
-            raise DataError(f"Column {show(name)} must be a vector, not of shape {values.shape}.")
-        if values.ndim:
-            lengths[name] = len(values)
-        columns[name] = values if values.ndim else values.item()
-    if len(set(lengths.values())) > 1:
-        sizes = listing((f"{show(name)} has {n}" for name, n in lengths.items()), 25)
-        raise DataError(f"The columns differ in length: {sizes}.")
-    indexes = [values.index for values in source.values() if isinstance(values, pd.Series)]
-    if not all(index.equals(indexes[0]) for index in indexes):
-        raise DataError("The Series have different indexes, so their rows cannot be matched.")
-    size = max(lengths.values(), default=1 if columns else 0)
-    return pd.DataFrame(columns, index=indexes[0] if indexes else pd.RangeIndex(size), copy=True)
-
-
-def _tidy_frame(frame: pd.DataFrame, decimal: str | None) -> pd.DataFrame:
-    texts = {}
-    for position, dtype in enumerate(frame.dtypes):
-        if isinstance(dtype, pd.CategoricalDtype):
-            blank = [level for level in dtype.categories if not label_of(level)]
-            if blank:
-                frame.isetitem(position, frame.iloc[:, position].cat.remove_categories(blank))
-        elif dtype.kind in "OU":
-            try:
-                texts[position] = Cells(frame.iloc[:, position])
-            except (TypeError, NotImplementedError):
-                continue  # Lists and the like are passed through.
-    if texts:
-        # A frame that was read from a file keeps what the file showed of its decimal mark.
-        typed, frame.attrs[DECIMAL_HINT] = tidy_columns(
-            list(texts.values()),
-            decimal=decimal or frame.attrs.get(DECIMAL),
-            hint=frame.attrs.get(DECIMAL_HINT),
-        )
-        for position, column in zip(texts, typed, strict=True):
-            frame.isetitem(position, column.set_axis(frame.index))
-    return frame

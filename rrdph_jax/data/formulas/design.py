@@ -1,13 +1,14 @@
 """Formulas to design matrices, which stay the same from training to prediction.
 
 formulaic parses a formula into terms, and its names for columns are kept. It never evaluates
-one, because it would run any Python, and would code an unseen level as the reference.
+one, because it would run any Python, and would code an unseen category as the reference.
 """
 
 import ast
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, field, replace
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -15,14 +16,23 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from rrdph_jax.data.columns import Column
+from rrdph_jax.data.columns import CellError, Column, find_column
+from rrdph_jax.data.conventions import Convention, Kind
 from rrdph_jax.data.formulas.expressions import Evaluator
-from rrdph_jax.data.formulas.levels import Categorical, code_levels, is_categorical, learn_levels
-from rrdph_jax.data.formulas.syntax import Factor, coding, function_name, parse
-from rrdph_jax.data.formulas.transforms import Basis
+from rrdph_jax.data.formulas.levels import (
+    Categorical,
+    are_values,
+    code_levels,
+    is_categorical,
+    learn_levels,
+)
+from rrdph_jax.data.formulas.syntax import Factor, category_source, coding, function_name, parse
+from rrdph_jax.data.formulas.transforms import Basis, as_counts
+from rrdph_jax.data.messages import describe_frame_rows
+from rrdph_jax.data.tidying import typed_alone
 from rrdph_jax.errors import DataError, FormulaError, StorageError
 
-# A block of columns: each factor in it, and whether that factor leaves out its reference level.
+# A block of columns: each factor in it, and whether that factor leaves out its reference category.
 _Block = dict[Factor, bool]
 
 
@@ -43,14 +53,17 @@ class Design:
     Attributes:
         formula: The formula as it was written.
         terms: The names of the matrix's columns.
-        levels: The levels of each categorical factor.
+        levels: The categories of each categorical factor.
         state: The numbers that each stateful transform learnt.
+        conventions: How each variable was written. None for a design that was saved without
+            them, which reads each table by that table's own signs and compares in float64.
     """
 
     formula: str
     terms: tuple[str, ...]
     levels: dict[str, list[str]]
     state: dict[str, list[float]]
+    conventions: dict[str, Convention] | None = field(default=None, compare=False)
 
     def __hash__(self) -> int:
         return hash((self.formula, self.terms))
@@ -60,31 +73,72 @@ class Design:
         """The names of the columns that the formula uses."""
         return formula_variables(self.formula)
 
+    @property
+    def label_variables(self) -> tuple[str, ...]:
+        """The variables whose cells name categories, and must not be turned into numbers."""
+        factors = [factor for term in parse(self.formula).terms for factor in term]
+        labelled = [f for f in factors if not are_values(self.levels.get(f.name, []))]
+        sources = map(category_source, labelled)
+        return tuple(dict.fromkeys(node.id for node in sources if isinstance(node, ast.Name)))
+
     @classmethod
     def train(cls, formula: str, frame: pd.DataFrame, weights: ArrayLike | None = None) -> "Design":
-        """Learn levels and transforms from a frame whose rows have these frequencies."""
+        """Learn categories and transforms from a frame whose rows have these frequencies.
+
+        Nothing is learnt from a row of weight 0.
+
+        >>> frame = pd.DataFrame({"plan": ["a", "b", "c"]})
+        >>> Design.train("plan", frame, weights=[0, 1, 2]).terms
+        ('Intercept', 'plan[T.c]')
+        """
         counts = np.ones(len(frame)) if weights is None else np.asarray(weights, dtype=float)
         if counts.shape != (len(frame),) or not (np.isfinite(counts) & (counts >= 0)).all():
             raise DataError(f"Expected {len(frame)} weights, all finite and not negative.")
-        if formula_variables(formula) and not counts.any():
+        variables = formula_variables(formula)
+        if variables and not counts.any():
             raise DataError(f"There are no rows to set up the formula {formula!r} with.")
+        rows = _training_rows(frame, variables, counts > 0)
+        describe_rows = partial(describe_frame_rows, rows)
+        conventions = {x: Column.of(rows, x, describe_rows).convention() for x in variables}
+        evaluator = Evaluator(rows, {}, conventions, as_counts(counts[counts > 0]))
         levels: dict[str, list[str]] = {}
-        evaluator = Evaluator(frame, {}, counts)
-        return cls(formula, tuple(_columns(formula, evaluator, levels)), levels, evaluator.state)
+        terms = tuple(_columns(formula, evaluator, levels))
+        return cls(formula, terms, levels, evaluator.state, conventions)
 
     def matrix(self, frame: pd.DataFrame) -> np.ndarray:
         """The float64 matrix with a row for each of the frame's and a column for each term."""
-        columns = _columns(self.formula, Evaluator(frame, self.state), self.levels)
-        return np.column_stack(list(columns.values()))
+        return np.column_stack(list(self._columns(frame).values()))
+
+    def rows_to_keep(self, frame: pd.DataFrame, weights: np.ndarray) -> np.ndarray:
+        """The mask of all rows but those that have weight 0 and cannot be coded."""
+        kept = np.ones(len(frame), dtype=bool)
+        weightless = weights == 0
+        while (kept & weightless).any():
+            try:
+                self._columns(frame[kept])
+                break
+            except DataError as error:
+                refused = np.zeros(len(frame), dtype=bool)
+                if isinstance(error, CellError):
+                    refused[kept] = error.rows
+                # Rows of weight 0 can also spoil the others, as by another decimal mark.
+                kept &= ~(refused & weightless) if (refused & weightless).any() else ~weightless
+        return kept
 
     def to_json(self) -> dict[str, Any]:
         """The design as plain JSON values."""
-        return {
+        saved: dict[str, Any] = {
             "formula": self.formula,
             "terms": list(self.terms),
             "levels": {name: list(levels) for name, levels in self.levels.items()},
             "state": {name: list(numbers) for name, numbers in self.state.items()},
         }
+        if self.conventions is not None:
+            saved["conventions"] = {
+                name: asdict(convention) | {"kind": convention.kind.value}
+                for name, convention in self.conventions.items()
+            }
+        return saved
 
     @classmethod
     def from_json(cls, saved: Any) -> "Design":
@@ -93,14 +147,37 @@ class Design:
             levels = {name: _list_of(str, items) for name, items in saved["levels"].items()}
             state = {name: _list_of(float, items) for name, items in saved["state"].items()}
             design = cls(saved["formula"], tuple(_list_of(str, saved["terms"])), levels, state)
+            if "conventions" in saved:
+                conventions = {x: _convention(saved["conventions"][x]) for x in design.variables}
+                design = replace(design, conventions=conventions)
             # A frame with no rows tries every part of the design against the others.
             empty = pd.DataFrame({name: np.zeros(0) for name in design.variables})
-            if tuple(_columns(design.formula, Evaluator(empty, state), levels)) != design.terms:
-                raise ValueError("its terms do not follow from its formula and levels")
+            if tuple(design._columns(empty)) != design.terms:
+                raise ValueError("its terms do not follow from its formula and categories")
         except (ValueError, TypeError, LookupError, AttributeError, ArithmeticError) as error:
             reason = f"it lacks {error}" if isinstance(error, KeyError) else str(error)
             raise StorageError(f"The saved formula is damaged: {reason.rstrip('.')}.") from error
         return design
+
+    def _columns(self, frame: pd.DataFrame) -> dict[str, np.ndarray]:
+        return _columns(self.formula, Evaluator(frame, self.state, self.conventions), self.levels)
+
+
+def _training_rows(
+    frame: pd.DataFrame, variables: tuple[str, ...], kept: np.ndarray
+) -> pd.DataFrame:
+    """The kept rows of the variables, typed as if there were no others."""
+    names = {find_column(frame, name) for name in variables}
+    rows = typed_alone(frame, kept, names)
+    for name in names:
+        # Text such as "None" has been taken for a value so far, and must not now become a gap.
+        if rows[name].isna().any():
+            rows[name] = frame[name].array[kept]
+    return rows
+
+
+def _convention(saved: dict[str, Any]) -> Convention:
+    return Convention(Kind(saved["kind"]), saved["mark"], saved["delimiter"], saved["bits"])
 
 
 def _list_of(kind: type, items: Any) -> list:
@@ -141,20 +218,36 @@ def _columns(
 def _evaluate(
     factor: Factor, evaluator: Evaluator, levels: dict[str, list[str]]
 ) -> Categorical | Basis | np.ndarray:
-    tree, training = factor.tree, evaluator.weights is not None
+    tree = factor.tree
     if isinstance(tree, ast.Call) and function_name(tree) == "C":
-        column, (contrast, base, given) = evaluator.column(tree.args[0]), coding(tree)
+        column = evaluator.as_stored().column(tree.args[0])
+        return _categorical(factor, column, evaluator, levels, *coding(tree))
+    value = evaluator.value(tree)
+    if isinstance(value, str):
+        raise FormulaError(f"{factor.name} is a string. Put backticks around a column's name.")
+    if not isinstance(value, Column):
+        return value
+    if evaluator.weights is None:
+        categorical = factor.name in levels
+        advice = ""
     else:
-        value = evaluator.value(tree)
-        if isinstance(value, str):
-            raise FormulaError(f"{factor.name} is a string. Put backticks around a column's name.")
-        if not isinstance(value, Column):
-            return value
-        if not (is_categorical(value) if training else factor.name in levels):
-            advice = f" Correct it, or write C({factor.name}) for a column of categories."
-            return evaluator.numbers(tree, advice * training)
-        column, contrast, base, given = value, "T", None, None
-    if training:
+        categorical = is_categorical(value, evaluator.weights)
+        advice = f" Correct it, or write C({factor.name}) for a column of categories."
+    if categorical:
+        return _categorical(factor, value, evaluator, levels)
+    return evaluator.numbers(tree, advice)
+
+
+def _categorical(
+    factor: Factor,
+    column: Column,
+    evaluator: Evaluator,
+    levels: dict[str, list[str]],
+    contrast: str = "T",
+    base: object = None,
+    given: list | None = None,
+) -> Categorical:
+    if evaluator.weights is not None:
         levels[factor.name] = learn_levels(column, given)
     return code_levels(column, levels[factor.name], contrast, base)
 
@@ -185,7 +278,7 @@ def _blocks(terms: tuple[tuple[Factor, ...], ...], categorical: set[Factor]) -> 
 
 
 def _merge(pieces: list[_Block]) -> list[_Block]:
-    """Join X, and X times a factor's contrasts, into X times all of that factor's levels."""
+    """Join X, and X times a factor's contrasts, into X times all of that factor's categories."""
     merged: list[_Block] = []
     for piece in sorted(pieces, key=len):
         for other in merged:

@@ -1,39 +1,62 @@
-"""Evaluates a formula's checked factors on a frame, by walking their syntax trees."""
+"""Evaluates a formula's checked factors on a frame, by walking their syntax trees.
+
+Arithmetic is done in float64. But a comparison, a rounding or a category jumps at a threshold, and
+a float32 lies on the wrong side of its own decimal half of the time. What goes into such a step is
+therefore computed in the width in which it is stored, as pandas computes it.
+"""
 
 import ast
-import re
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from rrdph_jax.data.columns import Column, label_of
-from rrdph_jax.data.formulas.levels import level_key
+from rrdph_jax.data.columns import CellError, Column
+from rrdph_jax.data.conventions import Convention, Kind
+from rrdph_jax.data.formulas.comparisons import are_texts, equal_columns, equal_to_label
 from rrdph_jax.data.formulas.syntax import ARITHMETIC, COMPARISONS, constant, function_name
 from rrdph_jax.data.formulas.transforms import ELEMENTWISE, STATEFUL, Basis
-from rrdph_jax.data.messages import describe_frame_rows, listing, show, suggest, warn
-from rrdph_jax.errors import DataError, FormulaError
+from rrdph_jax.data.messages import describe_frame_rows
+from rrdph_jax.data.precision import FULL, rounded
+from rrdph_jax.errors import FormulaError
+
+Value = Column | Basis | np.ndarray | str
+
+_STEP_FUNCTIONS = ("ceil", "floor", "round", "sign")
+# The width of constants and of true and false, which take on that of whatever they meet.
+_ANY_WIDTH = 0
 
 
 @dataclass(frozen=True, eq=False)
 class Evaluator:
-    """Evaluates on one frame. Given weights it is training, and fills in `state`."""
+    """Evaluates on one frame. Given weights it is training, and fills in `state`.
+
+    Attributes:
+        frame: The rows.
+        state: The numbers that each stateful transform learnt.
+        conventions: How each variable was written in training, if that is known.
+        weights: The positive weights of the training rows.
+        narrow: Whether results are rounded to the width of the floats that they come from.
+    """
 
     frame: pd.DataFrame
     state: dict[str, list[float]]
+    conventions: dict[str, Convention] | None
     weights: np.ndarray | None = None
+    narrow: bool = False
 
-    def value(self, node: ast.expr) -> Column | Basis | np.ndarray | str:
+    def as_stored(self) -> "Evaluator":
+        """The evaluator for what goes into a step."""
+        return replace(self, narrow=self.conventions is not None)
+
+    def value(self, node: ast.expr) -> Value:
         """A column as it stands, so that its use decides how it is read; or a computed value."""
         match node:
             case ast.Name(id=name):
-                column = Column.of(self.frame, name, partial(describe_frame_rows, self.frame))
-                column.refuse(column.values.isna().to_numpy(), "is missing.")
-                return column
+                return self._variable(name)
             case ast.Constant(value=str(text)):
                 return text
             case ast.Constant(value=number):
@@ -47,7 +70,8 @@ class Evaluator:
             case ast.BinOp(op=ast.BitOr()):
                 return self.truths(node.left) | self.truths(node.right)
             case ast.BinOp(op=op):
-                return ARITHMETIC[type(op)](self.numbers(node.left), self.numbers(node.right))
+                evaluator = self.as_stored() if isinstance(op, ast.FloorDiv | ast.Mod) else self
+                return evaluator._apply(ARITHMETIC[type(op)], [node.left, node.right])
             case ast.BoolOp(op=op):
                 join = np.logical_and if isinstance(op, ast.And) else np.logical_or
                 return reduce(join, map(self.truths, node.values))
@@ -63,6 +87,7 @@ class Evaluator:
         return self._call(node)
 
     def numbers(self, node: ast.expr, advice: str = "") -> np.ndarray:
+        """A float64 for each row."""
         value = self.value(node)
         if isinstance(value, Column):
             numbers = value.numbers(advice)
@@ -73,7 +98,8 @@ class Evaluator:
         return value.astype(float)
 
     def truths(self, node: ast.expr) -> np.ndarray:
-        column = self.column(node)
+        """True or false for each row."""
+        column = self.as_stored().column(node)
         truths = column.truths()
         column.refuse(np.isnan(truths), "is missing.")
         return truths == 1
@@ -88,91 +114,133 @@ class Evaluator:
         if isinstance(value, np.ndarray):
             self.require_finite(ast.unparse(node), value)
         values = pd.Series(value, index=pd.RangeIndex(len(self.frame)))
-        return Column(ast.unparse(node), values, partial(describe_frame_rows, self.frame))
+        column = Column(ast.unparse(node), values, partial(describe_frame_rows, self.frame))
+        if not self.narrow:
+            return column
+        bits = int(self._widths([node]).min(initial=FULL)) or FULL
+        return replace(column, trained=Convention(Kind.NUMBERS, bits=bits))
 
     def require_finite(self, name: str, values: np.ndarray) -> None:
+        """Raise a CellError about the rows in which a computed value is not finite."""
         bad = ~np.isfinite(values).all(axis=tuple(range(1, values.ndim)))
         if bad.any():
             hint = " A spline has no value outside its bounds." * ("bs(" in name)
-            raise DataError(
-                f"{name} is not a finite number in {describe_frame_rows(self.frame, bad)}.{hint}"
-            )
+            rows = describe_frame_rows(self.frame, bad)
+            raise CellError(f"{name} is not a finite number in {rows}.{hint}", bad)
 
-    def _call(self, call: ast.Call) -> Column | Basis | np.ndarray | str:
-        name, arguments = function_name(call), call.args
+    def _variable(self, name: str) -> Column:
+        column = Column.of(self.frame, name, partial(describe_frame_rows, self.frame))
+        column.refuse(column.values.isna().to_numpy(), "is missing.")
+        if self.conventions is None:
+            return column
+        return replace(column, trained=self.conventions[name])
+
+    def _apply(self, function: Callable[..., np.ndarray], nodes: Sequence[ast.expr]) -> np.ndarray:
+        """A function of numbers, row by row."""
+        operands = [self.numbers(node) for node in nodes]
+        if not self.narrow:
+            return function(*operands)
+        widths = self._widths(nodes)
+        return rounded(function(*(rounded(operand, widths) for operand in operands)), widths)
+
+    def _widths(self, nodes: Sequence[ast.expr]) -> np.ndarray:
+        """For each row, the bits of the floats in which these expressions meet."""
+        return reduce(np.maximum, map(self._width, nodes), np.full(len(self.frame), _ANY_WIDTH))
+
+    def _width(self, node: ast.expr) -> np.ndarray | int:
+        match node:
+            case ast.Name(id=name):
+                column = self._variable(name)
+                if column.trained and column.trained.kind is Kind.TRUTHS:
+                    return _ANY_WIDTH
+                if column.bits == FULL:
+                    return FULL
+                # A float32 that was widened on its way here is still one; no other number is.
+                numbers = column.numbers()
+                return np.where(rounded(numbers, column.bits) == numbers, column.bits, FULL)
+            case ast.UnaryOp(op=ast.UAdd() | ast.USub()):
+                return self._width(node.operand)
+            case ast.BinOp(op=op) if type(op) in ARITHMETIC:
+                return self._widths([node.left, node.right])
+            case ast.Call() if function_name(node) in STATEFUL:
+                return FULL
+            case ast.Call(args=arguments):
+                return self._widths(arguments[1:] if function_name(node) == "where" else arguments)
+        return _ANY_WIDTH
+
+    def _call(self, call: ast.Call) -> Value:
+        name = function_name(call)
         if name == "I":
-            return self.value(arguments[0])
+            return self.value(call.args[0])
         if name == "where":
-            return np.where(self.truths(arguments[0]), *map(self.numbers, arguments[1:]))
+            return self._apply(partial(np.where, self.truths(call.args[0])), call.args[1:])
         if name in ELEMENTWISE:
-            return ELEMENTWISE[name](*map(self.numbers, arguments))
+            evaluator = self.as_stored() if name in _STEP_FUNCTIONS else self
+            return evaluator._apply(ELEMENTWISE[name], call.args)
         if name not in STATEFUL:
             raise FormulaError(f"{ast.unparse(call)} cannot stand inside another expression.")
-        key, x = ast.unparse(call), self.numbers(arguments[0])
-        self.require_finite(ast.unparse(arguments[0]), x)
+        x = replace(self, narrow=False).numbers(call.args[0])
+        self.require_finite(ast.unparse(call.args[0]), x)
+        value = self._transform(call, x)
+        if name == "bs" and isinstance(value, Basis) and np.isnan(value.columns).any():
+            return self._transform(call, self._onto_bounds(call, x))
+        return value
+
+    def _transform(self, call: ast.Call, x: np.ndarray) -> Value:
+        key = ast.unparse(call)
 
         def learn(from_weights: Callable[[np.ndarray], list[float]]) -> list[float]:
-            if self.weights is not None:
+            if self.weights is not None and key not in self.state:
                 self.state[key] = [float(number) for number in from_weights(self.weights)]
                 if not np.isfinite(self.state[key]).all():
                     raise FormulaError("the values are too large")
             return self.state[key]
 
-        options: dict[Any, Any] = {option.arg: constant(option.value) for option in call.keywords}
+        arguments = [constant(argument) for argument in call.args[1:]]
+        options = {str(option.arg): constant(option.value) for option in call.keywords}
         try:
-            return STATEFUL[name](learn, x, *map(constant, arguments[1:]), **options)
+            return STATEFUL[function_name(call)](learn, x, *arguments, **options)
         except (ValueError, TypeError) as error:
             raise FormulaError(f"Cannot compute {key}: {str(error).rstrip('.')}.") from None
 
+    def _onto_bounds(self, spline: ast.Call, x: np.ndarray) -> np.ndarray:
+        """Move values onto the spline's bounds where narrow floats cannot tell them apart."""
+        breaks = self.state[ast.unparse(spline)]
+        inside = np.clip(x, breaks[0], breaks[-1])
+        names = [n.id for n in ast.walk(spline.args[0]) if isinstance(n, ast.Name)]
+        variables = [name for name in names if name in (self.conventions or {})]
+        bits = min((self._variable(name).bits for name in variables), default=FULL)
+        return np.where(rounded(inside, bits) == rounded(x, bits), inside, x)
+
     def _compare(self, left: ast.expr, op: ast.cmpop, right: ast.expr) -> np.ndarray:
-        compare = COMPARISONS[type(op)]
-        sides = [(self.value(node), node) for node in (left, right)]
-        literals = [value for value, _ in sides if isinstance(value, str)]
-        if not literals and not all(_is_text(value) for value, _ in sides):
-            numbers = [self.numbers(node) for node in (left, right)]
-            for node, values in zip((left, right), numbers, strict=True):
-                self.require_finite(ast.unparse(node), values)
-            return compare(*numbers)
-        if not isinstance(op, ast.Eq | ast.NotEq):
-            raise FormulaError(
-                f"{ast.unparse(left)} and {ast.unparse(right)} are compared as text, "
-                "which allows only ==, != and in."
-            )
-        columns = [self.column(node) for node in (left, right)]
-        for (value, _), column in zip(sides, columns, strict=True):
-            if literals and not isinstance(value, str):
-                self._check_spelling(column, literals[0])
-        return compare(*map(_keys, columns))
+        stored = self.as_stored()
+        first = stored.value(left)
+        second = stored.value(right)
+        is_equality = isinstance(op, ast.Eq | ast.NotEq)
+        training = self.weights is not None
+        if isinstance(first, str) or isinstance(second, str):
+            if not is_equality:
+                raise FormulaError(
+                    f"{ast.unparse(left)} and {ast.unparse(right)} are compared as text, "
+                    "which allows only ==, != and in."
+                )
+            label, other = (second, left) if isinstance(second, str) else (str(first), right)
+            equal = equal_to_label(stored.column(other), label, training=training)
+        elif (
+            is_equality
+            and isinstance(first, Column)
+            and isinstance(second, Column)
+            and are_texts(first, second)
+        ):
+            equal = equal_columns(first, second)
+        else:
+            return stored._compare_numbers(left, op, right)
+        return equal if isinstance(op, ast.Eq) else ~equal
 
-    def _check_spelling(self, column: Column, literal: str) -> None:
-        """A comparison with a misspelt level would be false without a word."""
-        labels = [label_of(cell) for cell in column.cells.distinct]
-        same = np.array([level_key(label) == level_key(literal) for label in labels], dtype=bool)
-        alike = np.array([_letters(label) == _letters(literal) for label in labels], dtype=bool)
-        column.refuse(
-            (alike & ~same)[column.cells.codes],
-            f"is spelt differently from the formula's {show(literal)}.",
-        )
-        if self.weights is not None and not same.any():
-            warn(
-                f"No row has {show(literal)} in column {show(column.name)}, which holds "
-                f"{listing(map(show, labels))}.{suggest(literal, labels)}"
-            )
+    def _compare_numbers(self, left: ast.expr, op: ast.cmpop, right: ast.expr) -> np.ndarray:
+        def compare(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+            self.require_finite(ast.unparse(left), first)
+            self.require_finite(ast.unparse(right), second)
+            return COMPARISONS[type(op)](first, second)
 
-
-def _is_text(value: object) -> bool:
-    if not isinstance(value, Column) or value.values.dtype.kind not in "OU":
-        return False
-    return not value.cells.readings.is_number.any()
-
-
-def _keys(column: Column) -> np.ndarray:
-    keys = [level_key(cell) for cell in column.cells.distinct]
-    column.refuse(
-        np.array([not key for key in keys], dtype=bool)[column.cells.codes], "is missing."
-    )
-    return np.array(keys, dtype=object)[column.cells.codes]
-
-
-def _letters(label: str) -> str:
-    return re.sub(r"\s|(?<=[^\W\d])[-_](?=[^\W\d])", "", label.casefold())
+        return self._apply(compare, [left, right]).astype(bool)

@@ -1,24 +1,35 @@
-"""Decides which covariates are categorical, and learns and codes their levels."""
+"""Decides which covariates are categorical, and learns and codes their categories."""
 
+import math
 import re
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from rrdph_jax.data.columns import Column, label_of
+from rrdph_jax.data.cells import label_of
+from rrdph_jax.data.columns import Column
+from rrdph_jax.data.conventions import Kind
 from rrdph_jax.data.messages import listing, show, suggest
+from rrdph_jax.data.numerals import number_in
+from rrdph_jax.data.precision import rounded
+from rrdph_jax.data.spellings import is_plain
 from rrdph_jax.errors import FormulaError
 
 _MAX_IMPLIED_LEVELS = 100
 _MAX_LEVELS = 2000
+_UNKNOWN = -1
 _YES_NO = ("yes", "no", "true", "false")
-_DATE = re.compile(r"\d{4}[-/]\d\d?[-/]\d\d?\b.*|\d\d?[-/.]\d\d?[-/.]\d{4}\b.*")
+_DATE = r"\d{4}[-/]\d\d?[-/]\d\d?(?:\b|T).*|\d\d?[-/.]\d\d?[-/.]\d{4}\b.*"
+_DURATION = r"-?(?:\d+ days?,? \+?)?\d+:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[AaPp][Mm])?|-?\d+ days?"
+_DATE_OR_DURATION = re.compile(f"{_DATE}|{_DURATION}")
+_CODE = re.compile(r"0[0-9]+|-?[0-9]{16,}")
+_BYTES = re.compile(r"b'(.*)'")
 
 
 @dataclass(frozen=True, eq=False)
 class Categorical:
-    """A factor's level in each row, and how to turn levels into columns."""
+    """A factor's category in each row, and how to turn categories into columns."""
 
     levels: list[str]
     codes: np.ndarray
@@ -26,7 +37,7 @@ class Categorical:
     reference: int
 
     def columns(self, *, reduced: bool) -> dict[str, np.ndarray]:
-        """A column for each level, or for all but the reference, keyed by its name's suffix."""
+        """A column for each category, or for all but the reference, keyed by its name's suffix."""
         prefix = f"{self.contrast}." if reduced else ""
         offset = self.codes == self.reference if reduced and self.contrast == "S" else 0
         return {
@@ -37,24 +48,46 @@ class Categorical:
 
 
 def level_key(cell: object) -> str:
-    """What cells of one level have in common. Yes/no words may differ in letter case."""
+    """What cells of one category have in common. Yes/no words may differ in letter case."""
     label = label_of(cell)
     return label.lower() if label.lower() in _YES_NO else label
 
 
-def is_categorical(column: Column) -> bool:
-    """Whether a column that stands alone in a formula is one of levels rather than numbers."""
+def key_in(column: Column, kind: Kind, cell: object) -> str:
+    """A cell's key in a column of some kind: that of its number, where spelling does not count."""
+    if isinstance(cell, str) and not _CODE.fullmatch(cell):
+        by_number = kind is Kind.NUMBERS or (kind is Kind.PLAIN and is_plain(cell))
+        if by_number and not math.isnan(number := column.number_of(cell)):
+            return level_key(number)
+    return level_key(cell)
+
+
+def are_values(labels: list[str]) -> bool:
+    """Whether the labels are all as stored numbers, or true and false, would give them."""
+    return all(
+        label in ("True", "False") or (label != "nan" and label == label_of(number_in(label, ".")))
+        for label in labels
+    )
+
+
+def is_categorical(column: Column, weights: np.ndarray) -> bool:
+    """Whether a column that stands alone in a formula is one of categories rather than numbers."""
     if isinstance(column.values.dtype, pd.CategoricalDtype):
         return True
-    if column.values.dtype.kind not in "OU":
+    if column.values.dtype.kind not in "OSU":
         return False
     cells = column.cells
-    present = ~cells.readings.missing[cells.codes]
-    if present.any() and cells.readings.is_number[cells.codes][present].mean() >= 0.5:
+    present = ~cells.rows(cells.readings.missing)
+    numeric = cells.rows(cells.readings.is_number)
+    if numeric.any() and weights[numeric].sum() >= weights[present & ~numeric].sum():
         return False
-    insist = f"Write C({column.name}) if each value is really a level of its own."
-    if all(_DATE.fullmatch(str(cell)) for cell in cells.distinct):
-        raise FormulaError(f"Column {show(column.name)} holds dates, not numbers. {insist}")
+    insist = f"Write C({column.name}) if each value is really a category of its own."
+    timed = cells.rows(_DATE_OR_DURATION.fullmatch(str(cell)) for cell in cells.distinct)
+    if timed.any() and (timed | numeric | ~present).all():
+        raise FormulaError(
+            f"Column {show(column.name)} holds dates or durations, not numbers. Turn them into "
+            f"numbers first, such as a count of days or hours. {insist}"
+        )
     if len(cells.distinct) > _MAX_IMPLIED_LEVELS:
         raise FormulaError(
             f"Column {show(column.name)} holds {len(cells.distinct):,} different texts, "
@@ -64,48 +97,86 @@ def is_categorical(column: Column) -> bool:
 
 
 def learn_levels(column: Column, given: list | None) -> list[str]:
-    """The levels as given, or else those present, in a categorical's own order or sorted."""
-    cells = column.cells.distinct
-    if given is not None:
-        cells = given
-    elif isinstance(column.values.dtype, pd.CategoricalDtype):
-        cells = column.values.cat.remove_unused_categories().cat.categories.tolist()
-    elif column.values.dtype.kind in "biuf":
-        cells = sorted(cells)
-    else:
-        cells = sorted(cells, key=_alphabetical)
+    """The categories as given, or else those present, in a categorical's own order or sorted."""
     levels: dict[str, str] = {}
-    for cell in cells:
+    for cell in _in_order(column) if given is None else given:
         levels.setdefault(level_key(cell), label_of(cell))
     levels.pop("", None)
     if len(levels) < 2:
+        only = listing(map(show, levels.values()))
         raise FormulaError(
-            f"Column {show(column.name)} has only the level {listing(map(show, levels.values()))}, "
-            "so it can have no effect. Take it out of the formula, or list its levels with "
+            f"Column {show(column.name)} has only the category {only}, so it can have no effect. "
+            "Take it out of the formula, or list its categories with "
             f"C({column.name}, levels=[...])."
         )
     if len(levels) > _MAX_LEVELS:
         raise FormulaError(
-            f"Column {show(column.name)} has {len(levels):,} levels; the limit is {_MAX_LEVELS:,}."
+            f"Column {show(column.name)} has {len(levels):,} categories; "
+            f"the limit is {_MAX_LEVELS:,}."
         )
     return list(levels.values())
 
 
 def code_levels(column: Column, levels: list[str], contrast: str, base: object) -> Categorical:
-    """Match the cells to known levels. Any other cell is an error."""
-    known = {level_key(level): code for code, level in enumerate(levels)}
+    """Match the cells to known categories. Any other cell is an error."""
+    finder = _Finder(column, levels)
     names = listing(map(show, levels), 10)
-    found = np.array([known.get(level_key(cell), -1) for cell in column.cells.distinct], dtype=int)
-    codes = found[column.cells.codes]
-    if (codes < 0).any():
-        label = label_of(column.values.iloc[int(np.argmax(codes < 0))])
-        problem = f"is not one of the model's levels, {names}.{suggest(label, levels)}"
-        column.refuse(codes < 0, problem if label else "is missing.")
+    cells = column.written
+    codes = np.array([finder.code(cell) for cell in cells.distinct], dtype=int)[cells.codes]
+    unknown = codes == _UNKNOWN
+    if unknown.any():
+        label = label_of(cells.distinct[cells.codes[np.argmax(unknown)]])
+        problem = f"is not one of the model's categories, {names}.{suggest(label, levels)}"
+        column.refuse(unknown, problem if label else "is missing.")
     if base is None:
         return Categorical(levels, codes, contrast, 0 if contrast == "T" else len(levels) - 1)
-    if level_key(base) not in known:
-        raise FormulaError(f"The reference level {show(base)} is not one of {names}.")
-    return Categorical(levels, codes, contrast, known[level_key(base)])
+    reference = finder.code(base)
+    if reference == _UNKNOWN:
+        raise FormulaError(f"The reference category {show(base)} is not one of {names}.")
+    return Categorical(levels, codes, contrast, reference)
+
+
+class _Finder:
+    """Finds the category of one cell, whatever cells stand beside it."""
+
+    def __init__(self, column: Column, levels: list[str]) -> None:
+        self.column = column
+        self.codes = {level_key(level): code for code, level in enumerate(levels)}
+        self.numbers = rounded([number_in(level, ".") for level in levels], column.bits)
+        if column.trained:
+            self.kind = column.trained.kind
+        else:
+            self.kind = Kind.NUMBERS if are_values(levels) else Kind.TEXT
+        for code, level in enumerate(levels):
+            # A design that was saved without conventions may name bytes as Python shows them.
+            shown_bytes = None if column.trained else _BYTES.fullmatch(level)
+            alias = shown_bytes[1] if shown_bytes else level
+            self.codes.setdefault(key_in(column, self.kind, alias), code)
+
+    def code(self, cell: object) -> int:
+        for key in (level_key(cell), key_in(self.column, self.kind, cell)):
+            if key in self.codes:
+                return self.codes[key]
+        if isinstance(cell, str) or _CODE.fullmatch(label_of(cell)):
+            return _UNKNOWN
+        # A stored number has no spelling, so it is the one category that has its value.
+        equal = np.flatnonzero(self.numbers == rounded(number_in(cell, "."), self.column.bits))
+        return int(equal[0]) if len(equal) == 1 else _UNKNOWN
+
+
+def _in_order(column: Column) -> list:
+    """The distinct cells, in the order of their categories."""
+    cells = column.cells
+    if isinstance(column.values.dtype, pd.CategoricalDtype):
+        ranks = column.values.cat.codes.to_numpy()
+    elif column.is_numeric:
+        ranks = column.values.to_numpy(dtype=float, na_value=np.nan)
+    else:
+        return sorted(cells.distinct, key=_alphabetical)
+    rank_of = np.zeros(len(cells.distinct))
+    rank_of[cells.codes] = ranks
+    # Integers that are too long for a float share a rank, and are told apart as themselves.
+    return [cell for _, cell in sorted(zip(rank_of, cells.distinct, strict=True))]
 
 
 def _alphabetical(cell: object) -> tuple[str, str]:

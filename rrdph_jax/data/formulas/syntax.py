@@ -80,6 +80,14 @@ def function_name(call: ast.Call) -> str:
     return bare if bare in ELEMENTWISE or bare == "where" else name
 
 
+def category_source(factor: Factor) -> ast.expr:
+    """What gives a categorical factor its categories: x, whether it stands in C(x) or I(x)."""
+    node = factor.tree
+    while isinstance(node, ast.Call) and function_name(node) in ("C", "I"):
+        node = node.args[0]
+    return node
+
+
 def constant(node: ast.expr) -> Any:
     """The value of a number, a string or a list of them."""
     try:
@@ -93,7 +101,7 @@ def constant(node: ast.expr) -> Any:
 
 
 def coding(call: ast.Call) -> tuple[str, Any, list | None]:
-    """The contrast ("T" or "S"), the reference level and the levels that a call of C asks for."""
+    """The contrast ("T" or "S"), the reference and the categories that a call of C asks for."""
     options = {keyword.arg: keyword.value for keyword in call.keywords}
     levels = constant(options["levels"]) if "levels" in options else None
     if not isinstance(levels, list | None):
@@ -106,7 +114,7 @@ def coding(call: ast.Call) -> tuple[str, Any, list | None]:
     arguments = [*getattr(node, "args", []), *(keyword.value for keyword in named)]
     known = all(keyword.arg in ("base", "reference") for keyword in named)
     if kind is None or not known or len(arguments) > (kind == "T"):
-        raise FormulaError("the contrasts of C may be contr.treatment('level') or contr.sum.")
+        raise FormulaError("the contrasts of C may be contr.treatment('category') or contr.sum.")
     return kind, constant(arguments[0]) if arguments else None, levels
 
 
@@ -127,7 +135,8 @@ def _parse(text: str) -> Parsed:
         names = {str(number): template.format(name) for name, number in quoted.items()}
         return _STAND_IN.sub(lambda match: names.get(match[1], match[0]), code)
 
-    terms, variables = [], []
+    terms = []
+    variables = []
     for term in _formulaic_terms(_QUOTED.sub(stand_in, text)):
         factors = []
         for factor in term.factors:

@@ -12,11 +12,12 @@ import numpy as np
 
 from rrdph_jax.errors import FormulaError
 
-# Given a function from the training weights to some numbers, returns the numbers: newly learnt
-# while training, and the stored ones afterwards.
+# Given a function from the training weights, all positive, to some numbers, returns the numbers:
+# newly learnt while training, and the stored ones afterwards.
 Learn = Callable[[Callable[[np.ndarray], list[float]]], list[float]]
 
 _MAX_COLUMNS = 50
+_COUNT_DIGITS = 10
 
 
 def _unary(function: np.ufunc) -> Callable[..., Any]:
@@ -42,6 +43,20 @@ class Basis:
     columns: np.ndarray
 
 
+def as_counts(weights: np.ndarray) -> np.ndarray:
+    """Positive weights as numbers of subjects: as they are, unless they can only be shares.
+
+    Each row holds at least one subject. Weights that are all below 1, or that sum to under half of
+    those subjects, are scaled to sum to them. A row of weight 2 counts here as two rows do.
+    """
+    subjects = np.maximum(weights, 1).sum()
+    # Less 1, because a variance divides by that.
+    too_few = weights.sum() - 1 < (subjects - 1) / 2
+    if too_few or (weights.size and weights.max() < 1):
+        return weights / weights.sum() * subjects
+    return weights
+
+
 def center(learn: Learn, x: np.ndarray, /) -> np.ndarray:
     """x less its mean."""
     (mean,) = learn(lambda weights: [np.average(x, weights=weights)])
@@ -52,7 +67,7 @@ def scale(learn: Learn, x: np.ndarray, /, *, ddof: float = 1) -> np.ndarray:
     """x less its mean, over its standard deviation."""
 
     def moments(weights: np.ndarray) -> list[float]:
-        _require_distinct(x, weights, 2)
+        _require_distinct(x, 2)
         if weights.sum() - ddof < 1e-9:
             raise FormulaError(f"the weights must sum to more than ddof, which is {ddof:g}")
         mean = np.average(x, weights=weights)
@@ -73,19 +88,23 @@ def poly(learn: Learn, x: np.ndarray, /, degree: float = 1, *, raw: bool = False
         return (x - a[k]) * p[k] - (n[k] / n[k - 1] * p[k - 1] if k else 0)
 
     def recurrence(weights: np.ndarray) -> list[float]:
-        _require_distinct(x, weights, order + 1)
-        p, a, n = [np.ones_like(x)], [], [weights.sum()]
+        _require_distinct(x, order + 1)
+        polynomials = [np.ones_like(x)]
+        shifts: list[float] = []
+        norms = [weights.sum()]
         for k in range(order):
-            a.append(weights @ (x * p[k] ** 2) / n[k])
-            p.append(step(p, a, n))
-            n.append(weights @ p[-1] ** 2)
-        return a + n
+            shifts.append(weights @ (x * polynomials[k] ** 2) / norms[k])
+            polynomials.append(step(polynomials, shifts, norms))
+            norms.append(weights @ polynomials[-1] ** 2)
+        return shifts + norms
 
     learnt = learn(recurrence)
-    shifts, norms, p = learnt[:order], learnt[order:], [np.ones_like(x)]
+    shifts = learnt[:order]
+    norms = learnt[order:]
+    polynomials = [np.ones_like(x)]
     for _ in range(order):
-        p.append(step(p, shifts, norms))
-    return Basis((np.column_stack(p) / np.sqrt(norms))[:, 1:])
+        polynomials.append(step(polynomials, shifts, norms))
+    return Basis((np.column_stack(polynomials) / np.sqrt(norms))[:, 1:])
 
 
 def bs(
@@ -108,7 +127,7 @@ def bs(
     n_inner = 0 if df is None else _whole(df, "df", order) - order
 
     def breaks(weights: np.ndarray) -> list[float]:
-        _require_distinct(x, weights, 2)
+        _require_distinct(x, 2)
         inner = knots or _quantiles(x, weights, np.linspace(0, 1, n_inner + 2)[1:-1])
         low = x.min() if lower_bound is None else lower_bound
         return [low, *sorted(inner), x.max() if upper_bound is None else upper_bound]
@@ -123,10 +142,9 @@ STATEFUL: dict[str, Callable[..., Any]] = {"center": center, "scale": scale, "po
 
 def _quantiles(x: np.ndarray, weights: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
     """NumPy's default quantiles, of the sample in which each row repeats by its weight."""
-    x, weights = x[weights > 0], weights[weights > 0]
     order = np.argsort(x)
-    # Weights that average below 1 cannot be counts, so only their ratios are used.
-    ends = np.cumsum(weights[order]) / min(weights.mean(), 1.0)
+    # Rounded, so that shares which were scaled to whole counts add up to whole numbers.
+    ends = np.cumsum(weights[order].round(_COUNT_DIGITS))
     rank = probabilities * (ends[-1] - 1)
     below, above = (
         x[order][np.minimum(np.searchsorted(ends, np.floor(rank) + step, "right"), len(x) - 1)]
@@ -141,6 +159,6 @@ def _whole(value: float, name: str, least: int) -> int:
     return int(value)
 
 
-def _require_distinct(x: np.ndarray, weights: np.ndarray, count: int) -> None:
-    if len(np.unique(x[weights > 0])) < count:
+def _require_distinct(x: np.ndarray, count: int) -> None:
+    if len(np.unique(x)) < count:
         raise FormulaError(f"it needs at least {count} different values")

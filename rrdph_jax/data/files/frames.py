@@ -1,0 +1,170 @@
+"""Turns a pandas or polars frame, a dict of arrays or a Parquet file into a new pandas frame."""
+
+import importlib.util
+import io
+from collections.abc import Hashable, Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from rrdph_jax.data.columns import EXACT_LIMIT
+from rrdph_jax.data.messages import listing, show
+from rrdph_jax.errors import DataError
+
+if TYPE_CHECKING:
+    import polars
+    import pyarrow
+
+
+def as_frame(source: object) -> pd.DataFrame:
+    """A frame that shares nothing with the source."""
+    if isinstance(source, pd.DataFrame):
+        return _in_usual_types(source.copy())
+    if isinstance(source, Mapping):
+        return _in_usual_types(_frame_of_arrays(source))
+    if type(source).__module__.startswith("polars") and hasattr(source, "lazy"):
+        return _frame_of_polars(source.lazy().collect())
+    raise DataError(
+        "Expected a path, a pandas or polars frame, or a dict of arrays, "
+        f"but got {type(source).__name__}."
+    )
+
+
+def read_parquet(raw: bytes) -> pd.DataFrame:
+    """The frame in a Parquet file."""
+    import pyarrow
+    import pyarrow.parquet
+
+    try:
+        metadata = pyarrow.parquet.read_schema(io.BytesIO(raw)).pandas_metadata
+        if metadata is not None:
+            return _in_usual_types(pd.read_parquet(io.BytesIO(raw)))
+        table = pyarrow.parquet.read_table(io.BytesIO(raw))
+        return _frame_of_columns(table.column_names, list(map(_column_of_arrow, table.columns)))
+    except pyarrow.ArrowNotImplementedError as error:
+        # polars writes integers of 128 bits, which Arrow lacks.
+        if importlib.util.find_spec("polars") is None:
+            raise DataError(
+                f"The Parquet file has a type that Arrow lacks ({error}). "
+                "Install polars to read it."
+            ) from error
+    except (pyarrow.ArrowException, OSError, ValueError) as error:
+        raise DataError(f"The Parquet file is damaged ({error}).") from error
+    import polars
+
+    try:
+        return _frame_of_polars(polars.read_parquet(io.BytesIO(raw)))
+    except polars.exceptions.PolarsError as error:
+        raise DataError(f"The Parquet file cannot be read ({error}).") from error
+
+
+def _frame_of_polars(source: "polars.DataFrame") -> pd.DataFrame:
+    return _frame_of_columns(source.columns, list(map(_column_of_polars, source.get_columns())))
+
+
+def _frame_of_columns(names: Sequence[str], columns: Sequence[pd.Series]) -> pd.DataFrame:
+    frame = pd.DataFrame(dict(enumerate(columns)))
+    frame.columns = pd.Index(names)
+    return frame
+
+
+def _column_of_polars(column: "polars.Series") -> pd.Series:
+    import polars
+    import pyarrow
+
+    if column.dtype == polars.Object:
+        return _column_of_list(column.to_list())
+    try:
+        values = _column_of_arrow(column.to_arrow())
+    except pyarrow.ArrowException:
+        return _column_of_list(column.to_list())
+    if isinstance(column.dtype, polars.Enum):
+        categories = pd.CategoricalDtype(column.dtype.categories.to_list(), ordered=True)
+        return values.astype(object).astype(categories)
+    return values
+
+
+def _column_of_arrow(column: "pyarrow.Array | pyarrow.ChunkedArray") -> pd.Series:
+    import pyarrow
+
+    try:
+        values = column.to_pandas()
+    except (pyarrow.ArrowException, ValueError, OverflowError):
+        # Such as a date after the year 9999, which matters only if its column is used.
+        return pd.Series(pd.arrays.ArrowExtensionArray(column))
+    if pyarrow.types.is_integer(column.type) and _may_be_rounded(values):
+        return pd.Series(column.to_pylist(), dtype=object)
+    if isinstance(values.dtype, pd.CategoricalDtype) and not values.cat.ordered:
+        # They come in the order in which they were first met, which depends on the rows.
+        return values.cat.reorder_categories(values.cat.categories.sort_values())
+    return values
+
+
+def _column_of_list(cells: Sequence[object]) -> pd.Series:
+    """NumPy would turn a list that mixes numbers and text into all text."""
+    try:
+        values = pd.Series(cells)
+    except OverflowError:
+        return pd.Series(cells, dtype=object)
+    if _may_be_rounded(values) and any(isinstance(cell, int) for cell in cells):
+        return pd.Series(cells, dtype=object)
+    return values
+
+
+def _may_be_rounded(values: pd.Series) -> bool:
+    """Beside a gap, integers become floats, in which two long identifiers can be equal."""
+    return values.dtype == np.float64 and bool((values.abs() >= EXACT_LIMIT).any())
+
+
+def _frame_of_arrays(source: Mapping[Hashable, object]) -> pd.DataFrame:
+    arrays = {name: _as_array(values) for name, values in source.items()}
+    for name, values in arrays.items():
+        if values.ndim > 1:
+            raise DataError(f"Column {show(name)} must be a vector, not of shape {values.shape}.")
+    lengths = {name: len(values) for name, values in arrays.items() if values.ndim}
+    if len(set(lengths.values())) > 1:
+        sizes = listing((f"{show(name)} has {n}" for name, n in lengths.items()), 25)
+        raise DataError(f"The columns differ in length: {sizes}.")
+    indexes = [values.index for values in source.values() if isinstance(values, pd.Series)]
+    if not all(index.equals(indexes[0]) for index in indexes):
+        raise DataError("The Series have different indexes, so their rows cannot be matched.")
+    size = max(lengths.values(), default=1 if arrays else 0)
+    columns = {}
+    for name, values in arrays.items():
+        vector = values if values.ndim else np.repeat(values, size)
+        # Without a dtype, pandas would look for one among the objects, and can overflow.
+        columns[name] = pd.Series(vector, dtype=object if vector.dtype == object else None)
+    frame = pd.DataFrame(columns, index=pd.RangeIndex(size), copy=True)
+    return frame.set_axis(indexes[0]) if indexes else frame
+
+
+def _as_array(values: object) -> np.ndarray | pd.api.extensions.ExtensionArray:
+    if isinstance(values, list | tuple | range):
+        values = _column_of_list(values)
+    if isinstance(values, pd.Series | pd.Index):
+        values = values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array
+    if isinstance(values, pd.api.extensions.ExtensionArray):
+        return values
+    array = np.asanyarray(values)
+    return array.astype(array.dtype.newbyteorder("="), copy=False)
+
+
+def _in_usual_types(frame: pd.DataFrame) -> pd.DataFrame:
+    """The frame in this machine's byte order, which is the only one that pandas can work in."""
+    for position, dtype in enumerate(frame.dtypes):
+        if isinstance(dtype, np.dtype) and not dtype.isnative:
+            frame.isetitem(position, _as_array(frame.iloc[:, position]))
+        elif dtype == np.dtype(object):
+            _keep_narrow_floats(frame, position)
+    if isinstance(frame.index.dtype, np.dtype) and not frame.index.dtype.isnative:
+        frame.index = pd.Index(_as_array(frame.index), name=frame.index.name)
+    return frame
+
+
+def _keep_narrow_floats(frame: pd.DataFrame, position: int) -> None:
+    """Give a column of objects that are all float32, or all float16, that type."""
+    cells = frame.iloc[:, position].to_numpy()
+    types = set(map(type, cells[pd.notna(cells)]))
+    if types in ({np.float32}, {np.float16}):
+        frame.isetitem(position, np.where(pd.isna(cells), np.nan, cells).astype(types.pop()))
