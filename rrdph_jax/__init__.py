@@ -1,17 +1,24 @@
 """Random-reward discrete phase-type distributions and the Inertia-Escalation Model.
 
-Importing the package turns on JAX's float64, unless JAX_ENABLE_X64 is set. Everything else is
-imported when it is first used.
+Importing the package turns on JAX's float64, unless JAX_ENABLE_X64 is set. Everything else,
+JAX included, is imported when it is first used.
 """
 
 import importlib
 import os
-from typing import Any
+from types import ModuleType
 
-if "JAX_ENABLE_X64" not in os.environ:
-    import jax
+import wrapt
 
-    jax.config.update("jax_enable_x64", True)
+
+def _turn_on_float64(jax: ModuleType) -> None:
+    if "JAX_ENABLE_X64" not in os.environ:
+        jax.config.update("jax_enable_x64", True)
+
+
+# This runs now if JAX is loaded, and otherwise as soon as anything imports it. Importing JAX here
+# would make `rrdph --help` wait for it, and setting the variable would reach child processes.
+wrapt.register_post_import_hook(_turn_on_float64, "jax")
 
 __version__ = "0.1.0"
 
@@ -61,7 +68,7 @@ _HOMES = {name: module for module, names in _MODULES.items() for name in names}
 __all__ = sorted(_HOMES)
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)

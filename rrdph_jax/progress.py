@@ -1,5 +1,7 @@
 """Progress of long work, on standard error."""
 
+import contextlib
+import os
 import sys
 import threading
 import time
@@ -8,6 +10,7 @@ from typing import Self
 
 _QUIET_SECONDS = 3.0
 _LOG_SECONDS = 10.0
+_LIVE_SECONDS = 0.25
 
 
 class Progress:
@@ -17,8 +20,11 @@ class Progress:
     """
 
     def __init__(self, show: bool | None) -> None:
-        self._show, self._text, self._width = show, "preparing", 0
-        self._start, self._done = time.monotonic(), threading.Event()
+        self._show = show
+        self._text = "preparing"
+        self._width = 0
+        self._start = time.monotonic()
+        self._done = threading.Event()
         self._thread = threading.Thread(target=self._keep_showing, daemon=True)
         self._live = (sys.stderr is not None and sys.stderr.isatty()) or "ipykernel" in sys.modules
 
@@ -38,18 +44,38 @@ class Progress:
         if self._show is not False:
             self._thread.join()
         if self._live and self._width:
-            print("\r" + " " * self._width, end="\r", file=sys.stderr, flush=True)
+            _emit("\r" + " " * self._width + "\r")
 
     def _keep_showing(self) -> None:
         if self._show:
             self._write()
         wait = _QUIET_SECONDS
-        while not self._done.wait(0.25 if self._live and self._width else wait):
+        while not self._done.wait(_LIVE_SECONDS if self._live and self._width else wait):
             self._write()
             wait = _LOG_SECONDS
 
     def _write(self) -> None:
         line = f"[{time.monotonic() - self._start:.0f} s] {self._text}"
-        self._width = max(self._width, len(line))
-        text, end = ("\r" + line.ljust(self._width), "") if self._live else (line, "\n")
-        print(text, end=end, file=sys.stderr, flush=True)
+        if not self._live:
+            _emit(line + "\n")
+            return
+        # A line that wraps cannot be rewritten, as a carriage return goes back only one row.
+        line = line.ljust(self._width)[: _room()]
+        self._width = len(line)
+        _emit("\r" + line)
+
+
+def _room() -> int | None:
+    """How many characters fit on a row of the terminal, if that is known."""
+    try:
+        columns = os.get_terminal_size(sys.stderr.fileno()).columns
+    except (OSError, ValueError):
+        return None
+    return columns - 1 if columns else None
+
+
+def _emit(text: str) -> None:
+    # The work matters more than the news of it, so a closed stream is no error.
+    if sys.stderr is not None:
+        with contextlib.suppress(OSError, ValueError):
+            print(text, end="", file=sys.stderr, flush=True)

@@ -1,23 +1,30 @@
+import concurrent.futures
+import errno
 import io
 import json
 import os
+import re
 import shlex
 import subprocess
 import sys
 from pathlib import Path
 from typing import NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
+import typer
 
+import paper
 import rrdph_jax as rr
-from rrdph_jax.cli import cache, flags, launcher
-from rrdph_jax.cli.app import main
+from rrdph_jax.cli import cache, flags
+from rrdph_jax.cli.app import app, main
 from rrdph_jax.cli.spreadsheet import csv_text
 from rrdph_jax.inference.mle.options import METHODS
 from rrdph_jax.laws.registry import LAWS
 from rrdph_jax.models.iem import REWARD_MODELS
+from rrdph_jax.options import option
 from tests.examples import small_table
 
 SAVED = Path(__file__).parent / "saved"
@@ -86,6 +93,33 @@ def test_no_convergence_prints_and_exits_with_1(rrdph):
     result = rrdph(f"{FIT} --max-iter 1 --json")
     assert (result.status, result.json()["converged"]) == (1, False)
     assert result.err == "warning: The fit did not converge within --max-iter iterations.\n"
+    # Programs read the status, so it keeps the keyword. People read the printout.
+    assert result.json()["status"].startswith("did not converge within max_iter iterations")
+    assert "within --max-iter iterations" in rrdph(f"{FIT} --max-iter 1").out
+
+
+def test_options_are_flags_in_every_thread_and_the_data_are_left_alone(rrdph, monkeypatch):
+    def fit(*_, **__):
+        with concurrent.futures.ThreadPoolExecutor() as pool:
+            name = pool.submit(option, "reward_unit").result()
+        raise rr.DataError(f"Give {name}. The cell is 'my max_iter'.")
+
+    monkeypatch.setitem(vars(rr), "fit", fit)
+    assert rrdph(FIT).err == "error: Give --reward-unit. The cell is 'my max_iter'.\n"
+    assert option("reward_unit") == "reward_unit"
+
+
+def test_the_terminal_gives_the_reports_misfits(rrdph, monkeypatch, small_fit):
+    steady = pd.DataFrame(small_table()).assign(reward=lambda table: 4 * table.time)
+    rows = rr.read_observations(steady, event="event")
+    report = rr.Fit.report
+    monkeypatch.setitem(vars(rr), "fit", lambda *_, **__: small_fit)
+    monkeypatch.setattr(rr.Fit, "report", lambda fit, path: report(fit, path, rows))
+    result = rrdph(f"{FIT} --json --report fit.html")
+    assert (result.status, result.json()["converged"]) == (0, True)
+    (line,) = result.err.splitlines()
+    assert line.startswith("warning: The model fits reward badly.")
+    assert line.removeprefix("warning: ") in Path("fit.html").read_text(encoding="utf-8")
 
 
 def test_a_range_of_states_describes_the_best(rrdph, monkeypatch, small_fit):
@@ -101,7 +135,7 @@ def test_a_range_of_states_describes_the_best(rrdph, monkeypatch, small_fit):
     assert result.err == "warning: Left out --states 4: Too large.\n"
     assert [row["delta_aic"] for row in result.json()["comparison"]] == pytest.approx([0, 106])
     assert result.json()["aic"] == rr.load("fit.json").aic == small_fit.aic
-    assert "Best by AIC: 3 states" in rrdph(f"{FIT} --states 2-3").out
+    assert "Best by AIC: 3 levels" in rrdph(f"{FIT} --states 2-3").out
 
 
 def test_each_group_has_its_own_status(rrdph, small_fit):
@@ -128,10 +162,37 @@ def test_bayes_passes_its_flags_and_prints_the_posterior(rrdph, monkeypatch):
     assert rrdph(f"{FIT} --method bayes").out == f"{rr.load('p.json')}\n"
 
 
-def test_the_demo_shows_the_truth_beside_the_estimates(rrdph, instant):
-    result = rrdph("demo")
+def demo_table(text):
+    """The columns truth, estimate, error, lower and upper, and how many are said to cover."""
+    rows = re.findall(r"((?: +-?\d+\.\d+){5}) *$", text, re.MULTILINE)
+    covered = re.search(r"(\d) of the 6 intervals hold", text)
+    return np.loadtxt(rows).T, int(covered[1])
+
+
+def test_the_demo_shows_the_truth_beside_the_estimates(rrdph, monkeypatch, small_fit):
+    fitted = []
+    monkeypatch.setitem(vars(rr), "fit", lambda *given, **_: fitted.append(given) or small_fit)
+    result = rrdph("demo --seed 5")
     assert result.status == 0
-    assert all(word in result.out for word in ("truth", "estimate", "-3.0648"))
+    ((model, subjects),) = fitted
+    assert model == paper.MODEL
+    pd.testing.assert_frame_equal(subjects, paper.replicate(5))
+
+    (truth, *found), covered = demo_table(result.out)
+    np.testing.assert_allclose(truth, np.hstack(list(paper.TRUTH.values())), atol=1e-4)
+    expected = small_fit.summary()[["estimate", "std_error", "lower", "upper"]]
+    np.testing.assert_allclose(found, expected.T, atol=1e-4)
+    assert covered == sum((expected.lower < truth) & (truth < expected.upper))
+
+
+@pytest.mark.slow
+def test_the_demo_recovers_the_truth(rrdph):
+    result = rrdph("demo --quiet")
+    (truth, estimate, error, _, _), covered = demo_table(result.out)
+    assert (result.status, result.err) == (0, "")
+    assert (np.abs(estimate - truth) < 3.5 * error).all()
+    assert (error < 0.1).all()
+    assert covered >= 4
 
 
 @pytest.mark.parametrize(
@@ -192,6 +253,96 @@ def test_interruptions_are_quiet(rrdph, instant, monkeypatch, cause, status):
     assert rr.load("fit.json").converged
 
 
+def raising_in_a_worker(error):
+    def fail():
+        raise error
+
+    def call(*_, **__):
+        with concurrent.futures.ThreadPoolExecutor() as pool:
+            pool.submit(fail).result()
+
+    return call
+
+
+def caused_by(error, cause):
+    error.__cause__ = cause
+    return error
+
+
+EXHAUSTED = jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory allocating 9 bytes.")
+NO_MEMORY = "There is not enough memory. Try fewer rows or levels.\n"
+COMMANDS = [
+    "demo",
+    FIT,
+    f"{FIT} --states 2-3",
+    f"{FIT} --method bayes",
+    "fit data.csv --by x",
+    "predict fit.json data.csv",
+    "simulate fit.json",
+]
+
+
+def break_the_library(monkeypatch, error):
+    for name in ("fit", "fit_many", "sample_posterior", "load"):
+        monkeypatch.setitem(vars(rr), name, raising_in_a_worker(error))
+
+
+@pytest.mark.parametrize(
+    "error",
+    [
+        MemoryError(),
+        EXHAUSTED,
+        jax.errors.JaxRuntimeError("INTERNAL: Error dispatching computation: Out of memory"),
+        ValueError("RESOURCE_EXHAUSTED: Failed to allocate request for 8.00GiB"),
+        RuntimeError("std::bad_alloc"),
+        OSError(errno.ENOMEM, "Cannot allocate memory"),
+        caused_by(rr.DataError("Cannot read the file."), MemoryError()),
+    ],
+    ids=repr,
+)
+def test_a_lack_of_memory_is_one_line_from_every_command(rrdph, monkeypatch, error):
+    break_the_library(monkeypatch, error)
+    for line in COMMANDS:
+        result = rrdph(line)
+        assert (result.status, result.err) == (2, f"error: {NO_MEMORY}"), line
+
+
+def test_a_real_lack_of_memory_is_known(rrdph, monkeypatch):
+    for attempt in (lambda: jax.numpy.ones(2**55).block_until_ready(), lambda: np.ones(2**62)):
+        monkeypatch.setitem(vars(rr), "fit", lambda *_, attempt=attempt, **__: attempt())
+        assert rrdph(FIT) == (2, "", f"error: {NO_MEMORY}")
+
+
+def test_a_cell_that_speaks_of_memory_is_only_a_cell(rrdph, monkeypatch):
+    break_the_library(monkeypatch, rr.DataError("'Out of memory' is not a number."))
+    assert rrdph(FIT).err == "error: 'Out of memory' is not a number.\n"
+
+
+def test_a_lack_of_memory_costs_only_the_part_that_met_it(rrdph, monkeypatch, small_fit):
+    def fit(model, *_, **__):
+        if model.n_states == 4:
+            raise EXHAUSTED
+        return small_fit
+
+    monkeypatch.setitem(vars(rr), "fit", fit)
+    monkeypatch.setattr(rr.Fit, "report", raising_in_a_worker(EXHAUSTED))
+    result = rrdph(f"{FIT} --states 3-4 --json --save fit.json --report fit.html")
+    assert result.status == 2
+    assert result.err == f"warning: Left out --states 4: {NO_MEMORY}error: --report: {NO_MEMORY}"
+    assert rr.load("fit.json").aic == result.json()["aic"] == small_fit.aic
+
+
+@pytest.mark.parametrize(
+    "error", [KeyError("odd"), EOFError("odd"), jax.errors.JaxRuntimeError("INTERNAL: odd")]
+)
+def test_a_bug_has_a_status_of_its_own_and_a_traceback(rrdph, monkeypatch, error):
+    break_the_library(monkeypatch, error)
+    for line in COMMANDS:
+        result = rrdph(line)
+        assert result.status == 3, line
+        assert re.match(r"error: .*unexpectedly.*Traceback.*odd", result.err, re.DOTALL)
+
+
 def test_predict_keeps_every_row_and_column(rrdph, small_fit):
     small_fit.save("fit.json")
     Path("new.csv").write_text("name,x,time,reward,event\n=1+1,0,2,3,0\nb,1,4,9,0\n")
@@ -204,10 +355,11 @@ def test_predict_keeps_every_row_and_column(rrdph, small_fit):
     pd.testing.assert_frame_equal(pd.read_table("out.tsv")[expected.columns], expected)
 
 
-def test_simulate_follows_the_seed(rrdph, small_fit):
+@pytest.mark.parametrize("seed", [4, 2**64 + 5])
+def test_simulate_follows_the_seed(rrdph, small_fit, seed):
     small_fit.save("fit.json")
-    table = rrdph("simulate fit.json --covariates data.csv --seed 4").table()
-    pd.testing.assert_frame_equal(table, small_fit.simulate("data.csv", 4))
+    table = rrdph(f"simulate fit.json --covariates data.csv --seed {seed}").table()
+    pd.testing.assert_frame_equal(table, small_fit.simulate("data.csv", seed))
 
 
 def test_a_spreadsheet_finds_no_formula():
@@ -235,13 +387,150 @@ def test_the_cache_directory(tmp_path, monkeypatch):
     assert cache.cache_directory() == str(tmp_path / "rrdph-jax")
 
 
+def new_process(arguments, **options):
+    """Runs Python in the checkout."""
+    return subprocess.run([sys.executable, *arguments], cwd=SAVED.parents[1], **options)
+
+
+# Prints how many of three programs each run finds in the cache. They all have one name.
+MENDING = """
+import pathlib, sys, zlib
+import jax, numpy
+from rrdph_jax.cli.cache import use_cache
+from rrdph_jax.cli.terminal import showing_warnings
+
+events = []
+jax.monitoring.register_event_listener(lambda name, **_: events.append(name))
+
+def run():
+    jax.clear_caches()
+    events.clear()
+    for n in (1, 2, 3):
+        assert float(jax.jit(lambda x: x.sum())(numpy.ones(n))) == n
+    print(sum(name.endswith("/cache_hits") for name in events))
+
+def damage(change, count):
+    for entry in sorted(pathlib.Path(sys.argv[1]).glob("*-cache"))[:count]:
+        entry.write_bytes(change(entry.read_bytes()))
+    run()
+    run()
+
+with showing_warnings():
+    use_cache()
+    run()
+    damage(lambda old: b"", 3)
+    damage(lambda old: old[: len(old) // 2], 3)
+    damage(lambda old: bytes(len(old)), 1)
+    damage(lambda old: zlib.compress(b"not a program"), 3)
+"""
+
+
+def test_a_damaged_cache_heals_in_one_run(tmp_path):
+    (tmp_path / "notes").touch()
+    settings = {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    result = new_process(["-c", MENDING, tmp_path], env=os.environ | settings, capture_output=True)
+    assert result.stderr == b""
+    assert [int(hits) for hits in result.stdout.split()] == [0, 0, 3, 0, 3, 2, 3, 0, 3]
+    assert (tmp_path / "notes").exists()
+
+
 @pytest.mark.parametrize(
     ("line", "status"), [("--help", 0), ("--version", 0), ("fit", 2), ("fit a --states x", 2)]
 )
 def test_help_and_usage_errors_import_nothing_slow(line, status):
-    program = "import runpy, sys; sys.modules.update(jax=None, pandas=None, numpy=None); "
-    program += f"runpy.run_path({launcher.__file__!r})['main']()"
-    command = [sys.executable, "-c", program, *line.split()]
-    environment = {key: value for key, value in os.environ.items() if key != "JAX_ENABLE_X64"}
-    result = subprocess.run(command, capture_output=True, env=environment, cwd=SAVED.parents[1])
+    arguments = ["-X", "importtime", "-m", "rrdph_jax", *line.split()]
+    result = new_process(arguments, capture_output=True, text=True)
     assert result.returncode == status, result.stderr
+    imported = set(re.findall(r"\| +(\w+)", result.stderr))
+    assert "typer" in imported
+    assert not imported & {"jax", "numpy", "pandas"}
+
+
+def on_terminal(monkeypatch, encoding, line):
+    """Runs a command line whose streams refuse all that their encoding lacks."""
+    streams = {name: io.TextIOWrapper(io.BytesIO(), encoding) for name in ("stdout", "stderr")}
+    with monkeypatch.context() as patch:
+        for name, stream in streams.items():
+            patch.setattr(sys, name, stream)
+        with pytest.raises(SystemExit) as ending:
+            main(shlex.split(line))
+    # typer takes ASCII for a terminal that is set up wrongly, and may write UTF-8 to it.
+    written = "utf-8" if encoding == "ascii" else encoding
+    texts = [stream.buffer.getvalue().decode(written) for stream in streams.values()]
+    return Result(ending.value.code, *texts)
+
+
+@pytest.mark.parametrize("encoding", ["ascii", "latin-1", "cp437", "utf-8"])
+@pytest.mark.parametrize("columns", [10, 40, 80])
+def test_help_is_whole_on_any_terminal(monkeypatch, encoding, columns):
+    monkeypatch.setenv("COLUMNS", str(columns))
+    commands = typer.main.get_command(app).commands
+    overview = on_terminal(monkeypatch, encoding, "--help")
+    assert overview.status == 0
+    for name, command in commands.items():
+        assert name in overview.out
+        result = on_terminal(monkeypatch, encoding, f"{name} --help")
+        assert result.status == 0
+        assert not re.search(r"…|\\u", result.out)
+        declared = {word for each in command.params for word in each.opts if word[:2] == "--"}
+        assert declared <= set(re.findall(r"--[\w-]+", result.out))
+    for line in ("fit a --law 東京", "東京", "fit a --states 東京", "fit \udcff --save a/\udcff"):
+        result = on_terminal(monkeypatch, encoding, line)
+        assert result.status == 2
+        assert re.search(r"東京|\\u(6771|dcff)", result.err)
+
+
+def test_text_that_the_terminal_lacks_is_never_changed_in_silence(rrdph, monkeypatch, small_fit):
+    small_fit.save("fit.json")
+    Path("new.csv").write_text("name,x\né,0\n東,1\n", encoding="utf-8")
+    result = on_terminal(monkeypatch, "latin-1", "predict fit.json new.csv")
+    assert list(result.table().name) == ["é", "\\u6771"]
+    assert "Use --output" in result.err
+    assert on_terminal(monkeypatch, "ascii", "predict fit.json new.csv -o out.csv") == (0, "", "")
+    assert list(pd.read_csv("out.csv").name) == ["é", "東"]
+
+
+@pytest.mark.parametrize("closed", ["stdout", "stderr"])
+def test_a_closed_stream_changes_no_status(rrdph, instant, monkeypatch, closed):
+    with monkeypatch.context() as patch:
+        patch.setattr(sys, closed, None)
+        statuses = [rrdph(line).status for line in (f"{FIT} --save fit.json", "fit absent.csv")]
+        getattr(sys, closed).close()
+    assert statuses == [0, 2]
+    assert rr.load("fit.json").converged
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="uses /dev/full")
+@pytest.mark.parametrize("flag", ["--help", "--version"])
+def test_output_that_cannot_be_written_is_not_a_failure_to_converge(flag):
+    arguments = ["-m", "rrdph_jax", flag]
+    with open("/dev/full", "w") as full:
+        result = new_process(arguments, stdout=full, stderr=subprocess.PIPE)
+    assert (result.returncode, result.stderr) == (2, b"error: No space left on device.\n")
+    reader, writer = os.pipe()
+    os.close(reader)
+    with open(writer, "w") as pipe:
+        result = new_process(arguments, stdout=pipe, stderr=subprocess.PIPE)
+    assert (result.returncode, result.stderr) == (141, b"")
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="has no names for streams")
+@pytest.mark.parametrize(("number", "name"), [(1, "/dev/stdout"), (2, "/dev/stderr")])
+def test_output_to_a_stream_by_name_keeps_a_logs_lines(rrdph, instant, small_fit, number, name):
+    small_fit.save("fit.json")
+    simulate = "simulate fit.json --covariates data.csv"
+    log = Path("log.txt")
+    log.write_text("earlier\n")
+    original = os.dup(number)
+    try:
+        with log.open("a") as file:
+            os.dup2(file.fileno(), number)
+        statuses = [rrdph(f"{simulate} -o {name}").status, rrdph(f"{FIT} --save {name}").status]
+    finally:
+        os.dup2(original, number)
+        os.close(original)
+    assert statuses == [0, 0]
+    assert log.read_text() == "earlier\n" + rrdph(simulate).out + Path("fit.json").read_text()

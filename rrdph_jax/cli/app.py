@@ -1,17 +1,23 @@
 """The commands and their flags. Each imports JAX and pandas only once its flags are checked."""
 
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Iterator, Sequence
 from typing import Annotated
 
 import typer
+from rich.console import Console
 
 from rrdph_jax import __version__
 from rrdph_jax.cli import flags
 from rrdph_jax.cli.cache import use_cache
+from rrdph_jax.cli.endings import exit_on_error
 from rrdph_jax.cli.paths import check_outputs, check_text_table
 from rrdph_jax.cli.request import FitRequest, given, parse_quantiles, parse_states
-from rrdph_jax.cli.terminal import reporting, show
+from rrdph_jax.cli.terminal import prepare_streams, show, showing_warnings
 from rrdph_jax.errors import ParameterError
+
+# With fewer columns, the panels of the help would cut words short.
+_PANEL_COLUMNS = 80
 
 app = typer.Typer(
     add_completion=False,
@@ -23,7 +29,17 @@ app = typer.Typer(
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command line, and exit with its status."""
-    app(arguments, prog_name="rrdph")
+    prepare_streams()
+    app.rich_markup_mode = "rich" if Console().width >= _PANEL_COLUMNS else None
+    with exit_on_error():
+        app(arguments, prog_name="rrdph")
+
+
+@contextlib.contextmanager
+def _running() -> Iterator[None]:
+    # Errors are caught here as well, since typer would give some of them the status 1.
+    with showing_warnings(), exit_on_error():
+        yield
 
 
 def _show_version(asked: bool) -> None:
@@ -45,7 +61,7 @@ def _overview(
 @app.command()
 def demo(seed: flags.Seed = 0, quiet: flags.Quiet = False) -> None:
     """Simulate the paper's regression model, fit it, and show the estimates beside the truth."""
-    with reporting():
+    with _running():
         use_cache()
         from rrdph_jax.cli.demo import run_demo
 
@@ -84,15 +100,19 @@ def fit(
     sheet: flags.Sheet = None,
 ) -> None:
     """Fit the model to a file."""
-    with reporting():
+    with _running():
+        columns = given(time=time, reward=reward, event=event, weights=weights)
+        file_format = given(encoding=encoding, delimiter=delimiter, decimal=decimal, sheet=sheet)
         request = FitRequest(
             file=file,
-            reading=given(time=time, reward=reward, event=event, weights=weights)
-            | given(reward_unit=reward_unit)
-            | given(encoding=encoding, delimiter=delimiter, decimal=decimal, sheet=sheet),
+            reading=columns | file_format | given(reward_unit=reward_unit),
             states=parse_states(states),
-            model=given(inertia=inertia, escalation=escalation)
-            | given(reward_model=reward_model.value, law=law.value),
+            model=given(
+                inertia=inertia,
+                escalation=escalation,
+                reward_model=reward_model.value,
+                law=law.value,
+            ),
             method=method.value,
             search=given(starts=starts, max_iter=max_iter, engine=engine and engine.value),
             sampling=given(chains=chains, warmup=warmup, draws=draws),
@@ -123,7 +143,7 @@ def predict(
     sheet: flags.Sheet = None,
 ) -> None:
     """Add a saved fit's predictions to each row of a file, as CSV."""
-    with reporting():
+    with _running():
         if horizon is not None and not remaining:
             raise ParameterError("--horizon needs --remaining.")
         if quantiles is not None and remaining:
@@ -154,7 +174,7 @@ def simulate(
     sheet: flags.Sheet = None,
 ) -> None:
     """Draw subjects from a saved fit, as CSV."""
-    with reporting():
+    with _running():
         if covariates is not None and rows is not None:
             raise ParameterError("Give --covariates or --rows, not both.")
         check_text_table(output)

@@ -1,12 +1,22 @@
 """Keeps compiled programs between runs."""
 
+import contextlib
 import os
+import re
 import sys
 import tempfile
+import warnings
+import zlib
 from pathlib import Path
+from typing import TextIO
 
 # JAX's own threshold of a second would leave out most of a fit's programs.
 _LEAST_SECONDS = 0.05
+# JAX warns of a failure to use the cache, and goes on without it.
+_COMPLAINT = re.compile(r"Error (?P<action>reading|writing) persistent compilation cache")
+_PROGRAM = re.compile(r"entry for '(.*?)': ")
+_ENTRY = re.compile(r".+-[0-9a-f]{64}-cache")
+_ZSTANDARD = b"\x28\xb5\x2f\xfd"
 
 
 def cache_directory() -> str | None:
@@ -25,12 +35,68 @@ def cache_directory() -> str | None:
 
 
 def use_cache() -> None:
-    """Turn on JAX's persistent compilation cache, where that is possible."""
+    """Turn on JAX's persistent compilation cache, where that is possible, and keep it sound.
+
+    This changes how warnings are shown, so call it inside `warnings.catch_warnings`.
+    """
     import jax
 
-    jax.config.update("jax_compilation_cache_dir", cache_directory())
+    directory = cache_directory()
+    jax.config.update("jax_compilation_cache_dir", directory)
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", _LEAST_SECONDS)
+    if directory is not None:
+        _mend_on_complaint(Path(directory))
+
+
+def _mend_on_complaint(folder: Path) -> None:
+    """JAX never writes over an entry, even one that it cannot read.
+
+    It warns of such an entry before it compiles, so one that is removed then is written again in
+    the same run, and a sound cache costs no checking.
+    """
+    show_others = warnings.showwarning
+
+    def show_or_mend(
+        message: Warning | str,
+        category: type[Warning],
+        filename: str,
+        lineno: int,
+        file: TextIO | None = None,
+        line: str | None = None,
+    ) -> None:
+        complaint = _COMPLAINT.match(str(message))
+        if complaint is None:
+            show_others(message, category, filename, lineno, file, line)
+        elif complaint["action"] == "reading" and (program := _PROGRAM.search(str(message))):
+            with contextlib.suppress(OSError):
+                _remove_damaged(folder, program[1])
+
+    warnings.filterwarnings("always", _COMPLAINT.pattern)
+    warnings.showwarning = show_or_mend
+
+
+def _remove_damaged(folder: Path, program: str) -> None:
+    """Remove every entry that is plainly damaged, and the unreadable one of this program."""
+    entries = [path for path in folder.iterdir() if _ENTRY.fullmatch(path.name)]
+    damaged = {path for path in entries if _is_damaged(path)}
+    # The warning names the program, but not which of its shapes.
+    suspects = {path for path in entries if path.name.startswith(f"{program}-")}
+    if not damaged & suspects:
+        damaged |= suspects
+    for path in damaged:
+        path.unlink(missing_ok=True)
+
+
+def _is_damaged(entry: Path) -> bool:
+    try:
+        content = entry.read_bytes()
+        # Where JAX has Zstandard it uses that, which we cannot count on having to check it.
+        if not content.startswith(_ZSTANDARD):
+            zlib.decompress(content)
+    except (OSError, zlib.error):
+        return True
+    return False
 
 
 def _user_cache() -> Path:

@@ -3,7 +3,8 @@
 import numpy as np
 
 import rrdph_jax as rr
-from rrdph_jax.cli.terminal import NOT_CONVERGED, show
+from rrdph_jax.cli.endings import NOT_CONVERGED, SUCCESS
+from rrdph_jax.cli.terminal import show
 from rrdph_jax.reporting import tables
 
 TRUTH = {"inertia": [-0.1, 0.2], "escalation": [0.1, -0.25], "reward": [-3.064788, 0.8675632]}
@@ -16,7 +17,8 @@ def run_demo(seed: int, progress: bool | None) -> int:
     model = rr.IEM(4, inertia="1 + x", escalation="1 + x", reward_model="linear")
     show(f"Simulating {_ROWS:,} subjects with x drawn from {_X_VALUES}, then fitting them.\n")
     x = np.random.default_rng(seed).choice(_X_VALUES, _ROWS)
-    fit = rr.fit(model, rr.simulate(model, TRUTH, {"x": x}, seed), seed=seed, progress=progress)
+    subjects = rr.simulate(model, TRUTH, {"x": x}, seed)
+    fit = rr.fit(model, subjects, seed=seed, progress=progress)
     table = fit.summary()[["estimate", "std_error", "lower", "upper"]]
     table.insert(0, "truth", fit.family.flatten(TRUTH))
     covered = table.truth.between(table.lower, table.upper).sum()
@@ -30,4 +32,4 @@ def run_demo(seed: int, progress: bool | None) -> int:
         "To fit your own file, see: rrdph fit --help",
     ]
     show("\n".join(lines))
-    return 0 if fit.converged else NOT_CONVERGED
+    return SUCCESS if fit.converged else NOT_CONVERGED

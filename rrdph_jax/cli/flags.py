@@ -2,9 +2,10 @@
 
 import enum
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Argument, Option
+from typer.models import OptionInfo
 
 # The library has these lists too, but in modules that import JAX.
 RewardModels = enum.StrEnum("RewardModels", ["free", "linear", "constant"])
@@ -13,16 +14,27 @@ Methods = enum.StrEnum("Methods", ["auto", "em", "mle", "bayes"])
 Engines = enum.StrEnum("Engines", ["auto", "grid", "contour"])
 
 
-def _group(panel: str) -> Any:
-    def option(help: str, metavar: str | None = None, *names: str, **more: Any) -> Any:
-        return Option(*names, help=help, metavar=metavar, rich_help_panel=panel, **more)
+class _Panel:
+    """Makes the options that the help shows under one title."""
 
-    return option
+    def __init__(self, title: str) -> None:
+        self._title = title
+
+    def __call__(
+        self,
+        help: str,
+        metavar: str | None = None,
+        *names: str,
+        min: int | None = None,
+    ) -> OptionInfo:
+        return Option(*names, help=help, metavar=metavar, min=min, rich_help_panel=self._title)
 
 
-_data, _model, _method, _file, _output = map(
-    _group, ["Columns", "Model", "Method", "File format (detected by default)", "Output"]
-)
+_data = _Panel("Columns")
+_model = _Panel("Model")
+_method = _Panel("Method")
+_file = _Panel("File format (detected by default)")
+_output = _Panel("Output")
 
 File = Annotated[
     Path, Argument(metavar="FILE", help="A CSV, TSV, xlsx or Parquet file of subjects.")
@@ -49,7 +61,7 @@ Engine = Annotated[Engines | None, _method("How to compute the likelihood; auto 
 Chains = Annotated[int | None, _method("Chains, for bayes.", "N", min=1)]
 Warmup = Annotated[int | None, _method("Warm-up steps a chain, for bayes.", "N", min=0)]
 Draws = Annotated[int | None, _method("Draws a chain, for bayes.", "N", min=1)]
-Seed = Annotated[int, _method("Decides all that is random.", "S", min=0, max=2**32 - 1)]
+Seed = Annotated[int, _method("Decides all that is random.", "S", min=0)]
 
 Encoding = Annotated[str | None, _file("A text file's encoding, such as cp1252.", "NAME")]
 Delimiter = Annotated[str | None, _file("The character between fields, tab or space.", "CHAR")]

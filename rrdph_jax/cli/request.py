@@ -7,6 +7,7 @@ from typing import Any
 
 from rrdph_jax.cli.paths import check_outputs
 from rrdph_jax.errors import ParameterError
+from rrdph_jax.options import flag
 
 Keywords = dict[str, Any]
 
@@ -17,7 +18,7 @@ class FitRequest:
 
     Attributes:
         reading: For `read_observations`.
-        model: For `IEM`, apart from the number of states.
+        model: For `IEM`, apart from the number of levels.
         search: For `fit` alone.
         sampling: For `sample_posterior` alone.
         running: For both of those.
@@ -37,28 +38,47 @@ class FitRequest:
     report: Path | None
 
     def __post_init__(self) -> None:
-        bayes, several = self.method == "bayes", len(self.states) > 1
-        for keyword in self.search if bayes else self.sampling:
-            relation = "does not go with" if bayes else "needs"
-            raise ParameterError(f"--{keyword.replace('_', '-')} {relation} --method bayes.")
-        if bayes and several:
+        self._check_method()
+        if self.by is not None:
+            self._check_groups()
+        check_outputs({"--save": self.save, "--report": self.report}, [self.file])
+
+    @property
+    def is_bayesian(self) -> bool:
+        """Whether a posterior is asked for."""
+        return self.method == "bayes"
+
+    @property
+    def is_comparison(self) -> bool:
+        """Whether several numbers of levels are to be compared."""
+        return len(self.states) > 1
+
+    def _check_method(self) -> None:
+        if self.is_bayesian and self.search:
+            keyword = next(iter(self.search))
+            raise ParameterError(f"{flag(keyword)} does not go with --method bayes.")
+        if self.sampling and not self.is_bayesian:
+            keyword = next(iter(self.sampling))
+            raise ParameterError(f"{flag(keyword)} needs --method bayes.")
+        if self.is_bayesian and self.is_comparison:
             raise ParameterError(
                 "A range of --states is compared by AIC, which --method bayes does not give. "
-                "Choose the number of states without it, then sample."
+                "Choose the number of levels without it, then sample."
             )
-        if self.by is not None:
-            clashes = {
-                "a range of --states": several,
-                "--method bayes": bayes,
-                "--save": self.save,
-                "--report": self.report,
-            }
-            for flag in filter(clashes.get, clashes):
+
+    def _check_groups(self) -> None:
+        clashes = {
+            "a range of --states": self.is_comparison,
+            "--method bayes": self.is_bayesian,
+            "--save": self.save is not None,
+            "--report": self.report is not None,
+        }
+        for clash, was_given in clashes.items():
+            if was_given:
                 raise ParameterError(
-                    f"--by does not go with {flag}. Put the column in --inertia and --escalation "
+                    f"--by does not go with {clash}. Put the column in --inertia and --escalation "
                     "to cover all groups with one model, or fit each group from its own file."
                 )
-        check_outputs({"--save": self.save, "--report": self.report}, [self.file])
 
 
 def given(**keywords: Any) -> Keywords:
@@ -69,7 +89,8 @@ def given(**keywords: Any) -> Keywords:
 def parse_states(text: str) -> range:
     """Read "5" or "2-6"."""
     if match := re.fullmatch(r"\s*(\d{1,9})\s*(?:-\s*(\d{1,9})\s*)?", text):
-        low, high = int(match[1]), int(match[2] or match[1])
+        low = int(match[1])
+        high = int(match[2] or low)
         if 1 <= low <= high:
             return range(low, high + 1)
     raise ParameterError(

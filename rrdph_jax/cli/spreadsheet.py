@@ -2,12 +2,11 @@
 
 import re
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
 from rrdph_jax.atomic import write_atomically
-from rrdph_jax.cli.terminal import show
+from rrdph_jax.cli.terminal import can_show, show, tell
 from rrdph_jax.errors import DataError
 
 _FORMULA = re.compile(r"[\t\r]|\s*[=+\-@]")
@@ -18,6 +17,12 @@ def write_table(table: pd.DataFrame, output: Path | None) -> None:
     """Write to a file, or to standard output. A name that ends in .tsv gets tabs."""
     text = csv_text(table, "\t" if output and output.suffix.lower() == ".tsv" else ",")
     if output is None:
+        if not can_show(text):
+            tell(
+                "warning",
+                "Some characters are written as escapes, because the encoding of standard output "
+                "lacks them. Use --output, which writes UTF-8.",
+            )
         show(text, end="")
         return
     try:
@@ -37,7 +42,7 @@ def csv_text(table: pd.DataFrame, delimiter: str = ",") -> str:
     return safe.to_csv(index=False, sep=delimiter, lineterminator="\n")
 
 
-def _as_text(cell: Any) -> Any:
+def _as_text(cell: object) -> object:
     if not isinstance(cell, str):
         return cell
     if _FORMULA.match(cell) and not _NUMBER.fullmatch(cell):

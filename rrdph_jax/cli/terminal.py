@@ -1,4 +1,4 @@
-"""What the user sees: results on standard output, all else on standard error, and a status."""
+"""What the user sees: results on standard output, and all else on standard error."""
 
 import contextlib
 import io
@@ -7,21 +7,32 @@ import re
 import sys
 import warnings
 from collections.abc import Iterator
-from typing import Any
 
-from rrdph_jax.errors import DataWarning, FitWarning, RRDPHError
-from rrdph_jax.options import spelled_as_flags
-
-NOT_CONVERGED = 1
-MISTAKE = 2
-# What a shell reports for a process that SIGINT or SIGPIPE has ended.
-INTERRUPTED = 130
-PIPE_CLOSED = 141
+from rrdph_jax.errors import DataWarning, FitWarning
+from rrdph_jax.options import flag, option, spelled_as_flags
 
 _KEYWORD = re.compile(
-    r"(?<=the option )(?:decimal|delimiter|encoding|sheet)\b"
-    r"|(?<![\w'/-])(?:reward_unit|max_iter)\b(?! \(--)"
+    r"(?<=the option )(?:decimal|delimiter|encoding|sheet)\b|(?<![\w'/-])reward_unit\b(?! \(--)"
 )
+
+
+def prepare_streams() -> None:
+    """Make it safe to print any text, whatever the encoding, and even if a stream was closed."""
+    for name in ("stdout", "stderr"):
+        if getattr(sys, name) is None:
+            setattr(sys, name, open(os.devnull, "w"))  # noqa: SIM115
+        stream = getattr(sys, name)
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+
+
+def can_show(text: str) -> bool:
+    """Whether the encoding of standard output has every character of a text."""
+    try:
+        text.encode(sys.stdout.encoding or "utf-8")
+    except UnicodeEncodeError:
+        return False
+    return True
 
 
 def show(text: str, end: str = "\n") -> None:
@@ -30,53 +41,31 @@ def show(text: str, end: str = "\n") -> None:
 
 
 def tell(kind: str, message: object) -> None:
-    """Print a warning or an error, in the command line's names for the library's options."""
+    """Print a warning or an error. Having nowhere to print it does not stop the work."""
     # A terminal may be showing a line of progress.
     clear = "\r\x1b[K" if sys.stderr.isatty() else ""
-    text = _KEYWORD.sub(lambda keyword: "--" + keyword[0].replace("_", "-"), str(message))
-    print(f"{clear}{kind}: {text}", file=sys.stderr, flush=True)
+    message = _KEYWORD.sub(lambda keyword: flag(keyword[0]), str(message))
+    with contextlib.suppress(OSError):
+        print(f"{clear}{kind}: {reword_status(str(message))}", file=sys.stderr, flush=True)
+
+
+def reword_status(prose: str) -> str:
+    """Name the flag in a fit's status, which is saved and so always holds the keyword."""
+    return prose.replace("within max_iter iterations", f"within {option('max_iter')} iterations")
 
 
 @contextlib.contextmanager
-def reporting() -> Iterator[None]:
-    """Show each warning once, and end on a user's mistake with a message and no traceback."""
+def showing_warnings() -> Iterator[None]:
+    """Show each warning once, on one line, with options named by their flags."""
     seen: set[str] = set()
 
-    def show_once(message: Warning | str, *_: Any, **__: Any) -> None:
+    def show_once(message: Warning | str, *_: object, **__: object) -> None:
         if str(message) not in seen:
             seen.add(str(message))
             tell("warning", message)
 
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings(), spelled_as_flags():
         warnings.simplefilter("always", DataWarning)
         warnings.simplefilter("always", FitWarning)
-        warnings.filterwarnings("ignore", ".*persistent compilation cache")
         warnings.showwarning = show_once
-        try:
-            yield
-        except KeyboardInterrupt:
-            sys.exit(INTERRUPTED)
-        except BrokenPipeError:
-            _abandon_output()
-            sys.exit(PIPE_CLOSED)
-        except (RRDPHError, OSError) as error:
-            tell("error", describe(error))
-            sys.exit(MISTAKE)
-        except MemoryError:
-            tell("error", "There is not enough memory. Try fewer rows or states.")
-            sys.exit(MISTAKE)
-
-
-def describe(error: Exception) -> str:
-    """An error's message, without the system's error number."""
-    if not isinstance(error, OSError) or not error.strerror:
-        return str(error)
-    return f"{error.strerror}: {error.filename!r}." if error.filename else f"{error.strerror}."
-
-
-def _abandon_output() -> None:
-    # Python flushes standard output once more as it exits, and would complain.
-    with contextlib.suppress(OSError), open(os.devnull, "w") as nowhere:
-        os.dup2(nowhere.fileno(), sys.stdout.fileno())
+        yield
