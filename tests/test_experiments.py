@@ -1,13 +1,22 @@
-"""Each experiment runs at its quick size, and writes its results."""
+"""Each experiment runs at its quick size, and its results are what they must be at that size."""
 
 import importlib
+import re
 import sys
 
+import jax
+import numpy as np
 import pandas as pd
 import pytest
+from numpyro.infer.util import log_density
+from scipy.special import logit
+from scipy.stats import chi2
 
 import common
+import group_intercepts
 import inputs
+import paper
+import rrdph_jax as rr
 from run_all import SCRIPTS
 
 SIMULATED = {"random_against_fixed", "toys", "regression", "calibration", "group_intercepts"}
@@ -16,6 +25,130 @@ SIMULATED = {"random_against_fixed", "toys", "regression", "calibration", "group
 def launch(name, folder, monkeypatch):
     monkeypatch.setattr(sys, "argv", [name, "--quick", "--output", str(folder)])
     common.launch(importlib.import_module(name).main)
+
+
+def check_random_against_fixed(read):
+    table = read("random_against_fixed")
+    total = table.index.to_numpy()
+    pays_one = 0.5 * (total == 1)
+    np.testing.assert_allclose(table["random reward"], pays_one + 0.5 * 0.25 * 0.75**total)
+    np.testing.assert_allclose(table["fixed reward"], pays_one + 0.5 * (total == 3), atol=1e-15)
+
+
+def check_toys(read):
+    # Every fit starts at 0.4, which is at least 0.1 from each truth.
+    table = read("toys", 2)
+    assert list(table.truth) == [0.5, 0.6, 0.3, 0.5, 0.6]
+    assert (table.bias.abs() < 0.07).all()
+    assert table.sd.between(1e-4, 0.15).all()
+
+
+def check_regression(read):
+    # Both bounds are over five standard errors of a mean of three fits of 100 rows.
+    linear = read("regression_linear", 2)
+    np.testing.assert_allclose(linear.truth, np.hstack(list(paper.TRUTH.values())))
+    assert abs(linear.bias["inertia", "x"]) < 0.06
+    free = read("regression_free", 2)
+    assert free.truth["reward"].iloc[0] == pytest.approx(sum(paper.TRUTH["reward"]))
+    assert abs(free.bias["reward"].iloc[0]) < 0.15
+    assert (linear.sd > 0).all()
+
+
+def check_published(table, published):
+    """The paper's rows hold its coefficients, and ours have moved away from them."""
+    columns = [f"{block} {term}" for block in ("inertia", "escalation") for term in ("b0", "b1")]
+    for kind, coefficients in published.items():
+        np.testing.assert_allclose(table.loc[f"{kind}, the paper's", columns], coefficients)
+        assert not np.allclose(table.loc[kind, columns], coefficients)
+
+
+def check_telco(read):
+    table = read("telco")
+    check_published(table, paper.TELCO)
+    scores = table.log_likelihood
+    assert scores["free, nearest the paper"] > scores["free"] - 1e-3
+    expected = read("telco_expected", 2).expected_time
+    observed = inputs.telco()[::40].groupby("long_contract").time.mean().to_numpy()
+    for kind in ("linear", "free"):
+        assert (expected[kind] / observed).between(0.5, 2).all()
+        assert (expected[f"{kind}, censored"] > expected[kind]).all()
+
+
+def check_brecke(read):
+    table = read("brecke")
+    check_published(table, paper.BRECKE)
+    # The fits of all the rows score about -15.5 for each.
+    assert (table.log_likelihood / len(inputs.brecke()[::5])).between(-22, -11).all()
+
+
+def check_goodness_of_fit(read):
+    for name in ("telco", "brecke"):
+        scores = read(f"{name}_aic")
+        assert list(scores.n_states) == [2]
+        np.testing.assert_allclose(scores.aic, 2 * scores.n_params - 2 * scores.log_likelihood)
+        # Even a poor fit gets the scale of the time about right.
+        time = read(f"{name}_residuals").loc["time"]
+        assert abs(time["mean"]) < 1
+        assert 0.4 < time["sd"] < 2.5
+
+
+def check_methods(read):
+    table = read("methods", 2)
+    for study in ("simulation", "telco"):
+        assert list(table.loc[study].index) == ["plain EM", "accelerated EM", "L-BFGS", "NUTS"]
+        # Each runs for three iterations, or for six draws in each of two chains.
+        assert (table.evaluations[study] >= [3, 3, 3, 12]).all()
+    assert table.reached_best["simulation", "plain EM"] == 0
+    assert (table.seconds > 0).all()
+
+
+def check_optima(read):
+    (row,) = read("optima", 2).itertuples()
+    assert row.converged
+    assert abs(row.above_best_known) < 0.01
+
+
+def check_telco_posterior(read):
+    inertia = read("telco_posterior", 2).loc["inertia"]
+    # The slope is 1.85 on all the rows, and has a standard error near 0.2 on these.
+    assert inertia.mle.iloc[1] == pytest.approx(1.85, abs=1)
+    assert (inertia.posterior_mean - inertia.mle).abs().between(1e-9, 1.5).all()
+
+
+def check_calibration(read):
+    table = read("calibration")
+    counts = table.drop(columns="p_value").to_numpy()
+    assert counts.sum(1).tolist() == [1, 1, 1, 1]
+    np.testing.assert_allclose(table.p_value, chi2.sf(7, 7))
+    # A chain that stood still would rank every truth first or last.
+    assert counts[:, 1:-1].any()
+
+
+def check_group_intercepts(read):
+    table = read("group_intercepts")
+    assert len(table) == 8
+    assert table["median"].between(table.lower, table.upper).all()
+    # Five draws need not find the truth, but the script's model must prefer it to a shuffle.
+    truth = table.truth.to_numpy()
+    group = np.repeat(np.arange(8), 60)
+    subjects = rr.iem_distribution(truth[group], 0.5, rr.Bernoulli([0.2, 0.8]), logits=True)
+    outcomes = np.column_stack(subjects.sample(jax.random.key(0)))
+    others = {"mean": 0.3, "spread": 0.6, "escalation": 0.5, "reward": logit(np.array([0.2, 0.8]))}
+    right, shuffled = (
+        log_density(group_intercepts.model, (group, outcomes), {}, others | {"inertia": inertia})[0]
+        for inertia in (truth, truth[::-1])
+    )
+    assert right > shuffled + 5
+
+
+def check_benchmark(read):
+    seconds = read("benchmark_gradient").seconds
+    assert 0 < seconds["Brecke x 1,000"] < 50 * seconds["Brecke"]
+    (result,) = read("benchmark_fits").result
+    found = float(re.match(r"log-likelihood (\S+),", result)[1])
+    truth = {block: np.array(values) for block, values in paper.TRUTH.items()}
+    at_truth = float(rr.Likelihood(paper.MODEL, paper.replicate(0))(truth))
+    assert 0 < 2 * (found - at_truth) < chi2.isf(1e-4, 6)
 
 
 # So few rows and draws cannot be expected to give sound fits.
@@ -31,9 +164,12 @@ def test_quick_runs(name, tmp_path, monkeypatch, request):
     if name not in SIMULATED:
         request.getfixturevalue("data_dir")
     launch(name, tmp_path, monkeypatch)
-    tables = [pd.read_csv(path) for path in tmp_path.glob("*.csv")]
-    assert tables
-    assert all(table.select_dtypes("number").notna().any(axis=None) for table in tables)
+
+    def read(table, index_columns=1):
+        return pd.read_csv(tmp_path / f"{table}.csv", index_col=list(range(index_columns)))
+
+    check = globals()[f"check_{name}"]
+    check(read)
 
 
 def test_a_missing_file_says_where_to_get_it(tmp_path, monkeypatch, capsys):
