@@ -1,17 +1,36 @@
 # Each target sets up .venv first. To choose the interpreter: make test PYTHON=python3.13
 PYTHON ?= python3
 BIN := .venv/bin
+# ArviZ 1 needs Python 3.12 or later.
+NEWER_PYTHON ?= 3.13
+QUICK_TESTS := -q -n 2 --dist loadfile -m "not slow"
 
-.PHONY: demo test test-slow lint install experiments benchmark
+.PHONY: demo test test-slow test-wheel test-lowest test-arviz lint install experiments benchmark
 
 demo: install
 	$(BIN)/rrdph demo
 
 test: install
-	$(BIN)/pytest -q -n 2 --dist loadfile -m "not slow"
+	$(BIN)/pytest $(QUICK_TESTS)
 
 test-slow: install
 	$(BIN)/pytest -q -n 2 -m slow
+
+test-wheel: install
+	.ci/check-wheel "$(CURDIR)/$(BIN)"
+
+# Old libraries use what their own newer dependencies have deprecated, which is no fault of ours.
+test-lowest: .venv-lowest/installed
+	.venv-lowest/bin/rrdph demo --quiet
+	.venv-lowest/bin/pytest $(QUICK_TESTS) -W ignore::DeprecationWarning $(TESTS)
+
+test-arviz: install
+	@if $(BIN)/uv python find --no-project $(NEWER_PYTHON) >/dev/null 2>&1; then \
+		$(MAKE) .venv-newer/installed && \
+		.venv-newer/bin/pytest -q $$(grep -il arviz tests/test_*.py) -k arviz; \
+	else \
+		echo "Skipped the tests with ArviZ 1: Python $(NEWER_PYTHON) was not found."; \
+	fi
 
 lint: install
 	$(BIN)/ruff check .
@@ -30,4 +49,18 @@ install: .venv/installed
 	@$(PYTHON) -c 'import sys; sys.exit(0 if sys.version_info >= (3, 11) else "Python 3.11 or later is needed. Name one with PYTHON=...")'
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt -e '.[dev]'
+	touch $@
+
+# Each dependency is at the lowest version that pyproject.toml allows. The test tools are not.
+.venv-lowest/installed: .venv/installed
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv-lowest
+	$(BIN)/uv pip compile --quiet --python .venv-lowest --resolution lowest-direct pyproject.toml \
+		--output-file .venv-lowest/versions.txt
+	$(BIN)/uv pip install --quiet --python .venv-lowest --compile-bytecode \
+		-c .venv-lowest/versions.txt -e '.[dev]'
+	touch $@
+
+.venv-newer/installed: .venv/installed
+	$(BIN)/uv venv --quiet --clear --no-project --python $(NEWER_PYTHON) .venv-newer
+	$(BIN)/uv pip install --quiet --python .venv-newer -c constraints.txt -e '.[dev]'
 	touch $@
