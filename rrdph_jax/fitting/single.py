@@ -10,6 +10,7 @@ import pandas as pd
 
 from rrdph_jax.errors import FitWarning, RRDPHError
 from rrdph_jax.inference.mle import uncertainty
+from rrdph_jax.inference.mle.holding import reconciled
 from rrdph_jax.inference.mle.observed import check_possible, explain_failure, observed_information
 from rrdph_jax.inference.mle.options import TOL, Options
 from rrdph_jax.inference.mle.run import Status
@@ -54,7 +55,8 @@ def fit(
         method: "em", "mle" (L-BFGS), or "auto" for the quicker of the two, which is L-BFGS.
         init: Starting parameters. Given alone, they are the only start.
         starts: How many starts to run. By default an IEM's search goes on until it is confident.
-        fixed: Values that are not estimated, keyed by a block or by (block, term).
+        fixed: Values that are not estimated, keyed by a block or by (block, term). Where `init`
+            differs from them, an IEM's other coefficients make up for it as far as they can.
         accelerate: Whether EM uses SQUAREM.
         max_iter: The most iterations of a run: by default 10,000 for EM and 2,000 for L-BFGS.
         tol: A run has converged when it gains, and stands to gain, less log-likelihood than this.
@@ -79,9 +81,11 @@ def fit(
 def first_start(setup: Setup, init: Params | None) -> np.ndarray | None:
     """Check the rows and `init`, and give the theta to start from if there is one."""
     check_possible(setup)
-    if init is None and isinstance(setup.family, IEMFamily):
-        return None
-    return setup.family.theta(None if init is None else setup.family.flatten(init), setup.held)
+    family = setup.family
+    values = None if init is None else family.flatten(init)
+    if not isinstance(family, IEMFamily):
+        return family.theta(values, setup.held)
+    return None if values is None else reconciled(setup, values)
 
 
 def fit_together(
@@ -111,7 +115,7 @@ def fit_together(
 
 def _result(setup: Setup, outcome: Outcome, options: Options, information: Any) -> Fit:
     best, family, data = outcome.optima[0].ending, setup.family, setup.data
-    geometry = family.geometry(setup.link, data, best.theta, setup.basis)
+    geometry = family.geometry(setup.link, setup.chain, data, best.theta, setup.basis)
     result = Fit(
         family=family,
         held=setup.held,

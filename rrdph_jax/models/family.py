@@ -33,6 +33,9 @@ class Link(Protocol):
     def probabilities(self, theta: Theta) -> Any:
         """A tree of probabilities, with each complement as an entry of its own."""
 
+    def rounding(self, theta: Theta) -> Float[Array, ""] | float:
+        """About how much of a logit is lost where the terms of a formula cancel."""
+
     def given(self, values: Float[Array, " values"]) -> Any:
         """The same tree, from the flattened `params`."""
 
@@ -81,13 +84,13 @@ class Family(abc.ABC):
 
     def unflatten(self, values: Any) -> dict[str, Any]:
         """Split the last axis into the blocks of `params`."""
-        stops = np.cumsum([len(terms) for terms in self.terms.values()])
-        return {
-            block: values[..., stop - len(terms) : stop].reshape(
-                values.shape[:-1] + self.shape(block)
-            )
-            for (block, terms), stop in zip(self.terms.items(), stops, strict=True)
-        }
+        blocks = {}
+        start = 0
+        for block, terms in self.terms.items():
+            stop = start + len(terms)
+            blocks[block] = values[..., start:stop].reshape(values.shape[:-1] + self.shape(block))
+            start = stop
+        return blocks
 
     def locate(self, key: Key, option: str) -> np.ndarray:
         """The places in the flattened parameters that a block or a (block, term) names."""
@@ -105,8 +108,11 @@ class Family(abc.ABC):
         values = np.full(len(self.labels), np.nan)
         if not isinstance(fixed, Mapping | None):
             raise ParameterError("fixed: expected a dict keyed by a block or by (block, term).")
-        for key in sorted(fixed or {}, key=lambda key: isinstance(key, tuple)):
-            places, given = self.locate(key, "fixed"), real_array((fixed or {})[key], "fixed")
+        fixed = fixed or {}
+        # Single terms come last, so that they overrule their block.
+        for key in sorted(fixed, key=lambda key: isinstance(key, tuple)):
+            places = self.locate(key, "fixed")
+            given = real_array(fixed[key], "fixed")
             if given.size != len(places) or not np.isfinite(given).all():
                 raise ParameterError(
                     f"fixed: expected {len(places)} finite value(s) for {key!r}, got {given}."
@@ -115,7 +121,8 @@ class Family(abc.ABC):
         return values
 
     def _block(self, block: str, given: Any) -> Any:
-        values, shape = real_array(given, block), self.shape(block)
+        values = real_array(given, block)
+        shape = self.shape(block)
         if values.shape != shape and not (values.size == math.prod(shape) == 1):
             terms = f" for {', '.join(self.terms[block])}" if len(shape) == 1 else ""
             raise ParameterError(f"{block}: expected shape {shape}{terms}, got {values.shape}.")
@@ -157,19 +164,18 @@ class Family(abc.ABC):
 
     @abc.abstractmethod
     def geometry(
-        self, link: Any, data: Observations, theta: np.ndarray, basis: np.ndarray
+        self, link: Any, chain: np.ndarray, data: Observations, theta: np.ndarray, basis: np.ndarray
     ) -> Geometry:
         """What data of this kind can and cannot tell, at theta."""
 
 
-def null_space(matrix: np.ndarray) -> np.ndarray:
-    """Orthonormal columns that the matrix, whose entries are of order 1, sends to 0."""
-    square = np.vstack([matrix, np.zeros((matrix.shape[1],) * 2)])
-    _, sizes, axes = np.linalg.svd(square, full_matrices=False)
-    return axes[sizes < 1e-9 * max(sizes.max(initial=0), 1)].T
+def chain_shares(chain: np.ndarray, data: Observations) -> np.ndarray:
+    """Each chain's share of the subjects, given each row's chain."""
+    return np.bincount(chain, data.weights) / data.n_obs
 
 
 def negligible(data: Observations) -> float:
     """The probability below which an event is not expected at any visit in the data."""
-    sizes = data.time if data.time is not None else np.asarray(data.reward).sum(1)
-    return min(1e-4, 0.1 / max(float(data.weights @ sizes), 1.0))
+    # An MDPH's data have no times, but its totals are of their order.
+    visits = data.time if data.time is not None else np.asarray(data.reward).sum(1)
+    return min(1e-4, 0.1 / max(float(data.weights @ visits), 1.0))

@@ -23,15 +23,8 @@ from rrdph_jax.distributions.mdph import MDPH
 from rrdph_jax.distributions.rrdph import RRDPH
 from rrdph_jax.errors import DataError, ParameterError
 from rrdph_jax.laws.geometric import Geometric
-from rrdph_jax.models.family import (
-    ChainTable,
-    Family,
-    Geometry,
-    Params,
-    Theta,
-    negligible,
-    null_space,
-)
+from rrdph_jax.models.directions import null_space
+from rrdph_jax.models.family import ChainTable, Family, Geometry, Params, Theta, negligible
 from rrdph_jax.recursions.chain import Chain, Layout
 
 Matrix = Float[Array, "rows columns"]
@@ -51,12 +44,18 @@ class FreeLink(eqx.Module):
         shares = jax.nn.softmax(logs) * (1 - self.constants.sum(1, keepdims=True))
         return jnp.where(self.free, shares, self.constants)
 
+    def rounding(self, theta: Theta) -> float:
+        """There are no formulas."""
+        return 0.0
+
     def given(self, values: Array) -> Matrix:
         return _matrix(values, self.layout.n_states)
 
     def chains(self, probabilities: Matrix) -> ChainTable:
-        d, first = self.layout.n_states, probabilities[0]
-        moves, law = probabilities[1 : d + 1], self.layout.law.of(*probabilities[d + 1 :, :2].T)
+        d = self.layout.n_states
+        first = probabilities[0]
+        moves = probabilities[1 : d + 1]
+        law = self.layout.law.of(*probabilities[d + 1 :, :2].T)
         table = self.layout.pack(Chain(first[:d], moves[:, :d], moves[:, d], law))[None]
         return ChainTable(table, jnp.stack([first[:d].sum(), first[d]]))
 
@@ -72,6 +71,7 @@ class FreeLink(eqx.Module):
 
 
 def _matrix(values: Theta, d: int) -> Matrix:
+    """The matrix of the flattened `params`. Without rewards, each state's probability is 1."""
     moves = values[: d * (d + 1)].reshape(d + 1, d)
     reward = values[d * (d + 1) :, None] if len(values) > moves.size else jnp.ones((d, 1))
     pairs = jnp.pad(jnp.hstack([reward, 1 - reward]), ((0, 0), (0, d - 1)))
@@ -84,7 +84,8 @@ class FreeFamily(Family):
     def __init__(self, model: DPH | MDPH | RRDPH) -> None:
         if not is_concrete(model) or model.initial.ndim != 1:
             raise ParameterError("A free-form fit starts from one concrete distribution.")
-        d, self.model = model.n_states, model
+        self.model = model
+        d = model.n_states
         law = model.reward_law if isinstance(model, RRDPH) else Geometric(np.ones(d))
         self.layout = Layout.dense(d, type(law))
         states = tuple(f"state {j}" for j in range(1, d + 1))
@@ -117,11 +118,13 @@ class FreeFamily(Family):
         constants[self.places] = held
         check_probabilities(np.nan_to_num(held), "fixed")
         constants = constants.reshape(self.start.shape)
-        free, constants = np.isnan(constants) & (self.start > 0), np.nan_to_num(constants)
+        free = np.isnan(constants) & (self.start > 0)
+        constants = np.nan_to_num(constants)
         rest = 1 - constants.sum(1)
         # A reward's complement is implied, even where it started at 0.
         lone = ~free.any(1) & (np.arange(len(free)) > self.layout.n_states)
-        constants[lone, 1], rest[lone] = rest[lone], 0
+        constants[lone, 1] = rest[lone]
+        rest[lone] = 0
         if np.any((rest < -1e-12) | ((rest > 1e-12) & ~free.any(1))):
             raise ParameterError(
                 "fixed: the probabilities out of a state cannot sum to 1 with these values, "
@@ -135,7 +138,8 @@ class FreeFamily(Family):
     def bind(self, data: Observations, held: np.ndarray) -> tuple[FreeLink, np.ndarray, np.ndarray]:
         if isinstance(self.model, MDPH):
             columns = 0 if data.reward is None else data.reward.size // len(data)
-            if data.time is not None or columns != self.model.n_rewards or not data.event.all():
+            censored = data.weights[~data.event].any()
+            if data.time is not None or columns != self.model.n_rewards or censored:
                 raise DataError(
                     f"This MDPH needs {self.model.n_rewards} uncensored totals a row: read them "
                     "with time=None and a list of reward columns."
@@ -143,17 +147,12 @@ class FreeFamily(Family):
         elif data.time is None or (isinstance(self.model, RRDPH) and data.has_several_rewards):
             raise DataError("This model needs a time column, and at most one reward column.")
         link = self._link(held)
-        # Adding a constant to a row changes nothing, so only its contrasts are directions.
-        contrasts = [
-            np.eye(len(row))[:, row] @ scipy.linalg.null_space(np.ones((1, max(row.sum(), 1))))
-            if row.any()
-            else np.zeros((len(row), 0))
-            for row in link.free
-        ]
-        return link, np.zeros(len(data), int), scipy.linalg.block_diag(*contrasts)
+        basis = scipy.linalg.block_diag(*map(_contrasts, link.free))
+        return link, np.zeros(len(data), int), basis
 
     def theta(self, values: np.ndarray | None, held: np.ndarray) -> np.ndarray:
-        matrix, free = self.start if values is None else self._given(values), self._link(held).free
+        matrix = self.start if values is None else self._given(values)
+        free = self._link(held).free
         if np.any((matrix > 0) & (self.start == 0)):
             raise ParameterError("init: a probability that is 0 in the model must be 0 here too.")
         return np.where(free, np.log(np.maximum(matrix, np.exp(_LOG_ZERO))), 0).ravel()
@@ -178,36 +177,62 @@ class FreeFamily(Family):
 
     def _build(self, matrix: np.ndarray) -> DPH | MDPH | RRDPH:
         d = self.layout.n_states
-        chain, exit = (matrix[0, :d], matrix[1 : d + 1, :d]), matrix[1 : d + 1, d]
+        initial = matrix[0, :d]
+        transition = matrix[1 : d + 1, :d]
+        exit = matrix[1 : d + 1, d]
         if isinstance(self.model, RRDPH):
             law = self.layout.law(matrix[d + 1 :, 0]).of(*jnp.asarray(matrix[d + 1 :, :2].T))
-            return RRDPH(*chain, law, exit=exit)
+            return RRDPH(initial, transition, law, exit=exit)
         if isinstance(self.model, MDPH):
-            return MDPH(*chain, self.model.rewards, exit=exit)
-        return DPH(*chain, exit=exit)
+            return MDPH(initial, transition, self.model.rewards, exit=exit)
+        return DPH(initial, transition, exit=exit)
 
     def geometry(
-        self, link: FreeLink, data: Observations, theta: np.ndarray, basis: np.ndarray
+        self,
+        link: FreeLink,
+        chain: np.ndarray,
+        data: Observations,
+        theta: np.ndarray,
+        basis: np.ndarray,
     ) -> Geometry:
         """What data can tell is what moves the generating function, here at random points."""
-        d, rng = self.layout.n_states, np.random.default_rng(0)
-        rewards = self.model.rewards if isinstance(self.model, MDPH) else np.ones((d, 1))
-        angles = np.pi * rng.random((basis.shape[1] + 8, rewards.shape[1] + 1)) ** 3
-        factors = np.exp(1j * angles[:, 1:] @ rewards.T)
-        z = np.exp(1j * angles[:, :1] * (isinstance(self.model, RRDPH) and data.has_reward.any()))
+        n_directions = basis.shape[1]
+        rng = np.random.default_rng(0)
+        factors, z = self._random_arguments(data, n_directions + 8, rng)
 
         def unseen(theta: np.ndarray, directions: np.ndarray) -> np.ndarray:
             slopes = np.asarray(_pgf_slopes(link, theta, factors, z)) @ basis @ directions
             return directions @ null_space(np.vstack([slopes.real, slopes.imag]))
 
+        edge = null_space(_slopes(1.0 * self._inside(link, data, theta)) @ basis)
+        hidden = unseen(theta, null_space(edge.T))
+        # An optimum is often not a typical point, so the rank is taken elsewhere.
+        redundant = unseen(rng.normal(size=theta.shape), np.eye(n_directions))
+        return Geometry(n_directions - redundant.shape[1], hidden, edge)
+
+    def _random_arguments(
+        self, data: Observations, count: int, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Points on the unit circle: a factor for a visit to each state, and one for the reward."""
+        d = self.layout.n_states
+        paid = self.model.rewards if isinstance(self.model, MDPH) else np.ones((d, 1))
+        angles = np.pi * rng.random((count, paid.shape[1] + 1)) ** 3
+        rewards_seen = isinstance(self.model, RRDPH) and data.weights[data.has_reward].any()
+        return np.exp(1j * angles[:, 1:] @ paid.T), np.exp(1j * angles[:, :1] * rewards_seen)
+
+    def _inside(self, link: FreeLink, data: Observations, theta: np.ndarray) -> np.ndarray:
+        """Which entries are free and not on the boundary."""
         least = np.full(link.free.shape, negligible(data))
         lowest_logit, _ = self.layout.law.interior(-np.log(negligible(data)))
-        least[d + 1 :, 0] = np.exp(lowest_logit)
-        inside = link.free & (np.asarray(link.probabilities(theta)) > least)
-        edge = null_space(_slopes(1.0 * inside) @ basis)
-        # An optimum is often not a typical point, so the rank is taken elsewhere.
-        redundant = unseen(rng.normal(size=theta.shape), np.eye(basis.shape[1])).shape[1]
-        return Geometry(basis.shape[1] - redundant, unseen(theta, null_space(edge.T)), edge)
+        least[self.layout.n_states + 1 :, 0] = np.exp(lowest_logit)
+        return link.free & (np.asarray(link.probabilities(theta)) > least)
+
+
+def _contrasts(free: np.ndarray) -> np.ndarray:
+    """The directions of one row of theta: adding a constant to its free entries changes nothing."""
+    if not free.any():
+        return np.zeros((len(free), 0))
+    return np.eye(len(free))[:, free] @ scipy.linalg.null_space(np.ones((1, free.sum())))
 
 
 def _slopes(shares: np.ndarray) -> np.ndarray:
@@ -219,10 +244,10 @@ def _slopes(shares: np.ndarray) -> np.ndarray:
 @jax.jit
 @functools.partial(jax.jacfwd, argnums=1)
 def _pgf_slopes(link: FreeLink, theta: Array, factors: Array, z: Array) -> Array:
-    table, start = link.chains(link.probabilities(theta))
+    """The derivatives in theta of atom + initial (I - F T)^-1 F exit, where F weighs a visit."""
+    table, (_, at_zero) = link.chains(link.probabilities(theta))
     chain = link.layout.unpack(table[0])
-    factors = (factors * chain.law.tilted_pgf(jnp.array(0.0), z - 1))[..., None]
-    matrix = jnp.eye(len(chain.exit)) - factors * chain.transition
-    return (
-        start[1] + jnp.linalg.solve(matrix, factors * chain.exit[:, None])[..., 0] @ chain.initial
-    )
+    visit = (factors * chain.law.tilted_pgf(jnp.array(0.0), z - 1))[..., None]
+    matrix = jnp.eye(len(chain.exit)) - visit * chain.transition
+    from_each_state = jnp.linalg.solve(matrix, visit * chain.exit[:, None])[..., 0]
+    return at_zero + from_each_state @ chain.initial

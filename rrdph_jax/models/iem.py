@@ -1,7 +1,7 @@
 """The Inertia-Escalation Model with covariates."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,7 +17,8 @@ from rrdph_jax.data.observations import Observations
 from rrdph_jax.distributions.rrdph import RRDPH, iem_chain, iem_distribution
 from rrdph_jax.errors import DataError, ParameterError
 from rrdph_jax.laws.registry import LAWS
-from rrdph_jax.models.family import ChainTable, Family, Geometry, Theta, negligible, null_space
+from rrdph_jax.models.directions import UNMOVED, null_space, rounding, weigh, whitening
+from rrdph_jax.models.family import ChainTable, Family, Geometry, Theta, chain_shares, negligible
 from rrdph_jax.models.logistic import closed_form, newton
 from rrdph_jax.recursions.chain import Chain, Layout
 from rrdph_jax.routes.costs import check_limits
@@ -25,6 +26,8 @@ from rrdph_jax.routes.sharing import label
 
 REWARD_MODELS = ("free", "linear", "constant")
 BLOCKS = ("inertia", "escalation", "reward")
+# No usable design loses more of a logit. A larger loss comes from a wild row of weight 0.
+_MOST_ROUNDING = 1e-4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,6 +41,10 @@ class IEM:
         reward_model: "free" (a logit for each level), "linear" (b0 + b1 j at level j) or
             "constant".
         law: "geometric" or "bernoulli".
+
+    Example:
+        >>> IEM(3, inertia="1 + plan", escalation="scale(age) + plan").variables
+        ('plan', 'age')
     """
 
     n_states: int = 5
@@ -67,8 +74,20 @@ class IEM:
         return tuple(dict.fromkeys(both))
 
 
+class Cells(NamedTuple):
+    """The chains, or the levels, through which the subjects tell of one block's coefficients."""
+
+    design: np.ndarray
+    shares: np.ndarray  # each cell's weight, which is above 0
+    places: np.ndarray  # the block's positions in theta
+
+    def of(self, coefficients: np.ndarray) -> np.ndarray:
+        """The cells' logits at theta, or their slopes along a basis."""
+        return self.design @ coefficients[self.places]
+
+
 class IEMLink(eqx.Module):
-    """The design matrices of the three blocks: a row for each chain, or for each state."""
+    """The design matrices of the three blocks: a row for each chain, or for each level."""
 
     inertia: Float[Any, "chains k1"]
     escalation: Float[Any, "chains k2"]
@@ -88,62 +107,85 @@ class IEMLink(eqx.Module):
 
     def split(self, x: Any) -> list[Any]:
         """Split the first axis into the three blocks."""
-        k1, k2 = self.inertia.shape[-1], self.escalation.shape[-1]
-        return [x[:k1], x[k1 : k1 + k2], x[k1 + k2 :]]
+        inertia_stop = self.inertia.shape[-1]
+        escalation_stop = inertia_stop + self.escalation.shape[-1]
+        return [x[:inertia_stop], x[inertia_stop:escalation_stop], x[escalation_stop:]]
+
+    def cells(self, shares: np.ndarray) -> list[Cells]:
+        """Each block's cells, given the chains' shares. A chain with no subjects is left out."""
+        places = self.split(np.arange(sum(design.shape[1] for design in self.designs)))
+        used = shares > 0
+        # The levels that the first reward coefficient moves have a share of 1 between them.
+        level_shares = np.full(len(self.reward), 1 / self.reward[:, 0].sum())
+        return [
+            Cells(self.inertia[used], shares[used], places[0]),
+            Cells(self.escalation[used], shares[used], places[1]),
+            Cells(self.reward, level_shares, places[2]),
+        ]
 
     def probabilities(self, theta: Theta) -> list[Float[Array, "2 cells"]]:
         logits = map(jnp.matmul, self.designs, self.split(theta))
         return [jax.nn.sigmoid(jnp.stack([x, -x])) for x in logits]
 
+    def rounding(self, theta: Theta) -> Float[Array, ""]:
+        blocks = zip(self.designs, self.split(theta), strict=True)
+        sizes = [(jnp.abs(design) @ jnp.abs(part)).max() for design, part in blocks]
+        return jnp.minimum(jnp.finfo(float).eps * jnp.stack(sizes).max(), _MOST_ROUNDING)
+
     def given(self, values: Theta) -> list[Float[Array, "2 cells"]]:
         return self.probabilities(values)
 
     def chains(self, probabilities: list[Array]) -> ChainTable:
-        nu, eta, reward = probabilities
-        initial, transition, exit = iem_chain(nu, eta, self.layout.n_states)
-        law = self.layout.law.of(*jnp.broadcast_to(reward[..., None], (2, *initial.shape)))
+        inertia, escalation, reward = probabilities
+        initial, transition, exit = iem_chain(inertia, escalation, self.layout.n_states)
+        # All chains share the levels' rewards. The chains lie along the last axis.
+        prob, complement = jnp.broadcast_to(reward[..., None], (2, *initial.shape))
+        law = self.layout.law.of(prob, complement)
         table = self.layout.pack(Chain(initial, transition, exit, law))
-        return ChainTable(table, jnp.array([1.0, 0.0]))
+        always_starts = jnp.array([1.0, 0.0])
+        return ChainTable(table, always_starts)
 
     def m_step(self, theta: Theta, counts: list[Array], basis: Array) -> Theta:
-        blocks = self.separate, self.designs, counts, self.split(theta), self.split(basis)
-        return jnp.concatenate(
-            [(closed_form if own else newton)(*rest) for own, *rest in zip(*blocks, strict=True)]
-        )
+        starts = self.split(theta)
+        directions = self.split(basis)
+        best = []
+        for block, design in enumerate(self.designs):
+            maximise = closed_form if self.separate[block] else newton
+            best.append(maximise(design, counts[block], starts[block], directions[block]))
+        return jnp.concatenate(best)
 
     def padded(self, n_chains: int) -> "IEMLink":
         """With more chains, which no row uses."""
         more = ((0, n_chains - len(self.inertia)), (0, 0))
-        inertia, escalation = np.pad(self.inertia, more), np.pad(self.escalation, more)
-        return dataclasses.replace(self, inertia=inertia, escalation=escalation)
+        return dataclasses.replace(
+            self, inertia=np.pad(self.inertia, more), escalation=np.pad(self.escalation, more)
+        )
 
 
 class IEMFamily(Family):
-    """An IEM whose formulas have learnt their levels and transforms. theta is its coefficients."""
+    """An IEM whose formulas have learnt categories and transforms. theta is its coefficients."""
 
     model: IEM
 
     def __init__(self, model: IEM, inertia: Design, escalation: Design) -> None:
-        self.model, self.layout, self.variables = model, model.layout, model.variables
+        self.model = model
+        self.layout = model.layout
+        self.variables = model.variables
         self.designs = inertia, escalation
-        levels = np.arange(1.0, model.n_states + 1)
-        names, self.reward_design = {
-            "free": (tuple(f"state {j:.0f}" for j in levels), np.eye(len(levels))),
-            "linear": (("Intercept", "state"), np.column_stack([levels**0, levels])),
-            "constant": (("Intercept",), np.ones((len(levels), 1))),
-        }[model.reward_model]
-        self.terms = dict(zip(BLOCKS, (inertia.terms, escalation.terms, names), strict=True))
+        reward_terms, self.reward_design = _reward_design(model)
+        self.terms = dict(zip(BLOCKS, (inertia.terms, escalation.terms, reward_terms), strict=True))
 
     @classmethod
     def train(cls, model: IEM, frame: pd.DataFrame, weights: Any = None) -> "IEMFamily":
-        """Learn the formulas' levels and transforms from these covariates."""
+        """Learn the formulas' categories and transforms from these covariates."""
         trained = {f: Design.train(f, frame, weights) for f in {model.inertia, model.escalation}}
         return cls(model, trained[model.inertia], trained[model.escalation])
 
     def link(self, frame: pd.DataFrame, held: np.ndarray) -> tuple[IEMLink, np.ndarray]:
         matrices = [design.matrix(frame) for design in self.designs]
         chain = label(*np.hstack(matrices).T)
-        inertia, escalation = (x[np.unique(chain, return_index=True)[1]] for x in matrices)
+        _, first_rows = np.unique(chain, return_index=True)
+        inertia, escalation = (matrix[first_rows] for matrix in matrices)
         separate = [design.terms == ("Intercept",) for design in self.designs]
         separate.append(self.model.reward_model != "linear")
         return IEMLink(inertia, escalation, self.reward_design, self.layout, tuple(separate)), chain
@@ -162,10 +204,12 @@ class IEMFamily(Family):
         if data.time is None or data.has_several_rewards:
             raise DataError("An IEM needs one time column and one reward column.")
         link, chain = self.link(data.covariates, held)
-        shares = np.bincount(chain, data.weights) / data.n_obs
-        cells = shares, shares, np.full(self.model.n_states, 1 / link.reward[:, 0].sum())
-        blocks = map(_whitening, link.designs, cells, link.split(np.isnan(held)))
-        return link, chain, scipy.linalg.block_diag(*blocks)
+        free = np.isnan(held)
+        directions = [
+            whitening(cells.design, cells.shares, free[cells.places])
+            for cells in link.cells(chain_shares(chain, data))
+        ]
+        return link, chain, scipy.linalg.block_diag(*directions)
 
     def theta(self, values: np.ndarray, held: np.ndarray) -> np.ndarray:
         if not np.isfinite(values).all():
@@ -180,42 +224,42 @@ class IEMFamily(Family):
 
     def distribution(self, theta: Any, held: np.ndarray, rows: pd.DataFrame) -> RRDPH:
         params = self.unflatten(theta)
-        nu, eta = (x.matrix(rows) @ params[b] for x, b in zip(self.designs, BLOCKS, strict=False))
+        inertia = self.designs[0].matrix(rows) @ params["inertia"]
+        escalation = self.designs[1].matrix(rows) @ params["escalation"]
         law = self.layout.law(logits=self.reward_design @ params["reward"])
-        return iem_distribution(nu, eta, law, logits=True)
+        return iem_distribution(inertia, escalation, law, logits=True)
 
     def geometry(
-        self, link: IEMLink, data: Observations, theta: np.ndarray, basis: np.ndarray
+        self,
+        link: IEMLink,
+        chain: np.ndarray,
+        data: Observations,
+        theta: np.ndarray,
+        basis: np.ndarray,
     ) -> Geometry:
+        blocks = link.cells(chain_shares(chain, data))
         # With one level, both moves end the chain.
-        told = True, self.model.n_states > 1, data.has_reward[data.weights > 0].any()
-        limit = -np.log(negligible(data))
-        visible, inside = [], []
-        blocks = zip(
-            link.designs,
-            link.split(theta),
-            link.split(basis),
-            told,
-            link.interiors(limit),
-            strict=True,
-        )
-        for design, coefficients, directions, seen, (low, high) in blocks:
-            logits = design @ coefficients
-            visible.append(design @ directions * seen)
-            inside.append(visible[-1][(logits > low) & (logits < high)])
-        hidden = null_space(np.vstack(visible))
-        edge = null_space(np.vstack([*inside, hidden.T]))
+        matters = True, self.model.n_states > 1, data.has_reward[data.weights > 0].any()
+        interiors = link.interiors(-np.log(negligible(data)))
+        all_slopes = []
+        inner_slopes = []
+        for cells, seen, (low, high) in zip(blocks, matters, interiors, strict=True):
+            slopes = cells.of(basis) * seen
+            logits = cells.of(theta)
+            all_slopes.append(weigh(slopes, cells.shares))
+            inner_slopes.append(slopes[(logits > low) & (logits < high)])
+        hidden = null_space(np.vstack(all_slopes), UNMOVED)
+        error = max(rounding(cells.design, basis[cells.places]) for cells in blocks)
+        edge = null_space(np.vstack([*inner_slopes, hidden.T]), error)
         return Geometry(basis.shape[1] - hidden.shape[1], hidden, edge)
 
 
-def _whitening(design: np.ndarray, shares: np.ndarray, free: np.ndarray) -> np.ndarray:
-    """Directions that each move the logits by 1 in root mean square, or else not at all."""
-    weighted = design[:, free] * np.sqrt(shares)[:, None]
-    sizes = np.linalg.norm(weighted, axis=0)
-    sizes[sizes == 0] = 1
-    padded = np.vstack([weighted / sizes, np.zeros((len(sizes), len(sizes)))])
-    _, lengths, axes = np.linalg.svd(padded, full_matrices=False)
-    scale = np.where(lengths > 1e-10, 1 / np.maximum(lengths, 1e-10), 1)
-    directions = np.zeros((len(free), len(sizes)))
-    directions[free] = (axes.T * scale) @ axes / sizes[:, None]
-    return directions
+def _reward_design(model: IEM) -> tuple[tuple[str, ...], np.ndarray]:
+    """The names of the reward's coefficients, and their matrix with a row for each level."""
+    levels = np.arange(1, model.n_states + 1)
+    ones = np.ones(model.n_states)
+    if model.reward_model == "constant":
+        return ("Intercept",), ones[:, None]
+    if model.reward_model == "linear":
+        return ("Intercept", "state"), np.column_stack([ones, levels])
+    return tuple(f"state {level}" for level in levels), np.eye(model.n_states)

@@ -1,13 +1,23 @@
 """The M-step for a block of logits: maximise sum(successes log p + failures log(1 - p))."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 # A logit that a count of exactly 0 would send to infinity stops here, where p rounds to 1.
 _EDGE = 40.0
 _MAX_STEP = 10.0
+_MAX_STEPS = 60
+
+
+class _Newton(NamedTuple):
+    position: Float[Array, " r"]  # along the basis
+    damping: Float[Array, ""]  # the share of the next step that is taken
+    promise: Float[Array, ""]  # twice what the last whole step stood to gain
+    n_steps: Int[Array, ""]
 
 
 def closed_form(
@@ -29,26 +39,34 @@ def newton(
     basis: Float[Array, "k r"],
 ) -> Float[Array, " k"]:
     """A weighted logistic regression along the basis, by Newton steps that never descend."""
-    directions, offset = design @ basis, design @ start
-    successes, failures = counts = jnp.maximum(counts, 0.0)
+    directions = design @ basis
+    offset = design @ start
+    counts = jnp.maximum(counts, 0.0)
+    successes, failures = counts
 
     def objective(logits: Array) -> Array:
         return jnp.sum(counts * jax.nn.log_sigmoid(jnp.stack([logits, -logits])))
 
-    def step(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        u, length, _, count = carry
-        logits = offset + directions @ u
-        p, rest = jax.nn.sigmoid(logits), jax.nn.sigmoid(-logits)
-        gradient = (successes * rest - failures * p) @ directions
-        information = directions.T * ((successes + failures) * p * rest) @ directions
-        ridge = (1e-13 * jnp.trace(information) + 1e-12) * jnp.eye(len(u))
-        change = jnp.linalg.solve(information + ridge, gradient)
-        gain = gradient @ change
-        change *= length / jnp.maximum(1, jnp.abs(change).max() / _MAX_STEP)
-        before, after = objective(logits), objective(logits + directions @ change)
-        better = after >= before - 1e-14 * jnp.abs(before)
-        return u + jnp.where(better, change, 0), jnp.where(better, 1, length / 4), gain, count + 1
+    def step(state: _Newton) -> _Newton:
+        logits = offset + directions @ state.position
+        prob = jax.nn.sigmoid(logits)
+        complement = jax.nn.sigmoid(-logits)
+        gradient = (successes * complement - failures * prob) @ directions
+        information = directions.T * ((successes + failures) * prob * complement) @ directions
+        ridge = (1e-13 * jnp.trace(information) + 1e-12) * jnp.eye(len(gradient))
+        whole = jnp.linalg.solve(information + ridge, gradient)
+        change = whole * (state.damping / jnp.maximum(1, jnp.abs(whole).max() / _MAX_STEP))
+        before = objective(logits)
+        better = objective(logits + directions @ change) >= before - 1e-14 * jnp.abs(before)
+        return _Newton(
+            position=state.position + jnp.where(better, change, 0),
+            damping=jnp.where(better, 1, state.damping / 4),
+            promise=gradient @ whole,
+            n_steps=state.n_steps + 1,
+        )
 
-    first = jnp.zeros(basis.shape[1]), jnp.array(1.0), jnp.array(jnp.inf), jnp.array(0)
-    u = lax.while_loop(lambda carry: (carry[2] > 1e-13) & (carry[3] < 60), step, first)[0]
-    return start + basis @ u
+    def unfinished(state: _Newton) -> Array:
+        return (state.promise > 1e-13) & (state.n_steps < _MAX_STEPS)
+
+    first = _Newton(jnp.zeros(basis.shape[1]), jnp.array(1.0), jnp.array(jnp.inf), jnp.array(0))
+    return start + basis @ lax.while_loop(unfinished, step, first).position

@@ -1,13 +1,14 @@
 """Profile-likelihood intervals."""
 
 import dataclasses
-import functools
+from collections.abc import Callable
 
 import numpy as np
 from scipy.optimize import brentq
 from scipy.special import expit, logit, ndtri
 
 from rrdph_jax.errors import ParameterError
+from rrdph_jax.inference.mle.holding import holding
 from rrdph_jax.inference.mle.lanes import Runner
 from rrdph_jax.inference.mle.options import Options
 from rrdph_jax.inference.mle.run import Status
@@ -18,54 +19,62 @@ from rrdph_jax.routes.plan import stack
 
 # A side on which the profile has not fallen far enough within this many logits is open.
 _FARTHEST = 150.0
+_LONGEST_STEP = 8.0  # in logits
+# An end at which the root of the deviance misses its target by more than this is at a jump.
+_JUMP = 0.02
+_MOST_JUMPS = 5
+
+# From a value of the parameter and a start, to the best theta there and the root of its deviance.
+_Solver = Callable[[float, np.ndarray], tuple[np.ndarray, float]]
 
 
 class Profiler:
-    """Re-maximises the likelihood near an optimum, with one parameter held elsewhere."""
+    """Re-maximises the likelihood near an optimum, with one parameter held elsewhere.
+
+    A free-form fit's probabilities are profiled on the logit scale.
+
+    Attributes:
+        highest: The greatest log-likelihood that has been seen.
+    """
 
     def __init__(self, setup: Setup, theta: np.ndarray, log_likelihood: float) -> None:
-        self._setup, self._theta, self._top = setup, theta, log_likelihood
+        self._setup = setup
+        self._theta = theta
+        self._top = log_likelihood
         self._problem = plan_problems([setup]).one()
         self._is_logit = isinstance(setup.family, IEMFamily)
         self.highest = log_likelihood
 
     def interval(self, place: int, std_error: float, level: float) -> tuple[float, float]:
         """Where twice the drop in log-likelihood reaches the chi-squared quantile."""
-        setup, target = self._setup, float(ndtri((1 + level) / 2))
+        setup = self._setup
+        target = float(ndtri((1 + level) / 2))
         estimate = setup.family.values(self._theta, setup.held)[place]
         if self._is_logit:
-            centre, unit = estimate, float(np.linalg.norm(setup.basis[place]))
+            centre = estimate
+            # The change that moves the logits by 1 when the other coefficients make up for it.
+            unit = float(np.linalg.norm(setup.basis[place]))
         else:
-            centre, unit = float(np.clip(logit(estimate), -30, 30)), 1.0
+            centre = float(np.clip(logit(estimate), -30, 30))
+            unit = 1.0
             std_error /= max(estimate * (1 - estimate), 1e-300)
         step = 1.1 * target * std_error if np.isfinite(std_error) else unit
-        ends = [self._end(place, centre, sign * step, unit, target) for sign in (-1, 1)]
+
+        def solve(x: float, start: np.ndarray) -> tuple[np.ndarray, float]:
+            theta, value = self._maximise(place, x if self._is_logit else expit(x), start)
+            self.highest = max(self.highest, value)
+            return theta, min(float(np.sqrt(2 * max(self._top - value, 0))), 1e3)
+
+        sides = (_Side(solve, centre, sign, self._theta, target) for sign in (-1, 1))
+        ends = [side.end(step, unit) for side in sides]
         low, high = ends if self._is_logit else expit(ends)
         return float(low), float(high)
 
-    def _end(self, place: int, centre: float, step: float, unit: float, target: float) -> float:
-        solved = {centre: self._theta}
-
-        @functools.cache
-        def excess(x: float) -> float:
-            if x == centre:
-                return -target
-            # Continuing from a point nearer the centre keeps the profile on one ridge.
-            nearest = min((y for y in solved if (x - y) * step > 0), key=lambda y: abs(x - y))
-            solved[x], value = self._maximise(place, x, solved[nearest])
-            return min(float(np.sqrt(2 * max(self._top - value, 0))), 1e3) - target
-
-        inner, growth = centre, step
-        while abs(inner - centre) < _FARTHEST * unit:
-            outer = inner + growth
-            if excess(outer) > 0:
-                return float(brentq(excess, inner, outer, xtol=1e-4 * abs(step)))
-            inner, growth = outer, np.sign(step) * min(2 * abs(growth), max(8 * unit, abs(step)))
-        return float(np.sign(step) * np.inf)
-
-    def _maximise(self, place: int, x: float, start: np.ndarray) -> tuple[np.ndarray, float]:
-        old, held = self._setup, self._setup.held.copy()
-        held[place] = x if self._is_logit else expit(x)
+    def _maximise(self, place: int, value: float, start: np.ndarray) -> tuple[np.ndarray, float]:
+        """The best theta, and its log-likelihood, with this parameter held at this value."""
+        old = self._setup
+        held = old.held.copy()
+        held[place] = value
         try:
             setup = Setup.of(old.family, old.data, held)
         except ParameterError:
@@ -73,11 +82,64 @@ class Profiler:
         # Shapes are kept as they were, so that nothing compiles again.
         basis = np.pad(setup.basis, ((0, 0), (0, old.basis.shape[1] - setup.basis.shape[1])))
         link = self._problem.link if self._is_logit else setup.link
+        theta = holding(setup, start)
         runner = Runner(stack([dataclasses.replace(self._problem, link=link, basis=basis)]), None)
-        theta = old.family.values(start, held) if self._is_logit else start
         options = Options(tol=1e-6)
         (ending,) = runner.optimise(options.optimiser, [(0, theta)], options.polishing)
         if ending.status == Status.NOT_FINITE:
             return start, -np.inf
-        self.highest = max(self.highest, ending.value)
         return ending.theta, ending.value
+
+
+class _Side:
+    """The profile on one side of the estimate, as a function of the distance from it."""
+
+    def __init__(
+        self, solve: _Solver, centre: float, sign: int, theta: np.ndarray, target: float
+    ) -> None:
+        self._solve = solve
+        self._centre = centre
+        self._sign = sign
+        self._target = target
+        self._thetas = {0.0: theta}
+        self._excesses = {0.0: -target}
+
+    def end(self, step: float, unit: float) -> float:
+        """The parameter's value where the profile falls to the target; infinite if it never does.
+
+        `step` is a guess at the distance, and `unit` is the distance that amounts to one logit.
+        """
+        longest = max(_LONGEST_STEP * unit, step)
+        inner = 0.0
+        growth = step
+        jumps = 0
+        while inner < _FARTHEST * unit:
+            outer = inner + growth
+            if self._excess(outer) <= 0:
+                inner = outer
+                growth = min(2 * growth, longest)
+                continue
+            root = float(brentq(self._excess, inner, outer, xtol=1e-4 * step))
+            if abs(self._excess(root)) < _JUMP or jumps == _MOST_JUMPS:
+                return self._centre + self._sign * root
+            # A long step may have fallen to a lower ridge, so it is taken again from nearby.
+            jumps += 1
+            inner = self._forget_outside()
+            growth /= 4
+        return self._sign * np.inf
+
+    def _excess(self, distance: float) -> float:
+        """By how much the root of the deviance is above the target."""
+        if distance not in self._excesses:
+            # Continuing from a point nearer the centre keeps the profile on one ridge.
+            start = self._thetas[max(known for known in self._thetas if known < distance)]
+            theta, root_deviance = self._solve(self._centre + self._sign * distance, start)
+            self._thetas[distance] = theta
+            self._excesses[distance] = root_deviance - self._target
+        return self._excesses[distance]
+
+    def _forget_outside(self) -> float:
+        """Drop the points that fell below the target, and give the farthest of the others."""
+        for distance in [known for known, excess in self._excesses.items() if excess > 0]:
+            del self._thetas[distance], self._excesses[distance]
+        return max(self._thetas)

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rrdph_jax.models.family import Geometry, null_space
+from rrdph_jax.models.directions import null_space
+from rrdph_jax.models.family import Geometry
 
 FIXED = "fixed"
 BOUNDARY = "on the boundary"
@@ -39,10 +40,23 @@ class Uncertainty(NamedTuple):
         slopes = gradients @ self.basis
         sizes = np.linalg.norm(slopes, axis=1)
         notes = np.where(sizes == 0, FIXED, "").astype(object)
+        # The intercept beside a timestamp is so steep along the sound directions that a bad one
+        # has a tiny share in it. Those that follow from the design are exact enough to see that.
+        is_coefficient = np.count_nonzero(gradients, axis=1) == 1
+        exact_loading = np.where(is_coefficient, self._rounding(), _LOADING)
         for reason, directions in self.unsound.items():
-            spoilt = np.linalg.norm(slopes @ directions, axis=1) > _LOADING * sizes
+            loading = exact_loading if reason in (HIDDEN, BOUNDARY) else _LOADING
+            spoilt = np.linalg.norm(slopes @ directions, axis=1) > loading * sizes
             notes[spoilt & (notes == "")] = reason
         return list(notes)
+
+    def _rounding(self) -> float:
+        """The share of a direction in a coefficient that rounding could account for."""
+        sizes = np.linalg.norm(self.basis, axis=1)
+        if not sizes.any():
+            return _LOADING
+        condition = np.linalg.cond(self.basis[sizes > 0] / sizes[sizes > 0, None])
+        return float(np.clip(1e-14 * condition, 1e-9, _LOADING))
 
     def covariance(self, gradients: np.ndarray) -> np.ndarray:
         """The covariance of such quantities by the delta method; NaN where there is none."""
@@ -75,6 +89,7 @@ def from_information(known: Uncertainty, information: np.ndarray, n_obs: float) 
     curvature, axes = np.linalg.eigh(rest.T @ information @ rest)
     axes = rest @ axes
     least = max(_LEAST_INFORMATION * min(n_obs, 1), 1e-11 * curvature.max(initial=0))
-    sound, upward = curvature > least, curvature < -100 * least
+    sound = curvature > least
+    upward = curvature < -100 * least
     unsound = known.unsound | {SADDLE: axes[:, upward], FLAT: axes[:, ~sound & ~upward]}
     return Uncertainty(known.basis, axes[:, sound] / np.sqrt(curvature[sound]), unsound)
