@@ -1,9 +1,12 @@
+import collections
 import pickle
 import warnings
 
 import numpy as np
 import pytest
-from scipy import stats
+from numpy.polynomial import polynomial
+from scipy import optimize, stats
+from scipy.special import expit, logit
 
 import rrdph_jax as rr
 from tests.examples import SMALL_MODEL, SMALL_TRUTH, small_table
@@ -28,9 +31,15 @@ def test_the_default_fit_recovers_the_truth(small_fit, small_data):
 
 
 def test_starts_are_counted_and_seeded(small_data):
-    one, other = (rr.fit(SMALL_MODEL, small_data, starts=5, seed=3) for _ in range(2))
-    assert one.optima.starts.sum() == 5
-    assert np.array_equal(one.theta, other.theta)
+    def ends_after_one_step(seed):
+        """These depend on the starts, as the optimum does not."""
+        return rr.fit(SMALL_MODEL, small_data, starts=5, seed=seed, max_iter=1, tol=0).optima
+
+    first = ends_after_one_step(3)
+    assert first.starts.sum() == 5
+    assert first.equals(ends_after_one_step(np.uint64(3)))
+    assert not first.equals(ends_after_one_step(4))
+    assert not first.equals(ends_after_one_step(2**64 + 3))
 
 
 def test_standard_errors_match_differences(small_fit, small_data):
@@ -191,3 +200,68 @@ def test_a_logit_that_drifts_to_the_boundary_gets_there(method):
     assert ("reward", "state 2") in fit.boundary
     assert np.diff(fit.trace).min() > -1e-8
     assert fit.trace[-1] == fit.log_likelihood
+
+
+def path_probabilities(stay, up, n_levels, longest):
+    """Every way to end within so many visits: its visits to each level, and its probability."""
+    running = {(0, (0,) * n_levels): 1.0}
+    ended = collections.Counter()
+    for _ in range(longest):
+        onward = collections.Counter()
+        for (level, before), p in running.items():
+            visits = tuple(n + (j == level) for j, n in enumerate(before))
+            for move, q in ((0, stay), (1, (1 - stay) * up), (-1, (1 - stay) * (1 - up))):
+                if 0 <= level + move < n_levels:
+                    onward[level + move, visits] += p * q
+                else:
+                    ended[visits] += p * q
+        running = onward
+    return ended
+
+
+def test_a_constant_reward_is_a_negative_binomial_given_the_time():
+    """The likelihood then splits into one of the times and one of the rewards."""
+    table = small_table(n=16)
+    time, reward = table["time"], table["reward"]
+    fit = rr.fit(rr.IEM(3, reward_model="constant"), {"time": time, "reward": reward}, starts=1)
+    prob = time.sum() / (time.sum() + reward.sum())
+    assert fit.params["reward"] == pytest.approx([logit(prob)], abs=1e-5)
+    np.testing.assert_allclose(fit.distribution().reward_law.prob, prob, atol=1e-5)
+
+    paths = path_probabilities(*expit(fit.theta[:2]), 3, time.max())
+    of_times = np.log([sum(p for visits, p in paths.items() if sum(visits) == t) for t in time])
+    of_rewards = stats.nbinom.logpmf(reward, time, prob)
+    assert fit.log_likelihood == pytest.approx(of_times.sum() + of_rewards.sum(), abs=1e-7)
+    assert fit.n_params == 3
+
+
+def test_a_bernoulli_iem_reaches_the_maximum_of_a_sum_over_paths():
+    model = rr.IEM(2, law="bernoulli")
+    truth = {"inertia": [-0.5], "escalation": [0.3], "reward": [-1.0, 1.5]}
+    table = rr.simulate(model, truth, 300, seed=1)
+    counts = table.value_counts()
+    time, reward = (counts.index.get_level_values(name).to_numpy() for name in ("time", "reward"))
+
+    def loss(theta):
+        stay, up, low, high = expit(theta)
+        joint = np.zeros((time.max() + 1,) * 2)
+        for (m, n), p in path_probabilities(stay, up, 2, time.max()).items():
+            powers = polynomial.polypow([1 - low, low], m), polynomial.polypow([1 - high, high], n)
+            joint[m + n, : m + n + 1] += p * np.convolve(*powers)
+        return -counts.to_numpy() @ np.log(joint[time, reward])
+
+    best = optimize.minimize(loss, flat(truth))
+    fit = rr.fit(model, table, starts=3)
+    assert fit.log_likelihood == pytest.approx(-best.fun, abs=1e-6)
+    np.testing.assert_allclose(fit.theta, best.x, atol=1e-3)
+
+
+@pytest.mark.parametrize("model", [SMALL_MODEL, rr.DPH([1.0], [[0.9]])], ids=["IEM", "DPH"])
+def test_simulation_takes_any_seed(model):
+    def times(seed):
+        params = SMALL_TRUTH if model is SMALL_MODEL else None
+        return list(rr.simulate(model, params, {"x": np.ones(400)}, seed).time)
+
+    assert times(2**64 + 5) == times(2**64 + 5) != times(5)
+    assert times(np.uint8(5)) == times(5)
+    assert times(np.uint64(2**64 - 1)) == times(2**64 - 1)

@@ -1,4 +1,5 @@
 import dataclasses
+import itertools
 import json
 import os
 import pickle
@@ -20,6 +21,10 @@ from rrdph_jax.results.saved_values import Section, plain
 SAVED = Path(__file__).parent / "saved"
 NAMES = ["iem-v1", "free-form-v1", "posterior-v1"]
 EXPECTED = json.loads((SAVED / "expected.json").read_text())
+FREE_TEXTS = (
+    *(f"columns/{role}" for role in ("time", "reward", "event", "weights")),
+    *("/method", "/status", "/fingerprint"),
+)
 
 
 def assert_same(loaded, original):
@@ -43,15 +48,20 @@ def reloaded(estimate, folder):
     return rr.load(folder / "fit.json")
 
 
-def edited(folder, name, place, value):
-    """A copy of a kept file with one entry replaced, or removed if the value is `...`."""
-    entries = inner = json.loads((SAVED / f"{name}.json").read_text())
+def edited(folder, source, place, value, *, signed=False):
+    """A copy of a file with one entry replaced, or removed if the value is `...`.
+
+    A signed copy has a checksum that matches, as if another program had written it.
+    """
+    entries = inner = json.loads(source.read_text())
     *parents, key = place.split("/")
     for parent in parents:
         inner = inner[parent]
     inner[key] = value
     if value is ...:
         del inner[key]
+    if signed:
+        entries["checksum"] = storage.checksum(entries)
     (folder / "fit.json").write_text(json.dumps(entries))
     return folder / "fit.json"
 
@@ -139,18 +149,37 @@ def test_reformatting_is_not_damage(tmp_path):
 )
 def test_an_edited_file_says_what_is_wrong(name, place, value, message, tmp_path, capsys):
     with pytest.raises(rr.StorageError, match=message):
-        rr.load(edited(tmp_path, name, place, value))
+        rr.load(edited(tmp_path, SAVED / f"{name}.json", place, value))
     assert not capsys.readouterr().out
+
+
+def assert_each_is_checked(folder, source, places):
+    """The copies are signed, or the checksum would refuse them whatever the other checks do."""
+    for place, value in itertools.product(places, (..., "?", [[]], {"?": 1})):
+        if value == "?" and place.endswith(FREE_TEXTS):
+            continue
+        with pytest.raises(rr.StorageError) as refusal:
+            rr.load(edited(folder, source, place, value, signed=True))
+        assert "checksum" not in str(refusal.value)
 
 
 @pytest.mark.parametrize("name", NAMES)
 def test_no_entry_can_be_lost_or_mistyped_unnoticed(name, tmp_path):
-    entries = json.loads((SAVED / f"{name}.json").read_text())
+    source = SAVED / f"{name}.json"
+    entries = json.loads(source.read_text())
+    del entries["checksum"]
     inner = [f"{key}/{k}" for key, x in entries.items() if isinstance(x, dict) for k in x]
-    for place in [*entries, *inner]:
-        for value in (..., "?", [[]], {"?": 1}):
-            with pytest.raises(rr.StorageError):
-                rr.load(edited(tmp_path, name, place, value))
+    assert_each_is_checked(tmp_path, source, [*entries, *inner])
+
+
+def test_the_sketch_is_checked_and_saved_again(small_fit, tmp_path):
+    source = tmp_path / "source.json"
+    small_fit.save(source)
+    sketch = json.loads(source.read_text())["sketch"]
+    places = [f"sketch/{block}/{key}" for block in sketch for key in sketch[block]]
+    assert_each_is_checked(tmp_path, source, ["sketch/inertia", *places])
+    rr.load(source).save(tmp_path / "again.json")
+    assert (tmp_path / "again.json").read_text() == source.read_text()
 
 
 @pytest.mark.parametrize(

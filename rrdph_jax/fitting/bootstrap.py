@@ -1,21 +1,35 @@
 """`bootstrap`: a model fitted again to resampled data."""
 
-from collections.abc import Sequence
+import collections
+import copy
+import dataclasses
+import functools
+import warnings
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from rrdph_jax.arguments import checked_count
+from rrdph_jax.data.columns import find_column
+from rrdph_jax.data.messages import listing, show
 from rrdph_jax.data.observations import Observations
-from rrdph_jax.errors import DataError, ParameterError
+from rrdph_jax.errors import DataError, FitWarning, ParameterError
 from rrdph_jax.fitting.many import fit_jobs
 from rrdph_jax.inference.mle.options import Options
-from rrdph_jax.models.censored import redraw, subjects
+from rrdph_jax.models.censored import redraw
+from rrdph_jax.models.iem import IEMFamily
 from rrdph_jax.models.setup import Setup
 from rrdph_jax.progress import Progress
 from rrdph_jax.results.bootstrap import Bootstrap
 from rrdph_jax.results.fingerprint import own_setup
 from rrdph_jax.results.fit import Fit
+
+# Resamples are held in memory until they have this many rows between them.
+_MOST_ROWS = 3_000_000
+
+_Draw = Callable[[np.random.Generator], Observations]
 
 
 def bootstrap(
@@ -26,9 +40,12 @@ def bootstrap(
     *,
     seed: int = 0,
     progress: bool | None = None,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[jax.Device] | None = None,
 ) -> Bootstrap:
     """Fit the model again to resampled data, each time starting from the estimates.
+
+    A replicate that cannot identify a parameter, as when it lacks a category, is left out of that
+    parameter's summary. A warning says so.
 
     Args:
         fit: The fit whose variability is wanted.
@@ -42,20 +59,130 @@ def bootstrap(
     """
     if kind not in ("cases", "parametric"):
         raise ParameterError(f"kind must be cases or parametric; got {kind!r}.")
-    count, rows = checked_count(replicates, "replicates", least=1), own_setup(fit, data).data
+    if not isinstance(fit, Fit):
+        raise ParameterError(f"Expected a result of fit, got {type(fit).__name__}.")
+    count = checked_count(replicates, "replicates", least=1)
+    rng = np.random.default_rng(checked_count(seed, "seed"))
+    rows = own_setup(fit, data).data
     if np.any(rows.weights % 1):
         raise DataError("The bootstrap draws whole subjects, so the weights must be whole numbers.")
-    rng = np.random.default_rng(checked_count(seed, "seed"))
+    rows = rows.take(rows.weights > 0)
+    draw: _Draw = functools.partial(_cases, rows)
+    if kind == "parametric":
+        draw = functools.partial(redraw, fit.family, fit.theta, fit.held, rows)
+
+    categories = _categories(fit, rows)
+    fits: list[Fit] = []
+    lacking: list[list[tuple[str, str]]] = []
     with Progress(progress) as say:
-        if kind == "cases":
-            samples = [_cases(rows, rng) for _ in range(count)]
-        else:
-            rows = subjects(rows)
-            samples = [redraw(fit.family, fit.theta, fit.held, rows, rng) for _ in range(count)]
-        jobs = [(Setup.of(fit.family, sample, fit.held), fit.theta) for sample in samples]
-        return Bootstrap(fit, fit_jobs(jobs, Options(fit.method), devices, say))
+        while len(fits) < count:
+            states, samples = zip(*_samples(draw, rng, count - len(fits)), strict=True)
+            jobs = [(Setup.of(fit.family, sample, fit.held), fit.theta) for sample in samples]
+            group = fit_jobs(jobs, Options(fit.method), devices, say)
+            lacking += [_lacking(categories, sample) for sample in samples]
+            if len(group) < count:
+                pairs = zip(group, states, strict=True)
+                group = [_without_rows(*pair, draw, devices) for pair in pairs]
+            fits += group
+    result = Bootstrap(fit, fits)
+    if sentences := [*_about_lost(result, lacking), *_about_boundary(result)]:
+        warnings.warn(" ".join(sentences), FitWarning, stacklevel=2)
+    return result
 
 
 def _cases(rows: Observations, rng: np.random.Generator) -> Observations:
     counts = rng.multinomial(int(rows.n_obs), rows.weights / rows.n_obs)
     return rows.with_weights(counts).take(counts > 0)
+
+
+def _samples(
+    draw: _Draw, rng: np.random.Generator, most: int
+) -> Iterator[tuple[np.random.Generator, Observations]]:
+    """As many resamples as may be held at once, each with a generator that would draw it again."""
+    n_rows = 0
+    for _ in range(most):
+        state = copy.deepcopy(rng)
+        sample = draw(rng)
+        yield state, sample
+        n_rows += len(sample)
+        if n_rows >= _MOST_ROWS:
+            return
+
+
+def _without_rows(
+    replicate: Fit, state: np.random.Generator, draw: _Draw, devices: Sequence[jax.Device] | None
+) -> Fit:
+    """The replicate's fit, which draws its rows again if its standard errors are asked for."""
+    if replicate.data is None:
+        return replicate
+    light = dataclasses.replace(replicate, data=None)
+
+    @functools.cache
+    def information() -> np.ndarray:
+        setup = Setup.of(light.family, draw(copy.deepcopy(state)), light.held)
+        stay = Options(light.method, max_iter=0, tol=0)
+        with Progress(False) as say:
+            (again,) = fit_jobs([(setup, light.theta)], stay, devices, say)
+        return again.information()
+
+    light.information = information
+    return light
+
+
+def _categories(fit: Fit, rows: Observations) -> dict[str, list[Any]]:
+    """The values of each covariate that has no more of them than the model could give terms to."""
+    found = {name: _distinct(rows, name) for name in fit.family.variables}
+    return {name: values for name, values in found.items() if len(values) <= len(fit.theta)}
+
+
+def _distinct(rows: Observations, name: str) -> list[Any]:
+    return rows.covariates[find_column(rows.covariates, name)].drop_duplicates().tolist()
+
+
+def _lacking(categories: dict[str, list[Any]], sample: Observations) -> list[tuple[str, str]]:
+    """The (covariate, category) pairs of which a resample has no subject."""
+    present = {name: _distinct(sample, name) for name in categories}
+    return [
+        (name, show(value))
+        for name, values in categories.items()
+        for value in values
+        if value not in present[name]
+    ]
+
+
+def _about_lost(result: Bootstrap, lacking: list[list[tuple[str, str]]]) -> Iterator[str]:
+    """Which parameters some replicates cannot identify, and which categories those lack."""
+    labels = result.fit.family.labels
+    lost = result.lost
+    if not lost.any():
+        return
+    names = [
+        f"{block} [{term}] in {count}"
+        for (block, term), count in zip(labels, lost.sum(0), strict=True)
+        if count
+    ]
+    yield (
+        f"Some of the {len(result)} replicates cannot identify a parameter, and are left out of "
+        f"its summary: {listing(names, 10)}."
+    )
+    causes = collections.Counter(
+        (name, category)
+        for places, pairs in zip(lost, lacking, strict=True)
+        for name, category in pairs
+        if any(name in labels[place][1] for place in np.flatnonzero(places))
+    )
+    if causes:
+        gaps = [f"{name} = {category} in {n}" for (name, category), n in causes.most_common()]
+        yield f"The categories that they lack are {listing(gaps, 10)}."
+
+
+def _about_boundary(result: Bootstrap) -> Iterator[str]:
+    """Which coefficients are infinite in some replicates, though not in the fit."""
+    if not isinstance(result.fit.family, IEMFamily):
+        return
+    counts = result.summary().on_boundary.drop(result.fit.boundary)
+    if names := [f"{block} [{term}] in {n}" for (block, term), n in counts.items() if n]:
+        yield (
+            f"Some of the {len(result)} replicates put a coefficient on the boundary, so its "
+            f"standard error is only a lower bound: {listing(names, 10)}."
+        )

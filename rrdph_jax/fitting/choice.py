@@ -1,13 +1,13 @@
 """Choosing between fitted models."""
 
 from collections.abc import Hashable, Iterable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
 from rrdph_jax.errors import ParameterError
+from rrdph_jax.fitting.nesting import is_nested
 from rrdph_jax.reporting import tables
 from rrdph_jax.results.fit import Fit
 
@@ -36,11 +36,17 @@ def compare(fits: Iterable[Fit] | Mapping[Hashable, Fit]) -> pd.DataFrame:
     )
 
 
-def likelihood_ratio_test(restricted: Fit, full: Fit) -> LikelihoodRatio:
+def likelihood_ratio_test(restricted: Fit, full: Fit, *, data: Any = None) -> LikelihoodRatio:
     """Test a model against a larger one that contains it.
 
     The chi-squared law does not hold between numbers of states, so those fits are refused. It is
     conservative where the restriction lies on the boundary.
+
+    Args:
+        restricted: The fit of the smaller model.
+        full: The fit of the larger one, which must be able to give every distribution that the
+            smaller can. Fixed values count.
+        data: The rows that both were fitted on. Loaded fits seldom need them, and say so.
     """
     _check_comparable([restricted, full])
     if not (restricted.converged and full.converged):
@@ -50,14 +56,18 @@ def likelihood_ratio_test(restricted: Fit, full: Fit) -> LikelihoodRatio:
             f"The first fit must have fewer parameters than the second; got {restricted.n_params} "
             f"and {full.n_params}."
         )
-    if not full.family.contains(restricted.family, full.data):
-        raise ParameterError("The first model is not nested in the second; use compare instead.")
+    if not is_nested(restricted, full, data):
+        raise ParameterError(
+            "The first model is not nested in the second: with its terms and fixed values, the "
+            "second cannot give every distribution that the first can. Use compare instead."
+        )
     statistic = 2 * (full.log_likelihood - restricted.log_likelihood)
     if statistic < -1e-4:
         raise ParameterError(
             "The larger model fits worse, so it is at a local optimum or the two are not nested."
         )
-    return LikelihoodRatio(max(statistic, 0.0), df, float(chdtrc(df, np.maximum(statistic, 0))))
+    statistic = max(statistic, 0.0)
+    return LikelihoodRatio(statistic, df, float(chdtrc(df, statistic)))
 
 
 def _check_comparable(fits: list[Fit]) -> None:

@@ -1,18 +1,54 @@
-"""New outcomes for the subjects of a data set, each watched for as long as it was."""
+"""New outcomes for the subjects of a data set, each watched for as long as it was.
+
+The weights must be whole numbers.
+"""
 
 import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 
 from rrdph_jax.data.observations import Observations
+from rrdph_jax.errors import LimitError
 from rrdph_jax.models.family import Family
 from rrdph_jax.models.simulate import draw, draw_censored
+from rrdph_jax.routes.sharing import label
+
+# Weights may stand for this many more subjects than there are rows. Each is drawn by itself.
+MOST_SUBJECTS = 10_000_000
+_SUBJECTS_AT_ONCE = 250_000
+
+
+class _Censoring(NamedTuple):
+    """The Kaplan-Meier estimate of the time for which a subject can be watched."""
+
+    times: np.ndarray  # the distinct times in the data
+    later: np.ndarray  # the probability that it is longer than each
+
+    @classmethod
+    def of(cls, rows: Observations) -> "_Censoring | None":
+        """None if no subject is censored."""
+        if not rows.weights[~rows.event].any():
+            return None
+        times, place = np.unique(np.asarray(rows.time), return_inverse=True)
+        censored = np.bincount(place, rows.weights * ~rows.event)
+        ended = np.bincount(place, rows.weights * rows.event)
+        # A subject that ends at a time is never seen to be censored at it.
+        at_risk = np.cumsum((censored + ended)[::-1])[::-1] - ended
+        return cls(times, np.cumprod(1 - censored / np.maximum(at_risk, 1)))
+
+    def draw(self, rows: Observations, rng: np.random.Generator) -> np.ndarray:
+        """Each subject's own time if it was censored, and else one that is at least its own."""
+        time = np.asarray(rows.time)
+        at_least = np.append(1, self.later)[np.searchsorted(self.times, time)]
+        place = np.searchsorted(-self.later, -rng.random(len(time)) * at_least, side="right")
+        return np.where(rows.event, np.append(self.times, np.inf)[place], time)
 
 
 def subjects(rows: Observations) -> Observations:
-    """A row of weight 1 for each subject. The weights must be whole numbers."""
-    rows = rows.take(np.repeat(np.arange(len(rows)), rows.weights.astype(int)))
-    return rows.with_weights(np.ones(len(rows)))
+    """A row of weight 1 for each subject."""
+    _check_count(rows)
+    return _unweighted(rows, np.repeat(np.arange(len(rows)), rows.weights.astype(int)))
 
 
 def redraw(
@@ -22,26 +58,82 @@ def redraw(
     rows: Observations,
     rng: np.random.Generator,
 ) -> Observations:
-    """New outcomes for these subjects, with their pattern of censoring and of missing rewards."""
-    if rows.event.all():
-        drawn = draw(family, theta, held, rows.covariates, int(rng.integers(2**31)))
-        time, event = drawn.pop("time", None), rows.event
-        reward = np.column_stack(list(drawn.values())) if drawn else None
+    """New outcomes for these subjects, with their pattern of censoring and of missing rewards.
+
+    If every weight is 1, the rows stay in their places. If not, the subjects of a row that draw the
+    same outcome share a weighted row.
+    """
+    censoring = _Censoring.of(rows)
+    if np.all(rows.weights == 1):
+        return _redrawn(family, theta, held, rows, censoring, rng)
+    _check_count(rows)
+    count = int(rows.n_obs)
+    ends = np.cumsum(rows.weights)
+    tally = _Tally.empty(rows)
+    for first in range(0, count, _SUBJECTS_AT_ONCE):
+        numbers = np.arange(first, min(first + _SUBJECTS_AT_ONCE, count))
+        source = np.searchsorted(ends, numbers, side="right")
+        drawn = _redrawn(family, theta, held, _unweighted(rows, source), censoring, rng)
+        tally = tally.adding(source, drawn)
+    return dataclasses.replace(rows.take(tally.source), weights=tally.counts, **tally.outcomes)
+
+
+class _Tally(NamedTuple):
+    """How many subjects of each row have drawn each outcome."""
+
+    source: np.ndarray
+    outcomes: dict[str, np.ndarray]
+    counts: np.ndarray
+
+    @classmethod
+    def empty(cls, rows: Observations) -> "_Tally":
+        names = [name for name in ("time", "reward", "event") if getattr(rows, name) is not None]
+        outcomes = {name: getattr(rows, name)[:0] for name in names}
+        return cls(np.zeros(0, int), outcomes, np.zeros(0))
+
+    def adding(self, source: np.ndarray, drawn: Observations) -> "_Tally":
+        source = np.concatenate([self.source, source])
+        outcomes = {
+            name: np.concatenate([known, getattr(drawn, name)])
+            for name, known in self.outcomes.items()
+        }
+        place = label(*np.column_stack([source, *outcomes.values()]).T)
+        _, first = np.unique(place, return_index=True)
+        counts = np.bincount(place, np.concatenate([self.counts, drawn.weights]))
+        return _Tally(source[first], {name: x[first] for name, x in outcomes.items()}, counts)
+
+
+def _check_count(rows: Observations) -> None:
+    if rows.n_obs > len(rows) + MOST_SUBJECTS:
+        raise LimitError(
+            f"The weights stand for {rows.n_obs:,.0f} subjects, and new outcomes can be drawn for "
+            f'about {MOST_SUBJECTS:,}. A bootstrap with kind="cases" takes any weights.'
+        )
+
+
+def _unweighted(rows: Observations, positions: np.ndarray) -> Observations:
+    return dataclasses.replace(rows.take(positions), weights=np.ones(len(positions)))
+
+
+def _redrawn(
+    family: Family,
+    theta: np.ndarray,
+    held: np.ndarray,
+    rows: Observations,
+    censoring: _Censoring | None,
+    rng: np.random.Generator,
+) -> Observations:
+    """A new outcome for each row."""
+    if censoring is None:
+        columns = draw(family, theta, held, rows.covariates, int(rng.integers(2**31)))
+        time = columns.pop("time", None)
+        reward = np.column_stack(list(columns.values())) if columns else None
+        event = rows.event
     else:
         dist = family.distribution(theta, held, rows.covariates)
-        time, reward, event = draw_censored(dist, _censoring_times(rows, rng), rng)
+        time, reward, event = draw_censored(dist, censoring.draw(rows, rng), rng)
     if reward is None or rows.reward is None:
         return dataclasses.replace(rows, time=time, event=event)
-    reward = (reward.reshape(rows.reward.shape).T * rows.has_reward).T
+    reward = reward.reshape(rows.reward.shape)
+    reward = (reward.T * rows.has_reward).T
     return dataclasses.replace(rows, time=time, reward=reward, event=event)
-
-
-def _censoring_times(rows: Observations, rng: np.random.Generator) -> np.ndarray:
-    """Each subject's own if it was seen, and else a Kaplan-Meier draw given that it came later."""
-    time = np.asarray(rows.time)
-    censored, ended = (np.bincount(time, x, time.max() + 1) for x in (~rows.event, rows.event))
-    # A subject that ends at a time is never seen to be censored at it.
-    at_risk = np.cumsum((censored + ended)[::-1])[::-1] - ended
-    later = np.append(1, np.cumprod(1 - censored / np.maximum(at_risk, 1)))
-    drawn = np.searchsorted(-later[1:], -rng.random(len(time)) * later[time], side="right")
-    return np.where(rows.event, np.where(drawn > time.max(), np.inf, drawn), time)

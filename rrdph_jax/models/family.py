@@ -74,7 +74,7 @@ class Family(abc.ABC):
         """The shape of a block of `params`."""
         return (len(self.terms[block]),)
 
-    def flatten(self, params: Params) -> Any:
+    def flatten(self, params: Params | None) -> Any:
         """Check `params`, and join its blocks into one vector."""
         if not isinstance(params, Mapping) or set(params) != set(self.terms):
             got = list(params) if isinstance(params, Mapping) else type(params).__name__
@@ -127,10 +127,6 @@ class Family(abc.ABC):
             terms = f" for {', '.join(self.terms[block])}" if len(shape) == 1 else ""
             raise ParameterError(f"{block}: expected shape {shape}{terms}, got {values.shape}.")
         return values.ravel()
-
-    def contains(self, other: "Family", data: Observations | None) -> bool:
-        """Whether the other model is a special case of this one, as far as can be told."""
-        return self.layout.n_states == other.layout.n_states and self.layout.law is other.layout.law
 
     @abc.abstractmethod
     def link(self, frame: Any, held: np.ndarray) -> tuple[Link, np.ndarray]:

@@ -104,7 +104,7 @@ class FreeFamily(Family):
     def shape(self, block: str) -> tuple[int, ...]:
         return (self.layout.n_states,) * (2 if block == "transition" else 1)
 
-    def flatten(self, params: Params) -> Any:
+    def flatten(self, params: Params | None) -> Any:
         values = super().flatten(params)
         if is_concrete(values):
             self._build(self._given(values))

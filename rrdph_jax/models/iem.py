@@ -190,16 +190,6 @@ class IEMFamily(Family):
         separate.append(self.model.reward_model != "linear")
         return IEMLink(inertia, escalation, self.reward_design, self.layout, tuple(separate)), chain
 
-    def contains(self, other: Family, data: Observations | None) -> bool:
-        if not (isinstance(other, IEMFamily) and super().contains(other, data)):
-            return False
-        pairs = [(self.reward_design, other.reward_design)]
-        if data is not None:
-            designs = zip(self.designs, other.designs, strict=True)
-            pairs += [(a.matrix(data.covariates), b.matrix(data.covariates)) for a, b in designs]
-        rank = np.linalg.matrix_rank
-        return all(rank(np.hstack(pair)) == rank(pair[0]) for pair in pairs)
-
     def bind(self, data: Observations, held: np.ndarray) -> tuple[IEMLink, np.ndarray, np.ndarray]:
         if data.time is None or data.has_several_rewards:
             raise DataError("An IEM needs one time column and one reward column.")

@@ -3,7 +3,6 @@
 from collections.abc import Hashable, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -11,6 +10,7 @@ from rrdph_jax.arguments import checked_count
 from rrdph_jax.data.files.tables import read_table
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.distributions.dph import DPH
+from rrdph_jax.distributions.keys import key_from_seed
 from rrdph_jax.distributions.mdph import MDPH
 from rrdph_jax.distributions.rrdph import RRDPH
 from rrdph_jax.distributions.sampling import draw_visits
@@ -25,12 +25,22 @@ def simulate(model: Model, params: Params | None, covariates: Any, seed: int = 0
 
     The result holds the covariates and the columns "time" and "reward": only "time" for a DPH, and
     "reward_1", "reward_2", ... for an MDPH. For a distribution, `params` may be None.
+
+    Example:
+        >>> params = {"inertia": [0.5, 1.0], "escalation": [0.0], "reward": [-1.0, -2.0]}
+        >>> list(simulate(IEM(2, inertia="1 + x"), params, {"x": [0, 1, 1]}))
+        ['x', 'time', 'reward']
     """
     frame = covariate_table(covariates)
-    family: Any = IEMFamily.train(model, frame) if isinstance(model, IEM) else free_family(model)
+    family: Family
+    if isinstance(model, IEM):
+        family = IEMFamily.train(model, frame)
+        values = family.flatten(params)
+    else:
+        family = free_family(model)
+        values = None if params is None else family.flatten(params)
     held = family.held(None)
-    own = params is None and not isinstance(model, IEM)
-    theta = family.theta(None if own else family.flatten(params), held)
+    theta = family.theta(values, held)
     return frame.assign(**draw(family, theta, held, frame, seed))
 
 
@@ -58,7 +68,7 @@ def draw(
         # An IEM ends after few moves, so NumPy is done long before JAX would have compiled.
         outcome = draw_censored(dist, np.full(len(frame), np.inf), np.random.default_rng(seed))
     else:
-        outcome = dist.sample(jax.random.key(seed), (len(frame),))
+        outcome = dist.sample(key_from_seed(seed), (len(frame),))
     if isinstance(dist, RRDPH):
         return {"time": np.asarray(outcome[0]), "reward": np.asarray(outcome[1])}
     if isinstance(dist, MDPH):

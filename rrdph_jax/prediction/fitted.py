@@ -20,6 +20,7 @@ from rrdph_jax.inference.mle.uncertainty import Uncertainty
 from rrdph_jax.models.family import Family
 from rrdph_jax.models.iem import IEMFamily
 from rrdph_jax.models.setup import Model
+from rrdph_jax.models.spans import Span
 
 
 @dataclasses.dataclass(eq=False, repr=False, kw_only=True)
@@ -35,6 +36,7 @@ class FittedModel(abc.ABC):
         columns: The data's columns for "time", "reward", "event" and "weights".
         data: The rows that were used; None after loading.
         fingerprint: Tells whether two results were made on the same outcomes.
+        saved_sketch: What a saved file knows of each formula's columns, in place of `data`.
     """
 
     family: Family
@@ -45,6 +47,7 @@ class FittedModel(abc.ABC):
     columns: dict[str, Any]
     data: Observations | None
     fingerprint: str
+    saved_sketch: dict[str, Span] | None = None
 
     @property
     def model(self) -> Model:

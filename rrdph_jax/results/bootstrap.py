@@ -1,9 +1,14 @@
 """The fits of a bootstrap's replicates."""
 
+import functools
 from collections.abc import Sequence
 
+import numpy as np
 import pandas as pd
 
+from rrdph_jax.inference.mle.uncertainty import BOUNDARY, HIDDEN
+from rrdph_jax.models.iem import IEMFamily
+from rrdph_jax.prediction.intervals import check_level
 from rrdph_jax.reporting import tables
 from rrdph_jax.results.batch import Batch
 from rrdph_jax.results.fit import Fit
@@ -16,21 +21,63 @@ class Bootstrap(Batch):
         super().__init__(replicates, range(len(replicates)))
         self.fit = fit
 
+    @property
+    def params(self) -> dict[str, np.ndarray]:
+        """The estimates, a row for each replicate. NaN where the resample lacks what would tell."""
+        return self.fit.family.unflatten(np.where(self.lost, np.nan, self._values))
+
+    @property
+    def lost(self) -> np.ndarray:
+        """For each replicate and parameter: the whole data identify it, and the resample not."""
+        return (self._notes == HIDDEN) & (_structural_notes(self.fit) != HIDDEN)
+
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """Standard errors, bias and percentile intervals, from the replicates that converged."""
-        tables.check_level(level)
-        index, family = tables.parameter_index(self.fit.family), self.fit.family
-        rows = [family.values(fit.theta, fit.held) for fit in self if fit.converged]
-        values, estimate = (
-            pd.DataFrame(rows, columns=index),
-            family.values(self.fit.theta, self.fit.held),
-        )
+        """Standard errors, bias and percentile intervals.
+
+        Each parameter's come from the `replicates` that converged and identify it. Of those,
+        `on_boundary` put it on the boundary. An IEM's coefficient is then infinite: it counts in
+        the error and the bias with the value at which the search stopped, which makes the error a
+        lower bound, and an end of the interval that falls on it is open.
+        """
+        check_level(level)
+        family = self.fit.family
+        index = tables.parameter_index(family)
+        counted = self.converged[:, None] & (self._notes != HIDDEN)
+        on_boundary = counted & (self._notes == BOUNDARY)
+        values = pd.DataFrame(np.where(counted, self._values, np.nan), columns=index)
+        infinite = on_boundary & isinstance(family, IEMFamily)
+        estimate = family.values(self.fit.theta, self.fit.held)
         return pd.DataFrame(
             {
                 "estimate": pd.Series(estimate, index),
                 "std_error": values.std(),
                 "bias": values.mean() - estimate,
-                "lower": values.quantile((1 - level) / 2),
-                "upper": values.quantile((1 + level) / 2),
+                "lower": _percentile(values, infinite, (1 - level) / 2),
+                "upper": _percentile(values, infinite, (1 + level) / 2),
+                "replicates": counted.sum(0),
+                "on_boundary": on_boundary.sum(0),
             }
         )
+
+    @functools.cached_property
+    def _values(self) -> np.ndarray:
+        return np.stack([fit.family.values(fit.theta, fit.held) for fit in self])
+
+    @functools.cached_property
+    def _notes(self) -> np.ndarray:
+        return np.stack([_structural_notes(fit) for fit in self])
+
+
+def _structural_notes(fit: Fit) -> np.ndarray:
+    """Each parameter's note, of those that need no Hessian."""
+    notes = fit.notes_from(fit.structure)
+    return np.array([notes.get(label, "") for label in fit.family.labels])
+
+
+def _percentile(values: pd.DataFrame, infinite: np.ndarray, share: float) -> pd.Series:
+    """Each column's quantile, or an open end if it rests on a value that stands for infinity."""
+    is_open = np.zeros(values.shape[1], bool)
+    for side in ("lower", "higher"):
+        neighbour = values.quantile(share, interpolation=side)
+        is_open |= (infinite & (values == neighbour).to_numpy()).any(0)
+    return values.quantile(share).mask(is_open, -np.inf if share < 0.5 else np.inf)

@@ -1,36 +1,110 @@
-"""A digest of the outcomes that a likelihood covers. Likelihoods compare only where it is equal."""
+"""What a result knows of its rows without holding them.
 
+The *fingerprint* is a digest of the outcomes: likelihoods compare only where it is equal. The
+*sketch* is a few mixtures of each formula's columns. Both are the same for any order of the rows,
+and for weight 2 as for two rows.
+"""
+
+import contextlib
 import hashlib
 from typing import Any
 
+import jax
 import numpy as np
+import scipy.sparse
 
+from rrdph_jax.data.observations import Observations
 from rrdph_jax.errors import DataError
-from rrdph_jax.likelihood.planning import outcome_rows, rewards_count
+from rrdph_jax.likelihood.planning import outcome_rows, plan_problems, rewards_count
+from rrdph_jax.likelihood.problem import score
+from rrdph_jax.models.iem import BLOCKS, IEMFamily, IEMLink
 from rrdph_jax.models.setup import Setup, usable_rows
-from rrdph_jax.prediction.fitted import FittedModel
+from rrdph_jax.models.spans import Span, outcome_mixer
+from rrdph_jax.prediction.fitted import FitRecord, FittedModel, PosteriorRecord
+from rrdph_jax.prediction.subjects import rows_of
 from rrdph_jax.routes.sharing import label
+
+FORMULA_BLOCKS = BLOCKS[:2]
 
 
 def fingerprint(setup: Setup) -> str:
-    """The same for any order of the rows, and for weight 2 as for two rows."""
-    data = setup.data
-    parts = [np.asarray(data.reward)]
-    if data.time is not None:
-        parts = [*outcome_rows(setup)[1:], rewards_count(setup)]
-    outcomes = np.column_stack(parts).astype("<i8")[data.weights > 0]
-    place = label(*outcomes.T)
-    weights = np.bincount(place, data.weights[data.weights > 0]).astype("<f4")
-    distinct = outcomes[np.unique(place, return_index=True)[1]]
-    return hashlib.sha256(distinct.tobytes() + weights.tobytes()).hexdigest()[:16]
+    """A digest of the distinct outcomes, and of each one's total weight."""
+    outcomes = _outcomes(setup)
+    weights = setup.data.weights[setup.data.weights > 0]
+    rank = label(*outcomes.T)
+    _, first_rows = np.unique(rank, return_index=True)
+    totals = np.bincount(rank, weights).astype("<f4")
+    return hashlib.sha256(outcomes[first_rows].tobytes() + totals.tobytes()).hexdigest()[:16]
 
 
-def own_setup(result: FittedModel, data: Any = None) -> Setup:
+def sketch(result: FittedModel) -> dict[str, Span] | None:
+    """The span of each formula. A free-form fit has none, and a file need not hold one."""
+    if result.data is None or not isinstance(result.family, IEMFamily):
+        return result.saved_sketch
+    return _sketch(Setup.of(result.family, result.data, result.held), result.theta)
+
+
+def row_spans(setup: Setup, theta: np.ndarray, mixer: scipy.sparse.sparray) -> dict[str, Span]:
+    """The span of each of an IEM's formulas, over the rows whose weight is above 0."""
+    assert isinstance(setup.link, IEMLink)
+    counted = setup.data.weights > 0
+    shares = setup.data.weights[counted] / setup.data.n_obs
+    held = setup.family.unflatten(setup.held)
+    estimates = setup.family.unflatten(theta)
+    return {
+        block: Span.of(design[setup.chain[counted]], shares, held[block], estimates[block], mixer)
+        for block, design in zip(FORMULA_BLOCKS, setup.link.designs, strict=False)
+    }
+
+
+def own_setup(result: FitRecord | PosteriorRecord, data: Any = None) -> Setup:
     """A fit's or a posterior's model, bound to the rows it was made from, which `data` must be."""
     if data is None and result.data is None:
         raise DataError("A loaded fit does not hold its rows: pass them as data.")
-    rows = usable_rows(result.family, result.data if data is None else data)
+    rows = _rows(result, result.data if data is None else data)
     setup = Setup.of(result.family, rows, result.held)
     if fingerprint(setup) != result.fingerprint:
         raise DataError("These are not the outcomes that the model was fitted on.")
+    if data is not None and result.family.variables and _has_other_covariates(result, setup):
+        raise DataError(
+            "These are the outcomes that the model was fitted on, but not the covariates: the "
+            f"values of {', '.join(result.family.variables)} must be as they were in each row."
+        )
     return setup
+
+
+def _rows(result: FittedModel, data: Any) -> Observations:
+    """The usable rows. A table is read as the result's own was, or else by the default names."""
+    if isinstance(data, Observations):
+        return usable_rows(result.family, data)
+    try:
+        return rows_of(result, data)
+    except DataError:
+        with contextlib.suppress(DataError):
+            return usable_rows(result.family, data)
+        raise
+
+
+def _has_other_covariates(result: FitRecord | PosteriorRecord, setup: Setup) -> bool:
+    own = sketch(result)
+    if own is not None and len(own["inertia"].fitted):
+        given = _sketch(setup, result.theta)
+        return any(own[block].differs_from(given[block]) for block in own)
+    # Without a sketch only the likelihood can tell, and that needs compiling.
+    value = jax.jit(lambda *x: score(*x).value)(plan_problems([setup]).one(), result.theta)
+    return not np.isclose(value, result.log_likelihood, rtol=1e-8, atol=1e-3)
+
+
+def _sketch(setup: Setup, theta: np.ndarray) -> dict[str, Span]:
+    weights = setup.data.weights[setup.data.weights > 0]
+    return row_spans(setup, theta, outcome_mixer(label(*_outcomes(setup).T), weights))
+
+
+def _outcomes(setup: Setup) -> np.ndarray:
+    """All that the likelihood sees of the outcome of each row whose weight is above 0."""
+    data = setup.data
+    if data.time is None:
+        columns = [np.asarray(data.reward)]
+    else:
+        columns = [*outcome_rows(setup)[1:], rewards_count(setup)]
+    return np.column_stack(columns).astype("<i8")[data.weights > 0]

@@ -10,7 +10,9 @@ from rrdph_jax.errors import ParameterError
 from rrdph_jax.inference.mle.uncertainty import EXPLANATIONS, Uncertainty
 from rrdph_jax.models.family import Family
 from rrdph_jax.models.free_form import FreeFamily
+from rrdph_jax.models.spans import Span
 from rrdph_jax.prediction.fitted import FitRecord, FittedModel, PosteriorRecord
+from rrdph_jax.results.fingerprint import FORMULA_BLOCKS, sketch
 from rrdph_jax.results.saved_models import family_json, read_family
 from rrdph_jax.results.saved_values import Section, matrix_json
 
@@ -44,10 +46,14 @@ def estimate_json(estimate: FittedModel) -> dict[str, Any]:
         raise ParameterError(f"Expected a fit or a posterior, got {type(estimate).__name__}.")
     if not np.isfinite(estimate.theta).all():
         raise ParameterError("This fit failed, so it has no estimates to save.")
-    kind, rest = (
-        ("fit", _fit_json) if isinstance(estimate, FitRecord) else ("posterior", _posterior_json)
-    )
-    return {
+    if isinstance(estimate, FitRecord):
+        kind = "fit"
+        own_entries = _fit_json(estimate)
+    else:
+        assert isinstance(estimate, PosteriorRecord)
+        kind = "posterior"
+        own_entries = _posterior_json(estimate)
+    entries = {
         "kind": kind,
         "params": {
             block: dict(zip(estimate.family.terms[block], values.ravel(), strict=True))
@@ -59,13 +65,17 @@ def estimate_json(estimate: FittedModel) -> dict[str, Any]:
         "columns": estimate.columns,
         "theta": estimate.theta,
         "held": estimate.held,
-        kind: rest(estimate),
+        kind: own_entries,
     }
+    if (spans := sketch(estimate)) is not None:
+        entries["sketch"] = {block: _span_json(span) for block, span in spans.items()}
+    return entries
 
 
 def read_estimate(saved: Section, fit_type: type[F], posterior_type: type[P]) -> F | P:
     """The inverse of `estimate_json`."""
-    kind, family = saved.choice("kind", ("fit", "posterior")), read_family(saved.section("model"))
+    kind = saved.choice("kind", ("fit", "posterior"))
+    family = read_family(saved.section("model"))
     size = family.start.size if isinstance(family, FreeFamily) else len(family.labels)
     n_obs = saved.positive("n_obs")
     common: dict[str, Any] = {
@@ -76,6 +86,7 @@ def read_estimate(saved: Section, fit_type: type[F], posterior_type: type[P]) ->
         "reward_unit": saved.positive("reward_unit"),
         "columns": _read_columns(saved.section("columns")),
         "data": None,
+        "saved_sketch": _read_sketch(saved),
     }
     estimate: F | P
     if kind == "fit":
@@ -84,6 +95,32 @@ def read_estimate(saved: Section, fit_type: type[F], posterior_type: type[P]) ->
         estimate = _read_posterior(saved.section(kind), common, posterior_type)
     _check_params(saved.section("params"), estimate)
     return estimate
+
+
+def _span_json(span: Span) -> dict[str, Any]:
+    # Flat, so that a matrix with no rows or no columns keeps its shape.
+    return span._asdict() | {"directions": span.directions.T.ravel()}
+
+
+def _read_sketch(saved: Section) -> dict[str, Span] | None:
+    if "sketch" not in saved.entries:
+        return None
+    return {block: _read_span(saved.section("sketch").section(block)) for block in FORMULA_BLOCKS}
+
+
+def _read_span(saved: Section) -> Span:
+    offset = saved.array("offset", None)
+    entries = saved.array("directions", None)
+    n_directions = len(entries) // max(len(offset), 1)
+    if len(entries) != n_directions * len(offset):
+        saved.refuse("directions", f"should hold columns of {len(offset)} numbers")
+    return Span(
+        directions=entries.reshape(n_directions, len(offset)).T,
+        offset=offset,
+        offset_length=saved.get("offset_length", float),
+        fitted=saved.array("fitted", len(offset)),
+        error=saved.get("error", float),
+    )
 
 
 def _read_columns(saved: Section) -> dict[str, Any]:
@@ -105,7 +142,7 @@ def _check_params(saved: Section, estimate: FittedModel) -> None:
                 named.refuse(term, "does not agree with 'theta'")
 
 
-def _fit_json(fit: Any) -> dict[str, Any]:
+def _fit_json(fit: FitRecord) -> dict[str, Any]:
     return {name: getattr(fit, name) for name in _FIT_FACTS} | {
         "optima": {name: column.to_numpy() for name, column in fit.optima.items()},
         "trace": fit.trace,
@@ -147,14 +184,15 @@ def _uncertainty_json(known: Uncertainty) -> dict[str, Any]:
 
 
 def _read_uncertainty(saved: Section, basis: np.ndarray) -> Uncertainty:
-    reasons, size = saved.texts("reasons"), basis.shape[1]
+    reasons = saved.texts("reasons")
+    size = basis.shape[1]
     if not reasons or not set(reasons) <= set(EXPLANATIONS):
         saved.refuse("reasons", "should list reasons for a missing standard error")
     unsound = {reason: saved.section("unsound").matrix(reason, size) for reason in reasons}
     return Uncertainty(basis, saved.matrix("root", size), unsound)
 
 
-def _posterior_json(posterior: Any) -> dict[str, Any]:
+def _posterior_json(posterior: PosteriorRecord) -> dict[str, Any]:
     names = *_POSTERIOR_FACTS, "priors", "cautions", *_PER_DRAW, "draws"
     return {name: getattr(posterior, name) for name in names}
 
@@ -162,7 +200,8 @@ def _posterior_json(posterior: Any) -> dict[str, Any]:
 def _read_posterior(saved: Section, common: dict[str, Any], posterior_type: type[P]) -> P:
     if isinstance(common["family"], FreeFamily):
         saved.refuse("draws", "should belong to an IEM")
-    draws, priors = saved.array("draws", None, None, len(common["theta"])), saved.section("priors")
+    draws = saved.array("draws", None, None, len(common["theta"]))
+    priors = saved.section("priors")
     per_draw: dict[str, Any] = {
         name: saved.array(name, *draws.shape[:2], kind=kind, finite=False)
         for name, kind in _PER_DRAW.items()

@@ -40,16 +40,24 @@ def read_family(saved: Section) -> Family:
     kind = saved.choice("type", ("IEM", "DPH", "MDPH", "RRDPH"))
     if kind == "IEM":
         inertia, escalation = (Design.from_json(saved.raw(b)) for b in ("inertia", "escalation"))
-        options = saved.get("reward_model", str), saved.get("law", str)
-        model = IEM(saved.get("n_states", int), inertia.formula, escalation.formula, *options)
+        model = IEM(
+            n_states=saved.get("n_states", int),
+            inertia=inertia.formula,
+            escalation=escalation.formula,
+            reward_model=saved.get("reward_model", str),
+            law=saved.get("law", str),
+        )
         return IEMFamily(model, inertia, escalation)
-    d = len(initial := saved.array("initial", None))
-    chain, exit = (initial, saved.array("transition", d, d)), saved.array("exit", d)
+    initial = saved.array("initial", None)
+    d = len(initial)
+    transition = saved.array("transition", d, d)
+    exit = saved.array("exit", d)
     if kind == "RRDPH":
-        return FreeFamily(RRDPH(*chain, _read_law(saved, d), exit=exit))
+        return FreeFamily(RRDPH(initial, transition, _read_law(saved, d), exit=exit))
     if kind == "MDPH":
-        return FreeFamily(MDPH(*chain, saved.array("rewards", d, None, kind=int), exit=exit))
-    return FreeFamily(DPH(*chain, exit=exit))
+        rewards = saved.array("rewards", d, None, kind=int)
+        return FreeFamily(MDPH(initial, transition, rewards, exit=exit))
+    return FreeFamily(DPH(initial, transition, exit=exit))
 
 
 def _read_law(saved: Section, d: int) -> RewardLaw:

@@ -53,7 +53,8 @@ class Section:
     """An object of a saved file. Whatever is wrong with an entry is an error that names it."""
 
     def __init__(self, entries: dict[str, Any], place: str = "") -> None:
-        self.entries, self._place = entries, place
+        self.entries = entries
+        self._place = place
 
     def refuse(self, key: str, problem: str) -> NoReturn:
         """Raise a StorageError about an entry."""

@@ -1,0 +1,166 @@
+"""Whether one fit's model is a special case of another's. Fixed values count."""
+
+import contextlib
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy.special import expit
+
+from rrdph_jax.distributions.dph import DPH
+from rrdph_jax.distributions.mdph import MDPH
+from rrdph_jax.distributions.rrdph import iem_distribution
+from rrdph_jax.errors import DataError, ParameterError, RRDPHError
+from rrdph_jax.models.free_form import FreeFamily
+from rrdph_jax.models.iem import IEMFamily
+from rrdph_jax.models.spans import Span, no_mixing
+from rrdph_jax.results.fingerprint import FORMULA_BLOCKS, own_setup, row_spans, sketch
+from rrdph_jax.results.fit import Fit
+
+# A free-form fit's states are tried in every order, if there are at most this many.
+_MOST_REORDERED = 7
+
+
+def is_nested(restricted: Fit, full: Fit, data: Any) -> bool:
+    """Whether the full model can give every distribution that the restricted one can.
+
+    The fits must be of the same outcomes. `data` is used only if nothing else can tell.
+    """
+    if restricted.model.n_states != full.model.n_states:
+        return False
+    if isinstance(full.family, FreeFamily):
+        return _in_free_form(restricted, full)
+    if not isinstance(restricted.family, IEMFamily) or restricted.model.law != full.model.law:
+        return False
+    if not _reward_span(full).contains(_reward_span(restricted)):
+        return False
+    # With one level, both moves end the chain.
+    blocks = FORMULA_BLOCKS if full.model.n_states > 1 else ("inertia",)
+    return _formulas_are_nested(restricted, full, blocks, data)
+
+
+def _formulas_are_nested(restricted: Fit, full: Fit, blocks: tuple[str, ...], data: Any) -> bool:
+    small = sketch(restricted)
+    large = sketch(full)
+    verdicts = {block: small and large and large[block].contains(small[block]) for block in blocks}
+    if False in verdicts.values():
+        return False
+    undecided = [
+        block
+        for block, verdict in verdicts.items()
+        if not verdict and not _follows_from_terms(restricted, full, block)
+    ]
+    if not undecided:
+        return True
+    if data is not None:
+        return _nested_on_rows(restricted, full, undecided, data)
+    for own_rows in (full.data, restricted.data):
+        if own_rows is not None:
+            # One fit's rows may lack the other's covariates.
+            with contextlib.suppress(RRDPHError):
+                return _nested_on_rows(restricted, full, undecided, own_rows)
+    raise ParameterError(
+        f"By its terms alone, the first model's {undecided[0]} is not nested in the second's, and "
+        "these fits do not hold enough to tell more. Pass the data that both were fitted on: "
+        "likelihood_ratio_test(restricted, full, data=...)."
+    )
+
+
+def _nested_on_rows(restricted: Fit, full: Fit, blocks: list[str], data: Any) -> bool:
+    setups = own_setup(restricted, data), own_setup(full, data)
+    if not np.array_equal(*(s.data.source_positions[s.data.weights > 0] for s in setups)):
+        raise DataError("The two models leave out different rows of these data.")
+    mixer = no_mixing(np.count_nonzero(setups[0].data.weights))
+    small = row_spans(setups[0], restricted.theta, mixer)
+    large = row_spans(setups[1], full.theta, mixer)
+    return all(large[block].contains(small[block]) for block in blocks)
+
+
+def _follows_from_terms(restricted: Fit, full: Fit, block: str) -> bool:
+    """Whether the block is nested whatever the covariates. A term that is absent is fixed at 0."""
+    assert isinstance(restricted.family, IEMFamily)
+    assert isinstance(full.family, IEMFamily)
+    first = restricted.family.designs[FORMULA_BLOCKS.index(block)]
+    second = full.family.designs[FORMULA_BLOCKS.index(block)]
+    # A name stands for the same column only if its transform has learnt the same.
+    for name in first.state.keys() & second.state.keys():
+        if not np.allclose(first.state[name], second.state[name], rtol=1e-9, atol=1e-12):
+            return False
+    small = _held_terms(restricted, block)
+    large = _held_terms(full, block)
+    return all(
+        np.isnan(large.get(term, 0.0)) or large.get(term, 0.0) == small.get(term, 0.0)
+        for term in small | large
+    )
+
+
+def _held_terms(fit: Fit, block: str) -> dict[str, float]:
+    """Each term's fixed value, or NaN."""
+    return dict(zip(fit.family.terms[block], fit.family.unflatten(fit.held)[block], strict=True))
+
+
+def _reward_span(fit: Fit) -> Span:
+    assert isinstance(fit.family, IEMFamily)
+    n_levels = fit.model.n_states
+    held = fit.family.unflatten(fit.held)["reward"]
+    shares = np.full(n_levels, 1 / n_levels)
+    design = fit.family.reward_design
+    return Span.of(design, shares, held, fit.params["reward"], no_mixing(n_levels))
+
+
+def _in_free_form(restricted: Fit, full: Fit) -> bool:
+    """Whether a typical member of the restricted model has the full one's zeros and fixed values.
+
+    An entry that varies within the restricted model would match one of those only by accident.
+    """
+    member = _typical_member(restricted)
+    if member is None:
+        return False
+    models = member.model, full.model
+    d = full.model.n_states
+    link, _ = full.family.link([None], full.held)
+    pinned = ~link.free
+    if any(isinstance(model, DPH) for model in models):
+        # The outcomes of a DPH are times alone, so no reward can make a difference.
+        pinned[d + 1 :] = False
+    elif member.layout.law is not full.family.layout.law:
+        return False
+    for order in _orders(d):
+        if isinstance(full.model, MDPH) and not np.array_equal(
+            np.asarray(member.model.rewards)[order], full.model.rewards
+        ):
+            continue
+        entries = _reordered(member.start, order)
+        if np.allclose(entries[pinned], link.constants[pinned], rtol=1e-9, atol=1e-14):
+            return True
+    return False
+
+
+def _typical_member(fit: Fit) -> FreeFamily | None:
+    """The fit's model at random values of what is free; None if it differs between subjects."""
+    family = fit.family
+    theta = np.random.default_rng(0).normal(size=len(fit.theta))
+    if not isinstance(family, IEMFamily):
+        return FreeFamily(family.distribution(theta, fit.held, None))
+    params = family.unflatten(family.values(theta, fit.held))
+    moves = []
+    for block in FORMULA_BLOCKS:
+        coefficients = dict(zip(family.terms[block], params[block], strict=True))
+        moves.append(expit(coefficients.pop("Intercept", 0.0)))
+        if any(coefficients.values()):
+            return None
+    law = family.layout.law(logits=family.reward_design @ params["reward"])
+    return FreeFamily(iem_distribution(moves[0], moves[1], law))
+
+
+def _orders(d: int) -> Iterator[np.ndarray]:
+    orders = itertools.permutations(range(d)) if d <= _MOST_REORDERED else [tuple(range(d))]
+    return map(np.array, orders)
+
+
+def _reordered(matrix: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """A free-form family's matrix of probabilities, with its states in another order."""
+    d = len(order)
+    moves = matrix[np.append(0, 1 + order)][:, np.append(order, d)]
+    return np.vstack([moves, matrix[d + 1 + order]])
