@@ -38,14 +38,14 @@ class Setup:
         )
 
 
-def usable_rows(family: Family, data: Any) -> Observations:
+def usable_rows(family: Family, data: object) -> Observations:
     """The rows of `data` that count under a family."""
     has_atom = isinstance(family, FreeFamily) and bool(family.start[0, -1] > 0)
     rows = rows_for_model(as_observations(data), variables=family.variables, atom_at_zero=has_atom)
     return _without_uncodable(rows, family) if isinstance(family, IEMFamily) else rows
 
 
-def set_up(model: Model, data: Any, fixed: Mapping[Key, Any] | None = None) -> Setup:
+def set_up(model: Model, data: object, fixed: Mapping[Key, Any] | None = None) -> Setup:
     """Check a model and its data against each other. Every method starts here."""
     family: Family
     if isinstance(model, IEM):
@@ -58,7 +58,7 @@ def set_up(model: Model, data: Any, fixed: Mapping[Key, Any] | None = None) -> S
     return Setup.of(family, rows, family.held(fixed))
 
 
-def free_family(model: Any) -> FreeFamily:
+def free_family(model: object) -> FreeFamily:
     """The family of a model that is not an IEM."""
     if not isinstance(model, DPH | MDPH | RRDPH):
         raise ParameterError(f"Expected an IEM, DPH, MDPH or RRDPH, got {type(model).__name__}.")

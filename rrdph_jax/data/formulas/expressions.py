@@ -173,7 +173,8 @@ class Evaluator:
         if name == "I":
             return self.value(call.args[0])
         if name == "where":
-            return self._apply(partial(np.where, self.truths(call.args[0])), call.args[1:])
+            condition = self.truths(call.args[0])
+            return self._apply(lambda yes, no: np.where(condition, yes, no), call.args[1:])
         if name in ELEMENTWISE:
             evaluator = self.as_stored() if name in _STEP_FUNCTIONS else self
             return evaluator._apply(ELEMENTWISE[name], call.args)
