@@ -173,8 +173,7 @@ class Evaluator:
         if name == "I":
             return self.value(call.args[0])
         if name == "where":
-            condition = self.truths(call.args[0])
-            return self._apply(lambda yes, no: np.where(condition, yes, no), call.args[1:])
+            return self._apply(partial(_choose, self.truths(call.args[0])), call.args[1:])
         if name in ELEMENTWISE:
             evaluator = self.as_stored() if name in _STEP_FUNCTIONS else self
             return evaluator._apply(ELEMENTWISE[name], call.args)
@@ -245,3 +244,7 @@ class Evaluator:
             return COMPARISONS[type(op)](first, second)
 
         return self._apply(compare, [left, right]).astype(bool)
+
+
+def _choose(condition: np.ndarray, if_true: np.ndarray, if_false: np.ndarray) -> np.ndarray:
+    return np.where(condition, if_true, if_false)
