@@ -1,8 +1,8 @@
 # Each target sets up .venv first. To choose the interpreter: make test PYTHON=python3.13
 PYTHON ?= python3
 BIN := .venv/bin
-# ArviZ 1 needs Python 3.12 or later.
-NEWER_PYTHON ?= 3.13
+# ArviZ 1 needs Python 3.12 or later. pyenv hides a version unless it is asked for.
+NEWER_PYTHON ?= $(shell PYENV_VERSION=3.13 python3.13 -c 'import sys; print(sys.executable)' 2>/dev/null)
 QUICK_TESTS := -q -n 2 --dist loadfile -m "not slow"
 
 .PHONY: demo test test-slow test-wheel test-lowest test-arviz lint install experiments benchmark
@@ -22,14 +22,14 @@ test-wheel: install
 # Old libraries use what their own newer dependencies have deprecated, which is no fault of ours.
 test-lowest: .venv-lowest/installed
 	.venv-lowest/bin/rrdph demo --quiet
-	.venv-lowest/bin/pytest $(QUICK_TESTS) -W ignore::DeprecationWarning $(TESTS)
+	.venv-lowest/bin/pytest $(QUICK_TESTS) -W ignore::DeprecationWarning
 
 test-arviz: install
-	@if $(BIN)/uv python find --no-project $(NEWER_PYTHON) >/dev/null 2>&1; then \
+	@if [ -n "$(NEWER_PYTHON)" ]; then \
 		$(MAKE) .venv-newer/installed && \
 		.venv-newer/bin/pytest -q $$(grep -il arviz tests/test_*.py) -k arviz; \
 	else \
-		echo "Skipped the tests with ArviZ 1: Python $(NEWER_PYTHON) was not found."; \
+		echo "Skipped the tests with ArviZ 1: no python3.13. Name one with NEWER_PYTHON=..."; \
 	fi
 
 lint: install
@@ -61,6 +61,6 @@ install: .venv/installed
 	touch $@
 
 .venv-newer/installed: .venv/installed
-	$(BIN)/uv venv --quiet --clear --no-project --python $(NEWER_PYTHON) .venv-newer
+	$(BIN)/uv venv --quiet --clear --no-project --python "$(NEWER_PYTHON)" .venv-newer
 	$(BIN)/uv pip install --quiet --python .venv-newer -c constraints.txt -e '.[dev]'
 	touch $@
