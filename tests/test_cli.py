@@ -102,10 +102,12 @@ def test_options_are_flags_in_every_thread_and_the_data_are_left_alone(rrdph, mo
     def fit(*_, **__):
         with concurrent.futures.ThreadPoolExecutor() as pool:
             name = pool.submit(option, "reward_unit").result()
-        raise rr.DataError(f"Give {name}. The cell is 'my max_iter'.")
+        raise rr.DataError(f"Give {name}. The cell is 'my max_iter or reward_unit'.")
 
     monkeypatch.setitem(vars(rr), "fit", fit)
-    assert rrdph(FIT).err == "error: Give --reward-unit. The cell is 'my max_iter'.\n"
+    assert (
+        rrdph(FIT).err == "error: Give --reward-unit. The cell is 'my max_iter or reward_unit'.\n"
+    )
     assert option("reward_unit") == "reward_unit"
 
 

@@ -3,17 +3,12 @@
 import contextlib
 import io
 import os
-import re
 import sys
 import warnings
 from collections.abc import Iterator
 
 from rrdph_jax.errors import DataWarning, FitWarning
-from rrdph_jax.options import flag, option, spelled_as_flags
-
-_KEYWORD = re.compile(
-    r"(?<=the option )(?:decimal|delimiter|encoding|sheet)\b|(?<![\w'/-])reward_unit\b(?! \(--)"
-)
+from rrdph_jax.options import option, spelled_as_flags
 
 
 def prepare_streams() -> None:
@@ -44,7 +39,6 @@ def tell(kind: str, message: object) -> None:
     """Print a warning or an error. Having nowhere to print it does not stop the work."""
     # A terminal may be showing a line of progress.
     clear = "\r\x1b[K" if sys.stderr.isatty() else ""
-    message = _KEYWORD.sub(lambda keyword: flag(keyword[0]), str(message))
     with contextlib.suppress(OSError):
         print(f"{clear}{kind}: {reword_status(str(message))}", file=sys.stderr, flush=True)
 
