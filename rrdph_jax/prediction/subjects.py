@@ -43,6 +43,12 @@ def _read(estimate: FittedModel, source: Any, columns: dict[str, Any]) -> Observ
     return read_observations(source, **columns, reward_unit=unit)
 
 
+def require_estimates(estimate: FittedModel) -> None:
+    """Refuse a fit that failed."""
+    if not np.isfinite(estimate.theta).all():
+        raise ParameterError("This fit failed, so it has no estimates to use.")
+
+
 def require_time(estimate: FittedModel) -> None:
     """Refuse an MDPH."""
     if estimate.columns["time"] is None:
@@ -139,8 +145,7 @@ class RowChains(NamedTuple):
     @classmethod
     def of(cls, estimate: FittedModel, frame: pd.DataFrame) -> "RowChains":
         """The chains of an estimate for these rows."""
-        if not np.isfinite(estimate.theta).all():
-            raise ParameterError("This fit failed, so it has no estimates to use.")
+        require_estimates(estimate)
         return cls(estimate.family.layout, *estimate.family.link(frame, estimate.held))
 
     @property

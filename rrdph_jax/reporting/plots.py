@@ -1,5 +1,6 @@
 """Plots of an estimate. Each draws on `ax`, or on a new figure, and returns the axes."""
 
+import functools
 from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any
 
@@ -10,11 +11,18 @@ from scipy.special import ndtri
 from rrdph_jax.data.columns import find_column
 from rrdph_jax.data.messages import show
 from rrdph_jax.diagnostics import curves
+from rrdph_jax.diagnostics.naming import shown_parameter, state_word
 from rrdph_jax.diagnostics.residuals import quantile_residuals
 from rrdph_jax.errors import DataError, ParameterError
-from rrdph_jax.prediction.fitted import FittedModel, PosteriorRecord
+from rrdph_jax.prediction.fitted import FitRecord, FittedModel, PosteriorRecord
 from rrdph_jax.prediction.hidden_path import state_probabilities
-from rrdph_jax.prediction.subjects import fitted_chains, has_rewards, one_row_each, timed_rows
+from rrdph_jax.prediction.subjects import (
+    counting,
+    fitted_chains,
+    has_rewards,
+    one_row_each,
+    timed_rows,
+)
 from rrdph_jax.reporting import tables
 from rrdph_jax.reporting.axes import axes_for, label, legend, plain_ticks, whole_ticks
 
@@ -33,11 +41,11 @@ def plot_survival(
 
     `by` names a column of the data, and gives a pair of curves for each of its values.
     """
-    rows = timed_rows(estimate, data)
-    rows = rows.take(rows.weights > 0)
+    rows = counting(timed_rows(estimate, data))
     groups = {"": np.ones(len(rows), bool)} if by is None else _groups(rows.covariates, by)
     chains, chain = fitted_chains(estimate, rows)
-    ax, entries = axes_for(ax), []
+    ax = axes_for(ax)
+    entries = []
     for k, (name, mask) in enumerate(groups.items()):
         seen = curves.kaplan_meier(rows.take(mask))
         fitted = curves.fitted_survival(chains, chain[mask], rows.weights[mask], seen[0][-1])
@@ -47,6 +55,7 @@ def plot_survival(
         (line,) = ax.plot(*fitted, drawstyle=style, color=f"C{k}", lw=2, alpha=0.8)
         entries += [(observed, f"{name}Kaplan-Meier"), (line, f"{name}fitted")]
     ax.set_ylim(0, 1.03)
+    plain_ticks(ax.yaxis)
     whole_ticks(ax.xaxis)
     legend(ax, entries)
     return label(ax, "Survival", f"{rows.columns['time']} (steps)", "Share still running")
@@ -71,10 +80,11 @@ def plot_rewards(estimate: FittedModel, data: Any = None, *, ax: "Axes | None" =
     event, so a censored row's reward so far is compared with the model's reward so far.
     """
     _require_rewards(estimate)
-    rows = timed_rows(estimate, data)
+    rows = counting(timed_rows(estimate, data))
     if not has_rewards(estimate, rows):
         raise DataError("None of these rows has a reward.")
-    rows, unit = rows.take(rows.has_reward & (rows.weights > 0)), estimate.reward_unit
+    rows = rows.take(rows.has_reward)
+    unit = estimate.reward_unit
     rewards, shares = curves.observed_rewards(rows)
     grid, fitted = curves.fitted_rewards(estimate, rows)
     ax = axes_for(ax)
@@ -90,6 +100,7 @@ def plot_rewards(estimate: FittedModel, data: Any = None, *, ax: "Axes | None" =
         name += " (logarithmic scale)"
     plain_ticks(ax.xaxis)
     ax.set_ylim(0, 1.03)
+    plain_ticks(ax.yaxis)
     legend(ax, [(observed, "observed"), (line, f"fitted, given {rows.columns['time']}")])
     return label(ax, "Total reward", name, "Share with at most this total")
 
@@ -103,16 +114,17 @@ def plot_levels(estimate: FittedModel, *, level: float = 0.95, ax: "Axes | None"
     known = ~np.isnan(low) & (high > low)
     # A nearly flat likelihood gives intervals so long that they would hide everything else.
     top = 1.08 * min(np.append(high[known], mean).max(), 20 * mean.max()) or 1.0
-    ax, entries = axes_for(ax), []
+    ax = axes_for(ax)
+    entries = []
     if known.any():
-        ax.vlines(states[known], low[known], np.minimum(high[known], top), color="C0")
-        (points,) = ax.plot(states[known], mean[known], "o", color="C0", clip_on=False)
+        ax.vlines(states[known], low[known], np.minimum(high[known], top), color="C0", lw=1.5)
+        (points,) = ax.plot(states[known], mean[known], "o", c="C0", ms=6, clip_on=False)
         entries.append((points, f"estimate and {level * 100:g}% interval"))
     if not known.all():
-        (points,) = ax.plot(states[~known], mean[~known], "o", c="C1", mfc="w", clip_on=False)
+        (points,) = ax.plot(states[~known], mean[~known], "o", c="C1", ms=6, mfc="w", clip_on=False)
         entries.append((points, "no interval: on the boundary, fixed or not identified"))
     if (cut := known & (high > top)).any():
-        (points,) = ax.plot(states[cut], np.full(cut.sum(), top), "^", c="C0", clip_on=False)
+        (points,) = ax.plot(states[cut], np.full(cut.sum(), top), "^", c="C0", ms=6, clip_on=False)
         entries.append((points, "the interval goes on"))
     name = f"Mean {estimate.columns['reward'] or 'reward'} a step"
     sizes = mean[known & (mean > 1e-3 * estimate.reward_unit)]
@@ -123,7 +135,8 @@ def plot_levels(estimate: FittedModel, *, level: float = 0.95, ax: "Axes | None"
     whole_ticks(ax.xaxis)
     plain_ticks(ax.yaxis)
     legend(ax, entries)
-    return label(ax, "Reward by level", "Level", name)
+    state = state_word(estimate.model)
+    return label(ax, f"Reward by {state}", state.capitalize(), name)
 
 
 def plot_path(
@@ -138,16 +151,20 @@ def plot_path(
             f"The labels are those of data.index, such as {show(rows.index[0])}."
         )
     one = rows.take(places).with_weights([1.0])
-    time, d = int(np.asarray(one.time)[0]), estimate.model.n_states
+    time = int(np.asarray(one.time)[0])
+    d = estimate.model.n_states
+    state = state_word(estimate.model)
     if not time:
         raise ParameterError(f"row: {show(row)} has time 0, so it has no path.")
-    shares = state_probabilities(estimate, one)[[f"state {j + 1}" for j in range(d)]].to_numpy()
-    ax, box = axes_for(ax), (0.5, time + 0.5, 0.5, d + 0.5)
+    shares = state_probabilities(estimate, one).to_numpy()
+    ax = axes_for(ax)
+    box = (0.5, time + 0.5, 0.5, d + 0.5)
     image = ax.imshow(
         shares.T, "Blues", vmin=0, vmax=1, origin="lower", extent=box, aspect="auto",
         interpolation="nearest",
     )  # fmt: skip
-    ax.figure.colorbar(image, ax=ax, label="Probability of the level")
+    scale = ax.figure.colorbar(image, ax=ax, label=f"Probability of the {state}")
+    plain_ticks(scale.ax.yaxis)
     whole_ticks(ax.xaxis)
     whole_ticks(ax.yaxis)
     facts = [f"{'ended at' if one.event[0] else 'still running after'} step {time:,}"]
@@ -155,42 +172,55 @@ def plot_path(
         total = np.asarray(one.reward)[0] * estimate.reward_unit
         facts.append(f"{rows.columns['reward']} {total:,.12g}")
     title = f"Hidden path of the row labelled {show(row)}\n{', '.join(facts)}"
-    return label(ax, title, f"{rows.columns['time']} (steps)", "Level")
+    return label(ax, title, f"{rows.columns['time']} (steps)", state.capitalize())
 
 
 def plot_convergence(estimate: FittedModel, *, ax: "Axes | None" = None) -> "Axes":
     """A fit's log-likelihood by iteration, or a posterior's chains for its worst parameter."""
     ax = axes_for(ax)
     whole_ticks(ax.xaxis)
-    if not isinstance(estimate, PosteriorRecord):
-        ax.plot(estimate.trace, marker="o" if len(estimate.trace) < 60 else "", ms=3)
-        ax.ticklabel_format(axis="y", useOffset=False, style="plain")
-        verdict = "converged" if estimate.converged else "not converged"
-        title = f"Final {estimate.method.upper()} run: {verdict}"
-        return label(ax, title, "Iteration", "Log-likelihood")
-    r_hat = tables.summary(estimate).r_hat
-    block, term = r_hat.fillna(0).idxmax()
-    samples = estimate.samples[block]
-    chains = samples.reshape(*samples.shape[:2], -1)[..., estimate.family.terms[block].index(term)]
+    plain_ticks(ax.yaxis)
+    return _draw_progress(estimate, ax)
+
+
+@functools.singledispatch
+def _draw_progress(estimate: FittedModel, ax: "Axes") -> "Axes":
+    raise NotImplementedError(type(estimate))
+
+
+@_draw_progress.register(FitRecord)
+def _draw_trace(fit: FitRecord, ax: "Axes") -> "Axes":
+    ax.plot(fit.trace, marker="o" if len(fit.trace) < 60 else "", c="C0", ms=3, lw=1.5)
+    verdict = "converged" if fit.converged else "not converged"
+    return label(ax, f"Final {fit.method.upper()} run: {verdict}", "Iteration", "Log-likelihood")
+
+
+@_draw_progress.register(PosteriorRecord)
+def _draw_chains(posterior: PosteriorRecord, ax: "Axes") -> "Axes":
+    r_hat, _ = posterior.r_hat_and_ess
+    worst = int(np.argmax(np.where(np.isnan(r_hat), 0, r_hat)))
+    chains = posterior.draws[..., worst]
     lines = ax.plot(np.arange(1, chains.shape[1] + 1), chains.T, lw=0.6, alpha=0.8)
     legend(ax, [(line, f"chain {k}") for k, line in enumerate(lines[:_MOST_GROUPS], 1)])
-    title = f"Chains of the parameter with the largest R-hat, {r_hat[block, term]:.3f}"
-    return label(ax, title, "Draw", f"{block} [{term}]")
+    title = f"Chains of the parameter with the largest R-hat, {r_hat[worst]:.3f}"
+    name = shown_parameter(posterior.model, *posterior.family.labels[worst])
+    return label(ax, title, "Draw", name)
 
 
 def plot_residuals(
     estimate: FittedModel, data: Any = None, *, seed: int = 0, ax: "Axes | None" = None
 ) -> "Axes":
     """A normal QQ plot of `quantile_residuals`. Under a true model it follows the diagonal."""
-    rows = one_row_each(timed_rows(estimate, data))
+    rows = one_row_each(counting(timed_rows(estimate, data)))
     return draw_residuals(quantile_residuals(estimate, rows, seed=seed), rows.columns, ax)
 
 
 def draw_residuals(table: pd.DataFrame, columns: dict[str, Any], ax: "Axes | None") -> "Axes":
     """The QQ plot of residuals that are already at hand."""
-    ax, entries = axes_for(ax), []
+    ax = axes_for(ax)
+    entries = []
     names = {"time": columns["time"], "reward": f"{columns['reward']}, given {columns['time']}"}
-    for (role, name), marker in zip(names.items(), "o^", strict=True):
+    for (role, name), marker, colour in zip(names.items(), "o^", ["C0", "C1"], strict=True):
         values = np.sort(table[role].dropna())
         if not len(values):
             continue
@@ -200,12 +230,14 @@ def draw_residuals(table: pd.DataFrame, columns: dict[str, Any], ax: "Axes | Non
             even = np.linspace(normal[0], normal[-1], _MOST_POINTS)
             kept = np.unique(np.searchsorted(normal, even))
             normal, values = normal[kept], values[kept]
-        entries.append((ax.plot(normal, values, marker, ms=3, alpha=0.7)[0], name))
-    entries.append((ax.axline((0, 0), slope=1, color="0.2", ls="--", lw=1), "a true model"))
+        entries.append((ax.plot(normal, values, marker, c=colour, ms=3, alpha=0.7)[0], name))
+    entries.append((ax.axline((0, 0), slope=1, c="0.2", ls="--", lw=1, marker=""), "a true model"))
+    plain_ticks(ax.xaxis)
+    plain_ticks(ax.yaxis)
     legend(ax, entries)
     return label(ax, "Quantile residuals", "Standard normal quantile", "Residual")
 
 
 def _require_rewards(estimate: FittedModel) -> None:
-    if "reward" not in estimate.family.terms:
+    if not estimate.has_random_rewards:
         raise ParameterError(f"This {type(estimate.model).__name__} has no random rewards to plot.")

@@ -1,135 +1,95 @@
-"""The data and the estimates in plain sentences."""
-
-import re
+"""The estimates in plain sentences. A number appears only where the data give it a meaning."""
 
 import numpy as np
-import pandas as pd
-from scipy.special import expit
 
 from rrdph_jax.data.messages import listing
 from rrdph_jax.data.observations import Observations
-from rrdph_jax.inference.mle.uncertainty import FIXED
-from rrdph_jax.models.iem import IEM
-from rrdph_jax.prediction import forecasts
-from rrdph_jax.prediction.fitted import FitRecord, FittedModel
-from rrdph_jax.prediction.subjects import has_rewards
+from rrdph_jax.diagnostics.naming import state_word
+from rrdph_jax.inference.mle.uncertainty import BOUNDARY, FIXED
+from rrdph_jax.models.iem import IEMFamily
+from rrdph_jax.prediction import outlook
+from rrdph_jax.prediction.chains import Chains
+from rrdph_jax.prediction.fitted import FittedModel
+from rrdph_jax.prediction.intervals import Quantity, band
+from rrdph_jax.prediction.subjects import RowChains, has_rewards
 from rrdph_jax.reporting import tables
+from rrdph_jax.reporting.effects import CHOICES, Coefficient, block_sentences
+from rrdph_jax.reporting.numbers import amount
 
-_MOVES = {
-    "inertia": "stays at its level for another step",
-    "escalation": "that leaves its level goes up rather than down",
-}
-
-
-def amount(value: float) -> str:
-    """A number for a sentence: three digits, or all those before the point."""
-    return f"{value:,.0f}" if 100 <= abs(value) < 1e15 else f"{value:.3g}"
-
-
-def data_facts(rows: Observations) -> dict[str, str]:
-    """A summary of the rows."""
-    facts, columns = {"Rows used": f"{len(rows):,}"}, rows.columns
-    if (rows.weights != 1).any():
-        facts["Total weight"] = f"{rows.n_obs:,.10g}"
-    if rows.time is not None:
-        censored = rows.weights @ ~rows.event
-        facts["Ended"] = f"{rows.n_obs - censored:,.10g}"
-        facts["Still running (censored)"] = f"{censored:,.10g} ({censored / rows.n_obs:.1%})"
-        facts[f"Time: {columns['time']}"] = _spread(rows.time, rows.weights)
-    if rows.reward is not None and (weights := rows.weights * rows.has_reward).any():
-        names = columns["reward"] if rows.reward.ndim > 1 else [columns["reward"]]
-        for name, values in zip(names, rows.reward.reshape(len(rows), -1).T, strict=True):
-            facts[f"Reward: {name}"] = _spread(values * rows.reward_unit, weights)
-    if rows.reward is not None and not rows.has_reward.all():
-        facts["Rows without a reward"] = f"{np.sum(~rows.has_reward):,}, counted by time alone"
-    return facts
-
-
-def _spread(values: np.ndarray, weights: np.ndarray) -> str:
-    values, weights = values[weights > 0], weights[weights > 0]
-    median = np.quantile(values, 0.5, weights=weights, method="inverted_cdf")
-    return (
-        f"from {values.min():,.12g} to {values.max():,.12g}; median {median:,.12g}, "
-        f"mean {amount(np.average(values, weights=weights))}"
-    )
-
-
-def fit_facts(estimate: FittedModel) -> dict[str, str]:
-    """How the estimates were found."""
-    if not isinstance(estimate, FitRecord):
-        chains, draws = estimate.draws.shape[:2]
-        return {
-            "Method": f"Bayesian, {chains} chains of {draws:,} draws",
-            "Status": estimate.status,
-            "Divergent draws": f"{estimate.divergences:,}",
-            "Log-likelihood at the mean": f"{estimate.log_likelihood:,.2f}",
-        }
-    starts = estimate.optima.starts
-    return {
-        "Method": f"maximum likelihood, by {'EM' if estimate.method == 'em' else 'L-BFGS'}",
-        "Status": estimate.status,
-        "Log-likelihood": f"{estimate.log_likelihood:,.2f}",
-        "AIC, BIC": f"{estimate.aic:,.2f}; {estimate.bic:,.2f} ({estimate.n_params} parameters)",
-        "Starts that reached this optimum": f"{starts.iloc[0]} of {starts.sum()}",
-    }
+# An interval whose ends differ by this factor does not even settle the order of magnitude.
+_VAGUE = 1e3
+# A mean below this many reward units is as good as nothing.
+_NOTHING = 1e-4
+# Enough of a posterior's draws to tell whether an interval is vague.
+_DRAWS = 40
 
 
 def plain_words(estimate: FittedModel, rows: Observations) -> list[str]:
-    """The estimates as sentences."""
-    sentences, has_levels = [], "reward" in estimate.family.terms
-    if isinstance(estimate.model, IEM):
-        sentences.append(
-            f"Each subject starts at level 1 of {estimate.model.n_states}, and ends on moving "
-            "below the lowest level or above the highest. The levels are not observed."
-        )
-        table = tables.summary(estimate)
-        sentences += [text for block in _MOVES for text in _effects(block, table.loc[block])]
+    """The estimates as sentences, for rows whose weights are all above 0."""
+    sentences = []
+    if isinstance(estimate.family, IEMFamily):
+        sentences += _moves(estimate, estimate.family, rows)
     if rows.time is not None:
         sentences.append(_expectations(estimate, rows))
-    if has_levels and rows.has_reward.any():
-        means = [
-            f"{amount(x)} at level {j}" for j, x in tables.levels(estimate).mean_reward.items()
-        ]
-        sentences.append(
-            f"One step adds to {rows.columns['reward']}, on average, {listing(means, len(means))}."
-        )
+    if has_rewards(estimate, rows):
+        sentences.append(_rewards(estimate, rows.columns["reward"]))
     return sentences
 
 
-def _effects(block: str, table: pd.DataFrame) -> list[str]:
-    sentences = []
-    for term, row in table.iterrows():
-        logits = np.array([row.iloc[0], row.lower, row.upper], float)
-        if term == "Intercept":
-            centre, low, high = (f"{x:.1%}" for x in expit(logits))
-            start = "With every other term at 0, a" if len(table) > 1 else "A"
-            text = f"{start} subject {_MOVES[block]} with probability {centre}"
-        else:
-            centre, low, high = map(amount, np.exp(np.minimum(logits, 700)))
-            move = "staying at a level" if block == "inertia" else "going up rather than down"
-            text = f"Where {_change(str(term))}, the odds of {move} are multiplied by {centre}"
-        if not logits[2] > logits[1]:
-            sentences.append(f"{text} ({row.get('note') or FIXED}).")
-            continue
-        unclear = term != "Intercept" and logits[1] < 0 < logits[2]
-        doubt = " The data do not settle the direction of this effect." * bool(unclear)
-        sentences.append(f"{text} (95% interval {low} to {high}).{doubt}")
+def _moves(estimate: FittedModel, family: IEMFamily, rows: Observations) -> list[str]:
+    sentences = [
+        f"Each subject starts at level 1 of {family.model.n_states}, and ends on moving below the "
+        "lowest level or above the highest. The levels are not observed."
+    ]
+    summary = tables.summary(estimate)
+    for (block, choice), design in zip(CHOICES.items(), family.designs, strict=True):
+        table = summary.loc[block]
+        notes = table.get("note", [""] * len(table))
+        columns = zip(estimate.params[block], table.lower, table.upper, notes, strict=True)
+        sentences += block_sentences(choice, design, [Coefficient(*x) for x in columns], rows)
     return sentences
-
-
-def _change(term: str) -> str:
-    """What a unit of a term means. A level's column is named as in plan[T.basic]."""
-    if level := re.fullmatch(r"([^:\[]+)\[T\.([^\]]*)\]", term):
-        return f"{level[1]} is {level[2]} and not its reference level"
-    return f"{term} is higher by 1"
 
 
 def _expectations(estimate: FittedModel, rows: Observations) -> str:
-    expected = rows.weights @ forecasts.predict(estimate, rows, (), None).to_numpy() / rows.n_obs
-    if np.isnan(expected[0]):
+    fitted = RowChains.of(estimate, rows.covariates)
+    shares = np.bincount(fitted.chain, rows.weights) / rows.n_obs
+
+    def averages(chains: Chains) -> np.ndarray:
+        return shares @ outlook.expected_from_start(chains)
+
+    means, lower, upper = band(estimate, Quantity(fitted, averages, draws=_DRAWS), 0.95)
+    if np.isnan(means[0]):
         return "Under the model, some subjects never end."
-    text = f"{rows.columns['time']} to be {amount(expected[0])}"
-    if has_rewards(estimate, rows):
-        text += f" and {rows.columns['reward']} to be {amount(expected[1])}"
-    beyond = " This reaches past what was observed." * (not rows.event.all())
-    return f"For subjects like these, followed to their end, the model expects {text}.{beyond}"
+    units = {"time": 1, "reward": estimate.reward_unit}
+    expected, unknown = [], []
+    for k, role in enumerate(["time", "reward"] if has_rewards(estimate, rows) else ["time"]):
+        if means[k] < _NOTHING:
+            expected.append(f"{rows.columns[role]} to be 0")
+        elif upper[k] <= _VAGUE * lower[k]:
+            expected.append(f"{rows.columns[role]} to be {amount(means[k] * units[role])}")
+        else:
+            unknown.append(rows.columns[role])
+    followed = "subjects like these, followed to their end"
+    sentences = []
+    if expected:
+        sentences.append(f"For {followed}, the model expects {listing(expected)}.")
+        if not rows.event.all():
+            sentences.append("This reaches past what was observed.")
+    if unknown:
+        sentences.append(f"The data do not determine the mean {listing(unknown)} of {followed}.")
+    return " ".join(sentences)
+
+
+def _rewards(estimate: FittedModel, name: str) -> str:
+    table = tables.levels(estimate).assign(note=tables.level_notes(estimate))
+    means = []
+    for number, row in table.iterrows():
+        is_known = row.note in ("", FIXED, BOUNDARY)
+        if is_known and row.mean_reward < _NOTHING * estimate.reward_unit:
+            size = "next to nothing" if row.note == "" else "nothing"
+        elif not is_known or row.mean_reward_upper > _VAGUE * row.mean_reward_lower:
+            size = "an amount that the data do not determine"
+        else:
+            size = amount(row.mean_reward)
+        means.append(f"{size} at {state_word(estimate.model)} {number}")
+    return f"One step adds to {name}, on average, {listing(means, len(means))}."

@@ -1,14 +1,16 @@
 """The result of a maximum-likelihood fit."""
 
+import warnings
 from typing import Any
 
 import pandas as pd
 
+from rrdph_jax.errors import FitWarning
 from rrdph_jax.inference.mle.profile_table import profile_table
 from rrdph_jax.models.family import Key
 from rrdph_jax.prediction.fitted import FitRecord
 from rrdph_jax.prediction.intervals import check_level
-from rrdph_jax.reporting import tables
+from rrdph_jax.reporting import printouts, tables
 from rrdph_jax.results.estimate import Estimate
 from rrdph_jax.results.fingerprint import own_setup
 
@@ -21,7 +23,7 @@ class Fit(FitRecord, Estimate):
         return f"<Fit of {tables.title(self.model)}: {score}, {self.status}>"
 
     def __str__(self) -> str:
-        return tables.fit_text(self)
+        return printouts.fit_text(self)
 
     @property
     def covariance(self) -> pd.DataFrame:
@@ -37,8 +39,14 @@ class Fit(FitRecord, Estimate):
         return tables.summary(self, level)
 
     def levels(self, level: float = 0.95) -> pd.DataFrame:
-        """Each state's reward probability and mean reward a visit, in the data's own unit."""
-        return tables.levels(self, level)
+        """Each level's reward probability and mean reward a visit, in the data's own unit.
+
+        A warning names the levels that have no interval, unless they were fixed.
+        """
+        table = tables.levels(self, level)
+        if doubt := tables.level_doubt(self):
+            warnings.warn(doubt, FitWarning, stacklevel=2)
+        return table
 
     def profile_intervals(
         self, parameters: list[Key] | None = None, *, level: float = 0.95, data: Any = None

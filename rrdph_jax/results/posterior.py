@@ -5,7 +5,7 @@ from typing import Any
 import pandas as pd
 
 from rrdph_jax.prediction.fitted import PosteriorRecord
-from rrdph_jax.reporting import tables
+from rrdph_jax.reporting import printouts, tables
 from rrdph_jax.results import arviz_export
 from rrdph_jax.results.estimate import Estimate
 
@@ -20,7 +20,7 @@ class Posterior(PosteriorRecord, Estimate):
         return f"<Posterior of {tables.title(self.model)}: {self.status}>"
 
     def __str__(self) -> str:
-        return tables.posterior_text(self)
+        return printouts.posterior_text(self)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Means, central intervals, R-hat and effective sample sizes, indexed by (block, term)."""

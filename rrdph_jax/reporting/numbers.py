@@ -1,0 +1,37 @@
+"""How numbers are written in sentences and in tables."""
+
+import numpy as np
+
+
+def amount(value: float) -> str:
+    """A number for a sentence: three digits, or all those before the point.
+
+    >>> amount(2.718), amount(31415.9)
+    ('2.72', '31,416')
+    """
+    return f"{value:,.0f}" if 100 <= abs(value) < 1e15 else f"{value:.3g}"
+
+
+def number(value: float) -> str:
+    """A number for a table, with about four digits, or a blank."""
+    if np.isnan(value):
+        return ""
+    if value == 0 or 0.01 <= abs(value) < 1e3:
+        return f"{value:.4f}"
+    return f"{value:,.0f}" if 1e3 <= abs(value) < 1e12 else f"{value:.2e}"
+
+
+def p_value(value: float) -> str:
+    """A p-value for a table, or a blank."""
+    if np.isnan(value):
+        return ""
+    return "<0.0001" if value < 1e-4 else f"{value:.4f}"
+
+
+def counted(count: float, noun: str) -> str:
+    """A count with its noun.
+
+    >>> counted(1, "level"), counted(1200, "row")
+    ('1 level', '1,200 rows')
+    """
+    return f"{count:,.10g} {noun}" if count == 1 else f"{count:,.10g} {noun}s"
