@@ -126,3 +126,12 @@ def test_a_free_form_fit_without_events():
     fit = rr.fit(rr.DPH([1.0], [[0.5]]), rr.read_observations(table, reward=None, event="event"))
     least = fit.predict_survival(times=[6]).survival_lower.iloc[0]
     assert least == pytest.approx(stats.binomtest(30, 30).proportion_ci().low, abs=0.005)
+
+
+def test_a_far_extrapolation_is_not_certain(small_fit):
+    """Inertia's logit is 25 there, so survival rounds to almost 1; but its error is large."""
+    intercept, slope = small_fit.params["inertia"]
+    x = (25 - intercept) / slope
+    curve = small_fit.predict_survival({"x": [x]}, [1])
+    assert curve.survival.iloc[0] > 1 - 1e-9
+    assert curve.survival_lower.iloc[0] < 1 - 1e-7

@@ -19,7 +19,8 @@ _MOST_GROUPS = 300
 def kaplan_meier(rows: Observations) -> Curve:
     """The weighted estimate of P(time > t), at 0 and at each time in the rows."""
     times, place = np.unique(np.append(np.asarray(rows.time), 0), return_inverse=True)
-    leaving, ended = (np.bincount(place[:-1], rows.weights * x) for x in (1, rows.event))
+    leaving = np.bincount(place[:-1], rows.weights)
+    ended = np.bincount(place[:-1], rows.weights * rows.event)
     at_risk = np.cumsum(leaving[::-1])[::-1]
     watched = at_risk > 0
     return times[watched], np.cumprod(1 - ended[watched] / at_risk[watched])
@@ -29,7 +30,8 @@ def fitted_survival(chains: Chains, chain: np.ndarray, weights: np.ndarray, last
     """P(time > t) up to `last`, averaged over rows that follow the chains at `chain`."""
     used, place = np.unique(chain, return_inverse=True)
     stride = max(-(-last // _MOST_TIMES), 1)
-    times, shares = np.arange(0, last + stride, stride), np.bincount(place, weights) / weights.sum()
+    times = np.arange(0, last + stride, stride)
+    shares = np.bincount(place, weights) / weights.sum()
     return times, shares @ survival(chains.initial[used], chains.transition[used], times)
 
 
@@ -48,9 +50,11 @@ def fitted_rewards(estimate: FittedModel, rows: Observations) -> Curve:
     started = keys[1] > 0
     if not started.any():
         return rewards, np.ones(len(rewards))
-    (chain, time, event), at_zero = keys[:, started], weights[~started].sum()
+    chain, time, event = keys[:, started]
+    at_zero = weights[~started].sum()
     given = Given.of(chains.take(chain), time, event == 1)
-    groups, weights = np.arange(len(time)), weights[started]
+    groups = np.arange(len(time))
+    weights = weights[started]
     if len(groups) > _MOST_GROUPS:
         # Groups with like means have like curves, so an even sample in that order is close.
         order = np.argsort(given.mean(np.zeros(len(time))))

@@ -43,8 +43,10 @@ def residual_table(
     """The residuals, and the rows for which they are only bounds or do not exist."""
     shares = np.random.default_rng(checked_count(seed, "seed")).random((2, len(rows)))
     distinct, chain = fitted_chains(estimate, rows)
-    chains, time = distinct.take(chain), np.asarray(rows.time)
-    of_time, of_reward = _of_time(chains, time, rows.event, shares[0]), np.full(len(rows), np.nan)
+    chains = distinct.take(chain)
+    time = np.asarray(rows.time)
+    of_time = _of_time(chains, time, rows.event, shares[0])
+    of_reward = np.full(len(rows), np.nan)
     doubtful = ~np.isfinite(of_time)
     if has_rewards(estimate, rows):
         reward = np.asarray(rows.reward)
@@ -60,29 +62,32 @@ def residual_table(
 
 def _of_time(chains: Chains, time: np.ndarray, event: np.ndarray, share: np.ndarray) -> np.ndarray:
     """Each tail is a sum of its own, so that neither is lost in 1 minus the other."""
-    (n, d), steps, started = chains.initial.shape, np.maximum(time - 1, 0), time > 0
-    whole = np.zeros((n, d + 1, d + 1))
-    whole[:, :d, :d], whole[:, :d, d], whole[:, d, d] = chains.transition, chains.exit, 1
+    steps = np.maximum(time - 1, 0)
+    started = time > 0
     mass = chains.initial.sum(1)
     atom = np.where(mass < 1 - 1e-12, 1 - mass, 0)
-    state, scale = advance(np.column_stack([chains.initial, atom]), whole, steps)
-    earlier = state[:, d] * np.exp(scale) * started
+    state, scale = advance(np.column_stack([chains.initial, atom]), chains.with_end(), steps)
+    earlier = state[:, -1] * np.exp(scale) * started
     state, scale = advance(chains.initial, chains.transition, steps)
     now = np.where(started, (state * chains.exit).sum(1), atom)
     later = np.where(started, (state * chains.transition.sum(-1)).sum(1), mass)
     below = np.where(event, share * now, now + share * later)
     above = np.where(event, (1 - share) * now + later, (1 - share) * later)
     with np.errstate(divide="ignore"):
-        lower, upper = np.logaddexp(np.log(earlier), np.log(below) + scale), np.log(above) + scale
+        lower = np.logaddexp(np.log(earlier), np.log(below) + scale)
+        upper = np.log(above) + scale
     return np.where(lower < upper, 1, -1) * ndtri_exp(np.minimum(lower, upper))
 
 
-def _of_reward(given: Given, reward: np.ndarray, share: np.ndarray) -> tuple[Any, np.ndarray]:
+def _of_reward(
+    given: Given, reward: np.ndarray, share: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The residuals, and whether each is exact. Otherwise it is moved towards 0 by its error."""
     upper, value, error = given.tail(reward, share)
     with np.errstate(divide="ignore", invalid="ignore"):
         other = np.log(-np.expm1(np.minimum(value, 0)))
-        upper, value = upper ^ (other < value), np.minimum(value, other)
+        upper = upper ^ (other < value)
+        value = np.minimum(value, other)
         exact = error < value + np.log(_TOLERANCE)
         bound = np.minimum(np.logaddexp(value, error), np.log(0.5))
     return np.where(upper, -1, 1) * ndtri_exp(np.where(exact, value, bound)), exact

@@ -21,20 +21,34 @@ class Chains(NamedTuple):
         """The chains at these positions, or under this mask."""
         return jax.tree.map(lambda x: x[chosen], self)
 
+    def with_end(self) -> np.ndarray:
+        """The transition matrices with one more state, the end, which is never left."""
+        n, d = self.exit.shape
+        whole = np.zeros((n, d + 1, d + 1))
+        whole[:, :d, :d] = self.transition
+        whole[:, :d, d] = self.exit
+        whole[:, d, d] = 1
+        return whole
+
 
 def advance(
     vector: np.ndarray, matrix: np.ndarray, steps: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """vector @ matrix^steps as (v, s), meaning v exp(s). `steps` runs along the first axis."""
-    vector, left = np.array(vector, matrix.dtype)[..., None, :], steps
-    scale, grown = np.zeros(vector.shape[:-2]), np.zeros(vector.shape[:-2])
+    vector = np.array(vector, matrix.dtype)[..., None, :]
+    scale = np.zeros(vector.shape[:-2])
+    # For the rows that are not done: their steps left, and the log scale of their squared matrix.
     live = np.arange(len(steps))
+    left = steps
+    grown = np.zeros_like(scale)
     while len(live):
         odd = left % 2 == 1
         vector[live[odd]], size = _scaled(vector[live[odd]] @ matrix[odd])
         scale[live[odd]] += size + grown[odd]
         more = left > 1
-        live, left, matrix = live[more], left[more] // 2, matrix[more]
+        live = live[more]
+        left = left[more] // 2
+        matrix = matrix[more]
         matrix, size = _scaled(matrix @ matrix)
         grown = 2 * grown[more] + size
     return vector[..., 0, :], scale

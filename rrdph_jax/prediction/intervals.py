@@ -128,12 +128,15 @@ def _from_information(fit: FitRecord, quantity: Quantity, level: float) -> Band:
             squares += ((quantity.linked(moved) - centre) / step) ** 2
         return np.sqrt(squares)
 
+    saturated = quantity.is_probability & (value > _MOST_CERTAIN)
     edge = [x for reason, x in known.unsound.items() if reason == BOUNDARY]
     unknown = [x for reason, x in known.unsound.items() if reason != BOUNDARY]
     with Progress(None) as say, np.errstate(invalid="ignore", over="ignore"):
         say("intervals")
         spread = check_level(level) * steepness(known.root)
         fall, rise = _reach(fit, quantity, centre, level)
+        if (hidden := saturated & (value < 1)).any():
+            spread = np.where(hidden, _finite_spread(fit, quantity, centre, level), spread)
         lower = quantity.unlinked(centre - np.hypot(spread, fall))
         upper = quantity.unlinked(centre + np.hypot(spread, rise))
         # Such a value still changes on the way to the boundary. It is on its way to 0, to
@@ -145,11 +148,24 @@ def _from_information(fit: FitRecord, quantity: Quantity, level: float) -> Band:
     arbitrary |= np.isnan(lower) | np.isnan(upper) | (drifting & ~vanishing & ~certain)
 
     lower = np.where(drifting & vanishing, 0, np.minimum(lower, value))
-    upper = np.where(drifting & certain, 1, np.maximum(upper, value))
+    upper = np.where((drifting & certain) | saturated, 1, np.maximum(upper, value))
     # What no parameter moves from exactly 0 or 1, as for a subject that has ended, stays there.
     lower = np.where(certain & (value == 1) & (fall == 0), 1, lower)
     upper = np.where((value == 0) & (rise == 0), 0, upper)
     return Band(value, np.where(arbitrary, np.nan, lower), np.where(arbitrary, np.nan, upper))
+
+
+def _finite_spread(
+    fit: FitRecord, quantity: Quantity, centre: np.ndarray, level: float
+) -> np.ndarray:
+    """The spread by whole steps, for probabilities so near 1 that a small step shows nothing."""
+    known = fit.uncertainty
+    steps = check_level(level) * known.basis @ known.root
+    squares = np.zeros_like(centre)
+    for step in steps.T:
+        ends = [quantity.linked(quantity.at(fit.theta + sign * step)) for sign in (-1, 1)]
+        squares += (centre - np.minimum(*ends)) ** 2
+    return np.sqrt(squares)
 
 
 def _reach(

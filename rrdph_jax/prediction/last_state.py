@@ -72,4 +72,4 @@ class Histories:
 @functools.partial(jax.jit, static_argnums=0)
 def _table(layout: Layout, chains: Chains, seen: Array) -> Table:
     law = chains.law.silenced(~jnp.asarray(seen)[:, None])
-    return jax.vmap(layout.pack)(Chain(chains.initial, chains.transition, chains.exit, law))
+    return jax.vmap(layout.pack)(Chain(*jax.tree.map(jnp.asarray, chains._replace(law=law))))

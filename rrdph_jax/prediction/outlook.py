@@ -32,10 +32,8 @@ def totals(
 
 def ending_within(chains: Chains, steps: int) -> Float[np.ndarray, "chains d"]:
     """The probability of making at most so many visits."""
-    n, d = chains.exit.shape
-    whole = np.zeros((n, d + 1, d + 1))
-    whole[:, :d, :d], whole[:, :d, d], whole[:, d, d] = chains.transition, chains.exit, 1
-    return np.minimum(np.linalg.matrix_power(whole, steps)[:, :d, d], 1)
+    moves = np.linalg.matrix_power(chains.with_end(), steps)
+    return np.minimum(moves[:, :-1, -1], 1)
 
 
 def survival(
@@ -43,7 +41,9 @@ def survival(
 ) -> Float[np.ndarray, "chains times"]:
     """P(time > t) from the start, for rising times."""
     gaps = np.diff(times, prepend=0)
-    state, leap, found = initial[:, None], transition, []
+    state = initial[:, None]
+    leap = transition
+    found = []
     for gap, previous in zip(gaps, [1, *gaps], strict=False):
         leap = leap if gap == previous else np.linalg.matrix_power(transition, gap)
         state = state @ leap

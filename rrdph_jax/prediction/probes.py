@@ -7,6 +7,7 @@ allow, without the rows. For no events in c trials that is the exact Poisson bou
 """
 
 import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -36,8 +37,8 @@ class Probes(NamedTuple):
     """
 
     opened: Probabilities
-    bounded: list[Probabilities]
-    unbounded: list[Probabilities]
+    bounded: Sequence[Probabilities]
+    unbounded: Sequence[Probabilities]
 
 
 def bounds(fit: FitRecord, gradients: np.ndarray, small: np.ndarray, level: float) -> np.ndarray:
@@ -71,7 +72,9 @@ def probes(link: Link, fit: FitRecord, level: float) -> Probes:
 def _iem_probes(link: IEMLink, fit: FitRecord, level: float) -> Probes:
     fitted = [np.asarray(pair) for pair in link.probabilities(fit.theta)]
     places = link.split(np.eye(len(fit.theta)))
-    opened, bounded, without_bound = list(fitted), [], []
+    opened = list(fitted)
+    bounded = []
+    without_bound = []
     for block, (pair, design) in enumerate(zip(fitted, link.designs, strict=True)):
         gradients = design @ places[block]
         notes = np.array(fit.uncertainty.notes(gradients))
@@ -82,7 +85,7 @@ def _iem_probes(link: IEMLink, fit: FitRecord, level: float) -> Probes:
                 bounded.append(_with(fitted, block, np.where(chosen, at_bound, pair)))
                 opened[block] = np.where(chosen, at_bound, opened[block])
         without_bound.append(~np.isin(notes, ["", FIXED]) & ~has_bound)
-    unbounded: list[Probabilities] = [
+    unbounded = [
         _with(opened, block, np.where(chosen, [[p], [1 - p]], opened[block]))
         for block, chosen in enumerate(without_bound)
         if chosen.any()
@@ -101,7 +104,7 @@ def _moves_as_one(fit: FitRecord, gradients: np.ndarray) -> np.ndarray:
     Along a slope each row has its own rate, so one c does not describe them.
     """
     notes = np.array(fit.uncertainty.notes(np.eye(len(fit.theta))))
-    return np.isin(gradients[:, notes == BOUNDARY], [-1, 0, 1]).all(1)
+    return np.all(np.isin(gradients[:, notes == BOUNDARY], [-1, 0, 1]), axis=1)
 
 
 @probes.register
@@ -122,7 +125,8 @@ def _free_probes(link: FreeLink, fit: FitRecord, level: float) -> Probes:
     most[(rows <= d) & np.append(~_entered(fitted, d), False)[columns]] = np.nan
 
     has_bound = ~np.isnan(most)
-    opened, bounded = fitted, []
+    opened = fitted
+    bounded = []
     for row, column, bound in zip(
         rows[has_bound], columns[has_bound], most[has_bound], strict=True
     ):

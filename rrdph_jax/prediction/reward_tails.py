@@ -71,7 +71,8 @@ class Given:
     def tail(self, reward: np.ndarray, share: np.ndarray) -> Tail:
         """u for each row, where `share` is v. It is NaN where the time itself is impossible."""
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-            tilt, counts = self.tilt(reward), self.first_nodes(reward)
+            tilt = self.tilt(reward)
+            counts = self.first_nodes(reward)
             found = np.zeros((2, len(reward)))
             while counts.any():
                 count = counts[counts > 0].min()
@@ -102,7 +103,9 @@ class Given:
         r, v, s = reward[:, None], share[:, None], tilt[:, None]
         log_z, weights = circle(reward, tilt, count)
         logs = self.log_pgf(np.hstack([0 * s, s, log_z]))
-        log_bound, logs = (logs[:, 1:2] - logs[:, :1]).real, logs[:, 2:] - logs[:, :1].real
+        log_total = logs[:, :1].real
+        log_bound = logs[:, 1:2].real - log_total
+        logs = logs[:, 2:] - log_total
         mixed = np.exp(logs - log_bound) * (v + (1 - v) * np.exp(log_z))
         terms = np.where(s > 0, np.exp(-log_bound) - mixed, mixed) / -np.expm1(log_z)
         terms *= weights
@@ -118,7 +121,8 @@ class Given:
 
 def circle(reward: np.ndarray, tilt: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """log z and w: Re sum(w f(z)) is f's coefficient of z^reward, times e^(tilt reward)."""
-    r, s, k = reward[:, None], tilt[:, None], np.arange(count)
+    r, s = reward[:, None], tilt[:, None]
+    k = np.arange(count)
     size = 2.0 * (r + 1)
     log_radius = s - DAMPING / size
     # z = 1 would give 0 / 0 in a distribution function.

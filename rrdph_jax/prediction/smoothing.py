@@ -25,7 +25,8 @@ def smooth(given: Given, reward: np.ndarray) -> list[np.ndarray]:
     d = given.chains.exit.shape[1]
     paths: dict[int, np.ndarray] = {}
     with np.errstate(all="ignore"), Progress(None) as say:
-        tilt, counts = given.tilt(reward), given.first_nodes(reward)
+        tilt = given.tilt(reward)
+        counts = given.first_nodes(reward)
         for _ in range(2):
             fits = counts * given.time * d <= _MOST_CELLS
             todo = [i for i in np.lexsort((counts, -given.time)) if i not in paths and fits[i]]
@@ -33,7 +34,8 @@ def smooth(given: Given, reward: np.ndarray) -> list[np.ndarray]:
                 say(f"hidden paths: {len(paths):,} of {len(reward):,}")
                 cells = np.maximum.accumulate(counts[todo]) * given.time[todo[0]] * d
                 size = max(np.sum(cells * np.arange(1, len(todo) + 1) <= _CELLS_AT_ONCE), 1)
-                at, todo = np.array(todo[:size]), todo[size:]
+                at = np.array(todo[:size])
+                todo = todo[size:]
                 found, passed = _on_circle(given.take(at), reward[at], tilt[at], counts[at].max())
                 paths |= {i: found[: given.time[i], k] for k, i in enumerate(at) if passed[k]}
             counts = 4 * counts
@@ -52,7 +54,8 @@ def _on_circle(
     # A first node at the tilt itself gives the Chernoff bound, and the scale at each step.
     visit = given.chains.law.pgf_of_log(np.hstack([tilt[:, None], log_z]))
     initial, transition, last = given.chains[:3]
-    transition, longest = transition.astype(complex), given.time.max()
+    transition = transition.astype(complex)
+    longest = given.time.max()
 
     def scaled(x: np.ndarray) -> np.ndarray:
         return x * (1 / x[:, :1].real.sum(-1, keepdims=True))
@@ -61,14 +64,16 @@ def _on_circle(
     for _ in range(longest - 1):
         forward.append(scaled(forward[-1] @ transition * visit))
     peak = given.chains.law.highest_probability(given.time, reward)
-    found, passed = np.zeros((longest, *last.shape)), np.ones(len(last), bool)
+    found = np.zeros((longest, *last.shape))
+    passed = np.ones(len(last), bool)
     backward = np.zeros_like(visit)
     for step in reversed(range(longest)):
         backward = (visit * backward) @ transition.swapaxes(1, 2)
         backward[given.time - 1 == step] = last[given.time - 1 == step, None]
         backward = scaled(backward)
         both = forward[step] * backward
-        bound, (full, fewer) = both[:, 0].real.sum(1), (rules @ both[:, 1:]).real.swapaxes(0, 1)
+        bound = both[:, 0].real.sum(1)
+        full, fewer = (rules @ both[:, 1:]).real.swapaxes(0, 1)
         rounding = 2e-16 * (given.time + 10) * np.abs(weights).sum(1) * both[:, 1].real.sum(1)
         error = np.abs(full - fewer).sum(1) + np.exp(-DAMPING) * peak * bound + rounding
         passed &= (step >= given.time) | ((error < _TOLERANCE * full.sum(1)) & (bound > 1e-200))
@@ -83,7 +88,7 @@ def _exactly(given: Given, reward: int, tilt: float) -> np.ndarray:
     d = given.chains.exit.shape[1]
     visit_states = time * d
     grid_cost = visit_states * (reward + 1.0)
-    if grid_cost > _MOST_CELLS or reward > law.largest_total(time):
+    if grid_cost > _MOST_CELLS or np.greater(reward, law.largest_total(time)):
         grid_cost = np.inf
     # Squaring, like strides, needs a recursion that is the same at every reward.
     squaring_cost = np.inf

@@ -81,7 +81,8 @@ def running_rows(estimate: FittedModel, data: Any) -> tuple[Observations, pd.Ind
         # Positions in the source may repeat, after `take`.
         kept = np.isin(given.source_positions, rows.source_positions)
         rows = rows.take(np.isin(rows.source_positions, given.source_positions))
-        index, places = given.index, np.flatnonzero(kept)
+        index = given.index
+        places = np.flatnonzero(kept)
     else:
         require_time(estimate)
         columns = {role: estimate.columns[role] for role in ("time", "reward", "event")}
@@ -93,7 +94,9 @@ def running_rows(estimate: FittedModel, data: Any) -> tuple[Observations, pd.Ind
         with quietly():
             rows = _read(estimate, frame, columns)
             rows = rows_for_model(rows, variables=estimate.family.variables, atom_at_zero=True)
-        rows, index, places = _timed(estimate, rows), frame.index, rows.source_positions
+        rows = _timed(estimate, rows)
+        index = frame.index
+        places = rows.source_positions
         if len(lacking := np.setdiff1d(np.arange(len(frame)), places)):
             names = rows.source_rows.describe(lacking)
             warn(f"No prediction for {names}: the time, the event or a covariate is missing.")

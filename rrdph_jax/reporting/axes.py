@@ -41,7 +41,8 @@ def legend(ax: "Axes", entries: Sequence[tuple["Artist", object]], **options: An
         artist.set_label(str(name))
     # matplotlib would drop a name that starts with an underscore, so the names go in afterwards.
     artists = [artist for artist, _ in entries]
-    box = ax.legend(artists, ["-"] * len(entries), **{"fontsize": "small"} | options)
+    options.setdefault("fontsize", "small")
+    box = ax.legend(artists, ["-"] * len(entries), **options)
     for text, (_, name) in zip(box.get_texts(), entries, strict=True):
         text.set_text(str(name))
         _verbatim(text)
@@ -58,7 +59,7 @@ def whole_ticks(axis: "Axis") -> None:
 def plain_ticks(axis: "Axis") -> None:
     """Write ticks as 2,500 and 1M, on any scale."""
 
-    def written(value: float, _: int | None) -> str:
+    def written(value: float, _: float) -> str:
         for size, suffix in ((1e12, "T"), (1e9, "B"), (1e6, "M")):
             if abs(value) >= size:
                 return f"{value / size:,.12g}{suffix}"

@@ -1,7 +1,7 @@
 """An estimate as one HTML page that needs nothing else: no script, and no request."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -99,7 +99,7 @@ def _tables(estimate: FittedModel) -> dict[str, _Table]:
     return shown
 
 
-def _table(table: pd.DataFrame, labels: list[tuple[object, ...]]) -> _Table:
+def _table(table: pd.DataFrame, labels: Sequence[tuple[object, ...]]) -> _Table:
     cells = tables.cells(table)
     columns = [_HEADINGS.get(name, name) for name in cells]
     rows = list(zip(labels, cells.to_numpy().tolist(), strict=True))

@@ -23,12 +23,12 @@ from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.text import Text
 from matplotlib.ticker import NullLocator
 from matplotlib.transforms import Transform
+from numpy.typing import ArrayLike
 
 from rrdph_jax.reporting.axes import SIZE, legend
 
 _POINTS_AN_INCH = 72
 _COLOURS = list(TABLEAU_COLORS.values())
-_FONT = {"style": "normal", "variant": "normal", "weight": "normal", "stretch": "normal"}
 _ANCHORS = {"left": ("start", 0.0), "center": ("middle", 0.5), "right": ("end", 1.0)}
 # matplotlib itself is not safe in threads.
 _DRAWING = threading.Lock()
@@ -65,11 +65,22 @@ def _make_plain(figure: Figure) -> None:
         artist.set_path_effects([])
         artist.set_sketch_params(None)
     for text in figure.findobj(Text):
-        text.set(fontproperties=_font(text.get_fontsize()), color="black", usetex=False)
+        text.set(
+            fontproperties=_font(text.get_fontproperties().get_size_in_points()),
+            color="black",
+            usetex=False,
+        )
 
 
 def _font(size: float) -> FontProperties:
-    return FontProperties(family="DejaVu Sans", size=size, **_FONT)
+    return FontProperties(
+        family="DejaVu Sans",
+        size=size,
+        style="normal",
+        variant="normal",
+        weight="normal",
+        stretch="normal",
+    )
 
 
 def _recolour(ax: Axes) -> None:
@@ -151,10 +162,10 @@ class _Renderer(RendererSVG):
         gc: GraphicsContextBase,
         x: float,
         y: float,
-        im: np.ndarray,
+        im: ArrayLike,
         transform: Transform | None = None,
     ) -> None:
-        height, width = im.shape[:2]
+        height, width = np.shape(im)[:2]
         png = io.BytesIO()
         imsave(png, im, format="png", origin="lower")
         box = {"x": x, "y": self.height - y - height, "width": width, "height": height}

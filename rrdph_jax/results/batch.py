@@ -1,7 +1,7 @@
 """The fits of one model to many data sets."""
 
 from collections.abc import Hashable, Sequence
-from typing import Any
+from typing import overload
 
 import numpy as np
 import pandas as pd
@@ -17,11 +17,12 @@ class Batch(Sequence[Fit]):
     Attributes:
         labels: The keys of a dict of data sets, or else their positions.
         terms: For each block, the terms along the last axis of `params`. A term that a data set
-            lacks, such as a level that it never takes, is NaN there.
+            lacks, such as a category that it never takes, is NaN there.
     """
 
     def __init__(self, fits: Sequence[Fit], labels: Sequence[Hashable]) -> None:
-        self._fits, self.labels = list(fits), list(labels)
+        self._fits = list(fits)
+        self.labels = list(labels)
         self.terms = {
             block: tuple(dict.fromkeys(term for fit in fits for term in fit.family.terms[block]))
             for block in fits[0].family.terms
@@ -30,7 +31,11 @@ class Batch(Sequence[Fit]):
     def __len__(self) -> int:
         return len(self._fits)
 
-    def __getitem__(self, index: Any) -> Any:
+    @overload
+    def __getitem__(self, index: int) -> Fit: ...
+    @overload
+    def __getitem__(self, index: slice) -> list[Fit]: ...
+    def __getitem__(self, index: int | slice) -> Fit | list[Fit]:
         return self._fits[index]
 
     def __repr__(self) -> str:

@@ -7,6 +7,9 @@ from typing import Any
 import jax
 import pandas as pd
 
+from rrdph_jax.distributions.dph import DPH
+from rrdph_jax.distributions.mdph import MDPH
+from rrdph_jax.distributions.rrdph import RRDPH
 from rrdph_jax.errors import DataError
 from rrdph_jax.models.iem import IEMFamily
 from rrdph_jax.models.simulate import covariate_table, draw
@@ -19,7 +22,7 @@ from rrdph_jax.results import storage
 class Estimate(FittedModel):
     """The methods that `Fit` and `Posterior` share."""
 
-    def distribution(self, row: Any = None) -> Any:
+    def distribution(self, row: Any = None) -> DPH | MDPH | RRDPH:
         """The fitted distribution for one row of covariates, counting rewards in `reward_unit`."""
         if row is None and self.family.variables:
             raise DataError(f"Pass a row with the covariates {', '.join(self.family.variables)}.")
@@ -58,7 +61,7 @@ class Estimate(FittedModel):
         return forecasts.predict_remaining(self, data, horizon, level)
 
     def state_probabilities(self, data: Any = None) -> pd.DataFrame:
-        """The probability of each state given a row's totals, indexed by (row, step)."""
+        """The probability of each level given a row's totals, indexed by (row, step)."""
         return hidden_path.state_probabilities(self, data)
 
     def exit_probabilities(self, data: Any = None) -> pd.DataFrame:
