@@ -134,4 +134,6 @@ def test_a_far_extrapolation_is_not_certain(small_fit):
     x = (25 - intercept) / slope
     curve = small_fit.predict_survival({"x": [x]}, [1])
     assert curve.survival.iloc[0] > 1 - 1e-9
-    assert curve.survival_lower.iloc[0] < 1 - 1e-7
+    # Ending at once is (1 - inertia)(1 - escalation), and escalation is all but 0 there.
+    error = np.sqrt([1, x] @ small_fit.covariance.to_numpy()[:2, :2] @ [1, x])
+    assert np.log1p(-curve.survival_lower.iloc[0]) == pytest.approx(1.96 * error - 25, abs=0.5)

@@ -9,6 +9,7 @@ from scipy import stats
 from scipy.special import expit
 
 import rrdph_jax as rr
+from rrdph_jax.models.iem import IEMFamily
 from rrdph_jax.prediction.chains import Chains
 from rrdph_jax.prediction.reward_tails import Given
 from tests.examples import small_table
@@ -70,6 +71,19 @@ def test_nor_does_a_residual_but_for_its_draw(small_fit, rows):
     expected = rr.quantile_residuals(small_fit, rows).iloc[0]
     others = pd.concat([rows.head(1), rows.tail(23).assign(x=1, time=50, reward=np.nan)])
     np.testing.assert_allclose(rr.quantile_residuals(small_fit, others).iloc[0], expected)
+
+
+@pytest.mark.parametrize("name", ["predict", "state_probabilities"])
+def test_nor_does_a_category_that_looks_like_a_gap(small_fit, rows, name):
+    """Beside the number 1 alone, "None" would be read as missing."""
+    model = rr.IEM(3, "C(kids)", "1", "linear")
+    family = IEMFamily.train(model, pd.DataFrame({"kids": ["1", "3+", "None"]}))
+    theta = np.array([0.2, 0.5, -0.5, 0.3, -2, 0.9])
+    fit = dataclasses.replace(small_fit, family=family, theta=theta)
+    frame = rows.head(3).assign(kids=["None", "1", "3+"])
+    apart = BY_ROW[name](fit, frame.head(2))
+    assert 0 in apart.index
+    pd.testing.assert_frame_equal(apart, BY_ROW[name](fit, frame).loc[apart.index], rtol=1e-5)
 
 
 def test_nor_do_the_states_that_a_row_can_visit():

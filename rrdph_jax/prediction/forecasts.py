@@ -12,13 +12,18 @@ from rrdph_jax.data.columns import find_column
 from rrdph_jax.data.messages import describe_frame_rows, warn
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.errors import DataError, FitWarning, LimitError, ParameterError
-from rrdph_jax.models.simulate import covariate_table
 from rrdph_jax.prediction import outlook
 from rrdph_jax.prediction.chains import Chains
 from rrdph_jax.prediction.fitted import FittedModel
 from rrdph_jax.prediction.intervals import MOST_VALUES, Band, Quantity, band
 from rrdph_jax.prediction.last_state import Histories
-from rrdph_jax.prediction.subjects import RowChains, models_rewards, require_time, running_rows
+from rrdph_jax.prediction.subjects import (
+    RowChains,
+    covariates_of,
+    models_rewards,
+    require_time,
+    running_rows,
+)
 
 _EXPECTED = "expected_time", "expected_reward"
 
@@ -112,12 +117,11 @@ def _covariates(estimate: FittedModel, rows: Any) -> tuple[pd.DataFrame, np.ndar
     variables = estimate.family.variables
     if rows is None and variables and estimate.data is None:
         raise DataError(f"Pass rows with the covariates {', '.join(variables)}.")
-    frame = covariate_table(
-        (estimate.data if variables else 1) if rows is None else rows, variables
-    )
-    complete = (
-        frame[[find_column(frame, name) for name in variables]].notna().all(axis=1).to_numpy()
-    )
+    if rows is None:
+        rows = estimate.data if variables else 1
+    frame = covariates_of(estimate, rows, variables)
+    used = frame[[find_column(frame, name) for name in variables]]
+    complete = used.notna().all(axis=1).to_numpy()
     if not complete.any():
         raise DataError(f"No row has a value for each of {', '.join(variables)}.")
     if not complete.all():

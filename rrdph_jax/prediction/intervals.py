@@ -135,10 +135,10 @@ def _from_information(fit: FitRecord, quantity: Quantity, level: float) -> Band:
         say("intervals")
         spread = check_level(level) * steepness(known.root)
         fall, rise = _reach(fit, quantity, centre, level)
-        if (hidden := saturated & (value < 1)).any():
-            spread = np.where(hidden, _finite_spread(fit, quantity, centre, level), spread)
         lower = quantity.unlinked(centre - np.hypot(spread, fall))
         upper = quantity.unlinked(centre + np.hypot(spread, rise))
+        if (hidden := saturated & (value < 1)).any():
+            lower[hidden] = np.minimum(lower[hidden], _lower_by_steps(fit, quantity, hidden, level))
         # Such a value still changes on the way to the boundary. It is on its way to 0, to
         # certainty, or else to infinity, and then it only tells where the optimiser stopped.
         drifting = steepness(*edge) > _DEPENDENT
@@ -155,17 +155,20 @@ def _from_information(fit: FitRecord, quantity: Quantity, level: float) -> Band:
     return Band(value, np.where(arbitrary, np.nan, lower), np.where(arbitrary, np.nan, upper))
 
 
-def _finite_spread(
-    fit: FitRecord, quantity: Quantity, centre: np.ndarray, level: float
+def _lower_by_steps(
+    fit: FitRecord, quantity: Quantity, chosen: np.ndarray, level: float
 ) -> np.ndarray:
-    """The spread by whole steps, for probabilities so near 1 that a small step shows nothing."""
-    known = fit.uncertainty
-    steps = check_level(level) * known.basis @ known.root
+    """Lower ends by whole steps, for probabilities so near 1 that a small step shows nothing."""
+
+    def logits(theta: np.ndarray) -> np.ndarray:
+        return logit(quantity.at(theta)[chosen])
+
+    centre = logits(fit.theta)
     squares = np.zeros_like(centre)
-    for step in steps.T:
-        ends = [quantity.linked(quantity.at(fit.theta + sign * step)) for sign in (-1, 1)]
-        squares += (centre - np.minimum(*ends)) ** 2
-    return np.sqrt(squares)
+    for step in (check_level(level) * fit.uncertainty.basis @ fit.uncertainty.root).T:
+        lowest = np.min([centre, logits(fit.theta + step), logits(fit.theta - step)], axis=0)
+        squares += (centre - lowest) ** 2
+    return expit(centre - np.sqrt(squares))
 
 
 def _reach(

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -9,10 +10,13 @@ import numpy as np
 import pandas as pd
 
 from rrdph_jax.data.columns import find_column
+from rrdph_jax.data.files.tables import read_table
 from rrdph_jax.data.messages import quietly, warn
+from rrdph_jax.data.numerals import NO_NUMBER
 from rrdph_jax.data.observations import Observations, read_observations, rows_for_model
 from rrdph_jax.errors import DataError, ParameterError
 from rrdph_jax.models.family import Link
+from rrdph_jax.models.iem import IEMFamily
 from rrdph_jax.models.setup import usable_rows
 from rrdph_jax.models.simulate import covariate_table
 from rrdph_jax.prediction.chains import Chains
@@ -40,7 +44,32 @@ def rows_of(estimate: FittedModel, data: Any) -> Observations:
 
 def _read(estimate: FittedModel, source: Any, columns: dict[str, Any]) -> Observations:
     unit = estimate.reward_unit if columns["reward"] is not None else None
+    source = _with_words_kept(estimate, source, estimate.family.variables)
     return read_observations(source, **columns, reward_unit=unit)
+
+
+def covariates_of(
+    estimate: FittedModel, source: Any, expect: Sequence[Hashable] = ()
+) -> pd.DataFrame:
+    """Like `covariate_table`, with each category read as it was in training."""
+    if isinstance(source, pd.Series):
+        source = source.to_dict()
+    if not isinstance(source, Observations | int | np.integer):
+        source = _with_words_kept(estimate, source, expect)
+    return covariate_table(source, expect)
+
+
+def _with_words_kept(estimate: FittedModel, source: Any, expect: Sequence[Hashable]) -> Any:
+    """The source, read now if a category such as "None" would pass for a gap among numbers."""
+    if not isinstance(estimate.family, IEMFamily):
+        return source
+    labels = [
+        name
+        for design in estimate.family.designs
+        if any(x.lower() in NO_NUMBER for categories in design.levels.values() for x in categories)
+        for name in design.label_variables
+    ]
+    return read_table(source, expect=expect, labels=labels) if labels else source
 
 
 def require_estimates(estimate: FittedModel) -> None:
@@ -86,7 +115,7 @@ def running_rows(estimate: FittedModel, data: Any) -> tuple[Observations, pd.Ind
     else:
         require_time(estimate)
         columns = {role: estimate.columns[role] for role in ("time", "reward", "event")}
-        frame = covariate_table(data, [columns["time"], *estimate.family.variables])
+        frame = covariates_of(estimate, data, [columns["time"], *estimate.family.variables])
         try:
             columns["event"] = columns["event"] and find_column(frame, columns["event"])
         except DataError:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from rrdph_jax.data.columns import find_column
+from rrdph_jax.data.columns import Column
 from rrdph_jax.data.formulas.design import Design
 from rrdph_jax.data.messages import listing
 from rrdph_jax.data.observations import Observations
@@ -61,7 +61,8 @@ def block_sentences(
 ) -> list[str]:
     """What one formula's coefficients say about these rows."""
     parts = term_parts(design, rows.covariates)
-    sentences, on_boundary = [], []
+    sentences = []
+    on_boundary = []
     for (term, own), coefficient in zip(parts.items(), coefficients, strict=True):
         if curves := _with_role(own, Role.CURVE):
             sentences.append(
@@ -165,18 +166,17 @@ def _certainties(
     """Who always makes the one choice, and who the other."""
     certain = {choice.always: logits > _CERTAIN, choice.never: logits < -_CERTAIN}
     return [
-        f"{_who(chosen, design.variables, rows)}, {what}."
-        for what, chosen in certain.items()
-        if chosen.any()
+        f"{_who(chosen, design, rows)}, {what}." for what, chosen in certain.items() if chosen.any()
     ]
 
 
-def _who(chosen: np.ndarray, variables: tuple[str, ...], rows: Observations) -> str:
+def _who(chosen: np.ndarray, design: Design, rows: Observations) -> str:
     """The chosen rows, by their covariates where that is short."""
     if chosen.all():
         return "In this fit"
-    columns = {name: rows.covariates[find_column(rows.covariates, name)] for name in variables}
-    clauses, covered = [], np.zeros_like(chosen)
+    columns = {name: _as_written(name, design, rows) for name in design.variables}
+    clauses = []
+    covered = np.zeros_like(chosen)
     found = [_implying(name, column, chosen) for name, column in columns.items()]
     for clause, mask in sorted(found, key=lambda pair: -pair[1].sum()):
         if (mask & ~covered).any():
@@ -189,6 +189,14 @@ def _who(chosen: np.ndarray, variables: tuple[str, ...], rows: Observations) -> 
         pairs = zip(columns, values, strict=True)
         clauses.append(" and ".join(f"{name} is {value}" for name, value in pairs))
     return f"Where {', or where '.join(clauses)}"
+
+
+def _as_written(name: str, design: Design, rows: Observations) -> pd.Series:
+    """A covariate's values; for categories, in the data's own spelling."""
+    column = Column.of(rows.covariates, name, rows.describe_rows)
+    if name in design.label_variables:
+        return pd.Series(column.cells.distinct).take(column.cells.codes).reset_index(drop=True)
+    return column.values.reset_index(drop=True)
 
 
 def _implying(name: str, column: pd.Series, chosen: np.ndarray) -> tuple[str, np.ndarray]:

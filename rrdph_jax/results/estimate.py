@@ -12,9 +12,10 @@ from rrdph_jax.distributions.mdph import MDPH
 from rrdph_jax.distributions.rrdph import RRDPH
 from rrdph_jax.errors import DataError
 from rrdph_jax.models.iem import IEMFamily
-from rrdph_jax.models.simulate import covariate_table, draw
+from rrdph_jax.models.simulate import draw
 from rrdph_jax.prediction import forecasts, hidden_path
 from rrdph_jax.prediction.fitted import FittedModel
+from rrdph_jax.prediction.subjects import covariates_of
 from rrdph_jax.reporting.report import Warnings, write_report
 from rrdph_jax.results import storage
 
@@ -26,7 +27,8 @@ class Estimate(FittedModel):
         """The fitted distribution for one row of covariates, counting rewards in `reward_unit`."""
         if row is None and self.family.variables:
             raise DataError(f"Pass a row with the covariates {', '.join(self.family.variables)}.")
-        frame = covariate_table(1 if row is None or (isinstance(row, Mapping) and not row) else row)
+        is_empty = row is None or (isinstance(row, Mapping) and not row)
+        frame = covariates_of(self, 1 if is_empty else row)
         if len(frame) != 1:
             raise DataError(f"Expected one row of covariates, got {len(frame)}.")
         dist = self.family.distribution(self.theta, self.held, frame)
@@ -70,7 +72,7 @@ class Estimate(FittedModel):
 
     def simulate(self, covariates: Any, seed: int = 0) -> pd.DataFrame:
         """Like `rrdph_jax.simulate` at the estimates, with rewards in the data's own unit."""
-        frame = covariate_table(covariates)
+        frame = covariates_of(self, covariates)
         outcomes = draw(self.family, self.theta, self.held, frame, seed)
         if self.reward_unit != 1:
             outcomes |= {k: v * self.reward_unit for k, v in outcomes.items() if k != "time"}
