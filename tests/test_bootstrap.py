@@ -70,6 +70,8 @@ def test_an_end_that_falls_on_the_boundary_is_open(small_fit):
     assert [wide.lower, wide.upper, wide.on_boundary] == pytest.approx([0.2, np.inf, 1])
     assert [narrow.lower, narrow.upper] == [1, 3]
     assert "lower bound: escalation [x] in 1" in next(module._about_boundary(result))
+    around_infinity = Bootstrap(replicate(20), list(result)).summary()
+    assert list(np.flatnonzero(around_infinity.std_error.isna())) == [3]
 
 
 def test_the_origin_and_rows_of_weight_0_change_no_replicate(usual):

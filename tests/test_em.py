@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy import stats
 from scipy.special import expit, logit
 
 import rrdph_jax as rr
@@ -105,6 +106,10 @@ def test_the_bernoulli_toy():
     np.testing.assert_allclose(fit.params["reward"], [1, 1, 0.6, 0.3])
     np.testing.assert_allclose(fit.std_errors["reward"][2:], np.sqrt(np.array([0.24, 0.21]) / 50))
     assert (fit.n_params, fit.converged) == (3, True)
+    # The third state pays in 30 of its 50 visits.
+    ends = fit.profile_intervals([("reward", "state 3")])[["lower", "upper"]].to_numpy()
+    deviances = 2 * (stats.binom.logpmf(30, 50, 0.6) - stats.binom.logpmf(30, 50, ends))
+    np.testing.assert_allclose(deviances, stats.chi2.ppf(0.95, 1), atol=2e-3)
     with pytest.raises(rr.DataError, match=r"cannot produce row 3\b"):
         rr.fit(toy, {"time": [2, 3, 4], "reward": [2, 2, 2]}, "em")
     with pytest.raises(rr.DataError, match=r"cannot produce row 2\b"):

@@ -31,7 +31,8 @@ def is_nested(restricted: Fit, full: Fit, data: Any) -> bool:
         return False
     if isinstance(full.family, FreeFamily):
         return _in_free_form(restricted, full)
-    if not isinstance(restricted.family, IEMFamily) or restricted.model.law != full.model.law:
+    same_law = restricted.family.layout.law is full.family.layout.law
+    if not isinstance(restricted.family, IEMFamily) or not same_law:
         return False
     if not _reward_span(full).contains(_reward_span(restricted)):
         return False
@@ -69,9 +70,10 @@ def _formulas_are_nested(restricted: Fit, full: Fit, blocks: tuple[str, ...], da
 
 def _nested_on_rows(restricted: Fit, full: Fit, blocks: list[str], data: Any) -> bool:
     setups = own_setup(restricted, data), own_setup(full, data)
-    if not np.array_equal(*(s.data.source_positions[s.data.weights > 0] for s in setups)):
+    first, second = (setup.data.source_positions[setup.data.weights > 0] for setup in setups)
+    if not np.array_equal(first, second):
         raise DataError("The two models leave out different rows of these data.")
-    mixer = no_mixing(np.count_nonzero(setups[0].data.weights))
+    mixer = no_mixing(len(first))
     small = row_spans(setups[0], restricted.theta, mixer)
     large = row_spans(setups[1], full.theta, mixer)
     return all(large[block].contains(small[block]) for block in blocks)
@@ -114,6 +116,7 @@ def _in_free_form(restricted: Fit, full: Fit) -> bool:
 
     An entry that varies within the restricted model would match one of those only by accident.
     """
+    assert isinstance(full.family, FreeFamily)
     member = _typical_member(restricted)
     if member is None:
         return False

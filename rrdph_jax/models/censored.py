@@ -4,7 +4,7 @@ The weights must be whole numbers.
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -82,7 +82,7 @@ class _Tally(NamedTuple):
     """How many subjects of each row have drawn each outcome."""
 
     source: np.ndarray
-    outcomes: dict[str, np.ndarray]
+    outcomes: dict[str, Any]  # arrays, named as the fields of `Observations`
     counts: np.ndarray
 
     @classmethod

@@ -37,7 +37,8 @@ class Bootstrap(Batch):
         Each parameter's come from the `replicates` that converged and identify it. Of those,
         `on_boundary` put it on the boundary. An IEM's coefficient is then infinite: it counts in
         the error and the bias with the value at which the search stopped, which makes the error a
-        lower bound, and an end of the interval that falls on it is open.
+        lower bound, and an end of the interval that falls on it is open. If the estimate itself is
+        infinite, it has no error and no bias.
         """
         check_level(level)
         family = self.fit.family
@@ -45,13 +46,15 @@ class Bootstrap(Batch):
         counted = self.converged[:, None] & (self._notes != HIDDEN)
         on_boundary = counted & (self._notes == BOUNDARY)
         values = pd.DataFrame(np.where(counted, self._values, np.nan), columns=index)
-        infinite = on_boundary & isinstance(family, IEMFamily)
+        is_logit = isinstance(family, IEMFamily)
+        infinite = on_boundary & is_logit
+        has_no_error = (_structural_notes(self.fit) == BOUNDARY) & is_logit
         estimate = family.values(self.fit.theta, self.fit.held)
         return pd.DataFrame(
             {
                 "estimate": pd.Series(estimate, index),
-                "std_error": values.std(),
-                "bias": values.mean() - estimate,
+                "std_error": values.std().mask(has_no_error),
+                "bias": (values.mean() - estimate).mask(has_no_error),
                 "lower": _percentile(values, infinite, (1 - level) / 2),
                 "upper": _percentile(values, infinite, (1 + level) / 2),
                 "replicates": counted.sum(0),
