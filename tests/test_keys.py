@@ -10,7 +10,7 @@ def bits(key):
     return tuple(jax.random.key_data(key).tolist())
 
 
-@pytest.mark.parametrize("seed", [0, 7, np.uint8(7), 2**32, np.uint64(2**40), 2**63 - 1])
+@pytest.mark.parametrize("seed", [0, 7, np.uint8(7), 2**32, 2**63 - 1, np.uint64(2**63 + 5)])
 def test_a_seed_that_jax_takes_gives_its_key(seed):
     assert bits(key_from_seed(seed)) == bits(jax.random.key(seed))
 

@@ -1,13 +1,12 @@
 """JAX keys from the seeds that NumPy takes."""
 
 import jax
+import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from rrdph_jax.arguments import checked_count
 
 _WORD = 2**32
-# jax.random.key reads its seed as a signed 64-bit integer.
-_LARGEST_JAX_SEED = 2**63 - 1
 
 
 def key_from_seed(seed: int) -> PRNGKeyArray:
@@ -16,8 +15,9 @@ def key_from_seed(seed: int) -> PRNGKeyArray:
     A larger seed, such as the entropy of a NumPy `SeedSequence`, is hashed whole.
     """
     rest = checked_count(seed, "seed")
-    if rest <= _LARGEST_JAX_SEED:
-        return jax.random.key(rest)
+    if rest < 2**64:
+        # JAX reads a Python integer as signed, which would halve the range.
+        return jax.random.key(np.uint64(rest))
     key = jax.random.key(0)
     while rest:
         rest, word = divmod(rest, _WORD)

@@ -1,17 +1,19 @@
 """`sample_posterior`: from a model and data to a `Posterior`."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+import jax
 import numpy as np
+from numpyro.distributions import Distribution
 
 from rrdph_jax.arguments import checked_count
 from rrdph_jax.errors import FitWarning, ParameterError, RRDPHError
 from rrdph_jax.fitting.single import first_start, fit_together
 from rrdph_jax.inference.bayes.nuts import Target, Tuning, run_chains
 from rrdph_jax.inference.bayes.posterior_mode import find_frame
-from rrdph_jax.inference.bayes.priors import make_priors
+from rrdph_jax.inference.bayes.priors import describe_priors, make_priors
 from rrdph_jax.inference.mle.options import Options
 from rrdph_jax.likelihood.devices import on_device, row_mesh
 from rrdph_jax.likelihood.function import checked_rows
@@ -20,6 +22,7 @@ from rrdph_jax.models.family import Key, Params
 from rrdph_jax.models.iem import IEM
 from rrdph_jax.models.setup import set_up
 from rrdph_jax.progress import Progress
+from rrdph_jax.results.fit import Fit
 from rrdph_jax.results.posterior import Posterior
 
 # A mode this much lower in log-likelihood is still under 1% as high.
@@ -29,7 +32,7 @@ _CLOSE = 5.0
 def sample_posterior(
     model: IEM,
     data: Any,
-    priors: Mapping[Key, Any] | None = None,
+    priors: Mapping[Key, Distribution] | None = None,
     chains: int = 4,
     warmup: int = 200,
     draws: int = 500,
@@ -38,7 +41,7 @@ def sample_posterior(
     init: Params | None = None,
     target_accept: float = 0.8,
     progress: bool | None = None,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[jax.Device] | None = None,
 ) -> Posterior:
     """Sample an IEM's posterior with NUTS, around the best mode that a default fit finds.
 
@@ -50,19 +53,23 @@ def sample_posterior(
         chains: How many chains to run.
         warmup: Each chain's iterations for tuning, which are not kept.
         draws: Each chain's kept draws.
-        seed: Decides the starts and the draws.
+        seed: Decides the starts and the draws. Any non-negative integer will do.
         init: Skip the search, and sample around the mode that these parameters lead to.
         target_accept: The acceptance rate that tuning aims for; raise it against divergences.
         progress: See `fit`.
         devices: See `Likelihood`.
     """
     require_float64()
-    chains, draws = checked_count(chains, "chains", least=1), checked_count(draws, "draws", least=4)
+    chains = checked_count(chains, "chains", least=1)
+    draws = checked_count(draws, "draws", least=4)
+    seed = checked_count(seed, "seed")
     if not 0 < target_accept < 1:
         raise ParameterError(f"target_accept: expected a rate below 1, got {target_accept!r}")
     tuning = Tuning(checked_count(warmup, "warmup"), float(target_accept))
-    setup, options = set_up(model, data), Options(seed=seed, tol=1e-4)
-    blocks, first = make_priors(setup, priors), first_start(setup, init)
+    setup = set_up(model, data)
+    options = Options(seed=seed, tol=1e-4)
+    blocks = make_priors(setup, priors)
+    first = first_start(setup, init)
     with Progress(progress) as say:
         (best,) = fit_together([setup], [first], options, devices, say)
         if isinstance(best, RRDPHError):
@@ -71,7 +78,7 @@ def sample_posterior(
         mesh = row_mesh(setup, devices)
         problems = plan_problems([setup], mesh=mesh)
         problem = on_device(problems.one(), mesh)
-        frame = find_frame(blocks, problem, best.theta, np.linalg.norm(setup.basis, axis=1))
+        frame = find_frame(blocks, problem, best.theta)
         found = run_chains(Target(blocks, problem, frame), tuning, chains, draws, seed, say)
         theta = found.theta.mean((0, 1))
         log_probs = checked_rows(theta, problem, problems.places[0])
@@ -89,20 +96,24 @@ def sample_posterior(
         n_steps=found.n_steps.astype(np.int64),
         energy=found.energy,
         log_likelihood=float(np.where(weights > 0, log_probs, 0) @ weights),
-        priors={term: text for block in blocks for term, text in block.describe().items()},
+        priors=describe_priors(blocks),
         fingerprint=best.fingerprint,
         cautions=[],
     )
+    posterior.cautions.extend(_cautions(best, posterior))
+    for caution in posterior.cautions:
+        warnings.warn(caution, FitWarning, stacklevel=2)
+    return posterior
+
+
+def _cautions(best: Fit, posterior: Posterior) -> Iterator[str]:
     if len(best.optima) > 1 and (gap := best.optima.gap.iloc[1]) < _CLOSE:
-        posterior.cautions.append(
+        yield (
             f"Another mode is only {gap:.1f} lower in log-likelihood. The chains start at the best "
             "one and may miss it, so the intervals may be too narrow."
         )
     if not posterior.converged:
-        posterior.cautions.append(
+        yield (
             f"The sample is {posterior.status}. Try more draws, a higher target_accept, fewer "
-            "states or tighter priors."
+            "levels or tighter priors."
         )
-    for caution in posterior.cautions:
-        warnings.warn(caution, FitWarning, stacklevel=2)
-    return posterior

@@ -164,6 +164,7 @@ class PosteriorRecord(FittedModel):
         log_likelihood: Its value at the posterior mean.
         priors: Each coefficient's prior, in words.
         cautions: The warnings that sampling gave.
+        estimator: Whose R-hat and effective sample sizes it reports.
     """
 
     draws: np.ndarray
@@ -173,6 +174,7 @@ class PosteriorRecord(FittedModel):
     log_likelihood: float
     priors: dict[str, str]
     cautions: list[str]
+    estimator: str = "arviz"
 
     @property
     def samples(self) -> dict[str, np.ndarray]:
@@ -212,7 +214,7 @@ class PosteriorRecord(FittedModel):
     @functools.cached_property
     def r_hat_and_ess(self) -> tuple[np.ndarray, np.ndarray]:
         """Each coefficient's R-hat and effective sample size."""
-        return convergence.r_hat_and_ess(self.draws)
+        return convergence.r_hat_and_ess(self.draws, self.estimator)
 
     def theta_draws(self, n: int, seed: int = 0) -> np.ndarray:
         """Up to n of the draws."""

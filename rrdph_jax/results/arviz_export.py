@@ -1,84 +1,205 @@
 """A posterior in ArviZ's format, for version 0.23 and for 1.x."""
 
+import contextlib
+import importlib.metadata
+import math
+import re
 import warnings
-from typing import Any
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from rrdph_jax.arguments import checked_count
+from rrdph_jax.data.observations import Observations
 from rrdph_jax.errors import DataError, LimitError
 from rrdph_jax.likelihood.function import checked_rows
 from rrdph_jax.likelihood.planning import plan_problems
 from rrdph_jax.models.censored import redraw, subjects
 from rrdph_jax.models.setup import Setup
+from rrdph_jax.models.simulate import draw_censored
 from rrdph_jax.prediction.fitted import PosteriorRecord
 from rrdph_jax.progress import Progress
 from rrdph_jax.results.fingerprint import own_setup
+from rrdph_jax.results.netcdf_labels import row_labels, text_labels
 from rrdph_jax.routes.costs import MAX_BYTES
+
+if TYPE_CHECKING:
+    import xarray
+
+_PER_DRAW = ("chain", "draw")
+_PER_DRAW_AND_ROW = ("chain", "draw", "row")
+# A log-likelihood, a time and a reward.
+_BYTES_A_PREDICTION = 3 * 8
+# Tied times are spread over this much of a step, which no plot can show.
+_TIE_WIDTH = 1e-3
+
+
+class _PerSubject(NamedTuple):
+    """What each draw says of each subject, shaped (chain, draw, subject)."""
+
+    log_prob: np.ndarray
+    time: np.ndarray
+    reward: np.ndarray
 
 
 def to_arviz(posterior: PosteriorRecord, data: Any, thin: int, seed: int) -> Any:
-    """See `Posterior.to_arviz`."""
-    family, kept = posterior.family, np.s_[:, :: checked_count(thin, "thin", least=1)]
+    """See `Posterior.to_arviz`. It is an `InferenceData` in ArviZ 0.23, and a `DataTree` in 1.x."""
+    # This is slow to import, and nothing else needs it.
+    import xarray
+
+    thin = checked_count(thin, "thin", least=1)
+    rng = np.random.default_rng(checked_count(seed, "seed"))
     rows = own_setup(posterior, data).data
+    _check_subjects(rows, posterior.draws.shape, thin)
+    rows = subjects(rows)
+    draws = posterior.draws[:, ::thin]
+    groups = _groups(posterior, thin, rows, _per_subject(posterior, draws, rows, rng))
+    if importlib.metadata.version("arviz").startswith("0."):
+        with _without_announcement():
+            import arviz
+        return arviz.InferenceData(**_labelled(groups, posterior, rows))
+    groups["log_likelihood"] = _under_observed_names(groups["log_likelihood"])
+    times = _survival_times(posterior, draws, rows, rng)
+    groups["survival_predictive"] = xarray.Dataset({"time": (_PER_DRAW_AND_ROW, times)})
+    return xarray.DataTree.from_dict(_labelled(groups, posterior, rows))
+
+
+def _check_subjects(rows: Observations, shape: tuple[int, ...], thin: int) -> None:
+    """Refuse weights that cannot be expanded into subjects, before any memory is taken."""
     if np.any(rows.weights % 1):
         raise DataError(
             "ArviZ needs a term for each subject, so the weights must be whole numbers."
         )
-    rows, draws = subjects(rows), posterior.draws[kept]
-    shape = (*draws.shape[:2], len(rows))
-    if (size := 3 * 8 * np.prod(shape, dtype=float)) > MAX_BYTES:
+    chains, draws, _ = shape
+    bytes_a_draw = _BYTES_A_PREDICTION * chains * rows.n_obs
+    size = bytes_a_draw * math.ceil(draws / thin)
+    if size <= MAX_BYTES:
+        return
+    problem = f"Values for each subject and draw would take {size / 1e9:.1f} GB."
+    if bytes_a_draw > MAX_BYTES:
         raise LimitError(
-            f"Values for each subject and draw would take {size / 1e9:.1f} GB. "
-            f"Pass thin={thin * int(np.ceil(size / MAX_BYTES))}."
+            f"{problem} The weights stand for {rows.n_obs:,.0f} subjects, which no thinning makes "
+            "fit. ArviZ can still take the coefficients, from `samples`."
         )
-    problems = plan_problems([Setup.of(family, rows, posterior.held)])
-    problem, rng, unit = problems.one(), np.random.default_rng(seed), posterior.reward_unit
-    log_probs, time, reward = np.zeros(shape), np.zeros(shape, int), np.zeros(shape)
+    raise LimitError(f"{problem} Pass thin={math.ceil(draws / (MAX_BYTES // bytes_a_draw))}.")
+
+
+def _per_subject(
+    posterior: PosteriorRecord, draws: np.ndarray, rows: Observations, rng: np.random.Generator
+) -> _PerSubject:
+    problems = plan_problems([Setup.of(posterior.family, rows, posterior.held)])
+    problem = problems.one()
+    shape = (*draws.shape[:2], len(rows))
+    found = _PerSubject(np.zeros(shape), np.zeros(shape, int), np.zeros(shape))
+    for place in _each_draw(draws, "log-likelihoods and predictions"):
+        found.log_prob[place] = checked_rows(draws[place], problem, problems.places[0])
+        drawn = redraw(posterior.family, draws[place], posterior.held, rows, rng)
+        found.time[place] = drawn.time
+        found.reward[place] = _rewards(drawn, posterior.reward_unit)
+    return found
+
+
+def _survival_times(
+    posterior: PosteriorRecord, draws: np.ndarray, rows: Observations, rng: np.random.Generator
+) -> np.ndarray:
+    """Times to set against a Kaplan-Meier curve, with every subject watched to the last time seen.
+
+    ArviZ makes a draw's curve from its distinct times alone, and drops those far past the data.
+    So no two are equal, and those who outlast the data end just after it.
+    """
+    last = np.max(np.asarray(rows.time))
+    horizons = np.full(len(rows), last)
+    times = np.zeros((*draws.shape[:2], len(rows)))
+    for place in _each_draw(draws, "survival curves"):
+        dist = posterior.family.distribution(draws[place], posterior.held, rows.covariates)
+        time, _, ended = draw_censored(dist, horizons, rng)
+        times[place] = np.where(ended, time, last + 2 * _TIE_WIDTH)
+    times -= np.linspace(0, _TIE_WIDTH, len(rows))
+    return times
+
+
+def _each_draw(draws: np.ndarray, task: str) -> Iterator[tuple[int, ...]]:
+    """Each (chain, draw), with the progress shown."""
+    places = list(np.ndindex(*draws.shape[:2]))
     with Progress(None) as say:
-        for count, place in enumerate(np.ndindex(*shape[:2])):
-            say(f"log-likelihoods and predictions: {count:,} of {shape[0] * shape[1]:,} draws")
-            log_probs[place] = checked_rows(draws[place], problem, problems.places[0])
-            drawn = redraw(family, draws[place], posterior.held, rows, rng)
-            time[place] = drawn.time
-            reward[place] = np.where(rows.has_reward, np.asarray(drawn.reward) * unit, np.nan)
-    seen = np.zeros(len(rows)) if rows.reward is None else rows.reward
-    stats = {name: getattr(posterior, name)[kept] for name in ("diverging", "n_steps", "energy")}
-    groups = {
-        "posterior": family.unflatten(draws),
-        "sample_stats": stats,
-        "log_likelihood": {"outcomes": log_probs},
-        "posterior_predictive": {"time": time, "reward": reward},
-        "observed_data": {
-            "time": rows.time,
-            "reward": np.where(rows.has_reward, seen * unit, np.nan),
-        },
-        "constant_data": {"event": rows.event},
-    }
-    coords: dict[str, Any] = {f"{block}_term": list(terms) for block, terms in family.terms.items()}
-    coords["row"] = np.asarray(rows.index) if rows.index.is_unique else np.arange(len(rows))
-    return _assemble(groups, coords)
+        for done, place in enumerate(places):
+            say(f"{task}: {done:,} of {len(places):,} draws")
+            yield place
 
 
-def _assemble(groups: dict[str, Any], coords: dict[str, Any]) -> Any:
-    with warnings.catch_warnings():
-        # Version 0.23 announces version 1 on import.
-        warnings.simplefilter("ignore", FutureWarning)
-        import arviz
+def _rewards(rows: Observations, unit: float) -> np.ndarray:
+    """The rewards in the data's own unit, and NaN where one was not seen."""
+    counts = np.zeros(len(rows)) if rows.reward is None else rows.reward
+    return np.where(rows.has_reward, counts * unit, np.nan)
+
+
+def _groups(
+    posterior: PosteriorRecord, thin: int, rows: Observations, found: _PerSubject
+) -> dict[str, "xarray.Dataset"]:
+    """ArviZ's own from_dict would give "reward" the same dimensions in every group."""
     import xarray
 
-    # ArviZ's from_dict gives a name the same dimensions in every group, and "reward" is in several.
-    datasets: dict[str, Any] = {}
-    for group, values in groups.items():
-        leading = [] if group.endswith("_data") else ["chain", "draw"]
-        variables = {}
-        for name, x in values.items():
-            last = [f"{name}_term"] if group == "posterior" else ["row"] * (group != "sample_stats")
-            variables[name] = leading + last, x
-        dataset = xarray.Dataset(variables)
-        datasets[group] = dataset.assign_coords(
-            {dim: coords.get(str(dim), np.arange(size)) for dim, size in dataset.sizes.items()}
+    def dataset(dims: tuple[str, ...], **arrays: np.ndarray | None) -> xarray.Dataset:
+        return xarray.Dataset({name: (dims, values) for name, values in arrays.items()})
+
+    coefficients = {
+        block: ((*_PER_DRAW, f"{block}_term"), values[:, ::thin])
+        for block, values in posterior.samples.items()
+    }
+    return {
+        "posterior": xarray.Dataset(coefficients),
+        "sample_stats": dataset(
+            _PER_DRAW,
+            diverging=posterior.diverging[:, ::thin],
+            n_steps=posterior.n_steps[:, ::thin],
+            energy=posterior.energy[:, ::thin],
+        ),
+        "log_likelihood": dataset(_PER_DRAW_AND_ROW, outcomes=found.log_prob),
+        "posterior_predictive": dataset(_PER_DRAW_AND_ROW, time=found.time, reward=found.reward),
+        "observed_data": dataset(
+            ("row",), time=rows.time, reward=_rewards(rows, posterior.reward_unit)
+        ),
+        # ArviZ looks for an observed variable's status under that variable's name.
+        "constant_data": dataset(("row",), event=rows.event, time=rows.event, reward=rows.event),
+    }
+
+
+def _under_observed_names(log_likelihood: "xarray.Dataset") -> "xarray.Dataset":
+    """The same terms as "time", "reward" and "outcomes".
+
+    ArviZ 1.x looks for them under an observed variable's name, but its `loo` wants exactly one
+    variable. It finds a coordinate by name as well, and does not count it.
+    """
+    terms = log_likelihood["outcomes"].variable
+    return log_likelihood.rename(outcomes="time").assign_coords(outcomes=terms, reward=terms)
+
+
+def _labelled(
+    groups: dict[str, "xarray.Dataset"], posterior: PosteriorRecord, rows: Observations
+) -> dict[str, "xarray.Dataset"]:
+    labels = {f"{block}_term": text_labels(x) for block, x in posterior.family.terms.items()}
+    labels["row"] = row_labels(rows.index)
+    return {
+        name: group.assign_coords(
+            {dim: labels.get(str(dim), np.arange(size)) for dim, size in group.sizes.items()}
         )
-    if arviz.__version__.startswith("0."):
-        return arviz.InferenceData(**datasets)
-    return xarray.DataTree.from_dict(datasets)
+        for name, group in groups.items()
+    }
+
+
+@contextlib.contextmanager
+def _without_announcement() -> Iterator[None]:
+    """Hide the notice of version 1 that ArviZ 0.23 gives on import, and nothing else.
+
+    `warnings.catch_warnings` would put back a copy of all the filters, and so undo or prolong what
+    other threads did meanwhile. This takes out only the entry that it put in.
+    """
+    entry = ("ignore", re.compile(r"\s*ArviZ is undergoing"), FutureWarning, None, 0)
+    filters: Any = warnings.filters
+    filters.insert(0, entry)
+    try:
+        yield
+    finally:
+        with contextlib.suppress(ValueError):
+            filters.remove(entry)

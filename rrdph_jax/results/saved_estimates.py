@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from rrdph_jax.errors import ParameterError
+from rrdph_jax.inference.bayes.convergence import ESTIMATORS
 from rrdph_jax.inference.mle.uncertainty import EXPLANATIONS, Uncertainty
 from rrdph_jax.models.family import Family
 from rrdph_jax.models.free_form import FreeFamily
@@ -193,7 +194,7 @@ def _read_uncertainty(saved: Section, basis: np.ndarray) -> Uncertainty:
 
 
 def _posterior_json(posterior: PosteriorRecord) -> dict[str, Any]:
-    names = *_POSTERIOR_FACTS, "priors", "cautions", *_PER_DRAW, "draws"
+    names = *_POSTERIOR_FACTS, "priors", "cautions", "estimator", *_PER_DRAW, "draws"
     return {name: getattr(posterior, name) for name in names}
 
 
@@ -213,4 +214,7 @@ def _read_posterior(saved: Section, common: dict[str, Any], posterior_type: type
         draws=draws,
         priors={name: priors.get(name, str) for name in priors.entries},
         cautions=saved.texts("cautions"),
+        estimator=saved.choice("estimator", ESTIMATORS)
+        if "estimator" in saved.entries
+        else "numpyro",
     )

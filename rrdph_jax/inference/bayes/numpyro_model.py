@@ -1,20 +1,31 @@
 """The IEM as a NumPyro model, on the same likelihood as the fits."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
+import jax
+import numpy as np
 import numpyro
+from numpyro.distributions import Distribution
 
+from rrdph_jax.data.messages import warn
 from rrdph_jax.inference.bayes.priors import make_priors
+from rrdph_jax.inference.bayes.sites import BlockSite, sample_block
 from rrdph_jax.likelihood.function import Likelihood
 from rrdph_jax.models.family import Key
 from rrdph_jax.models.iem import IEM
 from rrdph_jax.models.setup import set_up
 
+# The log-likelihoods of this many subjects already take 16 GB over 2,000 draws.
+_MAX_ADDED_TERMS = 1_000_000
+
 
 def numpyro_model(
-    model: IEM, data: Any, priors: Mapping[Key, Any] | None = None, *, pointwise: bool = False
+    model: IEM,
+    data: Any,
+    priors: Mapping[Key, Distribution] | None = None,
+    *,
+    pointwise: bool = False,
 ) -> Callable[[], None]:
     """A plain NumPyro model of no arguments, with the sites "inertia", "escalation" and "reward".
 
@@ -23,20 +34,52 @@ def numpyro_model(
         data: Observations, or any source with the columns "time" and "reward".
         priors: NumPyro distributions, keyed by a block or by (block, term), in place of the
             defaults.
-        pointwise: Whether the factor "outcomes" has a term for each row, times its weight, as
-            `numpyro.infer.log_likelihood` needs for LOO. One summed term has a quicker gradient.
+        pointwise: Whether the factor "outcomes" has a term for each subject, as
+            `numpyro.infer.log_likelihood` needs for LOO. A row of weight 2.5 gives two whole terms
+            and half of one. One summed term has a quicker gradient.
+
+    >>> from numpyro.infer import MCMC, NUTS
+    >>> own = rr.numpyro_model(rr.IEM(2), {"time": [2, 5], "reward": [3, 9]})
+    >>> sampler = MCMC(NUTS(own), num_warmup=200, num_samples=500)
+    >>> sampler.sampler.model is own
+    True
     """
     setup = set_up(model, data)
-    blocks, likelihood = make_priors(setup, priors), Likelihood(setup)
+    sites = [BlockSite(prior) for prior in make_priors(setup, priors)]
+    by_term = {key[0] for key in priors or {} if not isinstance(key, str)}
+    # The devices are the caller's to use, as for parallel chains, so the rows are not split.
+    likelihood = Likelihood(setup, devices=jax.local_devices()[:1])
+    terms = _subject_terms(setup.data.weights) if pointwise else None
 
     def iem() -> None:
-        params = {block.name: block.sample() for block in blocks}
-        if pointwise:
-            weights = setup.data.weights
-            terms = jnp.where(weights > 0, likelihood.pointwise(params), 0.0) * weights
-            with numpyro.plate("row", len(weights)):
-                numpyro.factor("outcomes", terms)
-        else:
+        params = {site.prior.name: sample_block(site, site.prior.name in by_term) for site in sites}
+        if terms is None:
             numpyro.factor("outcomes", likelihood(params))
+            return
+        with numpyro.plate("row", len(terms.rows)):
+            numpyro.factor("outcomes", likelihood.pointwise(params)[terms.rows] * terms.weights)
 
     return iem
+
+
+class _Terms(NamedTuple):
+    """The row that each term of a pointwise likelihood comes from, and the term's weight."""
+
+    rows: np.ndarray
+    weights: np.ndarray
+
+
+def _subject_terms(weights: np.ndarray) -> _Terms:
+    """A term for each whole subject in a row's weight, and one for any fraction that is left."""
+    counted = np.flatnonzero(weights)
+    counts = np.ceil(weights)
+    if counts.sum() > len(counted) + _MAX_ADDED_TERMS:
+        warn(
+            f"The weights stand for {weights.sum():,.0f} subjects, too many for a term each. Each "
+            "row has one term, times its weight, so LOO would leave out a whole row at once."
+        )
+        return _Terms(counted, weights[counted])
+    rows = np.repeat(np.arange(len(weights)), counts.astype(int))
+    first_of_row = np.searchsorted(rows, rows)
+    subjects_before = np.arange(len(rows)) - first_of_row
+    return _Terms(rows, np.minimum(weights[rows] - subjects_before, 1.0))

@@ -4,14 +4,15 @@ import concurrent.futures
 import functools
 import threading
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PRNGKeyArray
 from numpyro.infer.hmc import HMCState, hmc
 from numpyro.infer.util import ParamInfo
 
+from rrdph_jax.distributions.keys import key_from_seed
 from rrdph_jax.inference.bayes.posterior_mode import Frame, potential, prior_terms
 from rrdph_jax.inference.bayes.priors import Priors
 from rrdph_jax.inference.mle.lanes import count_cores
@@ -22,6 +23,10 @@ from rrdph_jax.likelihood.problem import Problem
 _DRAWS_AT_ONCE = 10
 # Chains start this many posterior standard deviations from the mode, so that R-hat has a meaning.
 _SPREAD = 2.0
+# A shorter warm-up would estimate the scales worse than the Hessian does.
+_WARMUP_FOR_MASS_MATRIX = 300
+
+Step = Callable[[HMCState], HMCState]
 
 
 class Target(NamedTuple):
@@ -43,24 +48,25 @@ class Tuning(NamedTuple):
 class Draws(NamedTuple):
     """What is kept of each draw."""
 
-    theta: Any
-    diverging: Any
-    n_steps: Any
-    energy: Any
+    theta: np.ndarray
+    diverging: np.ndarray
+    n_steps: np.ndarray
+    energy: np.ndarray
 
 
-def _kernel(target: Target, tuning: Tuning, start: ParamInfo, key: Array) -> tuple[HMCState, Any]:
+def _kernel(
+    target: Target, tuning: Tuning, start: ParamInfo, key: PRNGKeyArray
+) -> tuple[HMCState, Step]:
     def energy(u: Array) -> Array:
-        prior, theta = prior_terms(target.priors, target.frame.centre + target.frame.root @ u)
-        return prior - total(theta, target.problem)
+        prior_energy, theta = prior_terms(target.priors, target.frame.point(u))
+        return prior_energy - total(theta, target.problem)
 
     begin, step = hmc(energy, algo="NUTS")
     state = begin(
         start,
         tuning.warmup,
         step_size=0.5,
-        # A short warm-up would estimate the scales worse than the Hessian does.
-        adapt_mass_matrix=tuning.warmup >= 300,
+        adapt_mass_matrix=tuning.warmup >= _WARMUP_FOR_MASS_MATRIX,
         target_accept_prob=tuning.target_accept,
         max_tree_depth=tuning.max_tree_depth,
         trajectory_length=None,
@@ -70,22 +76,22 @@ def _kernel(target: Target, tuning: Tuning, start: ParamInfo, key: Array) -> tup
 
 
 @jax.jit(static_argnames="tuning")
-def _begin(target: Target, tuning: Tuning, start: ParamInfo, key: Array) -> HMCState:
+def _begin(target: Target, tuning: Tuning, start: ParamInfo, key: PRNGKeyArray) -> HMCState:
     return _kernel(target, tuning, start, key)[0]
 
 
 @functools.cache
-def _program() -> Any:
+def _program() -> jax.stages.Wrapped:
     return jax.jit(_advance, static_argnames="tuning", compiler_options=compiler_options())
 
 
 def _advance(target: Target, tuning: Tuning, state: HMCState) -> tuple[HMCState, Draws]:
     here = ParamInfo(state.z, state.potential_energy, state.z_grad)
-    step = _kernel(target, tuning, here, state.rng_key)[1]
+    _, step = _kernel(target, tuning, here, state.rng_key)
 
     def draw(state: HMCState, _: None) -> tuple[HMCState, Draws]:
         state = step(state)
-        theta = prior_terms(target.priors, target.frame.centre + target.frame.root @ state.z)[1]
+        _, theta = prior_terms(target.priors, target.frame.point(state.z))
         return state, Draws(theta, state.diverging, state.num_steps, state.energy)
 
     return jax.lax.scan(draw, state, length=_DRAWS_AT_ONCE)
@@ -95,24 +101,20 @@ def run_chains(
     target: Target, tuning: Tuning, chains: int, draws: int, seed: int, say: Callable[[str], None]
 ) -> Draws:
     """The draws after warm-up, shaped (chain, draw, ...). Chains run side by side on the cores."""
-    rng, (centre, root) = np.random.default_rng(seed), target.frame
-    energy = functools.partial(potential, target.priors, target.problem)
-    highest = energy(centre)[0] + 5 * len(centre) + 20
-    states = []
-    for key in jax.random.split(jax.random.key(seed), chains):
-        u = _SPREAD * rng.normal(size=len(centre))
-        # Where the posterior is far from normal, a start may lie behind a cliff.
-        while (found := energy(centre + root @ u))[0] > highest:
-            u /= 2
-        start = ParamInfo(u, np.float64(found[0]), found[1] @ root)
-        states.append(_strong(_begin(target, tuning, start, key)))
+    starts = _starts(target, chains, np.random.default_rng(seed))
+    keys = jax.random.split(key_from_seed(seed), chains)
+    states = [
+        _strong(_begin(target, tuning, start, key)) for start, key in zip(starts, keys, strict=True)
+    ]
     say("sampling: compiling")
     _program().lower(target, tuning, states[0]).compile()
-    length, stop = tuning.warmup + draws, threading.Event()
+    length = tuning.warmup + draws
     done = [0] * chains
+    stop = threading.Event()
 
     def run(chain: int) -> Draws:
-        state, blocks = states[chain], []
+        state = states[chain]
+        blocks = []
         while done[chain] < length and not stop.is_set():
             state, block = _program()(target, tuning, state)
             state = _strong(state)
@@ -127,6 +129,26 @@ def run_chains(
             return jax.tree.map(lambda *x: np.stack(x), *pool.map(run, range(chains)))
         finally:
             stop.set()
+
+
+def _starts(target: Target, chains: int, rng: np.random.Generator) -> list[ParamInfo]:
+    """A point near the mode for each chain, with its energy and gradient in the whitened frame."""
+    size = len(target.frame.centre)
+
+    def evaluated(u: np.ndarray) -> ParamInfo:
+        energy, gradient = potential(target.priors, target.problem, target.frame.point(u))
+        return ParamInfo(u, np.float64(energy), gradient @ target.frame.root)
+
+    # Under a normal posterior a start is 2 * size above the mode on average, and hardly ever this.
+    highest = evaluated(np.zeros(size)).potential_energy + 5 * size + 20
+    starts = []
+    for _ in range(chains):
+        start = evaluated(_SPREAD * rng.normal(size=size))
+        # Where the posterior is far from normal, a start may lie behind a cliff.
+        while start.potential_energy > highest:
+            start = evaluated(start.z / 2)
+        starts.append(start)
+    return starts
 
 
 def _strong(state: HMCState) -> HMCState:

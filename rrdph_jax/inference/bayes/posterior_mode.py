@@ -1,54 +1,71 @@
-"""The posterior on the sampler's unconstrained scale, its mode and its curvature there."""
+"""The posterior on the sampler's scale, its mode and its curvature there."""
 
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
+import scipy.linalg
 from jaxtyping import Array, Float
-from numpyro.infer.util import constrain_fn, potential_energy, unconstrain_fn
 from scipy.optimize import minimize
 
 from rrdph_jax.errors import ParameterError
-from rrdph_jax.inference.bayes.priors import Priors, sample_theta
+from rrdph_jax.inference.bayes.priors import BlockPrior, Priors
 from rrdph_jax.likelihood.problem import Problem
 from rrdph_jax.models.family import Theta
 from rrdph_jax.routes.running import FIRST_ROUTES, FULL, Effort
 
-Point = Float[Array, " p"]
+Vector = TypeVar("Vector", Array, np.ndarray)
+Potential = Callable[[np.ndarray], tuple[float, np.ndarray]]
+
+# Steps for differences of gradients: in logits, and then in posterior standard deviations.
+_STEP_IN_LOGITS = 1e-4
+_STEP_WHEN_WHITENED = 1e-2
+# One round of whitening stretches a flat direction at most tenfold.
+_LEAST_CURVATURE = 1e-2
 
 
 class Frame(NamedTuple):
-    """centre + root @ u is the unconstrained point, and the posterior of u is near standard."""
+    """Coordinates u for the sampler's scale, in which the posterior is near a standard normal."""
 
-    centre: Any
-    root: Any
+    centre: np.ndarray
+    root: np.ndarray
 
-
-def _sites(priors: Priors, theta: Any) -> dict[str, Any]:
-    sizes = np.cumsum([len(block.terms) for block in priors])[:-1]
-    parts = zip(priors, jnp.split(theta, sizes), strict=True)
-    return {name: x for block, part in parts for name, x in block.sites(part).items()}
+    def point(self, u: Vector) -> Vector:
+        """The point on the sampler's scale."""
+        return u @ self.root.T + self.centre
 
 
-@jax.jit
-def prior_terms(priors: Priors, z: Point) -> tuple[Float[Array, ""], Theta]:
-    """Minus the log prior density of the unconstrained point, and its coefficients."""
-    sites = ravel_pytree(_sites(priors, z))[1](z)
-    values = constrain_fn(sample_theta, (priors,), {}, sites, return_deterministic=True)
-    theta = jnp.concatenate([values[block.name] for block in priors])
-    return potential_energy(sample_theta, (priors,), {}, sites), theta
+def _by_block(priors: Priors, x: Vector) -> list[tuple[BlockPrior, Vector]]:
+    stops = np.cumsum([len(block.terms) for block in priors]).tolist()
+    return [
+        (block, x[stop - len(block.terms) : stop])
+        for block, stop in zip(priors, stops, strict=True)
+    ]
 
 
 @jax.jit
-def _unconstrained(priors: Priors, theta: Theta) -> Point:
-    return ravel_pytree(unconstrain_fn(sample_theta, (priors,), {}, _sites(priors, theta)))[0]
+def prior_terms(priors: Priors, z: Float[Array, " p"]) -> tuple[Float[Array, ""], Theta]:
+    """Minus the log prior density of a point on the sampler's scale, and its coefficients."""
+    energy = jnp.zeros(())
+    blocks = []
+    for block, part in _by_block(priors, z):
+        coefficients = block.scale.coefficients(part)
+        energy -= block.log_prob(coefficients) + block.scale.log_jacobian(part)
+        blocks.append(coefficients)
+    return energy, jnp.concatenate(blocks)
 
 
 @jax.jit
-def _prior_slopes(priors: Priors, z: Point) -> Any:
+def _point(priors: Priors, theta: Theta) -> Float[Array, " p"]:
+    return jnp.concatenate([block.scale.point(part) for block, part in _by_block(priors, theta)])
+
+
+@jax.jit
+def _prior_slopes(priors: Priors, z: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    """`prior_terms`, and the derivatives of both."""
     return prior_terms(priors, z), jax.jacfwd(prior_terms, 1)(priors, z)
 
 
@@ -69,40 +86,67 @@ def potential(priors: Priors, problem: Problem, z: np.ndarray) -> tuple[float, n
     return np.inf, np.zeros_like(z)
 
 
-def find_frame(priors: Priors, problem: Problem, theta: np.ndarray, units: np.ndarray) -> Frame:
+def find_frame(priors: Priors, problem: Problem, theta: np.ndarray) -> Frame:
     """Climb from the likelihood's optimum to the posterior's mode, and whiten the posterior there.
 
-    `units` is the change in each coefficient that moves the logits by about 1. The Hessian only
-    tunes the sampler, so differences of exact gradients suffice and nothing more is compiled.
+    The Hessian only tunes the sampler, so differences of exact gradients suffice and nothing more
+    is compiled.
     """
-    start = np.asarray(_unconstrained(priors, theta))
+    at = functools.partial(potential, priors, problem)
+    frame = _first_frame(priors, theta)
+    if not np.isfinite(at(frame.centre)[0]):
+        raise ParameterError("The posterior is 0 near the best fit. Do the priors suit the data?")
+    frame = _whitened(at, _at_mode(at, frame), _STEP_IN_LOGITS)
+    # Large curvatures drown small ones in the first Hessian, and no longer do in the second.
+    return _whitened(at, frame, _STEP_WHEN_WHITENED)
+
+
+def _first_frame(priors: Priors, theta: np.ndarray) -> Frame:
+    """A frame near these coefficients, in which no unit step moves the logits by much over 1."""
+    shrunk = [block.columns.shrunk(part) for block, part in _by_block(priors, theta)]
+    start = np.asarray(_point(priors, np.concatenate(shrunk)))
     # An estimate outside a prior's support gives no starting value.
     start = np.where(np.isfinite(start), start, 0.0)
-    jacobian = np.asarray(_prior_slopes(priors, start)[1][1])
-    scale = 1 / np.maximum(np.linalg.norm(jacobian / units[:, None], axis=0), 1e-300)
-    scale = np.where(np.abs(jacobian).max(0) == 1, scale, np.minimum(scale, 1))
+    _, (_, jacobian) = jax.device_get(_prior_slopes(priors, start))
+    standardise = scipy.linalg.block_diag(*(block.columns.matrix for block in priors))
+    logits_moved = np.linalg.norm(standardise @ jacobian, axis=0)
+    return Frame(start, np.diag(1 / np.maximum(logits_moved, 1)))
 
-    @functools.cache
-    def scaled(x: tuple[float, ...]) -> tuple[float, np.ndarray]:
-        energy, gradient = potential(priors, problem, start + scale * np.array(x))
-        return energy, gradient * scale
 
-    def hessian(x: np.ndarray) -> np.ndarray:
-        steps = 1e-5 * np.eye(len(x))
-        columns = np.array([scaled(tuple(x + h))[1] - scaled(tuple(x))[1] for h in steps]) / 1e-5
-        return (columns + columns.T) / 2
+def _within(frame: Frame, at: Potential) -> Potential:
+    """The potential as a function of a frame's coordinates."""
 
-    origin = np.zeros(len(start))
-    if not np.isfinite(scaled(tuple(origin))[0]):
-        raise ParameterError("The posterior is 0 near the best fit. Do the priors suit the data?")
-    options = {"gtol": 1e-2, "max_trust_radius": 20.0, "maxiter": 60}
-    mode = minimize(
-        lambda x: scaled(tuple(x)),
-        origin,
+    def framed(u: np.ndarray) -> tuple[float, np.ndarray]:
+        energy, gradient = at(frame.point(u))
+        return energy, gradient @ frame.root
+
+    return framed
+
+
+def _hessian(at: Potential, u: np.ndarray, step: float) -> np.ndarray:
+    _, gradient = at(u)
+    columns = np.array([at(u + step * axis)[1] - gradient for axis in np.eye(len(u))]) / step
+    return (columns + columns.T) / 2
+
+
+def _at_mode(at: Potential, frame: Frame) -> Frame:
+    """The same axes, moved to the mode that lies uphill of the frame's centre."""
+    framed = _within(frame, at)
+    found = minimize(
+        framed,
+        np.zeros(len(frame.centre)),
         jac=True,
-        hess=hessian,
+        hess=functools.partial(_hessian, framed, step=_STEP_IN_LOGITS),
         method="trust-exact",
-        options=options,
-    ).x
-    curvature, axes = np.linalg.eigh(hessian(mode))
-    return Frame(start + scale * mode, scale[:, None] * axes / np.sqrt(np.maximum(curvature, 1e-2)))
+        options={"gtol": 1e-2, "max_trust_radius": 20.0, "maxiter": 60},
+    )
+    return frame._replace(centre=frame.point(found.x))
+
+
+def _whitened(at: Potential, frame: Frame, step: float) -> Frame:
+    """The same centre, with axes along which the curvature is 1."""
+    hessian = _hessian(_within(frame, at), np.zeros(len(frame.centre)), step)
+    curvatures, axes = np.linalg.eigh(hessian)
+    # The symmetric root does not depend on the eigenvectors' signs, which rounding decides.
+    inverse_root = (axes / np.sqrt(np.maximum(curvatures, _LEAST_CURVATURE))) @ axes.T
+    return frame._replace(root=frame.root @ inverse_root)

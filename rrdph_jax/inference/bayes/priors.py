@@ -5,125 +5,207 @@ change in it over one standard deviation of each covariate. Inertia and escalati
 and rewards on the logit of the data's mean reward a visit.
 """
 
+import abc
 from collections.abc import Mapping
-from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro
-from jaxtyping import Array, Float
-from numpyro.distributions import Distribution, MultivariateNormal, Normal
+from jaxtyping import Array, PRNGKeyArray
+from numpyro.distributions import (
+    Delta,
+    Distribution,
+    ExpandedDistribution,
+    Independent,
+    Normal,
+    constraints,
+)
 
+from rrdph_jax.data.observations import Observations
 from rrdph_jax.errors import ParameterError
-from rrdph_jax.models.family import Key, Theta
-from rrdph_jax.models.iem import IEMLink
+from rrdph_jax.inference.bayes.scales import SamplerScale, sampler_scale
+from rrdph_jax.inference.bayes.standardised import Standardised, standardise, standardise_formula
+from rrdph_jax.models.family import Key
+from rrdph_jax.models.iem import IEMFamily
 from rrdph_jax.models.setup import Setup
 
 SCALE = 2.5
 
 
 class BlockPrior(eqx.Module):
-    """The prior of one block. By default b + shift @ b has independent normal entries."""
+    """The prior of one block. Its methods take coefficients on the last axis of an array."""
 
-    loc: Float[Any, " k"]
-    scale: Float[Any, " k"]
-    shift: Float[Any, "k k"]  # only the intercept's row is not zero
-    whole: Distribution | None
-    single: dict[str, Distribution]
     name: str = eqx.field(static=True)
     terms: tuple[str, ...] = eqx.field(static=True)
+    columns: Standardised
+    scale: SamplerScale
 
-    def sample(self) -> Array:
-        """Declare the block's sites. It is one site, unless single terms have their own priors."""
-        if self.whole is not None and not self.single:
-            return numpyro.sample(self.name, self.whole)
-        if not self.single:
-            root = (jnp.eye(len(self.terms)) - self.shift) * self.scale
-            return numpyro.sample(self.name, MultivariateNormal(self.loc, root @ root.T))
-        values = jnp.zeros(len(self.terms))
-        # The intercept comes first and depends on the others.
-        for j, term in reversed(list(enumerate(self.terms))):
-            usual = Normal(self.loc[j] - self.shift[j] @ values, self.scale[j])
-            value = numpyro.sample(f"{self.name}[{term}]", self.single.get(term, usual))
-            values = values.at[j].set(value)
-        return numpyro.deterministic(self.name, values)
+    @abc.abstractmethod
+    def log_prob(self, coefficients: Array) -> Array:
+        """The log density."""
 
-    def sites(self, values: Theta) -> dict[str, Any]:
-        """The sites' values for these coefficients."""
-        if not self.single:
-            return {self.name: values}
-        return {f"{self.name}[{term}]": x for term, x in zip(self.terms, values, strict=True)}
+    @abc.abstractmethod
+    def sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+        """Draws of the coefficients."""
 
-    def describe(self) -> dict[str, str]:
+    @abc.abstractmethod
+    def describe(self) -> list[str]:
         """Each term's prior in words."""
-        texts = {}
-        for j, term in enumerate(self.terms):
-            given = self.single.get(term, self.whole)
-            usual = f"Normal({self.loc[j]:.3g}, {self.scale[j]:.3g})"
-            usual += " at the covariates' means" * bool(self.shift[j].any())
-            name = type(getattr(given, "base_dist", given)).__name__
-            texts[f"{self.name} [{term}]"] = usual if given is None else f"{name}, as given"
-        return texts
+
+
+class JointPrior(BlockPrior):
+    """A user's distribution over the whole block."""
+
+    given: Distribution
+
+    def log_prob(self, coefficients: Array) -> Array:
+        return jnp.asarray(self.given.log_prob(coefficients))
+
+    def sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+        return jnp.asarray(self.given.sample(key, shape))
+
+    def describe(self) -> list[str]:
+        return [_as_given(self.given)] * len(self.terms)
+
+
+class TermPriors(BlockPrior):
+    """Independent normals on the entries of `b + shift @ b`, but for the terms with their own.
+
+    Attributes:
+        loc: The normals' means.
+        own: The user's priors, by the term's position. Each is on the coefficient itself.
+        unshift: Takes the independent values to the coefficients.
+    """
+
+    loc: np.ndarray
+    own: dict[int, Distribution]
+    unshift: np.ndarray
+
+    def log_prob(self, coefficients: Array) -> Array:
+        shifted = coefficients + coefficients @ self.columns.shift.T
+        densities = jnp.asarray(self._normals.log_prob(shifted))
+        for j, prior in self.own.items():
+            densities = densities.at[..., j].set(prior.log_prob(coefficients[..., j]))
+        return densities.sum(-1)
+
+    def sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+        values = jnp.asarray(self._normals.sample(key, shape))
+        for j, prior in self.own.items():
+            values = values.at[..., j].set(prior.sample(jax.random.fold_in(key, j), shape))
+        return values @ self.unshift.T
+
+    def describe(self) -> list[str]:
+        return [self._describe(j) for j in range(len(self.terms))]
+
+    @property
+    def _normals(self) -> Normal:
+        return Normal(self.loc, SCALE / self.columns.spread)
+
+    def _describe(self, j: int) -> str:
+        if j in self.own:
+            return _as_given(self.own[j])
+        normal = f"Normal({self.loc[j]:.3g}, {SCALE / self.columns.spread[j]:.3g})"
+        return f"{normal} at the covariates' means" if self.columns.shift[j].any() else normal
 
 
 Priors = tuple[BlockPrior, ...]
 
 
-def sample_theta(priors: Priors) -> Theta:
-    """Declare all the sites, and join their values."""
-    return jnp.concatenate([block.sample() for block in priors])
+def describe_priors(priors: Priors) -> dict[str, str]:
+    """Each coefficient's prior in words."""
+    return {
+        f"{block.name} [{term}]": text
+        for block in priors
+        for term, text in zip(block.terms, block.describe(), strict=True)
+    }
 
 
-def make_priors(setup: Setup, given: Mapping[Key, Any] | None) -> Priors:
+def make_priors(setup: Setup, given: Mapping[Key, Distribution] | None) -> Priors:
     """The default priors for these data, with those that the user gave in their place."""
-    link, data, given = setup.link, setup.data, {} if given is None else given
-    if not isinstance(link, IEMLink):
+    family = setup.family
+    if not isinstance(family, IEMFamily):
         raise ParameterError("The Bayesian model is for an IEM. For other chains, see to_numpyro.")
+    given = {} if given is None else given
+    _check_given(family, given)
+    data = setup.data
+    inertia, escalation = (
+        standardise_formula(design, design.matrix(data.covariates), data.weights)
+        for design in family.designs
+    )
+    reward = _standardise_levels(family, data)
+    reward_centre = float(family.layout.law.predictor_of_mean(np.array(_mean_reward(data))))
+    return (
+        _block_prior("inertia", family, inertia, 0.0, given),
+        _block_prior("escalation", family, escalation, 0.0, given),
+        _block_prior("reward", family, reward, reward_centre, given),
+    )
+
+
+def _check_given(family: IEMFamily, given: Mapping[Key, Distribution]) -> None:
     if not isinstance(given, Mapping):
         raise ParameterError("priors: expected a dict keyed by a block or by (block, term).")
     for key, prior in given.items():
-        size = len(setup.family.locate(key, "priors"))
+        size = len(family.locate(key, "priors"))
         shapes = [(), (size,)] if isinstance(key, str) else [()]
         if not isinstance(prior, Distribution) or prior.shape() not in shapes:
             raise ParameterError(
                 f"priors: expected a NumPyro distribution of shape {shapes[-1]} for {key!r}."
             )
-        if prior.is_discrete or type(prior).__name__ == "Delta":
+        if prior.is_discrete or isinstance(_innermost(prior), Delta):
             raise ParameterError(f"priors: the prior of {key!r} must be continuous.")
-    seen = data.weights * data.has_reward
-    rate = seen @ np.asarray(data.reward) / (seen @ np.asarray(data.time)) if seen.any() else 0.5
-    shares = np.bincount(setup.chain, data.weights)
-    centres = 0.0, 0.0, float(link.layout.law.predictor_of_mean(np.array(rate)))
-    blocks = setup.family.terms.items(), link.designs, (shares, shares, None), centres
-    return tuple(_block(*block, given) for block in zip(*blocks, strict=True))
 
 
-def _block(
-    named: tuple[str, tuple[str, ...]],
-    design: np.ndarray,
-    shares: np.ndarray | None,
+def _mean_reward(data: Observations) -> float:
+    """The mean reward of a visit, among the rows whose reward was seen."""
+    weights = data.weights * data.has_reward
+    if not weights.any():
+        return 0.5
+    return (weights @ np.asarray(data.reward)) / (weights @ np.asarray(data.time))
+
+
+def _standardise_levels(family: IEMFamily, data: Observations) -> Standardised:
+    """The reward block has a row for each level, and the levels count alike."""
+    matrix = family.reward_design
+    constant = np.array([term != "state" for term in family.terms["reward"]])
+    return standardise(matrix, np.full(len(matrix), data.n_obs / len(matrix)), constant, {})
+
+
+def _block_prior(
+    name: str,
+    family: IEMFamily,
+    columns: Standardised,
     centre: float,
-    given: Mapping[Key, Any],
+    given: Mapping[Key, Distribution],
 ) -> BlockPrior:
-    name, terms = named
-    k = len(terms)
-    mean = np.average(design, 0, shares)
-    loc, shift = np.full(k, centre), np.zeros((k, k))
-    if terms[0] == "Intercept":
-        spread = np.sqrt(np.average((design - mean) ** 2, 0, shares))
-        spread[spread <= 1e-10 * np.abs(mean)] = 0
-        loc[1:], shift[0, 1:] = 0, mean[1:]
-    else:
-        spread = np.abs(design).max(0)
-    single = {key[1]: prior for key, prior in given.items() if key[:1] == (name,)}
+    terms = family.terms[name]
+    own = {j: given[name, term] for j, term in enumerate(terms) if (name, term) in given}
     whole = given.get(name)
-    if whole is not None and single:
+    if whole is not None and not own:
+        joint = whole if whole.event_shape else whole.expand((len(terms),)).to_event(1)
+        return JointPrior(name, terms, columns, sampler_scale(columns, joint.support), joint)
+    if whole is not None:
         if whole.shape():
             raise ParameterError(f"priors: {name!r} has both a vector prior and one for a term.")
-        whole, single = None, {term: single.get(term, whole) for term in terms}
-    elif whole is not None and not whole.event_shape:
-        whole = whole.expand((k,)).to_event(1)
-    return BlockPrior(
-        loc, SCALE / np.where(spread > 0, spread, 1), shift, whole, single, name, terms
+        own = {j: own.get(j, whole) for j in range(len(terms))}
+    supports = [own[j].support if j in own else constraints.real for j in range(len(terms))]
+    return TermPriors(
+        name,
+        terms,
+        columns,
+        sampler_scale(columns, supports),
+        loc=np.where(columns.constant, centre, 0.0),
+        own=own,
+        unshift=columns.unshift(np.isin(range(len(terms)), list(own))),
     )
+
+
+def _innermost(prior: Distribution) -> Distribution:
+    """The distribution inside those that only change its shape."""
+    while isinstance(prior, Independent | ExpandedDistribution):
+        prior = prior.base_dist
+    return prior
+
+
+def _as_given(prior: Distribution) -> str:
+    return f"{type(_innermost(prior)).__name__}, as given"
