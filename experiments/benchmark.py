@@ -1,63 +1,165 @@
-"""Time the likelihood and whole fits against a plain C E-step. Needs gcc, and a Unix."""
+"""Time the likelihood and whole fits against a plain C E-step. Needs gcc, and a Unix.
+
+Set RRDPH_BASELINE to another checkout to time it too, turn by turn with this one. Set RRDPH_PARTS
+to some of "gradient fits schedules large" to run only those.
+"""
 
 import json
 import os
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
 import inputs
 from common import Run, launch, say
+from kernels import NO_FOLDED_LOOPS
 from sweep import Sweep
 
-# The names in workloads.py. This process does not import it, so that JAX leaves a GPU free.
-WARM = "brecke", "telco", "geometric rows", "Bernoulli rows"
-COLD = (
-    "default fit, simulation",
-    "default fit, simulation, with errors",
-    "default fit, Telco, free rewards",
-    "default fit, Telco, free rewards, with errors",
-    "200 replicates, with errors",
-)
+HERE = Path(__file__).parent
+RRDPH = ["-c", "from rrdph_jax.cli.app import main; main()"]
 
 
-def in_new_process(name: str, rounds: int) -> tuple[Any, float, float]:
-    """A workload's answer, its process's seconds, and its peak memory in GB."""
-    say(name)
-    command = [sys.executable, Path(__file__).with_name("workloads.py"), name, str(rounds)]
-    variables = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "0"}
+class Process(NamedTuple):
+    """What a process printed, and what it took."""
+
+    output: str
+    seconds: float
+    peak_gb: float
+
+
+def in_new_process(arguments: list[str], checkout: Path, **variables: str) -> Process:
+    """Run Python on a checkout's package, with no compilation cache."""
+    settings = {"JAX_ENABLE_COMPILATION_CACHE": "0", "PYTHONPATH": str(checkout)}
+    environment = os.environ | settings | variables
+    command = [sys.executable, "-P", *arguments]
     began = time.perf_counter()
-    with subprocess.Popen(command, stdout=subprocess.PIPE, env=variables, text=True) as child:
-        answer = child.stdout.read()
+    with subprocess.Popen(command, stdout=subprocess.PIPE, env=environment, text=True) as child:
+        output = child.stdout.read()
         _, status, usage = os.wait4(child.pid, 0)
     if status:
-        raise SystemExit(f"The workload {name!r} failed.")
-    gigabytes = usage.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
-    return json.loads(answer), time.perf_counter() - began, gigabytes
+        raise SystemExit(f"This failed: {' '.join(arguments)}")
+    peak_gb = usage.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
+    return Process(output, time.perf_counter() - began, peak_gb)
+
+
+def workload(module: str, function: str, *arguments: Any) -> list[str]:
+    """The arguments that print a function's result as JSON. This process leaves a GPU free."""
+    call = f"print(json.dumps({module}.{function}(*{arguments!r})))"
+    return ["-c", f"import json, sys; sys.path.append({str(HERE)!r}); import {module}; {call}"]
+
+
+def checkouts() -> dict[str, Path]:
+    """This checkout, and the baseline if there is one."""
+    baseline = os.environ.get("RRDPH_BASELINE")
+    return {"this": HERE.parent} | ({"baseline": Path(baseline).resolve()} if baseline else {})
+
+
+def gradient(run: Run) -> None:
+    """A value and gradient, after compiling."""
+    rows = {}
+    names = "brecke", "telco", "geometric rows", "Bernoulli rows"
+    for name in names[: run.size(len(names), 1)]:
+        rounds = run.size(2 if "rows" in name else 7, 1)
+        for label, checkout in checkouts().items():
+            say(f"{name}, {label}")
+            process = in_new_process(workload("workloads", "warm", name, rounds), checkout)
+            for work, row in json.loads(process.output).items():
+                rows[work, label] = row | {"peak_gb": process.peak_gb}
+    run.table("benchmark_gradient", pd.DataFrame.from_dict(rows, orient="index").sort_index())
+
+
+def cold_work(folder: Path) -> dict[str, list[str]]:
+    """The processes to time from a cold start. All compute standard errors."""
+    prepared = folder / "telco.csv"
+    inputs.telco().to_csv(prepared, index=False)
+
+    def fit(file: Path, covariate: str, flags: str = "") -> list[str]:
+        formulas = ["--inertia", covariate, "--escalation", covariate]
+        return [*RRDPH, "fit", str(file), *formulas, *flags.split(), "--quiet", "--json"]
+
+    outages = "--reward total --event event --states 4"
+    raw = "--time tenure --reward TotalCharges --reward-unit 1 --event Churn"
+    files = ["--save", str(folder / "fit.json"), "--report", str(folder / "fit.html")]
+    return {
+        "simulation": workload("workloads", "simulation_fit"),
+        "Telco, free rewards": fit(prepared, "long_contract"),
+        "Telco, linear, monthly charge": fit(prepared, "monthly", "--reward-model linear"),
+        "power outages": fit(inputs.find(inputs.OUTAGES), "severe_weather", outages),
+        "Telco, the README's line": fit(inputs.find(inputs.TELCO), "Contract", raw) + files,
+        "200 replicates": workload("workloads", "replicates"),
+    }
+
+
+def fits(run: Run) -> None:
+    """Whole processes. Each row is the run with the median time."""
+    sweep = Sweep()
+    rows = {}
+    with tempfile.TemporaryDirectory() as folder:
+        work = cold_work(Path(folder))
+        for name in list(work)[: run.size(len(work), 1)]:
+            for label, checkout in checkouts().items():
+                say(f"{name}, {label}")
+                repeats = run.size(3 if label == "this" else 1, 1)
+                runs = [_timed(sweep, work[name], checkout) for _ in range(repeats)]
+                rows[name, label] = sorted(runs, key=lambda row: row["sweeps"])[repeats // 2]
+    run.table("benchmark_fits", pd.DataFrame.from_dict(rows, orient="index"))
+
+
+def _timed(sweep: Sweep, arguments: list[str], checkout: Path) -> dict[str, Any]:
+    before = sweep.seconds()
+    process = in_new_process(arguments, checkout)
+    unit = (before + sweep.seconds()) / 2
+    result = json.loads(process.output)
+    return {
+        "sweeps": process.seconds / unit,
+        "seconds": process.seconds,
+        "peak_gb": process.peak_gb,
+        **{name: result[name] for name in ("log_likelihood", "remark") if name in result},
+    }
+
+
+def schedules(run: Run) -> None:
+    """The parallel schedule's kernels, and its time against the serial one's."""
+    say("kernels")
+    flags = f"{os.environ.get('XLA_FLAGS', '')} {NO_FOLDED_LOOPS}"
+    arguments = workload("parallel_workloads", "kernels", run.quick)
+    counts = json.loads(in_new_process(arguments, HERE.parent, XLA_FLAGS=flags).output)
+    run.table("benchmark_kernels", pd.Series(counts).to_frame("kernels"))
+    rows = {}
+    for longest in (30, 120, 480)[: run.size(3, 0)]:
+        say(f"batches with times to {longest}")
+        arguments = workload("parallel_workloads", "batches", longest)
+        times = json.loads(in_new_process(arguments, HERE.parent).output)
+        rows |= {(work, longest): row for work, row in times.items()}
+    if rows:
+        run.table("benchmark_batches", pd.DataFrame.from_dict(rows, orient="index").sort_index())
+
+
+def large(run: Run) -> None:
+    """A posterior, and a fit of a million rows."""
+    work = {
+        "Telco posterior": workload("workloads", "posterior"),
+        "a million rows": workload("workloads", "million_rows"),
+    }
+    rows = {}
+    for name in list(work)[: run.size(len(work), 0)]:
+        say(name)
+        rows[name] = _timed(Sweep(), work[name], HERE.parent)
+    if rows:
+        run.table("benchmark_large", pd.DataFrame.from_dict(rows, orient="index"))
 
 
 def main(run: Run) -> None:
     inputs.find(inputs.BRECKE)
-    sweep, warm, cold = Sweep(), {}, {}
-    for name in WARM[: run.size(len(WARM), 1)]:
-        found, _, gigabytes = in_new_process(name, run.size(3 if "rows" in name else 9, 1))
-        warm |= {work: row | {"peak_gb": gigabytes} for work, row in found.items()}
-    run.table("benchmark_gradient", pd.DataFrame.from_dict(warm, orient="index"))
-
-    for name in COLD[: run.size(len(COLD), 1)]:
-        runs = []
-        for _ in range(run.size(3, 1)):
-            before = sweep.seconds()
-            result, seconds, gigabytes = in_new_process(name, 0)
-            runs.append((2 * seconds / (before + sweep.seconds()), seconds, gigabytes, result))
-        cold[name] = sorted(runs)[len(runs) // 2]
-    columns = ["sweeps", "seconds", "peak_gb", "result"]
-    run.table("benchmark_fits", pd.DataFrame.from_dict(cold, orient="index", columns=columns))
-    print(f"\nA sweep takes {1000 * sweep.seconds():.1f} ms.")
+    parts = {part.__name__: part for part in (gradient, fits, schedules, large)}
+    for name in os.environ.get("RRDPH_PARTS", "").split() or parts:
+        parts[name](run)
+    print(f"\nA sweep takes {1000 * Sweep().seconds():.1f} ms.")
 
 
 if __name__ == "__main__":

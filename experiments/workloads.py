@@ -1,10 +1,8 @@
-"""The work that the benchmark times. `python workloads.py NAME` runs one in a process of its own.
+"""The work that the benchmark times, each in a process of its own.
 
 A warm workload returns calls to time. A cold one is timed from outside, as a whole process.
 """
 
-import json
-import sys
 import time
 from collections.abc import Callable
 from functools import partial
@@ -84,44 +82,51 @@ def time_calls(calls: Calls, rounds: int) -> dict[str, dict[str, float]]:
     }
 
 
-def _fit(model: rr.IEM, table: pd.DataFrame, errors: bool) -> str:
+def warm(name: str, rounds: int) -> dict[str, dict[str, float]]:
+    """The times of a warm workload's calls."""
+    work = {
+        "telco": telco,
+        "brecke": brecke,
+        "geometric rows": partial(rows, "geometric"),
+        "Bernoulli rows": partial(rows, "bernoulli"),
+    }
+    return time_calls(work[name](), rounds)
+
+
+def _fit(model: rr.IEM, table: pd.DataFrame) -> dict[str, Any]:
     fit = rr.fit(model, table, progress=False)
     assert fit.converged
-    if errors:
-        fit.summary()
-    return f"log-likelihood {fit.log_likelihood:.2f}, {fit.n_evals} passes"
+    assert fit.summary().std_error.notna().all()
+    return {"log_likelihood": fit.log_likelihood, "remark": f"{fit.n_evals} passes"}
 
 
-def telco_fit(errors: bool = False) -> str:
-    return _fit(rr.IEM(5, "long_contract", "long_contract"), inputs.telco(), errors)
+def simulation_fit() -> dict[str, Any]:
+    return _fit(paper.MODEL, paper.replicate(0))
 
 
-def simulation_fit(errors: bool = False) -> str:
-    return _fit(paper.MODEL, paper.replicate(0), errors)
+def million_rows() -> dict[str, Any]:
+    """Subjects of 60 ages."""
+    x = np.random.default_rng(0).integers(-30, 30, 1_000_000) / 20
+    model = rr.IEM(5, "x", "x", "linear")
+    return _fit(model, rr.simulate(model, MONTHLY, {"x": x}))
 
 
-def replicates() -> str:
+def replicates() -> dict[str, Any]:
     datasets = [paper.replicate(seed) for seed in range(200)]
     batch = rr.fit_many(paper.MODEL, datasets, starts=1, progress=False)
     estimates, errors = (np.hstack(list(x.values())) for x in (batch.params, batch.std_errors))
     cover = np.mean(np.abs(estimates - np.hstack(list(paper.TRUTH.values()))) < 1.96 * errors, 0)
-    return f"{batch.converged.sum()} converged, coverage {cover.min():.1%} to {cover.max():.1%}"
+    remark = f"{batch.converged.sum()} converged, coverage {cover.min():.1%} to {cover.max():.1%}"
+    return {"log_likelihood": batch.log_likelihood.sum(), "remark": remark}
 
 
-WARM = {
-    "telco": telco,
-    "brecke": brecke,
-    "geometric rows": partial(rows, "geometric"),
-    "Bernoulli rows": partial(rows, "bernoulli"),
-}
-COLD = {
-    "default fit, Telco, free rewards": telco_fit,
-    "default fit, Telco, free rewards, with errors": partial(telco_fit, True),
-    "default fit, simulation": simulation_fit,
-    "default fit, simulation, with errors": partial(simulation_fit, True),
-    "200 replicates, with errors": replicates,
-}
-
-if __name__ == "__main__":
-    name, rounds = sys.argv[1], int(sys.argv[2])
-    print(json.dumps(time_calls(WARM[name](), rounds) if name in WARM else COLD[name]()))
+def posterior() -> dict[str, Any]:
+    """The effective draws of the worst coefficient, over the whole call with its compiling."""
+    began = time.perf_counter()
+    model = rr.IEM(5, "long_contract", "long_contract", "linear")
+    sample = rr.sample_posterior(model, inputs.telco(), progress=False)
+    seconds = time.perf_counter() - began
+    assert sample.converged
+    draws = sample.summary().ess.min()
+    remark = f"{draws:,.0f} effective draws, {draws / seconds:.1f} a second"
+    return {"log_likelihood": sample.log_likelihood, "remark": remark}

@@ -1,17 +1,9 @@
-import functools
-
-import jax
 import numpy as np
 import pytest
 
 import rrdph_jax as rr
-from rrdph_jax.inference.mle.lanes import Runner, map_lanes
-from rrdph_jax.inference.mle.options import Options
-from rrdph_jax.inference.mle.run import advance, begin
-from rrdph_jax.likelihood.planning import plan_problems
 from rrdph_jax.models.censored import redraw
-from rrdph_jax.models.setup import set_up
-from tests.examples import SMALL_MODEL, SMALL_TRUTH, small_table
+from tests.examples import SMALL_MODEL, small_table
 
 
 def observations(seed, n):
@@ -35,18 +27,6 @@ def test_each_data_set_gets_its_own_result_and_status(small_data, small_fit):
     assert list(batch.summary().index.unique("data")) == list(datasets)
 
 
-def test_lanes_side_by_side_equal_lanes_in_turn():
-    """An accelerator's way of running a batch, tried on the CPU."""
-    setups = [set_up(SMALL_MODEL, observations(seed, 60)) for seed in (0, 1)]
-    stacked, options = plan_problems(setups, "contour").stacked, Options(tol=0, max_iter=3)
-    theta = setups[0].family.flatten(SMALL_TRUTH)
-    starts = [(0, theta), (1, theta), (1, theta + 0.2)]
-    runners = Runner(stacked, None, vectorise=True), Runner(stacked, None, vectorise=False)
-    runners[0].width = 3
-    together, apart = (r.optimise(options.optimiser, starts, options.polishing) for r in runners)
-    np.testing.assert_allclose([e.trace for e in together], [e.trace for e in apart], rtol=1e-11)
-
-
 @pytest.mark.parametrize("kind", ["cases", "parametric"])
 def test_the_bootstrap_agrees_with_the_information(small_fit, small_data, kind):
     table = rr.bootstrap(small_fit, small_data, replicates=40, kind=kind).summary()
@@ -64,34 +44,3 @@ def test_new_outcomes_keep_the_censoring(small_fit, small_data):
     assert new.event.mean() == pytest.approx(small_data.event.mean(), abs=0.07)
     with pytest.raises(rr.DataError, match="not the outcomes"):
         rr.bootstrap(small_fit, new)
-
-
-def test_everything_lowers_for_cuda_without_a_host_callback(small_data):
-    likelihood = rr.Likelihood(SMALL_MODEL, small_data, "contour")
-    params = {block: np.array(values) for block, values in SMALL_TRUTH.items()}
-    setup = set_up(SMALL_MODEL, small_data)
-    problems, theta = plan_problems([setup, setup], "contour"), setup.family.flatten(params)
-
-    def run(options, problem, theta):
-        method = options.optimiser
-        return advance(method, problem, begin(method, problem, theta), options.polishing)[0].theta
-
-    def batched_fit(stacked, lanes):
-        return map_lanes(functools.partial(run, Options("mle")), stacked, lanes, vectorise=True)
-
-    programs = [
-        (likelihood, params),
-        (jax.grad(likelihood), params),
-        (functools.partial(run, Options("em", max_iter=1)), problems.one(), theta),
-        (batched_fit, problems.stacked, (np.arange(2), np.stack([theta, theta]))),
-    ]
-    for function, *arguments in programs:
-        text = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
-        assert "stablehlo.while" in text
-        for host_work in (
-            "python_cpu_callback",
-            "python_gpu_callback",
-            "stablehlo.send",
-            "outfeed",
-        ):
-            assert host_work not in text

@@ -16,6 +16,8 @@ LAYERS = [
     "arguments",
     "atomic",
     "progress",
+    "memory",
+    "programs",
     "recursions",
     "laws",
     "routes",

@@ -168,7 +168,7 @@ def test_many_bernoulli_chains_take_grids_of_their_own_widths():
     table = rr.simulate(model, params, {"x": np.random.default_rng(0).normal(size=2000)})
     table.loc[0, ["time", "reward"]] = 300, 200
     likelihood = rr.Likelihood(model, table)
-    assert len(likelihood._problem.terms[0].plan.grids) > 1
+    assert len(likelihood._plan(share=True)[0].terms[0].plan.grids) > 1
     found = likelihood.pointwise(params)
     for i in table.reward.drop_duplicates().index:
         chain = iem_matrices(expit(0.5 + table.x[i]), expit(0.2), 2)

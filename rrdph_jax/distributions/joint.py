@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -10,14 +9,17 @@ from jaxtyping import Array, Float
 from rrdph_jax.arguments import checked_count, is_concrete, real_array
 from rrdph_jax.distributions.checks import atom
 from rrdph_jax.errors import ParameterError
+from rrdph_jax.programs import LARGE, program
 from rrdph_jax.recursions.chain import Layout, Rows, Table
-from rrdph_jax.routes.costs import MAX_REWARD
+from rrdph_jax.routes.limits import MAX_REWARD
 from rrdph_jax.routes.plan import Plan, bounded_plan, make_plan
-from rrdph_jax.routes.running import FIRST_ROUTES, evaluate, log_probs
+from rrdph_jax.routes.rescue import with_rescue_if_needed
+from rrdph_jax.routes.running import evaluate, log_probs
+from rrdph_jax.routes.schedules import default_schedule
 from rrdph_jax.routes.sharing import merge
 
-_log_probs = jax.jit(log_probs)
-_evaluate = jax.jit(evaluate)
+_log_probs = program(store=LARGE)(log_probs)
+_evaluate = program(store=LARGE)(evaluate)
 
 
 def joint_log_prob(
@@ -52,27 +54,32 @@ def joint_log_prob(
     else:
         found = _traced(layout, table, rows, max_time, max_reward)
     at_zero = counts & (time == 0) & (reward == 0)
-    return _assemble(table[:, : layout.n_states], rows, found, wanted, at_zero, unknown)
+    return _assemble(layout, table, rows, found, wanted, at_zero, unknown)
 
 
 def checked_log_probs(table: Table, plan: Plan) -> Float[Array, " rows"]:
-    """The rows' log-probabilities under concrete chains. The rescue compiles only if needed."""
-    found = _evaluate(table, plan, None, FIRST_ROUTES).log_prob
-    if is_concrete(found) and not np.isnan(found)[np.asarray(plan.rows.time) > 0].any():
-        return found
-    return _evaluate(table, plan, None).log_prob
+    """The rows' log-probabilities under concrete chains. Padding is NaN."""
+    return with_rescue_if_needed(
+        lambda effort: _evaluate(table, plan, None, effort).log_prob,
+        checked=lambda found: np.asarray(found)[np.asarray(plan.rows.time) > 0],
+    )
 
 
 def _concrete(layout: Layout, table: Table, rows: Rows, engine: str) -> Array:
     wanted = rows.time > 0
     if not wanted.any():
         return jnp.zeros(len(wanted))
-    distinct, place = merge(Rows(*(x[wanted] for x in rows)))
+    distinct, place = merge(rows.take(wanted))
     if is_concrete(table):
         found = checked_log_probs(table, make_plan(layout, distinct, engine))
     else:
         found = _log_probs(table, make_plan(layout, distinct, engine, share=False))
-    return found[place[np.maximum(np.cumsum(wanted) - 1, 0)]]
+    return _spread(found, place[np.maximum(np.cumsum(wanted) - 1, 0)])
+
+
+@program()
+def _spread(found: Array, places: Array) -> Array:
+    return found[places]
 
 
 def _traced(
@@ -88,13 +95,21 @@ def _traced(
         )
     if not len(rows.time):
         return jnp.zeros(0)
-    return _log_probs(table, bounded_plan(layout, rows, len(table) == 1, max_time, max_reward))
+    plan = bounded_plan(layout, rows, default_schedule(), len(table) == 1, max_time, max_reward)
+    return _log_probs(table, plan)
 
 
-@jax.jit
+@program("layout")
 def _assemble(
-    initial: Array, rows: Rows, found: Array, wanted: Array, at_zero: Array, unknown: Array
+    layout: Layout,
+    table: Table,
+    rows: Rows,
+    found: Array,
+    wanted: Array,
+    at_zero: Array,
+    unknown: Array,
 ) -> Array:
+    initial = table[:, : layout.n_states]
     mass = jnp.where(rows.event, atom(initial)[rows.chain], initial.sum(1)[rows.chain])
     mass = jnp.where(at_zero, mass.reshape(wanted.shape), 0.0)
     rest = jnp.where(mass > 0, jnp.log(jnp.where(mass > 0, mass, 1.0)), -jnp.inf)

@@ -2,11 +2,9 @@
 
 import math
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int, PRNGKeyArray
@@ -17,6 +15,7 @@ from rrdph_jax.distributions.checks import atom, checked_chain, checked_rewards
 from rrdph_jax.distributions.dph import DPH
 from rrdph_jax.distributions.sampling import sample_visits, total_rewards
 from rrdph_jax.errors import ParameterError
+from rrdph_jax.programs import program
 from rrdph_jax.recursions import wide
 from rrdph_jax.recursions.lattice import lattice_cells, lattice_prob
 
@@ -147,14 +146,14 @@ def _checked_limits(max_reward: Any, k: int) -> list[int]:
     return [checked_count(limit, "max_reward") for limit in limits]
 
 
-@jax.jit
+@program()
 def _with_atom(paths: wide.Wide, initial: Array, y: Array) -> tuple[Array, Array]:
     at_zero = wide.where(jnp.all(y == 0, axis=-1), wide.from_float(atom(initial)), wide.zeros(()))
     mass = wide.add(paths, at_zero)
     return wide.to_float(mass), wide.log(mass)
 
 
-@partial(jax.jit, static_argnames="rows")
+@program("rows")
 def _monomials(z: Array, rows: tuple[tuple[int, ...], ...]) -> Array:
     # Static powers have finite derivatives at z = 0, which array powers do not.
     terms = [math.prod(z[..., j] ** power for j, power in enumerate(row)) for row in rows]

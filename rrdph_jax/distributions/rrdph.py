@@ -19,6 +19,7 @@ from rrdph_jax.distributions.mdph import MDPH
 from rrdph_jax.distributions.sampling import sample_visits
 from rrdph_jax.errors import ParameterError
 from rrdph_jax.laws.base import RewardLaw
+from rrdph_jax.programs import program
 from rrdph_jax.recursions.chain import Chain, Law, Layout
 
 
@@ -199,7 +200,7 @@ def iem_distribution(
     return _iem(nu, eta, reward_law, logits)
 
 
-@jax.jit(static_argnames="logits")
+@program("logits")
 def _iem(nu: Array, eta: Array, law: RewardLaw, logits: bool) -> RRDPH:
     def with_complement(x: Array) -> Array:
         return jax.nn.sigmoid(jnp.stack([x, -x])) if logits else jnp.stack([x, 1 - x])
@@ -229,7 +230,7 @@ def _for_each(function: Callable[..., Any], dist: RRDPH, *more: Array) -> Any:
     return function(dist, *more)
 
 
-@jax.jit
+@program()
 def _table(dist: RRDPH) -> Array:
     layout = Layout.dense(dist.n_states, type(dist.reward_law))
 
@@ -240,7 +241,7 @@ def _table(dist: RRDPH) -> Array:
     return table.reshape(-1, table.shape[-1])
 
 
-@jax.jit
+@program()
 def _moments(dist: RRDPH) -> tuple[Array, Array]:
     law = dist.reward_law
     columns = jnp.column_stack([jnp.ones(dist.n_states), law.mean(), law.variance()])
@@ -248,7 +249,7 @@ def _moments(dist: RRDPH) -> tuple[Array, Array]:
     return mean[:2], covariance[:2, :2].at[1, 1].add(mean[2])
 
 
-@jax.jit(static_argnames="shape")
+@program("shape")
 def _sample(dist: RRDPH, key: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
     def one(dist: RRDPH, key: Array) -> Array:
         path_key, reward_key = jax.random.split(key)
@@ -261,7 +262,7 @@ def _sample(dist: RRDPH, key: Array, shape: tuple[int, ...]) -> tuple[Array, Arr
     return time, reward
 
 
-@jax.jit(static_argnames="length")
+@program("length")
 def _path(dist: RRDPH, key: Array, length: int) -> Path:
     d = dist.n_states
     moves = jnp.vstack([jnp.column_stack(dist._chain[1:]), jnp.eye(d + 1)[d]])

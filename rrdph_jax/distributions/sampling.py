@@ -6,7 +6,6 @@ NumPy, which is done with a simulated table long before the other would have com
 """
 
 from collections.abc import Sequence
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -17,6 +16,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 from rrdph_jax.arguments import checked_count
 from rrdph_jax.distributions.checks import atom
 from rrdph_jax.errors import ParameterError
+from rrdph_jax.programs import program
 
 
 class _Jumps(NamedTuple):
@@ -95,7 +95,7 @@ def sample_visits(
     return _sample_visits(key, initial, transition, exit, sizes)
 
 
-@jax.jit
+@program()
 def total_rewards(
     visits: Int[Array, "*shape d"], rewards: Int[Array | np.ndarray, "d *k"]
 ) -> Int[Array, "..."]:
@@ -104,7 +104,7 @@ def total_rewards(
     return jnp.where(visits.astype(float) @ rewards < float(largest), visits @ rewards, largest)
 
 
-@partial(jax.jit, static_argnames="shape")
+@program("shape")
 def _sample_visits(
     key: Array, initial: Array, transition: Array, exit: Array, shape: tuple[int, ...]
 ) -> Array:

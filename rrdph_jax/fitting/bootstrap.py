@@ -18,6 +18,7 @@ from rrdph_jax.data.observations import Observations
 from rrdph_jax.errors import DataError, FitWarning, ParameterError
 from rrdph_jax.fitting.many import fit_jobs
 from rrdph_jax.inference.mle.options import Options
+from rrdph_jax.likelihood.placement import Placement
 from rrdph_jax.models.censored import redraw
 from rrdph_jax.models.iem import IEMFamily
 from rrdph_jax.models.setup import Setup
@@ -41,6 +42,7 @@ def bootstrap(
     seed: int = 0,
     progress: bool | None = None,
     devices: Sequence[jax.Device] | None = None,
+    schedule: str = "auto",
 ) -> Bootstrap:
     """Fit the model again to resampled data, each time starting from the estimates.
 
@@ -56,6 +58,7 @@ def bootstrap(
         seed: Decides the draws.
         progress: See `fit`.
         devices: See `fit`.
+        schedule: See `fit`.
     """
     if kind not in ("cases", "parametric"):
         raise ParameterError(f"kind must be cases or parametric; got {kind!r}.")
@@ -78,11 +81,13 @@ def bootstrap(
         while len(fits) < count:
             states, samples = zip(*_samples(draw, rng, count - len(fits)), strict=True)
             jobs = [(Setup.of(fit.family, sample, fit.held), fit.theta) for sample in samples]
-            group = fit_jobs(jobs, Options(fit.method), devices, say)
+            group = fit_jobs(jobs, Options(fit.method, schedule=schedule), devices, say)
             lacking += [_lacking(categories, sample) for sample in samples]
             if len(group) < count:
                 pairs = zip(group, states, strict=True)
-                group = [_without_rows(*pair, draw, devices) for pair in pairs]
+                group = [
+                    _without_rows(*pair, draw, Placement.of(devices, schedule)) for pair in pairs
+                ]
             fits += group
     result = Bootstrap(fit, fits)
     if sentences := [*_about_lost(result, lacking), *_about_boundary(result)]:
@@ -110,7 +115,7 @@ def _samples(
 
 
 def _without_rows(
-    replicate: Fit, state: np.random.Generator, draw: _Draw, devices: Sequence[jax.Device] | None
+    replicate: Fit, state: np.random.Generator, draw: _Draw, placement: Placement
 ) -> Fit:
     """The replicate's fit, which draws its rows again if its standard errors are asked for."""
     if replicate.data is None:
@@ -120,9 +125,9 @@ def _without_rows(
     @functools.cache
     def information() -> np.ndarray:
         setup = Setup.of(light.family, draw(copy.deepcopy(state)), light.held)
-        stay = Options(light.method, max_iter=0, tol=0)
-        with Progress(False) as say:
-            (again,) = fit_jobs([(setup, light.theta)], stay, devices, say)
+        stay = Options(light.method, max_iter=0, tol=0, schedule=placement.schedule.name)
+        with Progress(False) as say, placement.settings():
+            (again,) = fit_jobs([(setup, light.theta)], stay, placement.alone().devices, say)
         return again.information()
 
     light.information = information

@@ -15,6 +15,7 @@ from rrdph_jax.errors import DataError, FitWarning, ParameterError, RRDPHError
 from rrdph_jax.fitting.single import first_start, fit_together
 from rrdph_jax.inference.mle.options import TOL, Options
 from rrdph_jax.inference.mle.uncertainty import UNKNOWN, Uncertainty
+from rrdph_jax.likelihood.placement import Placement
 from rrdph_jax.likelihood.planning import check_size, require_float64
 from rrdph_jax.models.family import Key, Params
 from rrdph_jax.models.setup import Model, Setup, set_up
@@ -42,7 +43,8 @@ def fit_many(
     seed: int = 0,
     progress: bool | None = None,
     engine: str = "auto",
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[jax.Device] | None = None,
+    schedule: str = "auto",
 ) -> Batch:
     """Fit a list or a dict of data sets, of any sizes. Each gets the result that `fit` gives it.
 
@@ -50,7 +52,8 @@ def fit_many(
     failure spoils no other fit, and only if all fail is the first error raised.
     """
     require_float64()
-    options = Options(method, starts, accelerate, max_iter, tol, seed, engine)
+    options = Options(method, starts, accelerate, max_iter, tol, seed, engine, schedule)
+    placement = Placement.of(devices, schedule)
     if isinstance(datasets, str | pd.DataFrame) or not hasattr(datasets, "__iter__"):
         raise ParameterError("datasets: expected a list or a dict of data sets.")
     named = dict(datasets.items() if isinstance(datasets, Mapping) else enumerate(datasets))
@@ -62,7 +65,7 @@ def fit_many(
         for data, start in zip(named.values(), inits, strict=True):
             try:
                 setup = set_up(model, data, fixed)
-                check_size(setup, engine)
+                check_size(setup, placement.schedule, engine)
                 jobs.append((setup, first_start(setup, start)))
             except RRDPHError as error:
                 jobs.append(error)

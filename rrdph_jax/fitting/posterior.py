@@ -15,8 +15,8 @@ from rrdph_jax.inference.bayes.nuts import Target, Tuning, run_chains
 from rrdph_jax.inference.bayes.posterior_mode import find_frame
 from rrdph_jax.inference.bayes.priors import describe_priors, make_priors
 from rrdph_jax.inference.mle.options import Options
-from rrdph_jax.likelihood.devices import on_device, row_mesh
 from rrdph_jax.likelihood.function import checked_rows
+from rrdph_jax.likelihood.placement import Placement
 from rrdph_jax.likelihood.planning import plan_problems, require_float64
 from rrdph_jax.models.family import Key, Params
 from rrdph_jax.models.iem import IEM
@@ -75,9 +75,10 @@ def sample_posterior(
         if isinstance(best, RRDPHError):
             raise best
         say("finding the posterior's mode")
-        mesh = row_mesh(setup, devices)
+        placement = Placement.of(devices)
+        mesh = placement.row_mesh(setup)
         problems = plan_problems([setup], mesh=mesh)
-        problem = on_device(problems.one(), mesh)
+        problem = placement.put(problems.one(), mesh)
         frame = find_frame(blocks, problem, best.theta)
         found = run_chains(Target(blocks, problem, frame), tuning, chains, draws, seed, say)
         theta = found.theta.mean((0, 1))

@@ -5,16 +5,19 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
 from rrdph_jax.errors import FitWarning, RRDPHError
 from rrdph_jax.inference.mle import uncertainty
+from rrdph_jax.inference.mle.failures import check_possible, explain_failure
 from rrdph_jax.inference.mle.holding import reconciled
-from rrdph_jax.inference.mle.observed import check_possible, explain_failure, observed_information
+from rrdph_jax.inference.mle.information import observed_information
 from rrdph_jax.inference.mle.options import TOL, Options
 from rrdph_jax.inference.mle.run import Status
 from rrdph_jax.inference.mle.search import Outcome, Search
+from rrdph_jax.likelihood.placement import Placement
 from rrdph_jax.likelihood.planning import require_float64
 from rrdph_jax.models.family import Key, Params
 from rrdph_jax.models.iem import IEMFamily
@@ -44,7 +47,8 @@ def fit(
     seed: int = 0,
     progress: bool | None = None,
     engine: str = "auto",
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[jax.Device] | None = None,
+    schedule: str = "auto",
 ) -> Fit:
     """Fit a model by maximum likelihood.
 
@@ -64,9 +68,10 @@ def fit(
         progress: Whether to show progress on standard error. By default only long work does.
         engine: See `Likelihood`.
         devices: The devices to use; all by default.
+        schedule: See `Likelihood`.
     """
     require_float64()
-    options = Options(method, starts, accelerate, max_iter, tol, seed, engine)
+    options = Options(method, starts, accelerate, max_iter, tol, seed, engine, schedule)
     setup = set_up(model, data, fixed)
     first = first_start(setup, init)
     with Progress(progress) as say:
@@ -92,15 +97,19 @@ def fit_together(
     setups: Sequence[Setup],
     firsts: Sequence[np.ndarray | None],
     options: Options,
-    devices: Sequence[Any] | None,
+    devices: Sequence[jax.Device] | None,
     say: Callable[[str], None],
 ) -> list[Fit | RRDPHError]:
     """Fit data sets of one shape. One that cannot even start gives its error."""
-    search = Search(setups, options, devices, say)
+    search = Search(setups, options, Placement.of(devices, options.schedule), say)
     outcomes = search.run(firsts)
     endings = [outcome.optima[0].ending for outcome in outcomes]
     thetas = {i: e.theta for i, e in enumerate(endings) if e.status != Status.NOT_FINITE}
-    informations = functools.cache(functools.partial(observed_information, search.runner, thetas))
+
+    @functools.cache
+    def informations() -> dict[int, np.ndarray]:
+        # Perhaps only one process of several will ever ask.
+        return observed_information(search.on_one_process().runner, options, thetas)
 
     def information(index: int) -> np.ndarray:
         return informations()[index]

@@ -1,6 +1,5 @@
 """Bernoulli rewards: a visit is one step, which pays a unit or does not."""
 
-import math
 from typing import ClassVar
 
 import jax
@@ -10,7 +9,8 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from rrdph_jax.errors import ParameterError
 from rrdph_jax.laws.stepwise import StepLaw
-from rrdph_jax.recursions.chain import Nodes, Route
+from rrdph_jax.recursions.chain import Point, Route
+from rrdph_jax.recursions.rules import Rule, WholeCircle
 
 
 class Bernoulli(StepLaw):
@@ -88,7 +88,7 @@ class Bernoulli(StepLaw):
 
     # The contour.
 
-    def tilted_pgf(self, log_radius: Array, zeta: Array | float) -> Array:
+    def tilted_pgf(self, log_radius: Array, zeta: Point) -> Point:
         return self.pgf(jnp.exp(log_radius) * (1 + zeta))
 
     def saddle_range(self, time: Array, reward: Array) -> tuple[Array, Array]:
@@ -100,27 +100,13 @@ class Bernoulli(StepLaw):
     def log_radius(self, coordinate: Array, reward: Array) -> Array:
         return coordinate
 
-    def nodes(
-        self,
-        coordinate: Array,
-        curvature: Array,
-        *,
-        time: Array,
-        reward: Array,
-        least_reward: Array,
-        count: int,
-        careful: bool,
-    ) -> Nodes:
-        """The upper half of a circle. G is a polynomial, so enough nodes make the rule exact."""
-        angle = np.broadcast_to(np.linspace(0, math.pi, count), (len(time), count))
-        weight = np.where((angle == 0) | (angle == math.pi), 0.5, 1.0) / (count - 1)
-        parts = np.expm1(1j * angle), 1j * angle, weight + 0j
-        zeta, log, weights = map(jnp.asarray, parts)
-        return Nodes(zeta, log, weights, jnp.maximum(time, reward) < 2 * (count - 1))
+    @staticmethod
+    def quick_rule(count: int) -> Rule:
+        return WholeCircle(count)
 
     @staticmethod
-    def careful_nodes(max_time: int) -> int:
-        return max_time // 2 + 2
+    def careful_rules(max_time: int) -> tuple[Rule, ...]:
+        return (WholeCircle(max_time // 2 + 2),)
 
     # Residuals and the hidden path.
 

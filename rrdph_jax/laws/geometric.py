@@ -12,10 +12,13 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 from rrdph_jax.errors import ParameterError
 from rrdph_jax.laws.poisson_draws import poisson
 from rrdph_jax.laws.stepwise import StepLaw
-from rrdph_jax.recursions.chain import Nodes, Route, log_pair
+from rrdph_jax.recursions.chain import Point, Route, log_pair
+from rrdph_jax.recursions.rules import Hyperbola, Rule, TaperedCircle
 
 # Stands for the log of the pole of a state that pays nothing, which has none.
 _FARTHEST_POLE = 690.0
+# On longer paths than this a hyperbola may fail, and the exact route is slow.
+_LONG_PATH = 128
 
 
 class Geometric(StepLaw):
@@ -94,7 +97,7 @@ class Geometric(StepLaw):
 
     # The contour.
 
-    def tilted_pgf(self, log_radius: Array, zeta: Array | float) -> Array:
+    def tilted_pgf(self, log_radius: Array, zeta: Point) -> Point:
         radius, fixed = jnp.exp(log_radius), lax.stop_gradient(self)
         # 1 - complement * radius, to full precision and with its derivative.
         gap = -jnp.expm1(log_pair(fixed.prob, fixed.complement)[1] + log_radius)
@@ -112,41 +115,16 @@ class Geometric(StepLaw):
         # P(reward = 0) is G(0), and a radius of exp(-60) is as good as 0.
         return jnp.where(reward > 0, pole - jnp.exp(coordinate), -60.0)
 
-    def nodes(
-        self,
-        coordinate: Array,
-        curvature: Array,
-        *,
-        time: Array,
-        reward: Array,
-        least_reward: Array,
-        count: int,
-        careful: bool,
-    ) -> Nodes:
-        """The trapezoid rule on the upper half of a hyperbola that opens around the poles."""
-        gap, zero = jnp.exp(coordinate), (reward == 0)[:, None]
-        deviation = jnp.sqrt(jnp.maximum(curvature / gap**2, reward * (1 + reward / time)))
-        # These constants left the fewest rows failing their check, over random chains and data.
-        angle = 0.2 + 0.29 / (1 + time / 200) + 0.5 / time
-        # A long path's integrand swells near the other states' poles, so steeper is safer.
-        angle = 0.25 / jnp.sqrt(1 + time / 150) if careful else angle
-        scale = jnp.minimum(5 / deviation, 1.6 * jnp.expm1(gap))
-        decayed = jnp.expm1(30 / jnp.maximum(least_reward, 1)) / (scale * jnp.sin(angle))
-        spacing = (jnp.arcsinh(jnp.maximum(6, decayed)) / (count - 1))[:, None]
-        grow = jnp.exp(spacing * jnp.arange(count))
-        cosh, sinh = (grow + 1 / grow) / 2, (grow - 1 / grow) / 2
-        across, up = (scale * jnp.sin(angle))[:, None], (scale * jnp.cos(angle))[:, None]
-        real, imag = (jnp.where(zero, 0.0, x) for x in (across * (cosh - 1), up * sinh))
-        log = lax.complex(jnp.log1p(real * (2 + real) + imag**2) / 2, jnp.arctan2(imag, 1 + real))
-        zeta = lax.complex(real, imag)
-        weight = lax.complex(up * cosh, -across * sinh) / (1 + zeta) * (spacing / math.pi)
-        weight *= np.where(np.arange(count) == 0, 0.5, 1.0)
-        return Nodes(zeta, log, jnp.where(zero, 1 / count, weight), zero[:, 0])
+    @staticmethod
+    def quick_rule(count: int) -> Rule:
+        return Hyperbola(count)
 
     @staticmethod
-    def careful_nodes(max_time: int) -> int:
-        # A steeper hyperbola needs more, until their history would take gigabytes.
-        return 256 if max_time <= 768 or max_time > 24_576 else 512 if max_time <= 3072 else 1024
+    def careful_rules(max_time: int) -> tuple[Rule, ...]:
+        hyperbola = Hyperbola(256, steep=True)
+        if max_time <= _LONG_PATH:
+            return (hyperbola,)
+        return hyperbola, TaperedCircle(64 * math.ceil(0.6 * math.sqrt(max_time)))
 
     # Residuals and the hidden path.
 

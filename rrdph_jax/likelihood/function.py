@@ -1,22 +1,21 @@
 """The log-likelihood as a function of `params`, for users' own optimisers and samplers."""
 
-import functools
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from rrdph_jax.arguments import is_concrete
-from rrdph_jax.likelihood.devices import on_device, row_mesh
+from rrdph_jax.data.observations import Observations
+from rrdph_jax.likelihood.placement import Placement
 from rrdph_jax.likelihood.planning import plan_problems, require_float64
 from rrdph_jax.likelihood.problem import Problem
 from rrdph_jax.models.family import Params, Theta
 from rrdph_jax.models.setup import Model, Setup, set_up
-from rrdph_jax.recursions.derivatives import with_derivatives
-from rrdph_jax.routes.running import FIRST_ROUTES, FULL, Effort
+from rrdph_jax.programs import LARGE, program
+from rrdph_jax.recursions.derivatives import Differentiable
+from rrdph_jax.routes.rescue import Effort, with_rescue_if_needed
 
 
 class Likelihood:
@@ -31,6 +30,8 @@ class Likelihood:
         engine: "auto" takes the cheapest route for each group of rows. "grid" and "contour" force
             one where they can.
         devices: The devices over which to split the rows. By default a large data set uses all.
+            Inside a caller's own `pmap` or `shard_map`, the rows are not split.
+        schedule: "serial" suits a CPU, and "parallel" an accelerator. "auto" goes by the devices.
 
     Attributes:
         data: The rows that count, in the order of `pointwise`.
@@ -40,67 +41,84 @@ class Likelihood:
     def __init__(
         self,
         model: Model | Setup,
-        data: Any = None,
+        data: Observations | object = None,
         engine: str = "auto",
         *,
-        devices: Sequence[Any] | None = None,
+        devices: Sequence[jax.Device] | None = None,
+        schedule: str = "auto",
     ) -> None:
+        self._placement = Placement.of(devices, schedule)
         self._setup = model if isinstance(model, Setup) else set_up(model, data)
-        self._engine, self._mesh = engine, row_mesh(self._setup, devices)
-        self.data, self.terms = self._setup.data, self._setup.family.terms
-        self._problem, self._places = self._plan(share=True)
+        self._engine = engine
+        self._plans: dict[tuple[bool, bool], tuple[Problem, Array]] = {}
+        self.data = self._setup.data
+        self.terms = self._setup.family.terms
+        self._plan(share=True)
 
     def __call__(self, params: Params) -> Float[Array, ""]:
         """The sum of the rows' log-probabilities, each times its weight."""
-        return total(self._values(params), self._problem)
+        values = self._values(params)
+        problem, _ = self._plan(share=True)
+        return total(values, problem)
 
     def pointwise(self, params: Params) -> Float[Array, " rows"]:
         """Each row's log-probability, without its weight."""
         values = self._values(params)
         if is_concrete(values):
-            return checked_rows(values, self._problem, self._places)
-        return _differentiable_rows(values, *self._unshared)
+            return checked_rows(values, *self._plan(share=True))
+        # Shared contours do not give each row's own derivatives.
+        return _differentiable_rows(values, *self._plan(share=False))
 
-    def _values(self, params: Params) -> Any:
+    def _values(self, params: Params) -> Theta:
         require_float64()
         return self._setup.family.flatten(params)
 
-    def _plan(self, share: bool) -> tuple[Problem, Any]:
-        problems = plan_problems([self._setup], self._engine, mesh=self._mesh, share=share)
-        return on_device((problems.one(), problems.places[0]), self._mesh)
+    def _plan(self, share: bool) -> tuple[Problem, Array]:
+        """The problem, and each row's place among its terms."""
+        caller_has_the_devices = bool(jax.sharding.get_abstract_mesh().manual_axes)
+        key = share, caller_has_the_devices
+        if key not in self._plans:
+            placement = self._placement
+            mesh = None if caller_has_the_devices else placement.row_mesh(self._setup)
+            problems = plan_problems(
+                [self._setup], self._engine, schedule=placement.schedule, mesh=mesh, share=share
+            )
+            arrays = problems.one(), problems.places[0]
+            self._plans[key] = arrays if caller_has_the_devices else placement.put(arrays, mesh)
+        return self._plans[key]
 
-    @functools.cached_property
-    def _unshared(self) -> tuple[Problem, Any]:
-        """A plan that gives each row's own derivatives, which shared contours do not."""
-        return self._plan(share=False)
+
+@program(store=LARGE)
+def total(values: Array, problem: Problem) -> Float[Array, ""]:
+    """The log-likelihood at the flattened `params`, differentiable in every way."""
+    function = Differentiable(_value, _value_and_gradient, _along, problem.batching())
+    return function(values, problem)
 
 
 def _value(values: Array, problem: Problem) -> Array:
-    return problem.evaluate(problem.link.given(values), slope=False)[0]
+    return problem.evaluate(problem.link.given(values), slope=False).total
 
 
 def _value_and_gradient(values: Array, problem: Problem) -> tuple[Array, Array]:
     probabilities, pull_back = jax.vjp(problem.link.given, values)
-    value, _, slopes = problem.evaluate(probabilities)
-    return value, pull_back(slopes)[0]
+    found = problem.evaluate(probabilities)
+    return found.total, pull_back(found.slopes)[0]
 
 
-total = jax.jit(with_derivatives(_value, _value_and_gradient, lambda g, dx, _: jnp.matmul(g, dx)))
+def _along(gradient: Array, tangent: Array, problem: Problem) -> Array:
+    return jnp.matmul(gradient, tangent)
 
 
-def checked_rows(values: Theta, problem: Problem, places: Any) -> Float[Array, " rows"]:
-    """Each row's log-probability at concrete values. The rescue compiles only if it is needed."""
-    found = _rows(values, problem, places, FIRST_ROUTES)
-    if is_concrete(found) and not np.isnan(found).any():
-        return found
-    return _rows(values, problem, places, FULL)
+def checked_rows(values: Theta, problem: Problem, places: Array) -> Float[Array, " rows"]:
+    """Each row's log-probability at concrete values."""
+    return with_rescue_if_needed(lambda effort: _rows(values, problem, places, effort))
 
 
-@jax.jit
+@program(store=LARGE)
 def _rows(values: Array, problem: Problem, places: Array, effort: Effort) -> Array:
-    return problem.evaluate(problem.link.given(values), effort, slope=False)[1][places]
+    return problem.evaluate(problem.link.given(values), effort, slope=False).log_prob[places]
 
 
-@jax.jit
+@program(store=LARGE)
 def _differentiable_rows(values: Array, problem: Problem, places: Array) -> Array:
     return problem.log_probs(problem.link.given(values))[places]

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -11,15 +11,20 @@ from jax.sharding import Mesh
 from rrdph_jax.distributions.dph import DPH
 from rrdph_jax.distributions.mdph import MDPH
 from rrdph_jax.errors import ParameterError
-from rrdph_jax.likelihood.problem import AtZero, Planned, Problem, Term, Totals
+from rrdph_jax.likelihood.problem import Problem
+from rrdph_jax.likelihood.terms import AtZero, Planned, Term, Totals
 from rrdph_jax.models.setup import Setup
+from rrdph_jax.programs import refuse_forked_worker
 from rrdph_jax.recursions.chain import Rows
-from rrdph_jax.routes.costs import check_engine, choose_routes, round_up
-from rrdph_jax.routes.plan import make_plans, pad, stack
+from rrdph_jax.routes.costs import check_engine, choose_routes
+from rrdph_jax.routes.padding import pad, round_up, stack
+from rrdph_jax.routes.plan import make_plans
+from rrdph_jax.routes.schedules import Schedule, default_schedule
 from rrdph_jax.routes.sharing import merge
 
 # A term for several data sets, and for each of them: which rows it holds, and where.
-_Built = tuple[Term, list[tuple[np.ndarray, np.ndarray]]]
+_Members = list[tuple[np.ndarray, np.ndarray]]
+_Built = tuple[Term, _Members]
 
 
 class Problems(NamedTuple):
@@ -34,7 +39,8 @@ class Problems(NamedTuple):
 
 
 def require_float64() -> None:
-    """Refuse to compute a likelihood in single precision."""
+    """Refuse to compute a likelihood in single precision, or in a forked worker."""
+    refuse_forked_worker()
     if jax.dtypes.canonicalize_dtype(float) != np.float64:
         raise ParameterError(
             "The likelihood needs float64, which is off. Unset JAX_ENABLE_X64, or set it to 1."
@@ -42,16 +48,24 @@ def require_float64() -> None:
 
 
 def plan_problems(
-    setups: Sequence[Setup], engine: str = "auto", *, mesh: Mesh | None = None, share: bool = True
+    setups: Sequence[Setup],
+    engine: str = "auto",
+    *,
+    schedule: Schedule | None = None,
+    mesh: Mesh | None = None,
+    share: bool = True,
 ) -> Problems:
     """Plan data sets under one model. With a mesh, each one's rows are split over its devices."""
     require_float64()
     check_engine(engine)
+    schedule = schedule or default_schedule()
     n_parts = 1 if mesh is None else mesh.size
     if isinstance(setups[0].family.model, MDPH):
         built = [_totals(setups, n_parts)]
     else:
-        planned = [_planned(setups, silent, engine, n_parts, share) for silent in (False, True)]
+        planned = [
+            _planned(setups, silent, schedule, engine, n_parts, share) for silent in (False, True)
+        ]
         built = [term for term in (*planned, _at_zero(setups, n_parts)) if term is not None]
     places, offset = [np.zeros(len(setup.data), int) for setup in setups], 0
     for term, members in built:
@@ -61,13 +75,15 @@ def plan_problems(
     n_chains = round_up(max(setup.chain.max() + 1 for setup in setups))
     shared = [(s.link.padded(n_chains), s.basis, np.float64(s.data.n_obs)) for s in setups]
     link, basis, n_obs = stack(shared)
-    return Problems(Problem(link, tuple(term for term, _ in built), basis, n_obs, mesh), places)
+    terms = tuple(term for term, _ in built)
+    return Problems(Problem(link, terms, basis, n_obs, schedule, mesh), places)
 
 
-def check_size(setup: Setup, engine: str) -> None:
+def check_size(setup: Setup, schedule: Schedule, engine: str) -> None:
     """Refuse a data set that is past the limits, as planning it would."""
     if setup.data.time is not None:
-        choose_routes(setup.family.layout, [merge(outcome_rows(setup))[0]], engine, True)
+        distinct, _ = merge(outcome_rows(setup))
+        choose_routes(setup.family.layout, schedule, [distinct], engine, share=True)
 
 
 def rewards_count(setup: Setup) -> np.ndarray:
@@ -84,21 +100,26 @@ def outcome_rows(setup: Setup) -> Rows:
 
 
 def _planned(
-    setups: Sequence[Setup], silent: bool, engine: str, n_parts: int, share: bool
+    setups: Sequence[Setup],
+    silent: bool,
+    schedule: Schedule,
+    engine: str,
+    n_parts: int,
+    share: bool,
 ) -> _Built | None:
     parts, found = [], []
     for setup in setups:
         rows = outcome_rows(setup)
         chosen = (rows.time > 0) & (rewards_count(setup) != silent)
-        distinct, place = merge(Rows(*(x[chosen] for x in rows)))
+        distinct, place = merge(rows.take(chosen))
         work = np.cumsum(np.append(0, distinct.time))
         cuts = np.searchsorted(work, np.linspace(0, work[-1], n_parts + 1))
-        parts += [Rows(*(x[a:b] for x in distinct)) for a, b in itertools.pairwise(cuts)]
+        parts += [distinct.take(np.arange(a, b)) for a, b in itertools.pairwise(cuts)]
         part = np.searchsorted(cuts, place, side="right") - 1
         found.append((chosen, part, place - cuts[part]))
     if not any(chosen.any() for chosen, _, _ in found):
         return None
-    plan = make_plans(setups[0].family.layout, parts, "auto" if silent else engine, share)
+    plan = make_plans(setups[0].family.layout, parts, schedule, "auto" if silent else engine, share)
     plan = jax.tree.map(lambda x: x.reshape(len(setups), n_parts, *x.shape[1:]), plan)
     size = plan.rows.time.shape[-1]
     members = [(chosen, part * size + at) for chosen, part, at in found]
@@ -128,7 +149,7 @@ def _totals(setups: Sequence[Setup], n_parts: int) -> _Built:
     return Totals(weights, padded, family.layout, family.model.reward_rows, bounds), members
 
 
-def _weights(setups: Sequence[Setup], members: Any, n_parts: int, size: int) -> np.ndarray:
+def _weights(setups: Sequence[Setup], members: _Members, n_parts: int, size: int) -> np.ndarray:
     sums = [
         np.bincount(at, setup.data.weights[rows], n_parts * size)
         for setup, (rows, at) in zip(setups, members, strict=True)

@@ -21,7 +21,7 @@ from rrdph_jax.models.directions import UNMOVED, null_space, rounding, weigh, wh
 from rrdph_jax.models.family import ChainTable, Family, Geometry, Theta, chain_shares, negligible
 from rrdph_jax.models.logistic import closed_form, newton
 from rrdph_jax.recursions.chain import Chain, Layout
-from rrdph_jax.routes.costs import check_limits
+from rrdph_jax.routes.limits import check_limits
 from rrdph_jax.routes.sharing import label
 
 REWARD_MODELS = ("free", "linear", "constant")

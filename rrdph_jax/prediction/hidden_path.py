@@ -16,7 +16,7 @@ from rrdph_jax.prediction.reward_tails import Given
 from rrdph_jax.prediction.smoothing import smooth
 from rrdph_jax.prediction.subjects import RowChains, counted_rewards, fitted_chains, timed_rows
 from rrdph_jax.recursions.chain import Rows
-from rrdph_jax.routes.costs import MAX_BYTES
+from rrdph_jax.routes.limits import MAX_BYTES
 from rrdph_jax.routes.sharing import label
 
 

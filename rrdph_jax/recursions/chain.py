@@ -2,24 +2,21 @@
 
 import dataclasses
 import enum
-from typing import Any, NamedTuple, Protocol, Self
+from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from rrdph_jax.recursions.pairs import Pair
+from rrdph_jax.recursions.rules import Rule
 
 # Every grid cell is a probability, so underflow cannot matter to a result above 1e-280.
 # Second derivatives form 1 / P^2, hence the square root.
 FLOOR = 1e-140
 
-
-class Nodes(NamedTuple):
-    """A quadrature rule on z = r (1 + zeta): P = r^-psi Re sum(weight G(z) (1 + zeta)^-psi)."""
-
-    zeta: Complex[Array, "contours nodes"]
-    log: Complex[Array, "contours nodes"]  # log(1 + zeta)
-    weight: Complex[Array, "contours nodes"]
-    exact: Bool[Array, " contours"]  # whether the rule has no discretisation error
+Point = TypeVar("Point", ArrayLike, Pair)
 
 
 class Route(enum.IntEnum):
@@ -51,7 +48,7 @@ class Law(Protocol):
     def silenced(self, where: Array | bool = True) -> Self:
         """The law with no reward in the given states."""
 
-    def tilted_pgf(self, log_radius: Array, zeta: Array | float) -> Array:
+    def tilted_pgf(self, log_radius: Array, zeta: Point) -> Point:
         """Each state's generating function at exp(log_radius) (1 + zeta)."""
 
     def saddle_range(self, time: Array, reward: Array) -> tuple[Array, Array]:
@@ -60,22 +57,13 @@ class Law(Protocol):
     def log_radius(self, coordinate: Array, reward: Array) -> Array:
         """The log of the radius at that coordinate."""
 
-    def nodes(
-        self,
-        coordinate: Array,
-        curvature: Array,
-        *,
-        time: Array,
-        reward: Array,
-        least_reward: Array,
-        count: int,
-        careful: bool,
-    ) -> Nodes:
-        """A rule through the saddle point, given the curvature there."""
+    @staticmethod
+    def quick_rule(count: int) -> Rule:
+        """The contour to try first, with so many nodes."""
 
     @staticmethod
-    def careful_nodes(max_time: int) -> int:
-        """How many nodes a second, careful attempt uses."""
+    def careful_rules(max_time: int) -> tuple[Rule, ...]:
+        """The contours to try in turn on rows that the first routes could not vouch for."""
 
 
 class Chain(NamedTuple):
@@ -98,6 +86,10 @@ class Rows(NamedTuple):
     time: Int[Any, "..."]
     reward: Int[Any, "..."]
     event: Bool[Any, "..."]
+
+    def take(self, chosen: ArrayLike) -> "Rows":
+        """The rows at these positions, or under this mask."""
+        return Rows(*(x[chosen] for x in self))
 
 
 Table = Float[Array, "chains numbers"]
@@ -137,6 +129,11 @@ class Layout:
         return transition.at[source, target].get(
             mode="fill", fill_value=0.0, wrap_negative_indices=False
         )
+
+    def from_diagonals(self, diagonals: list[Array]) -> Float[Array, "d d chains"]:
+        """The matrices with diagonals[k][i] at (i, i + offsets[k]), and 0 elsewhere."""
+        masks = np.stack([np.eye(self.n_states, k=k) for k in self.offsets])
+        return (masks[..., None] * jnp.stack(diagonals)[:, :, None]).sum(0)
 
     def shifts(self, x: Float[Array, "d ..."], sign: int = 1) -> list[Float[Array, "d ..."]]:
         """x[j - sign * offset] for each offset, with zeros past the ends."""

@@ -6,55 +6,71 @@ tangent, which JAX can transpose.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_batching import sequential_vmap
 from jaxtyping import Array
 
-Function = Callable[[Array, Any], Array]
-WithSlope = Callable[[Array, Any], tuple[Array, Array]]
+from rrdph_jax.recursions.batching import Batching
+
+Constants = TypeVar("Constants")
 
 
-def with_derivatives(
-    value: Function, value_and_slope: WithSlope, contract: Callable[[Array, Array, Any], Array]
-) -> Function:
-    """A differentiable f(x, constants).
+class Differentiable(NamedTuple, Generic[Constants]):
+    """f(x, constants), from two functions that JAX can differentiate in forward mode only.
 
-    The slope has one more axis than the value, for the last axis of x, and
-    `contract(slope, tangent of x, constants)` gives the value's tangent. Under `vmap` the loops run
-    one lane after another, since a batched `while_loop` copies its whole state at every step.
+    The slope has one more axis than the value, for the last axis of x.
     """
 
-    def with_next_slope(x: Array, constants: Any) -> tuple[Array, Array]:
-        def along(direction: Array) -> tuple[Array, Array]:
-            tangent = jnp.broadcast_to(direction, x.shape)
-            return jax.jvp(lambda x: value_and_slope(x, constants)[1], (x,), (tangent,))
+    value: Callable[[Array, Constants], Array]
+    value_and_slope: Callable[[Array, Constants], tuple[Array, Array]]
+    # From the slope and a tangent of x, the value's tangent.
+    contract: Callable[[Array, Array, Constants], Array]
+    batching: Batching
 
-        slopes, second = lax.map(along, jnp.eye(x.shape[-1], dtype=x.dtype))
-        return slopes[0], jnp.moveaxis(second, 0, -1)
+    def __call__(self, x: Array, constants: Constants) -> Array:
+        @jax.custom_jvp
+        def function(x: Array, constants: Constants) -> Array:
+            return self.batching(self.value)(x, constants)
 
-    @jax.custom_jvp
-    def both(x: Array, constants: Any) -> tuple[Array, Array]:
-        return sequential_vmap(value_and_slope)(x, constants)
+        @function.defjvp
+        def _(primals: tuple[Array, Constants], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+            value, slope = self._both(*primals)
+            return value, self.contract(slope, tangents[0], primals[1])
 
-    @both.defjvp
-    def both_jvp(primals: Any, tangents: Any) -> Any:
-        x, constants = primals
-        result, slope = both(x, constants)
-        higher = with_derivatives(lambda *a: with_next_slope(*a)[0], with_next_slope, contract)
-        second = jax.jvp(lambda x: higher(x, constants), (x,), (tangents[0],))[1]
-        return (result, slope), (contract(slope, tangents[0], constants), second)
+        return function(x, constants)
 
-    @jax.custom_jvp
-    def function(x: Array, constants: Any) -> Array:
-        return sequential_vmap(value)(x, constants)
+    def _both(self, x: Array, constants: Constants) -> tuple[Array, Array]:
+        @jax.custom_jvp
+        def both(x: Array, constants: Constants) -> tuple[Array, Array]:
+            return self.batching(self.value_and_slope)(x, constants)
 
-    @function.defjvp
-    def function_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-        result, slope = both(*primals)
-        return result, contract(slope, tangents[0], primals[1])
+        @both.defjvp
+        def _(
+            primals: tuple[Array, Constants], tangents: tuple[Array, ...]
+        ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+            x, constants = primals
+            value, slope = both(x, constants)
+            higher = self._derivative()
+            _, in_slope = jax.jvp(lambda x: higher(x, constants), (x,), (tangents[0],))
+            return (value, slope), (self.contract(slope, tangents[0], constants), in_slope)
 
-    return function
+        return both(x, constants)
+
+    def _derivative(self) -> "Differentiable[Constants]":
+        """The slope as a function of its own."""
+
+        def slope(x: Array, constants: Constants) -> Array:
+            return self.value_and_slope(x, constants)[1]
+
+        def slope_and_next(x: Array, constants: Constants) -> tuple[Array, Array]:
+            def along(direction: Array) -> tuple[Array, Array]:
+                tangent = jnp.broadcast_to(direction, x.shape)
+                return jax.jvp(lambda x: slope(x, constants), (x,), (tangent,))
+
+            slopes, second = lax.map(along, jnp.eye(x.shape[-1], dtype=x.dtype))
+            return slopes[0], jnp.moveaxis(second, 0, -1)
+
+        return self._replace(value=slope, value_and_slope=slope_and_next)

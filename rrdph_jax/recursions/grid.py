@@ -10,15 +10,16 @@ and an outcome has probability leaving[k, reward] . end, at the k of its last st
 rewards this runs over the anti-diagonals of the (time, reward) grid.
 """
 
+import functools
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float
 
 from rrdph_jax.recursions.chain import Chain, Layout, Rows
+from rrdph_jax.recursions.loops import Loop
 
 # A sweep of up to this many steps is stored whole for the reverse pass.
 SHORT = 64
@@ -46,15 +47,16 @@ def sweep(
 
 
 def grid_probabilities(
-    layout: Layout, chain: Chain, rows: Rows, max_steps: int, width: int
+    layout: Layout, loop: Loop, chain: Chain, rows: Rows, max_steps: int, width: int
 ) -> Float[Array, "slots rows"]:
     """The probabilities of `rows`, shaped (slots, rows), under the chain of each slot."""
     last = chain.law.count_steps(rows.time, rows.reward) - 1
     slot = jnp.arange(last.shape[0])[:, None]
     length = block_length(max_steps)
-    exits, stays = chain.exit.T[:, None], chain.transition.sum(1).T[:, None]
+    exits = chain.exit.T[:, None]
+    stays = chain.transition.sum(1).T[:, None]
 
-    def block(carry: tuple[Array, Array], first: Int[Array, ""]) -> tuple[Array, Array]:
+    def block(first: ArrayLike, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         cells, found = carry
         cells, leaving = sweep(layout, chain, cells, length)
         here = leaving.at[last - first, :, slot, rows.reward].get(
@@ -63,11 +65,11 @@ def grid_probabilities(
         return cells, found + (here * jnp.where(rows.event[..., None], exits, stays)).sum(-1)
 
     @jax.checkpoint
-    def block_if_needed(carry: tuple[Array, Array], first: Array) -> tuple[Any, None]:
-        return lax.cond(first <= last.max(), block, lambda c, _: c, carry, first), None
+    def next_block(carry: tuple[Array, Array], first: Array) -> tuple[tuple[Array, Array], None]:
+        return loop.when(first <= last.max(), functools.partial(block, first), carry), None
 
     cells = jnp.pad(chain.initial[..., None], ((0, 0), (0, 0), (0, width - 1)))
     start = cells, jnp.zeros(last.shape, cells.dtype)
     if length == max_steps:
-        return block(start, jnp.array(0))[1]
-    return lax.scan(block_if_needed, start, jnp.arange(0, max_steps, length))[0][1]
+        return block(0, start)[1]
+    return lax.scan(next_block, start, jnp.arange(0, max_steps, length))[0][1]

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import jax
@@ -12,6 +11,7 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, Float, Real
 
 from rrdph_jax.errors import LimitError
+from rrdph_jax.programs import program
 from rrdph_jax.recursions import wide
 from rrdph_jax.recursions.wide import Wide
 
@@ -68,7 +68,7 @@ def lattice_cells(bounds: Sequence[int]) -> int:
     return (sum(bounds) + 1) * math.prod(bound + 1 for bound in sorted(bounds)[:-1])
 
 
-@partial(jax.jit, static_argnames=("rows", "bounds"))
+@program("rows", "bounds")
 def _lattice_prob(
     initial: Array,
     transition: Array,

@@ -1,24 +1,160 @@
-"""Indexing for loops of small steps, in which every extra operation shows."""
+"""The two ways to run a loop: for as long as the data need, or for a length that is static.
 
-from typing import Any
+Each method takes both counts, `needed` and `most`. A body must do nothing in the turns between.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import ClassVar, Protocol, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
+
+Carry = TypeVar("Carry")
+Record = TypeVar("Record")
+Tree = TypeVar("Tree")
 
 
-def read(array: Array, index: Any) -> Array:
-    """array[index], without the test for a negative index."""
-    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+class Loop(Protocol):
+    """How the recursions loop. A tape is a tree of arrays with a record for each turn."""
+
+    stops_early: ClassVar[bool]
+
+    def repeat(
+        self, body: Callable[[Array, Carry], Carry], carry: Carry, needed: ArrayLike, most: int
+    ) -> Carry:
+        """Apply body(turn, carry) again and again."""
+
+    def record(
+        self,
+        body: Callable[[Array, Carry], tuple[Carry, Record]],
+        carry: Carry,
+        needed: ArrayLike,
+        most: int,
+        tape: Record,
+    ) -> tuple[Carry, Record]:
+        """The same, for a body that also returns a record. An old tape may be written over."""
+
+    def replay(
+        self,
+        body: Callable[[Array, Carry, Record], Carry],
+        carry: Carry,
+        needed: ArrayLike,
+        tape: Record,
+    ) -> Carry:
+        """Apply body(turn, carry, record) from the last turn to the first."""
+
+    def when(self, needed: Array, body: Callable[[Carry], Carry], carry: Carry) -> Carry:
+        """One turn, which may be left out unless it is needed."""
 
 
-def window(arrays: Any, start: Any, size: int) -> Any:
+@dataclasses.dataclass(frozen=True)
+class AsNeeded:
+    """Loops that stop when the data are done. JAX can neither reverse them nor batch them well."""
+
+    stops_early: ClassVar[bool] = True
+
+    def repeat(
+        self, body: Callable[[Array, Carry], Carry], carry: Carry, needed: ArrayLike, most: int
+    ) -> Carry:
+        return lax.fori_loop(0, needed, body, carry)
+
+    def record(
+        self,
+        body: Callable[[Array, Carry], tuple[Carry, Record]],
+        carry: Carry,
+        needed: ArrayLike,
+        most: int,
+        tape: Record,
+    ) -> tuple[Carry, Record]:
+        def turn(index: Array, state: tuple[Carry, Record]) -> tuple[Carry, Record]:
+            carry, tape = state
+            carry, record = body(index, carry)
+            return carry, jax.tree.map(lambda old, new: write(old, index, new), tape, record)
+
+        return lax.fori_loop(0, needed, turn, (carry, tape))
+
+    def replay(
+        self,
+        body: Callable[[Array, Carry, Record], Carry],
+        carry: Carry,
+        needed: ArrayLike,
+        tape: Record,
+    ) -> Carry:
+        def turn(state: tuple[Array, Carry]) -> tuple[Array, Carry]:
+            index, carry = state
+            return index - 1, body(index, carry, read(tape, index))
+
+        return lax.while_loop(lambda state: state[0] >= 0, turn, (needed - 1, carry))[1]
+
+    def when(self, needed: Array, body: Callable[[Carry], Carry], carry: Carry) -> Carry:
+        return lax.cond(needed, body, lambda carry: carry, carry)
+
+
+@dataclasses.dataclass(frozen=True)
+class Fixed:
+    """Scans of static length, which never wait for the host and stay whole under `vmap`."""
+
+    stops_early: ClassVar[bool] = False
+
+    def repeat(
+        self, body: Callable[[Array, Carry], Carry], carry: Carry, needed: ArrayLike, most: int
+    ) -> Carry:
+        if most == 1:
+            return body(jnp.zeros((), int), carry)
+        return lax.fori_loop(0, most, body, carry)
+
+    def record(
+        self,
+        body: Callable[[Array, Carry], tuple[Carry, Record]],
+        carry: Carry,
+        needed: ArrayLike,
+        most: int,
+        tape: Record,
+    ) -> tuple[Carry, Record]:
+        return lax.scan(lambda carry, index: body(index, carry), carry, jnp.arange(most))
+
+    def replay(
+        self,
+        body: Callable[[Array, Carry, Record], Carry],
+        carry: Carry,
+        needed: ArrayLike,
+        tape: Record,
+    ) -> Carry:
+        def turn(carry: Carry, entry: tuple[Array, Record]) -> tuple[Carry, None]:
+            return body(entry[0], carry, entry[1]), None
+
+        turns = jnp.arange(len(jax.tree.leaves(tape)[0]))
+        return lax.scan(turn, carry, (turns, tape), reverse=True)[0]
+
+    def when(self, needed: Array, body: Callable[[Carry], Carry], carry: Carry) -> Carry:
+        return body(carry)
+
+
+def read(arrays: Tree, index: ArrayLike) -> Tree:
+    """x[index] for each array of a tree, without the test for a negative index."""
+
+    def one(x: Array) -> Array:
+        return lax.dynamic_index_in_dim(x, index, keepdims=False, allow_negative_indices=False)
+
+    return jax.tree.map(one, arrays)
+
+
+def window(arrays: Tree, start: ArrayLike, size: int) -> Tree:
     """x[start : start + size] for each array of a tree."""
-    return jax.tree.map(
-        lambda x: lax.dynamic_slice_in_dim(x, start, size, allow_negative_indices=False), arrays
-    )
+
+    def one(x: Array) -> Array:
+        if size == len(x):
+            return x
+        return lax.dynamic_slice_in_dim(x, start, size, allow_negative_indices=False)
+
+    return jax.tree.map(one, arrays)
 
 
-def write(array: Array, index: Any, value: Array) -> Array:
+def write(array: Array, index: ArrayLike, value: Array) -> Array:
     """Overwrite array[index], or with a value of the array's own rank the entries from there on."""
+    if value.shape == array.shape:
+        return value
     return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)

@@ -4,7 +4,6 @@ The last column of a power of P is the mass absorbed so far, so neither tail is 
 subtracting the other.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -12,6 +11,7 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import Array, Float
 
+from rrdph_jax.programs import program
 from rrdph_jax.recursions import wide
 from rrdph_jax.recursions.wide import Wide
 
@@ -30,7 +30,7 @@ class TimeLaw(NamedTuple):
     hazard: Float[Array, "*batch"]
 
 
-@partial(jax.jit, static_argnames="bits")
+@program("bits")
 def time_law(
     initial: Float[Array, " d"],
     transition: Float[Array, "d d"],
@@ -73,7 +73,7 @@ def time_law(
     return TimeLaw(*(jnp.where(unknown, jnp.nan, part).reshape(time.shape) for part in law))
 
 
-@jax.jit
+@program()
 def time_quantile(
     initial: Float[Array, " d"],
     transition: Float[Array, "d d"],

@@ -4,79 +4,114 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from rrdph_jax.recursions.chain import Chain, Layout
+from rrdph_jax.recursions.chain import Chain, Rows
+from rrdph_jax.recursions.leap import count_levels, product
+from rrdph_jax.recursions.loops import Loop
 
 _POINTS = 8
+# The saddle narrows as 1 / sqrt(time). Each of these times adds a round, which zooms in by 3.5.
+_LONGER = 150, 1500
 
 
 class Saddle(NamedTuple):
-    """The minimum in the law's own coordinate, the curvature there, and log G."""
+    """The minimum in the law's own coordinate, the curvature there, log G, and the states used."""
 
     coordinate: Float[Array, " contours"]
     curvature: Float[Array, " contours"]
     log_pgf: Float[Array, " contours"]
+    active: Bool[Array, "contours d"]
+
+    @classmethod
+    def blank(cls, n_contours: int, n_states: int) -> "Saddle":
+        """Room for so many."""
+        zeros = jnp.zeros(n_contours)
+        return cls(zeros, zeros, zeros, jnp.zeros((n_contours, n_states), bool))
 
 
-def active_states(
+def find_saddle(loop: Loop, chain: Chain, top: Rows, max_time: int, least_rounds: int) -> Saddle:
+    """Minimise log G(r) - reward log r on ever finer grids, and finish with a parabola."""
+    time = jnp.maximum(top.time, 1)
+    reward = top.reward.astype(float)
+    end = chain.end(top.event)
+    active = _active_states(chain, end, time)
+    law = chain.law.silenced(~active)
+    law_at_points = jax.tree.map(lambda x: x[:, None], law)
+
+    def zoom(_: Array, carry: tuple[Array, Array, Saddle]) -> tuple[Array, Array, Saddle]:
+        low, high, _saddle = carry
+        spacing = (high - low) / (_POINTS - 1)
+        log_radius = law_at_points.log_radius(low + spacing * jnp.arange(_POINTS)[:, None], reward)
+        factor = jnp.where(active[:, None], law_at_points.tilted_pgf(log_radius, 0.0), 0.0)
+        height = _log_pgf(loop, chain, end, factor, time, max_time) - reward * log_radius
+
+        best = jnp.clip(height.argmin(0), 1, _POINTS - 2)
+        left, middle, right = jnp.take_along_axis(height, best + jnp.arange(-1, 2)[:, None], 0)
+        slope = (right - left) / 2
+        bend = jnp.maximum(left - 2 * middle + right, 1e-12)
+        step = jnp.clip(-slope / bend, -1, 1)
+        centre = low + spacing * best
+        coordinate = centre + spacing * step
+        lowest = middle + step * (slope + bend * step / 2)
+        log_pgf = lowest + reward * law.log_radius(coordinate, reward)
+        saddle = Saddle(coordinate, bend / spacing**2, log_pgf, active.T)
+        return centre - spacing, centre + spacing, saddle
+
+    def count_rounds(longest: Array | int) -> Array | int:
+        return least_rounds + sum(longest > limit for limit in _LONGER)
+
+    start = *law.saddle_range(time, reward), Saddle.blank(*active.T.shape)
+    return loop.repeat(zoom, start, count_rounds(time.max()), count_rounds(max_time))[2]
+
+
+def _active_states(
     chain: Chain, end: Float[Array, "d contours"], time: Int[Array, " contours"]
 ) -> Bool[Array, "d contours"]:
     """The states on some path of at most `time` visits from a start to an end.
 
     The others cannot matter, but their poles would hold the contour away from the saddle.
     """
-    cost = jnp.where(jnp.stack([chain.transition, chain.transition.swapaxes(0, 1)]) > 0, 1, jnp.inf)
+    both_ways = jnp.stack([chain.transition, chain.transition.swapaxes(0, 1)])
+    cost = jnp.where(both_ways > 0, 1, jnp.inf)
 
-    def relax(_: int, distance: Array) -> Array:
+    def relax(_: Array, distance: Array) -> Array:
         return jnp.minimum(distance, (distance[:, :, None] + cost).min(1))
 
     distance = jnp.where(jnp.stack([chain.initial, end]) > 0, 0.0, jnp.inf)
-    return lax.fori_loop(1, len(end), relax, distance).sum(0) < time
+    return jax.lax.fori_loop(1, len(end), relax, distance).sum(0) < time
 
 
-def find_saddle(
-    layout: Layout,
+def _log_pgf(
+    loop: Loop,
     chain: Chain,
     end: Float[Array, "d contours"],
-    active: Bool[Array, "d contours"],
+    factor: Float[Array, "d points contours"],
     time: Int[Array, " contours"],
-    reward: Float[Array, " contours"],
-    rounds: Array | int,
-) -> Saddle:
-    """Minimise log G(r) - reward log r on ever finer grids, and finish with a parabola."""
-    law = jax.tree.map(lambda x: x[..., None], chain.law)
-    bands = layout.bands(chain.transition)[..., None]
+    max_time: int,
+) -> Float[Array, "points contours"]:
+    """log(initial D (T D)^(time-1) end) by repeated squaring, rescaled at every level."""
 
-    def log_pgf(log_radius: Array) -> Array:
-        factor = jnp.where(active[..., None], law.tilted_pgf(log_radius, 0.0), 0.0)
+    def level(k: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        vector, log_scale, power, log_growth = carry
+        applies = ((time - 1) >> k) & 1 == 1
+        vector_size, power_size = _size(vector), _size(power)
+        moved = product(vector, power) * (1 / (vector_size * power_size))
+        log_growth += jnp.log(power_size)
+        return (
+            jnp.where(applies, moved, vector),
+            jnp.where(applies, log_scale + jnp.log(vector_size) + log_growth, log_scale),
+            product(power, power) * (1 / power_size**2),
+            2 * log_growth,
+        )
 
-        def visit(s: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            a, log_scale = carry
-            running, scale = (s < time)[:, None], sum(a[1:], a[0])
-            a = jnp.where(running, layout.advance(a, bands) * factor * (1 / scale), a)
-            return a, log_scale + jnp.where(running, jnp.log(scale), 0.0)
+    first = (chain.initial[:, None] * factor)[None]
+    step = chain.transition[:, :, None] * factor
+    zero = jnp.zeros_like(factor[0])
+    needed, most = count_levels(2 * (time - 1)), (max_time - 1).bit_length()
+    vector, log_scale, _, _ = loop.repeat(level, (first, zero, step, zero), needed, most)
+    return log_scale + jnp.log((vector[0] * end[:, None]).sum(0))
 
-        start = chain.initial[..., None] * factor, jnp.zeros_like(log_radius)
-        a, log_scale = lax.fori_loop(1, time.max(), visit, start)
-        return log_scale + jnp.log((a * end[..., None]).sum(0))
 
-    def zoom(_: int, carry: tuple[Array, Array, Saddle]) -> tuple[Array, Array, Saddle]:
-        low, high, _saddle = carry
-        spacing = (high - low) / (_POINTS - 1)
-        points = low[:, None] + spacing[:, None] * jnp.arange(_POINTS)
-        log_radius = law.log_radius(points, reward[:, None])
-        height = log_pgf(log_radius) - reward[:, None] * log_radius
-        best = jnp.clip(height.argmin(1), 1, _POINTS - 2)
-        left, middle, right = jnp.take_along_axis(height, best[:, None] + jnp.arange(-1, 2), 1).T
-        slope, bend = (right - left) / 2, jnp.maximum(left - 2 * middle + right, 1e-12)
-        step = jnp.clip(-slope / bend, -1, 1)
-        centre = low + spacing * best
-        at = centre + spacing * step
-        lowest = middle + step * (slope + bend * step / 2)
-        saddle = Saddle(at, bend / spacing**2, lowest + reward * chain.law.log_radius(at, reward))
-        return centre - spacing, centre + spacing, saddle
-
-    low, high = chain.law.saddle_range(time, reward)
-    return lax.fori_loop(0, rounds, zoom, (low, high, Saddle(low, low, low)))[2]
+def _size(matrices: Array) -> Array:
+    return jnp.maximum(matrices.sum((0, 1)), 1e-150)

@@ -16,11 +16,15 @@ from jaxtyping import Array, Float
 from rrdph_jax.recursions.chain import Chain, Layout, Rows
 from rrdph_jax.recursions.grid import sweep
 
-_ROWS_AT_ONCE = 256
-
 
 def stride_probabilities(
-    layout: Layout, chain: Chain, rows: Rows, max_time: int, stride: int, n_strides: int
+    layout: Layout,
+    rows_at_once: int,
+    chain: Chain,
+    rows: Rows,
+    max_time: int,
+    stride: int,
+    n_strides: int,
 ) -> Float[Array, " rows"]:
     """The probabilities of `rows` under one chain, for rewards below stride * n_strides."""
     d = layout.n_states
@@ -43,7 +47,7 @@ def stride_probabilities(
         tail = lax.dynamic_slice(tails, corner, (1, 1, max_time * d))
         return jnp.sum(heads[row.reward // stride] * tail.ravel())
 
-    return lax.map(join, rows, batch_size=min(_ROWS_AT_ONCE, rows.time.size))
+    return lax.map(join, rows, batch_size=min(rows_at_once, rows.time.size))
 
 
 def _one_stride(

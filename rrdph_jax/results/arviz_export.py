@@ -22,7 +22,7 @@ from rrdph_jax.prediction.fitted import PosteriorRecord
 from rrdph_jax.progress import Progress
 from rrdph_jax.results.fingerprint import own_setup
 from rrdph_jax.results.netcdf_labels import row_labels, text_labels
-from rrdph_jax.routes.costs import MAX_BYTES
+from rrdph_jax.routes.limits import MAX_BYTES
 
 if TYPE_CHECKING:
     import xarray

@@ -1,8 +1,11 @@
 """Group the rows of a chain whose saddle points lie close enough to share a contour."""
 
 import numpy as np
+from jaxtyping import ArrayLike
 
 from rrdph_jax.recursions.chain import Rows
+from rrdph_jax.recursions.contour import Target
+from rrdph_jax.routes.schedules import Walking
 
 # Times within this ratio share a contour. Up to 4 they stay apart: which states a path can visit,
 # and so where the first pole is, changes with every step.
@@ -14,12 +17,17 @@ WIDTH = 5.0
 EXTRA_VISITS = 12
 
 
-def share_contours(rows: Rows, share: bool) -> tuple[Rows, np.ndarray, np.ndarray]:
-    """Each contour's central outcome and least reward, longest first, and each row's contour."""
+def own_targets(rows: Rows, reach: int) -> Target:
+    """A contour for each row."""
+    return Target(rows, rows.reward, _skip(rows.time, rows.time, reach))
+
+
+def share_contours(rows: Rows, walking: Walking, share: bool) -> tuple[Target, np.ndarray]:
+    """The contours, longest first, and each row's contour."""
     if not share or not len(rows.time):
         order = np.argsort(-rows.time, kind="stable")
-        return Rows(*(x[order] for x in rows)), rows.reward[order], np.argsort(order)
-    band = np.where(rows.time <= 4, -rows.time, np.log(rows.time / 4) // np.log(TIME_RATIO))
+        return own_targets(rows.take(order), walking.reach), np.argsort(order)
+    band = np.searchsorted(_last_times(walking, rows.time.max()), rows.time)
     family = label(rows.chain, rows.event, band)
     # This transform gives a sum of geometric rewards a constant variance.
     level = 2 * np.arcsinh(np.sqrt(rows.reward / rows.time))
@@ -28,12 +36,28 @@ def share_contours(rows: Rows, share: bool) -> tuple[Rows, np.ndarray, np.ndarra
     share_of_span = (level - low[family]) / (high - low + 1e-9)[family]
     owner = label(family, np.floor(share_of_span * np.ceil(span / WIDTH)[family]))
 
-    time = _extremes(rows.time, owner)[1]
-    reward = np.rint(time * np.sinh(sum(_extremes(level, owner)) / 4) ** 2).astype(np.int64)
+    first_time, last_time = _extremes(rows.time, owner)
+    middle_level = sum(_extremes(level, owner)) / 2
+    reward = np.rint(last_time * np.sinh(middle_level / 2) ** 2).astype(np.int64)
     first = np.unique(owner, return_index=True)[1]
-    order = np.argsort(-time, kind="stable")
-    top = Rows(*(x[order] for x in (rows.chain[first], time, reward, rows.event[first])))
-    return top, _extremes(rows.reward, owner)[0][order], np.argsort(order)[owner]
+    top = Rows(rows.chain[first], last_time, reward, rows.event[first])
+    least_reward = _extremes(rows.reward, owner)[0]
+    skip = _skip(first_time, last_time, walking.reach)
+    order = np.argsort(-last_time, kind="stable")
+    return Target(top, least_reward, skip).take(order), np.argsort(order)[owner]
+
+
+def _last_times(walking: Walking, longest: int) -> list[int]:
+    """The last time of each band."""
+    times = [1, 2, 3, 4]
+    while (last := times[-1]) < longest:
+        limit = walking.reach if last < walking.reach else last + walking.window
+        times.append(min(round(last * TIME_RATIO), limit))
+    return times
+
+
+def _skip(first_time: ArrayLike, last_time: ArrayLike, reach: int) -> ArrayLike:
+    return (last_time > reach) * ((first_time - 1) // 2 * 2)
 
 
 def label(*columns: np.ndarray) -> np.ndarray:
@@ -49,7 +73,7 @@ def merge(rows: Rows) -> tuple[Rows, np.ndarray]:
     """The distinct rows, and for each given row its place among them."""
     place = label(*rows)
     first = np.unique(place, return_index=True)[1]
-    return Rows(*(x[first] for x in rows)), place
+    return rows.take(first), place
 
 
 def _extremes(values: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

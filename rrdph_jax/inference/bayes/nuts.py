@@ -15,9 +15,9 @@ from numpyro.infer.util import ParamInfo
 from rrdph_jax.distributions.keys import key_from_seed
 from rrdph_jax.inference.bayes.posterior_mode import Frame, potential, prior_terms
 from rrdph_jax.inference.bayes.priors import Priors
-from rrdph_jax.inference.mle.lanes import count_cores
 from rrdph_jax.likelihood.compiling import compiler_options
 from rrdph_jax.likelihood.function import total
+from rrdph_jax.likelihood.placement import Placement, count_cores
 from rrdph_jax.likelihood.problem import Problem
 
 _DRAWS_AT_ONCE = 10
@@ -81,8 +81,10 @@ def _begin(target: Target, tuning: Tuning, start: ParamInfo, key: PRNGKeyArray) 
 
 
 @functools.cache
-def _program() -> jax.stages.Wrapped:
-    return jax.jit(_advance, static_argnames="tuning", compiler_options=compiler_options())
+def _program() -> Any:
+    return jax.jit(
+        _advance, static_argnames="tuning", compiler_options=compiler_options(Placement.of())
+    )
 
 
 def _advance(target: Target, tuning: Tuning, state: HMCState) -> tuple[HMCState, Draws]:

@@ -15,7 +15,7 @@ from rrdph_jax.errors import ParameterError
 from rrdph_jax.inference.bayes.priors import BlockPrior, Priors
 from rrdph_jax.likelihood.problem import Problem
 from rrdph_jax.models.family import Theta
-from rrdph_jax.routes.running import FIRST_ROUTES, FULL, Effort
+from rrdph_jax.routes.rescue import FIRST_ROUTES, FULL, Effort
 
 Vector = TypeVar("Vector", Array, np.ndarray)
 Potential = Callable[[np.ndarray], tuple[float, np.ndarray]]

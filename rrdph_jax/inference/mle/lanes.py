@@ -1,24 +1,18 @@
 """Run many optimisations, each in a lane: a start on one of the stacked data sets."""
 
-import concurrent.futures
 import functools
-import os
-import threading
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Array
 
 from rrdph_jax.inference.mle.run import Method, Run, Settings, Status, advance, begin, choose
-from rrdph_jax.likelihood.compiling import compiler_options
-from rrdph_jax.likelihood.devices import on_device
+from rrdph_jax.likelihood.lanes import Lane, Lanes
+from rrdph_jax.likelihood.placement import Placement
 from rrdph_jax.likelihood.problem import Problem
-
-_LANES_ON_ACCELERATOR = 64
-_BYTES_AT_ONCE = 2e9
-_USUAL_PASSES = 500
+from rrdph_jax.models.family import Theta
 
 
 class Ending(NamedTuple):
@@ -26,127 +20,43 @@ class Ending(NamedTuple):
 
     theta: np.ndarray
     value: float
+    gradient: np.ndarray  # along the basis
     status: Status
     n_iter: int
     n_evals: int
     trace: np.ndarray
 
-
-def map_lanes(function: Callable[..., Any], stacked: Problem, lanes: Any, vectorise: bool) -> Any:
-    """function(problem, *rest) for each lane (data set, *rest).
-
-    A CPU is quicker with one lane after another, since each then stays in its cache and takes only
-    its own number of steps. An accelerator needs them side by side.
-    """
-
-    def one(lane: Any) -> Any:
-        return function(jax.tree.map(lambda x: x[lane[0]], stacked), *lane[1:])
-
-    return jax.vmap(one)(lanes) if vectorise else jax.lax.map(one, lanes)
-
-
-def run_lanes(
-    function: Callable[..., Any], stacked: Problem, lanes: Any, mesh: Mesh | None, vectorise: bool
-) -> Any:
-    """`map_lanes`, with the lanes split over a mesh and every result on every device."""
-    if mesh is None:
-        return map_lanes(function, stacked, lanes, vectorise)
-
-    def part(stacked: Problem, lanes: Any) -> Any:
-        results = map_lanes(function, stacked, lanes, vectorise)
-        return jax.lax.all_gather(results, mesh.axis_names[0], tiled=True)
-
-    whole, split = PartitionSpec(), PartitionSpec(*mesh.axis_names)
-    sharded = jax.shard_map(
-        part, mesh=mesh, in_specs=(whole, split), out_specs=whole, check_vma=False
-    )
-    return sharded(stacked, lanes)
+    @classmethod
+    def of(cls, run: Run, trace: list[float]) -> "Ending":
+        """The ending of a run that is on the host."""
+        return cls(
+            theta=np.asarray(run.theta),
+            value=float(run.value),
+            gradient=np.asarray(run.gradient),
+            status=Status(int(run.status)),
+            n_iter=int(run.n_iter),
+            n_evals=int(run.n_evals),
+            trace=np.array(trace),
+        )
 
 
 @functools.cache
-def _program(level: int | None) -> Any:
-    return jax.jit(run_lanes, static_argnums=(0, 3, 4), compiler_options=compiler_options(level))
+def advancing(method: Method) -> Callable[..., tuple[Run, Array]]:
+    """The function of a lane. It begins the run too, so that nothing else need be compiled."""
 
-
-@functools.cache
-def _advancing(method: Method) -> Callable[..., Any]:
-    def function(problem: Problem, theta: Any, run: Run, settings: Settings) -> Any:
+    def optimise(problem: Problem, theta: Theta, run: Run, settings: Settings) -> tuple[Run, Array]:
         run = choose(run.n_evals < 0, begin(method, problem, theta), run)
         return advance(method, problem, run, settings)
 
-    return function
+    return optimise
 
 
 class Runner:
-    """Stacked problems on their devices, and the means to work through any number of lanes."""
+    """Optimises from any number of starts on stacked problems."""
 
-    def __init__(self, stacked: Problem, mesh: Mesh | None, vectorise: bool | None = None) -> None:
-        self.mesh, self._everywhere = mesh, mesh or stacked.mesh
-        self._first = jax.tree.map(lambda x: x[0], stacked)
-        self.stacked = on_device(stacked, self._everywhere)
-        on_cpu = jax.default_backend() == "cpu"
-        self.vectorise = not on_cpu if vectorise is None else vectorise
-        room = max(1, int(_BYTES_AT_ONCE // self._first.working_bytes()))
-        width = min(_LANES_ON_ACCELERATOR, room) if self.vectorise else 4 if mesh else 1
-        self.width = width * (mesh.size if mesh else 1)
-        # Processes must issue their calls in the same order, so a mesh gets one thread.
-        self.threads = min(count_cores(), room) if on_cpu and self._everywhere is None else 1
-        self._seconds = self._first.seconds() * len(stacked.n_obs)
-        self._compiling = threading.Lock()
-        self._compiled: set[Any] = set()
-
-    def _call(self, function: Callable[..., Any], lanes: list[Any], level: int | None) -> list[Any]:
-        filled = lanes + lanes[-1:] * (self.width - len(lanes))
-        batch = jax.tree.map(lambda *x: np.stack(x), *filled)
-        if self._everywhere is not None:
-            batch = on_device(batch, self._everywhere, split=self.mesh is not None)
-        arguments = function, self.stacked, batch, self.mesh, self.vectorise
-        with self._compiling:
-            if (kind := (function, level, jax.tree.structure(batch))) not in self._compiled:
-                _program(level).lower(*arguments).compile()
-                self._compiled.add(kind)
-        results = jax.tree.map(np.asarray, _program(level)(*arguments))
-        return [jax.tree.map(lambda x, i=i: x[i], results) for i in range(len(lanes))]
-
-    def _work(self, n_lanes: int, step: Callable[[list[int]], list[int]]) -> None:
-        """Call step(lanes), which returns those that are unfinished, until none is left."""
-        waiting, stop = iter(range(n_lanes)), threading.Event()
-
-        def worker() -> None:
-            lanes: list[int] = []
-            while not stop.is_set():
-                lanes += [i for _, i in zip(range(self.width - len(lanes)), waiting, strict=False)]
-                if not lanes:
-                    return
-                lanes = step(lanes)
-
-        if min(self.threads, n_lanes) <= 1:
-            return worker()
-        with concurrent.futures.ThreadPoolExecutor(self.threads) as pool:
-            try:
-                for future in [pool.submit(worker) for _ in range(self.threads)]:
-                    future.result()
-            finally:
-                stop.set()
-
-    def _level(self, passes: float) -> int | None:
-        """The optimisation level that suits so many passes over each data set."""
-        seconds = passes * self._seconds
-        return 0 if seconds < 0.5 else 2 if seconds < 15 else None
-
-    def apply(
-        self, function: Callable[..., Any], lanes: list[tuple[Any, ...]], passes: float = 1
-    ) -> list[Any]:
-        """function(problem, *rest) for each lane (data set, *rest). It costs so many passes."""
-        results: dict[int, Any] = {}
-
-        def step(chosen: list[int]) -> list[int]:
-            found = self._call(function, [lanes[i] for i in chosen], self._level(passes))
-            results.update(zip(chosen, found, strict=True))
-            return []
-
-        self._work(len(lanes), step)
-        return [results[i] for i in range(len(lanes))]
+    def __init__(self, stacked: Problem, placement: Placement | None = None) -> None:
+        self.lanes = Lanes(stacked, placement or Placement.of().alone())
+        self._blanks: dict[Method, Run] = {}
 
     def optimise(
         self,
@@ -156,58 +66,43 @@ class Runner:
         report: Callable[[float, bool], None] = lambda value, finished: None,
         worth_rescuing: Callable[[list[Ending]], list[bool]] | None = None,
     ) -> list[Ending]:
-        """Run each (data set, theta) until it stops."""
+        """Run each (data set, theta) until it stops. Those that need the rescue go last."""
         if not starts:
             return []
-        shapes = jax.eval_shape(functools.partial(begin, method), self._first, starts[0][1])
-        blank = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
-        runs = [blank._replace(n_evals=np.array(-1))] * len(starts)
+        runs = [self._blank(method, starts[0][1])] * len(starts)
         traces: list[list[float]] = [[] for _ in starts]
 
-        level = None if self._level(_USUAL_PASSES) is None else 2
+        def run_until_stopped(chosen: list[int], settings: Settings) -> None:
+            def lane(k: int) -> Lane:
+                dataset, theta = starts[chosen[k]]
+                return Lane(dataset, (theta, runs[chosen[k]], settings))
 
-        def endings() -> list[Ending]:
-            return [
-                Ending(
-                    r.theta,
-                    float(r.value),
-                    Status(r.status),
-                    int(r.n_iter),
-                    int(r.n_evals),
-                    np.array(t),
-                )
-                for r, t in zip(runs, traces, strict=True)
-            ]
+            def has_stopped(k: int, result: tuple[Run, Array]) -> bool:
+                run, values = result
+                runs[chosen[k]] = run
+                traces[chosen[k]].extend(values[~np.isnan(values)])
+                report(float(run.value), run.status not in (Status.RUNNING, Status.NEEDS_RESCUE))
+                return bool(run.status != Status.RUNNING)
 
-        def work_through(lanes: list[int], settings: Settings) -> None:
-            def step(places: list[int]) -> list[int]:
-                chosen = [lanes[place] for place in places]
-                given = [(*starts[i], runs[i], settings) for i in chosen]
-                for i, (run, values) in zip(
-                    chosen, self._call(_advancing(method), given, level), strict=True
-                ):
-                    runs[i] = run
-                    traces[i].extend(values[~np.isnan(values)])
-                    report(
-                        float(run.value), run.status not in (Status.RUNNING, Status.NEEDS_RESCUE)
-                    )
-                return [place for place in places if runs[lanes[place]].status == Status.RUNNING]
+            self.lanes.work_through(advancing(method), len(chosen), lane, has_stopped)
 
-            self._work(len(lanes), step)
-
-        work_through(
-            list(range(len(starts))), settings._replace(effort=settings.effort.without_rescue())
-        )
+        first_routes = settings._replace(effort=settings.effort.without_rescue())
+        run_until_stopped(list(range(len(starts))), first_routes)
         paused = [i for i, run in enumerate(runs) if run.status == Status.NEEDS_RESCUE]
-        if worth_rescuing is not None:
-            worth = worth_rescuing(endings())
+        if paused and worth_rescuing is not None:
+            worth = worth_rescuing(list(map(Ending.of, runs, traces)))
             paused = [i for i in paused if worth[i]]
-        for i in paused:
-            runs[i] = runs[i]._replace(status=np.array(Status.RUNNING.value))
-        work_through(paused, settings)
-        return endings()
+        if settings.effort.rescues:
+            for i in paused:
+                runs[i] = runs[i]._replace(status=np.array(Status.RUNNING.value))
+            run_until_stopped(paused, settings)
+        return list(map(Ending.of, runs, traces))
 
-
-def count_cores() -> int:
-    """How many cores this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    def _blank(self, method: Method, theta: np.ndarray) -> Run:
+        """A run that has yet to begin."""
+        if method not in self._blanks:
+            with self.lanes.placement.settings():
+                shapes = jax.eval_shape(functools.partial(begin, method), self.lanes.first, theta)
+            zeros = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
+            self._blanks[method] = zeros._replace(n_evals=np.array(-1))
+        return self._blanks[method]

@@ -9,7 +9,8 @@ from rrdph_jax.inference.mle.em import EM
 from rrdph_jax.inference.mle.lbfgs import LBFGS
 from rrdph_jax.inference.mle.run import Method, Settings
 from rrdph_jax.routes.costs import check_engine
-from rrdph_jax.routes.running import FULL, Effort
+from rrdph_jax.routes.rescue import FULL, Effort
+from rrdph_jax.routes.schedules import check_schedule
 
 METHODS = ("auto", "em", "mle")
 TOL = 1e-8
@@ -26,6 +27,7 @@ class Options:
     tol: float = TOL
     seed: int = 0
     engine: str = "auto"
+    schedule: str = "auto"
 
     def __post_init__(self) -> None:
         if self.method not in METHODS:
@@ -37,6 +39,7 @@ class Options:
         if not isinstance(self.tol, numbers.Real) or not self.tol >= 0:
             raise ParameterError(f"tol: expected a number that is not negative, got {self.tol!r}")
         check_engine(self.engine)
+        check_schedule(self.schedule)
 
     @property
     def optimiser(self) -> Method:

@@ -15,7 +15,7 @@ from rrdph_jax.inference.mle.run import Status
 from rrdph_jax.likelihood.planning import plan_problems
 from rrdph_jax.models.iem import IEMFamily
 from rrdph_jax.models.setup import Setup
-from rrdph_jax.routes.plan import stack
+from rrdph_jax.routes.padding import stack
 
 # A side on which the profile has not fallen far enough within this many logits is open.
 _FARTHEST = 150.0

@@ -6,16 +6,19 @@ likelihood is compiled once, and no lane of a batch waits for another's line sea
 
 import enum
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from rrdph_jax.likelihood.problem import Problem, Score, score
 from rrdph_jax.models.family import Theta
-from rrdph_jax.routes.running import Effort
+from rrdph_jax.recursions.batching import in_any_lane
+from rrdph_jax.routes.rescue import Effort
+
+Tree = TypeVar("Tree")
 
 # The host regains control this often, to show progress and to notice Ctrl-C.
 TICKS = 16
@@ -35,12 +38,12 @@ class Status(enum.IntEnum):
 class Settings(NamedTuple):
     """Options that can change without compiling again."""
 
-    tol: Any
-    max_iter: Any
-    accelerate: Any
+    tol: float
+    max_iter: int
+    accelerate: bool
     effort: Effort
     # Without the rescue, how many trial points may be given up before the run asks for it.
-    patience: Any = 0
+    patience: int = 0
 
 
 class Run(NamedTuple):
@@ -48,12 +51,13 @@ class Run(NamedTuple):
 
     theta: Theta
     value: Float[Array, ""]
+    gradient: Float[Array, " r"]
     trial: Theta
     n_iter: Int[Array, ""]  # -1 until the start has been evaluated
     n_evals: Int[Array, ""]
     n_failed: Int[Array, ""]
     status: Int[Array, ""]
-    memory: Any
+    memory: PyTree
 
 
 class Step(NamedTuple):
@@ -63,17 +67,17 @@ class Step(NamedTuple):
     trial: Theta
     converged: Array
     stalled: Array
-    memory: Any
+    memory: PyTree
 
 
 class Method(NamedTuple):
     """An optimiser."""
 
-    begin: Callable[[Problem, Theta], Any]
+    begin: Callable[[Problem, Theta], PyTree]
     step: Callable[[Problem, Run, Score, Settings], Step]
 
 
-def choose(condition: Array, yes: Any, no: Any) -> Any:
+def choose(condition: Array, yes: Tree, no: Tree) -> Tree:
     """`jnp.where` on trees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
 
@@ -85,9 +89,18 @@ def is_sound(score: Score) -> Array:
 
 def begin(method: Method, problem: Problem, theta: Theta) -> Run:
     """A run that has yet to evaluate its start."""
-    n_iter, n_evals, n_failed, status = jnp.array([-1, 0, 0, Status.RUNNING])
-    value = jnp.array(-jnp.inf, theta.dtype)
-    return Run(theta, value, theta, n_iter, n_evals, n_failed, status, method.begin(problem, theta))
+    zero = jnp.zeros((), int)
+    return Run(
+        theta=theta,
+        value=jnp.array(-jnp.inf, theta.dtype),
+        gradient=jnp.zeros(problem.basis.shape[1]),
+        trial=theta,
+        n_iter=zero - 1,
+        n_evals=zero,
+        n_failed=zero,
+        status=zero + Status.RUNNING,
+        memory=method.begin(problem, theta),
+    )
 
 
 def tick(method: Method, problem: Problem, run: Run, settings: Settings) -> Run:
@@ -95,17 +108,26 @@ def tick(method: Method, problem: Problem, run: Run, settings: Settings) -> Run:
     found = score(problem, run.trial, settings.effort)
     step = method.step(problem, run, found, settings)
     first = run.n_iter < 0
-    theta, value = choose(step.accept | first, (run.trial, found.value), (run.theta, run.value))
-    n_iter = run.n_iter + (step.accept | first)
+    moves = step.accept | first
+    n_iter = run.n_iter + moves
     status = jnp.select(
         [first & ~is_sound(found), step.converged, n_iter >= settings.max_iter, step.stalled],
         [Status.NOT_FINITE, Status.CONVERGED, Status.MAX_ITER, Status.STALLED],
         Status.RUNNING,
     )
     failed = jnp.isnan(found.value)
-    counts = n_iter, run.n_evals + 1, run.n_failed + failed, status.astype(int)
-    new = Run(theta, value, step.trial, *counts, step.memory)
-    if settings.effort.exact_budget is not None:
+    new = Run(
+        theta=jnp.where(moves, run.trial, run.theta),
+        value=jnp.where(moves, found.value, run.value),
+        gradient=jnp.where(moves, found.gradient, run.gradient),
+        trial=step.trial,
+        n_iter=n_iter,
+        n_evals=run.n_evals + 1,
+        n_failed=run.n_failed + failed,
+        status=status.astype(int),
+        memory=step.memory,
+    )
+    if settings.effort.rescues:
         return new
     paused = run._replace(status=jnp.array(Status.NEEDS_RESCUE, int))
     return choose(failed & (first | (run.n_failed >= settings.patience)), paused, new)
@@ -116,16 +138,14 @@ def advance(
 ) -> tuple[Run, Float[Array, " ticks"]]:
     """Take up to TICKS ticks. Also returns the values that were accepted, with NaN between."""
 
-    def body(carry: tuple[Array, Run, Array]) -> tuple[Array, Run, Array]:
-        count, run, values = carry
-        new = tick(method, problem, run, settings)
-        return (
-            count + 1,
-            new,
-            values.at[count].set(jnp.where(new.n_iter > run.n_iter, new.value, jnp.nan)),
-        )
+    def take_tick(run: Run) -> Run:
+        running = run.status == Status.RUNNING
+        # Beside lanes that go on, one that has stopped waits at a point that needs no rescue.
+        waiting = run._replace(trial=jnp.where(running, run.trial, run.theta))
+        return choose(running, tick(method, problem, waiting, settings), run)
 
-    def going(carry: tuple[Array, Run, Array]) -> Array:
-        return (carry[0] < TICKS) & (carry[1].status == Status.RUNNING)
+    def turn(run: Run, _: None) -> tuple[Run, Array]:
+        new = lax.cond(in_any_lane(run.status == Status.RUNNING), take_tick, lambda run: run, run)
+        return new, jnp.where(new.n_iter > run.n_iter, new.value, jnp.nan)
 
-    return lax.while_loop(going, body, (jnp.array(0), run, jnp.full(TICKS, jnp.nan)))[1:]
+    return lax.scan(turn, run, length=TICKS)

@@ -7,7 +7,6 @@ several times. If it stays rare, its neighbours are tried too. The best few are 
 import dataclasses
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -16,11 +15,11 @@ from rrdph_jax.inference.mle.lanes import Ending, Runner
 from rrdph_jax.inference.mle.options import Options
 from rrdph_jax.inference.mle.run import Settings, Status
 from rrdph_jax.inference.mle.starts import Starts
-from rrdph_jax.likelihood.devices import make_mesh, row_mesh
+from rrdph_jax.likelihood.placement import Placement
 from rrdph_jax.likelihood.planning import Problems, plan_problems
 from rrdph_jax.models.iem import IEMFamily
 from rrdph_jax.models.setup import Setup
-from rrdph_jax.routes.running import FIRST_ROUTES
+from rrdph_jax.routes.rescue import FIRST_ROUTES
 
 _FIRST_ROUND, _ROUND, _MOST_RANDOM = 12, 6, 30
 _NEIGHBOURS, _NEIGHBOUR_ROUNDS = 16, 3
@@ -76,17 +75,30 @@ class Search:
         self,
         setups: Sequence[Setup],
         options: Options,
-        devices: Sequence[Any] | None,
+        placement: Placement,
         say: Callable[[str], None] = lambda text: None,
     ) -> None:
-        self.setups, self.options, self._devices, self._say = setups, options, devices, say
+        self.setups = setups
+        self.options = options
+        self.placement = placement
+        self._say = say
         self.problems, self.runner = self._plan(setups)
         self._n_evals = [0] * len(setups)
 
     def _plan(self, setups: Sequence[Setup]) -> tuple[Problems, Runner]:
-        rows = row_mesh(setups[0], self._devices) if len(setups) == 1 else None
-        problems = plan_problems(setups, self.options.engine, mesh=rows)
-        return problems, Runner(problems.stacked, None if rows else make_mesh(self._devices))
+        placement = self.placement
+        mesh = placement.row_mesh(setups[0]) if len(setups) == 1 else None
+        problems = plan_problems(
+            setups, self.options.engine, schedule=placement.schedule, mesh=mesh
+        )
+        return problems, Runner(problems.stacked, placement)
+
+    def on_one_process(self) -> "Search":
+        """The same data sets, planned so that no other process has to take part."""
+        if not self.placement.spans_processes:
+            return self
+        with self.placement.settings():
+            return Search(self.setups, self.options, self.placement.alone())
 
     def run(self, inits: Sequence[np.ndarray | None]) -> list[Outcome]:
         """Search each data set, from its own first start where it has one."""

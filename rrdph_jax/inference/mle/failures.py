@@ -1,26 +1,14 @@
-"""What a finished search can still be asked: the observed information, and why a start failed."""
+"""Why rows cannot be fitted, or why a start failed."""
 
 import numpy as np
 
 from rrdph_jax.errors import DataError, ParameterError, RRDPHError
-from rrdph_jax.inference.mle.lanes import Runner
 from rrdph_jax.inference.mle.search import Search
+from rrdph_jax.likelihood.lanes import Lane
 from rrdph_jax.likelihood.planning import outcome_rows
-from rrdph_jax.likelihood.problem import Problem, information
+from rrdph_jax.likelihood.problem import Problem
 from rrdph_jax.models.family import Theta
 from rrdph_jax.models.setup import Setup
-from rrdph_jax.routes.running import FIRST_ROUTES, FULL
-
-
-def observed_information(runner: Runner, thetas: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
-    """The information along each data set's basis, at its theta."""
-    passes = 3 * runner.stacked.basis.shape[-1]
-    found: dict[int, np.ndarray] = {}
-    for effort in (FIRST_ROUTES, FULL):
-        todo = [i for i in thetas if i not in found or np.isnan(found[i]).any()]
-        lanes = [(i, thetas[i], effort) for i in todo]
-        found.update(zip(todo, runner.apply(information, lanes, passes), strict=True))
-    return found
 
 
 def check_possible(setup: Setup) -> None:
@@ -45,7 +33,7 @@ def _limit_of_a_visit(setup: Setup) -> str:
 def explain_failure(search: Search, index: int, theta: np.ndarray) -> RRDPHError:
     """The error for a start at which the log-likelihood or its gradient is not finite."""
     data = search.setups[index].data
-    (log_prob,) = search.runner.apply(_log_probs, [(index, theta)])
+    (log_prob,) = search.runner.lanes.apply(_log_probs, [Lane(index, (theta,))])
     log_prob = np.where(data.weights > 0, log_prob[search.problems.places[index]], 0)
     if np.isneginf(log_prob).any():
         return DataError(
@@ -59,4 +47,4 @@ def explain_failure(search: Search, index: int, theta: np.ndarray) -> RRDPHError
 
 
 def _log_probs(problem: Problem, theta: Theta) -> Theta:
-    return problem.evaluate(problem.link.probabilities(theta), slope=False)[1]
+    return problem.evaluate(problem.link.probabilities(theta), slope=False).log_prob

@@ -1,0 +1,95 @@
+"""What the benchmark measures of the parallel schedule: its kernels, and its time on a CPU."""
+
+import time
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import numpy as np
+import pandas as pd
+
+import inputs
+import paper
+import rrdph_jax as rr
+from kernels import count_kernels
+from workloads import ACTORS, CONTRACT, MONTHLY
+
+LANES = 16
+
+
+def parameter_sets(params: dict, count: int) -> dict[str, np.ndarray]:
+    """So many sets near the given one."""
+    shifts = np.linspace(-0.05, 0.05, count)[:, None]
+    return {block: np.array(values) + shifts for block, values in params.items()}
+
+
+def gradients(table: pd.DataFrame, x: str, params: dict, count: int, schedule: str) -> Callable:
+    """Values and gradients of a 5-level IEM, ready to call: of one set, or of several by `vmap`."""
+    likelihood = rr.Likelihood(rr.IEM(5, x, x, "linear"), table, schedule=schedule)
+    function = jax.value_and_grad(likelihood)
+    if count == 1:
+        return partial(jax.jit(function), {block: np.array(x) for block, x in params.items()})
+    return partial(jax.jit(jax.vmap(function)), parameter_sets(params, count))
+
+
+def kernels(quick: bool) -> dict[str, int]:
+    """The kernels of one call."""
+    brecke = {"Brecke": (inputs.brecke(), "actors", ACTORS, 1)}
+    telco = {
+        "Telco, two chains": (inputs.telco(), "long_contract", CONTRACT, 1),
+        f"the same, {LANES} parameter sets": (inputs.telco(), "long_contract", CONTRACT, LANES),
+        "Telco, 1,584 chains": (inputs.telco(), "monthly", MONTHLY, 1),
+    }
+    work = brecke if quick else telco | brecke
+    counts = {name: count_kernels(gradients(*x, "parallel")) for name, x in work.items()}
+    for count in () if quick else (1, LANES):
+        datasets = [paper.replicate(seed) for seed in range(count)]
+        options = {"init": paper.TRUTH, "max_iter": 0, "tol": 0, "schedule": "parallel"}
+        one_pass = partial(rr.fit_many, paper.MODEL, datasets, **options)
+        counts[f"fit_many, one pass over {count}"] = count_kernels(lambda f=one_pass: f().params)
+    return counts
+
+
+def cohort(longest: int, seed: int, continuous: bool) -> tuple[pd.DataFrame, dict]:
+    """500 subjects who end by the longest time. Their mean time is about a third of it."""
+    params = MONTHLY | {"inertia": [np.log(longest / 20), 0.3]}
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=1000) if continuous else rng.integers(0, 2, 1000)
+    table = rr.simulate(rr.IEM(5, "x", "x", "linear"), params, {"x": x}, seed)
+    return table[table.time <= longest].head(500), params
+
+
+def batches(longest: int) -> dict[str, dict[str, float]]:
+    """The seconds of a batch on each schedule, after compiling, and their ratio."""
+
+    def of_parameters(continuous: bool, schedule: str) -> Callable:
+        table, params = cohort(longest, 0, continuous)
+        return gradients(table, "x", params, LANES, schedule)
+
+    def of_data_sets(schedule: str) -> Callable:
+        tables, params = zip(*(cohort(longest, seed, False) for seed in range(LANES)), strict=True)
+        options = {"init": params[0], "max_iter": 12, "tol": 0, "schedule": schedule}
+        model = rr.IEM(5, "x", "x", "linear")
+        return lambda: rr.fit_many(model, tables, progress=False, **options).log_likelihood
+
+    work = {
+        "parameter sets, two chains": partial(of_parameters, False),
+        "parameter sets, a chain a row": partial(of_parameters, True),
+        "data sets, 12 iterations": of_data_sets,
+    }
+    return {name: _compare(make("serial"), make("parallel")) for name, make in work.items()}
+
+
+def _compare(serial: Callable, parallel: Callable) -> dict[str, float]:
+    one, other = jax.tree.leaves(serial())[0], jax.tree.leaves(parallel())[0]
+    np.testing.assert_allclose(one, other, rtol=1e-7)
+    rounds = np.array([[_seconds(serial), _seconds(parallel)] for _ in range(5)])
+    seconds = np.median(rounds, axis=0)
+    ratio = np.median(rounds[:, 1] / rounds[:, 0])
+    return {"serial_seconds": seconds[0], "parallel_seconds": seconds[1], "ratio": ratio}
+
+
+def _seconds(call: Callable) -> float:
+    began = time.perf_counter()
+    jax.block_until_ready(call())
+    return time.perf_counter() - began

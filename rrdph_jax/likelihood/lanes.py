@@ -1,0 +1,175 @@
+"""Apply a compiled function to many lanes: each a data set, with arguments of its own."""
+
+import functools
+import threading
+from collections.abc import Callable, Hashable, Sequence
+from typing import NamedTuple, TypeVar
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import PyTree
+
+from rrdph_jax.likelihood.compiling import compiler_options
+from rrdph_jax.likelihood.placement import Placement, count_cores
+from rrdph_jax.likelihood.problem import Problem
+from rrdph_jax.programs import LARGE, program
+from rrdph_jax.routes.padding import next_multiple, round_up
+
+Result = TypeVar("Result")
+
+# Lanes for each device of a mesh, if they go one after another.
+_LANES_IN_TURN = 4
+_MOST_SIDE_BY_SIDE = 1024
+_BYTES_FOR_THREADS = 2e9
+# A narrower program is compiled once idle lanes would cost a core so many seconds a pass.
+_IDLE_ON_CPU = 0.15
+_IDLE_ON_ACCELERATOR = 5.0
+_USUAL_PASSES = 500
+
+
+class Lane(NamedTuple):
+    """The position of a data set, and the arguments that follow its problem."""
+
+    dataset: int
+    arguments: tuple[PyTree, ...]
+
+
+@program("function", store=LARGE)
+def _one_lane(function: Callable[..., Result], problem: Problem, arguments: PyTree) -> Result:
+    return function(problem, *arguments)
+
+
+def map_lanes(
+    function: Callable[..., Result], stacked: Problem, lanes: Lane, mesh: Mesh | None = None
+) -> Result:
+    """function(problem, *arguments) for stacked lanes. Every device of a mesh gets all results."""
+
+    def one(stacked: Problem, lane: Lane) -> Result:
+        # One data set's arrays are the same for all lanes, so `vmap` need not copy them.
+        dataset = lane.dataset if len(stacked.n_obs) > 1 else 0
+        return function(jax.tree.map(lambda x: x[dataset], stacked), *lane.arguments)
+
+    def own_lanes(stacked: Problem, lanes: Lane) -> Result:
+        if stacked.schedule.loop.stops_early:
+            return jax.lax.map(functools.partial(one, stacked), lanes)
+        return jax.vmap(functools.partial(one, stacked))(lanes)
+
+    if mesh is None:
+        return own_lanes(stacked, lanes)
+
+    def gathered(stacked: Problem, lanes: Lane) -> Result:
+        return jax.lax.all_gather(own_lanes(stacked, lanes), mesh.axis_names[0], tiled=True)
+
+    whole, split = PartitionSpec(), PartitionSpec(*mesh.axis_names)
+    sharded = jax.shard_map(
+        gathered, mesh=mesh, in_specs=(whole, split), out_specs=whole, check_vma=False
+    )
+    return sharded(stacked, lanes)
+
+
+_many_lanes = program("function", "mesh", store=LARGE)(map_lanes)
+
+
+class Lanes:
+    """Stacked problems on their devices, and the means to work through any number of lanes.
+
+    On the serial schedule each core takes one lane at a time. On the parallel one they go side by
+    side under `vmap`, as many as the memory holds. A mesh splits the lanes, unless it has the rows.
+    """
+
+    def __init__(self, stacked: Problem, placement: Placement) -> None:
+        self.stacked = stacked
+        self.placement = placement
+        self.first = jax.tree.map(lambda x: x[0], stacked)
+        self._lane_mesh = None if stacked.mesh else placement.mesh
+        self._mesh = stacked.mesh or placement.mesh
+        self._in_turn = stacked.schedule.loop.stops_early
+        self._seconds = self.first.seconds()
+        total_seconds = _USUAL_PASSES * self._seconds * len(stacked.n_obs)
+        self._options = compiler_options(placement, total_seconds)
+        self._widths: dict[Hashable, set[int]] = {}
+        self._problems: dict[int, Problem] = {}
+
+    def work_through(
+        self,
+        function: Callable[..., Result],
+        count: int,
+        lane: Callable[[int], Lane],
+        is_done: Callable[[int, Result], bool],
+    ) -> None:
+        """Call the function on lane(k), for each k below `count`, until is_done(k, result)."""
+        waiting = list(reversed(range(count)))
+        taking = threading.Lock()
+        kind = (function, jax.tree.structure(lane(0))) if count else None
+
+        def worker(_: int, stop: threading.Event) -> None:
+            active: list[int] = []
+            while not stop.is_set():
+                with taking:
+                    if not (active or waiting):
+                        return
+                    width = self._width(kind, len(active) + len(waiting))
+                    active += [waiting.pop() for _ in range(min(width - len(active), len(waiting)))]
+                results = self._call(function, [lane(k) for k in active], width)
+                active = [k for k, x in zip(active, results, strict=True) if not is_done(k, x)]
+
+        threads = min(self._count_threads(), count)
+        self.placement.in_threads(worker, threads, threads)
+
+    def apply(self, function: Callable[..., Result], lanes: Sequence[Lane]) -> list[Result]:
+        """The function's result for each lane."""
+        results: dict[int, Result] = {}
+
+        def keep(k: int, result: Result) -> bool:
+            results[k] = result
+            return True
+
+        self.work_through(function, len(lanes), lanes.__getitem__, keep)
+        return [results[k] for k in range(len(lanes))]
+
+    def _count_threads(self) -> int:
+        # Processes must issue their calls in the same order, so a mesh gets one thread.
+        if self._mesh is not None or not (self._in_turn and self.placement.on_cpu):
+            return 1
+        each = self.first.working_bytes() + self.first.rescue_bytes()
+        return int(np.clip(_BYTES_FOR_THREADS // each, 1, count_cores()))
+
+    def _width(self, kind: Hashable, n_lanes: int) -> int:
+        """How many lanes a call takes. Each width is a program, so a known one is preferred."""
+        n_devices = self._lane_mesh.size if self._lane_mesh else 1
+        if self._in_turn:
+            return _LANES_IN_TURN * n_devices if self._lane_mesh else 1
+        known = self._widths.setdefault(kind, set())
+        most = min(self.stacked.schedule.lanes(self.first.working_bytes()), _MOST_SIDE_BY_SIDE)
+        fitting = min(round_up(next_multiple(n_lanes, n_devices) // n_devices), most) * n_devices
+        width = min((w for w in known if w >= n_lanes), default=max(known, default=fitting))
+        idle_seconds = (width - fitting) * self._seconds / n_devices
+        bearable = _IDLE_ON_CPU if self.placement.on_cpu else _IDLE_ON_ACCELERATOR
+        if width >= 2 * fitting and idle_seconds > bearable:
+            width = fitting
+        known.add(width)
+        return width
+
+    def _call(self, function: Callable[..., Result], lanes: list[Lane], width: int) -> list[Result]:
+        if self._in_turn and self._mesh is None:
+            ((dataset, arguments),) = lanes
+            run = _one_lane.with_options(self._options)
+            return [jax.device_get(run(function, self._problem(dataset), arguments))]
+        filled = lanes + lanes[-1:] * (width - len(lanes))
+        batch = jax.tree.map(lambda *x: np.stack(x), *filled)
+        if self._mesh is not None:
+            batch = self.placement.put(batch, self._mesh, split=self._lane_mesh is not None)
+        run_many = _many_lanes.with_options(self._options)
+        results = jax.tree.map(np.asarray, run_many(function, self._placed, batch, self._lane_mesh))
+        return [jax.tree.map(lambda x, k=k: x[k], results) for k in range(len(lanes))]
+
+    def _problem(self, dataset: int) -> Problem:
+        if dataset not in self._problems:
+            own = jax.tree.map(lambda x: x[dataset], self.stacked)
+            self._problems[dataset] = self.placement.put(own)
+        return self._problems[dataset]
+
+    @functools.cached_property
+    def _placed(self) -> Problem:
+        return self.placement.put(self.stacked, self._mesh)

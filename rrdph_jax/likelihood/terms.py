@@ -1,0 +1,112 @@
+"""The kinds of row that a likelihood sums over. A new kind of route is a new term."""
+
+import abc
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from rrdph_jax.models.family import ChainTable
+from rrdph_jax.recursions.chain import Layout, Table
+from rrdph_jax.recursions.lattice import lattice_cells, lattice_log_prob
+from rrdph_jax.routes import running
+from rrdph_jax.routes.plan import Plan
+from rrdph_jax.routes.rescue import Effort
+
+
+class TermValue(NamedTuple):
+    """Each row's log-probability and, if asked for, the gradient of their weighted sum."""
+
+    log_prob: Float[Array, "*parts rows"]
+    gradient: ChainTable | None
+
+
+class Term(eqx.Module):
+    """Distinct rows of one kind, with their summed weights. Padding has weight 0."""
+
+    weights: Float[ArrayLike, "*parts rows"]
+
+    @abc.abstractmethod
+    def log_probs(self, chains: ChainTable) -> Float[Array, " rows"]:
+        """Each row's log-probability, differentiable in every way."""
+
+    def evaluate(self, chains: ChainTable, effort: Effort, slope: bool) -> TermValue:
+        """The same, with the gradient if `slope`. This need only be differentiable forward."""
+        if not slope:
+            return TermValue(self.log_probs(chains), None)
+        log_prob, pull_back = jax.vjp(self.log_probs, chains)
+        return TermValue(log_prob, pull_back(self.weights)[0])
+
+    def seconds(self) -> float:
+        """About how long a value and gradient take on one core."""
+        return 0.0
+
+    def working_bytes(self) -> float:
+        """About how much memory they need."""
+        return 0.0
+
+    def rescue_bytes(self) -> float:
+        """About how much more they need if a row has to be rescued."""
+        return 0.0
+
+
+class Planned(Term):
+    """Rows with a positive time. Those of a `silent` term count through their time alone."""
+
+    plan: Plan
+    silent: bool = eqx.field(static=True)
+
+    def _table(self, chains: ChainTable) -> Table:
+        if not self.silent:
+            return chains.table
+        chain = self.plan.layout.unpack(chains.table)
+        return self.plan.layout.pack(chain._replace(law=chain.law.silenced()))
+
+    def log_probs(self, chains: ChainTable) -> Array:
+        return running.log_probs(self._table(chains), self.plan)
+
+    def evaluate(self, chains: ChainTable, effort: Effort, slope: bool) -> TermValue:
+        table, pull_back = jax.vjp(self._table, chains)
+        found = running.evaluate(table, self.plan, self.weights if slope else None, effort)
+        return TermValue(found.log_prob, pull_back(found.gradient)[0] if slope else None)
+
+    def seconds(self) -> float:
+        return self.plan.seconds()
+
+    def working_bytes(self) -> float:
+        return self.plan.working_bytes()
+
+    def rescue_bytes(self) -> float:
+        return self.plan.rescue_bytes()
+
+
+class AtZero(Term):
+    """Rows with time 0, of three kinds: censored, ended, and (impossibly) with a reward."""
+
+    def log_probs(self, chains: ChainTable) -> Array:
+        return _log(jnp.append(chains.start, 0.0))
+
+
+class Totals(Term):
+    """The rows of an MDPH."""
+
+    totals: Int[ArrayLike, "*parts rows k"]
+    layout: Layout = eqx.field(static=True)
+    rewards: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+    bounds: tuple[int, ...] = eqx.field(static=True)
+
+    def log_probs(self, chains: ChainTable) -> Array:
+        initial, transition, exit, _ = self.layout.unpack(chains.table[0])
+        paths = lattice_log_prob(initial, transition, exit, self.rewards, self.totals, self.bounds)
+        zero = (self.totals == 0).all(1)
+        never_started = chains.start[1]
+        return jnp.where(zero, _log(never_started + jnp.exp(jnp.where(zero, paths, 0.0))), paths)
+
+    def working_bytes(self) -> float:
+        return 32.0 * lattice_cells(self.bounds) * (self.layout.n_states + 1)
+
+
+def _log(p: Array) -> Array:
+    return jnp.where(p == 0, -jnp.inf, jnp.log(jnp.where(p == 0, 1.0, p)))

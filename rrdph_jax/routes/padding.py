@@ -1,0 +1,30 @@
+"""Sizes are rounded up and arrays padded, so that similar data sets share compiled programs."""
+
+from collections.abc import Sequence
+from typing import TypeVar
+
+import jax
+import numpy as np
+
+Tree = TypeVar("Tree")
+
+
+def round_up(n: int, least: int = 1) -> int:
+    """The next of 1, 2, 3, 4, 6, 8, 12, 16, ... that is at least `n` and `least`."""
+    n = max(int(n), least)
+    return next_multiple(n, 2 ** max(n.bit_length() - 2, 0))
+
+
+def next_multiple(n: int, unit: int) -> int:
+    """The least multiple of `unit` that is at least `n`."""
+    return -(-int(n) // unit) * unit
+
+
+def pad(x: np.ndarray, length: int, value: int = 0) -> np.ndarray:
+    """Lengthen the first axis."""
+    return np.concatenate([x, np.full((length - len(x), *x.shape[1:]), value, x.dtype)])
+
+
+def stack(trees: Sequence[Tree]) -> Tree:
+    """Stack the arrays of like trees along a new first axis."""
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)

@@ -1,0 +1,141 @@
+"""The two ways to lay out one computation. Both run on any device, and give the same results."""
+
+import abc
+import dataclasses
+from typing import ClassVar, NamedTuple
+
+import jax
+import numpy as np
+
+from rrdph_jax.errors import ParameterError
+from rrdph_jax.memory import device_memory
+from rrdph_jax.recursions.chain import Layout, Route
+from rrdph_jax.recursions.loops import AsNeeded, Fixed, Loop
+from rrdph_jax.routes.padding import next_multiple
+
+SCHEDULES = ("auto", "serial", "parallel")
+
+
+class Walking(NamedTuple):
+    """How contours get through their visits."""
+
+    reach: int  # the longest time that is walked from the start; past it a contour leaps
+    window: int  # the most times that a contour serves after its leap
+    cuts: tuple[int, ...]  # contours with times on different sides of these are compiled apart
+
+
+class Schedule(abc.ABC):
+    """The sizes and loops that suit a kind of device."""
+
+    name: ClassVar[str]
+    loop: ClassVar[Loop]
+    # The routes that `engine="auto"` chooses from.
+    routes: ClassVar[tuple[Route, ...]]
+    # What a step of the grid costs however narrow it is, in the cost model's nanoseconds.
+    step_cost: ClassVar[float]
+
+    @abc.abstractmethod
+    def walking(self, layout: Layout) -> Walking:
+        """How contours get through their visits."""
+
+    @abc.abstractmethod
+    def at_once(self, count: int, bytes_each: float, in_cache: int) -> int:
+        """How many of `count` like items to take together, if `in_cache` of them suit a CPU."""
+
+    @abc.abstractmethod
+    def rows_at_once(self, count: int, in_cache: int) -> int:
+        """How many rows to sum up together, if a chunk of contours has up to `count`."""
+
+    @abc.abstractmethod
+    def places(self, count: int) -> int:
+        """For how many contours to leave room, so that like data sets share a program."""
+
+    @abc.abstractmethod
+    def lanes(self, bytes_each: float) -> int:
+        """How many evaluations of so much memory each may go side by side."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Serial(Schedule):
+    """Small chunks that stay in a CPU's cache, in loops that stop as early as they can."""
+
+    name = "serial"
+    loop = AsNeeded()
+    routes = Route.GRID, Route.STRIDES, Route.CONTOUR
+    step_cost = 0.0
+
+    def walking(self, layout: Layout) -> Walking:
+        d = layout.n_states
+        # A leap wins from about here on. Data with only short times need not compile it.
+        reach = max(107, 7 * d * (d + 1) // len(layout.offsets))
+        return Walking(reach, reach - 1, ())
+
+    def at_once(self, count: int, bytes_each: float, in_cache: int) -> int:
+        return min(count, in_cache)
+
+    def rows_at_once(self, count: int, in_cache: int) -> int:
+        return in_cache
+
+    def places(self, count: int) -> int:
+        # Spare places cost nothing, since the loop stops at the last contour.
+        return max(2 ** int(count - 1).bit_length(), 128)
+
+    def lanes(self, bytes_each: float) -> int:
+        # A batched `while_loop` would copy its whole state at every turn.
+        return 1
+
+
+@dataclasses.dataclass(frozen=True)
+class Parallel(Schedule):
+    """Few, wide kernels in loops of static length. Only the device's memory makes chunks."""
+
+    memory: float  # the bytes that the library's work may take
+
+    name = "parallel"
+    loop = Fixed()
+    routes = Route.GRID, Route.CONTOUR
+    # About 20 kernels, in each of which an accelerator could have done 0.1 ms of a core's work.
+    step_cost = 2e6
+
+    def walking(self, layout: Layout) -> Walking:
+        return Walking(16, 10, (6, 16))
+
+    def at_once(self, count: int, bytes_each: float, in_cache: int) -> int:
+        n_chunks = np.ceil(count * bytes_each / self.memory)
+        return int(np.ceil(count / max(n_chunks, 1)))
+
+    def rows_at_once(self, count: int, in_cache: int) -> int:
+        return self.places(count)
+
+    def places(self, count: int) -> int:
+        # Spare places are computed too, so there are four sizes in each doubling.
+        return next_multiple(count, 2 ** max(int(count).bit_length() - 3, 1))
+
+    def lanes(self, bytes_each: float) -> int:
+        return max(int(self.memory // bytes_each), 1)
+
+
+def check_schedule(name: str) -> None:
+    """Refuse an unknown schedule."""
+    if name not in SCHEDULES:
+        raise ParameterError(f"schedule must be one of {', '.join(SCHEDULES)}; got {name!r}.")
+
+
+def choose_schedule(name: str, device: jax.Device) -> Schedule:
+    """The schedule of this name on a device. "auto" is serial on a CPU, and parallel elsewhere."""
+    check_schedule(name)
+    if name == "serial" or (name == "auto" and device.platform == "cpu"):
+        return Serial()
+    # The rest is for the compiler's own temporaries, and for the caller.
+    return Parallel(device_memory(device) / 2)
+
+
+def default_schedule() -> Schedule:
+    """The schedule that suits the default device."""
+    return choose_schedule("auto", default_device())
+
+
+def default_device() -> jax.Device:
+    """The device on which JAX would put a new array in this thread."""
+    chosen = jax.config.values["jax_default_device"]
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
