@@ -12,8 +12,8 @@ BRECKE = "Conflict-Catalog-18-vars.xlsx"
 BASEBALL = "mlb_careers.csv"
 OUTAGES = "power_outages.csv"
 _SOURCES = {
-    OUTAGES: "Derive it from the major outages of Mukherjee et al. (2018, Purdue University): hours "
-    "(time), customers affected (total), event (all 1) and severe_weather.",
+    OUTAGES: "Derive it from the major outages of Mukherjee et al. (2018, Purdue University): "
+    "hours (time), customers affected (total), event (all 1) and severe_weather.",
     TELCO: "Get it from the GitHub repository IBM/telco-customer-churn-on-icp4d, or from Kaggle.",
     BRECKE: "Get Peter Brecke's Conflict Catalog from brecke.inta.gatech.edu/research/conflict.",
     BASEBALL: "Derive it from Sean Lahman's baseball database, with a row for each player: seasons "

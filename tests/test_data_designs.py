@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from rrdph_jax.data.columns import Column
 from rrdph_jax.data.files.tables import read_table
 from rrdph_jax.data.formulas.design import Design
-from rrdph_jax.errors import DataError, StorageError
+from rrdph_jax.errors import DataError, DataWarning, StorageError
 
 RNG = np.random.default_rng(1)
 TABLE = pd.DataFrame(
@@ -341,3 +341,21 @@ def test_an_error_about_cells_can_leave_a_worker_process():
     with pytest.raises(DataError) as caught:
         Design.train("log(d)", TABLE)
     assert str(pickle.loads(pickle.dumps(caught.value))) == str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("source", "terms"),
+    [
+        ({"v": ["1.00", "2.50", "10.00"]}, ["2.5", "10"]),
+        ({"v": ["$1.50", "$2", "$10"]}, ["2", "10"]),
+        ({"v": ["5%", "10%"]}, ["0.1"]),
+        (pl.DataFrame({"v": pl.Series(["z", "b", "m"], dtype=pl.Categorical)}), ["b", "m"]),
+    ],
+)
+def test_terms_keep_their_released_names(source, terms):
+    assert train("C(v)", source).terms[1:] == tuple(f"C(v)[T.{term}]" for term in terms)
+
+
+def test_times_of_day_are_categories_with_a_warning():
+    with pytest.warns(DataWarning, match="times of day or durations"):
+        assert train("v", {"v": ["9:00", "17:30"]}).terms == ("Intercept", "v[T.9:00]")

@@ -18,6 +18,7 @@ LAYERS = [
     "progress",
     "memory",
     "programs",
+    "float64",
     "recursions",
     "laws",
     "routes",

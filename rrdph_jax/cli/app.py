@@ -98,6 +98,7 @@ def fit(
     delimiter: flags.Delimiter = None,
     decimal: flags.Decimal = None,
     sheet: flags.Sheet = None,
+    schedule: flags.Schedule = flags.Schedules.auto,
 ) -> None:
     """Fit the model to a file."""
     with _running():
@@ -116,7 +117,7 @@ def fit(
             method=method.value,
             search=given(starts=starts, max_iter=max_iter, engine=engine and engine.value),
             sampling=given(chains=chains, warmup=warmup, draws=draws),
-            running=given(seed=seed, progress=False if quiet else None),
+            running=given(seed=seed, schedule=schedule.value, progress=False if quiet else None),
             by=by,
             as_json=as_json,
             save=save,
@@ -185,3 +186,12 @@ def simulate(
 
         reading = given(encoding=encoding, delimiter=delimiter, decimal=decimal, sheet=sheet)
         write_table(simulation(model, covariates or rows or 1000, reading, seed), output)
+
+
+@app.command()
+def check() -> None:
+    """Name the devices, and hold both schedules to the CPU's answer on a small problem."""
+    with _running():
+        from rrdph_jax.cli.check import run_check
+
+        raise SystemExit(run_check())

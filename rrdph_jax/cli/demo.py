@@ -8,15 +8,15 @@ from rrdph_jax.cli.terminal import show
 from rrdph_jax.reporting import tables
 
 TRUTH = {"inertia": [-0.1, 0.2], "escalation": [0.1, -0.25], "reward": [-3.064788, 0.8675632]}
-_X_VALUES = (-10, 0, 5, 20)
+X_VALUES = (-10, 0, 5, 20)
 _ROWS = 1000
 
 
 def run_demo(seed: int, progress: bool | None) -> int:
     """Simulate, fit and print. Returns the exit status."""
     model = rr.IEM(4, inertia="1 + x", escalation="1 + x", reward_model="linear")
-    show(f"Simulating {_ROWS:,} subjects with x drawn from {_X_VALUES}, then fitting them.\n")
-    x = np.random.default_rng(seed).choice(_X_VALUES, _ROWS)
+    show(f"Simulating {_ROWS:,} subjects with x drawn from {X_VALUES}, then fitting them.\n")
+    x = np.random.default_rng(seed).choice(X_VALUES, _ROWS)
     subjects = rr.simulate(model, TRUTH, {"x": x}, seed)
     fit = rr.fit(model, subjects, seed=seed, progress=progress)
     table = fit.summary()[["estimate", "std_error", "lower", "upper"]]

@@ -11,6 +11,7 @@ from typer.models import OptionInfo
 RewardModels = enum.StrEnum("RewardModels", ["free", "linear", "constant"])
 Laws = enum.StrEnum("Laws", ["geometric", "bernoulli"])
 Methods = enum.StrEnum("Methods", ["auto", "em", "mle", "bayes"])
+Schedules = enum.StrEnum("Schedules", ["auto", "serial", "parallel"])
 Engines = enum.StrEnum("Engines", ["auto", "grid", "contour"])
 
 
@@ -58,6 +59,9 @@ Method = Annotated[Methods, _method("Maximum likelihood, or a posterior sample w
 Starts = Annotated[int | None, _method("How many starts; by default, until confident.", "N", min=1)]
 MaxIter = Annotated[int | None, _method("The most iterations of one run.", "N", min=0)]
 Engine = Annotated[Engines | None, _method("How to compute the likelihood; auto by default.")]
+Schedule = Annotated[
+    Schedules, _method("Serial suits a CPU and parallel a GPU; auto goes by the device.")
+]
 Chains = Annotated[int | None, _method("Chains, for bayes.", "N", min=1)]
 Warmup = Annotated[int | None, _method("Warm-up steps a chain, for bayes.", "N", min=0)]
 Draws = Annotated[int | None, _method("Draws a chain, for bayes.", "N", min=1)]

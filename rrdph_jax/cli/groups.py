@@ -23,6 +23,7 @@ def split_rows(
             f"--by: {name!r} is constant within each group, so it cannot also be in a formula."
         )
     data = rows_for_model(data, variables=(*variables, by))
+    data = data.take(data.weights > 0)
     column = Column.of(data.covariates, name, data.describe_rows)
     cells, numeric = column.cells, column.values.dtype.kind in "biuf"
     labels: dict[str, str] = {}

@@ -106,8 +106,9 @@ class Column:
     def kind(self) -> Kind:
         """What the cells are."""
         if self._spelling:
-            plain = self._spelling.is_plain_for(self.values.to_numpy(dtype=float, na_value=np.nan))
-            return Kind.PLAIN if plain else Kind.SPELT
+            if self._spelling.is_plain_for(self.values.to_numpy(dtype=float, na_value=np.nan)):
+                return Kind.PLAIN
+            return Kind.NUMBERS if self._spelling.is_formatted(self._stored) else Kind.SPELT
         if self.is_numeric:
             return Kind.TRUTHS if self.values.dtype.kind == "b" else Kind.NUMBERS
         cells = self._stored

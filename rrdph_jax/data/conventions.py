@@ -9,10 +9,10 @@ from rrdph_jax.data.precision import FULL, WIDTHS
 class Kind(StrEnum):
     """What the cells of a column are."""
 
-    NUMBERS = "numbers"  # stored as numbers, so no spelling of one is special
+    NUMBERS = "numbers"  # stored as numbers or in a format ($5, 2.50), so no spelling is special
     TRUTHS = "truths"  # true and false
     PLAIN = "plain"  # text with numbers as programs write them: 1, 2.0, 0.5
-    SPELT = "spelt"  # text with numbers, some written in a way of their own: 1.10, $5
+    SPELT = "spelt"  # text with numbers, some written in a way of their own: 1.9, 1.10
     TEXT = "text"  # anything else: words, codes such as 007, or both 1.1 and 1.10
 
 

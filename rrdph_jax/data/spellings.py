@@ -74,6 +74,13 @@ class Spelling:
         texts, values = self._unusual_cells()
         return all(is_plain(texts[i]) for i in np.flatnonzero(np.isin(values, numbers)))
 
+    def is_formatted(self, numbers: Cells) -> bool:
+        """Whether they are amounts in a format, such as $5 or 2.50 and 10.00, and not labels."""
+        texts = [text for text in self.restore(numbers).distinct if text]
+        decimals = {len(text.partition(self.mark)[2]) for text in texts}
+        only_digits = all(text.replace(self.mark, "", 1).isdigit() for text in texts)
+        return len(decimals) == 1 or not only_digits
+
     def _unusual_cells(self) -> tuple[list, np.ndarray]:
         texts: list = self.unusual.splitlines()
         return texts, read_numbers(texts).under(self.mark)

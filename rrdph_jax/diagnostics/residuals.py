@@ -10,6 +10,7 @@ from scipy.special import ndtri, ndtri_exp
 from rrdph_jax.arguments import checked_count
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.errors import FitWarning
+from rrdph_jax.float64 import in_float64
 from rrdph_jax.prediction.chains import Chains, advance
 from rrdph_jax.prediction.fitted import FittedModel
 from rrdph_jax.prediction.reward_tails import Given
@@ -37,6 +38,7 @@ def quantile_residuals(estimate: FittedModel, data: Any = None, *, seed: int = 0
     return table
 
 
+@in_float64
 def residual_table(
     estimate: FittedModel, rows: Observations, seed: int
 ) -> tuple[pd.DataFrame, np.ndarray]:

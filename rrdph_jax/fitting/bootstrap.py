@@ -66,6 +66,7 @@ def bootstrap(
         raise ParameterError(f"Expected a result of fit, got {type(fit).__name__}.")
     count = checked_count(replicates, "replicates", least=1)
     rng = np.random.default_rng(checked_count(seed, "seed"))
+    placement = Placement.of(devices, schedule)
     rows = own_setup(fit, data).data
     if np.any(rows.weights % 1):
         raise DataError("The bootstrap draws whole subjects, so the weights must be whole numbers.")
@@ -77,17 +78,15 @@ def bootstrap(
     categories = _categories(fit, rows)
     fits: list[Fit] = []
     lacking: list[list[tuple[str, str]]] = []
-    with Progress(progress) as say:
+    with Progress(progress) as say, placement.settings():
         while len(fits) < count:
             states, samples = zip(*_samples(draw, rng, count - len(fits)), strict=True)
             jobs = [(Setup.of(fit.family, sample, fit.held), fit.theta) for sample in samples]
-            group = fit_jobs(jobs, Options(fit.method, schedule=schedule), devices, say)
+            group = fit_jobs(jobs, Options(fit.method, schedule=schedule), placement, say)
             lacking += [_lacking(categories, sample) for sample in samples]
             if len(group) < count:
                 pairs = zip(group, states, strict=True)
-                group = [
-                    _without_rows(*pair, draw, Placement.of(devices, schedule)) for pair in pairs
-                ]
+                group = [_without_rows(*pair, draw, placement) for pair in pairs]
             fits += group
     result = Bootstrap(fit, fits)
     if sentences := [*_about_lost(result, lacking), *_about_boundary(result)]:
@@ -127,7 +126,7 @@ def _without_rows(
         setup = Setup.of(light.family, draw(copy.deepcopy(state)), light.held)
         stay = Options(light.method, max_iter=0, tol=0, schedule=placement.schedule.name)
         with Progress(False) as say, placement.settings():
-            (again,) = fit_jobs([(setup, light.theta)], stay, placement.alone().devices, say)
+            (again,) = fit_jobs([(setup, light.theta)], stay, placement.alone(), say)
         return again.information()
 
     light.information = information

@@ -60,7 +60,7 @@ def fit_many(
     inits = list(init) if isinstance(init, Sequence) else [init] * len(named)
     if not named or len(inits) != len(named):
         raise ParameterError(f"Got {len(named)} data sets and {len(inits)} values of init.")
-    with Progress(progress) as say:
+    with Progress(progress) as say, placement.settings():
         jobs: list[Job | RRDPHError] = []
         for data, start in zip(named.values(), inits, strict=True):
             try:
@@ -69,11 +69,11 @@ def fit_many(
                 jobs.append((setup, first_start(setup, start)))
             except RRDPHError as error:
                 jobs.append(error)
-        return Batch(fit_jobs(jobs, options, devices, say), list(named))
+        return Batch(fit_jobs(jobs, options, placement, say), list(named))
 
 
 def fit_jobs(
-    jobs: Sequence[Job | RRDPHError], options: Options, devices: Sequence[Any] | None, say: Progress
+    jobs: Sequence[Job | RRDPHError], options: Options, placement: Placement, say: Progress
 ) -> list[Fit]:
     """A fit for each job, and one warning for those that did not converge."""
     found: dict[int, Fit | RRDPHError] = {
@@ -87,7 +87,7 @@ def fit_jobs(
     for chunk in _chunks({i: job[0] for i, job in good.items()}):
         setups, firsts = zip(*(good[i] for i in chunk), strict=True)
         where = f"data sets {len(found) + 1} to {len(found) + len(chunk)} of {len(jobs)}, "
-        fits = fit_together(setups, firsts, options, devices, functools.partial(tell, where))
+        fits = fit_together(setups, firsts, options, placement, functools.partial(tell, where))
         found.update(zip(chunk, fits, strict=True))
     ordered = [found[i] for i in range(len(jobs))]
     template = next((result for result in ordered if isinstance(result, Fit)), None)

@@ -16,6 +16,7 @@ from rrdph_jax.inference.bayes.posterior_mode import find_frame
 from rrdph_jax.inference.bayes.priors import describe_priors, make_priors
 from rrdph_jax.inference.mle.options import Options
 from rrdph_jax.likelihood.function import checked_rows
+from rrdph_jax.likelihood.lanes import Lanes
 from rrdph_jax.likelihood.placement import Placement
 from rrdph_jax.likelihood.planning import plan_problems, require_float64
 from rrdph_jax.models.family import Key, Params
@@ -27,6 +28,7 @@ from rrdph_jax.results.posterior import Posterior
 
 # A mode this much lower in log-likelihood is still under 1% as high.
 _CLOSE = 5.0
+_GRADIENTS_A_DRAW = 6
 
 
 def sample_posterior(
@@ -42,6 +44,7 @@ def sample_posterior(
     target_accept: float = 0.8,
     progress: bool | None = None,
     devices: Sequence[jax.Device] | None = None,
+    schedule: str = "auto",
 ) -> Posterior:
     """Sample an IEM's posterior with NUTS, around the best mode that a default fit finds.
 
@@ -58,6 +61,7 @@ def sample_posterior(
         target_accept: The acceptance rate that tuning aims for; raise it against divergences.
         progress: See `fit`.
         devices: See `Likelihood`.
+        schedule: See `Likelihood`. On the parallel one the chains advance side by side.
     """
     require_float64()
     chains = checked_count(chains, "chains", least=1)
@@ -67,20 +71,22 @@ def sample_posterior(
         raise ParameterError(f"target_accept: expected a rate below 1, got {target_accept!r}")
     tuning = Tuning(checked_count(warmup, "warmup"), float(target_accept))
     setup = set_up(model, data)
-    options = Options(seed=seed, tol=1e-4)
+    options = Options(seed=seed, tol=1e-4, schedule=schedule)
+    placement = Placement.of(devices, schedule)
     blocks = make_priors(setup, priors)
     first = first_start(setup, init)
-    with Progress(progress) as say:
-        (best,) = fit_together([setup], [first], options, devices, say)
+    with Progress(progress) as say, placement.settings():
+        (best,) = fit_together([setup], [first], options, placement, say)
         if isinstance(best, RRDPHError):
             raise best
         say("finding the posterior's mode")
-        placement = Placement.of(devices)
         mesh = placement.row_mesh(setup)
-        problems = plan_problems([setup], mesh=mesh)
+        problems = plan_problems([setup], schedule=placement.schedule, mesh=mesh)
         problem = placement.put(problems.one(), mesh)
         frame = find_frame(blocks, problem, best.theta)
-        found = run_chains(Target(blocks, problem, frame), tuning, chains, draws, seed, say)
+        lanes = Lanes(problems.stacked, placement, _GRADIENTS_A_DRAW * chains * (warmup + draws))
+        target = Target(blocks, problem, frame)
+        found = run_chains(lanes, target, tuning, chains, draws, seed, say)
         theta = found.theta.mean((0, 1))
         log_probs = checked_rows(theta, problem, problems.places[0])
     weights = setup.data.weights

@@ -72,10 +72,11 @@ def fit(
     """
     require_float64()
     options = Options(method, starts, accelerate, max_iter, tol, seed, engine, schedule)
+    placement = Placement.of(devices, schedule)
     setup = set_up(model, data, fixed)
     first = first_start(setup, init)
-    with Progress(progress) as say:
-        (result,) = fit_together([setup], [first], options, devices, say)
+    with Progress(progress) as say, placement.settings():
+        (result,) = fit_together([setup], [first], options, placement, say)
     if isinstance(result, RRDPHError):
         raise result
     if not result.converged and tol > 0:
@@ -97,11 +98,11 @@ def fit_together(
     setups: Sequence[Setup],
     firsts: Sequence[np.ndarray | None],
     options: Options,
-    devices: Sequence[jax.Device] | None,
+    placement: Placement,
     say: Callable[[str], None],
 ) -> list[Fit | RRDPHError]:
     """Fit data sets of one shape. One that cannot even start gives its error."""
-    search = Search(setups, options, Placement.of(devices, options.schedule), say)
+    search = Search(setups, options, placement, say)
     outcomes = search.run(firsts)
     endings = [outcome.optima[0].ending for outcome in outcomes]
     thetas = {i: e.theta for i, e in enumerate(endings) if e.status != Status.NOT_FINITE}
@@ -115,15 +116,18 @@ def fit_together(
         return informations()[index]
 
     return [
-        _result(setups[i], outcome, options, functools.partial(information, i))
+        _result(setups[i], outcome, search, functools.partial(information, i))
         if i in thetas
         else explain_failure(search, i, endings[i].theta)
         for i, outcome in enumerate(outcomes)
     ]
 
 
-def _result(setup: Setup, outcome: Outcome, options: Options, information: Any) -> Fit:
-    best, family, data = outcome.optima[0].ending, setup.family, setup.data
+def _result(
+    setup: Setup, outcome: Outcome, search: Search, information: Callable[[], np.ndarray]
+) -> Fit:
+    best = outcome.optima[0].ending
+    family, data = setup.family, setup.data
     geometry = family.geometry(setup.link, setup.chain, data, best.theta, setup.basis)
     result = Fit(
         family=family,
@@ -135,7 +139,7 @@ def _result(setup: Setup, outcome: Outcome, options: Options, information: Any) 
         data=data,
         log_likelihood=best.value,
         n_params=geometry.n_params,
-        method="em" if options.method == "em" else "mle",
+        method="em" if search.options.method == "em" else "mle",
         converged=best.status == Status.CONVERGED,
         status=_STATUS[best.status],
         n_iter=best.n_iter,
@@ -145,6 +149,7 @@ def _result(setup: Setup, outcome: Outcome, options: Options, information: Any) 
         fingerprint=fingerprint(setup),
         structure=uncertainty.structural(setup.basis, geometry),
         information=information,
+        placement=search.placement,
     )
     notes = result.notes_from(result.structure)
     for reason in (uncertainty.BOUNDARY, uncertainty.HIDDEN):

@@ -18,8 +18,6 @@ from rrdph_jax.routes.padding import next_multiple, round_up
 
 Result = TypeVar("Result")
 
-# Lanes for each device of a mesh, if they go one after another.
-_LANES_IN_TURN = 4
 _MOST_SIDE_BY_SIDE = 1024
 _BYTES_FOR_THREADS = 2e9
 # A narrower program is compiled once idle lanes would cost a core so many seconds a pass.
@@ -78,7 +76,8 @@ class Lanes:
     side under `vmap`, as many as the memory holds. A mesh splits the lanes, unless it has the rows.
     """
 
-    def __init__(self, stacked: Problem, placement: Placement) -> None:
+    def __init__(self, stacked: Problem, placement: Placement, passes: int = _USUAL_PASSES) -> None:
+        """`passes` is a guess at the passes over each data set, to weigh against compiling."""
         self.stacked = stacked
         self.placement = placement
         self.first = jax.tree.map(lambda x: x[0], stacked)
@@ -86,7 +85,7 @@ class Lanes:
         self._mesh = stacked.mesh or placement.mesh
         self._in_turn = stacked.schedule.loop.stops_early
         self._seconds = self.first.seconds()
-        total_seconds = _USUAL_PASSES * self._seconds * len(stacked.n_obs)
+        total_seconds = passes * self._seconds * len(stacked.n_obs)
         self._options = compiler_options(placement, total_seconds)
         self._widths: dict[Hashable, set[int]] = {}
         self._problems: dict[int, Problem] = {}
@@ -139,7 +138,7 @@ class Lanes:
         """How many lanes a call takes. Each width is a program, so a known one is preferred."""
         n_devices = self._lane_mesh.size if self._lane_mesh else 1
         if self._in_turn:
-            return _LANES_IN_TURN * n_devices if self._lane_mesh else 1
+            return n_devices
         known = self._widths.setdefault(kind, set())
         most = min(self.stacked.schedule.lanes(self.first.working_bytes()), _MOST_SIDE_BY_SIDE)
         fitting = min(round_up(next_multiple(n_lanes, n_devices) // n_devices), most) * n_devices

@@ -15,6 +15,7 @@ from rrdph_jax.distributions.mdph import MDPH
 from rrdph_jax.distributions.rrdph import RRDPH
 from rrdph_jax.distributions.sampling import draw_visits
 from rrdph_jax.errors import DataError
+from rrdph_jax.float64 import in_float64
 from rrdph_jax.models.family import Family, Params
 from rrdph_jax.models.iem import IEM, IEMFamily
 from rrdph_jax.models.setup import Model, free_family
@@ -58,6 +59,7 @@ def covariate_table(covariates: Any, expect: Sequence[Hashable] = ()) -> pd.Data
     return frame
 
 
+@in_float64
 def draw(
     family: Family, theta: np.ndarray, held: np.ndarray, frame: pd.DataFrame, seed: int
 ) -> dict[str, np.ndarray]:

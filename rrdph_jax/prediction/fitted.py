@@ -17,6 +17,7 @@ from rrdph_jax.data.observations import Observations
 from rrdph_jax.inference.bayes import convergence
 from rrdph_jax.inference.mle import uncertainty
 from rrdph_jax.inference.mle.uncertainty import Uncertainty
+from rrdph_jax.likelihood.placement import Placement
 from rrdph_jax.models.family import Family
 from rrdph_jax.models.iem import IEMFamily
 from rrdph_jax.models.setup import Model
@@ -85,6 +86,7 @@ class FitRecord(FittedModel):
         optima: Each distinct optimum, best first, and how many starts found it.
         structure: What is known of the uncertainty without the Hessian.
         information: Gives the observed information along the basis. It is called on first need.
+        placement: Where it was fitted, and so where later work on it runs. None after loading.
     """
 
     log_likelihood: float
@@ -98,9 +100,11 @@ class FitRecord(FittedModel):
     optima: pd.DataFrame
     structure: Uncertainty
     information: Callable[[], np.ndarray]
+    placement: Placement | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"information": functools.partial(np.asarray, self.information())}
+        information = functools.partial(np.asarray, self.information())
+        return vars(self) | {"information": information, "placement": None}
 
     @property
     def aic(self) -> float:

@@ -12,6 +12,7 @@ from rrdph_jax.data.columns import find_column
 from rrdph_jax.data.messages import describe_frame_rows, warn
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.errors import DataError, FitWarning, LimitError, ParameterError
+from rrdph_jax.float64 import in_float64
 from rrdph_jax.prediction import outlook
 from rrdph_jax.prediction.chains import Chains
 from rrdph_jax.prediction.fitted import FittedModel
@@ -28,6 +29,7 @@ from rrdph_jax.prediction.subjects import (
 _EXPECTED = "expected_time", "expected_reward"
 
 
+@in_float64
 def predict(
     estimate: FittedModel, rows: Any, quantiles: Sequence[float], level: float | None
 ) -> pd.DataFrame:
@@ -49,6 +51,7 @@ def predict(
     return _spread_over(table, np.flatnonzero(complete), frame.index)
 
 
+@in_float64
 def predict_survival(
     estimate: FittedModel, rows: Any, times: Any, level: float | None
 ) -> pd.DataFrame:
@@ -75,6 +78,7 @@ def predict_survival(
     return _spread_over(_table(found, ["survival"], at, index[kept], level), kept, index)
 
 
+@in_float64
 def predict_remaining(
     estimate: FittedModel, data: Any, horizon: int | None, level: float | None
 ) -> pd.DataFrame:
@@ -144,7 +148,7 @@ def _table(
             "Some predictions depend on a parameter that is on the boundary or not identified. "
             "They have no interval, and the data say little about them.",
             FitWarning,
-            stacklevel=4,
+            stacklevel=5,
         )
     columns = {
         name + suffix: values[at, k]

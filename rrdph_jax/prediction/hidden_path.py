@@ -7,6 +7,7 @@ import pandas as pd
 from scipy.special import expit
 
 from rrdph_jax.errors import LimitError, ParameterError
+from rrdph_jax.float64 import in_float64
 from rrdph_jax.models.iem import IEMLink
 from rrdph_jax.prediction import outlook
 from rrdph_jax.prediction.fitted import FittedModel
@@ -20,6 +21,7 @@ from rrdph_jax.routes.limits import MAX_BYTES
 from rrdph_jax.routes.sharing import label
 
 
+@in_float64
 def state_probabilities(estimate: FittedModel, data: Any) -> pd.DataFrame:
     """See `Estimate.state_probabilities`."""
     layout = estimate.family.layout
@@ -46,6 +48,7 @@ def state_probabilities(estimate: FittedModel, data: Any) -> pd.DataFrame:
     return pd.DataFrame(values, index, [f"state {j + 1}" for j in range(layout.n_states)])
 
 
+@in_float64
 def exit_probabilities(estimate: FittedModel, data: Any) -> pd.DataFrame:
     """See `Estimate.exit_probabilities`."""
     rows = timed_rows(estimate, data)

@@ -4,8 +4,6 @@ Each is a ratio of two likelihoods, in one of which the chance of what follows t
 multiplied by the quantity. So it takes the likelihood's own checked routes.
 """
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +13,7 @@ from rrdph_jax.data.observations import Observations
 from rrdph_jax.distributions.joint import checked_log_probs
 from rrdph_jax.prediction.chains import Chains
 from rrdph_jax.prediction.subjects import counted_rewards
+from rrdph_jax.programs import program
 from rrdph_jax.recursions.chain import Chain, Layout, Rows, Table
 from rrdph_jax.routes.plan import make_plan
 from rrdph_jax.routes.sharing import label, merge
@@ -69,7 +68,7 @@ class Histories:
         return found
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@program("layout")
 def _table(layout: Layout, chains: Chains, seen: Array) -> Table:
     law = chains.law.silenced(~jnp.asarray(seen)[:, None])
     return jax.vmap(layout.pack)(Chain(*jax.tree.map(jnp.asarray, chains._replace(law=law))))

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 from rrdph_jax.distributions.moments import fundamental_matrix
 from rrdph_jax.distributions.rrdph import RRDPH
 from rrdph_jax.prediction.chains import Chains
+from rrdph_jax.programs import program
 
 _CHAINS_AT_ONCE = 256
 
@@ -51,7 +52,7 @@ def survival(
     return np.minimum(np.transpose(found), 1)
 
 
-@jax.jit
+@program()
 def quantiles(chains: Chains, shares: Float[Array, " k"]) -> Float[Array, "chains 2 k"]:
     """The quantiles of the time and of the reward, from the start."""
 
@@ -63,9 +64,12 @@ def quantiles(chains: Chains, shares: Float[Array, " k"]) -> Float[Array, "chain
     return jax.lax.map(one, chains, batch_size=min(_CHAINS_AT_ONCE, len(chains.exit)))
 
 
-@jax.jit
-@jax.vmap
-def _totals(chain: Chains, earnings: Array) -> Array:
+@program()
+def _totals(chains: Chains, earnings: Array) -> Array:
+    return jax.vmap(_totals_of_one)(chains, earnings)
+
+
+def _totals_of_one(chain: Chains, earnings: Array) -> Array:
     fundamental, divergent = fundamental_matrix(chain.transition, chain.exit)
     endless = ((fundamental > 0) & divergent).any(1)
     return jnp.where(endless[:, None], jnp.nan, fundamental @ earnings)

@@ -1,7 +1,6 @@
 """The rows that an estimate is checked against, and their fitted chains as NumPy arrays."""
 
 import dataclasses
-import functools
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
@@ -21,6 +20,7 @@ from rrdph_jax.models.setup import usable_rows
 from rrdph_jax.models.simulate import covariate_table
 from rrdph_jax.prediction.chains import Chains
 from rrdph_jax.prediction.fitted import FittedModel
+from rrdph_jax.programs import program
 from rrdph_jax.recursions.chain import Chain, Layout
 
 _MOST_SUBJECTS = 20_000
@@ -194,12 +194,12 @@ class RowChains(NamedTuple):
         return Chains(*jax.device_get(_chains_given(self.layout, self.link, probabilities)))
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@program("layout")
 def _chains(layout: Layout, link: Link, theta: np.ndarray) -> Chain:
     return _chains_given(layout, link, link.probabilities(theta))
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@program("layout")
 def _chains_given(
     layout: Layout, link: Link, probabilities: np.ndarray | list[np.ndarray]
 ) -> Chain:

@@ -14,6 +14,7 @@ from rrdph_jax.diagnostics import curves
 from rrdph_jax.diagnostics.naming import shown_parameter, state_word
 from rrdph_jax.diagnostics.residuals import quantile_residuals
 from rrdph_jax.errors import DataError, ParameterError
+from rrdph_jax.float64 import in_float64
 from rrdph_jax.prediction.fitted import FitRecord, FittedModel, PosteriorRecord
 from rrdph_jax.prediction.hidden_path import state_probabilities
 from rrdph_jax.prediction.subjects import (
@@ -34,6 +35,7 @@ _MOST_POINTS = 600
 _WIDE = 30  # values that span this factor get a logarithmic axis
 
 
+@in_float64
 def plot_survival(
     estimate: FittedModel, data: Any = None, *, by: str | None = None, ax: "Axes | None" = None
 ) -> "Axes":
@@ -73,6 +75,7 @@ def _groups(frame: pd.DataFrame, by: str) -> dict[str, np.ndarray]:
     return groups | ({f"{name} missing: ": codes < 0} if (codes < 0).any() else {})
 
 
+@in_float64
 def plot_rewards(estimate: FittedModel, data: Any = None, *, ax: "Axes | None" = None) -> "Axes":
     """The observed and fitted distribution functions of the total reward.
 
@@ -105,6 +108,7 @@ def plot_rewards(estimate: FittedModel, data: Any = None, *, ax: "Axes | None" =
     return label(ax, "Total reward", name, "Share with at most this total")
 
 
+@in_float64
 def plot_levels(estimate: FittedModel, *, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
     """The mean reward of one visit to each level. A hollow point is one without an interval."""
     _require_rewards(estimate)
@@ -139,6 +143,7 @@ def plot_levels(estimate: FittedModel, *, level: float = 0.95, ax: "Axes | None"
     return label(ax, f"Reward by {state}", state.capitalize(), name)
 
 
+@in_float64
 def plot_path(
     estimate: FittedModel, data: Any = None, *, row: Hashable, ax: "Axes | None" = None
 ) -> "Axes":

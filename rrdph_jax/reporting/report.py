@@ -12,6 +12,7 @@ from rrdph_jax.data.observations import Observations
 from rrdph_jax.diagnostics import findings
 from rrdph_jax.diagnostics.naming import shown_term
 from rrdph_jax.diagnostics.residuals import residual_table
+from rrdph_jax.float64 import in_float64
 from rrdph_jax.prediction.fitted import FittedModel
 from rrdph_jax.prediction.subjects import counting, one_row_each, require_estimates, rows_of
 from rrdph_jax.reporting import facts, figures, tables, words
@@ -41,6 +42,7 @@ class _Table(NamedTuple):
     rows: list[tuple[tuple[object, ...], list[str]]]
 
 
+@in_float64
 def write_report(estimate: FittedModel, path: str | os.PathLike[str], data: Any = None) -> Warnings:
     """Write the page of a fit or a posterior, checked against `data` or else its own rows."""
     require_estimates(estimate)

@@ -9,6 +9,7 @@ from scipy.special import expit, logit, ndtr
 from rrdph_jax.data.messages import listing
 from rrdph_jax.diagnostics.naming import state_word
 from rrdph_jax.errors import ParameterError
+from rrdph_jax.float64 import in_float64
 from rrdph_jax.inference.mle.uncertainty import FIXED
 from rrdph_jax.models.family import Family
 from rrdph_jax.models.iem import IEM, IEMFamily
@@ -52,6 +53,7 @@ def model_lines(estimate: FittedModel) -> list[str]:
 
 
 @functools.singledispatch
+@in_float64
 def summary(estimate: FittedModel, level: float = 0.95) -> pd.DataFrame:
     """See `Fit.summary` and `Posterior.summary`."""
     raise NotImplementedError(type(estimate))
@@ -121,6 +123,7 @@ def _logits(values: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 
 @functools.singledispatch
+@in_float64
 def levels(estimate: FittedModel, level: float = 0.95) -> pd.DataFrame:
     """See `Fit.levels` and `Posterior.levels`."""
     raise NotImplementedError(type(estimate))

@@ -13,6 +13,7 @@ import numpy as np
 from rrdph_jax.arguments import checked_count
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.errors import DataError, LimitError
+from rrdph_jax.float64 import in_float64
 from rrdph_jax.likelihood.function import checked_rows
 from rrdph_jax.likelihood.planning import plan_problems
 from rrdph_jax.models.censored import redraw, subjects
@@ -43,6 +44,7 @@ class _PerSubject(NamedTuple):
     reward: np.ndarray
 
 
+@in_float64
 def to_arviz(posterior: PosteriorRecord, data: Any, thin: int, seed: int) -> Any:
     """See `Posterior.to_arviz`. It is an `InferenceData` in ArviZ 0.23, and a `DataTree` in 1.x."""
     # This is slow to import, and nothing else needs it.

@@ -9,14 +9,14 @@ import contextlib
 import hashlib
 from typing import Any
 
-import jax
 import numpy as np
 import scipy.sparse
 
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.errors import DataError
+from rrdph_jax.float64 import in_float64
+from rrdph_jax.likelihood.function import checked_rows
 from rrdph_jax.likelihood.planning import outcome_rows, plan_problems, rewards_count
-from rrdph_jax.likelihood.problem import score
 from rrdph_jax.models.iem import BLOCKS, IEMFamily, IEMLink
 from rrdph_jax.models.setup import Setup, usable_rows
 from rrdph_jax.models.spans import Span, outcome_mixer
@@ -57,6 +57,7 @@ def row_spans(setup: Setup, theta: np.ndarray, mixer: scipy.sparse.sparray) -> d
     }
 
 
+@in_float64
 def own_setup(result: FitRecord | PosteriorRecord, data: Any = None) -> Setup:
     """A fit's or a posterior's model, bound to the rows it was made from, which `data` must be."""
     if data is None and result.data is None:
@@ -91,7 +92,10 @@ def _has_other_covariates(result: FitRecord | PosteriorRecord, setup: Setup) -> 
         given = _sketch(setup, result.theta)
         return any(own[block].differs_from(given[block]) for block in own)
     # Without a sketch only the likelihood can tell, and that needs compiling.
-    value = jax.jit(lambda *x: score(*x).value)(plan_problems([setup]).one(), result.theta)
+    problems = plan_problems([setup])
+    values = result.family.values(result.theta, result.held)
+    log_probs = checked_rows(values, problems.one(), problems.places[0])
+    value = np.where(setup.data.weights > 0, log_probs, 0) @ setup.data.weights
     return not np.isclose(value, result.log_likelihood, rtol=1e-8, atol=1e-3)
 
 

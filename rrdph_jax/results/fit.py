@@ -6,7 +6,9 @@ from typing import Any
 import pandas as pd
 
 from rrdph_jax.errors import FitWarning
+from rrdph_jax.inference.mle.profile import Profiler
 from rrdph_jax.inference.mle.profile_table import profile_table
+from rrdph_jax.likelihood.placement import Placement
 from rrdph_jax.models.family import Key
 from rrdph_jax.prediction.fitted import FitRecord
 from rrdph_jax.prediction.intervals import check_level
@@ -57,5 +59,8 @@ class Fit(FitRecord, Estimate):
         """
         check_level(level)
         setup = own_setup(self, data)
-        summary = self.summary()
-        return profile_table(setup, self.theta, self.log_likelihood, summary, parameters, level)
+        # Perhaps only one process of several asks.
+        placement = (self.placement or Placement.of()).alone()
+        with placement.settings():
+            profiler = Profiler(setup, self.theta, self.log_likelihood, placement)
+            return profile_table(profiler, self.summary(), parameters, level)

@@ -95,9 +95,6 @@ def _column_of_arrow(column: "pyarrow.Array | pyarrow.ChunkedArray") -> pd.Serie
         return pd.Series(pd.arrays.ArrowExtensionArray(column))
     if pyarrow.types.is_integer(column.type) and _may_be_rounded(values):
         return pd.Series(column.to_pylist(), dtype=object)
-    if isinstance(values.dtype, pd.CategoricalDtype) and not values.cat.ordered:
-        # They come in the order in which they were first met, which depends on the rows.
-        return values.cat.reorder_categories(values.cat.categories.sort_values())
     return values
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 from rrdph_jax.data.cells import label_of
 from rrdph_jax.data.columns import Column
 from rrdph_jax.data.conventions import Kind
-from rrdph_jax.data.messages import listing, show, suggest
+from rrdph_jax.data.messages import listing, show, suggest, warn
 from rrdph_jax.data.numerals import number_in
 from rrdph_jax.data.precision import rounded
 from rrdph_jax.data.spellings import is_plain
@@ -23,6 +23,7 @@ _YES_NO = ("yes", "no", "true", "false")
 _DATE = r"\d{4}[-/]\d\d?[-/]\d\d?(?:\b|T).*|\d\d?[-/.]\d\d?[-/.]\d{4}\b.*"
 _DURATION = r"-?(?:\d+ days?,? \+?)?\d+:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[AaPp][Mm])?|-?\d+ days?"
 _DATE_OR_DURATION = re.compile(f"{_DATE}|{_DURATION}")
+_TIME_OF_DAY = re.compile(r"(?:[01]?\d|2[0-3]):\d\d(?::\d\d)?(?: ?[AaPp][Mm])?")
 _CODE = re.compile(r"0[0-9]+|-?[0-9]{16,}")
 _BYTES = re.compile(r"b'(.*)'")
 
@@ -83,7 +84,13 @@ def is_categorical(column: Column, weights: np.ndarray) -> bool:
         return False
     insist = f"Write C({column.name}) if each value is really a category of its own."
     timed = cells.rows(_DATE_OR_DURATION.fullmatch(str(cell)) for cell in cells.distinct)
-    if timed.any() and (timed | numeric | ~present).all():
+    clock = cells.rows(isinstance(x, str) and _TIME_OF_DAY.fullmatch(x) for x in cells.distinct)
+    if clock.any() and (clock | ~present).all():
+        warn(
+            f"Column {show(column.name)} holds times of day or durations, and each is taken for a "
+            f"category. For one slope, turn them into numbers first. {insist}"
+        )
+    elif timed.any() and (timed | numeric | ~present).all():
         raise FormulaError(
             f"Column {show(column.name)} holds dates or durations, not numbers. Turn them into "
             f"numbers first, such as a count of days or hours. {insist}"

@@ -1,8 +1,6 @@
 """NumPyro's NUTS in a whitened frame, which is the same as a dense mass matrix from the Hessian."""
 
-import concurrent.futures
 import functools
-import threading
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -15,10 +13,11 @@ from numpyro.infer.util import ParamInfo
 from rrdph_jax.distributions.keys import key_from_seed
 from rrdph_jax.inference.bayes.posterior_mode import Frame, potential, prior_terms
 from rrdph_jax.inference.bayes.priors import Priors
-from rrdph_jax.likelihood.compiling import compiler_options
 from rrdph_jax.likelihood.function import total
-from rrdph_jax.likelihood.placement import Placement, count_cores
+from rrdph_jax.likelihood.lanes import Lane, Lanes
 from rrdph_jax.likelihood.problem import Problem
+from rrdph_jax.programs import LARGE, program
+from rrdph_jax.routes.padding import stack
 
 _DRAWS_AT_ONCE = 10
 # Chains start this many posterior standard deviations from the mode, so that R-hat has a meaning.
@@ -75,62 +74,68 @@ def _kernel(
     return state, step
 
 
-@jax.jit(static_argnames="tuning")
+@program("tuning", store=LARGE)
 def _begin(target: Target, tuning: Tuning, start: ParamInfo, key: PRNGKeyArray) -> HMCState:
     return _kernel(target, tuning, start, key)[0]
 
 
 @functools.cache
-def _program() -> Any:
-    return jax.jit(
-        _advance, static_argnames="tuning", compiler_options=compiler_options(Placement.of())
-    )
+def _advancing(tuning: Tuning) -> Callable[..., tuple[HMCState, Draws]]:
+    """The function of a lane, which takes a chain a few draws further."""
 
+    def advance(
+        problem: Problem, priors: Priors, frame: Frame, state: HMCState
+    ) -> tuple[HMCState, Draws]:
+        here = ParamInfo(state.z, state.potential_energy, state.z_grad)
+        _, step = _kernel(Target(priors, problem, frame), tuning, here, state.rng_key)
 
-def _advance(target: Target, tuning: Tuning, state: HMCState) -> tuple[HMCState, Draws]:
-    here = ParamInfo(state.z, state.potential_energy, state.z_grad)
-    _, step = _kernel(target, tuning, here, state.rng_key)
+        def draw(state: HMCState, _: None) -> tuple[HMCState, Draws]:
+            state = step(state)
+            _, theta = prior_terms(priors, frame.point(state.z))
+            return state, Draws(theta, state.diverging, state.num_steps, state.energy)
 
-    def draw(state: HMCState, _: None) -> tuple[HMCState, Draws]:
-        state = step(state)
-        _, theta = prior_terms(target.priors, target.frame.point(state.z))
-        return state, Draws(theta, state.diverging, state.num_steps, state.energy)
+        return jax.lax.scan(draw, state, length=_DRAWS_AT_ONCE)
 
-    return jax.lax.scan(draw, state, length=_DRAWS_AT_ONCE)
+    return advance
 
 
 def run_chains(
-    target: Target, tuning: Tuning, chains: int, draws: int, seed: int, say: Callable[[str], None]
+    lanes: Lanes,
+    target: Target,
+    tuning: Tuning,
+    chains: int,
+    draws: int,
+    seed: int,
+    say: Callable[[str], None],
 ) -> Draws:
-    """The draws after warm-up, shaped (chain, draw, ...). Chains run side by side on the cores."""
+    """The draws after warm-up, shaped (chain, draw, ...). Each chain has a lane."""
     starts = _starts(target, chains, np.random.default_rng(seed))
-    keys = jax.random.split(key_from_seed(seed), chains)
+    # Lanes pass through the host, so their keys are plain arrays.
+    keys = np.asarray(jax.random.key_data(jax.random.split(key_from_seed(seed), chains)))
     states = [
-        _strong(_begin(target, tuning, start, key)) for start, key in zip(starts, keys, strict=True)
+        jax.device_get(_begin(target, tuning, start, key))
+        for start, key in zip(starts, keys, strict=True)
     ]
-    say("sampling: compiling")
-    _program().lower(target, tuning, states[0]).compile()
+    priors = jax.device_get(target.priors)
     length = tuning.warmup + draws
-    done = [0] * chains
-    stop = threading.Event()
+    blocks: list[list[Draws]] = [[] for _ in range(chains)]
 
-    def run(chain: int) -> Draws:
-        state = states[chain]
-        blocks = []
-        while done[chain] < length and not stop.is_set():
-            state, block = _program()(target, tuning, state)
-            state = _strong(state)
-            blocks.append(jax.device_get(block))
-            done[chain] = min(done[chain] + _DRAWS_AT_ONCE, length)
-            say(f"sampling: {sum(done):,} of {chains * length:,} iterations")
-        return jax.tree.map(lambda *x: np.concatenate(x)[tuning.warmup : length], *blocks)
+    def lane(chain: int) -> Lane:
+        return Lane(0, (priors, target.frame, states[chain]))
 
-    threads = count_cores() if target.problem.mesh is None else 1
-    with concurrent.futures.ThreadPoolExecutor(threads) as pool:
-        try:
-            return jax.tree.map(lambda *x: np.stack(x), *pool.map(run, range(chains)))
-        finally:
-            stop.set()
+    def is_done(chain: int, result: tuple[HMCState, Draws]) -> bool:
+        states[chain], block = result
+        blocks[chain].append(block)
+        done = [min(len(own) * _DRAWS_AT_ONCE, length) for own in blocks]
+        say(f"sampling: {sum(done):,} of {chains * length:,} iterations")
+        return done[chain] == length
+
+    def kept(own: list[Draws]) -> Draws:
+        return jax.tree.map(lambda *x: np.concatenate(x)[tuning.warmup : length], *own)
+
+    say("sampling: compiling")
+    lanes.work_through(_advancing(tuning), chains, lane, is_done)
+    return stack(list(map(kept, blocks)))
 
 
 def _starts(target: Target, chains: int, rng: np.random.Generator) -> list[ParamInfo]:
@@ -151,8 +156,3 @@ def _starts(target: Target, chains: int, rng: np.random.Generator) -> list[Param
             start = evaluated(start.z / 2)
         starts.append(start)
     return starts
-
-
-def _strong(state: HMCState) -> HMCState:
-    """Without weak types, which would compile the step a second time."""
-    return jax.tree.map(lambda x: x.astype(x.dtype) if jax.typeof(x).weak_type else x, state)

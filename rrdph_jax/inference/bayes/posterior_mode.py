@@ -15,7 +15,8 @@ from rrdph_jax.errors import ParameterError
 from rrdph_jax.inference.bayes.priors import BlockPrior, Priors
 from rrdph_jax.likelihood.problem import Problem
 from rrdph_jax.models.family import Theta
-from rrdph_jax.routes.rescue import FIRST_ROUTES, FULL, Effort
+from rrdph_jax.programs import LARGE, program
+from rrdph_jax.routes.rescue import Effort, with_rescue_if_needed
 
 Vector = TypeVar("Vector", Array, np.ndarray)
 Potential = Callable[[np.ndarray], tuple[float, np.ndarray]]
@@ -46,7 +47,7 @@ def _by_block(priors: Priors, x: Vector) -> list[tuple[BlockPrior, Vector]]:
     ]
 
 
-@jax.jit
+@program()
 def prior_terms(priors: Priors, z: Float[Array, " p"]) -> tuple[Float[Array, ""], Theta]:
     """Minus the log prior density of a point on the sampler's scale, and its coefficients."""
     energy = jnp.zeros(())
@@ -58,18 +59,18 @@ def prior_terms(priors: Priors, z: Float[Array, " p"]) -> tuple[Float[Array, ""]
     return energy, jnp.concatenate(blocks)
 
 
-@jax.jit
+@program()
 def _point(priors: Priors, theta: Theta) -> Float[Array, " p"]:
     return jnp.concatenate([block.scale.point(part) for block, part in _by_block(priors, theta)])
 
 
-@jax.jit
+@program()
 def _prior_slopes(priors: Priors, z: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     """`prior_terms`, and the derivatives of both."""
     return prior_terms(priors, z), jax.jacfwd(prior_terms, 1)(priors, z)
 
 
-@jax.jit
+@program(store=LARGE)
 def _likelihood_slope(problem: Problem, theta: Theta, effort: Effort) -> tuple[Array, Array]:
     probabilities, pull_back = jax.vjp(problem.link.probabilities, theta)
     value, _, slopes = problem.evaluate(probabilities, effort)
@@ -79,11 +80,13 @@ def _likelihood_slope(problem: Problem, theta: Theta, effort: Effort) -> tuple[A
 def potential(priors: Priors, problem: Problem, z: np.ndarray) -> tuple[float, np.ndarray]:
     """Minus the log posterior density and its gradient; infinite where it cannot be computed."""
     (energy, theta), (slope, jacobian) = jax.device_get(_prior_slopes(priors, z))
-    for effort in (FIRST_ROUTES, FULL):
-        value, gradient = jax.device_get(_likelihood_slope(problem, theta, effort))
-        if np.isfinite(energy - value):
-            return float(energy - value), slope - gradient @ jacobian
-    return np.inf, np.zeros_like(z)
+    value, gradient = with_rescue_if_needed(
+        lambda effort: jax.device_get(_likelihood_slope(problem, theta, effort)),
+        checked=lambda found: found[0],
+    )
+    if not np.isfinite(energy - value):
+        return np.inf, np.zeros_like(z)
+    return float(energy - value), slope - gradient @ jacobian
 
 
 def find_frame(priors: Priors, problem: Problem, theta: np.ndarray) -> Frame:

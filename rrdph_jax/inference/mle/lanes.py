@@ -54,8 +54,8 @@ def advancing(method: Method) -> Callable[..., tuple[Run, Array]]:
 class Runner:
     """Optimises from any number of starts on stacked problems."""
 
-    def __init__(self, stacked: Problem, placement: Placement | None = None) -> None:
-        self.lanes = Lanes(stacked, placement or Placement.of().alone())
+    def __init__(self, stacked: Problem, placement: Placement) -> None:
+        self.lanes = Lanes(stacked, placement)
         self._blanks: dict[Method, Run] = {}
 
     def optimise(

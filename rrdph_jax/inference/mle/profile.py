@@ -12,6 +12,7 @@ from rrdph_jax.inference.mle.holding import holding
 from rrdph_jax.inference.mle.lanes import Runner
 from rrdph_jax.inference.mle.options import Options
 from rrdph_jax.inference.mle.run import Status
+from rrdph_jax.likelihood.placement import Placement
 from rrdph_jax.likelihood.planning import plan_problems
 from rrdph_jax.models.iem import IEMFamily
 from rrdph_jax.models.setup import Setup
@@ -34,20 +35,24 @@ class Profiler:
     A free-form fit's probabilities are profiled on the logit scale.
 
     Attributes:
+        top: The log-likelihood at the optimum.
         highest: The greatest log-likelihood that has been seen.
     """
 
-    def __init__(self, setup: Setup, theta: np.ndarray, log_likelihood: float) -> None:
-        self._setup = setup
+    def __init__(
+        self, setup: Setup, theta: np.ndarray, log_likelihood: float, placement: Placement
+    ) -> None:
+        self.setup = setup
         self._theta = theta
-        self._top = log_likelihood
-        self._problem = plan_problems([setup]).one()
+        self.top = log_likelihood
+        self._placement = placement
+        self._problem = plan_problems([setup], schedule=placement.schedule).one()
         self._is_logit = isinstance(setup.family, IEMFamily)
         self.highest = log_likelihood
 
     def interval(self, place: int, std_error: float, level: float) -> tuple[float, float]:
         """Where twice the drop in log-likelihood reaches the chi-squared quantile."""
-        setup = self._setup
+        setup = self.setup
         target = float(ndtri((1 + level) / 2))
         estimate = setup.family.values(self._theta, setup.held)[place]
         if self._is_logit:
@@ -63,7 +68,7 @@ class Profiler:
         def solve(x: float, start: np.ndarray) -> tuple[np.ndarray, float]:
             theta, value = self._maximise(place, x if self._is_logit else expit(x), start)
             self.highest = max(self.highest, value)
-            return theta, min(float(np.sqrt(2 * max(self._top - value, 0))), 1e3)
+            return theta, min(float(np.sqrt(2 * max(self.top - value, 0))), 1e3)
 
         sides = (_Side(solve, centre, sign, self._theta, target) for sign in (-1, 1))
         ends = [side.end(step, unit) for side in sides]
@@ -72,7 +77,7 @@ class Profiler:
 
     def _maximise(self, place: int, value: float, start: np.ndarray) -> tuple[np.ndarray, float]:
         """The best theta, and its log-likelihood, with this parameter held at this value."""
-        old = self._setup
+        old = self.setup
         held = old.held.copy()
         held[place] = value
         try:
@@ -83,7 +88,8 @@ class Profiler:
         basis = np.pad(setup.basis, ((0, 0), (0, old.basis.shape[1] - setup.basis.shape[1])))
         link = self._problem.link if self._is_logit else setup.link
         theta = holding(setup, start)
-        runner = Runner(stack([dataclasses.replace(self._problem, link=link, basis=basis)]), None)
+        problem = dataclasses.replace(self._problem, link=link, basis=basis)
+        runner = Runner(stack([problem]), self._placement)
         options = Options(tol=1e-6)
         (ending,) = runner.optimise(options.optimiser, [(0, theta)], options.polishing)
         if ending.status == Status.NOT_FINITE:

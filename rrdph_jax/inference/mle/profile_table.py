@@ -9,25 +9,18 @@ from rrdph_jax.errors import FitWarning
 from rrdph_jax.inference.mle.profile import Profiler
 from rrdph_jax.inference.mle.uncertainty import FIXED
 from rrdph_jax.models.family import Key
-from rrdph_jax.models.setup import Setup
 
 
 def profile_table(
-    setup: Setup,
-    theta: np.ndarray,
-    log_likelihood: float,
-    summary: pd.DataFrame,
-    parameters: list[Key] | None,
-    level: float,
+    profiler: Profiler, summary: pd.DataFrame, parameters: list[Key] | None, level: float
 ) -> pd.DataFrame:
     """See `Fit.profile_intervals`. `summary` has each parameter's estimate, std_error and note."""
-    family = setup.family
+    family = profiler.setup.family
     keys = [parameters] if isinstance(parameters, str | tuple) else parameters or family.terms
     places = [int(i) for key in keys for i in family.locate(key, "parameters")]
     places = [i for i in places if summary.note.iloc[i] != FIXED]
-    profiler = Profiler(setup, theta, log_likelihood)
     ends = [profiler.interval(i, summary.std_error.iloc[i], level) for i in places]
-    if profiler.highest > log_likelihood + 0.01:
+    if profiler.highest > profiler.top + 0.01:
         message = f"Profiling found a higher log-likelihood, {profiler.highest:.2f}. "
         message += "Fit again with more starts."
         warnings.warn(message, FitWarning, stacklevel=3)
