@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from rrdph_jax.errors import ParameterError
+from rrdph_jax.forks import refuse_forked_worker
 
 
 def is_concrete(x: Any) -> bool:
@@ -17,6 +18,7 @@ def is_concrete(x: Any) -> bool:
 
 def real_array(values: Any, name: str) -> Any:
     """Return floats in a NumPy array if they are concrete, and in a JAX array if not."""
+    refuse_forked_worker()
     try:
         array = np.asarray(values) if is_concrete(values) else jnp.asarray(values)
         if array.dtype.kind == "f":

@@ -6,7 +6,7 @@ from typing import ParamSpec, TypeVar
 
 import jax
 
-from rrdph_jax.programs import refuse_forked_worker
+from rrdph_jax.forks import refuse_forked_worker
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")

@@ -8,7 +8,6 @@ gone longest unused are dropped. A user's own programs are never touched.
 import collections
 import functools
 import inspect
-import os
 import threading
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, Generic, ParamSpec, TypeVar
@@ -16,7 +15,7 @@ from typing import Any, Generic, ParamSpec, TypeVar
 import jax
 import numpy as np
 
-from rrdph_jax.errors import RRDPHError
+from rrdph_jax.forks import refuse_forked_worker
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -24,20 +23,6 @@ Result = TypeVar("Result")
 # A program with the likelihood in it takes about 30 MB, and a small one about 2.
 MOST_LARGE = 32
 MOST_SMALL = 256
-
-_first_process: list[int] = []
-
-
-def refuse_forked_worker() -> None:
-    """Raise in a fork of a process that has computed, where JAX would hang."""
-    if not _first_process:
-        _first_process.append(os.getpid())
-    if _first_process[0] != os.getpid():
-        raise RRDPHError(
-            "This worker was forked from a process that had already used JAX, whose threads do not "
-            "survive a fork. Start workers with multiprocessing.get_context('spawn'), or pass all "
-            "the data sets to fit_many, which uses every core."
-        )
 
 
 class _Compiled:

@@ -2,6 +2,7 @@
 
 import json
 import sys
+import tempfile
 
 import jax
 
@@ -15,11 +16,18 @@ def results():
     batch = rr.fit_many(SMALL_MODEL, datasets, init=SMALL_TRUTH, tol=0, max_iter=4)
     options = {"init": SMALL_TRUTH, "tol": 0, "max_iter": 4, "devices": jax.devices()}
     split = rr.Likelihood(SMALL_MODEL, datasets[2], devices=jax.devices())
-    return {
+    fit = rr.fit(SMALL_MODEL, datasets[2], **options)
+    found = {
         "batch": batch.log_likelihood.tolist(),
-        "split fit": rr.fit(SMALL_MODEL, datasets[2], **options).trace.tolist(),
+        "split fit": fit.trace.tolist(),
         "split rows": split.pointwise(SMALL_TRUTH).tolist(),
     }
+    if jax.process_index() == 0:
+        # The other process takes no part in these.
+        with tempfile.TemporaryDirectory() as folder:
+            batch[0].save(f"{folder}/fit.json")
+        found["errors"] = [x.summary().std_error.tolist() for x in (batch[0], fit)]
+    return found
 
 
 if __name__ == "__main__":

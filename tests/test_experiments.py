@@ -1,7 +1,6 @@
 """Each experiment runs at its quick size, and its results are what they must be at that size."""
 
 import importlib
-import re
 import sys
 
 import jax
@@ -142,10 +141,9 @@ def check_group_intercepts(read):
 
 
 def check_benchmark(read):
-    seconds = read("benchmark_gradient").seconds
-    assert 0 < seconds["Brecke x 1,000"] < 50 * seconds["Brecke"]
-    (result,) = read("benchmark_fits").result
-    found = float(re.match(r"log-likelihood (\S+),", result)[1])
+    assert (read("benchmark_gradient", 2).sweeps > 0).sum() == 2
+    assert 100 < read("benchmark_kernels").kernels["Brecke"] < 5000
+    (found,) = read("benchmark_fits", 2).log_likelihood
     truth = {block: np.array(values) for block, values in paper.TRUTH.items()}
     at_truth = float(rr.Likelihood(paper.MODEL, paper.replicate(0))(truth))
     assert 0 < 2 * (found - at_truth) < chi2.isf(1e-4, 6)

@@ -13,6 +13,7 @@ ROOT = Path(rr.__file__).parent
 LAYERS = [
     "options",
     "errors",
+    "forks",
     "arguments",
     "atomic",
     "progress",

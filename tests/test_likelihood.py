@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.special import expit
+from scipy.special import expit, logit
 
 import rrdph_jax as rr
 from rrdph_jax.recursions.chain import Chain, Layout, Rows
@@ -174,3 +174,15 @@ def test_many_bernoulli_chains_take_grids_of_their_own_widths():
         chain = iem_matrices(expit(0.5 + table.x[i]), expit(0.2), 2)
         wanted = log_space(*chain, "bernoulli", params["reward"], table.time[i], table.reward[i])
         assert found[i] == pytest.approx(wanted, abs=1e-9)
+
+
+@pytest.mark.slow
+def test_long_and_rich_at_once():
+    dist = rr.iem_distribution(0.999, 0.5, rr.Geometric([0.5, 0.01]))
+    assert dist.log_prob(2500, 30000) == pytest.approx(-21.427183383169, abs=1e-9)
+    outcomes = np.array([[2500, 2600], [2500, 200_000], [1200, 30_000], [3000, 9000]])
+    matrices = iem_matrices(0.999, 0.5, 2)
+    wanted = [log_space(*matrices, "geometric", logit([0.5, 0.01]), *x) for x in outcomes[[0, 2]]]
+    found = dist.log_prob(*outcomes.T)
+    np.testing.assert_allclose(found[::2], wanted, rtol=0, atol=1e-8)
+    assert np.isfinite(found).all()

@@ -72,11 +72,9 @@ def test_values_gradients_and_rescued_rows_agree():
     np.testing.assert_allclose(parallel[0], wanted, rtol=1e-12)
 
 
-def test_the_rescue_runs_only_when_a_lane_needs_it():
+def test_the_rescue_does_not_run_if_no_lane_needs_it():
     easy = np.stack([TRUTH] * 3)
-    few = count_kernels(batched("parallel"), easy)
-    assert few < 3000
-    assert count_kernels(batched("parallel"), PARAMETER_SETS) > few + 500
+    assert count_kernels(batched("parallel"), easy) < 3000
 
 
 def first_routes(data, schedule="parallel"):

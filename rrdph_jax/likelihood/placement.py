@@ -13,8 +13,8 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from rrdph_jax.errors import ParameterError
+from rrdph_jax.forks import refuse_forked_worker
 from rrdph_jax.models.setup import Setup
-from rrdph_jax.programs import refuse_forked_worker
 from rrdph_jax.routes.schedules import Schedule, choose_schedule, default_device
 
 Tree = TypeVar("Tree")

@@ -11,10 +11,10 @@ from jax.sharding import Mesh
 from rrdph_jax.distributions.dph import DPH
 from rrdph_jax.distributions.mdph import MDPH
 from rrdph_jax.errors import ParameterError
+from rrdph_jax.forks import refuse_forked_worker
 from rrdph_jax.likelihood.problem import Problem
 from rrdph_jax.likelihood.terms import AtZero, Planned, Term, Totals
 from rrdph_jax.models.setup import Setup
-from rrdph_jax.programs import refuse_forked_worker
 from rrdph_jax.recursions.chain import Rows
 from rrdph_jax.routes.costs import check_engine, choose_routes
 from rrdph_jax.routes.padding import pad, round_up, stack
