@@ -130,20 +130,31 @@ class Layout:
             mode="fill", fill_value=0.0, wrap_negative_indices=False
         )
 
-    def from_diagonals(self, diagonals: list[Array]) -> Float[Array, "d d chains"]:
-        """The matrices with diagonals[k][i] at (i, i + offsets[k]), and 0 elsewhere."""
-        masks = np.stack([np.eye(self.n_states, k=k) for k in self.offsets])
-        return (masks[..., None] * jnp.stack(diagonals)[:, :, None]).sum(0)
+    @property
+    def diagonals(self) -> list[tuple[slice, slice]]:
+        """The rows and the columns through which each offset's diagonal runs."""
+        d = self.n_states
+        return [
+            (slice(max(-k, 0), d - max(k, 0)), slice(max(k, 0), d + min(k, 0)))
+            for k in self.offsets
+        ]
 
-    def shifts(self, x: Float[Array, "d ..."], sign: int = 1) -> list[Float[Array, "d ..."]]:
-        """x[j - sign * offset] for each offset, with zeros past the ends."""
-        reach = max(map(abs, self.offsets))
-        padded = jnp.pad(x, [(reach, reach)] + [(0, 0)] * (x.ndim - 1))
-        return [padded[reach - sign * k :][: self.n_states] for k in self.offsets]
+    def from_diagonals(self, diagonals: list[Array]) -> Float[Array, "d d chains"]:
+        """The matrices with these diagonals, and 0 elsewhere."""
+        d = self.n_states
+        places = [np.arange(d * d).reshape(d, d)[part].diagonal() for part in self.diagonals]
+        entries = jnp.concatenate(diagonals)
+        matrices = jnp.zeros((d * d, entries.shape[1]))
+        return (
+            matrices.at[np.concatenate(places)].set(entries, unique_indices=True).reshape(d, d, -1)
+        )
 
     def advance(self, x: Array, bands: Array) -> Array:
         """The product x T, with the states on the first axis of x."""
-        first, *rest = (shifted * band for shifted, band in zip(self.shifts(x), bands, strict=True))
+        reach = max(map(abs, self.offsets))
+        padded = jnp.pad(x, [(reach, reach)] + [(0, 0)] * (x.ndim - 1))
+        shifted = [padded[reach - k :][: self.n_states] for k in self.offsets]
+        first, *rest = (states * band for states, band in zip(shifted, bands, strict=True))
         return sum(rest, first)
 
     def transposed(self) -> "Layout":

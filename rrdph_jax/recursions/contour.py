@@ -69,7 +69,7 @@ class Target(NamedTuple):
 
     top: Rows  # its time is the longest that the contour serves
     least_reward: Int[ArrayLike, " contours"]
-    skip: Int[ArrayLike, " contours"]  # an even number of visits, fewer than any row has
+    skip: Int[ArrayLike, " contours"]  # a number of visits, fewer than any row has
 
     def take(self, chosen: ArrayLike) -> "Target":
         """The contours at these positions."""
@@ -117,21 +117,20 @@ def generate(
     """Write G on the tapes. The function gives the gradient of Re sum(sources G) in `numbers`."""
     start, start_pull_back = jax.vjp(lambda x: _start(layout, x, top.event, path), numbers)
     lengths = top.time - path.skip
-    walking, leapt = start, tapes.leapt
+    walking = start
+    leapt = None
     if shape.levels:
         step = start.factor[:, None] * start.transition[..., None]
         before = Leap(start.arriving[None], step)
-        after, leapt = leap.forward(shape.loop, before, path.skip, shape.levels, leapt)
-        walking = start._replace(arriving=after.vector[0])
+        leapt = leap.forward(shape.loop, before, path.skip, shape.levels, tapes.leapt)
+        walking = start._replace(arriving=leapt.vector[0])
     walked = walk.forward(layout, shape.loop, walking, lengths, tapes.walked)
 
     def pull_back(sources: Pair) -> Table:
         assert walked.visits is not None
         slopes = walk.backward(layout, shape.loop, walking, lengths, walked.visits, sources)
         if leapt is not None:
-            in_leap = leap.backward(
-                shape.loop, after.power, path.skip, leapt, slopes.arriving[None]
-            )
+            in_leap = leap.backward(shape.loop, leapt, path.skip, slopes.arriving[None])
             slopes = _with_leap(start, slopes, in_leap)
         # JAX takes the parts of a pair for separate real numbers.
         real = slopes._replace(
@@ -139,7 +138,7 @@ def generate(
         )
         return start_pull_back(real)[0]
 
-    return Tapes(walked, leapt), pull_back
+    return Tapes(walked, leapt and leapt.tape), pull_back
 
 
 def _start(layout: Layout, numbers: Table, event: Array, path: Path) -> Walk:

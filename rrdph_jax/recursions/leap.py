@@ -1,7 +1,10 @@
 """Many visits at once, by repeated squaring: d^3 log(skip) products in log(skip) steps.
 
-With N = D T, a leap takes the vector that arrives at a visit to `arriving N^skip`. The skip is
-even, so every level first squares the power and then applies it, if its bit of the skip is set.
+With N = D T, a leap takes the vector that arrives at a visit to `arriving N^skip`. Level k applies
+N^(2^k) if that bit of the skip is set, and squares it. The highest bit is applied last.
+
+In the reverse pass the derivatives are transposed, so that no product needs a transpose. Each new
+value comes straight from old ones, or else XLA would compute a product again for each of its uses.
 """
 
 from typing import NamedTuple, TypeVar
@@ -17,14 +20,22 @@ from rrdph_jax.recursions.pairs import Pair
 Matrices = TypeVar("Matrices", Array, Pair)
 
 # Up to this many states a product is quickest as one elementwise sum.
-_SMALL = 10
+SMALL = 10
 
 
 class Leap(NamedTuple):
-    """A vector (1, d, contours, nodes) and a matrix (d, d, contours, nodes), or their slopes."""
+    """A row (1, d, contours, nodes) and a matrix (d, d, contours, nodes), or their slopes."""
 
     vector: Pair
     power: Pair
+
+
+class Leapt(NamedTuple):
+    """Where a leap ends, and what its reverse pass needs."""
+
+    vector: Pair
+    top: Leap  # the state before the highest bit
+    tape: Leap | None
 
 
 def blank_tape(n_states: int, levels: int, lanes: tuple[int, int]) -> Leap:
@@ -33,15 +44,15 @@ def blank_tape(n_states: int, levels: int, lanes: tuple[int, int]) -> Leap:
     return Leap(Pair.zeros(vector), Pair.zeros(power))
 
 
-def count_levels(skip: Int[Array, "..."]) -> Int[Array, ""]:
-    """How many squarings the longest of these skips needs."""
-    return jnp.iinfo(skip.dtype).bits - lax.clz(skip.max() >> 1)
+def count_levels(skip: Int[Array, "*shape"]) -> Int[Array, "*shape"]:
+    """How many squarings each skip needs."""
+    return jnp.iinfo(skip.dtype).bits - lax.clz(skip >> 1)
 
 
 def product(left: Matrices, right: Matrices) -> Matrices:
     """Matrix products over the first two axes."""
     inner = right.real.shape[0]
-    if inner <= _SMALL:
+    if inner <= SMALL:
         terms = [left[:, k, None] * right[k] for k in range(inner)]
         return sum(terms[1:], terms[0])
     if isinstance(left, Pair):
@@ -53,42 +64,49 @@ def product(left: Matrices, right: Matrices) -> Matrices:
 
 def forward(
     loop: Loop, start: Leap, skip: Int[Array, " contours"], levels: int, tape: Leap | None
-) -> tuple[Leap, Leap | None]:
-    """The vector after the leap, with the last power. Each level goes on the tape, if given."""
+) -> Leapt:
+    """Take the leap. Each level goes on the tape, if one is given."""
 
-    def level(k: Array, before: Leap) -> tuple[Leap, Leap | None]:
-        wanted, applies = _bits(skip, k)
+    def level(k: Array, before: Leap, skip: Array) -> tuple[Leap, Leap | None]:
+        goes_on, applies = _bits(skip, k)
         # A power beyond a contour's own need could overflow.
-        power = pairs.where(wanted, product(before.power, before.power))
-        vector = pairs.where(applies, product(before.vector, power), before.vector)
+        power = pairs.where(goes_on, product(before.power, before.power), before.power)
+        vector = pairs.where(applies, product(before.vector, before.power), before.vector)
         return Leap(vector, power), None if tape is None else before
 
-    return loop.record(level, start, count_levels(skip), levels, tape)
+    top, tape = loop.record(level, start, skip[:, None], count_levels(skip), levels, tape)
+    vector = pairs.where(skip[:, None] > 0, product(top.vector, top.power), top.vector)
+    return Leapt(vector, top, tape)
 
 
-def backward(
-    loop: Loop, last_power: Pair, skip: Int[Array, " contours"], tape: Leap, slope: Pair
-) -> Leap:
+def backward(loop: Loop, leapt: Leapt, skip: Int[Array, " contours"], slope: Pair) -> Leap:
     """The derivatives in the start, from those in the vector after the leap."""
 
-    def level(k: Array, carry: tuple[Leap, Pair], before: Leap) -> tuple[Leap, Pair]:
-        slopes, power = carry
-        _, applies = _bits(skip, k)
-        applied = pairs.where(applies, slopes.vector)
-        in_power = slopes.power + product(_transposed(before.vector), applied)
-        in_vector = pairs.where(applies, product(applied, _transposed(power)), slopes.vector)
-        root = _transposed(before.power)
-        in_root = product(in_power, root) + product(root, in_power)
-        return Leap(in_vector, in_root), before.power
+    def level(k: Array, later: Leap, skip: Array, before: Leap) -> Leap:
+        goes_on, applies = _bits(skip, k)
+        column, root = later.vector, before.power
+        through_square = product(later.power, root) + product(root, later.power)
+        in_root = through_square + pairs.where(applies, column * before.vector)
+        return Leap(
+            pairs.where(applies, product(root, column), column),
+            pairs.where(goes_on, in_root, later.power),
+        )
 
-    last = Leap(slope, last_power.map(jnp.zeros_like))
-    return loop.replay(level, (last, last_power), count_levels(skip), tape)[0]
+    leaps = skip[:, None] > 0
+    column = _transposed(slope)
+    last = Leap(
+        pairs.where(leaps, product(leapt.top.power, column), column),
+        pairs.where(leaps, column * leapt.top.vector),
+    )
+    first = loop.replay(level, last, skip[:, None], count_levels(skip), leapt.tape)
+    return Leap(_transposed(first.vector), _transposed(first.power))
 
 
 def _bits(skip: Array, level: Array) -> tuple[Array, Array]:
-    """Whether the skip reaches this level's power, and whether it holds that power."""
-    rest = (skip >> (level + 1))[:, None]
-    return rest > 0, (rest & 1) == 1
+    """Whether the skip has a bit above this level's, and if so whether it has this one too."""
+    rest = skip >> level
+    goes_on = rest > 1
+    return goes_on, goes_on & ((rest & 1) == 1)
 
 
 def _transposed(matrices: Pair) -> Pair:

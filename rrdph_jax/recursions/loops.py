@@ -1,4 +1,4 @@
-"""The two ways to run a loop: for as long as the data need, or for a length that is static.
+"""The ways to run a loop: for as long as the data need, or for a length that is static.
 
 Each method takes both counts, `needed` and `most`. A body must do nothing in the turns between.
 """
@@ -10,15 +10,23 @@ from typing import ClassVar, Protocol, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, Int
 
 Carry = TypeVar("Carry")
+Constants = TypeVar("Constants")
 Record = TypeVar("Record")
 Tree = TypeVar("Tree")
 
+Recording = Callable[[Array, Carry, Constants], tuple[Carry, Record]]
+Replaying = Callable[[Array, Carry, Constants, Record], Carry]
+Counts = Int[Array, " contours"]
+
 
 class Loop(Protocol):
-    """How the recursions loop. A tape is a tree of arrays with a record for each turn."""
+    """How the recursions loop. A tape is a tree of arrays with a record for each turn.
+
+    In `record` and `replay`, every array has the contours on its last axis but one.
+    """
 
     stops_early: ClassVar[bool]
 
@@ -29,22 +37,24 @@ class Loop(Protocol):
 
     def record(
         self,
-        body: Callable[[Array, Carry], tuple[Carry, Record]],
+        body: Recording[Carry, Constants, Record],
         carry: Carry,
-        needed: ArrayLike,
+        constants: Constants,
+        needed: Counts,
         most: int,
         tape: Record,
     ) -> tuple[Carry, Record]:
-        """The same, for a body that also returns a record. An old tape may be written over."""
+        """Apply body(turn, carry, constants), and keep its records. The tape is written over."""
 
     def replay(
         self,
-        body: Callable[[Array, Carry, Record], Carry],
+        body: Replaying[Carry, Constants, Record],
         carry: Carry,
-        needed: ArrayLike,
+        constants: Constants,
+        needed: Counts,
         tape: Record,
     ) -> Carry:
-        """Apply body(turn, carry, record) from the last turn to the first."""
+        """Apply body(turn, carry, constants, record) from the last turn to the first."""
 
     def when(self, needed: Array, body: Callable[[Carry], Carry], carry: Carry) -> Carry:
         """One turn, which may be left out unless it is needed."""
@@ -63,31 +73,32 @@ class AsNeeded:
 
     def record(
         self,
-        body: Callable[[Array, Carry], tuple[Carry, Record]],
+        body: Recording[Carry, Constants, Record],
         carry: Carry,
-        needed: ArrayLike,
+        constants: Constants,
+        needed: Counts,
         most: int,
         tape: Record,
     ) -> tuple[Carry, Record]:
         def turn(index: Array, state: tuple[Carry, Record]) -> tuple[Carry, Record]:
             carry, tape = state
-            carry, record = body(index, carry)
+            carry, record = body(index, carry, constants)
             return carry, jax.tree.map(lambda old, new: write(old, index, new), tape, record)
 
-        return lax.fori_loop(0, needed, turn, (carry, tape))
+        return lax.fori_loop(0, needed.max(), turn, (carry, tape))
 
     def replay(
         self,
-        body: Callable[[Array, Carry, Record], Carry],
+        body: Replaying[Carry, Constants, Record],
         carry: Carry,
-        needed: ArrayLike,
+        constants: Constants,
+        needed: Counts,
         tape: Record,
     ) -> Carry:
-        def turn(state: tuple[Array, Carry]) -> tuple[Array, Carry]:
-            index, carry = state
-            return index - 1, body(index, carry, read(tape, index))
+        def turn(index: Array, carry: Carry) -> Carry:
+            return body(index, carry, constants, read(tape, index))
 
-        return lax.while_loop(lambda state: state[0] >= 0, turn, (needed - 1, carry))[1]
+        return count_down(needed.max(), turn, carry)
 
     def when(self, needed: Array, body: Callable[[Carry], Carry], carry: Carry) -> Carry:
         return lax.cond(needed, body, lambda carry: carry, carry)
@@ -108,29 +119,42 @@ class Fixed:
 
     def record(
         self,
-        body: Callable[[Array, Carry], tuple[Carry, Record]],
+        body: Recording[Carry, Constants, Record],
         carry: Carry,
-        needed: ArrayLike,
+        constants: Constants,
+        needed: Counts,
         most: int,
         tape: Record,
     ) -> tuple[Carry, Record]:
-        return lax.scan(lambda carry, index: body(index, carry), carry, jnp.arange(most))
+        return lax.scan(lambda carry, index: body(index, carry, constants), carry, jnp.arange(most))
 
     def replay(
         self,
-        body: Callable[[Array, Carry, Record], Carry],
+        body: Replaying[Carry, Constants, Record],
         carry: Carry,
-        needed: ArrayLike,
+        constants: Constants,
+        needed: Counts,
         tape: Record,
     ) -> Carry:
         def turn(carry: Carry, entry: tuple[Array, Record]) -> tuple[Carry, None]:
-            return body(entry[0], carry, entry[1]), None
+            index, record = entry
+            return body(index, carry, constants, record), None
 
         turns = jnp.arange(len(jax.tree.leaves(tape)[0]))
         return lax.scan(turn, carry, (turns, tape), reverse=True)[0]
 
     def when(self, needed: Array, body: Callable[[Carry], Carry], carry: Carry) -> Carry:
         return body(carry)
+
+
+def count_down(count: Array, body: Callable[[Array, Carry], Carry], carry: Carry) -> Carry:
+    """Apply body(turn, carry) for the turns from count - 1 down to 0."""
+
+    def turn(state: tuple[Array, Carry]) -> tuple[Array, Carry]:
+        index, carry = state
+        return index - 1, body(index, carry)
+
+    return lax.while_loop(lambda state: state[0] >= 0, turn, (count - 1, carry))[1]
 
 
 def read(arrays: Tree, index: ArrayLike) -> Tree:

@@ -108,7 +108,7 @@ def _log_pgf(
     first = (chain.initial[:, None] * factor)[None]
     step = chain.transition[:, :, None] * factor
     zero = jnp.zeros_like(factor[0])
-    needed, most = count_levels(2 * (time - 1)), (max_time - 1).bit_length()
+    needed, most = count_levels(2 * (time.max() - 1)), (max_time - 1).bit_length()
     vector, log_scale, _, _ = loop.repeat(level, (first, zero, step, zero), needed, most)
     return log_scale + jnp.log((vector[0] * end[:, None]).sum(0))
 

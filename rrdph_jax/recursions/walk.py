@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, Int
 
 from rrdph_jax.recursions import pairs
 from rrdph_jax.recursions.chain import Layout
+from rrdph_jax.recursions.leap import SMALL
 from rrdph_jax.recursions.loops import Loop
 from rrdph_jax.recursions.pairs import Pair
 
@@ -35,6 +36,20 @@ class Tape(NamedTuple):
     visits: Pair | None
 
 
+class _Step(NamedTuple):
+    """What every visit of a walk needs, with an axis for the nodes."""
+
+    bands: Float[Array, "offsets d contours 1"]
+    end: Float[Array, "d contours 1"]
+    factor: Pair
+    length: Int[Array, "contours 1"]
+
+    @classmethod
+    def of(cls, layout: Layout, walk: Walk, lengths: Int[Array, " contours"]) -> "_Step":
+        bands = layout.bands(walk.transition)
+        return cls(bands[..., None], walk.end[..., None], walk.factor, lengths[:, None])
+
+
 def blank_tape(layout: Layout, steps: int, lanes: tuple[int, int], reverse: bool) -> Tape:
     """Room for so many visits at (contours, nodes)."""
     visits = Pair.zeros((steps, layout.n_states, *lanes)) if reverse else None
@@ -45,18 +60,18 @@ def forward(
     layout: Layout, loop: Loop, walk: Walk, lengths: Int[Array, " contours"], tape: Tape
 ) -> Tape:
     """Take each contour's number of visits, and write them on the tape."""
-    bands = layout.bands(walk.transition)[..., None]
-    end = walk.end[..., None]
 
-    def visit(s: Array, a: Pair) -> tuple[Pair, Tape]:
+    def visit(s: Array, a: Pair, step: _Step) -> tuple[Pair, Tape]:
+        bands, end, factor, length = step
         ended = a.map(lambda x: sum(x[1:] * end[1:], x[0] * end[0]))
-        onward = a.map(lambda x: layout.advance(x, bands)) * walk.factor
+        onward = a.map(lambda x: _advance(layout, x, bands)) * factor
         # A contour that went on past its own length could overflow.
-        onward = pairs.where((s + 1 < lengths)[:, None], onward)
+        onward = pairs.where(s + 1 < length, onward)
         return onward, Tape(ended, None if tape.visits is None else a)
 
     first = walk.arriving * walk.factor
-    return loop.record(visit, first, lengths.max(), len(tape.series.real), tape)[1]
+    step = _Step.of(layout, walk, lengths)
+    return loop.record(visit, first, step, lengths, len(tape.series.real), tape)[1]
 
 
 class _Adjoint(NamedTuple):
@@ -78,27 +93,42 @@ def backward(
 ) -> Walk:
     """The derivatives of Re sum(sources G). A pair c stands for the change Re(c dz)."""
     back = layout.transposed()
-    bands = back.bands(walk.transition.swapaxes(0, 1))[..., None]
-    end = walk.end[..., None]
 
-    def visit(_: Array, later: _Adjoint, record: tuple[Pair, Pair]) -> _Adjoint:
+    def visit(_: Array, later: _Adjoint, step: _Step, record: tuple[Pair, Pair]) -> _Adjoint:
+        bands, end, factor, _ = step
         a, source = record
-        targets = map(Pair, back.shifts(later.arriving.real), back.shifts(later.arriving.imag))
-        in_a = later.arriving.map(lambda x: back.advance(x, bands)) + source * end
-        arriving = in_a * walk.factor
+        moves = [a[rows].dot(later.arriving[columns]) for rows, columns in layout.diagonals]
+        in_a = later.arriving.map(lambda x: _advance(back, x, bands)) + source * end
+        arriving = in_a * factor
         return _Adjoint(
             arriving=arriving,
             visits=later.visits + a * arriving,
             end=later.end + a.dot(source),
-            bands=[band + a.dot(x) for band, x in zip(later.bands, targets, strict=True)],
+            bands=[band + move for band, move in zip(later.bands, moves, strict=True)],
         )
 
     zero = jnp.zeros_like(walk.factor.real)
-    last = _Adjoint(Pair.of(zero), Pair.of(zero), zero, [zero] * len(layout.offsets))
-    total = loop.replay(visit, last, lengths.max(), (visits, sources))
+    no_moves = [zero[rows] for rows, _ in layout.diagonals]
+    last = _Adjoint(Pair.of(zero), Pair.of(zero), zero, no_moves)
+    step = _Step.of(back, walk._replace(transition=walk.transition.swapaxes(0, 1)), lengths)
+    total = loop.replay(visit, last, step, lengths, (visits, sources))
 
     # Each term of `visits` holds the factor twice. A state that no path visits has a factor of 0.
     unvisited = (walk.factor.real == 0) & (walk.factor.imag == 0)
     inverse = 1 / pairs.where(~unvisited, walk.factor, 1.0)
     transition = layout.from_diagonals([band.sum(-1) for band in total.bands])
     return Walk(total.arriving, transition, total.end.sum(-1), total.visits * inverse * inverse)
+
+
+def _advance(layout: Layout, x: Array, bands: Array) -> Array:
+    """The product x T. For few states it is written out, which spares a CPU the padded copy."""
+    d = layout.n_states
+    if d > SMALL:
+        return layout.advance(x, bands)
+
+    def into(j: int) -> Array:
+        offsets = enumerate(layout.offsets)
+        terms = [x[j - offset] * bands[k, j] for k, offset in offsets if 0 <= j - offset < d]
+        return sum(terms[1:], terms[0]) if terms else jnp.zeros_like(x[0])
+
+    return jnp.stack([into(j) for j in range(d)])

@@ -14,7 +14,7 @@ from rrdph_jax.recursions.rules import Rule
 from rrdph_jax.routes import costs
 from rrdph_jax.routes.contours import Contours
 from rrdph_jax.routes.padding import next_multiple, pad, stack
-from rrdph_jax.routes.schedules import Schedule, Serial
+from rrdph_jax.routes.schedules import Schedule
 from rrdph_jax.routes.sharing import share_contours
 from rrdph_jax.routes.slots import Part
 
@@ -92,11 +92,12 @@ def quick_shape(
     """The loops of first attempts, for one contour at a time. Unless `walked`, all of them leap."""
     walking = schedule.walking(layout)
     rule = layout.law.quick_rule(costs.SHARED_NODES if share else costs.SINGLE_NODES)
+    loop = schedule.contour_loop(layout)
     if max_time <= walking.reach:
-        return Shape(rule, schedule.loop, max_time, steps=max_time, levels=0)
-    after_a_leap = walking.window + 1 if share else 2
+        return Shape(rule, loop, max_time, steps=max_time, levels=0)
+    after_a_leap = walking.window if share else 1
     steps = max(walking.reach, after_a_leap) if walked else after_a_leap
-    return Shape(rule, schedule.loop, max_time, steps, _count_levels(max_time))
+    return Shape(rule, loop, max_time, steps, _count_levels(max_time))
 
 
 def chunked(layout: Layout, schedule: Schedule, shape: Shape, count: int, n_rows: int) -> Shape:
@@ -120,11 +121,11 @@ def _careful_shape(
     layout: Layout, schedule: Schedule, rule: Rule, max_time: int, shared: Sequence[Contours]
 ) -> Shape:
     # The rescue cannot know how many rows will need it, so its loops are never static.
-    serial = Serial()
+    serial = schedule.serial()
     leaps = max_time > serial.walking(layout).reach or any(x.shape.levels for x in shared)
-    steps = max([2 if leaps else max_time, *(x.shape.steps for x in shared)])
+    steps = max([1 if leaps else max_time, *(x.shape.steps for x in shared)])
     levels = _count_levels(max_time) if leaps else 0
-    shape = Shape(rule, serial.loop, max_time, steps, levels, rounds=5)
+    shape = Shape(rule, serial.contour_loop(layout), max_time, steps, levels, rounds=5)
     chunk = schedule.at_once(_RESCUED, shape.bytes_a_contour(layout.n_states), in_cache=1)
     return dataclasses.replace(
         shape, chunk=chunk, block=chunk * (16 if shared else 1), saddles=chunk

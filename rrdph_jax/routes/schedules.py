@@ -9,7 +9,9 @@ import numpy as np
 
 from rrdph_jax.errors import ParameterError
 from rrdph_jax.memory import device_memory
+from rrdph_jax.recursions import leap
 from rrdph_jax.recursions.chain import Layout, Route
+from rrdph_jax.recursions.cpu_loops import OneByOne
 from rrdph_jax.recursions.loops import AsNeeded, Fixed, Loop
 from rrdph_jax.routes.padding import next_multiple
 
@@ -33,6 +35,14 @@ class Schedule(abc.ABC):
     routes: ClassVar[tuple[Route, ...]]
     # What a step of the grid costs however narrow it is, in the cost model's nanoseconds.
     step_cost: ClassVar[float]
+
+    def contour_loop(self, layout: Layout) -> Loop:
+        """The loop for contours."""
+        return self.loop
+
+    @abc.abstractmethod
+    def serial(self) -> "Schedule":
+        """The serial schedule for the same work."""
 
     @abc.abstractmethod
     def walking(self, layout: Layout) -> Walking:
@@ -59,16 +69,24 @@ class Schedule(abc.ABC):
 class Serial(Schedule):
     """Small chunks that stay in a CPU's cache, in loops that stop as early as they can."""
 
+    on_cpu: bool
+
     name = "serial"
     loop = AsNeeded()
     routes = Route.GRID, Route.STRIDES, Route.CONTOUR
     step_cost = 0.0
 
+    def contour_loop(self, layout: Layout) -> Loop:
+        return OneByOne() if self.on_cpu and layout.n_states <= leap.SMALL else self.loop
+
+    def serial(self) -> Schedule:
+        return self
+
     def walking(self, layout: Layout) -> Walking:
         d = layout.n_states
         # A leap wins from about here on. Data with only short times need not compile it.
         reach = max(107, 7 * d * (d + 1) // len(layout.offsets))
-        return Walking(reach, reach - 1, ())
+        return Walking(reach, reach, ())
 
     def at_once(self, count: int, bytes_each: float, in_cache: int) -> int:
         return min(count, in_cache)
@@ -97,8 +115,11 @@ class Parallel(Schedule):
     # About 20 kernels, in each of which an accelerator could have done 0.1 ms of a core's work.
     step_cost = 2e6
 
+    def serial(self) -> Schedule:
+        return Serial(on_cpu=False)
+
     def walking(self, layout: Layout) -> Walking:
-        return Walking(16, 10, (6, 16))
+        return Walking(16, 10, (16,))
 
     def at_once(self, count: int, bytes_each: float, in_cache: int) -> int:
         n_chunks = np.ceil(count * bytes_each / self.memory)
@@ -125,7 +146,7 @@ def choose_schedule(name: str, device: jax.Device) -> Schedule:
     """The schedule of this name on a device. "auto" is serial on a CPU, and parallel elsewhere."""
     check_schedule(name)
     if name == "serial" or (name == "auto" and device.platform == "cpu"):
-        return Serial()
+        return Serial(on_cpu=device.platform == "cpu")
     # The rest is for the compiler's own temporaries, and for the caller.
     return Parallel(device_memory(device) / 2)
 

@@ -57,7 +57,7 @@ def _last_times(walking: Walking, longest: int) -> list[int]:
 
 
 def _skip(first_time: ArrayLike, last_time: ArrayLike, reach: int) -> ArrayLike:
-    return (last_time > reach) * ((first_time - 1) // 2 * 2)
+    return (last_time > reach) * (first_time - 1)
 
 
 def label(*columns: np.ndarray) -> np.ndarray:
