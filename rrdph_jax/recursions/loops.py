@@ -126,7 +126,10 @@ class Fixed:
         most: int,
         tape: Record,
     ) -> tuple[Carry, Record]:
-        return lax.scan(lambda carry, index: body(index, carry, constants), carry, jnp.arange(most))
+        each = jax.vmap(body, (None, 0, 0))
+        carry, constants = _contours_first((carry, constants))
+        carry, tape = lax.scan(lambda x, index: each(index, x, constants), carry, jnp.arange(most))
+        return _contours_back(carry), _contours_back(tape, axis=1)
 
     def replay(
         self,
@@ -136,15 +139,28 @@ class Fixed:
         needed: Counts,
         tape: Record,
     ) -> Carry:
+        each = jax.vmap(body, (None, 0, 0, 0))
+        carry, constants = _contours_first((carry, constants))
+        tape = _contours_first(tape, axis=1)
+
         def turn(carry: Carry, entry: tuple[Array, Record]) -> tuple[Carry, None]:
             index, record = entry
-            return body(index, carry, constants, record), None
+            return each(index, carry, constants, record), None
 
         turns = jnp.arange(len(jax.tree.leaves(tape)[0]))
-        return lax.scan(turn, carry, (turns, tape), reverse=True)[0]
+        return _contours_back(lax.scan(turn, carry, (turns, tape), reverse=True)[0])
 
     def when(self, needed: Array, body: Callable[[Carry], Carry], carry: Carry) -> Carry:
         return body(carry)
+
+
+def _contours_first(arrays: Tree, axis: int = 0) -> Tree:
+    """Each contour's numbers side by side, which keeps a kernel's many reads of them in cache."""
+    return jax.tree.map(lambda x: jnp.moveaxis(x, -2, axis)[..., None, :], arrays)
+
+
+def _contours_back(arrays: Tree, axis: int = 0) -> Tree:
+    return jax.tree.map(lambda x: jnp.moveaxis(x[..., 0, :], axis, -2), arrays)
 
 
 def count_down(count: Array, body: Callable[[Array, Carry], Carry], carry: Carry) -> Carry:
