@@ -17,7 +17,7 @@ _SHORT_WORK = 15.0
 _QUICK: Options = {"xla_backend_optimization_level": 2, "xla_cpu_use_fusion_emitters": False}
 
 
-def compiler_options(placement: Placement, seconds: float = _SHORT_WORK) -> Options:
+def compiler_options(placement: Placement, seconds: float) -> Options:
     """The options for work that will take about so long."""
     if not placement.on_cpu:
         return {}

@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import PyTree
 
-from rrdph_jax.likelihood.compiling import compiler_options
+from rrdph_jax.likelihood.compiling import Options, compiler_options
 from rrdph_jax.likelihood.placement import Placement, count_cores
 from rrdph_jax.likelihood.problem import Problem
 from rrdph_jax.programs import LARGE, program
@@ -23,7 +23,6 @@ _BYTES_FOR_THREADS = 2e9
 # A narrower program is compiled once idle lanes would cost a core so many seconds a pass.
 _IDLE_ON_CPU = 0.15
 _IDLE_ON_ACCELERATOR = 5.0
-_USUAL_PASSES = 500
 
 
 class Lane(NamedTuple):
@@ -76,7 +75,7 @@ class Lanes:
     side under `vmap`, as many as the memory holds. A mesh splits the lanes, unless it has the rows.
     """
 
-    def __init__(self, stacked: Problem, placement: Placement, passes: int = _USUAL_PASSES) -> None:
+    def __init__(self, stacked: Problem, placement: Placement, passes: int) -> None:
         """`passes` is a guess at the passes over each data set, to weigh against compiling."""
         self.stacked = stacked
         self.placement = placement
@@ -85,8 +84,8 @@ class Lanes:
         self._mesh = stacked.mesh or placement.mesh
         self._in_turn = stacked.schedule.loop.stops_early
         self._seconds = self.first.seconds()
-        total_seconds = passes * self._seconds * len(stacked.n_obs)
-        self._options = compiler_options(placement, total_seconds)
+        self._total_seconds = passes * self._seconds * len(stacked.n_obs)
+        self._options: dict[Hashable, Options] = {}
         self._widths: dict[Hashable, set[int]] = {}
         self._problems: dict[int, Problem] = {}
 
@@ -96,11 +95,20 @@ class Lanes:
         count: int,
         lane: Callable[[int], Lane],
         is_done: Callable[[int, Result], bool],
+        share: float = 1.0,
     ) -> None:
-        """Call the function on lane(k), for each k below `count`, until is_done(k, result)."""
+        """Call the function on lane(k), for each k below `count`, until is_done(k, result).
+
+        `share` is about how much of all the passes this function will take.
+        """
+        if not count:
+            return
         waiting = list(reversed(range(count)))
         taking = threading.Lock()
-        kind = (function, jax.tree.structure(lane(0))) if count else None
+        kind = function, jax.tree.structure(lane(0))
+        if kind not in self._options:
+            self._options[kind] = compiler_options(self.placement, share * self._total_seconds)
+        options = self._options[kind]
 
         def worker(_: int, stop: threading.Event) -> None:
             active: list[int] = []
@@ -110,21 +118,21 @@ class Lanes:
                         return
                     width = self._width(kind, len(active) + len(waiting))
                     active += [waiting.pop() for _ in range(min(width - len(active), len(waiting)))]
-                results = self._call(function, [lane(k) for k in active], width)
+                results = self._call(function, [lane(k) for k in active], width, options)
                 active = [k for k, x in zip(active, results, strict=True) if not is_done(k, x)]
 
         threads = min(self._count_threads(), count)
         self.placement.in_threads(worker, threads, threads)
 
     def apply(self, function: Callable[..., Result], lanes: Sequence[Lane]) -> list[Result]:
-        """The function's result for each lane."""
+        """The function's result for each lane, where that is little of the whole work."""
         results: dict[int, Result] = {}
 
         def keep(k: int, result: Result) -> bool:
             results[k] = result
             return True
 
-        self.work_through(function, len(lanes), lanes.__getitem__, keep)
+        self.work_through(function, len(lanes), lanes.__getitem__, keep, share=0.0)
         return [results[k] for k in range(len(lanes))]
 
     def _count_threads(self) -> int:
@@ -150,16 +158,18 @@ class Lanes:
         known.add(width)
         return width
 
-    def _call(self, function: Callable[..., Result], lanes: list[Lane], width: int) -> list[Result]:
+    def _call(
+        self, function: Callable[..., Result], lanes: list[Lane], width: int, options: Options
+    ) -> list[Result]:
         if self._in_turn and self._mesh is None:
             ((dataset, arguments),) = lanes
-            run = _one_lane.with_options(self._options)
+            run = _one_lane.with_options(options)
             return [jax.device_get(run(function, self._problem(dataset), arguments))]
         filled = lanes + lanes[-1:] * (width - len(lanes))
         batch = jax.tree.map(lambda *x: np.stack(x), *filled)
         if self._mesh is not None:
             batch = self.placement.put(batch, self._mesh, split=self._lane_mesh is not None)
-        run_many = _many_lanes.with_options(self._options)
+        run_many = _many_lanes.with_options(options)
         results = jax.tree.map(np.asarray, run_many(function, self._placed, batch, self._lane_mesh))
         return [jax.tree.map(lambda x, k=k: x[k], results) for k in range(len(lanes))]
 

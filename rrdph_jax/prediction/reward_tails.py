@@ -6,12 +6,14 @@ G(z) (v + (1 - v) z) / (1 - z). It is found by the trapezoid rule on a circle, w
 bound, and the error is then about 1e-9 of that bound however far out in a tail r lies.
 """
 
+import concurrent.futures
 import dataclasses
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import bdtrc
 
+from rrdph_jax.likelihood.placement import count_cores
 from rrdph_jax.prediction.chains import Chains, advance
 from rrdph_jax.routes.sharing import label
 
@@ -19,6 +21,7 @@ from rrdph_jax.routes.sharing import label
 DAMPING = 24.0
 _EULER_TERMS = 24
 _MOST_NODES = 4096
+_ROWS_A_THREAD = 500
 _BLOCK = 200_000  # matrix entries at a time, to stay in the cache
 
 
@@ -70,6 +73,13 @@ class Given:
 
     def tail(self, reward: np.ndarray, share: np.ndarray) -> Tail:
         """u for each row, where `share` is v. It is NaN where the time itself is impossible."""
+        n_parts = int(np.clip(len(reward) // _ROWS_A_THREAD, 1, count_cores()))
+        parts = np.array_split(np.arange(len(reward)), n_parts)
+        with concurrent.futures.ThreadPoolExecutor(n_parts) as pool:
+            tails = pool.map(lambda part: self.take(part)._tail(reward[part], share[part]), parts)
+            return Tail(*map(np.concatenate, zip(*tails, strict=True)))
+
+    def _tail(self, reward: np.ndarray, share: np.ndarray) -> Tail:
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             tilt = self.tilt(reward)
             counts = self.first_nodes(reward)

@@ -28,7 +28,7 @@ SHARED_NODES = 64
 _CELL = 10.0  # one state in one cell of the grid
 _NODE_VISIT = 5.0  # one state at one node for one visit
 _NODE_PRODUCT = 2.0  # one product of a leap's squaring at one node
-_NODE_ROW = 8.0  # one node for one row
+_NODE_ROW = 14.0  # one node for one row
 _NODE = 200.0  # setting up one node
 _PRODUCT = 1.0  # one multiplication in a stride
 _JOIN = 8.0  # one term of a row's sum after the strides
@@ -114,6 +114,11 @@ def node_cost(layout: Layout, target: Target) -> np.ndarray:
     walk = (target.top.time - target.skip) * d * _NODE_VISIT
     leap = np.log2(np.maximum(target.skip, 1)) * d**3 * _NODE_PRODUCT
     return _NODE + walk + leap
+
+
+def rows_cost(n_rows: int) -> float:
+    """The cost of summing up so many rows, for one node."""
+    return n_rows * _NODE_ROW
 
 
 def sharing_pays(layout: Layout, alone: Sequence[Target], shared: Sequence[Target]) -> bool:

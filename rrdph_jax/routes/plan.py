@@ -60,7 +60,8 @@ class Plan(eqx.Module):
         cost += sum(x.chain.size * costs.stride_cost(layout, *x.sizes) for x in self.strides)
         for x in self.contours:
             in_use = np.arange(x.first_row.shape[-1]) < x.count[..., None]
-            cost += x.shape.rule.count * costs.node_cost(layout, x.target)[in_use].sum()
+            a_node = costs.node_cost(layout, x.target)[in_use].sum()
+            cost += x.shape.rule.count * (a_node + costs.rows_cost(x.bounds[..., -1].sum()))
         return 1e-9 * float(cost)
 
 

@@ -14,6 +14,8 @@ from rrdph_jax.likelihood.placement import Placement
 from rrdph_jax.likelihood.problem import Problem
 from rrdph_jax.models.family import Theta
 
+_PASSES_A_RUN = 50
+
 
 class Ending(NamedTuple):
     """Where a lane stopped."""
@@ -54,8 +56,9 @@ def advancing(method: Method) -> Callable[..., tuple[Run, Array]]:
 class Runner:
     """Optimises from any number of starts on stacked problems."""
 
-    def __init__(self, stacked: Problem, placement: Placement) -> None:
-        self.lanes = Lanes(stacked, placement)
+    def __init__(self, stacked: Problem, placement: Placement, n_runs: int = 1) -> None:
+        """`n_runs` is a guess at the runs that each data set will get."""
+        self.lanes = Lanes(stacked, placement, n_runs * _PASSES_A_RUN)
         self._blanks: dict[Method, Run] = {}
 
     def optimise(
@@ -84,7 +87,9 @@ class Runner:
                 report(float(run.value), run.status not in (Status.RUNNING, Status.NEEDS_RESCUE))
                 return bool(run.status != Status.RUNNING)
 
-            self.lanes.work_through(advancing(method), len(chosen), lane, has_stopped)
+            # Runs that need the rescue have mostly come some way without it.
+            share = len(chosen) / len(starts) / (2 if settings.effort.rescues else 1)
+            self.lanes.work_through(advancing(method), len(chosen), lane, has_stopped, share)
 
         first_routes = settings._replace(effort=settings.effort.without_rescue())
         run_until_stopped(list(range(len(starts))), first_routes)

@@ -22,6 +22,7 @@ from rrdph_jax.models.setup import Setup
 from rrdph_jax.routes.rescue import FIRST_ROUTES
 
 _FIRST_ROUND, _ROUND, _MOST_RANDOM = 12, 6, 30
+_USUAL_STARTS = 24
 _NEIGHBOURS, _NEIGHBOUR_ROUNDS = 16, 3
 # Screened values this close are taken for one optimum. Those this close to the best are polished,
 # since a loose tolerance can stop on a long ridge.
@@ -91,7 +92,7 @@ class Search:
         problems = plan_problems(
             setups, self.options.engine, schedule=placement.schedule, mesh=mesh
         )
-        return problems, Runner(problems.stacked, placement)
+        return problems, Runner(problems.stacked, placement, self.options.starts or _USUAL_STARTS)
 
     def on_one_process(self) -> "Search":
         """The same data sets, planned so that no other process has to take part."""
