@@ -19,7 +19,7 @@ from rrdph_jax.routes.sharing import share_contours
 from rrdph_jax.routes.slots import Part
 
 # What suits a CPU's cache: contours in a chunk, rows of shared ones in a block, and saddle points.
-_CHUNK = 8
+_CHUNK = 4
 _BLOCK = 64
 _SADDLES = 32
 # Where memory allows, so many rows are rescued together.
