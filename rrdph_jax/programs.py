@@ -10,14 +10,13 @@ import functools
 import inspect
 import threading
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Any, Generic, ParamSpec, TypeVar
+from typing import Any, Generic, TypeVar
 
 import jax
 import numpy as np
 
 from rrdph_jax.forks import refuse_forked_worker
 
-Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 # A program with the likelihood in it takes about 30 MB, and a small one about 2.
@@ -67,12 +66,12 @@ LARGE = _Store(MOST_LARGE)
 SMALL = _Store(MOST_SMALL)
 
 
-class Program(Generic[Arguments, Result]):
+class Program(Generic[Result]):
     """A function that is compiled as by `jax.jit`, and kept in a store."""
 
     def __init__(
         self,
-        function: Callable[Arguments, Result],
+        function: Callable[..., Result],
         static: Sequence[str] = (),
         store: _Store = SMALL,
         options: Mapping[str, Any] | None = None,
@@ -84,11 +83,12 @@ class Program(Generic[Arguments, Result]):
         self._store = store
         self._options = dict(options or {})
 
-    def with_options(self, options: Mapping[str, Any]) -> "Program[Arguments, Result]":
+    def with_options(self, options: Mapping[str, Any]) -> "Program[Result]":
         """The same with options for XLA. It cannot then be called under a caller's `jit`."""
         return Program(self._function, self._static, self._store, options)
 
-    def __call__(self, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+    def __call__(self, *args: Any, **kwargs: Any) -> Result:
+        """NumPy arrays may stand for the function's JAX arrays."""
         refuse_forked_worker()
         arrays = self._signature.bind(*args, **kwargs).arguments
         static = {name: arrays.pop(name) for name in self._static if name in arrays}
@@ -101,7 +101,7 @@ class Program(Generic[Arguments, Result]):
         function = self._function
 
         def call(arrays: dict[str, Any]) -> Result:
-            return function(**arrays, **static)  # type: ignore[call-arg]
+            return function(**arrays, **static)
 
         call.__name__ = function.__name__
         return _Compiled(jax.jit(call, compiler_options=self._options or None))
@@ -109,6 +109,6 @@ class Program(Generic[Arguments, Result]):
 
 def program(
     *static: str, store: _Store = SMALL
-) -> Callable[[Callable[Arguments, Result]], Program[Arguments, Result]]:
+) -> Callable[[Callable[..., Result]], Program[Result]]:
     """Use this in place of `jax.jit` where shapes follow the data. Name the static arguments."""
     return functools.partial(Program, static=static, store=store)

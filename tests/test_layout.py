@@ -12,6 +12,7 @@ ROOT = Path(rr.__file__).parent
 # From the bottom up. A name is a folder, or a file at the top of the package.
 LAYERS = [
     "options",
+    "arrays",
     "errors",
     "forks",
     "arguments",

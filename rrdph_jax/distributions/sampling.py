@@ -11,9 +11,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from rrdph_jax.arguments import checked_count
+from rrdph_jax.arrays import AnyArray
 from rrdph_jax.distributions.checks import atom
 from rrdph_jax.errors import ParameterError
 from rrdph_jax.programs import program
@@ -22,11 +23,11 @@ from rrdph_jax.programs import program
 class _Jumps(NamedTuple):
     """The ways out of each state, in NumPy or JAX. Absorption is the state after the last."""
 
-    thresholds: Float[ArrayLike, "... targets"]  # the cumulative probability of each target
-    rate: Float[ArrayLike, "..."]  # minus the log of the probability of staying
+    thresholds: Float[AnyArray, "... targets"]  # the cumulative probability of each target
+    rate: Float[AnyArray, "..."]  # minus the log of the probability of staying
 
     @classmethod
-    def of(cls, transition: Array | np.ndarray, exit: Array | np.ndarray) -> "_Jumps":
+    def of(cls, transition: AnyArray, exit: AnyArray) -> "_Jumps":
         xp = exit.__array_namespace__()
         loops = np.eye(exit.shape[-1], dtype=bool)
         targets = xp.concatenate([xp.where(loops, 0, transition), exit[..., None]], axis=-1)
@@ -36,24 +37,24 @@ class _Jumps(NamedTuple):
         log_stay = xp.where(leave < 0.5, xp.log1p(-xp.minimum(leave, 0.5)), xp.log(stay))
         return cls(thresholds, xp.abs(log_stay))
 
-    def at(self, index: ArrayLike | tuple[ArrayLike, ...]) -> "_Jumps":
+    def at(self, index: AnyArray | tuple[AnyArray, ...]) -> "_Jumps":
         return _Jumps(self.thresholds[index], self.rate[index])
 
-    def run_length(self, exponential: ArrayLike) -> ArrayLike:
+    def run_length(self, exponential: AnyArray) -> AnyArray:
         """The visits that are made in a row, from a standard exponential draw."""
         return 1 + self.rate.__array_namespace__().floor(exponential / self.rate)
 
 
-def _choose(thresholds: ArrayLike, uniform: ArrayLike) -> ArrayLike:
+def _choose(thresholds: AnyArray, uniform: AnyArray) -> AnyArray:
     """The target in whose share of the total a uniform draw falls."""
     return (uniform * thresholds[..., -1:] >= thresholds[..., :-1]).sum(-1)
 
 
 def draw_visits(
     rng: np.random.Generator,
-    initial: Float[ArrayLike, "*subjects d"],
-    transition: Float[ArrayLike, "*subjects d d"],
-    exit: Float[ArrayLike, "*subjects d"],
+    initial: Float[AnyArray, "*subjects d"],
+    transition: Float[AnyArray, "*subjects d d"],
+    exit: Float[AnyArray, "*subjects d"],
     horizons: np.ndarray,
 ) -> tuple[Int[np.ndarray, "n d"], Bool[np.ndarray, " n"]]:
     """Run a subject for each horizon, which is its most visits. Also says which have ended."""
@@ -97,7 +98,7 @@ def sample_visits(
 
 @program()
 def total_rewards(
-    visits: Int[Array, "*shape d"], rewards: Int[Array | np.ndarray, "d *k"]
+    visits: Int[Array, "*shape d"], rewards: Int[AnyArray, "d *k"]
 ) -> Int[Array, "..."]:
     """`visits @ rewards`, with the largest integer in place of an overflow."""
     largest = jnp.iinfo(visits.dtype).max
@@ -130,7 +131,7 @@ def _sample_visits(
     key, start_key = jax.random.split(key)
     starts = jnp.cumsum(jnp.append(initial, atom(initial)))
     state = _choose(starts, jax.random.uniform(start_key, (*shape, 1)))
-    start = key, state, jnp.zeros_like(state, shape=(*shape, d))
+    start = key, jnp.asarray(state), jnp.zeros_like(state, shape=(*shape, d))
     return jax.lax.while_loop(lambda carry: jnp.any(carry[1] < d), advance, start)[2]
 
 

@@ -9,6 +9,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact, Int, PRNGKeyArray, Real
 
+from rrdph_jax.arrays import AnyArray
 from rrdph_jax.errors import ParameterError
 
 
@@ -46,7 +47,7 @@ class RewardLaw(eqx.Module):
         """The inverse of `parameters`, bit for bit. Invalid values raise a ParameterError."""
 
     @property
-    def parameters(self) -> dict[str, Float[ArrayLike, "..."]]:
+    def parameters(self) -> dict[str, Float[AnyArray, "..."]]:
         """Each field by its name."""
         return {name: getattr(self, name) for name in self.parameter_names()}
 
@@ -56,15 +57,15 @@ class RewardLaw(eqx.Module):
         return np.shape(getattr(self, self.parameter_names()[0]))
 
     @abc.abstractmethod
-    def mean(self) -> Float[ArrayLike, "..."]:
+    def mean(self) -> Float[AnyArray, "..."]:
         """The mean reward of a visit to each state."""
 
     @abc.abstractmethod
-    def variance(self) -> Float[ArrayLike, "..."]:
+    def variance(self) -> Float[AnyArray, "..."]:
         """The variance of the reward of a visit to each state."""
 
     @abc.abstractmethod
-    def pgf(self, z: ArrayLike) -> Inexact[ArrayLike, "..."]:
+    def pgf(self, z: ArrayLike) -> Inexact[AnyArray, "..."]:
         """E[z^reward] for a visit to each state; NaN where that diverges."""
 
     @abc.abstractmethod

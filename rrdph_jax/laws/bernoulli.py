@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
+from rrdph_jax.arrays import AnyArray
 from rrdph_jax.errors import ParameterError
 from rrdph_jax.laws.stepwise import StepLaw
-from rrdph_jax.recursions.chain import Point, Route
+from rrdph_jax.recursions.chain import Counts, Point, Route
 from rrdph_jax.recursions.rules import Rule, WholeCircle
 
 
@@ -33,20 +34,20 @@ class Bernoulli(StepLaw):
             raise ParameterError(f"Bernoulli expected p in [0, 1], got {prob}.")
 
     @property
-    def p(self) -> Float[Array, "..."]:
+    def p(self) -> Float[AnyArray, "..."]:
         """The probability that a visit pays."""
         return self.prob
 
-    def steps(self) -> tuple[Array, Array]:
+    def steps(self) -> tuple[AnyArray, AnyArray]:
         return self.complement, self.prob
 
-    def mean(self) -> Float[Array, "..."]:
+    def mean(self) -> Float[AnyArray, "..."]:
         return self.prob
 
-    def variance(self) -> Float[Array, "..."]:
+    def variance(self) -> Float[AnyArray, "..."]:
         return self.prob * self.complement
 
-    def pgf(self, z: ArrayLike) -> Array:
+    def pgf(self, z: ArrayLike) -> AnyArray:
         return self.complement + self.prob * z
 
     def sample_totals(self, key: PRNGKeyArray, visits: Int[Array, "..."]) -> Int[Array, "..."]:
@@ -79,7 +80,7 @@ class Bernoulli(StepLaw):
     # The grid and the exact route.
 
     @staticmethod
-    def count_steps(time: ArrayLike, reward: ArrayLike) -> ArrayLike:
+    def count_steps(time: Counts, reward: Counts) -> Counts:
         return time
 
     @staticmethod
@@ -89,7 +90,8 @@ class Bernoulli(StepLaw):
     # The contour.
 
     def tilted_pgf(self, log_radius: Array, zeta: Point) -> Point:
-        return self.pgf(jnp.exp(log_radius) * (1 + zeta))
+        z = (1 + zeta) * jnp.exp(log_radius)
+        return z * self.prob + self.complement
 
     def saddle_range(self, time: Array, reward: Array) -> tuple[Array, Array]:
         """The coordinate is log r, which the tilt adds to every logit."""

@@ -9,10 +9,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
+from rrdph_jax.arrays import AnyArray
 from rrdph_jax.errors import ParameterError
 from rrdph_jax.laws.poisson_draws import poisson
 from rrdph_jax.laws.stepwise import StepLaw
-from rrdph_jax.recursions.chain import Point, Route, log_pair
+from rrdph_jax.recursions.chain import Counts, Point, Route, log_pair
 from rrdph_jax.recursions.rules import Hyperbola, Rule, TaperedCircle
 
 # Stands for the log of the pole of a state that pays nothing, which has none.
@@ -42,17 +43,17 @@ class Geometric(StepLaw):
             raise ParameterError(f"Geometric expected q in (0, 1], got {prob}.")
 
     @property
-    def q(self) -> Float[Array, "..."]:
+    def q(self) -> Float[AnyArray, "..."]:
         """The probability that ends a visit's reward."""
         return self.prob
 
-    def steps(self) -> tuple[Array, Array]:
+    def steps(self) -> tuple[AnyArray, AnyArray]:
         return self.prob, self.complement
 
-    def mean(self) -> Float[Array, "..."]:
+    def mean(self) -> Float[AnyArray, "..."]:
         return self.complement / self.prob
 
-    def variance(self) -> Float[Array, "..."]:
+    def variance(self) -> Float[AnyArray, "..."]:
         return self.complement / self.prob**2
 
     def pgf(self, z: ArrayLike) -> Array:
@@ -88,7 +89,7 @@ class Geometric(StepLaw):
     # The grid and the exact route.
 
     @staticmethod
-    def count_steps(time: ArrayLike, reward: ArrayLike) -> ArrayLike:
+    def count_steps(time: Counts, reward: Counts) -> Counts:
         return time + reward
 
     @staticmethod
@@ -102,7 +103,7 @@ class Geometric(StepLaw):
         # 1 - complement * radius, to full precision and with its derivative.
         gap = -jnp.expm1(log_pair(fixed.prob, fixed.complement)[1] + log_radius)
         gap -= (self.complement - fixed.complement) * radius
-        return self.prob / (gap - self.complement * radius * zeta)
+        return jnp.asarray(self.prob) / (gap - radius * self.complement * zeta)
 
     def saddle_range(self, time: Array, reward: Array) -> tuple[Array, Array]:
         """The coordinate is log g, where g is the distance in log z to the first pole."""

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 from scipy.special import expit
 
 from rrdph_jax.arguments import is_concrete
+from rrdph_jax.arrays import AnyArray
 from rrdph_jax.errors import ParameterError
 from rrdph_jax.laws.base import RewardLaw
 from rrdph_jax.recursions.chain import Route, log_pair
@@ -27,8 +28,8 @@ class StepLaw(RewardLaw):
     law whose arrays are shaped (rows, states).
     """
 
-    prob: Float[ArrayLike, "..."]
-    complement: Float[ArrayLike, "..."]
+    prob: Float[AnyArray, "..."]
+    complement: Float[AnyArray, "..."]
 
     routes: eqx.AbstractClassVar[tuple[Route, ...]]
     # The probability at which a visit pays nothing.
@@ -86,7 +87,7 @@ class StepLaw(RewardLaw):
         )
 
     @abc.abstractmethod
-    def steps(self) -> tuple[ArrayLike, ArrayLike]:
+    def steps(self) -> tuple[AnyArray, AnyArray]:
         """The probabilities of a step that pays no reward unit, and of one that does."""
 
     def log_steps(self) -> tuple[np.ndarray, np.ndarray]:

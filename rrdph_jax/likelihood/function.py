@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from rrdph_jax.arguments import is_concrete
+from rrdph_jax.arrays import AnyArray
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.likelihood.placement import Placement
 from rrdph_jax.likelihood.planning import plan_problems, require_float64
@@ -50,7 +51,7 @@ class Likelihood:
         self._placement = Placement.of(devices, schedule)
         self._setup = model if isinstance(model, Setup) else set_up(model, data)
         self._engine = engine
-        self._plans: dict[tuple[bool, bool], tuple[Problem, Array]] = {}
+        self._plans: dict[tuple[bool, bool], tuple[Problem, AnyArray]] = {}
         self.data = self._setup.data
         self.terms = self._setup.family.terms
         self._plan(share=True)
@@ -73,7 +74,7 @@ class Likelihood:
         require_float64()
         return self._setup.family.flatten(params)
 
-    def _plan(self, share: bool) -> tuple[Problem, Array]:
+    def _plan(self, share: bool) -> tuple[Problem, AnyArray]:
         """The problem, and each row's place among its terms."""
         caller_has_the_devices = bool(jax.sharding.get_abstract_mesh().manual_axes)
         key = share, caller_has_the_devices
@@ -109,7 +110,7 @@ def _along(gradient: Array, tangent: Array, problem: Problem) -> Array:
     return jnp.matmul(gradient, tangent)
 
 
-def checked_rows(values: Theta, problem: Problem, places: Array) -> Float[Array, " rows"]:
+def checked_rows(values: Theta, problem: Problem, places: AnyArray) -> Float[Array, " rows"]:
     """Each row's log-probability at concrete values."""
     return with_rescue_if_needed(lambda effort: _rows(values, problem, places, effort))
 

@@ -73,7 +73,7 @@ def plan_problems(
             place[rows] = offset + at
         offset += term.weights[0].size
     n_chains = round_up(max(setup.chain.max() + 1 for setup in setups))
-    shared = [(s.link.padded(n_chains), s.basis, np.float64(s.data.n_obs)) for s in setups]
+    shared = [(s.link.padded(n_chains), s.basis, np.array(s.data.n_obs, float)) for s in setups]
     link, basis, n_obs = stack(shared)
     terms = tuple(term for term, _ in built)
     return Problems(Problem(link, terms, basis, n_obs, schedule, mesh), places)

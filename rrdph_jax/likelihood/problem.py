@@ -7,8 +7,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh, PartitionSpec
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import Array, Float, PyTree
 
+from rrdph_jax.arrays import AnyArray
 from rrdph_jax.likelihood.terms import Term, TermValue
 from rrdph_jax.models.family import ChainTable, Link, Theta
 from rrdph_jax.recursions.batching import Batching
@@ -31,8 +32,8 @@ class Problem(eqx.Module):
 
     link: Link
     terms: tuple[Term, ...]
-    basis: Float[ArrayLike, "*datasets p r"]
-    n_obs: Float[ArrayLike, "*datasets"]
+    basis: Float[AnyArray, "*datasets p r"]
+    n_obs: Float[AnyArray, "*datasets"]
     schedule: Schedule = eqx.field(static=True)
     mesh: Mesh | None = eqx.field(static=True)
 

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, Float, Int
 
+from rrdph_jax.arrays import AnyArray
 from rrdph_jax.models.family import ChainTable
 from rrdph_jax.recursions.chain import Layout, Table
 from rrdph_jax.recursions.lattice import lattice_cells, lattice_log_prob
@@ -26,7 +27,7 @@ class TermValue(NamedTuple):
 class Term(eqx.Module):
     """Distinct rows of one kind, with their summed weights. Padding has weight 0."""
 
-    weights: Float[ArrayLike, "*parts rows"]
+    weights: Float[AnyArray, "*parts rows"]
 
     @abc.abstractmethod
     def log_probs(self, chains: ChainTable) -> Float[Array, " rows"]:
@@ -92,7 +93,7 @@ class AtZero(Term):
 class Totals(Term):
     """The rows of an MDPH."""
 
-    totals: Int[ArrayLike, "*parts rows k"]
+    totals: Int[AnyArray, "*parts rows k"]
     layout: Layout = eqx.field(static=True)
     rewards: tuple[tuple[int, ...], ...] = eqx.field(static=True)
     bounds: tuple[int, ...] = eqx.field(static=True)
@@ -100,7 +101,7 @@ class Totals(Term):
     def log_probs(self, chains: ChainTable) -> Array:
         initial, transition, exit, _ = self.layout.unpack(chains.table[0])
         paths = lattice_log_prob(initial, transition, exit, self.rewards, self.totals, self.bounds)
-        zero = (self.totals == 0).all(1)
+        zero = jnp.all(self.totals == 0, axis=1)
         never_started = chains.start[1]
         return jnp.where(zero, _log(never_started + jnp.exp(jnp.where(zero, paths, 0.0))), paths)
 

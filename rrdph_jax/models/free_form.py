@@ -23,6 +23,7 @@ from rrdph_jax.distributions.mdph import MDPH
 from rrdph_jax.distributions.rrdph import RRDPH
 from rrdph_jax.errors import DataError, ParameterError
 from rrdph_jax.laws.geometric import Geometric
+from rrdph_jax.laws.stepwise import StepLaw
 from rrdph_jax.models.directions import null_space
 from rrdph_jax.models.family import ChainTable, Family, Geometry, Params, Theta, negligible
 from rrdph_jax.recursions.chain import Chain, Layout
@@ -87,6 +88,7 @@ class FreeFamily(Family):
         self.model = model
         d = model.n_states
         law = model.reward_law if isinstance(model, RRDPH) else Geometric(np.ones(d))
+        assert isinstance(law, StepLaw)
         self.layout = Layout.dense(d, type(law))
         states = tuple(f"state {j}" for j in range(1, d + 1))
         moves = tuple(f"{i} -> {j}" for i in range(1, d + 1) for j in range(1, d + 1))

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from rrdph_jax.arrays import AnyArray
 from rrdph_jax.recursions.pairs import Pair
 from rrdph_jax.recursions.rules import Rule
 
@@ -16,7 +17,8 @@ from rrdph_jax.recursions.rules import Rule
 # Second derivatives form 1 / P^2, hence the square root.
 FLOOR = 1e-140
 
-Point = TypeVar("Point", ArrayLike, Pair)
+Point = TypeVar("Point", Array, Pair)
+Counts = TypeVar("Counts", int, Array, np.ndarray)
 
 
 class Route(enum.IntEnum):
@@ -35,14 +37,14 @@ class Law(Protocol):
     """
 
     @staticmethod
-    def count_steps(time: ArrayLike, reward: ArrayLike) -> ArrayLike:
+    def count_steps(time: Counts, reward: Counts) -> Counts:
         """The number of steps that lead to an outcome."""
 
     @staticmethod
     def split_paid(paid: Array) -> tuple[Array | float, Array | float]:
         """Of the probability of a step that paid, what ends its visit and what stays in it."""
 
-    def steps(self) -> tuple[Array, Array]:
+    def steps(self) -> tuple[AnyArray, AnyArray]:
         """The probabilities of a step that does not pay, and of one that does."""
 
     def silenced(self, where: Array | bool = True) -> Self:
@@ -162,10 +164,10 @@ class Layout:
         return dataclasses.replace(self, offsets=tuple(-k for k in self.offsets))
 
 
-def log_pair(a: Array, b: Array, log_zero: float = -jnp.inf) -> tuple[Array, Array]:
+def log_pair(a: AnyArray, b: AnyArray, log_zero: float = -jnp.inf) -> tuple[Array, Array]:
     """The logs of two probabilities that sum to 1, accurate also where one is nearly 1."""
 
-    def log(p: Array, rest: Array) -> Array:
+    def log(p: AnyArray, rest: AnyArray) -> Array:
         small = jnp.where(p > 0, jnp.log(jnp.where(p > 0, p, 1.0)), log_zero)
         return jnp.where(rest < 0.5, jnp.log1p(-jnp.where(rest < 0.5, rest, 0.0)), small)
 

@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from rrdph_jax.arrays import AnyArray
 from rrdph_jax.recursions import leap, pairs, walk
 from rrdph_jax.recursions.chain import FLOOR, Chain, Layout, Rows, Table
 from rrdph_jax.recursions.leap import Leap
@@ -68,8 +69,8 @@ class Target(NamedTuple):
     """For each contour: the outcome through whose saddle point it runs, and what else it serves."""
 
     top: Rows  # its time is the longest that the contour serves
-    least_reward: Int[ArrayLike, " contours"]
-    skip: Int[ArrayLike, " contours"]  # a number of visits, fewer than any row has
+    least_reward: Int[AnyArray, " contours"]
+    skip: Int[AnyArray, " contours"]  # a number of visits, fewer than any row has
 
     def take(self, chosen: ArrayLike) -> "Target":
         """The contours at these positions."""
@@ -108,7 +109,9 @@ def choose_path(rule: Rule, chain: Chain, target: Target, saddle: Saddle) -> Pat
     aim = Aim(time, reward, target.least_reward, saddle.coordinate, saddle.curvature)
     active = saddle.active.T
     log_radius = chain.law.silenced(~active).log_radius(saddle.coordinate, reward)
-    return Path(rule.nodes(aim), log_radius, saddle.log_pgf / time, active, target.skip)
+    return Path(
+        rule.nodes(aim), log_radius, saddle.log_pgf / time, active, jnp.asarray(target.skip)
+    )
 
 
 def generate(
@@ -163,12 +166,12 @@ def _with_leap(start: Walk, slopes: Walk, in_leap: Leap) -> Walk:
 class Members(NamedTuple):
     """Rows, each with its contour."""
 
-    owner: Int[Array, " rows"]
+    owner: Int[AnyArray, " rows"]
     time: Int[Array, " rows"]
     reward: Int[Array, " rows"]
     weight: Float[Array, " rows"]
 
-    def places(self, path: Path) -> tuple[Array, Array]:
+    def places(self, path: Path) -> tuple[Array, AnyArray]:
         """Where each row's G is on the walk's tape."""
         return jnp.maximum(self.time - 1 - path.skip[self.owner], 0), self.owner
 

@@ -80,7 +80,7 @@ def _moves(chain: Chain, event: Array) -> Float[Array, "2 k k"]:
     """Where the two kinds of step lead, with the absorbing state last."""
     move = jnp.column_stack([chain.transition, chain.end(event)])
     ending, staying = chain.law.split_paid(jnp.ones(()))
-    paying = ending * move + staying * jnp.eye(*move.shape)
+    paying = ending * move + staying * jnp.eye(len(move), len(move) + 1)
     return jnp.pad(jnp.stack([move, paying]), ((0, 0), (0, 1), (0, 0)))
 
 

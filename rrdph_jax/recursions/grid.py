@@ -38,7 +38,7 @@ def sweep(
     bands = layout.bands(chain.transition)[..., None]
 
     def step(v: Array, _: None) -> tuple[Array, Array]:
-        paid = paying * jnp.pad(v[..., :-1], ((0, 0), (0, 0), (1, 0)))
+        paid = jnp.pad(v[..., :-1], ((0, 0), (0, 0), (1, 0))) * paying
         ending, staying = chain.law.split_paid(paid)
         leaving = plain * v + ending
         return layout.advance(leaving, bands) + staying, leaving

@@ -10,6 +10,7 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Float, Real
 
+from rrdph_jax.arrays import AnyArray
 from rrdph_jax.errors import LimitError
 from rrdph_jax.programs import program
 from rrdph_jax.recursions import wide
@@ -26,7 +27,7 @@ def lattice_log_prob(
     transition: Float[Array, "d d"],
     exit: Float[Array, " d"],
     rewards: Any,
-    y: Real[Array | np.ndarray, "*batch k"],
+    y: Real[AnyArray, "*batch k"],
     bounds: Sequence[int],
 ) -> Float[Array, "*batch"]:
     """The logarithm of `lattice_prob`: -inf for an impossible outcome, and finite otherwise."""
@@ -38,7 +39,7 @@ def lattice_prob(
     transition: Float[Array, "d d"],
     exit: Float[Array, " d"],
     rewards: Any,
-    y: Real[Array | np.ndarray, "*batch k"],
+    y: Real[AnyArray, "*batch k"],
     bounds: Sequence[int],
 ) -> Wide:
     """The sum of π_i T_ij ... t_l over the paths of at least one visit whose rewards total y.

@@ -92,6 +92,7 @@ def backward(loop: Loop, leapt: Leapt, skip: Int[Array, " contours"], slope: Pai
             pairs.where(goes_on, in_root, later.power),
         )
 
+    assert leapt.tape is not None
     leaps = skip[:, None] > 0
     column = _transposed(slope)
     last = Leap(

@@ -9,7 +9,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-_Position = int | slice | EllipsisType | Array | None
+from rrdph_jax.arrays import AnyArray
+
+_Position = int | slice | EllipsisType | AnyArray | None
 
 
 @jax.tree_util.register_dataclass
@@ -54,7 +56,7 @@ class Pair:
     __rmul__ = __mul__
 
     def __rsub__(self, other: ArrayLike) -> "Pair":
-        return Pair(other - self.real, -self.imag)
+        return Pair(-self.real + other, -self.imag)
 
     def __rtruediv__(self, other: ArrayLike) -> "Pair":
         return self.conjugate() * (other / (self.real**2 + self.imag**2))

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy.special import erfc
 
+from rrdph_jax.arrays import AnyArray
 from rrdph_jax.recursions import pairs
 from rrdph_jax.recursions.pairs import Pair
 
@@ -22,7 +23,7 @@ class Aim(NamedTuple):
 
     time: Int[Array, " contours"]
     reward: Float[Array, " contours"]
-    least_reward: Int[Array, " contours"]
+    least_reward: Int[AnyArray, " contours"]
     coordinate: Float[Array, " contours"]
     curvature: Float[Array, " contours"]
 
@@ -121,8 +122,8 @@ class WholeCircle:
 
         exact = jnp.maximum(aim.time, aim.reward) < 2 * (self.count - 1)
         aliasing = jnp.where(exact, 0.0, jnp.inf)
-        zeta, log = np.expm1(1j * angle), 1j * angle
-        return Nodes(*map(for_each, (zeta, log, weight)), jnp.zeros_like(aliasing), aliasing)
+        zeta, log = for_each(np.expm1(1j * angle)), for_each(1j * angle)
+        return Nodes(zeta, log, for_each(weight), jnp.zeros_like(aliasing), aliasing)
 
     def probes(self) -> np.ndarray:
         return np.zeros((0, self.count))

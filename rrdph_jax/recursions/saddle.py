@@ -14,6 +14,9 @@ _POINTS = 8
 # The saddle narrows as 1 / sqrt(time). Each of these times adds a round, which zooms in by 3.5.
 _LONGER = 150, 1500
 
+# A vector and a power of the matrix, each followed by the log of its scale.
+_Squaring = tuple[Array, Array, Array, Array]
+
 
 class Saddle(NamedTuple):
     """The minimum in the law's own coordinate, the curvature there, log G, and the states used."""
@@ -43,7 +46,9 @@ def find_saddle(loop: Loop, chain: Chain, top: Rows, max_time: int, least_rounds
         low, high, _saddle = carry
         spacing = (high - low) / (_POINTS - 1)
         log_radius = law_at_points.log_radius(low + spacing * jnp.arange(_POINTS)[:, None], reward)
-        factor = jnp.where(active[:, None], law_at_points.tilted_pgf(log_radius, 0.0), 0.0)
+        factor = jnp.where(
+            active[:, None], law_at_points.tilted_pgf(log_radius, jnp.zeros(())), 0.0
+        )
         height = _log_pgf(loop, chain, end, factor, time, max_time) - reward * log_radius
 
         best = jnp.clip(height.argmin(0), 1, _POINTS - 2)
@@ -58,11 +63,10 @@ def find_saddle(loop: Loop, chain: Chain, top: Rows, max_time: int, least_rounds
         saddle = Saddle(coordinate, bend / spacing**2, log_pgf, active.T)
         return centre - spacing, centre + spacing, saddle
 
-    def count_rounds(longest: Array | int) -> Array | int:
-        return least_rounds + sum(longest > limit for limit in _LONGER)
-
+    needed = least_rounds + sum(time.max() > limit for limit in _LONGER)
+    most = least_rounds + sum(max_time > limit for limit in _LONGER)
     start = *law.saddle_range(time, reward), Saddle.blank(*active.T.shape)
-    return loop.repeat(zoom, start, count_rounds(time.max()), count_rounds(max_time))[2]
+    return loop.repeat(zoom, start, needed, most)[2]
 
 
 def _active_states(
@@ -92,7 +96,7 @@ def _log_pgf(
 ) -> Float[Array, "points contours"]:
     """log(initial D (T D)^(time-1) end) by repeated squaring, rescaled at every level."""
 
-    def level(k: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def level(k: Array, carry: _Squaring) -> _Squaring:
         vector, log_scale, power, log_growth = carry
         applies = ((time - 1) >> k) & 1 == 1
         vector_size, power_size = _size(vector), _size(power)

@@ -60,7 +60,8 @@ def to_arviz(posterior: PosteriorRecord, data: Any, thin: int, seed: int) -> Any
     if importlib.metadata.version("arviz").startswith("0."):
         with _without_announcement():
             import arviz
-        return arviz.InferenceData(**_labelled(groups, posterior, rows))
+        labelled: dict[str, Any] = _labelled(groups, posterior, rows)
+        return arviz.InferenceData(**labelled)
     groups["log_likelihood"] = _under_observed_names(groups["log_likelihood"])
     times = _survival_times(posterior, draws, rows, rng)
     groups["survival_predictive"] = xarray.Dataset({"time": (_PER_DRAW_AND_ROW, times)})

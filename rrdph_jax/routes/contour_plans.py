@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import ArrayLike, Int
+from jaxtyping import Int
 
+from rrdph_jax.arrays import AnyArray
 from rrdph_jax.recursions.chain import Layout
 from rrdph_jax.recursions.contour import Shape, Target
 from rrdph_jax.recursions.rules import Rule
@@ -30,7 +31,7 @@ class Shared(NamedTuple):
     """For each row, the contour that it shares and that contour's number, or -1."""
 
     target: Target
-    group: Int[ArrayLike, " rows"]
+    group: Int[AnyArray, " rows"]
 
 
 class _Assigned(NamedTuple):
@@ -41,7 +42,7 @@ class _Assigned(NamedTuple):
     places: np.ndarray
 
     @property
-    def count(self) -> int:
+    def size(self) -> int:
         return len(self.target.skip)
 
     def between(self, shortest: int, longest: int) -> "_Assigned":
@@ -80,7 +81,7 @@ def plan_contours(
     cuts = [cut for cut in walking.cuts if cut < max_time]
     for shortest, longest in zip([0, *cuts], [*cuts, max_time], strict=True):
         chosen = [own.between(shortest, longest) for own in assigned]
-        if any(own.count for own in chosen):
+        if any(own.size for own in chosen):
             shape = quick_shape(layout, schedule, longest, share, walked=shortest < walking.reach)
             groups.append(_group(layout, schedule, shape, chosen, share))
     return tuple(groups), stack([_shared(own, n_rows) for own in assigned]) if share else None
@@ -139,7 +140,7 @@ def _count_levels(max_time: int) -> int:
 def _group(
     layout: Layout, schedule: Schedule, shape: Shape, assigned: Sequence[_Assigned], share: bool
 ) -> Contours:
-    count = schedule.places(max(own.count for own in assigned))
+    count = schedule.places(max(own.size for own in assigned))
     n_members = schedule.places(max(len(own.owner) for own in assigned))
     shape = chunked(layout, schedule, shape, count, n_members)
     count = next_multiple(count, shape.saddles)
@@ -156,10 +157,10 @@ def _group(
         member = pad(own.places[order], n_members)
         owner = pad(own.owner[order], n_members)
         # Padding repeats the shortest contour, so that it computes nothing unusual.
-        filled = np.minimum(np.arange(count), own.count - 1)
+        filled = np.minimum(np.arange(count), own.size - 1)
         first_row = member[np.searchsorted(own.owner[order], filled)]
         target = _with_a_blank(own.target).take(filled)
-        return Contours(target, first_row, member, owner, bounds, np.array(own.count), shape)
+        return Contours(target, first_row, member, owner, bounds, np.array(own.size), shape)
 
     return stack(list(map(contours, assigned, bounds)))
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from rrdph_jax.arrays import AnyArray
 from rrdph_jax.recursions.chain import Layout, Rows, Table
 from rrdph_jax.recursions.contour import (
     Members,
@@ -32,11 +33,11 @@ class Contours(eqx.Module):
     """
 
     target: Target
-    first_row: Int[ArrayLike, " contours"]  # a row that it serves
-    member: Int[ArrayLike, " members"]  # an index of the rows
-    owner: Int[ArrayLike, " members"]
-    bounds: Int[ArrayLike, " chunks"]  # where each chunk's members begin
-    count: Int[ArrayLike, ""]  # how many of the contours are in use
+    first_row: Int[AnyArray, " contours"]  # a row that it serves
+    member: Int[AnyArray, " members"]  # an index of the rows
+    owner: Int[AnyArray, " members"]
+    bounds: Int[AnyArray, " chunks"]  # where each chunk's members begin
+    count: Int[AnyArray, ""]  # how many of the contours are in use
     shape: Shape = eqx.field(static=True)
 
 
@@ -125,7 +126,7 @@ def _read_rows(
     series: Pair,
     members: Members,
     first_contour: Array,
-    bounds: Int[Array, " 2"],
+    bounds: Int[AnyArray, " 2"],
     tolerance: ArrayLike,
     found: _Found,
 ) -> _Found:

@@ -35,7 +35,7 @@ _JOIN = 8.0  # one term of a row's sum after the strides
 # A route must save this much to be worth compiling.
 _ROUTE = 1e6
 # The smaller grids that may be added beside the largest.
-_WIDTHS = 128, 32, 8
+_WIDTHS: tuple[int, ...] = 128, 32, 8
 _LENGTHS = 2048, 512, 128, 32
 _SHORTEST_GRID = 32
 

@@ -61,7 +61,7 @@ class Plan(eqx.Module):
         for x in self.contours:
             in_use = np.arange(x.first_row.shape[-1]) < x.count[..., None]
             a_node = costs.node_cost(layout, x.target)[in_use].sum()
-            cost += x.shape.rule.count * (a_node + costs.rows_cost(x.bounds[..., -1].sum()))
+            cost += x.shape.rule.count * (a_node + costs.rows_cost(int(x.bounds[..., -1].sum())))
         return 1e-9 * float(cost)
 
 

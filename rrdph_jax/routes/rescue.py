@@ -7,7 +7,7 @@ They run only if a row needs them, also under `vmap`, and then one lane after an
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -47,7 +47,7 @@ FIRST_ROUTES = FULL.without_rescue()
 
 
 def with_rescue_if_needed(
-    compute: Callable[[Effort], Found], checked: Callable[[Found], ArrayLike] = lambda found: found
+    compute: Callable[[Effort], Found], checked: Callable[[Found], Any] = lambda found: found
 ) -> Found:
     """Try the first routes, and compile the rescue only if what is `checked` then has a NaN."""
     found = compute(FIRST_ROUTES)

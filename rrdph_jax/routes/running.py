@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from rrdph_jax.arrays import AnyArray
 from rrdph_jax.recursions.chain import FLOOR, Rows, Table
 from rrdph_jax.recursions.derivatives import Differentiable
 from rrdph_jax.recursions.grid import grid_probabilities
@@ -24,14 +25,14 @@ _Rest = tuple[Plan, Bool[Array, " rows"]]
 
 
 def evaluate(
-    table: Table, plan: Plan, weights: Float[Array, " rows"] | None, effort: Effort = FULL
+    table: Table, plan: Plan, weights: Float[AnyArray, " rows"] | None, effort: Effort = FULL
 ) -> Results:
     """Each row's log-probability and, given weights, the gradient of their weighted sum.
 
     This can be differentiated again in forward mode only.
     """
     results = _on_grids(table, plan, weights)
-    weights = jnp.zeros_like(results.log_prob) if weights is None else weights
+    weights = jnp.zeros_like(results.log_prob) if weights is None else jnp.asarray(weights)
     task = Task(table, plan.rows, weights, plan.rows.chain, effort.tolerance)
     return _on_contours(plan, task, effort, results)
 
@@ -70,7 +71,7 @@ def _on_contours(plan: Plan, task: Task, effort: Effort, results: Results) -> Re
     return rescue(plan, task, effort, results)
 
 
-def _on_grids(table: Table, plan: Plan, weights: Array | None) -> Results:
+def _on_grids(table: Table, plan: Plan, weights: AnyArray | None) -> Results:
     """The rows of the grid and of the strides that did not underflow."""
     nothing = jnp.full(plan.rows.time.shape, jnp.nan, table.dtype)
     results = Results(nothing, None if weights is None else jnp.zeros_like(table))
@@ -102,7 +103,12 @@ def _by_strides(plan: Plan, slots: Slots, numbers: Table, rows: Rows) -> Array:
 
 
 def _on_slots(
-    kernel: Kernel, slots: Slots, table: Table, rows: Rows, weights: Array | None, results: Results
+    kernel: Kernel,
+    slots: Slots,
+    table: Table,
+    rows: Rows,
+    weights: AnyArray | None,
+    results: Results,
 ) -> Results:
     def chunk(chain_and_member: tuple[Array, Array]) -> Results:
         chain, member = chain_and_member

@@ -1,8 +1,8 @@
 """Group the rows of a chain whose saddle points lie close enough to share a contour."""
 
 import numpy as np
-from jaxtyping import ArrayLike
 
+from rrdph_jax.arrays import AnyArray
 from rrdph_jax.recursions.chain import Rows
 from rrdph_jax.recursions.contour import Target
 from rrdph_jax.routes.schedules import Walking
@@ -56,7 +56,7 @@ def _last_times(walking: Walking, longest: int) -> list[int]:
     return times
 
 
-def _skip(first_time: ArrayLike, last_time: ArrayLike, reach: int) -> ArrayLike:
+def _skip(first_time: AnyArray, last_time: AnyArray, reach: int) -> AnyArray:
     return (last_time > reach) * (first_time - 1)
 
 

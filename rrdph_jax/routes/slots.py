@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import ArrayLike, Int
+from jaxtyping import Int
 
+from rrdph_jax.arrays import AnyArray
 from rrdph_jax.recursions.chain import Layout, Rows
 from rrdph_jax.routes import costs
 from rrdph_jax.routes.padding import next_multiple, pad, round_up, stack
@@ -16,8 +17,8 @@ from rrdph_jax.routes.schedules import Schedule
 class Slots(eqx.Module):
     """Rows dealt into slots that each hold one chain, and the slots into chunks."""
 
-    chain: Int[ArrayLike, "chunks slots"]
-    member: Int[ArrayLike, "chunks slots rows"]  # an index of the rows; past their end for padding
+    chain: Int[AnyArray, "chunks slots"]
+    member: Int[AnyArray, "chunks slots rows"]  # an index of the rows; past their end for padding
     sizes: tuple[int, ...] = eqx.field(static=True)
     slot_bytes: float = eqx.field(static=True)
 

@@ -91,7 +91,7 @@ def _advancing(tuning: Tuning) -> Callable[..., tuple[HMCState, Draws]]:
 
         def draw(state: HMCState, _: None) -> tuple[HMCState, Draws]:
             state = step(state)
-            _, theta = prior_terms(priors, frame.point(state.z))
+            theta = prior_terms(priors, frame.point(state.z))[1]
             return state, Draws(theta, state.diverging, state.num_steps, state.energy)
 
         return jax.lax.scan(draw, state, length=_DRAWS_AT_ONCE)

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from rrdph_jax.arrays import AnyArray
 from rrdph_jax.inference.mle.run import Method, Run, Settings, Step, choose, is_sound
 from rrdph_jax.likelihood.problem import Problem, Score
 from rrdph_jax.models.family import Theta
@@ -34,7 +35,7 @@ def _begin(problem: Problem, theta: Theta) -> _Memory:
 
 def _step(problem: Problem, run: Run, found: Score, settings: Settings) -> Step:
     phase, second, reach = run.memory
-    after = problem.link.m_step(run.trial, found.counts, problem.basis)
+    after = problem.link.m_step(run.trial, found.counts, jnp.asarray(problem.basis))
     sound = is_sound(found) & jnp.isfinite(after).all()
     # A plain EM step cannot descend, so only the others have to prove themselves.
     plain = phase <= _STEP
@@ -83,7 +84,7 @@ def _leap(
     return after + beyond / jnp.maximum(1, _logits(problem.basis, beyond) / _MAX_LEAP), length
 
 
-def _logits(basis: Float[Array, "p r"], change: Theta) -> Scalar:
+def _logits(basis: Float[AnyArray, "p r"], change: Theta) -> Scalar:
     """The length of a change in theta, in the basis's coordinates."""
     # Without these units, the pseudo-inverse would take the slope of a timestamp for rounding.
     units = jnp.abs(basis).max(1)

@@ -33,7 +33,7 @@ def observed_information(
             information, [Lane(i, (thetas[i], effort)) for i in doubtful]
         )
     )
-    return found | dict(zip(doubtful, exact, strict=True))
+    return found | dict(zip(doubtful, map(np.asarray, exact), strict=True))
 
 
 def _by_differences(

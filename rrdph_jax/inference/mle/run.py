@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
+from rrdph_jax.arrays import AnyArray
 from rrdph_jax.likelihood.problem import Problem, Score, score
 from rrdph_jax.models.family import Theta
 from rrdph_jax.recursions.batching import in_any_lane
@@ -56,7 +57,7 @@ class Run(NamedTuple):
     n_iter: Int[Array, ""]  # -1 until the start has been evaluated
     n_evals: Int[Array, ""]
     n_failed: Int[Array, ""]
-    status: Int[Array, ""]
+    status: Int[AnyArray, ""]
     memory: PyTree
 
 
