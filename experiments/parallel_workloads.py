@@ -68,14 +68,14 @@ def batches(longest: int) -> dict[str, dict[str, float]]:
 
     def of_data_sets(schedule: str) -> Callable:
         tables, params = zip(*(cohort(longest, seed, False) for seed in range(LANES)), strict=True)
-        options = {"init": params[0], "max_iter": 12, "tol": 0, "schedule": schedule}
+        options = {"init": params[0], "max_iter": 6, "tol": 0, "schedule": schedule}
         model = rr.IEM(5, "x", "x", "linear")
         return lambda: rr.fit_many(model, tables, progress=False, **options).log_likelihood
 
     work = {
         "parameter sets, two chains": partial(of_parameters, False),
         "parameter sets, a chain a row": partial(of_parameters, True),
-        "data sets, 12 iterations": of_data_sets,
+        "data sets, 6 iterations": of_data_sets,
     }
     return {name: _compare(make("serial"), make("parallel")) for name, make in work.items()}
 
@@ -83,7 +83,7 @@ def batches(longest: int) -> dict[str, dict[str, float]]:
 def _compare(serial: Callable, parallel: Callable) -> dict[str, float]:
     one, other = jax.tree.leaves(serial())[0], jax.tree.leaves(parallel())[0]
     np.testing.assert_allclose(one, other, rtol=1e-7)
-    rounds = np.array([[_seconds(serial), _seconds(parallel)] for _ in range(5)])
+    rounds = np.array([[_seconds(serial), _seconds(parallel)] for _ in range(3)])
     seconds = np.median(rounds, axis=0)
     ratio = np.median(rounds[:, 1] / rounds[:, 0])
     return {"serial_seconds": seconds[0], "parallel_seconds": seconds[1], "ratio": ratio}

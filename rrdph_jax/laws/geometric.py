@@ -122,10 +122,11 @@ class Geometric(StepLaw):
 
     @staticmethod
     def careful_rules(max_time: int) -> tuple[Rule, ...]:
-        hyperbola = Hyperbola(256, steep=True)
+        # A multiple of 64 nodes would make a CPU's reads of them collide in its cache.
+        hyperbola = Hyperbola(264, steep=True)
         if max_time <= _LONG_PATH:
             return (hyperbola,)
-        return hyperbola, TaperedCircle(64 * math.ceil(0.6 * math.sqrt(max_time)))
+        return hyperbola, TaperedCircle(64 * math.ceil(0.6 * math.sqrt(max_time)) + 8)
 
     # Residuals and the hidden path.
 

@@ -12,7 +12,8 @@ Options = dict[str, str | int | bool]
 _WIDE_VECTORS: Options = {"xla_cpu_prefer_vector_width": 512}
 # The cores work on separate runs, and a kernel takes less time than waking a thread to share it.
 _ONE_THREAD: Options = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-# Work that takes fewer seconds than this is not worth the best code.
+# Work that takes fewer seconds than this is not worth the best code. These options turn a
+# scatter into a loop of kernels, so the parallel schedule goes without.
 _SHORT_WORK = 15.0
 _QUICK: Options = {"xla_backend_optimization_level": 2, "xla_cpu_use_fusion_emitters": False}
 
@@ -23,9 +24,7 @@ def compiler_options(placement: Placement, seconds: float) -> Options:
         return {}
     wanted = dict(_WIDE_VECTORS)
     if placement.schedule.loop.stops_early:
-        wanted |= _ONE_THREAD
-    if seconds < _SHORT_WORK:
-        wanted |= _QUICK
+        wanted |= _ONE_THREAD | (_QUICK if seconds < _SHORT_WORK else {})
     return {name: value for name, value in wanted.items() if _is_known(name, value)}
 
 

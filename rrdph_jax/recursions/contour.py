@@ -10,6 +10,7 @@ constants for differentiation.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -134,7 +135,7 @@ def generate(
         slopes = walk.backward(layout, shape.loop, walking, lengths, walked.visits, sources)
         if leapt is not None:
             in_leap = leap.backward(shape.loop, leapt, path.skip, slopes.arriving[None])
-            slopes = _with_leap(start, slopes, in_leap)
+            slopes = _with_leap(layout, start, slopes, in_leap)
         # JAX takes the parts of a pair for separate real numbers.
         real = slopes._replace(
             arriving=slopes.arriving.conjugate(), factor=slopes.factor.conjugate()
@@ -154,13 +155,20 @@ def _start(layout: Layout, numbers: Table, event: Array, path: Path) -> Walk:
     return Walk(arriving, chain.transition, chain.end(event), factor)
 
 
-def _with_leap(start: Walk, slopes: Walk, in_leap: Leap) -> Walk:
+def _with_leap(layout: Layout, start: Walk, slopes: Walk, in_leap: Leap) -> Walk:
     """Add the derivatives through the leap's matrix, D T, to those through the walk."""
-    in_transition = in_leap.power.dot(start.factor[:, None]).sum(-1)
-    in_factor = (in_leap.power * start.transition[..., None]).map(lambda x: x.sum(1))
-    return Walk(
-        in_leap.vector[0], slopes.transition + in_transition, slopes.end, slopes.factor + in_factor
-    )
+    d = layout.n_states
+    in_factor = slopes.factor
+    in_diagonals = []
+    for rows, columns in layout.diagonals:
+        entries = [(i, j) for i, j in zip(range(d)[rows], range(d)[columns], strict=True)]
+        in_step = pairs.stack([in_leap.power[entry] for entry in entries])
+        moves = jnp.stack([start.transition[entry] for entry in entries])
+        in_diagonals.append(in_step.dot(start.factor[rows]).sum(-1))
+        around = (rows.start, d - rows.stop), (0, 0), (0, 0)
+        in_factor += (in_step * moves[..., None]).map(functools.partial(jnp.pad, pad_width=around))
+    in_transition = slopes.transition + layout.from_diagonals(in_diagonals)
+    return Walk(in_leap.vector[0], in_transition, slopes.end, in_factor)
 
 
 class Members(NamedTuple):

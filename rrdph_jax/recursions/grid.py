@@ -31,19 +31,19 @@ def block_length(max_steps: int) -> int:
 
 
 def sweep(
-    layout: Layout, chain: Chain, cells: Float[Array, "d slots width"], n_steps: int
+    layout: Layout, loop: Loop, chain: Chain, cells: Float[Array, "d slots width"], n_steps: int
 ) -> tuple[Float[Array, "d slots width"], Float[Array, "steps d slots width"]]:
     """Take steps from `cells`, a chain to a slot. Returns the new cells and each `leaving`."""
-    plain, paying = (p[..., None] for p in chain.law.steps())
-    bands = layout.bands(chain.transition)[..., None]
 
-    def step(v: Array, _: None) -> tuple[Array, Array]:
-        paid = jnp.pad(v[..., :-1], ((0, 0), (0, 0), (1, 0))) * paying
-        ending, staying = chain.law.split_paid(paid)
+    def step(constants: list[Array], v: Array) -> tuple[Array, Array]:
+        plain, paying, bands = constants
+        paid = paying * jnp.pad(v[..., :-1], ((0, 0), (0, 0), (1, 0)))
+        ending, staying = layout.law.split_paid(paid)
         leaving = plain * v + ending
         return layout.advance(leaving, bands) + staying, leaving
 
-    return lax.scan(step, cells, length=n_steps)
+    constants = *chain.law.steps(), layout.bands(chain.transition)
+    return loop.iterate(step, [jnp.expand_dims(x, -1) for x in constants], cells, n_steps)
 
 
 def grid_probabilities(
@@ -58,7 +58,7 @@ def grid_probabilities(
 
     def block(first: ArrayLike, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         cells, found = carry
-        cells, leaving = sweep(layout, chain, cells, length)
+        cells, leaving = sweep(layout, loop, chain, cells, length)
         here = leaving.at[last - first, :, slot, rows.reward].get(
             mode="fill", fill_value=0.0, wrap_negative_indices=False
         )

@@ -12,6 +12,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Int
 
+from rrdph_jax.recursions import linear
+
 Carry = TypeVar("Carry")
 Constants = TypeVar("Constants")
 Record = TypeVar("Record")
@@ -19,6 +21,7 @@ Tree = TypeVar("Tree")
 
 Recording = Callable[[Array, Carry, Constants], tuple[Carry, Record]]
 Replaying = Callable[[Array, Carry, Constants, Record], Carry]
+LinearStep = Callable[[Constants, Array], tuple[Array, Array]]
 Counts = Int[Array, " contours"]
 
 
@@ -58,6 +61,11 @@ class Loop(Protocol):
 
     def when(self, needed: Array, body: Callable[[Carry], Carry], carry: Carry) -> Carry:
         """One turn, which may be left out unless it is needed."""
+
+    def iterate(
+        self, step: LinearStep[Constants], constants: Constants, first: Array, n_steps: int
+    ) -> tuple[Array, Array]:
+        """Scan step(constants, state), which is linear in the state and closes over no array."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -102,6 +110,11 @@ class AsNeeded:
 
     def when(self, needed: Array, body: Callable[[Carry], Carry], carry: Carry) -> Carry:
         return lax.cond(needed, body, lambda carry: carry, carry)
+
+    def iterate(
+        self, step: LinearStep[Constants], constants: Constants, first: Array, n_steps: int
+    ) -> tuple[Array, Array]:
+        return lax.scan(lambda state, _: step(constants, state), first, length=n_steps)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -152,6 +165,24 @@ class Fixed:
 
     def when(self, needed: Array, body: Callable[[Carry], Carry], carry: Carry) -> Carry:
         return body(carry)
+
+    def iterate(
+        self, step: LinearStep[Constants], constants: Constants, first: Array, n_steps: int
+    ) -> tuple[Array, Array]:
+        last, before = linear.states(lambda *x: step(*x)[0], n_steps, constants, first)
+        return last, jax.vmap(step, (None, 0))(constants, before)[1]
+
+
+@dataclasses.dataclass(frozen=True)
+class FixedWithin(Fixed):
+    """Static walks and leaps, within as many turns as the data need."""
+
+    stops_early: ClassVar[bool] = True
+
+    def repeat(
+        self, body: Callable[[Array, Carry], Carry], carry: Carry, needed: ArrayLike, most: int
+    ) -> Carry:
+        return lax.fori_loop(0, needed, body, carry)
 
 
 def _contours_first(arrays: Tree, axis: int = 0) -> Tree:

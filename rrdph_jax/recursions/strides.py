@@ -15,10 +15,12 @@ from jaxtyping import Array, Float
 
 from rrdph_jax.recursions.chain import Chain, Layout, Rows
 from rrdph_jax.recursions.grid import sweep
+from rrdph_jax.recursions.loops import Loop
 
 
 def stride_probabilities(
     layout: Layout,
+    loop: Loop,
     rows_at_once: int,
     chain: Chain,
     rows: Rows,
@@ -28,7 +30,7 @@ def stride_probabilities(
 ) -> Float[Array, " rows"]:
     """The probabilities of `rows` under one chain, for rewards below stride * n_strides."""
     d = layout.n_states
-    kernel, tails = _one_stride(layout, chain, max_time, stride)
+    kernel, tails = _one_stride(layout, loop, chain, max_time, stride)
     lag = jnp.arange(max_time) - jnp.arange(max_time)[:, None]
     toeplitz = jnp.where(lag[..., None, None] >= 0, kernel[jnp.abs(lag)], 0.0)
     toeplitz = toeplitz.transpose(0, 2, 1, 3).reshape(max_time * d, max_time * d)
@@ -51,12 +53,12 @@ def stride_probabilities(
 
 
 def _one_stride(
-    layout: Layout, chain: Chain, max_time: int, stride: int
+    layout: Layout, loop: Loop, chain: Chain, max_time: int, stride: int
 ) -> tuple[Float[Array, "time d d"], Float[Array, "2 stride time d"]]:
     """K, and H for censored and for ended rows."""
     identity = jnp.pad(jnp.eye(layout.n_states)[..., None], ((0, 0), (0, 0), (0, stride - 1)))
     slots = jax.tree.map(lambda x: x[..., None], chain)
-    _, leaving = sweep(layout, slots, identity, max_time + stride - 1)
+    _, leaving = sweep(layout, loop, slots, identity, max_time + stride - 1)
     plain, paying = chain.law.steps()
     kernel = leaving[stride - 1 :, :, :, -1].swapaxes(1, 2) * (paying / plain)
     ends = jnp.stack([chain.transition.sum(1), chain.exit])

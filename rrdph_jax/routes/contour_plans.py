@@ -24,7 +24,7 @@ _CHUNK = 4
 _BLOCK = 64
 _SADDLES = 32
 # Where memory allows, so many rows are rescued together.
-_RESCUED = 16
+_RESCUED = 8
 
 
 class Shared(NamedTuple):
@@ -64,7 +64,7 @@ def plan_contours(
     """Contours in groups of like length, stacked over the data sets, and how rows share them."""
     if not any(len(part.places) for part in parts):
         return (), None
-    walking = schedule.walking(layout)
+    walking = schedule.walking(layout, max_time)
 
     def assign(share: bool) -> list[_Assigned]:
         return [_Assigned(*share_contours(p.rows, walking, share), p.places) for p in parts]
@@ -91,7 +91,7 @@ def quick_shape(
     layout: Layout, schedule: Schedule, max_time: int, share: bool, walked: bool
 ) -> Shape:
     """The loops of first attempts, for one contour at a time. Unless `walked`, all of them leap."""
-    walking = schedule.walking(layout)
+    walking = schedule.walking(layout, max_time)
     rule = layout.law.quick_rule(costs.SHARED_NODES if share else costs.SINGLE_NODES)
     loop = schedule.contour_loop(layout)
     if max_time <= walking.reach:
@@ -121,12 +121,11 @@ def careful_shapes(
 def _careful_shape(
     layout: Layout, schedule: Schedule, rule: Rule, max_time: int, shared: Sequence[Contours]
 ) -> Shape:
-    # The rescue cannot know how many rows will need it, so its loops are never static.
-    serial = schedule.serial()
-    leaps = max_time > serial.walking(layout).reach or any(x.shape.levels for x in shared)
+    reach = schedule.walking(layout, max_time).reach
+    leaps = max_time > reach or any(x.shape.levels for x in shared)
     steps = max([1 if leaps else max_time, *(x.shape.steps for x in shared)])
     levels = _count_levels(max_time) if leaps else 0
-    shape = Shape(rule, serial.contour_loop(layout), max_time, steps, levels, rounds=5)
+    shape = Shape(rule, schedule.rescue_loop(layout), max_time, steps, levels, rounds=5)
     chunk = schedule.at_once(_RESCUED, shape.bytes_a_contour(layout.n_states), in_cache=1)
     return dataclasses.replace(
         shape, chunk=chunk, block=chunk * (16 if shared else 1), saddles=chunk

@@ -244,7 +244,8 @@ class _Pricing:
     def _contours(self, rows: Rows, counts: np.ndarray) -> np.ndarray:
         if Route.CONTOUR not in self.allowed:
             return np.full(len(counts), np.inf)
-        target, _ = share_contours(rows, self.schedule.walking(self.layout), self.share)
+        walking = self.schedule.walking(self.layout, rows.time.max())
+        target, _ = share_contours(rows, walking, self.share)
         per_node = np.bincount(target.top.chain, node_cost(self.layout, target), len(counts))
         return (SHARED_NODES if self.share else SINGLE_NODES) * (per_node + counts * _NODE_ROW)
 

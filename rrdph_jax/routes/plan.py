@@ -122,7 +122,7 @@ def bounded_plan(
     contours: tuple[Contours, ...] = ()
     if width <= max_reward:
         shape = quick_shape(layout, schedule, max_time, share=False, walked=True)
-        targets = own_targets(rows, schedule.walking(layout).reach)
+        targets = own_targets(rows, schedule.walking(layout, max_time).reach)
         shape = chunked(layout, schedule, shape, n, n)
         contours = (gather_contours(shape, targets, longest_first(rows), rows.reward >= width),)
     careful = careful_shapes(layout, schedule, max_time, ())

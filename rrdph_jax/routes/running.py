@@ -95,7 +95,8 @@ def _by_strides(plan: Plan, slots: Slots, numbers: Table, rows: Rows) -> Array:
 
     def one(numbers: Array, rows: Rows) -> Array:
         chain = plan.layout.unpack(numbers)
-        return stride_probabilities(plan.layout, rows_at_once, chain, rows, *slots.sizes)
+        loop = plan.schedule.loop
+        return stride_probabilities(plan.layout, loop, rows_at_once, chain, rows, *slots.sizes)
 
     if len(numbers) == 1:
         return one(numbers[0], rows.take(0))[None]

@@ -12,7 +12,7 @@ from rrdph_jax.memory import device_memory
 from rrdph_jax.recursions import leap
 from rrdph_jax.recursions.chain import Layout, Route
 from rrdph_jax.recursions.cpu_loops import OneByOne
-from rrdph_jax.recursions.loops import AsNeeded, Fixed, Loop
+from rrdph_jax.recursions.loops import AsNeeded, Fixed, FixedWithin, Loop
 from rrdph_jax.routes.padding import next_multiple
 
 SCHEDULES = ("auto", "serial", "parallel")
@@ -41,11 +41,11 @@ class Schedule(abc.ABC):
         return self.loop
 
     @abc.abstractmethod
-    def serial(self) -> "Schedule":
-        """The serial schedule for the same work."""
+    def rescue_loop(self, layout: Layout) -> Loop:
+        """The loop for the rescue, which cannot know how many rows will need it."""
 
     @abc.abstractmethod
-    def walking(self, layout: Layout) -> Walking:
+    def walking(self, layout: Layout, max_time: int) -> Walking:
         """How contours get through their visits."""
 
     @abc.abstractmethod
@@ -79,10 +79,10 @@ class Serial(Schedule):
     def contour_loop(self, layout: Layout) -> Loop:
         return OneByOne() if self.on_cpu and layout.n_states <= leap.SMALL else self.loop
 
-    def serial(self) -> Schedule:
-        return self
+    def rescue_loop(self, layout: Layout) -> Loop:
+        return self.contour_loop(layout)
 
-    def walking(self, layout: Layout) -> Walking:
+    def walking(self, layout: Layout, max_time: int) -> Walking:
         d = layout.n_states
         # A leap wins from about here on. Data with only short times need not compile it.
         reach = max(107, 7 * d * (d + 1) // len(layout.offsets))
@@ -115,11 +115,12 @@ class Parallel(Schedule):
     # About 20 kernels, in each of which an accelerator could have done 0.1 ms of a core's work.
     step_cost = 2e6
 
-    def serial(self) -> Schedule:
-        return Serial(on_cpu=False)
+    def rescue_loop(self, layout: Layout) -> Loop:
+        return FixedWithin()
 
-    def walking(self, layout: Layout) -> Walking:
-        return Walking(16, 10, (16,))
+    def walking(self, layout: Layout, max_time: int) -> Walking:
+        # A step costs kernels, and a leap the work of 50 steps. Long times need many leaps.
+        return Walking(16, int(np.clip(max_time // 8, 10, 48)), (16,))
 
     def at_once(self, count: int, bytes_each: float, in_cache: int) -> int:
         n_chunks = np.ceil(count * bytes_each / self.memory)
