@@ -29,7 +29,7 @@ class _Memory(NamedTuple):
     reach: Scalar  # the longest leap allowed, in EM steps
 
 
-def _begin(problem: Problem, theta: Theta) -> _Memory:
+def _begin(problem: Problem, theta: Theta, earlier: _Memory | None) -> _Memory:
     return _Memory(jnp.array(_START, int), theta, jnp.array(4.0, float))
 
 

@@ -9,7 +9,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from rrdph_jax.inference.mle.lanes import Runner
+from rrdph_jax.inference.mle.lanes import Runner, Start
 from rrdph_jax.inference.mle.options import Options
 from rrdph_jax.likelihood.lanes import Lane
 from rrdph_jax.likelihood.problem import information
@@ -42,7 +42,7 @@ def _by_differences(
     bases = np.asarray(runner.lanes.stacked.basis)
     r = bases.shape[-1]
     starts = [
-        (i, theta + step * direction)
+        Start(i, theta + step * direction)
         for i, theta in thetas.items()
         for direction in bases[i].T
         for step in (-_STEP, _STEP)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from rrdph_jax.inference.mle.run import Method, Run, Settings, Status, advance, begin, choose
 from rrdph_jax.likelihood.lanes import Lane, Lanes
@@ -15,6 +15,14 @@ from rrdph_jax.likelihood.problem import Problem
 from rrdph_jax.models.family import Theta
 
 _PASSES_A_RUN = 50
+
+
+class Start(NamedTuple):
+    """Where a lane begins."""
+
+    dataset: int
+    theta: np.ndarray
+    memory: PyTree = None  # of a run that ended there
 
 
 class Ending(NamedTuple):
@@ -27,6 +35,7 @@ class Ending(NamedTuple):
     n_iter: int
     n_evals: int
     trace: np.ndarray
+    memory: PyTree = None  # what the method has learnt, for a run that goes on from here
 
     @classmethod
     def of(cls, run: Run, trace: list[float]) -> "Ending":
@@ -39,6 +48,7 @@ class Ending(NamedTuple):
             n_iter=int(run.n_iter),
             n_evals=int(run.n_evals),
             trace=np.array(trace),
+            memory=run.memory,
         )
 
 
@@ -47,7 +57,7 @@ def advancing(method: Method) -> Callable[..., tuple[Run, Array]]:
     """The function of a lane. It begins the run too, so that nothing else need be compiled."""
 
     def optimise(problem: Problem, theta: Theta, run: Run, settings: Settings) -> tuple[Run, Array]:
-        run = choose(run.n_evals < 0, begin(method, problem, theta), run)
+        run = choose(run.n_evals < 0, begin(method, problem, theta, run.memory), run)
         return advance(method, problem, run, settings)
 
     return optimise
@@ -64,20 +74,21 @@ class Runner:
     def optimise(
         self,
         method: Method,
-        starts: list[tuple[int, np.ndarray]],
+        starts: list[Start],
         settings: Settings,
         report: Callable[[float, bool], None] = lambda value, finished: None,
         worth_rescuing: Callable[[list[Ending]], list[bool]] | None = None,
     ) -> list[Ending]:
-        """Run each (data set, theta) until it stops. Those that need the rescue go last."""
+        """Run from each start until it stops. Those that need the rescue go last."""
         if not starts:
             return []
-        runs = [self._blank(method, starts[0][1])] * len(starts)
+        blank = self._blank(method, starts[0].theta)
+        runs = [blank if x.memory is None else blank._replace(memory=x.memory) for x in starts]
         traces: list[list[float]] = [[] for _ in starts]
 
         def run_until_stopped(chosen: list[int], settings: Settings) -> None:
             def lane(k: int) -> Lane:
-                dataset, theta = starts[chosen[k]]
+                dataset, theta, _ = starts[chosen[k]]
                 return Lane(dataset, (theta, runs[chosen[k]], settings))
 
             def has_stopped(k: int, result: tuple[Run, Array]) -> bool:

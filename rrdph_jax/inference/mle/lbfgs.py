@@ -16,7 +16,8 @@ from rrdph_jax.inference.mle.run import Method, Run, Settings, Step, choose, is_
 from rrdph_jax.likelihood.problem import Problem, Score
 from rrdph_jax.models.family import Theta
 
-_SOLVER = optax.scale_by_lbfgs(memory_size=24)
+_MEMORY = 24
+_SOLVER = optax.scale_by_lbfgs(memory_size=_MEMORY)
 # No step moves the logits by more than this: far leaps land on plateaus that have no gradient.
 _MAX_STEP = 2.0
 _MAX_TRIES = 20
@@ -60,7 +61,8 @@ class _Trial(NamedTuple):
 class _Memory(NamedTuple):
     position: Vector
     gradient: Vector
-    solver: optax.OptState
+    solver: optax.ScaleByLBFGSState
+    n_obs: Scalar  # the curvature that the solver has learnt grows with this
     line: _Line
     quiet: Int[Array, ""]  # how many steps in a row have gained less than the tolerance
 
@@ -105,9 +107,27 @@ def _misleads(line: _Line, trial: _Trial) -> Flag:
     return curves_upward | idle
 
 
-def _begin(problem: Problem, theta: Theta) -> _Memory:
+def _begin(problem: Problem, theta: Theta, earlier: _Memory | None) -> _Memory:
     zero = jnp.zeros(problem.basis.shape[1])
-    return _Memory(zero, zero, _SOLVER.init(zero), _Line.along(zero, zero), jnp.zeros((), int))
+    n_obs = jnp.asarray(problem.n_obs)
+    solver = _SOLVER.init(zero)
+    if earlier is not None:
+        growth = n_obs / earlier.n_obs
+        learnt = earlier.solver._replace(
+            diff_updates_memory=earlier.solver.diff_updates_memory * growth,
+            weights_memory=earlier.solver.weights_memory / growth,
+        )
+        solver = choose(earlier.solver.count > 1, learnt, solver)
+    return _Memory(zero, zero, solver, n_obs, _Line.along(zero, zero), jnp.zeros((), int))
+
+
+def _arriving(solver: optax.ScaleByLBFGSState, gradient: Vector) -> optax.ScaleByLBFGSState:
+    """The solver as if its last step had led to the start. To learn it twice changes nothing."""
+    last = (solver.count - 2) % _MEMORY
+    return solver._replace(
+        params=-solver.diff_params_memory[last],
+        updates=-gradient - solver.diff_updates_memory[last],
+    )
 
 
 def _step(problem: Problem, run: Run, found: Score, settings: Settings) -> Step:
@@ -127,6 +147,7 @@ def _step(problem: Problem, run: Run, found: Score, settings: Settings) -> Step:
     position = jnp.where(accept, memory.position + line.length * line.direction, memory.position)
     gradient = jnp.where(accept, found.gradient, memory.gradient)
     remembered = choose(lost | _misleads(line, trial), _SOLVER.init(position), memory.solver)
+    remembered = choose(is_start, _arriving(memory.solver, gradient), remembered)
     descent, updated = _SOLVER.update(-gradient, remembered, position)
     new_line = _Line.along(-descent, gradient)
     search_is_over = accept | lost
@@ -141,7 +162,7 @@ def _step(problem: Problem, run: Run, found: Score, settings: Settings) -> Step:
 
     accepted = jnp.where(accept, run.trial, run.theta)
     next_theta = accepted + problem.basis @ (next_line.length * next_line.direction)
-    next_memory = _Memory(position, gradient, solver, next_line, quiet)
+    next_memory = _Memory(position, gradient, solver, memory.n_obs, next_line, quiet)
     return Step(accept, next_theta, converged, stalled, next_memory)
 
 

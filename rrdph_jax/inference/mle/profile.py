@@ -9,7 +9,7 @@ from scipy.special import expit, logit, ndtri
 
 from rrdph_jax.errors import ParameterError
 from rrdph_jax.inference.mle.holding import holding
-from rrdph_jax.inference.mle.lanes import Runner
+from rrdph_jax.inference.mle.lanes import Runner, Start
 from rrdph_jax.inference.mle.options import Options
 from rrdph_jax.inference.mle.run import Status
 from rrdph_jax.likelihood.placement import Placement
@@ -91,7 +91,7 @@ class Profiler:
         problem = dataclasses.replace(self._problem, link=link, basis=basis)
         runner = Runner(stack([problem]), self._placement)
         options = Options(tol=1e-6)
-        (ending,) = runner.optimise(options.optimiser, [(0, theta)], options.polishing)
+        (ending,) = runner.optimise(options.optimiser, [Start(0, theta)], options.polishing)
         if ending.status == Status.NOT_FINITE:
             return start, -np.inf
         return ending.theta, ending.value

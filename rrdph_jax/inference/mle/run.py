@@ -74,7 +74,8 @@ class Step(NamedTuple):
 class Method(NamedTuple):
     """An optimiser."""
 
-    begin: Callable[[Problem, Theta], PyTree]
+    # Its last argument is the memory of an earlier run that ended near theta, or None.
+    begin: Callable[[Problem, Theta, PyTree], PyTree]
     step: Callable[[Problem, Run, Score, Settings], Step]
 
 
@@ -88,8 +89,8 @@ def is_sound(score: Score) -> Array:
     return jnp.isfinite(score.value) & jnp.isfinite(score.gradient).all()
 
 
-def begin(method: Method, problem: Problem, theta: Theta) -> Run:
-    """A run that has yet to evaluate its start."""
+def begin(method: Method, problem: Problem, theta: Theta, earlier: PyTree = None) -> Run:
+    """A run that has yet to evaluate its start. It may use the memory of an `earlier` one."""
     zero = jnp.zeros((), int)
     return Run(
         theta=theta,
@@ -100,7 +101,7 @@ def begin(method: Method, problem: Problem, theta: Theta) -> Run:
         n_evals=zero,
         n_failed=zero,
         status=zero + Status.RUNNING,
-        memory=method.begin(problem, theta),
+        memory=method.begin(problem, theta, earlier),
     )
 
 

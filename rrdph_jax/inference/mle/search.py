@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from rrdph_jax.inference.mle.boundary import outward
-from rrdph_jax.inference.mle.lanes import Ending, Runner
+from rrdph_jax.inference.mle.lanes import Ending, Runner, Start
 from rrdph_jax.inference.mle.options import Options
 from rrdph_jax.inference.mle.run import Settings, Status
 from rrdph_jax.inference.mle.starts import Starts
@@ -210,25 +210,34 @@ class Search:
     def _resume(
         self, found: list[list[Optimum]], settings: Settings, stage: str
     ) -> list[list[Optimum]]:
-        thetas = [[optimum.ending.theta for optimum in optima] for optima in found]
+        starts = [
+            [Start(i, optimum.ending.theta, optimum.ending.memory) for optimum in optima]
+            for i, optima in enumerate(found)
+        ]
+        resumed = self._run(self.runner, starts, settings, stage)
         return [
             [Optimum(ending, old.starts) for ending, old in zip(endings, optima, strict=True)]
-            for endings, optima in zip(
-                self._optimise(self.runner, thetas, settings, stage), found, strict=True
-            )
+            for endings, optima in zip(resumed, found, strict=True)
         ]
 
     def _optimise(
         self, runner: Runner, thetas: list[list[np.ndarray]], settings: Settings, stage: str
     ) -> list[list[Ending]]:
-        lanes = [(i, theta) for i, starts in enumerate(thetas) for theta in starts]
-        bounds = list(itertools.pairwise(np.cumsum([0, *map(len, thetas)])))
+        starts = [[Start(i, theta) for theta in own] for i, own in enumerate(thetas)]
+        return self._run(runner, starts, settings, stage)
+
+    def _run(
+        self, runner: Runner, starts: list[list[Start]], settings: Settings, stage: str
+    ) -> list[list[Ending]]:
+        """The endings of each data set's starts."""
+        lanes = list(itertools.chain(*starts))
+        bounds = list(itertools.pairwise(np.cumsum([0, *map(len, starts)])))
         done, best = 0, -np.inf
 
         def report(value: float, finished: bool) -> None:
             nonlocal done, best
             done, best = done + finished, np.fmax(best, value)
-            score = f", log-likelihood {best:,.2f}" if len(thetas) == 1 and best > -np.inf else ""
+            score = f", log-likelihood {best:,.2f}" if len(starts) == 1 and best > -np.inf else ""
             self._say(f"{stage}: {done} of {len(lanes)} runs done{score}")
 
         def worth_rescuing(endings: list[Ending]) -> list[bool]:
@@ -238,8 +247,8 @@ class Search:
             self._say(f"{stage}: compiling")
         sparing = worth_rescuing if settings.patience else None
         endings = runner.optimise(self.options.optimiser, lanes, settings, report, sparing)
-        for (i, _), ending in zip(lanes, endings, strict=True):
-            self._n_evals[i] += ending.n_evals
+        for lane, ending in zip(lanes, endings, strict=True):
+            self._n_evals[lane.dataset] += ending.n_evals
         return [endings[a:b] for a, b in bounds]
 
 
@@ -257,4 +266,6 @@ def _sample(setup: Setup, seed: int) -> Setup:
     if setup.chain.max() < size or len(data) < 2 * size:
         return setup
     rows = np.random.default_rng(seed).choice(len(data), size, p=data.weights / data.n_obs)
-    return Setup.of(setup.family, data.take(rows).with_weights(np.ones(size)), setup.held)
+    sample = Setup.of(setup.family, data.take(rows).with_weights(np.ones(size)), setup.held)
+    # In the same coordinates, what a run has learnt of the curvature serves on all the rows.
+    return dataclasses.replace(sample, basis=setup.basis)
