@@ -18,17 +18,17 @@ PARAMS = {block: np.array(values) for block, values in SMALL_TRUTH.items()}
 @pytest.fixture(scope="module")
 def posterior(small_data):
     return rr.sample_posterior(
-        SMALL_MODEL, small_data, chains=2, warmup=100, draws=600, progress=False
+        SMALL_MODEL, small_data, chains=2, warmup=100, draws=1200, progress=False
     )
 
 
 def test_the_posterior_is_near_the_normal_approximation(posterior, small_fit):
     table, wald = posterior.summary(), small_fit.summary()
-    assert posterior.samples["inertia"].shape == (2, 600, 2)
+    assert posterior.samples["inertia"].shape == (2, 1200, 2)
     assert (posterior.divergences, posterior.converged) == (0, True)
     assert ((table["mean"] - wald.estimate).abs() < 0.5 * wald.std_error).all()
     np.testing.assert_allclose(table.sd, wald.std_error, rtol=0.2)
-    assert "2 chains of 600 draws" in str(posterior)
+    assert "2 chains of 1,200 draws" in str(posterior)
 
 
 def test_poor_chains_are_reported(posterior):
@@ -41,7 +41,7 @@ def test_poor_chains_are_reported(posterior):
 
 @pytest.mark.filterwarnings("ignore:.*(Pareto|shape parameter)")
 def test_arviz_has_a_term_for_each_subject(posterior, small_data, small_fit):
-    exported = posterior.to_arviz(thin=4)
+    exported = posterior.to_arviz(thin=8)
     import arviz
 
     first = {block: draws[0, 0] for block, draws in posterior.samples.items()}

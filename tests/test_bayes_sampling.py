@@ -20,6 +20,7 @@ import rrdph_jax as rr
 
 MODEL = rr.IEM(1, "1 + x + z", reward_model="constant")
 EPOCH, MONTH = 1.6e12, 2.6e9
+SLOW = pytest.mark.slow
 GRID = np.linspace(-5, 5, 101)
 
 
@@ -68,8 +69,8 @@ def assert_interval(found, wanted):
     [
         (TABLE, 0),
         (TABLE.assign(x=EPOCH + MONTH * TABLE.x), 2**64 + 5),
-        (TABLE.assign(x=1e9 + TABLE.x, z=1e-9 * TABLE.z), 2**200),
-        (TABLE.assign(z=TABLE.x + 1e-7 * TABLE.z), 0),
+        pytest.param(TABLE.assign(x=1e9 + TABLE.x, z=1e-9 * TABLE.z), 2**200, marks=SLOW),
+        pytest.param(TABLE.assign(z=TABLE.x + 1e-7 * TABLE.z), 0, marks=SLOW),
     ],
     ids=["plain", "milliseconds", "far from 0", "nearly collinear"],
 )
@@ -144,3 +145,13 @@ def test_numpyros_parallel_chains_on_many_rows_in_milliseconds():
     error = np.sqrt(covariance[1, 1])
     np.testing.assert_allclose(slopes.mean(1), estimate[1], atol=0.3 * error)
     np.testing.assert_allclose(slopes.std(1), error, rtol=0.25)
+
+
+@pytest.mark.slow
+def test_chains_side_by_side_make_the_draws_that_they_make_in_turn():
+    with pytest.warns(rr.FitWarning, match="not reliable"):
+        serial = rr.sample_posterior(MODEL, TABLE, None, 3, 5, 10, schedule="serial")
+    with pytest.warns(rr.FitWarning, match="not reliable"):
+        parallel = rr.sample_posterior(MODEL, TABLE, None, 3, 5, 10, schedule="parallel")
+    assert serial.draws.std(1).min() > 0
+    np.testing.assert_allclose(parallel.draws, serial.draws, atol=1e-3)

@@ -18,7 +18,7 @@ import typer
 
 import paper
 import rrdph_jax as rr
-from rrdph_jax.cli import cache, flags
+from rrdph_jax.cli import cache, check, flags
 from rrdph_jax.cli.app import app, main
 from rrdph_jax.cli.spreadsheet import csv_text
 from rrdph_jax.inference.mle.options import METHODS
@@ -159,7 +159,7 @@ def test_bayes_passes_its_flags_and_prints_the_posterior(rrdph, monkeypatch):
     posterior, seen = rr.load(SAVED / "posterior-v1.json"), {}
     monkeypatch.setitem(vars(rr), "sample_posterior", lambda *_, **k: seen.update(k) or posterior)
     result = rrdph(f"{FIT} --method bayes --chains 2 --draws 25 --seed 3 --json --save p.json")
-    assert seen == {"chains": 2, "draws": 25, "seed": 3, "progress": False}
+    assert seen == {"chains": 2, "draws": 25, "seed": 3, "progress": False, "schedule": "auto"}
     assert (result.status, result.json()["draws"], result.json()["aic"]) == (1, 25, None)
     assert rrdph(f"{FIT} --method bayes").out == f"{rr.load('p.json')}\n"
 
@@ -536,3 +536,33 @@ def test_output_to_a_stream_by_name_keeps_a_logs_lines(rrdph, instant, small_fit
         os.close(original)
     assert statuses == [0, 0]
     assert log.read_text() == "earlier\n" + rrdph(simulate).out + Path("fit.json").read_text()
+
+
+def test_the_schedule_flag_reaches_the_fit(rrdph, monkeypatch, small_fit):
+    seen = {}
+    monkeypatch.setitem(vars(rr), "fit", lambda *_, **options: seen.update(options) or small_fit)
+    assert rrdph(f"{FIT} --schedule parallel").status == 0
+    assert seen["schedule"] == "parallel"
+    assert rrdph(f"{FIT} --schedule fast").status == 2
+
+
+@pytest.mark.slow
+def test_check_holds_the_schedules_to_one_another(rrdph):
+    result = rrdph("check")
+    assert result.status == 0
+    assert "Devices: cpu:0" in result.out
+    assert "float64: on" in result.out
+    rows = re.findall(r"cpu:0 +(\w+) .* ms +(\S+)", result.out)
+    assert [schedule for schedule, _ in rows] == ["serial", "parallel"]
+    assert float(rows[1][1]) < 1e-9
+
+
+@pytest.mark.parametrize("wrong", [1 + 1e-8, np.nan])
+def test_check_fails_if_a_schedule_disagrees(rrdph, monkeypatch, wrong):
+    def trial(table, device, schedule):
+        return check._Trial(np.array([2.0, 1.0 if schedule == "serial" else wrong]), 1.0, 0.1)
+
+    monkeypatch.setattr(check, "_try", trial)
+    result = rrdph("check")
+    assert result.status == 1
+    assert "Do not rely on this set-up" in result.out

@@ -57,7 +57,9 @@ def as_polars(table):
 
 
 def narrow_polars(table):
-    return as_polars(table).cast({"d": pl.Float32, "k": pl.UInt8, "g": pl.Categorical})
+    return as_polars(table).cast(
+        {"d": pl.Float32, "k": pl.UInt8, "g": pl.Enum(sorted(set(table.g)))}
+    )
 
 
 def big_endian(table):

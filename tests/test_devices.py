@@ -11,7 +11,7 @@ import jax
 import numpy as np
 import pytest
 
-from rrdph_jax.routes.schedules import Parallel, choose_schedule
+from rrdph_jax.routes.schedules import Parallel, Serial, choose_schedule
 from tests.sharded_work import results
 
 
@@ -36,7 +36,9 @@ def two_processes():
     return [start(port, rank) for rank in range(2)]
 
 
-@pytest.mark.parametrize("launch", [two_devices, two_processes])
+@pytest.mark.parametrize(
+    "launch", [two_devices, pytest.param(two_processes, marks=pytest.mark.slow)]
+)
 def test_results_equal_those_of_one_device(launch):
     processes = launch()
     try:
@@ -105,7 +107,8 @@ def test_the_schedule_follows_the_devices():
         platform="gpu", process_index=0, memory_stats=lambda: {"bytes_limit": 16e9}
     )
     assert choose_schedule("auto", gpu) == Parallel(8e9)
-    assert choose_schedule("serial", gpu) == choose_schedule("auto", jax.devices("cpu")[0])
+    assert choose_schedule("serial", gpu) == Serial(on_cpu=False)
+    assert choose_schedule("auto", jax.devices("cpu")[0]) == Serial(on_cpu=True)
 
 
 def test_float64_that_is_on_in_one_thread_only(small_fit):

@@ -76,7 +76,7 @@ ODD = FRAME.assign(
     answers=["Yes", "no", "YES"] * 10,
     padded=["a", "a ", "b"] * 10,
     constant="a",
-    clock=["1:00", "2:00"] * 15,
+    dates=["2020-01-31", "2020-02-29"] * 15,
 )
 # The same numbers as formulaic's, under these names.
 RENAMED = {
@@ -110,7 +110,7 @@ ONLY_HERE = {
     "I(k ** -1)": [1 / ODD.k],
 }
 ONLY_IN_FORMULAIC = [
-    *["I(~k)", "I(g > 'A')", "C(g, levels=['A', 'B'])", "constant", "clock", "log(k - 1)", "x**2"],
+    *["I(~k)", "I(g > 'A')", "C(g, levels=['A', 'B'])", "constant", "dates", "log(k - 1)", "x**2"],
     *["2:x", "0", "C(g, contr.helmert)", "scale(x, center=False)", "I(x - x.mean())"],
 ]
 

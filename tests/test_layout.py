@@ -4,9 +4,14 @@ import ast
 import graphlib
 from pathlib import Path
 
+import jax
+import jax.numpy as jnp
+import jaxtyping
 import pytest
 
 import rrdph_jax as rr
+from rrdph_jax.distributions.sampling import sample_visits
+from rrdph_jax.recursions import leap
 
 ROOT = Path(rr.__file__).parent
 # From the bottom up. A name is a folder, or a file at the top of the package.
@@ -96,3 +101,12 @@ def test_only_the_command_line_goes_through_the_front_door():
     for name, path in MODULES.items():
         if not name.startswith("cli."):
             assert "import rrdph_jax\n" not in path.read_text().replace(" as rr", ""), name
+
+
+def test_the_tests_check_the_annotated_shapes():
+    assert leap.count_levels(jnp.array([2, 9])).tolist() == [1, 3]
+    with pytest.raises(jaxtyping.TypeCheckError, match="skip"):
+        leap.count_levels(jnp.array([2.0, 9.0]))
+    two, three = jnp.ones(2), jnp.ones(3)
+    with pytest.raises(jaxtyping.TypeCheckError, match="exit"):
+        sample_visits(jax.random.key(0), two, jnp.eye(2), three)

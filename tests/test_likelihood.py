@@ -106,6 +106,7 @@ def test_covariates_censoring_weights_and_missing_rewards(law):
     assert likelihood(SMALL_TRUTH) == pytest.approx(np.log(wanted) @ rows["w"], rel=1e-12)
 
 
+@pytest.mark.slow
 def test_unequal_lengths_and_a_hessian_in_the_tail():
     times = np.array([1, 2, 500, 600, 2000])
     likelihood = rr.Likelihood(

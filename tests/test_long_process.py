@@ -30,7 +30,7 @@ def test_a_program_that_is_dropped_frees_its_maps():
 
     def maps_after(sizes):
         for size in sizes:
-            np.testing.assert_allclose(cumulative(np.ones(size))[-1], size * np.sin(1))
+            np.testing.assert_allclose(np.asarray(cumulative(np.ones(size)))[-1], size * np.sin(1))
         return count_maps()
 
     before = maps_after(range(20, 26))

@@ -50,7 +50,7 @@ def test_every_library_that_is_imported_is_a_dependency():
                 imported |= {alias.name.split(".")[0] for alias in node.names}
             elif isinstance(node, ast.ImportFrom):
                 imported.add(node.module.split(".")[0])
-    declared = {requirement.split(">=")[0] for requirement in PROJECT["dependencies"]}
+    declared = {line.split(">=")[0].replace("-", "_") for line in PROJECT["dependencies"]}
     # These are part of the interfaces of ArviZ and Jinja2, or come with a user's own frame.
     brought = {"xarray", "markupsafe", "polars"}
     assert imported - sys.stdlib_module_names - declared - brought == {"rrdph_jax"}

@@ -107,6 +107,7 @@ def test_bernoulli_far_tails():
     np.testing.assert_allclose(dist.log_prob(time, reward), wanted, rtol=1e-11)
 
 
+@pytest.mark.slow
 def test_derivatives_with_traced_outcomes():
     """At (2, 0) two states cannot be reached yet, and (30, 900) needs the contour."""
 

@@ -83,7 +83,7 @@ def first_routes(data, schedule="parallel"):
 
 
 def test_the_kernel_count_is_flat_as_rows_grow_tenfold():
-    few, many = (count_kernels(first_routes(table(n, continuous=True)), TRUTH) for n in (100, 1000))
+    few, many = (count_kernels(first_routes(table(n, continuous=True)), TRUTH) for n in (300, 3000))
     assert many <= 1.1 * few
 
 

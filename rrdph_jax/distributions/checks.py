@@ -43,7 +43,7 @@ def checked_chain(
     return jnp.asarray(initial, float), jnp.asarray(transition, float), jnp.asarray(exit, float)
 
 
-def atom(initial: Float[Array, " d"]) -> Float[Array, ""]:
+def atom(initial: Float[Array, "*chains d"]) -> Float[Array, "*chains"]:
     """Return the mass at zero, 1 - sum(initial), which is exactly 0 within rounding."""
     return jnp.asarray(_remainder(real_array(initial, "initial"), ulps=_ATOM_ULPS), float)
 

@@ -14,7 +14,7 @@ _WIDE_VECTORS: Options = {"xla_cpu_prefer_vector_width": 512}
 _ONE_THREAD: Options = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 # Work that takes fewer seconds than this is not worth the best code. These options turn a
 # scatter into a loop of kernels, so the parallel schedule goes without.
-_SHORT_WORK = 15.0
+_SHORT_WORK = 8.0
 _QUICK: Options = {"xla_backend_optimization_level": 2, "xla_cpu_use_fusion_emitters": False}
 
 

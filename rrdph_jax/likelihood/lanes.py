@@ -44,7 +44,7 @@ def map_lanes(
 
     def one(stacked: Problem, lane: Lane) -> Result:
         # One data set's arrays are the same for all lanes, so `vmap` need not copy them.
-        dataset = lane.dataset if len(stacked.n_obs) > 1 else 0
+        dataset = lane.dataset if len(stacked.basis) > 1 else 0
         return function(jax.tree.map(lambda x: x[dataset], stacked), *lane.arguments)
 
     def own_lanes(stacked: Problem, lanes: Lane) -> Result:
@@ -84,7 +84,7 @@ class Lanes:
         self._mesh = stacked.mesh or placement.mesh
         self._in_turn = stacked.schedule.loop.stops_early
         self._seconds = self.first.seconds()
-        self._total_seconds = passes * self._seconds * len(stacked.n_obs)
+        self._total_seconds = passes * self._seconds * len(stacked.basis)
         self._options: dict[Hashable, Options] = {}
         self._widths: dict[Hashable, set[int]] = {}
         self._problems: dict[int, Problem] = {}

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh, PartitionSpec
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from rrdph_jax.arrays import AnyArray
 from rrdph_jax.likelihood.terms import Term, TermValue
@@ -33,7 +33,7 @@ class Problem(eqx.Module):
     link: Link
     terms: tuple[Term, ...]
     basis: Float[AnyArray, "*datasets p r"]
-    n_obs: Float[AnyArray, "*datasets"]
+    n_obs: Float[ArrayLike, "*datasets"]
     schedule: Schedule = eqx.field(static=True)
     mesh: Mesh | None = eqx.field(static=True)
 

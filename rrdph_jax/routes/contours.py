@@ -33,11 +33,11 @@ class Contours(eqx.Module):
     """
 
     target: Target
-    first_row: Int[AnyArray, " contours"]  # a row that it serves
-    member: Int[AnyArray, " members"]  # an index of the rows
-    owner: Int[AnyArray, " members"]
-    bounds: Int[AnyArray, " chunks"]  # where each chunk's members begin
-    count: Int[AnyArray, ""]  # how many of the contours are in use
+    first_row: Int[AnyArray, "*datasets contours"]  # a row that it serves
+    member: Int[AnyArray, "*datasets members"]  # an index of the rows
+    owner: Int[AnyArray, "*datasets members"]
+    bounds: Int[AnyArray, "*datasets chunks"]  # where each chunk's members begin
+    count: Int[AnyArray, "*datasets"]  # how many of the contours are in use
     shape: Shape = eqx.field(static=True)
 
 

@@ -17,8 +17,9 @@ from rrdph_jax.routes.schedules import Schedule
 class Slots(eqx.Module):
     """Rows dealt into slots that each hold one chain, and the slots into chunks."""
 
-    chain: Int[AnyArray, "chunks slots"]
-    member: Int[AnyArray, "chunks slots rows"]  # an index of the rows; past their end for padding
+    chain: Int[AnyArray, "*datasets chunks slots"]
+    # An index of the rows; past their end for padding.
+    member: Int[AnyArray, "*datasets chunks slots rows"]
     sizes: tuple[int, ...] = eqx.field(static=True)
     slot_bytes: float = eqx.field(static=True)
 

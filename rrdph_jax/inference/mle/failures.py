@@ -1,6 +1,7 @@
 """Why rows cannot be fitted, or why a start failed."""
 
 import numpy as np
+from jaxtyping import Array, Float
 
 from rrdph_jax.errors import DataError, ParameterError, RRDPHError
 from rrdph_jax.inference.mle.search import Search
@@ -46,5 +47,5 @@ def explain_failure(search: Search, index: int, theta: np.ndarray) -> RRDPHError
     )
 
 
-def _log_probs(problem: Problem, theta: Theta) -> Theta:
+def _log_probs(problem: Problem, theta: Theta) -> Float[Array, " rows"]:
     return problem.evaluate(problem.link.probabilities(theta), slope=False).log_prob
