@@ -20,9 +20,11 @@ test-wheel: install
 	.ci/check-wheel "$(CURDIR)/$(BIN)"
 
 # Old libraries use what their own newer dependencies have deprecated, which is no fault of ours.
+# Two files that spend minutes compiling what the others also use are left out.
 test-lowest: .venv-lowest/installed
 	.venv-lowest/bin/rrdph demo --quiet
-	.venv-lowest/bin/pytest $(QUICK_TESTS) -W ignore::DeprecationWarning
+	.venv-lowest/bin/pytest $(QUICK_TESTS) -W ignore::DeprecationWarning \
+		--ignore tests/test_schedules.py --ignore tests/test_rrdph.py
 
 test-arviz: install
 	@if [ -n "$(NEWER_PYTHON)" ]; then \

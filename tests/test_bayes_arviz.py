@@ -196,7 +196,7 @@ def test_filters_that_others_change_meanwhile_stay_changed():
 @pytest.mark.slow
 def test_diagnostics_import_no_plotting_and_change_no_filter():
     code = (
-        "import sys, warnings, numpy as np\n"
+        "import sys, warnings, numpy as np, scipy.stats\n"
         "from rrdph_jax.inference.bayes.convergence import r_hat_and_ess\n"
         "assert 'arviz_stats' not in sys.modules\n"
         "before = list(warnings.filters)\n"

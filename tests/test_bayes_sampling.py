@@ -117,7 +117,7 @@ from tests.test_bayes_sampling import EPOCH, MODEL, MONTH, one_level_table
 
 assert jax.local_device_count() == 2
 table = one_level_table(1200)
-own = rr.numpyro_model(MODEL, table.assign(x=EPOCH + MONTH * table.x))
+own = rr.numpyro_model(MODEL, table.assign(x=EPOCH + MONTH * table.x, reward=0))
 sampler = MCMC(NUTS(own), num_warmup=150, num_samples=300, num_chains=2, progress_bar=False)
 sampler.run(jax.random.key(0))
 print(json.dumps((sampler.get_samples(True)["inertia"][..., 1] * MONTH).tolist()))

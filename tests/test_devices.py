@@ -96,7 +96,7 @@ def test_the_devices_that_are_asked_for_do_the_work():
             found += [devices_of(lambda: likelihood(SMALL_TRUTH))[1]]
         fit, _ = devices_of(lambda: fitting(second))
         found += [devices_of(lambda: fit.profile_intervals([("inertia", "x")]))[1]]
-        found += [devices_of(lambda: rr.bootstrap(fit, 2, devices=[second]))[1]]
+        found += [devices_of(lambda: rr.bootstrap(fit, replicates=2, devices=[second]))[1]]
         print(json.dumps(found))
     """
     assert run(code, JAX_NUM_CPU_DEVICES="2") == [[0], [0], [1], [1]]

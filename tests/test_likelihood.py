@@ -187,3 +187,15 @@ def test_long_and_rich_at_once():
     found = dist.log_prob(*outcomes.T)
     np.testing.assert_allclose(found[::2], wanted, rtol=0, atol=1e-8)
     assert np.isfinite(found).all()
+
+
+@pytest.mark.parametrize("schedule", ["serial", pytest.param("parallel", marks=pytest.mark.slow)])
+def test_one_level_with_long_times(schedule):
+    """The time is geometric and the reward negative binomial, so the slopes are in closed form."""
+    time, reward = np.array([20, 150, 400]), np.array([900, 7000, 21000])
+    likelihood = rr.Likelihood(rr.IEM(1), {"time": time, "reward": reward}, schedule=schedule)
+    params = {"inertia": np.array([4.0]), "escalation": np.zeros(1), "reward": np.array([-4.0])}
+    slopes = jax.grad(likelihood)(params)
+    stay, q = expit(4.0), expit(-4.0)
+    np.testing.assert_allclose(slopes["inertia"], np.sum((time - 1) * (1 - stay) - stay), rtol=1e-9)
+    np.testing.assert_allclose(slopes["reward"], np.sum(time * (1 - q) - reward * q), rtol=1e-9)

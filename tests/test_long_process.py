@@ -1,8 +1,10 @@
 """What a process that lives long, or forks, or runs threads, may rely on."""
 
 import gc
+import json
 import multiprocessing
-import resource
+import subprocess
+import sys
 import warnings
 from pathlib import Path
 
@@ -38,23 +40,35 @@ def test_a_program_that_is_dropped_frees_its_maps():
     assert len(store) == 3
 
 
+MANY_SHAPES = """
+import gc, json, resource
+import numpy as np
+import rrdph_jax as rr
+from rrdph_jax import programs
+
+# With small stores, few programs need be compiled to fill them.
+programs.LARGE.size, programs.SMALL.size = 3, 8
+rng = np.random.default_rng(0)
+maps, peaks = [], []
+for n in range(20, 320):
+    time = rng.geometric(0.4, n).clip(max=20)
+    table = {"time": time, "reward": rng.binomial(time, 0.4), "x": np.arange(n) % 2}
+    fit = rr.fit(rr.IEM(2, "x", law="bernoulli"), table, starts=1, max_iter=2, tol=0)
+    assert np.isfinite(fit.log_likelihood)
+    if n % 10 == 0:
+        gc.collect()
+        maps.append(len(open("/proc/self/maps").readlines()))
+        peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+print(json.dumps([maps, peaks]))
+"""
+
+
 @needs_linux
 @pytest.mark.slow
-def test_fits_of_300_shapes_take_bounded_memory_and_maps(monkeypatch):
-    """The stores are made small, so that few programs need be compiled to fill them."""
-    monkeypatch.setattr(programs.LARGE, "size", 3)
-    monkeypatch.setattr(programs.SMALL, "size", 8)
-    rng = np.random.default_rng(0)
-    maps, peaks = [], []
-    for n in range(20, 320):
-        time = rng.geometric(0.4, n).clip(max=20)
-        table = {"time": time, "reward": rng.binomial(time, 0.4), "x": np.arange(n) % 2}
-        fit = rr.fit(rr.IEM(2, "x", law="bernoulli"), table, starts=1, max_iter=2, tol=0)
-        assert np.isfinite(fit.log_likelihood)
-        maps.append(count_maps() if n % 10 == 0 else 0)
-        peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
-    assert max(maps[100:]) < max(maps[:100]) + 300
-    assert peaks[-1] < 1.15 * peaks[100]
+def test_fits_of_300_shapes_take_bounded_memory_and_maps():
+    maps, peaks = json.loads(subprocess.check_output([sys.executable, "-c", MANY_SHAPES]))
+    assert max(maps[10:]) < max(maps[:10]) + 300
+    assert peaks[-1] < 1.15 * peaks[10]
 
 
 def in_a_worker(name):

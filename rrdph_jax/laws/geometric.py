@@ -126,7 +126,7 @@ class Geometric(StepLaw):
         hyperbola = Hyperbola(264, steep=True)
         if max_time <= _LONG_PATH:
             return (hyperbola,)
-        return hyperbola, TaperedCircle(64 * math.ceil(0.6 * math.sqrt(max_time)) + 8)
+        return hyperbola, TaperedCircle(64 * math.ceil(0.9 * math.sqrt(max_time)) + 8)
 
     # Residuals and the hidden path.
 

@@ -161,9 +161,9 @@ def _with_leap(layout: Layout, start: Walk, slopes: Walk, in_leap: Leap) -> Walk
     in_factor = slopes.factor
     in_diagonals = []
     for rows, columns in layout.diagonals:
-        entries = [(i, j) for i, j in zip(range(d)[rows], range(d)[columns], strict=True)]
-        in_step = pairs.stack([in_leap.power[entry] for entry in entries])
-        moves = jnp.stack([start.transition[entry] for entry in entries])
+        entries = np.arange(d)[rows], np.arange(d)[columns]
+        in_step = in_leap.power[entries]
+        moves = start.transition[entries]
         in_diagonals.append(in_step.dot(start.factor[rows]).sum(-1))
         around = (rows.start, d - rows.stop), (0, 0), (0, 0)
         in_factor += (in_step * moves[..., None]).map(functools.partial(jnp.pad, pad_width=around))

@@ -76,11 +76,6 @@ def where(condition: Array, yes: Pair, no: Pair | float = 0.0) -> Pair:
     return Pair(jnp.where(condition, yes.real, real), jnp.where(condition, yes.imag, imag))
 
 
-def stack(parts: list[Pair]) -> Pair:
-    """`jnp.stack` on pairs."""
-    return Pair(jnp.stack([z.real for z in parts]), jnp.stack([z.imag for z in parts]))
-
-
 def exp(z: Pair) -> Pair:
     """exp(z), by polynomials. XLA's own cosine calls the C library once for each element."""
     turns = z.imag / (2 * math.pi)

@@ -135,15 +135,15 @@ class TaperedCircle:
 
     On a circle |G| is nowhere above its value on the real axis, so nothing swells however long the
     path. The taper averages the total's law over a narrow window, which is harmless where that is
-    smooth on the scale of reward / sqrt(time). So the count should be about 40 sqrt(time).
+    smooth on the scale of reward / sqrt(time). So the count should be about 60 sqrt(time).
     """
 
     count: int
 
     # The circle has this many points for each unit of reward, and the radius is shrunk so that
     # aliasing is exp(-DAMPING). Rounding errors then grow by exp(DAMPING / POINTS).
-    POINTS = 8
-    DAMPING = 40.0
+    POINTS = 12
+    DAMPING = 34.0
 
     def nodes(self, aim: Aim) -> Nodes:
         fewest = 2 * (self.count - 1)

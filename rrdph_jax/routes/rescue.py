@@ -6,6 +6,7 @@ They run only if a row needs them, also under `vmap`, and then one lane after an
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -78,9 +79,13 @@ def _open_rows(task: Task, results: Results) -> Bool[Array, " rows"]:
 
 
 def _redo(plan: Plan, task: Task, budget: Array, results: Results) -> Results:
-    for number, shape in enumerate(plan.careful):
-        sharing = plan if number == 0 else dataclasses.replace(plan, shared=None)
-        results = _on_careful_contours(sharing, shape, task, results)
+    first, *later = plan.careful
+    results = _on_careful_contours(plan, first, task, results)
+    alone = dataclasses.replace(plan, shared=None)
+    for shape in later:
+        # Even with no row to do, these would take the time to clear their large tapes.
+        attempt = functools.partial(_on_careful_contours, alone, shape, task)
+        results = lax.cond(_open_rows(task, results).any(), attempt, lambda found: found, results)
     return _exactly(plan, task, budget, results)
 
 
