@@ -71,7 +71,8 @@ def test_a_run_that_goes_on_uses_the_curvature_that_it_has_learnt(small_data, sm
 def test_a_category_that_the_sample_lacks_is_still_fitted(method):
     model = rr.IEM(2, "x + rare", "1", "linear", "bernoulli")
     truth = {"inertia": [0.5, 0.8, 1.0], "escalation": [0.6], "reward": [-3.0, 2.0]}
-    covariates = {"x": np.random.default_rng(0).normal(size=3000), "rare": np.arange(3000) < 4}
+    rare = np.isin(np.arange(3000), [10, 11, 12, 13])
+    covariates = {"x": np.random.default_rng(0).normal(size=3000), "rare": rare}
     table = rr.simulate(model, truth, covariates)
     assert not search._sample(set_up(model, table), seed=0).data.covariates.rare.any()
     found, from_truth = rr.fit(model, table, method), rr.fit(model, table, init=truth)

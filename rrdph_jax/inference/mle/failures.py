@@ -34,8 +34,8 @@ def _limit_of_a_visit(setup: Setup) -> str:
 def explain_failure(search: Search, index: int, theta: np.ndarray) -> RRDPHError:
     """The error for a start at which the log-likelihood or its gradient is not finite."""
     data = search.setups[index].data
-    (log_prob,) = search.runner.lanes.apply(_log_probs, [Lane(index, (theta,))])
-    log_prob = np.where(data.weights > 0, log_prob[search.problems.places[index]], 0)
+    (of_terms,) = search.runner.lanes.apply(_log_probs, [Lane(index, (theta,))])
+    log_prob = np.where(data.weights > 0, of_terms[search.problems.places[index]], 0)
     if np.isneginf(log_prob).any():
         return DataError(
             f"The model cannot produce {data.describe_rows(np.isneginf(log_prob))}: the "
