@@ -88,6 +88,10 @@ def _column_of_polars(column: "polars.Series") -> pd.Series:
 def _column_of_arrow(column: "pyarrow.Array | pyarrow.ChunkedArray") -> pd.Series:
     import pyarrow
 
+    if pyarrow.types.is_dictionary(column.type):
+        # polars numbers its categories without a sign, which older versions of Arrow refuse.
+        signed = pyarrow.dictionary(pyarrow.int64(), column.type.value_type, column.type.ordered)
+        column = column.cast(signed)
     try:
         values = column.to_pandas()
     except (pyarrow.ArrowException, ValueError, OverflowError):
