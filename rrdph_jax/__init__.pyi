@@ -30,8 +30,12 @@ from rrdph_jax.fitting.many import fit_many as fit_many
 from rrdph_jax.fitting.posterior import sample_posterior as sample_posterior
 from rrdph_jax.fitting.single import fit as fit
 from rrdph_jax.inference.bayes.numpyro_model import numpyro_model as numpyro_model
+from rrdph_jax.laws.base import RewardLaw as RewardLaw
 from rrdph_jax.laws.bernoulli import Bernoulli as Bernoulli
+from rrdph_jax.laws.gamma import Gamma as Gamma
 from rrdph_jax.laws.geometric import Geometric as Geometric
+from rrdph_jax.laws.negative_binomial import NegativeBinomial as NegativeBinomial
+from rrdph_jax.laws.poisson import Poisson as Poisson
 from rrdph_jax.likelihood.function import Likelihood as Likelihood
 from rrdph_jax.models.iem import IEM as IEM
 from rrdph_jax.models.simulate import simulate as simulate

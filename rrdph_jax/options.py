@@ -23,6 +23,15 @@ def option(keyword: str) -> str:
     return flag(keyword) if _as_flags.is_set() else keyword
 
 
+def setting(keyword: str, value: str) -> str:
+    """An option with a value, as the caller would write it.
+
+    >>> setting("law", "gamma")
+    'law="gamma"'
+    """
+    return f"{flag(keyword)} {value}" if _as_flags.is_set() else f'{keyword}="{value}"'
+
+
 def flag(keyword: str) -> str:
     """The flag that stands for a keyword."""
     return "--" + keyword.replace("_", "-")

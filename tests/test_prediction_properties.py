@@ -9,7 +9,7 @@ from scipy import stats
 from scipy.special import expit
 
 import rrdph_jax as rr
-from rrdph_jax.models.iem import IEMFamily
+from rrdph_jax.models.iem_family import IEMFamily
 from rrdph_jax.prediction.chains import Chains
 from rrdph_jax.prediction.reward_tails import Given
 from tests.examples import small_table

@@ -68,7 +68,7 @@ def demo(seed: flags.Seed = 0, quiet: flags.Quiet = False) -> None:
         raise SystemExit(run_demo(seed, progress=False if quiet else None))
 
 
-@app.command()
+@app.command(cls=flags.WithBarePenalty)
 def fit(
     file: flags.File,
     time: flags.Time = "time",
@@ -80,7 +80,7 @@ def fit(
     states: flags.States = "5",
     inertia: flags.Inertia = "1",
     escalation: flags.Escalation = "1",
-    reward_model: flags.RewardModel = flags.RewardModels.free,
+    reward_model: flags.RewardModel = None,
     law: flags.Law = flags.Laws.geometric,
     method: flags.Method = flags.Methods.auto,
     starts: flags.Starts = None,
@@ -99,6 +99,11 @@ def fit(
     decimal: flags.Decimal = None,
     sheet: flags.Sheet = None,
     schedule: flags.Schedule = flags.Schedules.auto,
+    reward_effects: flags.RewardEffects = None,
+    frailty: flags.Frailty = False,
+    initial: flags.Initial = flags.Initials.first,
+    move_model: flags.MoveModel = flags.MoveModels.constant,
+    penalty: flags.Penalty = None,
 ) -> None:
     """Fit the model to a file."""
     with _running():
@@ -111,11 +116,17 @@ def fit(
             model=given(
                 inertia=inertia,
                 escalation=escalation,
-                reward_model=reward_model.value,
+                reward_model=reward_model and reward_model.value,
                 law=law.value,
+                reward_effects=reward_effects,
+                frailty=frailty,
+                initial=initial.value,
+                move_model=move_model.value,
             ),
             method=method.value,
-            search=given(starts=starts, max_iter=max_iter, engine=engine and engine.value),
+            search=given(
+                starts=starts, max_iter=max_iter, engine=engine and engine.value, penalty=penalty
+            ),
             sampling=given(chains=chains, warmup=warmup, draws=draws),
             running=given(seed=seed, schedule=schedule.value, progress=False if quiet else None),
             by=by,

@@ -1,18 +1,35 @@
 """Each flag's type and help. A flag takes its name from the parameter that it annotates."""
 
 import enum
+import re
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
+from typer.core import TyperCommand
 from typer.models import OptionInfo
 
 # The library has these lists too, but in modules that import JAX.
-RewardModels = enum.StrEnum("RewardModels", ["free", "linear", "constant"])
-Laws = enum.StrEnum("Laws", ["geometric", "bernoulli"])
+RewardModels = enum.StrEnum("RewardModels", ["free", "linear", "constant", "additive"])
+Laws = enum.StrEnum("Laws", ["geometric", "bernoulli", "poisson", "negative_binomial", "gamma"])
+Initials = enum.StrEnum("Initials", ["first", "free"])
+MoveModels = enum.StrEnum("MoveModels", ["constant", "linear", "free"])
 Methods = enum.StrEnum("Methods", ["auto", "em", "mle", "bayes"])
 Schedules = enum.StrEnum("Schedules", ["auto", "serial", "parallel"])
 Engines = enum.StrEnum("Engines", ["auto", "grid", "contour"])
+USUAL_PENALTY = "3"
+
+
+class WithBarePenalty(TyperCommand):
+    """A command whose --penalty may go without its value, which Typer's own options cannot."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        filled = []
+        for word, following in zip(args, [*args[1:], ""], strict=False):
+            filled.append(word)
+            if word == "--penalty" and not re.fullmatch(r"[-+]?[\d.]+(e[-+]?\d+)?", following):
+                filled.append(USUAL_PENALTY)
+        return super().parse_args(ctx, filled)
 
 
 class _Panel:
@@ -52,10 +69,25 @@ By = Annotated[str | None, _data("Fit each group of this column on its own.", "C
 States = Annotated[str, _model("The number of levels, or a range to compare by AIC.", "N|N-M")]
 Inertia = Annotated[str, _model("The logit of staying at a level, such as '1 + x'.", "FORMULA")]
 Escalation = Annotated[str, _model("The logit of a move going up.", "FORMULA")]
-RewardModel = Annotated[RewardModels, _model("How the reward's logit depends on the level.")]
-Law = Annotated[Laws, _model("The law of one visit's reward.")]
+RewardModel = Annotated[
+    RewardModels | None,
+    _model("By level: free, linear, constant or additive. The default goes by the law.", "NAME"),
+]
+Law = Annotated[
+    Laws,
+    _model("A visit's reward: geometric, bernoulli, poisson, negative_binomial or gamma.", "NAME"),
+]
+RewardEffects = Annotated[str | None, _model("The log of a factor on the mean reward.", "FORMULA")]
+Frailty = Annotated[
+    bool, _model("Give each subject a random factor on its rewards.", None, "--frailty")
+]
+Initial = Annotated[Initials, _model("Start at the first level, or estimate where.")]
+MoveModel = Annotated[MoveModels, _model("How the moves depend on the level.")]
 
 Method = Annotated[Methods, _method("Maximum likelihood, or a posterior sample with bayes.")]
+Penalty = Annotated[
+    float | None, _method("A weak prior on the coefficients; SD is 3 if left out.", "[SD]", min=0)
+]
 Starts = Annotated[int | None, _method("How many starts; by default, until confident.", "N", min=1)]
 MaxIter = Annotated[int | None, _method("The most iterations of one run.", "N", min=0)]
 Engine = Annotated[Engines | None, _method("How to compute the likelihood; auto by default.")]

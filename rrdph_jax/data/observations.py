@@ -11,10 +11,16 @@ from numpy.typing import ArrayLike
 from rrdph_jax.data.columns import Column, find_column
 from rrdph_jax.data.files.tables import read_rows
 from rrdph_jax.data.messages import RowNames, as_positions, listing, show, warn
-from rrdph_jax.data.outcomes import check_reward_unit, read_rewards, read_times, read_weights
+from rrdph_jax.data.outcomes import (
+    check_reward_unit,
+    check_whole,
+    read_rewards,
+    read_times,
+    read_weights,
+)
 from rrdph_jax.data.tidying import typed_alone
 from rrdph_jax.errors import DataError, ParameterError
-from rrdph_jax.options import option
+from rrdph_jax.options import option, setting
 
 _PER_ROW = ("time", "reward", "has_reward", "event", "weights", "source_positions")
 
@@ -26,7 +32,8 @@ class Observations:
     Attributes:
         time: Steps, int64 of shape (n,). None for MDPH data.
         reward: Counts of `reward_unit`, int64 of shape (n,), or (n, k) for a list of columns;
-            0 where missing. None for times alone.
+            0 where missing. None for times alone. It is float64 if some total is fractional, which
+            only the gamma law takes.
         has_reward: Whether the row's reward was seen.
         event: True where the process ended, false where the row is right-censored.
         weights: Frequencies, float64.
@@ -99,6 +106,33 @@ class Observations:
         column = Column("weights", pd.Series(np.asarray(weights)), self.describe_rows)
         return replace(self, weights=read_weights(column))
 
+    def with_whole_rewards(self) -> "Observations":
+        """The same rows for a law of counts, which refuses a fractional total."""
+        if self.reward is None or self.reward.dtype.kind != "f":
+            return self
+        other_way = f" Or take them as they are, with {setting('law', 'gamma')}."
+        check_whole(self._reward_column(), self.reward, other_way)
+        return replace(self, reward=self.reward.astype(np.int64))
+
+    def with_real_rewards(self) -> "Observations":
+        """The same rows for the gamma law, which refuses a total of 0."""
+        if self.reward is None or self.has_several_rewards:
+            return self
+        if self.reward_unit != 1:
+            raise DataError(
+                f"The gamma law takes totals as they are. Read them without {option('reward_unit')}."
+            )
+        zero = self.has_reward & (self.reward == 0) & (np.asarray(self.time, float) > 0)
+        self._reward_column().refuse(
+            zero & (self.weights > 0),
+            f"is 0, which a gamma total never is. Use {setting('law', 'negative_binomial')}, with "
+            f"{option('reward_unit')} if the totals are fractional.",
+        )
+        return replace(self, reward=self.reward.astype(float), has_reward=self.has_reward & ~zero)
+
+    def _reward_column(self) -> Column:
+        return Column(self.columns["reward"], pd.Series(self.reward), self.describe_rows)
+
     def describe_rows(self, positions: ArrayLike) -> str:
         """Name rows for a message, counting the source's data rows from 1."""
         return self.source_rows.describe(self.source_positions[as_positions(positions, len(self))])
@@ -156,12 +190,17 @@ def read_observations(
 
     times = None if time is None else read_times(column[time])
     rewards = [read_rewards(column[name], unit) for name in reward_names]
+    if several or time is None:
+        # Only an MDPH can take these, and it counts.
+        for name, values in zip(reward_names, rewards, strict=True):
+            check_whole(column[name], values)
     events = np.ones(size) if event is None else column[event].truths()
     has_reward = np.zeros(size, dtype=bool)
     counts = None
     if rewards:
         has_reward = ~np.isnan(np.sum(rewards, axis=0))
-        counts = np.where(has_reward[:, None], np.column_stack(rewards), 0).astype(np.int64)
+        counts = np.where(has_reward[:, None], np.column_stack(rewards), 0)
+        counts = counts if np.any(counts % 1) else counts.astype(np.int64)
     labels: dict[Any, Any] = {None: None} | {name: column[name].name for name in names}
     everything = Observations(
         time=None if times is None else np.nan_to_num(times).astype(np.int64),

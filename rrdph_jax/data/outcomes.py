@@ -32,19 +32,22 @@ def read_times(column: Column) -> np.ndarray:
 
 
 def read_rewards(column: Column, unit: float | None) -> np.ndarray:
-    """Whole numbers of reward units, as floats with NaN where missing."""
+    """The totals, with NaN where missing. Given a unit, they are whole numbers of it."""
     rewards = _non_negative(column)
-    if unit is None:
-        column.refuse(
-            rewards % 1 > 0,
-            "is not a whole number. Rewards are counts: give the option "
-            f"{option('reward_unit')}, such as 1 or 0.01, to round them to multiples of it.",
-        )
     column.refuse(
         rewards >= EXACT_LIMIT * (unit or 1.0),
         f"is too large to count exactly. Give a larger {option('reward_unit')}.",
     )
     return rewards if unit is None else _round_half_even(rewards / unit, exact=unit == 1)
+
+
+def check_whole(column: Column, rewards: np.ndarray, other_way: str = "") -> None:
+    """Refuse fractional totals, for a model that counts."""
+    column.refuse(
+        rewards % 1 > 0,
+        "is not a whole number. Rewards are counts: give the option "
+        f"{option('reward_unit')}, such as 1 or 0.01, to round them to multiples of it.{other_way}",
+    )
 
 
 def read_weights(column: Column) -> np.ndarray:

@@ -5,8 +5,8 @@ import numpy as np
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.prediction.chains import Chains
 from rrdph_jax.prediction.fitted import FittedModel
+from rrdph_jax.prediction.given import given_times
 from rrdph_jax.prediction.outlook import survival
-from rrdph_jax.prediction.reward_tails import Given
 from rrdph_jax.prediction.subjects import evenly, fitted_chains
 
 Curve = tuple[np.ndarray, np.ndarray]
@@ -52,12 +52,12 @@ def fitted_rewards(estimate: FittedModel, rows: Observations) -> Curve:
         return rewards, np.ones(len(rewards))
     chain, time, event = keys[:, started]
     at_zero = weights[~started].sum()
-    given = Given.of(chains.take(chain), time, event == 1)
+    given = given_times(estimate.family.layout, chains.take(chain), time, event == 1)
     groups = np.arange(len(time))
     weights = weights[started]
     if len(groups) > _MOST_GROUPS:
         # Groups with like means have like curves, so an even sample in that order is close.
-        order = np.argsort(given.mean(np.zeros(len(time))))
+        order = np.argsort(given.usual_total())
         groups = order[evenly(weights[order], _MOST_GROUPS)]
         weights = np.full(_MOST_GROUPS, weights.sum() / _MOST_GROUPS)
     pairs = given.take(np.repeat(groups, len(rewards)))
@@ -68,8 +68,11 @@ def fitted_rewards(estimate: FittedModel, rows: Observations) -> Curve:
 
 def _reward_grid(rewards: np.ndarray, shares: np.ndarray) -> np.ndarray:
     """Every count if they are few; else points that serve a linear and a logarithmic axis."""
+    quantiles = rewards[np.searchsorted(shares, np.arange(1, 16) / 16)]
+    if rewards.dtype.kind == "f":
+        ends = rewards[0], rewards[-1]
+        return np.unique([*quantiles, *np.geomspace(*ends, 14), *np.linspace(*ends, 11)])
     if rewards[-1] <= _MOST_REWARDS:
         return np.arange(rewards[-1] + 1)
-    quantiles = rewards[np.searchsorted(shares, np.arange(1, 16) / 16)]
     spread = np.geomspace(1, rewards[-1], 14), np.linspace(0, rewards[-1], 11)
     return np.unique(np.concatenate([quantiles, *spread]).round().astype(np.int64))

@@ -13,6 +13,7 @@ from rrdph_jax.data.observations import Observations
 from rrdph_jax.diagnostics.naming import shown_parameter
 from rrdph_jax.inference.mle.uncertainty import EXPLANATIONS, FIXED
 from rrdph_jax.prediction.fitted import FitRecord, FittedModel, PosteriorRecord
+from rrdph_jax.prediction.heavy_tails import why_no_mean
 
 # A misfit is reported when chance would give it this rarely, and it is also large enough to matter.
 _RARE = 1e-3
@@ -23,7 +24,8 @@ _ENOUGH_STARTS = 3
 
 def cautions(estimate: FittedModel, rows: Observations) -> list[str]:
     """What the data's reading and the estimation give cause to doubt."""
-    return _unused_rows(rows) + _doubts(estimate)
+    no_mean = [why_no_mean(estimate)] if estimate.tail_index <= 1 else []
+    return _unused_rows(rows) + _doubts(estimate) + no_mean
 
 
 @functools.singledispatch

@@ -12,8 +12,9 @@ def state_word(model: Model) -> str:
 
 
 def shown_term(model: Model, block: str, term: str) -> str:
-    """A term as prose names it. The keys of the reward's terms say "state" in every model."""
-    return re.sub(r"^state\b", state_word(model), term) if block == "reward" else term
+    """A term as prose names it. The keys of terms by level say "state" in every model."""
+    by_level = block in ("reward", "initial", "inertia_levels", "escalation_levels")
+    return re.sub(r"^state\b", state_word(model), term) if by_level else term
 
 
 def shown_parameter(model: Model, block: str, term: str) -> str:

@@ -13,7 +13,8 @@ from rrdph_jax.errors import FitWarning
 from rrdph_jax.float64 import in_float64
 from rrdph_jax.prediction.chains import Chains, advance
 from rrdph_jax.prediction.fitted import FittedModel
-from rrdph_jax.prediction.reward_tails import Given
+from rrdph_jax.prediction.given import given_times
+from rrdph_jax.prediction.reward_tails import Tail
 from rrdph_jax.prediction.subjects import fitted_chains, has_rewards, timed_rows
 
 # An error of this share of a tail's probability moves a residual by about 0.01 at most.
@@ -56,8 +57,10 @@ def residual_table(
         of_reward[unstarted] = np.where(reward > 0, np.inf, ndtri(shares[1]))[unstarted]
         doubtful |= np.isinf(of_reward)
         if (seen := rows.has_reward & (time > 0)).any():
-            given = Given.of(chains.take(seen), time[seen], rows.event[seen])
-            of_reward[seen], exact = _of_reward(given, reward[seen], shares[1, seen])
+            given = given_times(
+                estimate.family.layout, chains.take(seen), time[seen], rows.event[seen]
+            )
+            of_reward[seen], exact = _of_reward(given.tail(reward[seen], shares[1, seen]))
             doubtful[seen] |= ~exact
     return pd.DataFrame({"time": of_time, "reward": of_reward}, rows.index), doubtful
 
@@ -81,11 +84,9 @@ def _of_time(chains: Chains, time: np.ndarray, event: np.ndarray, share: np.ndar
     return np.where(lower < upper, 1, -1) * ndtri_exp(np.minimum(lower, upper))
 
 
-def _of_reward(
-    given: Given, reward: np.ndarray, share: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def _of_reward(tail: Tail) -> tuple[np.ndarray, np.ndarray]:
     """The residuals, and whether each is exact. Otherwise it is moved towards 0 by its error."""
-    upper, value, error = given.tail(reward, share)
+    upper, value, error = tail
     with np.errstate(divide="ignore", invalid="ignore"):
         other = np.log(-np.expm1(np.minimum(value, 0)))
         upper = upper ^ (other < value)

@@ -110,7 +110,6 @@ class RRDPHSite(_Site):
     Its batch is that of the law, broadcast with `event`.
     """
 
-    support = _COUNT_VECTORS
     pytree_data_fields = ("law", "event")
     pytree_aux_fields = ("max_time", "max_reward")
 
@@ -133,6 +132,13 @@ class RRDPHSite(_Site):
                 f"distributions, of shape {law.batch_shape}"
             ) from None
         super().__init__(batch_shape=batch_shape, event_shape=(2,))
+
+    @property
+    def support(self) -> constraints.Constraint:
+        is_discrete = self.law.reward_law.is_discrete
+        return (
+            _COUNT_VECTORS if is_discrete else constraints.independent(constraints.nonnegative, 1)
+        )
 
     def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
         # The axes that only `event` has are more draws. Where the law has length 1, it is repeated.

@@ -8,17 +8,18 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Inexact, Int, PRNGKeyArray, Real
 
 from rrdph_jax.arguments import is_concrete, real_array
-from rrdph_jax.distributions import moments
+from rrdph_jax.distributions import joint, moments, whole_visits
 from rrdph_jax.distributions.checks import atom, check_probabilities, checked_chain
 from rrdph_jax.distributions.dph import DPH
-from rrdph_jax.distributions.joint import joint_log_prob
 from rrdph_jax.distributions.mdph import MDPH
+from rrdph_jax.distributions.outcomes import Bounds, Outcomes, assemble
 from rrdph_jax.distributions.sampling import sample_visits
 from rrdph_jax.errors import ParameterError
 from rrdph_jax.laws.base import RewardLaw
+from rrdph_jax.laws.stepwise import StepLaw
 from rrdph_jax.programs import program
 from rrdph_jax.recursions.chain import Chain, Law, Layout
 
@@ -27,14 +28,15 @@ class Path(NamedTuple):
     """The states visited, counted from 0, and what each visit emitted."""
 
     states: Int[Array, " time"]
-    rewards: Int[Array, " time"]
+    rewards: Real[Array, " time"]
 
 
 class RRDPH(eqx.Module):
     """The number of visits that a Markov chain makes, and the sum of their random rewards.
 
-    `reward_law` is `Geometric` or `Bernoulli`; the other arguments are those of `DPH`. A batch of
-    distributions, as `vmap` or `iem_distribution` makes it, has probabilities, moments and samples.
+    `reward_law` is `Geometric`, `Bernoulli`, `Poisson`, `NegativeBinomial`, `Gamma` or a `RewardLaw`
+    of your own; the other arguments are those of `DPH`. A batch of distributions, as `vmap` or
+    `iem_distribution` makes it, has probabilities, moments and samples.
     """
 
     initial: Float[Array, "*batch d"]
@@ -80,12 +82,39 @@ class RRDPH(eqx.Module):
         """log P(time, reward): -inf if impossible, and otherwise finite however small.
 
         Where `event` is false, the chain made these visits and was not absorbed after the last.
-        Traced outcomes need `max_time` and `max_reward`; an outcome past them gives NaN.
+        Traced outcomes need `max_time` and `max_reward`; an outcome past them gives NaN. Under
+        `Gamma` rewards this is a log density in the reward.
         """
-        layout = Layout.dense(self.n_states, type(self.reward_law))
+        law = self.reward_law
+        bounds = Bounds.of(max_time, max_reward)
         chain = np.arange(math.prod(self.batch_shape)).reshape(self.batch_shape)
-        outcomes = chain, time, reward, event
-        return joint_log_prob(layout, _table(self), outcomes, max_time, max_reward, engine)
+        outcomes = Outcomes.of(law, (chain, time, reward, event), bounds)
+        rows = outcomes.rows
+        layout = Layout.dense(self.n_states, type(law))
+        if not isinstance(law, StepLaw) or law.is_altered():
+            found = self._by_whole_visits(outcomes, chain, bounds)
+        elif is_concrete(rows):
+            found = joint.of_concrete_rows(layout, _table(self), rows, engine)
+        else:
+            found = joint.of_traced_rows(layout, _table(self), rows, *bounds.for_traced(law))
+        return assemble(self.initial, outcomes, found)
+
+    def _by_whole_visits(self, outcomes: Outcomes, chain: np.ndarray, bounds: Bounds) -> Array:
+        rows = outcomes.rows
+        if not len(rows.time):
+            return jnp.zeros(0)
+        if is_concrete(rows):
+            sizes = int(rows.time.max(initial=1)), int(rows.reward.max())
+        else:
+            sizes = bounds.for_traced(self.reward_law)
+        # Broadcasting gives each chain the same number of rows.
+        order = np.argsort(np.broadcast_to(chain, outcomes.wanted.shape), axis=None, kind="stable")
+        rank = len(self.batch_shape)
+        laws = whole_visits.Laws(self.initial, self.transition, self.exit, self.reward_law)
+        with jax.ensure_compile_time_eval():
+            laws = jax.tree.map(lambda x: jnp.reshape(x, (chain.size, *jnp.shape(x)[rank:])), laws)
+        found = whole_visits.log_probs(laws, rows.take(order.reshape(chain.size, -1)), *sizes)
+        return found.ravel()[np.argsort(order)]
 
     def prob(
         self, time: Any, reward: Any, event: Any = True, **options: Any
@@ -108,7 +137,7 @@ class RRDPH(eqx.Module):
 
     def sample(
         self, key: PRNGKeyArray, shape: int | Sequence[int] = ()
-    ) -> tuple[Int[Array, "..."], Int[Array, "..."]]:
+    ) -> tuple[Int[Array, "..."], Real[Array, "..."]]:
         """Draw (time, reward), each from a chain that runs until it ends."""
         return _sample(self, key, tuple(shape) if isinstance(shape, Sequence) else (shape,))
 
@@ -170,15 +199,23 @@ class RRDPH(eqx.Module):
 
 
 def iem_chain(
-    inertia: Any, escalation: Any, n_states: int
-) -> tuple[Float[Array, "d ..."], Float[Array, "d d ..."], Float[Array, "d ..."]]:
-    """The IEM's initial vector, moves and exits, from pairs of probability and complement."""
+    inertia: Float[Array, "2 _ *batch"], escalation: Float[Array, "2 _ *batch"], n_states: int
+) -> tuple[Float[Array, "d *batch"], Float[Array, "d d *batch"], Float[Array, "d *batch"]]:
+    """The IEM's start at level 1, its moves and its exits.
+
+    Each argument holds a probability and its complement, for each level or for all of them.
+    """
     (stay, move), (up, down) = inertia, escalation
-    parts = (np.eye(n_states, k=k) for k in (0, 1, -1))
-    transition = sum(map(jnp.multiply.outer, parts, (stay, move * up, move * down)))
-    bottom, top = np.eye(n_states)[[0, -1]]
-    exit = jnp.multiply.outer(bottom, move * down) + jnp.multiply.outer(top, move * up)
-    return jnp.multiply.outer(bottom, jnp.ones_like(stay)), jnp.asarray(transition), exit
+    rise = move * up
+    fall = move * down
+
+    def shaped(pattern: np.ndarray) -> np.ndarray:
+        return pattern.reshape(pattern.shape + (1,) * (stay.ndim - 1))
+
+    same, above, below = (shaped(np.eye(n_states, k=k)) for k in (0, 1, -1))
+    transition = stay[:, None] * same + rise[:, None] * above + fall[:, None] * below
+    bottom, top = map(shaped, np.eye(n_states)[[0, -1]])
+    return jnp.ones_like(stay) * bottom, transition, fall * bottom + rise * top
 
 
 def iem_distribution(
@@ -206,7 +243,9 @@ def _iem(nu: Array, eta: Array, law: RewardLaw, logits: bool) -> RRDPH:
         return jax.nn.sigmoid(jnp.stack([x, -x])) if logits else jnp.stack([x, 1 - x])
 
     def one(nu: Array, eta: Array, law: RewardLaw) -> RRDPH:
-        initial, transition, exit = iem_chain(with_complement(nu), with_complement(eta), d)
+        initial, transition, exit = iem_chain(
+            with_complement(nu[None]), with_complement(eta[None]), d
+        )
         return RRDPH(initial, transition, law, exit=exit)
 
     d = law.shape[-1]
@@ -214,13 +253,16 @@ def _iem(nu: Array, eta: Array, law: RewardLaw, logits: bool) -> RRDPH:
     build = one
     for _ in batch:
         build = jax.vmap(build)
-    laws = jax.tree.map(lambda x: jnp.broadcast_to(x, (*batch, d)), law)
+    rank = len(law.shape) - 1
+    laws = jax.tree.map(lambda x: jnp.broadcast_to(x, (*batch, *jnp.shape(x)[rank:])), law)
     return build(jnp.broadcast_to(nu, batch), jnp.broadcast_to(eta, batch), laws)
 
 
 def _checked_law(law: Any) -> RewardLaw:
     if not isinstance(law, RewardLaw):
-        raise ParameterError(f"reward_law: expected Geometric(q) or Bernoulli(p), got {law!r:.80}")
+        raise ParameterError(
+            f"reward_law: expected Geometric(q), Bernoulli(p) or another RewardLaw, got {law!r:.80}"
+        )
     return law
 
 
@@ -245,20 +287,29 @@ def _table(dist: RRDPH) -> Array:
 def _moments(dist: RRDPH) -> tuple[Array, Array]:
     law = dist.reward_law
     columns = jnp.column_stack([jnp.ones(dist.n_states), law.mean(), law.variance()])
-    mean, covariance = moments.reward_moments(*dist._chain, columns)
-    return mean[:2], covariance[:2, :2].at[1, 1].add(mean[2])
+    shared = jnp.asarray(law.shared_variance())[0]
+    # A power tail leaves a moment infinite, and that must not spoil the others.
+    no_mean, no_variance = jnp.isinf(columns[:, 1:]).any(0)
+    mean, covariance = moments.reward_moments(
+        *dist._chain, jnp.where(jnp.isinf(columns), 0, columns)
+    )
+    mean_square = covariance[1, 1] + mean[1] ** 2
+    covariance = covariance[:2, :2].at[1, 1].add(mean[2] + jnp.nan_to_num(shared) * mean_square)
+    infinite = jnp.array([[False, no_mean], [no_mean, no_mean | no_variance]])
+    return jnp.where(infinite[0], jnp.inf, mean[:2]), jnp.where(infinite, jnp.inf, covariance)
 
 
 @program("shape")
 def _sample(dist: RRDPH, key: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
-    def one(dist: RRDPH, key: Array) -> Array:
+    def one(dist: RRDPH, key: Array) -> tuple[Array, Array]:
         path_key, reward_key = jax.random.split(key)
         visits = sample_visits(path_key, *dist._chain, shape)
-        return jnp.stack([visits, dist.reward_law.sample_totals(reward_key, visits)]).sum(-1)
+        return visits.sum(-1), dist.reward_law.sample_totals(reward_key, visits).sum(-1)
 
     totals = _for_each(one, jax.lax.stop_gradient(dist), jax.random.split(key, dist.batch_shape))
     batch_axes = range(len(dist.batch_shape))
-    time, reward = jnp.moveaxis(totals, batch_axes, [k - len(batch_axes) for k in batch_axes])
+    last_axes = [k - len(batch_axes) for k in batch_axes]
+    time, reward = (jnp.moveaxis(x, batch_axes, last_axes) for x in totals)
     return time, reward
 
 
@@ -266,11 +317,13 @@ def _sample(dist: RRDPH, key: Array, shape: tuple[int, ...]) -> tuple[Array, Arr
 def _path(dist: RRDPH, key: Array, length: int) -> Path:
     d = dist.n_states
     moves = jnp.vstack([jnp.column_stack(dist._chain[1:]), jnp.eye(d + 1)[d]])
+    # No step has this number, so the draw is the same for a path of any length.
+    law = dist.reward_law.for_subject(jax.random.fold_in(key, np.uint32(2**32 - 1)))
 
     def visit(odds: Array, step: Array) -> tuple[Array, Path]:
         state_key, reward_key = jax.random.split(jax.random.fold_in(key, step))
         state = jax.random.categorical(state_key, jnp.log(odds))
-        reward = dist.reward_law.sample_totals(reward_key, (jnp.arange(d) == state).astype(int))
+        reward = law.sample_totals(reward_key, (jnp.arange(d) == state).astype(int))
         return moves[state], Path(jnp.where(state < d, state, -1).astype(int), reward.sum())
 
     return jax.lax.scan(visit, jnp.append(dist.initial, atom(dist.initial)), jnp.arange(length))[1]

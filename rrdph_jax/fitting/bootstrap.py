@@ -15,12 +15,13 @@ from rrdph_jax.arguments import checked_count
 from rrdph_jax.data.columns import find_column
 from rrdph_jax.data.messages import listing, show
 from rrdph_jax.data.observations import Observations
-from rrdph_jax.errors import DataError, FitWarning, ParameterError
-from rrdph_jax.fitting.many import fit_jobs
+from rrdph_jax.errors import DataError, FitWarning, LimitError, ParameterError, RRDPHError
+from rrdph_jax.fitting.many import Job, fit_jobs
 from rrdph_jax.inference.mle.options import Options
 from rrdph_jax.likelihood.placement import Placement
+from rrdph_jax.likelihood.planning import check_size
 from rrdph_jax.models.censored import redraw
-from rrdph_jax.models.iem import IEMFamily
+from rrdph_jax.models.iem_family import IEMFamily
 from rrdph_jax.models.setup import Setup
 from rrdph_jax.progress import Progress
 from rrdph_jax.results.bootstrap import Bootstrap
@@ -81,7 +82,7 @@ def bootstrap(
     with Progress(progress) as say, placement.settings():
         while len(fits) < count:
             states, samples = zip(*_samples(draw, rng, count - len(fits)), strict=True)
-            jobs = [(Setup.of(fit.family, sample, fit.held), fit.theta) for sample in samples]
+            jobs = [_job(fit, sample, placement) for sample in samples]
             group = fit_jobs(jobs, Options(fit.method, schedule=schedule), placement, say)
             lacking += [_lacking(categories, sample) for sample in samples]
             if len(group) < count:
@@ -92,6 +93,16 @@ def bootstrap(
     if sentences := [*_about_lost(result, lacking), *_about_boundary(result)]:
         warnings.warn(" ".join(sentences), FitWarning, stacklevel=2)
     return result
+
+
+def _job(fit: Fit, sample: Observations, placement: Placement) -> Job | RRDPHError:
+    """A resample that is past the limits fails alone."""
+    setup = Setup.of(fit.family, sample, fit.held, fit.penalty)
+    try:
+        check_size(setup, placement.schedule, "auto")
+    except LimitError as error:
+        return error
+    return setup, fit.theta
 
 
 def _cases(rows: Observations, rng: np.random.Generator) -> Observations:
@@ -123,7 +134,7 @@ def _without_rows(
 
     @functools.cache
     def information() -> np.ndarray:
-        setup = Setup.of(light.family, draw(copy.deepcopy(state)), light.held)
+        setup = Setup.of(light.family, draw(copy.deepcopy(state)), light.held, light.penalty)
         stay = Options(light.method, max_iter=0, tol=0, schedule=placement.schedule.name)
         with Progress(False) as say, placement.settings():
             (again,) = fit_jobs([(setup, light.theta)], stay, placement.alone(), say)

@@ -51,6 +51,8 @@ def likelihood_ratio_test(restricted: Fit, full: Fit, *, data: Any = None) -> Li
     _check_comparable([restricted, full])
     if not (restricted.converged and full.converged):
         raise ParameterError("A likelihood-ratio test needs two fits that have converged.")
+    if restricted.penalty or full.penalty:
+        raise ParameterError("A likelihood-ratio test needs fits without a penalty. Use compare.")
     if (df := full.n_params - restricted.n_params) <= 0:
         raise ParameterError(
             f"The first fit must have fewer parameters than the second; got {restricted.n_params} "
@@ -73,6 +75,11 @@ def likelihood_ratio_test(restricted: Fit, full: Fit, *, data: Any = None) -> Li
 def _check_comparable(fits: list[Fit]) -> None:
     if not fits or not all(isinstance(fit, Fit) for fit in fits):
         raise ParameterError("Expected one or more results of fit.")
+    if len({fit.family.layout.law.is_discrete for fit in fits}) > 1:
+        raise ParameterError(
+            "The gamma law gives a density and the other laws a probability, so their likelihoods "
+            "cannot be compared."
+        )
     if len({fit.fingerprint for fit in fits}) > 1:
         raise ParameterError(
             "These fits cover different outcomes (other rows, events, weights or reward_unit), so "

@@ -18,6 +18,7 @@ from rrdph_jax.inference.mle.uncertainty import UNKNOWN, Uncertainty
 from rrdph_jax.likelihood.placement import Placement
 from rrdph_jax.likelihood.planning import check_size, require_float64
 from rrdph_jax.models.family import Key, Params
+from rrdph_jax.models.penalty import checked_scale
 from rrdph_jax.models.setup import Model, Setup, set_up
 from rrdph_jax.progress import Progress
 from rrdph_jax.results.batch import Batch
@@ -45,6 +46,7 @@ def fit_many(
     engine: str = "auto",
     devices: Sequence[jax.Device] | None = None,
     schedule: str = "auto",
+    penalty: bool | float | None = None,
 ) -> Batch:
     """Fit a list or a dict of data sets, of any sizes. Each gets the result that `fit` gives it.
 
@@ -54,6 +56,7 @@ def fit_many(
     require_float64()
     options = Options(method, starts, accelerate, max_iter, tol, seed, engine, schedule)
     placement = Placement.of(devices, schedule)
+    scale = checked_scale(penalty)
     if isinstance(datasets, str | pd.DataFrame) or not hasattr(datasets, "__iter__"):
         raise ParameterError("datasets: expected a list or a dict of data sets.")
     named = dict(datasets.items() if isinstance(datasets, Mapping) else enumerate(datasets))
@@ -64,7 +67,7 @@ def fit_many(
         jobs: list[Job | RRDPHError] = []
         for data, start in zip(named.values(), inits, strict=True):
             try:
-                setup = set_up(model, data, fixed)
+                setup = set_up(model, data, fixed, scale)
                 check_size(setup, placement.schedule, engine)
                 jobs.append((setup, first_start(setup, start)))
             except RRDPHError as error:

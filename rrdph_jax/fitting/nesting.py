@@ -6,16 +6,15 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from scipy.special import expit
 
 from rrdph_jax.distributions.dph import DPH
 from rrdph_jax.distributions.mdph import MDPH
-from rrdph_jax.distributions.rrdph import iem_distribution
 from rrdph_jax.errors import DataError, ParameterError, RRDPHError
+from rrdph_jax.laws.stepwise import StepLaw
 from rrdph_jax.models.free_form import FreeFamily
-from rrdph_jax.models.iem import IEMFamily
+from rrdph_jax.models.iem_family import EFFECTS, MOVES, IEMFamily
 from rrdph_jax.models.spans import Span, no_mixing
-from rrdph_jax.results.fingerprint import FORMULA_BLOCKS, own_setup, row_spans, sketch
+from rrdph_jax.results.fingerprint import own_setup, row_spans, sketch
 from rrdph_jax.results.fit import Fit
 
 # A free-form fit's states are tried in every order, if there are at most this many.
@@ -31,14 +30,50 @@ def is_nested(restricted: Fit, full: Fit, data: Any) -> bool:
         return False
     if isinstance(full.family, FreeFamily):
         return _in_free_form(restricted, full)
-    same_law = restricted.family.layout.law is full.family.layout.law
-    if not isinstance(restricted.family, IEMFamily) or not same_law:
+    if not isinstance(restricted.family, IEMFamily) or not _laws_are_nested(restricted, full):
         return False
-    if not _reward_span(full).contains(_reward_span(restricted)):
+    if not _levels_are_nested(restricted, full):
         return False
     # With one level, both moves end the chain.
-    blocks = FORMULA_BLOCKS if full.model.n_states > 1 else ("inertia",)
+    blocks: tuple[str, ...] = MOVES if full.model.n_states > 1 else ("inertia",)
+    if EFFECTS in restricted.family.terms and EFFECTS in full.family.terms:
+        blocks += (EFFECTS,)
+    elif not _follows_from_terms(restricted, full, EFFECTS):
+        return False
     return _formulas_are_nested(restricted, full, blocks, data)
+
+
+def _laws_are_nested(restricted: Fit, full: Fit) -> bool:
+    """No frailty is a frailty of 0, and Poisson's law is the negative binomial's boundary."""
+    laws = restricted.family.model.law, full.family.model.law
+    if laws[0] != laws[1] and laws != ("poisson", "negative_binomial"):
+        return False
+    return all(_can_match(restricted, full, block, -np.inf) for block in ("dispersion", "frailty"))
+
+
+def _can_match(restricted: Fit, full: Fit, block: str, absent: float) -> bool:
+    """Whether each of the full model's terms is free, or has the restricted one's value."""
+    small = _held_terms(restricted, block)
+    large = _held_terms(full, block)
+    return all(
+        np.isnan(large.get(term, absent)) or large.get(term, absent) == small.get(term, absent)
+        for term in small | large
+    )
+
+
+def _levels_are_nested(restricted: Fit, full: Fit) -> bool:
+    if not _can_match(restricted, full, "initial", -np.inf):
+        return False
+    offsets = (f"{move}_levels" for move in MOVES)
+    if not all(_level_span(full, x).contains(_level_span(restricted, x)) for x in offsets):
+        return False
+    small, large = (fit.family.model.reward_model for fit in (restricted, full))
+    # Additive means are not linear in their coefficients, but for those at the two ends.
+    if "additive" not in (small, large) or full.model.n_states <= 2:
+        return bool(_level_span(full, "reward").contains(_level_span(restricted, "reward")))
+    if large == "additive" and small in ("additive", "constant"):
+        return bool(_level_span(full, "reward", 2).contains(_level_span(restricted, "reward", 2)))
+    return large == "free" and bool(np.isnan(list(_held_terms(full, "reward").values())).all())
 
 
 def _formulas_are_nested(restricted: Fit, full: Fit, blocks: tuple[str, ...], data: Any) -> bool:
@@ -83,32 +118,32 @@ def _follows_from_terms(restricted: Fit, full: Fit, block: str) -> bool:
     """Whether the block is nested whatever the covariates. A term that is absent is fixed at 0."""
     assert isinstance(restricted.family, IEMFamily)
     assert isinstance(full.family, IEMFamily)
-    first = restricted.family.designs[FORMULA_BLOCKS.index(block)]
-    second = full.family.designs[FORMULA_BLOCKS.index(block)]
-    # A name stands for the same column only if its transform has learnt the same.
-    for name in first.state.keys() & second.state.keys():
-        if not np.allclose(first.state[name], second.state[name], rtol=1e-9, atol=1e-12):
-            return False
-    small = _held_terms(restricted, block)
-    large = _held_terms(full, block)
-    return all(
-        np.isnan(large.get(term, 0.0)) or large.get(term, 0.0) == small.get(term, 0.0)
-        for term in small | large
-    )
+    first, second = (family.formulas.get(block) for family in (restricted.family, full.family))
+    if first is not None and second is not None:
+        # A name stands for the same column only if its transform has learnt the same.
+        for name in first.state.keys() & second.state.keys():
+            if not np.allclose(first.state[name], second.state[name], rtol=1e-9, atol=1e-12):
+                return False
+    return _can_match(restricted, full, block, 0.0)
 
 
 def _held_terms(fit: Fit, block: str) -> dict[str, float]:
     """Each term's fixed value, or NaN."""
-    return dict(zip(fit.family.terms[block], fit.family.unflatten(fit.held)[block], strict=True))
+    held = fit.family.unflatten(fit.held).get(block, ())
+    return dict(zip(fit.family.terms.get(block, ()), held, strict=True))
 
 
-def _reward_span(fit: Fit) -> Span:
+def _level_span(fit: Fit, block: str, n_rows: int | None = None) -> Span:
+    """What a block can add at each level, or at `n_rows` of them."""
     assert isinstance(fit.family, IEMFamily)
-    n_levels = fit.model.n_states
-    held = fit.family.unflatten(fit.held)["reward"]
-    shares = np.full(n_levels, 1 / n_levels)
-    design = fit.family.reward_design
-    return Span.of(design, shares, held, fit.params["reward"], no_mixing(n_levels))
+    n_rows = n_rows or fit.model.n_states
+    design = np.zeros((n_rows, 1))
+    held = estimates = np.zeros(1)
+    if block in fit.family.terms:
+        matrix = fit.family.by_level[block].matrix
+        design = np.broadcast_to(matrix, (n_rows, matrix.shape[1]))
+        held, estimates = fit.family.unflatten(fit.held)[block], fit.params[block]
+    return Span.of(design, np.full(n_rows, 1 / n_rows), held, estimates, no_mixing(n_rows))
 
 
 def _in_free_form(restricted: Fit, full: Fit) -> bool:
@@ -146,15 +181,13 @@ def _typical_member(fit: Fit) -> FreeFamily | None:
     theta = np.random.default_rng(0).normal(size=len(fit.theta))
     if not isinstance(family, IEMFamily):
         return FreeFamily(family.distribution(theta, fit.held, None))
-    params = family.unflatten(family.values(theta, fit.held))
-    moves = []
-    for block in FORMULA_BLOCKS:
-        coefficients = dict(zip(family.terms[block], params[block], strict=True))
-        moves.append(expit(coefficients.pop("Intercept", 0.0)))
-        if any(coefficients.values()):
-            return None
-    law = family.layout.law(logits=family.reward_design @ params["reward"])
-    return FreeFamily(iem_distribution(moves[0], moves[1], law))
+    theta = family.values(theta, fit.held)
+    of_covariates = [
+        x in family.formula_blocks and term != "Intercept" for x, term in family.labels
+    ]
+    if theta[of_covariates].any() or not issubclass(family.layout.law, StepLaw):
+        return None
+    return FreeFamily(family.baseline_distribution(theta))
 
 
 def _orders(d: int) -> Iterator[np.ndarray]:

@@ -20,7 +20,8 @@ from rrdph_jax.inference.mle.search import Outcome, Search
 from rrdph_jax.likelihood.placement import Placement
 from rrdph_jax.likelihood.planning import require_float64
 from rrdph_jax.models.family import Key, Params
-from rrdph_jax.models.iem import IEMFamily
+from rrdph_jax.models.iem_family import IEMFamily
+from rrdph_jax.models.penalty import checked_scale
 from rrdph_jax.models.setup import Model, Setup, set_up
 from rrdph_jax.progress import Progress
 from rrdph_jax.results.fingerprint import fingerprint
@@ -49,6 +50,7 @@ def fit(
     engine: str = "auto",
     devices: Sequence[jax.Device] | None = None,
     schedule: str = "auto",
+    penalty: bool | float | None = None,
 ) -> Fit:
     """Fit a model by maximum likelihood.
 
@@ -69,11 +71,13 @@ def fit(
         engine: See `Likelihood`.
         devices: The devices to use; all by default.
         schedule: See `Likelihood`.
+        penalty: The standard deviation of a weak normal prior on an IEM's standardised
+            coefficients, or True for 3. It keeps a small data set's fit off the boundary.
     """
     require_float64()
     options = Options(method, starts, accelerate, max_iter, tol, seed, engine, schedule)
     placement = Placement.of(devices, schedule)
-    setup = set_up(model, data, fixed)
+    setup = set_up(model, data, fixed, checked_scale(penalty))
     first = first_start(setup, init)
     with Progress(progress) as say, placement.settings():
         (result,) = fit_together([setup], [first], options, placement, say)
@@ -137,7 +141,7 @@ def _result(
         reward_unit=data.reward_unit,
         columns=data.columns,
         data=data,
-        log_likelihood=best.value,
+        log_likelihood=setup.log_likelihood(best.theta, best.value),
         n_params=geometry.n_params,
         method="em" if search.options.method == "em" else "mle",
         converged=best.status == Status.CONVERGED,
@@ -150,6 +154,7 @@ def _result(
         structure=uncertainty.structural(setup.basis, geometry),
         information=information,
         placement=search.placement,
+        penalty=setup.penalty_scale,
     )
     notes = result.notes_from(result.structure)
     for reason in (uncertainty.BOUNDARY, uncertainty.HIDDEN):
@@ -161,7 +166,7 @@ def _result(
 def _optima(setup: Setup, outcome: Outcome) -> pd.DataFrame:
     endings = [optimum.ending for optimum in outcome.optima]
     columns: dict[str, Any] = {
-        "log_likelihood": [ending.value for ending in endings],
+        "log_likelihood": [setup.log_likelihood(end.theta, end.value) for end in endings],
         "starts": [optimum.starts for optimum in outcome.optima],
         "gap": [endings[0].value - ending.value for ending in endings],
         "converged": [ending.status == Status.CONVERGED for ending in endings],

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 from rrdph_jax.arrays import AnyArray
 from rrdph_jax.errors import ParameterError
 from rrdph_jax.laws.stepwise import StepLaw
-from rrdph_jax.recursions.chain import Counts, Point, Route
+from rrdph_jax.recursions.chain import Counts, Point, Route, log_pair
 from rrdph_jax.recursions.rules import Rule, WholeCircle
 
 
@@ -24,6 +24,7 @@ class Bernoulli(StepLaw):
     name: ClassVar[str] = "bernoulli"
     routes: ClassVar[tuple[Route, ...]] = (Route.GRID,)
     silent_prob: ClassVar[float] = 0.0
+    effect_sign: ClassVar[int] = 1
 
     def __init__(self, p: ArrayLike | None = None, *, logits: ArrayLike | None = None) -> None:
         self.prob, self.complement = self._checked("p", p, logits)
@@ -40,6 +41,10 @@ class Bernoulli(StepLaw):
 
     def steps(self) -> tuple[AnyArray, AnyArray]:
         return self.complement, self.prob
+
+    def log_pmf(self, reward: AnyArray) -> AnyArray:
+        log_paid, log_unpaid = log_pair(self.prob, self.complement)
+        return jnp.select([reward == 0, reward == 1], [log_unpaid, log_paid], -jnp.inf)
 
     def mean(self) -> Float[AnyArray, "..."]:
         return self.prob

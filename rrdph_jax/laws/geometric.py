@@ -33,6 +33,7 @@ class Geometric(StepLaw):
     size_advice: ClassVar[str] = "Use the engine 'auto', or coarser rewards through {reward_unit}."
     routes: ClassVar[tuple[Route, ...]] = Route.GRID, Route.STRIDES, Route.CONTOUR
     silent_prob: ClassVar[float] = 1.0
+    effect_sign: ClassVar[int] = -1
 
     def __init__(self, q: ArrayLike | None = None, *, logits: ArrayLike | None = None) -> None:
         self.prob, self.complement = self._checked("q", q, logits)
@@ -49,6 +50,10 @@ class Geometric(StepLaw):
 
     def steps(self) -> tuple[AnyArray, AnyArray]:
         return self.prob, self.complement
+
+    def log_pmf(self, reward: AnyArray) -> AnyArray:
+        log_ending, log_paying = log_pair(self.prob, self.complement)
+        return log_ending + reward * jnp.where(reward > 0, log_paying, 0.0)
 
     def mean(self) -> Float[AnyArray, "..."]:
         return self.complement / self.prob

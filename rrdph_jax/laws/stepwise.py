@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Mapping
-from typing import Self
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -14,11 +14,11 @@ from scipy.special import expit
 from rrdph_jax.arguments import is_concrete
 from rrdph_jax.arrays import AnyArray
 from rrdph_jax.errors import ParameterError
-from rrdph_jax.laws.base import RewardLaw
+from rrdph_jax.laws.named import NamedLaw
 from rrdph_jax.recursions.chain import Route, log_pair
 
 
-class StepLaw(RewardLaw):
+class StepLaw(NamedLaw):
     """A law with one probability for each state. Its predictor is that probability's logit.
 
     The complement is stored too, since 1 - prob loses it where prob is nearly 1. A subclass also
@@ -31,6 +31,9 @@ class StepLaw(RewardLaw):
     prob: Float[AnyArray, "..."]
     complement: Float[AnyArray, "..."]
 
+    reward_models: ClassVar[tuple[str, ...]] = "free", "linear", "constant"
+    # How the logit moves as the log of a covariate's multiplier rises.
+    effect_sign: eqx.AbstractClassVar[int]
     routes: eqx.AbstractClassVar[tuple[Route, ...]]
     # The probability at which a visit pays nothing.
     silent_prob: eqx.AbstractClassVar[float]
@@ -41,11 +44,7 @@ class StepLaw(RewardLaw):
     ) -> tuple[Array, Array]:
         if (prob is None) == (logits is None):
             raise ParameterError(f"{cls.__name__} takes either {symbol} or logits, and not both.")
-        try:
-            given = jnp.atleast_1d(jnp.asarray(logits if prob is None else prob, float))
-        except (TypeError, ValueError) as error:
-            message = f"{cls.__name__} expected numbers, one for each state: {error}"
-            raise ParameterError(message) from None
+        given = cls._numbers(logits if prob is None else prob)  # type: ignore[arg-type]
         if prob is None:
             pair = jax.nn.sigmoid(given), jax.nn.sigmoid(-given)
         else:
@@ -70,7 +69,13 @@ class StepLaw(RewardLaw):
 
     @classmethod
     def at_predictor(cls, predictor: np.ndarray) -> Self:
+        """The law with this logit in each state, in NumPy and unchecked."""
         return cls.of(expit(predictor), expit(-predictor))
+
+    @staticmethod
+    @abc.abstractmethod
+    def interior(limit: float) -> tuple[float, float]:
+        """The logits that are not on the boundary, if events rarer than exp(-limit) are."""
 
     @property
     def logits(self) -> Float[Array, "..."]:

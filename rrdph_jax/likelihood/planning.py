@@ -1,5 +1,6 @@
 """From checked data sets to the arrays of their problems. This runs once, on the host."""
 
+import dataclasses
 import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -12,13 +13,16 @@ from rrdph_jax.distributions.dph import DPH
 from rrdph_jax.distributions.mdph import MDPH
 from rrdph_jax.errors import ParameterError
 from rrdph_jax.forks import refuse_forked_worker
+from rrdph_jax.laws.stepwise import StepLaw
 from rrdph_jax.likelihood.problem import Problem
-from rrdph_jax.likelihood.terms import AtZero, Planned, Term, Totals
+from rrdph_jax.likelihood.terms import AtZero, Planned, Summed, Term, Totals
 from rrdph_jax.models.setup import Setup
 from rrdph_jax.recursions.chain import Rows
+from rrdph_jax.routes.convolution import ConvolutionPlan, check_convolution, plan_convolution
 from rrdph_jax.routes.costs import check_engine, choose_routes
+from rrdph_jax.routes.ladder import LadderPlan, check_ladder, plan_ladder
 from rrdph_jax.routes.padding import pad, round_up, stack
-from rrdph_jax.routes.plan import make_plans
+from rrdph_jax.routes.plan import Plan, make_plans
 from rrdph_jax.routes.schedules import Schedule, default_schedule
 from rrdph_jax.routes.sharing import merge
 
@@ -73,17 +77,27 @@ def plan_problems(
             place[rows] = offset + at
         offset += term.weights[0].size
     n_chains = round_up(max(setup.chain.max() + 1 for setup in setups))
-    shared = [(s.link.padded(n_chains), s.basis, np.array(s.data.n_obs, float)) for s in setups]
-    link, basis, n_obs = stack(shared)
+    link, basis, n_obs, penalty = stack(
+        [
+            (s.link.padded(n_chains), s.basis, np.array(s.data.n_obs, float), s.penalty)
+            for s in setups
+        ]
+    )
     terms = tuple(term for term, _ in built)
-    return Problems(Problem(link, terms, basis, n_obs, schedule, mesh), places)
+    return Problems(Problem(link, terms, basis, n_obs, penalty, schedule, mesh), places)
 
 
 def check_size(setup: Setup, schedule: Schedule, engine: str) -> None:
     """Refuse a data set that is past the limits, as planning it would."""
-    if setup.data.time is not None:
-        distinct, _ = merge(outcome_rows(setup))
-        choose_routes(setup.family.layout, schedule, [distinct], engine, share=True)
+    if setup.data.time is None:
+        return
+    layout = setup.family.layout
+    rows = outcome_rows(setup)
+    if issubclass(layout.law, StepLaw):
+        choose_routes(layout, schedule, [merge(rows)[0]], engine, share=True)
+    else:
+        check = check_convolution if layout.rungs is None else check_ladder
+        check(layout, merge(rows.take(rewards_count(setup)))[0])
 
 
 def rewards_count(setup: Setup) -> np.ndarray:
@@ -119,11 +133,34 @@ def _planned(
         found.append((chosen, part, place - cuts[part]))
     if not any(chosen.any() for chosen, _, _ in found):
         return None
-    plan = make_plans(setups[0].family.layout, parts, schedule, "auto" if silent else engine, share)
+    plan = _plan(setups, parts, silent, schedule, engine, share)
     plan = jax.tree.map(lambda x: x.reshape(len(setups), n_parts, *x.shape[1:]), plan)
     size = plan.rows.time.shape[-1]
     members = [(chosen, part * size + at) for chosen, part, at in found]
-    return Planned(_weights(setups, members, n_parts, size), plan, silent), members
+    weights = _weights(setups, members, n_parts, size)
+    term = Planned(weights, plan, silent) if isinstance(plan, Plan) else Summed(weights, plan)
+    return term, members
+
+
+def _plan(
+    setups: Sequence[Setup],
+    parts: list[Rows],
+    silent: bool,
+    schedule: Schedule,
+    engine: str,
+    share: bool,
+) -> Plan | LadderPlan | ConvolutionPlan:
+    """The routes that the law takes. Each data set has the same number of parts."""
+    layout = setups[0].family.layout
+    if issubclass(layout.law, StepLaw):
+        return make_plans(layout, parts, schedule, "auto" if silent else engine, share)
+    if silent:
+        layout = dataclasses.replace(layout, rungs=(0,) * layout.n_states)
+    if layout.rungs is None:
+        return plan_convolution(layout, parts, schedule)
+    walks = [setup.link.walks() for setup in setups]
+    each_part = [walk for walk in walks for _ in range(len(parts) // len(setups))]
+    return plan_ladder(layout, parts, each_part, schedule, silent)
 
 
 def _at_zero(setups: Sequence[Setup], n_parts: int) -> _Built | None:

@@ -7,11 +7,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh, PartitionSpec
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from rrdph_jax.arrays import AnyArray
 from rrdph_jax.likelihood.terms import Term, TermValue
 from rrdph_jax.models.family import ChainTable, Link, Theta
+from rrdph_jax.models.penalty import Penalty
 from rrdph_jax.recursions.batching import Batching
 from rrdph_jax.routes.rescue import FULL, Effort
 from rrdph_jax.routes.schedules import Schedule
@@ -34,6 +35,7 @@ class Problem(eqx.Module):
     terms: tuple[Term, ...]
     basis: Float[AnyArray, "*datasets p r"]
     n_obs: Float[ArrayLike, "*datasets"]
+    penalty: Penalty | None  # for `score` alone
     schedule: Schedule = eqx.field(static=True)
     mesh: Mesh | None = eqx.field(static=True)
 
@@ -105,7 +107,7 @@ class Problem(eqx.Module):
 
 
 class Score(NamedTuple):
-    """The log-likelihood, its gradient along the basis, and the E-step's expected counts."""
+    """The log-likelihood less any penalty, its gradient along the basis, and expected counts."""
 
     value: Float[Array, ""]
     gradient: Float[Array, " r"]
@@ -117,14 +119,26 @@ def score(problem: Problem, theta: Theta, effort: Effort = FULL) -> Score:
     probabilities, pull_back = jax.vjp(problem.link.probabilities, theta)
     value, _, slopes = problem.evaluate(probabilities, effort)
     counts = jax.tree.map(jnp.multiply, probabilities, slopes)
-    return Score(value, pull_back(slopes)[0] @ problem.basis, counts)
+    (gradient,) = pull_back(slopes)
+    if problem.penalty is not None:
+        loss, loss_gradient = jax.value_and_grad(problem.penalty.at)(theta)
+        value -= loss
+        gradient -= loss_gradient
+    return Score(value, gradient @ problem.basis, counts)
 
 
 def information(problem: Problem, theta: Theta, effort: Effort = FULL) -> Float[Array, "r r"]:
     """The observed information along the basis: minus the Hessian, by forward differentiation."""
+    return information_along(problem, theta, jnp.arange(problem.basis.shape[1]), effort)
+
+
+def information_along(
+    problem: Problem, theta: Theta, columns: Int[Array, " k"], effort: Effort
+) -> Float[Array, "k k"]:
+    """The same along some of the basis's columns."""
 
     def column(direction: Array) -> Array:
         return jax.jvp(lambda x: score(problem, x, effort).gradient, (theta,), (direction,))[1]
 
-    hessian = jax.lax.map(column, problem.basis.T)
+    hessian = jax.lax.map(column, jnp.asarray(problem.basis).T[columns])[:, columns]
     return -(hessian + hessian.T) / 2

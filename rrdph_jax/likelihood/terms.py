@@ -1,6 +1,7 @@
 """The kinds of row that a likelihood sums over. A new kind of route is a new term."""
 
 import abc
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -13,8 +14,10 @@ from rrdph_jax.models.family import ChainTable
 from rrdph_jax.recursions.chain import Layout, Table
 from rrdph_jax.recursions.lattice import lattice_cells, lattice_log_prob
 from rrdph_jax.routes import running
+from rrdph_jax.routes.convolution import ConvolutionPlan
+from rrdph_jax.routes.ladder import LadderPlan
 from rrdph_jax.routes.plan import Plan
-from rrdph_jax.routes.rescue import Effort
+from rrdph_jax.routes.rescue import FULL, Effort
 
 
 class TermValue(NamedTuple):
@@ -35,10 +38,7 @@ class Term(eqx.Module):
 
     def evaluate(self, chains: ChainTable, effort: Effort, slope: bool) -> TermValue:
         """The same, with the gradient if `slope`. This need only be differentiable forward."""
-        if not slope:
-            return TermValue(self.log_probs(chains), None)
-        log_prob, pull_back = jax.vjp(self.log_probs, chains)
-        return TermValue(log_prob, pull_back(self.weights)[0])
+        return _with_gradient(self.log_probs, chains, self.weights if slope else None)
 
     def seconds(self) -> float:
         """About how long a value and gradient take on one core."""
@@ -83,6 +83,30 @@ class Planned(Term):
         return self.plan.rescue_bytes()
 
 
+class Summed(Term):
+    """Rows with a positive time, under a law whose routes take a whole visit a step."""
+
+    plan: LadderPlan | ConvolutionPlan
+
+    def log_probs(self, chains: ChainTable) -> Array:
+        return self.plan.log_probs(chains.table, FULL)
+
+    def evaluate(self, chains: ChainTable, effort: Effort, slope: bool) -> TermValue:
+        def log_probs(chains: ChainTable) -> Array:
+            return self.plan.log_probs(chains.table, effort)
+
+        return _with_gradient(log_probs, chains, self.weights if slope else None)
+
+    def seconds(self) -> float:
+        return self.plan.seconds()
+
+    def working_bytes(self) -> float:
+        return self.plan.working_bytes()
+
+    def rescue_bytes(self) -> float:
+        return self.plan.working_bytes()
+
+
 class AtZero(Term):
     """Rows with time 0, of three kinds: censored, ended, and (impossibly) with a reward."""
 
@@ -107,6 +131,15 @@ class Totals(Term):
 
     def working_bytes(self) -> float:
         return 32.0 * lattice_cells(self.bounds) * (self.layout.n_states + 1)
+
+
+def _with_gradient(
+    log_probs: Callable[[ChainTable], Array], chains: ChainTable, weights: AnyArray | None
+) -> TermValue:
+    if weights is None:
+        return TermValue(log_probs(chains), None)
+    log_prob, pull_back = jax.vjp(log_probs, chains)
+    return TermValue(log_prob, pull_back(weights)[0])
 
 
 def _log(p: Array) -> Array:

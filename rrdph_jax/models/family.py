@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from rrdph_jax.arguments import is_concrete, real_array
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.errors import ParameterError
+from rrdph_jax.models.penalty import Penalty
 from rrdph_jax.recursions.chain import Layout, Table
 
 Params = Mapping[str, Any]
@@ -31,7 +32,7 @@ class Link(Protocol):
     """The arrays that turn unconstrained numbers, theta, into the chains of one data set."""
 
     def probabilities(self, theta: Theta) -> Any:
-        """A tree of probabilities, with each complement as an entry of its own."""
+        """A tree of probabilities, each complement an entry of its own, and of any sizes."""
 
     def rounding(self, theta: Theta) -> Float[Array, ""] | float:
         """About how much of a logit is lost where the terms of a formula cancel."""
@@ -45,8 +46,20 @@ class Link(Protocol):
     def padded(self, n_chains: int) -> "Link":
         """The same link with at least so many chains, to share a shape with others."""
 
-    def m_step(self, theta: Theta, counts: Any, basis: Float[Array, "p r"]) -> Theta:
+    def m_step(
+        self, theta: Theta, counts: Any, basis: Float[Array, "p r"], penalty: Penalty | None
+    ) -> Theta:
         """The best theta + basis u for the expected counts, a tree like the probabilities."""
+
+    @property
+    def uncounted(self) -> tuple[int, ...]:
+        """The places in theta of sizes, such as means, which the M-step leaves as they are."""
+
+    def counted(self, probabilities: Any) -> Any:
+        """The tree without those sizes."""
+
+    def walks(self) -> np.ndarray:
+        """For each chain, the first that moves as it does."""
 
 
 class Geometry(NamedTuple):

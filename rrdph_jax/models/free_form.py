@@ -26,6 +26,7 @@ from rrdph_jax.laws.geometric import Geometric
 from rrdph_jax.laws.stepwise import StepLaw
 from rrdph_jax.models.directions import null_space
 from rrdph_jax.models.family import ChainTable, Family, Geometry, Params, Theta, negligible
+from rrdph_jax.models.penalty import Penalty
 from rrdph_jax.recursions.chain import Chain, Layout
 
 Matrix = Float[Array, "rows columns"]
@@ -60,11 +61,21 @@ class FreeLink(eqx.Module):
         table = self.layout.pack(Chain(first[:d], moves[:, :d], moves[:, d], law))[None]
         return ChainTable(table, jnp.stack([first[:d].sum(), first[d]]))
 
-    def m_step(self, theta: Theta, counts: Matrix, basis: Array) -> Theta:
+    def m_step(self, theta: Theta, counts: Matrix, basis: Array, penalty: Penalty | None) -> Theta:
         counts = jnp.where(self.free, jnp.maximum(counts, 0.0), 0.0)
         totals = counts.sum(1, keepdims=True)
         best = jnp.maximum(jnp.log(counts / totals), _LOG_ZERO)
         return jnp.where((self.free & (totals > 0)).ravel(), best.ravel(), theta)
+
+    @property
+    def uncounted(self) -> tuple[int, ...]:
+        return ()
+
+    def counted(self, probabilities: Matrix) -> Matrix:
+        return probabilities
+
+    def walks(self) -> np.ndarray:
+        return np.zeros(1, int)
 
     def padded(self, n_chains: int) -> "FreeLink":
         """There is always one chain."""
@@ -88,7 +99,11 @@ class FreeFamily(Family):
         self.model = model
         d = model.n_states
         law = model.reward_law if isinstance(model, RRDPH) else Geometric(np.ones(d))
-        assert isinstance(law, StepLaw)
+        if not isinstance(law, StepLaw) or law.is_altered():
+            raise ParameterError(
+                f"A free-form fit takes Geometric or Bernoulli rewards, not {type(law).__name__}. "
+                "Fit an IEM with the law you need, or maximise RRDPH.log_prob with JAX."
+            )
         self.layout = Layout.dense(d, type(law))
         states = tuple(f"state {j}" for j in range(1, d + 1))
         moves = tuple(f"{i} -> {j}" for i in range(1, d + 1) for j in range(1, d + 1))

@@ -11,9 +11,12 @@ from rrdph_jax.distributions.dph import DPH
 from rrdph_jax.distributions.mdph import MDPH
 from rrdph_jax.distributions.rrdph import RRDPH
 from rrdph_jax.errors import ParameterError
+from rrdph_jax.models.centres import make_penalty
 from rrdph_jax.models.family import Family, Key, Link
 from rrdph_jax.models.free_form import FreeFamily
-from rrdph_jax.models.iem import IEM, IEMFamily
+from rrdph_jax.models.iem import IEM
+from rrdph_jax.models.iem_family import IEMFamily
+from rrdph_jax.models.penalty import Penalty
 
 Model = IEM | DPH | MDPH | RRDPH
 
@@ -28,34 +31,59 @@ class Setup:
     link: Link
     chain: np.ndarray  # for each row
     basis: np.ndarray  # theta may move along its columns
+    penalty_scale: float | None = None
+    penalty: Penalty | None = None
 
     @classmethod
-    def of(cls, family: Family, data: Observations, held: np.ndarray) -> "Setup":
-        """Bind a family to rows that it can use."""
+    def of(
+        cls, family: Family, data: Observations, held: np.ndarray, penalty: float | None = None
+    ) -> "Setup":
+        """Bind a family to rows that it can use. `penalty` is a prior's standard deviation."""
         link, chain, basis = family.bind(data, held)
-        return cls(
-            family, data, held, link, chain, basis if basis.size else np.zeros((len(basis), 1))
-        )
+        basis = basis if basis.size else np.zeros((len(basis), 1))
+        if penalty is None:
+            return cls(family, data, held, link, chain, basis)
+        if not isinstance(family, IEMFamily):
+            raise ParameterError("penalty: a free-form fit has no coefficients to penalise.")
+        prior = make_penalty(family, data, penalty)
+        return cls(family, data, held, link, chain, basis, penalty, prior)
+
+    def log_likelihood(self, theta: np.ndarray, objective: float) -> float:
+        """What is left of a fit's objective without its penalty."""
+        return objective if self.penalty is None else objective + float(self.penalty.at(theta))
 
 
 def usable_rows(family: Family, data: object) -> Observations:
     """The rows of `data` that count under a family."""
     has_atom = isinstance(family, FreeFamily) and bool(family.start[0, -1] > 0)
     rows = rows_for_model(as_observations(data), variables=family.variables, atom_at_zero=has_atom)
-    return _without_uncodable(rows, family) if isinstance(family, IEMFamily) else rows
+    rows = _without_uncodable(rows, family) if isinstance(family, IEMFamily) else rows
+    return with_totals_checked(family, rows)
 
 
-def set_up(model: Model, data: object, fixed: Mapping[Key, Any] | None = None) -> Setup:
+def with_totals_checked(family: Family, rows: Observations) -> Observations:
+    """The rows, with their totals as whole numbers or as real ones, whichever the law takes."""
+    if "reward" not in family.terms and not isinstance(family.model, MDPH):
+        return rows
+    return rows.with_whole_rewards() if family.layout.law.is_discrete else rows.with_real_rewards()
+
+
+def set_up(
+    model: Model,
+    data: object,
+    fixed: Mapping[Key, Any] | None = None,
+    penalty: float | None = None,
+) -> Setup:
     """Check a model and its data against each other. Every method starts here."""
     family: Family
     if isinstance(model, IEM):
         rows = rows_for_model(as_observations(data), variables=model.variables)
         family = IEMFamily.train(model, rows.covariates, rows.weights)
-        rows = _without_uncodable(rows, family)
+        rows = with_totals_checked(family, _without_uncodable(rows, family))
     else:
         family = free_family(model)
         rows = usable_rows(family, data)
-    return Setup.of(family, rows, family.held(fixed))
+    return Setup.of(family, rows, family.held(fixed), penalty)
 
 
 def free_family(model: object) -> FreeFamily:

@@ -16,8 +16,10 @@ from rrdph_jax.distributions.rrdph import RRDPH
 from rrdph_jax.distributions.sampling import draw_visits
 from rrdph_jax.errors import DataError
 from rrdph_jax.float64 import in_float64
+from rrdph_jax.laws.named import NamedLaw
 from rrdph_jax.models.family import Family, Params
-from rrdph_jax.models.iem import IEM, IEMFamily
+from rrdph_jax.models.iem import IEM
+from rrdph_jax.models.iem_family import IEMFamily
 from rrdph_jax.models.setup import Model, free_family
 
 
@@ -33,6 +35,12 @@ def simulate(model: Model, params: Params | None, covariates: Any, seed: int = 0
         ['x', 'time', 'reward']
     """
     frame = covariate_table(covariates)
+    if isinstance(model, RRDPH) and params is None and not model.batch_shape:
+        # This needs no family, so it serves every law.
+        time, reward = in_float64(model.sample)(
+            key_from_seed(checked_count(seed, "seed")), len(frame)
+        )
+        return frame.assign(time=np.asarray(time), reward=np.asarray(reward))
     family: Family
     if isinstance(model, IEM):
         family = IEMFamily.train(model, frame)
@@ -86,5 +94,7 @@ def draw_censored(
     `dist` is one distribution, or a batch with one for each subject.
     """
     visits, ended = draw_visits(rng, dist.initial, dist.transition, dist.exit, horizons)
-    reward = dist.reward_law.draw_totals(rng, visits).sum(1) if isinstance(dist, RRDPH) else None
-    return visits.sum(1), reward, ended
+    if not isinstance(dist, RRDPH):
+        return visits.sum(1), None, ended
+    assert isinstance(dist.reward_law, NamedLaw)
+    return visits.sum(1), dist.reward_law.draw_totals(rng, visits).sum(1), ended

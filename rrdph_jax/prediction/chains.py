@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rrdph_jax.laws.stepwise import StepLaw
+from rrdph_jax.laws.named import NamedLaw
 
 
 class Chains(NamedTuple):
@@ -15,7 +15,7 @@ class Chains(NamedTuple):
     initial: np.ndarray
     transition: np.ndarray
     exit: np.ndarray
-    law: StepLaw
+    law: NamedLaw
 
     def take(self, chosen: ArrayLike) -> "Chains":
         """The chains at these positions, or under this mask."""

@@ -19,7 +19,7 @@ from rrdph_jax.inference.mle import uncertainty
 from rrdph_jax.inference.mle.uncertainty import Uncertainty
 from rrdph_jax.likelihood.placement import Placement
 from rrdph_jax.models.family import Family
-from rrdph_jax.models.iem import IEMFamily
+from rrdph_jax.models.iem_family import IEMFamily
 from rrdph_jax.models.setup import Model
 from rrdph_jax.models.spans import Span
 
@@ -57,13 +57,20 @@ class FittedModel(abc.ABC):
 
     @property
     def params(self) -> dict[str, np.ndarray]:
-        """The estimates: logit-scale coefficients of an IEM, or a free-form fit's probabilities."""
+        """The estimates: the coefficients of an IEM, or a free-form fit's probabilities."""
         return self.family.unflatten(self.family.values(self.theta, self.held))
 
     @property
     def has_random_rewards(self) -> bool:
         """Whether each visit pays a random reward, as in an IEM or an RRDPH."""
         return "reward" in self.family.terms
+
+    @property
+    def tail_index(self) -> float:
+        """The power h at which the chance of a large total falls; infinite without such a tail."""
+        if not {"dispersion", "frailty"} <= set(self.family.terms):
+            return math.inf
+        return float(np.exp(-self.params["frailty"][0]))
 
     @abc.abstractmethod
     def theta_draws(self, n: int, seed: int = 0) -> np.ndarray:
@@ -87,6 +94,8 @@ class FitRecord(FittedModel):
         structure: What is known of the uncertainty without the Hessian.
         information: Gives the observed information along the basis. It is called on first need.
         placement: Where it was fitted, and so where later work on it runs. None after loading.
+        penalty: The standard deviation of the prior that it was fitted under, if any. `trace` and
+            the optima's `gap` are then of the log-likelihood less the penalty.
     """
 
     log_likelihood: float
@@ -101,6 +110,7 @@ class FitRecord(FittedModel):
     structure: Uncertainty
     information: Callable[[], np.ndarray]
     placement: Placement | None = None
+    penalty: float | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         information = functools.partial(np.asarray, self.information())

@@ -16,8 +16,9 @@ from rrdph_jax.float64 import in_float64
 from rrdph_jax.prediction import outlook
 from rrdph_jax.prediction.chains import Chains
 from rrdph_jax.prediction.fitted import FittedModel
+from rrdph_jax.prediction.heavy_tails import may_have_no_mean, why_no_mean
 from rrdph_jax.prediction.intervals import MOST_VALUES, Band, Quantity, band
-from rrdph_jax.prediction.last_state import Histories
+from rrdph_jax.prediction.last_state import histories_of
 from rrdph_jax.prediction.subjects import (
     RowChains,
     covariates_of,
@@ -41,13 +42,18 @@ def predict(
     fitted = RowChains.of(estimate, frame[complete])
     units = _units(estimate)
     found = band(estimate, Quantity(fitted, outlook.expected_from_start), level).times(units)
+    if level is not None and may_have_no_mean(estimate, level):
+        found.upper[:, 1] = np.inf
     table = _table(found, _EXPECTED, fitted.chain, frame.index[complete], level)
+    _warn_of_infinite(estimate, found)
     if len(shares):
-        points = np.asarray(outlook.quantiles(fitted.at(estimate.theta), shares))[fitted.chain]
-        for name, values, unit in zip(
-            ("time", "reward"), points.swapaxes(0, 1), units, strict=True
-        ):
-            table[[f"{name}_q{100 * share:.10g}" for share in shares]] = values * unit
+        chains = fitted.at(estimate.theta)
+        times = outlook.time_quantiles(chains, shares)
+        rewards = outlook.reward_quantiles(chains, shares) if models_rewards(estimate) else times
+        if (lost := np.isnan(rewards) & ~np.isnan(times)).any():
+            warn(f"{lost[fitted.chain].sum():,} of the reward's quantiles could not be computed.")
+        for name, values, unit in zip(("time", "reward"), (times, rewards), units, strict=True):
+            table[[f"{name}_q{100 * share:.10g}" for share in shares]] = values[fitted.chain] * unit
     return _spread_over(table, np.flatnonzero(complete), frame.index)
 
 
@@ -59,7 +65,7 @@ def predict_survival(
     frame, complete = _covariates(estimate, rows)
     fitted = RowChains.of(estimate, frame[complete])
     if times is None:
-        longest = np.max(outlook.quantiles(fitted.at(estimate.theta), np.array([0.99]))[:, 0])
+        longest = np.max(outlook.time_quantiles(fitted.at(estimate.theta), np.array([0.99])))
         times = np.linspace(0, min(longest, 1e15), int(min(longest, 500)) + 1).round()
     steps = np.unique(np.asarray(real_array(times, "times"), float))
     if not steps.size or not np.all((steps >= 0) & (steps <= 1e15) & (steps == steps.round())):
@@ -86,24 +92,31 @@ def predict_remaining(
     steps = None if horizon is None else checked_count(horizon, "horizon", least=1)
     rows, index, places = running_rows(estimate, data)
     fitted = RowChains.of(estimate, rows.covariates)
-    histories = Histories(estimate.family.layout, fitted.chain, rows)
+    histories = histories_of(estimate.family.layout, fitted.chain, rows)
     names = _EXPECTED if steps is None else (*_EXPECTED, "end_probability")
     is_probability = np.array([name not in _EXPECTED for name in names])
+    is_reward = np.array([name == "expected_reward" for name in names])
     units = np.append(_units(estimate), 1)[: len(names)]
 
     def remaining(chains: Chains) -> np.ndarray:
         ahead = outlook.expected_totals(chains)
         if steps is not None:
             ahead = np.dstack([ahead, outlook.ending_within(chains, steps)])
-        found = histories.expect(chains, ahead, np.zeros_like(ahead))
+        found = histories.expect(chains, ahead, np.zeros_like(ahead), is_reward)
         found[rows.event] = is_probability
         return np.where(is_probability, np.minimum(found, 1), found)
 
     found = band(estimate, Quantity(fitted, remaining, is_probability), level).times(units)
     warn_of_impossible(rows, np.isnan(found.value[:, 0]))
+    _warn_of_infinite(estimate, found)
     return _spread_over(
         _table(found, names, np.arange(len(rows)), rows.index, level), places, index
     )
+
+
+def _warn_of_infinite(estimate: FittedModel, found: Band) -> None:
+    if np.isinf(found.value[:, 1]).any() and estimate.tail_index <= 1:
+        warnings.warn(why_no_mean(estimate), FitWarning, stacklevel=5)
 
 
 def warn_of_impossible(rows: Observations, failed: np.ndarray) -> None:
@@ -143,7 +156,7 @@ def _table(
     """The band's rows at these places, with a warning if some lack their interval."""
     if level is None:
         return pd.DataFrame(found.value[at], index, list(names))
-    if (np.isnan(found.lower) & ~np.isnan(found.value)).any():
+    if (np.isnan(found.lower) & np.isfinite(found.value)).any():
         warnings.warn(
             "Some predictions depend on a parameter that is on the boundary or not identified. "
             "They have no interval, and the data say little about them.",

@@ -8,13 +8,12 @@ from scipy.special import expit
 
 from rrdph_jax.errors import LimitError, ParameterError
 from rrdph_jax.float64 import in_float64
-from rrdph_jax.models.iem import IEMLink
+from rrdph_jax.models.iem_link import IEMLink
 from rrdph_jax.prediction import outlook
 from rrdph_jax.prediction.fitted import FittedModel
 from rrdph_jax.prediction.forecasts import warn_of_impossible
-from rrdph_jax.prediction.last_state import Histories
-from rrdph_jax.prediction.reward_tails import Given
-from rrdph_jax.prediction.smoothing import smooth
+from rrdph_jax.prediction.given import hidden_paths
+from rrdph_jax.prediction.last_state import histories_of
 from rrdph_jax.prediction.subjects import RowChains, counted_rewards, fitted_chains, timed_rows
 from rrdph_jax.recursions.chain import Rows
 from rrdph_jax.routes.limits import MAX_BYTES
@@ -36,10 +35,8 @@ def state_probabilities(estimate: FittedModel, data: Any) -> pd.DataFrame:
         chains, chain = fitted_chains(estimate, rows)
         place = label(*Rows(chain, time, reward, rows.event), seen)
         first = np.unique(place, return_index=True)[1]
-        own = chains.take(chain[first])
-        own = own._replace(law=own.law.silenced(~seen[first, None]))
-        given = Given.of(own, time[first], rows.event[first])
-        paths = smooth(given, reward[first])
+        outcomes = (x[first] for x in (time, rows.event, reward, seen))
+        paths = hidden_paths(layout, chains.take(chain[first]), *outcomes)
         warn_of_impossible(rows, np.array([np.isnan(path).any() for path in paths])[place])
         values = np.concatenate([paths[i] for i in place])
     steps = np.arange(len(values)) - np.repeat(np.cumsum(time) - time, time) + 1
@@ -62,10 +59,10 @@ def exit_probabilities(estimate: FittedModel, data: Any) -> pd.DataFrame:
         is_bottom[:, 0] = 1
     else:
         # Both exits are from the one level, and escalation chooses between them.
-        escalation = link.escalation @ estimate.params["escalation"]
+        escalation = link.escalation.linear(estimate.theta)[:, 0]
         is_bottom[:, 0, 0] = expit(-escalation)
     ahead = outlook.totals(chains, chains.exit[..., None] * is_bottom)
-    histories = Histories(link.layout, fitted.chain, rows)
+    histories = histories_of(link.layout, fitted.chain, rows)
     bottom = np.minimum(histories.expect(chains, ahead, is_bottom)[:, 0], 1)
     warn_of_impossible(rows, np.isnan(bottom))
     return pd.DataFrame({"bottom": bottom, "top": 1 - bottom}, rows.index)

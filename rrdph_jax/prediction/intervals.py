@@ -79,7 +79,40 @@ def check_level(level: float) -> float:
 def central_interval(draws: np.ndarray, level: float) -> np.ndarray:
     """The two quantiles, along the first axis, that have this share of the draws between them."""
     check_level(level)
-    return np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
+    shares = [(1 - level) / 2, (1 + level) / 2]
+    with np.errstate(invalid="ignore"):
+        ends = np.quantile(draws, shares, axis=0)
+    # Nothing lies between two draws of which one is infinite.
+    if np.isinf(draws).any():
+        ends = np.where(np.isnan(ends), np.quantile(draws, shares, axis=0, method="higher"), ends)
+    return ends
+
+
+def smooth_intervals(
+    estimate: FittedModel, function: Callable[[np.ndarray], np.ndarray], level: float
+) -> Band:
+    """Intervals for a function of theta, on a scale where it is nearly linear.
+
+    A posterior gives its median. The function takes rows of theta, and gives a row for each.
+    """
+    if isinstance(estimate, PosteriorRecord):
+        draws = function(estimate.pooled)
+        return Band(np.median(draws, 0), *central_interval(draws, level))
+    assert isinstance(estimate, FitRecord)
+    value = function(estimate.theta[None])[0]
+    spread = check_level(level) * estimate.uncertainty.std_errors(slopes(estimate, function))
+    return Band(value, value - spread, value + spread)
+
+
+def slopes(estimate: FittedModel, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    """The gradient of each of the function's values, by a complex step. It is 0 at an infinity."""
+    steps = estimate.theta + 1e-30j * np.eye(len(estimate.theta))
+    return np.nan_to_num(function(steps).imag.T) / 1e-30
+
+
+def linear_intervals(estimate: FittedModel, gradients: np.ndarray, level: float) -> Band:
+    """The same for linear functions."""
+    return smooth_intervals(estimate, lambda thetas: thetas @ gradients.T, level)
 
 
 def band(estimate: FittedModel, quantity: Quantity, level: float | None) -> Band:

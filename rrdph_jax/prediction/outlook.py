@@ -1,27 +1,39 @@
 """What lies ahead of a visit to each state, that visit included. Chains are on the first axis."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from rrdph_jax.distributions.dph import DPH
 from rrdph_jax.distributions.moments import fundamental_matrix
 from rrdph_jax.distributions.rrdph import RRDPH
+from rrdph_jax.laws.stepwise import StepLaw
 from rrdph_jax.prediction.chains import Chains
+from rrdph_jax.prediction.total_quantiles import total_quantiles
 from rrdph_jax.programs import program
 
 _CHAINS_AT_ONCE = 256
 
 
 def expected_totals(chains: Chains) -> Float[np.ndarray, "chains d 2"]:
-    """The expected time and reward."""
-    means = chains.law.mean()
+    """The expected time, and the expected reward before any frailty multiplies it."""
+    means = chains.law.nominal_mean()
     return totals(chains, np.stack([np.ones_like(means), means], axis=-1))
 
 
 def expected_from_start(chains: Chains) -> Float[np.ndarray, "chains 2"]:
     """The expected time and reward of a new subject."""
-    return np.einsum("cd,cdk->ck", chains.initial, expected_totals(chains))
+    expected = np.einsum("cd,cdk->ck", chains.initial, expected_totals(chains))
+    expected[:, 1] *= frailty_factor(chains)
+    return expected
+
+
+def frailty_factor(chains: Chains) -> Float[np.ndarray, " chains"]:
+    """By how much frailty raises a new subject's expected reward. It may be infinite."""
+    return np.broadcast_to(chains.law.prior_factor(), chains.exit.shape)[:, 0]
 
 
 def totals(
@@ -52,16 +64,30 @@ def survival(
     return np.minimum(np.transpose(found), 1)
 
 
-@program()
-def quantiles(chains: Chains, shares: Float[Array, " k"]) -> Float[Array, "chains 2 k"]:
-    """The quantiles of the time and of the reward, from the start."""
+def time_quantiles(chains: Chains, shares: np.ndarray) -> Float[np.ndarray, "chains k"]:
+    """The quantiles of the time, from the start."""
+    return np.asarray(_quantiles(_of_time, chains, shares))
 
-    def one(chain: Chains) -> Array:
-        dist = RRDPH(chain.initial, chain.transition, chain.law, exit=chain.exit)
-        laws = dist.time_marginal(), dist.reward_marginal()
-        return jnp.stack([law.quantile(shares) for law in laws])
 
-    return jax.lax.map(one, chains, batch_size=min(_CHAINS_AT_ONCE, len(chains.exit)))
+def reward_quantiles(chains: Chains, shares: np.ndarray) -> Float[np.ndarray, "chains k"]:
+    """The quantiles of the total reward; NaN for one that is out of reach."""
+    if isinstance(chains.law, StepLaw):
+        return np.asarray(_quantiles(_of_reward, chains, shares))
+    return total_quantiles(chains, shares)
+
+
+def _of_time(chain: Chains) -> DPH:
+    return DPH(chain.initial, chain.transition, exit=chain.exit)
+
+
+def _of_reward(chain: Chains) -> DPH:
+    return RRDPH(chain.initial, chain.transition, chain.law, exit=chain.exit).reward_marginal()
+
+
+@program("marginal")
+def _quantiles(marginal: Callable[[Chains], DPH], chains: Chains, shares: Array) -> Array:
+    at_once = min(_CHAINS_AT_ONCE, len(chains.exit))
+    return jax.lax.map(lambda chain: marginal(chain).quantile(shares), chains, batch_size=at_once)
 
 
 @program()

@@ -8,14 +8,15 @@ allow, without the rows. For no events in c trials that is the exact Poisson bou
 
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rrdph_jax.inference.mle.uncertainty import BOUNDARY, FIXED
 from rrdph_jax.models.family import Link
 from rrdph_jax.models.free_form import FreeLink
-from rrdph_jax.models.iem import IEMLink
+from rrdph_jax.models.iem_link import IEMLink
+from rrdph_jax.models.predictors import Logits, Shares, Sizes
 from rrdph_jax.prediction.fitted import FitRecord
 
 # What is tried for a probability that the data do not bound.
@@ -24,7 +25,7 @@ _ANYWHERE = (3e-4, 0.5, 1 - 3e-4)
 _MOST_STEPS_A_SUBJECT = 1e3
 _LEAST_SIGNAL_TO_NOISE = 30
 
-Probabilities = np.ndarray | list[np.ndarray]  # as `Link.probabilities` gives them
+Probabilities = Any  # as `Link.probabilities` gives them
 
 
 class Probes(NamedTuple):
@@ -46,6 +47,16 @@ def bounds(fit: FitRecord, gradients: np.ndarray, small: np.ndarray, level: floa
 
     `gradients` has those of their logits with respect to theta, and `level` is the coverage.
     """
+    most = _size_bounds(fit, gradients, small, level)
+    one_in = (most - small) / -np.log((1 - level) / 2)  # 1 / c
+    plausible = one_in * _MOST_STEPS_A_SUBJECT * fit.n_obs > 1
+    return np.where(plausible & (most < 0.5), most, np.nan)
+
+
+def _size_bounds(
+    fit: FitRecord, gradients: np.ndarray, small: np.ndarray, level: float
+) -> np.ndarray:
+    """The same for sizes, such as a mean, which have no natural scale."""
     known = fit.uncertainty
     edge = known.unsound.get(BOUNDARY, known.root[:, :0])
     information = fit.information()
@@ -56,10 +67,7 @@ def bounds(fit: FitRecord, gradients: np.ndarray, small: np.ndarray, level: floa
     loadings = (gradients @ known.basis @ edge @ axes) ** 2
     variance = loadings @ (1 / np.maximum(curvatures, noise))
     above_noise = _LEAST_SIGNAL_TO_NOISE * noise * variance < loadings.sum(1)
-    one_in = small * variance  # 1 / c
-    plausible = one_in * _MOST_STEPS_A_SUBJECT * fit.n_obs > 1
-    most = small - np.log((1 - level) / 2) * one_in
-    return np.where(above_noise & plausible & (most < 0.5), most, np.nan)
+    return np.where(above_noise, small * (1 - np.log((1 - level) / 2) * variance), np.nan)
 
 
 @functools.singledispatch
@@ -70,32 +78,69 @@ def probes(link: Link, fit: FitRecord, level: float) -> Probes:
 
 @probes.register
 def _iem_probes(link: IEMLink, fit: FitRecord, level: float) -> Probes:
-    fitted = [np.asarray(pair) for pair in link.probabilities(fit.theta)]
-    places = link.split(np.eye(len(fit.theta)))
-    opened = list(fitted)
+    fitted = {name: np.asarray(x) for name, x in link.probabilities(fit.theta).items()}
+    opened = dict(fitted)
     bounded = []
-    without_bound = []
-    for block, (pair, design) in enumerate(zip(fitted, link.designs, strict=True)):
-        gradients = design @ places[block]
-        notes = np.array(fit.uncertainty.notes(gradients))
-        most = bounds(fit, gradients, pair.min(0), level)
-        has_bound = (notes == BOUNDARY) & ~np.isnan(most) & _moves_as_one(fit, gradients)
-        for rare, at_bound in enumerate(([most, 1 - most], [1 - most, most])):
-            if (chosen := has_bound & (pair.argmin(0) == rare)).any():
-                bounded.append(_with(fitted, block, np.where(chosen, at_bound, pair)))
-                opened[block] = np.where(chosen, at_bound, opened[block])
-        without_bound.append(~np.isin(notes, ["", FIXED]) & ~has_bound)
-    unbounded = [
-        _with(opened, block, np.where(chosen, [[p], [1 - p]], opened[block]))
-        for block, chosen in enumerate(without_bound)
-        if chosen.any()
-        for p in _ANYWHERE
-    ]
+    others = {}
+    for name, predictor in link.predictors.items():
+        gradients = predictor.linear(np.eye(len(fit.theta)))
+        tried = _TRIALS[type(predictor)](fit, gradients, fitted[name], level)
+        opened[name] = tried.opened
+        bounded += [fitted | {name: values} for values in tried.bounded]
+        others[name] = tried.unbounded
+    unbounded = [opened | {name: values} for name, own in others.items() for values in own]
     return Probes(opened, bounded, unbounded)
 
 
-def _with(blocks: list[np.ndarray], place: int, block: np.ndarray) -> Probabilities:
-    return [*blocks[:place], block, *blocks[place + 1 :]]
+def _of_logits(fit: FitRecord, gradients: np.ndarray, pairs: np.ndarray, level: float) -> Probes:
+    gradients = gradients.reshape(-1, len(fit.theta))
+    pair = pairs.reshape(2, -1)
+    notes = np.array(fit.uncertainty.notes(gradients))
+    most = bounds(fit, gradients, pair.min(0), level)
+    has_bound = (notes == BOUNDARY) & ~np.isnan(most) & _moves_as_one(fit, gradients)
+    opened = pair
+    bounded = []
+    for rare, at_bound in enumerate(([most, 1 - most], [1 - most, most])):
+        if (chosen := has_bound & (pair.argmin(0) == rare)).any():
+            bounded.append(np.where(chosen, at_bound, pair).reshape(pairs.shape))
+            opened = np.where(chosen, at_bound, opened)
+    free = ~np.isin(notes, ["", FIXED]) & ~has_bound
+    unbounded = [np.where(free, [[p], [1 - p]], opened).reshape(pairs.shape) for p in _ANYWHERE]
+    return Probes(opened.reshape(pairs.shape), bounded, unbounded if free.any() else [])
+
+
+def _of_shares(fit: FitRecord, gradients: np.ndarray, shares: np.ndarray, level: float) -> Probes:
+    gradients = gradients[0] - shares[0] @ gradients[0]
+    notes = np.array(fit.uncertainty.notes(gradients))
+    most = bounds(fit, gradients, shares[0], level)
+    rare = (notes == BOUNDARY) & (shares[0] < 1e-4)
+
+    def raised(shares: np.ndarray, chosen: np.ndarray, to: np.ndarray | float) -> np.ndarray:
+        new = np.where(chosen, to, shares)
+        return new / new.sum()
+
+    each = np.eye(len(rare), dtype=bool)
+    opened = raised(shares, rare & ~np.isnan(most), most)
+    bounded = [raised(shares, one, most) for one in each[rare & ~np.isnan(most)]]
+    return Probes(opened, bounded, [raised(opened, one, 1) for one in each[rare & np.isnan(most)]])
+
+
+def _of_sizes(fit: FitRecord, gradients: np.ndarray, sizes: np.ndarray, level: float) -> Probes:
+    """What is merely flat has the delta method's own test, so only the boundary is probed."""
+    gradients = gradients.reshape(-1, len(fit.theta))
+    vanishing = np.reshape(fit.uncertainty.notes(gradients), sizes.shape) == BOUNDARY
+    most = _size_bounds(fit, gradients, sizes.ravel(), level).reshape(sizes.shape)
+    has_bound = vanishing & ~np.isnan(most)
+    columns = np.eye(sizes.shape[1], dtype=bool)
+    opened = np.where(has_bound, most, sizes)
+    bounded = [np.where(has_bound & one, most, sizes) for one in columns[has_bound.any(0)]]
+    free = vanishing & ~has_bound
+    # These would be of moderate size.
+    unbounded = [np.where(free & one, sizes * 1e6, opened) for one in columns[free.any(0)]]
+    return Probes(opened, bounded, unbounded)
+
+
+_TRIALS = {Logits: _of_logits, Shares: _of_shares, Sizes: _of_sizes}
 
 
 def _moves_as_one(fit: FitRecord, gradients: np.ndarray) -> np.ndarray:

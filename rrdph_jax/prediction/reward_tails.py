@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import bdtrc
 
+from rrdph_jax.laws.stepwise import StepLaw
 from rrdph_jax.likelihood.placement import count_cores
 from rrdph_jax.prediction.chains import Chains, advance
 from rrdph_jax.routes.sharing import label
@@ -44,10 +45,21 @@ class Given:
     def of(cls, chains: Chains, time: np.ndarray, event: np.ndarray) -> "Given":
         """Condition a chain for each row on that row's time and event."""
         last = np.where(event[:, None], chains.exit, chains.transition.sum(-1))
+        assert isinstance(chains.law, StepLaw)
         # A state that no path visits must not limit the radius with its pole.
         used = _visited(chains, time, event)
         moves = chains.transition * used[:, :, None] * used[:, None, :]
         return cls(Chains(chains.initial * used, moves, last, chains.law.silenced(~used)), time)
+
+    @property
+    def law(self) -> StepLaw:
+        """Each row's law."""
+        assert isinstance(self.chains.law, StepLaw)
+        return self.chains.law
+
+    def usual_total(self) -> np.ndarray:
+        """The mean of R."""
+        return self.mean(np.zeros(len(self.time)))
 
     def take(self, chosen: np.ndarray) -> "Given":
         """The rows at these positions."""
@@ -55,8 +67,8 @@ class Given:
 
     def log_pgf(self, log_z: np.ndarray) -> np.ndarray:
         """log E[z^R; time, event], for complex log z of shape (rows, nodes)."""
-        initial, transition, last, law = self.chains
-        visit = law.pgf_of_log(log_z)
+        initial, transition, last, _ = self.chains
+        visit = self.law.pgf_of_log(log_z)
         first_visit = initial[:, None] * visit
         next_visit = transition[:, None] * visit[..., None, :]
         last_visit, scale = advance(first_visit, next_visit, self.time - 1)
@@ -64,7 +76,7 @@ class Given:
 
     def first_nodes(self, reward: np.ndarray) -> np.ndarray:
         """How many nodes to try first. It is a multiple of 8, so that rows can go together."""
-        return 8 * np.ceil(self.chains.law.circle_nodes(self.time, reward) / 8).astype(int)
+        return 8 * np.ceil(self.law.circle_nodes(self.time, reward) / 8).astype(int)
 
     def mean(self, tilt: np.ndarray, step: np.ndarray | float = 1e-30) -> np.ndarray:
         """The mean of R under the weights exp(tilt R), by a complex step."""
@@ -96,7 +108,7 @@ class Given:
 
     def tilt(self, reward: np.ndarray) -> np.ndarray:
         """The s at which the Chernoff bound G(exp(s)) exp(-s r) is about least, by bisection."""
-        law = self.chains.law
+        law = self.law
         target = np.clip(reward, 0.5, np.subtract(law.largest_total(self.time), 0.5))
         low, high = law.tilt_range(reward)
         for _ in range(16):

@@ -52,7 +52,7 @@ def _on_circle(
     log_z, weights = circle(reward, tilt, count)
     rules = np.stack([weights * euler_weights(reward, count, n) for n in (count, count - 4)], 1)
     # A first node at the tilt itself gives the Chernoff bound, and the scale at each step.
-    visit = given.chains.law.pgf_of_log(np.hstack([tilt[:, None], log_z]))
+    visit = given.law.pgf_of_log(np.hstack([tilt[:, None], log_z]))
     initial, transition, last = given.chains[:3]
     transition = transition.astype(complex)
     longest = given.time.max()
@@ -63,7 +63,7 @@ def _on_circle(
     forward = [scaled(initial[:, None] * visit)]
     for _ in range(longest - 1):
         forward.append(scaled(forward[-1] @ transition * visit))
-    peak = given.chains.law.highest_probability(given.time, reward)
+    peak = given.law.highest_probability(given.time, reward)
     found = np.zeros((longest, *last.shape))
     passed = np.ones(len(last), bool)
     backward = np.zeros_like(visit)
@@ -83,7 +83,7 @@ def _on_circle(
 
 def _exactly(given: Given, reward: int, tilt: float) -> np.ndarray:
     """The path of one row, by the cheaper of two routes that have only positive terms."""
-    law = given.chains.law
+    law = given.law
     time = int(given.time[0])
     d = given.chains.exit.shape[1]
     visit_states = time * d
@@ -104,7 +104,7 @@ def _exactly(given: Given, reward: int, tilt: float) -> np.ndarray:
 def _on_grid(given: Given, reward: int) -> np.ndarray:
     """Forward and backward over every (step, state, reward so far) of one row, in logs."""
     initial, moves, last = (np.log(x[0])[..., None] for x in given.chains[:3])
-    add_visit = given.chains.law.add_visit
+    add_visit = given.law.add_visit
     nothing_paid = np.where(np.arange(reward + 1) == 0, 0, -np.inf)
 
     forward = [add_visit(initial + nothing_paid)]
@@ -131,7 +131,7 @@ def _by_squaring(given: Given, reward: int, tilt: float) -> np.ndarray:
     d = len(initial)
     # Tilting keeps every power near 1, and changes all paths' probabilities by one factor.
     log_growth = given.log_pgf(np.array([[tilt + 0j]])).real.item() / time
-    log_plain, log_paying = (x[0] for x in given.chains.law.log_steps())
+    log_plain, log_paying = (x[0] for x in given.law.log_steps())
     plain = np.exp(log_plain - log_growth)
     paying = np.exp(log_paying + tilt)
 

@@ -15,8 +15,8 @@ from rrdph_jax.data.numerals import NO_NUMBER
 from rrdph_jax.data.observations import Observations, read_observations, rows_for_model
 from rrdph_jax.errors import DataError, ParameterError
 from rrdph_jax.models.family import Link
-from rrdph_jax.models.iem import IEMFamily
-from rrdph_jax.models.setup import usable_rows
+from rrdph_jax.models.iem_family import IEMFamily
+from rrdph_jax.models.setup import usable_rows, with_totals_checked
 from rrdph_jax.models.simulate import covariate_table
 from rrdph_jax.prediction.chains import Chains
 from rrdph_jax.prediction.fitted import FittedModel
@@ -44,6 +44,7 @@ def rows_of(estimate: FittedModel, data: Any) -> Observations:
 
 def _read(estimate: FittedModel, source: Any, columns: dict[str, Any]) -> Observations:
     unit = estimate.reward_unit if columns["reward"] is not None else None
+    unit = unit if estimate.family.layout.law.is_discrete else None
     source = _with_words_kept(estimate, source, estimate.family.variables)
     return read_observations(source, **columns, reward_unit=unit)
 
@@ -123,7 +124,7 @@ def running_rows(estimate: FittedModel, data: Any) -> tuple[Observations, pd.Ind
         with quietly():
             rows = _read(estimate, frame, columns)
             rows = rows_for_model(rows, variables=estimate.family.variables, atom_at_zero=True)
-        rows = _timed(estimate, rows)
+        rows = with_totals_checked(estimate.family, _timed(estimate, rows))
         index = frame.index
         places = rows.source_positions
         if len(lacking := np.setdiff1d(np.arange(len(frame)), places)):
@@ -189,7 +190,7 @@ class RowChains(NamedTuple):
         """The distinct chains at these parameters."""
         return Chains(*jax.device_get(_chains(self.layout, self.link, theta)))
 
-    def given(self, probabilities: np.ndarray | list[np.ndarray]) -> Chains:
+    def given(self, probabilities: Any) -> Chains:
         """The distinct chains with these in place of the link's own probabilities."""
         return Chains(*jax.device_get(_chains_given(self.layout, self.link, probabilities)))
 
@@ -200,9 +201,7 @@ def _chains(layout: Layout, link: Link, theta: np.ndarray) -> Chain:
 
 
 @program("layout")
-def _chains_given(
-    layout: Layout, link: Link, probabilities: np.ndarray | list[np.ndarray]
-) -> Chain:
+def _chains_given(layout: Layout, link: Link, probabilities: Any) -> Chain:
     return jax.vmap(layout.unpack)(link.chains(probabilities).table)
 
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol, Self, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, Real
 
 from rrdph_jax.arrays import AnyArray
 from rrdph_jax.recursions.pairs import Pair
@@ -86,7 +86,7 @@ class Rows(NamedTuple):
 
     chain: Int[Any, "..."]
     time: Int[Any, "..."]
-    reward: Int[Any, "..."]
+    reward: Real[Any, "..."]
     event: Bool[Any, "..."]
 
     def take(self, chosen: ArrayLike) -> "Rows":
@@ -101,17 +101,26 @@ Table = Float[Array, "chains numbers"]
 class Layout:
     """How chains are stored as the rows of a table, so that one gather fetches a whole chain.
 
-    `offsets` lists the diagonals of the transition matrix that may be non-zero.
+    `offsets` lists the diagonals of the transition matrix that may be non-zero. Where there are
+    `rungs`, each state's mean reward lies so many equal steps along the line from the first
+    state's to the last's, and a path matters to its total only through the sum of its rungs.
     """
 
     n_states: int
     law: Any
     offsets: tuple[int, ...]
+    rungs: tuple[int, ...] | None = None
 
     @classmethod
     def dense(cls, n_states: int, law: Any) -> "Layout":
         """The layout of a chain in which every move may occur."""
         return cls(n_states, law, tuple(range(1 - n_states, n_states)))
+
+    @property
+    def span(self) -> int:
+        """The highest rung."""
+        assert self.rungs is not None
+        return max(self.rungs)
 
     def pack(self, chain: Chain) -> Float[Array, "... numbers"]:
         """The table row of a chain, or the rows of chains along one trailing axis."""

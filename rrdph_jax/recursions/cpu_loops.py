@@ -18,11 +18,11 @@ from rrdph_jax.recursions.loops import (
     AsNeeded,
     Carry,
     Constants,
-    Counts,
     Record,
     Recording,
     Replaying,
     Tree,
+    Turns,
     count_down,
     read,
 )
@@ -37,7 +37,7 @@ class OneByOne(AsNeeded):
         body: Recording[Carry, Constants, Record],
         carry: Carry,
         constants: Constants,
-        needed: Counts,
+        needed: Turns,
         most: int,
         tape: Record,
     ) -> tuple[Carry, Record]:
@@ -62,7 +62,7 @@ class OneByOne(AsNeeded):
         body: Replaying[Carry, Constants, Record],
         carry: Carry,
         constants: Constants,
-        needed: Counts,
+        needed: Turns,
         tape: Record,
     ) -> Carry:
         def one(contour: Array, carries: Carry) -> Carry:

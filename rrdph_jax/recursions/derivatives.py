@@ -5,13 +5,14 @@ function itself and the later ones in forward mode, and the tangent is its produ
 tangent, which JAX can transpose.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from rrdph_jax.recursions.batching import Batching
 
@@ -74,3 +75,27 @@ class Differentiable(NamedTuple, Generic[Constants]):
             return slopes[0], jnp.moveaxis(second, 0, -1)
 
         return self._replace(value=slope, value_and_slope=slope_and_next)
+
+
+def entrywise(function: Callable[..., tuple[Array, Array]]) -> Callable[..., tuple[Array, Array]]:
+    """For a function whose k-th value depends only on entry k of each argument's last axis.
+
+    One reverse pass then gives every value's own slopes. It is made at once, while the function's
+    workings are in the cache, and they need not be kept. The first argument is a tree of constants,
+    and the second result is not differentiated.
+    """
+
+    @jax.custom_jvp
+    def wrapped(constants: PyTree, *arguments: PyTree) -> tuple[Array, Array]:
+        return function(constants, *arguments)
+
+    @wrapped.defjvp
+    def _(primals: PyTree, tangents: PyTree) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        constants, *arguments = primals
+        own = functools.partial(function, constants)
+        values, pull_back, other = jax.vjp(own, *arguments, has_aux=True)
+        changes = jax.tree.map(jnp.multiply, pull_back(jnp.ones_like(values)), tuple(tangents[1:]))
+        change = sum(x.sum(range(x.ndim - 1)) for x in jax.tree.leaves(changes))
+        return (values, other), (change, jnp.zeros_like(other))
+
+    return wrapped

@@ -21,8 +21,8 @@ Tree = TypeVar("Tree")
 
 Recording = Callable[[Array, Carry, Constants], tuple[Carry, Record]]
 Replaying = Callable[[Array, Carry, Constants, Record], Carry]
-LinearStep = Callable[[Constants, Array], tuple[Array, Array]]
-Counts = Int[Array, " contours"]
+LinearStep = Callable[[Constants, Carry], tuple[Carry, Record]]
+Turns = Int[Array, " contours"]
 
 
 class Loop(Protocol):
@@ -43,7 +43,7 @@ class Loop(Protocol):
         body: Recording[Carry, Constants, Record],
         carry: Carry,
         constants: Constants,
-        needed: Counts,
+        needed: Turns,
         most: int,
         tape: Record,
     ) -> tuple[Carry, Record]:
@@ -54,7 +54,7 @@ class Loop(Protocol):
         body: Replaying[Carry, Constants, Record],
         carry: Carry,
         constants: Constants,
-        needed: Counts,
+        needed: Turns,
         tape: Record,
     ) -> Carry:
         """Apply body(turn, carry, constants, record) from the last turn to the first."""
@@ -63,8 +63,12 @@ class Loop(Protocol):
         """One turn, which may be left out unless it is needed."""
 
     def iterate(
-        self, step: LinearStep[Constants], constants: Constants, first: Array, n_steps: int
-    ) -> tuple[Array, Array]:
+        self,
+        step: LinearStep[Constants, Carry, Record],
+        constants: Constants,
+        first: Carry,
+        n_steps: int,
+    ) -> tuple[Carry, Record]:
         """Scan step(constants, state), which is linear in the state and closes over no array."""
 
 
@@ -84,7 +88,7 @@ class AsNeeded:
         body: Recording[Carry, Constants, Record],
         carry: Carry,
         constants: Constants,
-        needed: Counts,
+        needed: Turns,
         most: int,
         tape: Record,
     ) -> tuple[Carry, Record]:
@@ -100,7 +104,7 @@ class AsNeeded:
         body: Replaying[Carry, Constants, Record],
         carry: Carry,
         constants: Constants,
-        needed: Counts,
+        needed: Turns,
         tape: Record,
     ) -> Carry:
         def turn(index: Array, carry: Carry) -> Carry:
@@ -112,8 +116,12 @@ class AsNeeded:
         return lax.cond(needed, body, lambda carry: carry, carry)
 
     def iterate(
-        self, step: LinearStep[Constants], constants: Constants, first: Array, n_steps: int
-    ) -> tuple[Array, Array]:
+        self,
+        step: LinearStep[Constants, Carry, Record],
+        constants: Constants,
+        first: Carry,
+        n_steps: int,
+    ) -> tuple[Carry, Record]:
         return lax.scan(lambda state, _: step(constants, state), first, length=n_steps)
 
 
@@ -135,7 +143,7 @@ class Fixed:
         body: Recording[Carry, Constants, Record],
         carry: Carry,
         constants: Constants,
-        needed: Counts,
+        needed: Turns,
         most: int,
         tape: Record,
     ) -> tuple[Carry, Record]:
@@ -149,7 +157,7 @@ class Fixed:
         body: Replaying[Carry, Constants, Record],
         carry: Carry,
         constants: Constants,
-        needed: Counts,
+        needed: Turns,
         tape: Record,
     ) -> Carry:
         each = jax.vmap(body, (None, 0, 0, 0))
@@ -167,8 +175,12 @@ class Fixed:
         return body(carry)
 
     def iterate(
-        self, step: LinearStep[Constants], constants: Constants, first: Array, n_steps: int
-    ) -> tuple[Array, Array]:
+        self,
+        step: LinearStep[Constants, Carry, Record],
+        constants: Constants,
+        first: Carry,
+        n_steps: int,
+    ) -> tuple[Carry, Record]:
         last, before = linear.states(lambda *x: step(*x)[0], n_steps, constants, first)
         return last, jax.vmap(step, (None, 0))(constants, before)[1]
 

@@ -83,6 +83,46 @@ def block_sentences(
     return list(dict.fromkeys(sentences))
 
 
+def level_sentence(choice: Choice, coefficients: dict[str, Coefficient]) -> str:
+    """How the odds change with the level."""
+
+    def factor(x: Coefficient) -> str:
+        is_known = x.note in ("", FIXED) and not np.abs([x.lower, x.upper]).max() > _HUGE
+        return amount(np.exp(x.value)) if is_known else "an amount that the data do not determine"
+
+    if "state" in coefficients:
+        return f"Each level up multiplies the odds of {choice.odds} by {factor(coefficients['state'])}."
+    factors = [f"{factor(x)} at level {j}" for j, x in enumerate(coefficients.values(), start=2)]
+    return f"Against level 1, the odds of {choice.odds} are multiplied by {listing(factors, 64)}."
+
+
+def reward_sentences(
+    design: Design, coefficients: dict[str, Coefficient], rows: Observations, reward: str
+) -> list[str]:
+    """What the reward effects say. `reward` names what they multiply."""
+    parts = term_parts(design, rows.covariates)
+    sentences = []
+    for term, x in coefficients.items():
+        own = parts[term]
+        if curves := _with_role(own, Role.CURVE):
+            sentences.append(
+                f"{reward[0].upper()}{reward[1:]} follows {curves[0].clause} through several terms, "
+                "so no one coefficient gives that effect. Compare predictions to see it."
+            )
+            continue
+        clauses = [part.clause for part in own]
+        clauses += [part.baseline for part in _baselines(own, parts.values())]
+        where = f"Where {' and '.join(clauses)}"
+        if x.note not in ("", FIXED):
+            sentences.append(
+                f"{where}, the data do not determine the effect on {reward} ({x.note})."
+            )
+            continue
+        contrasts = _with_role(own, Role.CONTRAST)
+        sentences.append(f"{where}, {_multiplier(reward, 'is', contrasts, x)}")
+    return list(dict.fromkeys(sentences))
+
+
 def _with_role(parts: list[Part], role: Role) -> list[Part]:
     return [part for part in parts if part.role is role]
 
@@ -123,7 +163,7 @@ def _sentence(choice: Choice, own: list[Part], baselines: list[Part], x: Coeffic
         subject = "effect on the odds" if contrasts else "odds"
         text = f"{where}the data do not determine the {subject} of {choice.odds} ({x.note})."
     elif contrasts:
-        text = where + _multiplier(choice, contrasts, x)
+        text = where + _multiplier(f"the odds of {choice.odds}", "are", contrasts, x)
     else:
         text = where + _probability(choice, x)
     return text[0].upper() + text[1:]
@@ -141,22 +181,21 @@ def _probability(choice: Choice, x: Coefficient) -> str:
     return f"{choice.happens} with probability {percent(x.value)} ({doubt})."
 
 
-def _multiplier(choice: Choice, contrasts: list[Part], x: Coefficient) -> str:
+def _multiplier(what: str, verb: str, contrasts: list[Part], x: Coefficient) -> str:
     step = np.prod([part.step for part in contrasts])
     value, lower, upper = step * np.array([x.value, x.lower, x.upper])
-    odds = f"the odds of {choice.odds}"
     beyond = ", on top of the separate effects" if len(contrasts) > 1 else ""
     unclear = lower < 0 < upper
     if np.nanmax(np.abs([value, lower, upper])) > _HUGE:
         if unclear:
-            return f"the data settle neither the size nor the direction of the effect on {odds}."
+            return f"the data settle neither the size nor the direction of the effect on {what}."
         direction = "higher" if value > 0 else "lower"
         if abs(value) > _HUGE:
             doubt = f" ({x.note})" if x.note else ""
-            return f"{odds} are vastly {direction}{beyond}{doubt}."
-        return f"{odds} are {direction}{beyond}, perhaps vastly so."
+            return f"{what} {verb} vastly {direction}{beyond}{doubt}."
+        return f"{what} {verb} {direction}{beyond}, perhaps vastly so."
     doubt = x.note or f"95% interval {amount(np.exp(lower))} to {amount(np.exp(upper))}"
-    text = f"{odds} are multiplied by {amount(np.exp(value))}{beyond} ({doubt})."
+    text = f"{what} {verb} multiplied by {amount(np.exp(value))}{beyond} ({doubt})."
     return f"{text} The data do not settle the direction of this effect." if unclear else text
 
 

@@ -48,8 +48,9 @@ def estimation_facts(estimate: FittedModel) -> dict[str, str]:
 @estimation_facts.register
 def _of_fit(fit: FitRecord) -> dict[str, str]:
     starts = fit.optima.starts
+    penalised = "penalised " if fit.penalty else ""
     return {
-        "Method": f"maximum likelihood, by {'EM' if fit.method == 'em' else 'L-BFGS'}",
+        "Method": f"{penalised}maximum likelihood, by {'EM' if fit.method == 'em' else 'L-BFGS'}",
         # The rest of the status names parameters, and the warnings do that.
         "Status": fit.status.partition(";")[0],
         "Log-likelihood": f"{fit.log_likelihood:,.2f}",

@@ -93,12 +93,14 @@ def plot_rewards(estimate: FittedModel, data: Any = None, *, ax: "Axes | None" =
     ax = axes_for(ax)
     steps = np.append(rewards[0], rewards) * unit, np.append(0, shares)
     (observed,) = ax.step(*steps, where="post", color="0.2", ls="--", lw=1.2)
-    style = "steps-post" if grid[-1] < len(grid) else "default"
+    counts = estimate.family.layout.law.is_discrete
+    style = "steps-post" if counts and grid[-1] < len(grid) else "default"
     (line,) = ax.plot(grid * unit, fitted, drawstyle=style, color="C0", lw=2, alpha=0.8)
     name = str(rows.columns["reward"])
     name = name if name.lower().startswith("total") else f"Total {name}"
-    if rewards[-1] > _WIDE * max(rewards[np.searchsorted(shares, 0.5)], 2):
-        ax.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(unit)), linscale=0.5)
+    if rewards[-1] > _WIDE * max(rewards[np.searchsorted(shares, 0.5)], 2 * counts):
+        finest = unit if counts else rewards[np.searchsorted(shares, 0.02)]
+        ax.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(finest)), linscale=0.5)
         ax.set_xlim(left=0)
         name += " (logarithmic scale)"
     plain_ticks(ax.xaxis)
@@ -110,11 +112,16 @@ def plot_rewards(estimate: FittedModel, data: Any = None, *, ax: "Axes | None" =
 
 @in_float64
 def plot_levels(estimate: FittedModel, *, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
-    """The mean reward of one visit to each level. A hollow point is one without an interval."""
+    """The mean reward of one visit to each level. A hollow point is one without an interval.
+
+    If a power tail makes the means infinite, it shows their scale before frailty instead.
+    """
     _require_rewards(estimate)
     table = tables.levels(estimate, level)
     states = table.index.to_numpy()
-    mean, low, high = (table[f"mean_reward{end}"].to_numpy() for end in ("", "_lower", "_upper"))
+    has_mean = np.isfinite(table.mean_reward).all() or "scale" not in table
+    column = "mean_reward" if has_mean else "scale"
+    mean, low, high = (table[column + end].to_numpy() for end in ("", "_lower", "_upper"))
     known = ~np.isnan(low) & (high > low)
     # A nearly flat likelihood gives intervals so long that they would hide everything else.
     top = 1.08 * min(np.append(high[known], mean).max(), 20 * mean.max()) or 1.0
@@ -130,8 +137,8 @@ def plot_levels(estimate: FittedModel, *, level: float = 0.95, ax: "Axes | None"
     if (cut := known & (high > top)).any():
         (points,) = ax.plot(states[cut], np.full(cut.sum(), top), "^", c="C0", ms=6, clip_on=False)
         entries.append((points, "the interval goes on"))
-    name = f"Mean {estimate.columns['reward'] or 'reward'} a step"
-    sizes = mean[known & (mean > 1e-3 * estimate.reward_unit)]
+    name = f"{'Mean' if has_mean else 'Scale of'} {estimate.columns['reward'] or 'reward'} a step"
+    sizes = mean[known & (mean > 1e-3 * min(estimate.reward_unit, mean.max()))]
     if sizes.size and mean.max() > _WIDE * sizes.min():
         ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(sizes.min())), linscale=0.5)
         name, top = f"{name} (logarithmic scale)", top * (1 if cut.any() else 1.5)
@@ -140,7 +147,10 @@ def plot_levels(estimate: FittedModel, *, level: float = 0.95, ax: "Axes | None"
     plain_ticks(ax.yaxis)
     legend(ax, entries)
     state = state_word(estimate.model)
-    return label(ax, f"Reward by {state}", state.capitalize(), name)
+    title = f"Reward by {state}" + ("" if has_mean else "; its mean is infinite")
+    if "reward_effects" in estimate.family.terms:
+        title += "\nwhere the reward effects' terms are 0"
+    return label(ax, title, state.capitalize(), name)
 
 
 @in_float64

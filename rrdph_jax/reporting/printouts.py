@@ -7,6 +7,7 @@ import pandas as pd
 
 from rrdph_jax.inference.mle.uncertainty import EXPLANATIONS
 from rrdph_jax.prediction.fitted import FitRecord, FittedModel, PosteriorRecord
+from rrdph_jax.prediction.heavy_tails import why_no_mean
 from rrdph_jax.reporting import tables
 from rrdph_jax.reporting.numbers import counted
 
@@ -52,9 +53,11 @@ def posterior_text(posterior: PosteriorRecord) -> str:
 
 
 def _level_lines(estimate: FittedModel) -> list[str]:
-    if not estimate.has_random_rewards:
-        return []
-    return ["", "Reward of one visit", _text(tables.shown_levels(estimate))]
+    shown = tables.shown_meanings(estimate, "visit")
+    lines = [line for heading, table in shown.items() for line in ("", heading, _text(table))]
+    if estimate.tail_index <= 1:
+        lines += ["", textwrap.fill(why_no_mean(estimate), _WIDTH)]
+    return lines
 
 
 def _text(table: pd.DataFrame) -> str:

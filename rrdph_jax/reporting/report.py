@@ -95,9 +95,9 @@ def _tables(estimate: FittedModel) -> dict[str, _Table]:
     heading, summary = tables.shown_summary(estimate)
     labels = [(block, shown_term(estimate.model, block, term)) for block, term in summary.index]
     shown = {heading: _table(summary, labels)}
-    if estimate.has_random_rewards:
-        levels = tables.shown_levels(estimate).drop(columns="probability")
-        shown["Reward of one step"] = _table(levels, [(number,) for number in levels.index])
+    for heading, table in tables.shown_meanings(estimate, "step").items():
+        table = table.drop(columns="probability", errors="ignore")
+        shown[heading] = _table(table, [(name,) for name in table.index])
     return shown
 
 

@@ -11,12 +11,16 @@ from rrdph_jax.diagnostics.naming import state_word
 from rrdph_jax.errors import ParameterError
 from rrdph_jax.float64 import in_float64
 from rrdph_jax.inference.mle.uncertainty import FIXED
+from rrdph_jax.laws.stepwise import StepLaw
+from rrdph_jax.laws.summed import over_what_is_left
 from rrdph_jax.models.family import Family
-from rrdph_jax.models.iem import IEM, IEMFamily
+from rrdph_jax.models.iem import IEM
+from rrdph_jax.models.iem_family import EFFECTS, MOVES, IEMFamily
 from rrdph_jax.models.setup import Model
 from rrdph_jax.prediction.fitted import FitRecord, FittedModel, PosteriorRecord
-from rrdph_jax.prediction.intervals import central_interval
+from rrdph_jax.prediction.intervals import Band, central_interval
 from rrdph_jax.prediction.intervals import check_level as check_level
+from rrdph_jax.reporting import meanings
 from rrdph_jax.reporting.numbers import counted, number, p_value
 
 _SHOWN = ["estimate", "mean", "std_error", "sd", "lower", "upper", "p_value", "r_hat", "ess"]
@@ -33,22 +37,32 @@ def title(model: Model) -> str:
 
     >>> title(IEM(3))
     'IEM with 3 levels and free geometric rewards'
+    >>> title(IEM(3, law="gamma", frailty=True, initial="free"))
+    'IEM with 3 levels, additive gamma rewards, frailty and a free start'
     """
-    text = f"{type(model).__name__} with {counted(model.n_states, state_word(model))}"
+    parts = [counted(model.n_states, state_word(model))]
     if isinstance(model, IEM):
-        text += f" and {model.reward_model} {model.law.replace('_', ' ')} rewards"
-    return text
+        parts.append(f"{model.reward_model} {model.law.replace('_', ' ')} rewards")
+        extras = {
+            "frailty": model.frailty,
+            "a free start": model.initial == "free",
+            f"{model.move_model} moves": model.move_model != "constant",
+        }
+        parts += [name for name, present in extras.items() if present]
+    return f"{type(model).__name__} with {listing(parts, len(parts))}"
 
 
 def model_lines(estimate: FittedModel) -> list[str]:
     """The model and the data, as the first lines of a printout."""
     lines = [title(estimate.model)]
     if isinstance(family := estimate.family, IEMFamily):
-        for block, design in zip(family.terms, family.designs, strict=False):
+        for block, design in family.formulas.items():
             lines.append(f"  {block} ~ {design.formula.lstrip('~ ')}")
     size = counted(estimate.n_obs, "observation")
     if estimate.reward_unit != 1:
         size += f", rewards counted in units of {estimate.reward_unit:g}"
+    if isinstance(estimate, FitRecord) and estimate.penalty:
+        size += f", penalised by a normal prior of standard deviation {estimate.penalty:g}"
     return [*lines, size]
 
 
@@ -86,35 +100,33 @@ def _fit_summary(fit: FitRecord, level: float = 0.95) -> pd.DataFrame:
         table["lower"] = expit(logits - width * logit_errors)
         table["upper"] = expit(logits + width * logit_errors)
         paying = table.index.get_level_values("block") == "reward"
-        table["mean_reward"] = _mean_rewards(fit, np.where(paying, logits, np.nan))
+        table["mean_reward"] = meanings.mean_rewards(fit, np.where(paying, logits, np.nan))
     notes = fit.notes
     return table.assign(note=[notes.get(label, "") for label in table.index])
 
 
 def _with_probabilities(estimate: FittedModel, table: pd.DataFrame, centre: str) -> pd.DataFrame:
-    """Add the probability and the mean reward for each of an IEM's coefficients that is a logit."""
-    # A reward coefficient is a level's own predictor where no level adds up several.
-    gradients = _reward_gradients(estimate.family)
-    of_level = gradients.any(0) & (np.count_nonzero(gradients, axis=1) == 1).all()
-    is_intercept = table.index.get_level_values("term") == "Intercept"
-    is_logit = of_level | (is_intercept & ~gradients.any(0))
-    for suffix, column in (("", centre), ("_lower", "lower"), ("_upper", "upper")):
-        table["probability" + suffix] = np.where(is_logit, expit(table[column]), np.nan)
-    table["mean_reward"] = _mean_rewards(estimate, np.where(of_level, table[centre], np.nan))
-    return table
-
-
-def _reward_gradients(family: Family) -> np.ndarray:
-    """The matrix that takes an IEM's coefficients to each level's reward predictor."""
+    """Add what each of an IEM's coefficients means by itself, where it does."""
+    family = estimate.family
     assert isinstance(family, IEMFamily)
-    return family.reward_design @ np.eye(len(family.labels))[family.locate("reward", "")]
-
-
-def _mean_rewards(estimate: FittedModel, predictors: np.ndarray) -> np.ndarray:
-    """The mean reward of a visit at these predictors, in the data's own unit."""
-    with np.errstate(divide="ignore", over="ignore"):
-        means = estimate.family.layout.law.at_predictor(predictors).mean()
-        return np.asarray(means) * estimate.reward_unit
+    block, term = map(table.index.get_level_values, ("block", "term"))
+    # A reward coefficient is a level's own predictor where no level adds up several.
+    of_level = (block == "reward") & (family.model.reward_model != "linear")
+    in_steps = issubclass(family.layout.law, StepLaw)
+    is_logit = (of_level & in_steps) | (block.isin(MOVES) & (term == "Intercept"))
+    ends = {"": centre, "_lower": "lower", "_upper": "upper"}
+    for suffix, column in ends.items():
+        table["probability" + suffix] = np.where(is_logit, expit(table[column]), np.nan)
+    predictors = np.where(of_level, table[centre], np.nan)
+    with np.errstate(over="ignore"):
+        if in_steps:
+            table["mean_reward"] = meanings.mean_rewards(estimate, predictors)
+        else:
+            factor = over_what_is_left(1.0, np.array(1 - 1 / estimate.tail_index))
+            table["mean_reward"] = np.exp(predictors) * factor * estimate.reward_unit
+        for suffix, column in ends.items() if EFFECTS in family.terms else ():
+            table["multiplier" + suffix] = np.where(block == EFFECTS, np.exp(table[column]), np.nan)
+    return table
 
 
 def _logits(values: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -122,41 +134,18 @@ def _logits(values: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, np.ndar
         return logit(values), errors / (values * (1 - values))
 
 
-@functools.singledispatch
 @in_float64
 def levels(estimate: FittedModel, level: float = 0.95) -> pd.DataFrame:
     """See `Fit.levels` and `Posterior.levels`."""
-    raise NotImplementedError(type(estimate))
-
-
-@levels.register
-def _posterior_levels(posterior: PosteriorRecord, level: float = 0.95) -> pd.DataFrame:
-    predictors = posterior.pooled @ _reward_gradients(posterior.family).T
-    return _level_table(posterior, np.median(predictors, 0), central_interval(predictors, level))
-
-
-@levels.register
-def _fit_levels(fit: FitRecord, level: float = 0.95) -> pd.DataFrame:
     width = check_level(level)
-    if not fit.has_random_rewards:
-        raise ParameterError(f"A {type(fit.model).__name__} has no random rewards.")
-    if isinstance(fit.family, IEMFamily):
-        gradients = _reward_gradients(fit.family)
-        predictors = gradients @ fit.theta
-        errors = fit.uncertainty.std_errors(gradients)
-    else:
-        predictors, errors = _logits(fit.params["reward"], fit.std_errors["reward"])
-    return _level_table(fit, predictors, predictors + np.outer([-width, width], errors))
-
-
-def _level_table(estimate: FittedModel, predictors: np.ndarray, ends: np.ndarray) -> pd.DataFrame:
-    """The table of levels, from their reward predictors and the two ends of the intervals."""
-    table = pd.DataFrame(index=pd.RangeIndex(1, len(predictors) + 1, name="state"))
-    meanings = {"probability": expit, "mean_reward": functools.partial(_mean_rewards, estimate)}
-    for name, meaning in meanings.items():
-        table[name] = meaning(predictors)
-        table[f"{name}_lower"], table[f"{name}_upper"] = np.sort(meaning(ends), axis=0)
-    return table
+    if not estimate.has_random_rewards:
+        raise ParameterError(f"A {type(estimate.model).__name__} has no random rewards.")
+    if isinstance(estimate.family, IEMFamily):
+        return meanings.level_table(estimate, level)
+    assert isinstance(estimate, FitRecord)
+    logits, errors = _logits(estimate.params["reward"], estimate.std_errors["reward"])
+    band = Band(logits, logits - width * errors, logits + width * errors)
+    return meanings.as_table(meanings.step_columns(estimate, band))
 
 
 @functools.singledispatch
@@ -168,7 +157,7 @@ def level_notes(estimate: FittedModel) -> list[str]:
 @level_notes.register
 def _fit_level_notes(fit: FitRecord) -> list[str]:
     if isinstance(fit.family, IEMFamily):
-        return fit.uncertainty.notes(_reward_gradients(fit.family))
+        return meanings.level_notes(fit)
     return [fit.notes.get(("reward", term), "") for term in fit.family.terms["reward"]]
 
 
@@ -186,15 +175,33 @@ def shown_summary(estimate: FittedModel) -> tuple[str, pd.DataFrame]:
     for name in table.columns.intersection(list(_FORMATS)):
         table[name] = table[name].map(_FORMATS[name])
     if isinstance(estimate.family, IEMFamily):
-        return "Coefficients, on the logit scale", table
+        only_logits = issubclass(estimate.family.layout.law, StepLaw)
+        return f"Coefficients, on the logit {'scale' if only_logits else 'and log scales'}", table
     return "Probabilities", table[(table.estimate != 0) | (table.note != FIXED)]
 
 
 def shown_levels(estimate: FittedModel) -> pd.DataFrame:
     """The part of `levels` that printouts and reports show, with the notes."""
     ends = {"mean_reward_lower": "lower", "mean_reward_upper": "upper"}
-    table = levels(estimate).filter(["probability", "mean_reward", *ends]).rename(columns=ends)
-    return table.assign(note=level_notes(estimate)).rename_axis(state_word(estimate.model))
+    table = levels(estimate).filter(["probability", "scale", "mean_reward", *ends])
+    table = table.rename(columns=ends).assign(note=level_notes(estimate))
+    return table.rename_axis(state_word(estimate.model))
+
+
+def shown_meanings(estimate: FittedModel, step: str) -> dict[str, pd.DataFrame]:
+    """The tables that follow the summary, by their headings. `step` is the word for a visit."""
+    if not estimate.has_random_rewards:
+        return {}
+    family = estimate.family
+    where = ", where the reward effects' terms are 0" if EFFECTS in family.terms else ""
+    shown = {f"Reward of one {step}{where}": shown_levels(estimate)}
+    if not isinstance(family, IEMFamily):
+        return shown
+    if "initial" in family.terms:
+        shown["Where subjects start"] = meanings.start_table(estimate, 0.95)
+    if len(spread := meanings.spread_table(estimate, 0.95)):
+        shown["How rewards differ between subjects"] = spread
+    return shown
 
 
 def cells(table: pd.DataFrame) -> pd.DataFrame:

@@ -6,14 +6,21 @@ from rrdph_jax.data.messages import listing
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.diagnostics.naming import state_word
 from rrdph_jax.inference.mle.uncertainty import BOUNDARY, FIXED
-from rrdph_jax.models.iem import IEMFamily
+from rrdph_jax.laws.stepwise import StepLaw
+from rrdph_jax.models.iem_family import EFFECTS, IEMFamily
 from rrdph_jax.prediction import outlook
 from rrdph_jax.prediction.chains import Chains
 from rrdph_jax.prediction.fitted import FittedModel
 from rrdph_jax.prediction.intervals import Quantity, band
 from rrdph_jax.prediction.subjects import RowChains, has_rewards
-from rrdph_jax.reporting import tables
-from rrdph_jax.reporting.effects import CHOICES, Coefficient, block_sentences
+from rrdph_jax.reporting import meanings, tables
+from rrdph_jax.reporting.effects import (
+    CHOICES,
+    Coefficient,
+    block_sentences,
+    level_sentence,
+    reward_sentences,
+)
 from rrdph_jax.reporting.numbers import amount
 
 # An interval whose ends differ by this factor does not even settle the order of magnitude.
@@ -32,22 +39,74 @@ def plain_words(estimate: FittedModel, rows: Observations) -> list[str]:
     if rows.time is not None:
         sentences.append(_expectations(estimate, rows))
     if has_rewards(estimate, rows):
-        sentences.append(_rewards(estimate, rows.columns["reward"]))
+        sentences += _of_rewards(estimate, rows)
+    return sentences
+
+
+def _of_rewards(estimate: FittedModel, rows: Observations) -> list[str]:
+    name = rows.columns["reward"]
+    family = estimate.family
+    sentences = [_rewards(estimate, name)]
+    if isinstance(family, IEMFamily) and EFFECTS in family.terms:
+        what = f"the {'odds' if family.model.law == 'bernoulli' else 'mean'} of a step's {name}"
+        effects = _coefficients(estimate, EFFECTS)
+        sentences += reward_sentences(family.formulas[EFFECTS], effects, rows, what)
+    if "frailty" in family.terms:
+        sentences.append(_frailty(estimate, name))
     return sentences
 
 
 def _moves(estimate: FittedModel, family: IEMFamily, rows: Observations) -> list[str]:
+    d = family.model.n_states
+    start = f"at one of {d} levels" if "initial" in family.terms else f"at level 1 of {d}"
     sentences = [
-        f"Each subject starts at level 1 of {family.model.n_states}, and ends on moving below the "
-        "lowest level or above the highest. The levels are not observed."
+        f"Each subject starts {start}, and ends on moving below the lowest level or above the "
+        "highest. The levels are not observed."
     ]
-    summary = tables.summary(estimate)
-    for (block, choice), design in zip(CHOICES.items(), family.designs, strict=True):
-        table = summary.loc[block]
-        notes = table.get("note", [""] * len(table))
-        columns = zip(estimate.params[block], table.lower, table.upper, notes, strict=True)
-        sentences += block_sentences(choice, design, [Coefficient(*x) for x in columns], rows)
+    if "initial" in family.terms:
+        sentences.append(_starts(estimate))
+    if "inertia_levels" in family.terms:
+        sentences.append(
+            "The moves depend on the level. What follows holds at level 1, and a covariate "
+            "multiplies the odds alike at every level."
+        )
+    for block, choice in CHOICES.items():
+        coefficients = list(_coefficients(estimate, block).values())
+        sentences += block_sentences(choice, family.formulas[block], coefficients, rows)
+    for block, choice in CHOICES.items() if "inertia_levels" in family.terms else ():
+        sentences.append(level_sentence(choice, _coefficients(estimate, f"{block}_levels")))
     return sentences
+
+
+def _coefficients(estimate: FittedModel, block: str) -> dict[str, Coefficient]:
+    table = tables.summary(estimate).loc[block]
+    notes = table.get("note", [""] * len(table))
+    columns = zip(estimate.params[block], table.lower, table.upper, notes, strict=True)
+    return {term: Coefficient(*x) for term, x in zip(table.index, columns, strict=True)}
+
+
+def _starts(estimate: FittedModel) -> str:
+    table = meanings.start_table(estimate, 0.95)
+    if not table.note.isin(["", FIXED, BOUNDARY]).all():
+        return "The data do not determine how many subjects start at each level."
+    shares = [f"{share:.0%} at level {level}" for level, share in table.share.items()]
+    return f"Subjects start {listing(shares, len(shares))}."
+
+
+def _frailty(estimate: FittedModel, name: str) -> str:
+    row = meanings.spread_table(estimate, 0.95).iloc[-1]
+    if row.note == BOUNDARY:
+        return "The best fit has no frailty: the levels and the covariates explain enough."
+    if row.note not in ("", FIXED):
+        return f"The data do not determine how far subjects differ by frailty ({row.note})."
+    if np.isinf(estimate.tail_index):
+        spread = f"standard deviation of {row.estimate**-0.5:.0%}"
+        return f"Subjects differ in their {name} by a lasting factor, which has a {spread}."
+    doubt = row.note or f"95% interval {amount(row.lower)} to {amount(row.upper)}"
+    return (
+        f"Subjects differ by a lasting factor, which gives {name} a power tail of index "
+        f"{amount(row.estimate)} ({doubt}). At 2 or less it has no variance, and at 1 no mean."
+    )
 
 
 def _expectations(estimate: FittedModel, rows: Observations) -> str:
@@ -63,7 +122,9 @@ def _expectations(estimate: FittedModel, rows: Observations) -> str:
     units = {"time": 1, "reward": estimate.reward_unit}
     expected, unknown = [], []
     for k, role in enumerate(["time", "reward"] if has_rewards(estimate, rows) else ["time"]):
-        if means[k] < _NOTHING:
+        if np.isinf(means[k]):
+            expected.append(f"{rows.columns[role]} to have no finite mean")
+        elif means[k] < _NOTHING and estimate.family.layout.law.is_discrete:
             expected.append(f"{rows.columns[role]} to be 0")
         elif upper[k] <= _VAGUE * lower[k]:
             expected.append(f"{rows.columns[role]} to be {amount(means[k] * units[role])}")
@@ -82,14 +143,28 @@ def _expectations(estimate: FittedModel, rows: Observations) -> str:
 
 def _rewards(estimate: FittedModel, name: str) -> str:
     table = tables.levels(estimate).assign(note=tables.level_notes(estimate))
+    has_mean = np.isfinite(table.mean_reward_upper.fillna(table.mean_reward)).all()
+    if "scale" in table and not has_mean:
+        table["mean_reward"] = table.scale
+        table["mean_reward_lower"], table["mean_reward_upper"] = (
+            table.scale_lower,
+            table.scale_upper,
+        )
+    # A summed law's means may be small only because of a covariate's origin, or of the unit.
+    in_steps = issubclass(estimate.family.layout.law, StepLaw)
+    unit = estimate.reward_unit if in_steps else table.mean_reward.max()
     means = []
     for number, row in table.iterrows():
         is_known = row.note in ("", FIXED, BOUNDARY)
-        if is_known and row.mean_reward < _NOTHING * estimate.reward_unit:
+        if is_known and row.mean_reward < _NOTHING * unit:
             size = "next to nothing" if row.note == "" else "nothing"
         elif not is_known or row.mean_reward_upper > _VAGUE * row.mean_reward_lower:
             size = "an amount that the data do not determine"
         else:
             size = amount(row.mean_reward)
         means.append(f"{size} at {state_word(estimate.model)} {number}")
-    return f"One step adds to {name}, on average, {listing(means, len(means))}."
+    how = "before frailty" if "scale" in table and not has_mean else "on average"
+    start = (
+        "Where the reward effects' terms are 0, one" if EFFECTS in estimate.family.terms else "One"
+    )
+    return f"{start} step adds to {name}, {how}, {listing(means, len(means))}."

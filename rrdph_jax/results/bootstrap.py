@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from rrdph_jax.inference.mle.uncertainty import BOUNDARY, HIDDEN
-from rrdph_jax.models.iem import IEMFamily
+from rrdph_jax.models.iem_family import IEMFamily
 from rrdph_jax.prediction.intervals import check_level
 from rrdph_jax.reporting import tables
 from rrdph_jax.results.batch import Batch

@@ -11,7 +11,7 @@ from rrdph_jax.distributions.dph import DPH
 from rrdph_jax.distributions.mdph import MDPH
 from rrdph_jax.distributions.rrdph import RRDPH
 from rrdph_jax.errors import DataError
-from rrdph_jax.models.iem import IEMFamily
+from rrdph_jax.models.iem_family import IEMFamily
 from rrdph_jax.models.simulate import draw
 from rrdph_jax.prediction import forecasts, hidden_path
 from rrdph_jax.prediction.fitted import FittedModel

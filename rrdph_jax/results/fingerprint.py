@@ -17,14 +17,12 @@ from rrdph_jax.errors import DataError
 from rrdph_jax.float64 import in_float64
 from rrdph_jax.likelihood.function import checked_rows
 from rrdph_jax.likelihood.planning import outcome_rows, plan_problems, rewards_count
-from rrdph_jax.models.iem import BLOCKS, IEMFamily, IEMLink
+from rrdph_jax.models.iem_family import EFFECTS, IEMFamily
 from rrdph_jax.models.setup import Setup, usable_rows
 from rrdph_jax.models.spans import Span, outcome_mixer
 from rrdph_jax.prediction.fitted import FitRecord, FittedModel, PosteriorRecord
 from rrdph_jax.prediction.subjects import rows_of
 from rrdph_jax.routes.sharing import label
-
-FORMULA_BLOCKS = BLOCKS[:2]
 
 
 def fingerprint(setup: Setup) -> str:
@@ -46,15 +44,22 @@ def sketch(result: FittedModel) -> dict[str, Span] | None:
 
 def row_spans(setup: Setup, theta: np.ndarray, mixer: scipy.sparse.sparray) -> dict[str, Span]:
     """The span of each of an IEM's formulas, over the rows whose weight is above 0."""
-    assert isinstance(setup.link, IEMLink)
+    family = setup.family
+    assert isinstance(family, IEMFamily)
     counted = setup.data.weights > 0
     shares = setup.data.weights[counted] / setup.data.n_obs
-    held = setup.family.unflatten(setup.held)
-    estimates = setup.family.unflatten(theta)
-    return {
-        block: Span.of(design[setup.chain[counted]], shares, held[block], estimates[block], mixer)
-        for block, design in zip(FORMULA_BLOCKS, setup.link.designs, strict=False)
-    }
+    held = family.unflatten(setup.held)
+    estimates = family.unflatten(theta)
+    spans = {}
+    for block in family.formula_blocks:
+        design = family.matrix(block, setup.data.covariates)[counted]
+        if block == EFFECTS and np.isnan([*held["reward"], *held.get("dispersion", [])]).all():
+            # The rewards then serve as this formula's intercept.
+            design = np.column_stack([design, np.ones(len(design))])
+            held[block] = np.append(held[block], np.nan)
+            estimates[block] = np.append(estimates[block], 0)
+        spans[block] = Span.of(design, shares, held[block], estimates[block], mixer)
+    return spans
 
 
 @in_float64
@@ -63,7 +68,7 @@ def own_setup(result: FitRecord | PosteriorRecord, data: Any = None) -> Setup:
     if data is None and result.data is None:
         raise DataError("A loaded fit does not hold its rows: pass them as data.")
     rows = _rows(result, result.data if data is None else data)
-    setup = Setup.of(result.family, rows, result.held)
+    setup = Setup.of(result.family, rows, result.held, getattr(result, "penalty", None))
     if fingerprint(setup) != result.fingerprint:
         raise DataError("These are not the outcomes that the model was fitted on.")
     if data is not None and result.family.variables and _has_other_covariates(result, setup):
@@ -110,5 +115,8 @@ def _outcomes(setup: Setup) -> np.ndarray:
     if data.time is None:
         columns = [np.asarray(data.reward)]
     else:
-        columns = [*outcome_rows(setup)[1:], rewards_count(setup)]
+        _, time, reward, event = outcome_rows(setup)
+        # A real total is told by its bits.
+        reward = reward.view(np.int64) if reward.dtype.kind == "f" else reward
+        columns = [time, reward, event, rewards_count(setup)]
     return np.column_stack(columns).astype("<i8")[data.weights > 0]

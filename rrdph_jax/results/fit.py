@@ -11,6 +11,7 @@ from rrdph_jax.inference.mle.profile_table import profile_table
 from rrdph_jax.likelihood.placement import Placement
 from rrdph_jax.models.family import Key
 from rrdph_jax.prediction.fitted import FitRecord
+from rrdph_jax.prediction.heavy_tails import why_no_mean
 from rrdph_jax.prediction.intervals import check_level
 from rrdph_jax.reporting import printouts, tables
 from rrdph_jax.results.estimate import Estimate
@@ -37,15 +38,21 @@ class Fit(FitRecord, Estimate):
         """Estimates, errors, Wald intervals and p-values, indexed by (block, term).
 
         Where a coefficient is itself a logit, the table also has the probability and mean reward.
+        Reward effects have their `multiplier`.
         """
         return tables.summary(self, level)
 
     def levels(self, level: float = 0.95) -> pd.DataFrame:
         """Each level's reward probability and mean reward a visit, in the data's own unit.
 
-        A warning names the levels that have no interval, unless they were fixed.
+        Only geometric and Bernoulli rewards have the probability. With reward effects, the values
+        are those where their terms are 0. A free start adds `start_share`, and a power tail adds
+        `scale`, the mean before frailty. A warning names the levels that have no interval, unless
+        they were fixed.
         """
         table = tables.levels(self, level)
+        if self.tail_index <= 1:
+            warnings.warn(why_no_mean(self), FitWarning, stacklevel=2)
         if doubt := tables.level_doubt(self):
             warnings.warn(doubt, FitWarning, stacklevel=2)
         return table

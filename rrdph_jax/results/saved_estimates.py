@@ -11,9 +11,10 @@ from rrdph_jax.inference.bayes.convergence import ESTIMATORS
 from rrdph_jax.inference.mle.uncertainty import EXPLANATIONS, Uncertainty
 from rrdph_jax.models.family import Family
 from rrdph_jax.models.free_form import FreeFamily
+from rrdph_jax.models.iem_family import IEMFamily
 from rrdph_jax.models.spans import Span
 from rrdph_jax.prediction.fitted import FitRecord, FittedModel, PosteriorRecord
-from rrdph_jax.results.fingerprint import FORMULA_BLOCKS, sketch
+from rrdph_jax.results.fingerprint import sketch
 from rrdph_jax.results.saved_models import family_json, read_family
 from rrdph_jax.results.saved_values import Section, matrix_json
 
@@ -87,7 +88,7 @@ def read_estimate(saved: Section, fit_type: type[F], posterior_type: type[P]) ->
         "reward_unit": saved.positive("reward_unit"),
         "columns": _read_columns(saved.section("columns")),
         "data": None,
-        "saved_sketch": _read_sketch(saved),
+        "saved_sketch": _read_sketch(saved, family),
     }
     estimate: F | P
     if kind == "fit":
@@ -103,10 +104,11 @@ def _span_json(span: Span) -> dict[str, Any]:
     return span._asdict() | {"directions": span.directions.T.ravel()}
 
 
-def _read_sketch(saved: Section) -> dict[str, Span] | None:
-    if "sketch" not in saved.entries:
+def _read_sketch(saved: Section, family: Family) -> dict[str, Span] | None:
+    if "sketch" not in saved.entries or not isinstance(family, IEMFamily):
         return None
-    return {block: _read_span(saved.section("sketch").section(block)) for block in FORMULA_BLOCKS}
+    spans = saved.section("sketch")
+    return {block: _read_span(spans.section(block)) for block in family.formula_blocks}
 
 
 def _read_span(saved: Section) -> Span:
@@ -145,6 +147,7 @@ def _check_params(saved: Section, estimate: FittedModel) -> None:
 
 def _fit_json(fit: FitRecord) -> dict[str, Any]:
     return {name: getattr(fit, name) for name in _FIT_FACTS} | {
+        **({"penalty": fit.penalty} if fit.penalty else {}),
         "optima": {name: column.to_numpy() for name, column in fit.optima.items()},
         "trace": fit.trace,
         "basis": matrix_json(fit.structure.basis),
@@ -164,6 +167,7 @@ def _read_fit(saved: Section, common: dict[str, Any], fit_type: type[F]) -> F:
         optima=_read_optima(saved.section("optima"), common["family"]),
         structure=_read_uncertainty(saved.section("structure"), basis),
         information=functools.partial(np.asarray, information),
+        penalty=saved.positive("penalty") if "penalty" in saved.entries else None,
     )
     # Eigenvectors differ between machines, so draws would too if this were computed again.
     vars(fit)["uncertainty"] = _read_uncertainty(saved.section("uncertainty"), basis)

@@ -6,29 +6,39 @@ from rrdph_jax.data.formulas.design import Design
 from rrdph_jax.distributions.dph import DPH
 from rrdph_jax.distributions.mdph import MDPH
 from rrdph_jax.distributions.rrdph import RRDPH
-from rrdph_jax.laws.base import RewardLaw
+from rrdph_jax.errors import StorageError
+from rrdph_jax.laws.named import NamedLaw
 from rrdph_jax.laws.registry import LAWS
 from rrdph_jax.models.family import Family
 from rrdph_jax.models.free_form import FreeFamily
-from rrdph_jax.models.iem import IEM, IEMFamily
+from rrdph_jax.models.iem import IEM
+from rrdph_jax.models.iem_family import EFFECTS, MOVES, IEMFamily
 from rrdph_jax.results.saved_values import Section
+
+# What version 2 of the format adds to an IEM, beside the formula of the reward effects.
+_OPTIONS = {"frailty": bool, "initial": str, "move_model": str}
 
 
 def family_json(family: Family) -> dict[str, Any]:
     """An IEM's options and designs, or the distribution that a free-form fit started from."""
     model = family.model
     if isinstance(family, IEMFamily):
+        options = {} if model.is_the_papers else {name: getattr(model, name) for name in _OPTIONS}
         return {
             "type": "IEM",
             "n_states": model.n_states,
             "reward_model": model.reward_model,
             "law": model.law,
-            "inertia": family.designs[0].to_json(),
-            "escalation": family.designs[1].to_json(),
+            **options,
+            **{block: design.to_json() for block, design in family.formulas.items()},
         }
     chain = {"initial": model.initial, "transition": model.transition, "exit": model.exit}
     if isinstance(model, RRDPH):
         law = model.reward_law
+        if not isinstance(law, NamedLaw) or LAWS.get(law.name) is not type(law):
+            raise StorageError(
+                f"A file cannot hold {type(law).__name__}, a law of your own. Save `params` instead."
+            )
         return {"type": "RRDPH", **chain, "law": law.name, **law.parameters}
     if isinstance(model, MDPH):
         return {"type": "MDPH", **chain, "rewards": model.rewards}
@@ -39,15 +49,17 @@ def read_family(saved: Section) -> Family:
     """The inverse of `family_json`. The models' own constructors check the values."""
     kind = saved.choice("type", ("IEM", "DPH", "MDPH", "RRDPH"))
     if kind == "IEM":
-        inertia, escalation = (Design.from_json(saved.raw(b)) for b in ("inertia", "escalation"))
+        blocks = [*MOVES, EFFECTS] if EFFECTS in saved.entries else MOVES
+        designs = {block: Design.from_json(saved.raw(block)) for block in blocks}
+        options = {x: saved.get(x, kind) for x, kind in _OPTIONS.items() if x in saved.entries}
         model = IEM(
             n_states=saved.get("n_states", int),
-            inertia=inertia.formula,
-            escalation=escalation.formula,
             reward_model=saved.get("reward_model", str),
             law=saved.get("law", str),
+            **{block: design.formula for block, design in designs.items()},
+            **options,
         )
-        return IEMFamily(model, inertia, escalation)
+        return IEMFamily(model, *designs.values())
     initial = saved.array("initial", None)
     d = len(initial)
     transition = saved.array("transition", d, d)
@@ -60,6 +72,6 @@ def read_family(saved: Section) -> Family:
     return FreeFamily(DPH(initial, transition, exit=exit))
 
 
-def _read_law(saved: Section, d: int) -> RewardLaw:
+def _read_law(saved: Section, d: int) -> NamedLaw:
     law = LAWS[saved.choice("law", tuple(LAWS))]
     return law.restored({name: saved.array(name, d) for name in law.parameter_names()})

@@ -8,23 +8,31 @@ from typing import Any, NoReturn
 
 from rrdph_jax.atomic import write_atomically
 from rrdph_jax.errors import RRDPHError, StorageError
+from rrdph_jax.models.iem import IEM
 from rrdph_jax.prediction.fitted import FittedModel
 from rrdph_jax.results.saved_estimates import F, P, estimate_json, read_estimate
 from rrdph_jax.results.saved_values import Section, laid_out, plain
 
 FORMAT = "rrdph-jax"
-VERSION = 1
+VERSION = 2
 
 
 def save(estimate: FittedModel, path: str | os.PathLike[str]) -> None:
     """Write a fit or a posterior. If that fails, an old file at the path is left whole."""
-    entries = plain({"format": FORMAT, "version": VERSION} | estimate_json(estimate))
+    entries = plain({"format": FORMAT, "version": _version_for(estimate)} | estimate_json(estimate))
     text = laid_out(entries | {"checksum": checksum(entries)}) + "\n"
     try:
         write_atomically(path, text)
     except OSError as error:
         reason = error.strerror or error
         raise StorageError(f"Cannot write {os.fspath(path)!r}: {reason}.") from error
+
+
+def _version_for(estimate: FittedModel) -> int:
+    """The first version that can hold it, so that older releases read all that they can."""
+    model = getattr(estimate, "model", None)
+    is_extended = isinstance(model, IEM) and not model.is_the_papers
+    return 2 if is_extended or getattr(estimate, "penalty", None) else 1
 
 
 def read(path: str | os.PathLike[str], fit_type: type[F], posterior_type: type[P]) -> F | P:

@@ -15,6 +15,12 @@ def round_up(n: int, least: int = 1) -> int:
     return next_multiple(n, 2 ** max(n.bit_length() - 2, 0))
 
 
+def round_finely(n: int, least: int = 1) -> int:
+    """Like `round_up`, with four sizes in each doubling, for where spare room costs time."""
+    n = max(int(n), least)
+    return next_multiple(n, 2 ** max(n.bit_length() - 3, 0))
+
+
 def next_multiple(n: int, unit: int) -> int:
     """The least multiple of `unit` that is at least `n`."""
     return -(-int(n) // unit) * unit

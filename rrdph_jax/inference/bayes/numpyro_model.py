@@ -14,6 +14,7 @@ from rrdph_jax.inference.bayes.sites import BlockSite, sample_block
 from rrdph_jax.likelihood.function import Likelihood
 from rrdph_jax.models.family import Key
 from rrdph_jax.models.iem import IEM
+from rrdph_jax.models.iem_family import EFFECTS
 from rrdph_jax.models.setup import set_up
 
 # The log-likelihoods of this many subjects already take 16 GB over 2,000 draws.
@@ -27,7 +28,7 @@ def numpyro_model(
     *,
     pointwise: bool = False,
 ) -> Callable[[], None]:
-    """A plain NumPyro model of no arguments, with the sites "inertia", "escalation" and "reward".
+    """A plain NumPyro model of no arguments, with a site for each block of `params`.
 
     Args:
         model: The IEM.
@@ -45,14 +46,18 @@ def numpyro_model(
     True
     """
     setup = set_up(model, data)
-    sites = [BlockSite(prior) for prior in make_priors(setup, priors)]
+    # The reward effects come first, since the rewards' priors hold at the covariates' means.
+    blocks = sorted(make_priors(setup, priors), key=lambda block: block.name != EFFECTS)
     by_term = {key[0] for key in priors or {} if not isinstance(key, str)}
     # The devices are the caller's to use, as for parallel chains, so the rows are not split.
     likelihood = Likelihood(setup, devices=jax.local_devices()[:1])
     terms = _subject_terms(setup.data.weights) if pointwise else None
 
     def iem() -> None:
-        params = {site.prior.name: sample_block(site, site.prior.name in by_term) for site in sites}
+        params: dict[str, jax.Array] = {}
+        for block in blocks:
+            site = BlockSite(block, params.get(EFFECTS))
+            params[block.name] = sample_block(site, block.name in by_term)
         if terms is None:
             numpyro.factor("outcomes", likelihood(params))
             return

@@ -15,7 +15,9 @@ from rrdph_jax.errors import ParameterError
 from rrdph_jax.inference.bayes.priors import BlockPrior, Priors
 from rrdph_jax.likelihood.problem import Problem
 from rrdph_jax.models.family import Theta
+from rrdph_jax.models.iem_family import EFFECTS
 from rrdph_jax.programs import LARGE, program
+from rrdph_jax.recursions.logarithm import namespace
 from rrdph_jax.routes.rescue import Effort, with_rescue_if_needed
 
 Vector = TypeVar("Vector", Array, np.ndarray)
@@ -56,7 +58,16 @@ def prior_terms(priors: Priors, z: Float[Array, " p"]) -> tuple[Float[Array, ""]
         coefficients = block.scale.coefficients(part)
         energy -= block.log_prob(coefficients) + block.scale.log_jacobian(part)
         blocks.append(coefficients)
-    return energy, jnp.concatenate(blocks)
+    return energy, _leaning(priors, jnp.concatenate(blocks), -1)
+
+
+def _leaning(priors: Priors, theta: Vector, sign: int) -> Vector:
+    """From coefficients to their values at the covariates' means, or with a sign of -1 back."""
+    effects = [part for block, part in _by_block(priors, theta) if block.name == EFFECTS]
+    if not effects:
+        return theta
+    lean = namespace(theta).concatenate([block.lean for block in priors])
+    return theta + sign * lean @ effects[0]
 
 
 @program()
@@ -106,13 +117,14 @@ def find_frame(priors: Priors, problem: Problem, theta: np.ndarray) -> Frame:
 
 def _first_frame(priors: Priors, theta: np.ndarray) -> Frame:
     """A frame near these coefficients, in which no unit step moves the logits by much over 1."""
+    theta = _leaning(priors, theta, 1)
     shrunk = [block.columns.shrunk(part) for block, part in _by_block(priors, theta)]
     start = np.asarray(_point(priors, np.concatenate(shrunk)))
     # An estimate outside a prior's support gives no starting value.
     start = np.where(np.isfinite(start), start, 0.0)
     _, (_, jacobian) = jax.device_get(_prior_slopes(priors, start))
     standardise = scipy.linalg.block_diag(*(block.columns.matrix for block in priors))
-    logits_moved = np.linalg.norm(standardise @ jacobian, axis=0)
+    logits_moved = np.linalg.norm(standardise @ _leaning(priors, jacobian, 1), axis=0)
     return Frame(start, np.diag(1 / np.maximum(logits_moved, 1)))
 
 

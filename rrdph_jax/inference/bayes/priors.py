@@ -2,7 +2,8 @@
 
 By default every logit has a standard deviation of 2.5: the logit at the covariates' means, and the
 change in it over one standard deviation of each covariate. Inertia and escalation are centred on 0,
-and rewards on the logit of the data's mean reward a visit.
+and rewards on the logit of the data's mean reward a visit. The logs of means and of the dispersion
+are centred on the log of the median reward a visit, and log(1 / h) on -1.
 """
 
 import abc
@@ -22,24 +23,30 @@ from numpyro.distributions import (
     constraints,
 )
 
-from rrdph_jax.data.observations import Observations
 from rrdph_jax.errors import ParameterError
 from rrdph_jax.inference.bayes.scales import SamplerScale, sampler_scale
-from rrdph_jax.inference.bayes.standardised import Standardised, standardise, standardise_formula
+from rrdph_jax.models.centres import Centred, centred_blocks
 from rrdph_jax.models.family import Key
-from rrdph_jax.models.iem import IEMFamily
+from rrdph_jax.models.iem_family import IEMFamily
 from rrdph_jax.models.setup import Setup
+from rrdph_jax.models.standardised import Standardised
 
 SCALE = 2.5
+_USUAL_FRAILTY = -1.0
 
 
 class BlockPrior(eqx.Module):
-    """The prior of one block. Its methods take coefficients on the last axis of an array."""
+    """The prior of one block. Its methods take coefficients on the last axis of an array.
+
+    They are the block's values at the covariates' means: its own, plus `lean` times the reward
+    effects. A user's prior is on the coefficients themselves, so it has no lean.
+    """
 
     name: str = eqx.field(static=True)
     terms: tuple[str, ...] = eqx.field(static=True)
     columns: Standardised
     scale: SamplerScale
+    lean: np.ndarray
 
     @abc.abstractmethod
     def log_prob(self, coefficients: Array) -> Array:
@@ -106,7 +113,8 @@ class TermPriors(BlockPrior):
         if j in self.own:
             return _as_given(self.own[j])
         normal = f"Normal({self.loc[j]:.3g}, {SCALE / self.columns.spread[j]:.3g})"
-        return f"{normal} at the covariates' means" if self.columns.shift[j].any() else normal
+        is_moved = self.columns.shift[j].any() or self.lean[j].any()
+        return f"{normal} at the covariates' means" if is_moved else normal
 
 
 Priors = tuple[BlockPrior, ...]
@@ -128,18 +136,10 @@ def make_priors(setup: Setup, given: Mapping[Key, Distribution] | None) -> Prior
         raise ParameterError("The Bayesian model is for an IEM. For other chains, see to_numpyro.")
     given = {} if given is None else given
     _check_given(family, given)
-    data = setup.data
-    inertia, escalation = (
-        standardise_formula(design, design.matrix(data.covariates), data.weights)
-        for design in family.designs
-    )
-    reward = _standardise_levels(family, data)
-    reward_centre = float(family.layout.law.predictor_of_mean(np.array(_mean_reward(data))))
-    return (
-        _block_prior("inertia", family, inertia, 0.0, given),
-        _block_prior("escalation", family, escalation, 0.0, given),
-        _block_prior("reward", family, reward, reward_centre, given),
-    )
+    blocks = centred_blocks(family, setup.data)
+    if "frailty" in blocks:
+        blocks["frailty"] = blocks["frailty"]._replace(centre=_USUAL_FRAILTY)
+    return tuple(_block_prior(name, family, block, given) for name, block in blocks.items())
 
 
 def _check_given(family: IEMFamily, given: Mapping[Key, Distribution]) -> None:
@@ -156,47 +156,32 @@ def _check_given(family: IEMFamily, given: Mapping[Key, Distribution]) -> None:
             raise ParameterError(f"priors: the prior of {key!r} must be continuous.")
 
 
-def _mean_reward(data: Observations) -> float:
-    """The mean reward of a visit, among the rows whose reward was seen."""
-    weights = data.weights * data.has_reward
-    if not weights.any():
-        return 0.5
-    return (weights @ np.asarray(data.reward)) / (weights @ np.asarray(data.time))
-
-
-def _standardise_levels(family: IEMFamily, data: Observations) -> Standardised:
-    """The reward block has a row for each level, and the levels count alike."""
-    matrix = family.reward_design
-    constant = np.array([term != "state" for term in family.terms["reward"]])
-    return standardise(matrix, np.full(len(matrix), data.n_obs / len(matrix)), constant, {})
-
-
 def _block_prior(
-    name: str,
-    family: IEMFamily,
-    columns: Standardised,
-    centre: float,
-    given: Mapping[Key, Distribution],
+    name: str, family: IEMFamily, block: Centred, given: Mapping[Key, Distribution]
 ) -> BlockPrior:
+    columns = block.columns
     terms = family.terms[name]
     own = {j: given[name, term] for j, term in enumerate(terms) if (name, term) in given}
     whole = given.get(name)
     if whole is not None and not own:
         joint = whole if whole.event_shape else whole.expand((len(terms),)).to_event(1)
-        return JointPrior(name, terms, columns, sampler_scale(columns, joint.support), joint)
+        scale = sampler_scale(columns, joint.support)
+        return JointPrior(name, terms, columns, scale, 0 * block.lean, joint)
     if whole is not None:
         if whole.shape():
             raise ParameterError(f"priors: {name!r} has both a vector prior and one for a term.")
         own = {j: own.get(j, whole) for j in range(len(terms))}
     supports = [own[j].support if j in own else constraints.real for j in range(len(terms))]
+    has_own = np.isin(range(len(terms)), list(own))
     return TermPriors(
         name,
         terms,
         columns,
         sampler_scale(columns, supports),
-        loc=np.where(columns.constant, centre, 0.0),
+        lean=block.lean * ~has_own[:, None],
+        loc=np.where(columns.constant, block.centre, 0.0),
         own=own,
-        unshift=columns.unshift(np.isin(range(len(terms)), list(own))),
+        unshift=columns.unshift(has_own),
     )
 
 

@@ -10,7 +10,7 @@ from jaxtyping import Array
 from numpyro.distributions import biject_to, constraints
 from numpyro.distributions.constraints import Constraint
 
-from rrdph_jax.inference.bayes.standardised import Standardised
+from rrdph_jax.models.standardised import Standardised
 
 
 class SamplerScale(eqx.Module):

@@ -71,10 +71,12 @@ class _NoValueError(ValueError):
 class BlockSite(Distribution):
     """The distribution of a block's coefficients."""
 
-    pytree_data_fields = ("prior", "scale")
+    pytree_data_fields = ("prior", "scale", "offset")
 
-    def __init__(self, prior: BlockPrior) -> None:
+    def __init__(self, prior: BlockPrior, effects: Array | None = None) -> None:
+        """`effects` are the reward effects, on which the prior may lean."""
         self.prior = prior
+        self.offset = np.zeros(len(prior.terms)) if effects is None else prior.lean @ effects
         # Where no more is needed, a sampler's own points (`init_params`) are the coefficients.
         self.scale = prior.scale.with_units() if _is_mild(prior) else prior.scale
         super().__init__(event_shape=(len(prior.terms),))
@@ -86,10 +88,10 @@ class BlockSite(Distribution):
     def sample(self, key: PRNGKeyArray | None, sample_shape: tuple[int, ...] = ()) -> Array:
         if key is None:
             raise _NoValueError(f"The site {self.prior.name!r} needs a value, or a seed handler.")
-        return self.prior.sample(key, sample_shape)
+        return self.prior.sample(key, sample_shape) - self.offset
 
     def log_prob(self, value: Array, intermediates: object = None) -> Array:
-        return self.prior.log_prob(jnp.asarray(value))
+        return self.prior.log_prob(jnp.asarray(value) + self.offset)
 
 
 def sample_block(site: BlockSite, by_term: bool) -> Array:

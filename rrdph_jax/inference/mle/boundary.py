@@ -6,13 +6,12 @@ A logit on its way to infinity gains ever less, so an optimiser stops while it s
 import numpy as np
 
 from rrdph_jax.models.directions import null_space, rounding
-from rrdph_jax.models.family import chain_shares, negligible
-from rrdph_jax.models.iem import IEMLink
+from rrdph_jax.models.iem_link import IEMLink
 from rrdph_jax.models.setup import Setup
 
-# A logit beyond this may be on that way.
-MODERATE = 4.0
 _MOST_CANDIDATES = 8
+# How far past the boundary a value is taken, in logits.
+_MARGIN = 5.0
 
 
 def outward(setup: Setup, theta: np.ndarray) -> list[np.ndarray]:
@@ -20,21 +19,22 @@ def outward(setup: Setup, theta: np.ndarray) -> list[np.ndarray]:
     link = setup.link
     if not isinstance(link, IEMLink):
         return []
-    limit = -np.log(negligible(setup.data))
-    blocks = link.cells(chain_shares(setup.chain, setup.data))
     points = []
-    for cells, (low, high) in zip(blocks, link.interiors(MODERATE), strict=True):
-        logits = cells.of(theta)
-        outer = (logits < low) | (logits > high)
-        pending = np.flatnonzero(outer & (np.abs(logits) < limit))[:_MOST_CANDIDATES]
+    for cells in link.cells(setup.chain, setup.data).values():
+        side = np.sign(cells.beyond(theta, cells.moderate))
+        inside = cells.beyond(theta, cells.interior) == 0
+        pending = np.flatnonzero((side != 0) & inside)[:_MOST_CANDIDATES]
         if not len(pending):
             continue
+        low, high = cells.interior
+        way = np.where(side > 0, high + _MARGIN, low - _MARGIN) - cells.judged @ theta[cells.places]
         slopes = cells.of(setup.basis)
         error = rounding(cells.design, setup.basis[cells.places])
-        harmless = null_space(np.unique(slopes[~outer], axis=0), error)
+        harmless = null_space(np.unique(slopes[side == 0], axis=0), error)
         for cell in pending:
-            along = harmless.T @ slopes[cell]
+            along = harmless.T @ setup.basis[cells.places].T @ cells.judged[cell]
             if np.linalg.norm(along) > max(1e-6, 100 * error):
-                change = np.sign(logits[cell]) * (limit + 5) - logits[cell]
-                points.append(theta + setup.basis @ harmless @ along * (change / (along @ along)))
-    return points
+                points.append(
+                    theta + setup.basis @ harmless @ along * (way[cell] / (along @ along))
+                )
+    return list({point.tobytes(): point for point in points}.values())

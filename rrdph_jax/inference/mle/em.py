@@ -2,15 +2,20 @@
 
 SQUAREM takes two EM steps, leaps along the curve that they start, and takes an EM step from there.
 A point is accepted only if it is no worse than the last. If not, the second EM step is used.
+
+A law's sizes move by the Newton steps of `size_steps`. Where one would descend it is shortened,
+until little is left but the M-step of the probabilities, which cannot.
 """
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from rrdph_jax.arrays import AnyArray
+from rrdph_jax.inference.mle import size_steps
 from rrdph_jax.inference.mle.run import Method, Run, Settings, Step, choose, is_sound
 from rrdph_jax.likelihood.problem import Problem, Score
 from rrdph_jax.models.family import Theta
@@ -19,6 +24,7 @@ from rrdph_jax.models.family import Theta
 _START, _STEP, _LEAP, _LANDING = range(4)
 # A leap goes at most this many logits beyond the second EM step.
 _MAX_LEAP = 5.0
+_TICKS_A_CURVATURE = 8
 
 Scalar = Float[Array, ""]
 
@@ -27,15 +33,41 @@ class _Memory(NamedTuple):
     phase: Int[Array, ""]
     second: Theta  # the second EM step, to fall back on
     reach: Scalar  # the longest leap allowed, in EM steps
+    curvature: size_steps.Curvature
 
 
 def _begin(problem: Problem, theta: Theta, earlier: _Memory | None) -> _Memory:
-    return _Memory(jnp.array(_START, int), theta, jnp.array(4.0, float))
+    return _Memory(
+        jnp.array(_START, int), theta, jnp.array(4.0, float), size_steps.no_curvature(problem)
+    )
 
 
 def _step(problem: Problem, run: Run, found: Score, settings: Settings) -> Step:
-    phase, second, reach = run.memory
-    after = problem.link.m_step(run.trial, found.counts, jnp.asarray(problem.basis))
+    if not problem.link.uncounted:
+        return _cycle(problem, run, found, settings, _m_step(problem, run, found))
+    due = run.n_evals % _TICKS_A_CURVATURE == 0
+    curvature = size_steps.measured(problem, run.trial, settings.effort, due, run.memory.curvature)
+    run = run._replace(memory=run.memory._replace(curvature=curvature))
+    after = _m_step(problem, run, found) + size_steps.newton_step(
+        problem, found.gradient, curvature
+    )
+    onward = _cycle(problem, run, found, settings, after)
+
+    is_size = np.isin(np.arange(len(after)), problem.link.uncounted)
+    taken = jnp.where(is_size, run.trial - run.theta, 0.0)
+    fell = ~(is_sound(found) & (found.value >= run.value - 1e-14 * jnp.abs(run.value)))
+    retreats = (run.memory.phase <= _STEP) & fell & (_logits(problem.basis, taken) > 1e-10)
+    no = jnp.array(False)
+    return choose(retreats, Step(no, run.trial - 0.75 * taken, no, no, run.memory), onward)
+
+
+def _m_step(problem: Problem, run: Run, found: Score) -> Theta:
+    return problem.link.m_step(run.trial, found.counts, jnp.asarray(problem.basis), problem.penalty)
+
+
+def _cycle(problem: Problem, run: Run, found: Score, settings: Settings, after: Theta) -> Step:
+    """SQUAREM's next move, given the EM step from the trial point."""
+    phase, second, reach, curvature = run.memory
     sound = is_sound(found) & jnp.isfinite(after).all()
     # A plain EM step cannot descend, so only the others have to prove themselves.
     plain = phase <= _STEP
@@ -51,14 +83,15 @@ def _step(problem: Problem, run: Run, found: Score, settings: Settings) -> Step:
     next_phase = jnp.select([failed, leaping, phase == _LEAP], [_START, _LEAP, _LANDING], _STEP)
     held_back = leaping & (length == reach)
     next_reach = jnp.select([failed, held_back], [jnp.maximum(reach / 8, 2), reach * 4], reach)
-    memory = _Memory(next_phase.astype(int), choose(leaping, after, second), next_reach)
+    memory = _Memory(next_phase.astype(int), choose(leaping, after, second), next_reach, curvature)
     return Step(accept, trial, converged, stalled, memory)
 
 
 def _largest_change(problem: Problem, run: Run, found: Score) -> Scalar:
     """The greatest of the last step's gain, its squared move in a probability, and the slope."""
-    before = problem.link.probabilities(run.theta)
-    now = problem.link.probabilities(run.trial)
+    link = problem.link
+    before = link.counted(link.probabilities(run.theta))
+    now = link.counted(link.probabilities(run.trial))
     moves = jax.tree.map(lambda a, b: jnp.abs(a - b).max(), before, now)
     moved = jnp.max(jnp.stack(jax.tree.leaves(moves)))
     gain = jnp.abs(found.value - run.value)
@@ -77,8 +110,8 @@ def _leap(
     bend = after - run.trial - first_step
     # Measured by how much the probabilities move, so that a logit on its way to infinity does not
     # set the length of the leap for all the others.
-    step_size = _size(problem, run.trial, found, first_step)
-    bend_size = _size(problem, run.trial, found, bend)
+    step_size = _size(problem, run, found, first_step)
+    bend_size = _size(problem, run, found, bend)
     length = jnp.clip(jnp.sqrt(step_size / jnp.maximum(bend_size, 1e-300)), 1, reach)
     beyond = run.theta + 2 * length * first_step + length**2 * bend - after
     return after + beyond / jnp.maximum(1, _logits(problem.basis, beyond) / _MAX_LEAP), length
@@ -86,21 +119,30 @@ def _leap(
 
 def _logits(basis: Float[AnyArray, "p r"], change: Theta) -> Scalar:
     """The length of a change in theta, in the basis's coordinates."""
+    return jnp.linalg.norm(_coordinates(basis, change))
+
+
+def _coordinates(basis: Float[AnyArray, "p r"], change: Theta) -> Float[Array, " r"]:
     # Without these units, the pseudo-inverse would take the slope of a timestamp for rounding.
     units = jnp.abs(basis).max(1)
     units = jnp.where(units > 0, units, 1)
-    return jnp.linalg.norm(jnp.linalg.pinv(basis / units[:, None]) @ (change / units))
+    return jnp.linalg.pinv(basis / units[:, None]) @ (change / units)
 
 
-def _size(problem: Problem, theta: Theta, found: Score, change: Theta) -> Scalar:
+def _size(problem: Problem, run: Run, found: Score, change: Theta) -> Scalar:
     """The squared length of a change in theta, under the complete-data information."""
 
     def weighted_squares(counts: Array, probabilities: Array, moves: Array) -> Scalar:
         return jnp.sum(counts * (moves / jnp.maximum(probabilities, 1e-300)) ** 2)
 
-    probabilities, moves = jax.jvp(problem.link.probabilities, (theta,), (change,))
-    terms = jax.tree.map(weighted_squares, found.counts, probabilities, moves)
-    return jnp.sum(jnp.stack(jax.tree.leaves(terms)))
+    link = problem.link
+    probabilities, moves = jax.jvp(link.probabilities, (run.trial,), (change,))
+    terms = jax.tree.map(weighted_squares, *map(link.counted, (found.counts, probabilities, moves)))
+    size = jnp.sum(jnp.stack(jax.tree.leaves(terms)))
+    if not link.uncounted:
+        return size
+    along_basis = _coordinates(problem.basis, change)
+    return size + size_steps.squared_length(problem, run.memory.curvature, along_basis)
 
 
 EM = Method(_begin, _step)

@@ -4,12 +4,14 @@ Writing 0 over the slope of a calendar year moves every logit by hundreds, onto 
 optimiser leaves. So the free coefficients make up for the change, as far as they can.
 """
 
+from collections.abc import Mapping
+
 import numpy as np
 
-from rrdph_jax.inference.mle.boundary import MODERATE
 from rrdph_jax.models.directions import closest_change
 from rrdph_jax.models.family import chain_shares
-from rrdph_jax.models.iem import IEMLink
+from rrdph_jax.models.iem_link import IEMLink
+from rrdph_jax.models.predictors import Cells
 from rrdph_jax.models.setup import Setup
 
 # A logit on the boundary keeps this much of its weight, which settles what no other logit does.
@@ -26,13 +28,14 @@ def holding(setup: Setup, theta: np.ndarray) -> np.ndarray:
     if not isinstance(link, IEMLink):
         return theta
     result = setup.family.values(theta, setup.held)
-    blocks = link.cells(chain_shares(setup.chain, setup.data))
-    for cells, interior in zip(blocks, link.interiors(MODERATE), strict=True):
+    if np.array_equal(result, theta):
+        return result
+    for cells in link.cells(setup.chain, setup.data).values():
         if np.array_equal(result[cells.places], theta[cells.places]):
             continue
         logits = cells.of(theta)
         # The likelihood hardly feels a logit near the boundary, so it must not drag the others.
-        weights = cells.shares * np.maximum(np.exp(-_beyond(logits, interior)), _LEAST_WEIGHT)
+        weights = cells.shares * np.maximum(np.exp(-_excess(cells, theta)), _LEAST_WEIGHT)
         directions = setup.basis[cells.places]
         # The second round takes out the rounding of the first, which is large for a timestamp.
         for _ in range(2):
@@ -51,14 +54,29 @@ def reconciled(setup: Setup, init: np.ndarray) -> np.ndarray:
     assert isinstance(link, IEMLink)
     overwritten = setup.family.theta(init, setup.held)
     start = holding(setup, init)
-    blocks = link.cells(chain_shares(setup.chain, setup.data))
-    for cells, interior in zip(blocks, link.interiors(MODERATE), strict=True):
-        excess = _beyond(cells.of(start), interior) - _beyond(cells.of(overwritten), interior)
+    for cells in link.cells(setup.chain, setup.data).values():
+        excess = _excess(cells, start) - _excess(cells, overwritten)
         if cells.shares @ excess > 1:
             start[cells.places] = overwritten[cells.places]
     return start
 
 
-def _beyond(logits: np.ndarray, interior: tuple[float, float]) -> np.ndarray:
-    """How far each logit lies outside an interval."""
-    return np.abs(logits - np.clip(logits, *interior))
+def _excess(cells: Cells, theta: np.ndarray) -> np.ndarray:
+    """How far each cell lies outside its moderate values."""
+    return np.abs(cells.beyond(theta, cells.moderate))
+
+
+def nearest(setup: Setup, theta: np.ndarray, wanted: Mapping[str, np.ndarray]) -> np.ndarray:
+    """From theta, the point whose predictors come nearest to these, over chains and columns."""
+    link = setup.link
+    assert isinstance(link, IEMLink)
+    shares = chain_shares(setup.chain, setup.data)
+    result = theta.copy()
+    for name, values in wanted.items():
+        predictor = link.predictors[name]
+        cells = predictor.cells(shares, setup.data)
+        target = predictor.as_cells(np.broadcast_to(values, predictor.design.shape[:2]), shares)
+        directions = setup.basis[cells.places]
+        lost = target - cells.of(result)
+        result[cells.places] += closest_change(cells.design, cells.shares, directions, lost)
+    return result

@@ -14,7 +14,7 @@ from rrdph_jax.inference.mle.options import Options
 from rrdph_jax.inference.mle.run import Status
 from rrdph_jax.likelihood.placement import Placement
 from rrdph_jax.likelihood.planning import plan_problems
-from rrdph_jax.models.iem import IEMFamily
+from rrdph_jax.models.iem_family import IEMFamily
 from rrdph_jax.models.setup import Setup
 from rrdph_jax.routes.padding import stack
 
@@ -35,8 +35,8 @@ class Profiler:
     A free-form fit's probabilities are profiled on the logit scale.
 
     Attributes:
-        top: The log-likelihood at the optimum.
-        highest: The greatest log-likelihood that has been seen.
+        top: The log-likelihood at the optimum, less any penalty.
+        highest: The greatest such value that has been seen.
     """
 
     def __init__(
@@ -44,11 +44,13 @@ class Profiler:
     ) -> None:
         self.setup = setup
         self._theta = theta
-        self.top = log_likelihood
+        self.top = log_likelihood - (
+            0.0 if setup.penalty is None else float(setup.penalty.at(theta))
+        )
         self._placement = placement
         self._problem = plan_problems([setup], schedule=placement.schedule).one()
         self._is_logit = isinstance(setup.family, IEMFamily)
-        self.highest = log_likelihood
+        self.highest = self.top
 
     def interval(self, place: int, std_error: float, level: float) -> tuple[float, float]:
         """Where twice the drop in log-likelihood reaches the chi-squared quantile."""

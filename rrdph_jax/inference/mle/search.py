@@ -12,12 +12,13 @@ import numpy as np
 
 from rrdph_jax.inference.mle.boundary import outward
 from rrdph_jax.inference.mle.lanes import Ending, Runner, Start
+from rrdph_jax.inference.mle.mirror import upright
 from rrdph_jax.inference.mle.options import Options
 from rrdph_jax.inference.mle.run import Settings, Status
 from rrdph_jax.inference.mle.starts import Starts
 from rrdph_jax.likelihood.placement import Placement
 from rrdph_jax.likelihood.planning import Problems, plan_problems
-from rrdph_jax.models.iem import IEMFamily
+from rrdph_jax.models.iem_family import IEMFamily
 from rrdph_jax.models.setup import Setup
 from rrdph_jax.routes.rescue import FIRST_ROUTES
 
@@ -69,6 +70,14 @@ def _value(ending: Ending) -> float:
     return ending.value if np.isfinite(ending.value) else -np.inf
 
 
+def _continued(old: Ending, new: Ending) -> Ending:
+    """The new ending, whose trace follows the old one's unless that would have it fall."""
+    if new.trace[:1].min(initial=np.inf) < old.value - 1e-6:
+        return new
+    trace = np.append(old.trace, new.trace)
+    return new._replace(n_iter=len(trace) - 1, trace=trace)
+
+
 class Search:
     """Data sets under one model, planned and placed on their devices."""
 
@@ -111,9 +120,22 @@ class Search:
             found = [[Optimum(ending, 1, True)] for (ending,) in endings]
         else:
             found = self._polish(self._screen(inits))
+        if inits[0] is None:
+            self._turn_upright(found)
         if self.options.tol > 0:
             self._reach_boundaries([optima[0] for optima in found])
         return [Outcome(*pair) for pair in zip(found, self._n_evals, strict=True)]
+
+    def _turn_upright(self, found: list[list[Optimum]]) -> None:
+        """Mirror the best optima that are upside down. A penalty is not the same for both."""
+        thetas = []
+        for setup, (best, *_) in zip(self.setups, found, strict=True):
+            turned = upright(setup, best.ending.theta)
+            thetas.append([] if turned is best.ending.theta else [turned])
+        polished = self._optimise(self.runner, thetas, self.options.polishing, "polishing")
+        for (best, *_), endings in zip(found, polished, strict=True):
+            for ending in endings:
+                best.ending = _continued(best.ending, ending)
 
     def _reach_boundaries(self, optima: list[Optimum]) -> None:
         """Move converged optima to the boundary wherever that is no worse, and polish them."""
@@ -134,8 +156,7 @@ class Search:
             optima, self._optimise(self.runner, thetas, settings, stage), strict=True
         ):
             for new in endings:
-                trace = np.append(optimum.ending.trace, new.trace)
-                optimum.ending = new._replace(n_iter=len(trace) - 1, trace=trace)
+                optimum.ending = _continued(optimum.ending, new)
 
     def _screen(self, inits: Sequence[np.ndarray | None]) -> list[list[Optimum]]:
         samples = [_sample(setup, self.options.seed) for setup in self.setups]
@@ -268,4 +289,4 @@ def _sample(setup: Setup, seed: int) -> Setup:
     rows = np.random.default_rng(seed).choice(len(data), size, p=data.weights / data.n_obs)
     sample = Setup.of(setup.family, data.take(rows).with_weights(np.ones(size)), setup.held)
     # In the same coordinates, what a run has learnt of the curvature serves on all the rows.
-    return dataclasses.replace(sample, basis=setup.basis)
+    return dataclasses.replace(sample, basis=setup.basis, penalty=setup.penalty)

@@ -1,5 +1,6 @@
-"""The M-step for a block of logits: maximise sum(successes log p + failures log(1 - p))."""
+"""The M-step for a block of probabilities: maximise the sum of counts times their logs."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -33,31 +34,20 @@ def closed_form(
 
 
 def newton(
-    design: Float[Array, "cells k"],
-    counts: Float[Array, "2 cells"],
-    start: Float[Array, " k"],
-    basis: Float[Array, "k r"],
+    objective: Callable[[Array], Array], start: Float[Array, " k"], basis: Float[Array, "k r"]
 ) -> Float[Array, " k"]:
-    """A weighted logistic regression along the basis, by Newton steps that never descend."""
-    directions = design @ basis
-    offset = design @ start
-    counts = jnp.maximum(counts, 0.0)
-    successes, failures = counts
+    """The top of a concave function along the basis, by Newton steps that never descend."""
 
-    def objective(logits: Array) -> Array:
-        return jnp.sum(counts * jax.nn.log_sigmoid(jnp.stack([logits, -logits])))
+    def along(position: Array) -> Array:
+        return objective(start + basis @ position)
 
     def step(state: _Newton) -> _Newton:
-        logits = offset + directions @ state.position
-        prob = jax.nn.sigmoid(logits)
-        complement = jax.nn.sigmoid(-logits)
-        gradient = (successes * complement - failures * prob) @ directions
-        information = directions.T * ((successes + failures) * prob * complement) @ directions
+        before, gradient = jax.value_and_grad(along)(state.position)
+        information = -jax.hessian(along)(state.position)
         ridge = (1e-13 * jnp.trace(information) + 1e-12) * jnp.eye(len(gradient))
         whole = jnp.linalg.solve(information + ridge, gradient)
         change = whole * (state.damping / jnp.maximum(1, jnp.abs(whole).max() / _MAX_STEP))
-        before = objective(logits)
-        better = objective(logits + directions @ change) >= before - 1e-14 * jnp.abs(before)
+        better = along(state.position + change) >= before - 1e-14 * jnp.abs(before)
         return _Newton(
             position=state.position + jnp.where(better, change, 0),
             damping=jnp.where(better, 1, state.damping / 4),

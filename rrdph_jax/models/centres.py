@@ -1,0 +1,96 @@
+"""Where each block of an IEM is expected to lie before the fit, for priors and for the penalty."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rrdph_jax.data.observations import Observations
+from rrdph_jax.laws.stepwise import StepLaw
+from rrdph_jax.models.iem_family import EFFECTS, MOVES, IEMFamily
+from rrdph_jax.models.penalty import Penalty
+from rrdph_jax.models.predictors import usual_reward
+from rrdph_jax.models.standardised import Standardised, standardise, standardise_formula
+
+
+class Centred(NamedTuple):
+    """One block. The columns that make up its constant lie around `centre`, and others around 0.
+
+    Attributes:
+        lean: Times the reward effects, it takes the block to its values at the covariates' means.
+    """
+
+    columns: Standardised
+    centre: float
+    lean: np.ndarray
+
+
+def centred_blocks(family: IEMFamily, data: Observations) -> dict[str, Centred]:
+    """Each block, on a scale that owes nothing to the units of the covariates or of the reward."""
+    columns = {block: _of_levels(family, block, data) for block in family.terms}
+    means = np.zeros(len(family.terms.get(EFFECTS, ())))
+    for block, design in family.formulas.items():
+        columns[block] = standardise_formula(design, design.matrix(data.covariates), data.weights)
+        if block == EFFECTS:
+            columns[block], means = _without_intercept(columns[block], design.terms)
+
+    law = family.layout.law
+    if issubclass(law, StepLaw):
+        usual = float(law.predictor_of_mean(np.array(_mean_reward(data))))
+        scaled = {"reward": law.effect_sign}
+    else:
+        usual = float(np.log(usual_reward(data)))
+        scaled = {"reward": 1, "dispersion": 1}
+    return {
+        block: Centred(
+            columns[block],
+            usual if block in scaled else 0.0,
+            np.outer(columns[block].constant * scaled.get(block, 0), means),
+        )
+        for block in family.terms
+    }
+
+
+def make_penalty(family: IEMFamily, data: Observations, scale: float) -> Penalty:
+    """A normal prior of this standard deviation on each standardised coefficient."""
+    size = len(family.labels)
+    matrix = np.zeros((size, size))
+    centre = np.zeros(size)
+    blocks = centred_blocks(family, data)
+    # A walk makes about three moves, so this inertia gives the data's mean time.
+    mean_time = np.average(np.asarray(data.time), weights=data.weights)
+    blocks["inertia"] = blocks["inertia"]._replace(centre=np.log(mean_time / 3))
+    effects = np.array(family.places(EFFECTS), int)
+    for name, block in blocks.items():
+        places = np.array(family.places(name))
+        matrix[np.ix_(places, places)] = block.columns.matrix
+        matrix[np.ix_(places, effects)] += block.lean
+        centre[places] = block.centre * block.columns.constant
+    return Penalty(matrix / scale, centre / scale)
+
+
+def _of_levels(family: IEMFamily, block: str, data: Observations) -> Standardised:
+    """A block with a row for each level, in which the levels count alike."""
+    terms = family.terms[block]
+    matrix = family.by_level[block].matrix if block in family.by_level else np.eye(len(terms))
+    weights = np.full(len(matrix), data.n_obs / len(matrix))
+    is_offset = block in (f"{move}_levels" for move in MOVES)
+    constant = np.array([term != "state" and not is_offset for term in terms])
+    return standardise(matrix, weights, constant, {})
+
+
+def _without_intercept(
+    columns: Standardised, terms: tuple[str, ...]
+) -> tuple[Standardised, np.ndarray]:
+    """The other columns, and their means, which the rewards take up in place of an intercept."""
+    kept = np.array(terms) != "Intercept"
+    square = np.ix_(kept, kept)
+    rest = columns.constant[kept], columns.shift[square], columns.spread[kept], columns.gram[square]
+    return Standardised(*rest), columns.shift[np.ix_(~kept, kept)].sum(0)
+
+
+def _mean_reward(data: Observations) -> float:
+    """The mean reward of a visit, among the rows whose reward was seen."""
+    weights = data.weights * data.has_reward
+    if not weights.any():
+        return 0.5
+    return (weights @ np.asarray(data.reward)) / (weights @ np.asarray(data.time))

@@ -1,0 +1,245 @@
+"""An IEM whose formulas have learnt from data, and so whose parameters have names."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+from rrdph_jax.data.formulas.design import Design
+from rrdph_jax.data.observations import Observations
+from rrdph_jax.distributions.rrdph import RRDPH
+from rrdph_jax.errors import DataError, ParameterError
+from rrdph_jax.laws.stepwise import StepLaw
+from rrdph_jax.models.directions import UNMOVED, null_space, rounding, weigh, whitening
+from rrdph_jax.models.family import Family, Geometry, Theta
+from rrdph_jax.models.iem import IEM
+from rrdph_jax.models.iem_link import IEMLink
+from rrdph_jax.models.predictors import Logits, Shares, Sizes
+from rrdph_jax.programs import program
+from rrdph_jax.routes.sharing import label
+
+MOVES = ("inertia", "escalation")
+EFFECTS = "reward_effects"
+# The blocks that hold a law's parameters beyond its means, with the name of their one term.
+_LAW_TERMS = {"dispersion": "log(phi)", "frailty": "log(1/h)"}
+_MOVE_BLOCKS = "inertia", "inertia_levels", "escalation", "escalation_levels"
+_ORDER = *_MOVE_BLOCKS, "initial", "reward", EFFECTS, *_LAW_TERMS
+# Past this, exp overflows, and the complement of a probability is 0.
+_MOST_LOGIT = 700
+
+
+class ByLevel(NamedTuple):
+    """A block that depends on the level alone: its terms, and its matrix with a row for each."""
+
+    terms: tuple[str, ...]
+    matrix: np.ndarray
+
+
+class IEMFamily(Family):
+    """theta is the coefficients themselves.
+
+    Attributes:
+        designs: The trained formulas: of inertia, of escalation, and of any reward effects.
+        by_level: The blocks that depend on the level. For additive means the reward's rows are the
+            bottom and the top, and for a summed law's constant ones there is one.
+    """
+
+    model: IEM
+
+    def __init__(self, model: IEM, *designs: Design) -> None:
+        self.model = model
+        self.layout = model.layout
+        self.variables = model.variables
+        self.designs = designs
+        self.formulas = dict(zip(model.formulas, designs, strict=True))
+        moves = _move_levels(model)
+        self.by_level = {f"{block}_levels": moves for block in MOVES}
+        self.by_level |= {"initial": _start_levels(model), "reward": _reward_levels(model)}
+
+        terms = {block: own.terms for block, own in (self.formulas | self.by_level).items()}
+        terms[EFFECTS] = tuple(term for term in terms.get(EFFECTS, ()) if term != "Intercept")
+        fields = self.layout.law.parameter_names()
+        terms |= {block: (term,) for block, term in _LAW_TERMS.items() if block in fields}
+        self.terms = {block: terms[block] for block in _ORDER if terms.get(block)}
+
+    @classmethod
+    def train(cls, model: IEM, frame: pd.DataFrame, weights: Any = None) -> "IEMFamily":
+        """Learn the formulas' categories and transforms from these covariates."""
+        formulas = model.formulas.values()
+        trained = {
+            formula: Design.train(formula, frame, weights) for formula in dict.fromkeys(formulas)
+        }
+        return cls(model, *(trained[formula] for formula in formulas))
+
+    @property
+    def formula_blocks(self) -> tuple[str, ...]:
+        """The blocks whose terms come from a formula."""
+        return tuple(block for block in self.formulas if block in self.terms)
+
+    def places(self, *blocks: str) -> tuple[int, ...]:
+        """The positions in theta of these blocks, of which some may be absent."""
+        return tuple(
+            i for block in blocks for i, (own, _) in enumerate(self.labels) if own == block
+        )
+
+    def matrix(self, block: str, frame: pd.DataFrame) -> np.ndarray:
+        """A formula's columns for these rows. It has none if the block is absent."""
+        if block not in self.terms:
+            return np.zeros((len(frame), 0))
+        design = self.formulas[block]
+        return design.matrix(frame)[:, np.isin(design.terms, self.terms[block])]
+
+    def link(self, frame: pd.DataFrame, held: np.ndarray) -> tuple[IEMLink, np.ndarray]:
+        matrices = [self.matrix(block, frame) for block in (*MOVES, EFFECTS)]
+        chain = label(*np.hstack(matrices).T)
+        _, first_rows = np.unique(chain, return_index=True)
+        return self._link(*(matrix[first_rows] for matrix in matrices)), chain
+
+    def baseline(self) -> IEMLink:
+        """The link of one chain, for which every column but the intercepts is 0."""
+        terms = (self.terms.get(block, ()) for block in (*MOVES, EFFECTS))
+        return self._link(*(np.array([[x == "Intercept" for x in own]], float) for own in terms))
+
+    def baseline_distribution(self, theta: np.ndarray) -> RRDPH:
+        """That chain's distribution."""
+        return jax.tree.map(lambda x: x[0], _distributions(self.baseline(), theta))
+
+    def _link(self, inertia: np.ndarray, escalation: np.ndarray, effects: np.ndarray) -> IEMLink:
+        initial = None
+        if "initial" in self.terms:
+            design = self.by_level["initial"].matrix[None]
+            initial = Shares(design, self.places("initial"), False, ())
+        moves = self._move("inertia", inertia), self._move("escalation", escalation)
+        return IEMLink(*moves, self._reward(effects), initial, self.layout)
+
+    def _move(self, block: str, matrix: np.ndarray) -> Logits:
+        levels = self.by_level[f"{block}_levels"].matrix
+        n_columns = len(levels)
+        design = _side_by_side(matrix[:, None], levels[None])
+        separate = self.terms[block] == ("Intercept",) and not levels.size
+        places = self.places(block, f"{block}_levels")
+        return Logits(design, places, True, (1 / n_columns,) * n_columns, separate)
+
+    def _reward(self, effects: np.ndarray) -> Logits | Sizes:
+        law = self.layout.law
+        levels = self.by_level["reward"].matrix
+        per_chain = EFFECTS in self.terms
+        effects = effects[:, None] if per_chain else np.zeros((1, 1, 0))
+        # The levels that the first coefficient moves have a share of 1 between them.
+        shares = (1 / float(levels[:, 0].sum()),) * len(levels)
+        places = self.places("reward", EFFECTS, *_LAW_TERMS)
+        if issubclass(law, StepLaw):
+            design = _side_by_side(levels[None], law.effect_sign * effects)
+            separate = self.model.reward_model != "linear" and not per_chain
+            return Logits(design, places, per_chain, shares, separate, law.interior(1.0))
+
+        _, *others = law.parameter_names()
+        kinds = ("means",) * len(levels) + tuple(others)
+        # A multiplier scales the dispersion with the means, so that a total keeps its shape.
+        scaled = np.array([kind != "frailty" for kind in kinds])[:, None]
+        of_means = np.pad(levels, ((0, len(others)), (0, 0)))
+        of_others = np.eye(len(kinds))[:, len(levels) :]
+        design = _side_by_side(of_means[None], effects * scaled, of_others[None])
+        return Sizes(
+            design, places, per_chain, shares + (1.0,) * len(others), kinds, law.is_discrete
+        )
+
+    def bind(self, data: Observations, held: np.ndarray) -> tuple[IEMLink, np.ndarray, np.ndarray]:
+        if data.time is None or data.has_several_rewards:
+            raise DataError("An IEM needs one time column and one reward column.")
+        link, chain = self.link(data.covariates, held)
+        free = np.isnan(held)
+        blocks = []
+        for cells in link.cells(chain, data).values():
+            directions = whitening(cells.design, cells.shares, free[cells.places])
+            blocks.append(np.eye(len(held))[:, cells.places] @ directions)
+        return link, chain, np.hstack(blocks)
+
+    def theta(self, values: np.ndarray, held: np.ndarray) -> np.ndarray:
+        if not np.isfinite(values).all():
+            raise ParameterError(f"Expected finite coefficients, got {self.unflatten(values)}.")
+        return self.values(values, held)
+
+    def values(self, theta: np.ndarray, held: np.ndarray) -> np.ndarray:
+        return np.where(np.isnan(held), theta, held)
+
+    def jacobian(self, theta: np.ndarray, held: np.ndarray) -> np.ndarray:
+        return np.eye(len(theta))
+
+    def distribution(self, theta: Any, held: np.ndarray, rows: pd.DataFrame) -> RRDPH:
+        link = self._link(*(self.matrix(block, rows) for block in (*MOVES, EFFECTS)))
+        if np.isnan(theta).any():
+            raise ParameterError("Expected finite coefficients. A fit that failed has none.")
+        if np.any(link.inertia.linear(theta) > _MOST_LOGIT):
+            raise ParameterError("inertia: expected less than 1, or the chain never ends")
+        dist = _distributions(link, theta)
+        if not np.isfinite(dist.reward_law.nominal_mean()).all():  # type: ignore[attr-defined]
+            raise ParameterError("reward: these coefficients give a visit an infinite mean.")
+        return dist
+
+    def geometry(
+        self,
+        link: IEMLink,
+        chain: np.ndarray,
+        data: Observations,
+        theta: np.ndarray,
+        basis: np.ndarray,
+    ) -> Geometry:
+        blocks = link.cells(chain, data)
+        matters = {
+            # With one level, both moves end the chain.
+            "escalation": self.model.n_states > 1,
+            "reward": data.has_reward[data.weights > 0].any(),
+        }
+        all_slopes = []
+        inner_slopes = []
+        for name, cells in blocks.items():
+            slopes = cells.of(basis) * matters.get(name, True)
+            all_slopes.append(weigh(slopes, cells.shares))
+            inner_slopes.append(slopes[cells.beyond(theta, cells.interior) == 0])
+        hidden = null_space(np.vstack(all_slopes), UNMOVED)
+        error = max(rounding(cells.design, basis[cells.places]) for cells in blocks.values())
+        edge = null_space(np.vstack([*inner_slopes, hidden.T]), error)
+        return Geometry(basis.shape[1] - hidden.shape[1], hidden, edge)
+
+
+@program()
+def _distributions(link: IEMLink, theta: Theta) -> RRDPH:
+    table = link.chains(link.probabilities(theta)).table
+    chain = jax.vmap(link.layout.unpack)(table)
+    return jax.vmap(lambda x: RRDPH(x.initial, x.transition, x.law, exit=x.exit))(chain)
+
+
+def _side_by_side(*designs: np.ndarray) -> np.ndarray:
+    """Designs joined along their last axis, after the others are broadcast."""
+    shape = np.broadcast_shapes(*(design.shape[:-1] for design in designs))
+    return np.concatenate([np.broadcast_to(x, (*shape, x.shape[-1])) for x in designs], axis=-1)
+
+
+def _above_first(n_levels: int) -> ByLevel:
+    """A coefficient for each level but the first."""
+    terms = tuple(f"state {level}" for level in range(2, n_levels + 1))
+    return ByLevel(terms, np.eye(n_levels)[:, 1:])
+
+
+def _move_levels(model: IEM) -> ByLevel:
+    if model.move_model == "linear":
+        return ByLevel(("state",), np.arange(model.n_states, dtype=float)[:, None])
+    return _above_first(model.n_states if model.move_model == "free" else 1)
+
+
+def _start_levels(model: IEM) -> ByLevel:
+    return _above_first(model.n_states if model.initial == "free" else 1)
+
+
+def _reward_levels(model: IEM) -> ByLevel:
+    levels = np.arange(1, model.n_states + 1)
+    ones = np.ones(model.n_states)
+    if model.reward_model == "additive":
+        return ByLevel(("bottom", "top"), np.eye(2)[: model.n_states])
+    if model.reward_model == "constant":
+        return ByLevel(("Intercept",), ones[: None if model.layout.rungs is None else 1, None])
+    if model.reward_model == "linear":
+        return ByLevel(("Intercept", "state"), np.column_stack([ones, levels]))
+    return ByLevel(tuple(f"state {level}" for level in levels), np.eye(model.n_states))

@@ -1,0 +1,101 @@
+"""From an IEM's coefficients to the chains of one data set."""
+
+import dataclasses
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from rrdph_jax.data.observations import Observations
+from rrdph_jax.distributions.rrdph import iem_chain
+from rrdph_jax.models.family import ChainTable, Theta, chain_shares
+from rrdph_jax.models.penalty import Penalty
+from rrdph_jax.models.predictors import Cells, Logits, Predictor, Shares, Sizes
+from rrdph_jax.recursions.chain import Chain, Layout
+from rrdph_jax.routes.sharing import label
+
+# No usable design loses more of a logit. A larger loss comes from a wild row of weight 0.
+_MOST_ROUNDING = 1e-4
+
+Values = dict[str, Array]
+
+
+class IEMLink(eqx.Module):
+    """The predictors of an IEM. Without `initial`, every chain starts at the first level."""
+
+    inertia: Logits
+    escalation: Logits
+    reward: Logits | Sizes
+    initial: Shares | None
+    layout: Layout = eqx.field(static=True)
+
+    @property
+    def predictors(self) -> dict[str, Predictor]:
+        """Each predictor by its name."""
+        names = "inertia", "escalation", "reward", "initial"
+        return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+
+    @property
+    def uncounted(self) -> tuple[int, ...]:
+        return () if self.reward.is_counted else self.reward.places
+
+    def counted(self, probabilities: Values) -> Values:
+        return {name: x for name, x in probabilities.items() if self.predictors[name].is_counted}
+
+    def cells(self, chain: np.ndarray, data: Observations) -> dict[str, Cells]:
+        """Each predictor's cells, for rows that follow these chains."""
+        shares = chain_shares(chain, data)
+        return {name: own.cells(shares, data) for name, own in self.predictors.items()}
+
+    def walks(self) -> np.ndarray:
+        """For each chain, the first that moves as it does. Their rewards may differ."""
+        designs = (np.asarray(own.design)[:, 0] for own in (self.inertia, self.escalation))
+        walk = label(*np.hstack(list(designs)).T)
+        return np.unique(walk, return_index=True)[1][walk]
+
+    def probabilities(self, theta: Theta) -> Values:
+        return {name: own.values(theta) for name, own in self.predictors.items()}
+
+    def rounding(self, theta: Theta) -> Float[Array, ""]:
+        predictors = self.predictors.values()
+        sizes = [(jnp.abs(own.design) @ jnp.abs(own.own(theta))).max() for own in predictors]
+        return jnp.minimum(jnp.finfo(float).eps * jnp.stack(sizes).max(), _MOST_ROUNDING)
+
+    def given(self, values: Theta) -> Values:
+        return self.probabilities(values)
+
+    def chains(self, probabilities: Values) -> ChainTable:
+        # The chains lie along the last axis.
+        inertia, escalation = (probabilities[x].swapaxes(1, 2) for x in ("inertia", "escalation"))
+        initial, transition, exit = iem_chain(inertia, escalation, self.layout.n_states)
+        if self.initial is not None:
+            initial = jnp.broadcast_to(probabilities["initial"].T, initial.shape)
+        parameters = self.law_parameters(probabilities["reward"])
+        law = self.layout.law.of(*(jnp.broadcast_to(x.T, initial.shape) for x in parameters))
+        table = self.layout.pack(Chain(initial, transition, exit, law))
+        always_starts = jnp.array([1.0, 0.0])
+        return ChainTable(table, always_starts)
+
+    def law_parameters(self, values: Array) -> list[Array]:
+        """The law's fields from the reward predictor's values, each over chains and levels."""
+        if isinstance(self.reward, Logits):
+            return list(values)
+        kinds = np.array(self.reward.kinds)
+        means, *others = (values[:, kinds == name] for name in self.layout.law.parameter_names())
+        if self.layout.rungs is not None and self.layout.span:
+            height = np.array(self.layout.rungs) / self.layout.span
+            means = means @ np.array([1 - height, height])
+        return [means, *others]
+
+    def m_step(self, theta: Theta, counts: Values, basis: Array, penalty: Penalty | None) -> Theta:
+        best = theta
+        for name, own in self.predictors.items():
+            coefficients = own.maximised(theta, counts[name], basis, penalty)
+            best = best.at[np.array(own.places)].set(coefficients)
+        return best
+
+    def padded(self, n_chains: int) -> "IEMLink":
+        """With more chains, which no row uses."""
+        longer = {name: own.padded(n_chains) for name, own in self.predictors.items()}
+        return dataclasses.replace(self, **longer)  # type: ignore[arg-type]

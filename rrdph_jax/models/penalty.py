@@ -1,0 +1,38 @@
+"""A weak normal prior on the standardised coefficients, which keeps a fit off its boundaries."""
+
+import math
+import numbers
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from rrdph_jax.arrays import AnyArray
+from rrdph_jax.errors import ParameterError
+from rrdph_jax.options import option
+
+USUAL_SCALE = 3.0
+
+
+class Penalty(NamedTuple):
+    """The entries of matrix @ theta - centre are standard normal."""
+
+    matrix: Float[AnyArray, "*datasets p p"]
+    centre: Float[AnyArray, "*datasets p"]
+
+    def at(self, theta: AnyArray) -> Array | np.floating:
+        """What the prior takes off the log-likelihood."""
+        scores = self.matrix @ theta - self.centre
+        return scores @ scores / 2
+
+
+def checked_scale(penalty: object) -> float | None:
+    """The prior's standard deviation, from a `penalty` argument; None if there is no prior."""
+    if penalty is None or isinstance(penalty, bool | np.bool_):
+        return USUAL_SCALE if penalty else None
+    if not isinstance(penalty, numbers.Real) or not 0 <= float(penalty) < math.inf:
+        raise ParameterError(
+            f"{option('penalty')}: expected True, or the prior's standard deviation, such as "
+            f"{USUAL_SCALE:g}; got {penalty!r}."
+        )
+    return float(penalty) or None
