@@ -18,6 +18,18 @@ _SOURCES = {
     BRECKE: "Get Peter Brecke's Conflict Catalog from brecke.inta.gatech.edu/research/conflict.",
     BASEBALL: "Derive it from Sean Lahman's baseball database, with a row for each player: seasons "
     "(time), home runs (total), whether the career has ended (event) and bats_left.",
+    "cricket_innings.csv": "Derive it from the GitHub repository Raj-14rj/Match_Report-IPL-2025: "
+    "balls faced (time), runs (total), out (event), opener and second_innings.",
+    "cancer_readmissions.csv": "Derive it from `readmission` in R's frailtypack: months (time), "
+    "readmissions (total), death (event), chemo and dukes_d.",
+    "icu_ventilation.csv": "Derive it from `sir.cont` in R's etm: days (time), days on a "
+    "ventilator (total), whether the stay ended (event), age and male.",
+    "wet_spells.csv": "Derive it from the Colorado Climate Center's daily rain in R's extRemes: "
+    "days (time), hundredths of an inch (total), event (all 1) and summer.",
+    "injury_claims.csv": "Sample it from De Jong and Heller's claims in R's CASdatasets: months to "
+    "settle (time), dollars (total), event (all 1), legal and injuries.",
+    "hospital_charges.csv": "Sample it from the SUPPORT study (Knaus et al., 1995): days (time), "
+    "dollars (total), event (all 1), age, coma_score and severity.",
 }
 
 
@@ -45,6 +57,7 @@ def telco() -> pd.DataFrame:
             "event": table.Churn == "Yes",
             "long_contract": (table.Contract != "Month-to-month").astype(int),
             "monthly": (table.MonthlyCharges - 65) / 30,
+            "fee": table.MonthlyCharges,
         }
     )
 
@@ -63,3 +76,9 @@ def brecke() -> pd.DataFrame:
 def baseball() -> pd.DataFrame:
     """Careers: seasons and home runs."""
     return pd.read_csv(find(BASEBALL)).rename(columns={"total": "reward"})
+
+
+def ready(name: str) -> pd.DataFrame:
+    """A file that has the columns time, total and event, with its totals rounded."""
+    table = pd.read_csv(find(name))
+    return table.assign(reward=table.total.round().astype(int))

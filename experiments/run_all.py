@@ -17,6 +17,7 @@ SCRIPTS = (
     "telco_posterior",
     "calibration",
     "group_intercepts",
+    "new_laws",
 )
 
 

@@ -5,7 +5,7 @@ import jax
 import pytest
 
 import rrdph_jax as rr
-from tests.examples import SMALL_MODEL, small_table
+from tests.examples import RICH_MODEL, SMALL_MODEL, rich_table, small_table
 
 
 def pytest_configure(config):
@@ -36,3 +36,13 @@ def small_data():
 @pytest.fixture(scope="session")
 def small_fit(small_data):
     return rr.fit(SMALL_MODEL, small_data, progress=False)
+
+
+@pytest.fixture(scope="session")
+def rich_data():
+    return rr.read_observations(rich_table(), event="event")
+
+
+@pytest.fixture(scope="session")
+def rich_fit(rich_data):
+    return rr.fit(RICH_MODEL, rich_data, starts=4, progress=False)

@@ -5,10 +5,12 @@ import json
 from pathlib import Path
 
 import numpy as np
-from scipy.special import expit, logsumexp
+from scipy import stats
+from scipy.special import betaln, expit, logsumexp
 
 FOLDER = Path(__file__).parent / "reference"
 IEM_VALUES = json.loads((FOLDER / "iem.json").read_text())
+RICH_CASES = json.loads((FOLDER / "rich.json").read_text())
 PEER_CASES = json.loads((FOLDER / "peers.json").read_text())["cases"]
 
 
@@ -56,3 +58,40 @@ def differences(function, x, step=1e-5):
     """Central differences, with the derivative's axis last."""
     changes = [np.subtract(function(x + h), function(x - h)) for h in step * np.eye(len(x))]
     return np.stack(changes, axis=-1) / (2 * step)
+
+
+def paths_of(dist, time, event=True):
+    """Every path of so many visits under an RRDPH, and each one's probability."""
+    initial, transition, exit = map(np.asarray, (dist.initial, dist.transition, dist.exit))
+    paths = np.array(list(itertools.product(range(len(initial)), repeat=time)))
+    moves = transition[paths[:, :-1], paths[:, 1:]].prod(1)
+    end = exit if event else transition.sum(1)
+    return paths, initial[paths[:, 0]] * moves * end[paths[:, -1]]
+
+
+def total_law(law, mean, dispersion=None, h=None):
+    """SciPy's law of a path's total, given the sum of its means."""
+    if law == "poisson":
+        return stats.poisson(mean) if h is None else stats.nbinom(h, h / (h + mean))
+    size = mean / dispersion
+    if law == "gamma":
+        if h is None:
+            return stats.gamma(size, scale=dispersion)
+        return stats.betaprime(size, h, scale=h * dispersion)
+    if h is None:
+        return stats.nbinom(size, 1 / (1 + dispersion))
+    return _BetaNegativeBinomial(size, h, h * dispersion)
+
+
+class _BetaNegativeBinomial:
+    """SciPy's own takes only whole sizes."""
+
+    def __init__(self, size, a, b):
+        self.size, self.a, self.b = size, a, b
+
+    def pmf(self, k):
+        n, a, b = self.size, self.a, self.b
+        return np.exp(betaln(a + n, b + k) - betaln(a, b) - betaln(n, k + 1)) / (n + k)
+
+    def cdf(self, k):
+        return sum(self.pmf(j) for j in range(k + 1))

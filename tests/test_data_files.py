@@ -354,7 +354,7 @@ def test_what_a_frame_remembers_can_be_saved(write, tmp_path):
 @pytest.mark.parametrize(
     ("text", "options", "keyword"),
     [
-        ("time,reward\n1,0.5\n", {}, "reward_unit"),
+        ("time,reward\n1,1e17\n", {}, "reward_unit"),
         ("time,reward\n1,1\n", {"reward_unit": 0}, "reward_unit"),
         ("time;reward\n1;1.200\n", {}, "decimal"),
         ("time,reward\n1,2,3\n4,5\n", {}, "delimiter"),

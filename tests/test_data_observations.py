@@ -131,7 +131,6 @@ def test_times_alone_and_several_rewards():
         ("time", 2**53 + 1, "too large"),
         ("reward", 2**64, "too large"),
         ("reward", 10**400, "not a finite number"),
-        ("reward", 2.5, "reward_unit"),
         ("reward", -0.1, "negative"),
         ("event", 2, "yes/no"),
         ("event", "maybe", "yes/no"),

@@ -18,7 +18,14 @@ import paper
 import rrdph_jax as rr
 from run_all import SCRIPTS
 
-SIMULATED = {"random_against_fixed", "toys", "regression", "calibration", "group_intercepts"}
+SIMULATED = {
+    "random_against_fixed",
+    "toys",
+    "regression",
+    "calibration",
+    "group_intercepts",
+    "new_laws",
+}
 
 
 def launch(name, folder, monkeypatch):
@@ -138,6 +145,15 @@ def check_group_intercepts(read):
         for inertia in (truth, truth[::-1])
     )
     assert right > shuffled + 5
+
+
+def check_new_laws(read):
+    table = read("new_laws", 3).loc["gamma"]
+    assert (table.bias.abs() < 4 * table.std_error).all()
+    (checks,) = read("new_laws_checks").itertuples()
+    assert checks.em_largest_fall < 1e-9
+    assert checks.em_largest_gap < 1e-4
+    assert checks.reward_p_value > 1e-3
 
 
 def check_benchmark(read):

@@ -114,7 +114,7 @@ def test_notes_do_not_depend_on_the_origin(origin):
     twice = set_up(rr.IEM(3, "when + age + x"), data)
     hidden = {("inertia", term): uncertainty.HIDDEN for term in ("Intercept", "when", "age")}
     assert structural_notes(twice, np.zeros(8)) == hidden
-    assert np.abs(twice.link.inertia @ Starts(twice, 0).central()[:4]).max() < 3
+    assert np.abs(twice.link.inertia.linear(Starts(twice, 0).central())).max() < 3
 
     # The subjects whose x is 0 always move up.
     once = set_up(rr.IEM(3, "1", "when + x"), data)

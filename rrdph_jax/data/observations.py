@@ -120,7 +120,7 @@ class Observations:
             return self
         if self.reward_unit != 1:
             raise DataError(
-                f"The gamma law takes totals as they are. Read them without {option('reward_unit')}."
+                f"The gamma law takes totals as they are. Leave out {option('reward_unit')}."
             )
         zero = self.has_reward & (self.reward == 0) & (np.asarray(self.time, float) > 0)
         self._reward_column().refuse(

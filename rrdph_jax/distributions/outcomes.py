@@ -1,4 +1,4 @@
-"""Outcomes as a caller gives them, concrete or traced, sorted into those to compute and the rest."""
+"""Outcomes as a caller gives them, concrete or traced, sorted into the wanted and the rest."""
 
 from typing import Any, NamedTuple
 

@@ -34,9 +34,9 @@ class Path(NamedTuple):
 class RRDPH(eqx.Module):
     """The number of visits that a Markov chain makes, and the sum of their random rewards.
 
-    `reward_law` is `Geometric`, `Bernoulli`, `Poisson`, `NegativeBinomial`, `Gamma` or a `RewardLaw`
-    of your own; the other arguments are those of `DPH`. A batch of distributions, as `vmap` or
-    `iem_distribution` makes it, has probabilities, moments and samples.
+    `reward_law` is `Geometric`, `Bernoulli`, `Poisson`, `NegativeBinomial`, `Gamma` or a
+    `RewardLaw` of your own; the other arguments are those of `DPH`. A batch of distributions, as
+    `vmap` or `iem_distribution` makes it, has probabilities, moments and samples.
     """
 
     initial: Float[Array, "*batch d"]

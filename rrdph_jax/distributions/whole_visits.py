@@ -58,9 +58,9 @@ def log_probs(
         "limit of 2 GB. Means that lie on a straight line reach much further."
     )
     if law.is_discrete and not isinstance(law, WithFrailty):
-        sizes = np.full((2, n_chains), [[max_time], [max_reward]])
+        times, totals = np.full((2, n_chains), [[max_time], [max_reward]])
         try:
-            check_convolution(layout, Rows(np.arange(n_chains), *sizes, np.ones(n_chains, bool)))
+            check_convolution(layout, Rows(np.arange(n_chains), times, totals, times > 0))
         except LimitError as error:
             too_large = error
         else:
@@ -151,7 +151,7 @@ def _convolved(
     def compute(arithmetic: Arithmetic) -> tuple[Array, Array]:
         def of_chain(both: tuple[Laws, Rows]) -> Array:
             one, rows = both
-            log_pmf = one.law.log_pmf(jnp.arange(width)[:, None])
+            log_pmf = jnp.asarray(one.law.log_pmf(jnp.arange(width)[:, None]))
             if jnp.shape(log_pmf) != (width, layout.n_states):
                 raise ParameterError(
                     f"{type(one.law).__name__}.log_pmf: expected shape {width, layout.n_states} "

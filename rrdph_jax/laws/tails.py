@@ -19,7 +19,7 @@ _LARGE_SHAPE = 1e5
 # A gamma variable with so many times the shape of another is a constant beside it.
 _CONSTANT = 1e10
 _MOST_LOGIT = 400.0
-# The trapezoid rule's error is about the square of its difference from the rule with half the nodes.
+# The trapezoid rule's error is about the square of its difference from that with half the nodes.
 _HALF_RULE_ERROR = 1e-3
 _SCORE_ERROR = 1e-6
 

@@ -53,6 +53,7 @@ class IEM:
     frailty: bool = False
     initial: str = "first"
     move_model: str = "constant"
+    rungs: tuple[int, ...] | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "n_states", checked_count(self.n_states, "n_states", least=1))
@@ -68,7 +69,7 @@ class IEM:
         self._check_rewards()
         for formula in self.formulas.values():
             check_formula(formula)
-        check_limits(self.layout, 0, 0, 0)
+        check_limits(Layout(self.n_states, self._reward_law, ()), 0, 0, 0)
 
     def _check_choice(self, name: str, choices: tuple[str, ...]) -> None:
         if (got := getattr(self, name)) not in choices:
@@ -99,7 +100,10 @@ class IEM:
     def layout(self) -> Layout:
         """How the model's chains are stored."""
         law = self._reward_law
-        on_a_line = {"additive": tuple(range(self.n_states)), "constant": (0,) * self.n_states}
+        on_a_line = {
+            "additive": self.rungs or tuple(range(self.n_states)),
+            "constant": (0,) * self.n_states,
+        }
         rungs = on_a_line.get(str(self.reward_model)) if issubclass(law, SummedLaw) else None
         return Layout(self.n_states, law, (-1, 0, 1), rungs)
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from rrdph_jax.arrays import AnyArray
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.distributions.rrdph import iem_chain
 from rrdph_jax.models.family import ChainTable, Theta, chain_shares
@@ -77,7 +78,7 @@ class IEMLink(eqx.Module):
         always_starts = jnp.array([1.0, 0.0])
         return ChainTable(table, always_starts)
 
-    def law_parameters(self, values: Array) -> list[Array]:
+    def law_parameters(self, values: AnyArray) -> list[AnyArray]:
         """The law's fields from the reward predictor's values, each over chains and levels."""
         if isinstance(self.reward, Logits):
             return list(values)

@@ -13,7 +13,7 @@ from rrdph_jax.recursions.chain import Layout
 
 
 class LastVisit(NamedTuple):
-    """Each row's probability of each last state, and that times the mean of its frailty's factor."""
+    """Each row's probability of each last state, and that times its frailty's mean factor."""
 
     shares: np.ndarray
     learnt: np.ndarray

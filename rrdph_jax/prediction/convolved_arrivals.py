@@ -75,7 +75,8 @@ class ConvolvedArrivals(Arrivals):
             logs = np.column_stack([below[own], cells[own], above[own]])
             return list(logs - below[:, -1:]), np.minimum(below[own], above[own])
 
-        return tail_of(*np.transpose(self._for_each_chain(work, reward)), share)
+        below, at, above = np.transpose(self._for_each_chain(work, reward))
+        return tail_of(below, at, above, share)
 
     def last_visit(self, reward: np.ndarray, seen: np.ndarray) -> LastVisit:
         def work(rows: np.ndarray, visit: _Visit) -> tuple[list[np.ndarray], np.ndarray]:
@@ -110,7 +111,7 @@ class ConvolvedArrivals(Arrivals):
         return self._for_each_chain(work, reward)
 
     def _last_cells(self, rows: np.ndarray, visit: _Visit) -> np.ndarray:
-        """The cells of each row's last visit with what followed it, shaped (rows, states, totals)."""
+        """The cells of each row's last visit with what followed it: (rows, states, totals)."""
         initial, moves, last = (np.log(x[rows[0]]) for x in self.chains[:3])
         history = visit.history(initial, moves, self.time[rows].max())
         return history[self.time[rows] - 1] + last[:, None]

@@ -32,8 +32,9 @@ class LadderArrivals(Arrivals):
                 below, above = law.log_tails(total)
                 at = law.log_pmf(total) if law.is_discrete else np.full_like(below, -np.inf)
                 logs[:, rows] = logsumexp(weights + np.array([below, at, above]), axis=2)
-        below, at, above = logs
-        return tail_of(np.where(reward == 0, at, below), at, above, share)
+        _, at, above = logs
+        below = np.where(reward == 0, logs[1], logs[0])
+        return tail_of(below, at, above, share)
 
     def last_visit(self, reward: np.ndarray, seen: np.ndarray) -> LastVisit:
         found = LastVisit(*np.zeros((2, *self.chains.exit.shape)))
@@ -67,7 +68,7 @@ class LadderArrivals(Arrivals):
             yield from _in_batches(rows, a_row * (1 + is_new * time / 8))
 
     def _smoothed(self, reward: np.ndarray, seen: np.ndarray) -> np.ndarray:
-        """(rows, steps, states). Going back, each cell shares out its posterior among its sources."""
+        """(rows, steps, states). Going back, a cell shares its posterior among its sources."""
         walk = self._walks()
         first = np.unique(walk, return_index=True)[1]
         history = list(self._climb(first))

@@ -178,7 +178,8 @@ def _invert(chains: Chains, total: np.ndarray, n_nodes: int, n_scores: int) -> _
     scores = np.linspace(-1, 1, n_scores) * _WIDEST_SCORE * (n_scores > 1)
     own = jax.tree.map(lambda x: x[:, None, None], law).at_frailty(scores[:, None, None])
     log_visit = own.log_transform(log_z[:, None, :, None])
-    terms = _transform(*(x[:, None, None] for x in chains[:3]), log_visit) * weights[:, None]
+    initial, transition, exit = (x[:, None, None] for x in chains[:3])
+    terms = _transform(initial, transition, exit, log_visit) * weights[:, None]
     normal = np.exp(-(scores**2) / 2)
 
     def averaged(terms: np.ndarray, taper: np.ndarray, stride: int = 1) -> np.ndarray:

@@ -27,7 +27,9 @@ Visit = Callable[[PyTree, PyTree], PyTree]
 class Arithmetic(Protocol):
     """How cells hold probabilities."""
 
-    zero: float
+    @property
+    def zero(self) -> float:
+        """The cell of an impossible event."""
 
     def of(self, probabilities: Array) -> Array:
         """Cells with these probabilities."""
@@ -101,7 +103,7 @@ class Logs:
     zero: float = LOG_ZERO
 
     def of(self, probabilities: Array) -> Array:
-        return _log_above(probabilities, jnp.finfo(probabilities.dtype).tiny, LOG_ZERO)
+        return _log_above(probabilities, float(jnp.finfo(probabilities.dtype).tiny), LOG_ZERO)
 
     def of_logs(self, logs: Array) -> Array:
         return jnp.where(logs < LOG_ZERO, LOG_ZERO, logs)

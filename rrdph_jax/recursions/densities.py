@@ -48,7 +48,7 @@ class _Stirling(NamedTuple):
         # The factors are taken in pairs from both ends, which differ only by a constant.
         outermost = (x * inverse) * ((x + (n - 1)) * inverse)
         rising = outermost
-        rising_slope = 1.0
+        rising_slope: AnyArray | float = 1.0
         for k in range(1, n // 2):
             pair = outermost + k * (n - 1 - k) * square
             rising_slope = rising_slope * pair + rising

@@ -95,7 +95,8 @@ def entrywise(function: Callable[..., tuple[Array, Array]]) -> Callable[..., tup
         own = functools.partial(function, constants)
         values, pull_back, other = jax.vjp(own, *arguments, has_aux=True)
         changes = jax.tree.map(jnp.multiply, pull_back(jnp.ones_like(values)), tuple(tangents[1:]))
-        change = sum(x.sum(range(x.ndim - 1)) for x in jax.tree.leaves(changes))
+        parts = (x.sum(range(x.ndim - 1)) for x in jax.tree.leaves(changes))
+        change = functools.reduce(jnp.add, parts)
         return (values, other), (change, jnp.zeros_like(other))
 
     return wrapped

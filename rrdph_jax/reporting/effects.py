@@ -91,7 +91,8 @@ def level_sentence(choice: Choice, coefficients: dict[str, Coefficient]) -> str:
         return amount(np.exp(x.value)) if is_known else "an amount that the data do not determine"
 
     if "state" in coefficients:
-        return f"Each level up multiplies the odds of {choice.odds} by {factor(coefficients['state'])}."
+        step = factor(coefficients["state"])
+        return f"Each level up multiplies the odds of {choice.odds} by {step}."
     factors = [f"{factor(x)} at level {j}" for j, x in enumerate(coefficients.values(), start=2)]
     return f"Against level 1, the odds of {choice.odds} are multiplied by {listing(factors, 64)}."
 
@@ -106,8 +107,9 @@ def reward_sentences(
         own = parts[term]
         if curves := _with_role(own, Role.CURVE):
             sentences.append(
-                f"{reward[0].upper()}{reward[1:]} follows {curves[0].clause} through several terms, "
-                "so no one coefficient gives that effect. Compare predictions to see it."
+                f"{reward[0].upper()}{reward[1:]} follows {curves[0].clause} "
+                "through several terms, so no one coefficient gives that effect. "
+                "Compare predictions to see it."
             )
             continue
         clauses = [part.clause for part in own]

@@ -22,7 +22,7 @@ def reward_predictors(family: IEMFamily) -> Function:
     link = family.baseline()
 
     def predictors(thetas: np.ndarray) -> np.ndarray:
-        linear = link.reward.linear(thetas.T)[0].T
+        linear = np.asarray(link.reward.linear(thetas.T))[0].T
         if issubclass(family.layout.law, StepLaw):
             return linear
         # Far from the data, a baseline may be too large or small for exp.
@@ -116,10 +116,9 @@ def _with_notes(
 ) -> pd.DataFrame:
     found = _mapped(smooth_intervals(estimate, function, level), meaning)
     table = pd.DataFrame(dict(zip((name, "lower", "upper"), found, strict=True)))
-    is_fit = isinstance(estimate, FitRecord)
-    return table.assign(
-        note=estimate.uncertainty.notes(slopes(estimate, function)) if is_fit else ""
-    )  # type: ignore[attr-defined]
+    if not isinstance(estimate, FitRecord):
+        return table.assign(note="")
+    return table.assign(note=estimate.uncertainty.notes(slopes(estimate, function)))
 
 
 def _starts(family: IEMFamily) -> Function:

@@ -37,7 +37,7 @@ def family_json(family: Family) -> dict[str, Any]:
         law = model.reward_law
         if not isinstance(law, NamedLaw) or LAWS.get(law.name) is not type(law):
             raise StorageError(
-                f"A file cannot hold {type(law).__name__}, a law of your own. Save `params` instead."
+                f"A file cannot hold {type(law).__name__}, a law of your own. Save its `params`."
             )
         return {"type": "RRDPH", **chain, "law": law.name, **law.parameters}
     if isinstance(model, MDPH):
@@ -52,11 +52,12 @@ def read_family(saved: Section) -> Family:
         blocks = [*MOVES, EFFECTS] if EFFECTS in saved.entries else MOVES
         designs = {block: Design.from_json(saved.raw(block)) for block in blocks}
         options = {x: saved.get(x, kind) for x, kind in _OPTIONS.items() if x in saved.entries}
+        formulas: dict[str, Any] = {block: design.formula for block, design in designs.items()}
         model = IEM(
             n_states=saved.get("n_states", int),
             reward_model=saved.get("reward_model", str),
             law=saved.get("law", str),
-            **{block: design.formula for block, design in designs.items()},
+            **formulas,
             **options,
         )
         return IEMFamily(model, *designs.values())

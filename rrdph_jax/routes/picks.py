@@ -129,7 +129,7 @@ def _plan_group(
     schedule: Schedule,
 ) -> tuple[Group, list[tuple[np.ndarray, np.ndarray]]]:
     """The group, and for each data set which picks it holds and where."""
-    n_visits, n_tiles = shape
+    n_tiles = shape[1]
     count = round_finely(max(own.sum() for own in members))
     bytes_each = sizing.bytes(*shape)
     at_once = schedule.at_once(count, bytes_each, max(int(_CACHE_BYTES // bytes_each), 1))
@@ -155,7 +155,7 @@ def _plan_group(
 
 
 class _Dealt(NamedTuple):
-    """The picks in a group, with each one's chunk, slot and rank among its chunk's distinct ones."""
+    """The picks in a group, each with its chunk, slot and rank among the chunk's distinct ones."""
 
     chosen: np.ndarray
     chunk: np.ndarray
@@ -164,7 +164,7 @@ class _Dealt(NamedTuple):
 
 
 def _deal(picks: Picks, needs: _Needs, members: np.ndarray, n_chunks: int) -> _Dealt:
-    """Deal the chains out like cards, the busiest first, so that chunks have like numbers of picks."""
+    """Deal the chains out like cards, the busiest first, so that chunks have about equal work."""
     chosen = members[needs.owner]
     busy = np.bincount(needs.owner[chosen], minlength=len(members))
     turn = np.argsort(np.argsort(-busy, kind="stable"))
@@ -206,7 +206,7 @@ def pick(
 def in_logs_if_needed(
     compute: Callable[[Arithmetic], tuple[Array, Array]], schedule: Schedule, effort: Effort
 ) -> Array:
-    """The values that `compute` gives, all redone in logs if it doubts any. Or else those are NaN."""
+    """The values that `compute` gives, with the doubtful ones redone in logs, or else NaN."""
     values, doubtful = compute(Plain(schedule.loop))
     if not effort.rescues:
         return jnp.where(doubtful, jnp.nan, values)

@@ -17,6 +17,9 @@ def upright(setup: Setup, theta: np.ndarray) -> np.ndarray:
     link = setup.link
     if not isinstance(link, IEMLink) or link.initial is None or not np.isfinite(theta).all():
         return theta
+    steps = np.diff(link.layout.rungs or (0,))
+    if not np.array_equal(steps, steps[::-1]):
+        return theta
     linear = {name: np.asarray(own.linear(theta)) for name, own in link.predictors.items()}
     if isinstance(link.reward, Sizes):
         n_means = link.reward.kinds.count("means")

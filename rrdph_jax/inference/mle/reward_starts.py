@@ -1,4 +1,4 @@
-"""Starting values for an IEM's rewards, as the reward predictor's values over chains and columns."""
+"""Starting values for an IEM's rewards, as the reward predictor over chains and columns."""
 
 import itertools
 from collections.abc import Iterator

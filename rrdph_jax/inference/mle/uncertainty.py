@@ -16,7 +16,10 @@ UNKNOWN = "no Hessian"
 
 EXPLANATIONS = {
     FIXED: "held at a given value",
-    BOUNDARY: "the best value makes a probability 0 or 1, or a size 0, where a standard error has no meaning",
+    BOUNDARY: (
+        "the best value makes a probability 0 or 1, or a size 0, "
+        "where a standard error has no meaning"
+    ),
     HIDDEN: "other values, together with other parameters, give the very same distribution",
     FLAT: "these data leave the likelihood level in this direction",
     SADDLE: "the likelihood still curves upward in this direction",
