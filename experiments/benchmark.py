@@ -53,19 +53,19 @@ def workload(module: str, function: str, *arguments: Any) -> list[str]:
     return ["-c", f"import json, sys; sys.path.append({str(HERE)!r}); import {module}; {call}"]
 
 
-def checkouts() -> dict[str, Path]:
-    """This checkout, and the baseline if there is one."""
-    baseline = os.environ.get("RRDPH_BASELINE")
+def checkouts(work: str) -> dict[str, Path]:
+    """This checkout, and any baseline, which is timed on the paper's model alone."""
+    baseline = None if "rich" in work else os.environ.get("RRDPH_BASELINE")
     return {"this": HERE.parent} | ({"baseline": Path(baseline).resolve()} if baseline else {})
 
 
 def gradient(run: Run) -> None:
     """A value and gradient, after compiling."""
     rows = {}
-    names = "brecke", "telco", "geometric rows", "Bernoulli rows"
+    names = "brecke", "telco", "rich telco", "geometric rows", "Bernoulli rows"
     for name in names[: run.size(len(names), 1)]:
         rounds = run.size(2 if "rows" in name else 7, 1)
-        for label, checkout in checkouts().items():
+        for label, checkout in checkouts(name).items():
             say(f"{name}, {label}")
             process = in_new_process(workload("workloads", "warm", name, rounds), checkout)
             for work, row in json.loads(process.output).items():
@@ -83,12 +83,14 @@ def cold_work(folder: Path) -> dict[str, list[str]]:
         return [*RRDPH, "fit", str(file), *formulas, *flags.split(), "--quiet", "--json"]
 
     outages = "--reward total --event event --states 4"
+    rich = "--event event --states 4 --law negative_binomial --frailty --reward-effects log(fee)"
     raw = "--time tenure --reward TotalCharges --reward-unit 1 --event Churn"
     files = ["--save", str(folder / "fit.json"), "--report", str(folder / "fit.html")]
     return {
         "simulation": workload("workloads", "simulation_fit"),
         "Telco, free rewards": fit(prepared, "long_contract"),
         "Telco, linear, monthly charge": fit(prepared, "monthly", "--reward-model linear"),
+        "Telco, the richer model": fit(prepared, "long_contract", rich),
         "power outages": fit(inputs.find(inputs.OUTAGES), "severe_weather", outages),
         "Telco, the README's line": fit(inputs.find(inputs.TELCO), "Contract", raw) + files,
         "200 replicates": workload("workloads", "replicates"),
@@ -102,7 +104,7 @@ def fits(run: Run) -> None:
     with tempfile.TemporaryDirectory() as folder:
         work = cold_work(Path(folder))
         for name in list(work)[: run.size(len(work), 1)]:
-            for label, checkout in checkouts().items():
+            for label, checkout in checkouts(name).items():
                 say(f"{name}, {label}")
                 repeats = run.size(3 if label == "this" else 1, 1)
                 runs = [_timed(sweep, work[name], checkout) for _ in range(repeats)]

@@ -12,7 +12,7 @@ import inputs
 import paper
 import rrdph_jax as rr
 from kernels import count_kernels
-from workloads import ACTORS, CONTRACT, MONTHLY
+from workloads import ACTORS, CONTRACT, MONTHLY, RICH, rich_gradient
 
 LANES = 16
 
@@ -42,6 +42,9 @@ def kernels(quick: bool) -> dict[str, int]:
     }
     work = brecke if quick else telco | brecke
     counts = {name: count_kernels(gradients(*x, "parallel")) for name, x in work.items()}
+    if not quick:
+        richer = rich_gradient(inputs.telco(), RICH, "parallel")
+        counts["Telco, the richer model"] = count_kernels(richer)
     for count in () if quick else (1, LANES):
         datasets = [paper.replicate(seed) for seed in range(count)]
         options = {"init": paper.TRUTH, "max_iter": 0, "tol": 0, "schedule": "parallel"}

@@ -23,12 +23,32 @@ Calls = dict[str, Callable[[], Any]]
 CONTRACT = {"inertia": [0.41, 1.85], "escalation": [0.65, 0.83], "reward": [-2.58, -0.53]}
 MONTHLY = {"inertia": [0.9, 0.5], "escalation": [0.65, -0.1], "reward": [-2.6, -0.5]}
 ACTORS = {"inertia": [-0.03, 0.31], "escalation": [0.02, 0.2], "reward": [-9.0, 1.0]}
+RICH_MODEL = rr.IEM(
+    4,
+    "long_contract",
+    "long_contract",
+    law="negative_binomial",
+    reward_effects="log(fee)",
+    frailty=True,
+)
+RICH = {
+    "inertia": [1.5, 2.0],
+    "escalation": [0.8, 0.5],
+    "reward": [0.0, 0.1],
+    "reward_effects": [1.0],
+    "dispersion": [-3.5],
+    "frailty": [-7.0],
+}
 
 
 def gradient(table: pd.DataFrame, x: str, params: dict, law: str = "geometric") -> Callable:
     """The value and gradient of a 5-state IEM with linear rewards, ready to call."""
     model = rr.IEM(5, x, x, "linear", law)
-    function = jax.jit(jax.value_and_grad(rr.Likelihood(model, table)))
+    return _ready(rr.Likelihood(model, table), params)
+
+
+def _ready(likelihood: rr.Likelihood, params: dict) -> Callable:
+    function = jax.jit(jax.value_and_grad(likelihood))
     params = jax.device_put({block: np.array(values) for block, values in params.items()})
     assert np.isfinite(function(params)[0])
     return lambda: jax.block_until_ready(function(params))
@@ -46,6 +66,24 @@ def telco() -> Calls:
         "Telco, 1 row in 100": gradient(sample, "1", CONTRACT | intercepts),
         "the same by the paper's E-step, in NumPy": partial(expected_counts, *chain, *rows),
     }
+
+
+def rich_telco() -> Calls:
+    table = inputs.telco()
+    shift = np.log(1e4)
+    larger = RICH | {block: np.add(RICH[block], shift) for block in ("reward", "dispersion")}
+    return {
+        "Telco, the richer model": rich_gradient(table, RICH),
+        "the same with totals x 10,000": rich_gradient(
+            table.assign(reward=table.reward * 10**4), larger
+        ),
+    }
+
+
+def rich_gradient(table: pd.DataFrame, params: dict, schedule: str = "auto") -> Callable:
+    """The value and gradient of the richer model on Telco, ready to call."""
+    data = rr.read_observations(table, event="event")
+    return _ready(rr.Likelihood(RICH_MODEL, data, schedule=schedule), params)
 
 
 def brecke() -> Calls:
@@ -86,6 +124,7 @@ def warm(name: str, rounds: int) -> dict[str, dict[str, float]]:
     """The times of a warm workload's calls."""
     work = {
         "telco": telco,
+        "rich telco": rich_telco,
         "brecke": brecke,
         "geometric rows": partial(rows, "geometric"),
         "Bernoulli rows": partial(rows, "bernoulli"),

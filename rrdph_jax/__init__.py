@@ -67,6 +67,10 @@ _MODULES = {
     "results.posterior": ["Posterior"],
     "fitting.posterior": ["sample_posterior"],
     "results.loading": ["load"],
+    "fitting.select": ["select_model"],
+    "results.selection": ["Selection"],
+    "fitting.validation": ["cross_validate"],
+    "results.validation": ["CrossValidation"],
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}
 __all__ = sorted(_HOMES)

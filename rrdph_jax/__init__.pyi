@@ -28,7 +28,9 @@ from rrdph_jax.fitting.choice import compare as compare
 from rrdph_jax.fitting.choice import likelihood_ratio_test as likelihood_ratio_test
 from rrdph_jax.fitting.many import fit_many as fit_many
 from rrdph_jax.fitting.posterior import sample_posterior as sample_posterior
+from rrdph_jax.fitting.select import select_model as select_model
 from rrdph_jax.fitting.single import fit as fit
+from rrdph_jax.fitting.validation import cross_validate as cross_validate
 from rrdph_jax.inference.bayes.numpyro_model import numpyro_model as numpyro_model
 from rrdph_jax.laws.base import RewardLaw as RewardLaw
 from rrdph_jax.laws.bernoulli import Bernoulli as Bernoulli
@@ -49,5 +51,7 @@ from rrdph_jax.results.batch import Batch as Batch
 from rrdph_jax.results.fit import Fit as Fit
 from rrdph_jax.results.loading import load as load
 from rrdph_jax.results.posterior import Posterior as Posterior
+from rrdph_jax.results.selection import Selection as Selection
+from rrdph_jax.results.validation import CrossValidation as CrossValidation
 
 __version__: str

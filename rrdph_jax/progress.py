@@ -5,8 +5,11 @@ import os
 import sys
 import threading
 import time
+from collections.abc import Callable
 from types import TracebackType
 from typing import Self
+
+Say = Callable[[str], None]
 
 _QUIET_SECONDS = 3.0
 _LOG_SECONDS = 10.0

@@ -118,7 +118,7 @@ def test_values_and_slopes_keep_their_digits_in_every_limit(law):
     ("law", "means"),
     [
         ("poisson", UNEVEN),
-        ("negative_binomial", np.array([0.5, 1.5, 2.5])),
+        ("negative_binomial", np.array([0.5, 1.0, 2.5])),
         ("gamma", UNEVEN),
     ],
 )
@@ -184,6 +184,8 @@ def test_a_users_law_has_gradients():
         (lambda: rr.IEM(3, law="gamma", reward_model="free"), 'reward_model="additive"'),
         (lambda: rr.IEM(3, "1", "1", "linear", "poisson", frailty=True), "Frailty does not go"),
         (lambda: rr.IEM(3, reward_model="additive"), 'law="negative_binomial"'),
+        (lambda: rr.IEM(3, rungs=(0, 0, 1)), 'rungs needs reward_model="additive"'),
+        (lambda: rr.IEM(3, law="gamma", rungs=(0, 2, 1)), "start at 0, never fall"),
         (lambda: rr.IEM(3, initial="last"), "initial must be one of first, free"),
     ],
 )

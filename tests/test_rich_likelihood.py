@@ -9,7 +9,7 @@ from scipy import stats
 
 import rrdph_jax as rr
 from tests.examples import RICH_MODEL, RICH_TRUTH
-from tests.references import RICH_CASES, differences
+from tests.references import RICH_CASES, differences, paths_of, total_law
 
 CASES = {f"{kind} {k}": x for kind in ("short", "long") for k, x in enumerate(RICH_CASES[kind])}
 QUICK = "short 5", "short 8", "short 10", "long 2"
@@ -36,6 +36,17 @@ def test_probabilities_sum_to_one():
     found = np.exp(rr.Likelihood(RICH_MODEL, data).pointwise(TRUTH)).reshape(4, -1)
     np.testing.assert_allclose(found[:, :-1].sum(1), found[:, -1], rtol=1e-11)
     assert found[:, -1].sum() == pytest.approx(1, abs=1e-13)
+
+
+def test_uneven_rungs_match_path_enumeration():
+    model = rr.IEM(4, law="poisson", frailty=True, rungs=[0, 0, 2, 6])
+    assert model.rungs == (0, 0, 1, 3)
+    params = {"inertia": [0.0], "escalation": [1.0], "reward": np.log([1, 7]), "frailty": [-1.0]}
+    means = np.array([1, 1, 3, 7])
+    paths, weights = paths_of(rr.iem_distribution(0.0, 1.0, rr.Poisson(means), logits=True), 6)
+    expected = weights @ total_law("poisson", means[paths].sum(1), h=np.e).pmf(20)
+    found = rr.Likelihood(model, {"time": [6], "reward": [20]})(params)
+    assert float(found) == pytest.approx(np.log(expected), abs=1e-11)
 
 
 def test_a_row_that_underflows_is_redone_in_logs():

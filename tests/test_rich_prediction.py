@@ -16,7 +16,7 @@ ROW = {"x": 1, "z": 1}
 KINDS = {
     "poisson": {"law": "poisson"},
     "negative binomial": {},
-    "gamma": {"law": "gamma"},
+    "gamma on uneven rungs": {"law": "gamma", "rungs": (0, 1, 4)},
     "gamma without frailty": {"law": "gamma", "frailty": False},
     "free means": {"frailty": False, "reward_model": "free"},
 }

@@ -12,7 +12,15 @@ from rrdph_jax.cli import flags
 from rrdph_jax.cli.cache import use_cache
 from rrdph_jax.cli.endings import exit_on_error
 from rrdph_jax.cli.paths import check_outputs, check_text_table
-from rrdph_jax.cli.request import FitRequest, given, parse_quantiles, parse_states
+from rrdph_jax.cli.request import (
+    FitRequest,
+    SelectRequest,
+    given,
+    parse_names,
+    parse_numbers,
+    parse_quantiles,
+    parse_states,
+)
 from rrdph_jax.cli.terminal import prepare_streams, show, showing_warnings
 from rrdph_jax.errors import ParameterError
 
@@ -104,6 +112,9 @@ def fit(
     initial: flags.Initial = flags.Initials.first,
     move_model: flags.MoveModel = flags.MoveModels.constant,
     penalty: flags.Penalty = None,
+    rungs: flags.Rungs = None,
+    init: flags.Init = None,
+    require: flags.Require = None,
 ) -> None:
     """Fit the model to a file."""
     with _running():
@@ -122,6 +133,7 @@ def fit(
                 frailty=frailty,
                 initial=initial.value,
                 move_model=move_model.value,
+                rungs=parse_numbers(rungs, "rungs", int),
             ),
             method=method.value,
             search=given(
@@ -129,6 +141,8 @@ def fit(
             ),
             sampling=given(chains=chains, warmup=warmup, draws=draws),
             running=given(seed=seed, schedule=schedule.value, progress=False if quiet else None),
+            init=parse_numbers(init, "init", float),
+            required=parse_names(require) or [],
             by=by,
             as_json=as_json,
             save=save,
@@ -138,6 +152,57 @@ def fit(
         from rrdph_jax.cli.fitting import run_fit
 
         raise SystemExit(run_fit(request))
+
+
+@app.command(cls=flags.WithBarePenalty)
+def select(
+    file: flags.File,
+    time: flags.Time = "time",
+    reward: flags.Reward = "reward",
+    event: flags.Event = None,
+    weights: flags.Weights = None,
+    reward_unit: flags.RewardUnit = None,
+    covariates: flags.Candidates = None,
+    states: flags.StatesToTry = None,
+    laws: flags.LawsToTry = None,
+    criterion: flags.Criterion = flags.Criteria.aic,
+    penalty: flags.SearchPenalty = float(flags.USUAL_PENALTY),
+    seed: flags.Seed = 0,
+    schedule: flags.Schedule = flags.Schedules.auto,
+    as_json: flags.Json = False,
+    save: flags.Save = None,
+    report: flags.Report = None,
+    quiet: flags.Quiet = False,
+    encoding: flags.Encoding = None,
+    delimiter: flags.Delimiter = None,
+    decimal: flags.Decimal = None,
+    sheet: flags.Sheet = None,
+) -> None:
+    """Search for the model that suits a file, and fit it."""
+    with _running():
+        columns = given(time=time, reward=reward, event=event, weights=weights)
+        file_format = given(encoding=encoding, delimiter=delimiter, decimal=decimal, sheet=sheet)
+        request = SelectRequest(
+            file=file,
+            reading=columns | file_format | given(reward_unit=reward_unit),
+            search=given(
+                covariates=parse_names(covariates),
+                n_states=None if states is None else parse_states(states),
+                laws=parse_names(laws),
+                criterion=criterion.value,
+                penalty=penalty,
+                seed=seed,
+                schedule=schedule.value,
+                progress=False if quiet else None,
+            ),
+            as_json=as_json,
+            save=save,
+            report=report,
+        )
+        use_cache()
+        from rrdph_jax.cli.selecting import run_select
+
+        raise SystemExit(run_select(request))
 
 
 @app.command()

@@ -1,16 +1,21 @@
 """`rrdph fit`: one fit, a range of levels, a fit for each group, or a posterior."""
 
+import dataclasses
 import warnings
+
+import numpy as np
 
 import rrdph_jax as rr
 from rrdph_jax.cli import printouts, records
 from rrdph_jax.cli.endings import NOT_CONVERGED, SUCCESS, describe, explain, is_out_of_memory
 from rrdph_jax.cli.groups import split_rows
-from rrdph_jax.cli.request import FitRequest, Keywords
+from rrdph_jax.cli.request import FitRequest, Keywords, Request
 from rrdph_jax.cli.terminal import reword_status, show, tell
-from rrdph_jax.data.observations import Observations
-from rrdph_jax.errors import FitWarning, RRDPHError
+from rrdph_jax.data.observations import Observations, rows_for_model
+from rrdph_jax.errors import FitWarning, ParameterError, RRDPHError
+from rrdph_jax.models.family import Params
 from rrdph_jax.models.iem import IEM
+from rrdph_jax.models.setup import set_up
 from rrdph_jax.results.fit import Fit
 from rrdph_jax.results.posterior import Posterior
 
@@ -21,10 +26,28 @@ def run_fit(request: FitRequest) -> int:
     models = [IEM(n, **request.model) for n in reversed(request.states)]
     models.reverse()
     data = rr.read_observations(request.file, **request.reading)
+    if request.required:
+        data = rows_for_model(data, variables=request.required)
+    if request.init is not None:
+        start = {"init": _as_params(request.init, models[0], data)}
+        request = dataclasses.replace(request, running=request.running | start)
     if request.by is not None:
         return _run_groups(models[0], data, request.by, request)
+    return deliver(*_estimate(models, data, request), request)
 
-    result, text = _estimate(models, data, request)
+
+def _as_params(values: list[float], model: IEM, data: Observations) -> Params:
+    family = set_up(model, data).family
+    if len(values) != len(family.labels):
+        names = ", ".join(f"{block} [{term}]" for block, term in family.labels)
+        raise ParameterError(
+            f"--init: expected {len(family.labels)} numbers, got {len(values)}. They are {names}."
+        )
+    return family.unflatten(np.array(values))
+
+
+def deliver(result: Fit | Posterior, text: str, request: Request) -> int:
+    """Print the text and write the files. Returns the exit status."""
     try:
         show(text)
     finally:
@@ -92,7 +115,7 @@ def _fit_each(models: list[IEM], data: Observations, options: Keywords) -> list[
     return fits
 
 
-def _write_files(result: Fit | Posterior, request: FitRequest) -> int | None:
+def _write_files(result: Fit | Posterior, request: Request) -> int | None:
     """The exit status, if either file failed. One failure does not stop the other."""
     failures = []
     if request.save is not None:

@@ -14,6 +14,7 @@ RewardModels = enum.StrEnum("RewardModels", ["free", "linear", "constant", "addi
 Laws = enum.StrEnum("Laws", ["geometric", "bernoulli", "poisson", "negative_binomial", "gamma"])
 Initials = enum.StrEnum("Initials", ["first", "free"])
 MoveModels = enum.StrEnum("MoveModels", ["constant", "linear", "free"])
+Criteria = enum.StrEnum("Criteria", ["aic", "bic", "cv"])
 Methods = enum.StrEnum("Methods", ["auto", "em", "mle", "bayes"])
 Schedules = enum.StrEnum("Schedules", ["auto", "serial", "parallel"])
 Engines = enum.StrEnum("Engines", ["auto", "grid", "contour"])
@@ -64,6 +65,8 @@ Reward = Annotated[str, _data("The total reward.", "COL")]
 Event = Annotated[str | None, _data("True where the process ended; else censored.", "COL")]
 Weights = Annotated[str | None, _data("How many subjects a row stands for.", "COL")]
 RewardUnit = Annotated[float | None, _data("Divide rewards by this, and round.", "U")]
+Require = Annotated[str | None, _data("Leave out the rows that lack one of these.", "A,B")]
+Candidates = Annotated[str | None, _data("The columns that may matter.", "A,B")]
 By = Annotated[str | None, _data("Fit each group of this column on its own.", "COL")]
 
 States = Annotated[str, _model("The number of levels, or a range to compare by AIC.", "N|N-M")]
@@ -83,7 +86,21 @@ Frailty = Annotated[
 ]
 Initial = Annotated[Initials, _model("Start at the first level, or estimate where.")]
 MoveModel = Annotated[MoveModels, _model("How the moves depend on the level.")]
+Rungs = Annotated[
+    str | None, _model("Uneven steps between additive means, such as 0,0,0,1.", "K,K,...")
+]
+StatesToTry = Annotated[str | None, _model("The numbers of levels; 2-6 by default.", "N|N-M")]
+LawsToTry = Annotated[
+    str | None, _model("The laws; by default, those that suit the totals.", "A,B")
+]
 
+Criterion = Annotated[Criteria, _method("How to rank the models; cv is cross-validation.")]
+SearchPenalty = Annotated[
+    float, _method("The SD of a weak prior on the coefficients, or 0 for none.", "[SD]", min=0)
+]
+Init = Annotated[
+    str | None, _method("Start from these coefficients, in the order of the table.", "X,X,...")
+]
 Method = Annotated[Methods, _method("Maximum likelihood, or a posterior sample with bayes.")]
 Penalty = Annotated[
     float | None, _method("A weak prior on the coefficients; SD is 3 if left out.", "[SD]", min=0)

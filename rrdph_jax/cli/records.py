@@ -11,6 +11,7 @@ from rrdph_jax.results.batch import Batch
 from rrdph_jax.results.fit import Fit
 from rrdph_jax.results.posterior import Posterior
 from rrdph_jax.results.saved_values import laid_out, plain
+from rrdph_jax.results.selection import Selection
 
 Record = dict[str, Any]
 
@@ -32,6 +33,7 @@ def of_fit(fit: Fit) -> Record:
         "n_params": fit.n_params,
         "aic": fit.aic,
         "bic": fit.bic,
+        "penalty": fit.penalty,
         "n_iter": fit.n_iter,
         "optima": fit.optima.to_dict("records"),
     }
@@ -57,6 +59,16 @@ def of_posterior(posterior: Posterior) -> Record:
 def of_comparison(table: pd.DataFrame, best: Fit) -> Record:
     """The best fit, with the rows of `compare`."""
     return of_fit(best) | {"comparison": table.to_dict("records")}
+
+
+def of_selection(choice: Selection, line: str) -> Record:
+    """The winner, with the table of candidates and the command that fits it again."""
+    return of_fit(choice.best) | {
+        "criterion": choice.criterion,
+        "candidates": choice.table.to_dict("records"),
+        "interrupted": choice.interrupted,
+        "command": line,
+    }
 
 
 def of_groups(column: Hashable, batch: Batch) -> Record:

@@ -1,4 +1,4 @@
-"""The flags of `rrdph fit`, checked against each other before anything slow is imported."""
+"""The flags of `fit` and `select`, checked against each other before anything slow is imported."""
 
 import dataclasses
 import re
@@ -13,35 +13,54 @@ Keywords = dict[str, Any]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class FitRequest:
-    """What to fit and where to put it. The dicts hold only the keywords that were given.
+class Request:
+    """What to read and where to put the result. Dicts hold only the keywords that were given."""
+
+    file: Path
+    reading: Keywords  # for `read_observations`
+    as_json: bool
+    save: Path | None
+    report: Path | None
+
+    def __post_init__(self) -> None:
+        check_outputs({"--save": self.save, "--report": self.report}, [self.file])
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class SelectRequest(Request):
+    """What to search."""
+
+    search: Keywords  # for `select_model`
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class FitRequest(Request):
+    """What to fit.
 
     Attributes:
-        reading: For `read_observations`.
         model: For `IEM`, apart from the number of levels.
         search: For `fit` alone.
         sampling: For `sample_posterior` alone.
         running: For both of those.
+        init: The flattened coefficients to start from.
+        required: The columns in which a row must have a value, beside those that the model uses.
     """
 
-    file: Path
-    reading: Keywords
     states: range
     model: Keywords
     method: str
     search: Keywords
     sampling: Keywords
     running: Keywords
+    init: list[float] | None
+    required: list[str]
     by: str | None
-    as_json: bool
-    save: Path | None
-    report: Path | None
 
     def __post_init__(self) -> None:
         self._check_method()
         if self.by is not None:
             self._check_groups()
-        check_outputs({"--save": self.save, "--report": self.report}, [self.file])
+        super().__post_init__()
 
     @property
     def is_bayesian(self) -> bool:
@@ -60,6 +79,8 @@ class FitRequest:
         if self.sampling and not self.is_bayesian:
             keyword = next(iter(self.sampling))
             raise ParameterError(f"{flag(keyword)} needs --method bayes.")
+        if self.init is not None and self.is_comparison:
+            raise ParameterError("--init does not go with a range of --states.")
         if self.is_bayesian and self.is_comparison:
             raise ParameterError(
                 "A range of --states is compared by AIC, which --method bayes does not give. "
@@ -97,6 +118,24 @@ def parse_states(text: str) -> range:
         f"--states: expected a number from 1 up, such as 5, or a rising range, such as 2-6; "
         f"got {text!r}."
     )
+
+
+def parse_names(text: str | None) -> list[str] | None:
+    """Read "age, monthly fee, poly(x, 2)". A comma within brackets or backticks parts nothing."""
+    if text is None:
+        return None
+    names = re.findall(r"(?:`[^`]*`|\([^()]*\)|[^,])+", text)
+    return [re.sub(r"^`([^`]*)`$", r"\1", name.strip()) for name in names if name.strip()]
+
+
+def parse_numbers(text: str | None, keyword: str, kind: type) -> list[Any] | None:
+    """Read "0,0,1", if the flag was given."""
+    try:
+        return None if text is None else [kind(word) for word in text.replace(",", " ").split()]
+    except ValueError:
+        what = "whole numbers" if kind is int else "numbers"
+        message = f"{flag(keyword)}: expected {what} with commas between them; got {text!r}."
+        raise ParameterError(message) from None
 
 
 def parse_quantiles(text: str) -> tuple[float, ...]:

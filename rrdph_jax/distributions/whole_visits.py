@@ -6,6 +6,7 @@ Rewards that are whole numbers can be convolved instead.
 """
 
 import dataclasses
+import itertools
 from typing import NamedTuple
 
 import jax
@@ -15,6 +16,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from rrdph_jax.arguments import is_concrete
+from rrdph_jax.arrays import AnyArray
 from rrdph_jax.errors import LimitError, ParameterError
 from rrdph_jax.laws.base import RewardLaw
 from rrdph_jax.laws.summed import SummedLaw, WithFrailty
@@ -23,7 +25,7 @@ from rrdph_jax.recursions.arithmetic import LOG_ZERO, Arithmetic, Logs, log_sum,
 from rrdph_jax.recursions.chain import Layout, Rows
 from rrdph_jax.recursions.visits import Cells, climb, convolve
 from rrdph_jax.routes.convolution import check_convolution, grid_width
-from rrdph_jax.routes.limits import MAX_BYTES, check_limits
+from rrdph_jax.routes.limits import MAX_BYTES, MOST_RUNG, check_limits
 from rrdph_jax.routes.padding import round_finely
 from rrdph_jax.routes.picks import in_logs_if_needed
 from rrdph_jax.routes.rescue import Effort, with_rescue_if_needed
@@ -51,8 +53,9 @@ def log_probs(
     law = laws.law
     n_visits = round_finely(max_time, least=8)
     sums = _shares_dispersion(law)
-    if sums and _is_on_a_line(law) and _fits(d, n_visits, (d - 1) * n_visits):
-        return _by_sums(dataclasses.replace(layout, rungs=tuple(range(d))), n_visits, laws, rows)
+    rungs = _rungs_of(law) if sums else None
+    if rungs and _fits(d, n_visits, rungs[-1] * n_visits):
+        return _by_sums(dataclasses.replace(layout, rungs=rungs), True, n_visits, laws, rows)
     too_large = LimitError(
         f"Under {type(law).__name__} rewards, {max_time:,} visits to {d} states are past the "
         "limit of 2 GB. Means that lie on a straight line reach much further."
@@ -69,9 +72,9 @@ def log_probs(
     elif not sums:
         raise ParameterError(f"{type(law).__name__}: log_prob needs one dispersion for all states.")
     rungs = (0, *((max_time + 1) ** j for j in range(d - 1)))
-    if not (sums and _fits(d, max_time, rungs[-1] * max_time)):
+    if not (sums and d > 2 and _fits(d, max_time, rungs[-1] * max_time)):
         raise too_large
-    return _by_sums(dataclasses.replace(layout, rungs=rungs), max_time, laws, rows)
+    return _by_sums(dataclasses.replace(layout, rungs=rungs), False, max_time, laws, rows)
 
 
 def _shares_dispersion(law: RewardLaw) -> bool:
@@ -84,29 +87,45 @@ def _shares_dispersion(law: RewardLaw) -> bool:
     return all(np.ptp(np.asarray(values), axis=-1).max() == 0 for values in others)
 
 
-def _is_on_a_line(law: RewardLaw) -> bool:
+def _rungs_of(law: RewardLaw) -> tuple[int, ...] | None:
+    """How many equal steps each mean lies along a line from the first to the last, if it does."""
     assert isinstance(law, SummedLaw)
-    if isinstance(law, WithFrailty) or law.shape[-1] <= 2:
-        return True
+    even = tuple(range(law.shape[-1]))
+    if len(even) <= 2:
+        return even
     if not is_concrete(law.means):
-        return False
+        # Frailty has no other route, so a line is assumed here and checked once it has values.
+        return even if isinstance(law, WithFrailty) else None
     means = np.asarray(law.means)
-    height = np.linspace(0, 1, means.shape[-1])
-    line = means[:, :1] * (1 - height) + means[:, -1:] * height
-    return np.allclose(means, line, rtol=1e-14, atol=0)
+    steepest = means[np.abs(means[:, -1] - means[:, 0]).argmax()]
+    heights = (steepest - steepest[0]) / (steepest[-1] - steepest[0] or 1.0)
+    uneven = (np.rint(heights.clip(0, 1) * span).astype(int) for span in range(1, MOST_RUNG + 1))
+    for rungs in itertools.chain([even], (tuple(x.tolist()) for x in uneven if x[-1])):
+        if _is_on_the_line(means, rungs):
+            return rungs
+    return None
+
+
+def _is_on_the_line(means: AnyArray, rungs: tuple[int, ...]) -> AnyArray | np.bool_:
+    height = np.divide(rungs, max(rungs[-1], 1))
+    line = means[..., :1] * (1 - height) + means[..., -1:] * height
+    return (abs(means - line) <= 1e-14 * line).all()
 
 
 def _fits(n_states: int, n_visits: int, highest_sum: int) -> bool:
     return 16 * n_states * n_visits * (highest_sum + 1) <= MAX_BYTES
 
 
-def _visits_of_sums(layout: Layout, width: int) -> Float[np.ndarray, "sums others"]:
+def _visits_of_sums(
+    layout: Layout, on_a_line: bool, width: int
+) -> Float[np.ndarray, "sums others"]:
     """For each sum of rungs, visits to the states after the first that give its sum of means."""
     assert layout.rungs is not None
     rungs = np.array(layout.rungs[1:], int)
     sums = np.arange(width)[:, None]
-    if layout.span == len(rungs):
-        return sums * (rungs == layout.span) / max(layout.span, 1)
+    if on_a_line:
+        is_last = np.arange(1, layout.n_states) == len(rungs)
+        return sums * is_last / max(layout.span, 1)
     return 1.0 * (sums // rungs % rungs[1])
 
 
@@ -115,10 +134,10 @@ def _at_last_visit(arithmetic: Arithmetic, one: Laws, cells: list[Array], event:
     return arithmetic.logs(arithmetic.dot(cells, list(arithmetic.of(ends))))
 
 
-@program("layout", "n_visits", store=LARGE)
-def _by_sums(layout: Layout, n_visits: int, laws: Laws, rows: Rows) -> Array:
+@program("layout", "on_a_line", "n_visits", store=LARGE)
+def _by_sums(layout: Layout, on_a_line: bool, n_visits: int, laws: Laws, rows: Rows) -> Array:
     width = layout.span * n_visits + 1
-    visits = _visits_of_sums(layout, width)
+    visits = _visits_of_sums(layout, on_a_line, width)
 
     def of_chain(both: tuple[Laws, Rows]) -> Array:
         one, rows = both
@@ -139,6 +158,8 @@ def _by_sums(layout: Layout, n_visits: int, laws: Laws, rows: Rows) -> Array:
         at_once = min(max(_CELLS_AT_ONCE // width, 1), len(rows.time))
         found = lax.map(jax.checkpoint(of_row), rows, batch_size=at_once)
         uneven = sum(jnp.ptp(lax.stop_gradient(values)) for values in others) > 0
+        if on_a_line and layout.rungs is not None:
+            uneven |= ~_is_on_the_line(means, layout.rungs)
         return jnp.where(uneven, jnp.nan, found)
 
     return lax.map(jax.checkpoint(of_chain), (laws, rows))

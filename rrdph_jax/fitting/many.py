@@ -20,7 +20,7 @@ from rrdph_jax.likelihood.planning import check_size, require_float64
 from rrdph_jax.models.family import Key, Params
 from rrdph_jax.models.penalty import checked_scale
 from rrdph_jax.models.setup import Model, Setup, set_up
-from rrdph_jax.progress import Progress
+from rrdph_jax.progress import Progress, Say
 from rrdph_jax.results.batch import Batch
 from rrdph_jax.results.fit import Fit
 
@@ -76,7 +76,7 @@ def fit_many(
 
 
 def fit_jobs(
-    jobs: Sequence[Job | RRDPHError], options: Options, placement: Placement, say: Progress
+    jobs: Sequence[Job | RRDPHError], options: Options, placement: Placement, say: Say
 ) -> list[Fit]:
     """A fit for each job, and one warning for those that did not converge."""
     found: dict[int, Fit | RRDPHError] = {

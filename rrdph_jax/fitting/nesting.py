@@ -71,7 +71,8 @@ def _levels_are_nested(restricted: Fit, full: Fit) -> bool:
     # Additive means are not linear in their coefficients, but for those at the two ends.
     if "additive" not in (small, large) or full.model.n_states <= 2:
         return bool(_level_span(full, "reward").contains(_level_span(restricted, "reward")))
-    if large == "additive" and small in ("additive", "constant"):
+    same_rungs = restricted.family.model.rungs == full.family.model.rungs
+    if large == "additive" and (small == "constant" or (small == "additive" and same_rungs)):
         return bool(_level_span(full, "reward", 2).contains(_level_span(restricted, "reward", 2)))
     return large == "free" and bool(np.isnan(list(_held_terms(full, "reward").values())).all())
 

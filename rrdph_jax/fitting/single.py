@@ -106,7 +106,11 @@ def fit_together(
     say: Callable[[str], None],
 ) -> list[Fit | RRDPHError]:
     """Fit data sets of one shape. One that cannot even start gives its error."""
-    search = Search(setups, options, placement, say)
+    return fits_of(Search(setups, options, placement, say), firsts)
+
+
+def fits_of(search: Search, firsts: Sequence[np.ndarray | None]) -> list[Fit | RRDPHError]:
+    """The same, for a search that has been planned."""
     outcomes = search.run(firsts)
     endings = [outcome.optima[0].ending for outcome in outcomes]
     thetas = {i: e.theta for i, e in enumerate(endings) if e.status != Status.NOT_FINITE}
@@ -114,13 +118,13 @@ def fit_together(
     @functools.cache
     def informations() -> dict[int, np.ndarray]:
         # Perhaps only one process of several will ever ask.
-        return observed_information(search.on_one_process().runner, options, thetas)
+        return observed_information(search.on_one_process().runner, search.options, thetas)
 
     def information(index: int) -> np.ndarray:
         return informations()[index]
 
     return [
-        _result(setups[i], outcome, search, functools.partial(information, i))
+        _result(search.setups[i], outcome, search, functools.partial(information, i))
         if i in thetas
         else explain_failure(search, i, endings[i].theta)
         for i, outcome in enumerate(outcomes)

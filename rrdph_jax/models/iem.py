@@ -10,9 +10,9 @@ from rrdph_jax.errors import ParameterError
 from rrdph_jax.laws.named import NamedLaw
 from rrdph_jax.laws.registry import LAWS
 from rrdph_jax.laws.summed import SummedLaw
-from rrdph_jax.options import setting
+from rrdph_jax.options import option, setting
 from rrdph_jax.recursions.chain import Layout
-from rrdph_jax.routes.limits import check_limits
+from rrdph_jax.routes.limits import MOST_RUNG, check_limits
 
 REWARD_MODELS = ("free", "linear", "constant", "additive")
 INITIALS = ("first", "free")
@@ -35,6 +35,8 @@ class IEM:
         frailty: Whether each subject has a random factor of its own on its rewards.
         initial: Where subjects start: at the "first" level, or "free" to estimate the shares.
         move_model: How the moves' logits depend on the level: "constant", "linear" or "free".
+        rungs: For additive means, how many equal steps each level's mean lies from the bottom's.
+            By default (0, 1, 2, ...). With (0, 0, 0, 1) only the top level differs.
 
     Example:
         >>> IEM(3, inertia="1 + plan", escalation="scale(age) + plan").variables
@@ -67,9 +69,10 @@ class IEM:
             raise ParameterError(f"frailty must be True or False; got {self.frailty!r}.")
         object.__setattr__(self, "frailty", bool(self.frailty))
         self._check_rewards()
+        check_limits(Layout(self.n_states, self._reward_law, ()), 0, 0, 0)
+        object.__setattr__(self, "rungs", self._checked_rungs())
         for formula in self.formulas.values():
             check_formula(formula)
-        check_limits(Layout(self.n_states, self._reward_law, ()), 0, 0, 0)
 
     def _check_choice(self, name: str, choices: tuple[str, ...]) -> None:
         if (got := getattr(self, name)) not in choices:
@@ -85,6 +88,24 @@ class IEM:
         what = "Frailty" if self.frailty else f"The {self.law} law"
         given = setting("reward_model", str(self.reward_model))
         raise ParameterError(f"{what} does not go with {given}. Use {works}.")
+
+    def _checked_rungs(self) -> tuple[int, ...] | None:
+        """In their lowest terms, and None if they are even."""
+        if self.rungs is None:
+            return None
+        if self.reward_model != "additive":
+            raise ParameterError(f"{option('rungs')} needs {setting('reward_model', 'additive')}.")
+        rungs = np.asarray(self.rungs)
+        is_list = rungs.shape == (self.n_states,) and rungs.dtype.kind in "iu"
+        if not (
+            is_list and np.all(rungs[1:] >= rungs[:-1]) and 0 == rungs[0] < rungs[-1] <= MOST_RUNG
+        ):
+            raise ParameterError(
+                f"{option('rungs')}: expected {self.n_states} whole numbers that start at 0, never "
+                f"fall, and end between 1 and {MOST_RUNG}; got {self.rungs!r}."
+            )
+        lowest = tuple((rungs // np.gcd.reduce(rungs)).tolist())
+        return None if lowest == tuple(range(self.n_states)) else lowest
 
     @property
     def _reward_law(self) -> type[NamedLaw]:

@@ -44,6 +44,7 @@ def title(model: Model) -> str:
     if isinstance(model, IEM):
         parts.append(f"{model.reward_model} {model.law.replace('_', ' ')} rewards")
         extras = {
+            f"rungs {'-'.join(map(str, model.rungs or ()))}": model.rungs is not None,
             "frailty": model.frailty,
             "a free start": model.initial == "free",
             f"{model.move_model} moves": model.move_model != "constant",

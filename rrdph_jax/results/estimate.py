@@ -13,7 +13,7 @@ from rrdph_jax.distributions.rrdph import RRDPH
 from rrdph_jax.errors import DataError
 from rrdph_jax.models.iem_family import IEMFamily
 from rrdph_jax.models.simulate import draw
-from rrdph_jax.prediction import forecasts, hidden_path
+from rrdph_jax.prediction import forecasts, hidden_path, scores
 from rrdph_jax.prediction.fitted import FittedModel
 from rrdph_jax.prediction.subjects import covariates_of
 from rrdph_jax.reporting.report import Warnings, write_report
@@ -33,6 +33,17 @@ class Estimate(FittedModel):
             raise DataError(f"Expected one row of covariates, got {len(frame)}.")
         dist = self.family.distribution(self.theta, self.held, frame)
         return jax.tree.map(lambda x: x[0], dist) if isinstance(self.family, IEMFamily) else dist
+
+    def log_prob(self, data: Any = None) -> pd.Series:
+        """Each row's log-probability at `params`, with the formulas as they were trained.
+
+        Any rows will do, and they are read as the fit's own were. An impossible one gets -inf.
+        """
+        return scores.log_prob(self, data)
+
+    def score(self, data: Any = None) -> float:
+        """The weighted mean of `log_prob`, in nats a subject. Higher is better."""
+        return scores.score(self, data)
 
     def predict(
         self, rows: Any = None, *, quantiles: Sequence[float] = (), level: float | None = 0.95

@@ -15,7 +15,7 @@ from rrdph_jax.models.iem import IEM
 from rrdph_jax.models.iem_family import EFFECTS, MOVES, IEMFamily
 from rrdph_jax.results.saved_values import Section
 
-# What version 2 of the format adds to an IEM, beside the formula of the reward effects.
+# What version 2 of the format adds to an IEM, beside the rungs and the reward effects.
 _OPTIONS = {"frailty": bool, "initial": str, "move_model": str}
 
 
@@ -30,6 +30,7 @@ def family_json(family: Family) -> dict[str, Any]:
             "reward_model": model.reward_model,
             "law": model.law,
             **options,
+            **({"rungs": list(model.rungs)} if model.rungs else {}),
             **{block: design.to_json() for block, design in family.formulas.items()},
         }
     chain = {"initial": model.initial, "transition": model.transition, "exit": model.exit}
@@ -52,6 +53,8 @@ def read_family(saved: Section) -> Family:
         blocks = [*MOVES, EFFECTS] if EFFECTS in saved.entries else MOVES
         designs = {block: Design.from_json(saved.raw(block)) for block in blocks}
         options = {x: saved.get(x, kind) for x, kind in _OPTIONS.items() if x in saved.entries}
+        if "rungs" in saved.entries:
+            options["rungs"] = tuple(saved.array("rungs", None, kind=int).tolist())
         formulas: dict[str, Any] = {block: design.formula for block, design in designs.items()}
         model = IEM(
             n_states=saved.get("n_states", int),

@@ -83,6 +83,8 @@ class LadderPlan(eqx.Module):
             )
 
         log_paths = pick(arithmetic, self.layout, table, self.groups, grid, self.tile_width)
+        # XLA would otherwise take each log again for every row that shares its cell.
+        log_paths = lax.optimization_barrier(log_paths)
         own = jax.tree.map(lambda x: jnp.asarray(x).at[self.row].get(mode="clip"), self.rows)
         law = self.layout.unpack(table).law
         assert isinstance(law, SummedLaw)
@@ -154,6 +156,20 @@ def check_ladder(layout: Layout, rows: Rows) -> None:
             f"The distinct rows' times x (levels - 1) add up to {cells:,}, and with additive means "
             f"the limit is {MAX_CELLS:,}. Fit a sample. {advice}"
         )
+
+
+def ladder_seconds(layout: Layout, time: np.ndarray, walk: np.ndarray) -> float:
+    """About how long a pass takes over distinct rows with these times, whose moves are `walk`."""
+    cells = np.sum(layout.span * time + 1)
+    grid_cells = layout.n_states * layout.span * grid_area(time, walk)
+    return float(_SECONDS_A_CELL * cells + _SECONDS_A_GRID_CELL * grid_cells)
+
+
+def grid_area(time: np.ndarray, walk: np.ndarray) -> float:
+    """The sum over the walks of the square of each one's longest time."""
+    longest = np.zeros(walk.max(initial=0) + 1)
+    np.maximum.at(longest, walk, time)
+    return float(longest @ longest)
 
 
 def longest_time(layout: Layout) -> int:

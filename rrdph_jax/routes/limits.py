@@ -9,6 +9,7 @@ MAX_TIME = 100_000
 MAX_REWARD = 10**13
 MAX_ROWS = 2_000_000
 MAX_BYTES = 2e9
+MOST_RUNG = 64
 
 
 def check_limits(layout: Layout, n_rows: int, max_time: int, max_reward: int) -> None:

@@ -27,8 +27,8 @@ from rrdph_jax.routes.sharing import label
 
 _CACHE_BYTES = 3e6
 _MOST_GROUPS = 5
-# A group of its own takes a second to compile, so it must save this much of each pass.
-_LEAST_SECONDS_SAVED = 2e-3
+# A group of its own takes two seconds to compile, so it must save this much of each pass.
+_LEAST_SECONDS_SAVED = 5e-3
 _LEAST_SHARE_SAVED = 0.05
 
 

@@ -83,7 +83,10 @@ def _cycle(problem: Problem, run: Run, found: Score, settings: Settings, after: 
     next_phase = jnp.select([failed, leaping, phase == _LEAP], [_START, _LEAP, _LANDING], _STEP)
     held_back = leaping & (length == reach)
     next_reach = jnp.select([failed, held_back], [jnp.maximum(reach / 8, 2), reach * 4], reach)
-    memory = _Memory(next_phase.astype(int), choose(leaping, after, second), next_reach, curvature)
+    # A Newton step may spoil the landing of a leap that was kept. It is then tried as a plain step.
+    kept_leap = accept & (phase == _LEAP) & bool(problem.link.uncounted)
+    second = choose(leaping | kept_leap, after, second)
+    memory = _Memory(next_phase.astype(int), second, next_reach, curvature)
     return Step(accept, trial, converged, stalled, memory)
 
 

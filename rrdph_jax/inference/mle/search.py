@@ -4,6 +4,7 @@ Seeded starts are screened in rounds, at a loose tolerance, until the best optim
 several times. If it stays rare, its neighbours are tried too. The best few are then polished.
 """
 
+import copy
 import dataclasses
 import itertools
 from collections.abc import Callable, Iterator, Sequence
@@ -17,10 +18,12 @@ from rrdph_jax.inference.mle.options import Options
 from rrdph_jax.inference.mle.run import Settings, Status
 from rrdph_jax.inference.mle.starts import Starts
 from rrdph_jax.likelihood.placement import Placement
-from rrdph_jax.likelihood.planning import Problems, plan_problems
+from rrdph_jax.likelihood.planning import Problems, outcome_rows, plan_problems
 from rrdph_jax.models.iem_family import IEMFamily
 from rrdph_jax.models.setup import Setup
+from rrdph_jax.routes.ladder import ladder_seconds
 from rrdph_jax.routes.rescue import FIRST_ROUTES
+from rrdph_jax.routes.sharing import merge
 
 _FIRST_ROUND, _ROUND, _MOST_RANDOM = 12, 6, 30
 _USUAL_STARTS = 24
@@ -30,6 +33,8 @@ _NEIGHBOURS, _NEIGHBOUR_ROUNDS = 16, 3
 _SAME, _CONTENDING, _MOST_POLISHED = 0.3, 5.0, 4
 # With more distinct chains than this, starts are screened on a sample of the rows.
 _SAMPLE = 400
+# On a ladder, they are once a pass for each start takes so long by the cost model.
+_SECONDS_WORTH_SAMPLING = 0.2
 _BOUNDARY_ROUNDS = 8
 
 
@@ -110,17 +115,26 @@ class Search:
         with self.placement.settings():
             return Search(self.setups, self.options, self.placement.alone())
 
+    def with_options(self, options: Options, say: Callable[[str], None]) -> "Search":
+        """A search that shares this one's plan and programs."""
+        other = copy.copy(self)
+        other.options = options
+        other._say = say
+        other._n_evals = list(self._n_evals)
+        return other
+
     def run(self, inits: Sequence[np.ndarray | None]) -> list[Outcome]:
         """Search each data set, from its own first start where it has one."""
         count = self.options.starts
-        if count == 1 or (count is None and inits[0] is not None):
+        from_init_alone = inits[0] is not None and count in (None, 1)
+        if count == 1 or from_init_alone:
             firsts = zip(inits, self.setups, strict=True)
             thetas = [[Starts(s, 0).central() if x is None else x] for x, s in firsts]
             endings = self._optimise(self.runner, thetas, self.options.polishing, "fitting")
             found = [[Optimum(ending, 1, True)] for (ending,) in endings]
         else:
             found = self._polish(self._screen(inits))
-        if inits[0] is None:
+        if not from_init_alone:
             self._turn_upright(found)
         if self.options.tol > 0:
             self._reach_boundaries([optima[0] for optima in found])
@@ -159,7 +173,7 @@ class Search:
                 optimum.ending = _continued(optimum.ending, new)
 
     def _screen(self, inits: Sequence[np.ndarray | None]) -> list[list[Optimum]]:
-        samples = [_sample(setup, self.options.seed) for setup in self.setups]
+        samples = [_sample(setup, self.options) for setup in self.setups]
         whole = all(a is b for a, b in zip(samples, self.setups, strict=True))
         runner = self.runner if whole else self._plan(samples)[1]
         seen: list[list[Optimum]] = [[] for _ in samples]
@@ -281,10 +295,22 @@ def _promising(endings: list[Ending]) -> list[bool]:
     return [_value(ending) > max(others) - _CONTENDING for ending in endings]
 
 
-def _sample(setup: Setup, seed: int) -> Setup:
-    """Few enough rows to screen starts quickly; the same setup if it has few chains anyway."""
-    size, data = max(_SAMPLE, 30 * setup.basis.shape[1]), setup.data
-    if setup.chain.max() < size or len(data) < 2 * size:
+def _is_worth_sampling(setup: Setup, size: int, n_starts: int) -> bool:
+    """A sample needs a program of its own, so it must save more than compiling that takes."""
+    layout = setup.family.layout
+    if len(setup.data) < 2 * size:
+        return False
+    if layout.rungs is None:
+        return bool(setup.chain.max() >= size)
+    rows = merge(outcome_rows(setup))[0]
+    seconds = ladder_seconds(layout, rows.time, setup.link.walks()[rows.chain])
+    return n_starts * seconds > _SECONDS_WORTH_SAMPLING
+
+
+def _sample(setup: Setup, options: Options) -> Setup:
+    """Few enough rows to screen starts quickly; the same setup if it is quick anyway."""
+    size, data, seed = max(_SAMPLE, 30 * setup.basis.shape[1]), setup.data, options.seed
+    if not _is_worth_sampling(setup, size, options.starts or _USUAL_STARTS):
         return setup
     rows = np.random.default_rng(seed).choice(len(data), size, p=data.weights / data.n_obs)
     sample = Setup.of(setup.family, data.take(rows).with_weights(np.ones(size)), setup.held)

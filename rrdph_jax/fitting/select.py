@@ -1,0 +1,152 @@
+"""`select_model`: from data and covariates to the IEM that suits them."""
+
+import math
+import numbers
+import warnings
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from rrdph_jax.arguments import checked_count
+from rrdph_jax.data.observations import Observations, as_observations, rows_for_model
+from rrdph_jax.errors import DataError, FitWarning, ParameterError
+from rrdph_jax.fitting.selection.covariates import columns_of, places_of
+from rrdph_jax.fitting.selection.outcome import criterion_of, selection_of
+from rrdph_jax.fitting.selection.recipes import Menu
+from rrdph_jax.fitting.selection.screening import screening_rows
+from rrdph_jax.fitting.selection.strategy import Strategy
+from rrdph_jax.fitting.selection.trials import Trial, Trials
+from rrdph_jax.laws.registry import LAWS
+from rrdph_jax.likelihood.placement import Placement
+from rrdph_jax.likelihood.planning import require_float64
+from rrdph_jax.models.iem import IEM
+from rrdph_jax.models.penalty import checked_scale
+from rrdph_jax.options import option
+from rrdph_jax.progress import Progress
+from rrdph_jax.results.selection import Selection
+
+CRITERIA = ("aic", "bic", "cv")
+_LEVELS = (2, 3, 4, 5, 6)
+# Bernoulli rewards make a total above the time impossible. The data must show such a ceiling, by
+# at least this share of the subjects reaching it after more than one visit.
+_AT_THE_CEILING = 0.02
+
+
+def select_model(
+    data: Any,
+    covariates: Sequence[str] | None = None,
+    n_states: int | Iterable[int] | None = None,
+    laws: str | Iterable[str] | None = None,
+    criterion: str = "aic",
+    seed: int = 0,
+    *,
+    penalty: bool | float | None = True,
+    progress: bool | None = None,
+    devices: Sequence[jax.Device] | None = None,
+    schedule: str = "auto",
+) -> Selection:
+    """Search for the IEM that predicts these data best.
+
+    It chooses the law, the number of levels and their spacing, frailty, the start, the moves, and
+    where each covariate acts. Ctrl-C ends the search, and returns the best so far.
+
+    Args:
+        data: Observations, or any source with the columns "time" and "reward".
+        covariates: The columns that may matter, or terms such as "C(region)". Rows that lack one
+            are left out of every candidate.
+        n_states: The number of levels, or those to choose from. By default 2 to 6.
+        laws: The laws to choose from. By default those of counts for whole totals, and "gamma"
+            for fractional ones.
+        criterion: "aic", "bic", or "cv" to rank the candidates by 5-fold cross-validation.
+        seed: Decides the starts, the samples and the folds.
+        penalty: See `fit`. Here it is on by default, and the same for every candidate.
+        progress: See `fit`.
+        devices: See `fit`.
+        schedule: See `fit`.
+    """
+    require_float64()
+    if criterion not in CRITERIA:
+        raise ParameterError(f"criterion must be aic, bic or cv; got {criterion!r}.")
+    seed = checked_count(seed, "seed")
+    scale = checked_scale(penalty)
+    placement = Placement.of(devices, schedule)
+    rows = _usable_rows(as_observations(data), covariates)
+    allowed, opening = _laws(laws, rows)
+    rows = rows.with_whole_rewards() if LAWS[allowed[0]].is_discrete else rows.with_real_rewards()
+    levels, opening_levels = _levels(n_states)
+    places = places_of(covariates, rows)
+    menu = Menu(places, allowed, opening, levels, opening_levels, bool(rows.has_reward.any()))
+
+    with Progress(progress) as say, placement.settings():
+        trials = Trials(rows, scale, seed, placement, say)
+        strategy = Strategy(menu, trials, rows, screening_rows(rows, seed), criterion)
+        interrupted = False
+        try:
+            strategy.run()
+            trials.polish(_winner(strategy, trials, criterion))
+        except KeyboardInterrupt:
+            if not strategy.eligible():
+                raise
+            interrupted = True
+        finally:
+            trials.close()
+    winner = _winner(strategy, trials, criterion)
+    result = selection_of(trials.all, winner, rows, criterion, interrupted)
+    if interrupted:
+        message = "The search was interrupted. This is the best of the candidates that had ended."
+        warnings.warn(message, FitWarning, stacklevel=2)
+    elif not result.best.converged:
+        warnings.warn(f"The best fit {result.best.status}.", FitWarning, stacklevel=2)
+    return result
+
+
+def _winner(strategy: Strategy, trials: Trials, criterion: str) -> Trial:
+    """Where cross-validation has no score yet, the order of AIC stands."""
+    if eligible := strategy.eligible():
+        return min(eligible, key=lambda x: np.nan_to_num(criterion_of(x, criterion), nan=math.inf))
+    raise next(trial.error for trial in [*trials.all[1:], trials.all[0]] if trial.error is not None)
+
+
+def _usable_rows(data: Observations, covariates: Sequence[str] | None) -> Observations:
+    """The rows that every candidate can use."""
+    if data.time is None or data.has_several_rewards:
+        raise DataError("An IEM needs one time column and one reward column.")
+    rows = rows_for_model(data, variables=columns_of(data, covariates))
+    return rows.take(rows.weights > 0)
+
+
+def _levels(n_states: int | Iterable[int] | None) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """The numbers of levels that may win, and those to start from."""
+    if n_states is None:
+        return _LEVELS, (3,)
+    given = n_states if isinstance(n_states, Iterable) else [n_states]
+    levels = tuple(sorted({IEM(count).n_states for count in given}))
+    if not levels:
+        raise ParameterError("n_states: expected at least one number of levels.")
+    return levels, levels
+
+
+def _laws(
+    laws: str | Iterable[str] | None, rows: Observations
+) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """The laws that may win, and those to start from."""
+    if laws is not None:
+        given = [laws] if isinstance(laws, str | numbers.Number) else laws
+        names = tuple(dict.fromkeys(IEM(law=name).law for name in given))
+        if len({LAWS[name].is_discrete for name in names}) != 1:
+            raise ParameterError(
+                f"{option('laws')}: expected laws of counts, or gamma alone, since a probability "
+                f"and a density do not compare; got {list(names)}."
+            )
+        return names, names
+    if not rows.has_reward.any():
+        return ("geometric",), ("geometric",)
+    reward, time = np.asarray(rows.reward), np.asarray(rows.time)
+    if np.any(reward % 1):
+        return ("gamma",), ("gamma",)
+    at_ceiling = np.average((reward == time) & (time > 1), weights=rows.weights * rows.has_reward)
+    has_ceiling = np.all(reward <= time) and at_ceiling >= _AT_THE_CEILING
+    opening = ("negative_binomial", "bernoulli") if has_ceiling else ("negative_binomial",)
+    return (*opening, "poisson", "geometric"), opening

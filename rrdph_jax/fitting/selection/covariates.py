@@ -1,0 +1,172 @@
+"""The terms through which each covariate may act, chosen so that no candidate is too slow."""
+
+import keyword
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from rrdph_jax.data.columns import find_column
+from rrdph_jax.data.formulas.design import Design, formula_variables
+from rrdph_jax.data.messages import show, warn
+from rrdph_jax.data.observations import Observations
+from rrdph_jax.errors import DataError, ParameterError
+from rrdph_jax.options import option
+from rrdph_jax.routes.ladder import grid_area
+from rrdph_jax.routes.sharing import label
+
+# Each distinct row of the moves' covariates has a grid, as large as its longest time squared. These
+# limits are on their sum, beyond twice that of one grid for all.
+_AREA_WHILE_SCREENING = 2e5
+_AREA_AT_THE_END = 1e6
+_GRIDS_WHILE_SCREENING = 64
+# The steps to which a covariate may be rounded, in standard deviations.
+_ROUNDINGS = 0.25, 0.5, 1.0
+
+
+class Term(NamedTuple):
+    """A piece of a formula, and the names of its columns."""
+
+    text: str
+    columns: tuple[str, ...]
+
+
+Terms = tuple[Term, ...]
+
+
+class Places(NamedTuple):
+    """The covariates as the candidates take them."""
+
+    given: Terms
+    coarse: Terms  # those with so few values that they cost next to nothing in the moves
+    moves: Terms  # rounded where they must be
+    rewards: Terms  # in logs where that suits the totals better
+
+
+class _Covariate(NamedTuple):
+    term: Term
+    matrix: np.ndarray
+    is_number: bool
+
+    @classmethod
+    def of(cls, text: str, rows: Observations) -> "_Covariate":
+        design = Design.train(text, rows.covariates, rows.weights)
+        matrix = design.matrix(rows.covariates)[:, 1:]
+        is_number = not design.levels and matrix.shape[1] == 1
+        return cls(Term(text, design.terms[1:]), matrix, is_number)
+
+    @property
+    def n_values(self) -> int:
+        return len(np.unique(self.matrix, axis=0))
+
+
+def terms_of(data: Observations, covariates: Sequence[str] | None) -> list[str]:
+    """The covariates, each a column's name or a call such as "C(x)", as a formula writes them."""
+    names = [covariates] if isinstance(covariates, str) else covariates
+    names = [] if names is None else list(names)
+    if not all(isinstance(name, str) for name in names):
+        raise ParameterError(
+            f"{option('covariates')}: expected names of columns, got {names!r:.80}."
+        )
+    return list(dict.fromkeys(_as_term(data, name) for name in names))
+
+
+def _as_term(data: Observations, name: str) -> str:
+    try:
+        column = str(find_column(data.covariates, name))
+    except DataError:
+        if not name.endswith(")"):
+            raise
+        return name
+    return column if column.isidentifier() and not keyword.iskeyword(column) else f"`{column}`"
+
+
+def columns_of(data: Observations, covariates: Sequence[str] | None) -> list[str]:
+    """The columns that the covariates use."""
+    names = [name for term in terms_of(data, covariates) for name in formula_variables(term)]
+    for name in names:
+        if find_column(data.covariates, name) in data.columns.values():
+            raise ParameterError(f"{show(name)} is part of the outcome, so it is no covariate.")
+    return list(dict.fromkeys(names))
+
+
+def places_of(names: Sequence[str] | None, rows: Observations) -> Places:
+    """For rows whose weights are all above 0."""
+    covariates = []
+    for text in terms_of(rows, names):
+        if (covariate := _Covariate.of(text, rows)).n_values > 1:
+            covariates.append(covariate)
+        else:
+            warn(f"Left out the covariate {show(text)}, which has only one value.")
+    coarse = _coarse(covariates, rows)
+    moves = next(x for x in _roundings(covariates, rows) if _fit(x, rows, _AREA_AT_THE_END))
+    rewards = [_for_rewards(x, covariates, rows) for x in covariates]
+    groups = covariates, coarse, moves, rewards
+    return Places(*(tuple(x.term for x in group) for group in groups))
+
+
+def _walks(covariates: Sequence[_Covariate], rows: Observations) -> np.ndarray:
+    return label(np.zeros(len(rows)), *(column for x in covariates for column in x.matrix.T))
+
+
+def _fit(covariates: Sequence[_Covariate], rows: Observations, area: float) -> bool:
+    time = np.asarray(rows.time)
+    return grid_area(time, _walks(covariates, rows)) <= 2.0 * time.max() ** 2 + area
+
+
+def _coarse(covariates: list[_Covariate], rows: Observations) -> list[_Covariate]:
+    chosen: list[_Covariate] = []
+    for covariate in sorted(covariates, key=lambda x: x.n_values):
+        more = [*chosen, covariate]
+        few = _walks(more, rows).max() < _GRIDS_WHILE_SCREENING
+        if few and _fit(more, rows, _AREA_WHILE_SCREENING):
+            chosen = more
+    return [x for x in covariates if any(x is other for other in chosen)]
+
+
+def _roundings(covariates: list[_Covariate], rows: Observations) -> Iterator[list[_Covariate]]:
+    """The covariates as they are, then ever coarser, and then ever fewer."""
+    yield covariates
+    for share in _ROUNDINGS:
+        rounded = [_rounded(x, share, rows) for x in covariates]
+        yield rounded
+    while rounded:
+        finest = max(rounded, key=lambda x: x.n_values)
+        rounded = [x for x in rounded if x is not finest]
+        yield rounded
+
+
+def _rounded(covariate: _Covariate, share: float, rows: Observations) -> _Covariate:
+    if not covariate.is_number:
+        return covariate
+    wanted = share * covariate.matrix.std()
+    steps = np.array([1, 2, 5, 10]) * 10 ** np.floor(np.log10(wanted))
+    step = steps[np.abs(np.log(steps / wanted)).argmin()]
+    rounded = _Covariate.of(f"round({covariate.term.text} / {step:g})", rows)
+    return rounded if 1 < rounded.n_values < covariate.n_values / 1.5 else covariate
+
+
+def _for_rewards(
+    covariate: _Covariate, covariates: list[_Covariate], rows: Observations
+) -> _Covariate:
+    """Its logarithm if that explains the totals clearly better, as a fee's does."""
+    paid = rows.has_reward & (np.asarray(rows.reward, float) > 0)
+    has_log = covariate.is_number and covariate.n_values > 2 and covariate.matrix.min() > 0
+    if not has_log or paid.sum() < 10:
+        return covariate
+    others = [x.matrix for x in covariates if x is not covariate]
+    log_time = np.log(np.asarray(rows.time))
+
+    def unexplained(column: np.ndarray) -> float:
+        design = np.column_stack([column, log_time, *others])[paid]
+        design = (design - design.mean(0)) / np.maximum(design.std(0), 1e-300)
+        logs = np.log(np.asarray(rows.reward)[paid])
+        root = np.sqrt(rows.weights[paid])
+        weighted = np.column_stack([root, design * root[:, None]])
+        misses = weighted @ np.linalg.lstsq(weighted, logs * root)[0] - logs * root
+        return float(np.log(misses @ misses + 1e-300))
+
+    gain = unexplained(covariate.matrix) - unexplained(np.log(covariate.matrix))
+    # This is twice the gain in a normal regression's log-likelihood.
+    is_better = gain * rows.weights[paid].sum() > 4
+    return _Covariate.of(f"log({covariate.term.text})", rows) if is_better else covariate

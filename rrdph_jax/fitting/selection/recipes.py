@@ -1,0 +1,172 @@
+"""The candidates: what each is made of, where the search starts, and what lies next to each."""
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from rrdph_jax.fitting.selection.covariates import Places, Terms
+from rrdph_jax.laws.registry import LAWS
+from rrdph_jax.models.iem import IEM
+
+PAPERS_LEVELS = 4
+# The ways to space additive means. Each is most like those beside it.
+_SPACINGS = "even", "steep", "top", "halves"
+
+
+@dataclasses.dataclass(frozen=True)
+class Recipe:
+    """An IEM whose formulas are still lists of terms."""
+
+    law: str
+    n_states: int
+    reward_model: str
+    inertia: Terms
+    escalation: Terms
+    reward_effects: Terms = ()
+    frailty: bool = False
+    initial: str = "first"
+    move_model: str = "constant"
+    spacing: str = "even"
+
+    def changed(self, **changes: Any) -> "Recipe":
+        """The same with other values."""
+        return dataclasses.replace(self, **changes)
+
+    @property
+    def model(self) -> IEM:
+        """The model that it describes."""
+        return IEM(
+            self.n_states,
+            _formula(self.inertia) or "1",
+            _formula(self.escalation) or "1",
+            self.reward_model,
+            self.law,
+            reward_effects=_formula(self.reward_effects) or None,
+            frailty=self.frailty,
+            initial=self.initial,
+            move_model=self.move_model,
+            rungs=self._rungs(),
+        )
+
+    def _rungs(self) -> tuple[int, ...] | None:
+        d = self.n_states
+        if self.reward_model != "additive" or d < 3:
+            return None
+        return {
+            "even": None,
+            "steep": (0,) * (d - 2) + (1, 3),
+            "top": (0,) * (d - 1) + (1,),
+            "halves": (0,) * (d // 2) + (1,) * (d - d // 2),
+        }[self.spacing]
+
+
+def _formula(terms: Terms) -> str:
+    return " + ".join(term.text for term in terms)
+
+
+@dataclasses.dataclass(frozen=True)
+class Menu:
+    """What the search may choose from.
+
+    Attributes:
+        laws: The laws that may win.
+        opening_laws: Those to start from. The others are reached on the way.
+        levels: The numbers of levels that may win, rising.
+        opening_levels: Those to start from.
+        has_rewards: Whether any row shows a total.
+    """
+
+    places: Places
+    laws: tuple[str, ...]
+    opening_laws: tuple[str, ...]
+    levels: tuple[int, ...]
+    opening_levels: tuple[int, ...]
+    has_rewards: bool
+
+    def papers(self) -> Recipe:
+        """The paper's own model, with every covariate in both moves."""
+        given = self.places.given
+        reward_model = "free" if self.has_rewards else "constant"
+        return Recipe("geometric", self._nearest(PAPERS_LEVELS), reward_model, given, given)
+
+    def opening(self) -> list[Recipe]:
+        """The first candidates. Each has every option, as it is easier to see what to drop."""
+        recipes = []
+        for law in self.opening_laws:
+            if _is_summed(law):
+                recipes += [self._full(law, d) for d in self.opening_levels]
+                recipes.append(self._full(law, self._nearest(4)).changed(spacing="top"))
+            else:
+                counts = dict.fromkeys([*self.opening_levels[1:], self._nearest(4)])
+                recipes += [self._full(law, d) for d in counts]
+        return recipes
+
+    def _nearest(self, n_states: int) -> int:
+        return min(self.levels, key=lambda d: abs(d - n_states))
+
+    def _full(self, law: str, n_states: int) -> Recipe:
+        coarse = self.places.coarse
+        recipe = Recipe(law, n_states, LAWS[law].reward_models[0], coarse, coarse)
+        if n_states > 1:
+            recipe = recipe.changed(initial="free", move_model="free")
+        if not self.has_rewards:
+            return recipe.changed(reward_model="constant")
+        if n_states == 1:
+            recipe = recipe.changed(reward_model="constant", escalation=())
+        # Under a law of steps, a covariate costs as much in the rewards as in the moves.
+        if not _is_summed(law):
+            return recipe.changed(reward_effects=coarse)
+        return recipe.changed(reward_effects=self.places.rewards, frailty=True)
+
+    def neighbours(self, recipe: Recipe) -> Iterator[Recipe]:
+        """Other numbers of levels and other spacings, the most promising first."""
+        d = recipe.n_states
+        above = [n for n in self.levels if n > d][:1]
+        below = [n for n in self.levels if n < d][-1:]
+        if recipe.initial == "first" and d > 1:
+            yield from (recipe.changed(n_states=n) for n in (*above, *below))
+            yield self.completed(self._full(recipe.law, d))
+            return
+        yield from (self._full(recipe.law, n).changed(spacing=recipe.spacing) for n in above)
+        place = _SPACINGS.index(recipe.spacing)
+        for spacing in _beside(_SPACINGS, place):
+            yield recipe.changed(spacing=spacing)
+        yield from (self._full(recipe.law, n).changed(spacing=recipe.spacing) for n in below)
+
+    def completed(self, recipe: Recipe) -> Recipe:
+        """With the covariates that were too costly for screening."""
+        moves = self.places.moves
+        effects = self.places.rewards if self.has_rewards else ()
+        escalation = moves if recipe.n_states > 1 else ()
+        return recipe.changed(inertia=moves, escalation=escalation, reward_effects=effects)
+
+    def simpler(self, recipe: Recipe) -> Iterator[Recipe]:
+        """The recipes that lack one term or option."""
+        for block in ("inertia", "escalation", "reward_effects"):
+            terms = getattr(recipe, block)
+            for term in terms:
+                yield recipe.changed(**{block: tuple(x for x in terms if x != term)})
+        for option, choices in _FROM_RICH_TO_PLAIN.items():
+            own = getattr(recipe, option)
+            for choice in choices[choices.index(own) + 1 :] if own in choices else ():
+                yield recipe.changed(**{option: choice})
+        if recipe.reward_model == "additive":
+            yield recipe.changed(reward_model="constant")
+        if recipe.law == "negative_binomial" and "poisson" in self.laws:
+            yield recipe.changed(law="poisson")
+
+
+_FROM_RICH_TO_PLAIN: dict[str, tuple[object, ...]] = {
+    "move_model": ("free", "linear", "constant"),
+    "reward_model": ("free", "linear", "constant"),
+    "initial": ("free", "first"),
+    "frailty": (True, False),
+}
+
+
+def _is_summed(law: str) -> bool:
+    return "additive" in LAWS[law].reward_models
+
+
+def _beside(names: Sequence[str], place: int) -> list[str]:
+    return [names[k] for k in (place - 1, place + 1) if 0 <= k < len(names)]

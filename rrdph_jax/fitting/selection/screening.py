@@ -1,0 +1,39 @@
+"""Rows that are quick to fit, on which to compare the candidates' structures."""
+
+import dataclasses
+
+import numpy as np
+
+from rrdph_jax.data.observations import Observations
+
+# The most visits that the rows may have between them: so many, and so many more for each row.
+_VISITS, _VISITS_A_ROW, _MOST_VISITS = 50_000, 30, 200_000
+_LEAST_ROWS = 300
+# A grid's cost grows with the square of the longest time.
+_LONGEST = 300
+# Cutting less than this factor does not repay the programs that all the rows then need.
+_WORTH_CUTTING = 1.5
+
+
+def screening_rows(rows: Observations, seed: int) -> Observations:
+    """The rows themselves if they are quick already. If not, a sample with its long times cut.
+
+    A row that is cut is censored there and loses its total, so the likelihood stays a true one.
+    """
+    time = np.asarray(rows.time)
+    longest = max(_LONGEST, int(np.quantile(time, 0.8)))
+    if time.max() > _WORTH_CUTTING * longest:
+        within = time <= longest
+        time = np.minimum(time, longest)
+        rows = dataclasses.replace(
+            rows,
+            time=time,
+            reward=None if rows.reward is None else rows.reward * within,
+            has_reward=rows.has_reward & within,
+            event=rows.event & within,
+        )
+    allowed = min(_VISITS + _VISITS_A_ROW * len(rows), _MOST_VISITS)
+    size = max(int(allowed / time.mean()), _LEAST_ROWS)
+    if len(rows) <= _WORTH_CUTTING * size:
+        return rows
+    return rows.take(np.sort(np.random.default_rng(seed).permutation(len(rows))[:size]))

@@ -1,0 +1,177 @@
+"""Fit candidates side by side, and keep a record of each, however it ends."""
+
+import concurrent.futures
+import dataclasses
+import math
+import threading
+import time
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from rrdph_jax.data.observations import Observations
+from rrdph_jax.errors import RRDPHError
+from rrdph_jax.fitting.selection.recipes import Recipe
+from rrdph_jax.fitting.single import fits_of
+from rrdph_jax.fitting.validation import validated
+from rrdph_jax.inference.mle.failures import check_possible
+from rrdph_jax.inference.mle.options import Options
+from rrdph_jax.inference.mle.search import Search
+from rrdph_jax.inference.mle.warm_starts import carried_over
+from rrdph_jax.likelihood.placement import Placement, count_cores
+from rrdph_jax.models.iem import IEM
+from rrdph_jax.models.iem_family import IEMFamily
+from rrdph_jax.models.setup import Setup, with_totals_checked
+from rrdph_jax.progress import Say
+from rrdph_jax.reporting.tables import title
+from rrdph_jax.results.fit import Fit
+
+FOLDS = 5
+# Candidates are ranked, and not reported, so a log-likelihood within about 0.1 will do.
+_TOLERANCE = 5e-3
+_MOST_ITERATIONS = 300
+
+
+class WarmStart(NamedTuple):
+    """Another candidate's coefficients."""
+
+    family: IEMFamily
+    theta: np.ndarray
+
+
+@dataclasses.dataclass(eq=False)
+class Trial:
+    """A candidate on some rows. It has a fit or an error once it is over."""
+
+    recipe: Recipe
+    rows: Observations
+    fit: Fit | None = None
+    search: Search | None = None
+    error: Exception | None = None
+    cv_score: float = math.nan
+    seconds: float = 0.0
+
+    def warm_start(self, theta: np.ndarray | None = None) -> WarmStart:
+        """Its estimates, or other values of its coefficients."""
+        assert self.fit is not None
+        assert isinstance(self.fit.family, IEMFamily)
+        return WarmStart(self.fit.family, self.fit.theta if theta is None else theta)
+
+
+class _StoppedError(Exception):
+    """Ends a candidate's work once the search has been given up."""
+
+
+class Trials:
+    """The candidates so far, in the order in which they were asked for.
+
+    No result depends on how many run at once, or on which ends first.
+    """
+
+    def __init__(
+        self, rows: Observations, penalty: float | None, seed: int, placement: Placement, say: Say
+    ) -> None:
+        self.all: list[Trial] = []
+        self._rows = rows
+        self._penalty = penalty
+        self._options = Options(
+            max_iter=_MOST_ITERATIONS, tol=_TOLERANCE, seed=seed, schedule=placement.schedule.name
+        )
+        self._placement = placement
+        self._say = say
+        self._stop = threading.Event()
+        self._running: list[concurrent.futures.Future[None]] = []
+        # Compiling takes as long as fitting, and leaves the other cores free. On a mesh, calls must
+        # come in one order.
+        workers = 1 if placement.mesh else min(count_cores(), 4) + 1
+        self._pool = concurrent.futures.ThreadPoolExecutor(workers)
+
+    def has(self, model: IEM, rows: Observations) -> bool:
+        """Whether this model has been asked for on these rows."""
+        return any(x.rows is rows and x.recipe.model == model for x in self.all)
+
+    def start(
+        self, recipe: Recipe, rows: Observations, starts: int, warm: WarmStart | None = None
+    ) -> "concurrent.futures.Future[None] | None":
+        """Begin to fit a candidate, unless it has been begun already."""
+        if self.has(recipe.model, rows):
+            return None
+        trial = Trial(recipe, rows)
+        self.all.append(trial)
+        return self._submit(trial, lambda say: self._fit(trial, starts, warm, say))
+
+    def start_validating(self, trial: Trial) -> None:
+        """Begin to cross-validate a candidate, with each fold starting from its estimates."""
+
+        def work(say: Say) -> None:
+            assert trial.search is not None
+            setup, theta = trial.search.setups[0], trial.warm_start().theta
+            found = validated(setup, theta, FOLDS, self._options, self._placement, say)
+            trial.cv_score = found.score
+
+        self._submit(trial, work)
+
+    def wait(self, only: "Iterable[concurrent.futures.Future[None] | None] | None" = None) -> None:
+        """Until all that was begun is over, or only this."""
+        for future in self._running if only is None else only:
+            if future is not None:
+                future.result()
+
+    def polish(self, trial: Trial) -> None:
+        """Take a candidate's fit to the tolerance of `fit`."""
+        assert trial.search is not None
+        began = time.perf_counter()
+        options = Options(seed=self._options.seed, schedule=self._options.schedule)
+        search = trial.search.with_options(options, self._teller(trial))
+        (result,) = fits_of(search, [trial.warm_start().theta])
+        trial.fit = result if isinstance(result, Fit) else trial.fit
+        trial.seconds += time.perf_counter() - began
+
+    def close(self) -> None:
+        """Give up what is still running. It stops at its next report."""
+        self._stop.set()
+        self._pool.shutdown(wait=False, cancel_futures=True)
+
+    def _submit(
+        self, trial: Trial, work: Callable[[Say], None]
+    ) -> "concurrent.futures.Future[None]":
+        def guarded() -> None:
+            began = time.perf_counter()
+            try:
+                with self._placement.settings():
+                    work(self._teller(trial))
+            except _StoppedError:
+                return
+            except Exception as error:
+                # The traceback would keep the failed fit's arrays alive.
+                trial.error = error.with_traceback(None)
+            trial.seconds += time.perf_counter() - began
+
+        self._running.append(self._pool.submit(guarded))
+        if self._placement.mesh:
+            self.wait()
+        return self._running[-1]
+
+    def _teller(self, trial: Trial) -> Say:
+        def say(_: str) -> None:
+            if self._stop.is_set():
+                raise _StoppedError
+            done = sum(x.fit is not None or x.error is not None for x in self.all)
+            self._say(f"{done} candidates done; now the {title(trial.recipe.model)}")
+
+        return say
+
+    def _fit(self, trial: Trial, starts: int, warm: WarmStart | None, say: Say) -> None:
+        say("")
+        family = IEMFamily.train(trial.recipe.model, self._rows.covariates, self._rows.weights)
+        rows = with_totals_checked(family, trial.rows)
+        setup = Setup.of(family, rows, family.held(None), self._penalty)
+        check_possible(setup)
+        options = dataclasses.replace(self._options, starts=starts)
+        search = Search([setup], options, self._placement, say)
+        (result,) = fits_of(search, [None if warm is None else carried_over(*warm, setup)])
+        if isinstance(result, RRDPHError):
+            raise result
+        trial.search = search
+        trial.fit = result
