@@ -57,6 +57,7 @@ _MODULES = {
     "fitting.single": ["fit"],
     "reporting.plots": [
         "plot_convergence",
+        "plot_incidence",
         "plot_levels",
         "plot_path",
         "plot_residuals",

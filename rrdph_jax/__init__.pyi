@@ -42,6 +42,7 @@ from rrdph_jax.likelihood.function import Likelihood as Likelihood
 from rrdph_jax.models.iem import IEM as IEM
 from rrdph_jax.models.simulate import simulate as simulate
 from rrdph_jax.reporting.plots import plot_convergence as plot_convergence
+from rrdph_jax.reporting.plots import plot_incidence as plot_incidence
 from rrdph_jax.reporting.plots import plot_levels as plot_levels
 from rrdph_jax.reporting.plots import plot_path as plot_path
 from rrdph_jax.reporting.plots import plot_residuals as plot_residuals

@@ -1,5 +1,7 @@
 """The likelihood of the IEM with summed laws, reward effects, a free start and moves by level."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import pandas as pd
@@ -11,8 +13,8 @@ import rrdph_jax as rr
 from tests.examples import RICH_MODEL, RICH_TRUTH
 from tests.references import RICH_CASES, differences, paths_of, total_law
 
-CASES = {f"{kind} {k}": x for kind in ("short", "long") for k, x in enumerate(RICH_CASES[kind])}
-QUICK = "short 5", "short 8", "short 10", "long 2"
+CASES = {f"{kind} {k}": x for kind, cases in RICH_CASES.items() for k, x in enumerate(cases)}
+QUICK = "short 5", "short 8", "short 10", "long 2", "schemes 1", "schemes 4"
 TRUTH = {block: np.array(values) for block, values in RICH_TRUTH.items()}
 
 
@@ -21,7 +23,9 @@ TRUTH = {block: np.array(values) for block, values in RICH_TRUTH.items()}
 )
 def test_reference_values(name):
     case = CASES[name]
-    data = rr.read_observations(pd.DataFrame(case["rows"]), event="event")
+    rows = pd.DataFrame(case["rows"])
+    columns = {x: x for x in ("event", "exit", "entry", "deadline") if x in rows}
+    data = rr.read_observations(rows, **columns)
     found = rr.Likelihood(rr.IEM(**case["model"]), data).pointwise(case["params"])
     np.testing.assert_allclose(found, case["log_probs"], atol=1e-8, rtol=0)
 
@@ -47,6 +51,18 @@ def test_uneven_rungs_match_path_enumeration():
     expected = weights @ total_law("poisson", means[paths].sum(1), h=np.e).pmf(20)
     found = rr.Likelihood(model, {"time": [6], "reward": [20]})(params)
     assert float(found) == pytest.approx(np.log(expected), abs=1e-11)
+
+
+def test_a_least_reward_shifts_the_totals(rich_data):
+    shifted = rich_data.covariates.eval("reward = reward + 3 * time")
+    shifted.loc[0, "reward"] = 3 * shifted.time[0] - 1
+    data = rr.read_observations(shifted, event="event")
+    model = dataclasses.replace(RICH_MODEL, least_reward=3)
+    found = rr.Likelihood(model, data).pointwise(TRUTH)
+    assert found[0] == -np.inf
+    np.testing.assert_allclose(found[1:], rr.Likelihood(RICH_MODEL, rich_data).pointwise(TRUTH)[1:])
+    with pytest.raises(rr.DataError, match=r"row 1\b.*less than least_reward times"):
+        rr.fit(model, data)
 
 
 def test_a_row_that_underflows_is_redone_in_logs():

@@ -15,7 +15,7 @@ from tests.references import paths_of, total_law
 ROW = {"x": 1, "z": 1}
 KINDS = {
     "poisson": {"law": "poisson"},
-    "negative binomial": {},
+    "negative binomial with a floor": {"least_reward": 2},
     "gamma on uneven rungs": {"law": "gamma", "rungs": (0, 1, 4)},
     "gamma without frailty": {"law": "gamma", "frailty": False},
     "free means": {"frailty": False, "reward_model": "free"},
@@ -36,10 +36,19 @@ def posterior_of_paths(fit, time, total, event):
     """Each path, its probability given the total, and the sum of its means."""
     dist = fit.distribution(ROW)
     paths, weights = paths_of(dist, time, event)
-    means = np.asarray(dist.reward_law.means)[paths].sum(1)
+    means = level_means(fit)[paths].sum(1)
+    total -= fit.model.least_reward * time
     law = total_law(fit.model.law, means, *dispersion_and_index(fit))
     weights = weights * (law.pdf if fit.model.law == "gamma" else law.pmf)(total)
     return paths, weights / weights.sum(), means
+
+
+def level_means(fit):
+    logs = fit.params["reward"] + 0.4
+    if fit.model.reward_model == "free":
+        return np.exp(logs)
+    rungs = fit.model.rungs or (0, 1, 2)
+    return np.interp(rungs, [0, rungs[-1]], np.exp(logs))
 
 
 def dispersion_and_index(fit):
@@ -73,6 +82,17 @@ def mean_factor(fit, mean, total):
     return integrate.trapezoid(weights * factor(grid)) / integrate.trapezoid(weights)
 
 
+def test_log_probabilities_and_moments_match_enumeration(fit):
+    dist = fit.distribution(ROW)
+    paths, weights = paths_of(dist, 4)
+    law = total_law(fit.model.law, level_means(fit)[paths].sum(1), *dispersion_and_index(fit))
+    above = 90 - 4 * fit.model.least_reward
+    expected = np.log(weights @ (law.pdf if fit.model.law == "gamma" else law.pmf)(above))
+    assert dist.log_prob(4, 90) == pytest.approx(expected, abs=1e-10)
+    found = fit.predict(pd.DataFrame([ROW]), level=None).iloc[0]
+    np.testing.assert_allclose(dist.mean(), found)
+
+
 def test_the_hidden_path_matches_enumeration(fit):
     paths, weights, _ = posterior_of_paths(fit, 5, 140, True)
     row = pd.DataFrame([ROW | {"time": 5, "reward": 140, "event": 1}])
@@ -85,9 +105,11 @@ def test_a_running_subject_learns_its_frailty(fit):
     paths, weights, means = posterior_of_paths(fit, 3, 260, False)
     dist = fit.distribution(ROW)
     moves = np.asarray(dist.transition)
-    ahead = np.linalg.solve(np.eye(3) - moves, np.c_[np.ones(3), dist.reward_law.means])
+    ahead = np.linalg.solve(np.eye(3) - moves, np.c_[np.ones(3), level_means(fit)])
     after = (moves @ ahead / moves.sum(1, keepdims=True))[paths[:, -1]]
-    after[:, 1] *= [mean_factor(fit, mean, 260) for mean in means]
+    least = fit.model.least_reward
+    after[:, 1] *= [mean_factor(fit, mean, 260 - 3 * least) for mean in means]
+    after[:, 1] += least * after[:, 0]
     found = fit.predict_remaining(pd.DataFrame([ROW | {"time": 3, "reward": 260}]), level=None)
     np.testing.assert_allclose(found.iloc[0], weights @ after, rtol=1e-8)
 

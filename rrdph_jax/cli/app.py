@@ -115,10 +115,15 @@ def fit(
     rungs: flags.Rungs = None,
     init: flags.Init = None,
     require: flags.Require = None,
+    least_reward: flags.LeastReward = None,
+    exit: flags.Exit = None,
+    entry: flags.Entry = None,
+    deadline: flags.Deadline = None,
 ) -> None:
     """Fit the model to a file."""
     with _running():
         columns = given(time=time, reward=reward, event=event, weights=weights)
+        columns |= given(exit=exit, entry=entry, deadline=deadline)
         file_format = given(encoding=encoding, delimiter=delimiter, decimal=decimal, sheet=sheet)
         request = FitRequest(
             file=file,
@@ -134,6 +139,7 @@ def fit(
                 initial=initial.value,
                 move_model=move_model.value,
                 rungs=parse_numbers(rungs, "rungs", int),
+                least_reward=least_reward,
             ),
             method=method.value,
             search=given(
@@ -162,6 +168,9 @@ def select(
     event: flags.Event = None,
     weights: flags.Weights = None,
     reward_unit: flags.RewardUnit = None,
+    exit: flags.Exit = None,
+    entry: flags.Entry = None,
+    deadline: flags.Deadline = None,
     covariates: flags.Candidates = None,
     states: flags.StatesToTry = None,
     laws: flags.LawsToTry = None,
@@ -181,6 +190,7 @@ def select(
     """Search for the model that suits a file, and fit it."""
     with _running():
         columns = given(time=time, reward=reward, event=event, weights=weights)
+        columns |= given(exit=exit, entry=entry, deadline=deadline)
         file_format = given(encoding=encoding, delimiter=delimiter, decimal=decimal, sheet=sheet)
         request = SelectRequest(
             file=file,
@@ -218,6 +228,7 @@ def predict(
     delimiter: flags.Delimiter = None,
     decimal: flags.Decimal = None,
     sheet: flags.Sheet = None,
+    exits: flags.Exits = False,
 ) -> None:
     """Add a saved fit's predictions to each row of a file, as CSV."""
     with _running():
@@ -225,7 +236,9 @@ def predict(
             raise ParameterError("--horizon needs --remaining.")
         if quantiles is not None and remaining:
             raise ParameterError("--quantiles does not go with --remaining.")
-        asked = given(level=level, horizon=horizon)
+        if exits and remaining:
+            raise ParameterError("--exits does not go with --remaining.")
+        asked = given(level=level, horizon=horizon, exits=exits or None)
         if quantiles is not None:
             asked["quantiles"] = parse_quantiles(quantiles)
         check_text_table(output)
@@ -249,6 +262,9 @@ def simulate(
     delimiter: flags.Delimiter = None,
     decimal: flags.Decimal = None,
     sheet: flags.Sheet = None,
+    exits: flags.Exits = False,
+    entry: flags.Entry = None,
+    deadline: flags.Deadline = None,
 ) -> None:
     """Draw subjects from a saved fit, as CSV."""
     with _running():
@@ -261,7 +277,8 @@ def simulate(
         from rrdph_jax.cli.spreadsheet import write_table
 
         reading = given(encoding=encoding, delimiter=delimiter, decimal=decimal, sheet=sheet)
-        write_table(simulation(model, covariates or rows or 1000, reading, seed), output)
+        asked = given(seed=seed, exits=exits or None, entry=entry, deadline=deadline)
+        write_table(simulation(model, covariates or rows or 1000, reading, asked), output)
 
 
 @app.command()

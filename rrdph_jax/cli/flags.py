@@ -64,6 +64,9 @@ Time = Annotated[str, _data("The number of steps, from 1.", "COL")]
 Reward = Annotated[str, _data("The total reward.", "COL")]
 Event = Annotated[str | None, _data("True where the process ended; else censored.", "COL")]
 Weights = Annotated[str | None, _data("How many subjects a row stands for.", "COL")]
+Exit = Annotated[str | None, _data("Where the subject left: top or bottom.", "COL")]
+Entry = Annotated[str | None, _data("It is in the data because its time exceeds this.", "COL")]
+Deadline = Annotated[str | None, _data("It is in the data because it ended by then.", "COL")]
 RewardUnit = Annotated[float | None, _data("Divide rewards by this, and round.", "U")]
 Require = Annotated[str | None, _data("Leave out the rows that lack one of these.", "A,B")]
 Candidates = Annotated[str | None, _data("The columns that may matter.", "A,B")]
@@ -89,6 +92,7 @@ MoveModel = Annotated[MoveModels, _model("How the moves depend on the level.")]
 Rungs = Annotated[
     str | None, _model("Uneven steps between additive means, such as 0,0,0,1.", "K,K,...")
 ]
+LeastReward = Annotated[int | None, _model("What every visit pays for certain.", "K", min=0)]
 StatesToTry = Annotated[str | None, _model("The numbers of levels; 2-6 by default.", "N|N-M")]
 LawsToTry = Annotated[
     str | None, _model("The laws; by default, those that suit the totals.", "A,B")
@@ -137,6 +141,9 @@ Horizon = Annotated[
     Option(metavar="H", min=1, help="With --remaining: the chance of ending in H steps."),
 ]
 Quantiles = Annotated[str | None, Option(metavar="P,P", help="Add quantiles, such as 0.1,0.5,0.9.")]
+Exits = Annotated[
+    bool, Option("--exits", help="Add the exit side, even if the fit's rows had none.")
+]
 Level = Annotated[float, Option(metavar="P", help="The coverage of the intervals.")]
 Covariates = Annotated[Path | None, Option(metavar="FILE", help="Draw a subject for each row.")]
 Rows = Annotated[

@@ -15,8 +15,8 @@ def split_rows(
 ) -> tuple[Hashable, dict[str, Observations]]:
     """The column's own name, and the usable rows of each of its values, in sorted order."""
     name = find_column(data.covariates, by)
-    for role in ("time", "reward", "event"):
-        if name == data.columns[role]:
+    for role in ("time", "reward", "event", "exit"):
+        if name == data.columns.get(role):
             raise ParameterError(f"--by: {name!r} is the {role} column, which the model explains.")
     if name in [find_column(data.covariates, variable) for variable in variables]:
         raise ParameterError(

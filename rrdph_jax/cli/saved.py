@@ -24,18 +24,18 @@ def predictions(
     return pd.concat([kept, found.reindex(frame.index)], axis=1)
 
 
-def simulation(model: Path, rows: Path | int, reading: Keywords, seed: int) -> pd.DataFrame:
+def simulation(model: Path, rows: Path | int, reading: Keywords, asked: Keywords) -> pd.DataFrame:
     """A subject for each row of a file of covariates, or so many subjects."""
     estimate = rr.load(model)
     variables = estimate.family.variables
     if isinstance(rows, Path):
-        return estimate.simulate(_read(rows, list(variables), reading), seed)
+        return estimate.simulate(_read(rows, list(variables), reading), **asked)
     if variables:
         raise DataError(
             f"This model needs a value of {listing(map(repr, variables))} for each subject. "
             "Give a file of them with --covariates."
         )
-    return estimate.simulate(rows, seed)
+    return estimate.simulate(rows, **asked)
 
 
 def _read(file: Path, expect: list[str], reading: Keywords) -> pd.DataFrame:

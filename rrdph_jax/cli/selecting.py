@@ -35,7 +35,7 @@ def run_select(request: SelectRequest) -> int:
 def fit_line(fit: Fit, data: Observations, request: SelectRequest) -> str:
     """The command that gives this fit. It starts at the estimates, as a search might miss them."""
     options = dataclasses.asdict(fit.model)
-    usual = dataclasses.asdict(IEM(law=fit.model.law)) | {"law": IEM().law}
+    usual = dataclasses.asdict(IEM(law=options["law"])) | {"law": IEM().law}
     given = {**request.reading, "states": options.pop("n_states")}
     given |= {name: value for name, value in options.items() if value != usual[name]}
     given["penalty"] = fit.penalty

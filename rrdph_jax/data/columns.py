@@ -165,17 +165,19 @@ class Column:
         """One cell's number, or NaN, under the decimal mark that is expected of the column."""
         return number_in(cell, self._expected_mark() or self._shown_mark() or ".")
 
-    def truths(self) -> np.ndarray:
-        """Yes/no cells as 1 and 0, NaN where missing."""
+    def truths(self, other_words: dict[str, float] | None = None) -> np.ndarray:
+        """Yes/no cells as 1 and 0, NaN where missing. `other_words` are more ways to write them."""
+        meanings = _TRUTH | (other_words or {})
         if self.is_numeric:
             values = self.values.to_numpy(dtype=float, na_value=np.nan, copy=True)
             bad = ~(np.isnan(values) | (values == 0) | (values == 1))
         else:
             words = [label_of(cell).lower() for cell in self.cells.distinct]
-            values = np.array([_TRUTH.get(word, np.nan) for word in words])[self.cells.codes]
+            values = np.array([meanings.get(word, np.nan) for word in words])[self.cells.codes]
             missing = self.cells.rows(word in NO_NUMBER and word != "none" for word in words)
             bad = np.isnan(values) & ~missing
-        self.refuse(bad, "is not one of 1/0, true/false and yes/no.")
+        others = f"{'/'.join(other_words)}, " if other_words else ""
+        self.refuse(bad, f"is not one of {others}1/0, true/false and yes/no.")
         return values
 
     @cached_property

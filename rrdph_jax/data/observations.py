@@ -18,11 +18,12 @@ from rrdph_jax.data.outcomes import (
     read_times,
     read_weights,
 )
+from rrdph_jax.data.schemes import READERS, SCHEMES, Side, Window, check_agreement
 from rrdph_jax.data.tidying import typed_alone
 from rrdph_jax.errors import DataError, ParameterError
 from rrdph_jax.options import option, setting
 
-_PER_ROW = ("time", "reward", "has_reward", "event", "weights", "source_positions")
+_PER_ROW = ("time", "reward", "has_reward", "event", "weights", "source_positions", *SCHEMES)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,10 +41,14 @@ class Observations:
         covariates: All the source's columns, for these rows.
         reward_unit: The size of one count, in the source's unit.
         columns: The source's column for "time", "reward", "event" and "weights", or None.
-            For a list of reward columns it is a list.
+            For a list of reward columns it is a list. It has "exit", "entry" and "deadline" too,
+            if they were named.
         zero_rows: The rows with time 0, which only a model with an atom at zero can use.
         source_positions: Each row's position in the source, from 0.
         source_rows: The names of all the source's rows, for messages.
+        exit: 1 for the bottom, 2 for the top, and 0 if unknown. None without that column.
+        entry: The time that each subject had to exceed, or 0. None without that column.
+        deadline: The time by which each had to end, or infinity. None without that column.
     """
 
     time: np.ndarray | None
@@ -57,6 +62,19 @@ class Observations:
     zero_rows: "Observations | None"
     source_positions: np.ndarray
     source_rows: RowNames
+    exit: np.ndarray | None = None
+    entry: np.ndarray | None = None
+    deadline: np.ndarray | None = None
+
+    @property
+    def sides(self) -> np.ndarray:
+        """`exit`, with every side unknown if there is no such column."""
+        return np.full(len(self), Side.UNKNOWN) if self.exit is None else self.exit
+
+    @property
+    def window(self) -> Window:
+        """`entry` and `deadline`, with no condition if there is no such column."""
+        return Window.of(len(self), self.entry, self.deadline)
 
     @property
     def index(self) -> pd.Index:
@@ -89,6 +107,10 @@ class Observations:
             parts.append(f"{np.sum(~self.has_reward):,} without a reward")
         if not self.event.all():
             parts.append(f"{np.sum(~self.event):,} censored")
+        schemes = self.sides > 0, self.window.entry > 0, np.isfinite(self.window.deadline)
+        for what, rows in zip(("a known exit", "late entry", "a deadline"), schemes, strict=True):
+            if rows.any():
+                parts.append(f"{rows.sum():,} with {what}")
         if (self.weights != 1).any():
             parts.append(f"total weight {self.n_obs:,.10g}")
         return f"Observations({', '.join(parts)})"
@@ -153,6 +175,9 @@ def read_observations(
     delimiter: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
+    exit: str | None = None,
+    entry: str | None = None,
+    deadline: str | None = None,
 ) -> Observations:
     """Read and check a data set. One warning tells of the rows that are left out.
 
@@ -168,6 +193,9 @@ def read_observations(
         delimiter: The character between the fields of a text file, or "tab" or "space".
         decimal: The decimal mark, "." or ",".
         sheet: The name of a workbook's sheet.
+        exit: The column that says where each subject left: "top" (or true), "bottom", or empty.
+        entry: The column of times that subjects had to exceed to be in the data, or 0.
+        deadline: The column of times by which they had to end to be in the data; empty if none.
 
     >>> read_observations({"time": [3, 12], "reward": [40, 95]})
     Observations(2 rows, time 'time' from 3 to 12, reward 'reward' from 40 to 95)
@@ -175,9 +203,13 @@ def read_observations(
     unit = check_reward_unit(reward_unit)
     several = isinstance(reward, list | tuple | pd.Index)
     reward_names: list[Any] = [] if reward is None else list(reward) if several else [reward]
-    names = [name for name in (time, *reward_names, event, weights) if name is not None]
+    named = zip(SCHEMES, (exit, entry, deadline), strict=True)
+    schemes = {role: name for role, name in named if name is not None}
+    names = [x for x in (time, *reward_names, event, weights, *schemes.values()) if x is not None]
     if not all(isinstance(name, str | int | np.integer) for name in names):
-        raise ParameterError("time, reward, event and weights take names of columns, not values.")
+        raise ParameterError("time, reward, event and the like take names of columns, not values.")
+    if time is None and schemes:
+        raise ParameterError(f"{option(next(iter(schemes)))} needs a time column.")
     if time is None and not reward_names:
         raise ParameterError("Name a time column, a reward column, or both.")
     if unit is not None and not reward_names:
@@ -195,6 +227,10 @@ def read_observations(
         for name, values in zip(reward_names, rewards, strict=True):
             check_whole(column[name], values)
     events = np.ones(size) if event is None else column[event].truths()
+    observed = {role: READERS[role](column[name]) for role, name in schemes.items()}
+    if times is not None:
+        by_role = {role: column[name] for role, name in (schemes | {"time": time}).items()}
+        check_agreement(by_role, observed, times, events)
     has_reward = np.zeros(size, dtype=bool)
     counts = None
     if rewards:
@@ -215,10 +251,12 @@ def read_observations(
             "reward": [labels[name] for name in reward_names] if several else labels[reward],
             "event": labels[event],
             "weights": labels[weights],
+            **{role: labels[name] for role, name in schemes.items()},
         },
         zero_rows=None,
         source_positions=np.arange(size),
         source_rows=rows,
+        **observed,
     )
 
     # Without a time, a row has nothing to count through but all of its rewards.

@@ -21,13 +21,14 @@ def check_reward_unit(unit: object) -> float | None:
     return float(unit)
 
 
-def read_times(column: Column) -> np.ndarray:
+def read_times(column: Column, may_be_endless: bool = False) -> np.ndarray:
     """Whole numbers of steps, as floats with NaN where missing."""
     if column.values.dtype.kind == "b":
         raise DataError(f"Column {show(column.name)} holds true and false, not times.")
-    times = _non_negative(column)
-    column.refuse(times % 1 > 0, "is not a whole number. A time counts steps, so round it first.")
-    column.refuse(times >= EXACT_LIMIT, "is too large to count exactly.")
+    times = _non_negative(column, may_be_endless)
+    ends = np.where(np.isinf(times), 0, times)
+    column.refuse(ends % 1 > 0, "is not a whole number. A time counts steps, so round it first.")
+    column.refuse(ends >= EXACT_LIMIT, "is too large to count exactly.")
     return times
 
 
@@ -57,10 +58,10 @@ def read_weights(column: Column) -> np.ndarray:
     return weights
 
 
-def _non_negative(column: Column) -> np.ndarray:
+def _non_negative(column: Column, may_be_endless: bool = False) -> np.ndarray:
     values = column.numbers()
     column.refuse(values < 0, "is negative.")
-    column.refuse(np.isinf(values), "is not a finite number.")
+    column.refuse(np.isinf(values) & (not may_be_endless), "is not a finite number.")
     return values
 
 

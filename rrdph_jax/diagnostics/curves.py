@@ -7,23 +7,13 @@ from rrdph_jax.prediction.chains import Chains
 from rrdph_jax.prediction.fitted import FittedModel
 from rrdph_jax.prediction.given import given_times
 from rrdph_jax.prediction.outlook import survival
-from rrdph_jax.prediction.subjects import evenly, fitted_chains
+from rrdph_jax.prediction.subjects import chains_as_ended, evenly
 
 Curve = tuple[np.ndarray, np.ndarray]
 
 _MOST_TIMES = 500
 _MOST_REWARDS = 40
 _MOST_GROUPS = 300
-
-
-def kaplan_meier(rows: Observations) -> Curve:
-    """The weighted estimate of P(time > t), at 0 and at each time in the rows."""
-    times, place = np.unique(np.append(np.asarray(rows.time), 0), return_inverse=True)
-    leaving = np.bincount(place[:-1], rows.weights)
-    ended = np.bincount(place[:-1], rows.weights * rows.event)
-    at_risk = np.cumsum(leaving[::-1])[::-1]
-    watched = at_risk > 0
-    return times[watched], np.cumprod(1 - ended[watched] / at_risk[watched])
 
 
 def fitted_survival(chains: Chains, chain: np.ndarray, weights: np.ndarray, last: int) -> Curve:
@@ -42,9 +32,9 @@ def observed_rewards(rows: Observations) -> Curve:
 
 
 def fitted_rewards(estimate: FittedModel, rows: Observations) -> Curve:
-    """P(reward <= r) given each row's covariates, time and event, averaged over the rows."""
+    """P(reward <= r) given each row's covariates, time, event and exit, averaged over the rows."""
     rewards = _reward_grid(*observed_rewards(rows))
-    chains, chain = fitted_chains(estimate, rows)
+    chains, chain = chains_as_ended(estimate, rows)
     keys, place = np.unique([chain, rows.time, rows.event], axis=1, return_inverse=True)
     weights = np.bincount(place.ravel(), rows.weights) / rows.n_obs
     started = keys[1] > 0

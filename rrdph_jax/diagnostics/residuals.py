@@ -9,13 +9,14 @@ from scipy.special import ndtri, ndtri_exp
 
 from rrdph_jax.arguments import checked_count
 from rrdph_jax.data.observations import Observations
+from rrdph_jax.data.schemes import Window
 from rrdph_jax.errors import FitWarning
 from rrdph_jax.float64 import in_float64
 from rrdph_jax.prediction.chains import Chains, advance
 from rrdph_jax.prediction.fitted import FittedModel
 from rrdph_jax.prediction.given import given_times
 from rrdph_jax.prediction.reward_tails import Tail
-from rrdph_jax.prediction.subjects import fitted_chains, has_rewards, timed_rows
+from rrdph_jax.prediction.subjects import chains_as_ended, fitted_chains, has_rewards, timed_rows
 
 # An error of this share of a tail's probability moves a residual by about 0.01 at most.
 _TOLERANCE = 0.01
@@ -24,9 +25,10 @@ _TOLERANCE = 0.01
 def quantile_residuals(estimate: FittedModel, data: Any = None, *, seed: int = 0) -> pd.DataFrame:
     """Residuals that are independent and standard normal if the model is true.
 
-    `time` places a row's time in its fitted distribution; for a censored row it is drawn from the
-    part beyond. `reward` places the reward given the time and event, and is NaN where there is
-    none. A warning names any row whose residual could not be found to within 0.01.
+    `time` places a row's time in its fitted distribution, between any entry and deadline; for a
+    censored row it is drawn from the part beyond. `reward` places the reward given the time, the
+    event and any exit, and is NaN where there is none. A warning names any row whose residual
+    could not be found to within 0.01.
     """
     rows = timed_rows(estimate, data)
     table, doubtful = residual_table(estimate, rows, seed)
@@ -46,9 +48,8 @@ def residual_table(
     """The residuals, and the rows for which they are only bounds or do not exist."""
     shares = np.random.default_rng(checked_count(seed, "seed")).random((2, len(rows)))
     distinct, chain = fitted_chains(estimate, rows)
-    chains = distinct.take(chain)
     time = np.asarray(rows.time)
-    of_time = _of_time(chains, time, rows.event, shares[0])
+    of_time = _of_time(distinct.take(chain), time, rows.event, rows.window, shares[0])
     of_reward = np.full(len(rows), np.nan)
     doubtful = ~np.isfinite(of_time)
     if has_rewards(estimate, rows):
@@ -57,31 +58,36 @@ def residual_table(
         of_reward[unstarted] = np.where(reward > 0, np.inf, ndtri(shares[1]))[unstarted]
         doubtful |= np.isinf(of_reward)
         if (seen := rows.has_reward & (time > 0)).any():
-            given = given_times(
-                estimate.family.layout, chains.take(seen), time[seen], rows.event[seen]
-            )
+            distinct, chain = chains_as_ended(estimate, rows)
+            chains = distinct.take(chain[seen])
+            given = given_times(estimate.family.layout, chains, time[seen], rows.event[seen])
             of_reward[seen], exact = _of_reward(given.tail(reward[seen], shares[1, seen]))
             doubtful[seen] |= ~exact
     return pd.DataFrame({"time": of_time, "reward": of_reward}, rows.index), doubtful
 
 
-def _of_time(chains: Chains, time: np.ndarray, event: np.ndarray, share: np.ndarray) -> np.ndarray:
+def _of_time(
+    chains: Chains, time: np.ndarray, event: np.ndarray, window: Window, share: np.ndarray
+) -> np.ndarray:
     """Each tail is a sum of its own, so that neither is lost in 1 minus the other."""
-    steps = np.maximum(time - 1, 0)
+    steps = np.maximum(time - window.entry - 1, 0)
     started = time > 0
     mass = chains.initial.sum(1)
-    atom = np.where(mass < 1 - 1e-12, 1 - mass, 0)
-    state, scale = advance(np.column_stack([chains.initial, atom]), chains.with_end(), steps)
+    atom = np.where((mass < 1 - 1e-12) & (window.entry == 0), 1 - mass, 0)
+    entering, _ = advance(chains.initial, chains.transition, window.entry)
+    state, scale = advance(np.column_stack([entering, atom]), chains.with_end(), steps)
     earlier = state[:, -1] * np.exp(scale) * started
-    state, scale = advance(chains.initial, chains.transition, steps)
+    state, scale = advance(entering, chains.transition, steps)
     now = np.where(started, (state * chains.exit).sum(1), atom)
-    later = np.where(started, (state * chains.transition.sum(-1)).sum(1), mass)
+    after = np.where(started[:, None], np.einsum("ni,nij->nj", state, chains.transition), state)
+    later = (after * chains.ending_in_time(window, time)).sum(1)
     below = np.where(event, share * now, now + share * later)
     above = np.where(event, (1 - share) * now + later, (1 - share) * later)
-    with np.errstate(divide="ignore"):
+    with np.errstate(divide="ignore", invalid="ignore"):
         lower = np.logaddexp(np.log(earlier), np.log(below) + scale)
         upper = np.log(above) + scale
-    return np.where(lower < upper, 1, -1) * ndtri_exp(np.minimum(lower, upper))
+        whole = np.where(window.binds, np.logaddexp(lower, upper), 0)
+        return np.where(lower < upper, 1, -1) * ndtri_exp(np.minimum(lower, upper) - whole)
 
 
 def _of_reward(tail: Tail) -> tuple[np.ndarray, np.ndarray]:

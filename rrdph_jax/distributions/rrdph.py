@@ -19,6 +19,7 @@ from rrdph_jax.distributions.outcomes import Bounds, Outcomes, assemble
 from rrdph_jax.distributions.sampling import sample_visits
 from rrdph_jax.errors import ParameterError
 from rrdph_jax.laws.base import RewardLaw
+from rrdph_jax.laws.shifted import Shifted
 from rrdph_jax.laws.stepwise import StepLaw
 from rrdph_jax.programs import program
 from rrdph_jax.recursions.chain import Chain, Law, Layout
@@ -86,6 +87,10 @@ class RRDPH(eqx.Module):
         `Gamma` rewards this is a log density in the reward.
         """
         law = self.reward_law
+        if isinstance(law, Shifted):
+            above = real_array(reward, "reward") - law.least * real_array(time, "time")
+            limits = {"max_time": max_time, "max_reward": max_reward}
+            return with_law(self, law.law).log_prob(time, above, event, engine=engine, **limits)
         bounds = Bounds.of(max_time, max_reward)
         chain = np.arange(math.prod(self.batch_shape)).reshape(self.batch_shape)
         outcomes = Outcomes.of(law, (chain, time, reward, event), bounds)
@@ -198,6 +203,11 @@ class RRDPH(eqx.Module):
             )
 
 
+def with_law(dist: RRDPH, law: RewardLaw) -> RRDPH:
+    """The same chains, or batch of them, with other rewards."""
+    return eqx.tree_at(lambda x: x.reward_law, dist, law)
+
+
 def iem_chain(
     inertia: Float[Array, "2 _ *batch"], escalation: Float[Array, "2 _ *batch"], n_states: int
 ) -> tuple[Float[Array, "d *batch"], Float[Array, "d d *batch"], Float[Array, "d *batch"]]:
@@ -286,6 +296,12 @@ def _table(dist: RRDPH) -> Array:
 @program()
 def _moments(dist: RRDPH) -> tuple[Array, Array]:
     law = dist.reward_law
+    if isinstance(law, Shifted):
+        mean, covariance = _moments(with_law(dist, law.law))
+        covariance = covariance.at[1].add(law.least * covariance[0])
+        return mean.at[1].add(law.least * mean[0]), covariance.at[:, 1].add(
+            law.least * covariance[:, 0]
+        )
     columns = jnp.column_stack([jnp.ones(dist.n_states), law.mean(), law.variance()])
     shared = jnp.asarray(law.shared_variance())[0]
     # A power tail leaves a moment infinite, and that must not spoil the others.

@@ -50,14 +50,22 @@ def _choose(thresholds: AnyArray, uniform: AnyArray) -> AnyArray:
     return (uniform * thresholds[..., -1:] >= thresholds[..., :-1]).sum(-1)
 
 
+class Walks(NamedTuple):
+    """Subjects' visits to each state, whether each has ended, and the state of its last visit."""
+
+    visits: Int[np.ndarray, "n d"]
+    ended: Bool[np.ndarray, " n"]
+    last: Int[np.ndarray, " n"]
+
+
 def draw_visits(
     rng: np.random.Generator,
     initial: Float[AnyArray, "*subjects d"],
     transition: Float[AnyArray, "*subjects d d"],
     exit: Float[AnyArray, "*subjects d"],
     horizons: np.ndarray,
-) -> tuple[Int[np.ndarray, "n d"], Bool[np.ndarray, " n"]]:
-    """Run a subject for each horizon, which is its most visits. Also says which have ended."""
+) -> Walks:
+    """Run a subject for each horizon, which is its most visits."""
     n = len(horizons)
     d = np.shape(exit)[-1]
     with np.errstate(divide="ignore"):
@@ -65,7 +73,9 @@ def draw_visits(
     state = (rng.random((n, 1)) >= np.cumsum(np.asarray(initial), axis=-1)).sum(1)
     visits = np.zeros((n, d))
     running = np.flatnonzero(state < d)
+    last = state.copy()
     while len(running):
+        last[running] = state[running]
         here = jumps.at((running, state[running]))
         left = horizons[running] - visits[running].sum(1)
         with np.errstate(divide="ignore", over="ignore"):
@@ -77,7 +87,7 @@ def draw_visits(
         running = running[watched]
         state[running] = _choose(here.thresholds[watched], rng.random((len(running), 1)))
         running = running[state[running] < d]
-    return visits.astype(np.int64), state == d
+    return Walks(visits.astype(np.int64), state == d, last)
 
 
 def sample_visits(

@@ -23,6 +23,7 @@ from rrdph_jax.laws.summed import SummedLaw, WithFrailty
 from rrdph_jax.programs import LARGE, program
 from rrdph_jax.recursions.arithmetic import LOG_ZERO, Arithmetic, Logs, log_sum, or_impossible
 from rrdph_jax.recursions.chain import Layout, Rows
+from rrdph_jax.recursions.logarithm import namespace
 from rrdph_jax.recursions.visits import Cells, climb, convolve
 from rrdph_jax.routes.convolution import check_convolution, grid_width
 from rrdph_jax.routes.limits import MAX_BYTES, MOST_RUNG, check_limits
@@ -106,10 +107,11 @@ def _rungs_of(law: RewardLaw) -> tuple[int, ...] | None:
     return None
 
 
-def _is_on_the_line(means: AnyArray, rungs: tuple[int, ...]) -> AnyArray | np.bool_:
+def _is_on_the_line(means: AnyArray, rungs: tuple[int, ...]) -> AnyArray:
     height = np.divide(rungs, max(rungs[-1], 1))
     line = means[..., :1] * (1 - height) + means[..., -1:] * height
-    return (abs(means - line) <= 1e-14 * line).all()
+    xp = namespace(means)
+    return xp.asarray(xp.all(xp.abs(means - line) <= 1e-14 * line))
 
 
 def _fits(n_states: int, n_visits: int, highest_sum: int) -> bool:
@@ -159,7 +161,7 @@ def _by_sums(layout: Layout, on_a_line: bool, n_visits: int, laws: Laws, rows: R
         found = lax.map(jax.checkpoint(of_row), rows, batch_size=at_once)
         uneven = sum(jnp.ptp(lax.stop_gradient(values)) for values in others) > 0
         if on_a_line and layout.rungs is not None:
-            uneven |= ~_is_on_the_line(means, layout.rungs)
+            uneven = jnp.logical_or(uneven, ~_is_on_the_line(means, layout.rungs))
         return jnp.where(uneven, jnp.nan, found)
 
     return lax.map(jax.checkpoint(of_chain), (laws, rows))

@@ -82,6 +82,6 @@ def _check_comparable(fits: list[Fit]) -> None:
         )
     if len({fit.fingerprint for fit in fits}) > 1:
         raise ParameterError(
-            "These fits cover different outcomes (other rows, events, weights or reward_unit), so "
-            "their likelihoods cannot be compared."
+            "These fits cover different outcomes (other rows, events, weights, reward_unit, exit, "
+            "entry or deadline), so their likelihoods cannot be compared."
         )

@@ -35,7 +35,8 @@ def is_nested(restricted: Fit, full: Fit, data: Any) -> bool:
     if not _levels_are_nested(restricted, full):
         return False
     # With one level, both moves end the chain.
-    blocks: tuple[str, ...] = MOVES if full.model.n_states > 1 else ("inertia",)
+    escalation_matters = full.model.n_states > 1 or "exit" in full.columns
+    blocks: tuple[str, ...] = MOVES if escalation_matters else ("inertia",)
     if EFFECTS in restricted.family.terms and EFFECTS in full.family.terms:
         blocks += (EFFECTS,)
     elif not _follows_from_terms(restricted, full, EFFECTS):
@@ -46,6 +47,8 @@ def is_nested(restricted: Fit, full: Fit, data: Any) -> bool:
 def _laws_are_nested(restricted: Fit, full: Fit) -> bool:
     """No frailty is a frailty of 0, and Poisson's law is the negative binomial's boundary."""
     laws = restricted.family.model.law, full.family.model.law
+    if restricted.family.layout.least != full.family.layout.least:
+        return False
     if laws[0] != laws[1] and laws != ("poisson", "negative_binomial"):
         return False
     return all(_can_match(restricted, full, block, -np.inf) for block in ("dispersion", "frailty"))

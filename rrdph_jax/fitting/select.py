@@ -32,6 +32,8 @@ _LEVELS = (2, 3, 4, 5, 6)
 # Bernoulli rewards make a total above the time impossible. The data must show such a ceiling, by
 # at least this share of the subjects reaching it after more than one visit.
 _AT_THE_CEILING = 0.02
+# Likewise for a floor under each visit's reward, which at least so many subjects must be on too.
+_ON_THE_FLOOR, _FEWEST_ON_THE_FLOOR = 0.01, 10
 
 
 def select_model(
@@ -76,12 +78,14 @@ def select_model(
     allowed, opening = _laws(laws, rows)
     rows = rows.with_whole_rewards() if LAWS[allowed[0]].is_discrete else rows.with_real_rewards()
     levels, opening_levels = _levels(n_states)
-    places = places_of(covariates, rows)
-    menu = Menu(places, allowed, opening, levels, opening_levels, bool(rows.has_reward.any()))
+    quick = screening_rows(rows, seed)
+    places = places_of(covariates, rows, quick)
+    has_rewards = bool(rows.has_reward.any())
+    menu = Menu(places, allowed, opening, levels, opening_levels, has_rewards, _least_reward(rows))
 
     with Progress(progress) as say, placement.settings():
         trials = Trials(rows, scale, seed, placement, say)
-        strategy = Strategy(menu, trials, rows, screening_rows(rows, seed), criterion)
+        strategy = Strategy(menu, trials, rows, quick, criterion)
         interrupted = False
         try:
             strategy.run()
@@ -115,6 +119,17 @@ def _usable_rows(data: Observations, covariates: Sequence[str] | None) -> Observ
         raise DataError("An IEM needs one time column and one reward column.")
     rows = rows_for_model(data, variables=columns_of(data, covariates))
     return rows.take(rows.weights > 0)
+
+
+def _least_reward(rows: Observations) -> int:
+    """What every visit seems to pay, if many subjects have paid just that."""
+    seen = rows.take(rows.has_reward)
+    if not len(seen) or np.asarray(seen.reward).dtype.kind == "f":
+        return 0
+    reward, time = np.asarray(seen.reward), np.asarray(seen.time)
+    least = int((reward // time).min())
+    on_the_floor = seen.weights @ (reward == least * time)
+    return least if on_the_floor >= max(_ON_THE_FLOOR * seen.n_obs, _FEWEST_ON_THE_FLOOR) else 0
 
 
 def _levels(n_states: int | Iterable[int] | None) -> tuple[tuple[int, ...], tuple[int, ...]]:

@@ -117,9 +117,10 @@ def checked_rows(values: Theta, problem: Problem, places: AnyArray) -> Float[Arr
 
 @program(store=LARGE)
 def _rows(values: Array, problem: Problem, places: Array, effort: Effort) -> Array:
-    return problem.evaluate(problem.link.given(values), effort, slope=False).log_prob[places]
+    found = problem.evaluate(problem.link.given(values), effort, slope=False)
+    return found.log_prob[places].sum(1)
 
 
 @program(store=LARGE)
 def _differentiable_rows(values: Array, problem: Problem, places: Array) -> Array:
-    return problem.log_probs(problem.link.given(values))[places]
+    return problem.log_probs(problem.link.given(values))[places].sum(1)

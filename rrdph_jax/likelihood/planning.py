@@ -9,22 +9,25 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from rrdph_jax.arrays import AnyArray
+from rrdph_jax.data.schemes import Side
 from rrdph_jax.distributions.dph import DPH
 from rrdph_jax.distributions.mdph import MDPH
 from rrdph_jax.errors import ParameterError
 from rrdph_jax.forks import refuse_forked_worker
 from rrdph_jax.laws.stepwise import StepLaw
 from rrdph_jax.likelihood.problem import Problem
-from rrdph_jax.likelihood.terms import AtZero, Planned, Summed, Term, Totals
+from rrdph_jax.likelihood.terms import AtZero, Divisors, Planned, Summed, Term, Totals
 from rrdph_jax.models.setup import Setup
 from rrdph_jax.recursions.chain import Rows
+from rrdph_jax.recursions.windows import Windows
 from rrdph_jax.routes.convolution import ConvolutionPlan, check_convolution, plan_convolution
 from rrdph_jax.routes.costs import check_engine, choose_routes
 from rrdph_jax.routes.ladder import LadderPlan, check_ladder, plan_ladder
 from rrdph_jax.routes.padding import pad, round_up, stack
 from rrdph_jax.routes.plan import Plan, make_plans
 from rrdph_jax.routes.schedules import Schedule, default_schedule
-from rrdph_jax.routes.sharing import merge
+from rrdph_jax.routes.sharing import label, merge
 
 # A term for several data sets, and for each of them: which rows it holds, and where.
 _Members = list[tuple[np.ndarray, np.ndarray]]
@@ -32,7 +35,10 @@ _Built = tuple[Term, _Members]
 
 
 class Problems(NamedTuple):
-    """Problems of one shape, stacked, and where each data set's rows are among its terms."""
+    """Problems of one shape, stacked, and where each data set's rows are among its terms.
+
+    A row's log-probability is the sum at its places: one for its outcome, and one for any divisor.
+    """
 
     stacked: Problem
     places: list[np.ndarray]
@@ -64,17 +70,24 @@ def plan_problems(
     check_engine(engine)
     schedule = schedule or default_schedule()
     n_parts = 1 if mesh is None else mesh.size
+    by_side = any(setup.data.sides.any() for setup in setups)
+    divisors = None
     if isinstance(setups[0].family.model, MDPH):
         built = [_totals(setups, n_parts)]
     else:
+        sources = [_Source.of(setup, by_side) for setup in setups]
         planned = [
-            _planned(setups, silent, schedule, engine, n_parts, share) for silent in (False, True)
+            _planned(sources, silent, schedule, engine, n_parts, share) for silent in (False, True)
         ]
-        built = [term for term in (*planned, _at_zero(setups, n_parts)) if term is not None]
-    places, offset = [np.zeros(len(setup.data), int) for setup in setups], 0
+        divisors = _divisors(sources, n_parts)
+        built = [
+            term for term in (*planned, _at_zero(sources, n_parts), divisors) if term is not None
+        ]
+    places = [np.zeros((len(setup.data), 1 if divisors is None else 2), int) for setup in setups]
+    offset = 0
     for term, members in built:
         for place, (rows, at) in zip(places, members, strict=True):
-            place[rows] = offset + at
+            place[rows, int(isinstance(term, Divisors))] = offset + at
         offset += term.weights[0].size
     n_chains = round_up(max(setup.chain.max() + 1 for setup in setups))
     link, basis, n_obs, penalty = stack(
@@ -84,7 +97,7 @@ def plan_problems(
         ]
     )
     terms = tuple(term for term, _ in built)
-    return Problems(Problem(link, terms, basis, n_obs, penalty, schedule, mesh), places)
+    return Problems(Problem(link, terms, basis, n_obs, penalty, schedule, mesh, by_side), places)
 
 
 def check_size(setup: Setup, schedule: Schedule, engine: str) -> None:
@@ -113,8 +126,28 @@ def outcome_rows(setup: Setup) -> Rows:
     return Rows(setup.chain, time, setup.family.layout.law.capped(time, reward), data.event)
 
 
+class _Source(NamedTuple):
+    """A data set's rows as the routes take them, and for each chain one that has the same moves."""
+
+    setup: Setup
+    rows: Rows
+    walks: np.ndarray
+    n_sides: int
+
+    @classmethod
+    def of(cls, setup: Setup, by_side: bool) -> "_Source":
+        chain, time, reward, event = outcome_rows(setup)
+        above = reward - setup.family.layout.least * time * rewards_count(setup)
+        # A total below the least is impossible, as one is at time 0.
+        time, reward = np.where(above < 0, 0, time), np.where(above < 0, 1, above)
+        n_sides = len(Side) if by_side else 1
+        walks = (n_sides * setup.link.walks()[:, None] + np.arange(n_sides)).ravel()
+        rows = Rows(n_sides * chain + setup.data.sides, time, reward, event)
+        return cls(setup, rows, walks, n_sides)
+
+
 def _planned(
-    setups: Sequence[Setup],
+    sources: Sequence[_Source],
     silent: bool,
     schedule: Schedule,
     engine: str,
@@ -122,8 +155,8 @@ def _planned(
     share: bool,
 ) -> _Built | None:
     parts, found = [], []
-    for setup in setups:
-        rows = outcome_rows(setup)
+    setups = [source.setup for source in sources]
+    for setup, rows, *_ in sources:
         chosen = (rows.time > 0) & (rewards_count(setup) != silent)
         distinct, place = merge(rows.take(chosen))
         work = np.cumsum(np.append(0, distinct.time))
@@ -133,7 +166,7 @@ def _planned(
         found.append((chosen, part, place - cuts[part]))
     if not any(chosen.any() for chosen, _, _ in found):
         return None
-    plan = _plan(setups, parts, silent, schedule, engine, share)
+    plan = _plan(sources, parts, silent, schedule, engine, share)
     plan = jax.tree.map(lambda x: x.reshape(len(setups), n_parts, *x.shape[1:]), plan)
     size = plan.rows.time.shape[-1]
     members = [(chosen, part * size + at) for chosen, part, at in found]
@@ -143,7 +176,7 @@ def _planned(
 
 
 def _plan(
-    setups: Sequence[Setup],
+    sources: Sequence[_Source],
     parts: list[Rows],
     silent: bool,
     schedule: Schedule,
@@ -151,26 +184,59 @@ def _plan(
     share: bool,
 ) -> Plan | LadderPlan | ConvolutionPlan:
     """The routes that the law takes. Each data set has the same number of parts."""
-    layout = setups[0].family.layout
+    layout = sources[0].setup.family.layout
     if issubclass(layout.law, StepLaw):
         return make_plans(layout, parts, schedule, "auto" if silent else engine, share)
     if silent:
         layout = dataclasses.replace(layout, rungs=(0,) * layout.n_states)
     if layout.rungs is None:
         return plan_convolution(layout, parts, schedule)
-    walks = [setup.link.walks() for setup in setups]
-    each_part = [walk for walk in walks for _ in range(len(parts) // len(setups))]
+    each_part = [source.walks for source in sources for _ in range(len(parts) // len(sources))]
     return plan_ladder(layout, parts, each_part, schedule, silent)
 
 
-def _at_zero(setups: Sequence[Setup], n_parts: int) -> _Built | None:
+def _at_zero(sources: Sequence[_Source], n_parts: int) -> _Built | None:
     members = [
         (rows.time == 0, np.where(rows.reward > 0, 2, rows.event)[rows.time == 0])
-        for rows in map(outcome_rows, setups)
+        for rows in (source.rows for source in sources)
     ]
     if not any(chosen.any() for chosen, _ in members):
         return None
-    return AtZero(_weights(setups, members, n_parts, 3)), members
+    return AtZero(_weights([source.setup for source in sources], members, n_parts, 3)), members
+
+
+def _divisors(sources: Sequence[_Source], n_parts: int) -> _Built | None:
+    setups = [source.setup for source in sources]
+    if not any(setup.data.window.binds.any() for setup in setups):
+        return None
+    chains, windows, members = [], [], []
+    for setup, _, walks, n_sides in sources:
+        window = setup.data.window
+        chain, slot = np.unique(walks[n_sides * setup.chain] * window.binds, return_inverse=True)
+        own = Windows(
+            slot, window.entry, window.steps_left(window.entry), np.isinf(window.deadline)
+        )
+        place = label(*map(np.asarray, own))
+        first = np.unique(place, return_index=True)[1]
+        chains.append(chain)
+        windows.append(Windows(*(x[first] for x in own)))
+        members.append((np.ones(len(place), bool), place))
+    n_chains = round_up(max(map(len, chains)))
+    size = round_up(max(len(own.slot) for own in windows), least=16)
+    longest = max(int(max(own.entry.max(), own.length.max())) for own in windows)
+
+    def in_parts(x: AnyArray, length: int) -> np.ndarray:
+        # This is little work, so the first part has all the weight. Spare rows repeat a real one.
+        return np.tile(pad(np.asarray(x), length, int(x[0])), (n_parts, 1))
+
+    term = Divisors(
+        _weights(setups, members, n_parts, size),
+        np.stack([in_parts(chain, n_chains) for chain in chains]),
+        stack([Windows(*(in_parts(x, size) for x in own)) for own in windows]),
+        setups[0].family.layout,
+        longest.bit_length(),
+    )
+    return term, members
 
 
 def _totals(setups: Sequence[Setup], n_parts: int) -> _Built:

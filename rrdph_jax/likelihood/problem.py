@@ -10,7 +10,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from rrdph_jax.arrays import AnyArray
-from rrdph_jax.likelihood.terms import Term, TermValue
+from rrdph_jax.likelihood.terms import Divisors, Term, TermValue
 from rrdph_jax.models.family import ChainTable, Link, Theta
 from rrdph_jax.models.penalty import Penalty
 from rrdph_jax.recursions.batching import Batching
@@ -38,6 +38,7 @@ class Problem(eqx.Module):
     penalty: Penalty | None  # for `score` alone
     schedule: Schedule = eqx.field(static=True)
     mesh: Mesh | None = eqx.field(static=True)
+    by_side: bool = eqx.field(static=True)  # whether the table has a row for each chain and side
 
     def seconds(self) -> float:
         """About how long one evaluation takes on one core."""
@@ -58,7 +59,7 @@ class Problem(eqx.Module):
 
     def log_probs(self, probabilities: PyTree) -> Float[Array, " rows"]:
         """The terms' log-probabilities end to end, differentiable in every way."""
-        chains = self.link.chains(probabilities)
+        chains = self._chains(probabilities)
         log_probs = self._for_each_term(lambda term, chains: term.log_probs(chains), chains)
         return jnp.concatenate([parts.ravel() for parts in log_probs])
 
@@ -70,7 +71,7 @@ class Problem(eqx.Module):
         def value_of(term: Term, chains: ChainTable) -> TermValue:
             return term.evaluate(chains, effort, slope)
 
-        chains, pull_back = jax.vjp(self.link.chains, probabilities)
+        chains, pull_back = jax.vjp(self._chains, probabilities)
         values = self._for_each_term(value_of, chains)
         log_prob = jnp.concatenate([value.log_prob.ravel() for value in values])
         weights = jnp.concatenate([term.weights.ravel() for term in self.terms])
@@ -83,6 +84,22 @@ class Problem(eqx.Module):
 
         gradient = jax.tree.map(summed, *(value.gradient for value in values))
         return Evaluation(total, log_prob, pull_back(gradient)[0])
+
+    def whole_counts(self, counts: PyTree, theta: Theta) -> PyTree:
+        """The expected counts, with those of the subjects whom an entry or a deadline kept out."""
+        if not any(isinstance(term, Divisors) for term in self.terms):
+            return counts
+
+        def unseen(probabilities: PyTree) -> Array:
+            chains = self._chains(probabilities)
+            return jnp.sum(jnp.stack(self._for_each_term(lambda term, x: term.unseen(x), chains)))
+
+        probabilities = self.link.probabilities(theta)
+        slopes = jax.grad(unseen)(probabilities)
+        return jax.tree.map(lambda seen, p, slope: seen + p * slope, counts, probabilities, slopes)
+
+    def _chains(self, probabilities: PyTree) -> ChainTable:
+        return (self.link.chains_by_side if self.by_side else self.link.chains)(probabilities)
 
     def _for_each_term(
         self, function: Callable[[Term, ChainTable], Result], chains: ChainTable

@@ -11,8 +11,10 @@ from jaxtyping import Array, Float, Int
 
 from rrdph_jax.arrays import AnyArray
 from rrdph_jax.models.family import ChainTable
-from rrdph_jax.recursions.chain import Layout, Table
+from rrdph_jax.recursions.arithmetic import Logs, log_sum
+from rrdph_jax.recursions.chain import Chain, Layout, Table
 from rrdph_jax.recursions.lattice import lattice_cells, lattice_log_prob
+from rrdph_jax.recursions.windows import Windows, log_everyone, log_within
 from rrdph_jax.routes import running
 from rrdph_jax.routes.convolution import ConvolutionPlan
 from rrdph_jax.routes.ladder import LadderPlan
@@ -39,6 +41,10 @@ class Term(eqx.Module):
     def evaluate(self, chains: ChainTable, effort: Effort, slope: bool) -> TermValue:
         """The same, with the gradient if `slope`. This need only be differentiable forward."""
         return _with_gradient(self.log_probs, chains, self.weights if slope else None)
+
+    def unseen(self, chains: ChainTable) -> Float[Array, ""]:
+        """A number whose slopes make the expected counts whole, where the rows' own are not."""
+        return jnp.zeros(())
 
     def seconds(self) -> float:
         """About how long a value and gradient take on one core."""
@@ -108,10 +114,53 @@ class Summed(Term):
 
 
 class AtZero(Term):
-    """Rows with time 0, of three kinds: censored, ended, and (impossibly) with a reward."""
+    """Rows with time 0, of three kinds: censored, ended, and (impossibly) with a reward.
+
+    Any other row that is known to be impossible counts as the third.
+    """
 
     def log_probs(self, chains: ChainTable) -> Array:
         return _log(jnp.append(chains.start, 0.0))
+
+
+class Divisors(Term):
+    """For rows with an entry or a deadline: minus the log of the chance of being in the data.
+
+    A divisor takes counts away from the E-step. For EM, each row therefore stands for 1 / divisor
+    subjects, of whom all but itself were never seen (Dempster, Laird and Rubin, 1977).
+    """
+
+    chain: Int[AnyArray, "*parts chains"]
+    windows: Windows
+    layout: Layout = eqx.field(static=True)
+    n_bits: int = eqx.field(static=True)
+
+    def log_probs(self, chains: ChainTable) -> Array:
+        within = log_within(self._chain(chains), self.windows, self.n_bits)
+        never_started = Logs().of(jnp.where(self.windows.entry == 0, chains.start[1], 0.0))
+        return jnp.where(self._binds, -log_sum(jnp.stack([within, never_started]), axis=0), 0.0)
+
+    def unseen(self, chains: ChainTable) -> Array:
+        everyone = jnp.exp(log_everyone(self._chain(chains), self.windows, self.n_bits))
+        logs = jnp.where(self.weights > 0, jax.lax.stop_gradient(self.log_probs(chains)), 0.0)
+        return jnp.sum(self.weights * self._binds * jnp.exp(logs) * (everyone + chains.start[1]))
+
+    @property
+    def _binds(self) -> AnyArray:
+        return (self.windows.entry > 0) | ~self.windows.is_open
+
+    def _chain(self, chains: ChainTable) -> Chain:
+        return self.layout.unpack(chains.table[self.chain])
+
+    def seconds(self) -> float:
+        return 3e-8 * self.n_bits * self._cells()
+
+    def working_bytes(self) -> float:
+        return 8.0 * (4 + self.n_bits / self.layout.n_states) * self._cells()
+
+    def _cells(self) -> int:
+        size = self.layout.n_states + 1
+        return size**3 * self.chain.shape[-1] + 2 * size**2 * self.weights.shape[-1]
 
 
 class Totals(Term):

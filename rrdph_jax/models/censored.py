@@ -11,7 +11,8 @@ import numpy as np
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.errors import LimitError
 from rrdph_jax.models.family import Family
-from rrdph_jax.models.simulate import draw, draw_censored
+from rrdph_jax.models.iem_family import IEMFamily
+from rrdph_jax.models.simulate import draw, draw_subjects
 from rrdph_jax.routes.sharing import label
 
 # Weights may stand for this many more subjects than there are rows. Each is drawn by itself.
@@ -20,7 +21,10 @@ _SUBJECTS_AT_ONCE = 250_000
 
 
 class _Censoring(NamedTuple):
-    """The Kaplan-Meier estimate of the time for which a subject can be watched."""
+    """The Kaplan-Meier estimate of the time for which a subject can be watched after its entry.
+
+    A subject with a deadline is never censored, and tells nothing of it.
+    """
 
     times: np.ndarray  # the distinct times in the data
     later: np.ndarray  # the probability that it is longer than each
@@ -30,7 +34,8 @@ class _Censoring(NamedTuple):
         """None if no subject is censored."""
         if not rows.weights[~rows.event].any():
             return None
-        times, place = np.unique(np.asarray(rows.time), return_inverse=True)
+        rows = rows.take(np.isinf(rows.window.deadline))
+        times, place = np.unique(rows.time - rows.window.entry, return_inverse=True)
         censored = np.bincount(place, rows.weights * ~rows.event)
         ended = np.bincount(place, rows.weights * rows.event)
         # A subject that ends at a time is never seen to be censored at it.
@@ -39,10 +44,12 @@ class _Censoring(NamedTuple):
 
     def draw(self, rows: Observations, rng: np.random.Generator) -> np.ndarray:
         """Each subject's own time if it was censored, and else one that is at least its own."""
-        time = np.asarray(rows.time)
+        entry, deadline = rows.window
+        time = rows.time - entry
         at_least = np.append(1, self.later)[np.searchsorted(self.times, time)]
         place = np.searchsorted(-self.later, -rng.random(len(time)) * at_least, side="right")
-        return np.where(rows.event, np.append(self.times, np.inf)[place], time)
+        watched = np.where(rows.event, np.append(self.times, np.inf)[place], time)
+        return np.where(np.isinf(deadline), entry + watched, np.inf)
 
 
 def subjects(rows: Observations) -> Observations:
@@ -58,7 +65,9 @@ def redraw(
     rows: Observations,
     rng: np.random.Generator,
 ) -> Observations:
-    """New outcomes for these subjects, with their pattern of censoring and of missing rewards.
+    """New outcomes for these subjects, with their pattern of censoring and of missing values.
+
+    Each is drawn within its own entry and deadline.
 
     If every weight is 1, the rows stay in their places. If not, the subjects of a row that draw the
     same outcome share a weighted row.
@@ -87,7 +96,8 @@ class _Tally(NamedTuple):
 
     @classmethod
     def empty(cls, rows: Observations) -> "_Tally":
-        names = [name for name in ("time", "reward", "event") if getattr(rows, name) is not None]
+        roles = "time", "reward", "event", "exit"
+        names = [name for name in roles if getattr(rows, name) is not None]
         outcomes = {name: getattr(rows, name)[:0] for name in names}
         return cls(np.zeros(0, int), outcomes, np.zeros(0))
 
@@ -124,16 +134,27 @@ def _redrawn(
     rng: np.random.Generator,
 ) -> Observations:
     """A new outcome for each row."""
-    if censoring is None:
+    if censoring is None and rows.exit is None and not rows.window.binds.any():
         columns = draw(family, theta, held, rows.covariates, int(rng.integers(2**31)))
         time = columns.pop("time", None)
         reward = np.column_stack(list(columns.values())) if columns else None
         event = rows.event
     else:
         dist = family.distribution(theta, held, rows.covariates)
-        time, reward, event = draw_censored(dist, censoring.draw(rows, rng), rng)
+        horizons = np.full(len(rows), np.inf) if censoring is None else censoring.draw(rows, rng)
+        time, reward, event, last = draw_subjects(dist, horizons, rng, rows.window)
+        if rows.exit is not None and isinstance(family, IEMFamily):
+            sides = family.draw_sides(theta, rows.covariates, last, rng)
+            rows = dataclasses.replace(rows, exit=sides * (event & _exit_is_noted(rows, rng)))
     if reward is None or rows.reward is None:
         return dataclasses.replace(rows, time=time, event=event)
     reward = reward.reshape(rows.reward.shape)
     reward = (reward.T * rows.has_reward).T
     return dataclasses.replace(rows, time=time, reward=reward, event=event)
+
+
+def _exit_is_noted(rows: Observations, rng: np.random.Generator) -> np.ndarray:
+    """As it was for a row that ended. For a censored one, as often as for those."""
+    known = rows.sides > 0
+    share = known.sum() / max(rows.event.sum(), 1)
+    return np.where(rows.event, known, rng.random(len(rows)) < share)

@@ -16,6 +16,8 @@ from rrdph_jax.errors import ParameterError
 from rrdph_jax.models.penalty import Penalty
 from rrdph_jax.recursions.chain import Layout, Table
 
+NO_SIDES = "Only an IEM has a bottom and a top to leave at."
+
 Params = Mapping[str, Any]
 Key = str | tuple[str, str]
 Theta = Float[Any, " p"]  # a JAX array in compiled code, and a NumPy one on the host
@@ -42,6 +44,9 @@ class Link(Protocol):
 
     def chains(self, probabilities: Any) -> ChainTable:
         """The chains that these probabilities make."""
+
+    def chains_by_side(self, probabilities: Any) -> ChainTable:
+        """The same with a row for each chain and `Side`, if the model has sides."""
 
     def padded(self, n_chains: int) -> "Link":
         """The same link with at least so many chains, to share a shape with others."""

@@ -25,7 +25,15 @@ from rrdph_jax.errors import DataError, ParameterError
 from rrdph_jax.laws.geometric import Geometric
 from rrdph_jax.laws.stepwise import StepLaw
 from rrdph_jax.models.directions import null_space
-from rrdph_jax.models.family import ChainTable, Family, Geometry, Params, Theta, negligible
+from rrdph_jax.models.family import (
+    NO_SIDES,
+    ChainTable,
+    Family,
+    Geometry,
+    Params,
+    Theta,
+    negligible,
+)
 from rrdph_jax.models.penalty import Penalty
 from rrdph_jax.recursions.chain import Chain, Layout
 
@@ -76,6 +84,9 @@ class FreeLink(eqx.Module):
 
     def walks(self) -> np.ndarray:
         return np.zeros(1, int)
+
+    def chains_by_side(self, probabilities: Array) -> ChainTable:
+        raise ParameterError(NO_SIDES)
 
     def padded(self, n_chains: int) -> "FreeLink":
         """There is always one chain."""

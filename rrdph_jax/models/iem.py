@@ -37,6 +37,7 @@ class IEM:
         move_model: How the moves' logits depend on the level: "constant", "linear" or "free".
         rungs: For additive means, how many equal steps each level's mean lies from the bottom's.
             By default (0, 1, 2, ...). With (0, 0, 0, 1) only the top level differs.
+        least_reward: What every visit pays for certain, beside a Poisson or negative binomial draw.
 
     Example:
         >>> IEM(3, inertia="1 + plan", escalation="scale(age) + plan").variables
@@ -56,6 +57,7 @@ class IEM:
     initial: str = "first"
     move_model: str = "constant"
     rungs: tuple[int, ...] | None = None
+    least_reward: int = 0
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "n_states", checked_count(self.n_states, "n_states", least=1))
@@ -71,6 +73,11 @@ class IEM:
         self._check_rewards()
         check_limits(Layout(self.n_states, self._reward_law, ()), 0, 0, 0)
         object.__setattr__(self, "rungs", self._checked_rungs())
+        object.__setattr__(self, "least_reward", checked_count(self.least_reward, "least_reward"))
+        if self.least_reward and self.law not in ("poisson", "negative_binomial"):
+            raise ParameterError(
+                f"{option('least_reward')} needs {setting('law', 'negative_binomial')} or poisson."
+            )
         for formula in self.formulas.values():
             check_formula(formula)
 
@@ -126,7 +133,7 @@ class IEM:
             "constant": (0,) * self.n_states,
         }
         rungs = on_a_line.get(str(self.reward_model)) if issubclass(law, SummedLaw) else None
-        return Layout(self.n_states, law, (-1, 0, 1), rungs)
+        return Layout(self.n_states, law, (-1, 0, 1), rungs, self.least_reward)
 
     @property
     def formulas(self) -> dict[str, str]:

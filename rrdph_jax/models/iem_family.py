@@ -8,8 +8,11 @@ import pandas as pd
 
 from rrdph_jax.data.formulas.design import Design
 from rrdph_jax.data.observations import Observations
-from rrdph_jax.distributions.rrdph import RRDPH
+from rrdph_jax.data.schemes import Side
+from rrdph_jax.distributions.rrdph import RRDPH, with_law
 from rrdph_jax.errors import DataError, ParameterError
+from rrdph_jax.laws.named import NamedLaw
+from rrdph_jax.laws.shifted import Shifted
 from rrdph_jax.laws.stepwise import StepLaw
 from rrdph_jax.models.directions import UNMOVED, null_space, rounding, weigh, whitening
 from rrdph_jax.models.family import Family, Geometry, Theta
@@ -174,9 +177,21 @@ class IEMFamily(Family):
         if np.any(link.inertia.linear(theta) > _MOST_LOGIT):
             raise ParameterError("inertia: expected less than 1, or the chain never ends")
         dist = _distributions(link, theta)
-        if not np.isfinite(dist.reward_law.nominal_mean()).all():  # type: ignore[attr-defined]
+        law = dist.reward_law
+        assert isinstance(law, NamedLaw)
+        if not np.isfinite(law.nominal_mean()).all():
             raise ParameterError("reward: these coefficients give a visit an infinite mean.")
-        return dist
+        return with_law(dist, Shifted(law, self.layout.least)) if self.layout.least else dist
+
+    def draw_sides(
+        self, theta: np.ndarray, rows: pd.DataFrame, last: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Where subjects left, given the levels of their last visits."""
+        at_top = last > 0
+        if self.model.n_states == 1:
+            link, chain = self.link(rows, self.held(None))
+            at_top = rng.logistic(size=len(last)) < link.escalation.linear(theta)[chain, 0]
+        return np.where(at_top, Side.TOP, Side.BOTTOM)
 
     def geometry(
         self,
@@ -189,7 +204,7 @@ class IEMFamily(Family):
         blocks = link.cells(chain, data)
         matters = {
             # With one level, both moves end the chain.
-            "escalation": self.model.n_states > 1,
+            "escalation": self.model.n_states > 1 or data.sides.any(),
             "reward": data.has_reward[data.weights > 0].any(),
         }
         all_slopes = []

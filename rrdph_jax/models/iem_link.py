@@ -78,6 +78,17 @@ class IEMLink(eqx.Module):
         always_starts = jnp.array([1.0, 0.0])
         return ChainTable(table, always_starts)
 
+    def chains_by_side(self, probabilities: Values) -> ChainTable:
+        """Three rows for each chain, in the order of `Side`: with both exits, then each alone."""
+        table, start = self.chains(probabilities)
+        chain = self.layout.unpack(table)
+        move = probabilities["inertia"][1]
+        up, down = probabilities["escalation"]
+        bottom, top = np.eye(self.layout.n_states)[[0, -1], :, None]
+        exits = chain.exit, bottom * move[:, 0] * down[:, 0], top * move[:, -1] * up[:, -1]
+        tables = [self.layout.pack(chain._replace(exit=exit)) for exit in exits]
+        return ChainTable(jnp.stack(tables, axis=1).reshape(-1, table.shape[1]), start)
+
     def law_parameters(self, values: AnyArray) -> list[AnyArray]:
         """The law's fields from the reward predictor's values, each over chains and levels."""
         if isinstance(self.reward, Logits):

@@ -10,13 +10,14 @@ from rrdph_jax.data.observations import Observations, as_observations, rows_for_
 from rrdph_jax.distributions.dph import DPH
 from rrdph_jax.distributions.mdph import MDPH
 from rrdph_jax.distributions.rrdph import RRDPH
-from rrdph_jax.errors import ParameterError
+from rrdph_jax.errors import DataError, ParameterError
 from rrdph_jax.models.centres import make_penalty
-from rrdph_jax.models.family import Family, Key, Link
+from rrdph_jax.models.family import NO_SIDES, Family, Key, Link
 from rrdph_jax.models.free_form import FreeFamily
 from rrdph_jax.models.iem import IEM
 from rrdph_jax.models.iem_family import IEMFamily
 from rrdph_jax.models.penalty import Penalty
+from rrdph_jax.options import option
 
 Model = IEM | DPH | MDPH | RRDPH
 
@@ -39,6 +40,10 @@ class Setup:
         cls, family: Family, data: Observations, held: np.ndarray, penalty: float | None = None
     ) -> "Setup":
         """Bind a family to rows that it can use. `penalty` is a prior's standard deviation."""
+        if data.exit is not None and not isinstance(family, IEMFamily):
+            raise DataError(f"{NO_SIDES} Read the rows without {option('exit')}.")
+        if data.window.binds.any() and isinstance(family.model, MDPH):
+            raise DataError("An MDPH has no time, so it takes no entry and no deadline.")
         link, chain, basis = family.bind(data, held)
         basis = basis if basis.size else np.zeros((len(basis), 1))
         if penalty is None:

@@ -1,45 +1,79 @@
 """Data drawn from a model."""
 
+import functools
 from collections.abc import Hashable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from rrdph_jax.arguments import checked_count
+from rrdph_jax.data.columns import Column
 from rrdph_jax.data.files.tables import read_table
+from rrdph_jax.data.messages import describe_frame_rows
 from rrdph_jax.data.observations import Observations
+from rrdph_jax.data.schemes import Side, Window, read_deadlines, read_entries
 from rrdph_jax.distributions.dph import DPH
 from rrdph_jax.distributions.keys import key_from_seed
 from rrdph_jax.distributions.mdph import MDPH
 from rrdph_jax.distributions.rrdph import RRDPH
 from rrdph_jax.distributions.sampling import draw_visits
-from rrdph_jax.errors import DataError
+from rrdph_jax.distributions.windowed import Subjects, draw_within
+from rrdph_jax.errors import DataError, ParameterError
 from rrdph_jax.float64 import in_float64
 from rrdph_jax.laws.named import NamedLaw
-from rrdph_jax.models.family import Family, Params
+from rrdph_jax.laws.shifted import Shifted
+from rrdph_jax.models.family import NO_SIDES, Family, Params
 from rrdph_jax.models.iem import IEM
 from rrdph_jax.models.iem_family import IEMFamily
 from rrdph_jax.models.setup import Model, free_family
 
 
-def simulate(model: Model, params: Params | None, covariates: Any, seed: int = 0) -> pd.DataFrame:
+class Drawn(NamedTuple):
+    """Subjects' outcomes, and the state of each one's last visit."""
+
+    time: np.ndarray
+    reward: np.ndarray | None
+    event: np.ndarray
+    last: np.ndarray
+
+
+def simulate(
+    model: Model,
+    params: Params | None,
+    covariates: Any,
+    seed: int = 0,
+    *,
+    exits: bool = False,
+    entry: str | None = None,
+    deadline: str | None = None,
+) -> pd.DataFrame:
     """Draw one subject for each row of `covariates`, a table or a number of rows.
 
     The result holds the covariates and the columns "time" and "reward": only "time" for a DPH, and
-    "reward_1", "reward_2", ... for an MDPH. For a distribution, `params` may be None.
+    "reward_1", "reward_2", ... for an MDPH.
+
+    Args:
+        model: An IEM, or a distribution.
+        params: Its parameters. For a distribution they may be None.
+        covariates: A table, or a number of rows.
+        seed: Decides the draws.
+        exits: Whether to add the column "exit", which is "bottom" or "top".
+        entry: A column of `covariates`. Each subject is drawn given that its time exceeds this.
+        deadline: Likewise, given that it has ended by this time.
 
     Example:
         >>> params = {"inertia": [0.5, 1.0], "escalation": [0.0], "reward": [-1.0, -2.0]}
-        >>> list(simulate(IEM(2, inertia="1 + x"), params, {"x": [0, 1, 1]}))
-        ['x', 'time', 'reward']
+        >>> list(simulate(IEM(2, inertia="1 + x"), params, {"x": [0, 1, 1]}, exits=True))
+        ['x', 'time', 'reward', 'exit']
     """
     frame = covariate_table(covariates)
-    if isinstance(model, RRDPH) and params is None and not model.batch_shape:
+    window = window_of(frame, entry, deadline)
+    is_plain = params is None and not exits and window is None
+    if isinstance(model, RRDPH) and is_plain and not model.batch_shape:
         # This needs no family, so it serves every law.
-        time, reward = in_float64(model.sample)(
-            key_from_seed(checked_count(seed, "seed")), len(frame)
-        )
+        key = key_from_seed(checked_count(seed, "seed"))
+        time, reward = in_float64(model.sample)(key, len(frame))
         return frame.assign(time=np.asarray(time), reward=np.asarray(reward))
     family: Family
     if isinstance(model, IEM):
@@ -50,7 +84,25 @@ def simulate(model: Model, params: Params | None, covariates: Any, seed: int = 0
         values = None if params is None else family.flatten(params)
     held = family.held(None)
     theta = family.theta(values, held)
-    return frame.assign(**draw(family, theta, held, frame, seed))
+    return frame.assign(**draw(family, theta, held, frame, seed, exits, window))
+
+
+def window_of(frame: pd.DataFrame, entry: str | None, deadline: str | None) -> Window | None:
+    """The conditions in these columns, if either is named."""
+    if entry is None and deadline is None:
+        return None
+
+    def column(name: str) -> Column:
+        return Column.of(frame, name, functools.partial(describe_frame_rows, frame))
+
+    window = Window.of(
+        len(frame),
+        None if entry is None else read_entries(column(entry)),
+        None if deadline is None else read_deadlines(column(deadline)),
+    )
+    if deadline is not None:
+        column(deadline).refuse(window.deadline <= window.entry, "leaves no time after the entry.")
+    return window
 
 
 def covariate_table(covariates: Any, expect: Sequence[Hashable] = ()) -> pd.DataFrame:
@@ -69,32 +121,55 @@ def covariate_table(covariates: Any, expect: Sequence[Hashable] = ()) -> pd.Data
 
 @in_float64
 def draw(
-    family: Family, theta: np.ndarray, held: np.ndarray, frame: pd.DataFrame, seed: int
+    family: Family,
+    theta: np.ndarray,
+    held: np.ndarray,
+    frame: pd.DataFrame,
+    seed: int,
+    exits: bool = False,
+    window: Window | None = None,
 ) -> dict[str, np.ndarray]:
     """The outcome columns for each row of covariates."""
     dist = family.distribution(theta, held, frame)
     seed = checked_count(seed, "seed")
-    if isinstance(family, IEMFamily):
-        # An IEM ends after few moves, so NumPy is done long before JAX would have compiled.
-        outcome = draw_censored(dist, np.full(len(frame), np.inf), np.random.default_rng(seed))
-    else:
-        outcome = dist.sample(key_from_seed(seed), (len(frame),))
-    if isinstance(dist, RRDPH):
-        return {"time": np.asarray(outcome[0]), "reward": np.asarray(outcome[1])}
+    if exits and not isinstance(family, IEMFamily):
+        raise ParameterError(NO_SIDES)
     if isinstance(dist, MDPH):
-        return {f"reward_{j}": column for j, column in enumerate(np.asarray(outcome).T, start=1)}
-    return {"time": np.asarray(outcome)}
+        if window is not None:
+            raise ParameterError("An MDPH has no time, so it takes no entry and no deadline.")
+        totals = np.asarray(dist.sample(key_from_seed(seed), (len(frame),)))
+        return {f"reward_{j}": column for j, column in enumerate(totals.T, start=1)}
+    if not isinstance(family, IEMFamily) and window is None:
+        outcome = dist.sample(key_from_seed(seed), (len(frame),))
+        outcomes = outcome if isinstance(dist, RRDPH) else [outcome]
+        return dict(zip(("time", "reward"), map(np.asarray, outcomes), strict=False))
+
+    # An IEM ends after few moves, so NumPy is done long before JAX would have compiled.
+    rng = np.random.default_rng(seed)
+    drawn = draw_subjects(dist, np.full(len(frame), np.inf), rng, window)
+    columns = {"time": drawn.time} | ({} if drawn.reward is None else {"reward": drawn.reward})
+    if exits and isinstance(family, IEMFamily):
+        sides = family.draw_sides(theta, frame, drawn.last, rng)
+        columns["exit"] = np.where(sides == Side.TOP, "top", "bottom")
+    return columns
 
 
-def draw_censored(
-    dist: DPH | RRDPH, horizons: np.ndarray, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray | None, np.ndarray]:
-    """(time, reward, event) of a subject for each horizon, which is its most visits or infinite.
+def draw_subjects(
+    dist: DPH | RRDPH, horizons: np.ndarray, rng: np.random.Generator, window: Window | None = None
+) -> Drawn:
+    """A subject for each horizon, which is its most visits or infinite.
 
     `dist` is one distribution, or a batch with one for each subject.
     """
-    visits, ended = draw_visits(rng, dist.initial, dist.transition, dist.exit, horizons)
-    if not isinstance(dist, RRDPH):
-        return visits.sum(1), None, ended
-    assert isinstance(dist.reward_law, NamedLaw)
-    return visits.sum(1), dist.reward_law.draw_totals(rng, visits).sum(1), ended
+    if window is None or not window.binds.any():
+        walks = draw_visits(rng, dist.initial, dist.transition, dist.exit, horizons)
+    else:
+        n, d = len(horizons), dist.exit.shape[-1]
+        initial, exit = (np.broadcast_to(x, (n, d)) for x in (dist.initial, dist.exit))
+        transition = np.broadcast_to(dist.transition, (n, d, d))
+        walks = draw_within(rng, Subjects(initial, transition, exit, horizons, *window))
+    reward = None
+    if isinstance(dist, RRDPH):
+        assert isinstance(dist.reward_law, NamedLaw | Shifted)
+        reward = dist.reward_law.draw_totals(rng, walks.visits).sum(1)
+    return Drawn(walks.visits.sum(1), reward, walks.ended, walks.last)

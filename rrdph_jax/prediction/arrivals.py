@@ -50,17 +50,37 @@ class Arrivals(abc.ABC):
         """Roughly how much each row pays, to put rows in order."""
         return self.time * np.asarray(self.law.means).mean(1)
 
-    @abc.abstractmethod
     def tail(self, reward: np.ndarray, share: np.ndarray) -> Tail:
         """P(R < reward) + share P(R = reward) for each row, or 1 less that."""
+        above, too_little = self._above_the_least(reward)
+        upper, value, error = self._tail(above, share)
+        return Tail(upper & ~too_little, np.where(too_little, -np.inf, value), error)
 
-    @abc.abstractmethod
     def last_visit(self, reward: np.ndarray, seen: np.ndarray) -> LastVisit:
         """Where each row was at its last visit."""
+        above, too_little = self._above_the_least(reward)
+        impossible = (too_little & seen)[:, None]
+        return LastVisit(*(np.where(impossible, np.nan, x) for x in self._last_visit(above, seen)))
 
-    @abc.abstractmethod
     def paths(self, reward: np.ndarray, seen: np.ndarray) -> list[np.ndarray]:
         """For each row, the probability of each state at each step."""
+        above, too_little = self._above_the_least(reward)
+        pairs = zip(self._paths(above, seen), too_little & seen, strict=True)
+        return [path * np.nan if impossible else path for path, impossible in pairs]
+
+    def _above_the_least(self, reward: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """What the law itself paid, and the rows that paid less than their visits must."""
+        above = reward - self.layout.least * self.time
+        return np.maximum(above, 0), above < 0
+
+    @abc.abstractmethod
+    def _tail(self, reward: np.ndarray, share: np.ndarray) -> Tail: ...
+
+    @abc.abstractmethod
+    def _last_visit(self, reward: np.ndarray, seen: np.ndarray) -> LastVisit: ...
+
+    @abc.abstractmethod
+    def _paths(self, reward: np.ndarray, seen: np.ndarray) -> list[np.ndarray]: ...
 
 
 def tail_of(below: np.ndarray, at: np.ndarray, above: np.ndarray, share: np.ndarray) -> Tail:

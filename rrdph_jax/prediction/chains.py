@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rrdph_jax.data.schemes import Side, Window
 from rrdph_jax.laws.named import NamedLaw
 
 
@@ -20,6 +21,21 @@ class Chains(NamedTuple):
     def take(self, chosen: ArrayLike) -> "Chains":
         """The chains at these positions, or under this mask."""
         return jax.tree.map(lambda x: x[chosen], self)
+
+    def split_by_side(self) -> tuple["Chains", np.ndarray]:
+        """From a row for each chain and side: the chains, and their exits (chains, states, 2)."""
+        exits = self.exit.reshape(-1, len(Side), self.exit.shape[1])
+        return self.take(np.arange(0, len(self.exit), len(Side))), exits[:, 1:].swapaxes(1, 2)
+
+    def ending_in_time(self, window: Window, time: np.ndarray | int) -> np.ndarray:
+        """From a visit to each state just after this time, the chance of meeting the deadline."""
+        end = np.zeros((len(self.exit), self.exit.shape[1] + 1))
+        end[:, -1] = 1
+        backward = np.ascontiguousarray(self.with_end().swapaxes(1, 2))
+        chance, scale = advance(end, backward, window.steps_left(time))
+        return np.where(
+            np.isinf(window.deadline)[:, None], 1, chance[:, :-1] * np.exp(scale)[:, None]
+        )
 
     def with_end(self) -> np.ndarray:
         """The transition matrices with one more state, the end, which is never left."""

@@ -66,7 +66,7 @@ _Work = Callable[[np.ndarray, _Visit], tuple[list[np.ndarray], np.ndarray]]
 class ConvolvedArrivals(Arrivals):
     """Rows with the same chain share their grids."""
 
-    def tail(self, reward: np.ndarray, share: np.ndarray) -> Tail:
+    def _tail(self, reward: np.ndarray, share: np.ndarray) -> Tail:
         def work(rows: np.ndarray, visit: _Visit) -> tuple[list[np.ndarray], np.ndarray]:
             cells = np.logaddexp.reduce(self._last_cells(rows, visit), axis=1)
             own = np.arange(len(rows)), reward[rows]
@@ -78,7 +78,7 @@ class ConvolvedArrivals(Arrivals):
         below, at, above = np.transpose(self._for_each_chain(work, reward))
         return tail_of(below, at, above, share)
 
-    def last_visit(self, reward: np.ndarray, seen: np.ndarray) -> LastVisit:
+    def _last_visit(self, reward: np.ndarray, seen: np.ndarray) -> LastVisit:
         def work(rows: np.ndarray, visit: _Visit) -> tuple[list[np.ndarray], np.ndarray]:
             cells = self._last_cells(rows, visit)[np.arange(len(rows)), :, reward[rows]]
             return list(softmax(cells, axis=1)), np.where(seen[rows], cells.max(1), 0)
@@ -90,7 +90,7 @@ class ConvolvedArrivals(Arrivals):
         shares = np.where(seen[:, None], self._for_each_chain(work, reward), by_time)
         return LastVisit(shares, shares)
 
-    def paths(self, reward: np.ndarray, seen: np.ndarray) -> list[np.ndarray]:
+    def _paths(self, reward: np.ndarray, seen: np.ndarray) -> list[np.ndarray]:
         def work(rows: np.ndarray, visit: _Visit) -> tuple[list[np.ndarray], np.ndarray]:
             initial, moves, last = (np.log(x[rows[0]]) for x in self.chains[:3])
             longest = self.time[rows].max()

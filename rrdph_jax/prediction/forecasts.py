@@ -1,5 +1,6 @@
 """Predictions for new and for running subjects, in the data's own units."""
 
+import functools
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -25,14 +26,21 @@ from rrdph_jax.prediction.subjects import (
     models_rewards,
     require_time,
     running_rows,
+    wants_exits,
 )
 
 _EXPECTED = "expected_time", "expected_reward"
+_EXITS = "bottom_probability", "top_probability"
+_INCIDENCE = "bottom_incidence", "top_incidence"
 
 
 @in_float64
 def predict(
-    estimate: FittedModel, rows: Any, quantiles: Sequence[float], level: float | None
+    estimate: FittedModel,
+    rows: Any,
+    quantiles: Sequence[float],
+    level: float | None,
+    exits: bool | None,
 ) -> pd.DataFrame:
     """See `Estimate.predict`."""
     shares = np.atleast_1d(np.asarray(real_array(quantiles, "quantiles"), float))
@@ -41,15 +49,23 @@ def predict(
     frame, complete = _covariates(estimate, rows)
     fitted = RowChains.of(estimate, frame[complete])
     units = _units(estimate)
-    found = band(estimate, Quantity(fitted, outlook.expected_from_start), level).times(units)
+    least = fitted.layout.least
+    expected = functools.partial(outlook.expected_from_start, least=least)
+    found = band(estimate, Quantity(fitted, expected), level).times(units)
     if level is not None and may_have_no_mean(estimate, level):
         found.upper[:, 1] = np.inf
     table = _table(found, _EXPECTED, fitted.chain, frame.index[complete], level)
     _warn_of_infinite(estimate, found)
+    if wants_exits(estimate, exits):
+        found = band(estimate, Quantity(fitted.by_side(), outlook.exit_shares, True), level)
+        sides = _table(found, _EXITS, fitted.chain, table.index, level)
+        table[sides.columns] = sides.to_numpy()
     if len(shares):
         chains = fitted.at(estimate.theta)
         times = outlook.time_quantiles(chains, shares)
-        rewards = outlook.reward_quantiles(chains, shares) if models_rewards(estimate) else times
+        rewards = times
+        if models_rewards(estimate):
+            rewards = outlook.reward_quantiles(chains, shares, least)
         if (lost := np.isnan(rewards) & ~np.isnan(times)).any():
             warn(f"{lost[fitted.chain].sum():,} of the reward's quantiles could not be computed.")
         for name, values, unit in zip(("time", "reward"), (times, rewards), units, strict=True):
@@ -59,7 +75,7 @@ def predict(
 
 @in_float64
 def predict_survival(
-    estimate: FittedModel, rows: Any, times: Any, level: float | None
+    estimate: FittedModel, rows: Any, times: Any, level: float | None, exits: bool
 ) -> pd.DataFrame:
     """See `Estimate.predict_survival`."""
     frame, complete = _covariates(estimate, rows)
@@ -77,11 +93,19 @@ def predict_survival(
     def curves(chains: Chains) -> np.ndarray:
         return outlook.survival(chains.initial, chains.transition, steps).reshape(-1, 1)
 
-    found = band(estimate, Quantity(fitted, curves, is_probability=True), level)
+    def curves_by_side(by_side: Chains) -> np.ndarray:
+        ended = outlook.incidence(by_side, steps).reshape(-1, 2)
+        return np.hstack([curves(by_side.split_by_side()[0]), ended])
+
+    quantity = Quantity(fitted, curves, is_probability=True)
+    if exits:
+        quantity = Quantity(fitted.by_side(), curves_by_side, is_probability=True)
+    found = band(estimate, quantity, level)
+    names = "survival", *(_INCIDENCE if exits else ())
     index = pd.MultiIndex.from_product([frame.index.to_flat_index(), steps], names=["row", "time"])
     at = (fitted.chain[:, None] * len(steps) + np.arange(len(steps))).ravel()
     kept = np.flatnonzero(np.repeat(complete, len(steps)))
-    return _spread_over(_table(found, ["survival"], at, index[kept], level), kept, index)
+    return _spread_over(_table(found, names, at, index[kept], level), kept, index)
 
 
 @in_float64
@@ -103,6 +127,7 @@ def predict_remaining(
         if steps is not None:
             ahead = np.dstack([ahead, outlook.ending_within(chains, steps)])
         found = histories.expect(chains, ahead, np.zeros_like(ahead), is_reward)
+        found[:, 1] += fitted.layout.least * found[:, 0]
         found[rows.event] = is_probability
         return np.where(is_probability, np.minimum(found, 1), found)
 

@@ -4,17 +4,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
 
-from rrdph_jax.errors import LimitError, ParameterError
+from rrdph_jax.data.schemes import Side
+from rrdph_jax.errors import LimitError
 from rrdph_jax.float64 import in_float64
-from rrdph_jax.models.iem_link import IEMLink
 from rrdph_jax.prediction import outlook
 from rrdph_jax.prediction.fitted import FittedModel
 from rrdph_jax.prediction.forecasts import warn_of_impossible
 from rrdph_jax.prediction.given import hidden_paths
 from rrdph_jax.prediction.last_state import histories_of
-from rrdph_jax.prediction.subjects import RowChains, counted_rewards, fitted_chains, timed_rows
+from rrdph_jax.prediction.subjects import RowChains, chains_as_ended, counted_rewards, path_rows
 from rrdph_jax.recursions.chain import Rows
 from rrdph_jax.routes.limits import MAX_BYTES
 from rrdph_jax.routes.sharing import label
@@ -24,7 +23,7 @@ from rrdph_jax.routes.sharing import label
 def state_probabilities(estimate: FittedModel, data: Any) -> pd.DataFrame:
     """See `Estimate.state_probabilities`."""
     layout = estimate.family.layout
-    rows = timed_rows(estimate, data)
+    rows = path_rows(estimate, data)
     rows = rows.take(np.asarray(rows.time) > 0)
     time = np.asarray(rows.time)
     reward, seen = counted_rewards(layout, rows)
@@ -32,7 +31,7 @@ def state_probabilities(estimate: FittedModel, data: Any) -> pd.DataFrame:
         raise LimitError(f"These paths would take {size / 1e9:.1f} GB. Pass fewer rows at a time.")
     values = np.zeros((0, layout.n_states))
     if len(rows):
-        chains, chain = fitted_chains(estimate, rows)
+        chains, chain = chains_as_ended(estimate, rows)
         place = label(*Rows(chain, time, reward, rows.event), seen)
         first = np.unique(place, return_index=True)[1]
         outcomes = (x[first] for x in (time, rows.event, reward, seen))
@@ -48,21 +47,13 @@ def state_probabilities(estimate: FittedModel, data: Any) -> pd.DataFrame:
 @in_float64
 def exit_probabilities(estimate: FittedModel, data: Any) -> pd.DataFrame:
     """See `Estimate.exit_probabilities`."""
-    rows = timed_rows(estimate, data)
+    rows = path_rows(estimate, data)
     fitted = RowChains.of(estimate, rows.covariates)
-    if not isinstance(link := fitted.link, IEMLink):
-        raise ParameterError("Only an IEM has a bottom and a top to leave at.")
-    chains = fitted.at(estimate.theta)
-    # The share of each level's exits that are at the bottom.
-    is_bottom = np.zeros((*chains.exit.shape, 1))
-    if link.layout.n_states > 1:
-        is_bottom[:, 0] = 1
-    else:
-        # Both exits are from the one level, and escalation chooses between them.
-        escalation = link.escalation.linear(estimate.theta)[:, 0]
-        is_bottom[:, 0, 0] = expit(-escalation)
-    ahead = outlook.totals(chains, chains.exit[..., None] * is_bottom)
-    histories = histories_of(link.layout, fitted.chain, rows)
-    bottom = np.minimum(histories.expect(chains, ahead, is_bottom)[:, 0], 1)
-    warn_of_impossible(rows, np.isnan(bottom))
+    chains, exits = fitted.by_side().at(estimate.theta).split_by_side()
+    at_bottom = exits[..., :1]
+    share = at_bottom / np.maximum(exits.sum(2, keepdims=True), 1e-300)
+    histories = histories_of(fitted.layout, fitted.chain, rows)
+    bottom = np.minimum(histories.expect(chains, outlook.totals(chains, at_bottom), share)[:, 0], 1)
+    warn_of_impossible(rows, np.isnan(bottom) & (rows.sides == Side.UNKNOWN))
+    bottom = np.where(rows.sides == Side.UNKNOWN, bottom, rows.sides == Side.BOTTOM)
     return pd.DataFrame({"bottom": bottom, "top": 1 - bottom}, rows.index)

@@ -20,7 +20,7 @@ _CELLS_AT_ONCE = 2_000_000
 class LadderArrivals(Arrivals):
     """Cells are logs, shaped (rows, states, sums)."""
 
-    def tail(self, reward: np.ndarray, share: np.ndarray) -> Tail:
+    def _tail(self, reward: np.ndarray, share: np.ndarray) -> Tail:
         logs = np.full((3, len(reward)), np.nan)
         with np.errstate(all="ignore"), Progress(None) as say:
             for rows, cells in self._last_cells():
@@ -36,7 +36,7 @@ class LadderArrivals(Arrivals):
         below = np.where(reward == 0, logs[1], logs[0])
         return tail_of(below, at, above, share)
 
-    def last_visit(self, reward: np.ndarray, seen: np.ndarray) -> LastVisit:
+    def _last_visit(self, reward: np.ndarray, seen: np.ndarray) -> LastVisit:
         found = LastVisit(*np.zeros((2, *self.chains.exit.shape)))
         with np.errstate(all="ignore"):
             for rows, cells in self._last_cells():
@@ -48,7 +48,7 @@ class LadderArrivals(Arrivals):
                 found.learnt[rows] = np.where(shares == 0, 0, shares * factor).sum(2)
         return found
 
-    def paths(self, reward: np.ndarray, seen: np.ndarray) -> list[np.ndarray]:
+    def _paths(self, reward: np.ndarray, seen: np.ndarray) -> list[np.ndarray]:
         paths: dict[int, np.ndarray] = {}
         with np.errstate(all="ignore"), Progress(None) as say:
             for rows in self._of_one_time():

@@ -1,6 +1,6 @@
 """What lies ahead of a visit to each state, that visit included. Chains are on the first axis."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import jax
 import jax.numpy as jnp
@@ -24,10 +24,11 @@ def expected_totals(chains: Chains) -> Float[np.ndarray, "chains d 2"]:
     return totals(chains, np.stack([np.ones_like(means), means], axis=-1))
 
 
-def expected_from_start(chains: Chains) -> Float[np.ndarray, "chains 2"]:
-    """The expected time and reward of a new subject."""
+def expected_from_start(chains: Chains, least: int) -> Float[np.ndarray, "chains 2"]:
+    """The expected time and reward of a new subject, whose every visit also pays `least`."""
     expected = np.einsum("cd,cdk->ck", chains.initial, expected_totals(chains))
     expected[:, 1] *= frailty_factor(chains)
+    expected[:, 1] += least * expected[:, 0]
     return expected
 
 
@@ -53,15 +54,36 @@ def survival(
     initial: np.ndarray, transition: np.ndarray, times: np.ndarray
 ) -> Float[np.ndarray, "chains times"]:
     """P(time > t) from the start, for rising times."""
+    found = [state.sum(1) for state in _states_after(initial, transition, times)]
+    return np.minimum(np.transpose(found), 1)
+
+
+def _states_after(
+    initial: np.ndarray, transition: np.ndarray, times: np.ndarray
+) -> Iterator[np.ndarray]:
     gaps = np.diff(times, prepend=0)
     state = initial[:, None]
     leap = transition
-    found = []
     for gap, previous in zip(gaps, [1, *gaps], strict=False):
         leap = leap if gap == previous else np.linalg.matrix_power(transition, gap)
         state = state @ leap
-        found.append(state.sum((1, 2)))
-    return np.minimum(np.transpose(found), 1)
+        yield state[:, 0]
+
+
+def exit_shares(by_side: Chains) -> Float[np.ndarray, "chains 2"]:
+    """The probabilities that a new subject leaves at the bottom and at the top."""
+    chains, exits = by_side.split_by_side()
+    return np.minimum(np.einsum("cd,cdk->ck", chains.initial, totals(chains, exits)), 1)
+
+
+def incidence(by_side: Chains, times: np.ndarray) -> Float[np.ndarray, "chains times 2"]:
+    """The probabilities of having left at the bottom and at the top, by each rising time."""
+    chains, exits = by_side.split_by_side()
+    n, d, _ = exits.shape
+    staying = np.broadcast_to(np.eye(2, d + 2, k=d), (n, 2, d + 2))
+    whole = np.concatenate([np.dstack([chains.transition, exits]), staying], axis=1)
+    states = _states_after(np.pad(chains.initial, ((0, 0), (0, 2))), whole, times)
+    return np.minimum(np.stack([state[:, d:] for state in states], axis=1), 1)
 
 
 def time_quantiles(chains: Chains, shares: np.ndarray) -> Float[np.ndarray, "chains k"]:
@@ -69,11 +91,13 @@ def time_quantiles(chains: Chains, shares: np.ndarray) -> Float[np.ndarray, "cha
     return np.asarray(_quantiles(_of_time, chains, shares))
 
 
-def reward_quantiles(chains: Chains, shares: np.ndarray) -> Float[np.ndarray, "chains k"]:
+def reward_quantiles(
+    chains: Chains, shares: np.ndarray, least: int
+) -> Float[np.ndarray, "chains k"]:
     """The quantiles of the total reward; NaN for one that is out of reach."""
     if isinstance(chains.law, StepLaw):
         return np.asarray(_quantiles(_of_reward, chains, shares))
-    return total_quantiles(chains, shares)
+    return total_quantiles(chains, shares, least)
 
 
 def _of_time(chain: Chains) -> DPH:

@@ -1,5 +1,6 @@
 """The rows that an estimate is checked against, and their fitted chains as NumPy arrays."""
 
+import contextlib
 import dataclasses
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
@@ -13,6 +14,7 @@ from rrdph_jax.data.files.tables import read_table
 from rrdph_jax.data.messages import quietly, warn
 from rrdph_jax.data.numerals import NO_NUMBER
 from rrdph_jax.data.observations import Observations, read_observations, rows_for_model
+from rrdph_jax.data.schemes import SCHEMES, Side
 from rrdph_jax.errors import DataError, ParameterError
 from rrdph_jax.models.family import Link
 from rrdph_jax.models.iem_family import IEMFamily
@@ -91,6 +93,17 @@ def timed_rows(estimate: FittedModel, data: Any) -> Observations:
     return _timed(estimate, rows_of(estimate, data))
 
 
+def path_rows(estimate: FittedModel, data: Any) -> Observations:
+    """Like `timed_rows`. A path needs no entry and no deadline, and its exit may be unknown."""
+    if data is None or isinstance(data, Observations) or not estimate.columns.keys() & SCHEMES:
+        return timed_rows(estimate, data)
+    frame = covariates_of(estimate, data, [estimate.columns["time"], *estimate.family.variables])
+    columns = {role: name for role, name in estimate.columns.items() if role not in SCHEMES}
+    with contextlib.suppress(KeyError, DataError):
+        columns["exit"] = find_column(frame, estimate.columns["exit"])
+    return timed_rows(estimate, _read(estimate, frame, columns))
+
+
 def _timed(estimate: FittedModel, rows: Observations) -> Observations:
     if rows.time is None or (has_rewards(estimate, rows) and rows.has_several_rewards):
         raise DataError("This model needs a time column, and at most one reward column.")
@@ -140,6 +153,11 @@ def models_rewards(estimate: FittedModel) -> bool:
     return estimate.has_random_rewards and estimate.columns["reward"] is not None
 
 
+def wants_exits(estimate: FittedModel, asked: bool | None) -> bool:
+    """Whether to report the exit side: as asked, or else if the estimate's own rows had one."""
+    return "exit" in estimate.columns if asked is None else asked
+
+
 def has_rewards(estimate: FittedModel, rows: Observations) -> bool:
     """Whether the model has random rewards, and some row shows one."""
     return estimate.has_random_rewards and bool(rows.has_reward.any())
@@ -174,6 +192,7 @@ class RowChains(NamedTuple):
     layout: Layout
     link: Link
     chain: np.ndarray
+    has_sides: bool = False
 
     @classmethod
     def of(cls, estimate: FittedModel, frame: pd.DataFrame) -> "RowChains":
@@ -186,26 +205,40 @@ class RowChains(NamedTuple):
         """How many distinct chains there are."""
         return int(self.chain.max()) + 1
 
+    def by_side(self) -> "RowChains":
+        """These chains, each followed by itself with only the bottom exit, and only the top."""
+        return self._replace(has_sides=True)
+
     def at(self, theta: np.ndarray) -> Chains:
         """The distinct chains at these parameters."""
-        return Chains(*jax.device_get(_chains(self.layout, self.link, theta)))
+        return Chains(*jax.device_get(_chains(self.layout, self.has_sides, self.link, theta)))
 
     def given(self, probabilities: Any) -> Chains:
         """The distinct chains with these in place of the link's own probabilities."""
-        return Chains(*jax.device_get(_chains_given(self.layout, self.link, probabilities)))
+        chains = _chains_given(self.layout, self.has_sides, self.link, probabilities)
+        return Chains(*jax.device_get(chains))
 
 
-@program("layout")
-def _chains(layout: Layout, link: Link, theta: np.ndarray) -> Chain:
-    return _chains_given(layout, link, link.probabilities(theta))
+@program("layout", "by_side")
+def _chains(layout: Layout, by_side: bool, link: Link, theta: np.ndarray) -> Chain:
+    return _chains_given(layout, by_side, link, link.probabilities(theta))
 
 
-@program("layout")
-def _chains_given(layout: Layout, link: Link, probabilities: Any) -> Chain:
-    return jax.vmap(layout.unpack)(link.chains(probabilities).table)
+@program("layout", "by_side")
+def _chains_given(layout: Layout, by_side: bool, link: Link, probabilities: Any) -> Chain:
+    chains = link.chains_by_side if by_side else link.chains
+    return jax.vmap(layout.unpack)(chains(probabilities).table)
 
 
 def fitted_chains(estimate: FittedModel, rows: Observations) -> tuple[Chains, np.ndarray]:
     """The distinct chains at the point estimate, and each row's position among them."""
     fitted = RowChains.of(estimate, rows.covariates)
     return fitted.at(estimate.theta), fitted.chain
+
+
+def chains_as_ended(estimate: FittedModel, rows: Observations) -> tuple[Chains, np.ndarray]:
+    """The same, where a row with a known side has a chain with that exit alone."""
+    if not rows.sides.any():
+        return fitted_chains(estimate, rows)
+    fitted = RowChains.of(estimate, rows.covariates).by_side()
+    return fitted.at(estimate.theta), len(Side) * fitted.chain + rows.sides

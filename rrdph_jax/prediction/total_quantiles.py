@@ -39,14 +39,18 @@ class _Found(NamedTuple):
     score_error: np.ndarray
 
 
-def total_quantiles(chains: Chains, shares: np.ndarray) -> np.ndarray:
-    """For each chain and share, the least total with so much at or below it; NaN if unsettled."""
+def total_quantiles(chains: Chains, shares: np.ndarray, least: int) -> np.ndarray:
+    """For each chain and share, the first total with so much at or below it; NaN if unsettled.
+
+    Every visit pays `least` beside what its law gives.
+    """
     n_chains = len(chains.exit)
     parts = np.array_split(np.arange(n_chains), -(-n_chains // _CHAINS_AT_ONCE))
 
     def of_part(part: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
-            search = _Search(chains.take(np.repeat(part, len(shares))), np.tile(shares, len(part)))
+            own = chains.take(np.repeat(part, len(shares)))
+            search = _Search(own, np.tile(shares, len(part)), least)
             return search.solve().reshape(len(part), -1)
 
     found = []
@@ -63,6 +67,7 @@ class _Search:
 
     chains: Chains
     share: np.ndarray
+    least: int
 
     def __post_init__(self) -> None:
         assert isinstance(self.chains.law, SummedLaw)
@@ -92,7 +97,7 @@ class _Search:
     def _guess(self) -> np.ndarray:
         """The quantile of an exponential total with the mean that there is without frailty."""
         initial, transition, exit, _ = self.chains
-        step = np.full(exit.shape, -1e-30j) * self.law.means
+        step = np.full(exit.shape, -1e-30j) * (self.law.means + self.least)
         mean = -_transform(initial, transition, exit, step).imag / 1e-30
         guess = -np.log1p(-self.share) * mean
         return np.round(guess) if self.law.is_discrete else guess
@@ -136,13 +141,16 @@ class _Search:
             n_parts = min(len(alike) * n_nodes * n_scores // _VALUES_AT_ONCE + 1, len(alike))
             for part in np.array_split(alike, n_parts):
                 chains = self.chains.take(rows[part])
-                found[:, part] = _invert(chains, total[part], n_nodes, n_scores)
+                found[:, part] = _invert(chains, total[part], self.least, n_nodes, n_scores)
         return _Found(*found)
 
     def _n_nodes(self, rows: np.ndarray, total: np.ndarray) -> np.ndarray:
         """Enough to show the lumps that single paths leave, which are as wide as their noise."""
         central = jax.tree.map(lambda x: x[rows], self.law).at_frailty(np.zeros(1))
-        noise = (central.variance() / np.maximum(central.means, 1e-300)).max(1) / (total + 1e-300)
+        means = np.maximum(central.means + self.least, 1e-300)
+        noise = np.maximum((central.variance() / means).max(1), self.least * 1e-3) / (
+            total + 1e-300
+        )
         width = np.sqrt(noise + np.minimum(self.law.frailty_spread()[rows, 0], 1) ** 2)
         count = (_LEAST_NODES - 4 + 1.6 / np.maximum(width, 1e-9)) * self.extra_nodes[rows]
         return 8 * np.ceil(2 ** (np.ceil(2 * np.log2(count)) / 2) / 8).astype(int)
@@ -159,7 +167,7 @@ def _next_try(wanted: np.ndarray, low: np.ndarray, high: np.ndarray, whole: floa
     )
 
 
-def _invert(chains: Chains, total: np.ndarray, n_nodes: int, n_scores: int) -> _Found:
+def _invert(chains: Chains, total: np.ndarray, least: int, n_nodes: int, n_scores: int) -> _Found:
     law = chains.law
     assert isinstance(law, SummedLaw)
     r = total[:, None]
@@ -177,7 +185,7 @@ def _invert(chains: Chains, total: np.ndarray, n_nodes: int, n_scores: int) -> _
 
     scores = np.linspace(-1, 1, n_scores) * _WIDEST_SCORE * (n_scores > 1)
     own = jax.tree.map(lambda x: x[:, None, None], law).at_frailty(scores[:, None, None])
-    log_visit = own.log_transform(log_z[:, None, :, None])
+    log_visit = own.log_transform(log_z[:, None, :, None]) + least * log_z[:, None, :, None]
     initial, transition, exit = (x[:, None, None] for x in chains[:3])
     terms = _transform(initial, transition, exit, log_visit) * weights[:, None]
     normal = np.exp(-(scores**2) / 2)

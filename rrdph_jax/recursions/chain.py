@@ -104,12 +104,14 @@ class Layout:
     `offsets` lists the diagonals of the transition matrix that may be non-zero. Where there are
     `rungs`, each state's mean reward lies so many equal steps along the line from the first
     state's to the last's, and a path matters to its total only through the sum of its rungs.
+    Every visit pays `least` beside what its law gives; the routes see totals without that.
     """
 
     n_states: int
     law: Any
     offsets: tuple[int, ...]
     rungs: tuple[int, ...] | None = None
+    least: int = 0
 
     @classmethod
     def dense(cls, n_states: int, law: Any) -> "Layout":

@@ -5,6 +5,7 @@ import functools
 import numpy as np
 
 from rrdph_jax.data.observations import Observations
+from rrdph_jax.data.schemes import Side
 from rrdph_jax.prediction.fitted import FitRecord, FittedModel, PosteriorRecord
 from rrdph_jax.reporting.numbers import amount, counted
 
@@ -19,6 +20,13 @@ def data_facts(rows: Observations) -> dict[str, str]:
         facts["Ended"] = f"{rows.weights @ rows.event:,.10g}"
         facts["Still running (censored)"] = f"{censored:,.10g} ({censored / rows.n_obs:.1%})"
         facts[f"Time: {rows.columns['time']}"] = _spread(rows.time, rows.weights)
+    schemes = {
+        "Left at the bottom": rows.sides == Side.BOTTOM,
+        "Left at the top": rows.sides == Side.TOP,
+        "Entered late": rows.window.entry > 0,
+        "Had a deadline": np.isfinite(rows.window.deadline),
+    }
+    facts |= {name: f"{rows.weights @ own:,.10g}" for name, own in schemes.items() if own.any()}
     if rows.reward is None:
         return facts
     if (seen := rows.has_reward).any():

@@ -41,6 +41,13 @@ def outcome_pictures(
         "The dashed line is the data's own Kaplan-Meier estimate, and the solid line is the "
         "model, averaged over the rows. In a good fit they stay close.",
     )
+    if rows.sides.any():
+        yield _picture(
+            partial(plots.plot_incidence, estimate, rows),
+            f"Observed and fitted share of subjects who have left at each side, by {time}",
+            "The dashed lines are the data's own Aalen-Johansen estimates, and the solid lines are "
+            "the model's.",
+        )
     if has_rewards(estimate, rows):
         yield _picture(
             partial(plots.plot_rewards, estimate, rows),

@@ -45,6 +45,8 @@ def level_table(estimate: FittedModel, level: float) -> pd.DataFrame:
         columns = {"mean_reward": _mapped(predictors, np.exp).times(np.array(estimate.reward_unit))}
     if np.isfinite(estimate.tail_index):
         columns = {"mean_reward": _with_frailty(estimate, level), "scale": columns["mean_reward"]}
+    least = family.layout.least * estimate.reward_unit
+    columns["mean_reward"] = Band(*(x + least for x in columns["mean_reward"]))
     if "initial" in family.terms:
         columns["start_share"] = _mapped(smooth_intervals(estimate, _starts(family), level), expit)
     return as_table(columns)

@@ -10,18 +10,23 @@ from scipy.special import ndtri
 
 from rrdph_jax.data.columns import find_column
 from rrdph_jax.data.messages import show
+from rrdph_jax.data.observations import Observations
 from rrdph_jax.diagnostics import curves
+from rrdph_jax.diagnostics.endings import expected_endings, observed_endings
 from rrdph_jax.diagnostics.naming import shown_parameter, state_word
 from rrdph_jax.diagnostics.residuals import quantile_residuals
 from rrdph_jax.errors import DataError, ParameterError
 from rrdph_jax.float64 import in_float64
+from rrdph_jax.options import option
 from rrdph_jax.prediction.fitted import FitRecord, FittedModel, PosteriorRecord
 from rrdph_jax.prediction.hidden_path import state_probabilities
 from rrdph_jax.prediction.subjects import (
+    RowChains,
     counting,
     fitted_chains,
     has_rewards,
     one_row_each,
+    path_rows,
     timed_rows,
 )
 from rrdph_jax.reporting import tables
@@ -41,7 +46,8 @@ def plot_survival(
 ) -> "Axes":
     """Fitted survival, averaged over the rows' covariates, against the Kaplan-Meier estimate.
 
-    `by` names a column of the data, and gives a pair of curves for each of its values.
+    `by` names a column of the data, and gives a pair of curves for each of its values. Both curves
+    allow for late entry. With deadlines, both are of the subjects who ended in time.
     """
     rows = counting(timed_rows(estimate, data))
     groups = {"": np.ones(len(rows), bool)} if by is None else _groups(rows.covariates, by)
@@ -49,8 +55,12 @@ def plot_survival(
     ax = axes_for(ax)
     entries = []
     for k, (name, mask) in enumerate(groups.items()):
-        seen = curves.kaplan_meier(rows.take(mask))
-        fitted = curves.fitted_survival(chains, chain[mask], rows.weights[mask], seen[0][-1])
+        own = rows.take(mask)
+        seen = observed_endings(own)[:2]
+        if own.window.binds.any():
+            fitted = expected_endings(chains, chains.exit[..., None], chain[mask], own)[:2]
+        else:
+            fitted = curves.fitted_survival(chains, chain[mask], own.weights, seen[0][-1])
         colour = "0.2" if by is None else f"C{k}"
         (observed,) = ax.step(*seen, where="post", color=colour, ls="--", lw=1.2)
         style = "steps-post" if fitted[0][-1] < len(fitted[0]) else "default"
@@ -60,7 +70,49 @@ def plot_survival(
     plain_ticks(ax.yaxis)
     whole_ticks(ax.xaxis)
     legend(ax, entries)
-    return label(ax, "Survival", f"{rows.columns['time']} (steps)", "Share still running")
+    title = f"Survival{_among(rows)}"
+    return label(ax, title, f"{rows.columns['time']} (steps)", "Share still running")
+
+
+@in_float64
+def plot_incidence(estimate: FittedModel, data: Any = None, *, ax: "Axes | None" = None) -> "Axes":
+    """The fitted share that has left at each side, against the Aalen-Johansen estimate.
+
+    The rows need an `exit` column. Late entry and deadlines count as in `plot_survival`.
+    """
+    rows = counting(timed_rows(estimate, data))
+    if not rows.sides.any():
+        raise DataError(f"None of these rows has a known exit. Read them with {option('exit')}.")
+    own = RowChains.of(estimate, rows.covariates)
+    seen = observed_endings(rows)
+    fitted = expected_endings(*own.by_side().at(estimate.theta).split_by_side(), own.chain, rows)
+    ax = axes_for(ax)
+    entries = []
+    for k, side in enumerate(("bottom", "top")):
+        colour = f"C{k}"
+        (observed,) = ax.step(
+            seen.times, seen.incidence[:, k], where="post", c=colour, ls="--", lw=1.2
+        )
+        (line,) = ax.step(
+            fitted.times, fitted.incidence[:, k], where="post", c=colour, lw=2, alpha=0.6
+        )
+        entries += [(observed, f"{side}: Aalen-Johansen"), (line, f"{side}: fitted")]
+    # The last few subjects would take up most of the axis.
+    end = seen.times[min(int(np.sum(seen.survival > 0.005)), len(seen.times) - 1)]
+    ax.set(xlim=(0, max(end, 1)), ylim=(0, None))
+    plain_ticks(ax.yaxis)
+    whole_ticks(ax.xaxis)
+    legend(ax, entries)
+    title = f"Endings by side{_among(rows)}"
+    return label(ax, title, f"{rows.columns['time']} (steps)", "Share that has left there")
+
+
+def _among(rows: Observations) -> str:
+    """The subjects whom a curve describes, if those are not all."""
+    if np.isfinite(rows.window.deadline).any():
+        return ", among those who ended by their deadlines"
+    first = rows.window.entry.min()
+    return f", among those who outlast step {first:,}" if first else ""
 
 
 def _groups(frame: pd.DataFrame, by: str) -> dict[str, np.ndarray]:
@@ -158,7 +210,7 @@ def plot_path(
     estimate: FittedModel, data: Any = None, *, row: Hashable, ax: "Axes | None" = None
 ) -> "Axes":
     """The probability of each level at each step, for the subject whose label is `row`."""
-    rows = timed_rows(estimate, data)
+    rows = path_rows(estimate, data)
     places = [k for k, name in enumerate(rows.index) if name == row]
     if len(places) != 1:
         raise ParameterError(

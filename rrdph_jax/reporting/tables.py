@@ -7,6 +7,7 @@ import pandas as pd
 from scipy.special import expit, logit, ndtr
 
 from rrdph_jax.data.messages import listing
+from rrdph_jax.data.schemes import SCHEMES
 from rrdph_jax.diagnostics.naming import state_word
 from rrdph_jax.errors import ParameterError
 from rrdph_jax.float64 import in_float64
@@ -45,6 +46,7 @@ def title(model: Model) -> str:
         parts.append(f"{model.reward_model} {model.law.replace('_', ' ')} rewards")
         extras = {
             f"rungs {'-'.join(map(str, model.rungs or ()))}": model.rungs is not None,
+            f"at least {model.least_reward} a visit": model.least_reward > 0,
             "frailty": model.frailty,
             "a free start": model.initial == "free",
             f"{model.move_model} moves": model.move_model != "constant",
@@ -62,6 +64,8 @@ def model_lines(estimate: FittedModel) -> list[str]:
     size = counted(estimate.n_obs, "observation")
     if estimate.reward_unit != 1:
         size += f", rewards counted in units of {estimate.reward_unit:g}"
+    if schemes := [f"{x} from {estimate.columns[x]}" for x in SCHEMES if x in estimate.columns]:
+        size += f", with {listing(schemes)}"
     if isinstance(estimate, FitRecord) and estimate.penalty:
         size += f", penalised by a normal prior of standard deviation {estimate.penalty:g}"
     return [*lines, size]
@@ -124,7 +128,9 @@ def _with_probabilities(estimate: FittedModel, table: pd.DataFrame, centre: str)
             table["mean_reward"] = meanings.mean_rewards(estimate, predictors)
         else:
             factor = over_what_is_left(1.0, np.array(1 - 1 / estimate.tail_index))
-            table["mean_reward"] = np.exp(predictors) * factor * estimate.reward_unit
+            table["mean_reward"] = (
+                np.exp(predictors) * factor + family.layout.least
+            ) * estimate.reward_unit
         for suffix, column in ends.items() if EFFECTS in family.terms else ():
             table["multiplier" + suffix] = np.where(block == EFFECTS, np.exp(table[column]), np.nan)
     return table

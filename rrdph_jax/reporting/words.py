@@ -51,6 +51,8 @@ def _of_rewards(estimate: FittedModel, rows: Observations) -> list[str]:
         what = f"the {'odds' if family.model.law == 'bernoulli' else 'mean'} of a step's {name}"
         effects = _coefficients(estimate, EFFECTS)
         sentences += reward_sentences(family.formulas[EFFECTS], effects, rows, what)
+    if least := family.layout.least * estimate.reward_unit:
+        sentences.append(f"Every step adds at least {amount(least)}. Effects multiply the rest.")
     if "frailty" in family.terms:
         sentences.append(_frailty(estimate, name))
     return sentences
@@ -114,7 +116,7 @@ def _expectations(estimate: FittedModel, rows: Observations) -> str:
     shares = np.bincount(fitted.chain, rows.weights) / rows.n_obs
 
     def averages(chains: Chains) -> np.ndarray:
-        return shares @ outlook.expected_from_start(chains)
+        return shares @ outlook.expected_from_start(chains, fitted.layout.least)
 
     means, lower, upper = band(estimate, Quantity(fitted, averages, draws=_DRAWS), 0.95)
     if np.isnan(means[0]):
@@ -134,7 +136,7 @@ def _expectations(estimate: FittedModel, rows: Observations) -> str:
     sentences = []
     if expected:
         sentences.append(f"For {followed}, the model expects {listing(expected)}.")
-        if not rows.event.all():
+        if not rows.event.all() or rows.window.binds.any():
             sentences.append("This reaches past what was observed.")
     if unknown:
         sentences.append(f"The data do not determine the mean {listing(unknown)} of {followed}.")

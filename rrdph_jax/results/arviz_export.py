@@ -18,7 +18,7 @@ from rrdph_jax.likelihood.function import checked_rows
 from rrdph_jax.likelihood.planning import plan_problems
 from rrdph_jax.models.censored import redraw, subjects
 from rrdph_jax.models.setup import Setup
-from rrdph_jax.models.simulate import draw_censored
+from rrdph_jax.models.simulate import draw_subjects
 from rrdph_jax.prediction.fitted import PosteriorRecord
 from rrdph_jax.progress import Progress
 from rrdph_jax.results.fingerprint import own_setup
@@ -112,12 +112,12 @@ def _survival_times(
     So no two are equal, and those who outlast the data end just after it.
     """
     last = np.max(np.asarray(rows.time))
-    horizons = np.full(len(rows), last)
+    horizons = np.where(np.isinf(rows.window.deadline), last, np.inf)
     times = np.zeros((*draws.shape[:2], len(rows)))
     for place in _each_draw(draws, "survival curves"):
         dist = posterior.family.distribution(draws[place], posterior.held, rows.covariates)
-        time, _, ended = draw_censored(dist, horizons, rng)
-        times[place] = np.where(ended, time, last + 2 * _TIE_WIDTH)
+        time, _, ended, _ = draw_subjects(dist, horizons, rng, rows.window)
+        times[place] = np.where(ended & (time <= last), time, last + 2 * _TIE_WIDTH)
     times -= np.linspace(0, _TIE_WIDTH, len(rows))
     return times
 

@@ -12,10 +12,10 @@ from rrdph_jax.distributions.mdph import MDPH
 from rrdph_jax.distributions.rrdph import RRDPH
 from rrdph_jax.errors import DataError
 from rrdph_jax.models.iem_family import IEMFamily
-from rrdph_jax.models.simulate import draw
+from rrdph_jax.models.simulate import draw, window_of
 from rrdph_jax.prediction import forecasts, hidden_path, scores
 from rrdph_jax.prediction.fitted import FittedModel
-from rrdph_jax.prediction.subjects import covariates_of
+from rrdph_jax.prediction.subjects import covariates_of, wants_exits
 from rrdph_jax.reporting.report import Warnings, write_report
 from rrdph_jax.results import storage
 
@@ -46,7 +46,12 @@ class Estimate(FittedModel):
         return scores.score(self, data)
 
     def predict(
-        self, rows: Any = None, *, quantiles: Sequence[float] = (), level: float | None = 0.95
+        self,
+        rows: Any = None,
+        *,
+        quantiles: Sequence[float] = (),
+        level: float | None = 0.95,
+        exits: bool | None = None,
     ) -> pd.DataFrame:
         """The expected time and reward of a new subject, for each row of covariates.
 
@@ -54,14 +59,24 @@ class Estimate(FittedModel):
             rows: A table of covariates, or a number of rows. By default, the fit's own.
             quantiles: Adds columns such as `time_q50` and `reward_q90`.
             level: The coverage of the intervals for the expectations, or None to skip them.
+            exits: Whether to add `bottom_probability` and `top_probability`. By default they are
+                there if the fit's rows had an exit column.
         """
-        return forecasts.predict(self, rows, quantiles, level)
+        return forecasts.predict(self, rows, quantiles, level, exits)
 
     def predict_survival(
-        self, rows: Any = None, times: Any = None, *, level: float | None = 0.95
+        self,
+        rows: Any = None,
+        times: Any = None,
+        *,
+        level: float | None = 0.95,
+        exits: bool = False,
     ) -> pd.DataFrame:
-        """P(time > t), indexed by (row, time). By default the times reach the 99% quantile."""
-        return forecasts.predict_survival(self, rows, times, level)
+        """P(time > t), indexed by (row, time). By default the times reach the 99% quantile.
+
+        `exits` adds `bottom_incidence` and `top_incidence`, the chances of having left there by t.
+        """
+        return forecasts.predict_survival(self, rows, times, level, exits)
 
     def predict_remaining(
         self, data: Any = None, *, horizon: int | None = None, level: float | None = 0.95
@@ -81,12 +96,26 @@ class Estimate(FittedModel):
         """The probability that each row left an IEM at the bottom or the top, or will."""
         return hidden_path.exit_probabilities(self, data)
 
-    def simulate(self, covariates: Any, seed: int = 0) -> pd.DataFrame:
-        """Like `rrdph_jax.simulate` at the estimates, with rewards in the data's own unit."""
+    def simulate(
+        self,
+        covariates: Any,
+        seed: int = 0,
+        *,
+        exits: bool | None = None,
+        entry: str | None = None,
+        deadline: str | None = None,
+    ) -> pd.DataFrame:
+        """Like `rrdph_jax.simulate` at the estimates, with rewards in the data's own unit.
+
+        By default the exits are there if the fit's rows had them.
+        """
         frame = covariates_of(self, covariates)
-        outcomes = draw(self.family, self.theta, self.held, frame, seed)
+        scheme = wants_exits(self, exits), window_of(frame, entry, deadline)
+        outcomes = draw(self.family, self.theta, self.held, frame, seed, *scheme)
         if self.reward_unit != 1:
-            outcomes |= {k: v * self.reward_unit for k, v in outcomes.items() if k != "time"}
+            outcomes |= {
+                k: v * self.reward_unit for k, v in outcomes.items() if k.startswith("reward")
+            }
         return frame.assign(**outcomes)
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -119,4 +119,8 @@ def _outcomes(setup: Setup) -> np.ndarray:
         # A real total is told by its bits.
         reward = reward.view(np.int64) if reward.dtype.kind == "f" else reward
         columns = [time, reward, event, rewards_count(setup)]
+        if data.exit is not None:
+            columns.append(data.exit)
+        if (window := data.window).binds[data.weights > 0].any():
+            columns += [window.entry, window.steps_left(-1)]
     return np.column_stack(columns).astype("<i8")[data.weights > 0]

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
+from rrdph_jax.data.schemes import SCHEMES
 from rrdph_jax.errors import ParameterError
 from rrdph_jax.inference.bayes.convergence import ESTIMATORS
 from rrdph_jax.inference.mle.uncertainty import EXPLANATIONS, Uncertainty
@@ -128,6 +129,7 @@ def _read_span(saved: Section) -> Span:
 
 def _read_columns(saved: Section) -> dict[str, Any]:
     columns = {role: saved.raw(role) for role in ("time", "reward", "event", "weights")}
+    columns |= {role: saved.raw(role) for role in SCHEMES if role in saved.entries}
     for role, given in columns.items():
         names = given if role == "reward" and isinstance(given, list) else [given]
         if not all(isinstance(name, str | int | float | None) for name in names):

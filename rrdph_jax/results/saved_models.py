@@ -16,7 +16,7 @@ from rrdph_jax.models.iem_family import EFFECTS, MOVES, IEMFamily
 from rrdph_jax.results.saved_values import Section
 
 # What version 2 of the format adds to an IEM, beside the rungs and the reward effects.
-_OPTIONS = {"frailty": bool, "initial": str, "move_model": str}
+_OPTIONS = {"frailty": bool, "initial": str, "move_model": str, "least_reward": int}
 
 
 def family_json(family: Family) -> dict[str, Any]:

@@ -56,8 +56,11 @@ class Selection:
         text = shown.rename(columns=_SHORT_NAMES).to_string(
             float_format="{:.1f}".format, na_rep="", formatters={"k": "{:.0f}".format}
         )
+        legend = _LEGEND
+        if least := table.least_reward.max():
+            legend += f"\nUnder poisson and negative_binomial, every visit pays at least {least}."
         reasons = [f"{k}: {x}" for k, x in table.status.items() if re.match("failed|not f", x)]
-        return "\n".join([*(line.rstrip() for line in text.splitlines()), _LEGEND, *reasons])
+        return "\n".join([*(line.rstrip() for line in text.splitlines()), legend, *reasons])
 
 
 def _note(is_paper: bool, status: str) -> str:

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from rrdph_jax.atomic import write_atomically
+from rrdph_jax.data.schemes import SCHEMES
 from rrdph_jax.errors import RRDPHError, StorageError
 from rrdph_jax.models.iem import IEM
 from rrdph_jax.prediction.fitted import FittedModel
@@ -32,7 +33,8 @@ def _version_for(estimate: FittedModel) -> int:
     """The first version that can hold it, so that older releases read all that they can."""
     model = getattr(estimate, "model", None)
     is_extended = isinstance(model, IEM) and not model.is_the_papers
-    return 2 if is_extended or getattr(estimate, "penalty", None) else 1
+    has_schemes = any(role in getattr(estimate, "columns", ()) for role in SCHEMES)
+    return 2 if is_extended or has_schemes or getattr(estimate, "penalty", None) else 1
 
 
 def read(path: str | os.PathLike[str], fit_type: type[F], posterior_type: type[P]) -> F | P:

@@ -17,7 +17,7 @@ from rrdph_jax.routes.sharing import label
 
 # Each distinct row of the moves' covariates has a grid, as large as its longest time squared. These
 # limits are on their sum, beyond twice that of one grid for all.
-_AREA_WHILE_SCREENING = 2e5
+_AREA_WHILE_SCREENING = 1e5
 _AREA_AT_THE_END = 1e6
 _GRIDS_WHILE_SCREENING = 64
 # The steps to which a covariate may be rounded, in standard deviations.
@@ -49,9 +49,9 @@ class _Covariate(NamedTuple):
     is_number: bool
 
     @classmethod
-    def of(cls, text: str, rows: Observations) -> "_Covariate":
+    def of(cls, text: str, rows: Observations, sample: Observations | None = None) -> "_Covariate":
         design = Design.train(text, rows.covariates, rows.weights)
-        matrix = design.matrix(rows.covariates)[:, 1:]
+        matrix = design.matrix((sample or rows).covariates)[:, 1:]
         is_number = not design.levels and matrix.shape[1] == 1
         return cls(Term(text, design.terms[1:]), matrix, is_number)
 
@@ -84,21 +84,22 @@ def _as_term(data: Observations, name: str) -> str:
 def columns_of(data: Observations, covariates: Sequence[str] | None) -> list[str]:
     """The columns that the covariates use."""
     names = [name for term in terms_of(data, covariates) for name in formula_variables(term)]
+    outcomes = [data.columns.get(role) for role in ("time", "reward", "event", "exit")]
     for name in names:
-        if find_column(data.covariates, name) in data.columns.values():
+        if find_column(data.covariates, name) in outcomes:
             raise ParameterError(f"{show(name)} is part of the outcome, so it is no covariate.")
     return list(dict.fromkeys(names))
 
 
-def places_of(names: Sequence[str] | None, rows: Observations) -> Places:
-    """For rows whose weights are all above 0."""
+def places_of(names: Sequence[str] | None, rows: Observations, quick: Observations) -> Places:
+    """For rows whose weights are all above 0, and those that stand for them while screening."""
     covariates = []
     for text in terms_of(rows, names):
         if (covariate := _Covariate.of(text, rows)).n_values > 1:
             covariates.append(covariate)
         else:
             warn(f"Left out the covariate {show(text)}, which has only one value.")
-    coarse = _coarse(covariates, rows)
+    coarse = _coarse([_Covariate.of(x.term.text, rows, quick) for x in covariates], quick)
     moves = next(x for x in _roundings(covariates, rows) if _fit(x, rows, _AREA_AT_THE_END))
     rewards = [_for_rewards(x, covariates, rows) for x in covariates]
     groups = covariates, coarse, moves, rewards

@@ -33,7 +33,11 @@ class _Restriction(NamedTuple):
 
 
 def simplifications(fit: Fit, recipe: Recipe, menu: Menu, price: float) -> list[Proposal]:
-    """Ever simpler recipes, for as long as each step should gain. A parameter costs `price`."""
+    """The simpler recipe that should gain most, and a more cautious one. A parameter costs `price`.
+
+    The quadratic is a poor guide as far as a boundary. So the cautious one stays off them, and
+    neither gives up both the dispersion and the frailty, each of which can stand in for the other.
+    """
     information = fit.information()
     if not np.isfinite(information).all():
         return []
@@ -45,13 +49,23 @@ def simplifications(fit: Fit, recipe: Recipe, menu: Menu, price: float) -> list[
         step = np.linalg.lstsq(slopes @ root, values)[0]
         return Proposal(simpler, price * len(values) - step @ step, fit.theta - root @ step)
 
-    path = [Proposal(recipe, 0.0, fit.theta)]
-    while options := [proposal(simpler) for simpler in menu.simpler(path[-1].recipe)]:
-        best = max(options, key=lambda option: option.gain)
-        if best.gain <= path[-1].gain:
-            break
-        path.append(best)
-    return path[1:]
+    def best_on_the_way(most_vanishing: int) -> Proposal:
+        path = [Proposal(recipe, 0.0, fit.theta)]
+        while options := [
+            proposal(simpler)
+            for simpler in menu.simpler(path[-1].recipe)
+            if len(_vanishing(recipe, simpler)) <= most_vanishing
+        ]:
+            path.append(max(options, key=lambda option: option.gain))
+        return max(path, key=lambda step: step.gain)
+
+    found = {best.recipe: best for best in map(best_on_the_way, (1, 0))}
+    return [best for best in found.values() if best.gain > 0]
+
+
+def _vanishing(full: Recipe, simpler: Recipe) -> list[str]:
+    goes = {"frailty": full.frailty != simpler.frailty, "dispersion": full.law != simpler.law}
+    return [block for block, is_going in goes.items() if is_going]
 
 
 def _restriction(fit: Fit, full: Recipe, simpler: Recipe) -> _Restriction:
@@ -77,8 +91,7 @@ def _restriction(fit: Fit, full: Recipe, simpler: Recipe) -> _Restriction:
     parts = [_Restriction(slopes @ fit.theta, slopes)]
 
     # A size is to vanish. Beside its value of 1, its slope is that of its logarithm.
-    vanishing = {"frailty": full.frailty != simpler.frailty, "dispersion": full.law != simpler.law}
-    parts += [_Restriction(np.ones(1), of_block(x)) for x, goes in vanishing.items() if goes]
+    parts += [_Restriction(np.ones(1), of_block(block)) for block in _vanishing(full, simpler)]
     if simpler.initial != full.initial:
         logits = family.by_level["initial"].matrix @ of_block("initial")
         shares = softmax(logits @ fit.theta)

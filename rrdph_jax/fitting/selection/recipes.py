@@ -27,6 +27,7 @@ class Recipe:
     initial: str = "first"
     move_model: str = "constant"
     spacing: str = "even"
+    least_reward: int = 0
 
     def changed(self, **changes: Any) -> "Recipe":
         """The same with other values."""
@@ -46,6 +47,7 @@ class Recipe:
             initial=self.initial,
             move_model=self.move_model,
             rungs=self._rungs(),
+            least_reward=self.least_reward,
         )
 
     def _rungs(self) -> tuple[int, ...] | None:
@@ -74,6 +76,7 @@ class Menu:
         levels: The numbers of levels that may win, rising.
         opening_levels: Those to start from.
         has_rewards: Whether any row shows a total.
+        least_reward: What the rows show that every visit pays.
     """
 
     places: Places
@@ -82,6 +85,7 @@ class Menu:
     levels: tuple[int, ...]
     opening_levels: tuple[int, ...]
     has_rewards: bool
+    least_reward: int
 
     def papers(self) -> Recipe:
         """The paper's own model, with every covariate in both moves."""
@@ -116,7 +120,8 @@ class Menu:
         # Under a law of steps, a covariate costs as much in the rewards as in the moves.
         if not _is_summed(law):
             return recipe.changed(reward_effects=coarse)
-        return recipe.changed(reward_effects=self.places.rewards, frailty=True)
+        effects = self.places.rewards
+        return recipe.changed(reward_effects=effects, frailty=True, least_reward=self.least_reward)
 
     def neighbours(self, recipe: Recipe) -> Iterator[Recipe]:
         """Other numbers of levels and other spacings, the most promising first."""
@@ -139,6 +144,13 @@ class Menu:
         effects = self.places.rewards if self.has_rewards else ()
         escalation = moves if recipe.n_states > 1 else ()
         return recipe.changed(inertia=moves, escalation=escalation, reward_effects=effects)
+
+    def plain(self, recipe: Recipe) -> list[Recipe]:
+        """With moves that do not depend on the level, and with ones that do so linearly."""
+        if recipe.move_model != "free":
+            return []
+        constant = recipe.changed(initial="first", move_model="constant", spacing="even")
+        return [constant, recipe.changed(move_model="linear")]
 
     def simpler(self, recipe: Recipe) -> Iterator[Recipe]:
         """The recipes that lack one term or option."""

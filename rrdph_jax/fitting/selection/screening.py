@@ -9,8 +9,9 @@ from rrdph_jax.data.observations import Observations
 # The most visits that the rows may have between them: so many, and so many more for each row.
 _VISITS, _VISITS_A_ROW, _MOST_VISITS = 50_000, 30, 200_000
 _LEAST_ROWS = 300
-# A grid's cost grows with the square of the longest time.
-_LONGEST = 300
+# A grid's cost grows with the square of the longest time. Past the first, times are cut to the
+# second, or to where no more than this share of the rows is cut.
+_TOO_LONG, _LONGEST, _SHARE_CUT = 270, 120, 0.05
 # Cutting less than this factor does not repay the programs that all the rows then need.
 _WORTH_CUTTING = 1.5
 
@@ -21,16 +22,18 @@ def screening_rows(rows: Observations, seed: int) -> Observations:
     A row that is cut is censored there and loses its total, so the likelihood stays a true one.
     """
     time = np.asarray(rows.time)
-    longest = max(_LONGEST, int(np.quantile(time, 0.8)))
-    if time.max() > _WORTH_CUTTING * longest:
-        within = time <= longest
-        time = np.minimum(time, longest)
+    longest = max(_LONGEST, int(np.quantile(time, 1 - _SHARE_CUT)))
+    # A row with a deadline cannot be censored, nor one that had yet to enter.
+    cut = (time > longest) & (rows.window.entry < longest) & np.isinf(rows.window.deadline)
+    if time.max() > max(_TOO_LONG, _WORTH_CUTTING * np.where(cut, longest, time).max()):
+        time = np.where(cut, longest, time)
         rows = dataclasses.replace(
             rows,
             time=time,
-            reward=None if rows.reward is None else rows.reward * within,
-            has_reward=rows.has_reward & within,
-            event=rows.event & within,
+            reward=None if rows.reward is None else rows.reward * ~cut,
+            has_reward=rows.has_reward & ~cut,
+            event=rows.event & ~cut,
+            exit=None if rows.exit is None else rows.exit * ~cut,
         )
     allowed = min(_VISITS + _VISITS_A_ROW * len(rows), _MOST_VISITS)
     size = max(int(allowed / time.mean()), _LEAST_ROWS)

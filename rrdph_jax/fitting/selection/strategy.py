@@ -8,17 +8,18 @@ curvature shows which options to drop.
 import math
 
 from rrdph_jax.data.observations import Observations
-from rrdph_jax.fitting.selection.pruning import Proposal, simplifications
+from rrdph_jax.fitting.selection.pruning import simplifications
 from rrdph_jax.fitting.selection.recipes import Menu
 from rrdph_jax.fitting.selection.trials import Trial, Trials
 
 _STARTS = 6
-_PAPERS_STARTS = 4
+_FEWER_STARTS = 4
+_FEW_SUBJECTS = 500
 _AT_ONCE = 2
 _CLIMBING_ROUNDS = 3
 _PRUNING_ROUNDS = 2
 # A gain in the criterion that is worth another candidate.
-_WORTHWHILE = 1.5
+_WORTHWHILE = 1.0
 # A candidate may still come to win if it is behind by no more than this, and this for each subject.
 _MARGIN, _MARGIN_A_SUBJECT = 6.0, 0.03
 
@@ -38,13 +39,14 @@ class Strategy:
     def run(self) -> None:
         """Try the candidates."""
         menu, trials = self._menu, self._trials
-        trials.start(menu.papers(), self._rows, _PAPERS_STARTS)
+        trials.start(menu.papers(), self._rows, _FEWER_STARTS)
         papers = trials.all[0]
         trials.wait([trials.start(x, self._quick, _STARTS) for x in menu.opening()])
         self._climb(self._quick, 1)
         self._complete(self._ranked(trials.all[1:], self._quick))
         if papers in self._contenders():
             self._climb_from_the_papers(papers)
+        self._try_plain_chains()
         for _ in range(_PRUNING_ROUNDS):
             if not self._prune():
                 break
@@ -55,8 +57,7 @@ class Strategy:
 
     def value(self, trial: Trial) -> float:
         """The criterion that guides the search: BIC if that was asked for, and otherwise AIC."""
-        assert trial.fit is not None
-        return trial.fit.bic if self._criterion == "bic" else trial.fit.aic
+        return trial.fitted.bic if self._criterion == "bic" else trial.fitted.aic
 
     def eligible(self) -> list[Trial]:
         """The fits of all the rows that may win, best first."""
@@ -88,7 +89,10 @@ class Strategy:
             new = {x.model: x for x in self._menu.neighbours(best.recipe)}
             untried = [x for model, x in new.items() if not trials.has(model, rows)]
             trials.wait(
-                [trials.start(x, rows, _STARTS, best.warm_start()) for x in untried[:_AT_ONCE]]
+                [
+                    trials.start(x, rows, _FEWER_STARTS, best.warm_start())
+                    for x in untried[:_AT_ONCE]
+                ]
             )
 
     def _climb_from_the_papers(self, papers: Trial) -> None:
@@ -112,12 +116,13 @@ class Strategy:
         if not contenders:
             return False
         best = contenders[0]
+        price = math.log(self._rows.n_obs) if self._criterion == "bic" else 2.0
         # A rival of another law may have more to gain.
         sources = [best, *[x for x in contenders if x.recipe.law != best.recipe.law][:1]]
         promising = [
             (self.value(source) - proposal.gain, source, proposal)
             for source in sources
-            for proposal in self._proposals(source)
+            for proposal in simplifications(source.fitted, source.recipe, self._menu, price)
             if not self._trials.has(proposal.recipe.model, self._rows)
         ]
         for expected, source, proposal in sorted(promising, key=lambda x: x[0])[:_AT_ONCE]:
@@ -127,9 +132,9 @@ class Strategy:
         self._trials.wait()
         return self.eligible()[0] is not best
 
-    def _proposals(self, trial: Trial) -> list[Proposal]:
-        """The simplest recipe that should gain, and a more cautious one half-way there."""
-        assert trial.fit is not None
-        price = math.log(self._rows.n_obs) if self._criterion == "bic" else 2.0
-        path = simplifications(trial.fit, trial.recipe, self._menu, price)
-        return [path[k] for k in dict.fromkeys([len(path) - 1, (len(path) - 1) // 2]) if path]
+    def _try_plain_chains(self) -> None:
+        """With few subjects a plain chain may win, at an optimum that no pruning leads to."""
+        for best in self.eligible()[: self._rows.n_obs <= _FEW_SUBJECTS]:
+            for recipe in self._menu.plain(best.recipe):
+                self._trials.start(recipe, self._rows, _FEWER_STARTS, best.warm_start())
+        self._trials.wait()

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.errors import RRDPHError
@@ -16,6 +17,7 @@ from rrdph_jax.fitting.selection.recipes import Recipe
 from rrdph_jax.fitting.single import fits_of
 from rrdph_jax.fitting.validation import validated
 from rrdph_jax.inference.mle.failures import check_possible
+from rrdph_jax.inference.mle.mirror import upright
 from rrdph_jax.inference.mle.options import Options
 from rrdph_jax.inference.mle.search import Search
 from rrdph_jax.inference.mle.warm_starts import carried_over
@@ -28,8 +30,8 @@ from rrdph_jax.reporting.tables import title
 from rrdph_jax.results.fit import Fit
 
 FOLDS = 5
-# Candidates are ranked, and not reported, so a log-likelihood within about 0.1 will do.
-_TOLERANCE = 5e-3
+# Candidates are ranked, and not reported, so a log-likelihood within a few tenths will do.
+_TOLERANCE, _TOLERANCE_A_ROW = 5e-3, 5e-6
 _MOST_ITERATIONS = 300
 
 
@@ -52,11 +54,16 @@ class Trial:
     cv_score: float = math.nan
     seconds: float = 0.0
 
+    @property
+    def fitted(self) -> Fit:
+        """Its fit, which it must have."""
+        assert self.fit is not None
+        return self.fit
+
     def warm_start(self, theta: np.ndarray | None = None) -> WarmStart:
         """Its estimates, or other values of its coefficients."""
-        assert self.fit is not None
-        assert isinstance(self.fit.family, IEMFamily)
-        return WarmStart(self.fit.family, self.fit.theta if theta is None else theta)
+        assert isinstance(self.fitted.family, IEMFamily)
+        return WarmStart(self.fitted.family, self.fitted.theta if theta is None else theta)
 
 
 class _StoppedError(Exception):
@@ -75,8 +82,9 @@ class Trials:
         self.all: list[Trial] = []
         self._rows = rows
         self._penalty = penalty
+        tolerance = _TOLERANCE + _TOLERANCE_A_ROW * min(len(rows), 5000)
         self._options = Options(
-            max_iter=_MOST_ITERATIONS, tol=_TOLERANCE, seed=seed, schedule=placement.schedule.name
+            max_iter=_MOST_ITERATIONS, tol=tolerance, seed=seed, schedule=placement.schedule.name
         )
         self._placement = placement
         self._say = say
@@ -124,8 +132,13 @@ class Trials:
         began = time.perf_counter()
         options = Options(seed=self._options.seed, schedule=self._options.schedule)
         search = trial.search.with_options(options, self._teller(trial))
-        (result,) = fits_of(search, [trial.warm_start().theta])
-        trial.fit = result if isinstance(result, Fit) else trial.fit
+        rough = trial.fitted
+        (result,) = fits_of(search, [upright(search.setups[0], rough.theta)])
+        if isinstance(result, Fit):
+            best = result.optima.assign(starts=rough.optima.starts[0])
+            others = rough.optima[1:].assign(polished=False)
+            result.optima = pd.concat([best, others], ignore_index=True)
+            trial.fit = result
         trial.seconds += time.perf_counter() - began
 
     def close(self) -> None:

@@ -43,6 +43,7 @@ def _begin(problem: Problem, theta: Theta, earlier: _Memory | None) -> _Memory:
 
 
 def _step(problem: Problem, run: Run, found: Score, settings: Settings) -> Step:
+    found = found._replace(counts=problem.whole_counts(found.counts, run.trial))
     if not problem.link.uncounted:
         return _cycle(problem, run, found, settings, _m_step(problem, run, found))
     due = run.n_evals % _TICKS_A_CURVATURE == 0

@@ -3,13 +3,15 @@
 import numpy as np
 from jaxtyping import Array, Float
 
+from rrdph_jax.data.schemes import Side
 from rrdph_jax.errors import DataError, ParameterError, RRDPHError
 from rrdph_jax.inference.mle.search import Search
 from rrdph_jax.likelihood.lanes import Lane
-from rrdph_jax.likelihood.planning import outcome_rows
+from rrdph_jax.likelihood.planning import outcome_rows, rewards_count
 from rrdph_jax.likelihood.problem import Problem
 from rrdph_jax.models.family import Theta
 from rrdph_jax.models.setup import Setup
+from rrdph_jax.options import option, setting
 
 
 def check_possible(setup: Setup) -> None:
@@ -23,6 +25,20 @@ def check_possible(setup: Setup) -> None:
             f"The model cannot produce {setup.data.describe_rows(wrong)}: the reward is more than "
             f"so many visits can pay.{_limit_of_a_visit(setup)}"
         )
+    data, layout = setup.data, setup.family.layout
+    too_little = rewards_count(setup) & (rows.reward < layout.least * rows.time)
+    if (wrong := too_little & (data.weights > 0)).any():
+        raise DataError(
+            f"The model cannot produce {data.describe_rows(wrong)}: the reward is less than "
+            f"{option('least_reward')} times the time."
+        )
+    too_soon = (data.sides == Side.TOP) & (rows.time < layout.n_states) & (data.weights > 0)
+    if "initial" not in setup.family.terms and too_soon.any():
+        raise DataError(
+            f"The model cannot produce {data.describe_rows(too_soon)}: from level 1 it takes "
+            f"{layout.n_states} visits to leave at the top. Use {setting('initial', 'free')}, or "
+            "fewer levels."
+        )
 
 
 def _limit_of_a_visit(setup: Setup) -> str:
@@ -35,7 +51,7 @@ def explain_failure(search: Search, index: int, theta: np.ndarray) -> RRDPHError
     """The error for a start at which the log-likelihood or its gradient is not finite."""
     data = search.setups[index].data
     (of_terms,) = search.runner.lanes.apply(_log_probs, [Lane(index, (theta,))])
-    log_prob = np.where(data.weights > 0, of_terms[search.problems.places[index]], 0)
+    log_prob = np.where(data.weights > 0, of_terms[search.problems.places[index]].sum(1), 0)
     if np.isneginf(log_prob).any():
         return DataError(
             f"The model cannot produce {data.describe_rows(np.isneginf(log_prob))}: the "

@@ -12,13 +12,13 @@ from rrdph_jax.models.setup import Setup
 def upright(setup: Setup, theta: np.ndarray) -> np.ndarray:
     """The mirror image of theta if its bottom level pays more than its top, and else theta itself.
 
-    Fixed values, or a formula without an intercept, may leave it no exact image.
+    Known exits, uneven rungs, fixed values or a formula without an intercept may leave it no image.
     """
     link = setup.link
     if not isinstance(link, IEMLink) or link.initial is None or not np.isfinite(theta).all():
         return theta
     steps = np.diff(link.layout.rungs or (0,))
-    if not np.array_equal(steps, steps[::-1]):
+    if setup.data.sides.any() or not np.array_equal(steps, steps[::-1]):
         return theta
     linear = {name: np.asarray(own.linear(theta)) for name, own in link.predictors.items()}
     if isinstance(link.reward, Sizes):
