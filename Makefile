@@ -5,7 +5,7 @@ BIN := .venv/bin
 NEWER_PYTHON ?= $(shell PYENV_VERSION=3.13 python3.13 -c 'import sys; print(sys.executable)' 2>/dev/null)
 QUICK_TESTS := -q -n 2 --dist loadfile -m "not slow"
 
-.PHONY: demo test test-slow test-wheel test-lowest test-arviz lint install experiments benchmark
+.PHONY: demo test test-slow test-wheel test-lowest test-arviz lint docs tutorial install experiments benchmark
 
 demo: install
 	$(BIN)/rrdph demo
@@ -39,6 +39,13 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# The site goes to site/. Any warning fails the build.
+docs: .venv/docs-installed
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --doctree-dir .sphinx_cache docs site
+
+tutorial: install
+	MPLBACKEND=agg $(BIN)/python docs/tools/tutorial.py
+
 experiments: install
 	$(BIN)/python experiments/run_all.py
 
@@ -51,6 +58,10 @@ install: .venv/installed
 	@$(PYTHON) -c 'import sys; sys.exit(0 if sys.version_info >= (3, 11) else "Python 3.11 or later is needed. Name one with PYTHON=...")'
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt -e '.[dev]'
+	touch $@
+
+.venv/docs-installed: .venv/installed
+	$(BIN)/uv pip install --quiet --python .venv -c constraints.txt -e '.[docs]'
 	touch $@
 
 # Each dependency is at the lowest version that pyproject.toml allows. The test tools are not.

@@ -18,6 +18,10 @@ SCRIPTS = (
     "calibration",
     "group_intercepts",
     "new_laws",
+    "schemes",
+    "collected",
+    "recovery",
+    "comparison",
 )
 
 

@@ -33,7 +33,7 @@ _MODULES = {
     "laws.negative_binomial": ["NegativeBinomial"],
     "laws.poisson": ["Poisson"],
     "distributions.mdph": ["MDPH"],
-    "distributions.rrdph": ["RRDPH", "iem_distribution"],
+    "distributions.rrdph": ["RRDPH", "SamplePath", "iem_distribution"],
     "distributions.structures": ["coxian", "general_dph", "geometric_mixture"],
     "errors": [
         "DataError",
@@ -52,7 +52,7 @@ _MODULES = {
     "results.batch": ["Batch"],
     "fitting.many": ["fit_many"],
     "fitting.bootstrap": ["bootstrap"],
-    "fitting.choice": ["compare", "likelihood_ratio_test"],
+    "fitting.choice": ["LikelihoodRatio", "compare", "likelihood_ratio_test"],
     "results.fit": ["Fit"],
     "fitting.single": ["fit"],
     "reporting.plots": [
@@ -67,6 +67,9 @@ _MODULES = {
     "diagnostics.residuals": ["quantile_residuals"],
     "results.posterior": ["Posterior"],
     "fitting.posterior": ["sample_posterior"],
+    "data.example": ["example_file"],
+    "results.bootstrap": ["Bootstrap"],
+    "reporting.report": ["ReportWarnings"],
     "results.loading": ["load"],
     "fitting.select": ["select_model"],
     "results.selection": ["Selection"],

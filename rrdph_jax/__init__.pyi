@@ -1,5 +1,6 @@
 """The names that `__init__.py` imports on first use, for editors and type checkers."""
 
+from rrdph_jax.data.example import example_file as example_file
 from rrdph_jax.data.observations import Observations as Observations
 from rrdph_jax.data.observations import read_observations as read_observations
 from rrdph_jax.diagnostics.residuals import quantile_residuals as quantile_residuals
@@ -11,6 +12,7 @@ from rrdph_jax.distributions.closure import mixture as mixture
 from rrdph_jax.distributions.dph import DPH as DPH
 from rrdph_jax.distributions.mdph import MDPH as MDPH
 from rrdph_jax.distributions.rrdph import RRDPH as RRDPH
+from rrdph_jax.distributions.rrdph import SamplePath as SamplePath
 from rrdph_jax.distributions.rrdph import iem_distribution as iem_distribution
 from rrdph_jax.distributions.structures import coxian as coxian
 from rrdph_jax.distributions.structures import general_dph as general_dph
@@ -24,6 +26,7 @@ from rrdph_jax.errors import ParameterError as ParameterError
 from rrdph_jax.errors import RRDPHError as RRDPHError
 from rrdph_jax.errors import StorageError as StorageError
 from rrdph_jax.fitting.bootstrap import bootstrap as bootstrap
+from rrdph_jax.fitting.choice import LikelihoodRatio as LikelihoodRatio
 from rrdph_jax.fitting.choice import compare as compare
 from rrdph_jax.fitting.choice import likelihood_ratio_test as likelihood_ratio_test
 from rrdph_jax.fitting.many import fit_many as fit_many
@@ -48,7 +51,9 @@ from rrdph_jax.reporting.plots import plot_path as plot_path
 from rrdph_jax.reporting.plots import plot_residuals as plot_residuals
 from rrdph_jax.reporting.plots import plot_rewards as plot_rewards
 from rrdph_jax.reporting.plots import plot_survival as plot_survival
+from rrdph_jax.reporting.report import ReportWarnings as ReportWarnings
 from rrdph_jax.results.batch import Batch as Batch
+from rrdph_jax.results.bootstrap import Bootstrap as Bootstrap
 from rrdph_jax.results.fit import Fit as Fit
 from rrdph_jax.results.loading import load as load
 from rrdph_jax.results.posterior import Posterior as Posterior

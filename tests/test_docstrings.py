@@ -1,16 +1,16 @@
 """Every example in a docstring runs, and prints what it shows.
 
-An example may use its module's names, `rr`, `np`, `pd`, and `fit`: the tests' small fit.
+An example may use its module's names, and those that the opening lines of the reference define.
 """
 
 import ast
 import doctest
 import importlib
 import re
+import textwrap
 from pathlib import Path
 
-import numpy as np
-import pandas as pd
+import matplotlib.pyplot as plt
 import pytest
 
 import rrdph_jax as rr
@@ -21,6 +21,9 @@ SOURCES = {
     for path in sorted(ROOT.rglob("*.py"))
     if ">>>" in (text := path.read_text(encoding="utf-8"))
 }
+REFERENCE = (Path(__file__).parents[1] / "docs" / "reference.rst").read_text()
+OPENING = textwrap.dedent(re.search(r"code-block:: python\n(.*?)\n\S", REFERENCE, re.DOTALL)[1])
+SLOW = re.compile(r">>> .*rr\.(select_model|sample_posterior|bootstrap|cross_validate)\(")
 
 
 def docstrings(source):
@@ -49,13 +52,29 @@ def test_a_wrong_example_is_caught():
     assert "Expected:\n    3\nGot:\n    2" in run_examples(source, "a", {"two": 2})[1]
 
 
-@pytest.mark.parametrize("name", SOURCES)
-def test_examples_print_what_they_show(name, request, tmp_path, monkeypatch):
+@pytest.fixture(scope="module")
+def opening():
+    names = {}
+    exec(OPENING, names)
+    return names
+
+
+# The posterior's examples are too short to converge.
+@pytest.mark.filterwarnings("ignore:The sample is not reliable")
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(x, marks=[pytest.mark.slow] if SLOW.search(SOURCES[x]) else []) for x in SOURCES],
+)
+def test_examples_print_what_they_show(name, opening, tmp_path, monkeypatch):
     source = SOURCES[name]
-    names = vars(importlib.import_module(name)) | {"rr": rr, "np": np, "pd": pd}
-    if re.search(r"^ *(>>>|\.\.\.) .*(?<![.\w])fit\b", source, re.MULTILINE):
-        names["fit"] = request.getfixturevalue("small_fit")
     monkeypatch.chdir(tmp_path)
-    count, failures = run_examples(source, name, names)
+    count, failures = run_examples(source, name, vars(importlib.import_module(name)) | opening)
+    plt.close("all")
     assert not failures, failures
     assert count == len(re.findall(r"^ *>>> (?!#)", source, re.MULTILINE))
+
+
+@pytest.mark.parametrize("name", rr.__all__)
+def test_every_public_name_has_an_example_and_is_in_the_reference(name):
+    assert ">>> " in getattr(rr, name).__doc__
+    assert re.search(rf"^\.\. auto\w+:: {name}$", REFERENCE, re.MULTILINE)

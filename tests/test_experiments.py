@@ -25,6 +25,8 @@ SIMULATED = {
     "calibration",
     "group_intercepts",
     "new_laws",
+    "schemes",
+    "recovery",
 }
 
 
@@ -154,6 +156,33 @@ def check_new_laws(read):
     assert checks.em_largest_fall < 1e-9
     assert checks.em_largest_gap < 1e-4
     assert checks.reward_p_value > 1e-3
+
+
+def check_schemes(read):
+    inertia = read("schemes", 4).xs(("late entry", "inertia"), level=("scheme", "block"))
+    scores = inertia.bias / inertia.std_error
+    assert scores["ignored"].item() > 3 > abs(scores["declared"].item())
+
+
+def check_collected(read):
+    stays = read("hospital")
+    assert stays["dead by day 10000"].is_monotonic_increasing
+    assert (stays["dead by day 30"] < stays["dead by day 10000"]).all()
+    assert read("injuries", 2).time_q50.between(5, 200).all()
+
+
+def check_recovery(read):
+    (found,) = read("recovery").itertuples()
+    assert found.lead_over_the_truth > -0.2
+    assert "z" in found.reward_effects
+
+
+def check_comparison(read):
+    (found,) = read("comparison").itertuples()
+    # The score that an independent implementation of the two regressions gives.
+    assert found.regressions == pytest.approx(-6.027, abs=1e-3)
+    assert abs(found.chosen_lead) < 0.3
+    assert read("comparison_forecasts", 2).time_coverage.between(0.8, 0.98).all()
 
 
 def check_benchmark(read):

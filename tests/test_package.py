@@ -88,6 +88,7 @@ def test_the_module_and_the_script_are_the_command_line():
     assert script.module.startswith("rrdph_jax.")
     as_script = ["-c", f"from {script.module} import {script.attr}; {script.attr}()"]
     for start in (as_script, ["-m", "rrdph_jax"]):
+        assert f"version: {PROJECT['version']}\n" in (CHECKOUT / "CITATION.cff").read_text()
         assert python(*start, "--version") == f"rrdph {PROJECT['version']}\n"
         text = python(*start, "--help")
         assert all(word in text for word in ("rrdph", "demo", "fit", "predict", "simulate"))

@@ -7,6 +7,7 @@ import pytest
 from scipy import optimize, stats
 
 import rrdph_jax as rr
+from rrdph_jax.inference.mle import legs, search
 from rrdph_jax.inference.mle.mirror import upright
 from rrdph_jax.models.setup import set_up
 from tests.examples import RICH_MODEL, RICH_TRUTH
@@ -58,6 +59,17 @@ def test_an_upside_down_fit_is_turned(rich_data):
         "reward": [4.0, 1.5],
     }
     np.testing.assert_allclose(upright(setup, joined(mirrored)), joined(TRUTH), atol=1e-9)
+
+
+def test_a_run_in_legs_reaches_the_same_optimum(rich_data, rich_fit, monkeypatch):
+    for module in (legs, search):
+        monkeypatch.setattr(module, "LEG", 6)
+    found = rr.fit(RICH_MODEL, rich_data, init=RICH_TRUTH, starts=1)
+    assert found.converged
+    assert 6 < found.n_iter == len(found.trace) - 1
+    assert found.log_likelihood == pytest.approx(rich_fit.log_likelihood, abs=1e-7)
+    with pytest.warns(rr.FitWarning, match="did not converge"):
+        assert rr.fit(RICH_MODEL, rich_data, init=RICH_TRUTH, starts=1, max_iter=7).n_iter == 7
 
 
 def test_the_penalty_owes_nothing_to_units(rich_data):

@@ -22,6 +22,7 @@ from rrdph_jax.cli.request import (
     parse_states,
 )
 from rrdph_jax.cli.terminal import prepare_streams, show, showing_warnings
+from rrdph_jax.data.example import example_file
 from rrdph_jax.errors import ParameterError
 
 # With fewer columns, the panels of the help would cut words short.
@@ -74,6 +75,13 @@ def demo(seed: flags.Seed = 0, quiet: flags.Quiet = False) -> None:
         from rrdph_jax.cli.demo import run_demo
 
         raise SystemExit(run_demo(seed, progress=False if quiet else None))
+
+
+@app.command()
+def example() -> None:
+    """Print a simulated table of subscribers, as CSV, to try the other commands on."""
+    with _running():
+        show(example_file().read_text(encoding="utf-8"), end="")
 
 
 @app.command(cls=flags.WithBarePenalty)

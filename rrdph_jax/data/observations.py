@@ -49,6 +49,11 @@ class Observations:
         exit: 1 for the bottom, 2 for the top, and 0 if unknown. None without that column.
         entry: The time that each subject had to exceed, or 0. None without that column.
         deadline: The time by which each had to end, or infinity. None without that column.
+
+    Example:
+        >>> rows = rr.read_observations({"time": [3, 12, 5], "reward": [40, 95, 0]})
+        >>> rows.take(rows.time > 3).reward.tolist()
+        [95, 0]
     """
 
     time: np.ndarray | None
@@ -197,8 +202,16 @@ def read_observations(
         entry: The column of times that subjects had to exceed to be in the data, or 0.
         deadline: The column of times by which they had to end to be in the data; empty if none.
 
-    >>> read_observations({"time": [3, 12], "reward": [40, 95]})
-    Observations(2 rows, time 'time' from 3 to 12, reward 'reward' from 40 to 95)
+    Returns:
+        The checked rows.
+
+    Raises:
+        DataError: The source, a column or a cell cannot be used. The message names it.
+        ParameterError: An option is not valid.
+
+    Example:
+        >>> read_observations({"time": [3, 12], "reward": [40, 95]})
+        Observations(2 rows, time 'time' from 3 to 12, reward 'reward' from 40 to 95)
     """
     unit = check_reward_unit(reward_unit)
     several = isinstance(reward, list | tuple | pd.Index)

@@ -29,6 +29,21 @@ def quantile_residuals(estimate: FittedModel, data: Any = None, *, seed: int = 0
     censored row it is drawn from the part beyond. `reward` places the reward given the time, the
     event and any exit, and is NaN where there is none. A warning names any row whose residual
     could not be found to within 0.01.
+
+    Args:
+        estimate: A fit or a posterior.
+        data: Observations, or a source with the fit's columns. By default, the fit's own rows.
+        seed: Decides where each falls within its jump.
+
+    Returns:
+        The columns `time` and `reward`, with the rows' index.
+
+    Raises:
+        DataError: The rows cannot be read, or a loaded estimate was given none.
+
+    Example:
+        >>> rr.quantile_residuals(fit).std().round().tolist()
+        [1.0, 1.0]
     """
     rows = timed_rows(estimate, data)
     table, doubtful = residual_table(estimate, rows, seed)

@@ -21,27 +21,92 @@ _Chain = tuple[Array, Array, Array]
 
 
 def convolve(a: DPH, b: DPH) -> DPH:
-    """The law of the sum: the chain of `b` starts when that of `a` ends."""
+    """The law of the sum: the chain of `b` starts when that of `a` ends.
+
+    Args:
+        a: A DPH.
+        b: Another, independent of it.
+
+    Raises:
+        ParameterError: An argument is not a DPH.
+
+    Example:
+        >>> a = rr.DPH([1.0], [[0.5]])
+        >>> rr.convolve(a, a).transition.tolist()
+        [[0.5, 0.5], [0.0, 0.5]]
+    """
     return _dph(_convolve(_checked(a, "a"), _checked(b, "b")))
 
 
 def minimum(a: DPH, b: DPH) -> DPH:
-    """The law of the minimum: both chains run until one ends."""
+    """The law of the minimum: both chains run until one ends.
+
+    Args:
+        a: A DPH.
+        b: Another, independent of it.
+
+    Raises:
+        ParameterError: An argument is not a DPH.
+
+    Example:
+        >>> a = rr.DPH([1.0], [[0.5]])
+        >>> rr.minimum(a, a).transition.tolist()
+        [[0.25]]
+    """
     return _dph(_minimum(_checked(a, "a"), _checked(b, "b")))
 
 
 def maximum(a: DPH, b: DPH) -> DPH:
-    """The law of the maximum: both chains run, and then the one that is left."""
+    """The law of the maximum: both chains run, and then the one that is left.
+
+    Args:
+        a: A DPH.
+        b: Another, independent of it.
+
+    Raises:
+        ParameterError: An argument is not a DPH.
+
+    Example:
+        >>> a = rr.DPH([1.0], [[0.5]])
+        >>> rr.maximum(a, a).exit.tolist()
+        [0.25, 0.5, 0.5]
+    """
     return _dph(_maximum(_checked(a, "a"), _checked(b, "b")))
 
 
 def compound(count: DPH, term: DPH) -> DPH:
-    """The law of the sum of `count` independent copies of `term`."""
+    """The law of the sum of `count` independent copies of `term`.
+
+    Args:
+        count: The DPH of the number of terms.
+        term: The DPH of each.
+
+    Raises:
+        ParameterError: An argument is not a DPH.
+
+    Example:
+        >>> a = rr.DPH([1.0], [[0.5]])
+        >>> float(rr.compound(a, a).mean())
+        4.0
+    """
     return _dph(_compound(_checked(count, "count"), _checked(term, "term")))
 
 
 def mixture(dphs: Iterable[DPH], weights: Any) -> DPH:
-    """The law of a draw from `dphs[i]` with probability `weights[i]`."""
+    """The law of a draw from `dphs[i]` with probability `weights[i]`.
+
+    Args:
+        dphs: Any number of them.
+        weights: A probability for each, with a sum of 1.
+
+    Raises:
+        ParameterError: A part is not a DPH, or the weights do not suit.
+
+    Example:
+        >>> a = rr.DPH([1.0], [[0.5]])
+        >>> rr.mixture([a, a], [0.25, 0.75]).initial.tolist()
+        [0.25, 0.75]
+    """
     if not isinstance(dphs, Iterable):
         raise ParameterError(f"dphs: expected a sequence of DPHs, got {type(dphs).__name__}")
     parts = [_checked(dph, f"dphs[{i}]") for i, dph in enumerate(dphs)]

@@ -32,6 +32,19 @@ class DPH(eqx.Module):
 
     Methods broadcast over outcomes, which may be traced. `max_time` is optional: it shortens the
     compiled loop, and a time past it gives NaN.
+
+    Args:
+        initial: The chance of starting in each state, shaped (d,).
+        transition: The chances of the moves, shaped (d, d).
+        exit: The chance of ending after each state, shaped (d,).
+
+    Raises:
+        ParameterError: A shape is wrong, a number is no probability, or the chain may never end.
+
+    Example:
+        >>> dph = rr.DPH([1.0], [[0.5]])
+        >>> dph.prob(np.array([1, 2])).tolist(), float(dph.mean())
+        ([0.5, 0.25], 2.0)
     """
 
     initial: Float[Array, " d"]

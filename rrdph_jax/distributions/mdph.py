@@ -32,6 +32,19 @@ class MDPH(eqx.Module):
     parameter, so it is kept as the static `reward_rows`. The other arguments are those of `DPH`.
 
     Traced outcomes need `max_reward`, one integer or one a column; an outcome past it gives NaN.
+
+    Args:
+        initial: The chance of starting in each state, shaped (d,).
+        transition: The chances of the moves, shaped (d, d).
+        rewards: Whole numbers, shaped (d, k).
+        exit: The chance of ending after each state, shaped (d,).
+
+    Raises:
+        ParameterError: A shape is wrong, a number is no probability, or the chain may never end.
+
+    Example:
+        >>> rr.MDPH([1.0], [[0.5]], [[1, 3]]).mean().tolist()
+        [2.0, 6.0]
     """
 
     initial: Float[Array, " d"]

@@ -25,8 +25,15 @@ from rrdph_jax.programs import program
 from rrdph_jax.recursions.chain import Chain, Law, Layout
 
 
-class Path(NamedTuple):
-    """The states visited, counted from 0, and what each visit emitted."""
+class SamplePath(NamedTuple):
+    """The states visited, counted from 0, and what each visit emitted.
+
+    Example:
+        >>> dist = rr.RRDPH([1.0], [[0.0]], rr.Bernoulli([1.0]))
+        >>> states, rewards = dist.sample_path(jax.random.key(0))
+        >>> states.tolist(), rewards.tolist()
+        ([0], [1])
+    """
 
     states: Int[Array, " time"]
     rewards: Real[Array, " time"]
@@ -38,6 +45,19 @@ class RRDPH(eqx.Module):
     `reward_law` is `Geometric`, `Bernoulli`, `Poisson`, `NegativeBinomial`, `Gamma` or a
     `RewardLaw` of your own; the other arguments are those of `DPH`. A batch of distributions, as
     `vmap` or `iem_distribution` makes it, has probabilities, moments and samples.
+
+    Args:
+        initial: The chance of starting in each state, shaped (d,).
+        transition: The chances of the moves, shaped (d, d).
+        reward_law: The law of a visit's reward, with parameters for each state.
+        exit: The chance of ending after each state, shaped (d,).
+
+    Raises:
+        ParameterError: A shape is wrong, a number is no probability, or the chain may never end.
+
+    Example:
+        >>> rr.RRDPH([1.0], [[0.5]], rr.Poisson([3.0])).mean().tolist()
+        [2.0, 6.0]
     """
 
     initial: Float[Array, "*batch d"]
@@ -146,7 +166,7 @@ class RRDPH(eqx.Module):
         """Draw (time, reward), each from a chain that runs until it ends."""
         return _sample(self, key, tuple(shape) if isinstance(shape, Sequence) else (shape,))
 
-    def sample_path(self, key: PRNGKeyArray, *, max_time: int | None = None) -> Path:
+    def sample_path(self, key: PRNGKeyArray, *, max_time: int | None = None) -> SamplePath:
         """Draw one whole path.
 
         Its length is random, so under `jit` or `vmap` pass `max_time`. The arrays then have that
@@ -162,7 +182,7 @@ class RRDPH(eqx.Module):
         while (path := _path(self, key, length)).states[-1] >= 0:
             length *= 8
         states, rewards = map(np.asarray, path)
-        return Path(jnp.asarray(states[states >= 0]), jnp.asarray(rewards[states >= 0]))
+        return SamplePath(jnp.asarray(states[states >= 0]), jnp.asarray(rewards[states >= 0]))
 
     def time_marginal(self) -> DPH:
         """The law of the time."""
@@ -236,6 +256,19 @@ def iem_distribution(
     The chain stays with probability `inertia`. Otherwise it goes up with probability `escalation`
     or else down, and it ends on leaving either end. With `logits=True` both are logits, which keeps
     tiny exits. Arrays give a batch of distributions.
+
+    Args:
+        inertia: A number, or an array of the shape of the batch.
+        escalation: Likewise.
+        reward_law: Its number of states is the number of levels.
+        logits: Whether the first two are logits.
+
+    Raises:
+        ParameterError: One is no probability, or the inertia is 1.
+
+    Example:
+        >>> rr.iem_distribution(0.5, 0.5, rr.Poisson([1.0, 3.0])).transition.tolist()
+        [[0.5, 0.25], [0.25, 0.5]]
     """
     _checked_law(reward_law)
     nu, eta = real_array(inertia, "inertia"), real_array(escalation, "escalation")
@@ -330,16 +363,16 @@ def _sample(dist: RRDPH, key: Array, shape: tuple[int, ...]) -> tuple[Array, Arr
 
 
 @program("length")
-def _path(dist: RRDPH, key: Array, length: int) -> Path:
+def _path(dist: RRDPH, key: Array, length: int) -> SamplePath:
     d = dist.n_states
     moves = jnp.vstack([jnp.column_stack(dist._chain[1:]), jnp.eye(d + 1)[d]])
     # No step has this number, so the draw is the same for a path of any length.
     law = dist.reward_law.for_subject(jax.random.fold_in(key, np.uint32(2**32 - 1)))
 
-    def visit(odds: Array, step: Array) -> tuple[Array, Path]:
+    def visit(odds: Array, step: Array) -> tuple[Array, SamplePath]:
         state_key, reward_key = jax.random.split(jax.random.fold_in(key, step))
         state = jax.random.categorical(state_key, jnp.log(odds))
         reward = law.sample_totals(reward_key, (jnp.arange(d) == state).astype(int))
-        return moves[state], Path(jnp.where(state < d, state, -1).astype(int), reward.sum())
+        return moves[state], SamplePath(jnp.where(state < d, state, -1).astype(int), reward.sum())
 
     return jax.lax.scan(visit, jnp.append(dist.initial, atom(dist.initial)), jnp.arange(length))[1]

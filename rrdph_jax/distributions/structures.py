@@ -18,7 +18,19 @@ _BISECTIONS = 64
 
 
 def coxian(n_states: int, mean: float = 10.0) -> DPH:
-    """A chain that starts in the first state, and may stay, move one state on, or end."""
+    """A chain that starts in the first state, and may stay, move one state on, or end.
+
+    Args:
+        n_states: The number of states.
+        mean: The mean time.
+
+    Raises:
+        ParameterError: The mean is below 1, or there is no state.
+
+    Example:
+        >>> rr.coxian(3).initial.tolist()
+        [1.0, 0.0, 0.0]
+    """
     d = checked_count(n_states, "n_states", least=1)
     # Odds of d to 1 on moving rather than ending keep the last state within reach.
     moves = d * np.eye(d, k=1)
@@ -26,13 +38,38 @@ def coxian(n_states: int, mean: float = 10.0) -> DPH:
 
 
 def geometric_mixture(n_states: int, mean: float = 10.0) -> DPH:
-    """A mixture of geometric times: each state may only stay or end."""
+    """A mixture of geometric times: each state may only stay or end.
+
+    Args:
+        n_states: The number of states.
+        mean: The mean time.
+
+    Raises:
+        ParameterError: The mean is below 1, or there is no state.
+
+    Example:
+        >>> rr.geometric_mixture(2).initial.tolist()
+        [0.5, 0.5]
+    """
     d = checked_count(n_states, "n_states", least=1)
     return _with_mean(np.full(d, 1 / d), np.geomspace(1, 4 * d, d), np.zeros((d, d)), mean)
 
 
 def general_dph(n_states: int, mean: float = 10.0, seed: int = 0) -> DPH:
-    """A random chain in which every start, move and exit is possible."""
+    """A random chain in which every start, move and exit is possible.
+
+    Args:
+        n_states: The number of states.
+        mean: The mean time.
+        seed: Decides the chain.
+
+    Raises:
+        ParameterError: The mean is below 1, or there is no state.
+
+    Example:
+        >>> round(float(rr.general_dph(1, mean=4).mean()), 6)
+        4.0
+    """
     d = checked_count(n_states, "n_states", least=1)
     rng = np.random.default_rng(checked_count(seed, "seed"))
     initial = rng.uniform(0.2, 1, d)

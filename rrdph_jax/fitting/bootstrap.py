@@ -60,6 +60,17 @@ def bootstrap(
         progress: See `fit`.
         devices: See `fit`.
         schedule: See `fit`.
+
+    Returns:
+        The replicates' fits.
+
+    Raises:
+        DataError: The rows are not the fit's own, or a weight is fractional.
+        ParameterError: An option is not valid.
+
+    Example:
+        >>> len(rr.bootstrap(fit, replicates=3))
+        3
     """
     if kind not in ("cases", "parametric"):
         raise ParameterError(f"kind must be cases or parametric; got {kind!r}.")

@@ -13,7 +13,14 @@ from rrdph_jax.results.fit import Fit
 
 
 class LikelihoodRatio(NamedTuple):
-    """Twice the gain in log-likelihood, its degrees of freedom and its chi-squared p-value."""
+    """Twice the gain in log-likelihood, its degrees of freedom and its chi-squared p-value.
+
+    Example:
+        >>> held = rr.fit(model, table, init=truth, fixed={"reward": [-2.0, 0.9]})
+        >>> statistic, df, p_value = rr.likelihood_ratio_test(held, fit)
+        >>> p_value > 0.05
+        True
+    """
 
     statistic: float
     df: int
@@ -21,7 +28,19 @@ class LikelihoodRatio(NamedTuple):
 
 
 def compare(fits: Iterable[Fit] | Mapping[Hashable, Fit]) -> pd.DataFrame:
-    """A row for each fit of the same outcomes, lowest AIC first, indexed by key or position."""
+    """A row for each fit of the same outcomes, lowest AIC first, indexed by key or position.
+
+    Args:
+        fits: A list or a dict of fits.
+
+    Raises:
+        ParameterError: The fits are of different outcomes, or mix a density with a probability.
+
+    Example:
+        >>> held = rr.fit(model, table, init=truth, fixed={"reward": [-2.0, 0.9]})
+        >>> rr.compare({"free": fit, "held": held}).n_params.to_dict()
+        {'held': 4, 'free': 6}
+    """
     named = dict(fits.items() if isinstance(fits, Mapping) else enumerate(fits))
     _check_comparable(list(named.values()))
     facts = "n_params", "log_likelihood", "aic", "bic", "converged"
@@ -47,6 +66,14 @@ def likelihood_ratio_test(restricted: Fit, full: Fit, *, data: Any = None) -> Li
         full: The fit of the larger one, which must be able to give every distribution that the
             smaller can. Fixed values count.
         data: The rows that both were fitted on. Loaded fits seldom need them, and say so.
+
+    Raises:
+        ParameterError: The fits are not nested, not converged, penalised, or of different outcomes.
+
+    Example:
+        >>> held = rr.fit(model, table, init=truth, fixed={"reward": [-2.0, 0.9]})
+        >>> rr.likelihood_ratio_test(held, fit).df
+        2
     """
     _check_comparable([restricted, full])
     if not (restricted.converged and full.converged):

@@ -52,6 +52,21 @@ def fit_many(
 
     The options are those of `fit`; `init` may also be a list, with a start for each data set. One
     failure spoils no other fit, and only if all fail is the first error raised.
+
+    Args:
+        model: See `fit`, as for the other options.
+        datasets: A list or a dict, of anything that `fit` takes as data.
+
+    Returns:
+        A fit for each data set, in their order.
+
+    Raises:
+        ParameterError: An option is not valid.
+        DataError: No data set could be fitted.
+
+    Example:
+        >>> rr.fit_many(model, {"a": table, "b": table}, init=truth).converged.tolist()
+        [True, True]
     """
     require_float64()
     options = Options(method, starts, accelerate, max_iter, tol, seed, engine, schedule)

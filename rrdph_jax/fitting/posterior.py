@@ -62,6 +62,21 @@ def sample_posterior(
         progress: See `fit`.
         devices: See `Likelihood`.
         schedule: See `Likelihood`. On the parallel one the chains advance side by side.
+
+    Returns:
+        The draws. A `FitWarning` says if their diagnostics are poor.
+
+    Raises:
+        ParameterError: An option or a starting value is not valid.
+        DataError: The rows cannot be read, or the model cannot produce one.
+        FormulaError: A formula does not suit the data.
+        LimitError: The work is past a limit. The message gives the remedy.
+
+    Example:
+        >>> options = {"chains": 1, "warmup": 20, "draws": 20, "init": truth}  # far too few
+        >>> posterior = rr.sample_posterior(model, table, **options)
+        >>> posterior.samples["inertia"].shape
+        (1, 20, 2)
     """
     require_float64()
     chains = checked_count(chains, "chains", least=1)

@@ -67,6 +67,19 @@ def select_model(
         progress: See `fit`.
         devices: See `fit`.
         schedule: See `fit`.
+
+    Returns:
+        The winner, and the table of candidates.
+
+    Raises:
+        ParameterError: An option or a starting value is not valid.
+        DataError: The rows cannot be read, or the model cannot produce one.
+        LimitError: Every candidate is past a limit.
+
+    Example:
+        >>> choice = rr.select_model(table, ["x"], n_states=3, laws="geometric")
+        >>> choice.best.model.reward_model, bool(choice.table.is_paper.any())
+        ('linear', True)
     """
     require_float64()
     if criterion not in CRITERIA:

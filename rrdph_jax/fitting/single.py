@@ -73,6 +73,20 @@ def fit(
         schedule: See `Likelihood`.
         penalty: The standard deviation of a weak normal prior on an IEM's standardised
             coefficients, or True for 3. It keeps a small data set's fit off the boundary.
+
+    Returns:
+        The best optimum that was found. A `FitWarning` says if it has not converged.
+
+    Raises:
+        ParameterError: An option or a starting value is not valid.
+        DataError: The rows cannot be read, or the model cannot produce one.
+        FormulaError: A formula does not suit the data.
+        LimitError: The work is past a limit. The message gives the remedy.
+
+    Example:
+        >>> held = rr.fit(model, table, init=truth, fixed={"reward": [-2.0, 0.9]})
+        >>> held.converged, held.n_params
+        (True, 4)
     """
     require_float64()
     options = Options(method, starts, accelerate, max_iter, tol, seed, engine, schedule)

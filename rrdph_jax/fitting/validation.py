@@ -50,6 +50,19 @@ def cross_validate(
         data: Observations, or any source with the columns "time" and "reward".
         folds: Into how many parts to split the subjects.
         seed: Decides the folds and the starts.
+
+    Returns:
+        The held-out scores.
+
+    Raises:
+        ParameterError: An option or a starting value is not valid.
+        DataError: The rows cannot be read, or the model cannot produce one.
+        FormulaError: A formula does not suit the data.
+        LimitError: The work is past a limit. The message gives the remedy.
+
+    Example:
+        >>> rr.cross_validate(model, table, init=truth).score < fit.score()
+        True
     """
     require_float64()
     options = Options(method, starts, max_iter=max_iter, tol=tol, seed=seed, schedule=schedule)

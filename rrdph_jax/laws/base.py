@@ -20,22 +20,23 @@ class RewardLaw(eqx.Module):
     respect to them. It gives `log_pmf`, `mean`, `variance` and `sample`, written with `jax.numpy`
     and with the states on the last axis. It then works in `RRDPH` and `iem_distribution`.
 
-    >>> import jax, jax.numpy as jnp
-    >>> class Pairs(rr.RewardLaw):
-    ...     "Pays 2 with probability p, and otherwise nothing."
-    ...     p: jax.Array
-    ...     def log_pmf(self, reward):
-    ...         odd = jnp.where(reward == 0, jnp.log1p(-self.p), -jnp.inf)
-    ...         return jnp.where(reward == 2, jnp.log(self.p), odd)
-    ...     def mean(self):
-    ...         return 2 * self.p
-    ...     def variance(self):
-    ...         return 4 * self.p * (1 - self.p)
-    ...     def sample(self, key, shape):
-    ...         return 2 * jax.random.bernoulli(key, self.p, shape)
-    >>> dist = rr.RRDPH([1.0], [[0.5]], Pairs(jnp.array([0.25])))
-    >>> round(float(dist.prob(2, 2)), 6)
-    0.09375
+    Example:
+        >>> import jax, jax.numpy as jnp
+        >>> class Pairs(rr.RewardLaw):
+        ...     "Pays 2 with probability p, and otherwise nothing."
+        ...     p: jax.Array
+        ...     def log_pmf(self, reward):
+        ...         odd = jnp.where(reward == 0, jnp.log1p(-self.p), -jnp.inf)
+        ...         return jnp.where(reward == 2, jnp.log(self.p), odd)
+        ...     def mean(self):
+        ...         return 2 * self.p
+        ...     def variance(self):
+        ...         return 4 * self.p * (1 - self.p)
+        ...     def sample(self, key, shape):
+        ...         return 2 * jax.random.bernoulli(key, self.p, shape)
+        >>> dist = rr.RRDPH([1.0], [[0.5]], Pairs(jnp.array([0.25])))
+        >>> round(float(dist.prob(2, 2)), 6)
+        0.09375
     """
 
     # Whether rewards are whole numbers. If not, `log_pmf` is a density.

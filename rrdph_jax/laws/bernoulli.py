@@ -17,8 +17,16 @@ from rrdph_jax.recursions.rules import Rule, WholeCircle
 class Bernoulli(StepLaw):
     """A reward of 1 with probability p, and of 0 otherwise.
 
-    >>> rr.Bernoulli([0.5, 0.25]).variance().tolist()
-    [0.25, 0.1875]
+    Args:
+        p: A probability for each state, shaped (d,).
+        logits: Their logits instead, which keep the digits of a probability near 1.
+
+    Raises:
+        ParameterError: A value is out of range, or both or neither were given.
+
+    Example:
+        >>> rr.Bernoulli([0.5, 0.25]).variance().tolist()
+        [0.25, 0.1875]
     """
 
     name: ClassVar[str] = "bernoulli"

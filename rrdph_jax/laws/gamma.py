@@ -40,8 +40,16 @@ class Gamma(_Scaled):
     The variance is mean times dispersion. `RRDPH.log_prob` is then a density in the reward, and
     needs one dispersion for all the states.
 
-    >>> rr.Gamma([0.5, 3.0], 2.0).variance().tolist()
-    [1.0, 6.0]
+    Args:
+        mean: The mean of a visit to each state, shaped (d,).
+        dispersion: A number, or shaped (d,).
+
+    Raises:
+        ParameterError: A value is not above 0, or not finite.
+
+    Example:
+        >>> rr.Gamma([0.5, 3.0], 2.0).variance().tolist()
+        [1.0, 6.0]
     """
 
     name: ClassVar[str] = "gamma"

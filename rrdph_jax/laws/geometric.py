@@ -25,8 +25,16 @@ _LONG_PATH = 128
 class Geometric(StepLaw):
     """P(k) = q (1 - q)^k for k >= 0, so that a state with q = 1 emits nothing.
 
-    >>> rr.Geometric([0.5, 0.2]).mean().tolist()
-    [1.0, 4.0]
+    Args:
+        q: A probability above 0 for each state, shaped (d,).
+        logits: Their logits instead, which keep the digits of a probability near 1.
+
+    Raises:
+        ParameterError: A value is out of range, or both or neither were given.
+
+    Example:
+        >>> rr.Geometric([0.5, 0.2]).mean().tolist()
+        [1.0, 4.0]
     """
 
     name: ClassVar[str] = "geometric"

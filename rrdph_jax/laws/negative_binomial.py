@@ -47,8 +47,16 @@ class NegativeBinomial(_Dispersed):
 
     `dispersion` is one number, or one for each state. At 0 the law is Poisson's.
 
-    >>> rr.NegativeBinomial([0.5, 3.0], 2.0).variance().tolist()
-    [1.5, 9.0]
+    Args:
+        mean: The mean of a visit to each state, shaped (d,).
+        dispersion: A number, or shaped (d,).
+
+    Raises:
+        ParameterError: A value is negative or not finite.
+
+    Example:
+        >>> rr.NegativeBinomial([0.5, 3.0], 2.0).variance().tolist()
+        [1.5, 9.0]
     """
 
     name: ClassVar[str] = "negative_binomial"

@@ -19,8 +19,15 @@ from rrdph_jax.recursions.logarithm import log
 class Poisson(SummedLaw):
     """P(k) = exp(-mean) mean^k / k!, with a mean for each state.
 
-    >>> rr.Poisson([0.5, 3.0]).variance().tolist()
-    [0.5, 3.0]
+    Args:
+        mean: The mean of a visit to each state, shaped (d,).
+
+    Raises:
+        ParameterError: A mean is negative or not finite.
+
+    Example:
+        >>> rr.Poisson([0.5, 3.0]).variance().tolist()
+        [0.5, 3.0]
     """
 
     name: ClassVar[str] = "poisson"

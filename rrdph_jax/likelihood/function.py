@@ -37,6 +37,16 @@ class Likelihood:
     Attributes:
         data: The rows that count, in the order of `pointwise`.
         terms: The names of each block's parameters.
+
+    Raises:
+        ParameterError: An option or a starting value is not valid.
+        DataError: The rows cannot be read.
+        LimitError: The work is past a limit. The message gives the remedy.
+
+    Example:
+        >>> likelihood = rr.Likelihood(model, table)
+        >>> likelihood.pointwise(fit.params).shape
+        (400,)
     """
 
     def __init__(

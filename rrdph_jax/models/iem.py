@@ -39,6 +39,10 @@ class IEM:
             By default (0, 1, 2, ...). With (0, 0, 0, 1) only the top level differs.
         least_reward: What every visit pays for certain, beside a Poisson or negative binomial draw.
 
+    Raises:
+        ParameterError: An option is not valid, or two do not go together.
+        FormulaError: A formula is malformed or not allowed.
+
     Example:
         >>> IEM(3, inertia="1 + plan", escalation="scale(age) + plan").variables
         ('plan', 'age')

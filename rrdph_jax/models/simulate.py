@@ -62,6 +62,10 @@ def simulate(
         entry: A column of `covariates`. Each subject is drawn given that its time exceeds this.
         deadline: Likewise, given that it has ended by this time.
 
+    Raises:
+        ParameterError: `params` does not match the model.
+        DataError: A covariate is missing, or a window is empty.
+
     Example:
         >>> params = {"inertia": [0.5, 1.0], "escalation": [0.0], "reward": [-1.0, -2.0]}
         >>> list(simulate(IEM(2, inertia="1 + x"), params, {"x": [0, 1, 1]}, exits=True))

@@ -48,6 +48,20 @@ def plot_survival(
 
     `by` names a column of the data, and gives a pair of curves for each of its values. Both curves
     allow for late entry. With deadlines, both are of the subjects who ended in time.
+
+    Args:
+        estimate: A fit or a posterior.
+        data: Observations, or a source with the fit's columns. By default, the fit's own rows.
+        by: A column with up to 10 values.
+        ax: The axes to draw on; by default a new figure's.
+
+    Raises:
+        DataError: The rows cannot be read, or a loaded estimate was given none.
+        ParameterError: `by` has too many values.
+
+    Example:
+        >>> len(rr.plot_survival(fit, by="x").lines)
+        4
     """
     rows = counting(timed_rows(estimate, data))
     groups = {"": np.ones(len(rows), bool)} if by is None else _groups(rows.covariates, by)
@@ -79,6 +93,19 @@ def plot_incidence(estimate: FittedModel, data: Any = None, *, ax: "Axes | None"
     """The fitted share that has left at each side, against the Aalen-Johansen estimate.
 
     The rows need an `exit` column. Late entry and deadlines count as in `plot_survival`.
+
+    Args:
+        estimate: A fit or a posterior.
+        data: Observations, or a source with the fit's columns. By default, the fit's own rows.
+        ax: The axes to draw on; by default a new figure's.
+
+    Raises:
+        DataError: No row has a known exit.
+
+    Example:
+        >>> rows = rr.read_observations(fit.simulate(table[["x"]], exits=True), exit="exit")
+        >>> rr.plot_incidence(fit, rows).get_title()
+        'Endings by side'
     """
     rows = counting(timed_rows(estimate, data))
     if not rows.sides.any():
@@ -133,6 +160,19 @@ def plot_rewards(estimate: FittedModel, data: Any = None, *, ax: "Axes | None" =
 
     Both cover the rows that have a reward. The fitted one is conditional on each row's time and
     event, so a censored row's reward so far is compared with the model's reward so far.
+
+    Args:
+        estimate: A fit or a posterior.
+        data: Observations, or a source with the fit's columns. By default, the fit's own rows.
+        ax: The axes to draw on; by default a new figure's.
+
+    Raises:
+        DataError: No row has a reward.
+        ParameterError: The model has no random rewards.
+
+    Example:
+        >>> rr.plot_rewards(fit).get_title()
+        'Total reward'
     """
     _require_rewards(estimate)
     rows = counting(timed_rows(estimate, data))
@@ -167,6 +207,18 @@ def plot_levels(estimate: FittedModel, *, level: float = 0.95, ax: "Axes | None"
     """The mean reward of one visit to each level. A hollow point is one without an interval.
 
     If a power tail makes the means infinite, it shows their scale before frailty instead.
+
+    Args:
+        estimate: A fit or a posterior.
+        level: The intervals' coverage.
+        ax: The axes to draw on; by default a new figure's.
+
+    Raises:
+        ParameterError: The model has no random rewards.
+
+    Example:
+        >>> rr.plot_levels(fit).get_xlabel()
+        'Level'
     """
     _require_rewards(estimate)
     table = tables.levels(estimate, level)
@@ -209,7 +261,22 @@ def plot_levels(estimate: FittedModel, *, level: float = 0.95, ax: "Axes | None"
 def plot_path(
     estimate: FittedModel, data: Any = None, *, row: Hashable, ax: "Axes | None" = None
 ) -> "Axes":
-    """The probability of each level at each step, for the subject whose label is `row`."""
+    """The probability of each level at each step, for the subject whose label is `row`.
+
+    Args:
+        estimate: A fit or a posterior.
+        data: Observations, or a source with the fit's columns. By default, the fit's own rows.
+        row: A label in the rows' index.
+        ax: The axes to draw on; by default a new figure's.
+
+    Raises:
+        ParameterError: No one row has that label.
+        DataError: The rows cannot be read, or a loaded estimate was given none.
+
+    Example:
+        >>> rr.plot_path(fit, row=7).get_ylabel()
+        'Level'
+    """
     rows = path_rows(estimate, data)
     places = [k for k, name in enumerate(rows.index) if name == row]
     if len(places) != 1:
@@ -243,7 +310,16 @@ def plot_path(
 
 
 def plot_convergence(estimate: FittedModel, *, ax: "Axes | None" = None) -> "Axes":
-    """A fit's log-likelihood by iteration, or a posterior's chains for its worst parameter."""
+    """A fit's log-likelihood by iteration, or a posterior's chains for its worst parameter.
+
+    Args:
+        estimate: A fit or a posterior.
+        ax: The axes to draw on; by default a new figure's.
+
+    Example:
+        >>> rr.plot_convergence(fit).get_title()
+        'Final MLE run: converged'
+    """
     ax = axes_for(ax)
     whole_ticks(ax.xaxis)
     plain_ticks(ax.yaxis)
@@ -277,7 +353,21 @@ def _draw_chains(posterior: PosteriorRecord, ax: "Axes") -> "Axes":
 def plot_residuals(
     estimate: FittedModel, data: Any = None, *, seed: int = 0, ax: "Axes | None" = None
 ) -> "Axes":
-    """A normal QQ plot of `quantile_residuals`. Under a true model it follows the diagonal."""
+    """A normal QQ plot of `quantile_residuals`. Under a true model it follows the diagonal.
+
+    Args:
+        estimate: A fit or a posterior.
+        data: Observations, or a source with the fit's columns. By default, the fit's own rows.
+        seed: Decides the random part of the residuals.
+        ax: The axes to draw on; by default a new figure's.
+
+    Raises:
+        DataError: The rows cannot be read, or a loaded estimate was given none.
+
+    Example:
+        >>> rr.plot_residuals(fit).get_ylabel()
+        'Residual'
+    """
     rows = one_row_each(counting(timed_rows(estimate, data)))
     return draw_residuals(quantile_residuals(estimate, rows, seed=seed), rows.columns, ax)
 

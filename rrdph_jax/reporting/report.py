@@ -28,8 +28,13 @@ _HEADINGS = {
 }
 
 
-class Warnings(list[str]):
-    """A page's warnings as plain text. `misfits` are those which say that the model fits badly."""
+class ReportWarnings(list[str]):
+    """A page's warnings as plain text. `misfits` are those which say that the model fits badly.
+
+    Example:
+        >>> fit.report("fit.html").misfits
+        []
+    """
 
     def __init__(self, misfits: Iterable[str] = (), others: Iterable[str] = ()) -> None:
         self.misfits = list(misfits)
@@ -43,7 +48,9 @@ class _Table(NamedTuple):
 
 
 @in_float64
-def write_report(estimate: FittedModel, path: str | os.PathLike[str], data: Any = None) -> Warnings:
+def write_report(
+    estimate: FittedModel, path: str | os.PathLike[str], data: Any = None
+) -> ReportWarnings:
     """Write the page of a fit or a posterior, checked against `data` or else its own rows."""
     require_estimates(estimate)
     given = rows_of(estimate, data)
@@ -57,7 +64,7 @@ def write_report(estimate: FittedModel, path: str | os.PathLike[str], data: Any 
         misfits = findings.misfits(residuals, rows.columns, rows.n_obs)
         cautions += findings.impossible_rows(subjects, doubtful)
         pictures += figures.outcome_pictures(estimate, rows, residuals)
-    found = Warnings(misfits, cautions)
+    found = ReportWarnings(misfits, cautions)
     page = _render(
         title=f"{_outcomes(rows)}: {tables.title(estimate.model)}",
         model_lines=tables.model_lines(estimate)[1:],

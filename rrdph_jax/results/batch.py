@@ -6,6 +6,8 @@ from typing import overload
 import numpy as np
 import pandas as pd
 
+from rrdph_jax.reporting.notebook import as_html
+from rrdph_jax.reporting.tables import title
 from rrdph_jax.results.fit import Fit
 
 
@@ -18,6 +20,10 @@ class Batch(Sequence[Fit]):
         labels: The keys of a dict of data sets, or else their positions.
         terms: For each block, the terms along the last axis of `params`. A term that a data set
             lacks, such as a category that it never takes, is NaN there.
+
+    Example:
+        >>> rr.fit_many(model, [table, table], init=truth).params["inertia"].shape
+        (2, 2)
     """
 
     def __init__(self, fits: Sequence[Fit], labels: Sequence[Hashable]) -> None:
@@ -40,6 +46,17 @@ class Batch(Sequence[Fit]):
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} of {len(self)} fits, {self.converged.sum()} converged>"
+
+    def _repr_html_(self) -> str:
+        facts = {"n_obs": [fit.n_obs for fit in self], "log_likelihood": self.log_likelihood}
+        estimates = {
+            f"{block} [{term}]": values.reshape(len(self), -1)[:, k]
+            for block, values in self.params.items()
+            for k, term in enumerate(self.terms[block])
+        }
+        labels = pd.Index(list(map(str, self.labels)))
+        table = pd.DataFrame(facts | estimates | {"status": self.status}, labels)
+        return as_html([repr(self).strip("<>"), title(self[0].model)], {"Estimates": table})
 
     @property
     def params(self) -> dict[str, np.ndarray]:

@@ -15,7 +15,12 @@ from rrdph_jax.results.fit import Fit
 
 
 class Bootstrap(Batch):
-    """The fits of the replicates, and the fit that they vary around."""
+    """The fits of the replicates, and the fit that they vary around.
+
+    Example:
+        >>> rr.bootstrap(fit, replicates=3).summary().replicates.tolist()
+        [3, 3, 3, 3, 3, 3]
+    """
 
     def __init__(self, fit: Fit, replicates: Sequence[Fit]) -> None:
         super().__init__(replicates, range(len(replicates)))

@@ -16,12 +16,16 @@ from rrdph_jax.models.simulate import draw, window_of
 from rrdph_jax.prediction import forecasts, hidden_path, scores
 from rrdph_jax.prediction.fitted import FittedModel
 from rrdph_jax.prediction.subjects import covariates_of, wants_exits
-from rrdph_jax.reporting.report import Warnings, write_report
+from rrdph_jax.reporting.notebook import estimate_html
+from rrdph_jax.reporting.report import ReportWarnings, write_report
 from rrdph_jax.results import storage
 
 
 class Estimate(FittedModel):
     """The methods that `Fit` and `Posterior` share."""
+
+    def _repr_html_(self) -> str:
+        return estimate_html(self)
 
     def distribution(self, row: Any = None) -> DPH | MDPH | RRDPH:
         """The fitted distribution for one row of covariates, counting rewards in `reward_unit`."""
@@ -75,6 +79,12 @@ class Estimate(FittedModel):
         """P(time > t), indexed by (row, time). By default the times reach the 99% quantile.
 
         `exits` adds `bottom_incidence` and `top_incidence`, the chances of having left there by t.
+
+        Args:
+            rows: See `predict`.
+            times: Whole numbers of steps.
+            level: The intervals' coverage, or None to skip them.
+            exits: Whether to split the endings by side.
         """
         return forecasts.predict_survival(self, rows, times, level, exits)
 
@@ -85,6 +95,11 @@ class Estimate(FittedModel):
 
         Rows without an event column are all still running, and one that has ended gets 0.
         `horizon` adds `end_probability`, the chance of ending within so many more steps.
+
+        Args:
+            data: The subjects so far, with the fit's columns. By default, the fit's own rows.
+            horizon: A number of further steps.
+            level: The intervals' coverage, or None to skip them.
         """
         return forecasts.predict_remaining(self, data, horizon, level)
 
@@ -122,7 +137,7 @@ class Estimate(FittedModel):
         """Write this result as JSON, without its rows. `rrdph_jax.load` reads it back."""
         storage.save(self, path)
 
-    def report(self, path: str | os.PathLike[str], data: Any = None) -> Warnings:
+    def report(self, path: str | os.PathLike[str], data: Any = None) -> ReportWarnings:
         """Write one self-contained HTML page with the estimates, warnings and plots.
 
         Returns the page's warnings as a list of texts. Its `misfits` are those which say that the

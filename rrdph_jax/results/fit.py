@@ -19,7 +19,28 @@ from rrdph_jax.results.fingerprint import own_setup
 
 
 class Fit(FitRecord, Estimate):
-    """A fitted model. Printing it gives a readable table. `FitRecord` lists its attributes."""
+    """A fitted model. Printing it gives a readable table.
+
+    Attributes:
+        log_likelihood: Its value at `params`, without any penalty.
+        n_obs: The sum of the rows' weights.
+        n_params: How many parameters are free and identified.
+        converged: Whether the tolerance was met.
+        status: The same in words, with the parameters that are on the boundary.
+        optima: A table of each distinct optimum, best first.
+        trace: The objective along the final run.
+        n_iter: The iterations of that run.
+        n_evals: The passes over the data, of all runs together.
+        data: The rows that were used; None after loading.
+
+    Example:
+        >>> fit.summary().index[0]
+        ('inertia', 'Intercept')
+        >>> list(fit.predict({"x": [1]}, level=None))
+        ['expected_time', 'expected_reward']
+        >>> fit.state_probabilities({"x": [1], "time": [4], "reward": [9]}).shape
+        (4, 3)
+    """
 
     def __repr__(self) -> str:
         score = f"log-likelihood {self.log_likelihood:.2f}"

@@ -13,7 +13,17 @@ from rrdph_jax.results.estimate import Estimate
 class Posterior(PosteriorRecord, Estimate):
     """A posterior sample. `params` holds its means, and printing it gives a readable table.
 
-    `PosteriorRecord` lists its attributes.
+    Attributes:
+        draws: The flattened coefficients, shaped (chain, draw, coefficient).
+        priors: Each coefficient's prior, in words.
+        cautions: The warnings that sampling gave.
+        data: The rows that were used; None after loading.
+
+    Example:
+        >>> options = {"chains": 1, "warmup": 20, "draws": 20, "init": truth}  # far too few
+        >>> posterior = rr.sample_posterior(model, table, **options)
+        >>> posterior.converged
+        False
     """
 
     def __repr__(self) -> str:

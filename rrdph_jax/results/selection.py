@@ -5,9 +5,16 @@ import re
 
 import pandas as pd
 
+from rrdph_jax.reporting.notebook import as_html, estimate_html
 from rrdph_jax.results.fit import Fit
 
-_SHORT_NAMES = {"n_states": "levels", "initial": "start", "move_model": "moves", "n_params": "k"}
+_SHORT_NAMES = {
+    "n_states": "levels",
+    "initial": "start",
+    "move_model": "moves",
+    "n_params": "k",
+    "log_likelihood": "log-lik",
+}
 _LEGEND = "terms: those in the inertia, the escalation and the reward. k: the parameters."
 
 
@@ -25,6 +32,11 @@ class Selection:
             tolerance of `fit`.
         criterion: "aic", "bic" or "cv".
         interrupted: Whether Ctrl-C cut the search short.
+
+    Example:
+        >>> choice = rr.select_model(table, ["x"], n_states=3, laws="geometric")
+        >>> choice.fits[0] is choice.best
+        True
     """
 
     best: Fit
@@ -37,6 +49,14 @@ class Selection:
         return f"<Selection of {len(self.table)} candidates by {self.criterion}: {self.best!r}>"
 
     def __str__(self) -> str:
+        text = self._short_table().to_string()
+        return "\n".join([*(line.rstrip() for line in text.splitlines()), *self._notes()])
+
+    def _repr_html_(self) -> str:
+        lines = [f"{len(self.table)} candidates, by {self.criterion.upper()}", *self._notes()]
+        return as_html(lines, {"The winner first": self._short_table()}) + estimate_html(self.best)
+
+    def _short_table(self) -> pd.DataFrame:
         table = self.table
         formulas = table[["inertia", "escalation", "reward_effects"]].fillna("1")
         counts = formulas.map(
@@ -53,14 +73,21 @@ class Selection:
             delta=table.delta,
             note=list(map(_note, table.is_paper, table.status)),
         )
-        text = shown.rename(columns=_SHORT_NAMES).to_string(
-            float_format="{:.1f}".format, na_rep="", formatters={"k": "{:.0f}".format}
-        )
-        legend = _LEGEND
-        if least := table.least_reward.max():
-            legend += f"\nUnder poisson and negative_binomial, every visit pays at least {least}."
-        reasons = [f"{k}: {x}" for k, x in table.status.items() if re.match("failed|not f", x)]
-        return "\n".join([*(line.rstrip() for line in text.splitlines()), legend, *reasons])
+        for name, digits in {
+            "n_params": 0,
+            "log_likelihood": 1,
+            self.criterion: 1,
+            "delta": 1,
+        }.items():
+            shown[name] = shown[name].map(f"{{:.{digits}f}}".format).replace("nan", "")
+        return shown.rename(columns=_SHORT_NAMES)
+
+    def _notes(self) -> list[str]:
+        notes = [_LEGEND]
+        if least := self.table.least_reward.max():
+            notes.append(f"Under poisson and negative_binomial, every visit pays at least {least}.")
+        statuses = self.table.status.items()
+        return notes + [f"{k}: {x}" for k, x in statuses if x.startswith(("failed", "not fitted"))]
 
 
 def _note(is_paper: bool, status: str) -> str:

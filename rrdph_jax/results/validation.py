@@ -19,6 +19,11 @@ class CrossValidation:
         log_prob: Each row's log-probability under the fit that left it out. To compare two models,
             use one seed and take the differences of these, which vary far less.
         fits: The fit that leaves out each fold.
+
+    Example:
+        >>> found = rr.cross_validate(model, table, init=truth)
+        >>> found.scores.shape, found.log_prob.shape
+        ((5,), (400,))
     """
 
     score: float

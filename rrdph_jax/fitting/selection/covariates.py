@@ -143,7 +143,8 @@ def _rounded(covariate: _Covariate, share: float, rows: Observations) -> _Covari
     wanted = share * covariate.matrix.std()
     steps = np.array([1, 2, 5, 10]) * 10 ** np.floor(np.log10(wanted))
     step = steps[np.abs(np.log(steps / wanted)).argmin()]
-    rounded = _Covariate.of(f"round({covariate.term.text} / {step:g})", rows)
+    divisor = "" if step == 1 else f" / {step:g}"
+    rounded = _Covariate.of(f"round({covariate.term.text}{divisor})", rows)
     return rounded if 1 < rounded.n_values < covariate.n_values / 1.5 else covariate
 
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from rrdph_jax.data.observations import Observations
 
-# The most visits that the rows may have between them: so many, and so many more for each row.
-_VISITS, _VISITS_A_ROW, _MOST_VISITS = 50_000, 30, 200_000
+# The most visits that the rows may have between them.
+_MOST_VISITS = 80_000
 _LEAST_ROWS = 300
 # A grid's cost grows with the square of the longest time. Past the first, times are cut to the
 # second, or to where no more than this share of the rows is cut.
@@ -35,8 +35,7 @@ def screening_rows(rows: Observations, seed: int) -> Observations:
             event=rows.event & ~cut,
             exit=None if rows.exit is None else rows.exit * ~cut,
         )
-    allowed = min(_VISITS + _VISITS_A_ROW * len(rows), _MOST_VISITS)
-    size = max(int(allowed / time.mean()), _LEAST_ROWS)
+    size = max(int(_MOST_VISITS / time.mean()), _LEAST_ROWS)
     if len(rows) <= _WORTH_CUTTING * size:
         return rows
     return rows.take(np.sort(np.random.default_rng(seed).permutation(len(rows))[:size]))

@@ -1,6 +1,7 @@
 """Fit candidates side by side, and keep a record of each, however it ends."""
 
 import concurrent.futures
+import copy
 import dataclasses
 import math
 import threading
@@ -142,7 +143,8 @@ class Trials:
         trial.seconds += time.perf_counter() - began
 
     def close(self) -> None:
-        """Give up what is still running. It stops at its next report."""
+        """Give up what is still running. It stops at its next report, and changes no record."""
+        self.all = [copy.copy(trial) for trial in self.all]
         self._stop.set()
         self._pool.shutdown(wait=False, cancel_futures=True)
 

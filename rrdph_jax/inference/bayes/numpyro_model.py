@@ -39,11 +39,16 @@ def numpyro_model(
             `numpyro.infer.log_likelihood` needs for LOO. A row of weight 2.5 gives two whole terms
             and half of one. One summed term has a quicker gradient.
 
-    >>> from numpyro.infer import MCMC, NUTS
-    >>> own = rr.numpyro_model(rr.IEM(2), {"time": [2, 5], "reward": [3, 9]})
-    >>> sampler = MCMC(NUTS(own), num_warmup=200, num_samples=500)
-    >>> sampler.sampler.model is own
-    True
+    Raises:
+        ParameterError: A prior names no parameter, or does not suit it.
+        DataError: The rows cannot be read.
+
+    Example:
+        >>> from numpyro.infer import MCMC, NUTS
+        >>> own = rr.numpyro_model(rr.IEM(2), {"time": [2, 5], "reward": [3, 9]})
+        >>> sampler = MCMC(NUTS(own), num_warmup=200, num_samples=500)
+        >>> sampler.sampler.model is own
+        True
     """
     setup = set_up(model, data)
     # The reward effects come first, since the rewards' priors hold at the covariates' means.

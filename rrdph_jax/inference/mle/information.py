@@ -25,7 +25,7 @@ def observed_information(
     runner: Runner, options: Options, thetas: Mapping[int, np.ndarray]
 ) -> dict[int, np.ndarray]:
     """The information of each data set, at its theta."""
-    differences = _by_differences(runner, options, thetas)
+    differences = by_differences(runner, options, thetas)
     found = {i: (x + x.T) / 2 for i, x in differences.items() if _is_accurate(x)}
     doubtful = [i for i in thetas if i not in found]
     exact = with_rescue_if_needed(
@@ -36,9 +36,10 @@ def observed_information(
     return found | dict(zip(doubtful, map(np.asarray, exact), strict=True))
 
 
-def _by_differences(
+def by_differences(
     runner: Runner, options: Options, thetas: Mapping[int, np.ndarray]
 ) -> dict[int, np.ndarray]:
+    """The same by differences alone, and not yet symmetric."""
     bases = np.asarray(runner.lanes.stacked.basis)
     r = bases.shape[-1]
     starts = [

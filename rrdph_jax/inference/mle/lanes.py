@@ -1,5 +1,6 @@
 """Run many optimisations, each in a lane: a start on one of the stacked data sets."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -69,7 +70,15 @@ class Runner:
     def __init__(self, stacked: Problem, placement: Placement, n_runs: int = 1) -> None:
         """`n_runs` is a guess at the runs that each data set will get."""
         self.lanes = Lanes(stacked, placement, n_runs * _PASSES_A_RUN)
+        self._n_runs = n_runs
         self._blanks: dict[Method, Run] = {}
+
+    def with_bases(self, bases: np.ndarray) -> "Runner":
+        """The same problems and programs, with other directions for theta to move along."""
+        stacked = dataclasses.replace(self.lanes.stacked, basis=bases)
+        other = Runner(stacked, self.lanes.placement, self._n_runs)
+        other._blanks = self._blanks
+        return other
 
     def optimise(
         self,

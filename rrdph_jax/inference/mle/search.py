@@ -13,6 +13,7 @@ import numpy as np
 
 from rrdph_jax.inference.mle.boundary import outward
 from rrdph_jax.inference.mle.lanes import Ending, Runner, Start
+from rrdph_jax.inference.mle.legs import LEG, in_legs
 from rrdph_jax.inference.mle.mirror import upright
 from rrdph_jax.inference.mle.options import Options
 from rrdph_jax.inference.mle.run import Settings, Status
@@ -281,7 +282,11 @@ class Search:
         if lanes:
             self._say(f"{stage}: compiling")
         sparing = worth_rescuing if settings.patience else None
-        endings = runner.optimise(self.options.optimiser, lanes, settings, report, sparing)
+        is_stiff = self.options.method != "em" and bool(self.setups[0].link.uncounted)
+        if is_stiff and settings.max_iter > LEG:
+            endings = in_legs(runner, self.options, lanes, settings, report)
+        else:
+            endings = runner.optimise(self.options.optimiser, lanes, settings, report, sparing)
         for lane, ending in zip(lanes, endings, strict=True):
             self._n_evals[lane.dataset] += ending.n_evals
         return [endings[a:b] for a, b in bounds]
