@@ -11,12 +11,12 @@ OPTIONS = {"law": "gamma", "frailty": True, "initial": "free", "move_model": "fr
 
 def hospital(run: Run) -> None:
     table = pd.read_csv(inputs.find("hospital_charges.csv")).head(run.size(6000, 200))
-    table = table.assign(entry=2, grade=(table.severity / 10).round())
+    table = table.assign(entry=2, grade=table.severity.round().clip(-1, 2))
     stays = rr.read_observations(table, reward="total", exit="exit", entry="entry")
     model = rr.IEM(4, "grade", "grade", reward_effects="grade", **OPTIONS)
     fit = rr.fit(model, stays, starts=run.size(8, 1), penalty=True)
     print(fit)
-    grades = pd.DataFrame({"grade": [1, 3, 5]}, [1, 3, 5])
+    grades = pd.DataFrame({"grade": [-1, 0, 1, 2]}, [-1, 0, 1, 2])
     curves = fit.predict_survival(grades, [2, 30, 10_000], exits=True, level=None)
     at_entry = curves.xs(2, level="time")
     died = curves.top_incidence.unstack().sub(at_entry.top_incidence, axis=0)

@@ -31,7 +31,7 @@ from rrdph_jax.reporting.tables import title
 from rrdph_jax.results.fit import Fit
 
 FOLDS = 5
-# Candidates are ranked, and not reported, so a log-likelihood within a few tenths will do.
+# Candidates are ranked, and not reported, so a loose tolerance will do.
 _TOLERANCE, _TOLERANCE_A_ROW = 5e-3, 5e-6
 _MOST_ITERATIONS = 300
 
