@@ -148,9 +148,14 @@ class Search:
             turned = upright(setup, best.ending.theta)
             thetas.append([] if turned is best.ending.theta else [turned])
         polished = self._optimise(self.runner, thetas, self.options.polishing, "polishing")
-        for (best, *_), endings in zip(found, polished, strict=True):
+        for optima, endings in zip(found, polished, strict=True):
             for ending in endings:
+                best, *others = optima
                 best.ending = _continued(best.ending, ending)
+                # Other starts may have found this image by themselves.
+                is_same = [abs(other.ending.value - ending.value) < 1e-3 for other in others]
+                best.starts += sum(other.starts for other in itertools.compress(others, is_same))
+                optima[1:] = [x for x, same in zip(others, is_same, strict=True) if not same]
 
     def _reach_boundaries(self, optima: list[Optimum]) -> None:
         """Move converged optima to the boundary wherever that is no worse, and polish them."""
