@@ -20,11 +20,13 @@ test-wheel: install
 	.ci/check-wheel "$(CURDIR)/$(BIN)"
 
 # Old libraries use what their own newer dependencies have deprecated, which is no fault of ours.
-# Two files that spend minutes compiling what the others also use are left out.
+# These files lean most on other libraries. The rest spend minutes compiling the same primitives.
 test-lowest: .venv-lowest/installed
 	.venv-lowest/bin/rrdph demo --quiet
 	.venv-lowest/bin/pytest $(QUICK_TESTS) -W ignore::DeprecationWarning \
-		--ignore tests/test_schedules.py --ignore tests/test_rrdph.py
+		tests/test_data_*.py tests/test_formulas.py tests/test_cli.py tests/test_bayes.py \
+		tests/test_report.py tests/test_storage.py tests/test_docstrings.py tests/test_selection.py \
+		tests/test_rich_prediction.py tests/test_schemes.py
 
 test-arviz: install
 	@if [ -n "$(NEWER_PYTHON)" ]; then \

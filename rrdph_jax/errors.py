@@ -24,9 +24,9 @@ class DataError(RRDPHError):
     """A file, a column or a cell cannot be used.
 
     Example:
-        >>> rr.read_observations({"time": [-1], "reward": [0]})
+        >>> rr.read_observations({"time": [1]})
         Traceback (most recent call last):
-        rrdph_jax.errors.DataError: Column 'time', row 1: -1 is negative.
+        rrdph_jax.errors.DataError: There is no column 'reward'. ...
     """
 
 

@@ -54,7 +54,9 @@ def test_no_snippet_hides_from_the_tests(name):
 @pytest.mark.parametrize(
     "name",
     [
-        pytest.param(x, marks=[pytest.mark.slow] if x in ("scaling.md", "selection.md") else [])
+        pytest.param(
+            x, marks=[pytest.mark.slow] if x in ("scaling.md", "selection.md", "rewards.md") else []
+        )
         for x in PAGES
         if snippets(x) and x not in WITH_THEIR_OWN_TEST
     ],

@@ -86,6 +86,7 @@ def test_what_a_model_cannot_take_is_refused():
         rr.fit(rr.coxian(2), data)
 
 
+@pytest.mark.slow
 def test_tiny_divisors_keep_their_digits():
     """Without a reward, a row's probability is P(time) / P(entry < time <= deadline)."""
     rows = pd.DataFrame({"time": [4003, 5, 1500], "entry": [4000, 2, 1499], "x": [0, 1, 0]})

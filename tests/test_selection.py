@@ -88,17 +88,20 @@ def test_a_warm_start_keeps_a_nested_model_as_it_is(rich_fit, rich_data):
         np.testing.assert_allclose(start[block], values, atol=1e-9)
 
 
-def test_pruning_drops_what_walds_test_would(rich_fit, rich_data):
+def test_pruning_drops_what_walds_test_would(rich_fit, rich_data, monkeypatch):
     places = places_of(["x", "z"], rich_data, rich_data)
     x, z = ((term,) for term in places.given)
     recipe = Recipe("negative_binomial", 3, "additive", x, (), z, True, "free", "linear")
     menu = Menu(places, ("negative_binomial",), (), (3,), (), True, 0)
-    (best,) = simplifications(rich_fit, recipe, menu, price=4.0)
-    assert best.recipe == recipe.changed(move_model="constant")
+    plain = recipe.changed(move_model="constant")
+    assert plain in menu.simpler(recipe)
+    monkeypatch.setattr(Menu, "simpler", lambda _, own: [plain] if own == recipe else [])
+    assert not simplifications(rich_fit, recipe, menu, price=0.1)
+    (best,) = simplifications(rich_fit, recipe, menu, price=50.0)
     slopes = [("inertia_levels", "state"), ("escalation_levels", "state")]
     values = rich_fit.summary().estimate[slopes]
     wald = values @ np.linalg.solve(rich_fit.covariance.loc[slopes, slopes], values)
-    assert best.gain == pytest.approx(8 - wald)
+    assert best.gain == pytest.approx(100 - wald)
 
 
 @pytest.mark.parametrize(

@@ -17,9 +17,9 @@ from rrdph_jax.results import storage
 from rrdph_jax.results.saved_models import family_json, read_family
 from rrdph_jax.results.saved_values import Section, plain
 
-# Files of version 1 stay here for good: never write them again.
+# The files of each version stay here for good: never write them again.
 SAVED = Path(__file__).parent / "saved"
-NAMES = ["iem-v1", "free-form-v1", "posterior-v1"]
+NAMES = ["iem-v1", "free-form-v1", "posterior-v1", "counts-v2", "schemes-v2"]
 EXPECTED = json.loads((SAVED / "expected.json").read_text())
 FREE_TEXTS = (
     *(f"columns/{role}" for role in ("time", "reward", "event", "weights")),
@@ -76,7 +76,7 @@ def test_a_loaded_fit_is_the_original(small_fit, tmp_path):
 
 
 @pytest.mark.parametrize("name", NAMES)
-def test_version_1_files_give_their_values(name, tmp_path):
+def test_saved_files_give_their_values(name, tmp_path):
     loaded, expected = rr.load(SAVED / f"{name}.json"), EXPECTED[name]
     found = {
         "params": np.concatenate([x.ravel() for x in loaded.params.values()]),
