@@ -32,6 +32,7 @@ def test_values(name, load):
     assert found == pytest.approx(case["log_likelihood"], abs=1e-5)
 
 
+@pytest.mark.slow
 def test_the_telco_file_as_it_is(capsys, monkeypatch):
     monkeypatch.setattr("rrdph_jax.cli.app.use_cache", lambda: None)
     formula, case = "I(Contract != 'Month-to-month')", BEST["telco_linear"]

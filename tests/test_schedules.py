@@ -64,6 +64,7 @@ def plain_rows(data, x, law="geometric"):
     ]
 
 
+@pytest.mark.slow
 def test_values_gradients_and_rescued_rows_agree():
     serial, parallel = (batched(name)(PARAMETER_SETS) for name in ("serial", "parallel"))
     np.testing.assert_allclose(parallel[0], serial[0], rtol=1e-12, atol=1e-9)

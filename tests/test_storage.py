@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 
 import rrdph_jax as rr
+from rrdph_jax.data.schemes import SCHEMES
 from rrdph_jax.models.free_form import FreeFamily
 from rrdph_jax.results import storage
 from rrdph_jax.results.saved_models import family_json, read_family
@@ -21,8 +22,10 @@ from rrdph_jax.results.saved_values import Section, plain
 SAVED = Path(__file__).parent / "saved"
 NAMES = ["iem-v1", "free-form-v1", "posterior-v1", "counts-v2", "schemes-v2"]
 EXPECTED = json.loads((SAVED / "expected.json").read_text())
+# Only the checksum can tell that one of these is missing.
+OPTIONAL = {"sketch", "model/rungs", "fit/penalty", *(f"columns/{role}" for role in SCHEMES)}
 FREE_TEXTS = (
-    *(f"columns/{role}" for role in ("time", "reward", "event", "weights")),
+    *(f"columns/{role}" for role in ("time", "reward", "event", "weights", *SCHEMES)),
     *("/method", "/status", "/fingerprint"),
 )
 
@@ -156,7 +159,7 @@ def test_an_edited_file_says_what_is_wrong(name, place, value, message, tmp_path
 def assert_each_is_checked(folder, source, places):
     """The copies are signed, or the checksum would refuse them whatever the other checks do."""
     for place, value in itertools.product(places, (..., "?", [[]], {"?": 1})):
-        if value == "?" and place.endswith(FREE_TEXTS):
+        if (value == "?" and place.endswith(FREE_TEXTS)) or (value is ... and place in OPTIONAL):
             continue
         with pytest.raises(rr.StorageError) as refusal:
             rr.load(edited(folder, source, place, value, signed=True))

@@ -52,7 +52,8 @@ def read_family(saved: Section) -> Family:
     if kind == "IEM":
         blocks = [*MOVES, EFFECTS] if EFFECTS in saved.entries else MOVES
         designs = {block: Design.from_json(saved.raw(block)) for block in blocks}
-        options = {x: saved.get(x, kind) for x, kind in _OPTIONS.items() if x in saved.entries}
+        has_options = bool(_OPTIONS.keys() & saved.entries.keys())
+        options = {x: saved.get(x, kind) for x, kind in _OPTIONS.items() if has_options}
         if "rungs" in saved.entries:
             options["rungs"] = tuple(saved.array("rungs", None, kind=int).tolist())
         formulas: dict[str, Any] = {block: design.formula for block, design in designs.items()}
