@@ -10,7 +10,7 @@ OPTIONS = {"law": "gamma", "frailty": True, "initial": "free", "move_model": "fr
 
 
 def hospital(run: Run) -> None:
-    table = pd.read_csv(inputs.find("hospital_charges.csv")).head(run.size(6000, 200))
+    table = pd.read_csv(inputs.find("hospital_charges.csv"))[:: run.size(1, 30)]
     table = table.assign(entry=2, grade=table.severity.round().clip(-1, 2))
     stays = rr.read_observations(table, reward="total", exit="exit", entry="entry")
     model = rr.IEM(4, "grade", "grade", reward_effects="grade", **OPTIONS)
@@ -30,7 +30,7 @@ def hospital(run: Run) -> None:
 
 
 def injuries(run: Run) -> None:
-    table = pd.read_csv(inputs.find("injury_claims.csv")).head(run.size(6000, 200))
+    table = pd.read_csv(inputs.find("injury_claims.csv"))[:: run.size(1, 30)]
     model = rr.IEM(4, "legal", "legal", reward_effects="legal", **OPTIONS)
     windows = {"ignored": {}, "declared": {"entry": "entry", "deadline": "deadline"}}
     forecasts = {}

@@ -85,9 +85,9 @@ def test_the_examples_of_sampling_and_arviz_run_with_fewer_draws(monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::rrdph_jax.errors.FitWarning")
-def test_the_worked_examples_run_on_their_first_rows(data_dir):
+def test_the_worked_examples_run_on_a_few_of_their_rows(data_dir):
     for name in ("hospital_charges.csv", "injury_claims.csv"):
-        pd.read_csv(data_dir / name).head(200).to_csv(name, index=False)
+        pd.read_csv(data_dir / name)[::30].to_csv(name, index=False)
     names = run_page("collection.md", lambda code: code.replace("starts=8", "starts=1"))
     assert set(names["fit"].columns) >= {"entry", "deadline"}
 

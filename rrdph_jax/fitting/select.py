@@ -78,8 +78,8 @@ def select_model(
 
     Example:
         >>> choice = rr.select_model(table, ["x"], n_states=3, laws="geometric")
-        >>> choice.best.model.reward_model, bool(choice.table.is_paper.any())
-        ('linear', True)
+        >>> choice.best.model.inertia, bool(choice.table.is_paper.any())
+        ('x', True)
     """
     require_float64()
     if criterion not in CRITERIA:
