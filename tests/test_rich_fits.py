@@ -104,7 +104,7 @@ def test_em_never_descends_and_meets_mle(rich_data, rich_fit):
 def test_a_penalty_keeps_a_small_fit_off_the_boundary():
     """One level is a negative binomial regression on the time, which SciPy can maximise."""
     table = {"time": [1, 2, 3, 4, 6, 9], "reward": [5, 10, 15, 20, 30, 45]}
-    model = rr.IEM(1, law="negative_binomial")
+    model = rr.IEM(1, reward_model="constant", law="negative_binomial")
     fixed = {"escalation": [0.0]}
     plain = rr.fit(model, table, fixed=fixed, starts=1, progress=False)
     assert plain.converged

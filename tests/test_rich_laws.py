@@ -114,6 +114,21 @@ def test_values_and_slopes_keep_their_digits_in_every_limit(law):
             np.testing.assert_allclose(slope, expected, atol=1e-6 + rounding, rtol=1e-8)
 
 
+@pytest.mark.parametrize("law", EXACT, ids=lambda law: law.__name__)
+def test_second_derivatives_are_right_inside_a_scan(law):
+    """Reversing a scan strips the custom derivatives from its body."""
+    point = [4.0, 0.7, 0.2][: len(law.parameter_names())]
+
+    def in_a_scan(mean):
+        return jax.lax.map(law.of(mean, *point[1:]).log_pmf, jnp.array([1.0, 30.0])).sum()
+
+    def exact(mean):
+        return sum(EXACT[law](mpmath.mpf(y), mean, *map(mpmath.mpf, point[1:])) for y in (1, 30))
+
+    found = jax.jit(jax.hessian(in_a_scan))(point[0])
+    assert float(found) == pytest.approx(float(mpmath.diff(exact, point[0], 2)), rel=1e-9)
+
+
 @pytest.mark.parametrize(
     ("law", "means"),
     [

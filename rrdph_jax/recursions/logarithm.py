@@ -15,6 +15,7 @@ from jaxtyping import Array, ArrayLike
 from rrdph_jax.arrays import AnyArray
 
 _MANTISSA_BITS = 52
+_BIAS = 1023
 _ROOT_OF_HALF = np.sqrt(0.5).view(np.int64)
 # The series of atanh(f) / f in f^2. With |f| < 0.172, these terms leave an error below 1e-17.
 _SERIES = 1 / np.arange(1, 23, 2)
@@ -56,13 +57,23 @@ def polynomial(coefficients: np.ndarray, x: AnyArray) -> AnyArray:
     return value + float(coefficients[0])
 
 
+def _power_of_two(exponent: Array) -> Array:
+    return lax.bitcast_convert_type((exponent + _BIAS) << _MANTISSA_BITS, jnp.float64)
+
+
 @jax.custom_jvp
 def _log_ratio(top: Array, bottom: Array, difference: Array) -> Array:
-    """With the ratio as m 2^e and m near 1, this is e log 2 + 2 atanh((m - 1) / (m + 1))."""
+    """With the ratio as m 2^e and m near 1, this is e log 2 + 2 atanh((m - 1) / (m + 1)).
+
+    JAX forgets a custom derivative once it has reversed a scan. So this has to be differentiable
+    as it stands too, and m is a product rather than a pattern of bits.
+    """
     ratio = top / bottom
     bits = lax.bitcast_convert_type(ratio, jnp.int64)
     exponent = (bits - _ROOT_OF_HALF) >> _MANTISSA_BITS
-    mantissa = lax.bitcast_convert_type(bits - (exponent << _MANTISSA_BITS), jnp.float64)
+    # In two factors, since 2^-e itself may be out of range.
+    half = exponent >> 1
+    mantissa = ratio * _power_of_two(-half) * _power_of_two(half - exponent)
     near = exponent == 0
     f = jnp.where(near, difference, mantissa - 1) / jnp.where(near, top + bottom, mantissa + 1)
     doublings = exponent.astype(jnp.int32).astype(float)
