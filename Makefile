@@ -5,7 +5,7 @@ BIN := .venv/bin
 NEWER_PYTHON ?= $(shell PYENV_VERSION=3.13 python3.13 -c 'import sys; print(sys.executable)' 2>/dev/null)
 QUICK_TESTS := -q -n 2 --dist loadfile -m "not slow"
 
-.PHONY: demo test test-slow test-wheel test-lowest test-arviz lint docs tutorial install experiments benchmark
+.PHONY: demo test test-slow test-lengthy test-wheel test-lowest test-arviz lint docs tutorial install experiments benchmark
 
 demo: install
 	$(BIN)/rrdph demo
@@ -14,7 +14,10 @@ test: install
 	$(BIN)/pytest $(QUICK_TESTS)
 
 test-slow: install
-	$(BIN)/pytest -q -n 2 -m slow
+	$(BIN)/pytest -q -n 2 -m "slow and not lengthy"
+
+test-lengthy: install
+	$(BIN)/pytest -q -n 2 -m lengthy
 
 test-wheel: install
 	.ci/check-wheel "$(CURDIR)/$(BIN)"

@@ -28,6 +28,17 @@ SIMULATED = {
     "schemes",
     "recovery",
 }
+# Even at their quick size these take up to two minutes each, nearly all of it compiling.
+LENGTHY = {
+    "regression",
+    "telco",
+    "brecke",
+    "goodness_of_fit",
+    "methods",
+    "telco_posterior",
+    "group_intercepts",
+    "benchmark",
+}
 
 
 def launch(name, folder, monkeypatch):
@@ -196,10 +207,11 @@ def check_benchmark(read):
 
 # So few rows and draws cannot be expected to give sound fits.
 @pytest.mark.filterwarnings("ignore::rrdph_jax.errors.FitWarning")
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [
-        x if x in SCRIPTS[:2] else pytest.param(x, marks=pytest.mark.slow)
+        pytest.param(x, marks=pytest.mark.lengthy) if x in LENGTHY else x
         for x in (*SCRIPTS, "benchmark")
     ],
 )

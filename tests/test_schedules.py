@@ -73,6 +73,7 @@ def test_values_gradients_and_rescued_rows_agree():
     np.testing.assert_allclose(parallel[0], wanted, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_the_rescue_does_not_run_if_no_lane_needs_it():
     easy = np.stack([TRUTH] * 3)
     assert count_kernels(batched("parallel"), easy) < 3000
@@ -83,6 +84,7 @@ def first_routes(data, schedule="parallel"):
     return jax.jit(lambda x: score(problem, x, FIRST_ROUTES)[:2])
 
 
+@pytest.mark.slow
 def test_the_kernel_count_is_flat_as_rows_grow_tenfold():
     few, many = (count_kernels(first_routes(table(n, continuous=True)), TRUTH) for n in (300, 3000))
     assert many <= 1.1 * few

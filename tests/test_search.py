@@ -74,6 +74,7 @@ def test_a_category_that_the_sample_lacks_is_still_fitted(method):
     rare = np.isin(np.arange(3000), [10, 11, 12, 13])
     covariates = {"x": np.random.default_rng(0).normal(size=3000), "rare": rare}
     table = rr.simulate(model, truth, covariates)
-    assert not search._sample(set_up(model, table), seed=0).data.covariates.rare.any()
+    sample = search._sample(set_up(model, table), Options())
+    assert not sample.data.covariates.rare.any()
     found, from_truth = rr.fit(model, table, method), rr.fit(model, table, init=truth)
     assert found.log_likelihood == pytest.approx(from_truth.log_likelihood, abs=1e-5)

@@ -16,7 +16,7 @@ jobs:
     strategy:
       fail-fast: false
       matrix:
-        target: [lint, docs, test, test-slow, test-wheel, test-lowest]
+        target: [lint, docs, test, test-slow, test-lengthy, test-wheel, test-lowest]
     steps:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5
