@@ -92,7 +92,7 @@ def cold_work(folder: Path) -> dict[str, list[str]]:
         "Telco, linear, monthly charge": fit(prepared, "monthly", "--reward-model linear"),
         "Telco, the richer model": fit(prepared, "long_contract", rich),
         "power outages": fit(inputs.find(inputs.OUTAGES), "severe_weather", outages),
-        "Telco, the README's line": fit(inputs.find(inputs.TELCO), "Contract", raw) + files,
+        "Telco, the raw file and a report": fit(inputs.find(inputs.TELCO), "Contract", raw) + files,
         "200 replicates": workload("workloads", "replicates"),
     }
 
