@@ -394,6 +394,25 @@ def new_process(arguments, **options):
     return subprocess.run([sys.executable, *arguments], cwd=SAVED.parents[1], **options)
 
 
+INTERRUPTED_WHILE_BUSY = """
+import threading
+from rrdph_jax.cli import app
+
+def interrupted(*_, **__):
+    threading.Thread(target=threading.Event().wait).start()
+    print("the best so far")
+    raise KeyboardInterrupt
+
+app.example_file = interrupted
+app.main()
+"""
+
+
+def test_ctrl_c_does_not_wait_for_other_threads():
+    result = new_process(["-c", INTERRUPTED_WHILE_BUSY, "example"], capture_output=True, timeout=60)
+    assert (result.returncode, result.stdout) == (130, b"the best so far\n")
+
+
 # Prints how many of three programs each run finds in the cache. They all have one name.
 MENDING = """
 import pathlib, sys, zlib

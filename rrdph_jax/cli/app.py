@@ -10,7 +10,7 @@ from rich.console import Console
 from rrdph_jax import __version__
 from rrdph_jax.cli import flags
 from rrdph_jax.cli.cache import use_cache
-from rrdph_jax.cli.endings import exit_on_error
+from rrdph_jax.cli.endings import exit_on_error, promptly_after_ctrl_c
 from rrdph_jax.cli.paths import check_outputs, check_text_table
 from rrdph_jax.cli.request import (
     FitRequest,
@@ -40,7 +40,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command line, and exit with its status."""
     prepare_streams()
     app.rich_markup_mode = "rich" if Console().width >= _PANEL_COLUMNS else None
-    with exit_on_error():
+    is_the_whole_program = arguments is None
+    ending = promptly_after_ctrl_c() if is_the_whole_program else contextlib.nullcontext()
+    with ending, exit_on_error():
         app(arguments, prog_name="rrdph")
 
 

@@ -173,7 +173,7 @@ class Trials:
             if self._stop.is_set():
                 raise _StoppedError
             done = sum(x.fit is not None or x.error is not None for x in self.all)
-            self._say(f"{done} candidates done; now the {title(trial.recipe.model)}")
+            self._say(f"candidates done: {done}; now the {title(trial.recipe.model)}")
 
         return say
 
