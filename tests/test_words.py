@@ -8,7 +8,7 @@ import pytest
 
 import rrdph_jax as rr
 from rrdph_jax.data.formulas.design import Design
-from rrdph_jax.reporting.effects import CHOICES, Coefficient, block_sentences
+from rrdph_jax.reporting.effects import CHOICES, Coefficient, block_sentences, level_sentence
 
 N = np.arange(48)
 FRAME = pd.DataFrame(
@@ -122,3 +122,17 @@ def test_an_estimate_without_a_meaningful_size_is_put_in_words(formula, special,
     text = said(formula, special)
     assert words in text
     assert not re.search(r"\d,\d{3}|\de[-+]\d|\bnan\b|\binf\b|100\.0%", text)
+
+
+@pytest.mark.parametrize(
+    ("coefficient", "words"),
+    [
+        (DOUBLE, "by 2."),
+        (Coefficient(-13, -15, -11, ""), "by next to nothing."),
+        (Coefficient(13, 11, 15, ""), "by a vast factor."),
+        (Coefficient(1, -4, 6, ""), "the data do not determine."),
+        (Coefficient(1, *NO_INTERVAL, "not identified"), "the data do not determine."),
+    ],
+)
+def test_a_huge_change_by_level_is_not_taken_for_an_unknown_one(coefficient, words):
+    assert level_sentence(CHOICES["inertia"], {"state": coefficient}).endswith(words)

@@ -12,7 +12,7 @@ from rrdph_jax.data.formulas.design import Design
 from rrdph_jax.data.messages import listing
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.inference.mle.uncertainty import BOUNDARY, FIXED
-from rrdph_jax.reporting.numbers import amount
+from rrdph_jax.reporting.numbers import amount, amounts_told_apart
 from rrdph_jax.reporting.terms import Part, Role, term_parts
 
 # Odds that differ by more than 1,000 times are put in words.
@@ -87,8 +87,12 @@ def level_sentence(choice: Choice, coefficients: dict[str, Coefficient]) -> str:
     """How the odds change with the level."""
 
     def factor(x: Coefficient) -> str:
-        is_known = x.note in ("", FIXED) and not np.abs([x.lower, x.upper]).max() > _HUGE
-        return amount(np.exp(x.value)) if is_known else "an amount that the data do not determine"
+        is_vague = x.upper - x.lower > _HUGE and x.lower < _HUGE and x.upper > -_HUGE
+        if is_vague or x.note not in ("", FIXED):
+            return "an amount that the data do not determine"
+        if abs(x.value) > _HUGE:
+            return "a vast factor" if x.value > 0 else "next to nothing"
+        return amount(np.exp(x.value))
 
     if "state" in coefficients:
         step = factor(coefficients["state"])
@@ -196,8 +200,9 @@ def _multiplier(what: str, verb: str, contrasts: list[Part], x: Coefficient) -> 
             doubt = f" ({x.note})" if x.note else ""
             return f"{what} {verb} vastly {direction}{beyond}{doubt}."
         return f"{what} {verb} {direction}{beyond}, perhaps vastly so."
-    doubt = x.note or f"95% interval {amount(np.exp(lower))} to {amount(np.exp(upper))}"
-    text = f"{what} {verb} multiplied by {amount(np.exp(value))}{beyond} ({doubt})."
+    factor, least, most = amounts_told_apart(*np.exp([value, lower, upper]))
+    doubt = x.note or f"95% interval {least} to {most}"
+    text = f"{what} {verb} multiplied by {factor}{beyond} ({doubt})."
     return f"{text} The data do not settle the direction of this effect." if unclear else text
 
 

@@ -39,7 +39,8 @@ def outcome_pictures(
         partial(plots.plot_survival, estimate, rows),
         f"Observed and fitted share of subjects still running, by {time}",
         "The dashed line is the data's own Kaplan-Meier estimate, and the solid line is the "
-        "model, averaged over the rows. In a good fit they stay close.",
+        "model, averaged over the rows. In a good fit they stay close, unless some kinds of "
+        "subject were watched for longer than others.",
     )
     if rows.sides.any():
         yield _picture(

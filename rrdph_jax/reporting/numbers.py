@@ -3,13 +3,23 @@
 import numpy as np
 
 
-def amount(value: float) -> str:
+def amount(value: float, digits: int = 3) -> str:
     """A number for a sentence: three digits, or all those before the point.
 
     >>> amount(2.718), amount(31415.9)
     ('2.72', '31,416')
     """
-    return f"{value:,.0f}" if 100 <= abs(value) < 1e15 else f"{value:.3g}"
+    return f"{value:,.0f}" if 100 <= abs(value) < 1e15 else f"{value:.{digits}g}"
+
+
+def amounts_told_apart(value: float, lower: float, upper: float) -> list[str]:
+    """An estimate and its interval, with more digits if three would make the ends alike.
+
+    >>> amounts_told_apart(1.009, 1.0066, 1.0115)
+    ['1.009', '1.007', '1.012']
+    """
+    digits = next((n for n in range(3, 7) if amount(lower, n) != amount(upper, n)), 3)
+    return [amount(x, digits) for x in (value, lower, upper)]
 
 
 def number(value: float) -> str:
