@@ -69,6 +69,20 @@ def test_covariates_are_rounded_or_logged_where_that_helps():
     assert texts(places.rewards) == ["log(`monthly fee`)", "plan"]
 
 
+@pytest.mark.parametrize(
+    ("names", "longest", "moves", "is_quick"),
+    [("a", 20, ["a"], True), ("a", 55, ["round(a / 0.2)"], True), ("abcd", 55, [*"abcd"], False)],
+)
+def test_covariates_are_rounded_only_where_that_is_needed_and_helps(
+    names, longest, moves, is_quick
+):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.normal(size=(400, 4)), columns=[*"abcd"])
+    rows = rr.read_observations(table.assign(time=rng.integers(1, longest, 400), reward=1))
+    places = places_of([*names], rows, rows)
+    assert (texts(places.moves), places.is_quick) == (moves, is_quick)
+
+
 def test_screening_censors_long_times_but_none_with_a_deadline():
     table = pd.DataFrame({"time": [5] * 60 + [130, 900], "reward": 4, "exit": "top"})
     table["deadline"] = [None] * 60 + [200, None]

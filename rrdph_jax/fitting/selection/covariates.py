@@ -18,10 +18,13 @@ from rrdph_jax.routes.sharing import label
 # Each distinct row of the moves' covariates has a grid, as large as its longest time squared. These
 # limits are on their sum, beyond twice that of one grid for all.
 _AREA_WHILE_SCREENING = 1e5
-_AREA_AT_THE_END = 1e6
+_QUICK_AREA = 2e5
+# The search of a larger table may take longer.
+_AREA_A_ROW, _AREAS_AT_THE_END = 400, (5e5, 1e6)
 _GRIDS_WHILE_SCREENING = 64
-# The steps to which a covariate may be rounded, in standard deviations.
-_ROUNDINGS = 0.25, 0.5, 1.0
+# The steps to which a covariate may be rounded, in standard deviations. The fine ones lose about 2%
+# of its variance or less.
+_FINE_ROUNDINGS, _COARSE_ROUNDING = (0.25, 0.5), 1.0
 
 
 class Term(NamedTuple):
@@ -41,6 +44,7 @@ class Places(NamedTuple):
     coarse: Terms  # those with so few values that they cost next to nothing in the moves
     moves: Terms  # rounded where they must be
     rewards: Terms  # in logs where that suits the totals better
+    is_quick: bool  # whether the moves can still be fitted from several starts
 
 
 class _Covariate(NamedTuple):
@@ -100,10 +104,11 @@ def places_of(names: Sequence[str] | None, rows: Observations, quick: Observatio
         else:
             warn(f"Left out the covariate {show(text)}, which has only one value.")
     coarse = _coarse([_Covariate.of(x.term.text, rows, quick) for x in covariates], quick)
-    moves = next(x for x in _roundings(covariates, rows) if _fit(x, rows, _AREA_AT_THE_END))
+    moves = next(x for x, area in _roundings(covariates, rows) if _fit(x, rows, area))
     rewards = [_for_rewards(x, covariates, rows) for x in covariates]
     groups = covariates, coarse, moves, rewards
-    return Places(*(tuple(x.term for x in group) for group in groups))
+    given, few, moving, paying = (tuple(x.term for x in group) for group in groups)
+    return Places(given, few, moving, paying, is_quick=_fit(moves, rows, _QUICK_AREA))
 
 
 def _walks(covariates: Sequence[_Covariate], rows: Observations) -> np.ndarray:
@@ -125,16 +130,21 @@ def _coarse(covariates: list[_Covariate], rows: Observations) -> list[_Covariate
     return [x for x in covariates if any(x is other for other in chosen)]
 
 
-def _roundings(covariates: list[_Covariate], rows: Observations) -> Iterator[list[_Covariate]]:
-    """The covariates as they are, then ever coarser, and then ever fewer."""
-    yield covariates
-    for share in _ROUNDINGS:
-        rounded = [_rounded(x, share, rows) for x in covariates]
-        yield rounded
+def _roundings(
+    covariates: list[_Covariate], rows: Observations
+) -> Iterator[tuple[list[_Covariate], float]]:
+    """The covariates as they are, then ever coarser and ever fewer, with the area each may take."""
+    fine = [covariates]
+    fine += [[_rounded(x, share, rows) for x in covariates] for share in _FINE_ROUNDINGS]
+    most = float(np.clip(_AREA_A_ROW * len(rows), *_AREAS_AT_THE_END))
+    for area in _QUICK_AREA, most:
+        yield from ((rounded, area) for rounded in fine)
+    rounded = [_rounded(x, _COARSE_ROUNDING, rows) for x in covariates]
+    yield rounded, most
     while rounded:
         finest = max(rounded, key=lambda x: x.n_values)
         rounded = [x for x in rounded if x is not finest]
-        yield rounded
+        yield rounded, most
 
 
 def _rounded(covariate: _Covariate, share: float, rows: Observations) -> _Covariate:

@@ -134,7 +134,9 @@ class Strategy:
 
     def _try_plain_chains(self) -> None:
         """With few subjects a plain chain may win, at an optimum that no pruning leads to."""
-        for best in self.eligible()[: self._rows.n_obs <= _FEW_SUBJECTS]:
+        if self._rows.n_obs > _FEW_SUBJECTS or not self._menu.places.is_quick:
+            return
+        for best in self.eligible()[:1]:
             for recipe in self._menu.plain(best.recipe):
                 self._trials.start(recipe, self._rows, _FEWER_STARTS, best.warm_start())
         self._trials.wait()
