@@ -65,7 +65,7 @@ def test_covariates_are_rounded_or_logged_where_that_helps():
     with pytest.warns(rr.DataWarning, match="'one', which has only one value"):
         places = places_of(["Monthly Fee", "plan", "one"], rows, rows)
     assert texts(places.coarse) == ["plan"]
-    assert texts(places.moves) == ["round(`monthly fee` / 5)", "plan"]
+    assert texts(places.moves) == ["round(`monthly fee` / 10)", "plan"]
     assert texts(places.rewards) == ["log(`monthly fee`)", "plan"]
 
 
