@@ -249,7 +249,9 @@ def plot_levels(estimate: FittedModel, *, level: float = 0.95, ax: "Axes | None"
     ax.set(xlim=(0.5, len(states) + 0.5), ylim=(0, top))
     whole_ticks(ax.xaxis)
     plain_ticks(ax.yaxis)
-    legend(ax, entries)
+    # matplotlib's search for the best place does not see the intervals.
+    tallest = np.where(known, high, mean).argmax()
+    legend(ax, entries, loc="upper left" if tallest >= len(states) / 2 else "upper right")
     state = state_word(estimate.model)
     title = f"Reward by {state}" + ("" if has_mean else "; its mean is infinite")
     if "reward_effects" in estimate.family.terms:
