@@ -125,6 +125,7 @@ print(json.dumps((sampler.get_samples(True)["inertia"][..., 1] * MONTH).tolist()
 
 
 @pytest.mark.slow
+@pytest.mark.lengthy
 def test_numpyros_parallel_chains_on_many_rows_in_milliseconds():
     output = subprocess.check_output(
         [sys.executable, "-c", PARALLEL_CHAINS],

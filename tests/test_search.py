@@ -67,6 +67,7 @@ def test_a_run_that_goes_on_uses_the_curvature_that_it_has_learnt(small_data, sm
 
 
 @pytest.mark.slow
+@pytest.mark.lengthy
 @pytest.mark.parametrize("method", ["mle", "em"])
 def test_a_category_that_the_sample_lacks_is_still_fitted(method):
     model = rr.IEM(2, "x + rare", "1", "linear", "bernoulli")
