@@ -55,11 +55,9 @@ _MODULES = {
     "fitting.choice": ["LikelihoodRatio", "compare", "likelihood_ratio_test"],
     "results.fit": ["Fit"],
     "fitting.single": ["fit"],
-    "reporting.plots": [
-        "plot_convergence",
+    "reporting.estimate_plots": ["plot_convergence", "plot_levels", "plot_path"],
+    "reporting.outcome_plots": [
         "plot_incidence",
-        "plot_levels",
-        "plot_path",
         "plot_residuals",
         "plot_rewards",
         "plot_survival",

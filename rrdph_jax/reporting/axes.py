@@ -17,6 +17,9 @@ _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f\ud800-\udfff\ufffe\uffff]")
 # Two threads could otherwise be given the same pyplot figure.
 _NEW_FIGURE = threading.Lock()
 
+MOST_COLOURS = 10  # the length of matplotlib's cycle of colours
+WIDE = 30  # values that span this factor get a logarithmic axis
+
 
 def axes_for(ax: "Axes | None") -> "Axes":
     """The given axes, or those of a new pyplot figure."""

@@ -14,7 +14,7 @@ from rrdph_jax.diagnostics.naming import state_word
 from rrdph_jax.errors import LimitError
 from rrdph_jax.prediction.fitted import FitRecord, FittedModel, PosteriorRecord
 from rrdph_jax.prediction.subjects import has_rewards
-from rrdph_jax.reporting import plots
+from rrdph_jax.reporting import estimate_plots, outcome_plots
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -36,7 +36,7 @@ def outcome_pictures(
     reward = rows.columns["reward"]
     state = state_word(estimate.model)
     yield _picture(
-        partial(plots.plot_survival, estimate, rows),
+        partial(outcome_plots.plot_survival, estimate, rows),
         f"Observed and fitted share of subjects still running, by {time}",
         "The dashed line is the data's own Kaplan-Meier estimate, and the solid line is the "
         "model, averaged over the rows. In a good fit they stay close, unless some kinds of "
@@ -44,34 +44,34 @@ def outcome_pictures(
     )
     if rows.sides.any():
         yield _picture(
-            partial(plots.plot_incidence, estimate, rows),
+            partial(outcome_plots.plot_incidence, estimate, rows),
             f"Observed and fitted share of subjects who have left at each side, by {time}",
             "The dashed lines are the data's own Aalen-Johansen estimates, and the solid lines are "
             "the model's.",
         )
     if has_rewards(estimate, rows):
         yield _picture(
-            partial(plots.plot_rewards, estimate, rows),
+            partial(outcome_plots.plot_rewards, estimate, rows),
             f"Observed and fitted distribution of {reward}",
             "The share of subjects with at most each total. The model's curve takes each row's "
             f"{time} and whether it ended as given, so unfinished subjects compare fairly.",
         )
     yield _picture(
-        partial(plots.draw_residuals, residuals, rows.columns),
+        partial(outcome_plots.draw_residuals, residuals, rows.columns),
         "Normal quantile plot of the residuals",
         "If the model is right, the points follow the dashed line. Steeper means that the data "
         "vary more than the model allows, and flatter that they vary less.",
     )
     if has_rewards(estimate, rows):
         yield _picture(
-            partial(plots.plot_levels, estimate),
+            partial(estimate_plots.plot_levels, estimate),
             f"Mean {reward} of one step at each {state}, with intervals",
             f"What one step at each {state} adds to {reward}, on average.",
         )
     if len(started := rows.take(np.asarray(rows.time) > 0)):
         one = _at_upper_quartile(started)
         yield _picture(
-            partial(plots.plot_path, estimate, one, row=one.index[0]),
+            partial(estimate_plots.plot_path, estimate, one, row=one.index[0]),
             f"Heat map of one subject's probability of each {state} at each step",
             f"Where one subject probably was, given its totals: {one.describe_rows([0])}, "
             f"whose {time} is at the upper quartile. Darker is more probable.",
@@ -93,7 +93,7 @@ def convergence_picture(estimate: FittedModel) -> Picture:
 @convergence_picture.register
 def _of_fit(fit: FitRecord) -> Picture:
     return _picture(
-        partial(plots.plot_convergence, fit),
+        partial(estimate_plots.plot_convergence, fit),
         "Log-likelihood at each iteration",
         "A run that has converged ends flat. That does not rule out a better optimum.",
     )
@@ -102,7 +102,7 @@ def _of_fit(fit: FitRecord) -> Picture:
 @convergence_picture.register
 def _of_posterior(posterior: PosteriorRecord) -> Picture:
     return _picture(
-        partial(plots.plot_convergence, posterior),
+        partial(estimate_plots.plot_convergence, posterior),
         "Each chain's draws in order",
         "Chains that have converged overlap, and show no trend.",
     )
