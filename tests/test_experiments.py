@@ -28,7 +28,7 @@ SIMULATED = {
     "schemes",
     "recovery",
 }
-# Even at their quick size these take up to two minutes each, nearly all of it compiling.
+# Even at their quick size these take up to two minutes each.
 LENGTHY = {
     "regression",
     "telco",

@@ -22,8 +22,8 @@ _QUICK_AREA = 2e5
 # The search of a larger table may take longer.
 _AREA_A_ROW, _AREAS_AT_THE_END = 400, (5e5, 1e6)
 _GRIDS_WHILE_SCREENING = 64
-# The steps to which a covariate may be rounded, in standard deviations. The fine ones lose about 2%
-# of its variance or less.
+# The steps to which a covariate may be rounded, in standard deviations. The fine ones lose at most
+# about 5% of its variance.
 _FINE_ROUNDINGS, _COARSE_ROUNDING = (0.25, 0.5), 1.0
 
 
