@@ -20,7 +20,7 @@ from rrdph_jax.results.saved_values import Section, plain
 
 # The files of each version stay here for good: never write them again.
 SAVED = Path(__file__).parent / "saved"
-NAMES = ["iem-v1", "free-form-v1", "posterior-v1", "counts-v2", "schemes-v2"]
+NAMES = ["iem-v1", "free-form-v1", "posterior-v1", "counts-v2", "schemes-v2", "offset-v3"]
 EXPECTED = json.loads((SAVED / "expected.json").read_text())
 # Only the checksum can tell that one of these is missing.
 OPTIONAL = {"sketch", "model/rungs", "fit/penalty", *(f"columns/{role}" for role in SCHEMES)}
@@ -131,7 +131,7 @@ def test_reformatting_is_not_damage(tmp_path):
 @pytest.mark.parametrize(
     ("name", "place", "value", "message"),
     [
-        ("iem-v1", "version", 3, "newer release"),
+        ("iem-v1", "version", 4, "newer release"),
         ("iem-v1", "version", "1", "'version' should hold a whole number"),
         ("iem-v1", "format", ..., "not a saved fit"),
         ("iem-v1", "theta", ..., "'theta' is missing"),

@@ -125,7 +125,8 @@ def parse_names(text: str | None) -> list[str] | None:
     if text is None:
         return None
     names = re.findall(r"(?:`[^`]*`|\([^()]*\)|[^,])+", text)
-    return [re.sub(r"^`([^`]*)`$", r"\1", name.strip()) for name in names if name.strip()]
+    quoted = re.compile(r"^`((?:[^`]|``)*)`$")
+    return [quoted.sub(lambda x: x[1].replace("``", "`"), n.strip()) for n in names if n.strip()]
 
 
 def parse_numbers(text: str | None, keyword: str, kind: type) -> list[Any] | None:

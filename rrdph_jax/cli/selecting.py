@@ -11,6 +11,7 @@ from rrdph_jax.cli.endings import INTERRUPTED
 from rrdph_jax.cli.fitting import deliver
 from rrdph_jax.cli.request import SelectRequest
 from rrdph_jax.cli.terminal import reword_status
+from rrdph_jax.data.formulas.syntax import as_written
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.fitting.selection.covariates import columns_of
 from rrdph_jax.models.iem import IEM
@@ -42,7 +43,7 @@ def fit_line(fit: Fit, data: Observations, request: SelectRequest) -> str:
     assert fit.data is not None
     if len(fit.data) < np.count_nonzero(data.weights):
         columns = columns_of(data, request.search.get("covariates"))
-        given["require"] = [f"`{x}`" if "," in x else x for x in columns]
+        given["require"] = [as_written(x) if {",", "`"} & set(x) else x for x in columns]
     # Beside a covariate that is far from 0, an intercept needs more digits.
     digits = 5 + int(np.log10(max(np.abs(fit.theta).max(), 1)))
     given["init"] = [f"{value:.{digits}g}" for value in fit.theta]

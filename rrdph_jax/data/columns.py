@@ -1,5 +1,6 @@
 """Finds columns by name and reads their cells as numbers, events or labels."""
 
+import unicodedata
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import cached_property
@@ -42,10 +43,14 @@ class CellError(DataError):
 
 
 def find_column(frame: pd.DataFrame, name: Hashable) -> Hashable:
-    """The label of the column called `name`: exactly, or else apart from case and spaces."""
+    """The label of the column called `name`: exactly, or else apart from case and spaces.
+
+    Failing that, it may be another spelling in Unicode, such as an accent in two characters.
+    """
     labels = frame.columns.tolist()
     found = [label for label in labels if label == name]
     found = found or [label for label in labels if fold(label) == fold(name)]
+    found = found or [label for label in labels if _normalised(label) == _normalised(name)]
     if len(found) == 1:
         return found[0]
     if found:
@@ -55,6 +60,10 @@ def find_column(frame: pd.DataFrame, name: Hashable) -> Hashable:
         )
     known = f"The columns are {listing(map(show, labels), 25)}." if labels else "There are none."
     raise DataError(f"There is no column {show(name)}.{suggest(str(name), labels)} {known}")
+
+
+def _normalised(name: Hashable) -> str:
+    return fold(unicodedata.normalize("NFKC", str(name)))
 
 
 @dataclass(frozen=True, eq=False)

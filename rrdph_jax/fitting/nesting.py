@@ -37,7 +37,8 @@ def is_nested(restricted: Fit, full: Fit, data: Any) -> bool:
     # With one level, both moves end the chain.
     escalation_matters = full.model.n_states > 1 or "exit" in full.columns
     blocks: tuple[str, ...] = MOVES if escalation_matters else ("inertia",)
-    if EFFECTS in restricted.family.terms and EFFECTS in full.family.terms:
+    assert isinstance(full.family, IEMFamily)
+    if restricted.family.has_effects and full.family.has_effects:
         blocks += (EFFECTS,)
     elif not _follows_from_terms(restricted, full, EFFECTS):
         return False
@@ -123,6 +124,8 @@ def _follows_from_terms(restricted: Fit, full: Fit, block: str) -> bool:
     assert isinstance(restricted.family, IEMFamily)
     assert isinstance(full.family, IEMFamily)
     first, second = (family.formulas.get(block) for family in (restricted.family, full.family))
+    if set(restricted.family.offsets(block)) != set(full.family.offsets(block)):
+        return False
     if first is not None and second is not None:
         # A name stands for the same column only if its transform has learnt the same.
         for name in first.state.keys() & second.state.keys():
@@ -189,7 +192,11 @@ def _typical_member(fit: Fit) -> FreeFamily | None:
     of_covariates = [
         x in family.formula_blocks and term != "Intercept" for x, term in family.labels
     ]
-    if theta[of_covariates].any() or not issubclass(family.layout.law, StepLaw):
+    if (
+        theta[of_covariates].any()
+        or family.model.has_offsets
+        or not issubclass(family.layout.law, StepLaw)
+    ):
         return None
     return FreeFamily(family.baseline_distribution(theta))
 

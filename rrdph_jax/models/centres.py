@@ -28,7 +28,12 @@ def centred_blocks(family: IEMFamily, data: Observations) -> dict[str, Centred]:
     """Each block, on a scale that owes nothing to the units of the covariates or of the reward."""
     columns = {block: _of_levels(family, block, data) for block in family.terms}
     means = np.zeros(len(family.terms.get(EFFECTS, ())))
-    for block, design in family.formulas.items():
+    offsets = {
+        block: np.average(family.offset(block, data.covariates), weights=data.weights)
+        for block in (*MOVES, EFFECTS)
+    }
+    for block in family.formulas.keys() & family.terms.keys():
+        design = family.formulas[block]
         columns[block] = standardise_formula(design, design.matrix(data.covariates), data.weights)
         if block == EFFECTS:
             columns[block], means = _without_intercept(columns[block], design.terms)
@@ -40,10 +45,12 @@ def centred_blocks(family: IEMFamily, data: Observations) -> dict[str, Centred]:
     else:
         usual = float(np.log(usual_reward(data)))
         scaled = {"reward": 1, "dispersion": 1}
+    centres = {block: usual - sign * offsets[EFFECTS] for block, sign in scaled.items()}
+    centres |= {block: 0.0 - offsets[block] for block in MOVES}
     return {
         block: Centred(
             columns[block],
-            usual if block in scaled else 0.0,
+            centres.get(block, 0.0),
             np.outer(columns[block].constant * scaled.get(block, 0), means),
         )
         for block in family.terms
@@ -58,7 +65,8 @@ def make_penalty(family: IEMFamily, data: Observations, scale: float) -> Penalty
     blocks = centred_blocks(family, data)
     # A walk makes about three moves, so this inertia gives the data's mean time.
     mean_time = np.average(np.asarray(data.time), weights=data.weights)
-    blocks["inertia"] = blocks["inertia"]._replace(centre=np.log(mean_time / 3))
+    inertia = blocks["inertia"]
+    blocks["inertia"] = inertia._replace(centre=inertia.centre + np.log(mean_time / 3))
     effects = np.array(family.places(EFFECTS), int)
     for name, block in blocks.items():
         places = np.array(family.places(name))

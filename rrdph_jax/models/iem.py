@@ -6,6 +6,7 @@ import numpy as np
 
 from rrdph_jax.arguments import checked_count
 from rrdph_jax.data.formulas.design import check_formula, formula_variables
+from rrdph_jax.data.formulas.syntax import parse
 from rrdph_jax.errors import ParameterError
 from rrdph_jax.laws.named import NamedLaw
 from rrdph_jax.laws.registry import LAWS
@@ -152,6 +153,11 @@ class IEM:
         """The covariates that the formulas use."""
         names = (name for formula in self.formulas.values() for name in formula_variables(formula))
         return tuple(dict.fromkeys(names))
+
+    @property
+    def has_offsets(self) -> bool:
+        """Whether a formula has a term such as `offset(log(exposure))`."""
+        return any(parse(formula).offsets for formula in self.formulas.values())
 
     @property
     def is_the_papers(self) -> bool:

@@ -10,7 +10,7 @@ from rrdph_jax.data.formulas.design import Design
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.data.schemes import Side
 from rrdph_jax.distributions.rrdph import RRDPH, with_law
-from rrdph_jax.errors import DataError, ParameterError
+from rrdph_jax.errors import DataError, FormulaError, ParameterError
 from rrdph_jax.laws.named import NamedLaw
 from rrdph_jax.laws.shifted import Shifted
 from rrdph_jax.laws.stepwise import StepLaw
@@ -65,6 +65,10 @@ class IEMFamily(Family):
         fields = self.layout.law.parameter_names()
         terms |= {block: (term,) for block, term in _LAW_TERMS.items() if block in fields}
         self.terms = {block: terms[block] for block in _ORDER if terms.get(block)}
+        if bare := [block for block in MOVES if block not in self.terms]:
+            raise FormulaError(
+                f"The formula of the {bare[0]} needs a term beside its offset. Keep the intercept."
+            )
 
     @classmethod
     def train(cls, model: IEM, frame: pd.DataFrame, weights: Any = None) -> "IEMFamily":
@@ -77,8 +81,17 @@ class IEMFamily(Family):
 
     @property
     def formula_blocks(self) -> tuple[str, ...]:
-        """The blocks whose terms come from a formula."""
-        return tuple(block for block in self.formulas if block in self.terms)
+        """The blocks to which a formula gives terms or an offset."""
+        return tuple(x for x in self.formulas if x in self.terms or self.offsets(x))
+
+    @property
+    def has_effects(self) -> bool:
+        """Whether covariates act on the rewards."""
+        return EFFECTS in self.formula_blocks
+
+    def offsets(self, block: str) -> tuple[str, ...]:
+        """A formula's offsets, as they were written."""
+        return self.formulas[block].offsets if block in self.formulas else ()
 
     def places(self, *blocks: str) -> tuple[int, ...]:
         """The positions in theta of these blocks, of which some may be absent."""
@@ -93,15 +106,26 @@ class IEMFamily(Family):
         design = self.formulas[block]
         return design.matrix(frame)[:, np.isin(design.terms, self.terms[block])]
 
+    def offset(self, block: str, frame: pd.DataFrame) -> np.ndarray:
+        """The sum of a formula's offsets for each of these rows."""
+        return self.formulas[block].offset(frame) if self.offsets(block) else np.zeros(len(frame))
+
+    def _columns(self, frame: pd.DataFrame) -> list[np.ndarray]:
+        """The matrices of the three formulas, each with its offset as a last column."""
+        return [
+            np.column_stack([self.matrix(block, frame), self.offset(block, frame)])
+            for block in (*MOVES, EFFECTS)
+        ]
+
     def link(self, frame: pd.DataFrame, held: np.ndarray) -> tuple[IEMLink, np.ndarray]:
-        matrices = [self.matrix(block, frame) for block in (*MOVES, EFFECTS)]
+        matrices = self._columns(frame)
         chain = label(*np.hstack(matrices).T)
         _, first_rows = np.unique(chain, return_index=True)
         return self._link(*(matrix[first_rows] for matrix in matrices)), chain
 
     def baseline(self) -> IEMLink:
         """The link of one chain, for which every column but the intercepts is 0."""
-        terms = (self.terms.get(block, ()) for block in (*MOVES, EFFECTS))
+        terms = ((*self.terms.get(block, ()), "offset") for block in (*MOVES, EFFECTS))
         return self._link(*(np.array([[x == "Intercept" for x in own]], float) for own in terms))
 
     def baseline_distribution(self, theta: np.ndarray) -> RRDPH:
@@ -112,30 +136,33 @@ class IEMFamily(Family):
         initial = None
         if "initial" in self.terms:
             design = self.by_level["initial"].matrix[None]
-            initial = Shares(design, self.places("initial"), False, ())
+            initial = Shares(design, np.zeros(design.shape[:2]), self.places("initial"), False, ())
         moves = self._move("inertia", inertia), self._move("escalation", escalation)
         return IEMLink(*moves, self._reward(effects), initial, self.layout)
 
     def _move(self, block: str, matrix: np.ndarray) -> Logits:
         levels = self.by_level[f"{block}_levels"].matrix
         n_columns = len(levels)
-        design = _side_by_side(matrix[:, None], levels[None])
-        separate = self.terms[block] == ("Intercept",) and not levels.size
+        design = _side_by_side(matrix[:, None, :-1], levels[None])
+        offset = np.repeat(matrix[:, -1:], n_columns, axis=1)
+        separate = self.terms[block] == ("Intercept",) and not (levels.size or self.offsets(block))
         places = self.places(block, f"{block}_levels")
-        return Logits(design, places, True, (1 / n_columns,) * n_columns, separate)
+        return Logits(design, offset, places, True, (1 / n_columns,) * n_columns, separate)
 
     def _reward(self, effects: np.ndarray) -> Logits | Sizes:
         law = self.layout.law
         levels = self.by_level["reward"].matrix
-        per_chain = EFFECTS in self.terms
-        effects = effects[:, None] if per_chain else np.zeros((1, 1, 0))
+        per_chain = self.has_effects
+        effects = effects[:, None] if per_chain else np.zeros((1, 1, 1))
+        effects, offset = effects[..., :-1], effects[..., -1]
         # The levels that the first coefficient moves have a share of 1 between them.
         shares = (1 / float(levels[:, 0].sum()),) * len(levels)
         places = self.places("reward", EFFECTS, *_LAW_TERMS)
         if issubclass(law, StepLaw):
             design = _side_by_side(levels[None], law.effect_sign * effects)
             separate = self.model.reward_model != "linear" and not per_chain
-            return Logits(design, places, per_chain, shares, separate, law.interior(1.0))
+            offset = np.repeat(law.effect_sign * offset, len(levels), axis=1)
+            return Logits(design, offset, places, per_chain, shares, separate, law.interior(1.0))
 
         _, *others = law.parameter_names()
         kinds = ("means",) * len(levels) + tuple(others)
@@ -144,9 +171,8 @@ class IEMFamily(Family):
         of_means = np.pad(levels, ((0, len(others)), (0, 0)))
         of_others = np.eye(len(kinds))[:, len(levels) :]
         design = _side_by_side(of_means[None], effects * scaled, of_others[None])
-        return Sizes(
-            design, places, per_chain, shares + (1.0,) * len(others), kinds, law.is_discrete
-        )
+        shares += (1.0,) * len(others)
+        return Sizes(design, offset * scaled.T, places, per_chain, shares, kinds, law.is_discrete)
 
     def bind(self, data: Observations, held: np.ndarray) -> tuple[IEMLink, np.ndarray, np.ndarray]:
         if data.time is None or data.has_several_rewards:
@@ -171,7 +197,7 @@ class IEMFamily(Family):
         return np.eye(len(theta))
 
     def distribution(self, theta: Any, held: np.ndarray, rows: pd.DataFrame) -> RRDPH:
-        link = self._link(*(self.matrix(block, rows) for block in (*MOVES, EFFECTS)))
+        link = self._link(*self._columns(rows))
         if np.isnan(theta).any():
             raise ParameterError("Expected finite coefficients. A fit that failed has none.")
         if np.any(link.inertia.linear(theta) > _MOST_LOGIT):
@@ -210,7 +236,7 @@ class IEMFamily(Family):
         all_slopes = []
         inner_slopes = []
         for name, cells in blocks.items():
-            slopes = cells.of(basis) * matters.get(name, True)
+            slopes = cells.slopes(basis) * matters.get(name, True)
             all_slopes.append(weigh(slopes, cells.shares))
             inner_slopes.append(slopes[cells.beyond(theta, cells.interior) == 0])
         hidden = null_space(np.vstack(all_slopes), UNMOVED)

@@ -51,8 +51,9 @@ class IEMLink(eqx.Module):
 
     def walks(self) -> np.ndarray:
         """For each chain, the first that moves as it does. Their rewards may differ."""
-        designs = (np.asarray(own.design)[:, 0] for own in (self.inertia, self.escalation))
-        walk = label(*np.hstack(list(designs)).T)
+        moves = self.inertia, self.escalation
+        columns = [np.asarray(x)[:, 0] for own in moves for x in (own.design, own.offset)]
+        walk = label(*np.column_stack(columns).T)
         return np.unique(walk, return_index=True)[1][walk]
 
     def probabilities(self, theta: Theta) -> Values:

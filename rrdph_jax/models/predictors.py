@@ -30,27 +30,38 @@ class Cells(NamedTuple):
     """The values of a predictor through which the subjects tell of its coefficients."""
 
     design: np.ndarray
+    offset: np.ndarray
     shares: np.ndarray  # each cell's weight, which is above 0
     places: np.ndarray  # the coefficients' positions in theta
     # The design by which a cell is judged to be in the two ranges below, or not.
     judged: np.ndarray
+    judged_offset: np.ndarray
     moderate: Range
     interior: Range  # outside this it is on the boundary
 
-    def of(self, coefficients: np.ndarray) -> np.ndarray:
-        """The cells' values at theta, or their slopes along a basis."""
-        return self.design @ coefficients[self.places]
+    def of(self, theta: np.ndarray) -> np.ndarray:
+        """The cells' values."""
+        return self.slopes(theta) + self.offset
+
+    def slopes(self, basis: np.ndarray) -> np.ndarray:
+        """The slopes of the cells' values along each column of a basis."""
+        return self.design @ basis[self.places]
+
+    def judged_at(self, theta: np.ndarray) -> np.ndarray:
+        """The values that are held against the ranges."""
+        return self.judged @ theta[self.places] + self.judged_offset
 
     def beyond(self, theta: np.ndarray, limits: Range) -> np.ndarray:
         """How far each cell lies above a range, or minus how far below it."""
-        values = self.judged @ theta[self.places]
+        values = self.judged_at(theta)
         return values - np.clip(values, *limits)
 
 
 class Predictor(eqx.Module):
-    """A design, and the coefficients that it takes."""
+    """A design, the coefficients that it takes, and an offset that is added to their product."""
 
     design: Float[AnyArray, "*datasets chains columns k"]
+    offset: Float[AnyArray, "*datasets chains columns"]
     places: tuple[int, ...] = eqx.field(static=True)
     per_chain: bool = eqx.field(static=True)
     column_shares: tuple[float, ...] = eqx.field(static=True)
@@ -63,8 +74,12 @@ class Predictor(eqx.Module):
         return theta[np.array(self.places)]
 
     def linear(self, theta: AnyArray) -> AnyArray:
-        """The logits or the logs over chains and columns, or their slopes along a basis."""
-        return self.design @ self.own(theta)
+        """The logits or the logs, over chains and columns."""
+        return self.slopes(theta) + self.offset
+
+    def slopes(self, basis: AnyArray) -> AnyArray:
+        """The slopes of `linear` along each column of a basis."""
+        return self.design @ self.own(basis)
 
     @abc.abstractmethod
     def log_values(self, theta: Theta) -> Array:
@@ -93,7 +108,9 @@ class Predictor(eqx.Module):
         weights = np.outer(shares if self.per_chain else 1.0, self.column_shares)
         moderate, interior = ((spread(low), spread(high)) for low, high in self.ranges(data))
         rows = self.as_cells(design, shares)
-        return Cells(rows, spread(weights), np.array(self.places), rows, moderate, interior)
+        offset = spread(np.asarray(self.offset))
+        places = np.array(self.places)
+        return Cells(rows, offset, spread(weights), places, rows, offset, moderate, interior)
 
     def maximised(
         self, theta: Theta, counts: Array, basis: Array, penalty: Penalty | None
@@ -113,7 +130,8 @@ class Predictor(eqx.Module):
             return self
         more = ((0, n_chains - len(self.design)), (0, 0), (0, 0))
         # Copies of a real chain are safe to compute at any theta at which that is.
-        return dataclasses.replace(self, design=np.pad(self.design, more, mode="edge"))
+        design, offset = np.pad(self.design, more, "edge"), np.pad(self.offset, more[:2], "edge")
+        return dataclasses.replace(self, design=design, offset=offset)
 
 
 class Logits(Predictor):
@@ -164,7 +182,8 @@ class Shares(Predictor):
     def cells(self, shares: np.ndarray, data: Observations) -> Cells:
         pairs = self.as_cells(np.asarray(self.design), shares)
         weights = np.full(len(pairs), 1 / len(self.places))
-        return Cells(pairs, weights, np.array(self.places), pairs, *self.ranges(data))
+        zero = np.zeros(len(pairs))
+        return Cells(pairs, zero, weights, np.array(self.places), pairs, zero, *self.ranges(data))
 
 
 class Sizes(Predictor):
@@ -198,8 +217,11 @@ class Sizes(Predictor):
         cells = super().cells(shares, data)
         if not self.per_chain:
             return cells
-        average = np.broadcast_to(np.tensordot(shares, self.design, 1), self.design.shape)
-        return cells._replace(judged=self.as_cells(average, shares))
+
+        def average(x: AnyArray) -> np.ndarray:
+            return self.as_cells(np.broadcast_to(np.tensordot(shares, x, 1), x.shape), shares)
+
+        return cells._replace(judged=average(self.design), judged_offset=average(self.offset))
 
     def maximised(
         self, theta: Theta, counts: Array, basis: Array, penalty: Penalty | None

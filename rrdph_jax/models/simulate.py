@@ -10,7 +10,7 @@ import pandas as pd
 from rrdph_jax.arguments import checked_count
 from rrdph_jax.data.columns import Column
 from rrdph_jax.data.files.tables import read_table
-from rrdph_jax.data.messages import describe_frame_rows
+from rrdph_jax.data.messages import describe_frame_rows, warn
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.data.schemes import Side, Window, read_deadlines, read_entries
 from rrdph_jax.distributions.dph import DPH
@@ -88,7 +88,16 @@ def simulate(
         values = None if params is None else family.flatten(params)
     held = family.held(None)
     theta = family.theta(values, held)
-    return frame.assign(**draw(family, theta, held, frame, seed, exits, window))
+    return with_outcomes(family, frame, draw(family, theta, held, frame, seed, exits, window))
+
+
+def with_outcomes(
+    family: Family, frame: pd.DataFrame, outcomes: dict[str, np.ndarray]
+) -> pd.DataFrame:
+    """The covariates with the simulated columns, which replace any of the same names."""
+    for name in outcomes.keys() & set(family.variables):
+        warn(f"The simulated {name} replaces the covariate {name!r}. Rename that to keep it.")
+    return frame.assign(**outcomes)
 
 
 def window_of(frame: pd.DataFrame, entry: str | None, deadline: str | None) -> Window | None:

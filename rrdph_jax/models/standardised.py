@@ -6,13 +6,12 @@ origin of x. What is left of the columns has the coefficients `b + shift @ b`.
 """
 
 import ast
-import re
 from typing import NamedTuple
 
 import numpy as np
 
 from rrdph_jax.data.formulas.design import Design
-from rrdph_jax.data.formulas.syntax import Factor, parse
+from rrdph_jax.data.formulas.syntax import Factor
 
 # A column that varies by less than this share of its size holds only rounding error.
 _ROUNDING = 1e-14
@@ -67,7 +66,7 @@ class Standardised(NamedTuple):
 def standardise_formula(design: Design, matrix: np.ndarray, weights: np.ndarray) -> Standardised:
     """Standardise a formula's columns. Rows of weight 0 have no part in it."""
     matrix = matrix[weights > 0]
-    factors = _factors_of_columns(design)
+    factors = [frozenset(pieces) for pieces in design.pieces]
     constant = _constant_columns(matrix, factors)
     parents = _parents(design, factors)
     return standardise(matrix, weights[weights > 0], constant, parents)
@@ -110,16 +109,6 @@ def standardise(
     spread[spread == 0] = 1
     scaled = left / spread
     return Standardised(constant, shift, spread, (scaled.T * weights) @ scaled)
-
-
-def _factors_of_columns(design: Design) -> list[frozenset[Factor]]:
-    """The factors that each column is a product of. Its name is theirs, joined by colons."""
-    factors = {factor for term in parse(design.formula).terms for factor in term}
-    patterns = {factor: rf"(^|:){re.escape(factor.name)}(\[|:|$)" for factor in factors}
-    return [
-        frozenset(factor for factor, pattern in patterns.items() if re.search(pattern, name))
-        for name in design.terms
-    ]
 
 
 def _constant_columns(matrix: np.ndarray, factors: list[frozenset[Factor]]) -> np.ndarray:

@@ -83,7 +83,7 @@ def _iem_probes(link: IEMLink, fit: FitRecord, level: float) -> Probes:
     bounded = []
     others = {}
     for name, predictor in link.predictors.items():
-        gradients = np.asarray(predictor.linear(np.eye(len(fit.theta))))
+        gradients = np.asarray(predictor.slopes(np.eye(len(fit.theta))))
         tried = _TRIALS[type(predictor)](fit, gradients, fitted[name], level)
         opened[name] = tried.opened
         bounded += [fitted | {name: values} for values in tried.bounded]

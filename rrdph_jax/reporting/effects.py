@@ -75,6 +75,7 @@ def block_sentences(
             sentences.append(_sentence(choice, own, _baselines(own, parts.values()), coefficient))
     if on_boundary:
         logits = design.matrix(rows.covariates) @ [x.value for x in coefficients]
+        logits += design.offset(rows.covariates)
         sentences += _certainties(choice, design, logits, rows)
         sentences.append(
             f"For the odds of {choice.odds}, the best fit is on the boundary, which leaves no "

@@ -22,7 +22,7 @@ def reward_predictors(family: IEMFamily) -> Function:
     link = family.baseline()
 
     def predictors(thetas: np.ndarray) -> np.ndarray:
-        linear = np.asarray(link.reward.linear(thetas.T))[0].T
+        linear = np.asarray(link.reward.slopes(thetas.T))[0].T
         if issubclass(family.layout.law, StepLaw):
             return linear
         # Far from the data, a baseline may be too large or small for exp.

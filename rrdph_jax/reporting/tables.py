@@ -200,7 +200,8 @@ def shown_meanings(estimate: FittedModel, step: str) -> dict[str, pd.DataFrame]:
     if not estimate.has_random_rewards:
         return {}
     family = estimate.family
-    where = ", where the reward effects' terms are 0" if EFFECTS in family.terms else ""
+    has_effects = isinstance(family, IEMFamily) and family.has_effects
+    where = ", where the reward effects' terms are 0" if has_effects else ""
     shown = {f"Reward of one {step}{where}": shown_levels(estimate)}
     if not isinstance(family, IEMFamily):
         return shown

@@ -46,40 +46,25 @@ def term_parts(design: Design, frame: pd.DataFrame) -> dict[str, list[Part]]:
     factors = list(dict.fromkeys(f for term in parse(design.formula).terms for f in term))
     uses = Counter(name for factor in factors for name in _variables(factor, design))
     matrix = design.matrix(frame)
+    pieces = design.pieces
     parts: dict[str, Part] = {}
     for factor in factors:
+        own = {k: piece[factor] for k, piece in enumerate(pieces) if factor in piece}
         if factor.name in design.levels:
-            parts |= _of_categories(factor, design)
+            parts |= _of_categories(factor, design.levels[factor.name], set(own.values()))
             continue
         variables = _variables(factor, design)
         curve = Part(factor.name, Role.CURVE, " and ".join(variables), f"{factor.name} is 0")
-        parts |= {f"{factor.name}[{j}]": curve for j in range(1, len(design.terms) + 1)}
-        if any(uses[name] > 1 for name in variables):
-            parts[factor.name] = curve
-        else:
-            own = [k for k, term in enumerate(design.terms) if _mentions(term, factor.name)]
-            parts[factor.name] = _of_number(factor, frame, matrix[:, own[:1]])
-    return {term: _split(term, parts) for term in design.terms}
+        parts |= dict.fromkeys(own.values(), curve)
+        if factor.name in own.values() and all(uses[name] == 1 for name in variables):
+            parts[factor.name] = _of_number(factor, frame, matrix[:, list(own)[:1]])
+    named = zip(design.terms, pieces, strict=True)
+    return {term: [parts[name] for name in piece.values()] for term, piece in named}
 
 
 def _variables(factor: Factor, design: Design) -> list[str]:
     names = {node.id for node in ast.walk(factor.tree) if isinstance(node, ast.Name)}
     return [name for name in design.variables if name in names]
-
-
-def _mentions(term: str, piece: str) -> bool:
-    return f":{piece}:" in f":{term}:"
-
-
-def _split(term: str, parts: dict[str, Part]) -> list[Part]:
-    """The parts that a name joins with colons, which a category may hold too."""
-    found, pending = [], []
-    for piece in term.split(":"):
-        pending.append(piece)
-        if (name := ":".join(pending)) in parts:
-            found.append(parts[name])
-            pending = []
-    return found
 
 
 def _called(node: ast.expr, *functions: str) -> ast.expr | None:
@@ -88,12 +73,10 @@ def _called(node: ast.expr, *functions: str) -> ast.expr | None:
     return node.args[0] if is_call and isinstance(node, ast.Call) else None
 
 
-def _of_categories(factor: Factor, design: Design) -> dict[str, Part]:
+def _of_categories(factor: Factor, categories: list[str], coded: set[str]) -> dict[str, Part]:
     name = ast.unparse(_called(factor.tree, "C") or factor.tree)
-    categories = design.levels[factor.name]
     # The reference is the one category that has no column under treatment coding.
-    terms = ":".join(design.terms)
-    uncoded = (x for x in categories if not _mentions(terms, f"{factor.name}[T.{x}]"))
+    uncoded = (x for x in categories if f"{factor.name}[T.{x}]" not in coded)
     reference = next(uncoded, categories[0])
     average = f"the categories of {name} are averaged"
     parts = {}

@@ -48,14 +48,28 @@ def _of_rewards(estimate: FittedModel, rows: Observations) -> list[str]:
     family = estimate.family
     sentences = [_rewards(estimate, name)]
     if isinstance(family, IEMFamily) and EFFECTS in family.terms:
-        what = f"the {'odds' if family.model.law == 'bernoulli' else 'mean'} of a step's {name}"
+        what = f"the {_multiplied(family)} of a step's {name}"
         effects = _coefficients(estimate, EFFECTS)
         sentences += reward_sentences(family.formulas[EFFECTS], effects, rows, what)
+    if isinstance(family, IEMFamily):
+        sentences += _offsets(family, EFFECTS, f"the {_multiplied(family)} of a step's {name}")
     if least := family.layout.least * estimate.reward_unit:
         sentences.append(f"Every step adds at least {amount(least)}. Effects multiply the rest.")
     if "frailty" in family.terms:
         sentences.append(_frailty(estimate, name))
     return sentences
+
+
+def _multiplied(family: IEMFamily) -> str:
+    return "odds" if family.model.law == "bernoulli" else "mean"
+
+
+def _offsets(family: IEMFamily, block: str, what: str) -> list[str]:
+    return [
+        f"The term {term} is added to the logarithm of {what}, with no coefficient to estimate. "
+        "The other statements hold where it is 0."
+        for term in family.offsets(block)
+    ]
 
 
 def _moves(estimate: FittedModel, family: IEMFamily, rows: Observations) -> list[str]:
@@ -75,6 +89,7 @@ def _moves(estimate: FittedModel, family: IEMFamily, rows: Observations) -> list
     for block, choice in CHOICES.items():
         coefficients = list(_coefficients(estimate, block).values())
         sentences += block_sentences(choice, family.formulas[block], coefficients, rows)
+        sentences += _offsets(family, block, f"the odds of {choice.odds}")
     for block, choice in CHOICES.items() if "inertia_levels" in family.terms else ():
         sentences.append(level_sentence(choice, _coefficients(estimate, f"{block}_levels")))
     return sentences
@@ -166,7 +181,6 @@ def _rewards(estimate: FittedModel, name: str) -> str:
             size = amount(row.mean_reward)
         means.append(f"{size} at {state_word(estimate.model)} {number}")
     how = "before frailty" if "scale" in table and not has_mean else "on average"
-    start = (
-        "Where the reward effects' terms are 0, one" if EFFECTS in estimate.family.terms else "One"
-    )
+    has_effects = isinstance(estimate.family, IEMFamily) and estimate.family.has_effects
+    start = "Where the reward effects' terms are 0, one" if has_effects else "One"
     return f"{start} step adds to {name}, {how}, {listing(means, len(means))}."

@@ -12,7 +12,7 @@ from rrdph_jax.distributions.mdph import MDPH
 from rrdph_jax.distributions.rrdph import RRDPH
 from rrdph_jax.errors import DataError
 from rrdph_jax.models.iem_family import IEMFamily
-from rrdph_jax.models.simulate import draw, window_of
+from rrdph_jax.models.simulate import draw, window_of, with_outcomes
 from rrdph_jax.prediction import forecasts, hidden_path, scores
 from rrdph_jax.prediction.fitted import FittedModel
 from rrdph_jax.prediction.subjects import covariates_of, wants_exits
@@ -131,7 +131,7 @@ class Estimate(FittedModel):
             outcomes |= {
                 k: v * self.reward_unit for k, v in outcomes.items() if k.startswith("reward")
             }
-        return frame.assign(**outcomes)
+        return with_outcomes(self.family, frame, outcomes)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write this result as JSON, without its rows. `rrdph_jax.load` reads it back."""

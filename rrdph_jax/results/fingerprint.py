@@ -52,13 +52,21 @@ def row_spans(setup: Setup, theta: np.ndarray, mixer: scipy.sparse.sparray) -> d
     estimates = family.unflatten(theta)
     spans = {}
     for block in family.formula_blocks:
-        design = family.matrix(block, setup.data.covariates)[counted]
+        design = family.matrix(block, setup.data.covariates)
+        # More columns, each with its fixed value or NaN, and its estimate.
+        more = []
+        if family.offsets(block):
+            more.append((family.offset(block, setup.data.covariates), 1.0, 1.0))
         if block == EFFECTS and np.isnan([*held["reward"], *held.get("dispersion", [])]).all():
             # The rewards then serve as this formula's intercept.
-            design = np.column_stack([design, np.ones(len(design))])
-            held[block] = np.append(held[block], np.nan)
-            estimates[block] = np.append(estimates[block], 0)
-        spans[block] = Span.of(design, shares, held[block], estimates[block], mixer)
+            more.append((np.ones(len(design)), np.nan, 0.0))
+        spans[block] = Span.of(
+            np.column_stack([design, *(column for column, _, _ in more)])[counted],
+            shares,
+            np.append(held.get(block, []), [value for _, value, _ in more]),
+            np.append(estimates.get(block, []), [estimate for _, _, estimate in more]),
+            mixer,
+        )
     return spans
 
 

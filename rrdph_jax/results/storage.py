@@ -15,7 +15,7 @@ from rrdph_jax.results.saved_estimates import F, P, estimate_json, read_estimate
 from rrdph_jax.results.saved_values import Section, laid_out, plain
 
 FORMAT = "rrdph-jax"
-VERSION = 2
+VERSION = 3
 
 
 def save(estimate: FittedModel, path: str | os.PathLike[str]) -> None:
@@ -32,6 +32,8 @@ def save(estimate: FittedModel, path: str | os.PathLike[str]) -> None:
 def _version_for(estimate: FittedModel) -> int:
     """The first version that can hold it, so that older releases read all that they can."""
     model = getattr(estimate, "model", None)
+    if isinstance(model, IEM) and model.has_offsets:
+        return 3
     is_extended = isinstance(model, IEM) and not model.is_the_papers
     has_schemes = any(role in getattr(estimate, "columns", ()) for role in SCHEMES)
     return 2 if is_extended or has_schemes or getattr(estimate, "penalty", None) else 1

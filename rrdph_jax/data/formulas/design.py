@@ -6,11 +6,13 @@ one, because it would run any Python, and would code an unseen category as the r
 
 import ast
 import math
+import re
+import unicodedata
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -26,7 +28,14 @@ from rrdph_jax.data.formulas.levels import (
     is_categorical,
     learn_levels,
 )
-from rrdph_jax.data.formulas.syntax import Factor, category_source, coding, function_name, parse
+from rrdph_jax.data.formulas.syntax import (
+    Factor,
+    category_source,
+    coding,
+    function_name,
+    parse,
+    unquoted,
+)
 from rrdph_jax.data.formulas.transforms import Basis, as_counts
 from rrdph_jax.data.messages import describe_frame_rows
 from rrdph_jax.data.tidying import typed_alone
@@ -34,6 +43,15 @@ from rrdph_jax.errors import DataError, FormulaError, StorageError
 
 # A block of columns: each factor in it, and whether that factor leaves out its reference category.
 _Block = dict[Factor, bool]
+# The term of a covariate that is called Intercept.
+_NOT_THE_INTERCEPT = "`Intercept`"
+
+
+class _Column(NamedTuple):
+    """A column of the matrix, and the name of each factor's share in it."""
+
+    values: np.ndarray
+    pieces: dict[Factor, str]
 
 
 def check_formula(formula: str) -> None:
@@ -74,6 +92,18 @@ class Design:
         return formula_variables(self.formula)
 
     @property
+    def offsets(self) -> tuple[str, ...]:
+        """The terms whose coefficient is 1, as they were written. They are not among `terms`."""
+        return tuple(factor.name for factor in parse(self.formula).offsets)
+
+    @property
+    def pieces(self) -> list[dict[Factor, str]]:
+        """For each column, the factors that it is a product of, with the name of each one's share."""
+        # A frame with no rows tries every part of the design against the others.
+        empty = pd.DataFrame({name: np.zeros(0) for name in self.variables})
+        return [column.pieces for column in self._columns(empty).values()]
+
+    @property
     def label_variables(self) -> tuple[str, ...]:
         """The variables whose cells name categories, and must not be turned into numbers."""
         factors = [factor for term in parse(self.formula).terms for factor in term]
@@ -97,17 +127,24 @@ class Design:
         variables = formula_variables(formula)
         if variables and not counts.any():
             raise DataError(f"There are no rows to set up the formula {formula!r} with.")
+        _refuse_respelt_names(formula, frame)
         rows = _training_rows(frame, variables, counts > 0)
         describe_rows = partial(describe_frame_rows, rows)
         conventions = {x: Column.of(rows, x, describe_rows).convention() for x in variables}
         evaluator = Evaluator(rows, {}, conventions, as_counts(counts[counts > 0]))
         levels: dict[str, list[str]] = {}
         terms = tuple(_columns(formula, evaluator, levels))
+        _offset(formula, evaluator)
         return cls(formula, terms, levels, evaluator.state, conventions)
 
     def matrix(self, frame: pd.DataFrame) -> np.ndarray:
         """The float64 matrix with a row for each of the frame's and a column for each term."""
-        return np.column_stack(list(self._columns(frame).values()))
+        columns = [column.values for column in self._columns(frame).values()]
+        return np.column_stack([np.zeros((len(frame), 0)), *columns])
+
+    def offset(self, frame: pd.DataFrame) -> np.ndarray:
+        """For each row, the sum of the formula's offsets."""
+        return _offset(self.formula, Evaluator(frame, self.state, self.conventions))
 
     def rows_to_keep(self, frame: pd.DataFrame, weights: np.ndarray) -> np.ndarray:
         """The mask of all rows but those that have weight 0 and cannot be coded."""
@@ -116,6 +153,7 @@ class Design:
         while (kept & weightless).any():
             try:
                 self._columns(frame[kept])
+                self.offset(frame[kept])
                 break
             except DataError as error:
                 refused = np.zeros(len(frame), dtype=bool)
@@ -150,17 +188,24 @@ class Design:
             if "conventions" in saved:
                 conventions = {x: _convention(saved["conventions"][x]) for x in design.variables}
                 design = replace(design, conventions=conventions)
-            # A frame with no rows tries every part of the design against the others.
-            empty = pd.DataFrame({name: np.zeros(0) for name in design.variables})
-            if tuple(design._columns(empty)) != design.terms:
+            names = [":".join(own.values()) or "Intercept" for own in design.pieces]
+            if names != ["Intercept" if x == _NOT_THE_INTERCEPT else x for x in design.terms]:
                 raise ValueError("its terms do not follow from its formula and categories")
         except (ValueError, TypeError, LookupError, AttributeError, ArithmeticError) as error:
             reason = f"it lacks {error}" if isinstance(error, KeyError) else str(error)
             raise StorageError(f"The saved formula is damaged: {reason.rstrip('.')}.") from error
         return design
 
-    def _columns(self, frame: pd.DataFrame) -> dict[str, np.ndarray]:
+    def _columns(self, frame: pd.DataFrame) -> dict[str, _Column]:
         return _columns(self.formula, Evaluator(frame, self.state, self.conventions), self.levels)
+
+
+def _refuse_respelt_names(formula: str, frame: pd.DataFrame) -> None:
+    """Inside a call, Python reads Nº as No. That must not lead to another column."""
+    for word in frame.columns.intersection(re.split(r"[^\w\x80-\U0010ffff]+", unquoted(formula))):
+        read = unicodedata.normalize("NFKC", word)
+        if read in formula_variables(formula) and find_column(frame, read) != word:
+            raise FormulaError(f"In the formula {formula!r}, put backticks around {word}.")
 
 
 def _training_rows(
@@ -194,10 +239,10 @@ def _list_of(kind: type, items: Any) -> list:
 
 def _columns(
     formula: str, evaluator: Evaluator, levels: dict[str, list[str]]
-) -> dict[str, np.ndarray]:
+) -> dict[str, _Column]:
     """The matrix's columns by name. While training, this also fills in `levels`."""
     terms = parse(formula).terms
-    columns: dict[str, np.ndarray] = {}
+    columns: dict[str, _Column] = {}
     # Values that are not finite are reported with their rows, not as NumPy's warnings.
     with np.errstate(all="ignore"):
         factors = dict.fromkeys(factor for term in terms for factor in term)
@@ -206,13 +251,26 @@ def _columns(
             parts = [_named(factor, values[factor], reduced) for factor, reduced in block.items()]
             # The first factor varies fastest.
             for choice in product(*reversed(parts)):
-                name = ":".join(name for name, _ in reversed(choice)) or "Intercept"
+                pieces = dict(zip(block, (name for name, _ in reversed(choice)), strict=True))
+                ones = np.ones(len(evaluator.frame))
+                column = math.prod((values for _, values in choice), start=ones)
+                name = ":".join(pieces.values()) or "Intercept"
+                if pieces and name == "Intercept" and (() in terms or (column != 1).any()):
+                    name = _NOT_THE_INTERCEPT
                 if name in columns:
                     raise FormulaError(f"Two terms of {formula!r} are both named {name!r}.")
-                ones = np.ones(len(evaluator.frame))
-                columns[name] = math.prod((column for _, column in choice), start=ones)
-                evaluator.require_finite(name, columns[name])
+                evaluator.require_finite(name, column)
+                columns[name] = _Column(column, pieces)
     return columns
+
+
+def _offset(formula: str, evaluator: Evaluator) -> np.ndarray:
+    total = np.zeros(len(evaluator.frame))
+    for factor in parse(formula).offsets:
+        with np.errstate(all="ignore"):
+            total = total + evaluator.numbers(factor.tree)
+        evaluator.require_finite(factor.name, total)
+    return total
 
 
 def _evaluate(

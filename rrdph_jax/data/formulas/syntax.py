@@ -3,10 +3,12 @@
 import ast
 import inspect
 import re
+import unicodedata
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import lru_cache
 from itertools import pairwise
+from keyword import iskeyword
 from typing import Any
 
 import numpy as np
@@ -40,8 +42,11 @@ _SIGNATURES: dict[str, Callable[..., Any]] = {
     **STATEFUL,
 }
 _CONTRASTS = {"contr.treatment": "T", "Treatment": "T", "contr.sum": "S", "Sum": "S"}
-_QUOTED = re.compile(r"""\bQ\((['"])(.+?)\1\)|`([^`]+)`|'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\"""")
 _STAND_IN = re.compile(r"_quoted_(\d+)_")
+_QUOTED = re.compile(
+    r"""\bQ\((['"])(?P<in_q>.+?)\1\)|`(?P<in_ticks>(?:[^`]|``)+)`|(?P<bare>_quoted_\d+_)"""
+    r"""|'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
+)
 _MAX_POWER = 4
 
 
@@ -55,10 +60,17 @@ class Factor:
 
 @dataclass(frozen=True)
 class Parsed:
-    """The terms of a formula, each a product of factors; the empty product is the intercept."""
+    """A formula's parts.
+
+    Attributes:
+        terms: Each is a product of factors. The empty product is the intercept.
+        variables: The columns that it uses.
+        offsets: Each `offset(x)`, whose tree is that of x.
+    """
 
     terms: tuple[tuple[Factor, ...], ...]
     variables: tuple[str, ...]
+    offsets: tuple[Factor, ...] = ()
 
 
 def parse(formula: str) -> Parsed:
@@ -71,6 +83,21 @@ def parse(formula: str) -> Parsed:
         raise FormulaError(f"In the formula {formula!r}: {error}") from None
     except (RecursionError, MemoryError):
         raise FormulaError(f"The formula {show(formula)} is nested too deeply.") from None
+
+
+def as_written(column: str) -> str:
+    """A column's name as a formula writes it: in backticks, unless Python reads it as itself."""
+    is_plain = column.isidentifier() and unicodedata.is_normalized("NFKC", column)
+    return column if is_plain and not iskeyword(column) else _in_backticks(column)
+
+
+def unquoted(formula: str) -> str:
+    """A formula without its strings and its quoted names."""
+    return _QUOTED.sub(" ", formula)
+
+
+def _in_backticks(column: str) -> str:
+    return f"`{column.replace('`', '``')}`"
 
 
 def function_name(call: ast.Call) -> str:
@@ -128,14 +155,15 @@ def _parse(text: str) -> Parsed:
     quoted: dict[str, int] = {}
 
     def stand_in(match: re.Match[str]) -> str:
-        name = match[2] or match[3]
+        name = match["in_q"] or match["bare"] or (match["in_ticks"] or "").replace("``", "`")
         return f"_quoted_{quoted.setdefault(name, len(quoted))}_" if name else match[0]
 
-    def restore(code: str, template: str = "{}") -> str:
-        names = {str(number): template.format(name) for name, number in quoted.items()}
+    def restore(code: str, write: Callable[[str], str] = str) -> str:
+        names = {str(number): write(name) for name, number in quoted.items()}
         return _STAND_IN.sub(lambda match: names.get(match[1], match[0]), code)
 
     terms = []
+    offsets = []
     variables = []
     for term in _formulaic_terms(_QUOTED.sub(stand_in, text)):
         factors = []
@@ -148,14 +176,19 @@ def _parse(text: str) -> Parsed:
                 for node in ast.walk(tree):
                     if isinstance(node, ast.Name):
                         node.id = restore(node.id)
-                factors.append(Factor(restore(factor.expr, "`{}`"), tree))
+                factors.append(Factor(restore(factor.expr, _in_backticks), tree))
             elif factor.expr != "1":
                 raise FormulaError(f"to multiply by {factor.expr}, write I({factor.expr} * x).")
-        terms.append(tuple(factors))
-        variables += [name for factor in factors for name in _check(factor.tree)]
-    if not terms:
+        match factors:
+            case [Factor(name, ast.Call(ast.Name("offset"), [argument], []))]:
+                offsets.append(Factor(name, argument))
+                variables += _check(argument)
+            case _:
+                terms.append(tuple(factors))
+                variables += [name for factor in factors for name in _check(factor.tree)]
+    if not terms and not offsets:
         raise FormulaError("it has no terms. Write '1' for no covariates.")
-    return Parsed(tuple(terms), tuple(dict.fromkeys(variables)))
+    return Parsed(tuple(terms), tuple(dict.fromkeys(variables)), tuple(offsets))
 
 
 def _formulaic_terms(text: str) -> list[Any]:
@@ -167,6 +200,9 @@ def _formulaic_terms(text: str) -> list[Any]:
         tokens = [token.token for token in tokenize(text)]
         if "~" in tokens or "|" in tokens or "." in tokens:
             raise FormulaError("write only a sum of covariates, such as '1 + x + group'.")
+        unbracketed = [token for token in tokens if token != "("]
+        if any(sign == "-" and x.startswith("offset(") for sign, x in pairwise(unbracketed)):
+            raise FormulaError("to subtract an offset, write + offset(-x).")
         for (before, operator), (_, power) in pairwise(pairwise(tokens)):
             # As a formula, x**2 is x crossed with itself, which is plain x.
             if operator in ("**", "^") and before != ")":
@@ -218,8 +254,12 @@ def _check(node: ast.expr) -> list[str]:
 
 def _check_call(call: ast.Call) -> list[str]:
     name = function_name(call)
+    if name == "offset":
+        raise FormulaError(
+            "offset takes one argument and stands alone, as in 'x + offset(log(z))'."
+        )
     if name not in _SIGNATURES:
-        allowed = ", ".join(sorted(_SIGNATURES))
+        allowed = ", ".join(sorted([*_SIGNATURES, "offset"]))
         raise FormulaError(f"the function {name} is not allowed. The functions are {allowed}.")
     options = {keyword.arg or "**": keyword.value for keyword in call.keywords}
     try:

@@ -1,6 +1,5 @@
 """The terms through which each covariate may act, chosen so that no candidate is too slow."""
 
-import keyword
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -8,6 +7,7 @@ import numpy as np
 
 from rrdph_jax.data.columns import find_column
 from rrdph_jax.data.formulas.design import Design, formula_variables
+from rrdph_jax.data.formulas.syntax import as_written
 from rrdph_jax.data.messages import show, warn
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.errors import DataError, ParameterError
@@ -82,7 +82,7 @@ def _as_term(data: Observations, name: str) -> str:
         if not name.endswith(")"):
             raise
         return name
-    return column if column.isidentifier() and not keyword.iskeyword(column) else f"`{column}`"
+    return as_written(column)
 
 
 def columns_of(data: Observations, covariates: Sequence[str] | None) -> list[str]:

@@ -27,8 +27,8 @@ def outward(setup: Setup, theta: np.ndarray) -> list[np.ndarray]:
         if not len(pending):
             continue
         low, high = cells.interior
-        way = np.where(side > 0, high + _MARGIN, low - _MARGIN) - cells.judged @ theta[cells.places]
-        slopes = cells.of(setup.basis)
+        way = np.where(side > 0, high + _MARGIN, low - _MARGIN) - cells.judged_at(theta)
+        slopes = cells.slopes(setup.basis)
         error = rounding(cells.design, setup.basis[cells.places])
         harmless = null_space(np.unique(slopes[side == 0], axis=0), error)
         for cell in pending:

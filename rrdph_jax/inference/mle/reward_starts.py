@@ -28,6 +28,7 @@ class LevelStarts:
         self._law = setup.family.layout.law
         self._n_levels = len(setup.family.by_level["reward"].matrix)
         self._reward_model = setup.family.model.reward_model
+        self._has_effects = setup.family.has_effects
         self._signs = itertools.cycle([1, -1])
 
         data = setup.data
@@ -51,14 +52,15 @@ class LevelStarts:
         """A regression of the log of each row's reward a visit on the effects' columns."""
         factor = np.zeros(self._setup.chain.max() + 1)
         paid = (self._seen > 0) & (totals > 0)
-        if EFFECTS not in family.terms or not paid.any():
+        if not family.has_effects or not paid.any():
             return factor
         effects = family.matrix(EFFECTS, self._setup.data.covariates)
         design = np.column_stack([np.ones(len(effects)), effects])
         shares = self._seen * paid / (self._seen @ paid)
-        logs = np.log(np.where(paid, totals / self._time, 1))
+        offset = family.offset(EFFECTS, self._setup.data.covariates)
+        logs = np.log(np.where(paid, totals / self._time, 1)) - offset
         directions = whitening(design, shares, np.ones(design.shape[1], bool))
-        fitted = design @ closest_change(design, shares, directions, logs)
+        fitted = design @ closest_change(design, shares, directions, logs) + offset
         # A row that paid nothing, or has weight 0, may lie far from the others.
         fitted = np.clip(fitted, fitted[paid].min(), fitted[paid].max())
         factor[self._setup.chain] = fitted - shares @ fitted
@@ -84,7 +86,7 @@ class LevelStarts:
         return self._for_chains(self._random_levels())
 
     def _for_chains(self, levels: np.ndarray) -> np.ndarray:
-        if EFFECTS not in self._setup.family.terms:
+        if not self._has_effects:
             return levels[None]
         return levels + self._law.effect_sign * self.log_factor[:, None]
 
