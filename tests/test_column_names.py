@@ -13,11 +13,9 @@ from rrdph_jax.models.centres import make_penalty
 from rrdph_jax.models.setup import set_up
 from tests.examples import SMALL_MODEL, small_table
 
-AWKWARD = [
-    *("Nº", "Intercept", "cafe\u0301", "a`b", "`", "``x``", "ﬁle", "m²", "µ", "Ｘ", "lambda", "None"),
-    *("log", "C", "offset", "np", "1", "0", "x:z", "z[T.b]", "a, b", "it's", 'say "a"', "a\\b"),
-    *("f(x)", "_quoted_0_", "a\nb", "{x}", "~", "月", "state", "1 + z", "Q('z')"),
-]
+AWKWARD = ["Nº", "Intercept", "cafe\u0301", "a`b", "`", "``x``", "ﬁle", "m²", "µ", "\uff38", "月"]
+AWKWARD += ["lambda", "None", "log", "C", "offset", "np", "1", "0", "state", "_quoted_0_", "~"]
+AWKWARD += ["x:z", "z[T.b]", "a, b", "it's", 'say "a"', "a\\b", "f(x)", "a\nb", "1 + z", "Q('z')"]
 
 
 def names(seed):

@@ -107,8 +107,8 @@ def quietly() -> Iterator[None]:
         _QUIET.reset(token)
 
 
-def warn(message: str) -> None:
-    """Issue a DataWarning from the first frame outside this package."""
+def warn(message: str, category: type[Warning] = DataWarning) -> None:
+    """Issue a warning from the first frame outside this package."""
     if _QUIET.get():
         return
     frame = inspect.currentframe()
@@ -116,4 +116,4 @@ def warn(message: str) -> None:
     while frame is not None and frame.f_globals.get("__name__", "").startswith("rrdph_jax."):
         frame = frame.f_back
         depth += 1
-    warnings.warn(message, DataWarning, stacklevel=depth)
+    warnings.warn(message, category, stacklevel=depth)

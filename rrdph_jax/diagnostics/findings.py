@@ -11,6 +11,7 @@ from scipy.special import bdtrc, ndtr
 from rrdph_jax.data.messages import listing
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.diagnostics.naming import shown_parameter
+from rrdph_jax.inference.mle.exact_totals import EXACT_TOTALS
 from rrdph_jax.inference.mle.uncertainty import EXPLANATIONS, FIXED
 from rrdph_jax.prediction.fitted import FitRecord, FittedModel, PosteriorRecord
 from rrdph_jax.prediction.heavy_tails import why_no_mean
@@ -46,6 +47,9 @@ def _of_fit(fit: FitRecord) -> list[str]:
     found = []
     if not fit.converged:
         found.append(f"The fit {fit.status.partition(';')[0]}. Do not rely on these estimates.")
+
+    if fit.has_exact_totals:
+        found.append(EXACT_TOTALS)
 
     names = defaultdict(list)
     for label, note in fit.notes.items():

@@ -13,6 +13,7 @@ import pandas as pd
 
 from rrdph_jax.errors import DataError, FitWarning, ParameterError, RRDPHError
 from rrdph_jax.fitting.single import first_start, fit_together
+from rrdph_jax.inference.mle.exact_totals import NO_SPREAD
 from rrdph_jax.inference.mle.options import TOL, Options
 from rrdph_jax.inference.mle.uncertainty import UNKNOWN, Uncertainty
 from rrdph_jax.likelihood.placement import Placement
@@ -116,6 +117,8 @@ def fit_jobs(
         message = f"{len(bad)} of {len(done)} fits have not converged. "
         message += f"Fit {bad[0]}: {done[bad[0]].status}"
         warnings.warn(message, FitWarning, stacklevel=3)
+    if exact := sum(fit.has_exact_totals for fit in done if fit.converged):
+        warnings.warn(f"In {exact} of {len(done)} fits, {NO_SPREAD}.", FitWarning, stacklevel=3)
     return done
 
 

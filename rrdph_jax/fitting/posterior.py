@@ -9,12 +9,13 @@ import numpy as np
 from numpyro.distributions import Distribution
 
 from rrdph_jax.arguments import checked_count
-from rrdph_jax.errors import FitWarning, ParameterError, RRDPHError
+from rrdph_jax.errors import DataError, FitWarning, ParameterError, RRDPHError
 from rrdph_jax.fitting.single import first_start, fit_together
 from rrdph_jax.inference.bayes.nuts import Target, Tuning, run_chains
 from rrdph_jax.inference.bayes.posterior_mode import find_frame
 from rrdph_jax.inference.bayes.priors import describe_priors, make_priors
 from rrdph_jax.inference.mle.options import Options
+from rrdph_jax.inference.mle.uncertainty import HIDDEN
 from rrdph_jax.likelihood.function import checked_rows
 from rrdph_jax.likelihood.lanes import Lanes
 from rrdph_jax.likelihood.placement import Placement
@@ -94,6 +95,12 @@ def sample_posterior(
         (best,) = fit_together([setup], [first], options, placement, say)
         if isinstance(best, RRDPHError):
             raise best
+        if best.has_exact_totals:
+            raise DataError(
+                "The totals have no spread: the model can give each of them exactly, so the "
+                "posterior lies at a dispersion of 0, where it cannot be sampled. Fit by maximum "
+                "likelihood, or sample with the column of totals left empty."
+            )
         say("finding the posterior's mode")
         mesh = placement.row_mesh(setup)
         problems = plan_problems([setup], schedule=placement.schedule, mesh=mesh)
@@ -134,6 +141,9 @@ def _cautions(best: Fit, posterior: Posterior) -> Iterator[str]:
             f"Another mode is only {gap:.1f} lower in log-likelihood. The chains start at the best "
             "one and may miss it, so the intervals may be too narrow."
         )
+    notes = best.notes_from(best.structure)
+    if hidden := [f"{block} [{term}]" for (block, term), note in notes.items() if note == HIDDEN]:
+        yield f"The data do not identify {', '.join(hidden)}, so the prior decides them."
     if not posterior.converged:
         yield (
             f"The sample is {posterior.status}. Try more draws, a higher target_accept, fewer "

@@ -18,6 +18,7 @@ from rrdph_jax.fitting.selection.recipes import Menu
 from rrdph_jax.fitting.selection.screening import screening_rows
 from rrdph_jax.fitting.selection.strategy import Strategy
 from rrdph_jax.fitting.selection.trials import Trial, Trials
+from rrdph_jax.inference.mle.exact_totals import EXACT_TOTALS
 from rrdph_jax.laws.registry import LAWS
 from rrdph_jax.likelihood.placement import Placement
 from rrdph_jax.likelihood.planning import require_float64
@@ -116,6 +117,8 @@ def select_model(
         warnings.warn(message, FitWarning, stacklevel=2)
     elif not result.best.converged:
         warnings.warn(f"The best fit {result.best.status}.", FitWarning, stacklevel=2)
+    elif result.best.has_exact_totals:
+        warnings.warn(EXACT_TOTALS, FitWarning, stacklevel=2)
     return result
 
 

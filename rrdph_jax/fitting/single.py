@@ -11,6 +11,7 @@ import pandas as pd
 
 from rrdph_jax.errors import FitWarning, RRDPHError
 from rrdph_jax.inference.mle import uncertainty
+from rrdph_jax.inference.mle.exact_totals import EXACT_TOTALS, NO_SPREAD
 from rrdph_jax.inference.mle.failures import check_possible, explain_failure
 from rrdph_jax.inference.mle.holding import reconciled
 from rrdph_jax.inference.mle.information import observed_information
@@ -75,7 +76,8 @@ def fit(
             coefficients, or True for 3. It keeps a small data set's fit off the boundary.
 
     Returns:
-        The best optimum that was found. A `FitWarning` says if it has not converged.
+        The best optimum that was found. A `FitWarning` says if it has not converged, or if real
+        totals have no spread.
 
     Raises:
         ParameterError: An option or a starting value is not valid.
@@ -99,6 +101,8 @@ def fit(
         raise result
     if not result.converged and tol > 0:
         warnings.warn(f"The fit {result.status}.", FitWarning, stacklevel=2)
+    elif result.has_exact_totals:
+        warnings.warn(EXACT_TOTALS, FitWarning, stacklevel=2)
     return result
 
 
@@ -129,10 +133,13 @@ def fits_of(search: Search, firsts: Sequence[np.ndarray | None]) -> list[Fit | R
     endings = [outcome.optima[0].ending for outcome in outcomes]
     thetas = {i: e.theta for i, e in enumerate(endings) if e.status != Status.NOT_FINITE}
 
+    bases = np.stack([outcome.setup.basis for outcome in outcomes])
+
     @functools.cache
     def informations() -> dict[int, np.ndarray]:
         # Perhaps only one process of several will ever ask.
-        return observed_information(search.on_one_process().runner, search.options, thetas)
+        runner = search.on_one_process().runner.with_bases(bases)
+        return observed_information(runner, search.options, thetas)
 
     def information(index: int) -> np.ndarray:
         return informations()[index]
@@ -169,11 +176,13 @@ def _result(
         trace=best.trace,
         optima=_optima(setup, outcome),
         fingerprint=fingerprint(setup),
-        structure=uncertainty.structural(setup.basis, geometry),
+        structure=uncertainty.structural(outcome.setup.basis, geometry),
         information=information,
         placement=search.placement,
         penalty=setup.penalty_scale,
     )
+    if outcome.setup is not setup:
+        result.status += f"; {NO_SPREAD}"
     notes = result.notes_from(result.structure)
     for reason in (uncertainty.BOUNDARY, uncertainty.HIDDEN):
         if names := [f"{block} [{term}]" for (block, term), n in notes.items() if n == reason]:

@@ -34,6 +34,8 @@ def closest_change(
 ) -> np.ndarray:
     """The change along whitened directions that moves the logits most nearly by `wanted`."""
     slopes = weigh(design @ directions, shares)
+    if np.abs(slopes).max(initial=0) < _COLLINEAR:
+        return np.zeros(len(directions))
     return directions @ np.linalg.lstsq(slopes, wanted * np.sqrt(shares), rcond=UNMOVED)[0]
 
 

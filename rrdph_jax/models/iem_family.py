@@ -227,16 +227,11 @@ class IEMFamily(Family):
         theta: np.ndarray,
         basis: np.ndarray,
     ) -> Geometry:
-        blocks = link.cells(chain, data)
-        matters = {
-            # With one level, both moves end the chain.
-            "escalation": self.model.n_states > 1 or data.sides.any(),
-            "reward": data.has_reward[data.weights > 0].any(),
-        }
+        blocks = link.informed_cells(chain, data)
         all_slopes = []
         inner_slopes = []
-        for name, cells in blocks.items():
-            slopes = cells.slopes(basis) * matters.get(name, True)
+        for cells in blocks.values():
+            slopes = cells.slopes(basis)
             all_slopes.append(weigh(slopes, cells.shares))
             inner_slopes.append(slopes[cells.beyond(theta, cells.interior) == 0])
         hidden = null_space(np.vstack(all_slopes), UNMOVED)

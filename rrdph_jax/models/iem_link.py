@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from rrdph_jax.arrays import AnyArray
 from rrdph_jax.data.observations import Observations
+from rrdph_jax.data.schemes import Side
 from rrdph_jax.distributions.rrdph import iem_chain
 from rrdph_jax.models.family import ChainTable, Theta, chain_shares
 from rrdph_jax.models.penalty import Penalty
@@ -20,6 +21,7 @@ from rrdph_jax.routes.sharing import label
 _MOST_ROUNDING = 1e-4
 
 Values = dict[str, Array]
+Mask = np.ndarray | bool
 
 
 class IEMLink(eqx.Module):
@@ -48,6 +50,22 @@ class IEMLink(eqx.Module):
         """Each predictor's cells, for rows that follow these chains."""
         shares = chain_shares(chain, data)
         return {name: own.cells(shares, data) for name, own in self.predictors.items()}
+
+    def matters(self, rewards: Mask, sides: Mask) -> dict[str, Mask]:
+        """Whether each predictor bears on outcomes that have a total, or a known side, or not."""
+        # With one level, both moves end the chain, so only the side tells them apart.
+        some = {"reward": rewards, "escalation": sides | (self.layout.n_states > 1)}
+        return {name: some.get(name, True) for name in self.predictors}
+
+    def informed_cells(self, chain: np.ndarray, data: Observations) -> dict[str, Cells]:
+        """`cells` for the rows that tell of each predictor. One that none tells of is left out."""
+        matters = self.matters(data.has_reward, data.sides != Side.UNKNOWN)
+        weights = {name: data.weights * rows for name, rows in matters.items()}
+        return {
+            name: self.predictors[name].cells(np.bincount(chain, own) / own.sum(), data)
+            for name, own in weights.items()
+            if own.any()
+        }
 
     def walks(self) -> np.ndarray:
         """For each chain, the first that moves as it does. Their rewards may differ."""

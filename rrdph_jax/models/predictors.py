@@ -204,9 +204,11 @@ class Sizes(Predictor):
         # Counts tell a mean down to a fraction of a unit, and a frailty down to 1 / the total.
         finest = min(usual, 0) if self.is_discrete else usual - MODERATE
         precision = max(np.log(_largest_reward(data)) * self.is_discrete, MODERATE)
+        # Real totals show any dispersion, unless it is lost beside the frailty.
+        of_reals = (usual - MODERATE, usual - limit) if self._is_relative else (-np.inf, -np.inf)
         lowest = {
             "means": (usual - 2, finest - limit),
-            "dispersion": (-2, -limit) if self.is_discrete else (-np.inf, -np.inf),
+            "dispersion": (-2, -limit) if self.is_discrete else of_reals,
             "frailty": (-MODERATE, -precision - limit),
         }
         moderate, interior = np.transpose([lowest[kind] for kind in self.kinds])
@@ -214,14 +216,20 @@ class Sizes(Predictor):
 
     def cells(self, shares: np.ndarray, data: Observations) -> Cells:
         """A covariate scales all of a chain's sizes alike, so they are judged at its mean."""
+
+        def judged(array: AnyArray) -> np.ndarray:
+            average = np.tensordot(shares, array, 1) if self.per_chain else np.array(array[0])
+            if self._is_relative:
+                average[self.kinds.index("dispersion")] -= average[self.kinds.index("frailty")]
+            return self.as_cells(np.broadcast_to(average, array.shape), shares)
+
         cells = super().cells(shares, data)
-        if not self.per_chain:
-            return cells
+        return cells._replace(judged=judged(self.design), judged_offset=judged(self.offset))
 
-        def average(x: AnyArray) -> np.ndarray:
-            return self.as_cells(np.broadcast_to(np.tensordot(shares, x, 1), x.shape), shares)
-
-        return cells._replace(judged=average(self.design), judged_offset=average(self.offset))
+    @property
+    def _is_relative(self) -> bool:
+        """Whether the dispersion is judged by its ratio to the frailty."""
+        return not self.is_discrete and "frailty" in self.kinds
 
     def maximised(
         self, theta: Theta, counts: Array, basis: Array, penalty: Penalty | None

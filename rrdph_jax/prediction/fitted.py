@@ -16,6 +16,7 @@ import pandas as pd
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.inference.bayes import convergence
 from rrdph_jax.inference.mle import uncertainty
+from rrdph_jax.inference.mle.exact_totals import NO_SPREAD
 from rrdph_jax.inference.mle.uncertainty import Uncertainty
 from rrdph_jax.likelihood.placement import Placement
 from rrdph_jax.models.family import Family
@@ -71,6 +72,11 @@ class FittedModel(abc.ABC):
         if not {"dispersion", "frailty"} <= set(self.family.terms):
             return math.inf
         return float(np.exp(-self.params["frailty"][0]))
+
+    @property
+    @abc.abstractmethod
+    def hidden_directions(self) -> np.ndarray:
+        """Columns along which theta leaves the likelihood of its own rows as it is."""
 
     @abc.abstractmethod
     def theta_draws(self, n: int, seed: int = 0) -> np.ndarray:
@@ -151,6 +157,16 @@ class FitRecord(FittedModel):
         notes = self.notes_from(self.structure)
         return [label for label, note in notes.items() if note == uncertainty.BOUNDARY]
 
+    @property
+    def has_exact_totals(self) -> bool:
+        """Whether real totals had no spread, so that the search held the rewards fixed."""
+        return NO_SPREAD in self.status.split("; ")
+
+    @property
+    def hidden_directions(self) -> np.ndarray:
+        none = np.zeros((self.structure.basis.shape[1], 0))
+        return self.structure.basis @ self.structure.unsound.get(uncertainty.HIDDEN, none)
+
     def notes_from(self, known: Uncertainty) -> dict[tuple[str, str], str]:
         """The notes that follow from what is known."""
         notes = np.array(known.notes(self._gradients), object)
@@ -224,6 +240,14 @@ class PosteriorRecord(FittedModel):
     def pooled(self) -> np.ndarray:
         """The draws of all chains, shaped (draw, coefficient)."""
         return self.draws.reshape(-1, self.draws.shape[-1])
+
+    @property
+    def hidden_directions(self) -> np.ndarray:
+        """A loaded posterior has no rows to tell them by. Its `cautions` name the parameters."""
+        if self.data is None:
+            return np.zeros((len(self.theta), 0))
+        link, chain, basis = self.family.bind(self.data, self.held)
+        return basis @ self.family.geometry(link, chain, self.data, self.theta, basis).hidden
 
     @functools.cached_property
     def r_hat_and_ess(self) -> tuple[np.ndarray, np.ndarray]:

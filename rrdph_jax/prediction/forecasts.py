@@ -178,9 +178,7 @@ def _units(estimate: FittedModel) -> np.ndarray:
 def _table(
     found: Band, names: Sequence[str], at: np.ndarray, index: pd.Index, level: float | None
 ) -> pd.DataFrame:
-    """The band's rows at these places, with a warning if some lack their interval."""
-    if level is None:
-        return pd.DataFrame(found.value[at], index, list(names))
+    """The band's rows at these places, with a warning if the data do not determine some."""
     if (np.isnan(found.lower) & np.isfinite(found.value)).any():
         warnings.warn(
             "Some predictions depend on a parameter that is on the boundary or not identified. "
@@ -188,6 +186,8 @@ def _table(
             FitWarning,
             stacklevel=5,
         )
+    if level is None:
+        return pd.DataFrame(found.value[at], index, list(names))
     columns = {
         name + suffix: values[at, k]
         for k, name in enumerate(names)

@@ -12,6 +12,7 @@ from rrdph_jax.prediction import outlook
 from rrdph_jax.prediction.fitted import FittedModel
 from rrdph_jax.prediction.forecasts import warn_of_impossible
 from rrdph_jax.prediction.given import hidden_paths
+from rrdph_jax.prediction.identified import warn_if_not_identified
 from rrdph_jax.prediction.last_state import histories_of
 from rrdph_jax.prediction.subjects import RowChains, chains_as_ended, counted_rewards, path_rows
 from rrdph_jax.recursions.chain import Rows
@@ -29,6 +30,7 @@ def state_probabilities(estimate: FittedModel, data: Any) -> pd.DataFrame:
     reward, seen = counted_rewards(layout, rows)
     if (size := 8.0 * time.sum() * layout.n_states) > MAX_BYTES:
         raise LimitError(f"These paths would take {size / 1e9:.1f} GB. Pass fewer rows at a time.")
+    warn_if_not_identified(estimate, rows.covariates, seen, sides=False)
     values = np.zeros((0, layout.n_states))
     if len(rows):
         chains, chain = chains_as_ended(estimate, rows)
@@ -49,6 +51,7 @@ def exit_probabilities(estimate: FittedModel, data: Any) -> pd.DataFrame:
     """See `Estimate.exit_probabilities`."""
     rows = path_rows(estimate, data)
     fitted = RowChains.of(estimate, rows.covariates)
+    warn_if_not_identified(estimate, rows.covariates, rows.has_reward, rows.sides == Side.UNKNOWN)
     chains, exits = fitted.by_side().at(estimate.theta).split_by_side()
     at_bottom = exits[..., :1]
     share = at_bottom / np.maximum(exits.sum(2, keepdims=True), 1e-300)

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, logit, ndtri
 
-from rrdph_jax.errors import LimitError, ParameterError
+from rrdph_jax.data.messages import warn
+from rrdph_jax.errors import FitWarning, LimitError, ParameterError
 from rrdph_jax.inference.mle.uncertainty import BOUNDARY
 from rrdph_jax.prediction.chains import Chains
 from rrdph_jax.prediction.fitted import FitRecord, FittedModel, PosteriorRecord
@@ -32,6 +33,12 @@ class Band(NamedTuple):
     value: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
+
+    @classmethod
+    def of_points(cls, value: np.ndarray, is_arbitrary: np.ndarray) -> "Band":
+        """With no width."""
+        ends = np.where(is_arbitrary, np.nan, value)
+        return cls(value, ends, ends)
 
     def times(self, units: np.ndarray) -> "Band":
         """The same in other units, which run along the last axis."""
@@ -57,6 +64,26 @@ class Quantity:
     def at(self, theta: np.ndarray) -> np.ndarray:
         """The numbers at these parameters."""
         return self.of(self.rows.at(theta))
+
+    def steepness(
+        self, theta: np.ndarray, value: np.ndarray, basis: np.ndarray, directions: np.ndarray
+    ) -> np.ndarray:
+        """The length of the linked numbers' gradient at theta, where they are `value`.
+
+        It is taken along the columns of `directions`, which are in the basis's coordinates.
+        """
+        squares = np.zeros_like(value)
+        for direction in directions.T:
+            step = _STEP / max(float(np.linalg.norm(direction)), 1)
+            moved = self.at(theta + basis @ direction * step)
+            with np.errstate(invalid="ignore", over="ignore"):
+                squares += ((self.linked(moved) - self.linked(value)) / step) ** 2
+        return np.sqrt(squares)
+
+    def is_hidden(self, estimate: FittedModel, value: np.ndarray) -> np.ndarray:
+        """Which of the numbers, at the estimate, depend on what its rows cannot identify."""
+        hidden = estimate.hidden_directions
+        return self.steepness(estimate.theta, value, hidden, np.eye(hidden.shape[1])) > _DEPENDENT
 
     def linked(self, values: np.ndarray) -> np.ndarray:
         """The logit of a probability, and the log of anything else."""
@@ -116,22 +143,28 @@ def linear_intervals(estimate: FittedModel, gradients: np.ndarray, level: float)
 
 
 def band(estimate: FittedModel, quantity: Quantity, level: float | None) -> Band:
-    """The quantity at the estimate, with intervals of this coverage unless it is None."""
-    if level is None:
-        value = quantity.at(estimate.theta)
-        return Band(value, value * np.nan, value * np.nan)
-    check_level(level)
+    """The quantity at the estimate, with intervals of this coverage.
+
+    For None both ends are the value itself, and still NaN where the data do not determine it.
+    """
+    if level is not None:
+        check_level(level)
     return _band(estimate, quantity, level)
 
 
 @functools.singledispatch
-def _band(estimate: FittedModel, quantity: Quantity, level: float) -> Band:
+def _band(estimate: FittedModel, quantity: Quantity, level: float | None) -> Band:
     raise NotImplementedError(type(estimate))
 
 
 @_band.register
-def _from_draws(posterior: PosteriorRecord, quantity: Quantity, level: float) -> Band:
+def _from_draws(posterior: PosteriorRecord, quantity: Quantity, level: float | None) -> Band:
     value = quantity.at(posterior.theta)
+    if quantity.is_hidden(posterior, value).any():
+        message = "Some predictions depend on a parameter that is not identified, so on its prior."
+        warn(message, FitWarning)
+    if level is None:
+        return Band(value, value, value)
     if value.size * quantity.draws > MOST_VALUES:
         raise LimitError(
             f"{value.size:,} values for each of {quantity.draws} draws are too many. Predict fewer "
@@ -147,38 +180,40 @@ def _from_draws(posterior: PosteriorRecord, quantity: Quantity, level: float) ->
 
 
 @_band.register
-def _from_information(fit: FitRecord, quantity: Quantity, level: float) -> Band:
+def _from_information(fit: FitRecord, quantity: Quantity, level: float | None) -> Band:
     """The delta method on the linked scale, widened by how far boundary estimates may move."""
-    known = fit.uncertainty
     value = quantity.at(fit.theta)
     centre = quantity.linked(value)
+    if level is None and not fit.converged:
+        # Away from an optimum, only the design tells what the data cannot.
+        return Band.of_points(value, quantity.is_hidden(fit, value))
+    known = fit.uncertainty
 
     def steepness(*groups: np.ndarray) -> np.ndarray:
-        squares = np.zeros_like(value)
-        for direction in (column for group in groups for column in group.T):
-            step = _STEP / max(float(np.linalg.norm(direction)), 1)
-            moved = quantity.at(fit.theta + known.basis @ direction * step)
-            squares += ((quantity.linked(moved) - centre) / step) ** 2
-        return np.sqrt(squares)
+        directions = np.hstack([known.root[:, :0], *groups])
+        return quantity.steepness(fit.theta, value, known.basis, directions)
 
+    vanishing = value < 1e-4
+    certain = quantity.is_probability & (value > 1 - 1e-4)
     saturated = quantity.is_probability & (value > _MOST_CERTAIN)
     edge = [x for reason, x in known.unsound.items() if reason == BOUNDARY]
     unknown = [x for reason, x in known.unsound.items() if reason != BOUNDARY]
     with Progress(None) as say, np.errstate(invalid="ignore", over="ignore"):
         say("intervals")
+        fall, rise = _reach(fit, quantity, centre, level or 0.95)
+        # Such a value still changes on the way to the boundary. It is on its way to 0, to
+        # certainty, or else to infinity, and then it only tells where the optimiser stopped.
+        drifting = steepness(*edge) > _DEPENDENT
+        arbitrary = (steepness(*unknown) > _DEPENDENT) | (drifting & ~vanishing & ~certain)
+        arbitrary |= np.isnan(fall + rise)
+        if level is None:
+            return Band.of_points(value, arbitrary)
         spread = check_level(level) * steepness(known.root)
-        fall, rise = _reach(fit, quantity, centre, level)
         lower = quantity.unlinked(centre - np.hypot(spread, fall))
         upper = quantity.unlinked(centre + np.hypot(spread, rise))
         if (hidden := saturated & (value < 1)).any():
             lower[hidden] = np.minimum(lower[hidden], _lower_by_steps(fit, quantity, hidden, level))
-        # Such a value still changes on the way to the boundary. It is on its way to 0, to
-        # certainty, or else to infinity, and then it only tells where the optimiser stopped.
-        drifting = steepness(*edge) > _DEPENDENT
-        arbitrary = steepness(*unknown) > _DEPENDENT
-    vanishing = value < 1e-4
-    certain = quantity.is_probability & (value > 1 - 1e-4)
-    arbitrary |= np.isnan(lower) | np.isnan(upper) | (drifting & ~vanishing & ~certain)
+    arbitrary |= np.isnan(lower) | np.isnan(upper)
 
     lower = np.where(drifting & vanishing, 0, np.minimum(lower, value))
     upper = np.where((drifting & certain) | saturated, 1, np.maximum(upper, value))

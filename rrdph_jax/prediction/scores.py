@@ -6,11 +6,13 @@ import numpy as np
 import pandas as pd
 
 from rrdph_jax.data.observations import Observations
+from rrdph_jax.data.schemes import Side
 from rrdph_jax.errors import LimitError
 from rrdph_jax.float64 import in_float64
 from rrdph_jax.likelihood.function import Likelihood
 from rrdph_jax.models.setup import Setup
 from rrdph_jax.prediction.fitted import FittedModel
+from rrdph_jax.prediction.identified import warn_if_not_identified
 from rrdph_jax.prediction.subjects import require_estimates, rows_of
 
 
@@ -30,6 +32,7 @@ def score(estimate: FittedModel, data: Any) -> float:
 @in_float64
 def _log_probs(estimate: FittedModel, rows: Observations) -> np.ndarray:
     require_estimates(estimate)
+    warn_if_not_identified(estimate, rows.covariates, rows.has_reward, rows.sides != Side.UNKNOWN)
     likelihood = Likelihood(Setup.of(estimate.family, rows, estimate.held))
     found = np.asarray(likelihood.pointwise(estimate.params))
     if (lost := np.isnan(found) & (rows.weights > 0)).any():

@@ -15,7 +15,8 @@ from rrdph_jax.models.iem_family import IEMFamily
 from rrdph_jax.models.simulate import draw, window_of, with_outcomes
 from rrdph_jax.prediction import forecasts, hidden_path, scores
 from rrdph_jax.prediction.fitted import FittedModel
-from rrdph_jax.prediction.subjects import covariates_of, wants_exits
+from rrdph_jax.prediction.identified import warn_if_not_identified
+from rrdph_jax.prediction.subjects import covariates_of, models_rewards, wants_exits
 from rrdph_jax.reporting.notebook import estimate_html
 from rrdph_jax.reporting.report import ReportWarnings, write_report
 from rrdph_jax.results import storage
@@ -35,6 +36,7 @@ class Estimate(FittedModel):
         frame = covariates_of(self, 1 if is_empty else row)
         if len(frame) != 1:
             raise DataError(f"Expected one row of covariates, got {len(frame)}.")
+        warn_if_not_identified(self, frame, models_rewards(self), sides=False)
         dist = self.family.distribution(self.theta, self.held, frame)
         return jax.tree.map(lambda x: x[0], dist) if isinstance(self.family, IEMFamily) else dist
 
@@ -126,6 +128,7 @@ class Estimate(FittedModel):
         """
         frame = covariates_of(self, covariates)
         scheme = wants_exits(self, exits), window_of(frame, entry, deadline)
+        warn_if_not_identified(self, frame, rewards=True, sides=scheme[0])
         outcomes = draw(self.family, self.theta, self.held, frame, seed, *scheme)
         if self.reward_unit != 1:
             outcomes |= {

@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from rrdph_jax.errors import FitWarning
+from rrdph_jax.inference.mle.exact_totals import with_rewards_held
 from rrdph_jax.inference.mle.profile import Profiler
 from rrdph_jax.inference.mle.profile_table import profile_table
 from rrdph_jax.likelihood.placement import Placement
@@ -87,6 +88,8 @@ class Fit(FitRecord, Estimate):
         """
         check_level(level)
         setup = own_setup(self, data)
+        if self.has_exact_totals:
+            setup = with_rewards_held(setup, self.theta)
         # Perhaps only one process of several asks.
         placement = (self.placement or Placement.of()).alone()
         with placement.settings():

@@ -98,7 +98,7 @@ class Design:
 
     @property
     def pieces(self) -> list[dict[Factor, str]]:
-        """For each column, the factors that it is a product of, with the name of each one's share."""
+        """For each column, the factors that it is a product of, each with its part of the name."""
         # A frame with no rows tries every part of the design against the others.
         empty = pd.DataFrame({name: np.zeros(0) for name in self.variables})
         return [column.pieces for column in self._columns(empty).values()]

@@ -47,6 +47,9 @@ def simplifications(fit: Fit, recipe: Recipe, menu: Menu, price: float) -> list[
     def proposal(simpler: Recipe) -> Proposal:
         values, slopes = _restriction(fit, recipe, simpler)
         step = np.linalg.lstsq(slopes @ root, values)[0]
+        if fit.has_exact_totals and np.abs(slopes @ root @ step - values).max(initial=0) > 1e-5:
+            # The rewards cannot move, so only what they do not use can go.
+            return Proposal(simpler, -np.inf, fit.theta)
         return Proposal(simpler, price * len(values) - step @ step, fit.theta - root @ step)
 
     def best_on_the_way(most_vanishing: int) -> Proposal:
@@ -91,7 +94,8 @@ def _restriction(fit: Fit, full: Recipe, simpler: Recipe) -> _Restriction:
     parts = [_Restriction(slopes @ fit.theta, slopes)]
 
     # A size is to vanish. Beside its value of 1, its slope is that of its logarithm.
-    parts += [_Restriction(np.ones(1), of_block(block)) for block in _vanishing(full, simpler)]
+    size = np.zeros(1) if fit.has_exact_totals else np.ones(1)
+    parts += [_Restriction(size, of_block(block)) for block in _vanishing(full, simpler)]
     if simpler.initial != full.initial:
         logits = family.by_level["initial"].matrix @ of_block("initial")
         shares = softmax(logits @ fit.theta)

@@ -20,7 +20,7 @@ def outward(setup: Setup, theta: np.ndarray) -> list[np.ndarray]:
     if not isinstance(link, IEMLink):
         return []
     points = []
-    for cells in link.cells(setup.chain, setup.data).values():
+    for cells in link.informed_cells(setup.chain, setup.data).values():
         side = np.sign(cells.beyond(theta, cells.moderate))
         inside = cells.beyond(theta, cells.interior) == 0
         pending = np.flatnonzero((side != 0) & inside)[:_MOST_CANDIDATES]

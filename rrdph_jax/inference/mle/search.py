@@ -12,6 +12,8 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from rrdph_jax.inference.mle.boundary import outward
+from rrdph_jax.inference.mle.exact_totals import held_if_exact, held_if_proportional
+from rrdph_jax.inference.mle.holding import holding
 from rrdph_jax.inference.mle.lanes import Ending, Runner, Start
 from rrdph_jax.inference.mle.legs import LEG, in_legs
 from rrdph_jax.inference.mle.mirror import upright
@@ -54,6 +56,7 @@ class Outcome:
 
     optima: list[Optimum]
     n_evals: int
+    setup: Setup  # as it was searched: with the rewards held, if the totals have no spread
 
 
 def distinct(found: Sequence[Optimum], within: float) -> list[Optimum]:
@@ -126,6 +129,29 @@ class Search:
 
     def run(self, inits: Sequence[np.ndarray | None]) -> list[Outcome]:
         """Search each data set, from its own first start where it has one."""
+        if self.options.tol == 0 or self.options.max_iter == 0:
+            return self._search(inits)
+        search = self._with_setups(list(map(held_if_proportional, self.setups)))
+        outcomes = search._search(inits)
+        # A path can give totals exactly too, which shows only once a search has gone there.
+        best = [outcome.optima[0].ending.theta for outcome in outcomes]
+        again = search._with_setups(list(map(held_if_exact, search.setups, best)))
+        return outcomes if again is search else again._search(inits)
+
+    def _with_setups(self, setups: list[Setup]) -> "Search":
+        """The same rows and programs, with other values held."""
+        if all(new is old for new, old in zip(setups, self.setups, strict=True)):
+            return self
+        other = copy.copy(self)
+        other.setups = setups
+        other.runner = self.runner.with_bases(np.stack([setup.basis for setup in setups]))
+        return other
+
+    def _search(self, inits: Sequence[np.ndarray | None]) -> list[Outcome]:
+        inits = [
+            None if init is None else holding(setup, init)
+            for init, setup in zip(inits, self.setups, strict=True)
+        ]
         count = self.options.starts
         from_init_alone = inits[0] is not None and count in (None, 1)
         if count == 1 or from_init_alone:
@@ -139,7 +165,7 @@ class Search:
             self._turn_upright(found)
         if self.options.tol > 0:
             self._reach_boundaries([optima[0] for optima in found])
-        return [Outcome(*pair) for pair in zip(found, self._n_evals, strict=True)]
+        return list(map(Outcome, found, self._n_evals, self.setups))
 
     def _turn_upright(self, found: list[list[Optimum]]) -> None:
         """Mirror the best optima that are upside down. A penalty is not the same for both."""

@@ -27,6 +27,8 @@ EXPLANATIONS = {
 }
 # Less information than this along a unit of logit means a standard error above 100.
 _LEAST_INFORMATION = 1e-4
+# The information on a probability that is as good as 0 is its expected count, which is below this.
+_MOST_ON_BOUNDARY = 0.1
 # A quantity whose gradient has this share along a bad direction is spoilt by it.
 _LOADING = 1e-3
 
@@ -89,6 +91,10 @@ def from_information(known: Uncertainty, information: np.ndarray, n_obs: float) 
     rest = null_space(np.hstack(list(known.unsound.values())).T)
     if not np.isfinite(information).all():
         return known._replace(unsound=known.unsound | {UNKNOWN: rest})
+    # Two sizes may vanish together while the data still tell their ratio. It is estimated too.
+    edge = known.unsound.get(BOUNDARY, rest[:, :0])
+    curvature, axes = np.linalg.eigh(edge.T @ information @ edge)
+    rest = np.hstack([rest, edge @ axes[:, curvature > _MOST_ON_BOUNDARY]])
     curvature, axes = np.linalg.eigh(rest.T @ information @ rest)
     axes = rest @ axes
     least = max(_LEAST_INFORMATION * min(n_obs, 1), 1e-11 * curvature.max(initial=0))
