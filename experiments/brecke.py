@@ -6,16 +6,25 @@ import rrdph_jax as rr
 from common import Run, launch, panels, say
 
 
-def main(run: Run) -> None:
-    table, starts = inputs.brecke()[:: run.size(1, 5)], 1 if run.quick else None
+def compare(run: Run, name: str, coarsest: str) -> dict[str, rr.Fit]:
+    """Write the table for one preparation of the catalog, and return our fits."""
+    table, starts = inputs.brecke(coarsest)[:: run.size(1, 5)], 1 if run.quick else None
     fits, published = {}, {}
     for kind in ("linear", "free"):
-        say(f"{kind} rewards")
+        say(f"{len(table)} conflicts, {kind} rewards")
         model = rr.IEM(5, "1 + actors", "1 + actors", kind)
         fits[kind] = rr.fit(model, table, starts=starts)
         at_paper = paper.from_published(model, table, paper.BRECKE[kind], starts=starts)
         published[f"{kind}, the paper's"] = at_paper
-    run.table("brecke", paper.coefficient_table(published | fits).sort_index())
+    run.table(name, paper.coefficient_table(published | fits).sort_index())
+    return fits
+
+
+def main(run: Run) -> None:
+    fits = compare(run, "brecke", "months")
+    if not run.quick:
+        compare(run, "brecke_years", "years")
+        compare(run, "brecke_days", "days")
 
     figure, axes = panels(1, 2)
     paper.plot_rewards(fits, axes, "military deaths")

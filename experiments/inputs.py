@@ -62,12 +62,18 @@ def telco() -> pd.DataFrame:
     )
 
 
-def brecke() -> pd.DataFrame:
-    """163 conflicts that began before 1900: months, military fatalities and actors."""
+def brecke(coarsest: str = "months") -> pd.DataFrame:
+    """Conflicts that began before 1900: months, military fatalities and actors.
+
+    Each takes the finest duration that the catalog has. `coarsest` is the coarsest that is
+    accepted: "days" keeps 107 conflicts, "months" 163, and "years" all 209.
+    """
     with warnings.catch_warnings(action="ignore"):  # openpyxl skips an extension of the workbook
         table = pd.read_excel(find(BRECKE)).apply(pd.to_numeric, errors="coerce")
     table = table[table.StartYear < 1900]
-    months = (table.DurationD / 30).fillna(table.DurationM)
+    days, years = table.DurationD / 30, 12 * table.DurationY
+    durations = pd.DataFrame({"days": days, "months": table.DurationM, "years": years})
+    months = durations.loc[:, :coarsest].bfill(axis=1).days
     time = np.ceil(months).clip(lower=1)
     columns = {"time": time, "reward": table.MilFatalities, "actors": table.NumberActors}
     return pd.DataFrame(columns).dropna().astype(int)
