@@ -32,6 +32,15 @@ def setting(keyword: str, value: str) -> str:
     return f"{flag(keyword)} {value}" if _as_flags.is_set() else f'{keyword}="{value}"'
 
 
+def reading_option(keyword: str) -> str:
+    """An option that says how to read a table. In Python, `fit` and the like do not take it.
+
+    >>> reading_option("decimal")
+    'decimal of read_observations'
+    """
+    return flag(keyword) if _as_flags.is_set() else f"{keyword} of read_observations"
+
+
 def flag(keyword: str) -> str:
     """The flag that stands for a keyword."""
     return "--" + keyword.replace("_", "-")
