@@ -7,6 +7,7 @@ import pandas as pd
 
 from rrdph_jax.atomic import write_atomically
 from rrdph_jax.cli.terminal import can_show, show, tell
+from rrdph_jax.data.cells import UNREADABLE, why_unreadable
 from rrdph_jax.errors import DataError
 
 _FORMULA = re.compile(r"[\t\r]|\s*[=+\-@]")
@@ -35,6 +36,18 @@ def write_table(table: pd.DataFrame, output: Path | None) -> None:
 
 def csv_text(table: pd.DataFrame, delimiter: str = ",") -> str:
     """The table without its index, with an apostrophe before text that looks like a formula."""
+    try:
+        return _safe_text(table, delimiter)
+    except UNREADABLE:
+        for _, column in table.items():
+            try:
+                _safe_text(column.to_frame(), delimiter)
+            except UNREADABLE as error:
+                raise DataError(why_unreadable(column, error)) from error
+        raise
+
+
+def _safe_text(table: pd.DataFrame, delimiter: str) -> str:
     safe = table.rename(columns=_as_text)
     for position, dtype in enumerate(table.dtypes):
         if dtype.kind not in "biufmM":

@@ -10,15 +10,28 @@ from numbers import Real
 
 import numpy as np
 import pandas as pd
+import pyarrow
 
+from rrdph_jax.data.messages import show
 from rrdph_jax.data.numerals import Readings, read_numbers
 
 # The hint of a table whose columns disagree about the decimal mark, or may use either.
 UNCLEAR = "unclear"
 # Ends the text that stands in for a workbook's formula which has no result.
 UNCALCULATED = " (never calculated)"
+# What Arrow and pandas raise for cells that Python cannot hold, such as a date after the year 9999,
+# a time in an unknown zone, or text that is not UTF-8.
+UNREADABLE = (pyarrow.ArrowException, ValueError, OverflowError, KeyError, NotImplementedError)
 
 _INVISIBLE = re.compile("[\x00\u200b\ufeff]|\x1b\\[[0-9;]*m")
+
+
+def why_unreadable(values: pd.Series, error: Exception) -> str:
+    """The message for a column whose cells raised one of `UNREADABLE`."""
+    return (
+        f"Column {show(values.name)} has cells of type {values.dtype} that cannot be read "
+        f"({error}). Store it as numbers or as UTF-8 text, or leave it out."
+    )
 
 
 def trim(text: str) -> str:
@@ -56,7 +69,7 @@ class Cells:
 
     @classmethod
     def of(cls, values: pd.Series | np.ndarray) -> "Cells":
-        """List a column's cells. Raises TypeError or NotImplementedError for lists and the like."""
+        """List a column's cells. Raises TypeError or one of `UNREADABLE` if that cannot be done."""
         if isinstance(values, pd.Series) and values.dtype.kind == "f":
             # pandas cannot list floats of every width.
             values = values.to_numpy(dtype=float, na_value=np.nan)

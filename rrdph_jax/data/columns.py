@@ -7,14 +7,14 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from rrdph_jax.data.cells import UNCALCULATED, Cells, fold, label_of
+from rrdph_jax.data.cells import UNCALCULATED, UNREADABLE, Cells, fold, label_of, why_unreadable
 from rrdph_jax.data.conventions import Convention, Kind
 from rrdph_jax.data.messages import listing, show, suggest
 from rrdph_jax.data.numerals import NO_NUMBER, number_in
 from rrdph_jax.data.precision import FULL, float_bits, shortest
 from rrdph_jax.data.spellings import Spelling, is_plain
 from rrdph_jax.errors import DataError
-from rrdph_jax.options import option
+from rrdph_jax.options import reading_option
 
 __all__ = ["CellError", "Column", "find_column", "label_of"]
 
@@ -157,7 +157,7 @@ class Column:
         self.refuse(
             cells.rows(np.isnan(values) & ~readings.missing),
             f"is not a number with {mark!r} as the decimal mark. Write the whole column one "
-            f"way, or give its mark with the option {option('decimal')}.",
+            f"way, or give its mark with the option {reading_option('decimal')}.",
         )
         return values[cells.codes]
 
@@ -192,6 +192,8 @@ class Column:
             raise DataError(
                 f"Column {show(self.name)} holds lists or other objects, not single values."
             ) from None
+        except UNREADABLE as error:
+            raise DataError(why_unreadable(self.values, error)) from error
         self.refuse(
             cells.rows(isinstance(c, str) and c.endswith(UNCALCULATED) for c in cells.distinct),
             "is a formula without its result. Open the workbook in a spreadsheet, have it "
@@ -234,7 +236,8 @@ class Column:
         self.refuse(
             cells.rows(doubtful),
             "is ambiguous: its mark may separate thousands or decimals. "
-            f"Give the decimal mark with the option {option('decimal')}, as '.' or ','.",
+            f"Give the decimal mark with the option {reading_option('decimal')}, as '.' or ','. "
+            "Or store the column as numbers.",
         )
         return mark
 

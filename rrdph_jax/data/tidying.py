@@ -8,7 +8,7 @@ from itertools import compress
 import numpy as np
 import pandas as pd
 
-from rrdph_jax.data.cells import UNCLEAR, Cells, fold, label_of
+from rrdph_jax.data.cells import UNCLEAR, UNREADABLE, Cells, fold, label_of
 from rrdph_jax.data.columns import DECIMAL, DECIMAL_HINT, DELIMITER
 from rrdph_jax.data.messages import COUNTED, labels_count_rows
 from rrdph_jax.data.numerals import NO_NUMBER, is_number
@@ -32,13 +32,16 @@ def tidy_frame(frame: pd.DataFrame) -> None:
     texts = {}
     for position, dtype in enumerate(frame.dtypes):
         if isinstance(dtype, pd.CategoricalDtype):
-            blank = [category for category in dtype.categories if not label_of(category)]
+            try:
+                blank = [category for category in dtype.categories if not label_of(category)]
+            except UNREADABLE:
+                continue
             if blank:
                 frame.isetitem(position, frame.iloc[:, position].cat.remove_categories(blank))
         elif dtype.kind in "OSU":
             try:
                 texts[position] = Cells.of(frame.iloc[:, position])
-            except (TypeError, NotImplementedError):
+            except (TypeError, *UNREADABLE):
                 continue  # Lists and the like are passed through.
     if texts:
         set_typed_columns(frame, texts, from_file=False)

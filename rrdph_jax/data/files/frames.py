@@ -1,5 +1,6 @@
 """Turns a pandas or polars frame, a dict of arrays or a Parquet file into a new pandas frame."""
 
+import contextlib
 import importlib.util
 import io
 from collections.abc import Hashable, Mapping, Sequence
@@ -7,14 +8,15 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+import pyarrow
 
+from rrdph_jax.data.cells import UNREADABLE
 from rrdph_jax.data.columns import EXACT_LIMIT
 from rrdph_jax.data.messages import listing, show
 from rrdph_jax.errors import DataError
 
 if TYPE_CHECKING:
     import polars
-    import pyarrow
 
 
 def as_frame(source: object) -> pd.DataFrame:
@@ -24,7 +26,12 @@ def as_frame(source: object) -> pd.DataFrame:
     if isinstance(source, Mapping):
         return _in_usual_types(_frame_of_arrays(source))
     if type(source).__module__.startswith("polars") and hasattr(source, "lazy"):
-        return _frame_of_polars(source.lazy().collect())
+        import polars
+
+        try:
+            return _frame_of_polars(source.lazy().collect())
+        except polars.exceptions.PolarsError as error:
+            raise DataError(f"The polars frame cannot be computed ({error}).") from error
     raise DataError(
         "Expected a path, a pandas or polars frame, or a dict of arrays, "
         f"but got {type(source).__name__}."
@@ -33,13 +40,14 @@ def as_frame(source: object) -> pd.DataFrame:
 
 def read_parquet(raw: bytes) -> pd.DataFrame:
     """The frame in a Parquet file."""
-    import pyarrow
     import pyarrow.parquet
 
     try:
         metadata = pyarrow.parquet.read_schema(io.BytesIO(raw)).pandas_metadata
         if metadata is not None:
-            return _in_usual_types(pd.read_parquet(io.BytesIO(raw)))
+            # One column that pandas cannot convert must not cost the others.
+            with contextlib.suppress(TypeError, *UNREADABLE):
+                return _in_usual_types(pd.read_parquet(io.BytesIO(raw)))
         table = pyarrow.parquet.read_table(io.BytesIO(raw))
         return _frame_of_columns(table.column_names, list(map(_column_of_arrow, table.columns)))
     except pyarrow.ArrowNotImplementedError as error:
@@ -71,7 +79,6 @@ def _frame_of_columns(names: Sequence[str], columns: Sequence[pd.Series]) -> pd.
 
 def _column_of_polars(column: "polars.Series") -> pd.Series:
     import polars
-    import pyarrow
 
     if column.dtype == polars.Object:
         return _column_of_list(column.to_list())
@@ -85,16 +92,15 @@ def _column_of_polars(column: "polars.Series") -> pd.Series:
     return values
 
 
-def _column_of_arrow(column: "pyarrow.Array | pyarrow.ChunkedArray") -> pd.Series:
-    import pyarrow
-
+def _column_of_arrow(column: pyarrow.Array | pyarrow.ChunkedArray) -> pd.Series:
     if pyarrow.types.is_dictionary(column.type):
         # polars numbers its categories without a sign, which older versions of Arrow refuse.
         signed = pyarrow.dictionary(pyarrow.int64(), column.type.value_type, column.type.ordered)
-        column = column.cast(signed)
+        with contextlib.suppress(pyarrow.ArrowException):
+            column = column.cast(signed)
     try:
         values = column.to_pandas()
-    except (pyarrow.ArrowException, ValueError, OverflowError):
+    except (TypeError, *UNREADABLE):
         # Such as a date after the year 9999, which matters only if its column is used.
         return pd.Series(pd.arrays.ArrowExtensionArray(column))
     if pyarrow.types.is_integer(column.type) and _may_be_rounded(values):
@@ -143,6 +149,11 @@ def _frame_of_arrays(source: Mapping[Hashable, object]) -> pd.DataFrame:
 def _as_array(values: object) -> np.ndarray | pd.api.extensions.ExtensionArray:
     if isinstance(values, list | tuple | range):
         values = _column_of_list(values)
+    if isinstance(values, pyarrow.Array | pyarrow.ChunkedArray):
+        try:
+            values = np.asarray(values)
+        except UNREADABLE:
+            values = _column_of_arrow(values)
     if isinstance(values, pd.Series | pd.Index):
         values = values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array
     if isinstance(values, pd.api.extensions.ExtensionArray):
