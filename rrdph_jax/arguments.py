@@ -7,8 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rrdph_jax.errors import ParameterError
+from rrdph_jax.errors import LimitError, ParameterError
 from rrdph_jax.forks import refuse_forked_worker
+
+# A seed or an upper bound may have any size. Every other count must fit in an int64.
+_ANY_SIZE = frozenset({"seed", "thin", "max_time", "max_reward"})
 
 
 def is_concrete(x: Any) -> bool:
@@ -25,7 +28,7 @@ def real_array(values: Any, name: str) -> Any:
             return array
         if array.dtype.kind in "biuO" and values is not None:
             return array.astype(float)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         pass
     raise ParameterError(f"{name}: expected an array of real numbers, got {values!r:.80}")
 
@@ -38,4 +41,6 @@ def checked_count(value: Any, name: str, *, least: int = 0) -> int:
         raise ParameterError(f"{name}: expected a concrete integer, got {value!r:.80}") from None
     if count < least:
         raise ParameterError(f"{name}: expected at least {least}, got {count}")
+    if count >= 2**63 and name not in _ANY_SIZE:
+        raise LimitError(f"{name}: the number is too large to count. Use a far smaller one.")
     return count

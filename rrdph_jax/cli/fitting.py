@@ -76,7 +76,7 @@ def _estimate(
         posterior = rr.sample_posterior(models[0], data, **request.sampling, **request.running)
         if request.as_json:
             return posterior, records.as_text(records.of_posterior(posterior))
-        return posterior, str(posterior)
+        return posterior, reword_status(str(posterior))
 
     if request.is_comparison:
         fits = _fit_each(models, data, _options(request))

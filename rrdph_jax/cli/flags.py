@@ -92,7 +92,10 @@ MoveModel = Annotated[MoveModels, _model("How the moves depend on the level.")]
 Rungs = Annotated[
     str | None, _model("Uneven steps between additive means, such as 0,0,0,1.", "K,K,...")
 ]
-LeastReward = Annotated[int | None, _model("What every visit pays for certain.", "K", min=0)]
+LeastReward = Annotated[
+    int | None,
+    _model("What every visit pays for certain, in units of --reward-unit: K times U.", "K", min=0),
+]
 StatesToTry = Annotated[str | None, _model("The numbers of levels; 2-6 by default.", "N|N-M")]
 LawsToTry = Annotated[
     str | None, _model("The laws; by default, those that suit the totals.", "A,B")

@@ -8,7 +8,17 @@ import warnings
 from collections.abc import Iterator
 
 from rrdph_jax.errors import DataWarning, FitWarning
-from rrdph_jax.options import option, spelled_as_flags
+from rrdph_jax.options import spelled_as_flags
+
+# Text that is saved, or that has no flag for its advice, is written for Python.
+_FOR_THE_COMMAND_LINE = {
+    "within max_iter iterations": "within --max-iter iterations",
+    "more draws, a higher target_accept, fewer levels or tighter priors": (
+        "more --draws and --warmup, or fewer --states"
+    ),
+    "at a time, or pass level=None": "at a time",
+    "predict(quantiles=[0.5, 0.9])": "rrdph predict --quantiles 0.5,0.9, without --remaining",
+}
 
 
 def prepare_streams() -> None:
@@ -44,8 +54,10 @@ def tell(kind: str, message: object) -> None:
 
 
 def reword_status(prose: str) -> str:
-    """Name the flag in a fit's status, which is saved and so always holds the keyword."""
-    return prose.replace("within max_iter iterations", f"within {option('max_iter')} iterations")
+    """Replace Python's keywords in a status or a warning by what the command line offers."""
+    for in_python, in_flags in _FOR_THE_COMMAND_LINE.items():
+        prose = prose.replace(in_python, in_flags)
+    return prose
 
 
 @contextlib.contextmanager

@@ -21,7 +21,7 @@ from rrdph_jax.data.outcomes import (
 from rrdph_jax.data.schemes import READERS, SCHEMES, Side, Window, check_agreement
 from rrdph_jax.data.tidying import typed_alone
 from rrdph_jax.errors import DataError, ParameterError
-from rrdph_jax.options import option, setting
+from rrdph_jax.options import option, reading_option, setting
 
 _PER_ROW = ("time", "reward", "has_reward", "event", "weights", "source_positions", *SCHEMES)
 
@@ -137,7 +137,8 @@ class Observations:
         """The same rows for a law of counts, which refuses a fractional total."""
         if self.reward is None or self.reward.dtype.kind != "f":
             return self
-        other_way = f" Or take them as they are, with {setting('law', 'gamma')}."
+        suits_gamma = not self._zero_totals()[self.weights > 0].any()
+        other_way = f" Or take them as they are, with {_law('gamma')}." if suits_gamma else ""
         check_whole(self._reward_column(), self.reward, other_way)
         return replace(self, reward=self.reward.astype(np.int64))
 
@@ -147,15 +148,19 @@ class Observations:
             return self
         if self.reward_unit != 1:
             raise DataError(
-                f"The gamma law takes totals as they are. Leave out {option('reward_unit')}."
+                f"The gamma law takes totals as they are. Leave out {option('reward_unit')}. For "
+                "another unit, divide the column itself."
             )
-        zero = self.has_reward & (self.reward == 0) & (np.asarray(self.time, float) > 0)
+        zero = self._zero_totals()
         self._reward_column().refuse(
             zero & (self.weights > 0),
-            f"is 0, which a gamma total never is. Use {setting('law', 'negative_binomial')}, with "
-            f"{option('reward_unit')} if the totals are fractional.",
+            f"is 0, which a gamma total never is. Use {_law('negative_binomial')}, with the "
+            f"option {reading_option('reward_unit')} if the totals are fractional.",
         )
         return replace(self, reward=self.reward.astype(float), has_reward=self.has_reward & ~zero)
+
+    def _zero_totals(self) -> np.ndarray:
+        return self.has_reward & (self.reward == 0) & (np.asarray(self.time, float) > 0)
 
     def _reward_column(self) -> Column:
         return Column(self.columns["reward"], pd.Series(self.reward), self.describe_rows)
@@ -349,6 +354,11 @@ def _with_zero_rows(data: Observations, zero_rows: Observations) -> Observations
     frames = [part.covariates for part in (data, zero_rows) if len(part)]
     joined = replace(data, **arrays, covariates=pd.concat(frames))
     return joined.take(np.argsort(joined.source_positions, kind="stable"))
+
+
+def _law(name: str) -> str:
+    """How to ask for a law. A search for a model spells the option in the plural."""
+    return f"{setting('law', name)} (to select a model, {setting('laws', name)})"
 
 
 def _count_rows(count: int) -> str:

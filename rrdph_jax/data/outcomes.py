@@ -8,7 +8,7 @@ import numpy as np
 from rrdph_jax.data.columns import EXACT_LIMIT, Column
 from rrdph_jax.data.messages import show
 from rrdph_jax.errors import DataError, ParameterError
-from rrdph_jax.options import option
+from rrdph_jax.options import option, reading_option
 
 
 def check_reward_unit(unit: object) -> float | None:
@@ -27,7 +27,7 @@ def read_times(column: Column, may_be_endless: bool = False) -> np.ndarray:
         raise DataError(f"Column {show(column.name)} holds true and false, not times.")
     times = _non_negative(column, may_be_endless)
     ends = np.where(np.isinf(times), 0, times)
-    column.refuse(ends % 1 > 0, "is not a whole number. A time counts steps, so round it first.")
+    column.refuse(ends % 1 > 0, "is not a whole number. A time counts steps, so round it up first.")
     column.refuse(ends >= EXACT_LIMIT, "is too large to count exactly.")
     return times
 
@@ -37,7 +37,9 @@ def read_rewards(column: Column, unit: float | None) -> np.ndarray:
     rewards = _non_negative(column)
     column.refuse(
         rewards >= EXACT_LIMIT * (unit or 1.0),
-        f"is too large to count exactly. Give a larger {option('reward_unit')}.",
+        f"is too large to count exactly: the limit is {EXACT_LIMIT:.0e} units. Divide the column "
+        "by a power of ten. Under any law but gamma, a larger value of the option "
+        f"{reading_option('reward_unit')} does that too.",
     )
     return rewards if unit is None else _round_half_even(rewards / unit, exact=unit == 1)
 
@@ -47,7 +49,8 @@ def check_whole(column: Column, rewards: np.ndarray, other_way: str = "") -> Non
     column.refuse(
         rewards % 1 > 0,
         "is not a whole number. Rewards are counts: give the option "
-        f"{option('reward_unit')}, such as 1 or 0.01, to round them to multiples of it.{other_way}",
+        f"{reading_option('reward_unit')}, such as 1 or 0.01, to round them to multiples of it."
+        f"{other_way}",
     )
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import os
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -52,9 +53,10 @@ def require_float64() -> None:
     """Refuse to compute a likelihood in single precision, or in a forked worker."""
     refuse_forked_worker()
     if jax.dtypes.canonicalize_dtype(float) != np.float64:
-        raise ParameterError(
-            "The likelihood needs float64, which is off. Unset JAX_ENABLE_X64, or set it to 1."
-        )
+        advice = "Call it inside `with jax.enable_x64(True):`."
+        if os.environ.get("JAX_ENABLE_X64", "1").lower() not in ("1", "true"):
+            advice = "Unset JAX_ENABLE_X64, or set it to 1, and start again."
+        raise ParameterError(f"The likelihood needs float64, which is off. {advice}")
 
 
 def plan_problems(

@@ -6,13 +6,13 @@ import numpy as np
 
 from rrdph_jax.arguments import checked_count
 from rrdph_jax.data.formulas.design import check_formula, formula_variables
-from rrdph_jax.errors import ParameterError
+from rrdph_jax.errors import LimitError, ParameterError
 from rrdph_jax.laws.named import NamedLaw
 from rrdph_jax.laws.registry import LAWS
 from rrdph_jax.laws.summed import SummedLaw
 from rrdph_jax.options import option, setting
 from rrdph_jax.recursions.chain import Layout
-from rrdph_jax.routes.limits import MOST_RUNG, check_limits
+from rrdph_jax.routes.limits import MAX_REWARD, MOST_RUNG, check_limits, coarser_rewards
 
 REWARD_MODELS = ("free", "linear", "constant", "additive")
 INITIALS = ("first", "free")
@@ -38,9 +38,11 @@ class IEM:
         rungs: For additive means, how many equal steps each level's mean lies from the bottom's.
             By default (0, 1, 2, ...). With (0, 0, 0, 1) only the top level differs.
         least_reward: What every visit pays for certain, beside a Poisson or negative binomial draw.
+            It counts units of the data's `reward_unit`: 3 with a unit of 5 is a reward of 15.
 
     Raises:
         ParameterError: An option is not valid, or two do not go together.
+        LimitError: There are too many levels, or `least_reward` is past the limit.
         FormulaError: A formula is malformed or not allowed.
 
     Example:
@@ -77,11 +79,7 @@ class IEM:
         self._check_rewards()
         check_limits(Layout(self.n_states, self._reward_law, ()), 0, 0, 0)
         object.__setattr__(self, "rungs", self._checked_rungs())
-        object.__setattr__(self, "least_reward", checked_count(self.least_reward, "least_reward"))
-        if self.least_reward and self.law not in ("poisson", "negative_binomial"):
-            raise ParameterError(
-                f"{option('least_reward')} needs {setting('law', 'negative_binomial')} or poisson."
-            )
+        object.__setattr__(self, "least_reward", self._checked_least_reward())
         for formula in self.formulas.values():
             check_formula(formula)
 
@@ -93,19 +91,39 @@ class IEM:
         law = self._reward_law
         if self.reward_model in law.reward_models:
             return
-        works = " or ".join(setting("reward_model", name) for name in law.reward_models)
-        if self.reward_model == "additive":
-            works += f", or {setting('law', 'negative_binomial')}"
+        works = [setting("reward_model", name) for name in law.reward_models]
+        if self.rungs is not None:
+            works = [setting("reward_model", "additive")] * ("additive" in law.reward_models)
+        if self.reward_model == "additive" or not works:
+            works.append(setting("law", "negative_binomial"))
         what = "Frailty" if self.frailty else f"The {self.law} law"
         given = setting("reward_model", str(self.reward_model))
-        raise ParameterError(f"{what} does not go with {given}. Use {works}.")
+        raise ParameterError(f"{what} does not go with {given}. Use {' or '.join(works)}.")
+
+    def _checked_least_reward(self) -> int:
+        if isinstance(self.least_reward, int | np.integer) and self.least_reward > MAX_REWARD:
+            raise LimitError(
+                f"{option('least_reward')} is past the limit of {MAX_REWARD:,}. Count it and the "
+                f"{coarser_rewards()}."
+            )
+        least = checked_count(self.least_reward, "least_reward")
+        if least and self.law not in ("poisson", "negative_binomial"):
+            raise ParameterError(
+                f"{option('least_reward')} needs {setting('law', 'negative_binomial')} or poisson."
+            )
+        return least
 
     def _checked_rungs(self) -> tuple[int, ...] | None:
         """In their lowest terms, and None if they are even."""
         if self.rungs is None:
             return None
         if self.reward_model != "additive":
-            raise ParameterError(f"{option('rungs')} needs {setting('reward_model', 'additive')}.")
+            needs = setting("reward_model", "additive")
+            if "additive" not in self._reward_law.reward_models:
+                needs += f" and a law that has it, such as {setting('law', 'negative_binomial')}"
+            raise ParameterError(f"{option('rungs')} needs {needs}.")
+        if self.n_states == 1:
+            raise ParameterError(f"One level has no steps. Leave out {option('rungs')}.")
         rungs = np.asarray(self.rungs)
         is_list = rungs.shape == (self.n_states,) and rungs.dtype.kind in "iu"
         if not (
@@ -122,9 +140,10 @@ class IEM:
     def _reward_law(self) -> type[NamedLaw]:
         law = LAWS[self.law].with_frailty() if self.frailty else LAWS[self.law]
         if law is None:
+            others = " or poisson" if self.least_reward else ", poisson or gamma"
             raise ParameterError(
-                f"The {self.law} law has no frailty. Use {setting('law', 'negative_binomial')}, "
-                f"poisson or gamma, with {setting('reward_model', 'additive')}."
+                f"The {self.law} law has no frailty. Use {setting('law', 'negative_binomial')}"
+                f"{others}, with {setting('reward_model', 'additive')}."
             )
         return law
 

@@ -14,7 +14,7 @@ from rrdph_jax.data.files.printed import line_naming, split_printed, words_of
 from rrdph_jax.data.messages import show, warn
 from rrdph_jax.data.numerals import is_number
 from rrdph_jax.errors import DataError, ParameterError
-from rrdph_jax.options import option
+from rrdph_jax.options import option, reading_option
 
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
 _BYTE_ORDER_MARKS = {
@@ -69,7 +69,7 @@ def _decode(raw: bytes, encoding: str | None) -> str:
     except UnicodeError as error:
         raise DataError(
             f"The file is not valid {encoding} ({error}). "
-            f"Give its own with the option {option('encoding')}."
+            f"Give its own with the option {reading_option('encoding')}."
         ) from None
     if len(re.findall("[\x01-\x08\x0e-\x19]", text[:4096])) > 4:
         raise DataError("The file is not delimited text, an xlsx workbook or Parquet.")
@@ -81,7 +81,7 @@ def _decode(raw: bytes, encoding: str | None) -> str:
         near += text[stray.start() : stray.start() + 12].partition("\n")[0]
         warn(
             f"The file is not UTF-8, so it was read as Windows-1252; line {line} then holds "
-            f"{show(near)}. If that is garbled, give the option {option('encoding')}."
+            f"{show(near)}. If that is garbled, give the option {reading_option('encoding')}."
         )
     return text
 

@@ -15,7 +15,7 @@ from rrdph_jax.data.messages import RowNames, warn
 from rrdph_jax.data.numerals import is_number
 from rrdph_jax.data.tidying import set_typed_columns
 from rrdph_jax.errors import DataError
-from rrdph_jax.options import option
+from rrdph_jax.options import reading_option
 
 HEADER_SEARCH = 100
 _TOTAL = re.compile(r"(grand |sub)?(totals?|totale|totaal|sum|summe|gesamt)\s*:?", re.IGNORECASE)
@@ -147,8 +147,8 @@ def _check_widths(
         raise DataError(
             f"There are more fields in {rows.describe(too_long)} than the {width} of the header. "
             f"Put quotes around cells that hold {grid.delimiter!r}, or, if that is not what "
-            f"separates the fields, give the option {option('delimiter')}. If the rows start "
-            "with row names, add a name for them to the header."
+            f"separates the fields, give the option {reading_option('delimiter')}. If the rows "
+            "start with row names, add a name for them to the header."
         )
     if (widths < n_named).any():
         warn(

@@ -9,7 +9,7 @@ from rrdph_jax.data.files.xlsx import Rows, Sheet, Workbook
 from rrdph_jax.data.messages import listing, show
 from rrdph_jax.data.numerals import is_number
 from rrdph_jax.errors import DataError, DataWarning
-from rrdph_jax.options import option
+from rrdph_jax.options import reading_option
 
 
 def read_workbook(raw: bytes, sheet: str | None, expect: Sequence[Hashable]) -> Grid:
@@ -45,7 +45,7 @@ def _sheet_with_table(book: Workbook, expect: Sequence[Hashable]) -> Sheet:
     if len(found) > 1:
         raise DataError(
             f"The sheets {_titles(found)} each hold a table. "
-            f"Name one with the option {option('sheet')}."
+            f"Name one with the option {reading_option('sheet')}."
         )
     return found[0]
 

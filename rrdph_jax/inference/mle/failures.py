@@ -28,23 +28,31 @@ def check_possible(setup: Setup) -> None:
     data, layout = setup.data, setup.family.layout
     too_little = rewards_count(setup) & (rows.reward < layout.least * rows.time)
     if (wrong := too_little & (data.weights > 0)).any():
+        allowed = (rows.reward[wrong] // rows.time[wrong]).min()
+        unit = f" It counts units of {data.reward_unit:g}." if data.reward_unit != 1 else ""
         raise DataError(
             f"The model cannot produce {data.describe_rows(wrong)}: the reward is less than "
-            f"{option('least_reward')} times the time."
+            f"{option('least_reward')} times the time.{unit} Use {option('least_reward')} of at "
+            f"most {allowed}."
         )
     too_soon = (data.sides == Side.TOP) & (rows.time < layout.n_states) & (data.weights > 0)
     if "initial" not in setup.family.terms and too_soon.any():
         raise DataError(
             f"The model cannot produce {data.describe_rows(too_soon)}: from level 1 it takes "
             f"{layout.n_states} visits to leave at the top. Use {setting('initial', 'free')}, or "
-            "fewer levels."
+            f"no more levels than {rows.time[too_soon].min()}."
         )
 
 
 def _limit_of_a_visit(setup: Setup) -> str:
     law = setup.family.layout.law
     most = law.largest_total(1)
-    return f" A {law.__name__} visit pays at most {most}." if np.isfinite(most) else ""
+    if not np.isfinite(most):
+        return ""
+    return (
+        f" A {law.__name__} visit pays at most {most}. Count the reward in the same steps as the "
+        f"time, or fit an IEM with {setting('law', 'negative_binomial')}."
+    )
 
 
 def explain_failure(search: Search, index: int, theta: np.ndarray) -> RRDPHError:
@@ -59,7 +67,8 @@ def explain_failure(search: Search, index: int, theta: np.ndarray) -> RRDPHError
         )
     rows = data.describe_rows(np.isnan(log_prob)) if np.isnan(log_prob).any() else "the gradient"
     return ParameterError(
-        f"The starting values are too extreme to compute {rows}. Start nearer the data."
+        f"The starting values are too extreme to compute {rows}. Start nearer the data, or leave "
+        f"out {option('init')}."
     )
 
 
