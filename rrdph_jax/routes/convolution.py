@@ -15,11 +15,12 @@ from jaxtyping import Array, Float, Int
 from rrdph_jax.arrays import AnyArray
 from rrdph_jax.errors import LimitError
 from rrdph_jax.laws.base import RewardLaw
-from rrdph_jax.options import option
+from rrdph_jax.laws.summed import SummedLaw
+from rrdph_jax.options import setting
 from rrdph_jax.recursions.arithmetic import BLOCK, Arithmetic, or_impossible
 from rrdph_jax.recursions.chain import Chain, Layout, Rows, Table
 from rrdph_jax.recursions.visits import Cells, convolve
-from rrdph_jax.routes.limits import MAX_BYTES, check_limits
+from rrdph_jax.routes.limits import MAX_BYTES, check_limits, coarser_rewards
 from rrdph_jax.routes.padding import next_multiple, pad, round_finely, round_up, stack
 from rrdph_jax.routes.picks import Group, Picks, Sizing, in_logs_if_needed, pick, plan_groups
 from rrdph_jax.routes.rescue import Effort
@@ -96,10 +97,10 @@ def check_convolution(layout: Layout, rows: Rows) -> None:
         )
     else:
         return
-    raise LimitError(
-        f"{problem} for rewards that need a convolution. Use additive means, which take totals of "
-        f"any size, or coarser rewards through {option('reward_unit')}."
-    )
+    advice = f"Count {coarser_rewards()}."
+    if issubclass(layout.law, SummedLaw) and not layout.law.is_altered():
+        advice += f" Or put the means on a line, with {setting('reward_model', 'additive')}."
+    raise LimitError(f"{problem} for rewards that need a convolution. {advice}")
 
 
 def plan_convolution(

@@ -24,7 +24,7 @@ from rrdph_jax.recursions.chain import Chain, Layout, Rows, Table
 from rrdph_jax.recursions.derivatives import entrywise
 from rrdph_jax.recursions.logarithm import log
 from rrdph_jax.recursions.visits import Cells, climb
-from rrdph_jax.routes.limits import MAX_BYTES, check_limits
+from rrdph_jax.routes.limits import MAX_BYTES, check_limits, shorter_ladder
 from rrdph_jax.routes.padding import pad, round_finely, round_up, stack
 from rrdph_jax.routes.picks import Group, Picks, Sizing, in_logs_if_needed, pick, plan_groups
 from rrdph_jax.routes.rescue import Effort
@@ -145,7 +145,7 @@ def check_ladder(layout: Layout, rows: Rows) -> None:
     longest = int(rows.time.max(initial=0))
     check_limits(layout, len(rows.time), longest, 0)
     span = layout.span
-    advice = 'Count time in longer steps, or use fewer levels or reward_model="constant".'
+    advice = shorter_ladder(layout)
     if span and longest > (limit := longest_time(layout)):
         raise LimitError(
             f"Got {longest:,} as a time, and with additive means on {layout.n_states} levels the "
