@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact, Int, PRNGKeyArray, Real
 
 from rrdph_jax.arrays import AnyArray
+from rrdph_jax.errors import LimitError
 from rrdph_jax.laws.base import RewardLaw
 from rrdph_jax.laws.named import NamedLaw
 
@@ -41,6 +42,8 @@ class Shifted(RewardLaw):
 
     def draw_totals(self, rng: np.random.Generator, visits: np.ndarray) -> np.ndarray:
         """`sample_totals` from a NumPy generator."""
+        if self.least * int(visits.max(initial=0)) >= 2**62:
+            raise LimitError("A total is too large to count. Count rewards in a coarser unit.")
         return self.least * visits + self.law.draw_totals(rng, visits)
 
     def for_subject(self, key: PRNGKeyArray) -> RewardLaw:
