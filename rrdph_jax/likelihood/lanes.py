@@ -18,6 +18,10 @@ from rrdph_jax.routes.padding import next_multiple, round_up
 
 Result = TypeVar("Result")
 
+# A Hessian's memory over the estimate for a gradient. XLA's buffers for the parallel schedule, when
+# compiled for a CPU, come to between 1.2 (a convolution) and 8.7 (additive means with frailty).
+HESSIAN_MEMORY = 10.0
+
 _MOST_SIDE_BY_SIDE = 1024
 _BYTES_FOR_THREADS = 2e9
 # A narrower program is compiled once idle lanes would cost a core so many seconds a pass.
@@ -96,10 +100,13 @@ class Lanes:
         lane: Callable[[int], Lane],
         is_done: Callable[[int, Result], bool],
         share: float = 1.0,
+        *,
+        memory: float = 1.0,
     ) -> None:
         """Call the function on lane(k), for each k below `count`, until is_done(k, result).
 
-        `share` is about how much of all the passes this function will take.
+        `share` is about how much of all the passes this function will take. `memory` is how much
+        each lane needs side by side, as a multiple of the estimate for a value and gradient.
         """
         if not count:
             return
@@ -109,6 +116,7 @@ class Lanes:
         if kind not in self._options:
             self._options[kind] = compiler_options(self.placement, share * self._total_seconds)
         options = self._options[kind]
+        bytes_each = memory * self.first.working_bytes()
 
         def worker(_: int, stop: threading.Event) -> None:
             active: list[int] = []
@@ -116,7 +124,7 @@ class Lanes:
                 with taking:
                     if not (active or waiting):
                         return
-                    width = self._width(kind, len(active) + len(waiting))
+                    width = self._width(kind, len(active) + len(waiting), bytes_each)
                     active += [waiting.pop() for _ in range(min(width - len(active), len(waiting)))]
                 results = self._call(function, [lane(k) for k in active], width, options)
                 active = [k for k, x in zip(active, results, strict=True) if not is_done(k, x)]
@@ -124,7 +132,9 @@ class Lanes:
         threads = min(self._count_threads(), count)
         self.placement.in_threads(worker, threads, threads)
 
-    def apply(self, function: Callable[..., Result], lanes: Sequence[Lane]) -> list[Result]:
+    def apply(
+        self, function: Callable[..., Result], lanes: Sequence[Lane], *, memory: float = 1.0
+    ) -> list[Result]:
         """The function's result for each lane, where that is little of the whole work."""
         results: dict[int, Result] = {}
 
@@ -132,7 +142,7 @@ class Lanes:
             results[k] = result
             return True
 
-        self.work_through(function, len(lanes), lanes.__getitem__, keep, share=0.0)
+        self.work_through(function, len(lanes), lanes.__getitem__, keep, share=0.0, memory=memory)
         return [results[k] for k in range(len(lanes))]
 
     def _count_threads(self) -> int:
@@ -142,13 +152,13 @@ class Lanes:
         each = self.first.working_bytes() + self.first.rescue_bytes()
         return int(np.clip(_BYTES_FOR_THREADS // each, 1, count_cores()))
 
-    def _width(self, kind: Hashable, n_lanes: int) -> int:
+    def _width(self, kind: Hashable, n_lanes: int, bytes_each: float) -> int:
         """How many lanes a call takes. Each width is a program, so a known one is preferred."""
         n_devices = self._lane_mesh.size if self._lane_mesh else 1
         if self._in_turn:
             return n_devices
         known = self._widths.setdefault(kind, set())
-        most = min(self.stacked.schedule.lanes(self.first.working_bytes()), _MOST_SIDE_BY_SIDE)
+        most = min(self.stacked.schedule.lanes(bytes_each), _MOST_SIDE_BY_SIDE)
         fitting = min(round_up(next_multiple(n_lanes, n_devices) // n_devices), most) * n_devices
         width = min((w for w in known if w >= n_lanes), default=max(known, default=fitting))
         idle_seconds = (width - fitting) * self._seconds / n_devices

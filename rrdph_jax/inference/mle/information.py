@@ -11,7 +11,7 @@ import numpy as np
 
 from rrdph_jax.inference.mle.lanes import Runner, Start
 from rrdph_jax.inference.mle.options import Options
-from rrdph_jax.likelihood.lanes import Lane
+from rrdph_jax.likelihood.lanes import HESSIAN_MEMORY, Lane
 from rrdph_jax.likelihood.problem import information
 from rrdph_jax.routes.rescue import with_rescue_if_needed
 
@@ -30,7 +30,7 @@ def observed_information(
     doubtful = [i for i in thetas if i not in found]
     exact = with_rescue_if_needed(
         lambda effort: runner.lanes.apply(
-            information, [Lane(i, (thetas[i], effort)) for i in doubtful]
+            information, [Lane(i, (thetas[i], effort)) for i in doubtful], memory=HESSIAN_MEMORY
         )
     )
     return found | dict(zip(doubtful, map(np.asarray, exact), strict=True))
