@@ -9,8 +9,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from rrdph_jax.inference.mle.em import EM
 from rrdph_jax.inference.mle.run import Method, Run, Settings, Status, advance, begin, choose
-from rrdph_jax.likelihood.lanes import Lane, Lanes
+from rrdph_jax.likelihood.lanes import HESSIAN_MEMORY, Lane, Lanes
 from rrdph_jax.likelihood.placement import Placement
 from rrdph_jax.likelihood.problem import Problem
 from rrdph_jax.models.family import Theta
@@ -94,6 +95,8 @@ class Runner:
         blank = self._blank(method, starts[0].theta)
         runs = [blank if x.memory is None else blank._replace(memory=x.memory) for x in starts]
         traces: list[list[float]] = [[] for _ in starts]
+        # EM takes Newton steps for the parameters that have no expected counts.
+        memory = HESSIAN_MEMORY if method is EM and self.lanes.first.link.uncounted else 1.0
 
         def run_until_stopped(chosen: list[int], settings: Settings) -> None:
             def lane(k: int) -> Lane:
@@ -109,7 +112,9 @@ class Runner:
 
             # Runs that need the rescue have mostly come some way without it.
             share = len(chosen) / len(starts) / (2 if settings.effort.rescues else 1)
-            self.lanes.work_through(advancing(method), len(chosen), lane, has_stopped, share)
+            self.lanes.work_through(
+                advancing(method), len(chosen), lane, has_stopped, share, memory=memory
+            )
 
         first_routes = settings._replace(effort=settings.effort.without_rescue())
         run_until_stopped(list(range(len(starts))), first_routes)
