@@ -1,7 +1,12 @@
 """`rrdph check`: whether this machine's devices give the CPU's answers, and how quickly."""
 
+import contextlib
 import functools
+import importlib.metadata
+import logging
+import pkgutil
 import time
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
@@ -11,6 +16,7 @@ import pandas as pd
 import rrdph_jax as rr
 from rrdph_jax.cli.demo import TRUTH, X_VALUES
 from rrdph_jax.cli.terminal import show
+from rrdph_jax.errors import ParameterError
 from rrdph_jax.likelihood.planning import require_float64
 from rrdph_jax.routes.schedules import choose_schedule, default_device
 
@@ -33,15 +39,21 @@ class _Trial(NamedTuple):
 
 def run_check() -> int:
     """Print the devices, and each schedule's time and distance from the CPU's serial answer."""
-    device = default_device()
+    device, no_gpu = _start_devices()
     show(_machine(device))
+    if no_gpu:
+        show(no_gpu)
     require_float64()
     table = rr.simulate(_MODEL, TRUTH, {"x": np.resize(X_VALUES, _ROWS)})
     show(f"\nValues and gradients of {_PARAMETER_SETS} parameter sets, on {_ROWS} simulated rows:")
-    cpu = jax.local_devices(backend="cpu")[0]
-    choices = dict.fromkeys([(cpu, "serial"), (device, "serial"), (device, "parallel")])
+    try:
+        baseline = jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        show("JAX was started without a CPU, so the schedules are held only to one another.")
+        baseline = device
+    choices = dict.fromkeys([(baseline, "serial"), (device, "serial"), (device, "parallel")])
     trials = {choice: _try(table, *choice) for choice in choices}
-    reference = trials[cpu, "serial"].numbers
+    reference = trials[baseline, "serial"].numbers
 
     show(f"{'device':<10}{'schedule':<10}{'compiling':>10}{'a call':>12}{'difference':>12}")
     agree = True
@@ -53,8 +65,79 @@ def run_check() -> int:
     if not agree:
         show(f"\nThe results differ by more than {_TOLERANCE:g}. Do not rely on this set-up.")
         return DISAGREES
-    show(f"\nAll agree to {_TOLERANCE:g}.")
+    scope = " Only the CPU was checked: no GPU is in use." if no_gpu else ""
+    show(f"\nAll agree to {_TOLERANCE:g}.{scope}")
     return 0
+
+
+def _start_devices() -> tuple[jax.Device, str]:
+    """The default device, and if that is a CPU, the sentences that say why it is no GPU."""
+    asked = jax.config.values["jax_platforms"] or ""
+    with _logged_failures() as failures:
+        try:
+            # The first platform is the default. The CPU is needed too, for the answers to match.
+            if asked and "cpu" not in asked.split(","):
+                jax.config.update("jax_platforms", f"{asked},cpu")
+            device = default_device()
+        except RuntimeError as error:
+            causes = " ".join([*failures, str(error)])
+            raise ParameterError(f"No GPU is in use, as JAX could not start: {causes}") from error
+        finally:
+            jax.config.update("jax_platforms", asked or None)
+    if device.platform != "cpu":
+        return device, ""
+    no_gpu = f"No GPU is in use. {_why_no_gpu(asked, failures)}"
+    if asked and "cpu" not in asked.split(","):
+        raise ParameterError(f"{no_gpu} To run on the CPU, unset JAX_PLATFORMS.")
+    return device, no_gpu
+
+
+def _why_no_gpu(platforms: str, failures: list[str]) -> str:
+    if platforms.startswith("cpu"):
+        return f"JAX_PLATFORMS is {platforms!r}. Unset it to let JAX look for one."
+    if not (plugins := _gpu_plugins()):
+        return "JAX has no GPU plugin. For an NVIDIA card, install the extra cuda or cuda12."
+    if not failures:
+        # JAX keeps the error of a backend that failed quietly, and gives it when asked for that.
+        try:
+            jax.devices("cuda")
+        except RuntimeError as error:
+            if not str(error).startswith("Unknown backend"):
+                failures = [str(error)]
+    cause = " ".join(failures).rstrip(".") or "JAX found no card"
+    return (
+        f"The plugin {', '.join(plugins)} is installed, but did not load: {cause}. See whether "
+        "nvidia-smi lists the card. A V100, or a driver before 580, needs the extra cuda12."
+    )
+
+
+def _gpu_plugins() -> list[str]:
+    """JAX's plugins for GPUs, from the two places where it looks for them."""
+    names = {x.name for x in importlib.metadata.entry_points(group="jax_plugins")}
+    with contextlib.suppress(ImportError):
+        folders = importlib.import_module("jax_plugins").__path__
+        names |= {x.name for x in pkgutil.iter_modules(folders)}
+    return sorted(name for name in names if "cuda" in name or "rocm" in name)
+
+
+@contextlib.contextmanager
+def _logged_failures() -> Iterator[list[str]]:
+    """Collect the errors that JAX logs. It only logs that of a plugin, and goes on without it."""
+    failures: list[str] = []
+
+    class Collector(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            if record.exc_info:
+                failures.append(str(record.exc_info[1]))
+            elif "plugin" in str(record.msg):
+                failures.append(record.getMessage())
+
+    logger, handler = logging.getLogger("jax"), Collector(logging.WARNING)
+    logger.addHandler(handler)
+    try:
+        yield failures
+    finally:
+        logger.removeHandler(handler)
 
 
 def _name(device: jax.Device) -> str:
