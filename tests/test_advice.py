@@ -140,7 +140,7 @@ def test_advice_on_a_row_works_under_every_law(law, last_row):
 @pytest.mark.parametrize(
     ("model", "last_row", "unit"),
     [
-        ({"law": "geometric"}, {"reward": 2e13}, None),
+        *(({"law": law}, {"reward": 2e13}, None) for law in ("geometric", "poisson")),
         ({"law": "geometric"}, {"reward": 2e13}, 0.5),
         *(({"law": law}, {"reward": 1e16}, None) for law in LAWS if law != "bernoulli"),
         ({"law": "gamma"}, {"reward": 1e16}, 10),
@@ -197,7 +197,7 @@ def test_a_simulated_total_never_overflows():
 def test_additive_means_are_right_up_to_their_limit(law):
     """One visit, to a level that it leaves with probability 1/4, against 50 digits."""
     params = {"inertia": [0.0], "escalation": [0.0]}
-    for total in (2 * 10**13, 2**53 - 1):
+    for total in (10**13, 2**53 - 1)[: 2 if law == "gamma" else 1]:
         log_mean, log_phi = np.log(total), np.log(total / 10)
         own = {"reward": [log_mean, log_mean + 1]}
         own |= {} if law == "poisson" else {"dispersion": [log_phi]}

@@ -1,6 +1,6 @@
 """Checks the cells of the time, reward and weight columns."""
 
-import math
+import sys
 from numbers import Real
 
 import numpy as np
@@ -14,7 +14,7 @@ from rrdph_jax.options import option, reading_option
 def check_reward_unit(unit: object) -> float | None:
     if unit is None:
         return None
-    if isinstance(unit, bool) or not isinstance(unit, Real) or not 0 < float(unit) < math.inf:
+    if isinstance(unit, bool) or not isinstance(unit, Real) or not 0 < unit <= sys.float_info.max:
         raise ParameterError(
             f"{option('reward_unit')} must be a positive number, not {show(unit)}."
         )

@@ -143,7 +143,8 @@ def summed_means(
 def check_ladder(layout: Layout, rows: Rows) -> None:
     """Refuse rows that are past this route's limits."""
     longest = int(rows.time.max(initial=0))
-    check_limits(layout, len(rows.time), longest, 0)
+    largest = int(rows.reward.max(initial=0)) if layout.law.is_discrete else 0
+    check_limits(layout, len(rows.time), longest, largest)
     span = layout.span
     advice = shorter_ladder(layout)
     if span and longest > (limit := longest_time(layout)):

@@ -10,6 +10,7 @@ import pandas as pd
 from rrdph_jax.data.cells import label_of
 from rrdph_jax.data.columns import Column
 from rrdph_jax.data.conventions import Kind
+from rrdph_jax.data.formulas.syntax import as_written
 from rrdph_jax.data.messages import listing, show, suggest, warn
 from rrdph_jax.data.numerals import number_in
 from rrdph_jax.data.precision import rounded
@@ -114,7 +115,7 @@ def learn_levels(column: Column, given: list | None) -> list[str]:
         raise FormulaError(
             f"Column {show(column.name)} has only the category {only}, so it can have no effect. "
             "Take it out of the formula, or list its categories with "
-            f"C({column.name}, levels=[...])."
+            f"C({as_written(str(column.name))}, levels=[...])."
         )
     if len(levels) > _MAX_LEVELS:
         raise FormulaError(
