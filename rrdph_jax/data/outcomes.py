@@ -14,7 +14,12 @@ from rrdph_jax.options import option, reading_option
 def check_reward_unit(unit: object) -> float | None:
     if unit is None:
         return None
-    if isinstance(unit, bool) or not isinstance(unit, Real) or not 0 < unit <= sys.float_info.max:
+    if (
+        isinstance(unit, bool)
+        or not isinstance(unit, Real)
+        or unit <= 0
+        or not unit <= sys.float_info.max
+    ):
         raise ParameterError(
             f"{option('reward_unit')} must be a positive number, not {show(unit)}."
         )

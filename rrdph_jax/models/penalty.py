@@ -30,7 +30,7 @@ def checked_scale(penalty: object) -> float | None:
     """The prior's standard deviation, from a `penalty` argument; None if there is no prior."""
     if penalty is None or isinstance(penalty, bool | np.bool_):
         return USUAL_SCALE if penalty else None
-    if not isinstance(penalty, numbers.Real) or not 0 <= penalty <= sys.float_info.max:
+    if not isinstance(penalty, numbers.Real) or penalty < 0 or not penalty <= sys.float_info.max:
         raise ParameterError(
             f"{option('penalty')}: expected True, or the prior's standard deviation, such as "
             f"{USUAL_SCALE:g}; got {penalty!r}."
