@@ -17,7 +17,7 @@ from rrdph_jax.fitting.selection.covariates import places_of
 from rrdph_jax.fitting.selection.pruning import simplifications
 from rrdph_jax.fitting.selection.recipes import Menu, Recipe
 from rrdph_jax.fitting.selection.screening import screening_rows
-from rrdph_jax.fitting.validation import deal
+from rrdph_jax.fitting.subjects import deal
 from rrdph_jax.inference.mle.warm_starts import carried_over
 from rrdph_jax.models.setup import set_up
 from tests.examples import RICH_MODEL, SMALL_MODEL

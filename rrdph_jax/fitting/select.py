@@ -18,6 +18,7 @@ from rrdph_jax.fitting.selection.recipes import Menu
 from rrdph_jax.fitting.selection.screening import screening_rows
 from rrdph_jax.fitting.selection.strategy import Strategy
 from rrdph_jax.fitting.selection.trials import Trial, Trials
+from rrdph_jax.fitting.validation import warn_of_heavy_rows
 from rrdph_jax.laws.registry import LAWS
 from rrdph_jax.likelihood.placement import Placement
 from rrdph_jax.likelihood.planning import require_float64
@@ -88,6 +89,8 @@ def select_model(
     scale = checked_scale(penalty)
     placement = Placement.of(devices, schedule)
     rows = _usable_rows(as_observations(data), covariates)
+    if criterion == "cv":
+        warn_of_heavy_rows(rows.weights)
     allowed, opening = _laws(laws, rows)
     rows = rows.with_whole_rewards() if LAWS[allowed[0]].is_discrete else rows.with_real_rewards()
     levels, opening_levels = _levels(n_states)

@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 
 from rrdph_jax.arguments import checked_count
+from rrdph_jax.data.messages import warn
 from rrdph_jax.errors import DataError
 from rrdph_jax.fitting.many import fit_jobs
 from rrdph_jax.fitting.single import first_start
+from rrdph_jax.fitting.subjects import are_counts, deal, subjects_of
 from rrdph_jax.inference.mle.options import TOL, Options
 from rrdph_jax.likelihood.function import Likelihood
 from rrdph_jax.likelihood.placement import Placement
@@ -69,8 +71,18 @@ def cross_validate(
     count = checked_count(folds, "folds", least=2)
     placement = Placement.of(devices, schedule)
     setup = set_up(model, data, fixed, checked_scale(penalty))
+    warn_of_heavy_rows(setup.data.weights)
     with Progress(progress) as say, placement.settings():
         return validated(setup, first_start(setup, init), count, options, placement, say)
+
+
+def warn_of_heavy_rows(weights: np.ndarray) -> None:
+    """Warn if each row is to be held out whole, though some weigh as much as several subjects."""
+    if not are_counts(weights) and weights.max() >= 2 * min(np.median(weights[weights > 0]), 1):
+        warn(
+            "The weights are mostly fractional, so cross-validation takes each row for one subject "
+            "and holds it out whole. If a row stands for several, give their number as its weight."
+        )
 
 
 def validated(
@@ -102,21 +114,3 @@ def validated(
     return CrossValidation(
         float(score), float(np.sqrt(variance)), sums.sum(1) / held_out.sum(1), of_rows, fits
     )
-
-
-def subjects_of(weights: np.ndarray) -> np.ndarray:
-    """How many subjects each row holds. If any weight is fractional, a row is one."""
-    return (weights > 0 if np.any(weights % 1) else weights).astype(np.int64)
-
-
-def deal(weights: np.ndarray, folds: int, seed: int) -> np.ndarray:
-    """Each row's weight in each fold, shaped (folds, rows). Subjects are dealt like cards."""
-    subjects = subjects_of(weights)
-    if subjects.sum() < folds:
-        raise DataError(f"{subjects.sum()} subjects are too few for {folds} folds.")
-    order = np.random.default_rng(seed).permutation(len(weights))
-    before = np.empty_like(subjects)
-    before[order] = np.cumsum(subjects[order]) - subjects[order]
-    rounds, rest = np.divmod(subjects, folds)
-    counts = rounds + ((np.arange(folds)[:, None] - before) % folds < rest)
-    return counts * (weights / np.maximum(subjects, 1))

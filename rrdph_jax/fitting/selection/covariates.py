@@ -11,6 +11,7 @@ from rrdph_jax.data.formulas.design import Design, formula_variables
 from rrdph_jax.data.messages import show, warn
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.errors import DataError, ParameterError
+from rrdph_jax.fitting.subjects import subjects_of
 from rrdph_jax.options import option
 from rrdph_jax.routes.ladder import grid_area
 from rrdph_jax.routes.sharing import label
@@ -20,7 +21,7 @@ from rrdph_jax.routes.sharing import label
 _AREA_WHILE_SCREENING = 1e5
 _QUICK_AREA = 2e5
 # The search of a larger table may take longer.
-_AREA_A_ROW, _AREAS_AT_THE_END = 400, (5e5, 1e6)
+_AREA_A_SUBJECT, _AREAS_AT_THE_END = 400, (5e5, 1e6)
 _GRIDS_WHILE_SCREENING = 64
 # The steps to which a covariate may be rounded, in standard deviations. The fine ones lose at most
 # about 5% of its variance.
@@ -136,7 +137,7 @@ def _roundings(
     """The covariates as they are, then ever coarser and ever fewer, with the area each may take."""
     fine = [covariates]
     fine += [[_rounded(x, share, rows) for x in covariates] for share in _FINE_ROUNDINGS]
-    most = float(np.clip(_AREA_A_ROW * len(rows), *_AREAS_AT_THE_END))
+    most = float(np.clip(_AREA_A_SUBJECT * subjects_of(rows.weights).sum(), *_AREAS_AT_THE_END))
     for area in _QUICK_AREA, most:
         yield from ((rounded, area) for rounded in fine)
     rounded = [_rounded(x, _COARSE_ROUNDING, rows) for x in covariates]
@@ -150,7 +151,8 @@ def _roundings(
 def _rounded(covariate: _Covariate, share: float, rows: Observations) -> _Covariate:
     if not covariate.is_number:
         return covariate
-    wanted = share * covariate.matrix.std()
+    variance = np.cov(covariate.matrix[:, 0], aweights=subjects_of(rows.weights), ddof=0)
+    wanted = share * np.sqrt(variance)
     steps = np.array([1, 2, 5, 10]) * 10 ** np.floor(np.log10(wanted))
     step = steps[np.abs(np.log(steps / wanted)).argmin()]
     divisor = "" if step == 1 else f" / {step:g}"
@@ -164,7 +166,7 @@ def _for_rewards(
     """Its logarithm if that explains the totals clearly better, as a fee's does."""
     paid = rows.has_reward & (np.asarray(rows.reward, float) > 0)
     has_log = covariate.is_number and covariate.n_values > 2 and covariate.matrix.min() > 0
-    if not has_log or paid.sum() < 10:
+    if not has_log or subjects_of(rows.weights) @ paid < 10:
         return covariate
     others = [x.matrix for x in covariates if x is not covariate]
     log_time = np.log(np.asarray(rows.time))

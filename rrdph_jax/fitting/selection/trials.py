@@ -16,6 +16,7 @@ from rrdph_jax.data.observations import Observations
 from rrdph_jax.errors import RRDPHError
 from rrdph_jax.fitting.selection.recipes import Recipe
 from rrdph_jax.fitting.single import fits_of
+from rrdph_jax.fitting.subjects import subjects_of
 from rrdph_jax.fitting.validation import validated
 from rrdph_jax.inference.mle.failures import check_possible
 from rrdph_jax.inference.mle.mirror import upright
@@ -32,7 +33,7 @@ from rrdph_jax.results.fit import Fit
 
 FOLDS = 5
 # Candidates are ranked, and not reported, so a loose tolerance will do.
-_TOLERANCE, _TOLERANCE_A_ROW = 5e-3, 5e-6
+_TOLERANCE, _TOLERANCE_A_SUBJECT = 5e-3, 5e-6
 _MOST_ITERATIONS = 300
 
 
@@ -83,7 +84,7 @@ class Trials:
         self.all: list[Trial] = []
         self._rows = rows
         self._penalty = penalty
-        tolerance = _TOLERANCE + _TOLERANCE_A_ROW * min(len(rows), 5000)
+        tolerance = _TOLERANCE + _TOLERANCE_A_SUBJECT * min(subjects_of(rows.weights).sum(), 5000)
         self._options = Options(
             max_iter=_MOST_ITERATIONS, tol=tolerance, seed=seed, schedule=placement.schedule.name
         )

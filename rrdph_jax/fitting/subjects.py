@@ -1,0 +1,60 @@
+"""The subjects that weighted rows stand for, and random parts of them.
+
+Subjects are numbered in the order of their rows, so one seed draws the same subjects from a table
+of counts as from that table with each row repeated by its count.
+"""
+
+import numpy as np
+
+from rrdph_jax.errors import DataError
+
+# Past this many subjects beyond the rows, each row's count is drawn and no subject is numbered.
+_MOST_SHUFFLED = 10_000_000
+_MOST_IN_A_ROW = 2.0**53
+_COUNT_DIGITS = 9
+
+
+def are_counts(weights: np.ndarray) -> bool:
+    """Whether most of the weights above 0 are whole. If not, they are shares or survey weights."""
+    return bool(np.mean(weights[weights > 0].round(_COUNT_DIGITS) % 1 == 0) > 0.5)
+
+
+def subjects_of(weights: np.ndarray) -> np.ndarray:
+    """How many subjects share each row's weight: its whole part for counts, and at least one."""
+    whole = np.floor(weights.round(_COUNT_DIGITS)) if are_counts(weights) else 1
+    return np.clip(whole, 1, _MOST_IN_A_ROW) * (weights > 0)
+
+
+def deal(weights: np.ndarray, folds: int, seed: int) -> np.ndarray:
+    """Each row's weight in each fold, shaped (folds, rows). Subjects are shuffled, then dealt."""
+    subjects = subjects_of(weights)
+    if subjects.sum() < folds:
+        raise DataError(f"{subjects.sum():.0f} subjects are too few for {folds} folds.")
+    rng = np.random.default_rng(seed)
+    if subjects.sum() > len(weights) + _MOST_SHUFFLED:
+        counts = rng.multinomial(subjects.astype(np.int64), np.full(folds, 1 / folds)).T
+    else:
+        rows = _shuffled(subjects, rng)
+        counts = np.array([np.bincount(rows[k::folds], None, len(weights)) for k in range(folds)])
+    return _weight_of(counts, subjects, weights)
+
+
+def sample(weights: np.ndarray, size: int, seed: int) -> np.ndarray:
+    """Each row's weight in a random sample of so many subjects."""
+    subjects = subjects_of(weights)
+    rng = np.random.default_rng(seed)
+    if subjects.sum() > len(weights) + _MOST_SHUFFLED:
+        counts = rng.binomial(subjects.astype(np.int64), size / subjects.sum())
+    else:
+        counts = np.bincount(_shuffled(subjects, rng)[:size], None, len(weights))
+    return _weight_of(counts, subjects, weights)
+
+
+def _shuffled(subjects: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Each subject's row, in a random order of the subjects."""
+    return rng.permutation(np.repeat(np.arange(len(subjects)), subjects.astype(np.int64)))
+
+
+def _weight_of(counts: np.ndarray, subjects: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The weight of so many of each row's subjects. That of them all is the row's own, exactly."""
+    return np.where(counts == subjects, weights, counts * (weights / np.maximum(subjects, 1)))
