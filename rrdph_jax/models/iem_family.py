@@ -204,7 +204,7 @@ class IEMFamily(Family):
         blocks = link.cells(chain, data)
         matters = {
             # With one level, both moves end the chain.
-            "escalation": self.model.n_states > 1 or data.sides.any(),
+            "escalation": self.model.n_states > 1 or data.sides[data.weights > 0].any(),
             "reward": data.has_reward[data.weights > 0].any(),
         }
         all_slopes = []
