@@ -1,6 +1,7 @@
 """The search over models, scores on other rows, and cross-validation."""
 
 import dataclasses
+import re
 import shlex
 from pathlib import Path
 
@@ -19,6 +20,7 @@ from rrdph_jax.fitting.selection.recipes import Menu, Recipe
 from rrdph_jax.fitting.selection.screening import screening_rows
 from rrdph_jax.fitting.subjects import deal
 from rrdph_jax.inference.mle.warm_starts import carried_over
+from rrdph_jax.likelihood.placement import Placement
 from rrdph_jax.models.setup import set_up
 from tests.examples import RICH_MODEL, SMALL_MODEL
 
@@ -188,6 +190,56 @@ def test_ctrl_c_keeps_what_has_ended(pretend, monkeypatch, small_data):
         choice = rr.select_model(small_data, ["x"])
     assert choice.interrupted
     assert (choice.table.law[0], choice.table.n_states[0]) == ("negative_binomial", 4)
+
+
+@pytest.mark.parametrize(
+    ("term", "values", "cause"),
+    [
+        ("site", ["south", "north"], "only one value once the rows with no value in 'assay' are"),
+        ("site", [2.5, 1.0], "only one value once the rows with no value in 'assay' are"),
+        ("C(site)", [2, 1], "only one value once the rows with no value in 'assay' are"),
+        ("scale(site)", [2, 1], "only one value once the rows with no value in 'assay' are"),
+        ("C(site > 5)", [9, 1, 2], "too few values once the rows with no value in 'assay' are"),
+        ("site", ["no", "Yes", "yes"], "only one value once the rows with no value in 'assay'"),
+        ("site", ["north", "north"], r"only one value\.$"),
+        ("site", [None, "north"], r"only one value\.$"),
+    ],
+)
+def test_a_covariate_that_is_left_one_value_is_left_out(pretend, term, values, cause):
+    first, *others = values
+    table = pd.DataFrame({"site": [first, *(others * 8)[:8]], "assay": [None, *range(8)]})
+    with pytest.warns(rr.DataWarning) as said:
+        choice = rr.select_model(table.assign(time=2, reward=3), [term, "assay"], n_states=4)
+    assert re.search(f"covariate '{re.escape(term)}', which has {cause}", str(said[-1].message))
+    assert set(choice.table.inertia) == {"assay"}
+
+
+def test_rows_of_weight_0_may_leave_a_covariate_one_value(pretend):
+    table = {"site": [*"abb"], "n": [0, 4, 5], "time": [1, 2, 3], "reward": [1, 2, 9]}
+    with pytest.warns(rr.DataWarning, match="one value once the rows with weight 0 are left out"):
+        rr.select_model(rr.read_observations(table, weights="n"), ["site"], n_states=4)
+    with pytest.raises(rr.FormulaError, match="at least 3 different values"):
+        rr.select_model(table, ["poly(minimum(n, 1), 2)"], n_states=4)
+
+
+@pytest.mark.parametrize("is_poor", [False, True])
+def test_a_refined_winner_is_run_from_starts_of_its_own(small_fit, small_data, is_poor):
+    x = places_of(["x"], small_data, small_data).given
+    search = trials.Trials(small_data, None, 0, Placement.of(), lambda _: None)
+    # No gradient leads away from chains that never reach level 2.
+    theta = small_fit.theta - 60 * is_poor * (np.arange(6) == 2)
+    warm = trials.WarmStart(small_fit.family, theta)
+    search.start(Recipe("geometric", 3, "linear", x, x), small_data, 1, warm)
+    search.wait()
+    (trial,) = search.all
+    assert (trial.fit.log_likelihood < small_fit.log_likelihood - 5) == is_poor
+    search.polish(trial)
+    search.close()
+    optima = trial.fit.optima
+    assert trial.fit.log_likelihood == pytest.approx(small_fit.log_likelihood, abs=1e-5)
+    assert optima.starts.sum() == 6
+    assert optima.starts[0] > 1
+    np.testing.assert_allclose(optima.gap, optima.log_likelihood[0] - optima.log_likelihood)
 
 
 @pytest.mark.slow

@@ -87,7 +87,7 @@ def bootstrap(
     if kind == "parametric":
         draw = functools.partial(redraw, fit.family, fit.theta, fit.held, rows)
 
-    categories = _categories(fit, rows)
+    categories = categories_of(fit, rows)
     fits: list[Fit] = []
     lacking: list[list[tuple[str, str]]] = []
     with Progress(progress) as say, placement.settings():
@@ -95,7 +95,7 @@ def bootstrap(
             states, samples = zip(*_samples(draw, rng, count - len(fits)), strict=True)
             jobs = [_job(fit, sample, placement) for sample in samples]
             group = fit_jobs(jobs, Options(fit.method, schedule=schedule), placement, say)
-            lacking += [_lacking(categories, sample) for sample in samples]
+            lacking += [lacking_categories(categories, sample) for sample in samples]
             if len(group) < count:
                 pairs = zip(group, states, strict=True)
                 group = [_without_rows(*pair, draw, placement) for pair in pairs]
@@ -155,7 +155,7 @@ def _without_rows(
     return light
 
 
-def _categories(fit: Fit, rows: Observations) -> dict[str, list[Any]]:
+def categories_of(fit: Fit, rows: Observations) -> dict[str, list[Any]]:
     """The values of each covariate that has no more of them than the model could give terms to."""
     found = {name: _distinct(rows, name) for name in fit.family.variables}
     return {name: values for name, values in found.items() if len(values) <= len(fit.theta)}
@@ -165,7 +165,9 @@ def _distinct(rows: Observations, name: str) -> list[Any]:
     return rows.covariates[find_column(rows.covariates, name)].drop_duplicates().tolist()
 
 
-def _lacking(categories: dict[str, list[Any]], sample: Observations) -> list[tuple[str, str]]:
+def lacking_categories(
+    categories: dict[str, list[Any]], sample: Observations
+) -> list[tuple[str, str]]:
     """The (covariate, category) pairs of which a resample has no subject."""
     present = {name: _distinct(sample, name) for name in categories}
     return [

@@ -26,6 +26,8 @@ from rrdph_jax.models.iem import IEM
 from rrdph_jax.models.penalty import checked_scale
 from rrdph_jax.options import option
 from rrdph_jax.progress import Progress
+from rrdph_jax.reporting.numbers import counted
+from rrdph_jax.reporting.tables import title
 from rrdph_jax.results.selection import Selection
 
 CRITERIA = ("aic", "bic", "cv")
@@ -88,14 +90,15 @@ def select_model(
     seed = checked_count(seed, "seed")
     scale = checked_scale(penalty)
     placement = Placement.of(devices, schedule)
-    rows = _usable_rows(as_observations(data), covariates)
+    given = as_observations(data)
+    rows = _usable_rows(given, covariates)
     if criterion == "cv":
         warn_of_heavy_rows(rows.weights)
     allowed, opening = _laws(laws, rows)
     rows = rows.with_whole_rewards() if LAWS[allowed[0]].is_discrete else rows.with_real_rewards()
     levels, opening_levels = _levels(n_states)
     quick = screening_rows(rows, seed)
-    places = places_of(covariates, rows, quick)
+    places = places_of(covariates, rows, quick, given)
     has_rewards = bool(rows.has_reward.any())
     menu = Menu(places, allowed, opening, levels, opening_levels, has_rewards, _least_reward(rows))
 
@@ -105,7 +108,11 @@ def select_model(
         interrupted = False
         try:
             strategy.run()
-            trials.polish(_winner(strategy, trials, criterion))
+            polished: list[Trial] = []
+            # A better optimum under the penalty may have a worse criterion, and lose the lead.
+            while (leader := _winner(strategy, trials, criterion)) not in polished:
+                trials.polish(leader)
+                polished.append(leader)
         except KeyboardInterrupt:
             if not strategy.eligible():
                 raise
@@ -119,6 +126,12 @@ def select_model(
         warnings.warn(message, FitWarning, stacklevel=2)
     elif not result.best.converged:
         warnings.warn(f"The best fit {result.best.status}.", FitWarning, stacklevel=2)
+    if doubtful := [x for x in strategy.eligible() if x.cv_doubts]:
+        message = (
+            f"The cross-validation of {counted(len(doubtful), 'candidate')} is in doubt. For the "
+            f"{title(doubtful[0].recipe.model)}: {doubtful[0].cv_doubts}"
+        )
+        warnings.warn(message, FitWarning, stacklevel=2)
     return result
 
 

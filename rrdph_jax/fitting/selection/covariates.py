@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rrdph_jax.data.columns import find_column
+from rrdph_jax.data.columns import Column, find_column
 from rrdph_jax.data.formulas.design import Design, formula_variables
+from rrdph_jax.data.formulas.levels import level_key
 from rrdph_jax.data.messages import show, warn
 from rrdph_jax.data.observations import Observations
-from rrdph_jax.errors import DataError, ParameterError
+from rrdph_jax.errors import DataError, FormulaError, ParameterError
 from rrdph_jax.fitting.subjects import subjects_of
 from rrdph_jax.options import option
 from rrdph_jax.routes.ladder import grid_area
@@ -96,20 +97,70 @@ def columns_of(data: Observations, covariates: Sequence[str] | None) -> list[str
     return list(dict.fromkeys(names))
 
 
-def places_of(names: Sequence[str] | None, rows: Observations, quick: Observations) -> Places:
-    """For rows whose weights are all above 0, and those that stand for them while screening."""
+def places_of(
+    names: Sequence[str] | None,
+    rows: Observations,
+    quick: Observations,
+    data: Observations | None = None,
+) -> Places:
+    """For rows whose weights are all above 0, and those that stand for them while screening.
+
+    `data` has the rows from which those were taken, and explains why a covariate is left out.
+    """
     covariates = []
     for text in terms_of(rows, names):
-        if (covariate := _Covariate.of(text, rows)).n_values > 1:
+        if (covariate := _varying(text, rows, data or rows, names)) is not None:
             covariates.append(covariate)
-        else:
-            warn(f"Left out the covariate {show(text)}, which has only one value.")
     coarse = _coarse([_Covariate.of(x.term.text, rows, quick) for x in covariates], quick)
     moves = next(x for x, area in _roundings(covariates, rows) if _fit(x, rows, area))
     rewards = [_for_rewards(x, covariates, rows) for x in covariates]
     groups = covariates, coarse, moves, rewards
     given, few, moving, paying = (tuple(x.term for x in group) for group in groups)
     return Places(given, few, moving, paying, is_quick=_fit(moves, rows, _QUICK_AREA))
+
+
+def _varying(
+    text: str, rows: Observations, data: Observations, names: Sequence[str] | None
+) -> _Covariate | None:
+    """The covariate, or None with a warning if these rows leave it too few values."""
+    labels = [find_column(rows.covariates, name) for name in formula_variables(text)]
+    present = data.take(data.covariates[labels].notna().all(axis=1).to_numpy())
+    lacks = "only one value"
+    try:
+        if (covariate := _Covariate.of(text, rows)).n_values > 1:
+            return covariate
+    except FormulaError:
+        if not all(_has_one_value(rows, name) for name in formula_variables(text)):
+            if not _varies(text, present):
+                raise
+            lacks = "too few values"
+    where = _without_the_rest(rows, present, names) if _varies(text, present) else ""
+    warn(f"Left out the covariate {show(text)}, which has {lacks}{where}.")
+    return None
+
+
+def _has_one_value(rows: Observations, name: str) -> bool:
+    cells = Column.of(rows.covariates, name, rows.describe_rows).cells
+    return len({level_key(cell) for cell in cells.distinct}) == 1
+
+
+def _varies(text: str, rows: Observations) -> bool:
+    """Whether a term can be coded and has several values, over rows of any weight."""
+    try:
+        return _Covariate.of(text, rows.with_weights(np.ones(len(rows)))).n_values > 1
+    except (DataError, FormulaError):
+        return False
+
+
+def _without_the_rest(rows: Observations, data: Observations, names: Sequence[str] | None) -> str:
+    """A clause on which of the data's rows are not among these."""
+    rest = data.take(~np.isin(data.source_positions, rows.source_positions))
+    counted = rest.covariates[rest.weights > 0]
+    labels = (find_column(counted, name) for name in columns_of(data, names))
+    gappy = [f"no value in {show(x)}" for x in labels if counted[x].isna().any()]
+    reasons = gappy or ["a missing value"] * bool(len(counted))
+    reasons += ["weight 0"] * (not rest.weights.all())
+    return f" once the rows with {' or '.join(reasons)} are left out"
 
 
 def _walks(covariates: Sequence[_Covariate], rows: Observations) -> np.ndarray:

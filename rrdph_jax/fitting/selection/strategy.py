@@ -10,9 +10,8 @@ import math
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.fitting.selection.pruning import simplifications
 from rrdph_jax.fitting.selection.recipes import Menu
-from rrdph_jax.fitting.selection.trials import Trial, Trials
+from rrdph_jax.fitting.selection.trials import STARTS, Trial, Trials
 
-_STARTS = 6
 _FEWER_STARTS = 4
 _FEW_SUBJECTS = 500
 _AT_ONCE = 2
@@ -41,7 +40,7 @@ class Strategy:
         menu, trials = self._menu, self._trials
         trials.start(menu.papers(), self._rows, _FEWER_STARTS)
         papers = trials.all[0]
-        trials.wait([trials.start(x, self._quick, _STARTS) for x in menu.opening()])
+        trials.wait([trials.start(x, self._quick, STARTS) for x in menu.opening()])
         self._climb(self._quick, 1)
         self._complete(self._ranked(trials.all[1:], self._quick))
         if papers in self._contenders():

@@ -32,9 +32,12 @@ from rrdph_jax.reporting.tables import title
 from rrdph_jax.results.fit import Fit
 
 FOLDS = 5
+STARTS = 6
 # Candidates are ranked, and not reported, so a loose tolerance will do.
 _TOLERANCE, _TOLERANCE_A_SUBJECT = 5e-3, 5e-6
 _MOST_ITERATIONS = 300
+# At that tolerance, values this close are one optimum.
+_SAME = 0.3
 
 
 class WarmStart(NamedTuple):
@@ -54,6 +57,7 @@ class Trial:
     search: Search | None = None
     error: Exception | None = None
     cv_score: float = math.nan
+    cv_doubts: str = ""
     seconds: float = 0.0
 
     @property
@@ -112,12 +116,13 @@ class Trials:
         return self._submit(trial, lambda say: self._fit(trial, starts, warm, say))
 
     def start_validating(self, trial: Trial) -> None:
-        """Begin to cross-validate a candidate, with each fold starting from its estimates."""
+        """Begin to cross-validate a candidate. Its estimates know every row, so start no fold."""
 
         def work(say: Say) -> None:
             assert trial.search is not None
-            setup, theta = trial.search.setups[0], trial.warm_start().theta
-            found = validated(setup, theta, FOLDS, self._options, self._placement, say)
+            options = dataclasses.replace(self._options, starts=STARTS)
+            setup = trial.search.setups[0]
+            found, trial.cv_doubts = validated(setup, None, FOLDS, options, self._placement, say)
             trial.cv_score = found.score
 
         self._submit(trial, work)
@@ -129,18 +134,34 @@ class Trials:
                 future.result()
 
     def polish(self, trial: Trial) -> None:
-        """Take a candidate's fit to the tolerance of `fit`."""
+        """Take a candidate's fit to the tolerance of `fit`.
+
+        One that was only refined from another candidate is also run from starts of its own, which
+        show how hard its optimum is to find, and may find a better one.
+        """
         assert trial.search is not None
         began = time.perf_counter()
-        options = Options(seed=self._options.seed, schedule=self._options.schedule)
-        search = trial.search.with_options(options, self._teller(trial))
-        rough = trial.fitted
-        (result,) = fits_of(search, [upright(search.setups[0], rough.theta)])
-        if isinstance(result, Fit):
-            best = result.optima.assign(starts=rough.optima.starts[0])
-            others = rough.optima[1:].assign(polished=False)
-            result.optima = pd.concat([best, others], ignore_index=True)
-            trial.fit = result
+        search, say = trial.search, self._teller(trial)
+        exact = Options(seed=self._options.seed, schedule=self._options.schedule)
+        runs = [trial.fitted]
+
+        def finish(rough: Fit) -> None:
+            start = upright(search.setups[0], rough.theta)
+            (result,) = fits_of(search.with_options(exact, say), [start])
+            result = result if isinstance(result, Fit) else rough
+            trial.fit = dataclasses.replace(result, optima=_all_optima(result, rough, runs))
+
+        finish(runs[0])
+        if runs[0].optima.starts.sum() == 1:
+            more = dataclasses.replace(self._options, starts=STARTS - 1)
+            (fresh,) = fits_of(search.with_options(more, say), [None])
+            if isinstance(fresh, Fit):
+                runs.append(fresh)
+                best = trial.fitted
+                if fresh.trace[-1] > best.trace[-1] + _SAME:
+                    finish(fresh)
+                else:
+                    best.optima = _all_optima(best, runs[0], runs)
         trial.seconds += time.perf_counter() - began
 
     def close(self) -> None:
@@ -191,3 +212,15 @@ class Trials:
             raise result
         trial.search = search
         trial.fit = result
+
+
+def _all_optima(best: Fit, source: Fit, runs: list[Fit]) -> pd.DataFrame:
+    """The optima of some runs in one table. `best` was polished from that of `source`."""
+    tables = []
+    for run in runs:
+        gaps = run.optima.gap + (best.trace[-1] - run.trace[-1])
+        tables.append(run.optima.assign(gap=gaps, polished=False)[int(run is source) :])
+    others = pd.concat(tables).sort_values("gap", kind="stable")
+    is_same = others.gap <= _SAME
+    starts = source.optima.starts[0] + others.starts[is_same].sum()
+    return pd.concat([best.optima[:1].assign(starts=starts), others[~is_same]], ignore_index=True)

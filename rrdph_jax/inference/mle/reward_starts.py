@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from rrdph_jax.models.directions import closest_change, whitening
+from rrdph_jax.models.family import chain_shares
 from rrdph_jax.models.iem_family import EFFECTS, IEMFamily
 from rrdph_jax.models.iem_link import IEMLink
 from rrdph_jax.models.predictors import Sizes
@@ -117,6 +118,8 @@ class LevelStarts:
         assert isinstance(self._setup.link, IEMLink)
         places = list(family.places("reward"))
         values = np.asarray(self._setup.link.reward.linear(theta))[:, : self._n_levels]
+        if self._setup.link.reward.per_chain:
+            values = values[chain_shares(self._setup.chain, self._setup.data) > 0]
         levels = values.mean(0)
         of_covariates = levels - theta[places]
         # A reward on the boundary could never come back.
