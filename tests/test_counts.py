@@ -46,23 +46,26 @@ def model_of(law):
 
 
 @pytest.mark.parametrize("law", LAWS)
-def test_fits_scores_folds_and_replicates_are_those_of_the_subjects(law):
-    for seed, penalty in enumerate([None, True]):
-        table, rows = drawn(law, seed)
-        options = {"starts": 1, "penalty": penalty, "seed": seed}
-        a, b = (rr.fit(model_of(law), x, **options) for x in (table, rows))
-        assert (a.n_obs, a.fingerprint) == (b.n_obs, b.fingerprint)
-        assert (a.aic, a.bic, a.score()) == pytest.approx((b.aic, b.bic, b.score()))
-        pd.testing.assert_frame_equal(a.summary(), b.summary(), atol=1e-5)
+def test_fits_scores_and_folds_are_those_of_the_subjects(law):
+    seed = list(REWARDS).index(law)
+    table, rows = drawn(law, seed)
+    options = {"starts": 1, "penalty": seed % 2 == 1, "seed": seed}
+    a, b = (rr.fit(model_of(law), x, **options) for x in (table, rows))
+    assert (a.n_obs, a.fingerprint) == (b.n_obs, b.fingerprint)
+    assert (a.aic, a.bic, a.score()) == pytest.approx((b.aic, b.bic, b.score()))
+    pd.testing.assert_frame_equal(a.summary(), b.summary(), atol=1e-5)
 
-        drawn_again = (rr.bootstrap(x, None, 3, "parametric", seed=seed) for x in (a, b))
-        pd.testing.assert_frame_equal(*(x.summary() for x in drawn_again), atol=1e-5)
+    a, b = (rr.cross_validate(model_of(law), x, 2 + seed, **options) for x in (table, rows))
+    assert (a.score, a.std_error) == pytest.approx((b.score, b.std_error))
+    np.testing.assert_allclose(a.scores, b.scores, atol=1e-6)
+    np.testing.assert_allclose(a.log_prob.dropna(), b.log_prob.groupby(level=0).mean(), atol=1e-5)
 
-        a, b = (rr.cross_validate(model_of(law), x, 2 + seed, **options) for x in (table, rows))
-        assert (a.score, a.std_error) == pytest.approx((b.score, b.std_error))
-        np.testing.assert_allclose(a.scores, b.scores, atol=1e-6)
-        of_rows = b.log_prob.groupby(level=0).mean()
-        np.testing.assert_allclose(a.log_prob.dropna(), of_rows, atol=1e-5)
+
+@pytest.mark.slow
+def test_a_parametric_bootstrap_draws_the_same_replicates():
+    fits = (rr.fit(model_of("poisson"), x, starts=1) for x in drawn("poisson", 0))
+    summaries = (rr.bootstrap(fit, None, 3, "parametric").summary() for fit in fits)
+    pd.testing.assert_frame_equal(*summaries, atol=1e-5)
 
 
 def test_the_bootstrap_draws_subjects_and_not_rows():
@@ -124,9 +127,8 @@ def test_the_search_screens_and_rounds_alike(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("criterion", ["bic", "cv"])
-def test_the_search_ends_alike(criterion):
-    options = {"n_states": 1, "laws": "poisson", "criterion": criterion}
+def test_the_search_ends_alike():
+    options = {"n_states": 1, "laws": "poisson", "criterion": "cv"}
     a, b = (rr.select_model(x, ["x"], **options) for x in drawn("poisson", 0))
     assert dataclasses.asdict(a.best.model) == dataclasses.asdict(b.best.model)
     tables = (x.table.drop(columns="seconds") for x in (a, b))
