@@ -215,7 +215,7 @@ class _Fold:
         """Whether any held-out score changes along a direction of theta."""
         link = self.training.link
         if isinstance(link, IEMLink):
-            logits = max(np.abs(own.linear(direction)).max() for own in link.predictors.values())
+            logits = max(np.abs(own.slopes(direction)).max() for own in link.predictors.values())
             direction = direction / logits
         with np.errstate(invalid="ignore"):
             change = self.log_probs(theta + _STEP * direction) - logs
