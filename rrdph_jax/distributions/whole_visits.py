@@ -6,6 +6,7 @@ Rewards that are whole numbers can be convolved instead.
 """
 
 import dataclasses
+import functools
 import itertools
 from typing import NamedTuple
 
@@ -24,7 +25,7 @@ from rrdph_jax.programs import LARGE, program
 from rrdph_jax.recursions.arithmetic import LOG_ZERO, Arithmetic, Logs, log_sum, or_impossible
 from rrdph_jax.recursions.chain import Layout, Rows
 from rrdph_jax.recursions.logarithm import namespace
-from rrdph_jax.recursions.visits import Cells, climb, convolve
+from rrdph_jax.recursions.visits import climb, convolve
 from rrdph_jax.routes.convolution import check_convolution, grid_width
 from rrdph_jax.routes.limits import MAX_BYTES, MOST_RUNG, check_limits
 from rrdph_jax.routes.padding import round_finely
@@ -149,16 +150,23 @@ def _by_sums(layout: Layout, on_a_line: bool, n_visits: int, laws: Laws, rows: R
         grid = climb(
             Logs(), layout, one.initial[:, None], one.transition[..., None], n_visits, width
         )
+        place = jnp.maximum(rows.time, 1) - 1
+        if grid.n_segments > 1 and len(place) < n_visits:
+            # Only the rows' own visits are kept.
+            kept, place = grid.tiles(place, width), jnp.arange(len(place))
+        else:
+            kept = [cells[:, 0] for cells in grid.cells()]
 
-        def of_row(row: Rows) -> Array:
+        def of_row(both: tuple[Rows, Array]) -> Array:
+            row, place = both
             time = jnp.maximum(row.time, 1)
-            paths = _at_last_visit(Logs(), one, [cells[time - 1, 0] for cells in grid], row.event)
+            paths = _at_last_visit(Logs(), one, [cells[place] for cells in kept], row.event)
             summed = jnp.maximum(time - visits.sum(1), 0) * means[0] + visits @ means[1:]
             totals = shared.with_means(summed).log_pmf(1.0 * row.reward)
             return or_impossible(log_sum(paths + jnp.maximum(totals, LOG_ZERO), axis=0))
 
         at_once = min(max(_CELLS_AT_ONCE // width, 1), len(rows.time))
-        found = lax.map(jax.checkpoint(of_row), rows, batch_size=at_once)
+        found = lax.map(jax.checkpoint(of_row), (rows, place), batch_size=at_once)
         uneven = sum(jnp.ptp(lax.stop_gradient(values)) for values in others) > 0
         if on_a_line and layout.rungs is not None:
             uneven = jnp.logical_or(uneven, ~_is_on_the_line(means, layout.rungs))
@@ -181,13 +189,10 @@ def _convolved(
                     f"for rewards of shape {width, 1}, got {jnp.shape(log_pmf)}."
                 )
             moves = one.initial[:, None], one.transition[..., None]
-            grid: Cells = convolve(arithmetic, layout, *moves, log_pmf.T[:, None], n_visits)
-
-            def of_row(row: Rows) -> Array:
-                cells = [x[jnp.maximum(row.time, 1) - 1, 0, row.reward] for x in grid]
-                return _at_last_visit(arithmetic, one, cells, row.event)
-
-            return jax.vmap(of_row)(rows)
+            grid = convolve(arithmetic, layout, *moves, log_pmf.T[:, None], n_visits)
+            place = (jnp.maximum(rows.time, 1) - 1) * width + rows.reward.clip(0, width - 1)
+            cells = [x[:, 0] for x in grid.tiles(place, 1)]
+            return jax.vmap(functools.partial(_at_last_visit, arithmetic, one))(cells, rows.event)
 
         values = lax.map(jax.checkpoint(of_chain), (laws, rows))
         return or_impossible(values), arithmetic.is_doubtful(values) & (rows.time > 0)

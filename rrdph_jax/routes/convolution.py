@@ -18,7 +18,7 @@ from rrdph_jax.laws.base import RewardLaw
 from rrdph_jax.options import option
 from rrdph_jax.recursions.arithmetic import BLOCK, Arithmetic, or_impossible
 from rrdph_jax.recursions.chain import Chain, Layout, Rows, Table
-from rrdph_jax.recursions.visits import Cells, convolve
+from rrdph_jax.recursions.visits import Grid, convolve
 from rrdph_jax.routes.limits import MAX_BYTES, check_limits
 from rrdph_jax.routes.padding import next_multiple, pad, round_finely, round_up, stack
 from rrdph_jax.routes.picks import Group, Picks, Sizing, in_logs_if_needed, pick, plan_groups
@@ -54,7 +54,7 @@ class ConvolutionPlan(eqx.Module):
         return in_logs_if_needed(functools.partial(self._cells, table), self.schedule, effort)
 
     def _cells(self, table: Table, arithmetic: Arithmetic) -> tuple[Array, Array]:
-        def grid(chain: Chain, group: Group) -> Cells:
+        def grid(chain: Chain, group: Group) -> Grid:
             assert isinstance(chain.law, RewardLaw)
             law = jax.tree.map(lambda x: x[..., None], chain.law)
             log_pmf = law.log_pmf(jnp.arange(group.n_tiles))

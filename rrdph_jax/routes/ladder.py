@@ -23,7 +23,7 @@ from rrdph_jax.recursions.arithmetic import LOG_ZERO, Arithmetic, exp_below, log
 from rrdph_jax.recursions.chain import Chain, Layout, Rows, Table
 from rrdph_jax.recursions.derivatives import entrywise
 from rrdph_jax.recursions.logarithm import log
-from rrdph_jax.recursions.visits import Cells, climb
+from rrdph_jax.recursions.visits import Grid, climb
 from rrdph_jax.routes.limits import MAX_BYTES, check_limits
 from rrdph_jax.routes.padding import pad, round_finely, round_up, stack
 from rrdph_jax.routes.picks import Group, Picks, Sizing, in_logs_if_needed, pick, plan_groups
@@ -71,7 +71,7 @@ class LadderPlan(eqx.Module):
     def _mix(self, table: Table, arithmetic: Arithmetic) -> tuple[Array, Array]:
         """The log-probabilities, and whether underflow may have harmed each."""
 
-        def grid(chain: Chain, group: Group) -> Cells:
+        def grid(chain: Chain, group: Group) -> Grid:
             sizes = group.n_visits, group.n_tiles * self.tile_width
             return climb(arithmetic, self.layout, chain.initial, chain.transition, *sizes)
 
