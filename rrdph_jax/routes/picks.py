@@ -19,7 +19,7 @@ from rrdph_jax.arrays import AnyArray
 from rrdph_jax.recursions.arithmetic import Arithmetic, Logs, Plain
 from rrdph_jax.recursions.batching import in_any_lane
 from rrdph_jax.recursions.chain import Chain, Layout, Table
-from rrdph_jax.recursions.visits import Cells
+from rrdph_jax.recursions.visits import Grid
 from rrdph_jax.routes.padding import next_multiple, round_finely
 from rrdph_jax.routes.rescue import Effort
 from rrdph_jax.routes.schedules import Schedule
@@ -180,7 +180,7 @@ def pick(
     layout: Layout,
     table: Table,
     groups: Sequence[Group],
-    grid: Callable[[Chain, Group], Cells],
+    grid: Callable[[Chain, Group], Grid],
     tile_width: int,
 ) -> Float[Array, "picks tile"]:
     """The log-probabilities of the tiles' cells, each with what follows its last visit."""
@@ -189,7 +189,7 @@ def pick(
         def of_chunk(both: tuple[Array, Group]) -> Array:
             numbers, chunk = both
             chain = layout.unpack(numbers)
-            tiles = [cells.reshape(-1, tile_width)[chunk.place] for cells in grid(chain, group)]
+            tiles = grid(chain, group).tiles(chunk.place, tile_width)
             goes_on = chain.transition.sum(1)
             ends = jnp.where(chunk.event, chain.exit[:, chunk.slot], goes_on[:, chunk.slot])
             return arithmetic.logs(arithmetic.dot(tiles, list(arithmetic.of(ends)[..., None])))
