@@ -16,7 +16,7 @@ from rrdph_jax.prediction.subjects import require_estimates, rows_of
 
 def log_prob(estimate: FittedModel, data: Any) -> pd.Series:
     """See `Estimate.log_prob`."""
-    rows = rows_of(estimate, data)
+    rows = rows_of(estimate, data, optional=["weights"])
     return pd.Series(_log_probs(estimate, rows), rows.index, name="log_prob")
 
 

@@ -1,20 +1,19 @@
 """The rows that an estimate is checked against, and their fitted chains as NumPy arrays."""
 
-import contextlib
 import dataclasses
-from collections.abc import Hashable, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
 
-from rrdph_jax.data.columns import find_column
+from rrdph_jax.data.columns import fold
 from rrdph_jax.data.files.tables import read_table
-from rrdph_jax.data.messages import quietly, warn
+from rrdph_jax.data.messages import quietly, show, warn
 from rrdph_jax.data.numerals import NO_NUMBER
 from rrdph_jax.data.observations import Observations, read_observations, rows_for_model
-from rrdph_jax.data.schemes import SCHEMES, Side
+from rrdph_jax.data.schemes import Side
 from rrdph_jax.errors import DataError, ParameterError
 from rrdph_jax.models.family import Link
 from rrdph_jax.models.iem_family import IEMFamily
@@ -28,14 +27,17 @@ from rrdph_jax.recursions.chain import Chain, Layout
 _MOST_SUBJECTS = 20_000
 
 
-def rows_of(estimate: FittedModel, data: Any) -> Observations:
-    """The usable rows of `data`, read as the estimate's own were; by default those themselves."""
+def rows_of(estimate: FittedModel, data: Any, optional: Collection[str] = ()) -> Observations:
+    """The usable rows of `data`, read as the estimate's own were; by default those themselves.
+
+    A table may lack the columns whose roles are `optional`, such as "weights".
+    """
     if data is None:
         if estimate.data is None:
             raise DataError("A loaded estimate does not hold its rows: pass them as data.")
         return estimate.data
     if not isinstance(data, Observations):
-        data = _read(estimate, data, estimate.columns)
+        data = _read(estimate, data, estimate.columns, optional)
     if has_rewards(estimate, data) and data.reward_unit != estimate.reward_unit:
         raise DataError(
             f"The model counts rewards in units of {estimate.reward_unit:g}, and these rows in "
@@ -44,7 +46,44 @@ def rows_of(estimate: FittedModel, data: Any) -> Observations:
     return usable_rows(estimate.family, data)
 
 
-def _read(estimate: FittedModel, source: Any, columns: dict[str, Any]) -> Observations:
+def _read(
+    estimate: FittedModel, source: Any, columns: dict[str, Any], optional: Collection[str]
+) -> Observations:
+    """Read the columns, less those that the table lacks and that are optional or of no use."""
+    try:
+        return _read_all(estimate, source, columns)
+    except DataError:
+        expect = [name for name in columns.values() if isinstance(name, str)]
+        with quietly():
+            present = set(map(fold, read_table(source, expect=expect).columns))
+        lacking = {role for role, name in columns.items() if name and fold(name) not in present}
+        if not estimate.has_random_rewards and columns["time"] is not None:
+            optional = {*optional, "reward"}
+        # Subjects that are still running have no exit and no deadline.
+        left_out = lacking & {*optional, "exit", "deadline"}
+        if not left_out:
+            raise
+        rows = _read_all(estimate, source, columns | dict.fromkeys(left_out))
+        if "event" in left_out:
+            rows = _running_unless_left(rows)
+        if left_out - {*optional} and rows.event.any():
+            raise
+        return rows
+
+
+def _running_unless_left(rows: Observations) -> Observations:
+    """The rows, of which only those with a known exit have ended."""
+    zero_rows = None if rows.zero_rows is None else _running_unless_left(rows.zero_rows)
+    return dataclasses.replace(rows, event=rows.sides != Side.UNKNOWN, zero_rows=zero_rows)
+
+
+def _warn_without_rewards(estimate: FittedModel, rows: Observations) -> None:
+    if models_rewards(estimate) and rows.reward is None:
+        name = show(estimate.columns["reward"])
+        warn(f"The table has no column {name}, so each row is judged by its time alone.")
+
+
+def _read_all(estimate: FittedModel, source: Any, columns: dict[str, Any]) -> Observations:
     unit = estimate.reward_unit if columns["reward"] is not None else None
     unit = unit if estimate.family.layout.law.is_discrete else None
     source = _with_words_kept(estimate, source, estimate.family.variables)
@@ -87,21 +126,25 @@ def require_time(estimate: FittedModel) -> None:
         raise ParameterError("This needs a model of times, and an MDPH has none.")
 
 
-def timed_rows(estimate: FittedModel, data: Any) -> Observations:
+def timed_rows(estimate: FittedModel, data: Any, optional: Collection[str] = ()) -> Observations:
     """Like `rows_of`, for work that needs a time."""
     require_time(estimate)
-    return _timed(estimate, rows_of(estimate, data))
+    return _timed(estimate, rows_of(estimate, data, optional))
 
 
 def path_rows(estimate: FittedModel, data: Any) -> Observations:
-    """Like `timed_rows`. A path needs no entry and no deadline, and its exit may be unknown."""
-    if data is None or isinstance(data, Observations) or not estimate.columns.keys() & SCHEMES:
+    """Like `timed_rows`. A path needs only the time and the covariates, and never a window.
+
+    In a table that lacks the fit's event column, subjects without an exit are still running.
+    """
+    if data is None or isinstance(data, Observations):
         return timed_rows(estimate, data)
-    frame = covariates_of(estimate, data, [estimate.columns["time"], *estimate.family.variables])
-    columns = {role: name for role, name in estimate.columns.items() if role not in SCHEMES}
-    with contextlib.suppress(KeyError, DataError):
-        columns["exit"] = find_column(frame, estimate.columns["exit"])
-    return timed_rows(estimate, _read(estimate, frame, columns))
+    require_time(estimate)
+    source = data.to_dict() if isinstance(data, pd.Series) else data
+    columns = estimate.columns | {"entry": None, "deadline": None}
+    rows = _read(estimate, source, columns, ("reward", "event", "weights", "exit"))
+    _warn_without_rewards(estimate, rows)
+    return timed_rows(estimate, rows)
 
 
 def _timed(estimate: FittedModel, rows: Observations) -> Observations:
@@ -130,13 +173,10 @@ def running_rows(estimate: FittedModel, data: Any) -> tuple[Observations, pd.Ind
         require_time(estimate)
         columns = {role: estimate.columns[role] for role in ("time", "reward", "event")}
         frame = covariates_of(estimate, data, [columns["time"], *estimate.family.variables])
-        try:
-            columns["event"] = columns["event"] and find_column(frame, columns["event"])
-        except DataError:
-            columns["event"] = None
         with quietly():
-            rows = _read(estimate, frame, columns)
+            rows = _read(estimate, frame, columns, ("reward", "event"))
             rows = rows_for_model(rows, variables=estimate.family.variables, atom_at_zero=True)
+        _warn_without_rewards(estimate, rows)
         rows = with_totals_checked(estimate.family, _timed(estimate, rows))
         index = frame.index
         places = rows.source_positions
