@@ -45,7 +45,7 @@ def quantile_residuals(estimate: FittedModel, data: Any = None, *, seed: int = 0
         >>> rr.quantile_residuals(fit).std().round().tolist()
         [1.0, 1.0]
     """
-    rows = timed_rows(estimate, data)
+    rows = timed_rows(estimate, data, optional=["weights"])
     table, doubtful = residual_table(estimate, rows, seed)
     if doubtful.any():
         message = (
