@@ -65,11 +65,15 @@ def predict(
         times = outlook.time_quantiles(chains, shares)
         rewards = times
         if models_rewards(estimate):
-            rewards = outlook.reward_quantiles(chains, shares, least)
+            rewards = outlook.reward_quantiles(fitted.layout, chains, shares)
         if (lost := np.isnan(rewards) & ~np.isnan(times)).any():
-            warn(f"{lost[fitted.chain].sum():,} of the reward's quantiles could not be computed.")
+            missed = ", ".join(map(str, shares[lost.any(0)]))
+            warn(
+                f"{lost[fitted.chain].sum():,} of the reward's quantiles could not be computed to "
+                f"0.2% of their tails, and are NaN: at {missed}."
+            )
         for name, values, unit in zip(("time", "reward"), (times, rewards), units, strict=True):
-            table[[f"{name}_q{100 * share:.10g}" for share in shares]] = values[fitted.chain] * unit
+            table[[f"{name}_q{label}" for label in _percents(shares)]] = values[fitted.chain] * unit
     return _spread_over(table, np.flatnonzero(complete), frame.index)
 
 
@@ -137,6 +141,15 @@ def predict_remaining(
     return _spread_over(
         _table(found, names, np.arange(len(rows)), rows.index, level), places, index
     )
+
+
+def _percents(shares: np.ndarray) -> list[str]:
+    """The shares in percent, to 10 digits, or to more if those do not tell them apart."""
+    for digits in (10, 15, 17):
+        labels = [f"{100 * share:.{digits}g}" for share in shares]
+        if len(set(labels)) == len(set(shares)):
+            break
+    return labels
 
 
 def _warn_of_infinite(estimate: FittedModel, found: Band) -> None:

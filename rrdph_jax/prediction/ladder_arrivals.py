@@ -20,6 +20,14 @@ _CELLS_AT_ONCE = 2_000_000
 class LadderArrivals(Arrivals):
     """Cells are logs, shaped (rows, states, sums)."""
 
+    def log_endings(self) -> np.ndarray:
+        """For the first row, log P(time t, sum K) at [t - 1, K], up to that row's time."""
+        logs = np.full((self.time[0], self.layout.span * self.time[0] + 1), -np.inf)
+        ends = np.log(self.chains.exit[0, :, None])
+        for row, cells in zip(logs, self._climb(np.arange(1)), strict=True):
+            row[: cells.shape[2]] = np.logaddexp.reduce(cells[0] + ends)
+        return logs
+
     def _tail(self, reward: np.ndarray, share: np.ndarray) -> Tail:
         logs = np.full((3, len(reward)), np.nan)
         with np.errstate(all="ignore"), Progress(None) as say:

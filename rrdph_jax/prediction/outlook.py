@@ -14,6 +14,7 @@ from rrdph_jax.laws.stepwise import StepLaw
 from rrdph_jax.prediction.chains import Chains
 from rrdph_jax.prediction.total_quantiles import total_quantiles
 from rrdph_jax.programs import program
+from rrdph_jax.recursions.chain import Layout
 
 _CHAINS_AT_ONCE = 256
 
@@ -92,12 +93,12 @@ def time_quantiles(chains: Chains, shares: np.ndarray) -> Float[np.ndarray, "cha
 
 
 def reward_quantiles(
-    chains: Chains, shares: np.ndarray, least: int
+    layout: Layout, chains: Chains, shares: np.ndarray
 ) -> Float[np.ndarray, "chains k"]:
     """The quantiles of the total reward; NaN for one that is out of reach."""
     if isinstance(chains.law, StepLaw):
         return np.asarray(_quantiles(_of_reward, chains, shares))
-    return total_quantiles(chains, shares, least)
+    return total_quantiles(layout, chains, shares)
 
 
 def _of_time(chain: Chains) -> DPH:
