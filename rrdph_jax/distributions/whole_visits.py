@@ -151,7 +151,7 @@ def _by_sums(layout: Layout, on_a_line: bool, n_visits: int, laws: Laws, rows: R
             Logs(), layout, one.initial[:, None], one.transition[..., None], n_visits, width
         )
         place = jnp.maximum(rows.time, 1) - 1
-        if grid.n_segments > 1 and len(place) < n_visits:
+        if grid.n_segments > 1 and 4 * len(place) < n_visits:
             # Only the rows' own visits are kept.
             kept, place = grid.tiles(place, width), jnp.arange(len(place))
         else:

@@ -120,7 +120,7 @@ class _Search:
             result[settled] = total[settled]
             self.extra_nodes[todo[few_nodes]] *= 2
             self.n_scores[todo[few_scores]] = 2 * self.n_scores[todo[few_scores]] - 1
-            affordable = (self.extra_nodes[todo] < 2**14) & (self.n_scores[todo] <= _MOST_SCORES)
+            affordable = (self.extra_nodes[todo] < 2**16) & (self.n_scores[todo] <= _MOST_SCORES)
             todo = todo[(few_nodes | few_scores) & affordable & is_sound]
         return result
 
