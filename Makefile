@@ -27,14 +27,14 @@ test-wheel: install
 test-lowest: .venv-lowest/installed
 	.venv-lowest/bin/rrdph demo --quiet
 	.venv-lowest/bin/pytest $(QUICK_TESTS) -W ignore::DeprecationWarning \
-		tests/test_data_*.py tests/test_formulas.py tests/test_cli.py tests/test_bayes.py \
-		tests/test_report.py tests/test_storage.py tests/test_docstrings.py tests/test_selection.py \
-		tests/test_rich_prediction.py tests/test_schemes.py
+		tests/data tests/models/test_setup.py tests/cli/test_cli.py tests/inference/test_bayes.py \
+		tests/results/test_report.py tests/results/test_storage.py tests/test_docstrings.py tests/fitting/test_selection.py \
+		tests/analysis/test_summed_prediction.py tests/fitting/test_schemes.py
 
 test-arviz: install
 	@if [ -n "$(NEWER_PYTHON)" ]; then \
 		$(MAKE) .venv-newer/installed && \
-		.venv-newer/bin/pytest -q $$(grep -il arviz tests/test_*.py) -k arviz; \
+		.venv-newer/bin/pytest -q $$(grep -ilr arviz tests --include='test_*.py') -k arviz; \
 	else \
 		echo "Skipped the tests with ArviZ 1: no python3.13. Name one with NEWER_PYTHON=..."; \
 	fi

@@ -19,7 +19,7 @@ from common import Run, launch, panels, say
 from forecasts import forecast_errors
 from real_data import DATA_SETS, DataSet
 from regressions import TwoRegressions
-from rrdph_jax.reporting.tables import title
+from rrdph_jax.results.tables import title
 from sweep import Sweep
 
 

@@ -9,7 +9,7 @@ import paper
 import rrdph_jax as rr
 from common import Run, launch, say
 from new_laws import TRUTH
-from rrdph_jax.reporting.tables import title
+from rrdph_jax.results.tables import title
 
 FRAIL = rr.IEM(3, "x", law="negative_binomial", reward_effects="z", frailty=True)
 

@@ -1,9 +1,9 @@
 """The names that `__init__.py` imports on first use, for editors and type checkers."""
 
+from rrdph_jax.analysis.residuals import quantile_residuals as quantile_residuals
 from rrdph_jax.data.example import example_file as example_file
 from rrdph_jax.data.observations import Observations as Observations
 from rrdph_jax.data.observations import read_observations as read_observations
-from rrdph_jax.diagnostics.residuals import quantile_residuals as quantile_residuals
 from rrdph_jax.distributions.closure import compound as compound
 from rrdph_jax.distributions.closure import convolve as convolve
 from rrdph_jax.distributions.closure import maximum as maximum
@@ -35,29 +35,29 @@ from rrdph_jax.fitting.select import select_model as select_model
 from rrdph_jax.fitting.single import fit as fit
 from rrdph_jax.fitting.validation import cross_validate as cross_validate
 from rrdph_jax.inference.bayes.numpyro_model import numpyro_model as numpyro_model
+from rrdph_jax.inference.likelihood import Likelihood as Likelihood
 from rrdph_jax.laws.base import RewardLaw as RewardLaw
 from rrdph_jax.laws.bernoulli import Bernoulli as Bernoulli
 from rrdph_jax.laws.gamma import Gamma as Gamma
 from rrdph_jax.laws.geometric import Geometric as Geometric
 from rrdph_jax.laws.negative_binomial import NegativeBinomial as NegativeBinomial
 from rrdph_jax.laws.poisson import Poisson as Poisson
-from rrdph_jax.likelihood.function import Likelihood as Likelihood
 from rrdph_jax.models.iem import IEM as IEM
 from rrdph_jax.models.simulate import simulate as simulate
-from rrdph_jax.reporting.estimate_plots import plot_convergence as plot_convergence
-from rrdph_jax.reporting.estimate_plots import plot_levels as plot_levels
-from rrdph_jax.reporting.estimate_plots import plot_path as plot_path
-from rrdph_jax.reporting.outcome_plots import plot_incidence as plot_incidence
-from rrdph_jax.reporting.outcome_plots import plot_residuals as plot_residuals
-from rrdph_jax.reporting.outcome_plots import plot_rewards as plot_rewards
-from rrdph_jax.reporting.outcome_plots import plot_survival as plot_survival
-from rrdph_jax.reporting.report import ReportWarnings as ReportWarnings
 from rrdph_jax.results.batch import Batch as Batch
-from rrdph_jax.results.bootstrap import Bootstrap as Bootstrap
+from rrdph_jax.results.batch import Bootstrap as Bootstrap
+from rrdph_jax.results.batch import CrossValidation as CrossValidation
+from rrdph_jax.results.estimate_plots import plot_convergence as plot_convergence
+from rrdph_jax.results.estimate_plots import plot_levels as plot_levels
+from rrdph_jax.results.estimate_plots import plot_path as plot_path
 from rrdph_jax.results.fit import Fit as Fit
-from rrdph_jax.results.loading import load as load
-from rrdph_jax.results.posterior import Posterior as Posterior
+from rrdph_jax.results.fit import Posterior as Posterior
+from rrdph_jax.results.fit import load as load
+from rrdph_jax.results.outcome_plots import plot_incidence as plot_incidence
+from rrdph_jax.results.outcome_plots import plot_residuals as plot_residuals
+from rrdph_jax.results.outcome_plots import plot_rewards as plot_rewards
+from rrdph_jax.results.outcome_plots import plot_survival as plot_survival
+from rrdph_jax.results.report import ReportWarnings as ReportWarnings
 from rrdph_jax.results.selection import Selection as Selection
-from rrdph_jax.results.validation import CrossValidation as CrossValidation
 
 __version__: str

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from rrdph_jax.errors import LimitError, ParameterError
-from rrdph_jax.forks import refuse_forked_worker
+from rrdph_jax.programs import refuse_forked_worker
 
 # A seed or an upper bound may have any size. Every other count must fit in an int64.
 _ANY_SIZE = frozenset({"seed", "thin", "max_time", "max_reward"})

@@ -1,7 +1,41 @@
-"""Names for the kinds of array that annotations allow."""
+"""Helpers for arrays that may be in NumPy or in JAX, and for padding them to shared shapes."""
 
+from collections.abc import Sequence
+from typing import TypeVar
+
+import jax
 import numpy as np
 from jaxtyping import Array
 
 # Plans and laws are built on the host and used on a device, so their arrays are of either kind.
 AnyArray = Array | np.ndarray
+
+
+Tree = TypeVar("Tree")
+
+
+def round_up(n: int, least: int = 1) -> int:
+    """The next of 1, 2, 3, 4, 6, 8, 12, 16, ... that is at least `n` and `least`."""
+    n = max(int(n), least)
+    return next_multiple(n, 2 ** max(n.bit_length() - 2, 0))
+
+
+def round_finely(n: int, least: int = 1) -> int:
+    """Like `round_up`, with four sizes in each doubling, for where spare room costs time."""
+    n = max(int(n), least)
+    return next_multiple(n, 2 ** max(n.bit_length() - 3, 0))
+
+
+def next_multiple(n: int, unit: int) -> int:
+    """The least multiple of `unit` that is at least `n`."""
+    return -(-int(n) // unit) * unit
+
+
+def pad(x: np.ndarray, length: int, value: int = 0) -> np.ndarray:
+    """Lengthen the first axis."""
+    return np.concatenate([x, np.full((length - len(x), *x.shape[1:]), value, x.dtype)])
+
+
+def stack(trees: Sequence[Tree]) -> Tree:
+    """Stack the arrays of like trees along a new first axis."""
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)

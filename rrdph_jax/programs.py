@@ -1,4 +1,4 @@
-"""The library's compiled programs, of which a process keeps only so many.
+"""How the library calls JAX: in float64, never in a fork, and with a bounded store of programs.
 
 `jax.jit` keeps a program for each shape of its arguments, with its memory and its memory maps, for
 as long as the function lives. So here each shape gets a function of its own, and those that have
@@ -8,16 +8,46 @@ gone longest unused are dropped. A user's own programs are never touched.
 import collections
 import functools
 import inspect
+import os
 import threading
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, ParamSpec, TypeVar
 
 import jax
 import numpy as np
 
-from rrdph_jax.forks import refuse_forked_worker
+from rrdph_jax.errors import RRDPHError
 
+_first_process: list[int] = []
+
+
+def refuse_forked_worker() -> None:
+    """Raise in a fork of a process that has computed, where JAX would hang."""
+    if not _first_process:
+        _first_process.append(os.getpid())
+    if _first_process[0] != os.getpid():
+        raise RRDPHError(
+            "This worker was forked from a process that had already used JAX, whose threads do not "
+            "survive a fork. Start workers with multiprocessing.get_context('spawn'), or pass all "
+            "the data sets to fit_many, which uses every core."
+        )
+
+
+Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
+
+
+def in_float64(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """For a function that computes with JAX, and returns no JAX array."""
+
+    @functools.wraps(function)
+    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        refuse_forked_worker()
+        with jax.enable_x64(True):
+            return function(*args, **kwargs)
+
+    return call
+
 
 # A program with the likelihood in it takes about 30 MB, and a small one about 2.
 MOST_LARGE = 32

@@ -8,8 +8,7 @@ import typing
 import beartype
 import jaxtyping
 
-PACKAGES = ["recursions", "laws", "routes", "distributions", "models", "likelihood"]
-PACKAGES += ["inference", "prediction"]
+PACKAGES = ["core", "laws", "fast", "distributions", "models", "inference", "analysis"]
 
 
 def mentions_a_shape(annotation):

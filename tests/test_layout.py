@@ -11,37 +11,13 @@ import pytest
 
 import rrdph_jax as rr
 from rrdph_jax.distributions.sampling import sample_visits
-from rrdph_jax.recursions import leap
+from rrdph_jax.fast import matrix_power
 
 ROOT = Path(rr.__file__).parent
 # From the bottom up. A name is a folder, or a file at the top of the package.
-LAYERS = [
-    "options",
-    "arrays",
-    "errors",
-    "forks",
-    "arguments",
-    "atomic",
-    "progress",
-    "memory",
-    "programs",
-    "float64",
-    "recursions",
-    "laws",
-    "routes",
-    "distributions",
-    "data",
-    "models",
-    "likelihood",
-    "inference",
-    "prediction",
-    "diagnostics",
-    "reporting",
-    "results",
-    "fitting",
-    "cli",
-    "__main__",
-]
+LAYERS = ["options", "errors", "arrays", "programs", "arguments", "atomic", "progress"]
+LAYERS += ["core", "laws", "fast", "distributions", "data", "models", "inference", "analysis"]
+LAYERS += ["results", "fitting", "cli", "__main__"]
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts): path
     for path in ROOT.rglob("*.py")
@@ -68,11 +44,11 @@ GRAPH = {name: imported_by(path.read_text()) for name, path in MODULES.items()}
 def test_every_form_of_import_is_seen():
     source = (
         "import rrdph_jax.errors\n"
-        "from rrdph_jax.routes import costs\n"
+        "from rrdph_jax.fast import costs\n"
         "def later():\n"
         "    from rrdph_jax.models.iem import IEM\n"
     )
-    assert imported_by(source) == {"errors", "routes.costs", "models.iem"}
+    assert imported_by(source) == {"errors", "fast.costs", "models.iem"}
 
 
 def test_imports_point_downward():
@@ -104,9 +80,9 @@ def test_only_the_command_line_goes_through_the_front_door():
 
 
 def test_the_tests_check_the_annotated_shapes():
-    assert leap.count_levels(jnp.array([2, 9])).tolist() == [1, 3]
+    assert matrix_power.count_levels(jnp.array([2, 9])).tolist() == [1, 3]
     with pytest.raises(jaxtyping.TypeCheckError, match="skip"):
-        leap.count_levels(jnp.array([2.0, 9.0]))
+        matrix_power.count_levels(jnp.array([2.0, 9.0]))
     two, three = jnp.ones(2), jnp.ones(3)
     with pytest.raises(jaxtyping.TypeCheckError, match="exit"):
         sample_visits(jax.random.key(0), two, jnp.eye(2), three)

@@ -17,8 +17,8 @@ import rrdph_jax as rr
 from rrdph_jax.cli.demo import TRUTH, X_VALUES
 from rrdph_jax.cli.terminal import show
 from rrdph_jax.errors import ParameterError
-from rrdph_jax.likelihood.planning import require_float64
-from rrdph_jax.routes.schedules import choose_schedule, default_device
+from rrdph_jax.fast.schedules import choose_schedule, default_device
+from rrdph_jax.inference.planning import require_float64
 
 DISAGREES = 1
 

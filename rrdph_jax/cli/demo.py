@@ -5,7 +5,7 @@ import numpy as np
 import rrdph_jax as rr
 from rrdph_jax.cli.endings import NOT_CONVERGED, SUCCESS
 from rrdph_jax.cli.terminal import show
-from rrdph_jax.reporting import tables
+from rrdph_jax.results import tables
 
 TRUTH = {"inertia": [-0.1, 0.2], "escalation": [0.1, -0.25], "reward": [-3.064788, 0.8675632]}
 X_VALUES = (-10, 0, 5, 20)

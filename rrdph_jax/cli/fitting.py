@@ -16,8 +16,7 @@ from rrdph_jax.errors import FitWarning, ParameterError, RRDPHError
 from rrdph_jax.models.family import Params
 from rrdph_jax.models.iem import IEM
 from rrdph_jax.models.setup import set_up
-from rrdph_jax.results.fit import Fit
-from rrdph_jax.results.posterior import Posterior
+from rrdph_jax.results.fit import Fit, Posterior
 
 
 def run_fit(request: FitRequest) -> int:

@@ -8,8 +8,7 @@ from typing import Any
 import pandas as pd
 
 from rrdph_jax.results.batch import Batch
-from rrdph_jax.results.fit import Fit
-from rrdph_jax.results.posterior import Posterior
+from rrdph_jax.results.fit import Fit, Posterior
 from rrdph_jax.results.saved_values import laid_out, plain
 from rrdph_jax.results.selection import Selection
 

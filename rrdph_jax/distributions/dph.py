@@ -15,8 +15,8 @@ from rrdph_jax.arguments import checked_count, is_concrete, real_array
 from rrdph_jax.distributions import moments
 from rrdph_jax.distributions.checks import atom, checked_chain, checked_rewards
 from rrdph_jax.distributions.sampling import sample_visits, total_rewards
+from rrdph_jax.distributions.time_law import TimeLaw, time_law, time_quantile
 from rrdph_jax.errors import LimitError
-from rrdph_jax.recursions.powers import TimeLaw, time_law, time_quantile
 
 # Enough squarings for any 64-bit integer. Those that no outcome needs are skipped.
 _DEFAULT_BITS = 64

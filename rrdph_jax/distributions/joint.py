@@ -5,13 +5,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from rrdph_jax.arguments import is_concrete
+from rrdph_jax.fast.layout import Layout, Rows, Table
+from rrdph_jax.fast.rescue import with_rescue_if_needed
+from rrdph_jax.fast.running import evaluate, log_probs
+from rrdph_jax.fast.schedules import default_schedule
+from rrdph_jax.fast.sharing import merge
+from rrdph_jax.fast.step_plan import Plan, bounded_plan, make_plan
 from rrdph_jax.programs import LARGE, program
-from rrdph_jax.recursions.chain import Layout, Rows, Table
-from rrdph_jax.routes.plan import Plan, bounded_plan, make_plan
-from rrdph_jax.routes.rescue import with_rescue_if_needed
-from rrdph_jax.routes.running import evaluate, log_probs
-from rrdph_jax.routes.schedules import default_schedule
-from rrdph_jax.routes.sharing import merge
 
 _log_probs = program(store=LARGE)(log_probs)
 _evaluate = program(store=LARGE)(evaluate)

@@ -10,9 +10,9 @@ from rrdph_jax.arguments import checked_count, is_concrete, real_array
 from rrdph_jax.arrays import AnyArray
 from rrdph_jax.distributions.checks import atom
 from rrdph_jax.errors import ParameterError
+from rrdph_jax.fast.layout import Rows
 from rrdph_jax.laws.base import RewardLaw
 from rrdph_jax.programs import program
-from rrdph_jax.recursions.chain import Rows
 
 # Clipping keeps huge counts from wrapping round, and the routes' limits then refuse them.
 _HUGE = 2**62

@@ -18,11 +18,11 @@ from rrdph_jax.distributions.mdph import MDPH
 from rrdph_jax.distributions.outcomes import Bounds, Outcomes, assemble
 from rrdph_jax.distributions.sampling import sample_visits
 from rrdph_jax.errors import ParameterError
+from rrdph_jax.fast.layout import Chain, Law, Layout
 from rrdph_jax.laws.base import RewardLaw
 from rrdph_jax.laws.shifted import Shifted
 from rrdph_jax.laws.stepwise import StepLaw
 from rrdph_jax.programs import program
-from rrdph_jax.recursions.chain import Chain, Law, Layout
 
 
 class SamplePath(NamedTuple):

@@ -17,21 +17,20 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from rrdph_jax.arguments import is_concrete
-from rrdph_jax.arrays import AnyArray
+from rrdph_jax.arrays import AnyArray, round_finely
 from rrdph_jax.errors import LimitError, ParameterError
+from rrdph_jax.fast.arithmetic import LOG_ZERO, Arithmetic, Logs, log_sum, or_impossible
+from rrdph_jax.fast.convolution import check_convolution, grid_width
+from rrdph_jax.fast.groups import in_logs_if_needed
+from rrdph_jax.fast.layout import Layout, Rows
+from rrdph_jax.fast.limits import MAX_BYTES, MOST_RUNG, check_limits
+from rrdph_jax.fast.rescue import Effort, with_rescue_if_needed
+from rrdph_jax.fast.schedules import default_schedule
+from rrdph_jax.fast.visits import climb, convolve
 from rrdph_jax.laws.base import RewardLaw
+from rrdph_jax.laws.densities import namespace
 from rrdph_jax.laws.summed import SummedLaw, WithFrailty
 from rrdph_jax.programs import LARGE, program
-from rrdph_jax.recursions.arithmetic import LOG_ZERO, Arithmetic, Logs, log_sum, or_impossible
-from rrdph_jax.recursions.chain import Layout, Rows
-from rrdph_jax.recursions.logarithm import namespace
-from rrdph_jax.recursions.visits import climb, convolve
-from rrdph_jax.routes.convolution import check_convolution, grid_width
-from rrdph_jax.routes.limits import MAX_BYTES, MOST_RUNG, check_limits
-from rrdph_jax.routes.padding import round_finely
-from rrdph_jax.routes.picks import in_logs_if_needed
-from rrdph_jax.routes.rescue import Effort, with_rescue_if_needed
-from rrdph_jax.routes.schedules import default_schedule
 
 _CELLS_AT_ONCE = 1_000_000
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from rrdph_jax.distributions.sampling import Walks, draw_visits
 from rrdph_jax.errors import LimitError, ParameterError
-from rrdph_jax.routes.limits import MAX_TIME
+from rrdph_jax.fast.limits import MAX_TIME
 
 _TRIES = 20
 _CELLS_AT_ONCE = 10_000_000

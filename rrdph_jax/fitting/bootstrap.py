@@ -17,14 +17,14 @@ from rrdph_jax.data.messages import listing, show
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.errors import DataError, FitWarning, LimitError, ParameterError, RRDPHError
 from rrdph_jax.fitting.many import Job, fit_jobs
-from rrdph_jax.inference.mle.options import Options
-from rrdph_jax.likelihood.placement import Placement
-from rrdph_jax.likelihood.planning import check_size
-from rrdph_jax.models.censored import redraw
+from rrdph_jax.inference.options import Options
+from rrdph_jax.inference.placement import Placement
+from rrdph_jax.inference.planning import check_size
 from rrdph_jax.models.iem_family import IEMFamily
 from rrdph_jax.models.setup import Setup
+from rrdph_jax.models.simulate import redraw
 from rrdph_jax.progress import Progress
-from rrdph_jax.results.bootstrap import Bootstrap
+from rrdph_jax.results.batch import Bootstrap
 from rrdph_jax.results.fingerprint import own_setup
 from rrdph_jax.results.fit import Fit
 

@@ -8,7 +8,7 @@ from scipy.special import chdtrc
 
 from rrdph_jax.errors import ParameterError
 from rrdph_jax.fitting.nesting import is_nested
-from rrdph_jax.reporting import tables
+from rrdph_jax.results import tables
 from rrdph_jax.results.fit import Fit
 
 

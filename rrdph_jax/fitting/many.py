@@ -13,11 +13,11 @@ import pandas as pd
 
 from rrdph_jax.errors import DataError, FitWarning, ParameterError, RRDPHError
 from rrdph_jax.fitting.single import first_start, fit_together
-from rrdph_jax.inference.mle.exact_totals import NO_SPREAD
-from rrdph_jax.inference.mle.options import TOL, Options
-from rrdph_jax.inference.mle.uncertainty import UNKNOWN, Uncertainty
-from rrdph_jax.likelihood.placement import Placement
-from rrdph_jax.likelihood.planning import check_size, require_float64
+from rrdph_jax.inference.exact_totals import NO_SPREAD
+from rrdph_jax.inference.options import TOL, Options
+from rrdph_jax.inference.placement import Placement
+from rrdph_jax.inference.planning import check_size, require_float64
+from rrdph_jax.inference.uncertainty import UNKNOWN, Uncertainty
 from rrdph_jax.models.family import Key, Params
 from rrdph_jax.models.penalty import checked_scale
 from rrdph_jax.models.setup import Model, Setup, set_up

@@ -11,21 +11,19 @@ from numpyro.distributions import Distribution
 from rrdph_jax.arguments import checked_count
 from rrdph_jax.errors import DataError, FitWarning, ParameterError, RRDPHError
 from rrdph_jax.fitting.single import first_start, fit_together
-from rrdph_jax.inference.bayes.nuts import Target, Tuning, run_chains
-from rrdph_jax.inference.bayes.posterior_mode import find_frame
+from rrdph_jax.inference.batches import Lanes
+from rrdph_jax.inference.bayes.nuts import Target, Tuning, find_frame, run_chains
 from rrdph_jax.inference.bayes.priors import describe_priors, make_priors
-from rrdph_jax.inference.mle.options import Options
-from rrdph_jax.inference.mle.uncertainty import HIDDEN
-from rrdph_jax.likelihood.function import checked_rows
-from rrdph_jax.likelihood.lanes import Lanes
-from rrdph_jax.likelihood.placement import Placement
-from rrdph_jax.likelihood.planning import plan_problems, require_float64
+from rrdph_jax.inference.likelihood import checked_rows
+from rrdph_jax.inference.options import Options
+from rrdph_jax.inference.placement import Placement
+from rrdph_jax.inference.planning import plan_problems, require_float64
+from rrdph_jax.inference.uncertainty import HIDDEN
 from rrdph_jax.models.family import Key, Params
 from rrdph_jax.models.iem import IEM
 from rrdph_jax.models.setup import set_up
 from rrdph_jax.progress import Progress
-from rrdph_jax.results.fit import Fit
-from rrdph_jax.results.posterior import Posterior
+from rrdph_jax.results.fit import Fit, Posterior
 
 # A mode this much lower in log-likelihood is still under 1% as high.
 _CLOSE = 5.0

@@ -1,35 +1,36 @@
 """`select_model`: from data and covariates to the IEM that suits them."""
 
+import dataclasses
 import math
 import numbers
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
 
 from rrdph_jax.arguments import checked_count
 from rrdph_jax.data.observations import Observations, as_observations, rows_for_model
-from rrdph_jax.errors import DataError, FitWarning, ParameterError
+from rrdph_jax.errors import DataError, FitWarning, ParameterError, RRDPHError
 from rrdph_jax.fitting.selection.covariates import columns_of, places_of
-from rrdph_jax.fitting.selection.outcome import criterion_of, selection_of
 from rrdph_jax.fitting.selection.recipes import Menu
 from rrdph_jax.fitting.selection.screening import screening_rows
 from rrdph_jax.fitting.selection.strategy import Strategy
 from rrdph_jax.fitting.selection.trials import Trial, Trials
 from rrdph_jax.fitting.validation import warn_of_heavy_rows
-from rrdph_jax.inference.mle.exact_totals import EXACT_TOTALS
+from rrdph_jax.inference.exact_totals import EXACT_TOTALS
+from rrdph_jax.inference.placement import Placement
+from rrdph_jax.inference.planning import require_float64
 from rrdph_jax.laws.registry import LAWS
-from rrdph_jax.likelihood.placement import Placement
-from rrdph_jax.likelihood.planning import require_float64
 from rrdph_jax.models.iem import IEM
 from rrdph_jax.models.penalty import checked_scale
 from rrdph_jax.options import option
 from rrdph_jax.progress import Progress
-from rrdph_jax.reporting.numbers import counted
-from rrdph_jax.reporting.tables import title
 from rrdph_jax.results.selection import Selection
+from rrdph_jax.results.tables import title
+from rrdph_jax.results.wording import counted
 
 CRITERIA = ("aic", "bic", "cv")
 _LEVELS = (2, 3, 4, 5, 6)
@@ -197,3 +198,71 @@ def _laws(
     has_ceiling = np.all(reward <= time) and at_ceiling >= _AT_THE_CEILING
     opening = ("negative_binomial", "bernoulli") if has_ceiling else ("negative_binomial",)
     return (*opening, "poisson", "geometric"), opening
+
+
+_SCORES = "n_params", "log_likelihood", "aic", "bic"
+
+
+def criterion_of(trial: Trial, criterion: str) -> float:
+    """Lower is better. Cross-validation is put on the scale of AIC."""
+    assert trial.fit is not None
+    if criterion == "cv":
+        return -2 * trial.fit.n_obs * trial.cv_score
+    return float(getattr(trial.fit, criterion))
+
+
+def selection_of(
+    trials: list[Trial], best: Trial, rows: Observations, criterion: str, interrupted: bool
+) -> Selection:
+    """`trials` starts with the paper's model."""
+    assert best.fit is not None
+    is_discrete = best.fit.family.layout.law.is_discrete
+    complete = [x for x in trials if x.rows is rows]
+    models = {x.recipe.model for x in complete}
+    screened = [x for x in trials if x.rows is not rows]
+    leader = min((x.fit.aic for x in screened if x.fit is not None), default=math.nan)
+
+    def is_scored(trial: Trial) -> bool:
+        law = trial.recipe.model.layout.law
+        return trial.rows is rows and trial.fit is not None and law.is_discrete == is_discrete
+
+    def record(trial: Trial) -> dict[str, Any]:
+        scored = is_scored(trial)
+        return {
+            **dataclasses.asdict(trial.recipe.model),
+            **{name: getattr(trial.fit, name) if scored else math.nan for name in _SCORES},
+            **({"cv_score": trial.cv_score} if criterion == "cv" else {}),
+            "criterion": criterion_of(trial, criterion) if scored else math.nan,
+            "delta": math.nan,
+            "is_paper": trial is trials[0],
+            "status": _status(trial, is_scored, is_discrete, leader),
+            "seconds": trial.seconds,
+        }
+
+    shown = [best, *(x for x in complete if x is not best)]
+    shown += [x for x in screened if x.recipe.model not in models]
+    table = pd.DataFrame(map(record, shown))
+    table["delta"] = table.criterion - table.criterion[0]
+    order = [0, *table[1:].sort_values("criterion", kind="stable").index]
+    fits = {k: fit for k, i in enumerate(order) if is_scored(shown[i]) and (fit := shown[i].fit)}
+    return Selection(
+        best.fit, table.loc[order].reset_index(drop=True), fits, criterion, interrupted
+    )
+
+
+def _status(
+    trial: Trial, is_scored: Callable[[Trial], bool], is_discrete: bool, leader: float
+) -> str:
+    if trial.recipe.model.layout.law.is_discrete != is_discrete:
+        return "not fitted: it gives probabilities of whole numbers, and gamma gives densities"
+    if isinstance(trial.error, RRDPHError):
+        return f"failed: {trial.error}"
+    if trial.error is not None:
+        return f"failed: {type(trial.error).__name__}: {trial.error}"
+    if trial.fit is None:
+        return "interrupted"
+    if is_scored(trial):
+        return trial.fit.status
+    return (
+        f"screened: on the screening rows its AIC is {trial.fit.aic - leader:.1f} above the least"
+    )

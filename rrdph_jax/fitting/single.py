@@ -10,16 +10,16 @@ import numpy as np
 import pandas as pd
 
 from rrdph_jax.errors import FitWarning, RRDPHError
-from rrdph_jax.inference.mle import uncertainty
-from rrdph_jax.inference.mle.exact_totals import EXACT_TOTALS, NO_SPREAD
-from rrdph_jax.inference.mle.failures import check_possible, explain_failure
-from rrdph_jax.inference.mle.holding import reconciled
-from rrdph_jax.inference.mle.information import observed_information
-from rrdph_jax.inference.mle.options import TOL, Options
-from rrdph_jax.inference.mle.run import Status
-from rrdph_jax.inference.mle.search import Outcome, Search
-from rrdph_jax.likelihood.placement import Placement
-from rrdph_jax.likelihood.planning import require_float64
+from rrdph_jax.inference import uncertainty
+from rrdph_jax.inference.coefficients import reconciled
+from rrdph_jax.inference.exact_totals import EXACT_TOTALS, NO_SPREAD
+from rrdph_jax.inference.failures import check_possible, explain_failure
+from rrdph_jax.inference.options import TOL, Options
+from rrdph_jax.inference.placement import Placement
+from rrdph_jax.inference.planning import require_float64
+from rrdph_jax.inference.run import Status
+from rrdph_jax.inference.runner import observed_information
+from rrdph_jax.inference.search import Outcome, Search
 from rrdph_jax.models.family import Key, Params
 from rrdph_jax.models.iem_family import IEMFamily
 from rrdph_jax.models.penalty import checked_scale

@@ -17,11 +17,11 @@ from rrdph_jax.fitting.bootstrap import categories_of, lacking_categories
 from rrdph_jax.fitting.many import fit_jobs
 from rrdph_jax.fitting.single import first_start
 from rrdph_jax.fitting.subjects import are_counts, deal, subjects_of
-from rrdph_jax.inference.mle.options import TOL, Options
-from rrdph_jax.inference.mle.uncertainty import HIDDEN, structural
-from rrdph_jax.likelihood.function import Likelihood
-from rrdph_jax.likelihood.placement import Placement
-from rrdph_jax.likelihood.planning import require_float64
+from rrdph_jax.inference.likelihood import Likelihood
+from rrdph_jax.inference.options import TOL, Options
+from rrdph_jax.inference.placement import Placement
+from rrdph_jax.inference.planning import require_float64
+from rrdph_jax.inference.uncertainty import HIDDEN, structural
 from rrdph_jax.models.family import Key, Params
 from rrdph_jax.models.iem_family import IEMFamily
 from rrdph_jax.models.iem_link import IEMLink
@@ -29,9 +29,8 @@ from rrdph_jax.models.penalty import USUAL_SCALE, checked_scale
 from rrdph_jax.models.setup import Model, Setup, set_up
 from rrdph_jax.options import option
 from rrdph_jax.progress import Progress, Say
-from rrdph_jax.results.batch import Batch
+from rrdph_jax.results.batch import Batch, CrossValidation
 from rrdph_jax.results.fit import Fit
-from rrdph_jax.results.validation import CrossValidation
 
 # A score depends on a direction if a step of this many logits moves it at this rate or more.
 _STEP, _LEAST_SLOPE = 1e-3, 0.1

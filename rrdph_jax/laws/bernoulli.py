@@ -9,9 +9,9 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from rrdph_jax.arrays import AnyArray
 from rrdph_jax.errors import ParameterError
+from rrdph_jax.fast.layout import Counts, Point, Route, log_pair
+from rrdph_jax.fast.quadrature import Rule, WholeCircle
 from rrdph_jax.laws.stepwise import StepLaw
-from rrdph_jax.recursions.chain import Counts, Point, Route, log_pair
-from rrdph_jax.recursions.rules import Rule, WholeCircle
 
 
 class Bernoulli(StepLaw):

@@ -8,10 +8,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from rrdph_jax.arrays import AnyArray
+from rrdph_jax.laws.densities import log, log1p, log_beta_density, log_gamma_density, namespace
 from rrdph_jax.laws.summed import LEAST, SummedLaw, WithFrailty, one_a_subject, over_what_is_left
 from rrdph_jax.laws.tails import LogTails, beta_tails, gamma_at_score, gamma_tails
-from rrdph_jax.recursions.densities import log_beta_density, log_gamma_density
-from rrdph_jax.recursions.logarithm import log, log1p, namespace
 
 # A draw of a tiny shape may underflow, and a total of 0 is not one that this law can give.
 _LEAST_DRAW = 1e-200

@@ -11,10 +11,10 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from rrdph_jax.arrays import AnyArray
 from rrdph_jax.errors import ParameterError
+from rrdph_jax.fast.layout import Counts, Point, Route, log_pair
+from rrdph_jax.fast.quadrature import Hyperbola, Rule, TaperedCircle
 from rrdph_jax.laws.poisson_draws import poisson
 from rrdph_jax.laws.stepwise import StepLaw
-from rrdph_jax.recursions.chain import Counts, Point, Route, log_pair
-from rrdph_jax.recursions.rules import Hyperbola, Rule, TaperedCircle
 
 # Stands for the log of the pole of a state that pays nothing, which has none.
 _FARTHEST_POLE = 690.0

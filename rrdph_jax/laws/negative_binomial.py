@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from rrdph_jax.arrays import AnyArray
+from rrdph_jax.laws.densities import log, log1p, log_beta_density, log_beta_overlap, namespace
 from rrdph_jax.laws.poisson_draws import poisson
 from rrdph_jax.laws.summed import (
     LEAST,
@@ -19,8 +20,6 @@ from rrdph_jax.laws.summed import (
     over_what_is_left,
 )
 from rrdph_jax.laws.tails import LogTails, beta_odds_at_score, beta_tails, contest_tails
-from rrdph_jax.recursions.densities import log_beta_density, log_beta_overlap
-from rrdph_jax.recursions.logarithm import log, log1p, namespace
 
 
 def log_negative_binomial(count: AnyArray, size: AnyArray, odds: AnyArray) -> AnyArray:

@@ -8,12 +8,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from rrdph_jax.arrays import AnyArray
+from rrdph_jax.laws.densities import log, log_gamma_density
 from rrdph_jax.laws.negative_binomial import log_negative_binomial
 from rrdph_jax.laws.poisson_draws import poisson
 from rrdph_jax.laws.summed import SummedLaw, WithFrailty, countable, draw_counts, one_a_subject
 from rrdph_jax.laws.tails import LogTails, beta_tails, gamma_at_score, gamma_tails
-from rrdph_jax.recursions.densities import log_gamma_density
-from rrdph_jax.recursions.logarithm import log
 
 
 class Poisson(SummedLaw):

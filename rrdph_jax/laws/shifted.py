@@ -7,8 +7,7 @@ from jaxtyping import Array, ArrayLike, Float, Inexact, Int, PRNGKeyArray, Real
 
 from rrdph_jax.arrays import AnyArray
 from rrdph_jax.errors import LimitError
-from rrdph_jax.laws.base import RewardLaw
-from rrdph_jax.laws.named import NamedLaw
+from rrdph_jax.laws.base import NamedLaw, RewardLaw
 
 
 class Shifted(RewardLaw):

@@ -14,15 +14,15 @@ from scipy.special import expit
 from rrdph_jax.arguments import is_concrete
 from rrdph_jax.arrays import AnyArray
 from rrdph_jax.errors import ParameterError
-from rrdph_jax.laws.named import NamedLaw
-from rrdph_jax.recursions.chain import Route, log_pair
+from rrdph_jax.fast.layout import Route, log_pair
+from rrdph_jax.laws.base import NamedLaw
 
 
 class StepLaw(NamedLaw):
     """A law with one probability for each state. Its predictor is that probability's logit.
 
     The complement is stored too, since 1 - prob loses it where prob is nearly 1. A subclass also
-    has the methods of `rrdph_jax.recursions.chain.Law`, through which the likelihood uses it.
+    has the methods of `rrdph_jax.fast.layout.Law`, through which the likelihood uses it.
 
     The methods from `log_steps` on serve residuals and the hidden path. They work in NumPy, on a
     law whose arrays are shaped (rows, states).

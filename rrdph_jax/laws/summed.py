@@ -11,9 +11,9 @@ from jaxtyping import Array, ArrayLike, Float, Inexact
 from rrdph_jax.arguments import is_concrete
 from rrdph_jax.arrays import AnyArray
 from rrdph_jax.errors import FitWarning, ParameterError
-from rrdph_jax.laws.named import NamedLaw
+from rrdph_jax.laws.base import NamedLaw
+from rrdph_jax.laws.densities import namespace
 from rrdph_jax.laws.tails import LogTails
-from rrdph_jax.recursions.logarithm import namespace
 
 # A dispersion or a frailty below this is 0 to every digit, and its inverse is still safe to use.
 LEAST = 1e-100

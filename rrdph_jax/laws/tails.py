@@ -10,8 +10,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from scipy import special
 
-from rrdph_jax.recursions.densities import log_beta_density, log_gamma_density
-from rrdph_jax.recursions.logarithm import log_ratio
+from rrdph_jax.laws.densities import log_beta_density, log_gamma_density, log_ratio
 
 _UNDERFLOW = 1e-280
 # SciPy's series for a gamma's tails is cut short at shapes above this, where one term serves.

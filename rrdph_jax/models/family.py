@@ -13,8 +13,8 @@ from jaxtyping import Array, Float
 from rrdph_jax.arguments import is_concrete, real_array
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.errors import ParameterError
+from rrdph_jax.fast.layout import Layout, Table
 from rrdph_jax.models.penalty import Penalty
-from rrdph_jax.recursions.chain import Layout, Table
 
 NO_SIDES = "Only an IEM has a bottom and a top to leave at."
 

@@ -22,6 +22,7 @@ from rrdph_jax.distributions.dph import DPH
 from rrdph_jax.distributions.mdph import MDPH
 from rrdph_jax.distributions.rrdph import RRDPH
 from rrdph_jax.errors import DataError, ParameterError
+from rrdph_jax.fast.layout import Chain, Layout
 from rrdph_jax.laws.geometric import Geometric
 from rrdph_jax.laws.stepwise import StepLaw
 from rrdph_jax.models.directions import null_space
@@ -35,7 +36,6 @@ from rrdph_jax.models.family import (
     negligible,
 )
 from rrdph_jax.models.penalty import Penalty
-from rrdph_jax.recursions.chain import Chain, Layout
 
 Matrix = Float[Array, "rows columns"]
 # Stands for log 0 where a free entry has no expected count.

@@ -8,12 +8,12 @@ from rrdph_jax.arguments import checked_count
 from rrdph_jax.data.formulas.design import check_formula, formula_variables
 from rrdph_jax.data.formulas.syntax import parse
 from rrdph_jax.errors import LimitError, ParameterError
-from rrdph_jax.laws.named import NamedLaw
+from rrdph_jax.fast.layout import Layout
+from rrdph_jax.fast.limits import MAX_REWARD, MOST_RUNG, check_limits, coarser_rewards
+from rrdph_jax.laws.base import NamedLaw
 from rrdph_jax.laws.registry import LAWS
 from rrdph_jax.laws.summed import SummedLaw
 from rrdph_jax.options import option, setting
-from rrdph_jax.recursions.chain import Layout
-from rrdph_jax.routes.limits import MAX_REWARD, MOST_RUNG, check_limits, coarser_rewards
 
 REWARD_MODELS = ("free", "linear", "constant", "additive")
 INITIALS = ("first", "free")

@@ -11,7 +11,8 @@ from rrdph_jax.data.observations import Observations
 from rrdph_jax.data.schemes import Side
 from rrdph_jax.distributions.rrdph import RRDPH, with_law
 from rrdph_jax.errors import DataError, FormulaError, ParameterError
-from rrdph_jax.laws.named import NamedLaw
+from rrdph_jax.fast.sharing import label
+from rrdph_jax.laws.base import NamedLaw
 from rrdph_jax.laws.shifted import Shifted
 from rrdph_jax.laws.stepwise import StepLaw
 from rrdph_jax.models.directions import UNMOVED, null_space, rounding, weigh, whitening
@@ -20,7 +21,6 @@ from rrdph_jax.models.iem import IEM
 from rrdph_jax.models.iem_link import IEMLink
 from rrdph_jax.models.predictors import Logits, Shares, Sizes
 from rrdph_jax.programs import program
-from rrdph_jax.routes.sharing import label
 
 MOVES = ("inertia", "escalation")
 EFFECTS = "reward_effects"

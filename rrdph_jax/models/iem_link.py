@@ -11,11 +11,11 @@ from rrdph_jax.arrays import AnyArray
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.data.schemes import Side
 from rrdph_jax.distributions.rrdph import iem_chain
+from rrdph_jax.fast.layout import Chain, Layout
+from rrdph_jax.fast.sharing import label
 from rrdph_jax.models.family import ChainTable, Theta, chain_shares
 from rrdph_jax.models.penalty import Penalty
 from rrdph_jax.models.predictors import Cells, Logits, Predictor, Shares, Sizes
-from rrdph_jax.recursions.chain import Chain, Layout
-from rrdph_jax.routes.sharing import label
 
 # No usable design loses more of a logit. A larger loss comes from a wild row of weight 0.
 _MOST_ROUNDING = 1e-4

@@ -12,17 +12,17 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from rrdph_jax.analysis.fitted import FitRecord, FittedModel, PosteriorRecord
+from rrdph_jax.analysis.subjects import rows_of
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.errors import DataError
-from rrdph_jax.float64 import in_float64
-from rrdph_jax.likelihood.function import checked_rows
-from rrdph_jax.likelihood.planning import outcome_rows, plan_problems, rewards_count
+from rrdph_jax.fast.sharing import label
+from rrdph_jax.inference.likelihood import checked_rows
+from rrdph_jax.inference.planning import outcome_rows, plan_problems, rewards_count
 from rrdph_jax.models.iem_family import EFFECTS, IEMFamily
 from rrdph_jax.models.setup import Setup, usable_rows
 from rrdph_jax.models.spans import Span, outcome_mixer
-from rrdph_jax.prediction.fitted import FitRecord, FittedModel, PosteriorRecord
-from rrdph_jax.prediction.subjects import rows_of
-from rrdph_jax.routes.sharing import label
+from rrdph_jax.programs import in_float64
 
 
 def fingerprint(setup: Setup) -> str:

@@ -18,18 +18,18 @@ from rrdph_jax.fitting.selection.recipes import Recipe
 from rrdph_jax.fitting.single import fits_of
 from rrdph_jax.fitting.subjects import subjects_of
 from rrdph_jax.fitting.validation import validated
-from rrdph_jax.inference.mle.failures import check_possible
-from rrdph_jax.inference.mle.mirror import upright
-from rrdph_jax.inference.mle.options import Options
-from rrdph_jax.inference.mle.search import Search
-from rrdph_jax.inference.mle.warm_starts import carried_over
-from rrdph_jax.likelihood.placement import Placement, count_cores
+from rrdph_jax.inference.coefficients import upright
+from rrdph_jax.inference.failures import check_possible
+from rrdph_jax.inference.options import Options
+from rrdph_jax.inference.placement import Placement, count_cores
+from rrdph_jax.inference.search import Search
+from rrdph_jax.inference.starts import carried_over
 from rrdph_jax.models.iem import IEM
 from rrdph_jax.models.iem_family import IEMFamily
 from rrdph_jax.models.setup import Setup, with_totals_checked
 from rrdph_jax.progress import Say
-from rrdph_jax.reporting.tables import title
 from rrdph_jax.results.fit import Fit
+from rrdph_jax.results.tables import title
 
 FOLDS = 5
 STARTS = 6

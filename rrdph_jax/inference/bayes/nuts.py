@@ -1,23 +1,177 @@
-"""NumPyro's NUTS in a whitened frame, which is the same as a dense mass matrix from the Hessian."""
+"""NumPyro's NUTS in a frame that is whitened by the curvature at the posterior's mode."""
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+import scipy.linalg
+from jaxtyping import Array, Float, PRNGKeyArray
 from numpyro.infer.hmc import HMCState, hmc
 from numpyro.infer.util import ParamInfo
+from scipy.optimize import minimize
 
+from rrdph_jax.arrays import stack
 from rrdph_jax.distributions.keys import key_from_seed
-from rrdph_jax.inference.bayes.posterior_mode import Frame, potential, prior_terms
-from rrdph_jax.inference.bayes.priors import Priors
-from rrdph_jax.likelihood.function import total
-from rrdph_jax.likelihood.lanes import Lane, Lanes
-from rrdph_jax.likelihood.problem import Problem
+from rrdph_jax.errors import ParameterError
+from rrdph_jax.fast.rescue import Effort, with_rescue_if_needed
+from rrdph_jax.inference.batches import Lane, Lanes
+from rrdph_jax.inference.bayes.priors import BlockPrior, Priors
+from rrdph_jax.inference.likelihood import total
+from rrdph_jax.inference.problem import Problem
+from rrdph_jax.laws.densities import namespace
+from rrdph_jax.models.family import Theta
+from rrdph_jax.models.iem_family import EFFECTS
 from rrdph_jax.programs import LARGE, program
-from rrdph_jax.routes.padding import stack
+
+Vector = TypeVar("Vector", Array, np.ndarray)
+Potential = Callable[[np.ndarray], tuple[float, np.ndarray]]
+
+# Steps for differences of gradients: in logits, and then in posterior standard deviations.
+_STEP_IN_LOGITS = 1e-4
+_STEP_WHEN_WHITENED = 1e-2
+# One round of whitening stretches a flat direction at most tenfold.
+_LEAST_CURVATURE = 1e-2
+
+
+class Frame(NamedTuple):
+    """Coordinates u for the sampler's scale, in which the posterior is near a standard normal."""
+
+    centre: np.ndarray
+    root: np.ndarray
+
+    def point(self, u: Vector) -> Vector:
+        """The point on the sampler's scale."""
+        return u @ self.root.T + self.centre
+
+
+def _by_block(priors: Priors, x: Vector) -> list[tuple[BlockPrior, Vector]]:
+    stops = np.cumsum([len(block.terms) for block in priors]).tolist()
+    return [
+        (block, x[stop - len(block.terms) : stop])
+        for block, stop in zip(priors, stops, strict=True)
+    ]
+
+
+@program()
+def prior_terms(priors: Priors, z: Float[Array, " p"]) -> tuple[Float[Array, ""], Theta]:
+    """Minus the log prior density of a point on the sampler's scale, and its coefficients."""
+    energy = jnp.zeros(())
+    blocks = []
+    for block, part in _by_block(priors, z):
+        coefficients = block.scale.coefficients(part)
+        energy -= block.log_prob(coefficients) + block.scale.log_jacobian(part)
+        blocks.append(coefficients)
+    return energy, _leaning(priors, jnp.concatenate(blocks), -1)
+
+
+def _leaning(priors: Priors, theta: Vector, sign: int) -> Vector:
+    """From coefficients to their values at the covariates' means, or with a sign of -1 back."""
+    effects = [part for block, part in _by_block(priors, theta) if block.name == EFFECTS]
+    if not effects:
+        return theta
+    lean = namespace(theta).concatenate([block.lean for block in priors])
+    return theta + sign * lean @ effects[0]
+
+
+@program()
+def _point(priors: Priors, theta: Theta) -> Float[Array, " p"]:
+    return jnp.concatenate([block.scale.point(part) for block, part in _by_block(priors, theta)])
+
+
+@program()
+def _prior_slopes(priors: Priors, z: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    """`prior_terms`, and the derivatives of both."""
+    return prior_terms(priors, z), jax.jacfwd(prior_terms, 1)(priors, z)
+
+
+@program(store=LARGE)
+def _likelihood_slope(problem: Problem, theta: Theta, effort: Effort) -> tuple[Array, Array]:
+    probabilities, pull_back = jax.vjp(problem.link.probabilities, theta)
+    value, _, slopes = problem.evaluate(probabilities, effort)
+    return value, pull_back(slopes)[0]
+
+
+def potential(priors: Priors, problem: Problem, z: np.ndarray) -> tuple[float, np.ndarray]:
+    """Minus the log posterior density and its gradient; infinite where it cannot be computed."""
+    (energy, theta), (slope, jacobian) = jax.device_get(_prior_slopes(priors, z))
+    value, gradient = with_rescue_if_needed(
+        lambda effort: jax.device_get(_likelihood_slope(problem, theta, effort)),
+        checked=lambda found: found[0],
+    )
+    if not np.isfinite(energy - value):
+        return np.inf, np.zeros_like(z)
+    return float(energy - value), slope - gradient @ jacobian
+
+
+def find_frame(priors: Priors, problem: Problem, theta: np.ndarray) -> Frame:
+    """Climb from the likelihood's optimum to the posterior's mode, and whiten the posterior there.
+
+    The Hessian only tunes the sampler, so differences of exact gradients suffice and nothing more
+    is compiled.
+    """
+    at = functools.partial(potential, priors, problem)
+    frame = _first_frame(priors, theta)
+    if not np.isfinite(at(frame.centre)[0]):
+        raise ParameterError("The posterior is 0 near the best fit. Do the priors suit the data?")
+    frame = _whitened(at, _at_mode(at, frame), _STEP_IN_LOGITS)
+    # Large curvatures drown small ones in the first Hessian, and no longer do in the second.
+    return _whitened(at, frame, _STEP_WHEN_WHITENED)
+
+
+def _first_frame(priors: Priors, theta: np.ndarray) -> Frame:
+    """A frame near these coefficients, in which no unit step moves the logits by much over 1."""
+    theta = _leaning(priors, theta, 1)
+    shrunk = [block.columns.shrunk(part) for block, part in _by_block(priors, theta)]
+    start = np.asarray(_point(priors, np.concatenate(shrunk)))
+    # An estimate outside a prior's support gives no starting value.
+    start = np.where(np.isfinite(start), start, 0.0)
+    _, (_, jacobian) = jax.device_get(_prior_slopes(priors, start))
+    standardise = scipy.linalg.block_diag(*(block.columns.matrix for block in priors))
+    logits_moved = np.linalg.norm(standardise @ _leaning(priors, jacobian, 1), axis=0)
+    return Frame(start, np.diag(1 / np.maximum(logits_moved, 1)))
+
+
+def _within(frame: Frame, at: Potential) -> Potential:
+    """The potential as a function of a frame's coordinates."""
+
+    def framed(u: np.ndarray) -> tuple[float, np.ndarray]:
+        energy, gradient = at(frame.point(u))
+        return energy, gradient @ frame.root
+
+    return framed
+
+
+def _hessian(at: Potential, u: np.ndarray, step: float) -> np.ndarray:
+    _, gradient = at(u)
+    columns = np.array([at(u + step * axis)[1] - gradient for axis in np.eye(len(u))]) / step
+    return (columns + columns.T) / 2
+
+
+def _at_mode(at: Potential, frame: Frame) -> Frame:
+    """The same axes, moved to the mode that lies uphill of the frame's centre."""
+    framed = _within(frame, at)
+    found = minimize(
+        framed,
+        np.zeros(len(frame.centre)),
+        jac=True,
+        hess=functools.partial(_hessian, framed, step=_STEP_IN_LOGITS),
+        method="trust-exact",
+        options={"gtol": 1e-2, "max_trust_radius": 20.0, "maxiter": 60},
+    )
+    return frame._replace(centre=frame.point(found.x))
+
+
+def _whitened(at: Potential, frame: Frame, step: float) -> Frame:
+    """The same centre, with axes along which the curvature is 1."""
+    hessian = _hessian(_within(frame, at), np.zeros(len(frame.centre)), step)
+    curvatures, axes = np.linalg.eigh(hessian)
+    # The symmetric root does not depend on the eigenvectors' signs, which rounding decides.
+    inverse_root = (axes / np.sqrt(np.maximum(curvatures, _LEAST_CURVATURE))) @ axes.T
+    return frame._replace(root=frame.root @ inverse_root)
+
 
 _DRAWS_AT_ONCE = 10
 # Chains start this many posterior standard deviations from the mode, so that R-hat has a meaning.

@@ -1,0 +1,1 @@
+"""What follows from a fitted model: forecasts, the hidden path and residuals."""

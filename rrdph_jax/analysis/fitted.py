@@ -1,0 +1,259 @@
+"""A fitted model as plain data, which is all that predictions, diagnostics and reports take.
+
+`Fit` and `Posterior` are these records, with methods that call those layers.
+"""
+
+import abc
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rrdph_jax.data.observations import Observations
+from rrdph_jax.inference import uncertainty
+from rrdph_jax.inference.bayes import convergence
+from rrdph_jax.inference.exact_totals import NO_SPREAD
+from rrdph_jax.inference.placement import Placement
+from rrdph_jax.inference.uncertainty import Uncertainty
+from rrdph_jax.models.family import Family
+from rrdph_jax.models.iem_family import IEMFamily
+from rrdph_jax.models.setup import Model
+from rrdph_jax.models.spans import Span
+
+
+@dataclasses.dataclass(eq=False, repr=False, kw_only=True)
+class FittedModel(abc.ABC):
+    """A model with estimated parameters.
+
+    Attributes:
+        family: The model with its trained formulas.
+        held: The fixed values among the flattened parameters, and NaN elsewhere.
+        theta: The point estimate, on the optimiser's scale.
+        n_obs: The sum of the rows' weights.
+        reward_unit: The size of one reward count, in the data's own unit.
+        columns: The data's columns for "time", "reward", "event" and "weights".
+        data: The rows that were used; None after loading.
+        fingerprint: Tells whether two results were made on the same outcomes.
+        saved_sketch: What a saved file knows of each formula's columns, in place of `data`.
+    """
+
+    family: Family
+    held: np.ndarray
+    theta: np.ndarray
+    n_obs: float
+    reward_unit: float
+    columns: dict[str, Any]
+    data: Observations | None
+    fingerprint: str
+    saved_sketch: dict[str, Span] | None = None
+
+    @property
+    def model(self) -> Model:
+        """The model that was given."""
+        return self.family.model
+
+    @property
+    def params(self) -> dict[str, np.ndarray]:
+        """The estimates: the coefficients of an IEM, or a free-form fit's probabilities."""
+        return self.family.unflatten(self.family.values(self.theta, self.held))
+
+    @property
+    def has_random_rewards(self) -> bool:
+        """Whether each visit pays a random reward, as in an IEM or an RRDPH."""
+        return "reward" in self.family.terms
+
+    @property
+    def tail_index(self) -> float:
+        """The power h at which the chance of a large total falls; infinite without such a tail."""
+        if not {"dispersion", "frailty"} <= set(self.family.terms):
+            return math.inf
+        return float(np.exp(-self.params["frailty"][0]))
+
+    @property
+    @abc.abstractmethod
+    def hidden_directions(self) -> np.ndarray:
+        """Columns along which theta leaves the likelihood of its own rows as it is."""
+
+    @abc.abstractmethod
+    def theta_draws(self, n: int, seed: int = 0) -> np.ndarray:
+        """Up to n rows of theta that show its uncertainty."""
+
+
+@dataclasses.dataclass(eq=False, repr=False, kw_only=True)
+class FitRecord(FittedModel):
+    """What maximum likelihood found.
+
+    Attributes:
+        log_likelihood: Its value at `params`.
+        n_params: How many parameters are free and identified; this is what AIC and BIC count.
+        method: "em" or "mle".
+        converged: Whether the tolerance was met. An optimum on the boundary counts.
+        status: The same in words, with the parameters that are on the boundary.
+        n_iter: The iterations of the final run.
+        n_evals: The passes over the data, of all runs together.
+        trace: The log-likelihood at the final run's start and after each of its iterations.
+        optima: Each distinct optimum, best first, and how many starts found it.
+        structure: What is known of the uncertainty without the Hessian.
+        information: Gives the observed information along the basis. It is called on first need.
+        placement: Where it was fitted, and so where later work on it runs. None after loading.
+        penalty: The standard deviation of the prior that it was fitted under, if any. `trace` and
+            the optima's `gap` are then of the log-likelihood less the penalty.
+    """
+
+    log_likelihood: float
+    n_params: int
+    method: str
+    converged: bool
+    status: str
+    n_iter: int
+    n_evals: int
+    trace: np.ndarray
+    optima: pd.DataFrame
+    structure: Uncertainty
+    information: Callable[[], np.ndarray]
+    placement: Placement | None = None
+    penalty: float | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        information = functools.partial(np.asarray, self.information())
+        return vars(self) | {"information": information, "placement": None}
+
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion; lower is better."""
+        return 2 * self.n_params - 2 * self.log_likelihood
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian information criterion, with `n_obs` as the sample size."""
+        return math.log(self.n_obs or math.nan) * self.n_params - 2 * self.log_likelihood
+
+    @functools.cached_property
+    def uncertainty(self) -> Uncertainty:
+        """The inverse of the observed information, where it has one."""
+        return uncertainty.from_information(self.structure, self.information(), self.n_obs)
+
+    @functools.cached_property
+    def _gradients(self) -> np.ndarray:
+        return self.family.jacobian(self.theta, self.held)
+
+    @property
+    def std_errors(self) -> dict[str, np.ndarray]:
+        """Standard errors, shaped like `params`. Where one is NaN, `notes` says why."""
+        return self.family.unflatten(self.uncertainty.std_errors(self._gradients))
+
+    @property
+    def notes(self) -> dict[tuple[str, str], str]:
+        """For each (block, term) without a standard error, the reason."""
+        return self.notes_from(self.uncertainty)
+
+    @property
+    def boundary(self) -> list[tuple[str, str]]:
+        """The (block, term) of each estimate that makes a probability 0 or 1."""
+        notes = self.notes_from(self.structure)
+        return [label for label, note in notes.items() if note == uncertainty.BOUNDARY]
+
+    @property
+    def has_exact_totals(self) -> bool:
+        """Whether real totals had no spread, so that the search held the rewards fixed."""
+        return NO_SPREAD in self.status.split("; ")
+
+    @property
+    def hidden_directions(self) -> np.ndarray:
+        none = np.zeros((self.structure.basis.shape[1], 0))
+        return self.structure.basis @ self.structure.unsound.get(uncertainty.HIDDEN, none)
+
+    def notes_from(self, known: Uncertainty) -> dict[tuple[str, str], str]:
+        """The notes that follow from what is known."""
+        notes = np.array(known.notes(self._gradients), object)
+        if not isinstance(self.family, IEMFamily):
+            # A probability that has reached exactly 0 or 1 has no gradient, but it is not fixed.
+            start = self.family.values(self.family.theta(None, self.held), self.held)
+            moved = self.family.values(self.theta, self.held) != start
+            notes[(notes == uncertainty.FIXED) & moved] = uncertainty.BOUNDARY
+        return {label: note for label, note in zip(self.family.labels, notes, strict=True) if note}
+
+    def theta_draws(self, n: int, seed: int = 0) -> np.ndarray:
+        """Normal draws. What is on the boundary or not identified stays at its estimate."""
+        return self.theta + self.uncertainty.deviations(n, seed)
+
+
+@dataclasses.dataclass(eq=False, repr=False, kw_only=True)
+class PosteriorRecord(FittedModel):
+    """A posterior sample. `theta` is its mean.
+
+    Attributes:
+        draws: The flattened coefficients, shaped (chain, draw, coefficient).
+        diverging: Whether each draw's trajectory diverged.
+        n_steps: Each draw's gradient evaluations.
+        energy: Each draw's Hamiltonian.
+        log_likelihood: Its value at the posterior mean.
+        priors: Each coefficient's prior, in words.
+        cautions: The warnings that sampling gave.
+        estimator: Whose R-hat and effective sample sizes it reports.
+    """
+
+    draws: np.ndarray
+    diverging: np.ndarray
+    n_steps: np.ndarray
+    energy: np.ndarray
+    log_likelihood: float
+    priors: dict[str, str]
+    cautions: list[str]
+    estimator: str = "arviz"
+
+    @property
+    def samples(self) -> dict[str, np.ndarray]:
+        """The draws, like `params`, each shaped (chain, draw, k)."""
+        return self.family.unflatten(self.draws)
+
+    @property
+    def std_errors(self) -> dict[str, np.ndarray]:
+        """The posterior standard deviations, shaped like `params`."""
+        return self.family.unflatten(self.pooled.std(0, ddof=1))
+
+    @property
+    def divergences(self) -> int:
+        """How many draws after warm-up diverged."""
+        return int(self.diverging.sum())
+
+    @property
+    def problems(self) -> list[str]:
+        """What the diagnostics find wrong."""
+        return convergence.problems(*self.r_hat_and_ess, self.diverging)
+
+    @property
+    def converged(self) -> bool:
+        """Whether R-hat, the effective sample sizes and the divergences are all in order."""
+        return not self.problems
+
+    @property
+    def status(self) -> str:
+        """The same in words."""
+        return "converged" if self.converged else f"not reliable: {'; '.join(self.problems)}"
+
+    @property
+    def pooled(self) -> np.ndarray:
+        """The draws of all chains, shaped (draw, coefficient)."""
+        return self.draws.reshape(-1, self.draws.shape[-1])
+
+    @property
+    def hidden_directions(self) -> np.ndarray:
+        """A loaded posterior has no rows to tell them by. Its `cautions` name the parameters."""
+        if self.data is None:
+            return np.zeros((len(self.theta), 0))
+        link, chain, basis = self.family.bind(self.data, self.held)
+        return basis @ self.family.geometry(link, chain, self.data, self.theta, basis).hidden
+
+    @functools.cached_property
+    def r_hat_and_ess(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each coefficient's R-hat and effective sample size."""
+        return convergence.r_hat_and_ess(self.draws, self.estimator)
+
+    def theta_draws(self, n: int, seed: int = 0) -> np.ndarray:
+        """Up to n of the draws."""
+        return self.pooled[np.random.default_rng(seed).permutation(len(self.pooled))[:n]]

@@ -1,0 +1,117 @@
+"""Randomised quantile residuals."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri, ndtri_exp
+
+from rrdph_jax.analysis.chains import Chains, advance
+from rrdph_jax.analysis.fitted import FittedModel
+from rrdph_jax.analysis.given import given_times
+from rrdph_jax.analysis.reward_tails import Tail
+from rrdph_jax.analysis.subjects import chains_as_ended, fitted_chains, has_rewards, timed_rows
+from rrdph_jax.arguments import checked_count
+from rrdph_jax.data.observations import Observations
+from rrdph_jax.data.schemes import Window
+from rrdph_jax.errors import FitWarning
+from rrdph_jax.programs import in_float64
+
+# An error of this share of a tail's probability moves a residual by about 0.01 at most.
+_TOLERANCE = 0.01
+
+
+def quantile_residuals(estimate: FittedModel, data: Any = None, *, seed: int = 0) -> pd.DataFrame:
+    """Residuals that are independent and standard normal if the model is true.
+
+    `time` places a row's time in its fitted distribution, between any entry and deadline; for a
+    censored row it is drawn from the part beyond. `reward` places the reward given the time, the
+    event and any exit, and is NaN where there is none. A warning names any row whose residual
+    could not be found to within 0.01.
+
+    Args:
+        estimate: A fit or a posterior.
+        data: Observations, or a source with the fit's columns. By default, the fit's own rows.
+        seed: Decides where each falls within its jump.
+
+    Returns:
+        The columns `time` and `reward`, with the rows' index.
+
+    Raises:
+        DataError: The rows cannot be read, or a loaded estimate was given none.
+
+    Example:
+        >>> rr.quantile_residuals(fit).std().round().tolist()
+        [1.0, 1.0]
+    """
+    rows = timed_rows(estimate, data, optional=["weights"])
+    table, doubtful = residual_table(estimate, rows, seed)
+    if doubtful.any():
+        message = (
+            f"The outcome of {rows.describe_rows(doubtful)} is impossible under the model, or too "
+            "far out in a tail to place exactly. A finite residual there understates the true one."
+        )
+        warnings.warn(message, FitWarning, stacklevel=2)
+    return table
+
+
+@in_float64
+def residual_table(
+    estimate: FittedModel, rows: Observations, seed: int
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """The residuals, and the rows for which they are only bounds or do not exist."""
+    shares = np.random.default_rng(checked_count(seed, "seed")).random((2, len(rows)))
+    distinct, chain = fitted_chains(estimate, rows)
+    time = np.asarray(rows.time)
+    of_time = _of_time(distinct.take(chain), time, rows.event, rows.window, shares[0])
+    of_reward = np.full(len(rows), np.nan)
+    doubtful = ~np.isfinite(of_time)
+    if has_rewards(estimate, rows):
+        reward = np.asarray(rows.reward)
+        unstarted = rows.has_reward & (time == 0)
+        of_reward[unstarted] = np.where(reward > 0, np.inf, ndtri(shares[1]))[unstarted]
+        doubtful |= np.isinf(of_reward)
+        if (seen := rows.has_reward & (time > 0)).any():
+            distinct, chain = chains_as_ended(estimate, rows)
+            chains = distinct.take(chain[seen])
+            given = given_times(estimate.family.layout, chains, time[seen], rows.event[seen])
+            of_reward[seen], exact = _of_reward(given.tail(reward[seen], shares[1, seen]))
+            doubtful[seen] |= ~exact
+    return pd.DataFrame({"time": of_time, "reward": of_reward}, rows.index), doubtful
+
+
+def _of_time(
+    chains: Chains, time: np.ndarray, event: np.ndarray, window: Window, share: np.ndarray
+) -> np.ndarray:
+    """Each tail is a sum of its own, so that neither is lost in 1 minus the other."""
+    steps = np.maximum(time - window.entry - 1, 0)
+    started = time > 0
+    mass = chains.initial.sum(1)
+    atom = np.where((mass < 1 - 1e-12) & (window.entry == 0), 1 - mass, 0)
+    entering, _ = advance(chains.initial, chains.transition, window.entry)
+    state, scale = advance(np.column_stack([entering, atom]), chains.with_end(), steps)
+    earlier = state[:, -1] * np.exp(scale) * started
+    state, scale = advance(entering, chains.transition, steps)
+    now = np.where(started, (state * chains.exit).sum(1), atom)
+    after = np.where(started[:, None], np.einsum("ni,nij->nj", state, chains.transition), state)
+    later = (after * chains.ending_in_time(window, time)).sum(1)
+    below = np.where(event, share * now, now + share * later)
+    above = np.where(event, (1 - share) * now + later, (1 - share) * later)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        lower = np.logaddexp(np.log(earlier), np.log(below) + scale)
+        upper = np.log(above) + scale
+        whole = np.where(window.binds, np.logaddexp(lower, upper), 0)
+        return np.where(lower < upper, 1, -1) * ndtri_exp(np.minimum(lower, upper) - whole)
+
+
+def _of_reward(tail: Tail) -> tuple[np.ndarray, np.ndarray]:
+    """The residuals, and whether each is exact. Otherwise it is moved towards 0 by its error."""
+    upper, value, error = tail
+    with np.errstate(divide="ignore", invalid="ignore"):
+        other = np.log(-np.expm1(np.minimum(value, 0)))
+        upper = upper ^ (other < value)
+        value = np.minimum(value, other)
+        exact = error < value + np.log(_TOLERANCE)
+        bound = np.minimum(np.logaddexp(value, error), np.log(0.5))
+    return np.where(upper, -1, 1) * ndtri_exp(np.where(exact, value, bound)), exact

@@ -1,0 +1,284 @@
+"""The rows that an estimate is checked against, and their fitted chains as NumPy arrays."""
+
+import dataclasses
+from collections.abc import Collection, Hashable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+from rrdph_jax.analysis.chains import Chains
+from rrdph_jax.analysis.fitted import FittedModel
+from rrdph_jax.data.columns import fold
+from rrdph_jax.data.files.tables import read_table
+from rrdph_jax.data.messages import quietly, show, warn
+from rrdph_jax.data.numerals import NO_NUMBER
+from rrdph_jax.data.observations import Observations, read_observations, rows_for_model
+from rrdph_jax.data.schemes import Side
+from rrdph_jax.errors import DataError, ParameterError
+from rrdph_jax.fast.layout import Chain, Layout
+from rrdph_jax.models.family import Link
+from rrdph_jax.models.iem_family import IEMFamily
+from rrdph_jax.models.setup import usable_rows, with_totals_checked
+from rrdph_jax.models.simulate import covariate_table
+from rrdph_jax.programs import program
+
+_MOST_SUBJECTS = 20_000
+
+
+def rows_of(estimate: FittedModel, data: Any, optional: Collection[str] = ()) -> Observations:
+    """The usable rows of `data`, read as the estimate's own were; by default those themselves.
+
+    A table may lack the columns whose roles are `optional`, such as "weights".
+    """
+    if data is None:
+        if estimate.data is None:
+            raise DataError("A loaded estimate does not hold its rows: pass them as data.")
+        return estimate.data
+    if not isinstance(data, Observations):
+        data = _read(estimate, data, estimate.columns, optional)
+    if has_rewards(estimate, data) and data.reward_unit != estimate.reward_unit:
+        raise DataError(
+            f"The model counts rewards in units of {estimate.reward_unit:g}, and these rows in "
+            f"units of {data.reward_unit:g}. Read them with the model's reward_unit."
+        )
+    return usable_rows(estimate.family, data)
+
+
+def _read(
+    estimate: FittedModel, source: Any, columns: dict[str, Any], optional: Collection[str]
+) -> Observations:
+    """Read the columns, less those that the table lacks and that are optional or of no use."""
+    try:
+        return _read_all(estimate, source, columns)
+    except DataError:
+        expect = [name for name in columns.values() if isinstance(name, str)]
+        with quietly():
+            present = set(map(fold, read_table(source, expect=expect).columns))
+        lacking = {role for role, name in columns.items() if name and fold(name) not in present}
+        if not estimate.has_random_rewards and columns["time"] is not None:
+            optional = {*optional, "reward"}
+        # Subjects that are still running have no exit and no deadline.
+        left_out = lacking & {*optional, "exit", "deadline"}
+        if not left_out:
+            raise
+        rows = _read_all(estimate, source, columns | dict.fromkeys(left_out))
+        if "event" in left_out:
+            rows = _running_unless_left(rows)
+        if left_out - {*optional} and rows.event.any():
+            raise
+        return rows
+
+
+def _running_unless_left(rows: Observations) -> Observations:
+    """The rows, of which only those with a known exit have ended."""
+    zero_rows = None if rows.zero_rows is None else _running_unless_left(rows.zero_rows)
+    return dataclasses.replace(rows, event=rows.sides != Side.UNKNOWN, zero_rows=zero_rows)
+
+
+def _warn_without_rewards(estimate: FittedModel, rows: Observations) -> None:
+    if models_rewards(estimate) and rows.reward is None:
+        name = show(estimate.columns["reward"])
+        warn(f"The table has no column {name}, so each row is judged by its time alone.")
+
+
+def _read_all(estimate: FittedModel, source: Any, columns: dict[str, Any]) -> Observations:
+    unit = estimate.reward_unit if columns["reward"] is not None else None
+    unit = unit if estimate.family.layout.law.is_discrete else None
+    source = _with_words_kept(estimate, source, estimate.family.variables)
+    return read_observations(source, **columns, reward_unit=unit)
+
+
+def covariates_of(
+    estimate: FittedModel, source: Any, expect: Sequence[Hashable] = ()
+) -> pd.DataFrame:
+    """Like `covariate_table`, with each category read as it was in training."""
+    if isinstance(source, pd.Series):
+        source = source.to_dict()
+    if not isinstance(source, Observations | int | np.integer):
+        source = _with_words_kept(estimate, source, expect)
+    return covariate_table(source, expect)
+
+
+def _with_words_kept(estimate: FittedModel, source: Any, expect: Sequence[Hashable]) -> Any:
+    """The source, read now if a category such as "None" would pass for a gap among numbers."""
+    if not isinstance(estimate.family, IEMFamily):
+        return source
+    labels = [
+        name
+        for design in estimate.family.designs
+        if any(x.lower() in NO_NUMBER for categories in design.levels.values() for x in categories)
+        for name in design.label_variables
+    ]
+    return read_table(source, expect=expect, labels=labels) if labels else source
+
+
+def require_estimates(estimate: FittedModel) -> None:
+    """Refuse a fit that failed."""
+    if not np.isfinite(estimate.theta).all():
+        raise ParameterError("This fit failed, so it has no estimates to use.")
+
+
+def require_time(estimate: FittedModel) -> None:
+    """Refuse an MDPH."""
+    if estimate.columns["time"] is None:
+        raise ParameterError("This needs a model of times, and an MDPH has none.")
+
+
+def timed_rows(estimate: FittedModel, data: Any, optional: Collection[str] = ()) -> Observations:
+    """Like `rows_of`, for work that needs a time."""
+    require_time(estimate)
+    return _timed(estimate, rows_of(estimate, data, optional))
+
+
+def path_rows(estimate: FittedModel, data: Any) -> Observations:
+    """Like `timed_rows`. A path needs only the time and the covariates, and never a window.
+
+    In a table that lacks the fit's event column, subjects without an exit are still running.
+    """
+    if data is None or isinstance(data, Observations):
+        return timed_rows(estimate, data)
+    require_time(estimate)
+    source = data.to_dict() if isinstance(data, pd.Series) else data
+    columns = estimate.columns | {"entry": None, "deadline": None}
+    rows = _read(estimate, source, columns, ("reward", "event", "weights", "exit"))
+    _warn_without_rewards(estimate, rows)
+    return timed_rows(estimate, rows)
+
+
+def _timed(estimate: FittedModel, rows: Observations) -> Observations:
+    if rows.time is None or (has_rewards(estimate, rows) and rows.has_several_rewards):
+        raise DataError("This model needs a time column, and at most one reward column.")
+    if estimate.has_random_rewards:
+        return rows
+    return dataclasses.replace(rows, reward=None, has_reward=np.zeros(len(rows), bool))
+
+
+def running_rows(estimate: FittedModel, data: Any) -> tuple[Observations, pd.Index, np.ndarray]:
+    """The usable rows, the labels of all that were given, and the places of the usable ones.
+
+    Without an event column, all are still running. Time 0 is a subject that has just begun.
+    """
+    if data is None or isinstance(data, Observations):
+        given = estimate.data if data is None else data
+        rows = timed_rows(estimate, given)
+        assert given is not None
+        # Positions in the source may repeat, after `take`.
+        kept = np.isin(given.source_positions, rows.source_positions)
+        rows = rows.take(np.isin(rows.source_positions, given.source_positions))
+        index = given.index
+        places = np.flatnonzero(kept)
+    else:
+        require_time(estimate)
+        columns = {role: estimate.columns[role] for role in ("time", "reward", "event")}
+        frame = covariates_of(estimate, data, [columns["time"], *estimate.family.variables])
+        with quietly():
+            rows = _read(estimate, frame, columns, ("reward", "event"))
+            rows = rows_for_model(rows, variables=estimate.family.variables, atom_at_zero=True)
+        _warn_without_rewards(estimate, rows)
+        rows = with_totals_checked(estimate.family, _timed(estimate, rows))
+        index = frame.index
+        places = rows.source_positions
+        if len(lacking := np.setdiff1d(np.arange(len(frame)), places)):
+            names = rows.source_rows.describe(lacking)
+            warn(f"No prediction for {names}: the time, the event or a covariate is missing.")
+    if rows.columns["event"] is None:
+        rows = dataclasses.replace(rows, event=np.zeros(len(rows), bool))
+    return rows, index, places
+
+
+def models_rewards(estimate: FittedModel) -> bool:
+    """Whether the model has random rewards, and its data had a column of them."""
+    return estimate.has_random_rewards and estimate.columns["reward"] is not None
+
+
+def wants_exits(estimate: FittedModel, asked: bool | None) -> bool:
+    """Whether to report the exit side: as asked, or else if the estimate's own rows had one."""
+    return "exit" in estimate.columns if asked is None else asked
+
+
+def has_rewards(estimate: FittedModel, rows: Observations) -> bool:
+    """Whether the model has random rewards, and some row shows one."""
+    return estimate.has_random_rewards and bool(rows.has_reward.any())
+
+
+def counting(rows: Observations) -> Observations:
+    """The rows whose weight is not 0, which are all that a summary of them may see."""
+    return rows.take(rows.weights > 0)
+
+
+def evenly(weights: np.ndarray, count: int) -> np.ndarray:
+    """So many positions, evenly spaced in cumulative weight."""
+    return np.searchsorted(np.cumsum(weights), (np.arange(count) + 0.5) / count * weights.sum())
+
+
+def one_row_each(rows: Observations) -> Observations:
+    """Rows of weight 1 that stand for the weighted ones, so that each can have its own draw."""
+    count = max(int(np.count_nonzero(rows.weights)), min(round(rows.n_obs), _MOST_SUBJECTS))
+    return rows.take(evenly(rows.weights, count)).with_weights(np.ones(count))
+
+
+def counted_rewards(layout: Layout, rows: Observations) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's reward, with 0 where it has none, and whether it has one."""
+    time = np.asarray(rows.time)
+    reward = np.zeros_like(time) if rows.reward is None else rows.reward
+    return layout.law.capped(time, reward), rows.has_reward
+
+
+class RowChains(NamedTuple):
+    """The distinct chains of some rows of covariates, and each row's position among them."""
+
+    layout: Layout
+    link: Link
+    chain: np.ndarray
+    has_sides: bool = False
+
+    @classmethod
+    def of(cls, estimate: FittedModel, frame: pd.DataFrame) -> "RowChains":
+        """The chains of an estimate for these rows."""
+        require_estimates(estimate)
+        return cls(estimate.family.layout, *estimate.family.link(frame, estimate.held))
+
+    @property
+    def n_chains(self) -> int:
+        """How many distinct chains there are."""
+        return int(self.chain.max()) + 1
+
+    def by_side(self) -> "RowChains":
+        """These chains, each followed by itself with only the bottom exit, and only the top."""
+        return self._replace(has_sides=True)
+
+    def at(self, theta: np.ndarray) -> Chains:
+        """The distinct chains at these parameters."""
+        return Chains(*jax.device_get(_chains(self.layout, self.has_sides, self.link, theta)))
+
+    def given(self, probabilities: Any) -> Chains:
+        """The distinct chains with these in place of the link's own probabilities."""
+        chains = _chains_given(self.layout, self.has_sides, self.link, probabilities)
+        return Chains(*jax.device_get(chains))
+
+
+@program("layout", "by_side")
+def _chains(layout: Layout, by_side: bool, link: Link, theta: np.ndarray) -> Chain:
+    return _chains_given(layout, by_side, link, link.probabilities(theta))
+
+
+@program("layout", "by_side")
+def _chains_given(layout: Layout, by_side: bool, link: Link, probabilities: Any) -> Chain:
+    chains = link.chains_by_side if by_side else link.chains
+    return jax.vmap(layout.unpack)(chains(probabilities).table)
+
+
+def fitted_chains(estimate: FittedModel, rows: Observations) -> tuple[Chains, np.ndarray]:
+    """The distinct chains at the point estimate, and each row's position among them."""
+    fitted = RowChains.of(estimate, rows.covariates)
+    return fitted.at(estimate.theta), fitted.chain
+
+
+def chains_as_ended(estimate: FittedModel, rows: Observations) -> tuple[Chains, np.ndarray]:
+    """The same, where a row with a known side has a chain with that exit alone."""
+    if not rows.sides.any():
+        return fitted_chains(estimate, rows)
+    fitted = RowChains.of(estimate, rows.covariates).by_side()
+    return fitted.at(estimate.theta), len(Side) * fitted.chain + rows.sides

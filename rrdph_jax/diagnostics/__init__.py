@@ -1,1 +1,0 @@
-"""Residuals and findings, from a fitted model that is plain data."""

@@ -1,0 +1,125 @@
+"""The route for any law of whole numbers: the grid is convolved with each visit's probabilities.
+
+The work grows with the square of the total, so this route has limits that the others lack.
+"""
+
+import functools
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from rrdph_jax.arrays import AnyArray, next_multiple, pad, round_finely, round_up, stack
+from rrdph_jax.errors import LimitError
+from rrdph_jax.fast.arithmetic import BLOCK, Arithmetic, or_impossible
+from rrdph_jax.fast.groups import Group, Picks, Sizing, in_logs_if_needed, pick, plan_groups
+from rrdph_jax.fast.layout import Chain, Layout, Rows, Table
+from rrdph_jax.fast.limits import MAX_BYTES, check_limits, coarser_rewards
+from rrdph_jax.fast.rescue import Effort
+from rrdph_jax.fast.schedules import Schedule
+from rrdph_jax.fast.visits import Grid, convolve
+from rrdph_jax.laws.base import RewardLaw
+from rrdph_jax.laws.summed import SummedLaw
+from rrdph_jax.options import setting
+
+MAX_TOTAL = 20_000
+# The sum over the distinct chains of states x longest time x (largest total)^2.
+MAX_WORK = 1e12
+_SECONDS_A_PRODUCT = 4e-10
+_SECONDS_A_CELL = 5e-8
+
+
+class ConvolutionPlan(eqx.Module):
+    """Rows, and where each one's cell is among the groups' picks."""
+
+    rows: Rows
+    groups: tuple[Group, ...]
+    place: Int[AnyArray, "*datasets rows"]
+    layout: Layout = eqx.field(static=True)
+    schedule: Schedule = eqx.field(static=True)
+
+    def seconds(self) -> float:
+        """About how long a value and gradient take on one core."""
+        return sum(group.seconds for group in self.groups)
+
+    def working_bytes(self) -> float:
+        """About how much memory they need."""
+        return sum(group.bytes for group in self.groups) + 400.0 * self.place.size
+
+    def log_probs(self, table: Table, effort: Effort) -> Float[Array, " rows"]:
+        """Each row's log-probability, differentiable in every way."""
+        return in_logs_if_needed(functools.partial(self._cells, table), self.schedule, effort)
+
+    def _cells(self, table: Table, arithmetic: Arithmetic) -> tuple[Array, Array]:
+        def grid(chain: Chain, group: Group) -> Grid:
+            assert isinstance(chain.law, RewardLaw)
+            law = jax.tree.map(lambda x: x[..., None], chain.law)
+            log_pmf = law.log_pmf(jnp.arange(group.n_tiles))
+            moves = chain.initial, chain.transition
+            return convolve(arithmetic, self.layout, *moves, log_pmf, group.n_visits)
+
+        values = pick(arithmetic, self.layout, table, self.groups, grid, 1)[self.place, 0]
+        real = self.rows.time > 0
+        return jnp.where(real, or_impossible(values), 0.0), real & arithmetic.is_doubtful(values)
+
+
+def grid_width(n_totals: int) -> int:
+    """The width of a grid with room for so many totals."""
+    width = round_finely(n_totals, least=8)
+    return width if width <= BLOCK else next_multiple(width, BLOCK)
+
+
+def grid_bytes(n_states: int, n_visits: int, width: int) -> float:
+    """About how much memory one chain's grid and its gradient take."""
+    return 8.0 * n_states * width * (3 * n_visits + 6 * min(width, BLOCK) + 6 * width / BLOCK)
+
+
+def check_convolution(layout: Layout, rows: Rows) -> None:
+    """Refuse rows that are past this route's limits."""
+    check_limits(layout, len(rows.time), int(rows.time.max(initial=0)), 0)
+    longest, largest = np.zeros((2, rows.chain.max(initial=0) + 1))
+    np.maximum.at(longest, rows.chain, rows.time)
+    np.maximum.at(largest, rows.chain, rows.reward)
+    size = max(map(functools.partial(grid_bytes, layout.n_states), longest, largest))
+    work = layout.n_states * longest @ largest**2
+    if largest.max() > MAX_TOTAL:
+        problem = f"Got {largest.max():,.0f} as a total, and the limit is {MAX_TOTAL:,}"
+    elif size > MAX_BYTES:
+        problem = f"A chain's grid would take {size / 1e9:.1f} GB, and the limit is 2"
+    elif work > MAX_WORK:
+        problem = (
+            f"States x time x total^2 adds up to {work:.1e} over the {np.sum(longest > 0):,} "
+            f"distinct chains, and the limit is {MAX_WORK:.0e}"
+        )
+    else:
+        return
+    advice = f"Count {coarser_rewards()}."
+    if issubclass(layout.law, SummedLaw) and not layout.law.is_altered():
+        advice += f" Or put the means on a line, with {setting('reward_model', 'additive')}."
+    raise LimitError(f"{problem} for rewards that need a convolution. {advice}")
+
+
+def plan_convolution(
+    layout: Layout, datasets: Sequence[Rows], schedule: Schedule
+) -> ConvolutionPlan:
+    """Plans of one shape for several sets of rows, stacked along a first axis."""
+    for rows in datasets:
+        check_convolution(layout, rows)
+    d = layout.n_states
+
+    def seconds(visits: np.ndarray, width: np.ndarray) -> np.ndarray:
+        return d * visits * width * (_SECONDS_A_CELL + _SECONDS_A_PRODUCT * width)
+
+    sizing = Sizing(seconds, functools.partial(grid_bytes, d), lambda _, n: grid_width(n))
+    groups, places = plan_groups([Picks(*rows) for rows in datasets], sizing, schedule)
+    n_rows = round_up(max(len(rows.time) for rows in datasets), least=16)
+    return ConvolutionPlan(
+        rows=stack([jax.tree.map(lambda x: pad(x, n_rows), rows) for rows in datasets]),
+        groups=groups,
+        place=np.stack([pad(place, n_rows) for place in places]),
+        layout=layout,
+        schedule=schedule,
+    )

@@ -1,0 +1,146 @@
+"""What a caller's `vmap`, `grad` and `hessian` do to functions whose loops have no fixed length.
+
+JAX cannot reverse a `while_loop`. So each derivative is computed outright, the first by the
+function itself and the later ones in forward mode, and the tangent is its product with the input's
+tangent, which JAX can transpose.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Generic, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import custom_vmap, sequential_vmap
+from jaxtyping import Array, Bool, PyTree
+
+Result = TypeVar("Result")
+
+
+@dataclasses.dataclass(frozen=True)
+class Batching:
+    """Gives a function that `vmap` runs so many lanes at a time. It must close over no array."""
+
+    lanes: int
+
+    def __call__(self, function: Callable[..., Result]) -> Callable[..., Result]:
+        if self.lanes == 1:
+            return sequential_vmap(function)
+        wrapped = custom_vmap(function)
+
+        @wrapped.def_vmap
+        def _(size: int, is_batched: PyTree, *arguments: PyTree) -> tuple[Result, PyTree]:
+            leaves, structure = jax.tree.flatten(arguments)
+            batched = {k: leaves[k] for k, flag in enumerate(jax.tree.leaves(is_batched)) if flag}
+
+            def lane(own: dict[int, Array]) -> Result:
+                merged = [own.get(k, leaf) for k, leaf in enumerate(leaves)]
+                return function(*jax.tree.unflatten(structure, merged))
+
+            if size <= self.lanes:
+                results = jax.vmap(lane)(batched)
+            else:
+                n_groups = -(-size // self.lanes)
+                results = lax.map(lane, batched, batch_size=-(-size // n_groups))
+            return results, jax.tree.map(lambda _: True, results)
+
+        return wrapped
+
+
+@custom_vmap
+def in_any_lane(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+    """The flag, or under `vmap` whether any lane has it. A `cond` on that stays a real branch."""
+    return flag
+
+
+@in_any_lane.def_vmap
+def _over_lanes(size: int, is_batched: list[bool], flags: Array) -> tuple[Array, bool]:
+    return in_any_lane(flags.any()), False
+
+
+Constants = TypeVar("Constants")
+
+
+class Differentiable(NamedTuple, Generic[Constants]):
+    """f(x, constants), from two functions that JAX can differentiate in forward mode only.
+
+    The slope has one more axis than the value, for the last axis of x.
+    """
+
+    value: Callable[[Array, Constants], Array]
+    value_and_slope: Callable[[Array, Constants], tuple[Array, Array]]
+    # From the slope and a tangent of x, the value's tangent.
+    contract: Callable[[Array, Array, Constants], Array]
+    batching: Batching
+
+    def __call__(self, x: Array, constants: Constants) -> Array:
+        @jax.custom_jvp
+        def function(x: Array, constants: Constants) -> Array:
+            return self.batching(self.value)(x, constants)
+
+        @function.defjvp
+        def _(primals: tuple[Array, Constants], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+            value, slope = self._both(*primals)
+            return value, self.contract(slope, tangents[0], primals[1])
+
+        return function(x, constants)
+
+    def _both(self, x: Array, constants: Constants) -> tuple[Array, Array]:
+        @jax.custom_jvp
+        def both(x: Array, constants: Constants) -> tuple[Array, Array]:
+            return self.batching(self.value_and_slope)(x, constants)
+
+        @both.defjvp
+        def _(
+            primals: tuple[Array, Constants], tangents: tuple[Array, ...]
+        ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+            x, constants = primals
+            value, slope = both(x, constants)
+            higher = self._derivative()
+            _, in_slope = jax.jvp(lambda x: higher(x, constants), (x,), (tangents[0],))
+            return (value, slope), (self.contract(slope, tangents[0], constants), in_slope)
+
+        return both(x, constants)
+
+    def _derivative(self) -> "Differentiable[Constants]":
+        """The slope as a function of its own."""
+
+        def slope(x: Array, constants: Constants) -> Array:
+            return self.value_and_slope(x, constants)[1]
+
+        def slope_and_next(x: Array, constants: Constants) -> tuple[Array, Array]:
+            def along(direction: Array) -> tuple[Array, Array]:
+                tangent = jnp.broadcast_to(direction, x.shape)
+                return jax.jvp(lambda x: slope(x, constants), (x,), (tangent,))
+
+            slopes, second = lax.map(along, jnp.eye(x.shape[-1], dtype=x.dtype))
+            return slopes[0], jnp.moveaxis(second, 0, -1)
+
+        return self._replace(value=slope, value_and_slope=slope_and_next)
+
+
+def entrywise(function: Callable[..., tuple[Array, Array]]) -> Callable[..., tuple[Array, Array]]:
+    """For a function whose k-th value depends only on entry k of each argument's last axis.
+
+    One reverse pass then gives every value's own slopes. It is made at once, while the function's
+    workings are in the cache, and they need not be kept. The first argument is a tree of constants,
+    and the second result is not differentiated.
+    """
+
+    @jax.custom_jvp
+    def wrapped(constants: PyTree, *arguments: PyTree) -> tuple[Array, Array]:
+        return function(constants, *arguments)
+
+    @wrapped.defjvp
+    def _(primals: PyTree, tangents: PyTree) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        constants, *arguments = primals
+        own = functools.partial(function, constants)
+        values, pull_back, other = jax.vjp(own, *arguments, has_aux=True)
+        changes = jax.tree.map(jnp.multiply, pull_back(jnp.ones_like(values)), tuple(tangents[1:]))
+        parts = (x.sum(range(x.ndim - 1)) for x in jax.tree.leaves(changes))
+        change = functools.reduce(jnp.add, parts)
+        return (values, other), (change, jnp.zeros_like(other))
+
+    return wrapped

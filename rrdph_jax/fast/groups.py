@@ -1,0 +1,215 @@
+"""Run grids of whole visits, each as large as its own chain needs, and pick out the cells in use.
+
+Chains of about one size form a group, which is one piece of compiled code. A *tile* is a run of
+neighbouring cells at one visit.
+"""
+
+import itertools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from rrdph_jax.arrays import AnyArray, next_multiple, round_finely
+from rrdph_jax.fast.arithmetic import Arithmetic, Logs, Plain
+from rrdph_jax.fast.derivatives import in_any_lane
+from rrdph_jax.fast.layout import Chain, Layout, Table
+from rrdph_jax.fast.rescue import Effort
+from rrdph_jax.fast.schedules import Schedule
+from rrdph_jax.fast.sharing import label
+from rrdph_jax.fast.visits import Grid
+
+_CACHE_BYTES = 3e6
+_MOST_GROUPS = 5
+# A group of its own takes two seconds to compile, so it must save this much of each pass.
+_LEAST_SECONDS_SAVED = 5e-3
+_LEAST_SHARE_SAVED = 0.05
+
+
+class Picks(NamedTuple):
+    """The tiles that one data set needs. They may repeat."""
+
+    chain: np.ndarray
+    time: np.ndarray
+    tile: np.ndarray  # its position along the sums
+    event: np.ndarray
+
+
+class Sizing(NamedTuple):
+    """What one chain's grid takes, as functions of its numbers of visits and of tiles."""
+
+    seconds: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    bytes: Callable[[int, int], float]
+    # The number of tiles to leave room for, given the visits and the tiles that are needed.
+    room: Callable[[int, int], int]
+
+
+class Group(eqx.Module):
+    """Chains whose grids have one size, in chunks, and the tiles to take from each chunk."""
+
+    chain: Int[AnyArray, "*datasets chunks slots"]
+    slot: Int[AnyArray, "*datasets chunks picks"]
+    place: Int[AnyArray, "*datasets chunks picks"]  # among the chunk's tiles
+    event: Bool[AnyArray, "*datasets chunks picks"]
+    n_visits: int = eqx.field(static=True)
+    n_tiles: int = eqx.field(static=True)
+    seconds: float = eqx.field(static=True)
+    bytes: float = eqx.field(static=True)
+
+
+class _Needs(NamedTuple):
+    """The distinct chains of one data set, the size of each one's grid, and each pick's chain."""
+
+    chain: np.ndarray
+    sizes: np.ndarray  # visits and tiles
+    owner: np.ndarray
+
+    @classmethod
+    def of(cls, picks: Picks) -> "_Needs":
+        chain, owner = np.unique(picks.chain, return_inverse=True)
+        sizes = np.ones((len(chain), 2), int)
+        np.maximum.at(sizes, owner, np.column_stack([picks.time, picks.tile + 1]))
+        return cls(chain, sizes, owner)
+
+
+def plan_groups(
+    datasets: Sequence[Picks], sizing: Sizing, schedule: Schedule
+) -> tuple[tuple[Group, ...], list[np.ndarray]]:
+    """Groups stacked over the data sets, and where each pick is among the results of `pick`."""
+    needs = [_Needs.of(picks) for picks in datasets]
+    sizes = np.concatenate([own.sizes for own in needs])
+    membership = _sort_into_groups(sizes, sizing, len(datasets))
+    own_membership = np.split(membership, np.cumsum([len(own.chain) for own in needs])[:-1])
+    places = [np.zeros(len(picks.chain), int) for picks in datasets]
+    groups = []
+    offset = 0
+    for number in np.unique(membership):
+        n_visits, n_tiles = sizes[membership == number].max(0)
+        n_visits = next_multiple(round_finely(n_visits), 4)
+        members = [own == number for own in own_membership]
+        shape = n_visits, sizing.room(n_visits, int(n_tiles))
+        group, found = _plan_group(datasets, needs, members, shape, sizing, schedule)
+        for place, (chosen, at) in zip(places, found, strict=True):
+            place[chosen] = offset + at
+        offset += group.slot[0].size
+        groups.append(group)
+    return tuple(groups), places
+
+
+def _sort_into_groups(sizes: np.ndarray, sizing: Sizing, n_datasets: int) -> np.ndarray:
+    """A group for each grid. Those that cost least to join are joined, until few are left."""
+    membership = label(*np.ceil(np.log2(sizes) * [2, 1]).T)
+    while len(numbers := np.unique(membership)) > 1:
+        counts = np.array([np.sum(membership == k) for k in numbers]) / n_datasets
+        largest = np.array([sizes[membership == k].max(0) for k in numbers])
+        apart = np.ceil(counts) * sizing.seconds(*largest.T)
+        first, second = np.array(list(itertools.combinations(range(len(numbers)), 2))).T
+        joined = sizing.seconds(*np.maximum(largest[first], largest[second]).T)
+        added = np.ceil(counts[first] + counts[second]) * joined - apart[first] - apart[second]
+        best = added.argmin()
+        worthwhile = max(_LEAST_SECONDS_SAVED, _LEAST_SHARE_SAVED * apart.sum())
+        if len(numbers) <= _MOST_GROUPS and added[best] > worthwhile:
+            break
+        membership[membership == numbers[second[best]]] = numbers[first[best]]
+    return membership
+
+
+def _plan_group(
+    datasets: Sequence[Picks],
+    needs: list[_Needs],
+    members: list[np.ndarray],
+    shape: tuple[int, int],
+    sizing: Sizing,
+    schedule: Schedule,
+) -> tuple[Group, list[tuple[np.ndarray, np.ndarray]]]:
+    """The group, and for each data set which picks it holds and where."""
+    n_tiles = shape[1]
+    count = round_finely(max(own.sum() for own in members))
+    bytes_each = sizing.bytes(*shape)
+    at_once = schedule.at_once(count, bytes_each, max(int(_CACHE_BYTES // bytes_each), 1))
+    n_chunks = -(-count // at_once)
+    n_slots = -(-count // n_chunks)
+
+    dealt = [_deal(*each, n_chunks) for each in zip(datasets, needs, members, strict=True)]
+    n_picks = round_finely(max(int(own.rank.max(initial=0)) + 1 for own in dealt), least=16)
+    chain = np.zeros((len(datasets), n_chunks, n_slots), int)
+    slot, place = np.zeros((2, len(datasets), n_chunks, n_picks), int)
+    event = np.zeros(slot.shape, bool)
+    found = []
+    for i, (picks, own) in enumerate(zip(datasets, dealt, strict=True)):
+        wanted = Picks(*(x[own.chosen] for x in picks))
+        chain[i, own.chunk, own.slot] = wanted.chain
+        at = i, own.chunk, own.rank
+        slot[at] = own.slot
+        place[at] = ((wanted.time - 1) * n_slots + own.slot) * n_tiles + wanted.tile
+        event[at] = wanted.event
+        found.append((own.chosen, own.chunk * n_picks + own.rank))
+    seconds = n_chunks * n_slots * float(sizing.seconds(*map(np.array, shape)))
+    return Group(chain, slot, place, event, *shape, seconds, n_slots * bytes_each), found
+
+
+class _Dealt(NamedTuple):
+    """The picks in a group, each with its chunk, slot and rank among the chunk's distinct ones."""
+
+    chosen: np.ndarray
+    chunk: np.ndarray
+    slot: np.ndarray
+    rank: np.ndarray
+
+
+def _deal(picks: Picks, needs: _Needs, members: np.ndarray, n_chunks: int) -> _Dealt:
+    """Deal the chains out like cards, the busiest first, so that chunks have about equal work."""
+    chosen = members[needs.owner]
+    busy = np.bincount(needs.owner[chosen], minlength=len(members))
+    turn = np.argsort(np.argsort(-busy, kind="stable"))
+    slot, chunk = np.divmod(turn[needs.owner[chosen]], n_chunks)
+    number = label(chunk, *(x[chosen] for x in picks))
+    first_of_chunk = np.full(n_chunks, len(number))
+    np.minimum.at(first_of_chunk, chunk, number)
+    return _Dealt(chosen, chunk, slot, number - first_of_chunk[chunk])
+
+
+def pick(
+    arithmetic: Arithmetic,
+    layout: Layout,
+    table: Table,
+    groups: Sequence[Group],
+    grid: Callable[[Chain, Group], Grid],
+    tile_width: int,
+) -> Float[Array, "picks tile"]:
+    """The log-probabilities of the tiles' cells, each with what follows its last visit."""
+
+    def of_group(group: Group) -> Array:
+        def of_chunk(both: tuple[Array, Group]) -> Array:
+            numbers, chunk = both
+            chain = layout.unpack(numbers)
+            tiles = grid(chain, group).tiles(chunk.place, tile_width)
+            goes_on = chain.transition.sum(1)
+            ends = jnp.where(chunk.event, chain.exit[:, chunk.slot], goes_on[:, chunk.slot])
+            return arithmetic.logs(arithmetic.dot(tiles, list(arithmetic.of(ends)[..., None])))
+
+        chunks = table[group.chain], group
+        if len(group.chain) == 1:
+            return of_chunk(jax.tree.map(lambda x: x[0], chunks))
+        # To run a chunk again is quicker than to fetch its grids from beyond the cache.
+        return lax.map(jax.checkpoint(of_chunk), chunks).reshape(-1, tile_width)
+
+    return jnp.concatenate([of_group(group) for group in groups])
+
+
+def in_logs_if_needed(
+    compute: Callable[[Arithmetic], tuple[Array, Array]], schedule: Schedule, effort: Effort
+) -> Array:
+    """The values that `compute` gives, with the doubtful ones redone in logs, or else NaN."""
+    values, doubtful = compute(Plain(schedule.loop))
+    if not effort.rescues:
+        return jnp.where(doubtful, jnp.nan, values)
+    # With the checkpoint, a pass that needs no rescue has no room to clear for its grids.
+    again = jax.checkpoint(lambda: compute(Logs())[0])
+    redone = lax.cond(in_any_lane(doubtful.any()), again, lambda: jnp.zeros_like(values))
+    return jnp.where(doubtful, redone, values)

@@ -1,0 +1,240 @@
+"""The route for means on a straight line: a finite mixture over K, the sum of a path's rungs.
+
+    P(time, reward) = sum over K of P(time, K) w(reward | the sum of the means at that K)
+
+The grid of P(time, K) depends on the moves alone, and w is the law's closed form. Rows' cells are
+laid end to end in tiles, so that w is compiled once and each row takes only its own K.
+"""
+
+import functools
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from rrdph_jax.arrays import AnyArray, pad, round_finely, round_up, stack
+from rrdph_jax.errors import LimitError
+from rrdph_jax.fast.arithmetic import LOG_ZERO, Arithmetic, exp_below, log_sum, or_impossible
+from rrdph_jax.fast.derivatives import entrywise
+from rrdph_jax.fast.groups import Group, Picks, Sizing, in_logs_if_needed, pick, plan_groups
+from rrdph_jax.fast.layout import Chain, Layout, Rows, Table
+from rrdph_jax.fast.limits import MAX_BYTES, check_limits, shorter_ladder
+from rrdph_jax.fast.rescue import Effort
+from rrdph_jax.fast.schedules import Schedule
+from rrdph_jax.fast.visits import Grid, climb
+from rrdph_jax.laws.densities import log
+from rrdph_jax.laws.summed import SummedLaw
+
+MAX_CELLS = 100_000_000
+_CELLS_IN_CACHE = 8192
+# What a value and gradient take: for a cell of w, and for a state's cell of the grid.
+_SECONDS_A_CELL = 6e-8
+_BYTES_A_CELL = 300.0
+_SECONDS_A_GRID_CELL = 5e-9
+_BYTES_A_GRID_CELL = 16.0
+# Cells that may have underflowed do no harm if they could add only exp(-this) of the result.
+_HARMLESS = 35.0
+
+
+class LadderPlan(eqx.Module):
+    """Rows, and their tiles in chunks. A `silent` plan's rows count through their time alone."""
+
+    rows: Rows
+    groups: tuple[Group, ...]
+    row: Int[AnyArray, "*datasets chunks tiles"]  # a spare tile has the row after the last
+    first_sum: Int[AnyArray, "*datasets chunks tiles"]
+    place: Int[AnyArray, "*datasets chunks tiles"]  # among the groups' picks
+    layout: Layout = eqx.field(static=True)
+    schedule: Schedule = eqx.field(static=True)
+    tile_width: int = eqx.field(static=True)
+    silent: bool = eqx.field(static=True)
+
+    def seconds(self) -> float:
+        """About how long a value and gradient take on one core."""
+        cells = self.row.size * self.tile_width
+        return _SECONDS_A_CELL * cells + sum(group.seconds for group in self.groups)
+
+    def working_bytes(self) -> float:
+        """About how much memory they need."""
+        at_once = _BYTES_A_CELL * self.row.shape[-1] + 32.0 * self.row.size
+        return at_once * self.tile_width + sum(group.bytes for group in self.groups)
+
+    def log_probs(self, table: Table, effort: Effort) -> Float[Array, " rows"]:
+        """Each row's log-probability, differentiable in every way."""
+        return in_logs_if_needed(functools.partial(self._mix, table), self.schedule, effort)
+
+    def _mix(self, table: Table, arithmetic: Arithmetic) -> tuple[Array, Array]:
+        """The log-probabilities, and whether underflow may have harmed each."""
+
+        def grid(chain: Chain, group: Group) -> Grid:
+            sizes = group.n_visits, group.n_tiles * self.tile_width
+            return climb(arithmetic, self.layout, chain.initial, chain.transition, *sizes)
+
+        def of_chunk(
+            chunk: tuple[tuple[Array, ...], Array, SummedLaw, Array],
+        ) -> tuple[Array, Array]:
+            return entrywise(functools.partial(_tiles, arithmetic, self.layout, self.silent))(
+                *chunk
+            )
+
+        log_paths = pick(arithmetic, self.layout, table, self.groups, grid, self.tile_width)
+        # XLA would otherwise take each log again for every row that shares its cell.
+        log_paths = lax.optimization_barrier(log_paths)
+        own = jax.tree.map(lambda x: jnp.asarray(x).at[self.row].get(mode="clip"), self.rows)
+        law = self.layout.unpack(table).law
+        assert isinstance(law, SummedLaw)
+        chunks = (
+            (1.0 * self.first_sum, jnp.maximum(own.time, 1.0), 1.0 * own.reward),
+            log_paths[self.place].swapaxes(1, 2),
+            jax.tree.map(lambda x: x[0][own.chain], law),
+            law.means[-1][own.chain],
+        )
+        tiles, doubts = lax.map(of_chunk, chunks)
+
+        def largest(values: Array) -> Array:
+            lowest = jnp.full(len(self.rows.time), LOG_ZERO)
+            return lowest.at[self.row].max(lax.stop_gradient(values), mode="drop")
+
+        top = largest(tiles)
+        shares = exp_below(tiles, top.at[self.row].get(mode="fill", fill_value=LOG_ZERO))
+        sums = jnp.zeros_like(top).at[self.row].add(shares, mode="drop")
+        real = self.rows.time > 0
+        values = top + log(jnp.where(sums == 0, 1.0, sums))
+        doubtful = real & (largest(doubts) > values - _HARMLESS) & (values > LOG_ZERO)
+        return jnp.where(real, or_impossible(values), 0.0), doubtful
+
+
+def _tiles(
+    arithmetic: Arithmetic,
+    layout: Layout,
+    silent: bool,
+    outcomes: tuple[Array, ...],
+    log_paths: Float[Array, "width tiles"],
+    bottom: SummedLaw,
+    top_mean: Float[Array, " tiles"],
+) -> tuple[Array, Array]:
+    """The log of each tile's part in its row's probability, and of its largest doubtful term."""
+    first_sum, time, reward = outcomes
+    terms = log_paths
+    if not silent:
+        sums = first_sum + jnp.arange(len(log_paths))[:, None]
+        means = summed_means(layout, bottom.means, top_mean, time, sums)
+        terms += bottom.with_means(means).log_paid(reward)
+    doubts = jnp.where(arithmetic.is_doubtful(log_paths), terms, LOG_ZERO)
+    return log_sum(terms, axis=0), doubts.max(0)
+
+
+def summed_means(
+    layout: Layout, bottom: AnyArray, top: AnyArray, time: AnyArray, sums: AnyArray
+) -> AnyArray:
+    """The sum of a path's means. A sum of rungs too high for the time counts as the highest."""
+    if not (span := layout.span):
+        return time * bottom + 0 * sums
+    sums = sums.clip(max=span * time)
+    # Both terms are positive, so a mean that is far the smaller keeps its digits.
+    return (span * time - sums) * (bottom / span) + sums * (top / span)
+
+
+def check_ladder(layout: Layout, rows: Rows) -> None:
+    """Refuse rows that are past this route's limits."""
+    longest = int(rows.time.max(initial=0))
+    largest = int(rows.reward.max(initial=0)) if layout.law.is_discrete else 0
+    check_limits(layout, len(rows.time), longest, largest)
+    span = layout.span
+    advice = shorter_ladder(layout)
+    if span and longest > (limit := longest_time(layout)):
+        raise LimitError(
+            f"Got {longest:,} as a time, and with additive means on {layout.n_states} levels the "
+            f"limit is {limit:,}. {advice}"
+        )
+    if (cells := int((span * rows.time + 1).sum())) > MAX_CELLS:
+        raise LimitError(
+            f"The distinct rows' times x (levels - 1) add up to {cells:,}, and with additive means "
+            f"the limit is {MAX_CELLS:,}. Fit a sample. {advice}"
+        )
+
+
+def ladder_seconds(layout: Layout, time: np.ndarray, walk: np.ndarray) -> float:
+    """About how long a pass takes over distinct rows with these times, whose moves are `walk`."""
+    cells = np.sum(layout.span * time + 1)
+    grid_cells = layout.n_states * layout.span * grid_area(time, walk)
+    return float(_SECONDS_A_CELL * cells + _SECONDS_A_GRID_CELL * grid_cells)
+
+
+def grid_area(time: np.ndarray, walk: np.ndarray) -> float:
+    """The sum over the walks of the square of each one's longest time."""
+    longest = np.zeros(walk.max(initial=0) + 1)
+    np.maximum.at(longest, walk, time)
+    return float(longest @ longest)
+
+
+def longest_time(layout: Layout) -> int:
+    """The longest time whose grid fits in memory, in round hundreds."""
+    most = np.sqrt(MAX_BYTES / (_BYTES_A_GRID_CELL * layout.n_states * layout.span))
+    return int(most // 100 * 100)
+
+
+def plan_ladder(
+    layout: Layout,
+    datasets: Sequence[Rows],
+    walks: Sequence[np.ndarray],
+    schedule: Schedule,
+    silent: bool,
+) -> LadderPlan:
+    """Plans of one shape, stacked. `walks` gives for each chain one that has the same moves."""
+    for rows in datasets:
+        check_ladder(layout, rows)
+    span = layout.span
+    usual_cells = np.mean(np.concatenate([span * rows.time + 1 for rows in datasets]))
+    width = int(np.clip(2 ** np.round(np.log2(np.sqrt(2 * usual_cells))), 1, 16)) if span else 1
+
+    tiles = [_tiles_of(rows, span, width) for rows in datasets]
+    picks = [
+        Picks(walk[rows.chain[row]], rows.time[row], tile, rows.event[row])
+        for rows, walk, (row, tile) in zip(datasets, walks, tiles, strict=True)
+    ]
+    d = layout.n_states
+    sizing = Sizing(
+        seconds=lambda visits, n_tiles: _SECONDS_A_GRID_CELL * d * visits * n_tiles * width,
+        bytes=lambda visits, n_tiles: _BYTES_A_GRID_CELL * d * visits * n_tiles * width,
+        room=lambda visits, n_tiles: span * visits // width + 1,
+    )
+    groups, places = plan_groups(picks, sizing, schedule)
+
+    n_rows = round_up(max(len(rows.time) for rows in datasets), least=16)
+    count = round_finely(max(len(row) for row, _ in tiles), least=16)
+    at_once = schedule.at_once(count, _BYTES_A_CELL * width, _CELLS_IN_CACHE // width)
+    n_chunks = -(-count // at_once)
+    at_once = -(-count // n_chunks)
+
+    def chunked(x: np.ndarray, spare: int = 0) -> np.ndarray:
+        return pad(x, n_chunks * at_once, spare).reshape(n_chunks, at_once)
+
+    return LadderPlan(
+        rows=stack([_padded(rows, n_rows) for rows in datasets]),
+        groups=groups,
+        row=np.stack([chunked(row, n_rows) for row, _ in tiles]),
+        first_sum=np.stack([chunked(tile * width) for _, tile in tiles]),
+        place=np.stack([chunked(place) for place in places]),
+        layout=layout,
+        schedule=schedule,
+        tile_width=width,
+        silent=silent,
+    )
+
+
+def _tiles_of(rows: Rows, span: int, width: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each tile, its row and its position along that row's sums."""
+    counts = span * rows.time // width + 1
+    row = np.repeat(np.arange(len(counts)), counts)
+    return row, np.arange(len(row)) - (np.cumsum(counts) - counts)[row]
+
+
+def _padded(rows: Rows, n_rows: int) -> Rows:
+    # The spare rows have a reward that every law can give.
+    reward = pad(rows.reward.astype(float), n_rows, 1)
+    return Rows(pad(rows.chain, n_rows), pad(rows.time, n_rows), reward, pad(rows.event, n_rows))

@@ -1,0 +1,185 @@
+"""The chains and rows that every route works on."""
+
+import dataclasses
+import enum
+from typing import Any, NamedTuple, Protocol, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, Real
+
+from rrdph_jax.arrays import AnyArray
+from rrdph_jax.fast.pairs import Pair
+from rrdph_jax.fast.quadrature import Rule
+
+# Every grid cell is a probability, so underflow cannot matter to a result above 1e-280.
+# Second derivatives form 1 / P^2, hence the square root.
+FLOOR = 1e-140
+
+Point = TypeVar("Point", Array, Pair)
+Counts = TypeVar("Counts", int, Array, np.ndarray)
+
+
+class Route(enum.IntEnum):
+    """Where a row is computed first."""
+
+    GRID = 0
+    STRIDES = 1
+    CONTOUR = 2
+
+
+class Law(Protocol):
+    """What the recursions need from a reward law. Its arrays have the states on their first axis.
+
+    A visit is a run of steps, each of which either pays one reward unit or does not. A step that
+    does not pay ends the visit.
+    """
+
+    @staticmethod
+    def count_steps(time: Counts, reward: Counts) -> Counts:
+        """The number of steps that lead to an outcome."""
+
+    @staticmethod
+    def split_paid(paid: Array) -> tuple[Array | float, Array | float]:
+        """Of the probability of a step that paid, what ends its visit and what stays in it."""
+
+    def steps(self) -> tuple[AnyArray, AnyArray]:
+        """The probabilities of a step that does not pay, and of one that does."""
+
+    def silenced(self, where: Array | bool = True) -> Self:
+        """The law with no reward in the given states."""
+
+    def tilted_pgf(self, log_radius: Array, zeta: Point) -> Point:
+        """Each state's generating function at exp(log_radius) (1 + zeta)."""
+
+    def saddle_range(self, time: Array, reward: Array) -> tuple[Array, Array]:
+        """An interval of the law's own coordinate that holds the saddle point."""
+
+    def log_radius(self, coordinate: Array, reward: Array) -> Array:
+        """The log of the radius at that coordinate."""
+
+    @staticmethod
+    def quick_rule(count: int) -> Rule:
+        """The contour to try first, with so many nodes."""
+
+    @staticmethod
+    def careful_rules(max_time: int) -> tuple[Rule, ...]:
+        """The contours to try in turn on rows that the first routes could not vouch for."""
+
+
+class Chain(NamedTuple):
+    """One chain, or several along trailing axes."""
+
+    initial: Float[Array, "d ..."]
+    transition: Float[Array, "d d ..."]
+    exit: Float[Array, "d ..."]
+    law: Law
+
+    def end(self, event: Array) -> Float[Array, "d ..."]:
+        """The probability of what follows the last visit: absorption, or any move if censored."""
+        return jnp.where(event, self.exit, self.transition.sum(1))
+
+
+class Rows(NamedTuple):
+    """Outcomes, each with the index of its chain. Padding has time 0."""
+
+    chain: Int[Any, "..."]
+    time: Int[Any, "..."]
+    reward: Real[Any, "..."]
+    event: Bool[Any, "..."]
+
+    def take(self, chosen: ArrayLike) -> "Rows":
+        """The rows at these positions, or under this mask."""
+        return Rows(*(x[chosen] for x in self))
+
+
+Table = Float[Array, "chains numbers"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """How chains are stored as the rows of a table, so that one gather fetches a whole chain.
+
+    `offsets` lists the diagonals of the transition matrix that may be non-zero. Where there are
+    `rungs`, each state's mean reward lies so many equal steps along the line from the first
+    state's to the last's, and a path matters to its total only through the sum of its rungs.
+    Every visit pays `least` beside what its law gives; the routes see totals without that.
+    """
+
+    n_states: int
+    law: Any
+    offsets: tuple[int, ...]
+    rungs: tuple[int, ...] | None = None
+    least: int = 0
+
+    @classmethod
+    def dense(cls, n_states: int, law: Any) -> "Layout":
+        """The layout of a chain in which every move may occur."""
+        return cls(n_states, law, tuple(range(1 - n_states, n_states)))
+
+    @property
+    def span(self) -> int:
+        """The highest rung."""
+        assert self.rungs is not None
+        return max(self.rungs)
+
+    def pack(self, chain: Chain) -> Float[Array, "... numbers"]:
+        """The table row of a chain, or the rows of chains along one trailing axis."""
+        flat = chain.transition.reshape(-1, *chain.initial.shape[1:])
+        return jnp.concatenate([chain.initial, flat, chain.exit, *jax.tree.leaves(chain.law)]).T
+
+    def unpack(self, rows: Float[Array, "... numbers"]) -> Chain:
+        """The inverse of `pack`."""
+        d = self.n_states
+        blocks = rows.T.reshape(-1, d, *rows.shape[:-1])
+        return Chain(blocks[0], blocks[1 : d + 1], blocks[d + 1], self.law.of(*blocks[d + 2 :]))
+
+    def bands(self, transition: Float[Array, "d d ..."]) -> Float[Array, "offsets d ..."]:
+        """bands[k, j] = transition[j - offsets[k], j], and 0 outside the matrix."""
+        target = jnp.arange(self.n_states)
+        source = target - jnp.array(self.offsets)[:, None]
+        return transition.at[source, target].get(
+            mode="fill", fill_value=0.0, wrap_negative_indices=False
+        )
+
+    @property
+    def diagonals(self) -> list[tuple[slice, slice]]:
+        """The rows and the columns through which each offset's diagonal runs."""
+        d = self.n_states
+        return [
+            (slice(max(-k, 0), d - max(k, 0)), slice(max(k, 0), d + min(k, 0)))
+            for k in self.offsets
+        ]
+
+    def from_diagonals(self, diagonals: list[Array]) -> Float[Array, "d d chains"]:
+        """The matrices with these diagonals, and 0 elsewhere."""
+        d = self.n_states
+        places = [np.arange(d * d).reshape(d, d)[part].diagonal() for part in self.diagonals]
+        entries = jnp.concatenate(diagonals)
+        matrices = jnp.zeros((d * d, entries.shape[1]))
+        return (
+            matrices.at[np.concatenate(places)].set(entries, unique_indices=True).reshape(d, d, -1)
+        )
+
+    def advance(self, x: Array, bands: Array) -> Array:
+        """The product x T, with the states on the first axis of x."""
+        reach = max(map(abs, self.offsets))
+        padded = jnp.pad(x, [(reach, reach)] + [(0, 0)] * (x.ndim - 1))
+        shifted = [padded[reach - k :][: self.n_states] for k in self.offsets]
+        first, *rest = (states * band for states, band in zip(shifted, bands, strict=True))
+        return sum(rest, first)
+
+    def transposed(self) -> "Layout":
+        """The layout of the transposed transition matrix."""
+        return dataclasses.replace(self, offsets=tuple(-k for k in self.offsets))
+
+
+def log_pair(a: AnyArray, b: AnyArray, log_zero: float = -jnp.inf) -> tuple[Array, Array]:
+    """The logs of two probabilities that sum to 1, accurate also where one is nearly 1."""
+
+    def log(p: AnyArray, rest: AnyArray) -> Array:
+        small = jnp.where(p > 0, jnp.log(jnp.where(p > 0, p, 1.0)), log_zero)
+        return jnp.where(rest < 0.5, jnp.log1p(-jnp.where(rest < 0.5, rest, 0.0)), small)
+
+    return log(a, b), log(b, a)

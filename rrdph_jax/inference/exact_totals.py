@@ -1,0 +1,92 @@
+"""Real totals that have no spread, such as a fee times the months.
+
+Their density grows without limit as the dispersion falls to 0, and an optimiser that follows it
+there leaves the moves unfitted. So the rewards are held at the values that give such totals, with
+a tiny dispersion, and the search is for the moves alone.
+"""
+
+import dataclasses
+
+import numpy as np
+
+from rrdph_jax.inference.coefficients import holding, nearest
+from rrdph_jax.models.iem_link import IEMLink
+from rrdph_jax.models.predictors import Sizes
+from rrdph_jax.models.setup import Setup
+
+NO_SPREAD = "the totals have no spread"
+EXACT_TOTALS = (
+    "The totals have no spread: the model can give each of them exactly. So the rewards are fixed "
+    "at the values that do, and only the moves are estimated. The log-likelihood has no upper "
+    "limit, and its size means nothing."
+)
+# Squared coefficients of variation of a visit's reward. Below the first there is no spread.
+_NO_SPREAD, _LEAST_DISPERSION, _NO_FRAILTY = 1e-10, 1e-12, 1e-20
+
+
+def held_if_proportional(setup: Setup) -> Setup:
+    """The setup with its rewards held, if they can give each total as a rate times the time."""
+    if (sizes := _real_sizes(setup)) is None:
+        return setup
+    data = setup.data
+    seen = (data.weights > 0) & data.has_reward
+    rows, chain = data.take(seen), setup.chain[seen]
+    time = np.asarray(rows.time)
+    log_rate = np.log(np.asarray(rows.reward) / time)
+    own = chain if sizes.per_chain else np.zeros_like(chain)
+    of_chain = np.zeros(len(sizes.design))
+    of_chain[own] = log_rate
+    if np.abs(log_rate - of_chain[own]).max() > 100 * np.sqrt(_NO_SPREAD):
+        return setup
+    weights = np.bincount(own, rows.weights * time, len(of_chain))
+    sums = np.bincount(own, rows.weights * time * log_rate, len(of_chain))
+    of_chain = sums / np.maximum(weights, 1e-300)
+    # `nearest` needs a share for every chain, so the rows without a total stay, at weight 0.
+    paid = dataclasses.replace(setup, data=data.with_weights(data.weights * seen))
+
+    def with_dispersion(spread: float) -> np.ndarray:
+        logs = {
+            "means": of_chain,
+            "dispersion": of_chain + np.log(spread),
+            "frailty": np.full_like(of_chain, np.log(_NO_FRAILTY)),
+        }
+        wanted = np.column_stack([logs[kind] for kind in sizes.kinds])
+        return nearest(paid, holding(setup, np.zeros(len(setup.held))), {"reward": wanted})
+
+    fitted = np.asarray(sizes.linear(with_dispersion(_LEAST_DISPERSION)))[own]
+    misses = fitted[:, np.array(sizes.kinds) == "means"] - log_rate[:, None]
+    spread = np.average(time * (misses**2).max(1), weights=rows.weights)
+    return held_if_exact(setup, with_dispersion(max(spread, _LEAST_DISPERSION)))
+
+
+def held_if_exact(setup: Setup, theta: np.ndarray) -> Setup:
+    """The setup with its rewards held as they are at theta, if they have no spread there."""
+    if (sizes := _real_sizes(setup)) is None or not np.isfinite(theta).all():
+        return setup
+    logs, kinds = np.asarray(sizes.linear(theta))[0], np.array(sizes.kinds)
+    dispersion = logs[kinds == "dispersion"][0] - logs[kinds == "means"].max()
+    if max([dispersion, *logs[kinds == "frailty"]]) > np.log(_NO_SPREAD):
+        return setup
+    return with_rewards_held(setup, theta)
+
+
+def with_rewards_held(setup: Setup, theta: np.ndarray) -> Setup:
+    """The basis keeps its shape, and the directions that change no total's law."""
+    assert isinstance(setup.link, IEMLink)
+    places = list(setup.link.reward.places)
+    hidden = setup.family.geometry(setup.link, setup.chain, setup.data, theta, setup.basis).hidden
+    held, basis = setup.held.copy(), setup.basis.copy()
+    held[places] = theta[places]
+    kept = basis[places] @ hidden @ hidden.T
+    basis[places] = np.where(np.abs(kept) > 1e-9 * np.abs(basis[places]).max(1)[:, None], kept, 0)
+    return dataclasses.replace(setup, held=held, basis=basis)
+
+
+def _real_sizes(setup: Setup) -> Sizes | None:
+    """The rewards' predictor, if it has a density with a free dispersion and there are totals."""
+    link, data = setup.link, setup.data
+    if not isinstance(link, IEMLink) or not isinstance(link.reward, Sizes):
+        return None
+    if link.reward.is_discrete or not data.has_reward[data.weights > 0].any():
+        return None
+    return link.reward if np.isnan(setup.family.unflatten(setup.held)["dispersion"][0]) else None

@@ -1,0 +1,136 @@
+"""The log-likelihood as a function of `params`, for users' own optimisers and samplers."""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from rrdph_jax.arguments import is_concrete
+from rrdph_jax.arrays import AnyArray
+from rrdph_jax.data.observations import Observations
+from rrdph_jax.fast.derivatives import Differentiable
+from rrdph_jax.fast.rescue import Effort, with_rescue_if_needed
+from rrdph_jax.inference.placement import Placement
+from rrdph_jax.inference.planning import plan_problems, require_float64
+from rrdph_jax.inference.problem import Problem
+from rrdph_jax.models.family import Params, Theta
+from rrdph_jax.models.setup import Model, Setup, set_up
+from rrdph_jax.programs import LARGE, program
+
+
+class Likelihood:
+    """The log-likelihood of a model on a data set, planned once.
+
+    Calling it, and `pointwise`, are pure: they work under `jit`, `vmap`, `grad` and `hessian`. A
+    row that no route can vouch for gives NaN, never an unchecked number.
+
+    Args:
+        model: An IEM, or a DPH, MDPH or RRDPH as the structure of a free-form model.
+        data: Observations, or any source with the columns "time" and "reward".
+        engine: "auto" takes the cheapest route for each group of rows. "grid" and "contour" force
+            one where they can.
+        devices: The devices over which to split the rows. By default a large data set uses all.
+            Inside a caller's own `pmap` or `shard_map`, the rows are not split.
+        schedule: "serial" suits a CPU, and "parallel" an accelerator. "auto" goes by the devices.
+
+    Attributes:
+        data: The rows that count, in the order of `pointwise`.
+        terms: The names of each block's parameters.
+
+    Raises:
+        ParameterError: An option or a starting value is not valid.
+        DataError: The rows cannot be read.
+        LimitError: The work is past a limit. The message gives the remedy.
+
+    Example:
+        >>> likelihood = rr.Likelihood(model, table)
+        >>> likelihood.pointwise(fit.params).shape
+        (400,)
+    """
+
+    def __init__(
+        self,
+        model: Model | Setup,
+        data: Observations | object = None,
+        engine: str = "auto",
+        *,
+        devices: Sequence[jax.Device] | None = None,
+        schedule: str = "auto",
+    ) -> None:
+        self._placement = Placement.of(devices, schedule)
+        self._setup = model if isinstance(model, Setup) else set_up(model, data)
+        self._engine = engine
+        self._plans: dict[tuple[bool, bool], tuple[Problem, AnyArray]] = {}
+        self.data = self._setup.data
+        self.terms = self._setup.family.terms
+        self._plan(share=True)
+
+    def __call__(self, params: Params) -> Float[Array, ""]:
+        """The sum of the rows' log-probabilities, each times its weight."""
+        values = self._values(params)
+        problem, _ = self._plan(share=True)
+        return total(values, problem)
+
+    def pointwise(self, params: Params) -> Float[Array, " rows"]:
+        """Each row's log-probability, without its weight."""
+        values = self._values(params)
+        if is_concrete(values):
+            return checked_rows(values, *self._plan(share=True))
+        # Shared contours do not give each row's own derivatives.
+        return _differentiable_rows(values, *self._plan(share=False))
+
+    def _values(self, params: Params) -> Theta:
+        require_float64()
+        return self._setup.family.flatten(params)
+
+    def _plan(self, share: bool) -> tuple[Problem, AnyArray]:
+        """The problem, and each row's place among its terms."""
+        caller_has_the_devices = bool(jax.sharding.get_abstract_mesh().manual_axes)
+        key = share, caller_has_the_devices
+        if key not in self._plans:
+            placement = self._placement
+            mesh = None if caller_has_the_devices else placement.row_mesh(self._setup)
+            problems = plan_problems(
+                [self._setup], self._engine, schedule=placement.schedule, mesh=mesh, share=share
+            )
+            arrays = problems.one(), problems.places[0]
+            self._plans[key] = arrays if caller_has_the_devices else placement.put(arrays, mesh)
+        return self._plans[key]
+
+
+@program(store=LARGE)
+def total(values: Array, problem: Problem) -> Float[Array, ""]:
+    """The log-likelihood at the flattened `params`, differentiable in every way."""
+    function = Differentiable(_value, _value_and_gradient, _along, problem.batching())
+    return function(values, problem)
+
+
+def _value(values: Array, problem: Problem) -> Array:
+    return problem.evaluate(problem.link.given(values), slope=False).total
+
+
+def _value_and_gradient(values: Array, problem: Problem) -> tuple[Array, Array]:
+    probabilities, pull_back = jax.vjp(problem.link.given, values)
+    found = problem.evaluate(probabilities)
+    return found.total, pull_back(found.slopes)[0]
+
+
+def _along(gradient: Array, tangent: Array, problem: Problem) -> Array:
+    return jnp.matmul(gradient, tangent)
+
+
+def checked_rows(values: Theta, problem: Problem, places: AnyArray) -> Float[Array, " rows"]:
+    """Each row's log-probability at concrete values."""
+    return with_rescue_if_needed(lambda effort: _rows(values, problem, places, effort))
+
+
+@program(store=LARGE)
+def _rows(values: Array, problem: Problem, places: Array, effort: Effort) -> Array:
+    found = problem.evaluate(problem.link.given(values), effort, slope=False)
+    return found.log_prob[places].sum(1)
+
+
+@program(store=LARGE)
+def _differentiable_rows(values: Array, problem: Problem, places: Array) -> Array:
+    return problem.log_probs(problem.link.given(values))[places].sum(1)

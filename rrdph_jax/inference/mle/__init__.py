@@ -1,1 +1,0 @@
-"""Maximum likelihood: EM, L-BFGS, starts and uncertainty."""

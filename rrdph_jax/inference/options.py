@@ -1,0 +1,61 @@
+"""The options of a fit, checked once for `fit`, `fit_many` and `bootstrap`."""
+
+import dataclasses
+import numbers
+
+from rrdph_jax.arguments import checked_count
+from rrdph_jax.errors import ParameterError
+from rrdph_jax.fast.costs import check_engine
+from rrdph_jax.fast.rescue import FULL, Effort
+from rrdph_jax.fast.schedules import check_schedule
+from rrdph_jax.inference.em import EM
+from rrdph_jax.inference.lbfgs import LBFGS
+from rrdph_jax.inference.run import Method, Settings
+
+METHODS = ("auto", "em", "mle")
+TOL = 1e-8
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """See `fit` for their meaning."""
+
+    method: str = "auto"
+    starts: int | None = None
+    accelerate: bool = True
+    max_iter: int | None = None
+    tol: float = TOL
+    seed: int = 0
+    engine: str = "auto"
+    schedule: str = "auto"
+
+    def __post_init__(self) -> None:
+        if self.method not in METHODS:
+            hint = " For a posterior, call sample_posterior." if self.method == "bayes" else ""
+            raise ParameterError(f"method must be auto, em or mle; got {self.method!r}.{hint}")
+        for name, least in (("starts", 1), ("max_iter", 0), ("seed", 0)):
+            if getattr(self, name) is not None or name == "seed":
+                checked_count(getattr(self, name), name, least=least)
+        if not isinstance(self.tol, numbers.Real) or not self.tol >= 0:
+            raise ParameterError(f"tol: expected a number that is not negative, got {self.tol!r}")
+        check_engine(self.engine)
+        check_schedule(self.schedule)
+
+    @property
+    def optimiser(self) -> Method:
+        """L-BFGS needs the fewest passes over the data, so it is what "auto" means."""
+        return EM if self.method == "em" else LBFGS
+
+    @property
+    def polishing(self) -> Settings:
+        """The settings of the run whose result is reported."""
+        usual = 10_000 if self.method == "em" else 2_000
+        limit = usual if self.max_iter is None else int(self.max_iter)
+        return Settings(float(self.tol), limit, bool(self.accelerate), FULL)
+
+    @property
+    def screening(self) -> Settings:
+        """Settings that suffice to tell optima apart. No number that they give is final."""
+        tol, limit, accelerate, *_ = self.polishing
+        limit = min(limit, 150 if accelerate or self.method != "em" else 1000)
+        return Settings(max(tol, 5e-3), limit, accelerate, Effort(0.1, 2e7), patience=6)

@@ -1,0 +1,261 @@
+"""From checked data sets to the arrays of their problems. This runs once, on the host."""
+
+import dataclasses
+import itertools
+import os
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from rrdph_jax.arrays import AnyArray, pad, round_up, stack
+from rrdph_jax.data.schemes import Side
+from rrdph_jax.distributions.dph import DPH
+from rrdph_jax.distributions.mdph import MDPH
+from rrdph_jax.errors import ParameterError
+from rrdph_jax.fast.convolution import ConvolutionPlan, check_convolution, plan_convolution
+from rrdph_jax.fast.costs import check_engine, choose_routes
+from rrdph_jax.fast.ladder import LadderPlan, check_ladder, plan_ladder
+from rrdph_jax.fast.layout import Rows
+from rrdph_jax.fast.schedules import Schedule, default_schedule
+from rrdph_jax.fast.sharing import label, merge
+from rrdph_jax.fast.step_plan import Plan, make_plans
+from rrdph_jax.fast.windows import Windows
+from rrdph_jax.inference.problem import Problem
+from rrdph_jax.inference.terms import AtZero, Divisors, Planned, Summed, Term, Totals
+from rrdph_jax.laws.stepwise import StepLaw
+from rrdph_jax.models.setup import Setup
+from rrdph_jax.programs import refuse_forked_worker
+
+# A term for several data sets, and for each of them: which rows it holds, and where.
+_Members = list[tuple[np.ndarray, np.ndarray]]
+_Built = tuple[Term, _Members]
+
+
+class Problems(NamedTuple):
+    """Problems of one shape, stacked, and where each data set's rows are among its terms.
+
+    A row's log-probability is the sum at its places: one for its outcome, and one for any divisor.
+    """
+
+    stacked: Problem
+    places: list[np.ndarray]
+
+    def one(self, index: int = 0) -> Problem:
+        """The problem of one data set."""
+        return jax.tree.map(lambda x: x[index], self.stacked)
+
+
+def require_float64() -> None:
+    """Refuse to compute a likelihood in single precision, or in a forked worker."""
+    refuse_forked_worker()
+    if jax.dtypes.canonicalize_dtype(float) != np.float64:
+        advice = "Call it inside `with jax.enable_x64(True):`."
+        if os.environ.get("JAX_ENABLE_X64", "1").lower() not in ("1", "true"):
+            advice = "Unset JAX_ENABLE_X64, or set it to 1, and start again."
+        raise ParameterError(f"The likelihood needs float64, which is off. {advice}")
+
+
+def plan_problems(
+    setups: Sequence[Setup],
+    engine: str = "auto",
+    *,
+    schedule: Schedule | None = None,
+    mesh: Mesh | None = None,
+    share: bool = True,
+) -> Problems:
+    """Plan data sets under one model. With a mesh, each one's rows are split over its devices."""
+    require_float64()
+    check_engine(engine)
+    schedule = schedule or default_schedule()
+    n_parts = 1 if mesh is None else mesh.size
+    by_side = any(setup.data.sides.any() for setup in setups)
+    divisors = None
+    if isinstance(setups[0].family.model, MDPH):
+        built = [_totals(setups, n_parts)]
+    else:
+        sources = [_Source.of(setup, by_side) for setup in setups]
+        planned = [
+            _planned(sources, silent, schedule, engine, n_parts, share) for silent in (False, True)
+        ]
+        divisors = _divisors(sources, n_parts)
+        built = [
+            term for term in (*planned, _at_zero(sources, n_parts), divisors) if term is not None
+        ]
+    places = [np.zeros((len(setup.data), 1 if divisors is None else 2), int) for setup in setups]
+    offset = 0
+    for term, members in built:
+        for place, (rows, at) in zip(places, members, strict=True):
+            place[rows, int(isinstance(term, Divisors))] = offset + at
+        offset += term.weights[0].size
+    n_chains = round_up(max(setup.chain.max() + 1 for setup in setups))
+    link, basis, n_obs, penalty = stack(
+        [
+            (s.link.padded(n_chains), s.basis, np.array(s.data.n_obs, float), s.penalty)
+            for s in setups
+        ]
+    )
+    terms = tuple(term for term, _ in built)
+    return Problems(Problem(link, terms, basis, n_obs, penalty, schedule, mesh, by_side), places)
+
+
+def check_size(setup: Setup, schedule: Schedule, engine: str) -> None:
+    """Refuse a data set that is past the limits, as planning it would."""
+    if setup.data.time is None:
+        return
+    layout = setup.family.layout
+    rows = outcome_rows(setup)
+    if issubclass(layout.law, StepLaw):
+        choose_routes(layout, schedule, [merge(rows)[0]], engine, share=True)
+    else:
+        check = check_convolution if layout.rungs is None else check_ladder
+        check(layout, merge(rows.take(rewards_count(setup)))[0])
+
+
+def rewards_count(setup: Setup) -> np.ndarray:
+    """For each row, whether its reward enters the likelihood."""
+    return setup.data.has_reward & (not isinstance(setup.family.model, DPH))
+
+
+def outcome_rows(setup: Setup) -> Rows:
+    """The outcomes, with a reward of 0 where none counts."""
+    data, time = setup.data, np.asarray(setup.data.time)
+    counts = rewards_count(setup)
+    reward = np.where(counts, np.asarray(data.reward), 0) if counts.any() else np.zeros_like(time)
+    return Rows(setup.chain, time, setup.family.layout.law.capped(time, reward), data.event)
+
+
+class _Source(NamedTuple):
+    """A data set's rows as the routes take them, and for each chain one that has the same moves."""
+
+    setup: Setup
+    rows: Rows
+    walks: np.ndarray
+    n_sides: int
+
+    @classmethod
+    def of(cls, setup: Setup, by_side: bool) -> "_Source":
+        chain, time, reward, event = outcome_rows(setup)
+        above = reward - setup.family.layout.least * time * rewards_count(setup)
+        # A total below the least is impossible, as one is at time 0.
+        time, reward = np.where(above < 0, 0, time), np.where(above < 0, 1, above)
+        n_sides = len(Side) if by_side else 1
+        walks = (n_sides * setup.link.walks()[:, None] + np.arange(n_sides)).ravel()
+        rows = Rows(n_sides * chain + setup.data.sides, time, reward, event)
+        return cls(setup, rows, walks, n_sides)
+
+
+def _planned(
+    sources: Sequence[_Source],
+    silent: bool,
+    schedule: Schedule,
+    engine: str,
+    n_parts: int,
+    share: bool,
+) -> _Built | None:
+    parts, found = [], []
+    setups = [source.setup for source in sources]
+    for setup, rows, *_ in sources:
+        chosen = (rows.time > 0) & (rewards_count(setup) != silent)
+        distinct, place = merge(rows.take(chosen))
+        work = np.cumsum(np.append(0, distinct.time))
+        cuts = np.searchsorted(work, np.linspace(0, work[-1], n_parts + 1))
+        parts += [distinct.take(np.arange(a, b)) for a, b in itertools.pairwise(cuts)]
+        part = np.searchsorted(cuts, place, side="right") - 1
+        found.append((chosen, part, place - cuts[part]))
+    if not any(chosen.any() for chosen, _, _ in found):
+        return None
+    plan = _plan(sources, parts, silent, schedule, engine, share)
+    plan = jax.tree.map(lambda x: x.reshape(len(setups), n_parts, *x.shape[1:]), plan)
+    size = plan.rows.time.shape[-1]
+    members = [(chosen, part * size + at) for chosen, part, at in found]
+    weights = _weights(setups, members, n_parts, size)
+    term = Planned(weights, plan, silent) if isinstance(plan, Plan) else Summed(weights, plan)
+    return term, members
+
+
+def _plan(
+    sources: Sequence[_Source],
+    parts: list[Rows],
+    silent: bool,
+    schedule: Schedule,
+    engine: str,
+    share: bool,
+) -> Plan | LadderPlan | ConvolutionPlan:
+    """The routes that the law takes. Each data set has the same number of parts."""
+    layout = sources[0].setup.family.layout
+    if issubclass(layout.law, StepLaw):
+        return make_plans(layout, parts, schedule, "auto" if silent else engine, share)
+    if silent:
+        layout = dataclasses.replace(layout, rungs=(0,) * layout.n_states)
+    if layout.rungs is None:
+        return plan_convolution(layout, parts, schedule)
+    each_part = [source.walks for source in sources for _ in range(len(parts) // len(sources))]
+    return plan_ladder(layout, parts, each_part, schedule, silent)
+
+
+def _at_zero(sources: Sequence[_Source], n_parts: int) -> _Built | None:
+    members = [
+        (rows.time == 0, np.where(rows.reward > 0, 2, rows.event)[rows.time == 0])
+        for rows in (source.rows for source in sources)
+    ]
+    if not any(chosen.any() for chosen, _ in members):
+        return None
+    return AtZero(_weights([source.setup for source in sources], members, n_parts, 3)), members
+
+
+def _divisors(sources: Sequence[_Source], n_parts: int) -> _Built | None:
+    setups = [source.setup for source in sources]
+    if not any(setup.data.window.binds.any() for setup in setups):
+        return None
+    chains, windows, members = [], [], []
+    for setup, _, walks, n_sides in sources:
+        window = setup.data.window
+        chain, slot = np.unique(walks[n_sides * setup.chain] * window.binds, return_inverse=True)
+        own = Windows(
+            slot, window.entry, window.steps_left(window.entry), np.isinf(window.deadline)
+        )
+        place = label(*map(np.asarray, own))
+        first = np.unique(place, return_index=True)[1]
+        chains.append(chain)
+        windows.append(Windows(*(x[first] for x in own)))
+        members.append((np.ones(len(place), bool), place))
+    n_chains = round_up(max(map(len, chains)))
+    size = round_up(max(len(own.slot) for own in windows), least=16)
+    longest = max(int(max(own.entry.max(), own.length.max())) for own in windows)
+
+    def in_parts(x: AnyArray, length: int) -> np.ndarray:
+        # This is little work, so the first part has all the weight. Spare rows repeat a real one.
+        return np.tile(pad(np.asarray(x), length, int(x[0])), (n_parts, 1))
+
+    term = Divisors(
+        _weights(setups, members, n_parts, size),
+        np.stack([in_parts(chain, n_chains) for chain in chains]),
+        stack([Windows(*(in_parts(x, size) for x in own)) for own in windows]),
+        setups[0].family.layout,
+        longest.bit_length(),
+    )
+    return term, members
+
+
+def _totals(setups: Sequence[Setup], n_parts: int) -> _Built:
+    family = setups[0].family
+    totals = [np.reshape(np.asarray(setup.data.reward), (len(setup.data), -1)) for setup in setups]
+    merged = [np.unique(y, axis=0, return_inverse=True) for y in totals]
+    size = round_up(max(len(distinct) for distinct, _ in merged), least=16)
+    members = [(np.ones(len(at), bool), at.ravel()) for _, at in merged]
+    # Every row needs the whole lattice, so further parts would gain nothing and stay empty.
+    padded = np.stack([pad(pad(distinct, size)[None], n_parts) for distinct, _ in merged])
+    bounds = tuple(round_up(top, least=8) for top in padded.max((0, 1, 2)))
+    weights = _weights(setups, members, n_parts, size)
+    return Totals(weights, padded, family.layout, family.model.reward_rows, bounds), members
+
+
+def _weights(setups: Sequence[Setup], members: _Members, n_parts: int, size: int) -> np.ndarray:
+    sums = [
+        np.bincount(at, setup.data.weights[rows], n_parts * size)
+        for setup, (rows, at) in zip(setups, members, strict=True)
+    ]
+    return np.reshape(sums, (len(setups), n_parts, size)).astype(float)

@@ -1,1 +1,0 @@
-"""Pure array functions: the grid, strides, the contour and the exact route."""

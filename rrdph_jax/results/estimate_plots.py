@@ -1,0 +1,187 @@
+"""Plots of what was estimated: the levels, a hidden path, and the run that found them."""
+
+import functools
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from rrdph_jax.analysis.fitted import FitRecord, FittedModel, PosteriorRecord
+from rrdph_jax.analysis.hidden_path import state_probabilities
+from rrdph_jax.analysis.subjects import (
+    has_rewards,
+    path_rows,
+)
+from rrdph_jax.data.messages import show
+from rrdph_jax.errors import ParameterError
+from rrdph_jax.programs import in_float64
+from rrdph_jax.results import tables
+from rrdph_jax.results.axes import (
+    MOST_COLOURS,
+    WIDE,
+    axes_for,
+    label,
+    legend,
+    plain_ticks,
+    whole_ticks,
+)
+from rrdph_jax.results.wording import shown_parameter, state_word
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@in_float64
+def plot_levels(estimate: FittedModel, *, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
+    """The mean reward of one visit to each level. A hollow point is one without an interval.
+
+    If a power tail makes the means infinite, it shows their scale before frailty instead.
+
+    Args:
+        estimate: A fit or a posterior.
+        level: The intervals' coverage.
+        ax: The axes to draw on; by default a new figure's.
+
+    Raises:
+        ParameterError: The model has no random rewards.
+
+    Example:
+        >>> rr.plot_levels(fit).get_xlabel()
+        'Level'
+    """
+    require_rewards(estimate)
+    table = tables.levels(estimate, level)
+    states = table.index.to_numpy()
+    has_mean = np.isfinite(table.mean_reward).all() or "scale" not in table
+    column = "mean_reward" if has_mean else "scale"
+    mean, low, high = (table[column + end].to_numpy() for end in ("", "_lower", "_upper"))
+    known = ~np.isnan(low) & (high > low)
+    # A nearly flat likelihood gives intervals so long that they would hide everything else.
+    top = 1.08 * min(np.append(high[known], mean).max(), 20 * mean.max()) or 1.0
+    ax = axes_for(ax)
+    entries = []
+    if known.any():
+        ax.vlines(states[known], low[known], np.minimum(high[known], top), color="C0", lw=1.5)
+        (points,) = ax.plot(states[known], mean[known], "o", c="C0", ms=6, clip_on=False)
+        entries.append((points, f"estimate and {level * 100:g}% interval"))
+    if not known.all():
+        (points,) = ax.plot(states[~known], mean[~known], "o", c="C1", ms=6, mfc="w", clip_on=False)
+        entries.append((points, "no interval: on the boundary, fixed or not identified"))
+    if (cut := known & (high > top)).any():
+        (points,) = ax.plot(states[cut], np.full(cut.sum(), top), "^", c="C0", ms=6, clip_on=False)
+        entries.append((points, "the interval goes on"))
+    name = f"{'Mean' if has_mean else 'Scale of'} {estimate.columns['reward'] or 'reward'} a step"
+    sizes = mean[known & (mean > 1e-3 * min(estimate.reward_unit, mean.max()))]
+    if sizes.size and mean.max() > WIDE * sizes.min():
+        ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(sizes.min())), linscale=0.5)
+        name, top = f"{name} (logarithmic scale)", top * (1 if cut.any() else 1.5)
+    ax.set(xlim=(0.5, len(states) + 0.5), ylim=(0, top))
+    whole_ticks(ax.xaxis)
+    plain_ticks(ax.yaxis)
+    # matplotlib's search for the best place does not see the intervals.
+    tallest = np.where(known, high, mean).argmax()
+    legend(ax, entries, loc="upper left" if tallest >= len(states) / 2 else "upper right")
+    state = state_word(estimate.model)
+    title = f"Reward by {state}" + ("" if has_mean else "; its mean is infinite")
+    if "reward_effects" in estimate.family.terms:
+        title += "\nwhere the reward effects' terms are 0"
+    return label(ax, title, state.capitalize(), name)
+
+
+@in_float64
+def plot_path(
+    estimate: FittedModel, data: Any = None, *, row: Hashable, ax: "Axes | None" = None
+) -> "Axes":
+    """The probability of each level at each step, for the subject whose label is `row`.
+
+    Args:
+        estimate: A fit or a posterior.
+        data: Observations, or a source with the fit's columns. By default, the fit's own rows.
+        row: A label in the rows' index.
+        ax: The axes to draw on; by default a new figure's.
+
+    Raises:
+        ParameterError: No one row has that label.
+        DataError: The rows cannot be read, or a loaded estimate was given none.
+
+    Example:
+        >>> rr.plot_path(fit, row=7).get_ylabel()
+        'Level'
+    """
+    rows = path_rows(estimate, data)
+    places = [k for k, name in enumerate(rows.index) if name == row]
+    if len(places) != 1:
+        raise ParameterError(
+            f"row: {len(places)} of the rows in use have the label {show(row)}, and one must. "
+            f"The labels are those of data.index, such as {show(rows.index[0])}."
+        )
+    one = rows.take(places).with_weights([1.0])
+    time = int(np.asarray(one.time)[0])
+    d = estimate.model.n_states
+    state = state_word(estimate.model)
+    if not time:
+        raise ParameterError(f"row: {show(row)} has time 0, so it has no path.")
+    shares = state_probabilities(estimate, one).to_numpy()
+    ax = axes_for(ax)
+    box = (0.5, time + 0.5, 0.5, d + 0.5)
+    image = ax.imshow(
+        shares.T, "Blues", vmin=0, vmax=1, origin="lower", extent=box, aspect="auto",
+        interpolation="nearest",
+    )  # fmt: skip
+    scale = ax.figure.colorbar(image, ax=ax, label=f"Probability of the {state}")
+    plain_ticks(scale.ax.yaxis)
+    whole_ticks(ax.xaxis)
+    whole_ticks(ax.yaxis)
+    facts = [f"{'ended at' if one.event[0] else 'still running after'} step {time:,}"]
+    if has_rewards(estimate, one):
+        total = np.asarray(one.reward)[0] * estimate.reward_unit
+        facts.append(f"{rows.columns['reward']} {total:,.12g}")
+    title = f"Hidden path of the row labelled {show(row)}\n{', '.join(facts)}"
+    return label(ax, title, f"{rows.columns['time']} (steps)", state.capitalize())
+
+
+def plot_convergence(estimate: FittedModel, *, ax: "Axes | None" = None) -> "Axes":
+    """A fit's log-likelihood by iteration, or a posterior's chains for its worst parameter.
+
+    Args:
+        estimate: A fit or a posterior.
+        ax: The axes to draw on; by default a new figure's.
+
+    Example:
+        >>> rr.plot_convergence(fit).get_title()
+        'Final MLE run: converged'
+    """
+    ax = axes_for(ax)
+    whole_ticks(ax.xaxis)
+    plain_ticks(ax.yaxis)
+    return _draw_progress(estimate, ax)
+
+
+@functools.singledispatch
+def _draw_progress(estimate: FittedModel, ax: "Axes") -> "Axes":
+    raise NotImplementedError(type(estimate))
+
+
+@_draw_progress.register(FitRecord)
+def _draw_trace(fit: FitRecord, ax: "Axes") -> "Axes":
+    ax.plot(fit.trace, marker="o" if len(fit.trace) < 60 else "", c="C0", ms=3, lw=1.5)
+    verdict = "converged" if fit.converged else "not converged"
+    return label(ax, f"Final {fit.method.upper()} run: {verdict}", "Iteration", "Log-likelihood")
+
+
+@_draw_progress.register(PosteriorRecord)
+def _draw_chains(posterior: PosteriorRecord, ax: "Axes") -> "Axes":
+    r_hat, _ = posterior.r_hat_and_ess
+    worst = int(np.argmax(np.where(np.isnan(r_hat), 0, r_hat)))
+    chains = posterior.draws[..., worst]
+    lines = ax.plot(np.arange(1, chains.shape[1] + 1), chains.T, lw=0.6, alpha=0.8)
+    legend(ax, [(line, f"chain {k}") for k, line in enumerate(lines[:MOST_COLOURS], 1)])
+    title = f"Chains of the parameter with the largest R-hat, {r_hat[worst]:.3f}"
+    name = shown_parameter(posterior.model, *posterior.family.labels[worst])
+    return label(ax, title, "Draw", name)
+
+
+def require_rewards(estimate: FittedModel) -> None:
+    """Refuse a model that has no random rewards."""
+    if not estimate.has_random_rewards:
+        raise ParameterError(f"This {type(estimate.model).__name__} has no random rewards to plot.")

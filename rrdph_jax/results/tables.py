@@ -1,0 +1,370 @@
+"""The estimates as tables."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit, logit, ndtr
+
+from rrdph_jax.analysis.fitted import FitRecord, FittedModel, PosteriorRecord
+from rrdph_jax.analysis.intervals import (
+    Band,
+    central_interval,
+    check_level,
+    may_have_no_mean,
+    slopes,
+    smooth_intervals,
+)
+from rrdph_jax.data.messages import listing
+from rrdph_jax.data.schemes import SCHEMES
+from rrdph_jax.errors import ParameterError
+from rrdph_jax.inference.uncertainty import BOUNDARY, FIXED
+from rrdph_jax.laws.stepwise import StepLaw
+from rrdph_jax.laws.summed import over_what_is_left
+from rrdph_jax.models.family import Family
+from rrdph_jax.models.iem import IEM
+from rrdph_jax.models.iem_family import EFFECTS, MOVES, IEMFamily
+from rrdph_jax.models.setup import Model
+from rrdph_jax.programs import in_float64
+from rrdph_jax.results.wording import counted, number, p_value, state_word
+
+_SHOWN = ["estimate", "mean", "std_error", "sd", "lower", "upper", "p_value", "r_hat", "ess"]
+_FORMATS = {"p_value": p_value, "ess": "{:,.0f}".format}
+
+
+def parameter_index(family: Family) -> pd.MultiIndex:
+    """The index of every table with a row for each parameter."""
+    return pd.MultiIndex.from_tuples(family.labels, names=["block", "term"])
+
+
+def title(model: Model) -> str:
+    """The model in a few words.
+
+    >>> title(IEM(3))
+    'IEM with 3 levels and free geometric rewards'
+    >>> title(IEM(3, law="gamma", frailty=True, initial="free"))
+    'IEM with 3 levels, additive gamma rewards, frailty and a free start'
+    """
+    parts = [counted(model.n_states, state_word(model))]
+    if isinstance(model, IEM):
+        parts.append(f"{model.reward_model} {model.law.replace('_', ' ')} rewards")
+        extras = {
+            f"rungs {'-'.join(map(str, model.rungs or ()))}": model.rungs is not None,
+            f"at least {model.least_reward} a visit": model.least_reward > 0,
+            "frailty": model.frailty,
+            "a free start": model.initial == "free",
+            f"{model.move_model} moves": model.move_model != "constant",
+        }
+        parts += [name for name, present in extras.items() if present]
+    return f"{type(model).__name__} with {listing(parts, len(parts))}"
+
+
+def model_lines(estimate: FittedModel) -> list[str]:
+    """The model and the data, as the first lines of a printout."""
+    lines = [title(estimate.model)]
+    if isinstance(family := estimate.family, IEMFamily):
+        for block, design in family.formulas.items():
+            lines.append(f"  {block} ~ {design.formula.lstrip('~ ')}")
+    size = counted(estimate.n_obs, "observation")
+    if estimate.reward_unit != 1:
+        size += f", rewards counted in units of {estimate.reward_unit:g}"
+    if schemes := [f"{x} from {estimate.columns[x]}" for x in SCHEMES if x in estimate.columns]:
+        size += f", with {listing(schemes)}"
+    if isinstance(estimate, FitRecord) and estimate.penalty:
+        size += f", penalised by a normal prior of standard deviation {estimate.penalty:g}"
+    return [*lines, size]
+
+
+@functools.singledispatch
+@in_float64
+def summary(estimate: FittedModel, level: float = 0.95) -> pd.DataFrame:
+    """See `Fit.summary` and `Posterior.summary`."""
+    raise NotImplementedError(type(estimate))
+
+
+@summary.register
+def _posterior_summary(posterior: PosteriorRecord, level: float = 0.95) -> pd.DataFrame:
+    table = pd.DataFrame({"mean": posterior.theta}, parameter_index(posterior.family))
+    table["sd"] = posterior.pooled.std(0, ddof=1)
+    table["lower"], table["upper"] = central_interval(posterior.pooled, level)
+    table["r_hat"], table["ess"] = posterior.r_hat_and_ess
+    return _with_probabilities(posterior, table, "mean")
+
+
+@summary.register
+def _fit_summary(fit: FitRecord, level: float = 0.95) -> pd.DataFrame:
+    width = check_level(level)
+    values = fit.family.values(fit.theta, fit.held)
+    errors = np.concatenate([block.ravel() for block in fit.std_errors.values()])
+    table = pd.DataFrame({"estimate": values, "std_error": errors}, parameter_index(fit.family))
+    if isinstance(fit.family, IEMFamily):
+        table["lower"] = values - width * errors
+        table["upper"] = values + width * errors
+        table["z"] = values / errors
+        table["p_value"] = 2 * ndtr(-np.abs(table.z))
+        table = _with_probabilities(fit, table, "estimate")
+    else:
+        # Intervals are formed on the logit scale, so that they stay between 0 and 1.
+        logits, logit_errors = _logits(values, errors)
+        table["lower"] = expit(logits - width * logit_errors)
+        table["upper"] = expit(logits + width * logit_errors)
+        paying = table.index.get_level_values("block") == "reward"
+        table["mean_reward"] = mean_rewards(fit, np.where(paying, logits, np.nan))
+    notes = fit.notes
+    return table.assign(note=[notes.get(label, "") for label in table.index])
+
+
+def _with_probabilities(estimate: FittedModel, table: pd.DataFrame, centre: str) -> pd.DataFrame:
+    """Add what each of an IEM's coefficients means by itself, where it does."""
+    family = estimate.family
+    assert isinstance(family, IEMFamily)
+    block, term = map(table.index.get_level_values, ("block", "term"))
+    # A reward coefficient is a level's own predictor where no level adds up several.
+    of_level = (block == "reward") & (family.model.reward_model != "linear")
+    in_steps = issubclass(family.layout.law, StepLaw)
+    is_logit = (of_level & in_steps) | (block.isin(MOVES) & (term == "Intercept"))
+    ends = {"": centre, "_lower": "lower", "_upper": "upper"}
+    for suffix, column in ends.items():
+        table["probability" + suffix] = np.where(is_logit, expit(table[column]), np.nan)
+    predictors = np.where(of_level, table[centre], np.nan)
+    with np.errstate(over="ignore"):
+        if in_steps:
+            table["mean_reward"] = mean_rewards(estimate, predictors)
+        else:
+            factor = over_what_is_left(1.0, np.array(1 - 1 / estimate.tail_index))
+            table["mean_reward"] = (
+                np.exp(predictors) * factor + family.layout.least
+            ) * estimate.reward_unit
+        for suffix, column in ends.items() if EFFECTS in family.terms else ():
+            table["multiplier" + suffix] = np.where(block == EFFECTS, np.exp(table[column]), np.nan)
+    return table
+
+
+def _logits(values: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return logit(values), errors / (values * (1 - values))
+
+
+@in_float64
+def levels(estimate: FittedModel, level: float = 0.95) -> pd.DataFrame:
+    """See `Fit.levels` and `Posterior.levels`."""
+    width = check_level(level)
+    if not estimate.has_random_rewards:
+        raise ParameterError(f"A {type(estimate.model).__name__} has no random rewards.")
+    if isinstance(estimate.family, IEMFamily):
+        return level_table(estimate, level)
+    assert isinstance(estimate, FitRecord)
+    logits, errors = _logits(estimate.params["reward"], estimate.std_errors["reward"])
+    band = Band(logits, logits - width * errors, logits + width * errors)
+    return as_table(step_columns(estimate, band))
+
+
+@functools.singledispatch
+def level_notes(estimate: FittedModel) -> list[str]:
+    """For each row of `levels`, why it has no interval, or "". A posterior's all have one."""
+    return [""] * estimate.model.n_states
+
+
+@level_notes.register
+def _fit_level_notes(fit: FitRecord) -> list[str]:
+    if isinstance(fit.family, IEMFamily):
+        return fit.uncertainty.notes(slopes(fit, reward_predictors(fit.family)))
+    return [fit.notes.get(("reward", term), "") for term in fit.family.terms["reward"]]
+
+
+def level_doubt(estimate: FittedModel) -> str:
+    """A sentence on the levels whose rewards were estimated but have no interval, or ""."""
+    state = state_word(estimate.model)
+    numbered = enumerate(level_notes(estimate), start=1)
+    names = [f"{state} {j} ({note})" for j, note in numbered if note not in ("", FIXED)]
+    return f"The reward has no interval at {listing(names)}." if names else ""
+
+
+def shown_summary(estimate: FittedModel) -> tuple[str, pd.DataFrame]:
+    """The heading, and the part of the summary that printouts and reports show."""
+    table = summary(estimate).filter([*_SHOWN, "note"])
+    for name in table.columns.intersection(list(_FORMATS)):
+        table[name] = table[name].map(_FORMATS[name])
+    if isinstance(estimate.family, IEMFamily):
+        only_logits = issubclass(estimate.family.layout.law, StepLaw)
+        return f"Coefficients, on the logit {'scale' if only_logits else 'and log scales'}", table
+    return "Probabilities", table[(table.estimate != 0) | (table.note != FIXED)]
+
+
+def shown_levels(estimate: FittedModel) -> pd.DataFrame:
+    """The part of `levels` that printouts and reports show, with the notes."""
+    ends = {"mean_reward_lower": "lower", "mean_reward_upper": "upper"}
+    table = levels(estimate).filter(["probability", "scale", "mean_reward", *ends])
+    table = table.rename(columns=ends).assign(note=level_notes(estimate))
+    return table.rename_axis(state_word(estimate.model))
+
+
+def shown_meanings(estimate: FittedModel, step: str) -> dict[str, pd.DataFrame]:
+    """The tables that follow the summary, by their headings. `step` is the word for a visit."""
+    if not estimate.has_random_rewards:
+        return {}
+    family = estimate.family
+    has_effects = isinstance(family, IEMFamily) and family.has_effects
+    where = ", where the reward effects' terms are 0" if has_effects else ""
+    shown = {f"Reward of one {step}{where}": shown_levels(estimate)}
+    if not isinstance(family, IEMFamily):
+        return shown
+    if "initial" in family.terms:
+        shown["Where subjects start"] = start_table(estimate, 0.95)
+    if len(spread := spread_table(estimate, 0.95)):
+        shown["How rewards differ between subjects"] = spread
+    return shown
+
+
+def cells(table: pd.DataFrame) -> pd.DataFrame:
+    """A table with its numbers written out, and without its empty columns."""
+    written = table.map(lambda x: number(x) if isinstance(x, float) else x)
+    return written.loc[:, (written != "").any()]
+
+
+def table_text(table: pd.DataFrame) -> str:
+    """A table as aligned text."""
+    return "\n".join(line.rstrip() for line in cells(table).to_string().splitlines())
+
+
+# From rows of theta, which may be complex, to a row of values for each.
+Function = Callable[[np.ndarray], np.ndarray]
+
+
+def reward_predictors(family: IEMFamily) -> Function:
+    """Each level's logit, or the log of its mean before frailty, where the effects are 0."""
+    link = family.baseline()
+
+    def predictors(thetas: np.ndarray) -> np.ndarray:
+        linear = np.asarray(link.reward.slopes(thetas.T))[0].T
+        if issubclass(family.layout.law, StepLaw):
+            return linear
+        # Far from the data, a baseline may be too large or small for exp.
+        top = linear.real[:, : len(family.by_level["reward"].matrix)].max(1, keepdims=True)
+        with np.errstate(over="ignore"):
+            means = link.law_parameters(np.exp(linear - top))[0]
+        return np.broadcast_to(np.log(means) + top, (len(thetas), family.layout.n_states))
+
+    return predictors
+
+
+def level_table(estimate: FittedModel, level: float) -> pd.DataFrame:
+    """See `Fit.levels`."""
+    family = estimate.family
+    assert isinstance(family, IEMFamily)
+    predictors = smooth_intervals(estimate, reward_predictors(family), level)
+    if issubclass(family.layout.law, StepLaw):
+        columns = step_columns(estimate, predictors)
+    else:
+        columns = {"mean_reward": _mapped(predictors, np.exp).times(np.array(estimate.reward_unit))}
+    if np.isfinite(estimate.tail_index):
+        columns = {"mean_reward": _with_frailty(estimate, level), "scale": columns["mean_reward"]}
+    least = family.layout.least * estimate.reward_unit
+    columns["mean_reward"] = Band(*(x + least for x in columns["mean_reward"]))
+    if "initial" in family.terms:
+        columns["start_share"] = _mapped(smooth_intervals(estimate, _starts(family), level), expit)
+    return as_table(columns)
+
+
+def step_columns(estimate: FittedModel, logits: Band) -> dict[str, Band]:
+    """The probability and the mean reward of a visit, from a law of steps' logits."""
+    means = _mapped(logits, lambda x: mean_rewards(estimate, x))
+    return {"probability": _mapped(logits, expit), "mean_reward": means}
+
+
+def mean_rewards(estimate: FittedModel, logits: np.ndarray) -> np.ndarray:
+    """The mean reward of a visit under a law of steps, in the data's own unit."""
+    with np.errstate(divide="ignore", over="ignore"):
+        means = estimate.family.layout.law.at_predictor(logits).mean()
+        return np.asarray(means) * estimate.reward_unit
+
+
+def as_table(columns: dict[str, Band]) -> pd.DataFrame:
+    """A row for each level, and three columns for each band."""
+    suffixes = "", "_lower", "_upper"
+    table = pd.DataFrame(
+        {
+            name + suffix: x
+            for name, band in columns.items()
+            for suffix, x in zip(suffixes, band, strict=True)
+        }
+    )
+    return table.set_axis(pd.RangeIndex(1, len(table) + 1, name="state"))
+
+
+def start_table(estimate: FittedModel, level: float) -> pd.DataFrame:
+    """The share that starts at each level, with its interval or the reason why it has none."""
+    assert isinstance(estimate.family, IEMFamily)
+    logits = _starts(estimate.family)
+    table = _with_notes(estimate, logits, expit, level, "share")
+    return table.set_axis(pd.RangeIndex(1, len(table) + 1, name="level"))
+
+
+def spread_table(estimate: FittedModel, level: float) -> pd.DataFrame:
+    """The same for the multipliers, the dispersion and the frailty. It may have no rows."""
+    family = estimate.family
+    assert isinstance(family, IEMFamily)
+    names = [f"multiplier of {term}" for term in family.terms.get(EFFECTS, ())]
+    signs = [1.0] * len(names)
+    if "dispersion" in family.terms:
+        names.append("dispersion")
+        signs.append(1.0)
+    if "frailty" in family.terms:
+        names.append("tail index" if "dispersion" in family.terms else "shape of the frailty")
+        signs.append(-1.0)
+    places = list(family.places(EFFECTS, "dispersion", "frailty"))
+    table = _with_notes(
+        estimate, lambda thetas: thetas[:, places] * signs, np.exp, level, "estimate"
+    )
+    if "frailty" in family.terms and table.note.iloc[-1] == BOUNDARY:
+        table.loc[table.index[-1], "estimate"] = np.inf
+    return table.set_axis(pd.Index(names, name="quantity"))
+
+
+def _with_notes(
+    estimate: FittedModel, function: Function, meaning: Function, level: float, name: str
+) -> pd.DataFrame:
+    found = _mapped(smooth_intervals(estimate, function, level), meaning)
+    table = pd.DataFrame(dict(zip((name, "lower", "upper"), found, strict=True)))
+    if not isinstance(estimate, FitRecord):
+        return table.assign(note="")
+    return table.assign(note=estimate.uncertainty.notes(slopes(estimate, function)))
+
+
+def _starts(family: IEMFamily) -> Function:
+    """The logit of starting at each level."""
+    places = list(family.places("initial"))
+
+    def logits(thetas: np.ndarray) -> np.ndarray:
+        logs = np.pad(thetas[:, places], ((0, 0), (1, 0)))
+        logs = logs - logs.real.max(1, keepdims=True)
+        with np.errstate(divide="ignore"):
+            return logs - np.log(np.exp(logs) @ (1 - np.eye(logs.shape[1])))
+
+    return logits
+
+
+def _with_frailty(estimate: FittedModel, level: float) -> Band:
+    """The levels' means over all subjects, which a power tail raises by h / (h - 1)."""
+    family = estimate.family
+    assert isinstance(family, IEMFamily)
+    predictors = reward_predictors(family)
+
+    def log_means(thetas: np.ndarray) -> np.ndarray:
+        log_frailty = thetas[:, list(family.places("frailty"))]
+        finite = log_frailty.real < 0
+        raised = predictors(thetas) - np.log(1 - np.exp(np.where(finite, log_frailty, -1)))
+        return np.where(finite, raised, np.inf)
+
+    means = _mapped(smooth_intervals(estimate, log_means, level), np.exp)
+    if may_have_no_mean(estimate, level):
+        means.upper[:] = np.inf
+    return means.times(np.array(estimate.reward_unit))
+
+
+def _mapped(band: Band, meaning: Function) -> Band:
+    """Through a function that rises or falls."""
+    with np.errstate(over="ignore"):
+        value, *ends = map(meaning, band)
+    return Band(value, *np.sort(ends, axis=0))

@@ -1,0 +1,185 @@
+"""The estimates in plain sentences. A number appears only where the data give it a meaning."""
+
+import numpy as np
+
+from rrdph_jax.analysis import outlook
+from rrdph_jax.analysis.chains import Chains
+from rrdph_jax.analysis.fitted import FittedModel
+from rrdph_jax.analysis.intervals import Quantity, band
+from rrdph_jax.analysis.subjects import RowChains, has_rewards
+from rrdph_jax.data.messages import listing
+from rrdph_jax.data.observations import Observations
+from rrdph_jax.inference.uncertainty import BOUNDARY, FIXED
+from rrdph_jax.laws.stepwise import StepLaw
+from rrdph_jax.models.iem_family import EFFECTS, IEMFamily
+from rrdph_jax.results import tables
+from rrdph_jax.results.effects import (
+    CHOICES,
+    Coefficient,
+    block_sentences,
+    level_sentence,
+    reward_sentences,
+)
+from rrdph_jax.results.wording import amount, state_word
+
+# An interval whose ends differ by this factor does not even settle the order of magnitude.
+_VAGUE = 1e3
+# A mean below this many reward units is as good as nothing.
+_NOTHING = 1e-4
+# Enough of a posterior's draws to tell whether an interval is vague.
+_DRAWS = 40
+
+
+def plain_words(estimate: FittedModel, rows: Observations) -> list[str]:
+    """The estimates as sentences, for rows whose weights are all above 0."""
+    sentences = []
+    if isinstance(estimate.family, IEMFamily):
+        sentences += _moves(estimate, estimate.family, rows)
+    if rows.time is not None:
+        sentences.append(_expectations(estimate, rows))
+    if has_rewards(estimate, rows):
+        sentences += _of_rewards(estimate, rows)
+    return sentences
+
+
+def _of_rewards(estimate: FittedModel, rows: Observations) -> list[str]:
+    name = rows.columns["reward"]
+    family = estimate.family
+    sentences = [_rewards(estimate, name)]
+    if isinstance(family, IEMFamily) and EFFECTS in family.terms:
+        what = f"the {_multiplied(family)} of a step's {name}"
+        effects = _coefficients(estimate, EFFECTS)
+        sentences += reward_sentences(family.formulas[EFFECTS], effects, rows, what)
+    if isinstance(family, IEMFamily):
+        sentences += _offsets(family, EFFECTS, f"the {_multiplied(family)} of a step's {name}")
+    if least := family.layout.least * estimate.reward_unit:
+        sentences.append(f"Every step adds at least {amount(least)}. Effects multiply the rest.")
+    if "frailty" in family.terms:
+        sentences.append(_frailty(estimate, name))
+    return sentences
+
+
+def _multiplied(family: IEMFamily) -> str:
+    return "odds" if family.model.law == "bernoulli" else "mean"
+
+
+def _offsets(family: IEMFamily, block: str, what: str) -> list[str]:
+    return [
+        f"The term {term} is added to the logarithm of {what}, with no coefficient to estimate. "
+        "The other statements hold where it is 0."
+        for term in family.offsets(block)
+    ]
+
+
+def _moves(estimate: FittedModel, family: IEMFamily, rows: Observations) -> list[str]:
+    d = family.model.n_states
+    start = f"at one of {d} levels" if "initial" in family.terms else f"at level 1 of {d}"
+    sentences = [
+        f"Each subject starts {start}, and ends on moving below the lowest level or above the "
+        "highest. The levels are not observed."
+    ]
+    if "initial" in family.terms:
+        sentences.append(_starts(estimate))
+    if "inertia_levels" in family.terms:
+        sentences.append(
+            "The moves depend on the level. What follows holds at level 1, and a covariate "
+            "multiplies the odds alike at every level."
+        )
+    for block, choice in CHOICES.items():
+        coefficients = list(_coefficients(estimate, block).values())
+        sentences += block_sentences(choice, family.formulas[block], coefficients, rows)
+        sentences += _offsets(family, block, f"the odds of {choice.odds}")
+    for block, choice in CHOICES.items() if "inertia_levels" in family.terms else ():
+        sentences.append(level_sentence(choice, _coefficients(estimate, f"{block}_levels")))
+    return sentences
+
+
+def _coefficients(estimate: FittedModel, block: str) -> dict[str, Coefficient]:
+    table = tables.summary(estimate).loc[block]
+    notes = table.get("note", [""] * len(table))
+    columns = zip(estimate.params[block], table.lower, table.upper, notes, strict=True)
+    return {term: Coefficient(*x) for term, x in zip(table.index, columns, strict=True)}
+
+
+def _starts(estimate: FittedModel) -> str:
+    table = tables.start_table(estimate, 0.95)
+    if not table.note.isin(["", FIXED, BOUNDARY]).all():
+        return "The data do not determine how many subjects start at each level."
+    shares = [f"{share:.0%} at level {level}" for level, share in table.share.items()]
+    return f"Subjects start {listing(shares, len(shares))}."
+
+
+def _frailty(estimate: FittedModel, name: str) -> str:
+    row = tables.spread_table(estimate, 0.95).iloc[-1]
+    if row.note == BOUNDARY:
+        return "The best fit has no frailty: the levels and the covariates explain enough."
+    if row.note not in ("", FIXED):
+        return f"The data do not determine how far subjects differ by frailty ({row.note})."
+    if np.isinf(estimate.tail_index):
+        spread = f"standard deviation of {row.estimate**-0.5:.0%}"
+        return f"Subjects differ in their {name} by a lasting factor, which has a {spread}."
+    doubt = row.note or f"95% interval {amount(row.lower)} to {amount(row.upper)}"
+    return (
+        f"Subjects differ by a lasting factor, which gives {name} a power tail of index "
+        f"{amount(row.estimate)} ({doubt}). At 2 or less it has no variance, and at 1 no mean."
+    )
+
+
+def _expectations(estimate: FittedModel, rows: Observations) -> str:
+    fitted = RowChains.of(estimate, rows.covariates)
+    shares = np.bincount(fitted.chain, rows.weights) / rows.n_obs
+
+    def averages(chains: Chains) -> np.ndarray:
+        return shares @ outlook.expected_from_start(chains, fitted.layout.least)
+
+    means, lower, upper = band(estimate, Quantity(fitted, averages, draws=_DRAWS), 0.95)
+    if np.isnan(means[0]):
+        return "Under the model, some subjects never end."
+    units = {"time": 1, "reward": estimate.reward_unit}
+    expected, unknown = [], []
+    for k, role in enumerate(["time", "reward"] if has_rewards(estimate, rows) else ["time"]):
+        if np.isinf(means[k]):
+            expected.append(f"{rows.columns[role]} to have no finite mean")
+        elif means[k] < _NOTHING and estimate.family.layout.law.is_discrete:
+            expected.append(f"{rows.columns[role]} to be 0")
+        elif upper[k] <= _VAGUE * lower[k]:
+            expected.append(f"{rows.columns[role]} to be {amount(means[k] * units[role])}")
+        else:
+            unknown.append(rows.columns[role])
+    followed = "subjects like these, followed to their end"
+    sentences = []
+    if expected:
+        sentences.append(f"For {followed}, the model expects {listing(expected)}.")
+        if not rows.event.all() or rows.window.binds.any():
+            sentences.append("This reaches past what was observed.")
+    if unknown:
+        sentences.append(f"The data do not determine the mean {listing(unknown)} of {followed}.")
+    return " ".join(sentences)
+
+
+def _rewards(estimate: FittedModel, name: str) -> str:
+    table = tables.levels(estimate).assign(note=tables.level_notes(estimate))
+    has_mean = np.isfinite(table.mean_reward_upper.fillna(table.mean_reward)).all()
+    if "scale" in table and not has_mean:
+        table["mean_reward"] = table.scale
+        table["mean_reward_lower"], table["mean_reward_upper"] = (
+            table.scale_lower,
+            table.scale_upper,
+        )
+    # A summed law's means may be small only because of a covariate's origin, or of the unit.
+    in_steps = issubclass(estimate.family.layout.law, StepLaw)
+    unit = estimate.reward_unit if in_steps else table.mean_reward.max()
+    means = []
+    for number, row in table.iterrows():
+        is_known = row.note in ("", FIXED, BOUNDARY)
+        if is_known and row.mean_reward < _NOTHING * unit:
+            size = "next to nothing" if row.note == "" else "nothing"
+        elif not is_known or row.mean_reward_upper > _VAGUE * row.mean_reward_lower:
+            size = "an amount that the data do not determine"
+        else:
+            size = amount(row.mean_reward)
+        means.append(f"{size} at {state_word(estimate.model)} {number}")
+    how = "before frailty" if "scale" in table and not has_mean else "on average"
+    has_effects = isinstance(estimate.family, IEMFamily) and estimate.family.has_effects
+    start = "Where the reward effects' terms are 0, one" if has_effects else "One"
+    return f"{start} step adds to {name}, {how}, {listing(means, len(means))}."
