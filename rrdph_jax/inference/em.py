@@ -25,6 +25,12 @@ from rrdph_jax.inference.problem import Problem, Score, information_along
 from rrdph_jax.inference.run import Method, Run, Settings, Step, choose, is_sound
 from rrdph_jax.models.family import Theta
 
+Curvature = Float[Array, "k k"]
+
+_MAX_STEP = 1.0
+_LEAST_CURVATURE = 1e-9
+
+
 # What the trial point is: the start of a cycle, its EM step, the leap, or the leap's EM step.
 _START, _STEP, _LEAP, _LANDING = range(4)
 # A leap goes at most this many logits beyond the second EM step.
@@ -151,12 +157,6 @@ def _size(problem: Problem, run: Run, found: Score, change: Theta) -> Scalar:
 
 
 EM = Method(_begin, _step)
-
-
-Curvature = Float[Array, "k k"]
-
-_MAX_STEP = 1.0
-_LEAST_CURVATURE = 1e-9
 
 
 def _columns(problem: Problem) -> tuple[Int[Array, " k"], Bool[Array, " k"]]:

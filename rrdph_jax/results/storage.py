@@ -30,6 +30,10 @@ from rrdph_jax.models.spans import Span
 from rrdph_jax.results.fingerprint import sketch
 from rrdph_jax.results.saved_values import Section, laid_out, matrix_json, plain
 
+F = TypeVar("F", bound=FitRecord)
+P = TypeVar("P", bound=PosteriorRecord)
+
+
 FORMAT = "rrdph-jax"
 VERSION = 3
 
@@ -104,9 +108,6 @@ def _parse(path: str | os.PathLike[str], name: str) -> Any:
 def _refuse_constant(word: str) -> NoReturn:
     raise ValueError(f"{word} is not a number")
 
-
-F = TypeVar("F", bound=FitRecord)
-P = TypeVar("P", bound=PosteriorRecord)
 
 _FIT_FACTS = {
     "log_likelihood": float,

@@ -37,6 +37,72 @@ SCALE = 2.5
 _USUAL_FRAILTY = -1.0
 
 
+class SamplerScale(eqx.Module):
+    """The coefficients at a point z are `stretch @ into_supports(z + offset)`.
+
+    Attributes:
+        supports: The supports that have bounds, each of one term or of the whole block.
+        places: Where each of them applies, as a start and a stop.
+        offset: On a half-line z is a logarithm, so this is what takes the units out of it.
+        stretch: Takes the units and origins out of the unbounded terms, and leaves the others.
+        squeeze: Its inverse.
+        log_stretch: The logarithm of its determinant.
+    """
+
+    supports: tuple[Constraint, ...]
+    places: tuple[tuple[int, int], ...] = eqx.field(static=True)
+    offset: np.ndarray
+    stretch: np.ndarray
+    squeeze: np.ndarray
+    log_stretch: np.ndarray
+
+    def coefficients(self, z: Array) -> Array:
+        """The coefficients at a point."""
+        values = jnp.asarray(z + self.offset)
+        for support, place in self._bounded:
+            values = values.at[..., place].set(biject_to(support)(values[..., place]))
+        return values @ self.stretch.T
+
+    def point(self, coefficients: Array) -> Array:
+        """The inverse of `coefficients`. A term outside its support gives NaN."""
+        values = jnp.asarray(coefficients @ self.squeeze.T)
+        for support, place in self._bounded:
+            values = values.at[..., place].set(biject_to(support).inv(values[..., place]))
+        return values - self.offset
+
+    def log_jacobian(self, z: Array) -> Array:
+        """The logarithm of the Jacobian determinant of `coefficients`."""
+        total = jnp.broadcast_to(self.log_stretch, z.shape[:-1])
+        for support, place in self._bounded:
+            into_support = biject_to(support)
+            free = (z + self.offset)[..., place]
+            total += into_support.log_abs_det_jacobian(free, into_support(free))
+        return total
+
+    def contains(self, coefficients: Array) -> Array:
+        """Whether the coefficients lie in the supports."""
+        inside = jnp.isfinite(coefficients).all(-1)
+        for support, place in self._bounded:
+            inside &= support(coefficients[..., place])
+        return inside
+
+    def with_units(self) -> "SamplerScale":
+        """The scale that only removes the bounds, as NumPyro's own would."""
+        identity = np.eye(len(self.offset))
+        return dataclasses.replace(
+            self,
+            offset=np.zeros(len(identity)),
+            stretch=identity,
+            squeeze=identity,
+            log_stretch=np.zeros(()),
+        )
+
+    @property
+    def _bounded(self) -> list[tuple[Constraint, slice]]:
+        pairs = zip(self.supports, self.places, strict=True)
+        return [(support, slice(*place)) for support, place in pairs]
+
+
 class BlockPrior(eqx.Module):
     """The prior of one block. Its methods take coefficients on the last axis of an array.
 
@@ -196,72 +262,6 @@ def _innermost(prior: Distribution) -> Distribution:
 
 def _as_given(prior: Distribution) -> str:
     return f"{type(_innermost(prior)).__name__}, as given"
-
-
-class SamplerScale(eqx.Module):
-    """The coefficients at a point z are `stretch @ into_supports(z + offset)`.
-
-    Attributes:
-        supports: The supports that have bounds, each of one term or of the whole block.
-        places: Where each of them applies, as a start and a stop.
-        offset: On a half-line z is a logarithm, so this is what takes the units out of it.
-        stretch: Takes the units and origins out of the unbounded terms, and leaves the others.
-        squeeze: Its inverse.
-        log_stretch: The logarithm of its determinant.
-    """
-
-    supports: tuple[Constraint, ...]
-    places: tuple[tuple[int, int], ...] = eqx.field(static=True)
-    offset: np.ndarray
-    stretch: np.ndarray
-    squeeze: np.ndarray
-    log_stretch: np.ndarray
-
-    def coefficients(self, z: Array) -> Array:
-        """The coefficients at a point."""
-        values = jnp.asarray(z + self.offset)
-        for support, place in self._bounded:
-            values = values.at[..., place].set(biject_to(support)(values[..., place]))
-        return values @ self.stretch.T
-
-    def point(self, coefficients: Array) -> Array:
-        """The inverse of `coefficients`. A term outside its support gives NaN."""
-        values = jnp.asarray(coefficients @ self.squeeze.T)
-        for support, place in self._bounded:
-            values = values.at[..., place].set(biject_to(support).inv(values[..., place]))
-        return values - self.offset
-
-    def log_jacobian(self, z: Array) -> Array:
-        """The logarithm of the Jacobian determinant of `coefficients`."""
-        total = jnp.broadcast_to(self.log_stretch, z.shape[:-1])
-        for support, place in self._bounded:
-            into_support = biject_to(support)
-            free = (z + self.offset)[..., place]
-            total += into_support.log_abs_det_jacobian(free, into_support(free))
-        return total
-
-    def contains(self, coefficients: Array) -> Array:
-        """Whether the coefficients lie in the supports."""
-        inside = jnp.isfinite(coefficients).all(-1)
-        for support, place in self._bounded:
-            inside &= support(coefficients[..., place])
-        return inside
-
-    def with_units(self) -> "SamplerScale":
-        """The scale that only removes the bounds, as NumPyro's own would."""
-        identity = np.eye(len(self.offset))
-        return dataclasses.replace(
-            self,
-            offset=np.zeros(len(identity)),
-            stretch=identity,
-            squeeze=identity,
-            log_stretch=np.zeros(()),
-        )
-
-    @property
-    def _bounded(self) -> list[tuple[Constraint, slice]]:
-        pairs = zip(self.supports, self.places, strict=True)
-        return [(support, slice(*place)) for support, place in pairs]
 
 
 def sampler_scale(
