@@ -10,6 +10,8 @@ from types import ModuleType
 
 import wrapt
 
+from rrdph_jax.laws.registry import LAWS
+
 
 def _turn_on_float64(jax: ModuleType) -> None:
     if "JAX_ENABLE_X64" not in os.environ:
@@ -26,12 +28,9 @@ _MODULES = {
     "data.observations": ["Observations", "read_observations"],
     "distributions.closure": ["compound", "convolve", "maximum", "minimum", "mixture"],
     "distributions.dph": ["DPH"],
-    "laws.bernoulli": ["Bernoulli"],
-    "laws.geometric": ["Geometric"],
+    **{f"laws.{name}": [law] for name, law in LAWS.items()},
     "laws.base": ["RewardLaw"],
-    "laws.gamma": ["Gamma"],
-    "laws.negative_binomial": ["NegativeBinomial"],
-    "laws.poisson": ["Poisson"],
+    "laws.parameter": ["Parameter"],
     "distributions.mdph": ["MDPH"],
     "distributions.rrdph": ["RRDPH", "SamplePath", "iem_distribution"],
     "distributions.structures": ["coxian", "general_dph", "geometric_mixture"],

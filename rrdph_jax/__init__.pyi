@@ -41,7 +41,9 @@ from rrdph_jax.laws.bernoulli import Bernoulli as Bernoulli
 from rrdph_jax.laws.gamma import Gamma as Gamma
 from rrdph_jax.laws.geometric import Geometric as Geometric
 from rrdph_jax.laws.negative_binomial import NegativeBinomial as NegativeBinomial
+from rrdph_jax.laws.parameter import Parameter as Parameter
 from rrdph_jax.laws.poisson import Poisson as Poisson
+from rrdph_jax.laws.zero_inflated_poisson import ZeroInflatedPoisson as ZeroInflatedPoisson
 from rrdph_jax.models.iem import IEM as IEM
 from rrdph_jax.models.simulate import simulate as simulate
 from rrdph_jax.results.batch import Batch as Batch

@@ -1,17 +1,38 @@
 """Helpers for arrays that may be in NumPy or in JAX, and for padding them to shared shapes."""
 
 from collections.abc import Sequence
+from types import ModuleType
 from typing import TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 # Plans and laws are built on the host and used on a device, so their arrays are of either kind.
 AnyArray = Array | np.ndarray
 
 
 Tree = TypeVar("Tree")
+
+
+def namespace(*arrays: ArrayLike) -> ModuleType:
+    """`jax.numpy` if any of these is a JAX array, and NumPy if not."""
+    return jnp if any(isinstance(x, jax.Array) for x in arrays) else np
+
+
+def label(*columns: np.ndarray) -> np.ndarray:
+    """Number the distinct combinations of the columns, in sorted order."""
+    order = np.lexsort(columns[::-1])
+    new = np.any([column[order][1:] != column[order][:-1] for column in columns], axis=0)
+    labels = np.zeros(len(order), np.int64)
+    labels[order[1:]] = np.cumsum(new)
+    return labels
+
+
+def first_of_each(labels: np.ndarray) -> np.ndarray:
+    """For each distinct label, in rising order, the position at which it first occurs."""
+    return np.unique(labels, return_index=True)[1]
 
 
 def round_up(n: int, least: int = 1) -> int:

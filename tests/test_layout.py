@@ -12,6 +12,7 @@ import pytest
 import rrdph_jax as rr
 from rrdph_jax.distributions.sampling import sample_visits
 from rrdph_jax.fast import matrix_power
+from rrdph_jax.laws.registry import LAWS
 
 ROOT = Path(rr.__file__).parent
 # From the bottom up. A name is a folder, or a file at the top of the package.
@@ -33,9 +34,15 @@ def imported_by(source):
             names |= {alias.name for alias in node.names}
         elif isinstance(node, ast.ImportFrom):
             assert node.level == 0, "imports are absolute"
-            names |= {node.module, *(f"{node.module}.{alias.name}" for alias in node.names)}
-    own = {name.removeprefix("rrdph_jax.") for name in names if name.startswith("rrdph_jax.")}
-    return own & set(MODULES)
+            for alias in node.names:
+                inner = f"{node.module}.{alias.name}"
+                names.add(inner if module_of(inner) else node.module)
+    return set(filter(None, map(module_of, names)))
+
+
+def module_of(name):
+    own = name.removeprefix("rrdph_jax.")
+    return next((x for x in (own, f"{own}.__init__") if own != name and x in MODULES), None)
 
 
 GRAPH = {name: imported_by(path.read_text()) for name, path in MODULES.items()}
@@ -45,10 +52,11 @@ def test_every_form_of_import_is_seen():
     source = (
         "import rrdph_jax.errors\n"
         "from rrdph_jax.fast import costs\n"
+        "from rrdph_jax import core\n"
         "def later():\n"
         "    from rrdph_jax.models.iem import IEM\n"
     )
-    assert imported_by(source) == {"errors", "fast.costs", "models.iem"}
+    assert imported_by(source) == {"errors", "fast.costs", "core.__init__", "models.iem"}
 
 
 def test_imports_point_downward():
@@ -70,6 +78,23 @@ def test_there_is_no_circle(depth):
     for module, imports in GRAPH.items():
         sorter.add(node(module), *({node(name) for name in imports} - {node(module)}))
     assert set(sorter.static_order()) == {node(module) for module in MODULES}
+
+
+def test_core_stands_alone():
+    for name in MODULES:
+        if name.startswith("core."):
+            assert {x.split(".")[0] for x in GRAPH[name]} <= {"core", "arrays"}, name
+
+
+def test_only_the_laws_know_their_kinds():
+    """Other folders ask the law. They may check that an argument is a law at all."""
+    kinds = {"StepLaw", "SummedLaw", "WithFrailty", "NamedLaw", "Shifted", *LAWS.values(), *LAWS}
+    for name, path in MODULES.items():
+        for node in () if name.startswith("laws.") else ast.walk(ast.parse(path.read_text())):
+            is_call = isinstance(node, ast.Call) and isinstance(node.func, ast.Name)
+            if isinstance(node, ast.Compare) or (is_call and node.func.id.startswith("is")):
+                words = {getattr(x, "id", getattr(x, "value", None)) for x in ast.walk(node)}
+                assert not words & kinds, f"{name}, line {node.lineno}"
 
 
 def test_only_the_command_line_goes_through_the_front_door():

@@ -1,50 +1,30 @@
 """Many chains as NumPy arrays, and their powers."""
 
-from typing import NamedTuple
-
-import jax
 import numpy as np
-from numpy.typing import ArrayLike
 
+from rrdph_jax.core import Chain
 from rrdph_jax.data.schemes import Side, Window
-from rrdph_jax.laws.base import NamedLaw
 
 
-class Chains(NamedTuple):
-    """Chains along the first axis of every array, the law's included."""
+def split_by_side(by_side: Chain) -> tuple[Chain, np.ndarray]:
+    """From a row for each chain and side: the chains, and their exits (chains, states, 2)."""
+    exits = by_side.exit.reshape(-1, len(Side), by_side.exit.shape[1])
+    return by_side.take(np.arange(0, len(by_side.exit), len(Side))), exits[:, 1:].swapaxes(1, 2)
 
-    initial: np.ndarray
-    transition: np.ndarray
-    exit: np.ndarray
-    law: NamedLaw
 
-    def take(self, chosen: ArrayLike) -> "Chains":
-        """The chains at these positions, or under this mask."""
-        return jax.tree.map(lambda x: x[chosen], self)
+def ending_in_time(chains: Chain, window: Window, time: np.ndarray | int) -> np.ndarray:
+    """From a visit to each state just after this time, the chance of meeting the deadline."""
+    backward = np.ascontiguousarray(with_ends(chains).swapaxes(1, 2))
+    chance, scale = advance(backward[:, :, -1], backward, window.steps_left(time))
+    return np.where(np.isinf(window.deadline)[:, None], 1, chance[:, :-1] * np.exp(scale)[:, None])
 
-    def split_by_side(self) -> tuple["Chains", np.ndarray]:
-        """From a row for each chain and side: the chains, and their exits (chains, states, 2)."""
-        exits = self.exit.reshape(-1, len(Side), self.exit.shape[1])
-        return self.take(np.arange(0, len(self.exit), len(Side))), exits[:, 1:].swapaxes(1, 2)
 
-    def ending_in_time(self, window: Window, time: np.ndarray | int) -> np.ndarray:
-        """From a visit to each state just after this time, the chance of meeting the deadline."""
-        end = np.zeros((len(self.exit), self.exit.shape[1] + 1))
-        end[:, -1] = 1
-        backward = np.ascontiguousarray(self.with_end().swapaxes(1, 2))
-        chance, scale = advance(end, backward, window.steps_left(time))
-        return np.where(
-            np.isinf(window.deadline)[:, None], 1, chance[:, :-1] * np.exp(scale)[:, None]
-        )
-
-    def with_end(self) -> np.ndarray:
-        """The transition matrices with one more state, the end, which is never left."""
-        n, d = self.exit.shape
-        whole = np.zeros((n, d + 1, d + 1))
-        whole[:, :d, :d] = self.transition
-        whole[:, :d, d] = self.exit
-        whole[:, d, d] = 1
-        return whole
+def with_ends(chains: Chain, exits: np.ndarray | None = None) -> np.ndarray:
+    """The transition matrices with a state that is never left for each way out, by default one."""
+    exits = chains.exit[..., None] if exits is None else exits
+    n, d, k = exits.shape
+    staying = np.broadcast_to(np.eye(k, d + k, k=d), (n, k, d + k))
+    return np.concatenate([np.dstack([chains.transition, exits]), staying], axis=1)
 
 
 def advance(

@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rrdph_jax.analysis.chains import Chains
+from rrdph_jax.analysis.chains import ending_in_time
 from rrdph_jax.analysis.fitted import FittedModel
-from rrdph_jax.analysis.given import given_times
 from rrdph_jax.analysis.outlook import survival
-from rrdph_jax.analysis.subjects import chains_as_ended, evenly
+from rrdph_jax.analysis.subjects import chains_as_ended, evenly, given_times
+from rrdph_jax.arrays import first_of_each, label
+from rrdph_jax.core import Chain
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.data.schemes import Side, Window
-from rrdph_jax.fast.sharing import label
 
 _MOST_GROUPS = 2000
 _MOST_CELLS = 5_000_000
@@ -58,7 +58,7 @@ def observed_endings(rows: Observations) -> Endings:
 
 
 def expected_endings(
-    chains: Chains, exits: np.ndarray, chain: np.ndarray, rows: Observations
+    chains: Chain, exits: np.ndarray, chain: np.ndarray, rows: Observations
 ) -> Endings:
     """The same for subjects like these under the model, at every step up to their last time.
 
@@ -81,7 +81,7 @@ def expected_endings(
         # Those who have yet to enter are certain to be running.
         waiting = time <= window.entry
         state[waiting] /= np.maximum(state[waiting].sum(1, keepdims=True), 1e-300)
-    beyond = (state * own.ending_in_time(window, last)).sum(1)
+    beyond = (state * ending_in_time(own, window, last)).sum(1)
     to_come = np.cumsum(ended.sum(2)[::-1], axis=0)[::-1] + beyond
     weights = weights / np.maximum(to_come[0], 1e-300)
     has_entered = (window.entry < times[:, None]) | (window.entry == 0)
@@ -91,7 +91,7 @@ def expected_endings(
 def _stand_ins(chain: np.ndarray, rows: Observations, most: int) -> tuple[np.ndarray, np.ndarray]:
     """A row for each chain and window, with its weight; or an even sample of so many."""
     group = label(*rows.window, chain)
-    first = np.unique(group, return_index=True)[1]
+    first = first_of_each(group)
     weights = np.bincount(group, rows.weights)
     if len(first) <= most:
         return first, weights
@@ -105,7 +105,7 @@ _MOST_REWARDS = 40
 _MOST_CURVES = 300
 
 
-def fitted_survival(chains: Chains, chain: np.ndarray, weights: np.ndarray, last: int) -> Curve:
+def fitted_survival(chains: Chain, chain: np.ndarray, weights: np.ndarray, last: int) -> Curve:
     """P(time > t) up to `last`, averaged over rows that follow the chains at `chain`."""
     used, place = np.unique(chain, return_inverse=True)
     stride = max(-(-last // _MOST_TIMES), 1)

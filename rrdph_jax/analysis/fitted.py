@@ -69,9 +69,7 @@ class FittedModel(abc.ABC):
     @property
     def tail_index(self) -> float:
         """The power h at which the chance of a large total falls; infinite without such a tail."""
-        if not {"dispersion", "frailty"} <= set(self.family.terms):
-            return math.inf
-        return float(np.exp(-self.params["frailty"][0]))
+        return self.family.layout.law.tail_index(self.params)
 
     @property
     @abc.abstractmethod

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from rrdph_jax.analysis import outlook
-from rrdph_jax.analysis.chains import Chains
+from rrdph_jax.analysis.chains import split_by_side
 from rrdph_jax.analysis.fitted import FittedModel
 from rrdph_jax.analysis.intervals import (
     MOST_VALUES,
@@ -29,6 +29,7 @@ from rrdph_jax.analysis.subjects import (
     wants_exits,
 )
 from rrdph_jax.arguments import checked_count, real_array
+from rrdph_jax.core import Chain
 from rrdph_jax.data.columns import find_column
 from rrdph_jax.data.messages import describe_frame_rows, warn
 from rrdph_jax.data.observations import Observations
@@ -100,12 +101,12 @@ def predict_survival(
     if len(frame) * len(steps) > MOST_VALUES / 10:
         raise LimitError(f"{len(frame):,} curves of {len(steps):,} times are too many. Pass fewer.")
 
-    def curves(chains: Chains) -> np.ndarray:
+    def curves(chains: Chain) -> np.ndarray:
         return outlook.survival(chains.initial, chains.transition, steps).reshape(-1, 1)
 
-    def curves_by_side(by_side: Chains) -> np.ndarray:
+    def curves_by_side(by_side: Chain) -> np.ndarray:
         ended = outlook.incidence(by_side, steps).reshape(-1, 2)
-        return np.hstack([curves(by_side.split_by_side()[0]), ended])
+        return np.hstack([curves(split_by_side(by_side)[0]), ended])
 
     quantity = Quantity(fitted, curves, is_probability=True)
     if exits:
@@ -132,7 +133,7 @@ def predict_remaining(
     is_reward = np.array([name == "expected_reward" for name in names])
     units = np.append(_units(estimate), 1)[: len(names)]
 
-    def remaining(chains: Chains) -> np.ndarray:
+    def remaining(chains: Chain) -> np.ndarray:
         ahead = outlook.expected_totals(chains)
         if steps is not None:
             ahead = np.dstack([ahead, outlook.ending_within(chains, steps)])

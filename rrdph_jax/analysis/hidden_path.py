@@ -6,17 +6,23 @@ import numpy as np
 import pandas as pd
 
 from rrdph_jax.analysis import outlook
+from rrdph_jax.analysis.chains import split_by_side
 from rrdph_jax.analysis.fitted import FittedModel
 from rrdph_jax.analysis.forecasts import warn_of_impossible
-from rrdph_jax.analysis.given import hidden_paths
 from rrdph_jax.analysis.identified import warn_if_not_identified
 from rrdph_jax.analysis.last_state import histories_of
-from rrdph_jax.analysis.subjects import RowChains, chains_as_ended, counted_rewards, path_rows
+from rrdph_jax.analysis.subjects import (
+    RowChains,
+    chains_as_ended,
+    counted_rewards,
+    given_times,
+    path_rows,
+)
+from rrdph_jax.arrays import first_of_each, label
 from rrdph_jax.data.schemes import Side
 from rrdph_jax.errors import LimitError
 from rrdph_jax.fast.layout import Rows
 from rrdph_jax.fast.limits import MAX_BYTES
-from rrdph_jax.fast.sharing import label
 from rrdph_jax.programs import in_float64
 
 
@@ -35,9 +41,9 @@ def state_probabilities(estimate: FittedModel, data: Any) -> pd.DataFrame:
     if len(rows):
         chains, chain = chains_as_ended(estimate, rows)
         place = label(*Rows(chain, time, reward, rows.event), seen)
-        first = np.unique(place, return_index=True)[1]
-        outcomes = (x[first] for x in (time, rows.event, reward, seen))
-        paths = hidden_paths(layout, chains.take(chain[first]), *outcomes)
+        first = first_of_each(place)
+        given = given_times(layout, chains.take(chain[first]), time[first], rows.event[first])
+        paths = given.paths(reward[first], seen[first])
         warn_of_impossible(rows, np.array([np.isnan(path).any() for path in paths])[place])
         values = np.concatenate([paths[i] for i in place])
     steps = np.arange(len(values)) - np.repeat(np.cumsum(time) - time, time) + 1
@@ -52,7 +58,7 @@ def exit_probabilities(estimate: FittedModel, data: Any) -> pd.DataFrame:
     rows = path_rows(estimate, data)
     fitted = RowChains.of(estimate, rows.covariates)
     warn_if_not_identified(estimate, rows.covariates, rows.has_reward, rows.sides == Side.UNKNOWN)
-    chains, exits = fitted.by_side().at(estimate.theta).split_by_side()
+    chains, exits = split_by_side(fitted.by_side().at(estimate.theta))
     at_bottom = exits[..., :1]
     share = at_bottom / np.maximum(exits.sum(2, keepdims=True), 1e-300)
     histories = histories_of(fitted.layout, fitted.chain, rows)

@@ -10,9 +10,9 @@ import numpy as np
 from scipy.special import expit, logit, ndtri
 
 from rrdph_jax.analysis.boundary_bounds import Probabilities, probes
-from rrdph_jax.analysis.chains import Chains
 from rrdph_jax.analysis.fitted import FitRecord, FittedModel, PosteriorRecord
 from rrdph_jax.analysis.subjects import RowChains
+from rrdph_jax.core import Chain
 from rrdph_jax.data.messages import warn
 from rrdph_jax.errors import FitWarning, LimitError, ParameterError
 from rrdph_jax.inference.uncertainty import BOUNDARY
@@ -57,7 +57,7 @@ class Quantity:
     """
 
     rows: RowChains
-    of: Callable[[Chains], np.ndarray]
+    of: Callable[[Chain], np.ndarray]
     is_probability: np.ndarray | bool = False
     draws: int = POSTERIOR_DRAWS
 

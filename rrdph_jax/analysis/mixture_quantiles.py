@@ -12,31 +12,34 @@ import jax
 import numpy as np
 from scipy.special import logsumexp
 
-from rrdph_jax.analysis.chains import Chains, advance
-from rrdph_jax.analysis.ladder_arrivals import LadderArrivals
-from rrdph_jax.fast.ladder import longest_time, summed_means
+from rrdph_jax.analysis.chains import advance
+from rrdph_jax.analysis.given_time import OnLadder
+from rrdph_jax.core import Chain
+from rrdph_jax.fast.ladder import longest_time
 from rrdph_jax.fast.layout import Layout
 from rrdph_jax.fast.limits import MAX_TIME
+from rrdph_jax.laws.base import Recursion
+from rrdph_jax.laws.summed import summed_means
 
 _MOST_CELLS = 2_000_000
 # The share of the smaller tail that longer times may hold, and by which a quantile may miss.
 _TOLERANCE = 1e-5
 
 
-def mixture_quantile(layout: Layout, chain: Chains, share: float, guess: float) -> float:
+def mixture_quantile(layout: Layout, chain: Chain, share: float, guess: float) -> float:
     """One chain's quantile; NaN if its means are not on a line, or its times are too long."""
     is_upper, tail = share > 0.5, min(share, 1 - share)
-    if layout.rungs is None or not np.isfinite(guess):
+    if layout.recursion is not Recursion.LADDER or not np.isfinite(guess):
         return np.nan
     n_visits = _enough_visits(layout, chain, np.log(_TOLERANCE) + np.log(tail))
     if n_visits is None:
         return np.nan
-    ladder = LadderArrivals(layout, chain, np.array([n_visits]))
+    ladder = OnLadder(layout, chain, np.array([n_visits]))
     log_weights = ladder.log_endings()
     time = np.arange(1.0, n_visits + 1)[:, None]
-    bottom = jax.tree.map(lambda x: x[:, :1], ladder.law)
+    bottom = jax.tree.map(lambda x: x[:, :1], chain.law)
     sums = np.arange(log_weights.shape[1])
-    means = summed_means(layout, bottom.means, ladder.law.means[:, -1:], time, sums)
+    means = summed_means(layout.span, bottom.means, chain.law.means[:, -1:], time, sums)
 
     def excess(total: float) -> float:
         """The log of the tail over the one sought, signed so that it grows with the total."""
@@ -49,10 +52,10 @@ def mixture_quantile(layout: Layout, chain: Chains, share: float, guess: float) 
             logs[cells] = tails.above if is_upper else tails.below
         return float(logsumexp(log_weights + logs) - np.log(tail)) * (-1 if is_upper else 1)
 
-    return _first_enough(excess, guess, ladder.law.is_discrete)
+    return _first_enough(excess, guess, chain.law.is_discrete)
 
 
-def _enough_visits(layout: Layout, chain: Chains, log_chance: float) -> int | None:
+def _enough_visits(layout: Layout, chain: Chain, log_chance: float) -> int | None:
     """A time that is exceeded with at most this chance, or None if its grid is too large."""
     most = longest_time(layout) if layout.span else MAX_TIME // layout.n_states
     times = np.unique(np.geomspace(1, most, 100).astype(int))

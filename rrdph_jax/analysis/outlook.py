@@ -7,25 +7,26 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from rrdph_jax.analysis.chains import Chains
+from rrdph_jax.analysis.chains import split_by_side, with_ends
 from rrdph_jax.analysis.total_quantiles import total_quantiles
+from rrdph_jax.core import Chain
+from rrdph_jax.core.moments import fundamental_matrix
 from rrdph_jax.distributions.dph import DPH
-from rrdph_jax.distributions.moments import fundamental_matrix
 from rrdph_jax.distributions.rrdph import RRDPH
 from rrdph_jax.fast.layout import Layout
-from rrdph_jax.laws.stepwise import StepLaw
+from rrdph_jax.laws.base import Recursion
 from rrdph_jax.programs import program
 
 _CHAINS_AT_ONCE = 256
 
 
-def expected_totals(chains: Chains) -> Float[np.ndarray, "chains d 2"]:
+def expected_totals(chains: Chain) -> Float[np.ndarray, "chains d 2"]:
     """The expected time, and the expected reward before any frailty multiplies it."""
     means = chains.law.nominal_mean()
     return totals(chains, np.stack([np.ones_like(means), means], axis=-1))
 
 
-def expected_from_start(chains: Chains, least: int) -> Float[np.ndarray, "chains 2"]:
+def expected_from_start(chains: Chain, least: int) -> Float[np.ndarray, "chains 2"]:
     """The expected time and reward of a new subject, whose every visit also pays `least`."""
     expected = np.einsum("cd,cdk->ck", chains.initial, expected_totals(chains))
     expected[:, 1] *= frailty_factor(chains)
@@ -33,21 +34,21 @@ def expected_from_start(chains: Chains, least: int) -> Float[np.ndarray, "chains
     return expected
 
 
-def frailty_factor(chains: Chains) -> Float[np.ndarray, " chains"]:
+def frailty_factor(chains: Chain) -> Float[np.ndarray, " chains"]:
     """By how much frailty raises a new subject's expected reward. It may be infinite."""
     return np.broadcast_to(chains.law.prior_factor(), chains.exit.shape)[:, 0]
 
 
 def totals(
-    chains: Chains, earnings: Float[np.ndarray, "chains d k"]
+    chains: Chain, earnings: Float[np.ndarray, "chains d k"]
 ) -> Float[np.ndarray, "chains d k"]:
     """The expected sum of earnings[state] over the visits; NaN if the chain may never end."""
     return np.asarray(_totals(chains, earnings))
 
 
-def ending_within(chains: Chains, steps: int) -> Float[np.ndarray, "chains d"]:
+def ending_within(chains: Chain, steps: int) -> Float[np.ndarray, "chains d"]:
     """The probability of making at most so many visits."""
-    moves = np.linalg.matrix_power(chains.with_end(), steps)
+    moves = np.linalg.matrix_power(with_ends(chains), steps)
     return np.minimum(moves[:, :-1, -1], 1)
 
 
@@ -71,56 +72,54 @@ def _states_after(
         yield state[:, 0]
 
 
-def exit_shares(by_side: Chains) -> Float[np.ndarray, "chains 2"]:
+def exit_shares(by_side: Chain) -> Float[np.ndarray, "chains 2"]:
     """The probabilities that a new subject leaves at the bottom and at the top."""
-    chains, exits = by_side.split_by_side()
+    chains, exits = split_by_side(by_side)
     return np.minimum(np.einsum("cd,cdk->ck", chains.initial, totals(chains, exits)), 1)
 
 
-def incidence(by_side: Chains, times: np.ndarray) -> Float[np.ndarray, "chains times 2"]:
+def incidence(by_side: Chain, times: np.ndarray) -> Float[np.ndarray, "chains times 2"]:
     """The probabilities of having left at the bottom and at the top, by each rising time."""
-    chains, exits = by_side.split_by_side()
-    n, d, _ = exits.shape
-    staying = np.broadcast_to(np.eye(2, d + 2, k=d), (n, 2, d + 2))
-    whole = np.concatenate([np.dstack([chains.transition, exits]), staying], axis=1)
+    chains, exits = split_by_side(by_side)
+    d, whole = exits.shape[1], with_ends(chains, exits)
     states = _states_after(np.pad(chains.initial, ((0, 0), (0, 2))), whole, times)
     return np.minimum(np.stack([state[:, d:] for state in states], axis=1), 1)
 
 
-def time_quantiles(chains: Chains, shares: np.ndarray) -> Float[np.ndarray, "chains k"]:
+def time_quantiles(chains: Chain, shares: np.ndarray) -> Float[np.ndarray, "chains k"]:
     """The quantiles of the time, from the start."""
     return np.asarray(_quantiles(_of_time, chains, shares))
 
 
 def reward_quantiles(
-    layout: Layout, chains: Chains, shares: np.ndarray
+    layout: Layout, chains: Chain, shares: np.ndarray
 ) -> Float[np.ndarray, "chains k"]:
     """The quantiles of the total reward; NaN for one that is out of reach."""
-    if isinstance(chains.law, StepLaw):
+    if layout.recursion is Recursion.GRID:
         return np.asarray(_quantiles(_of_reward, chains, shares))
     return total_quantiles(layout, chains, shares)
 
 
-def _of_time(chain: Chains) -> DPH:
+def _of_time(chain: Chain) -> DPH:
     return DPH(chain.initial, chain.transition, exit=chain.exit)
 
 
-def _of_reward(chain: Chains) -> DPH:
+def _of_reward(chain: Chain) -> DPH:
     return RRDPH(chain.initial, chain.transition, chain.law, exit=chain.exit).reward_marginal()
 
 
 @program("marginal")
-def _quantiles(marginal: Callable[[Chains], DPH], chains: Chains, shares: Array) -> Array:
+def _quantiles(marginal: Callable[[Chain], DPH], chains: Chain, shares: Array) -> Array:
     at_once = min(_CHAINS_AT_ONCE, len(chains.exit))
     return jax.lax.map(lambda chain: marginal(chain).quantile(shares), chains, batch_size=at_once)
 
 
 @program()
-def _totals(chains: Chains, earnings: Array) -> Array:
+def _totals(chains: Chain, earnings: Array) -> Array:
     return jax.vmap(_totals_of_one)(chains, earnings)
 
 
-def _totals_of_one(chain: Chains, earnings: Array) -> Array:
+def _totals_of_one(chain: Chain, earnings: Array) -> Array:
     fundamental, divergent = fundamental_matrix(chain.transition, chain.exit)
     endless = ((fundamental > 0) & divergent).any(1)
     return jnp.where(endless[:, None], jnp.nan, fundamental @ earnings)

@@ -7,12 +7,18 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri, ndtri_exp
 
-from rrdph_jax.analysis.chains import Chains, advance
+from rrdph_jax.analysis.chains import advance, ending_in_time, with_ends
 from rrdph_jax.analysis.fitted import FittedModel
-from rrdph_jax.analysis.given import given_times
-from rrdph_jax.analysis.reward_tails import Tail
-from rrdph_jax.analysis.subjects import chains_as_ended, fitted_chains, has_rewards, timed_rows
+from rrdph_jax.analysis.given_time import Tail
+from rrdph_jax.analysis.subjects import (
+    chains_as_ended,
+    fitted_chains,
+    given_times,
+    has_rewards,
+    timed_rows,
+)
 from rrdph_jax.arguments import checked_count
+from rrdph_jax.core import Chain
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.data.schemes import Window
 from rrdph_jax.errors import FitWarning
@@ -82,7 +88,7 @@ def residual_table(
 
 
 def _of_time(
-    chains: Chains, time: np.ndarray, event: np.ndarray, window: Window, share: np.ndarray
+    chains: Chain, time: np.ndarray, event: np.ndarray, window: Window, share: np.ndarray
 ) -> np.ndarray:
     """Each tail is a sum of its own, so that neither is lost in 1 minus the other."""
     steps = np.maximum(time - window.entry - 1, 0)
@@ -90,12 +96,12 @@ def _of_time(
     mass = chains.initial.sum(1)
     atom = np.where((mass < 1 - 1e-12) & (window.entry == 0), 1 - mass, 0)
     entering, _ = advance(chains.initial, chains.transition, window.entry)
-    state, scale = advance(np.column_stack([entering, atom]), chains.with_end(), steps)
+    state, scale = advance(np.column_stack([entering, atom]), with_ends(chains), steps)
     earlier = state[:, -1] * np.exp(scale) * started
     state, scale = advance(entering, chains.transition, steps)
     now = np.where(started, (state * chains.exit).sum(1), atom)
     after = np.where(started[:, None], np.einsum("ni,nij->nj", state, chains.transition), state)
-    later = (after * chains.ending_in_time(window, time)).sum(1)
+    later = (after * ending_in_time(chains, window, time)).sum(1)
     below = np.where(event, share * now, now + share * later)
     above = np.where(event, (1 - share) * now + later, (1 - share) * later)
     with np.errstate(divide="ignore", invalid="ignore"):

@@ -8,8 +8,10 @@ import jax
 import numpy as np
 import pandas as pd
 
-from rrdph_jax.analysis.chains import Chains
 from rrdph_jax.analysis.fitted import FittedModel
+from rrdph_jax.analysis.given_time import ByConvolution, GivenTime, OnLadder
+from rrdph_jax.analysis.inversion import ByInversion
+from rrdph_jax.core import Chain
 from rrdph_jax.data.columns import fold
 from rrdph_jax.data.files.tables import read_table
 from rrdph_jax.data.messages import quietly, show, warn
@@ -17,7 +19,8 @@ from rrdph_jax.data.numerals import NO_NUMBER
 from rrdph_jax.data.observations import Observations, read_observations, rows_for_model
 from rrdph_jax.data.schemes import Side
 from rrdph_jax.errors import DataError, ParameterError
-from rrdph_jax.fast.layout import Chain, Layout
+from rrdph_jax.fast.layout import Layout
+from rrdph_jax.laws.base import Recursion
 from rrdph_jax.models.family import Link
 from rrdph_jax.models.iem_family import IEMFamily
 from rrdph_jax.models.setup import usable_rows, with_totals_checked
@@ -25,6 +28,11 @@ from rrdph_jax.models.simulate import covariate_table
 from rrdph_jax.programs import program
 
 _MOST_SUBJECTS = 20_000
+_GIVEN_TIME: dict[Recursion, type[GivenTime]] = {
+    Recursion.GRID: ByInversion,
+    Recursion.LADDER: OnLadder,
+    Recursion.CONVOLUTION: ByConvolution,
+}
 
 
 def rows_of(estimate: FittedModel, data: Any, optional: Collection[str] = ()) -> Observations:
@@ -249,14 +257,13 @@ class RowChains(NamedTuple):
         """These chains, each followed by itself with only the bottom exit, and only the top."""
         return self._replace(has_sides=True)
 
-    def at(self, theta: np.ndarray) -> Chains:
+    def at(self, theta: np.ndarray) -> Chain:
         """The distinct chains at these parameters."""
-        return Chains(*jax.device_get(_chains(self.layout, self.has_sides, self.link, theta)))
+        return jax.device_get(_chains(self.layout, self.has_sides, self.link, theta))
 
-    def given(self, probabilities: Any) -> Chains:
+    def given(self, probabilities: Any) -> Chain:
         """The distinct chains with these in place of the link's own probabilities."""
-        chains = _chains_given(self.layout, self.has_sides, self.link, probabilities)
-        return Chains(*jax.device_get(chains))
+        return jax.device_get(_chains_given(self.layout, self.has_sides, self.link, probabilities))
 
 
 @program("layout", "by_side")
@@ -270,13 +277,18 @@ def _chains_given(layout: Layout, by_side: bool, link: Link, probabilities: Any)
     return jax.vmap(layout.unpack)(chains(probabilities).table)
 
 
-def fitted_chains(estimate: FittedModel, rows: Observations) -> tuple[Chains, np.ndarray]:
+def fitted_chains(estimate: FittedModel, rows: Observations) -> tuple[Chain, np.ndarray]:
     """The distinct chains at the point estimate, and each row's position among them."""
     fitted = RowChains.of(estimate, rows.covariates)
     return fitted.at(estimate.theta), fitted.chain
 
 
-def chains_as_ended(estimate: FittedModel, rows: Observations) -> tuple[Chains, np.ndarray]:
+def given_times(layout: Layout, chains: Chain, time: np.ndarray, event: np.ndarray) -> GivenTime:
+    """Rows given their times, in the form that suits the law. There is a chain for each row."""
+    return _GIVEN_TIME[layout.recursion].of(layout, chains, time, event)
+
+
+def chains_as_ended(estimate: FittedModel, rows: Observations) -> tuple[Chain, np.ndarray]:
     """The same, where a row with a known side has a chain with that exit alone."""
     if not rows.sides.any():
         return fitted_chains(estimate, rows)

@@ -1,4 +1,4 @@
-"""The quantiles of a new subject's total under a summed law, whatever its time.
+"""The quantiles of a new subject's total under a law without steps, whatever its time.
 
 Given the frailty, E[z^R] takes one tridiagonal solve. The trapezoid rule in the frailty's normal
 score averages that, and Euler summation inverts it (Abate and Whitt's method). Both rules are
@@ -12,10 +12,12 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from scipy.special import bdtrc, logit, ndtri
+from scipy.special import logit, ndtri
 
-from rrdph_jax.analysis.chains import Chains, advance
+from rrdph_jax.analysis.chains import advance
+from rrdph_jax.analysis.inversion import euler_weights
 from rrdph_jax.analysis.mixture_quantiles import mixture_quantile
+from rrdph_jax.core import Chain
 from rrdph_jax.fast.layout import Layout
 from rrdph_jax.inference.placement import count_cores
 from rrdph_jax.laws.summed import SummedLaw
@@ -53,7 +55,7 @@ class _Found(NamedTuple):
     rounding_error: np.ndarray
 
 
-def total_quantiles(layout: Layout, chains: Chains, shares: np.ndarray) -> np.ndarray:
+def total_quantiles(layout: Layout, chains: Chain, shares: np.ndarray) -> np.ndarray:
     """For each chain and share, the first total with so much at or below it; NaN if unsettled."""
     n_chains = len(chains.exit)
     parts = np.array_split(np.arange(n_chains), -(-n_chains // _CHAINS_AT_ONCE))
@@ -71,7 +73,7 @@ def total_quantiles(layout: Layout, chains: Chains, shares: np.ndarray) -> np.nd
     return np.concatenate(found)
 
 
-def _quantiles(layout: Layout, chains: Chains, share: np.ndarray) -> np.ndarray:
+def _quantiles(layout: Layout, chains: Chain, share: np.ndarray) -> np.ndarray:
     """The quantile of each chain at its own share, by the cheapest method that settles it."""
     search = _Search(chains, share, layout.least, _FEW_VALUES)
     found, guess = search.solve(), search.guess()
@@ -87,13 +89,12 @@ def _quantiles(layout: Layout, chains: Chains, share: np.ndarray) -> np.ndarray:
 class _Search:
     """A chain for each share that is sought. Every visit pays `least` beside its law's draw."""
 
-    chains: Chains
+    chains: Chain
     share: np.ndarray
     least: int
     most_values: int
 
     def __post_init__(self) -> None:
-        assert isinstance(self.chains.law, SummedLaw)
         self.law = self.chains.law
         self.whole = float(self.law.is_discrete)
         has_frailty = self.law.frailty_spread()[:, 0] > 1e-12
@@ -127,7 +128,7 @@ class _Search:
     def guess(self) -> np.ndarray:
         """The quantile of an exponential total with the mean that there is without frailty."""
         initial, transition, exit, _ = self.chains
-        step = np.full(exit.shape, -1e-100j) * (self.law.means + self.least)
+        step = np.full(exit.shape, -1e-100j) * (np.asarray(self.law.nominal_mean()) + self.least)
         mean = -_transform(initial, transition, exit, step, False).imag / 1e-100
         guess = -np.log1p(-self.share) * mean
         return np.round(guess) if self.whole else guess
@@ -204,7 +205,7 @@ class _Search:
         """
         central = jax.tree.map(lambda x: x[rows], self.law).at_frailty(np.zeros(1))
         drawn = 0.5 if self.least else 1.0
-        noise = (central.variance() / np.maximum(central.means, 1e-300)).max(1) / (total + 1e-300)
+        noise = central.lump_noise().max(1) / (total + 1e-300)
         spread = np.minimum(self.law.frailty_spread()[rows, 0], 1)
         return np.sqrt(drawn * noise + (drawn * spread) ** 2)
 
@@ -221,7 +222,7 @@ def _next_try(wanted: np.ndarray, low: np.ndarray, high: np.ndarray, whole: floa
 
 
 def _invert(
-    chains: Chains,
+    chains: Chain,
     share: np.ndarray,
     total: np.ndarray,
     least: int,
@@ -231,7 +232,6 @@ def _invert(
 ) -> _Found:
     """The smaller tail is inverted itself, so that its errors are small beside it."""
     law = chains.law
-    assert isinstance(law, SummedLaw)
     upper = share > 0.5
     negligible = _NEGLIGIBLE * np.minimum(share, 1 - share)
     damping = np.where((n_scores > 1) | (share > 1 - _FAR), _LIGHT_DAMPING, _DAMPING)
@@ -243,7 +243,9 @@ def _invert(
     weights = (-1.0) ** k * np.where(k == 0, 1, 2) * np.exp(damping / 2) / size
     is_exact = law.is_discrete & (r + 1 < n_nodes)
     fewer = n_nodes - max(6, n_nodes // 8)
-    taper, shorter = (np.where(is_exact, 1, _taper(n_nodes, n)) for n in (n_nodes, fewer))
+    taper, shorter = (
+        euler_weights(is_exact[:, 0], n_nodes, n, _EULER_TERMS) for n in (n_nodes, fewer)
+    )
     gap = -log_z
     if law.is_discrete:
         # The nodes lie on a circle, all of which a small total takes.
@@ -284,7 +286,7 @@ def _invert(
 
 
 def _unsmoothed(
-    chains: Chains, at_scores: SummedLaw, total: np.ndarray, least: int, n_nodes: int
+    chains: Chain, at_scores: SummedLaw, total: np.ndarray, least: int, n_nodes: int
 ) -> np.ndarray:
     """At each score, a bound on the lumps of the paths on which `least` pays half of the total.
 
@@ -297,11 +299,6 @@ def _unsmoothed(
     visits = np.clip(np.ceil(total / least / 2), 1, 2.0**62).astype(np.int64)
     last, scale = advance(first, chains.transition[:, None] * modulus, visits - 1)
     return last.sum(-1) * np.exp(scale)
-
-
-def _taper(count: int, used: int) -> np.ndarray:
-    place = np.clip(np.arange(count) - used + _EULER_TERMS, -1, _EULER_TERMS)
-    return bdtrc(place, _EULER_TERMS, 0.5)
 
 
 def _transform(

@@ -99,7 +99,7 @@ def fit(
     inertia: flags.Inertia = "1",
     escalation: flags.Escalation = "1",
     reward_model: flags.RewardModel = None,
-    law: flags.Law = flags.Laws.geometric,
+    law: flags.Law = flags.Laws["geometric"],
     method: flags.Method = flags.Methods.auto,
     starts: flags.Starts = None,
     max_iter: flags.MaxIter = None,

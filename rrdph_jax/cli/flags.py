@@ -9,9 +9,11 @@ from typer import Argument, Option
 from typer.core import TyperCommand
 from typer.models import OptionInfo
 
+from rrdph_jax.laws.registry import LAWS
+
 # The library has these lists too, but in modules that import JAX.
 RewardModels = enum.StrEnum("RewardModels", ["free", "linear", "constant", "additive"])
-Laws = enum.StrEnum("Laws", ["geometric", "bernoulli", "poisson", "negative_binomial", "gamma"])
+Laws = enum.StrEnum("Laws", list(LAWS))  # type: ignore[misc]
 Initials = enum.StrEnum("Initials", ["first", "free"])
 MoveModels = enum.StrEnum("MoveModels", ["constant", "linear", "free"])
 Criteria = enum.StrEnum("Criteria", ["aic", "bic", "cv"])
@@ -81,7 +83,7 @@ RewardModel = Annotated[
 ]
 Law = Annotated[
     Laws,
-    _model("A visit's reward: geometric, bernoulli, poisson, negative_binomial or gamma.", "NAME"),
+    _model(f"A visit's reward: {', '.join(LAWS)}.", "NAME"),
 ]
 RewardEffects = Annotated[str | None, _model("The log of a factor on the mean reward.", "FORMULA")]
 Frailty = Annotated[

@@ -12,7 +12,7 @@ from rrdph_jax.data.cells import UNCALCULATED, UNREADABLE, Cells, fold, label_of
 from rrdph_jax.data.conventions import Convention, Kind
 from rrdph_jax.data.messages import listing, show, suggest
 from rrdph_jax.data.numerals import NO_NUMBER, number_in
-from rrdph_jax.data.precision import FULL, float_bits, shortest
+from rrdph_jax.data.precision import FALLBACK, float_bits, shortest
 from rrdph_jax.data.spellings import Spelling, is_plain
 from rrdph_jax.errors import DataError
 from rrdph_jax.options import reading_option
@@ -99,7 +99,7 @@ class Column:
     def bits(self) -> int:
         """The width of the column's floats, or of those in training if they were narrower."""
         own = float_bits(self.values)
-        return self.trained.bits if own == FULL and self.trained else own
+        return self.trained.bits if own == FALLBACK and self.trained else own
 
     @cached_property
     def cells(self) -> Cells:
@@ -208,7 +208,7 @@ class Column:
             "is a formula without its result. Open the workbook in a spreadsheet, have it "
             "calculate, and save it first.",
         )
-        if self.bits == FULL:
+        if self.bits == FALLBACK:
             return cells
         distinct = [shortest(c, self.bits) if isinstance(c, float) else c for c in cells.distinct]
         return Cells(distinct, cells.codes)

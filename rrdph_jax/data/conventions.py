@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from enum import StrEnum
 
-from rrdph_jax.data.precision import FULL, WIDTHS
+from rrdph_jax.data.precision import FALLBACK, WIDTHS
 
 
 class Kind(StrEnum):
@@ -30,7 +30,7 @@ class Convention:
     kind: Kind
     mark: str | None = None
     delimiter: str | None = None
-    bits: int = FULL
+    bits: int = FALLBACK
 
     def __post_init__(self) -> None:
         if self.mark not in (None, ".", ",") or self.bits not in WIDTHS:

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-FULL = 64
+FALLBACK = 64
 _NARROW = {16: np.float16, 32: np.float32}
-WIDTHS = (*_NARROW, FULL)
+WIDTHS = (*_NARROW, FALLBACK)
 
 
 def float_bits(values: pd.Series) -> int:
@@ -16,7 +16,7 @@ def float_bits(values: pd.Series) -> int:
         dtype = dtype.categories.dtype
     if isinstance(dtype, pd.SparseDtype):
         dtype = dtype.subtype
-    return min(8 * dtype.itemsize, FULL) if dtype.kind == "f" else FULL
+    return min(8 * dtype.itemsize, FALLBACK) if dtype.kind == "f" else FALLBACK
 
 
 def rounded(values: ArrayLike, bits: ArrayLike) -> np.ndarray:
@@ -33,6 +33,6 @@ def rounded(values: ArrayLike, bits: ArrayLike) -> np.ndarray:
 
 def shortest(value: float, bits: int) -> float:
     """The shortest decimal that a narrow float stands for. Any other number is kept."""
-    if bits == FULL or value.is_integer() or rounded(value, bits) != value:
+    if bits == FALLBACK or value.is_integer() or rounded(value, bits) != value:
         return value
     return float(str(_NARROW[bits](value)))

@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from rrdph_jax.arguments import is_concrete, real_array
-from rrdph_jax.arrays import AnyArray
 from rrdph_jax.errors import ParameterError
 
 # Sums may miss 1 by this much: far above accumulated rounding, far below a typing mistake.
@@ -42,11 +41,6 @@ def checked_chain(
     if is_concrete((initial, transition, exit)):
         _check_absorption(initial, transition, exit)
     return jnp.asarray(initial, float), jnp.asarray(transition, float), jnp.asarray(exit, float)
-
-
-def atom(initial: Float[AnyArray, "*chains d"]) -> Float[Array, "*chains"]:
-    """Return the mass at zero, 1 - sum(initial), which is exactly 0 within rounding."""
-    return jnp.asarray(_remainder(real_array(initial, "initial"), ulps=_ATOM_ULPS), float)
 
 
 def check_probabilities(values: Any, name: str) -> None:

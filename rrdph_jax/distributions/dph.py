@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact, Int, PRNGKeyArray
 
 from rrdph_jax.arguments import checked_count, is_concrete, real_array
-from rrdph_jax.distributions import moments
-from rrdph_jax.distributions.checks import atom, checked_chain, checked_rewards
+from rrdph_jax.core import atom, moments
+from rrdph_jax.distributions.checks import checked_chain, checked_rewards
 from rrdph_jax.distributions.sampling import sample_visits, total_rewards
 from rrdph_jax.distributions.time_law import TimeLaw, time_law, time_quantile
 from rrdph_jax.errors import LimitError

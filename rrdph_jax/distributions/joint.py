@@ -1,53 +1,280 @@
-"""The joint probabilities of time and reward under a law of steps, by its own routes."""
+"""The joint probability of time and reward under an `RRDPH`, for concrete or traced outcomes.
 
+A summed law needs only the sum of a path's means. If the means lie on a line, one whole number
+tells that. If not, the visits to each state are counted as the digits of one, which is far larger.
+Rewards that are whole numbers can be convolved instead.
+"""
+
+import dataclasses
+import itertools
+from typing import Any, NamedTuple
+
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
-from rrdph_jax.arguments import is_concrete
+from rrdph_jax.arguments import checked_count, is_concrete, real_array
+from rrdph_jax.arrays import AnyArray, namespace, round_finely
+from rrdph_jax.core import LOG_ZERO, Chain, atom, close, log_sum, or_impossible
+from rrdph_jax.errors import LimitError, ParameterError
+from rrdph_jax.fast import Plan, make_plan, table_of
+from rrdph_jax.fast.convolution import check_convolution, grid_width
 from rrdph_jax.fast.layout import Layout, Rows, Table
-from rrdph_jax.fast.rescue import with_rescue_if_needed
-from rrdph_jax.fast.running import evaluate, log_probs
+from rrdph_jax.fast.limits import MAX_BYTES, MOST_RUNG, check_limits
+from rrdph_jax.fast.loops import Loop
+from rrdph_jax.fast.plan import Fallback, with_fallback_if_needed
 from rrdph_jax.fast.schedules import default_schedule
-from rrdph_jax.fast.sharing import merge
-from rrdph_jax.fast.step_plan import Plan, bounded_plan, make_plan
+from rrdph_jax.fast.step_plan import bounded_plan
+from rrdph_jax.fast.visits import LOG_FLOOR, convolution, in_logs_if_needed, ladder
+from rrdph_jax.laws.base import Recursion, RewardLaw
+from rrdph_jax.laws.summed import SummedLaw
 from rrdph_jax.programs import LARGE, program
 
-_log_probs = program(store=LARGE)(log_probs)
-_evaluate = program(store=LARGE)(evaluate)
+_CELLS_AT_ONCE = 1_000_000
+# Clipping keeps huge counts from wrapping round, and the routes' limits then refuse them.
+_HUGE = 2**62
 
 
-def checked_log_probs(table: Table, plan: Plan) -> Float[Array, " rows"]:
-    """The rows' log-probabilities under concrete chains. Padding is NaN."""
-    return with_rescue_if_needed(
-        lambda effort: _evaluate(table, plan, None, effort).log_prob,
-        checked=lambda found: np.asarray(found)[np.asarray(plan.rows.time) > 0],
-    )
+class Outcomes(NamedTuple):
+    """Flat rows, in which those not `wanted` have time 0, and masks of the caller's shape."""
+
+    rows: Rows
+    wanted: AnyArray
+    at_zero: AnyArray  # time 0 and no reward
+    unknown: AnyArray  # NaN, or past the caller's bounds
+    chain: AnyArray  # each row's, which is known even where the outcomes are traced
+
+    @classmethod
+    def of(cls, law: RewardLaw, given: tuple[Any, ...], bounds: "Bounds") -> "Outcomes":
+        """From (chain, time, reward, event), which broadcast together."""
+        names = "chain", "time", "reward", "event"
+        xp: Any = np if is_concrete(given) else jnp
+        chain, time, reward, event = xp.broadcast_arrays(*map(real_array, given, names))
+        unknown = xp.isnan(time) | xp.isnan(reward) | xp.isnan(event)
+        for values, bound in zip((time, reward), bounds, strict=True):
+            if bound is not None:
+                unknown |= values > bound
+        possible = (time == xp.floor(time)) & xp.isfinite(time) & xp.isfinite(reward)
+        at_zero = possible & (time == 0) & (reward == 0)
+        possible &= (
+            ((reward == xp.floor(reward)) & (reward >= 0)) if law.is_discrete else reward > 0
+        )
+        wanted = possible & (reward <= law.largest_total(time)) & (time >= 1) & ~unknown
+
+        def whole(x: AnyArray) -> AnyArray:
+            return xp.where(wanted, xp.minimum(x, float(_HUGE)), 0).astype(int)
+
+        reward = whole(reward) if law.is_discrete else xp.where(wanted, reward, 1.0)
+        rows = Rows(*(x.ravel() for x in (chain.astype(int), whole(time), reward, event != 0)))
+        return cls(rows, wanted, at_zero, unknown, np.broadcast_to(given[0], wanted.shape).ravel())
 
 
-def of_concrete_rows(layout: Layout, table: Table, rows: Rows, engine: str) -> Array:
-    """The log-probabilities of the rows whose time is not 0."""
-    wanted = rows.time > 0
-    if not wanted.any():
-        return jnp.zeros(len(wanted))
-    distinct, place = merge(rows.take(wanted))
-    if is_concrete(table):
-        found = checked_log_probs(table, make_plan(layout, distinct, engine))
-    else:
-        found = _log_probs(table, make_plan(layout, distinct, engine, share=False))
-    return _spread(found, place[np.maximum(np.cumsum(wanted) - 1, 0)])
+class Bounds(NamedTuple):
+    """The caller's limits on outcomes, which give traced ones their sizes."""
+
+    time: int | None
+    reward: int | None
+
+    @classmethod
+    def of(cls, max_time: int | None, max_reward: int | None) -> "Bounds":
+        """The checked arguments."""
+        time = None if max_time is None else checked_count(max_time, "max_time", least=1)
+        return cls(time, None if max_reward is None else checked_count(max_reward, "max_reward"))
+
+    def for_traced(self, law: RewardLaw) -> tuple[int, int]:
+        """Both limits, or an error if the law needs one that is missing."""
+        reward = np.inf if self.reward is None else self.reward
+        if self.time is not None:
+            reward = min(float(law.largest_total(self.time)), reward) if law.is_discrete else 0  # type: ignore[arg-type]
+        if self.time is None or reward == np.inf:
+            raise ParameterError(
+                "The outcomes are traced, so their size is not known: pass max_time and max_reward."
+            )
+        return self.time, int(reward)
 
 
 @program()
-def _spread(found: Array, places: Array) -> Array:
+def assemble(initial: Float[Array, "*batch d"], outcomes: Outcomes, found: Array) -> Array:
+    """The log-probabilities of all the outcomes, given those of the wanted rows."""
+    rows, wanted, at_zero, unknown, _ = outcomes
+    initial = initial.reshape(-1, initial.shape[-1])
+    mass = jnp.where(rows.event, atom(initial)[rows.chain], initial.sum(1)[rows.chain])
+    mass = jnp.where(at_zero, mass.reshape(wanted.shape), 0.0)
+    rest = jnp.where(mass > 0, jnp.log(jnp.where(mass > 0, mass, 1.0)), -jnp.inf)
+    return jnp.where(unknown, jnp.nan, jnp.where(wanted, found.reshape(wanted.shape), rest))
+
+
+def log_probs(chains: Chain, outcomes: Outcomes, bounds: Bounds, engine: str) -> Array:
+    """The log-probabilities of the wanted outcomes, under chains along a first axis."""
+    rows, (n_chains, d) = outcomes.rows, chains.initial.shape
+    layout = Layout.dense(d, type(chains.law))
+    is_known = is_concrete(rows)
+    if not len(rows.time) or (is_known and not rows.time.any()):
+        return jnp.zeros(len(rows.time))
+    if layout.recursion is Recursion.GRID and is_known:
+        return _of_known_rows(layout, table_of(layout, chains), rows, engine)
+    if is_known:
+        sizes = int(rows.time.max()), int(rows.reward.max())
+    else:
+        sizes = bounds.for_traced(chains.law)
+    if layout.recursion is Recursion.GRID:
+        plan = bounded_plan(layout, rows, default_schedule(), n_chains == 1, *sizes)
+        return _log_probs(plan, table_of(layout, chains))
+    # Broadcasting gives each chain the same number of rows.
+    order = np.argsort(outcomes.chain, kind="stable")
+    found = _by_whole_visits(layout, chains, rows.take(order.reshape(n_chains, -1)), *sizes)
+    return found.ravel()[np.argsort(order)]
+
+
+def _of_known_rows(layout: Layout, table: Table, rows: Rows, engine: str) -> Array:
+    wanted = rows.time > 0
+    distinct, place = rows.take(wanted).distinct()
+    plan = make_plan(layout, distinct, engine, share=is_concrete(table))
+    found = plan.checked_log_probs(table) if is_concrete(table) else _log_probs(plan, table)
+    return _take(found, place[np.maximum(np.cumsum(wanted) - 1, 0)])
+
+
+@program(store=LARGE)
+def _log_probs(plan: Plan, table: Table) -> Array:
+    return plan.log_probs(table)
+
+
+@program()
+def _take(found: Array, places: Array) -> Array:
     return found[places]
 
 
-def of_traced_rows(
-    layout: Layout, table: Table, rows: Rows, max_time: int, max_reward: int
+def _by_whole_visits(
+    layout: Layout, chains: Chain, rows: Rows, max_time: int, max_reward: int
+) -> Float[Array, "chains rows"]:
+    """For any law without steps, and rows shaped (chains, rows) that are within these sizes."""
+    n_chains, d = chains.initial.shape
+    check_limits(layout, 0, max_time, 0)
+    law = chains.law
+    n_visits = round_finely(max_time, least=8)
+    sums = law.adds_up()
+    rungs = _rungs_of(law) if sums else None
+    if rungs and _fits(d, n_visits, rungs[-1] * n_visits):
+        return _by_sums(dataclasses.replace(layout, rungs=rungs), True, n_visits, chains, rows)
+    too_large = LimitError(
+        f"Under {type(law).__name__} rewards, {max_time:,} visits to {d} states are past the "
+        "limit of 2 GB. Means that lie on a straight line reach much further."
+    )
+    if law.is_discrete and not law.has_frailty:
+        times, totals = np.full((2, n_chains), [[max_time], [max_reward]])
+        try:
+            check_convolution(layout, Rows(np.arange(n_chains), times, totals, times > 0))
+        except LimitError as error:
+            too_large = error
+        else:
+            grid = layout, n_visits, grid_width(max_reward + 1)
+            return with_fallback_if_needed(
+                lambda fallback: _convolved(*grid, chains, rows, fallback)
+            )
+    elif not sums:
+        raise ParameterError(f"{type(law).__name__}: log_prob needs one dispersion for all states.")
+    rungs = (0, *((max_time + 1) ** j for j in range(d - 1)))
+    if not (sums and d > 2 and _fits(d, max_time, rungs[-1] * max_time)):
+        raise too_large
+    return _by_sums(dataclasses.replace(layout, rungs=rungs), False, max_time, chains, rows)
+
+
+def _rungs_of(law: SummedLaw) -> tuple[int, ...] | None:
+    """How many equal steps each mean lies along a line from the first to the last, if it does."""
+    even = tuple(range(law.shape[-1]))
+    if len(even) <= 2:
+        return even
+    if not is_concrete(law.means):
+        # Frailty has no other route, so a line is assumed here and checked once it has values.
+        return even if law.has_frailty else None
+    means = np.asarray(law.means)
+    steepest = means[np.abs(means[:, -1] - means[:, 0]).argmax()]
+    heights = (steepest - steepest[0]) / (steepest[-1] - steepest[0] or 1.0)
+    uneven = (np.rint(heights.clip(0, 1) * span).astype(int) for span in range(1, MOST_RUNG + 1))
+    for rungs in itertools.chain([even], (tuple(x.tolist()) for x in uneven if x[-1])):
+        if _is_on_the_line(means, rungs):
+            return rungs
+    return None
+
+
+def _is_on_the_line(means: AnyArray, rungs: tuple[int, ...]) -> AnyArray:
+    height = np.divide(rungs, max(rungs[-1], 1))
+    line = means[..., :1] * (1 - height) + means[..., -1:] * height
+    xp = namespace(means)
+    return xp.asarray(xp.all(xp.abs(means - line) <= 1e-14 * line))
+
+
+def _fits(n_states: int, n_visits: int, highest_sum: int) -> bool:
+    return 16 * n_states * n_visits * (highest_sum + 1) <= MAX_BYTES
+
+
+def _visits_of_sums(
+    layout: Layout, on_a_line: bool, width: int
+) -> Float[np.ndarray, "sums others"]:
+    """For each sum of rungs, visits to the states after the first that give its sum of means."""
+    assert layout.rungs is not None
+    rungs = np.array(layout.rungs[1:], int)
+    sums = np.arange(width)[:, None]
+    if on_a_line:
+        is_last = np.arange(1, layout.n_states) == len(rungs)
+        return sums * is_last / max(layout.span, 1)
+    return 1.0 * (sums // rungs % rungs[1])
+
+
+def _as_a_batch(chain: Chain) -> Chain:
+    return jax.tree.map(lambda x: jnp.asarray(x)[..., None], chain)
+
+
+@program("layout", "on_a_line", "n_visits", store=LARGE)
+def _by_sums(layout: Layout, on_a_line: bool, n_visits: int, chains: Chain, rows: Rows) -> Array:
+    width = layout.span * n_visits + 1
+    visits = _visits_of_sums(layout, on_a_line, width)
+
+    def of_chain(both: tuple[Chain, Rows]) -> Array:
+        one, rows = both
+        means, *others = jax.tree.leaves(one.law)
+        shared = one.law.of(means, *(values.mean() for values in others))
+        grid = ladder(None, layout, _as_a_batch(one), n_visits, width)
+        place = jnp.maximum(rows.time, 1) - 1
+        if grid.n_segments > 1 and 4 * len(place) < n_visits:
+            # Only the rows' own visits are kept.
+            kept, place = grid.tiles(place, width), jnp.arange(len(place))
+        else:
+            kept = [cells[:, 0] for cells in grid.cells()]
+
+        def of_row(both: tuple[Rows, Array]) -> Array:
+            row, place = both
+            time = jnp.maximum(row.time, 1)
+            paths = close(jnp.stack([cells[place] for cells in kept]), one.closing(row.event))
+            summed = jnp.maximum(time - visits.sum(1), 0) * means[0] + visits @ means[1:]
+            totals = shared.with_means(summed).log_pmf(1.0 * row.reward)
+            return or_impossible(log_sum(paths + jnp.maximum(totals, LOG_ZERO), axis=0))
+
+        at_once = min(max(_CELLS_AT_ONCE // width, 1), len(rows.time))
+        found = lax.map(jax.checkpoint(of_row), (rows, place), batch_size=at_once)
+        uneven = sum(jnp.ptp(lax.stop_gradient(values)) for values in others) > 0
+        if on_a_line and layout.rungs is not None:
+            uneven = jnp.logical_or(uneven, ~_is_on_the_line(means, layout.rungs))
+        return jnp.where(uneven, jnp.nan, found)
+
+    return lax.map(jax.checkpoint(of_chain), (chains, rows))
+
+
+@program("layout", "n_visits", "width", store=LARGE)
+def _convolved(
+    layout: Layout, n_visits: int, width: int, chains: Chain, rows: Rows, fallback: Fallback
 ) -> Array:
-    """The same, where only bounds on the rows are known."""
-    if not len(rows.time):
-        return jnp.zeros(0)
-    plan = bounded_plan(layout, rows, default_schedule(), len(table) == 1, max_time, max_reward)
-    return _log_probs(table, plan)
+    def compute(loop: Loop | None) -> tuple[Array, Array]:
+        def of_chain(both: tuple[Chain, Rows]) -> Array:
+            one, rows = both
+            grid = convolution(loop, layout, _as_a_batch(one), n_visits, width)
+            place = (jnp.maximum(rows.time, 1) - 1) * width + rows.reward.clip(0, width - 1)
+            closing = jax.vmap(one.closing, out_axes=1)(rows.event)
+            return grid.closed(grid.tiles(place, 1), closing)[:, 0]
+
+        values = lax.map(jax.checkpoint(of_chain), (chains, rows))
+        return or_impossible(values), (values <= LOG_FLOOR) & (rows.time > 0)
+
+    return in_logs_if_needed(compute, default_schedule().loop, fallback)

@@ -10,8 +10,9 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact, Int, PRNGKeyArray
 
 from rrdph_jax.arguments import checked_count, is_concrete, real_array
-from rrdph_jax.distributions import moments, wide
-from rrdph_jax.distributions.checks import atom, checked_chain, checked_rewards
+from rrdph_jax.core import atom, moments
+from rrdph_jax.distributions import wide
+from rrdph_jax.distributions.checks import checked_chain, checked_rewards
 from rrdph_jax.distributions.dph import DPH
 from rrdph_jax.distributions.lattice import lattice_cells, lattice_prob
 from rrdph_jax.distributions.sampling import sample_visits, total_rewards

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,18 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int, PRNGKeyArray, Real
 
+from rrdph_jax import core
 from rrdph_jax.arguments import is_concrete, real_array
-from rrdph_jax.distributions import joint, moments, whole_visits
-from rrdph_jax.distributions.checks import atom, check_probabilities, checked_chain
+from rrdph_jax.arrays import namespace
+from rrdph_jax.core import Chain, moments
+from rrdph_jax.distributions import joint
+from rrdph_jax.distributions.checks import check_probabilities, checked_chain
 from rrdph_jax.distributions.dph import DPH
 from rrdph_jax.distributions.mdph import MDPH
-from rrdph_jax.distributions.outcomes import Bounds, Outcomes, assemble
 from rrdph_jax.distributions.sampling import sample_visits
 from rrdph_jax.errors import ParameterError
-from rrdph_jax.fast.layout import Chain, Law, Layout
 from rrdph_jax.laws.base import RewardLaw
-from rrdph_jax.laws.shifted import Shifted
-from rrdph_jax.laws.stepwise import StepLaw
 from rrdph_jax.programs import program
 
 
@@ -106,40 +105,15 @@ class RRDPH(eqx.Module):
         Traced outcomes need `max_time` and `max_reward`; an outcome past them gives NaN. Under
         `Gamma` rewards this is a log density in the reward.
         """
-        law = self.reward_law
-        if isinstance(law, Shifted):
-            above = real_array(reward, "reward") - law.least * real_array(time, "time")
-            limits = {"max_time": max_time, "max_reward": max_reward}
-            return with_law(self, law.law).log_prob(time, above, event, engine=engine, **limits)
-        bounds = Bounds.of(max_time, max_reward)
+        law, least = self.reward_law.without_least()
+        if least:
+            reward = real_array(reward, "reward") - least * real_array(time, "time")
+        bounds = joint.Bounds.of(max_time, max_reward)
         chain = np.arange(math.prod(self.batch_shape)).reshape(self.batch_shape)
-        outcomes = Outcomes.of(law, (chain, time, reward, event), bounds)
-        rows = outcomes.rows
-        layout = Layout.dense(self.n_states, type(law))
-        if not isinstance(law, StepLaw) or law.is_altered():
-            found = self._by_whole_visits(outcomes, chain, bounds)
-        elif is_concrete(rows):
-            found = joint.of_concrete_rows(layout, _table(self), rows, engine)
-        else:
-            found = joint.of_traced_rows(layout, _table(self), rows, *bounds.for_traced(law))
-        return assemble(self.initial, outcomes, found)
-
-    def _by_whole_visits(self, outcomes: Outcomes, chain: np.ndarray, bounds: Bounds) -> Array:
-        rows = outcomes.rows
-        if not len(rows.time):
-            return jnp.zeros(0)
-        if is_concrete(rows):
-            sizes = int(rows.time.max(initial=1)), int(rows.reward.max())
-        else:
-            sizes = bounds.for_traced(self.reward_law)
-        # Broadcasting gives each chain the same number of rows.
-        order = np.argsort(np.broadcast_to(chain, outcomes.wanted.shape), axis=None, kind="stable")
-        rank = len(self.batch_shape)
-        laws = whole_visits.Laws(self.initial, self.transition, self.exit, self.reward_law)
-        with jax.ensure_compile_time_eval():
-            laws = jax.tree.map(lambda x: jnp.reshape(x, (chain.size, *jnp.shape(x)[rank:])), laws)
-        found = whole_visits.log_probs(laws, rows.take(order.reshape(chain.size, -1)), *sizes)
-        return found.ravel()[np.argsort(order)]
+        outcomes = joint.Outcomes.of(law, (chain, time, reward, event), bounds)
+        chains = _in_a_row(Chain(self.initial, self.transition, self.exit, law), self.batch_shape)
+        found = joint.log_probs(chains, outcomes, bounds, engine)
+        return joint.assemble(self.initial, outcomes, found)
 
     def prob(
         self, time: Any, reward: Any, event: Any = True, **options: Any
@@ -228,26 +202,6 @@ def with_law(dist: RRDPH, law: RewardLaw) -> RRDPH:
     return eqx.tree_at(lambda x: x.reward_law, dist, law)
 
 
-def iem_chain(
-    inertia: Float[Array, "2 _ *batch"], escalation: Float[Array, "2 _ *batch"], n_states: int
-) -> tuple[Float[Array, "d *batch"], Float[Array, "d d *batch"], Float[Array, "d *batch"]]:
-    """The IEM's start at level 1, its moves and its exits.
-
-    Each argument holds a probability and its complement, for each level or for all of them.
-    """
-    (stay, move), (up, down) = inertia, escalation
-    rise = move * up
-    fall = move * down
-
-    def shaped(pattern: np.ndarray) -> np.ndarray:
-        return pattern.reshape(pattern.shape + (1,) * (stay.ndim - 1))
-
-    same, above, below = (shaped(np.eye(n_states, k=k)) for k in (0, 1, -1))
-    transition = stay[:, None] * same + rise[:, None] * above + fall[:, None] * below
-    bottom, top = map(shaped, np.eye(n_states)[[0, -1]])
-    return jnp.ones_like(stay) * bottom, transition, fall * bottom + rise * top
-
-
 def iem_distribution(
     inertia: Any, escalation: Any, reward_law: RewardLaw, *, logits: bool = False
 ) -> RRDPH:
@@ -286,9 +240,7 @@ def _iem(nu: Array, eta: Array, law: RewardLaw, logits: bool) -> RRDPH:
         return jax.nn.sigmoid(jnp.stack([x, -x])) if logits else jnp.stack([x, 1 - x])
 
     def one(nu: Array, eta: Array, law: RewardLaw) -> RRDPH:
-        initial, transition, exit = iem_chain(
-            with_complement(nu[None]), with_complement(eta[None]), d
-        )
+        initial, transition, exit, _ = core.iem_chain(with_complement(nu), with_complement(eta), d)
         return RRDPH(initial, transition, law, exit=exit)
 
     d = law.shape[-1]
@@ -315,26 +267,20 @@ def _for_each(function: Callable[..., Any], dist: RRDPH, *more: Array) -> Any:
     return function(dist, *more)
 
 
-@program()
-def _table(dist: RRDPH) -> Array:
-    layout = Layout.dense(dist.n_states, type(dist.reward_law))
-
-    def pack(one: RRDPH) -> Array:
-        return layout.pack(Chain(one.initial, one.transition, one.exit, cast(Law, one.reward_law)))
-
-    table = _for_each(pack, dist)
-    return table.reshape(-1, table.shape[-1])
+def _in_a_row(chains: Chain, batch_shape: tuple[int, ...]) -> Chain:
+    """A batch of any shape along one first axis. Concrete chains stay so under a caller's `jit`."""
+    size, rank = math.prod(batch_shape), len(batch_shape)
+    with jax.ensure_compile_time_eval():
+        return jax.tree.map(lambda x: namespace(x).reshape(x, (size, *np.shape(x)[rank:])), chains)
 
 
 @program()
 def _moments(dist: RRDPH) -> tuple[Array, Array]:
-    law = dist.reward_law
-    if isinstance(law, Shifted):
-        mean, covariance = _moments(with_law(dist, law.law))
-        covariance = covariance.at[1].add(law.least * covariance[0])
-        return mean.at[1].add(law.least * mean[0]), covariance.at[:, 1].add(
-            law.least * covariance[:, 0]
-        )
+    law, least = dist.reward_law.without_least()
+    if least:
+        mean, covariance = _moments(with_law(dist, law))
+        covariance = covariance.at[1].add(least * covariance[0])
+        return mean.at[1].add(least * mean[0]), covariance.at[:, 1].add(least * covariance[:, 0])
     columns = jnp.column_stack([jnp.ones(dist.n_states), law.mean(), law.variance()])
     shared = jnp.asarray(law.shared_variance())[0]
     # A power tail leaves a moment infinite, and that must not spoil the others.
@@ -365,14 +311,13 @@ def _sample(dist: RRDPH, key: Array, shape: tuple[int, ...]) -> tuple[Array, Arr
 @program("length")
 def _path(dist: RRDPH, key: Array, length: int) -> SamplePath:
     d = dist.n_states
-    moves = jnp.vstack([jnp.column_stack(dist._chain[1:]), jnp.eye(d + 1)[d]])
+    states = core.sample_path(key, Chain(*dist._chain), length)
     # No step has this number, so the draw is the same for a path of any length.
     law = dist.reward_law.for_subject(jax.random.fold_in(key, np.uint32(2**32 - 1)))
 
-    def visit(odds: Array, step: Array) -> tuple[Array, SamplePath]:
-        state_key, reward_key = jax.random.split(jax.random.fold_in(key, step))
-        state = jax.random.categorical(state_key, jnp.log(odds))
-        reward = law.sample_totals(reward_key, (jnp.arange(d) == state).astype(int))
-        return moves[state], SamplePath(jnp.where(state < d, state, -1).astype(int), reward.sum())
+    def reward(step: Array) -> Array:
+        visits = (jnp.arange(d) == states[step]).astype(int)
+        return law.sample_totals(core.step_keys(key, step)[1], visits).sum()
 
-    return jax.lax.scan(visit, jnp.append(dist.initial, atom(dist.initial)), jnp.arange(length))[1]
+    rewards = jax.lax.map(reward, jnp.arange(length))
+    return SamplePath(jnp.where(states < d, states, -1).astype(int), rewards)

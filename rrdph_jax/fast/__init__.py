@@ -1,1 +1,15 @@
-""""""
+"""The probabilities of `rrdph_jax.core`, sooner, for many chains and rows.
+
+`make_plans` arranges rows on the host, and the `Plan` that it gives computes them from a table of
+chains. That is the whole interface; `layout` says how chains and rows are stored. Behind it:
+
+    the paper's grid   step_plan, which gives each row to the grid, the strides or a contour
+    the ladder         ladder, on the grids of visits and groups
+    the convolution    convolution, likewise
+
+Each row is checked. One that fails is redone by a fallback, or else is NaN.
+"""
+
+from rrdph_jax.fast.layout import Layout, Rows, Table, table_of
+from rrdph_jax.fast.plan import FALLBACK, NO_FALLBACK, Fallback, Plan, with_fallback_if_needed
+from rrdph_jax.fast.planner import check_size, make_plan, make_plans

@@ -22,20 +22,19 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from rrdph_jax.arrays import AnyArray
+from rrdph_jax.core import Chain
 from rrdph_jax.fast import matrix_power, pairs, pgf_recursion
-from rrdph_jax.fast.layout import FLOOR, Chain, Layout, Rows, Table
+from rrdph_jax.fast.layout import FLOOR, Layout, Rows, Table
 from rrdph_jax.fast.loops import Loop, window, write
 from rrdph_jax.fast.matrix_power import Leap
 from rrdph_jax.fast.pairs import Pair
 from rrdph_jax.fast.pgf_recursion import Walk
+from rrdph_jax.fast.plan import Results
 from rrdph_jax.fast.quadrature import Aim, Nodes, Rule
 from rrdph_jax.fast.saddle import Saddle, find_saddle
 
-# The limit on a row's estimated relative error. The estimate is that of the rule with half the
-# nodes, so the error of a row that passes is far smaller.
-TOLERANCE = 1e-6
-# What a unit of cancellation, sum |terms| / |sum terms|, adds to that estimate. It doubles by a
-# time of 1,000, since the rounding in G grows with the number of visits.
+# What a unit of cancellation, sum |terms| / |sum terms|, adds to a row's estimated error. It
+# doubles by a time of 1,000, since the rounding in G grows with the number of visits.
 _ROUNDING = 1e-11
 
 
@@ -156,7 +155,7 @@ def _start(layout: Layout, numbers: Table, event: Array, path: Path) -> Walk:
     scale = jnp.where(path.active, jnp.exp(-path.log_growth), 0.0)[..., None]
     factor = law.tilted_pgf(path.log_radius[:, None], path.nodes.zeta) * scale
     arriving = path.nodes.weight * chain.initial[..., None]
-    return Walk(arriving, chain.transition, chain.end(event), factor)
+    return Walk(arriving, chain.transition, chain.closing(event), factor)
 
 
 def _with_leap(layout: Layout, start: Walk, slopes: Walk, in_leap: Leap) -> Walk:
@@ -223,13 +222,6 @@ class Contours(eqx.Module):
     bounds: Int[AnyArray, "*datasets chunks"]  # where each chunk's members begin
     count: Int[AnyArray, "*datasets"]  # how many of the contours are in use
     shape: Shape = eqx.field(static=True)
-
-
-class Results(NamedTuple):
-    """Log-probabilities, NaN until a route has vouched for them, and summed gradients."""
-
-    log_prob: Float[Array, " rows"]
-    gradient: Float[Array, "slots numbers"] | None
 
 
 class Task(NamedTuple):

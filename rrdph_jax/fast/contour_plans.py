@@ -1,6 +1,7 @@
 """Arrange the rows of the contour route, and size its loops. This runs once, on the host."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ from rrdph_jax.arrays import AnyArray, next_multiple, pad, stack
 from rrdph_jax.fast import costs
 from rrdph_jax.fast.contour import Contours, Shape, Target
 from rrdph_jax.fast.layout import Layout
-from rrdph_jax.fast.quadrature import Rule
+from rrdph_jax.fast.quadrature import Hyperbola, Rule, TaperedCircle, WholeCircle
 from rrdph_jax.fast.schedules import Schedule
 from rrdph_jax.fast.sharing import share_contours
 from rrdph_jax.fast.slots import Part
@@ -23,6 +24,8 @@ _BLOCK = 64
 _SADDLES = 32
 # Where memory allows, so many rows are rescued together.
 _RESCUED = 8
+# On longer paths than this a hyperbola may fail, and the exact method is slow.
+_LONG_PATH = 128
 
 
 class Shared(NamedTuple):
@@ -90,7 +93,7 @@ def quick_shape(
 ) -> Shape:
     """The loops of first attempts, for one contour at a time. Unless `walked`, all of them leap."""
     walking = schedule.walking(layout, max_time)
-    rule = layout.law.quick_rule(costs.SHARED_NODES if share else costs.SINGLE_NODES)
+    rule = Hyperbola(costs.SHARED_NODES if share else costs.SINGLE_NODES)
     loop = schedule.contour_loop(layout)
     if max_time <= walking.reach:
         return Shape(rule, loop, max_time, steps=max_time, levels=0)
@@ -111,9 +114,20 @@ def careful_shapes(
     layout: Layout, schedule: Schedule, max_time: int, shared: Sequence[Contours]
 ) -> tuple[Shape, ...]:
     """The rescue's contours. The first also serves the rows of `shared` contours together."""
-    first, *later = layout.law.careful_rules(max_time)
+    first, *later = _fallback_rules(layout, max_time)
     shapes = [_careful_shape(layout, schedule, rule, max_time, ()) for rule in later]
     return _careful_shape(layout, schedule, first, max_time, shared), *shapes
+
+
+def _fallback_rules(layout: Layout, max_time: int) -> tuple[Rule, ...]:
+    """The contours to try in turn. Bounded rewards give a polynomial, so a circle serves."""
+    if not layout.law.is_unbounded:
+        return (WholeCircle(max_time // 2 + 2),)
+    # A multiple of 64 nodes would make a CPU's reads of them collide in its cache.
+    hyperbola = Hyperbola(264, steep=True)
+    if max_time <= _LONG_PATH:
+        return (hyperbola,)
+    return hyperbola, TaperedCircle(64 * math.ceil(0.9 * math.sqrt(max_time)) + 8)
 
 
 def _careful_shape(
@@ -123,7 +137,7 @@ def _careful_shape(
     leaps = max_time > reach or any(x.shape.levels for x in shared)
     steps = max([1 if leaps else max_time, *(x.shape.steps for x in shared)])
     levels = _count_levels(max_time) if leaps else 0
-    shape = Shape(rule, schedule.rescue_loop(layout), max_time, steps, levels, rounds=5)
+    shape = Shape(rule, schedule.fallback_loop(layout), max_time, steps, levels, rounds=5)
     chunk = schedule.at_once(_RESCUED, shape.bytes_a_contour(layout.n_states), in_cache=1)
     return dataclasses.replace(
         shape, chunk=chunk, block=chunk * (16 if shared else 1), saddles=chunk

@@ -6,23 +6,21 @@ The work grows with the square of the total, so this route has limits that the o
 import functools
 from collections.abc import Sequence
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int
 
 from rrdph_jax.arrays import AnyArray, next_multiple, pad, round_finely, round_up, stack
+from rrdph_jax.core import or_impossible
 from rrdph_jax.errors import LimitError
-from rrdph_jax.fast.arithmetic import BLOCK, Arithmetic, or_impossible
-from rrdph_jax.fast.groups import Group, Picks, Sizing, in_logs_if_needed, pick, plan_groups
-from rrdph_jax.fast.layout import Chain, Layout, Rows, Table
+from rrdph_jax.fast.groups import GroupedPlan, Picks, Sizing, plan_groups
+from rrdph_jax.fast.layout import Layout, Rows, Table
 from rrdph_jax.fast.limits import MAX_BYTES, check_limits, coarser_rewards
-from rrdph_jax.fast.rescue import Effort
+from rrdph_jax.fast.loops import Loop
 from rrdph_jax.fast.schedules import Schedule
-from rrdph_jax.fast.visits import Grid, convolve
-from rrdph_jax.laws.base import RewardLaw
-from rrdph_jax.laws.summed import SummedLaw
+from rrdph_jax.fast.visits import BLOCK, LOG_FLOOR, convolution
+from rrdph_jax.laws.base import Recursion
 from rrdph_jax.options import setting
 
 MAX_TOTAL = 20_000
@@ -32,38 +30,18 @@ _SECONDS_A_PRODUCT = 4e-10
 _SECONDS_A_CELL = 5e-8
 
 
-class ConvolutionPlan(eqx.Module):
-    """Rows, and where each one's cell is among the groups' picks."""
+class ConvolutionPlan(GroupedPlan):
+    """Rows, and where each one's cell is among the groups' tiles."""
 
-    rows: Rows
-    groups: tuple[Group, ...]
     place: Int[AnyArray, "*datasets rows"]
-    layout: Layout = eqx.field(static=True)
-    schedule: Schedule = eqx.field(static=True)
-
-    def seconds(self) -> float:
-        """About how long a value and gradient take on one core."""
-        return sum(group.seconds for group in self.groups)
 
     def working_bytes(self) -> float:
-        """About how much memory they need."""
-        return sum(group.bytes for group in self.groups) + 400.0 * self.place.size
+        return super().working_bytes() + 400.0 * self.place.size
 
-    def log_probs(self, table: Table, effort: Effort) -> Float[Array, " rows"]:
-        """Each row's log-probability, differentiable in every way."""
-        return in_logs_if_needed(functools.partial(self._cells, table), self.schedule, effort)
-
-    def _cells(self, table: Table, arithmetic: Arithmetic) -> tuple[Array, Array]:
-        def grid(chain: Chain, group: Group) -> Grid:
-            assert isinstance(chain.law, RewardLaw)
-            law = jax.tree.map(lambda x: x[..., None], chain.law)
-            log_pmf = law.log_pmf(jnp.arange(group.n_tiles))
-            moves = chain.initial, chain.transition
-            return convolve(arithmetic, self.layout, *moves, log_pmf, group.n_visits)
-
-        values = pick(arithmetic, self.layout, table, self.groups, grid, 1)[self.place, 0]
+    def compute(self, table: Table, loop: Loop | None) -> tuple[Array, Array]:
+        values = self.gather(convolution, table, loop, 1)[self.place, 0]
         real = self.rows.time > 0
-        return jnp.where(real, or_impossible(values), 0.0), real & arithmetic.is_doubtful(values)
+        return jnp.where(real, or_impossible(values), 0.0), real & (values <= LOG_FLOOR)
 
 
 def grid_width(n_totals: int) -> int:
@@ -97,7 +75,7 @@ def check_convolution(layout: Layout, rows: Rows) -> None:
     else:
         return
     advice = f"Count {coarser_rewards()}."
-    if issubclass(layout.law, SummedLaw) and not layout.law.is_altered():
+    if layout.law.recursion(on_a_line=True) is Recursion.LADDER:
         advice += f" Or put the means on a line, with {setting('reward_model', 'additive')}."
     raise LimitError(f"{problem} for rewards that need a convolution. {advice}")
 
@@ -122,4 +100,5 @@ def plan_convolution(
         place=np.stack([pad(place, n_rows) for place in places]),
         layout=layout,
         schedule=schedule,
+        silent=False,
     )

@@ -4,6 +4,7 @@ Costs are nanoseconds of a value and gradient on one CPU core. Only their ratios
 """
 
 import dataclasses
+import enum
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,7 +13,7 @@ from rrdph_jax.arrays import next_multiple, round_up
 from rrdph_jax.errors import ParameterError
 from rrdph_jax.fast.contour import Target
 from rrdph_jax.fast.grid import block_length
-from rrdph_jax.fast.layout import Layout, Route, Rows
+from rrdph_jax.fast.layout import Layout, Rows
 from rrdph_jax.fast.limits import MAX_BYTES, check_limits, grid_too_large
 from rrdph_jax.fast.schedules import Schedule
 from rrdph_jax.fast.sharing import share_contours
@@ -38,6 +39,14 @@ _ROUTE = 1e6
 _WIDTHS: tuple[int, ...] = 128, 32, 8
 _LENGTHS = 2048, 512, 128, 32
 _SHORTEST_GRID = 32
+
+
+class Route(enum.IntEnum):
+    """Where a row of the paper's grid is computed first."""
+
+    GRID = 0
+    STRIDES = 1
+    CONTOUR = 2
 
 
 def grid_sizes(max_steps: int, max_reward: int) -> tuple[int, int]:
@@ -167,7 +176,7 @@ def bounded_width(
     check_limits(layout, n_rows, time, reward)
     corners = Rows(np.arange(n_chains), np.full(n_chains, time), np.full(n_chains, reward), True)
     whole = _Pricing(layout, schedule, {Route.GRID}, False, 1).grid(corners)
-    if Route.CONTOUR in layout.law.routes and reward >= NARROW:
+    if layout.law.is_unbounded and reward >= NARROW:
         contours = n_rows * SINGLE_NODES * (time / 2 * layout.n_states * _NODE_VISIT + _NODE)
         return reward + 1 if whole < contours + 5 * _ROUTE else NARROW
     if not np.isfinite(whole):
@@ -177,16 +186,15 @@ def bounded_width(
 
 def _allowed_routes(layout: Layout, schedule: Schedule, engine: str) -> set[Route]:
     check_engine(engine)
-    if engine == "contour" and Route.CONTOUR not in layout.law.routes:
+    if engine == "contour" and not layout.law.is_unbounded:
         raise ParameterError(
             f"The engine 'contour' needs geometric rewards, not {layout.law.name}; use 'auto'."
         )
     wanted = {
-        "auto": schedule.routes,
-        "grid": (Route.GRID, Route.STRIDES),
-        "contour": (Route.GRID, Route.CONTOUR),
+        Route.STRIDES: engine == "grid" or (engine == "auto" and schedule.takes_strides),
+        Route.CONTOUR: engine != "grid",
     }
-    return set(wanted[engine]) & set(layout.law.routes)
+    return {Route.GRID} | {x for x in wanted if wanted[x] and layout.law.is_unbounded}
 
 
 @dataclasses.dataclass(frozen=True)

@@ -50,14 +50,14 @@ class Batching:
 
 
 @custom_vmap
-def in_any_lane(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+def in_any_member(flag: Bool[Array, ""]) -> Bool[Array, ""]:
     """The flag, or under `vmap` whether any lane has it. A `cond` on that stays a real branch."""
     return flag
 
 
-@in_any_lane.def_vmap
+@in_any_member.def_vmap
 def _over_lanes(size: int, is_batched: list[bool], flags: Array) -> tuple[Array, bool]:
-    return in_any_lane(flags.any()), False
+    return in_any_member(flags.any()), False
 
 
 Constants = TypeVar("Constants")

@@ -16,7 +16,9 @@ from jax import lax
 from jax.nn import logsumexp
 from jaxtyping import Array, Float
 
-from rrdph_jax.fast.layout import Chain, Law, Layout, Rows, log_pair
+from rrdph_jax.core import Chain, log_pair
+from rrdph_jax.fast.layout import Layout, Rows
+from rrdph_jax.laws.stepwise import StepLaw
 
 # Stands for log 0. It absorbs every real log-probability and, unlike -inf, keeps tangents finite.
 _ZERO = -1e30
@@ -28,7 +30,7 @@ LONGEST_SERIES = 2048
 Series = Float[Array, "dual length k k"]
 
 
-def step_counts(law: Law, rows: Rows) -> tuple[Array, Array]:
+def step_counts(law: StepLaw, rows: Rows) -> tuple[Array, Array]:
     """How many of each row's steps do not pay, and how many do."""
     return law.count_steps(rows.time, rows.reward) - rows.reward, rows.reward
 
@@ -49,7 +51,8 @@ def exact_log_prob(
     n_plain, n_paying = step_counts(chain.law, row)
     swap = n_plain > n_paying
     m, n = jnp.minimum(n_plain, n_paying), jnp.maximum(n_plain, n_paying)
-    weights = jnp.pad(jnp.stack(log_pair(*chain.law.steps(), _ZERO)), ((0, 0), (0, 1)))
+    plain, paying = chain.law.steps()
+    weights = jnp.pad(jnp.stack(log_pair(plain, paying, _ZERO)), ((0, 0), (0, 1)))
     log_steps = weights[..., None] + _log(_moves(chain, row.event))
     a, b = jnp.where(swap, log_steps[::-1], log_steps)
     initial = _log(jnp.pad(chain.initial, (0, 1)))
@@ -78,7 +81,7 @@ def exact_log_prob(
 
 def _moves(chain: Chain, event: Array) -> Float[Array, "2 k k"]:
     """Where the two kinds of step lead, with the absorbing state last."""
-    move = jnp.column_stack([chain.transition, chain.end(event)])
+    move = jnp.column_stack([chain.transition, chain.closing(event)])
     ending, staying = chain.law.split_paid(jnp.ones(()))
     paying = ending * move + staying * jnp.eye(len(move), len(move) + 1)
     return jnp.pad(jnp.stack([move, paying]), ((0, 0), (0, 1), (0, 0)))

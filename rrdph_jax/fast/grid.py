@@ -18,7 +18,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from rrdph_jax.fast.layout import Chain, Layout, Rows
+from rrdph_jax.core import Chain
+from rrdph_jax.fast.layout import Layout, Rows
 from rrdph_jax.fast.loops import Loop
 
 # A sweep of up to this many steps is stored whole for the reverse pass.

@@ -4,6 +4,8 @@ Chains of about one size form a group, which is one piece of compiled code. A *t
 neighbouring cells at one visit.
 """
 
+import abc
+import functools
 import itertools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -15,14 +17,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from rrdph_jax.arrays import AnyArray, next_multiple, round_finely
-from rrdph_jax.fast.arithmetic import Arithmetic, Logs, Plain
-from rrdph_jax.fast.derivatives import in_any_lane
-from rrdph_jax.fast.layout import Chain, Layout, Table
-from rrdph_jax.fast.rescue import Effort
+from rrdph_jax.arrays import AnyArray, label, next_multiple, round_finely
+from rrdph_jax.fast.layout import Table
+from rrdph_jax.fast.loops import Loop
+from rrdph_jax.fast.plan import FALLBACK, Fallback, Plan, Results
 from rrdph_jax.fast.schedules import Schedule
-from rrdph_jax.fast.sharing import label
-from rrdph_jax.fast.visits import Grid
+from rrdph_jax.fast.visits import Grid, in_logs_if_needed
 
 _CACHE_BYTES = 3e6
 _MOST_GROUPS = 5
@@ -80,7 +80,7 @@ class _Needs(NamedTuple):
 def plan_groups(
     datasets: Sequence[Picks], sizing: Sizing, schedule: Schedule
 ) -> tuple[tuple[Group, ...], list[np.ndarray]]:
-    """Groups stacked over the data sets, and where each pick is among the results of `pick`."""
+    """Groups stacked over the data sets, and where each pick is among the results of `gather`."""
     needs = [_Needs.of(picks) for picks in datasets]
     sizes = np.concatenate([own.sizes for own in needs])
     membership = _sort_into_groups(sizes, sizing, len(datasets))
@@ -174,42 +174,51 @@ def _deal(picks: Picks, needs: _Needs, members: np.ndarray, n_chunks: int) -> _D
     return _Dealt(chosen, chunk, slot, number - first_of_chunk[chunk])
 
 
-def pick(
-    arithmetic: Arithmetic,
-    layout: Layout,
-    table: Table,
-    groups: Sequence[Group],
-    grid: Callable[[Chain, Group], Grid],
-    tile_width: int,
-) -> Float[Array, "picks tile"]:
-    """The log-probabilities of the tiles' cells, each with what follows its last visit."""
+class GroupedPlan(Plan):
+    """A plan whose rows take tiles from the grids of its groups."""
 
-    def of_group(group: Group) -> Array:
+    groups: tuple[Group, ...]
+
+    @abc.abstractmethod
+    def compute(self, table: Table, loop: Loop | None) -> tuple[Array, Array]:
+        """The log-probabilities, and which underflow may have harmed. No loop means in logs."""
+
+    def log_probs(self, table: Table, fallback: Fallback = FALLBACK) -> Float[Array, " rows"]:
+        compute = functools.partial(self.compute, table)
+        return in_logs_if_needed(compute, self.schedule.loop, fallback)
+
+    def evaluate(
+        self, table: Table, weights: Float[AnyArray, " rows"] | None, fallback: Fallback
+    ) -> Results:
+        if weights is None:
+            return Results(self.log_probs(table, fallback), None)
+        log_prob, pull_back = jax.vjp(lambda x: self.log_probs(x, fallback), table)
+        return Results(log_prob, pull_back(weights)[0])
+
+    def seconds(self) -> float:
+        return sum(group.seconds for group in self.groups)
+
+    def working_bytes(self) -> float:
+        return sum(group.bytes for group in self.groups)
+
+    def gather(
+        self, recursion: Callable[..., Grid], table: Table, loop: Loop | None, tile_width: int
+    ) -> Float[Array, "picks tile"]:
+        """The log-probabilities of the tiles' cells, each with what follows its last visit."""
+
         def of_chunk(both: tuple[Array, Group]) -> Array:
             numbers, chunk = both
-            chain = layout.unpack(numbers)
-            tiles = grid(chain, group).tiles(chunk.place, tile_width)
+            chain = self.layout.unpack(numbers)
+            grid = recursion(loop, self.layout, chain, chunk.n_visits, chunk.n_tiles * tile_width)
             goes_on = chain.transition.sum(1)
-            ends = jnp.where(chunk.event, chain.exit[:, chunk.slot], goes_on[:, chunk.slot])
-            return arithmetic.logs(arithmetic.dot(tiles, list(arithmetic.of(ends)[..., None])))
+            closing = jnp.where(chunk.event, chain.exit[:, chunk.slot], goes_on[:, chunk.slot])
+            return grid.closed(grid.tiles(chunk.place, tile_width), closing)
 
-        chunks = table[group.chain], group
-        if len(group.chain) == 1:
-            return of_chunk(jax.tree.map(lambda x: x[0], chunks))
-        # To run a chunk again is quicker than to fetch its grids from beyond the cache.
-        return lax.map(jax.checkpoint(of_chunk), chunks).reshape(-1, tile_width)
+        def of_group(group: Group) -> Array:
+            chunks = table[group.chain], group
+            if len(group.chain) == 1:
+                return of_chunk(jax.tree.map(lambda x: x[0], chunks))
+            # To run a chunk again is quicker than to fetch its grids from beyond the cache.
+            return lax.map(jax.checkpoint(of_chunk), chunks).reshape(-1, tile_width)
 
-    return jnp.concatenate([of_group(group) for group in groups])
-
-
-def in_logs_if_needed(
-    compute: Callable[[Arithmetic], tuple[Array, Array]], schedule: Schedule, effort: Effort
-) -> Array:
-    """The values that `compute` gives, with the doubtful ones redone in logs, or else NaN."""
-    values, doubtful = compute(Plain(schedule.loop))
-    if not effort.rescues:
-        return jnp.where(doubtful, jnp.nan, values)
-    # With the checkpoint, a pass that needs no rescue has no room to clear for its grids.
-    again = jax.checkpoint(lambda: compute(Logs())[0])
-    redone = lax.cond(in_any_lane(doubtful.any()), again, lambda: jnp.zeros_like(values))
-    return jnp.where(doubtful, redone, values)
+        return jnp.concatenate([of_group(group) for group in self.groups])

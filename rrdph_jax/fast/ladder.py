@@ -8,6 +8,7 @@ laid end to end in tiles, so that w is compiled once and each row takes only its
 
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -17,17 +18,17 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from rrdph_jax.arrays import AnyArray, pad, round_finely, round_up, stack
+from rrdph_jax.core import LOG_ZERO, exp_below, or_impossible
 from rrdph_jax.errors import LimitError
-from rrdph_jax.fast.arithmetic import LOG_ZERO, Arithmetic, exp_below, log_sum, or_impossible
 from rrdph_jax.fast.derivatives import entrywise
-from rrdph_jax.fast.groups import Group, Picks, Sizing, in_logs_if_needed, pick, plan_groups
-from rrdph_jax.fast.layout import Chain, Layout, Rows, Table
+from rrdph_jax.fast.groups import GroupedPlan, Picks, Sizing, plan_groups
+from rrdph_jax.fast.layout import Layout, Rows, Table
 from rrdph_jax.fast.limits import MAX_BYTES, check_limits, shorter_ladder
-from rrdph_jax.fast.rescue import Effort
+from rrdph_jax.fast.loops import Loop
 from rrdph_jax.fast.schedules import Schedule
-from rrdph_jax.fast.visits import Grid, climb
+from rrdph_jax.fast.visits import LOG_FLOOR, ladder
 from rrdph_jax.laws.densities import log
-from rrdph_jax.laws.summed import SummedLaw
+from rrdph_jax.laws.summed import summed_means
 
 MAX_CELLS = 100_000_000
 _CELLS_IN_CACHE = 8192
@@ -40,60 +41,34 @@ _BYTES_A_GRID_CELL = 16.0
 _HARMLESS = 35.0
 
 
-class LadderPlan(eqx.Module):
-    """Rows, and their tiles in chunks. A `silent` plan's rows count through their time alone."""
+class LadderPlan(GroupedPlan):
+    """Rows, and their tiles in chunks."""
 
-    rows: Rows
-    groups: tuple[Group, ...]
     row: Int[AnyArray, "*datasets chunks tiles"]  # a spare tile has the row after the last
     first_sum: Int[AnyArray, "*datasets chunks tiles"]
-    place: Int[AnyArray, "*datasets chunks tiles"]  # among the groups' picks
-    layout: Layout = eqx.field(static=True)
-    schedule: Schedule = eqx.field(static=True)
+    place: Int[AnyArray, "*datasets chunks tiles"]  # among the groups' tiles
     tile_width: int = eqx.field(static=True)
-    silent: bool = eqx.field(static=True)
 
     def seconds(self) -> float:
-        """About how long a value and gradient take on one core."""
-        cells = self.row.size * self.tile_width
-        return _SECONDS_A_CELL * cells + sum(group.seconds for group in self.groups)
+        return super().seconds() + _SECONDS_A_CELL * self.row.size * self.tile_width
 
     def working_bytes(self) -> float:
-        """About how much memory they need."""
         at_once = _BYTES_A_CELL * self.row.shape[-1] + 32.0 * self.row.size
-        return at_once * self.tile_width + sum(group.bytes for group in self.groups)
+        return super().working_bytes() + at_once * self.tile_width
 
-    def log_probs(self, table: Table, effort: Effort) -> Float[Array, " rows"]:
-        """Each row's log-probability, differentiable in every way."""
-        return in_logs_if_needed(functools.partial(self._mix, table), self.schedule, effort)
-
-    def _mix(self, table: Table, arithmetic: Arithmetic) -> tuple[Array, Array]:
-        """The log-probabilities, and whether underflow may have harmed each."""
-
-        def grid(chain: Chain, group: Group) -> Grid:
-            sizes = group.n_visits, group.n_tiles * self.tile_width
-            return climb(arithmetic, self.layout, chain.initial, chain.transition, *sizes)
-
-        def of_chunk(
-            chunk: tuple[tuple[Array, ...], Array, SummedLaw, Array],
-        ) -> tuple[Array, Array]:
-            return entrywise(functools.partial(_tiles, arithmetic, self.layout, self.silent))(
-                *chunk
-            )
-
-        log_paths = pick(arithmetic, self.layout, table, self.groups, grid, self.tile_width)
+    def compute(self, table: Table, loop: Loop | None) -> tuple[Array, Array]:
         # XLA would otherwise take each log again for every row that shares its cell.
-        log_paths = lax.optimization_barrier(log_paths)
+        log_paths = lax.optimization_barrier(self.gather(ladder, table, loop, self.tile_width))
         own = jax.tree.map(lambda x: jnp.asarray(x).at[self.row].get(mode="clip"), self.rows)
         law = self.layout.unpack(table).law
-        assert isinstance(law, SummedLaw)
         chunks = (
             (1.0 * self.first_sum, jnp.maximum(own.time, 1.0), 1.0 * own.reward),
             log_paths[self.place].swapaxes(1, 2),
             jax.tree.map(lambda x: x[0][own.chain], law),
-            law.means[-1][own.chain],
+            jax.tree.leaves(law)[0][-1][own.chain],
         )
-        tiles, doubts = lax.map(of_chunk, chunks)
+        of_chunk = entrywise(functools.partial(_tiles, self.layout.span, self.silent))
+        tiles, doubts = lax.map(lambda chunk: of_chunk(*chunk), chunks)
 
         def largest(values: Array) -> Array:
             lowest = jnp.full(len(self.rows.time), LOG_ZERO)
@@ -109,12 +84,11 @@ class LadderPlan(eqx.Module):
 
 
 def _tiles(
-    arithmetic: Arithmetic,
-    layout: Layout,
+    span: int,
     silent: bool,
     outcomes: tuple[Array, ...],
     log_paths: Float[Array, "width tiles"],
-    bottom: SummedLaw,
+    bottom: Any,
     top_mean: Float[Array, " tiles"],
 ) -> tuple[Array, Array]:
     """The log of each tile's part in its row's probability, and of its largest doubtful term."""
@@ -122,21 +96,12 @@ def _tiles(
     terms = log_paths
     if not silent:
         sums = first_sum + jnp.arange(len(log_paths))[:, None]
-        means = summed_means(layout, bottom.means, top_mean, time, sums)
+        means = summed_means(span, bottom.means, top_mean, time, sums)
         terms += bottom.with_means(means).log_paid(reward)
-    doubts = jnp.where(arithmetic.is_doubtful(log_paths), terms, LOG_ZERO)
-    return log_sum(terms, axis=0), doubts.max(0)
-
-
-def summed_means(
-    layout: Layout, bottom: AnyArray, top: AnyArray, time: AnyArray, sums: AnyArray
-) -> AnyArray:
-    """The sum of a path's means. A sum of rungs too high for the time counts as the highest."""
-    if not (span := layout.span):
-        return time * bottom + 0 * sums
-    sums = sums.clip(max=span * time)
-    # Both terms are positive, so a mean that is far the smaller keeps its digits.
-    return (span * time - sums) * (bottom / span) + sums * (top / span)
+    doubts = jnp.where(log_paths <= LOG_FLOOR, terms, LOG_ZERO)
+    # This is `core.log_sum`, with a logarithm that XLA vectorises.
+    top = lax.stop_gradient(terms.max(0))
+    return top + log(exp_below(terms, top).sum(0)), doubts.max(0)
 
 
 def check_ladder(layout: Layout, rows: Rows) -> None:

@@ -1,84 +1,21 @@
-"""The chains and rows that every route works on."""
+"""How chains and rows are stored: the chains as a table, and the rows as columns of outcomes."""
 
 import dataclasses
-import enum
-from typing import Any, NamedTuple, Protocol, Self, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Real
 
-from rrdph_jax.arrays import AnyArray
-from rrdph_jax.fast.pairs import Pair
-from rrdph_jax.fast.quadrature import Rule
+from rrdph_jax.arrays import first_of_each, label
+from rrdph_jax.core import Chain
+from rrdph_jax.laws.base import Recursion
+from rrdph_jax.programs import program
 
 # Every grid cell is a probability, so underflow cannot matter to a result above 1e-280.
 # Second derivatives form 1 / P^2, hence the square root.
 FLOOR = 1e-140
-
-Point = TypeVar("Point", Array, Pair)
-Counts = TypeVar("Counts", int, Array, np.ndarray)
-
-
-class Route(enum.IntEnum):
-    """Where a row is computed first."""
-
-    GRID = 0
-    STRIDES = 1
-    CONTOUR = 2
-
-
-class Law(Protocol):
-    """What the recursions need from a reward law. Its arrays have the states on their first axis.
-
-    A visit is a run of steps, each of which either pays one reward unit or does not. A step that
-    does not pay ends the visit.
-    """
-
-    @staticmethod
-    def count_steps(time: Counts, reward: Counts) -> Counts:
-        """The number of steps that lead to an outcome."""
-
-    @staticmethod
-    def split_paid(paid: Array) -> tuple[Array | float, Array | float]:
-        """Of the probability of a step that paid, what ends its visit and what stays in it."""
-
-    def steps(self) -> tuple[AnyArray, AnyArray]:
-        """The probabilities of a step that does not pay, and of one that does."""
-
-    def silenced(self, where: Array | bool = True) -> Self:
-        """The law with no reward in the given states."""
-
-    def tilted_pgf(self, log_radius: Array, zeta: Point) -> Point:
-        """Each state's generating function at exp(log_radius) (1 + zeta)."""
-
-    def saddle_range(self, time: Array, reward: Array) -> tuple[Array, Array]:
-        """An interval of the law's own coordinate that holds the saddle point."""
-
-    def log_radius(self, coordinate: Array, reward: Array) -> Array:
-        """The log of the radius at that coordinate."""
-
-    @staticmethod
-    def quick_rule(count: int) -> Rule:
-        """The contour to try first, with so many nodes."""
-
-    @staticmethod
-    def careful_rules(max_time: int) -> tuple[Rule, ...]:
-        """The contours to try in turn on rows that the first routes could not vouch for."""
-
-
-class Chain(NamedTuple):
-    """One chain, or several along trailing axes."""
-
-    initial: Float[Array, "d ..."]
-    transition: Float[Array, "d d ..."]
-    exit: Float[Array, "d ..."]
-    law: Law
-
-    def end(self, event: Array) -> Float[Array, "d ..."]:
-        """The probability of what follows the last visit: absorption, or any move if censored."""
-        return jnp.where(event, self.exit, self.transition.sum(1))
 
 
 class Rows(NamedTuple):
@@ -93,6 +30,11 @@ class Rows(NamedTuple):
         """The rows at these positions, or under this mask."""
         return Rows(*(x[chosen] for x in self))
 
+    def distinct(self) -> tuple["Rows", np.ndarray]:
+        """The distinct rows, and for each given row its place among them."""
+        place = label(*self)
+        return self.take(first_of_each(place)), place
+
 
 Table = Float[Array, "chains numbers"]
 
@@ -104,7 +46,7 @@ class Layout:
     `offsets` lists the diagonals of the transition matrix that may be non-zero. Where there are
     `rungs`, each state's mean reward lies so many equal steps along the line from the first
     state's to the last's, and a path matters to its total only through the sum of its rungs.
-    Every visit pays `least` beside what its law gives; the routes see totals without that.
+    Every visit pays `least` beside what its law gives; plans see totals without that.
     """
 
     n_states: int
@@ -117,6 +59,11 @@ class Layout:
     def dense(cls, n_states: int, law: Any) -> "Layout":
         """The layout of a chain in which every move may occur."""
         return cls(n_states, law, tuple(range(1 - n_states, n_states)))
+
+    @property
+    def recursion(self) -> Recursion:
+        """The recursion that the law takes for these chains."""
+        return self.law.recursion(on_a_line=self.rungs is not None)
 
     @property
     def span(self) -> int:
@@ -175,11 +122,7 @@ class Layout:
         return dataclasses.replace(self, offsets=tuple(-k for k in self.offsets))
 
 
-def log_pair(a: AnyArray, b: AnyArray, log_zero: float = -jnp.inf) -> tuple[Array, Array]:
-    """The logs of two probabilities that sum to 1, accurate also where one is nearly 1."""
-
-    def log(p: AnyArray, rest: AnyArray) -> Array:
-        small = jnp.where(p > 0, jnp.log(jnp.where(p > 0, p, 1.0)), log_zero)
-        return jnp.where(rest < 0.5, jnp.log1p(-jnp.where(rest < 0.5, rest, 0.0)), small)
-
-    return log(a, b), log(b, a)
+@program("layout")
+def table_of(layout: Layout, chains: Chain) -> Table:
+    """The table of chains that lie along a first axis."""
+    return jax.vmap(layout.pack)(chains)

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from rrdph_jax.fast.layout import Chain, Rows
+from rrdph_jax.core import Chain
+from rrdph_jax.fast.layout import Rows
 from rrdph_jax.fast.loops import Loop
 from rrdph_jax.fast.matrix_power import count_levels, product
 
@@ -37,7 +38,7 @@ def find_saddle(loop: Loop, chain: Chain, top: Rows, max_time: int, least_rounds
     """Minimise log G(r) - reward log r on ever finer grids, and finish with a parabola."""
     time = jnp.maximum(top.time, 1)
     reward = top.reward.astype(float)
-    end = chain.end(top.event)
+    end = chain.closing(top.event)
     active = _active_states(chain, end, time)
     law = chain.law.silenced(~active)
     law_at_points = jax.tree.map(lambda x: x[:, None], law)
@@ -65,7 +66,8 @@ def find_saddle(loop: Loop, chain: Chain, top: Rows, max_time: int, least_rounds
 
     needed = least_rounds + sum(time.max() > limit for limit in _LONGER)
     most = least_rounds + sum(max_time > limit for limit in _LONGER)
-    start = *law.saddle_range(time, reward), Saddle.blank(*active.T.shape)
+    low, high = law.saddle_range(time, reward)
+    start = low, high, Saddle.blank(*active.T.shape)
     return loop.repeat(zoom, start, needed, most)[2]
 
 

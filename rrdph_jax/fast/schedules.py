@@ -13,7 +13,7 @@ import numpy as np
 from rrdph_jax.arrays import next_multiple
 from rrdph_jax.errors import ParameterError
 from rrdph_jax.fast import matrix_power
-from rrdph_jax.fast.layout import Layout, Route
+from rrdph_jax.fast.layout import Layout
 from rrdph_jax.fast.loops import AsNeeded, Fixed, FixedWithin, Loop, OneByOne
 
 # What is assumed where the system does not say.
@@ -58,8 +58,8 @@ class Schedule(abc.ABC):
 
     name: ClassVar[str]
     loop: ClassVar[Loop]
-    # The routes that `engine="auto"` chooses from.
-    routes: ClassVar[tuple[Route, ...]]
+    # Whether `engine="auto"` may choose the strides.
+    takes_strides: ClassVar[bool]
     # What a step of the grid costs however narrow it is, in the cost model's nanoseconds.
     step_cost: ClassVar[float]
 
@@ -68,7 +68,7 @@ class Schedule(abc.ABC):
         return self.loop
 
     @abc.abstractmethod
-    def rescue_loop(self, layout: Layout) -> Loop:
+    def fallback_loop(self, layout: Layout) -> Loop:
         """The loop for the rescue, which cannot know how many rows will need it."""
 
     @abc.abstractmethod
@@ -100,13 +100,13 @@ class Serial(Schedule):
 
     name = "serial"
     loop = AsNeeded()
-    routes = Route.GRID, Route.STRIDES, Route.CONTOUR
+    takes_strides = True
     step_cost = 0.0
 
     def contour_loop(self, layout: Layout) -> Loop:
         return OneByOne() if self.on_cpu and layout.n_states <= matrix_power.SMALL else self.loop
 
-    def rescue_loop(self, layout: Layout) -> Loop:
+    def fallback_loop(self, layout: Layout) -> Loop:
         return self.contour_loop(layout)
 
     def walking(self, layout: Layout, max_time: int) -> Walking:
@@ -138,11 +138,11 @@ class Parallel(Schedule):
 
     name = "parallel"
     loop = Fixed()
-    routes = Route.GRID, Route.CONTOUR
+    takes_strides = False
     # About 20 kernels, in each of which an accelerator could have done 0.1 ms of a core's work.
     step_cost = 2e6
 
-    def rescue_loop(self, layout: Layout) -> Loop:
+    def fallback_loop(self, layout: Layout) -> Loop:
         return FixedWithin()
 
     def walking(self, layout: Layout, max_time: int) -> Walking:

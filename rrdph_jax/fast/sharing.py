@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rrdph_jax.arrays import AnyArray
+from rrdph_jax.arrays import AnyArray, first_of_each, label
 from rrdph_jax.fast.contour import Target
 from rrdph_jax.fast.layout import Rows
 from rrdph_jax.fast.schedules import Walking
@@ -39,7 +39,7 @@ def share_contours(rows: Rows, walking: Walking, share: bool) -> tuple[Target, n
     first_time, last_time = _extremes(rows.time, owner)
     middle_level = sum(_extremes(level, owner)) / 2
     reward = np.rint(last_time * np.sinh(middle_level / 2) ** 2).astype(np.int64)
-    first = np.unique(owner, return_index=True)[1]
+    first = first_of_each(owner)
     top = Rows(rows.chain[first], last_time, reward, rows.event[first])
     least_reward = _extremes(rows.reward, owner)[0]
     skip = _skip(first_time, last_time, walking.reach)
@@ -58,22 +58,6 @@ def _last_times(walking: Walking, longest: int) -> list[int]:
 
 def _skip(first_time: AnyArray, last_time: AnyArray, reach: int) -> AnyArray:
     return (last_time > reach) * (first_time - 1)
-
-
-def label(*columns: np.ndarray) -> np.ndarray:
-    """Number the distinct combinations of the columns, in sorted order."""
-    order = np.lexsort(columns[::-1])
-    new = np.any([column[order][1:] != column[order][:-1] for column in columns], axis=0)
-    labels = np.zeros(len(order), np.int64)
-    labels[order[1:]] = np.cumsum(new)
-    return labels
-
-
-def merge(rows: Rows) -> tuple[Rows, np.ndarray]:
-    """The distinct rows, and for each given row its place among them."""
-    place = label(*rows)
-    first = np.unique(place, return_index=True)[1]
-    return rows.take(first), place
 
 
 def _extremes(values: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,16 +1,23 @@
-"""Deal the rows of the grid and of the strides into slots. This runs once, on the host."""
+"""Deal the rows of the grid and of the strides into slots."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Int
+from jax import lax
+from jaxtyping import Array, Int
 
 from rrdph_jax.arrays import AnyArray, next_multiple, pad, round_up, stack
 from rrdph_jax.fast import costs
-from rrdph_jax.fast.layout import Layout, Rows
+from rrdph_jax.fast.layout import FLOOR, Layout, Rows, Table
+from rrdph_jax.fast.plan import Results
 from rrdph_jax.fast.schedules import Schedule
+
+# The probabilities of rows, shaped (slots, rows), from the table row of each slot's chain.
+Kernel = Callable[[Table, Rows], Array]
 
 
 class Slots(eqx.Module):
@@ -21,6 +28,31 @@ class Slots(eqx.Module):
     member: Int[AnyArray, "*datasets chunks slots rows"]
     sizes: tuple[int, ...] = eqx.field(static=True)
     slot_bytes: float = eqx.field(static=True)
+
+    def run(
+        self, kernel: Kernel, table: Table, rows: Rows, weights: AnyArray | None, results: Results
+    ) -> Results:
+        """Fill in the rows that did not underflow, and add their weighted gradients."""
+
+        def chunk(chain_and_member: tuple[Array, Array]) -> Results:
+            chain, member = chain_and_member
+            own = Rows(*(x.at[member].get(mode="fill", fill_value=0) for x in rows))
+
+            def logs(numbers: Table) -> Array:
+                p = kernel(numbers, own)
+                return jnp.where(p > FLOOR, jnp.log(jnp.where(p > FLOOR, p, 1.0)), jnp.nan)
+
+            if weights is None:
+                again = jax.checkpoint(logs) if len(self.chain) > 1 else logs
+                return Results(again(table[chain]), None)
+            log_prob, pull_back = jax.vjp(logs, table[chain])
+            return Results(log_prob, pull_back(weights[member])[0])
+
+        found = lax.map(chunk, (self.chain, self.member))
+        log_prob = results.log_prob.at[self.member].set(found.log_prob, mode="drop")
+        if results.gradient is None:
+            return Results(log_prob, None)
+        return Results(log_prob, results.gradient.at[self.chain].add(found.gradient))
 
 
 class Part(NamedTuple):

@@ -1,59 +1,117 @@
-"""Give each row its route, and arrange the rows for it."""
+"""The plan for the paper's grid: each row takes the plain grid, the strides or a contour."""
 
+import functools
 import math
 from collections.abc import Sequence
+from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Bool, Float
 
-from rrdph_jax.arrays import next_multiple, pad, round_up, stack
+from rrdph_jax.arrays import AnyArray, next_multiple, pad, round_up, stack
 from rrdph_jax.fast import costs
-from rrdph_jax.fast.contour import Contours, Shape, gather_contours, longest_first
+from rrdph_jax.fast.contour import Contours, Task, gather_contours, integrate, longest_first
 from rrdph_jax.fast.contour_plans import (
-    Shared,
     careful_shapes,
     chunked,
     plan_contours,
     quick_shape,
 )
-from rrdph_jax.fast.derivatives import Batching
-from rrdph_jax.fast.layout import Layout, Route, Rows
-from rrdph_jax.fast.schedules import Schedule, default_schedule
+from rrdph_jax.fast.costs import Route
+from rrdph_jax.fast.derivatives import Batching, Differentiable
+from rrdph_jax.fast.fallback import Safer, redo_failed
+from rrdph_jax.fast.grid import grid_probabilities
+from rrdph_jax.fast.layout import Layout, Rows, Table
+from rrdph_jax.fast.plan import FALLBACK, Fallback, Plan, Results
+from rrdph_jax.fast.schedules import Schedule
 from rrdph_jax.fast.sharing import own_targets
 from rrdph_jax.fast.slots import Part, Slots, plan_grids, plan_strides
+from rrdph_jax.fast.strides import stride_probabilities
+
+# A plan, and the rows that its grids have left.
+_Rest = tuple["StepPlan", Bool[Array, " rows"]]
 
 
-class Plan(eqx.Module):
-    """Rows, the route that each takes first, and the sizes of the rescue."""
+class StepPlan(Plan):
+    """Rows under a law of steps, each on its first route."""
 
-    rows: Rows
     grids: tuple[Slots, ...]
     strides: tuple[Slots, ...]
     contours: tuple[Contours, ...]
-    shared: Shared | None
-    layout: Layout = eqx.field(static=True)
-    schedule: Schedule = eqx.field(static=True)
-    careful: tuple[Shape, ...] = eqx.field(static=True)
-    max_reward: int = eqx.field(static=True)  # or the longest time, if that is less
+    safer: Safer
+
+    def log_probs(self, table: Table) -> Float[Array, " rows"]:
+        table = self._silenced(table)
+        found = self._on_grids(table, None).log_prob
+        batching = Batching(self.schedule.lanes(self.working_bytes()))
+        rest = Differentiable(_rest, _rest_and_slopes, _contract, batching)
+        return jnp.where(jnp.isnan(found), rest(table, (self, jnp.isnan(found))), found)
+
+    def evaluate(
+        self, table: Table, weights: Float[AnyArray, " rows"] | None, fallback: Fallback
+    ) -> Results:
+        table, pull_back = jax.vjp(self._silenced, table)
+        results = self._on_grids(table, weights)
+        each = jnp.zeros_like(results.log_prob) if weights is None else jnp.asarray(weights)
+        task = Task(table, self.rows, each, self.rows.chain, fallback.tolerance)
+        log_prob, gradient = self._on_contours(task, fallback, results)
+        return Results(log_prob, None if gradient is None else pull_back(gradient)[0])
+
+    def _silenced(self, table: Table) -> Table:
+        if not self.silent:
+            return table
+        chain = self.layout.unpack(table)
+        return self.layout.pack(chain._replace(law=chain.law.silenced()))
+
+    def _on_grids(self, table: Table, weights: AnyArray | None) -> Results:
+        """The rows of the grid and of the strides that did not underflow."""
+        nothing = jnp.full(self.rows.time.shape, jnp.nan, table.dtype)
+        results = Results(nothing, None if weights is None else jnp.zeros_like(table))
+        for route, of_route in (self._by_grid, self.grids), (self._by_strides, self.strides):
+            for slots in of_route:
+                kernel = functools.partial(route, slots.sizes)
+                results = slots.run(kernel, table, self.rows, weights, results)
+        return results
+
+    def _by_grid(self, sizes: tuple[int, ...], numbers: Table, rows: Rows) -> Array:
+        chain = self.layout.unpack(numbers)
+        return grid_probabilities(self.layout, self.schedule.loop, chain, rows, *sizes)
+
+    def _by_strides(self, sizes: tuple[int, ...], numbers: Table, rows: Rows) -> Array:
+        bytes_a_row = 32.0 * sizes[0] * self.layout.n_states * len(numbers)
+        rows_at_once = self.schedule.at_once(rows.time.shape[1], bytes_a_row, in_cache=256)
+
+        def one(numbers: Array, rows: Rows) -> Array:
+            chain, loop = self.layout.unpack(numbers), self.schedule.loop
+            return stride_probabilities(self.layout, loop, rows_at_once, chain, rows, *sizes)
+
+        if len(numbers) == 1:
+            return one(numbers[0], rows.take(0))[None]
+        return jax.vmap(one)(numbers, rows)
+
+    def _on_contours(self, task: Task, fallback: Fallback, results: Results) -> Results:
+        for contours in self.contours:
+            results = integrate(self.layout, contours, task, results)
+        return redo_failed(self.safer, task, fallback, results)
+
+    def _row_by_row(self, table: Table, todo: Array, slopes: Array | None) -> Results:
+        """The rows to do, each with its own gradient if there is room for those."""
+        task = Task(
+            table, self.rows, jnp.ones(len(todo)), jnp.arange(len(todo)), FALLBACK.tolerance
+        )
+        return self._on_contours(task, FALLBACK, Results(jnp.where(todo, jnp.nan, 0.0), slopes))
 
     def working_bytes(self) -> float:
-        """About how much memory a value and gradient need, if no row needs the rescue."""
         slots = [x.chain.shape[-1] * x.slot_bytes for x in (*self.grids, *self.strides)]
         chunks = [x.shape.working_bytes(self.layout.n_states) for x in self.contours]
         return sum(slots) + sum(chunks) + 400.0 * self.rows.time.shape[-1]
 
-    def rescue_bytes(self) -> float:
-        """About how much more memory the rescue needs."""
-        return max(shape.working_bytes(self.layout.n_states) for shape in self.careful)
-
-    def batching(self) -> Batching:
-        """How many evaluations go side by side under a caller's `vmap`."""
-        return Batching(self.schedule.lanes(self.working_bytes()))
+    def fallback_bytes(self) -> float:
+        return max(shape.working_bytes(self.layout.n_states) for shape in self.safer.shapes)
 
     def seconds(self) -> float:
-        """About how long a value and gradient take on one core, if no row needs the rescue."""
         layout = self.layout
         cost = sum(x.chain.size * costs.cells_cost(layout, math.prod(x.sizes)) for x in self.grids)
         cost += sum(x.chain.size * costs.stride_cost(layout, *x.sizes) for x in self.strides)
@@ -64,17 +122,30 @@ class Plan(eqx.Module):
         return 1e-9 * float(cost)
 
 
-def make_plans(
+def _rest(table: Table, rest: _Rest) -> Array:
+    plan, todo = rest
+    return plan._row_by_row(table, todo, None).log_prob
+
+
+def _rest_and_slopes(table: Table, rest: _Rest) -> tuple[Array, Any]:
+    plan, todo = rest
+    log_prob, slopes = plan._row_by_row(table, todo, jnp.zeros((len(todo), table.shape[1])))
+    return log_prob, slopes
+
+
+def _contract(slopes: Array, tangent: Table, rest: _Rest) -> Array:
+    return jnp.einsum("n...k,nk->n...", slopes, tangent[rest[0].rows.chain])
+
+
+def plan_steps(
     layout: Layout,
     datasets: Sequence[Rows],
     schedule: Schedule,
-    engine: str = "auto",
-    share: bool = True,
-) -> Plan:
-    """Plans of one shape for several sets of rows, stacked along a first axis. This is host work.
-
-    Rows that `share` a contour are quicker, but only their summed gradient is known.
-    """
+    engine: str,
+    share: bool,
+    silent: bool,
+) -> StepPlan:
+    """Plans of one shape for several sets of rows, stacked along a first axis."""
     routes = costs.choose_routes(layout, schedule, datasets, engine, share)
     n_rows = round_up(max(len(rows.time) for rows in datasets), least=16)
     max_time = round_up(max(rows.time.max(initial=1) for rows in datasets), least=32)
@@ -85,23 +156,17 @@ def make_plans(
         return [part.take(own == route) for part, own in zip(whole, routes, strict=True)]
 
     contours, shared = plan_contours(layout, schedule, on(Route.CONTOUR), n_rows, max_time, share)
-    return Plan(
-        rows=stack([jax.tree.map(lambda x: pad(x, n_rows), rows) for rows in datasets]),
+    finer = careful_shapes(layout, schedule, max_time, () if shared is None else contours)
+    return StepPlan(
+        stack([jax.tree.map(lambda x: pad(x, n_rows), rows) for rows in datasets]),
+        layout,
+        schedule,
+        silent,
         grids=plan_grids(layout, schedule, on(Route.GRID), n_rows),
         strides=plan_strides(layout, schedule, on(Route.STRIDES), n_rows),
         contours=contours,
-        shared=shared,
-        layout=layout,
-        schedule=schedule,
-        careful=careful_shapes(layout, schedule, max_time, () if shared is None else contours),
-        max_reward=min(max_time, max_reward),
+        safer=Safer(shared, layout, finer, min(max_time, max_reward)),
     )
-
-
-def make_plan(layout: Layout, rows: Rows, engine: str = "auto", share: bool = True) -> Plan:
-    """The plan for one set of rows, on the default device's schedule."""
-    plans = make_plans(layout, [rows], default_schedule(), engine, share)
-    return jax.tree.map(lambda x: x[0], plans)
 
 
 def bounded_plan(
@@ -124,7 +189,6 @@ def bounded_plan(
         targets = own_targets(rows, schedule.walking(layout, max_time).reach)
         shape = chunked(layout, schedule, shape, n, n)
         contours = (gather_contours(shape, targets, longest_first(rows), rows.reward >= width),)
-    careful = careful_shapes(layout, schedule, max_time, ())
-    return Plan(
-        rows, (grid,), (), contours, None, layout, schedule, careful, min(max_time, max_reward)
-    )
+    finer = careful_shapes(layout, schedule, max_time, ())
+    safer = Safer(None, layout, finer, min(max_time, max_reward))
+    return StepPlan(rows, layout, schedule, False, (grid,), (), contours, safer)

@@ -13,8 +13,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from rrdph_jax.core import Chain
 from rrdph_jax.fast.grid import sweep
-from rrdph_jax.fast.layout import Chain, Layout, Rows
+from rrdph_jax.fast.layout import Layout, Rows
 from rrdph_jax.fast.loops import Loop
 
 

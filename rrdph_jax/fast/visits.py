@@ -1,34 +1,52 @@
-"""Grids that take a whole visit a step. Each gives, for every state, cells (visit, chain, sum).
+"""The ladder and the convolution of `rrdph_jax.core` for many chains at once, in plain floats.
 
-Every term is positive, so nothing but underflow can harm a cell.
+Every term is positive, so nothing but underflow can harm a cell. Where it may have, the same grids
+run `in_logs`, on the steps of `core` itself. That takes about ten times as long.
 """
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from rrdph_jax import core
 from rrdph_jax.arrays import AnyArray
-from rrdph_jax.fast.arithmetic import Arithmetic, Visit
+from rrdph_jax.core import Chain
+from rrdph_jax.fast.derivatives import in_any_member
 from rrdph_jax.fast.layout import Layout
+from rrdph_jax.fast.loops import AsNeeded, Loop
+from rrdph_jax.fast.plan import Fallback
+from rrdph_jax.laws.densities import log
 
-Cells = tuple[Array, ...]
-# For each state, the probabilities of the moves into it.
-_Moves = list[list[Array]]
+# A plain cell above exp(this) cannot have been harmed by the underflow of others.
+LOG_FLOOR = -640.0
+# Sequences are convolved in blocks of up to this length, by one matrix product.
+BLOCK = 64
 # The most of one chain's cells to keep at a time, 64 MB. A Hessian takes up to 13 times as much.
 _CELLS_AT_ONCE = 8_000_000
 
+# For each state, an array (chains, sums). They are stacked, or a tuple.
+Cells = tuple[Array, ...] | Array
+# For each state, the probabilities of the moves into it.
+_Moves = list[list[Array]]
+
 
 class Grid(NamedTuple):
-    """A recursion over visits, not yet run. `first` has cells (chain, sum) for each state."""
+    """A recursion over visits, not yet run.
 
-    arithmetic: Arithmetic
-    visit: Visit
+    Attributes:
+        loop: How to run it, or None if its cells are logs.
+        visit: From the constants and one visit's cells, those of the next. It closes over no array.
+    """
+
+    loop: Loop | None
+    visit: Callable[[PyTree, Cells], Cells]
     constants: PyTree
-    first: Cells | Array
+    first: Cells
     n_visits: int
 
     @property
@@ -37,8 +55,8 @@ class Grid(NamedTuple):
         n_cells = self.n_visits * len(self.first) * self.first[0].shape[1]
         return -(-n_cells // _CELLS_AT_ONCE)
 
-    def cells(self) -> Cells:
-        """The whole grid."""
+    def cells(self) -> tuple[Array, ...]:
+        """For each state, the cells (visit, chain, sum) of the whole grid."""
         return _by_state(self._history(self.first, self.n_visits))
 
     def tiles(self, place: Int[AnyArray, " tiles"], tile_width: int) -> list[Array]:
@@ -67,84 +85,118 @@ class Grid(NamedTuple):
         tiles = [jnp.zeros((len(place), tile_width), self.first[0].dtype)] * len(self.first)
         return lax.scan(step, (self.first, tiles), jnp.arange(self.n_segments))[0][1]
 
-    def _history(self, first: PyTree, n_visits: int) -> PyTree:
-        return self.arithmetic.history(self.visit, self.constants, first, n_visits)
+    def closed(self, tiles: list[Array], closing: Float[Array, "d tiles"]) -> Array:
+        """The log of Σ_j tiles[j] closing[j]; `LOG_FLOOR` where it may have underflowed."""
+        if self.loop is None:
+            return jax.vmap(core.close, 1)(jnp.stack(tiles), closing)
+        cells = functools.reduce(jnp.add, map(jnp.multiply, tiles, closing[..., None]))
+        low = cells <= jnp.exp(LOG_FLOOR)
+        safe = jnp.where(low, 1.0, cells)
+        # Scaled to about 1, a tiny cell has no square to underflow in a second derivative.
+        fixed = lax.stop_gradient(safe)
+        return jnp.where(low, LOG_FLOOR, log(fixed) + log(safe * (1 / fixed)))
+
+    def _history(self, first: Cells, n_visits: int) -> PyTree:
+        def step(constants: PyTree, cells: Cells) -> tuple[Cells, Cells]:
+            return self.visit(constants, cells), cells
+
+        return (self.loop or AsNeeded()).iterate(step, self.constants, first, n_visits)[1]
 
 
-def _by_state(history: Cells | Array) -> Cells:
+def _by_state(history: Cells) -> tuple[Array, ...]:
     return history if isinstance(history, tuple) else tuple(history.swapaxes(0, 1))
 
 
-def climb(
-    arithmetic: Arithmetic,
-    layout: Layout,
-    initial: Float[Array, "d chains"],
-    transition: Float[Array, "d d chains"],
-    n_visits: int,
-    width: int,
-) -> Grid:
-    """The ladder: a visit to state j adds `layout.rungs[j]` to the sum K.
-
-    a[t, K]_j = (a[t - 1, K - rungs[j]] T)_j
-    """
-    assert layout.rungs is not None
-    first = tuple(
-        jnp.where(jnp.arange(width) == rung, start[:, None], arithmetic.zero)
-        for rung, start in zip(layout.rungs, arithmetic.of(initial), strict=True)
-    )
-    visit = functools.partial(_climb_once, arithmetic, layout)
-    return Grid(arithmetic, visit, _moves(layout, arithmetic.of(transition)), first, n_visits)
-
-
-def _climb_once(arithmetic: Arithmetic, layout: Layout, moves: _Moves, cells: Cells) -> Cells:
-    # An array for each state makes each a simple shift, which XLA vectorises.
-    assert layout.rungs is not None
-    width = cells[0].shape[1]
-    return tuple(
-        jnp.pad(arrived, ((0, 0), (rung, 0)), constant_values=arithmetic.zero)[:, :width]
-        for rung, arrived in zip(
-            layout.rungs, _arrive(arithmetic, layout, moves, cells), strict=True
-        )
-    )
-
-
-def convolve(
-    arithmetic: Arithmetic,
-    layout: Layout,
-    initial: Float[Array, "d chains"],
-    transition: Float[Array, "d d chains"],
-    log_pmf: Float[Array, "d chains width"],
-    n_visits: int,
-) -> Grid:
-    """The sum is the reward itself. A width above 64 must be a multiple of that.
-
-    a[t, y]_j = sum over k of (a[t - 1, y - k] T)_j pmf[j, k]
-    """
-    pmf = arithmetic.of_logs(log_pmf)
-    first = arithmetic.dot([pmf], [arithmetic.of(initial)[..., None]])
-    constants = _moves(layout, arithmetic.of(transition)), arithmetic.kernel(pmf)
-    visit = functools.partial(_convolve_once, arithmetic, layout)
-    return Grid(arithmetic, visit, constants, first, n_visits)
-
-
-def _convolve_once(
-    arithmetic: Arithmetic, layout: Layout, constants: tuple[_Moves, Array], cells: Array
+def in_logs_if_needed(
+    compute: Callable[[Loop | None], tuple[Array, Bool[Array, "..."]]],
+    loop: Loop,
+    fallback: Fallback,
 ) -> Array:
+    """The values that `compute` gives, with those that it doubts redone in logs, or else NaN."""
+    values, doubtful = compute(loop)
+    if not fallback.is_on:
+        return jnp.where(doubtful, jnp.nan, values)
+    # With the checkpoint, a pass that does not fall back has no room to clear for these grids.
+    again = jax.checkpoint(lambda: compute(None)[0])
+    redone = lax.cond(in_any_member(doubtful.any()), again, lambda: jnp.zeros_like(values))
+    return jnp.where(doubtful, redone, values)
+
+
+def ladder(loop: Loop | None, layout: Layout, chain: Chain, n_visits: int, width: int) -> Grid:
+    """`core.ladder`, for chains along a last axis and for sums below `width`."""
+    rungs = layout.rungs or ()
+    if loop is None:
+        return _in_logs(lambda _, x: core.climb(rungs, x), None, chain, n_visits, width)
+    first = tuple(
+        jnp.where(jnp.arange(width) == rung, start[:, None], 0.0)
+        for rung, start in zip(rungs, chain.initial, strict=True)
+    )
+    return Grid(loop, functools.partial(_climb, layout), _moves(layout, chain), first, n_visits)
+
+
+def _climb(layout: Layout, moves: _Moves, cells: Cells) -> Cells:
+    # An array for each state makes each a simple shift, which XLA vectorises.
+    width = cells[0].shape[1]
+    arrived = zip(layout.rungs or (), _move(layout, moves, cells), strict=True)
+    return tuple(jnp.pad(x, ((0, 0), (rung, 0)))[:, :width] for rung, x in arrived)
+
+
+def convolution(loop: Loop | None, layout: Layout, chain: Chain, n_visits: int, width: int) -> Grid:
+    """`core.convolution`, for chains along a last axis. A width above 64 is a multiple of that."""
+    log_pmf = jax.vmap(lambda law: law.log_pmf_table(width), -1, 1)(chain.law)
+    if loop is None:
+        return _in_logs(core.convolve, log_pmf, chain, n_visits, width)
+    pmf = jnp.exp(log_pmf)
+    # kernel[b, k] = pmf[k - b], for each place b in a block.
+    copies = jnp.broadcast_to(pmf[..., None, :], (*pmf.shape[:-1], min(BLOCK, width), width))
+    constants = _moves(layout, chain), _skewed(copies, 1)
+    visit = functools.partial(_convolve, layout)
+    return Grid(loop, visit, constants, pmf * chain.initial[..., None], n_visits)
+
+
+def _convolve(layout: Layout, constants: tuple[_Moves, Array], cells: Cells) -> Array:
     moves, kernel = constants
-    return arithmetic.convolve(jnp.stack(_arrive(arithmetic, layout, moves, tuple(cells))), kernel)
+    arrived, block = jnp.stack(_move(layout, moves, tuple(cells))), kernel.shape[-2]
+    return _skewed(arrived.reshape(*arrived.shape[:-1], -1, block) @ kernel, block).sum(-2)
+
+
+def _in_logs(
+    pay: Callable[[PyTree, Array], Array], law: PyTree, chain: Chain, n_visits: int, width: int
+) -> Grid:
+    """`pay` takes one chain's part of `law`, and its cells."""
+
+    @jax.checkpoint
+    def visit(constants: PyTree, cells: PyTree) -> Array:
+        law, transition = constants
+        return jax.vmap(pay, 1, 1)(law, jax.vmap(core.move, (1, 2), 1)(cells, transition))
+
+    start = jnp.where(jnp.arange(width) == 0, core.log(chain.initial)[..., None], core.LOG_ZERO)
+    return Grid(None, visit, (law, chain.transition), jax.vmap(pay, 1, 1)(law, start), n_visits)
 
 
 def _sources(layout: Layout, state: int) -> list[int]:
     return [state - k for k in layout.offsets if 0 <= state - k < layout.n_states]
 
 
-def _moves(layout: Layout, transition: Array) -> _Moves:
+def _moves(layout: Layout, chain: Chain) -> _Moves:
     states = range(layout.n_states)
-    return [[transition[i, j, :, None] for i in _sources(layout, j)] for j in states]
+    return [[chain.transition[i, j, :, None] for i in _sources(layout, j)] for j in states]
 
 
-def _arrive(arithmetic: Arithmetic, layout: Layout, moves: _Moves, cells: Cells) -> list[Array]:
+def _move(layout: Layout, moves: _Moves, cells: Cells) -> list[Array]:
+    """The product of the cells and T, which skips the moves that cannot occur."""
     return [
-        arithmetic.dot([cells[i] for i in _sources(layout, j)], into)
+        functools.reduce(jnp.add, map(jnp.multiply, (cells[i] for i in _sources(layout, j)), into))
         for j, into in enumerate(moves)
     ]
+
+
+def _skewed(rows: Array, stride: int) -> Array:
+    """Row i moved i strides to the right, and cut to the same length."""
+    *batch, n_rows, length = rows.shape
+    if n_rows == 1:
+        return rows
+    wide = length + n_rows * stride
+    padded = jnp.pad(rows, [(0, 0)] * (rows.ndim - 1) + [(0, wide - length)])
+    flat = padded.reshape(*batch, -1)[..., : n_rows * (wide - stride)]
+    return flat.reshape(*batch, n_rows, -1)[..., :length]

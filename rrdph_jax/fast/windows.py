@@ -15,8 +15,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from rrdph_jax.arrays import AnyArray
-from rrdph_jax.fast.arithmetic import LOG_ZERO, Logs, log_sum
-from rrdph_jax.fast.layout import Chain
+from rrdph_jax.core import LOG_ZERO, Chain, log, log_sum
 
 
 class Windows(NamedTuple):
@@ -51,8 +50,8 @@ def _through(
     """The log-probability of each state after the entry, and of a counted one after the length."""
     moves = jnp.concatenate([chain.transition, chain.exit[:, None]], axis=1)
     stays_ended = jnp.zeros_like(moves[:1]).at[:, -1].set(1.0)
-    matrix = Logs().of(jnp.concatenate([moves, stays_ended]))
-    start = Logs().of(jnp.pad(chain.initial, ((0, 1), (0, 0))))[:, windows.slot]
+    matrix = log(jnp.concatenate([moves, stays_ended]))
+    start = log(jnp.pad(chain.initial, ((0, 1), (0, 0))))[:, windows.slot]
 
     @jax.checkpoint
     def take_bit(state: tuple[Array, ...], bit: Array) -> tuple[tuple[Array, ...], None]:

@@ -10,7 +10,8 @@ import numpy as np
 from rrdph_jax.distributions.dph import DPH
 from rrdph_jax.distributions.mdph import MDPH
 from rrdph_jax.errors import DataError, ParameterError, RRDPHError
-from rrdph_jax.laws.stepwise import StepLaw
+from rrdph_jax.laws.base import Recursion
+from rrdph_jax.laws.registry import law_class
 from rrdph_jax.models.free_form import FreeFamily
 from rrdph_jax.models.iem_family import EFFECTS, MOVES, IEMFamily
 from rrdph_jax.models.spans import Span, no_mixing
@@ -46,13 +47,14 @@ def is_nested(restricted: Fit, full: Fit, data: Any) -> bool:
 
 
 def _laws_are_nested(restricted: Fit, full: Fit) -> bool:
-    """No frailty is a frailty of 0, and Poisson's law is the negative binomial's boundary."""
-    laws = restricted.family.model.law, full.family.model.law
+    """No frailty is a frailty of 0, and a law may become another on its boundary."""
+    small, large = restricted.family.model.law, full.family.model.law
     if restricted.family.layout.least != full.family.layout.least:
         return False
-    if laws[0] != laws[1] and laws != ("poisson", "negative_binomial"):
+    if small not in (large, law_class(large).reduces_to):
         return False
-    return all(_can_match(restricted, full, block, -np.inf) for block in ("dispersion", "frailty"))
+    shared = (x for fit in (restricted, full) for x in fit.family.layout.law.estimated[1:])
+    return all(_can_match(restricted, full, x.name, -np.inf) for x in shared)
 
 
 def _can_match(restricted: Fit, full: Fit, block: str, absent: float) -> bool:
@@ -195,7 +197,7 @@ def _typical_member(fit: Fit) -> FreeFamily | None:
     if (
         theta[of_covariates].any()
         or family.model.has_offsets
-        or not issubclass(family.layout.law, StepLaw)
+        or family.layout.recursion is not Recursion.GRID
     ):
         return None
     return FreeFamily(family.baseline_distribution(theta))

@@ -23,7 +23,7 @@ from rrdph_jax.fitting.validation import warn_of_heavy_rows
 from rrdph_jax.inference.exact_totals import EXACT_TOTALS
 from rrdph_jax.inference.placement import Placement
 from rrdph_jax.inference.planning import require_float64
-from rrdph_jax.laws.registry import LAWS
+from rrdph_jax.laws.registry import law_class
 from rrdph_jax.models.iem import IEM
 from rrdph_jax.models.penalty import checked_scale
 from rrdph_jax.options import option
@@ -97,7 +97,9 @@ def select_model(
     if criterion == "cv":
         warn_of_heavy_rows(rows.weights)
     allowed, opening = _laws(laws, rows)
-    rows = rows.with_whole_rewards() if LAWS[allowed[0]].is_discrete else rows.with_real_rewards()
+    rows = (
+        rows.with_whole_rewards() if law_class(allowed[0]).is_discrete else rows.with_real_rewards()
+    )
     levels, opening_levels = _levels(n_states)
     quick = screening_rows(rows, seed)
     places = places_of(covariates, rows, quick, given)
@@ -178,12 +180,12 @@ def _levels(n_states: int | Iterable[int] | None) -> tuple[tuple[int, ...], tupl
 
 def _laws(
     laws: str | Iterable[str] | None, rows: Observations
-) -> tuple[tuple[str, ...], tuple[str, ...]]:
+) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
     """The laws that may win, and those to start from."""
     if laws is not None:
         given = [laws] if isinstance(laws, str | numbers.Number) else laws
         names = tuple(dict.fromkeys(IEM(law=name).law for name in given))
-        if len({LAWS[name].is_discrete for name in names}) != 1:
+        if len({law_class(name).is_discrete for name in names}) != 1:
             raise ParameterError(
                 f"{option('laws')}: expected laws of counts, or gamma alone, since a probability "
                 f"and a density do not compare; got {list(names)}."

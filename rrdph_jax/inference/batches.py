@@ -148,7 +148,7 @@ class Lanes:
         # Processes must issue their calls in the same order, so a mesh gets one thread.
         if self._mesh is not None or not (self._in_turn and self.placement.on_cpu):
             return 1
-        each = self.first.working_bytes() + self.first.rescue_bytes()
+        each = self.first.working_bytes() + self.first.fallback_bytes()
         return int(np.clip(_BYTES_FOR_THREADS // each, 1, count_cores()))
 
     def _width(self, kind: Hashable, n_lanes: int, bytes_each: float) -> int:

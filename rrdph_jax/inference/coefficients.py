@@ -13,7 +13,7 @@ import numpy as np
 from rrdph_jax.models.directions import closest_change, null_space, rounding
 from rrdph_jax.models.family import chain_shares
 from rrdph_jax.models.iem_link import IEMLink
-from rrdph_jax.models.predictors import Cells, Sizes
+from rrdph_jax.models.predictors import Cells
 from rrdph_jax.models.setup import Setup
 
 # A logit on the boundary keeps this much of its weight, which settles what no other logit does.
@@ -127,12 +127,7 @@ def upright(setup: Setup, theta: np.ndarray) -> np.ndarray:
     if setup.data.sides.any() or not np.array_equal(steps, steps[::-1]):
         return theta
     linear = {name: np.asarray(own.linear(theta)) for name, own in link.predictors.items()}
-    if isinstance(link.reward, Sizes):
-        n_means = link.reward.kinds.count("means")
-        sign = 1
-    else:
-        n_means = link.layout.n_states
-        sign = link.layout.law.effect_sign
+    n_means, sign = link.reward.n_levels, link.layout.law.estimated[0].sign
     bottom, top = linear["reward"][0, [0, n_means - 1]]
     if sign * bottom <= sign * top:
         return theta

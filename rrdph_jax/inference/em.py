@@ -19,8 +19,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from rrdph_jax.arrays import AnyArray
-from rrdph_jax.fast.derivatives import in_any_lane
-from rrdph_jax.fast.rescue import Effort
+from rrdph_jax.fast.derivatives import in_any_member
+from rrdph_jax.fast.plan import Fallback
 from rrdph_jax.inference.problem import Problem, Score, information_along
 from rrdph_jax.inference.run import Method, Run, Settings, Step, choose, is_sound
 from rrdph_jax.models.family import Theta
@@ -56,7 +56,7 @@ def _step(problem: Problem, run: Run, found: Score, settings: Settings) -> Step:
     if not problem.link.uncounted:
         return _cycle(problem, run, found, settings, _m_step(problem, run, found))
     due = run.n_evals % _TICKS_A_CURVATURE == 0
-    curvature = measured(problem, run.trial, settings.effort, due, run.memory.curvature)
+    curvature = measured(problem, run.trial, settings.fallback, due, run.memory.curvature)
     run = run._replace(memory=run.memory._replace(curvature=curvature))
     after = _m_step(problem, run, found) + newton_step(problem, found.gradient, curvature)
     onward = _cycle(problem, run, found, settings, after)
@@ -174,15 +174,15 @@ def no_curvature(problem: Problem) -> Curvature:
 
 
 def measured(
-    problem: Problem, theta: Theta, effort: Effort, needed: Array, known: Curvature
+    problem: Problem, theta: Theta, fallback: Fallback, needed: Array, known: Curvature
 ) -> Curvature:
     """The information along the sizes, at theta if it is `needed` and sound there."""
     columns, used = _columns(problem)
 
     def measure() -> Array:
-        return information_along(problem, theta, columns, effort) * jnp.outer(used, used)
+        return information_along(problem, theta, columns, fallback) * jnp.outer(used, used)
 
-    fresh = lax.cond(in_any_lane(needed), measure, lambda: known)
+    fresh = lax.cond(in_any_member(needed), measure, lambda: known)
     return jnp.where(needed & jnp.isfinite(fresh).all(), fresh, known)
 
 

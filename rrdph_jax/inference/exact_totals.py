@@ -45,16 +45,13 @@ def held_if_proportional(setup: Setup) -> Setup:
     paid = dataclasses.replace(setup, data=data.with_weights(data.weights * seen))
 
     def with_dispersion(spread: float) -> np.ndarray:
-        logs = {
-            "means": of_chain,
-            "dispersion": of_chain + np.log(spread),
-            "frailty": np.full_like(of_chain, np.log(_NO_FRAILTY)),
-        }
-        wanted = np.column_stack([logs[kind] for kind in sizes.kinds])
+        shared = sizes.columns[sizes.n_levels :]
+        logs = (x.scales * of_chain + np.log(spread if x.scales else _NO_FRAILTY) for x in shared)
+        wanted = np.column_stack([of_chain] * sizes.n_levels + list(logs))
         return nearest(paid, holding(setup, np.zeros(len(setup.held))), {"reward": wanted})
 
     fitted = np.asarray(sizes.linear(with_dispersion(_LEAST_DISPERSION)))[own]
-    misses = fitted[:, np.array(sizes.kinds) == "means"] - log_rate[:, None]
+    misses = fitted[:, : sizes.n_levels] - log_rate[:, None]
     spread = np.average(time * (misses**2).max(1), weights=rows.weights)
     return held_if_exact(setup, with_dispersion(max(spread, _LEAST_DISPERSION)))
 
@@ -63,9 +60,9 @@ def held_if_exact(setup: Setup, theta: np.ndarray) -> Setup:
     """The setup with its rewards held as they are at theta, if they have no spread there."""
     if (sizes := _real_sizes(setup)) is None or not np.isfinite(theta).all():
         return setup
-    logs, kinds = np.asarray(sizes.linear(theta))[0], np.array(sizes.kinds)
-    dispersion = logs[kinds == "dispersion"][0] - logs[kinds == "means"].max()
-    if max([dispersion, *logs[kinds == "frailty"]]) > np.log(_NO_SPREAD):
+    means, shared = np.split(np.asarray(sizes.linear(theta))[0], [sizes.n_levels])
+    scales = np.array([x.scales for x in sizes.columns[sizes.n_levels :]])
+    if np.max(shared - scales * means.max()) > np.log(_NO_SPREAD):
         return setup
     return with_rewards_held(setup, theta)
 
@@ -85,8 +82,9 @@ def with_rewards_held(setup: Setup, theta: np.ndarray) -> Setup:
 def _real_sizes(setup: Setup) -> Sizes | None:
     """The rewards' predictor, if it has a density with a free dispersion and there are totals."""
     link, data = setup.link, setup.data
-    if not isinstance(link, IEMLink) or not isinstance(link.reward, Sizes):
+    if setup.family.layout.law.is_discrete or not data.has_reward[data.weights > 0].any():
         return None
-    if link.reward.is_discrete or not data.has_reward[data.weights > 0].any():
-        return None
-    return link.reward if np.isnan(setup.family.unflatten(setup.held)["dispersion"][0]) else None
+    assert isinstance(link, IEMLink)
+    assert isinstance(link.reward, Sizes)
+    dispersion = link.reward.columns[link.reward.n_levels].name
+    return link.reward if np.isnan(setup.family.unflatten(setup.held)[dispersion][0]) else None

@@ -135,7 +135,7 @@ def _step(problem: Problem, run: Run, found: Score, settings: Settings) -> Step:
     line = memory.line
     trial = _Trial(is_sound(found), found.value - run.value, found.gradient @ line.direction)
 
-    noise = 1e-13 * jnp.abs(run.value) + 1e-3 * settings.effort.tolerance
+    noise = 1e-13 * jnp.abs(run.value) + 1e-3 * settings.fallback.tolerance
     noise += jnp.sqrt(problem.n_obs) * problem.link.rounding(run.theta)
     rose = _has_risen(line, trial, noise)
     is_start = run.n_iter < 0

@@ -10,7 +10,7 @@ from rrdph_jax.arguments import is_concrete
 from rrdph_jax.arrays import AnyArray
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.fast.derivatives import Differentiable
-from rrdph_jax.fast.rescue import Effort, with_rescue_if_needed
+from rrdph_jax.fast.plan import Fallback, with_fallback_if_needed
 from rrdph_jax.inference.placement import Placement
 from rrdph_jax.inference.planning import plan_problems, require_float64
 from rrdph_jax.inference.problem import Problem
@@ -122,12 +122,12 @@ def _along(gradient: Array, tangent: Array, problem: Problem) -> Array:
 
 def checked_rows(values: Theta, problem: Problem, places: AnyArray) -> Float[Array, " rows"]:
     """Each row's log-probability at concrete values."""
-    return with_rescue_if_needed(lambda effort: _rows(values, problem, places, effort))
+    return with_fallback_if_needed(lambda fallback: _rows(values, problem, places, fallback))
 
 
 @program(store=LARGE)
-def _rows(values: Array, problem: Problem, places: Array, effort: Effort) -> Array:
-    found = problem.evaluate(problem.link.given(values), effort, slope=False)
+def _rows(values: Array, problem: Problem, places: Array, fallback: Fallback) -> Array:
+    found = problem.evaluate(problem.link.given(values), fallback, slope=False)
     return found.log_prob[places].sum(1)
 
 

@@ -6,7 +6,7 @@ import numbers
 from rrdph_jax.arguments import checked_count
 from rrdph_jax.errors import ParameterError
 from rrdph_jax.fast.costs import check_engine
-from rrdph_jax.fast.rescue import FULL, Effort
+from rrdph_jax.fast.plan import FALLBACK, Fallback
 from rrdph_jax.fast.schedules import check_schedule
 from rrdph_jax.inference.em import EM
 from rrdph_jax.inference.lbfgs import LBFGS
@@ -51,11 +51,11 @@ class Options:
         """The settings of the run whose result is reported."""
         usual = 10_000 if self.method == "em" else 2_000
         limit = usual if self.max_iter is None else int(self.max_iter)
-        return Settings(float(self.tol), limit, bool(self.accelerate), FULL)
+        return Settings(float(self.tol), limit, bool(self.accelerate), FALLBACK)
 
     @property
     def screening(self) -> Settings:
         """Settings that suffice to tell optima apart. No number that they give is final."""
         tol, limit, accelerate, *_ = self.polishing
         limit = min(limit, 150 if accelerate or self.method != "em" else 1000)
-        return Settings(max(tol, 5e-3), limit, accelerate, Effort(0.1, 2e7), patience=6)
+        return Settings(max(tol, 5e-3), limit, accelerate, Fallback(0.1, 2e7), patience=6)

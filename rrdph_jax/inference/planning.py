@@ -1,6 +1,5 @@
 """From checked data sets to the arrays of their problems. This runs once, on the host."""
 
-import dataclasses
 import itertools
 import os
 from collections.abc import Sequence
@@ -10,22 +9,19 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from rrdph_jax.arrays import AnyArray, pad, round_up, stack
+from rrdph_jax import fast
+from rrdph_jax.arrays import AnyArray, first_of_each, label, pad, round_up, stack
 from rrdph_jax.data.schemes import Side
 from rrdph_jax.distributions.dph import DPH
 from rrdph_jax.distributions.mdph import MDPH
 from rrdph_jax.errors import ParameterError
-from rrdph_jax.fast.convolution import ConvolutionPlan, check_convolution, plan_convolution
-from rrdph_jax.fast.costs import check_engine, choose_routes
-from rrdph_jax.fast.ladder import LadderPlan, check_ladder, plan_ladder
+from rrdph_jax.fast.costs import check_engine
 from rrdph_jax.fast.layout import Rows
+from rrdph_jax.fast.limits import check_limits
 from rrdph_jax.fast.schedules import Schedule, default_schedule
-from rrdph_jax.fast.sharing import label, merge
-from rrdph_jax.fast.step_plan import Plan, make_plans
 from rrdph_jax.fast.windows import Windows
 from rrdph_jax.inference.problem import Problem
-from rrdph_jax.inference.terms import AtZero, Divisors, Planned, Summed, Term, Totals
-from rrdph_jax.laws.stepwise import StepLaw
+from rrdph_jax.inference.terms import AtZero, Divisors, Planned, Term, Totals
 from rrdph_jax.models.setup import Setup
 from rrdph_jax.programs import refuse_forked_worker
 
@@ -105,13 +101,9 @@ def check_size(setup: Setup, schedule: Schedule, engine: str) -> None:
     """Refuse a data set that is past the limits, as planning it would."""
     if setup.data.time is None:
         return
-    layout = setup.family.layout
-    rows = outcome_rows(setup)
-    if issubclass(layout.law, StepLaw):
-        choose_routes(layout, schedule, [merge(rows)[0]], engine, share=True)
-    else:
-        check = check_convolution if layout.rungs is None else check_ladder
-        check(layout, merge(rows.take(rewards_count(setup)))[0])
+    rows = outcome_rows(setup).take(rewards_count(setup))
+    fast.check_size(setup.family.layout, rows.distinct()[0], schedule, engine)
+    check_limits(setup.family.layout, 0, int(setup.data.time.max(initial=0)), 0)
 
 
 def rewards_count(setup: Setup) -> np.ndarray:
@@ -159,7 +151,7 @@ def _planned(
     setups = [source.setup for source in sources]
     for setup, rows, *_ in sources:
         chosen = (rows.time > 0) & (rewards_count(setup) != silent)
-        distinct, place = merge(rows.take(chosen))
+        distinct, place = rows.take(chosen).distinct()
         work = np.cumsum(np.append(0, distinct.time))
         cuts = np.searchsorted(work, np.linspace(0, work[-1], n_parts + 1))
         parts += [distinct.take(np.arange(a, b)) for a, b in itertools.pairwise(cuts)]
@@ -167,33 +159,15 @@ def _planned(
         found.append((chosen, part, place - cuts[part]))
     if not any(chosen.any() for chosen, _, _ in found):
         return None
-    plan = _plan(sources, parts, silent, schedule, engine, share)
+    layout = setups[0].family.layout
+    same_moves = [source.walks for source in sources for _ in range(n_parts)]
+    plan = fast.make_plans(
+        layout, parts, schedule, engine, share=share, silent=silent, same_moves=same_moves
+    )
     plan = jax.tree.map(lambda x: x.reshape(len(setups), n_parts, *x.shape[1:]), plan)
     size = plan.rows.time.shape[-1]
     members = [(chosen, part * size + at) for chosen, part, at in found]
-    weights = _weights(setups, members, n_parts, size)
-    term = Planned(weights, plan, silent) if isinstance(plan, Plan) else Summed(weights, plan)
-    return term, members
-
-
-def _plan(
-    sources: Sequence[_Source],
-    parts: list[Rows],
-    silent: bool,
-    schedule: Schedule,
-    engine: str,
-    share: bool,
-) -> Plan | LadderPlan | ConvolutionPlan:
-    """The routes that the law takes. Each data set has the same number of parts."""
-    layout = sources[0].setup.family.layout
-    if issubclass(layout.law, StepLaw):
-        return make_plans(layout, parts, schedule, "auto" if silent else engine, share)
-    if silent:
-        layout = dataclasses.replace(layout, rungs=(0,) * layout.n_states)
-    if layout.rungs is None:
-        return plan_convolution(layout, parts, schedule)
-    each_part = [source.walks for source in sources for _ in range(len(parts) // len(sources))]
-    return plan_ladder(layout, parts, each_part, schedule, silent)
+    return Planned(_weights(setups, members, n_parts, size), plan), members
 
 
 def _at_zero(sources: Sequence[_Source], n_parts: int) -> _Built | None:
@@ -218,7 +192,7 @@ def _divisors(sources: Sequence[_Source], n_parts: int) -> _Built | None:
             slot, window.entry, window.steps_left(window.entry), np.isinf(window.deadline)
         )
         place = label(*map(np.asarray, own))
-        first = np.unique(place, return_index=True)[1]
+        first = first_of_each(place)
         chains.append(chain)
         windows.append(Windows(*(x[first] for x in own)))
         members.append((np.ones(len(place), bool), place))

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
+from rrdph_jax import core
 from rrdph_jax.arrays import AnyArray
 from rrdph_jax.fast.derivatives import Batching
-from rrdph_jax.fast.rescue import FULL, Effort
+from rrdph_jax.fast.plan import FALLBACK, Fallback
 from rrdph_jax.fast.schedules import Schedule
 from rrdph_jax.inference.terms import Divisors, Term, TermValue
 from rrdph_jax.models.family import ChainTable, Link, Theta
@@ -49,9 +50,9 @@ class Problem(eqx.Module):
         chains_and_slopes = 30.0 * 8 * sum(x.size for x in jax.tree.leaves(self.link))
         return chains_and_slopes + sum(term.working_bytes() for term in self.terms) + 1e5
 
-    def rescue_bytes(self) -> float:
+    def fallback_bytes(self) -> float:
         """About how much more it needs if a row has to be rescued."""
-        return max(term.rescue_bytes() for term in self.terms)
+        return max(term.fallback_bytes() for term in self.terms)
 
     def batching(self) -> Batching:
         """How many evaluations go side by side under a caller's `vmap`."""
@@ -64,12 +65,12 @@ class Problem(eqx.Module):
         return jnp.concatenate([parts.ravel() for parts in log_probs])
 
     def evaluate(
-        self, probabilities: PyTree, effort: Effort = FULL, slope: bool = True
+        self, probabilities: PyTree, fallback: Fallback = FALLBACK, slope: bool = True
     ) -> Evaluation:
         """One pass over the rows. The gradient is None without `slope`, and NaN if a row is."""
 
         def value_of(term: Term, chains: ChainTable) -> TermValue:
-            return term.evaluate(chains, effort, slope)
+            return term.evaluate(chains, fallback, slope)
 
         chains, pull_back = jax.vjp(self._chains, probabilities)
         values = self._for_each_term(value_of, chains)
@@ -131,11 +132,11 @@ class Score(NamedTuple):
     counts: PyTree
 
 
-def score(problem: Problem, theta: Theta, effort: Effort = FULL) -> Score:
+def score(problem: Problem, theta: Theta, fallback: Fallback = FALLBACK) -> Score:
     """One pass over the data. An event's expected count is p dl/dp, so EM needs no other."""
     probabilities, pull_back = jax.vjp(problem.link.probabilities, theta)
-    value, _, slopes = problem.evaluate(probabilities, effort)
-    counts = jax.tree.map(jnp.multiply, probabilities, slopes)
+    value, _, slopes = problem.evaluate(probabilities, fallback)
+    counts = core.e_step(probabilities, slopes)
     (gradient,) = pull_back(slopes)
     if problem.penalty is not None:
         loss, loss_gradient = jax.value_and_grad(problem.penalty.at)(theta)
@@ -144,18 +145,20 @@ def score(problem: Problem, theta: Theta, effort: Effort = FULL) -> Score:
     return Score(value, gradient @ problem.basis, counts)
 
 
-def information(problem: Problem, theta: Theta, effort: Effort = FULL) -> Float[Array, "r r"]:
+def information(
+    problem: Problem, theta: Theta, fallback: Fallback = FALLBACK
+) -> Float[Array, "r r"]:
     """The observed information along the basis: minus the Hessian, by forward differentiation."""
-    return information_along(problem, theta, jnp.arange(problem.basis.shape[1]), effort)
+    return information_along(problem, theta, jnp.arange(problem.basis.shape[1]), fallback)
 
 
 def information_along(
-    problem: Problem, theta: Theta, columns: Int[Array, " k"], effort: Effort
+    problem: Problem, theta: Theta, columns: Int[Array, " k"], fallback: Fallback
 ) -> Float[Array, "k k"]:
     """The same along some of the basis's columns."""
 
     def column(direction: Array) -> Array:
-        return jax.jvp(lambda x: score(problem, x, effort).gradient, (theta,), (direction,))[1]
+        return jax.jvp(lambda x: score(problem, x, fallback).gradient, (theta,), (direction,))[1]
 
     hessian = jax.lax.map(column, jnp.asarray(problem.basis).T[columns])[:, columns]
     return -(hessian + hessian.T) / 2

@@ -14,8 +14,8 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
 from rrdph_jax.arrays import AnyArray
-from rrdph_jax.fast.derivatives import in_any_lane
-from rrdph_jax.fast.rescue import Effort
+from rrdph_jax.fast.derivatives import in_any_member
+from rrdph_jax.fast.plan import Fallback
 from rrdph_jax.inference.problem import Problem, Score, score
 from rrdph_jax.models.family import Theta
 
@@ -33,7 +33,7 @@ class Status(enum.IntEnum):
     MAX_ITER = 2
     STALLED = 3
     NOT_FINITE = 4
-    NEEDS_RESCUE = 5
+    NEEDS_FALLBACK = 5
 
 
 class Settings(NamedTuple):
@@ -42,7 +42,7 @@ class Settings(NamedTuple):
     tol: float
     max_iter: int
     accelerate: bool
-    effort: Effort
+    fallback: Fallback
     # Without the rescue, how many trial points may be given up before the run asks for it.
     patience: int = 0
 
@@ -107,7 +107,7 @@ def begin(method: Method, problem: Problem, theta: Theta, earlier: PyTree = None
 
 def tick(method: Method, problem: Problem, run: Run, settings: Settings) -> Run:
     """Evaluate the trial point, and let the method decide what follows."""
-    found = score(problem, run.trial, settings.effort)
+    found = score(problem, run.trial, settings.fallback)
     step = method.step(problem, run, found, settings)
     first = run.n_iter < 0
     moves = step.accept | first
@@ -129,9 +129,9 @@ def tick(method: Method, problem: Problem, run: Run, settings: Settings) -> Run:
         status=status.astype(int),
         memory=step.memory,
     )
-    if settings.effort.rescues:
+    if settings.fallback.is_on:
         return new
-    paused = run._replace(status=jnp.array(Status.NEEDS_RESCUE, int))
+    paused = run._replace(status=jnp.array(Status.NEEDS_FALLBACK, int))
     return choose(failed & (first | (run.n_failed >= settings.patience)), paused, new)
 
 
@@ -147,7 +147,7 @@ def advance(
         return choose(running, tick(method, problem, waiting, settings), run)
 
     def turn(run: Run, _: None) -> tuple[Run, Array]:
-        new = lax.cond(in_any_lane(run.status == Status.RUNNING), take_tick, lambda run: run, run)
+        new = lax.cond(in_any_member(run.status == Status.RUNNING), take_tick, lambda run: run, run)
         return new, jnp.where(new.n_iter > run.n_iter, new.value, jnp.nan)
 
     return lax.scan(turn, run, length=TICKS)

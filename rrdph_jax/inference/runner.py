@@ -17,7 +17,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from rrdph_jax.fast.rescue import with_rescue_if_needed
+from rrdph_jax.fast.plan import with_fallback_if_needed
 from rrdph_jax.inference.batches import HESSIAN_MEMORY, Lane, Lanes
 from rrdph_jax.inference.em import EM
 from rrdph_jax.inference.options import Options
@@ -97,7 +97,7 @@ class Runner:
         starts: list[Start],
         settings: Settings,
         report: Callable[[float, bool], None] = lambda value, finished: None,
-        worth_rescuing: Callable[[list[Ending]], list[bool]] | None = None,
+        worth_redoing: Callable[[list[Ending]], list[bool]] | None = None,
     ) -> list[Ending]:
         """Run from each start until it stops. Those that need the rescue go last."""
         if not starts:
@@ -117,22 +117,22 @@ class Runner:
                 run, values = result
                 runs[chosen[k]] = run
                 traces[chosen[k]].extend(values[~np.isnan(values)])
-                report(float(run.value), run.status not in (Status.RUNNING, Status.NEEDS_RESCUE))
+                report(float(run.value), run.status not in (Status.RUNNING, Status.NEEDS_FALLBACK))
                 return bool(run.status != Status.RUNNING)
 
             # Runs that need the rescue have mostly come some way without it.
-            share = len(chosen) / len(starts) / (2 if settings.effort.rescues else 1)
+            share = len(chosen) / len(starts) / (2 if settings.fallback.is_on else 1)
             self.lanes.work_through(
                 advancing(method), len(chosen), lane, has_stopped, share, memory=memory
             )
 
-        first_routes = settings._replace(effort=settings.effort.without_rescue())
+        first_routes = settings._replace(fallback=settings.fallback.off())
         run_until_stopped(list(range(len(starts))), first_routes)
-        paused = [i for i, run in enumerate(runs) if run.status == Status.NEEDS_RESCUE]
-        if paused and worth_rescuing is not None:
-            worth = worth_rescuing(list(map(Ending.of, runs, traces)))
+        paused = [i for i, run in enumerate(runs) if run.status == Status.NEEDS_FALLBACK]
+        if paused and worth_redoing is not None:
+            worth = worth_redoing(list(map(Ending.of, runs, traces)))
             paused = [i for i in paused if worth[i]]
-        if settings.effort.rescues:
+        if settings.fallback.is_on:
             for i in paused:
                 runs[i] = runs[i]._replace(status=np.array(Status.RUNNING.value))
             run_until_stopped(paused, settings)
@@ -161,9 +161,9 @@ def observed_information(
     differences = by_differences(runner, options, thetas)
     found = {i: (x + x.T) / 2 for i, x in differences.items() if _is_accurate(x)}
     doubtful = [i for i in thetas if i not in found]
-    exact = with_rescue_if_needed(
-        lambda effort: runner.lanes.apply(
-            information, [Lane(i, (thetas[i], effort)) for i in doubtful], memory=HESSIAN_MEMORY
+    exact = with_fallback_if_needed(
+        lambda fallback: runner.lanes.apply(
+            information, [Lane(i, (thetas[i], fallback)) for i in doubtful], memory=HESSIAN_MEMORY
         )
     )
     return found | dict(zip(doubtful, map(np.asarray, exact), strict=True))

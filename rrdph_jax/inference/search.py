@@ -12,8 +12,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from rrdph_jax.fast.ladder import ladder_seconds
-from rrdph_jax.fast.rescue import FIRST_ROUTES
-from rrdph_jax.fast.sharing import merge
+from rrdph_jax.fast.plan import NO_FALLBACK
 from rrdph_jax.inference.coefficients import holding, outward, upright
 from rrdph_jax.inference.exact_totals import held_if_exact, held_if_proportional
 from rrdph_jax.inference.options import Options
@@ -22,6 +21,7 @@ from rrdph_jax.inference.planning import Problems, outcome_rows, plan_problems
 from rrdph_jax.inference.run import Settings, Status
 from rrdph_jax.inference.runner import LEG, Ending, Runner, Start, in_legs
 from rrdph_jax.inference.starts import Starts
+from rrdph_jax.laws.base import Recursion
 from rrdph_jax.models.iem_family import IEMFamily
 from rrdph_jax.models.setup import Setup
 
@@ -184,7 +184,7 @@ class Search:
         """Move converged optima to the boundary wherever that is no worse, and polish them."""
         settings, stage = self.options.polishing, "trying the boundary"
         # A point that needs the rescue is seldom better, and is not worth compiling it.
-        look = settings._replace(max_iter=0, effort=FIRST_ROUTES)
+        look = settings._replace(max_iter=0, fallback=NO_FALLBACK)
         points = [optimum.ending for optimum in optima]
         trying = [point.status == Status.CONVERGED for point in points]
         for _ in range(_BOUNDARY_ROUNDS):
@@ -304,12 +304,12 @@ class Search:
             score = f", log-likelihood {best:,.2f}" if len(starts) == 1 and best > -np.inf else ""
             self._say(f"{stage}: {done} of {len(lanes)} runs done{score}")
 
-        def worth_rescuing(endings: list[Ending]) -> list[bool]:
+        def worth_redoing(endings: list[Ending]) -> list[bool]:
             return [worth for a, b in bounds for worth in _promising(endings[a:b])]
 
         if lanes:
             self._say(f"{stage}: compiling")
-        sparing = worth_rescuing if settings.patience else None
+        sparing = worth_redoing if settings.patience else None
         is_stiff = self.options.method != "em" and bool(self.setups[0].link.uncounted)
         if is_stiff and settings.max_iter > LEG:
             endings = in_legs(runner, self.options, lanes, settings, report)
@@ -322,7 +322,7 @@ class Search:
 
 def _promising(endings: list[Ending]) -> list[bool]:
     """Which screening runs deserve the rescue. Mostly it is hopeless starts that ask for it."""
-    others = [_value(ending) for ending in endings if ending.status != Status.NEEDS_RESCUE]
+    others = [_value(ending) for ending in endings if ending.status != Status.NEEDS_FALLBACK]
     if len(others) < 0.7 * len(endings):
         return [True] * len(endings)
     return [_value(ending) > max(others) - _CONTENDING for ending in endings]
@@ -333,9 +333,9 @@ def _is_worth_sampling(setup: Setup, size: int, n_starts: int) -> bool:
     layout = setup.family.layout
     if len(setup.data) < 2 * size:
         return False
-    if layout.rungs is None:
+    if layout.recursion is not Recursion.LADDER:
         return bool(setup.chain.max() >= size)
-    rows = merge(outcome_rows(setup))[0]
+    rows = outcome_rows(setup).distinct()[0]
     seconds = ladder_seconds(layout, rows.time, setup.link.walks()[rows.chain])
     return n_starts * seconds > _SECONDS_WORTH_SAMPLING
 

@@ -1,7 +1,7 @@
 """Starting values for an IEM, from the data alone or from the estimates of another."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -29,7 +29,7 @@ class LevelStarts:
         assert isinstance(setup.family, IEMFamily)
         self._setup = setup
         self._rng = rng
-        self._law = setup.family.layout.law
+        self._family = setup.family
         self._n_levels = len(setup.family.by_level["reward"].matrix)
         self._reward_model = setup.family.model.reward_model
         self._has_effects = setup.family.has_effects
@@ -44,7 +44,7 @@ class LevelStarts:
         self.reward = totals * np.exp(-self.log_factor[setup.chain])
         self._rate, self.first_rate = self._rates()
 
-        predictor = self._law.predictor_of_mean
+        predictor = setup.family.first.for_mean
         self._usual = predictor(np.array(self._rate))
         self._first = predictor(np.array(self.first_rate))
         self._quiet = predictor(np.array(self._quiet_rate()))
@@ -92,7 +92,7 @@ class LevelStarts:
     def _for_chains(self, levels: np.ndarray) -> np.ndarray:
         if not self._has_effects:
             return levels[None]
-        return levels + self._law.effect_sign * self.log_factor[:, None]
+        return levels + self._family.first.sign * self.log_factor[:, None]
 
     def _random_levels(self) -> np.ndarray:
         rng = self._rng
@@ -118,8 +118,7 @@ class LevelStarts:
         """Starts that give an optimum's rewards to other levels, in a random order."""
         if self._reward_model != "free" or self._n_levels == 1:
             return
-        family = self._setup.family
-        assert isinstance(family, IEMFamily)
+        family = self._family
         assert isinstance(self._setup.link, IEMLink)
         places = list(family.places("reward"))
         values = np.asarray(self._setup.link.reward.linear(theta))[:, : self._n_levels]
@@ -146,7 +145,7 @@ class LevelStarts:
 
 
 class SizeStarts(LevelStarts):
-    """The same for a summed law, whose means are followed by any dispersion and frailty."""
+    """Starts for a law without an M-step, whose levels are followed by its shared parameters."""
 
     def _quiet_rate(self) -> float:
         return self._rate / 30
@@ -165,7 +164,7 @@ class SizeStarts(LevelStarts):
         # Equal means would be a saddle, from which the moves learn nothing of the totals.
         slope = 0.5 if self._first <= self._usual else -0.5
         levels = self._usual + slope * np.linspace(-1, 1, self._n_levels)
-        return self._with_others(levels, noise=1.0, frailty=-1.5)
+        return self._with_shared(levels, [None] * len(self._family.shared))
 
     def random(self) -> np.ndarray:
         rng = self._rng
@@ -173,31 +172,24 @@ class SizeStarts(LevelStarts):
         if self._reward_model == "additive":
             ends = self._usual + np.array([-rng.uniform(0.3, 3), rng.uniform(0.2, 1.2)])
             levels = (ends if rng.random() < 0.7 else ends[::-1])[: self._n_levels]
-        return self._with_others(levels, np.exp(rng.normal(-0.5, 0.7)), rng.normal(-2, 1))
+        return self._with_shared(levels, self._family.layout.law.start_scores(rng))
 
-    def _with_others(self, levels: np.ndarray, noise: float, frailty: float) -> np.ndarray:
-        """`noise` is the dispersion, as a share of what would explain all the totals' spread."""
-        assert isinstance(self._setup.link, IEMLink)
-        predictor = self._setup.link.reward
-        assert isinstance(predictor, Sizes)
-        log_factor = self.log_factor[:, None] if predictor.per_chain else np.zeros((1, 1))
+    def _with_shared(self, levels: np.ndarray, scores: Sequence[float | None]) -> np.ndarray:
+        log_factor = self.log_factor[:, None] if self._has_effects else np.zeros((1, 1))
         expected = self._rate * self._time
-        spread = (
-            self._seen @ ((self.reward - expected) ** 2 / expected) / max(self._seen.sum(), 1e-9)
-        )
-        dispersion = max(spread, 0.2 if predictor.is_discrete else 1e-3 * self._rate)
-        columns = {
-            "means": levels + log_factor,
-            "dispersion": np.log(noise * dispersion) + log_factor,
-            "frailty": np.full_like(log_factor, frailty),
-        }
-        return np.hstack([columns[name] for name in self._law.parameter_names()])
+        misses = (self.reward - expected) ** 2 / expected
+        spread = self._seen @ misses / max(self._seen.sum(), 1e-9)
+        shared = [
+            x.start(self._rate, spread, score) + x.scales * log_factor
+            for x, score in zip(self._family.shared, scores, strict=True)
+        ]
+        return np.hstack([levels + log_factor, *shared])
 
 
 def reward_starts(setup: Setup, rng: np.random.Generator) -> LevelStarts:
     """The starts that suit the setup's law."""
     assert isinstance(setup.link, IEMLink)
-    kind = SizeStarts if isinstance(setup.link.reward, Sizes) else LevelStarts
+    kind = LevelStarts if setup.link.reward.is_counted else SizeStarts
     return kind(setup, rng)
 
 
@@ -326,7 +318,7 @@ def carried_over(family: IEMFamily, theta: np.ndarray, setup: Setup) -> np.ndarr
         other = target.predictors[name]
         values = _means(values, setup.chain * other.per_chain, setup.data.weights)
         if isinstance(own, Sizes) and isinstance(other, Sizes):
-            if set(other.kinds) <= set(own.kinds):
+            if {x.name for x in other.columns} <= {x.name for x in own.columns}:
                 wanted[name] = _same_sizes(values, own, other)
         elif name != "reward" or source.layout.law is target.layout.law:
             wanted[name] = _stretched(values, other.design.shape[1])
@@ -339,11 +331,9 @@ def _means(values: np.ndarray, group: np.ndarray, weights: np.ndarray) -> np.nda
 
 
 def _same_sizes(values: np.ndarray, own: Sizes, other: Sizes) -> np.ndarray:
-    columns = [
-        _stretched(values[:, np.array(own.kinds) == kind], other.kinds.count(kind))
-        for kind in dict.fromkeys(other.kinds)
-    ]
-    return np.hstack(columns)
+    names = [x.name for x in own.columns]
+    shared = [names.index(x.name) for x in other.columns[other.n_levels :]]
+    return np.hstack([_stretched(values[:, : own.n_levels], other.n_levels), values[:, shared]])
 
 
 def _stretched(values: np.ndarray, n_levels: int) -> np.ndarray:

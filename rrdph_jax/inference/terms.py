@@ -1,7 +1,6 @@
-"""The kinds of row that a likelihood sums over. A new kind of route is a new term."""
+"""The kinds of row that a likelihood sums over."""
 
 import abc
-from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -9,15 +8,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from rrdph_jax import core
 from rrdph_jax.arrays import AnyArray
+from rrdph_jax.core import Chain, log_sum
 from rrdph_jax.distributions.lattice import lattice_cells, lattice_log_prob
-from rrdph_jax.fast import running
-from rrdph_jax.fast.arithmetic import Logs, log_sum
-from rrdph_jax.fast.convolution import ConvolutionPlan
-from rrdph_jax.fast.ladder import LadderPlan
-from rrdph_jax.fast.layout import Chain, Layout, Table
-from rrdph_jax.fast.rescue import FULL, Effort
-from rrdph_jax.fast.step_plan import Plan
+from rrdph_jax.fast import Plan
+from rrdph_jax.fast.layout import Layout
+from rrdph_jax.fast.plan import Fallback
 from rrdph_jax.fast.windows import Windows, log_everyone, log_within
 from rrdph_jax.models.family import ChainTable
 
@@ -38,9 +35,12 @@ class Term(eqx.Module):
     def log_probs(self, chains: ChainTable) -> Float[Array, " rows"]:
         """Each row's log-probability, differentiable in every way."""
 
-    def evaluate(self, chains: ChainTable, effort: Effort, slope: bool) -> TermValue:
+    def evaluate(self, chains: ChainTable, fallback: Fallback, slope: bool) -> TermValue:
         """The same, with the gradient if `slope`. This need only be differentiable forward."""
-        return _with_gradient(self.log_probs, chains, self.weights if slope else None)
+        if not slope:
+            return TermValue(self.log_probs(chains), None)
+        log_prob, pull_back = jax.vjp(self.log_probs, chains)
+        return TermValue(log_prob, pull_back(self.weights)[0])
 
     def unseen(self, chains: ChainTable) -> Float[Array, ""]:
         """A number whose slopes make the expected counts whole, where the rows' own are not."""
@@ -54,30 +54,24 @@ class Term(eqx.Module):
         """About how much memory they need."""
         return 0.0
 
-    def rescue_bytes(self) -> float:
+    def fallback_bytes(self) -> float:
         """About how much more they need if a row has to be rescued."""
         return 0.0
 
 
 class Planned(Term):
-    """Rows with a positive time. Those of a `silent` term count through their time alone."""
+    """Rows with a positive time, which a plan of `rrdph_jax.fast` computes."""
 
     plan: Plan
-    silent: bool = eqx.field(static=True)
-
-    def _table(self, chains: ChainTable) -> Table:
-        if not self.silent:
-            return chains.table
-        chain = self.plan.layout.unpack(chains.table)
-        return self.plan.layout.pack(chain._replace(law=chain.law.silenced()))
 
     def log_probs(self, chains: ChainTable) -> Array:
-        return running.log_probs(self._table(chains), self.plan)
+        return self.plan.log_probs(chains.table)
 
-    def evaluate(self, chains: ChainTable, effort: Effort, slope: bool) -> TermValue:
-        table, pull_back = jax.vjp(self._table, chains)
-        found = running.evaluate(table, self.plan, self.weights if slope else None, effort)
-        return TermValue(found.log_prob, pull_back(found.gradient)[0] if slope else None)
+    def evaluate(self, chains: ChainTable, fallback: Fallback, slope: bool) -> TermValue:
+        found = self.plan.evaluate(chains.table, self.weights if slope else None, fallback)
+        if found.gradient is None:
+            return TermValue(found.log_prob, None)
+        return TermValue(found.log_prob, ChainTable(found.gradient, jnp.zeros(2)))
 
     def seconds(self) -> float:
         return self.plan.seconds()
@@ -85,32 +79,8 @@ class Planned(Term):
     def working_bytes(self) -> float:
         return self.plan.working_bytes()
 
-    def rescue_bytes(self) -> float:
-        return self.plan.rescue_bytes()
-
-
-class Summed(Term):
-    """Rows with a positive time, under a law whose routes take a whole visit a step."""
-
-    plan: LadderPlan | ConvolutionPlan
-
-    def log_probs(self, chains: ChainTable) -> Array:
-        return self.plan.log_probs(chains.table, FULL)
-
-    def evaluate(self, chains: ChainTable, effort: Effort, slope: bool) -> TermValue:
-        def log_probs(chains: ChainTable) -> Array:
-            return self.plan.log_probs(chains.table, effort)
-
-        return _with_gradient(log_probs, chains, self.weights if slope else None)
-
-    def seconds(self) -> float:
-        return self.plan.seconds()
-
-    def working_bytes(self) -> float:
-        return self.plan.working_bytes()
-
-    def rescue_bytes(self) -> float:
-        return self.plan.working_bytes()
+    def fallback_bytes(self) -> float:
+        return self.plan.fallback_bytes()
 
 
 class AtZero(Term):
@@ -137,7 +107,7 @@ class Divisors(Term):
 
     def log_probs(self, chains: ChainTable) -> Array:
         within = log_within(self._chain(chains), self.windows, self.n_bits)
-        never_started = Logs().of(jnp.where(self.windows.entry == 0, chains.start[1], 0.0))
+        never_started = core.log(jnp.where(self.windows.entry == 0, chains.start[1], 0.0))
         return jnp.where(self._binds, -log_sum(jnp.stack([within, never_started]), axis=0), 0.0)
 
     def unseen(self, chains: ChainTable) -> Array:
@@ -180,15 +150,6 @@ class Totals(Term):
 
     def working_bytes(self) -> float:
         return 32.0 * lattice_cells(self.bounds) * (self.layout.n_states + 1)
-
-
-def _with_gradient(
-    log_probs: Callable[[ChainTable], Array], chains: ChainTable, weights: AnyArray | None
-) -> TermValue:
-    if weights is None:
-        return TermValue(log_probs(chains), None)
-    log_prob, pull_back = jax.vjp(log_probs, chains)
-    return TermValue(log_prob, pull_back(weights)[0])
 
 
 def _log(p: Array) -> Array:

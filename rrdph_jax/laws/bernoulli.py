@@ -1,17 +1,18 @@
 """Bernoulli rewards: a visit is one step, which pays a unit or does not."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
+from rrdph_jax import core
 from rrdph_jax.arrays import AnyArray
+from rrdph_jax.core import log_pair
 from rrdph_jax.errors import ParameterError
-from rrdph_jax.fast.layout import Counts, Point, Route, log_pair
-from rrdph_jax.fast.quadrature import Rule, WholeCircle
-from rrdph_jax.laws.stepwise import StepLaw
+from rrdph_jax.laws.parameter import Parameter
+from rrdph_jax.laws.stepwise import Counts, StepLaw
 
 
 class Bernoulli(StepLaw):
@@ -30,9 +31,9 @@ class Bernoulli(StepLaw):
     """
 
     name: ClassVar[str] = "bernoulli"
-    routes: ClassVar[tuple[Route, ...]] = (Route.GRID,)
+    is_unbounded: ClassVar[bool] = False
     silent_prob: ClassVar[float] = 0.0
-    effect_sign: ClassVar[int] = 1
+    estimated: ClassVar = (Parameter("prob", "logit"),)
 
     def __init__(self, p: ArrayLike | None = None, *, logits: ArrayLike | None = None) -> None:
         self.prob, self.complement = self._checked("p", p, logits)
@@ -81,14 +82,9 @@ class Bernoulli(StepLaw):
     def largest_total(time: ArrayLike) -> ArrayLike:
         return time
 
-    @staticmethod
-    def predictor_of_mean(mean: np.ndarray) -> np.ndarray:
-        mean = np.clip(mean, 1e-4, 1 - 1e-4)
-        return np.log(mean / (1 - mean))
-
-    @staticmethod
-    def interior(limit: float) -> tuple[float, float]:
-        return -limit, limit
+    def grid(self, start: Array, transition: Array, max_time: int, max_total: int) -> Array:
+        pair = jnp.stack([self.prob, self.complement])
+        return core.bernoulli_grid(start, transition, pair, max_time, max_total)
 
     # The grid and the exact route.
 
@@ -102,7 +98,7 @@ class Bernoulli(StepLaw):
 
     # The contour.
 
-    def tilted_pgf(self, log_radius: Array, zeta: Point) -> Point:
+    def tilted_pgf(self, log_radius: Array, zeta: Any) -> Any:
         z = (1 + zeta) * jnp.exp(log_radius)
         return z * self.prob + self.complement
 
@@ -114,14 +110,6 @@ class Bernoulli(StepLaw):
 
     def log_radius(self, coordinate: Array, reward: Array) -> Array:
         return coordinate
-
-    @staticmethod
-    def quick_rule(count: int) -> Rule:
-        return WholeCircle(count)
-
-    @staticmethod
-    def careful_rules(max_time: int) -> tuple[Rule, ...]:
-        return (WholeCircle(max_time // 2 + 2),)
 
     # Residuals and the hidden path.
 
@@ -143,8 +131,3 @@ class Bernoulli(StepLaw):
     @staticmethod
     def highest_probability(time: np.ndarray, reward: np.ndarray) -> float:
         return 1.0
-
-    def add_visit(self, log_totals: np.ndarray) -> np.ndarray:
-        log_plain, log_paying = (x.T for x in self.log_steps())
-        one_less = np.pad(log_totals[:, :-1], ((0, 0), (1, 0)), constant_values=-np.inf)
-        return np.logaddexp(log_totals + log_plain, one_less + log_paying)

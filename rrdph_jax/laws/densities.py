@@ -13,7 +13,6 @@ lets the series serve a small x too. All of it works on NumPy's arrays and on JA
 
 import functools
 from collections.abc import Callable
-from types import ModuleType
 from typing import NamedTuple
 
 import jax
@@ -22,18 +21,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
-from rrdph_jax.arrays import AnyArray
+from rrdph_jax.arrays import AnyArray, namespace
 
 _MANTISSA_BITS = 52
 _BIAS = 1023
 _ROOT_OF_HALF = np.sqrt(0.5).view(np.int64)
 # The series of atanh(f) / f in f^2. With |f| < 0.172, these terms leave an error below 1e-17.
 _ATANH_SERIES = 1 / np.arange(1, 23, 2)
-
-
-def namespace(*arrays: ArrayLike) -> ModuleType:
-    """`jax.numpy` if any of these is a JAX array, and NumPy if not."""
-    return jnp if any(isinstance(x, jax.Array) for x in arrays) else np
 
 
 def log(x: AnyArray) -> AnyArray:

@@ -1,5 +1,6 @@
 """Gamma rewards, and with frailty beta-prime totals."""
 
+from collections.abc import Callable
 from typing import ClassVar
 
 import jax
@@ -7,13 +8,59 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from rrdph_jax.arrays import AnyArray
-from rrdph_jax.laws.densities import log, log1p, log_beta_density, log_gamma_density, namespace
-from rrdph_jax.laws.summed import LEAST, SummedLaw, WithFrailty, one_a_subject, over_what_is_left
+from rrdph_jax.arrays import AnyArray, namespace
+from rrdph_jax.laws.densities import log, log1p, log_beta_density, log_gamma_density
+from rrdph_jax.laws.parameter import MODERATE, Limits, Parameter, Totals
+from rrdph_jax.laws.summed import (
+    LEAST,
+    Dispersion,
+    Frailty,
+    SummedLaw,
+    WithPowerTail,
+    over_what_is_left,
+)
 from rrdph_jax.laws.tails import LogTails, beta_tails, gamma_at_score, gamma_tails
 
 # A draw of a tiny shape may underflow, and a total of 0 is not one that this law can give.
 _LEAST_DRAW = 1e-200
+
+
+class _Mean(Parameter):
+    """The mean of a real amount, which has no natural unit."""
+
+    def for_mean(self, mean: np.ndarray | float) -> np.ndarray:
+        return np.log(mean)
+
+    def limits(self, totals: Totals) -> Limits:
+        usual = np.log(totals.usual)
+        return Limits((usual - 2, np.inf), (usual - MODERATE - totals.rarest, np.inf))
+
+
+class _Scale(Dispersion):
+    """φ, the variance over the mean. Real totals show it however small it is."""
+
+    def _least_start(self, mean: float) -> float:
+        return 1e-3 * mean
+
+    def limits(self, totals: Totals) -> Limits:
+        return Limits((-np.inf, np.inf), (-np.inf, np.inf))
+
+
+class _ScaleBesideFrailty(_Scale):
+    """With frailty, φ is as good as 0 once it is lost beside that."""
+
+    relative_to = "frailty"
+
+    def limits(self, totals: Totals) -> Limits:
+        usual = np.log(totals.usual)
+        return Limits((usual - MODERATE, np.inf), (usual - totals.rarest, np.inf))
+
+
+class _Frailty(Frailty):
+    """The size of a real total says nothing of how small a frailty it can show."""
+
+    def limits(self, totals: Totals) -> Limits:
+        return super().limits(totals._replace(largest=1.0))
 
 
 class _Scaled(SummedLaw):
@@ -27,10 +74,6 @@ class _Scaled(SummedLaw):
     @property
     def size(self) -> AnyArray:
         return self.means / self.dispersion
-
-    @staticmethod
-    def predictor_of_mean(mean: np.ndarray) -> np.ndarray:
-        return np.log(mean)
 
 
 class Gamma(_Scaled):
@@ -52,9 +95,10 @@ class Gamma(_Scaled):
     """
 
     name: ClassVar[str] = "gamma"
+    estimated: ClassVar = _Mean("means"), _Scale("dispersion", scales=True, symbol="phi")
 
     def __init__(self, mean: ArrayLike, dispersion: ArrayLike) -> None:
-        self._set_parameters(mean=mean, dispersion=dispersion)
+        self._set_fields(mean=mean, dispersion=dispersion)
 
     @classmethod
     def with_frailty(cls) -> type[SummedLaw]:
@@ -87,19 +131,21 @@ class Gamma(_Scaled):
         return gamma_tails(np.asarray(self.size), reward / np.asarray(self.dispersion))
 
 
-class FrailGamma(_Scaled, WithFrailty):
+class FrailGamma(_Scaled, WithPowerTail):
     """Gamma rewards whose scale is divided by the subject's frailty."""
 
     frailty: Float[AnyArray, "..."]
 
     name: ClassVar[str] = "gamma with frailty"
+    estimated: ClassVar = (
+        _Mean("means"),
+        _ScaleBesideFrailty("dispersion", scales=True, symbol="phi"),
+        _Frailty("frailty", symbol="1/h", label="tail index"),
+    )
 
     def log_paid(self, reward: AnyArray) -> AnyArray:
         odds = reward / self.dispersion / self.index
         return log_beta_density(self.size, self.index, odds) - log(1.0 * reward)
-
-    def prior_factor(self) -> AnyArray:
-        return over_what_is_left(1.0, 1 - self.frailty)
 
     def variance(self) -> Float[AnyArray, "..."]:
         return self.mean() * self.dispersion * self.prior_factor() * (1 + self.shared_variance())
@@ -111,22 +157,9 @@ class FrailGamma(_Scaled, WithFrailty):
         frailty = namespace(frailty).maximum(frailty, LEAST)
         return Gamma.of(self.means / frailty, self.dispersion / frailty)
 
-    def for_subject(self, key: PRNGKeyArray) -> Gamma:
-        return self._for_subjects(key, self.shape)
-
-    def _for_subjects(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Gamma:
+    def _for_subjects(self, gamma: Callable[[AnyArray], AnyArray]) -> Gamma:
         index = self.index[..., :1]
-        return self._divided_by(jax.random.gamma(key, index, one_a_subject(shape)) / index)
-
-    def sample_totals(self, key: PRNGKeyArray, visits: Int[Array, "..."]) -> Float[Array, "..."]:
-        frailty_key, reward_key = jax.random.split(key)
-        return self._for_subjects(frailty_key, visits.shape).sample_totals(reward_key, visits)
-
-    def draw_totals(self, rng: np.random.Generator, visits: np.ndarray) -> np.ndarray:
-        law = jax.tree.map(np.asarray, self)
-        index = law.index[..., :1]
-        frailty = rng.gamma(index, 1 / index, one_a_subject(visits.shape))
-        return law._divided_by(frailty).draw_totals(rng, visits)
+        return self._divided_by(gamma(index) / index)
 
     def log_tails(self, reward: np.ndarray) -> LogTails:
         index = np.asarray(self.index)

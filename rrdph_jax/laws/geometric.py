@@ -1,7 +1,6 @@
 """Geometric rewards: a visit pays one unit after another, until a step that does not."""
 
-import math
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -9,17 +8,29 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
+from rrdph_jax import core
 from rrdph_jax.arrays import AnyArray
+from rrdph_jax.core import log_pair
+from rrdph_jax.core.sampling import poisson
 from rrdph_jax.errors import ParameterError
-from rrdph_jax.fast.layout import Counts, Point, Route, log_pair
-from rrdph_jax.fast.quadrature import Hyperbola, Rule, TaperedCircle
-from rrdph_jax.laws.poisson_draws import poisson
-from rrdph_jax.laws.stepwise import StepLaw
+from rrdph_jax.laws.parameter import Limits, Parameter, Totals
+from rrdph_jax.laws.stepwise import Counts, StepLaw
 
 # Stands for the log of the pole of a state that pays nothing, which has none.
 _FARTHEST_POLE = 690.0
-# On longer paths than this a hyperbola may fail, and the exact route is slow.
-_LONG_PATH = 128
+
+
+class _Stopping(Parameter):
+    """q. The mean is (1 - q) / q, so it is minus the logit that reward effects add to."""
+
+    sign = -1
+
+    def for_mean(self, mean: np.ndarray | float) -> np.ndarray:
+        return -np.log(np.maximum(mean, 1e-4))
+
+    def limits(self, totals: Totals) -> Limits:
+        """A very negative logit only means large rewards."""
+        return Limits(*((-np.inf, high) for _, high in super().limits(totals)))
 
 
 class Geometric(StepLaw):
@@ -39,9 +50,9 @@ class Geometric(StepLaw):
 
     name: ClassVar[str] = "geometric"
     size_advice: ClassVar[str] = "Use the engine 'auto', or coarser rewards through {reward_unit}."
-    routes: ClassVar[tuple[Route, ...]] = Route.GRID, Route.STRIDES, Route.CONTOUR
+    is_unbounded: ClassVar[bool] = True
     silent_prob: ClassVar[float] = 1.0
-    effect_sign: ClassVar[int] = -1
+    estimated: ClassVar = (_Stopping("prob", "logit"),)
 
     def __init__(self, q: ArrayLike | None = None, *, logits: ArrayLike | None = None) -> None:
         self.prob, self.complement = self._checked("q", q, logits)
@@ -90,14 +101,9 @@ class Geometric(StepLaw):
         start = jnp.concatenate([initial, jnp.zeros_like(initial)])
         return start, jnp.vstack([half, half]), jnp.tile(self.prob * exit, 2)
 
-    @staticmethod
-    def predictor_of_mean(mean: np.ndarray) -> np.ndarray:
-        return -np.log(np.maximum(mean, 1e-4))
-
-    @staticmethod
-    def interior(limit: float) -> tuple[float, float]:
-        # A very negative logit only means large rewards.
-        return -np.inf, limit
+    def grid(self, start: Array, transition: Array, max_time: int, max_total: int) -> Array:
+        pair = jnp.stack([self.prob, self.complement])
+        return core.geometric_grid(start, transition, pair, max_time, max_total)
 
     # The grid and the exact route.
 
@@ -111,7 +117,7 @@ class Geometric(StepLaw):
 
     # The contour.
 
-    def tilted_pgf(self, log_radius: Array, zeta: Point) -> Point:
+    def tilted_pgf(self, log_radius: Array, zeta: Any) -> Any:
         radius, fixed = jnp.exp(log_radius), lax.stop_gradient(self)
         # 1 - complement * radius, to full precision and with its derivative.
         gap = -jnp.expm1(log_pair(fixed.prob, fixed.complement)[1] + log_radius)
@@ -128,18 +134,6 @@ class Geometric(StepLaw):
         pole = -log_pair(self.prob, self.complement, -300.0)[1].max(0)
         # P(reward = 0) is G(0), and a radius of exp(-60) is as good as 0.
         return jnp.where(reward > 0, pole - jnp.exp(coordinate), -60.0)
-
-    @staticmethod
-    def quick_rule(count: int) -> Rule:
-        return Hyperbola(count)
-
-    @staticmethod
-    def careful_rules(max_time: int) -> tuple[Rule, ...]:
-        # A multiple of 64 nodes would make a CPU's reads of them collide in its cache.
-        hyperbola = Hyperbola(264, steep=True)
-        if max_time <= _LONG_PATH:
-            return (hyperbola,)
-        return hyperbola, TaperedCircle(64 * math.ceil(0.9 * math.sqrt(max_time)) + 8)
 
     # Residuals and the hidden path.
 
@@ -167,9 +161,3 @@ class Geometric(StepLaw):
     @staticmethod
     def highest_probability(time: np.ndarray, reward: np.ndarray) -> np.ndarray:
         return np.minimum(np.sqrt(time) / (reward + 1), 1)
-
-    def add_visit(self, log_totals: np.ndarray) -> np.ndarray:
-        log_plain, log_paying = (x.T for x in self.log_steps())
-        ramp = np.nan_to_num(log_paying, neginf=0) * np.arange(log_totals.shape[1])
-        paid = ramp + np.logaddexp.accumulate(log_totals - ramp, axis=1)
-        return log_plain + np.where(np.isfinite(log_paying), paid, log_totals)

@@ -1,5 +1,6 @@
 """Negative binomial rewards, and with frailty beta-negative-binomial totals."""
 
+from collections.abc import Callable, Iterable
 from typing import ClassVar
 
 import jax
@@ -7,16 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from rrdph_jax.arrays import AnyArray
-from rrdph_jax.laws.densities import log, log1p, log_beta_density, log_beta_overlap, namespace
-from rrdph_jax.laws.poisson_draws import poisson
+from rrdph_jax.arrays import AnyArray, namespace
+from rrdph_jax.core.sampling import poisson
+from rrdph_jax.laws.densities import log, log1p, log_beta_density, log_beta_overlap
+from rrdph_jax.laws.parameter import MeanCount
 from rrdph_jax.laws.summed import (
     LEAST,
+    Dispersion,
+    Frailty,
     SummedLaw,
-    WithFrailty,
+    WithPowerTail,
     countable,
     draw_counts,
-    one_a_subject,
     over_what_is_left,
 )
 from rrdph_jax.laws.tails import LogTails, beta_odds_at_score, beta_tails, contest_tails
@@ -59,9 +62,12 @@ class NegativeBinomial(_Dispersed):
     """
 
     name: ClassVar[str] = "negative_binomial"
+    estimated: ClassVar = MeanCount("means"), Dispersion("dispersion", scales=True, symbol="phi")
+    takes_least_reward: ClassVar[bool] = True
+    reduces_to: ClassVar = "poisson"
 
     def __init__(self, mean: ArrayLike, dispersion: ArrayLike) -> None:
-        self._set_parameters(mean=mean, dispersion=dispersion)
+        self._set_fields(mean=mean, dispersion=dispersion)
 
     @classmethod
     def with_frailty(cls) -> type[SummedLaw]:
@@ -95,21 +101,22 @@ class NegativeBinomial(_Dispersed):
         return beta_tails(reward + 1.0, np.asarray(self.size), np.log(self.odds)).swapped()
 
 
-class FrailNegativeBinomial(_Dispersed, WithFrailty):
+class FrailNegativeBinomial(_Dispersed, WithPowerTail):
     """Negative binomial rewards whose odds are the subject's own: BetaPrime(h dispersion, h)."""
 
     frailty: Float[AnyArray, "..."]
 
     name: ClassVar[str] = "negative_binomial with frailty"
+    estimated: ClassVar = (
+        *NegativeBinomial.estimated,
+        Frailty("frailty", symbol="1/h", label="tail index"),
+    )
 
     def log_paid(self, reward: AnyArray) -> AnyArray:
         size, index = self.size, self.index
         shape = index * self.odds
         rest = (reward + size + shape + index) / (reward + shape) / (reward + size)
         return log_beta_overlap(reward + 1, size, shape, index) + log(rest)
-
-    def prior_factor(self) -> AnyArray:
-        return over_what_is_left(1.0, 1 - self.frailty)
 
     def variance(self) -> Float[AnyArray, "..."]:
         return self.mean() * (1 + self.odds * self.prior_factor() * (1 + self.shared_variance()))
@@ -122,25 +129,13 @@ class FrailNegativeBinomial(_Dispersed, WithFrailty):
         odds = namespace(odds).clip(odds, LEAST, 1 / LEAST)
         return NegativeBinomial.of(self.size * odds, odds)
 
-    def for_subject(self, key: PRNGKeyArray) -> NegativeBinomial:
-        return self._for_subjects(key, self.shape)
-
-    def _for_subjects(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> NegativeBinomial:
-        top_key, bottom_key = jax.random.split(key)
+    def _for_subjects(self, gamma: Callable[[AnyArray], AnyArray]) -> NegativeBinomial:
         index = self.index[..., :1]
-        top = jax.random.gamma(top_key, index * self.odds[..., :1], one_a_subject(shape))
-        return self._with_odds(top / jax.random.gamma(bottom_key, index, one_a_subject(shape)))
+        top = gamma(index * self.odds[..., :1])
+        return self._with_odds(top / gamma(index).clip(LEAST))
 
-    def sample_totals(self, key: PRNGKeyArray, visits: Int[Array, "..."]) -> Int[Array, "..."]:
-        frailty_key, reward_key = jax.random.split(key)
-        return self._for_subjects(frailty_key, visits.shape).sample_totals(reward_key, visits)
-
-    def draw_totals(self, rng: np.random.Generator, visits: np.ndarray) -> np.ndarray:
-        law = jax.tree.map(np.asarray, self)
-        index = law.index[..., :1]
-        top = rng.gamma(index * law.odds[..., :1], size=one_a_subject(visits.shape))
-        bottom = np.maximum(rng.gamma(index, size=top.shape), LEAST)
-        return law._with_odds(top / bottom).draw_totals(rng, visits)
+    def _frailty_keys(self, key: PRNGKeyArray) -> Iterable[PRNGKeyArray]:
+        return jax.random.split(key)
 
     def log_tails(self, reward: np.ndarray) -> LogTails:
         """The total is at most y if a Beta(y + 1, size) exceeds the subject's Beta(h φ, h)."""

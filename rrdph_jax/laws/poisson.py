@@ -1,17 +1,23 @@
 """Poisson rewards, and with frailty negative binomial totals."""
 
+from collections.abc import Callable
 from typing import ClassVar
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from rrdph_jax.arrays import AnyArray
+from rrdph_jax.core.sampling import poisson
 from rrdph_jax.laws.densities import log, log_gamma_density
 from rrdph_jax.laws.negative_binomial import log_negative_binomial
-from rrdph_jax.laws.poisson_draws import poisson
-from rrdph_jax.laws.summed import SummedLaw, WithFrailty, countable, draw_counts, one_a_subject
+from rrdph_jax.laws.parameter import MeanCount
+from rrdph_jax.laws.summed import (
+    Frailty,
+    SummedLaw,
+    WithFrailty,
+    countable,
+    draw_counts,
+)
 from rrdph_jax.laws.tails import LogTails, beta_tails, gamma_at_score, gamma_tails
 
 
@@ -30,9 +36,11 @@ class Poisson(SummedLaw):
     """
 
     name: ClassVar[str] = "poisson"
+    estimated: ClassVar = (MeanCount("means"),)
+    takes_least_reward: ClassVar[bool] = True
 
     def __init__(self, mean: ArrayLike) -> None:
-        self._set_parameters(mean=mean)
+        self._set_fields(mean=mean)
 
     @classmethod
     def with_frailty(cls) -> type[SummedLaw]:
@@ -63,6 +71,10 @@ class FrailPoisson(WithFrailty):
     frailty: Float[AnyArray, "..."]
 
     name: ClassVar[str] = "poisson with frailty"
+    estimated: ClassVar = (
+        MeanCount("means"),
+        Frailty("frailty", symbol="1/h", label="shape of the frailty"),
+    )
 
     def log_paid(self, reward: AnyArray) -> AnyArray:
         return log_negative_binomial(reward, self.index, self.means / self.index)
@@ -73,21 +85,9 @@ class FrailPoisson(WithFrailty):
     def shared_variance(self) -> Float[AnyArray, "..."]:
         return self.frailty
 
-    def for_subject(self, key: PRNGKeyArray) -> Poisson:
-        return self._for_subjects(key, self.shape)
-
-    def _for_subjects(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Poisson:
-        index = jnp.asarray(self.index[..., :1])
-        return Poisson.of(self.means * jax.random.gamma(key, index, one_a_subject(shape)) / index)
-
-    def sample_totals(self, key: PRNGKeyArray, visits: Int[Array, "..."]) -> Int[Array, "..."]:
-        frailty_key, reward_key = jax.random.split(key)
-        return self._for_subjects(frailty_key, visits.shape).sample_totals(reward_key, visits)
-
-    def draw_totals(self, rng: np.random.Generator, visits: np.ndarray) -> np.ndarray:
-        index = np.asarray(self.index)[..., :1]
-        frailty = rng.gamma(index, 1 / index, one_a_subject(visits.shape))
-        return Poisson.of(np.asarray(self.means) * frailty).draw_totals(rng, visits)
+    def _for_subjects(self, gamma: Callable[[AnyArray], AnyArray]) -> Poisson:
+        index = self.index[..., :1]
+        return Poisson.of(self.means * gamma(index) / index)
 
     def log_tails(self, reward: np.ndarray) -> LogTails:
         index = np.asarray(self.index)

@@ -1,12 +1,21 @@
-"""The laws that an IEM, the command line and a saved file can name."""
+"""The laws that an IEM, the command line and a saved file can name. This imports no JAX."""
 
-from rrdph_jax.laws.base import NamedLaw
-from rrdph_jax.laws.bernoulli import Bernoulli
-from rrdph_jax.laws.gamma import Gamma
-from rrdph_jax.laws.geometric import Geometric
-from rrdph_jax.laws.negative_binomial import NegativeBinomial
-from rrdph_jax.laws.poisson import Poisson
+import importlib
+from typing import Any
 
-LAWS: dict[str, type[NamedLaw]] = {
-    law.name: law for law in (Geometric, Bernoulli, Poisson, NegativeBinomial, Gamma)
+# Each law's name, which is also that of its file in this folder, and its class.
+LAWS = {
+    "geometric": "Geometric",
+    "bernoulli": "Bernoulli",
+    "poisson": "Poisson",
+    "negative_binomial": "NegativeBinomial",
+    "gamma": "Gamma",
+    "zero_inflated_poisson": "ZeroInflatedPoisson",
 }
+
+
+def law_class(law: str | type) -> Any:
+    """The class of a law that is given by its name, or as a class already."""
+    if not isinstance(law, str):
+        return law
+    return getattr(importlib.import_module(f"{__package__}.{law}"), LAWS[law])

@@ -7,13 +7,13 @@ from jaxtyping import Array, ArrayLike, Float, Inexact, Int, PRNGKeyArray, Real
 
 from rrdph_jax.arrays import AnyArray
 from rrdph_jax.errors import LimitError
-from rrdph_jax.laws.base import NamedLaw, RewardLaw
+from rrdph_jax.laws.base import RewardLaw
 
 
 class Shifted(RewardLaw):
     """A visit pays `least`, which no frailty multiplies, and a draw from `law` on top."""
 
-    law: NamedLaw
+    law: RewardLaw
     least: int = eqx.field(static=True)
 
     @property
@@ -40,12 +40,12 @@ class Shifted(RewardLaw):
         return self.least * visits + self.law.sample_totals(key, visits)
 
     def draw_totals(self, rng: np.random.Generator, visits: np.ndarray) -> np.ndarray:
-        """`sample_totals` from a NumPy generator."""
         if self.least * int(visits.max(initial=0)) >= 2**62:
             raise LimitError("A total is too large to count. Count rewards in a coarser unit.")
         return self.least * visits + self.law.draw_totals(rng, visits)
 
     def for_subject(self, key: PRNGKeyArray) -> RewardLaw:
-        own = self.law.for_subject(key)
-        assert isinstance(own, NamedLaw)
-        return Shifted(own, self.least)
+        return Shifted(self.law.for_subject(key), self.least)
+
+    def without_least(self) -> tuple[RewardLaw, int]:
+        return self.law, self.least

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Mapping
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -13,28 +13,31 @@ from scipy.special import expit
 
 from rrdph_jax.arguments import is_concrete
 from rrdph_jax.arrays import AnyArray
+from rrdph_jax.core import log_pair
 from rrdph_jax.errors import ParameterError
-from rrdph_jax.fast.layout import Route, log_pair
-from rrdph_jax.laws.base import NamedLaw
+from rrdph_jax.laws.base import NamedLaw, Recursion
+
+Counts = TypeVar("Counts", int, Array, np.ndarray)
 
 
 class StepLaw(NamedLaw):
     """A law with one probability for each state. Its predictor is that probability's logit.
 
-    The complement is stored too, since 1 - prob loses it where prob is nearly 1. A subclass also
-    has the methods of `rrdph_jax.fast.layout.Law`, through which the likelihood uses it.
+    The complement is stored too, since 1 - prob loses it where prob is nearly 1. A step that does
+    not pay ends the visit.
 
-    The methods from `log_steps` on serve residuals and the hidden path. They work in NumPy, on a
-    law whose arrays are shaped (rows, states).
+    The methods from `count_steps` on serve `rrdph_jax.fast`, whose arrays have the states on their
+    first axis. Those from `log_steps` on serve residuals and the hidden path, and work in NumPy on
+    arrays shaped (rows, states).
     """
 
     prob: Float[AnyArray, "..."]
     complement: Float[AnyArray, "..."]
 
     reward_models: ClassVar[tuple[str, ...]] = "free", "linear", "constant"
-    # How the logit moves as the log of a covariate's multiplier rises.
-    effect_sign: eqx.AbstractClassVar[int]
-    routes: eqx.AbstractClassVar[tuple[Route, ...]]
+    format_version: ClassVar[int] = 1
+    # Whether a visit can pay any amount. Its generating function then has a pole.
+    is_unbounded: eqx.AbstractClassVar[bool]
     # The probability at which a visit pays nothing.
     silent_prob: eqx.AbstractClassVar[float]
 
@@ -59,23 +62,21 @@ class StepLaw(NamedLaw):
         """Raise a ParameterError unless these are valid probabilities for this law."""
 
     @classmethod
-    def restored(cls, parameters: Mapping[str, np.ndarray]) -> Self:
-        prob = parameters["prob"]
-        complement = parameters["complement"]
+    def restored(cls, fields: Mapping[str, np.ndarray]) -> Self:
+        prob, complement = fields["prob"], fields["complement"]
         cls._check_range(prob)
         if np.any(complement < 0) or not np.allclose(prob + complement, 1, rtol=0, atol=1e-10):
             raise ParameterError("'complement' should be 1 less the reward probabilities")
         return cls.of(jnp.asarray(prob), jnp.asarray(complement))
 
     @classmethod
-    def at_predictor(cls, predictor: np.ndarray) -> Self:
-        """The law with this logit in each state, in NumPy and unchecked."""
-        return cls.of(expit(predictor), expit(-predictor))
+    def at_predictors(cls, *predictors: Any) -> Self:
+        (logits,) = predictors
+        return cls.of(expit(logits), expit(-logits))
 
-    @staticmethod
-    @abc.abstractmethod
-    def interior(limit: float) -> tuple[float, float]:
-        """The logits that are not on the boundary, if events rarer than exp(-limit) are."""
+    @classmethod
+    def recursion(cls, on_a_line: bool) -> Recursion:
+        return Recursion.CONVOLUTION if cls.is_altered() else Recursion.GRID
 
     @property
     def logits(self) -> Float[Array, "..."]:
@@ -94,6 +95,28 @@ class StepLaw(NamedLaw):
     @abc.abstractmethod
     def steps(self) -> tuple[AnyArray, AnyArray]:
         """The probabilities of a step that pays no reward unit, and of one that does."""
+
+    @staticmethod
+    @abc.abstractmethod
+    def count_steps(time: Counts, reward: Counts) -> Counts:
+        """The number of steps that lead to an outcome."""
+
+    @staticmethod
+    @abc.abstractmethod
+    def split_paid(paid: Array) -> tuple[Array | float, Array | float]:
+        """Of the probability of a step that paid, what ends its visit and what stays in it."""
+
+    @abc.abstractmethod
+    def tilted_pgf(self, log_radius: Array, zeta: Any) -> Any:
+        """Each state's generating function at exp(log_radius) (1 + zeta), for a complex zeta."""
+
+    @abc.abstractmethod
+    def saddle_range(self, time: Array, reward: Array) -> tuple[Array, Array]:
+        """An interval of the law's own coordinate that holds the saddle point."""
+
+    @abc.abstractmethod
+    def log_radius(self, coordinate: Array, reward: Array) -> Array:
+        """The log of the radius at that coordinate."""
 
     def log_steps(self) -> tuple[np.ndarray, np.ndarray]:
         """The logs of `steps`, accurate also where a probability is nearly 1."""
@@ -126,7 +149,3 @@ class StepLaw(NamedLaw):
     @abc.abstractmethod
     def highest_probability(time: np.ndarray, reward: np.ndarray) -> ArrayLike:
         """About the most probability that a tilted total of this size has on any one value."""
-
-    @abc.abstractmethod
-    def add_visit(self, log_totals: np.ndarray) -> np.ndarray:
-        """Add a visit's reward to totals, whose log-probabilities are shaped (states, totals)."""

@@ -2,17 +2,19 @@
 
 import abc
 import warnings
+from collections.abc import Callable, Iterable, Mapping
 from typing import ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Inexact
+from jaxtyping import Array, ArrayLike, Float, Inexact, Int, PRNGKeyArray, Real
 
 from rrdph_jax.arguments import is_concrete
-from rrdph_jax.arrays import AnyArray
+from rrdph_jax.arrays import AnyArray, namespace
 from rrdph_jax.errors import FitWarning, ParameterError
-from rrdph_jax.laws.base import NamedLaw
-from rrdph_jax.laws.densities import namespace
+from rrdph_jax.laws.base import NamedLaw, Recursion
+from rrdph_jax.laws.parameter import MODERATE, Limits, Parameter, Totals
 from rrdph_jax.laws.tails import LogTails
 
 # A dispersion or a frailty below this is 0 to every digit, and its inverse is still safe to use.
@@ -21,44 +23,76 @@ LEAST = 1e-100
 MOST_DRAWN = 2.0**47
 
 
-class SummedLaw(NamedLaw):
-    """A law whose predictor is the log of a visit's mean.
+class Frailty(Parameter):
+    """1 / h, where a subject's frailty is a gamma variable of shape h and mean 1."""
 
-    The methods from `log_tails` on serve predictions, and work in NumPy.
+    shown_power = -1
+    prior_shift = -1.0
+
+    def start(self, mean: float, spread: float, score: float | None) -> float:
+        return -1.5 if score is None else score - 2
+
+    def limits(self, totals: Totals) -> Limits:
+        """Counts tell a frailty down to 1 / the total."""
+        precision = max(np.log(totals.largest), MODERATE)
+        return Limits((-MODERATE, np.inf), (-precision - totals.rarest, np.inf))
+
+
+class Dispersion(Parameter):
+    """φ, by which the variance of a count exceeds Poisson's: mean (1 + φ)."""
+
+    def start(self, mean: float, spread: float, score: float | None) -> float:
+        share = 0.0 if score is None else 0.7 * score - 0.5
+        return share + float(np.log(max(spread, self._least_start(mean))))
+
+    def _least_start(self, mean: float) -> float:
+        return 0.2
+
+    def limits(self, totals: Totals) -> Limits:
+        return Limits((-2, np.inf), (-totals.rarest, np.inf))
+
+
+class SummedLaw(NamedLaw):
+    """A law whose first parameter is a visit's mean.
+
+    `log_tails` and `learnt_factor` serve predictions, and work in NumPy.
     """
 
     means: Float[AnyArray, "..."]
 
+    format_version: ClassVar[int] = 2
     reward_models: ClassVar[tuple[str, ...]] = "additive", "free", "linear", "constant"
     size_advice: ClassVar[str] = (
         'Use reward_model="additive", which takes totals of any size, or coarser rewards through '
         "{reward_unit}."
     )
 
-    def _set_parameters(self, **given: ArrayLike) -> None:
-        """Check the constructor's arguments, and give every state a value of each."""
-        arrays = [self._numbers(values) for values in given.values()]
-        try:
-            arrays = jnp.broadcast_arrays(*arrays)
-        except ValueError:
-            shapes = " and ".join(str(array.shape) for array in arrays)
-            message = f"{type(self).__name__} expected one value, or one for each state: {shapes}"
-            raise ParameterError(message) from None
-        for name, values in zip(given, arrays, strict=True):
-            if is_concrete(values):
-                self._check_range(name, np.asarray(values))
-        vars(self).update(zip(self.parameter_names(), arrays, strict=True))
+    @classmethod
+    def recursion(cls, on_a_line: bool) -> Recursion:
+        return Recursion.LADDER if on_a_line and not cls.is_altered() else Recursion.CONVOLUTION
 
-    def _check_range(self, name: str, values: np.ndarray) -> None:
-        allowed = values >= 0 if self.is_discrete else values > 0
-        if not np.all(allowed & np.isfinite(values)):
-            least = "of at least 0" if self.is_discrete else "above 0"
-            message = f"{type(self).__name__} expected a finite {name} {least}, got {values}."
-            raise ParameterError(message)
+    def adds_up(self) -> bool:
+        """The states must share the other parameters. Traced ones must, if nothing else serves."""
+        _, *others = jax.tree.leaves(self)
+        if self.is_altered():
+            return False
+        if not is_concrete(others):
+            return self.has_frailty or not self.is_discrete
+        return all(np.ptp(np.asarray(values), axis=-1).max() == 0 for values in others)
+
+    @classmethod
+    def log_mean(cls, *predictors: np.ndarray) -> np.ndarray:
+        return predictors[0]
+
+    @classmethod
+    def start_scores(cls, rng: np.random.Generator) -> list[float]:
+        """Both are drawn for every such law, so that one seed gives them all the same starts."""
+        scores = dict(zip(("dispersion", "frailty"), rng.normal(size=2), strict=True))
+        return [scores[parameter.name] for parameter in cls.estimated[1:]]
 
     def with_means(self, means: AnyArray) -> Self:
         """The law with other means. At the sum of a path's means, it is the law of its total."""
-        _, *others = self.parameters.values()
+        _, *others = jax.tree.leaves(self)
         return self.of(means, *others)
 
     def log_pmf(self, reward: AnyArray) -> AnyArray:
@@ -84,44 +118,38 @@ class SummedLaw(NamedLaw):
     def log_pgf(self, zeta: AnyArray) -> AnyArray:
         """log E[(1 + zeta)^reward]; NaN where that diverges."""
 
-    @staticmethod
-    def predictor_of_mean(mean: np.ndarray) -> np.ndarray:
-        return np.log(np.maximum(mean, 1e-4))
-
     @abc.abstractmethod
     def log_tails(self, reward: np.ndarray) -> LogTails:
         """The logs of P(R <= reward) and P(R > reward)."""
 
     def log_transform(self, log_z: np.ndarray) -> np.ndarray:
-        """log E[z^reward], at a complex log z whose real part is negative."""
         return np.asarray(self.log_pgf(np.expm1(log_z)))
+
+    def log_above(self, reward: int) -> Float[np.ndarray, " d"]:
+        return self.log_tails(np.array([float(reward)])).above
+
+    def lump_noise(self) -> Float[AnyArray, "..."]:
+        return self.variance() / np.maximum(self.means, 1e-300)
 
     def learnt_factor(self, reward: np.ndarray) -> np.ndarray:
         """By how much the mean of later visits exceeds `means`, once a path has paid this."""
         return np.ones(())
 
-    def at_frailty(self, score: np.ndarray) -> "SummedLaw":
-        """The law for the subjects whose frailty has this normal score."""
-        return self
-
-    def frailty_spread(self) -> np.ndarray:
-        """At most the standard deviation of the log of a subject's frailty."""
-        return np.zeros(self.shape)
-
 
 class WithFrailty(SummedLaw):
     """A law whose subjects each keep one frailty G ~ Gamma(shape h, mean 1) for all their visits.
 
-    A subclass has the field `frailty`, which is 1 / h. Its `variance` is that of a visit given G,
-    averaged over the subjects.
+    A subclass has the last field `frailty`, which is 1 / h. Its `variance` is that of a visit given
+    G, averaged over the subjects.
     """
 
+    has_frailty: ClassVar[bool] = True
     reward_models: ClassVar[tuple[str, ...]] = "additive", "constant"
 
     @property
     def index(self) -> AnyArray:
         """h."""
-        frailty = self.parameters["frailty"]
+        frailty = jax.tree.leaves(self)[-1]
         return 1 / namespace(frailty).maximum(frailty, LEAST)
 
     def mean(self) -> Float[AnyArray, "..."]:
@@ -133,16 +161,65 @@ class WithFrailty(SummedLaw):
     def frailty_spread(self) -> np.ndarray:
         return np.broadcast_to(np.asarray(self.index) ** -0.5, self.shape)
 
+    @abc.abstractmethod
+    def _for_subjects(self, gamma: Callable[[AnyArray], AnyArray]) -> SummedLaw:
+        """Each subject's own law. `gamma` draws a gamma variable of a given shape for each."""
+
+    def _drawn_in_jax(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> SummedLaw:
+        keys = iter(self._frailty_keys(key))
+        return self._for_subjects(lambda x: jax.random.gamma(next(keys), x, (*shape[:-1], 1)))
+
+    def _frailty_keys(self, key: PRNGKeyArray) -> Iterable[PRNGKeyArray]:
+        return [key]
+
+    def for_subject(self, key: PRNGKeyArray) -> SummedLaw:
+        return self._drawn_in_jax(key, self.shape)
+
+    def sample_totals(self, key: PRNGKeyArray, visits: Int[Array, "..."]) -> Real[Array, "..."]:
+        frailty_key, reward_key = jax.random.split(key)
+        return self._drawn_in_jax(frailty_key, visits.shape).sample_totals(reward_key, visits)
+
+    def draw_totals(self, rng: np.random.Generator, visits: np.ndarray) -> np.ndarray:
+        law, shape = jax.tree.map(np.asarray, self), (*visits.shape[:-1], 1)
+        return law._for_subjects(lambda x: rng.gamma(x, size=shape)).draw_totals(rng, visits)
+
+
+class WithPowerTail(WithFrailty):
+    """A law whose scale φ is divided by the frailty, which gives totals a power tail of index h."""
+
+    def prior_factor(self) -> AnyArray:
+        return over_what_is_left(1.0, 1 - jax.tree.leaves(self)[-1])
+
+    @classmethod
+    def log_mean(cls, *predictors: np.ndarray) -> np.ndarray:
+        log_mean, _, log_frailty = predictors
+        finite = log_frailty.real < 0
+        raised = log_mean - np.log(1 - np.exp(np.where(finite, log_frailty, -1)))
+        return np.where(finite, raised, np.inf)
+
+    @classmethod
+    def tail_index(cls, params: Mapping[str, np.ndarray]) -> float:
+        return float(np.exp(-params["frailty"][0]))
+
+
+def summed_means(
+    span: int, bottom: AnyArray, top: AnyArray, time: AnyArray, sums: AnyArray
+) -> AnyArray:
+    """The sum of a path's means, from its time and its sum of rungs. `span` is the top rung.
+
+    A sum of rungs too high for the time counts as the highest.
+    """
+    if not span:
+        return time * bottom + 0 * sums
+    sums = sums.clip(max=span * time)
+    # Both terms are positive, so a mean that is far the smaller keeps its digits.
+    return (span * time - sums) * (bottom / span) + sums * (top / span)
+
 
 def over_what_is_left(value: ArrayLike, left: AnyArray) -> AnyArray:
     """value / left, for a moment that is infinite once nothing is left."""
     xp = namespace(value, left)
     return xp.where(left > 0, value / xp.where(left > 0, left, 1.0), xp.inf)
-
-
-def one_a_subject(shape: tuple[int, ...]) -> tuple[int, ...]:
-    """The shape of draws that all the states share."""
-    return (*shape[:-1], 1)
 
 
 def draw_counts(rng: np.random.Generator, rate: np.ndarray) -> np.ndarray:

@@ -5,10 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from rrdph_jax.data.observations import Observations
-from rrdph_jax.laws.stepwise import StepLaw
 from rrdph_jax.models.iem_family import EFFECTS, MOVES, IEMFamily
 from rrdph_jax.models.penalty import Penalty
-from rrdph_jax.models.predictors import usual_reward
+from rrdph_jax.models.predictors import totals_of
 from rrdph_jax.models.standardised import Standardised, standardise, standardise_formula
 
 
@@ -38,20 +37,16 @@ def centred_blocks(family: IEMFamily, data: Observations) -> dict[str, Centred]:
         if block == EFFECTS:
             columns[block], means = _without_intercept(columns[block], design.terms)
 
-    law = family.layout.law
-    if issubclass(law, StepLaw):
-        usual = float(law.predictor_of_mean(np.array(_mean_reward(data))))
-        scaled = {"reward": law.effect_sign}
-    else:
-        usual = float(np.log(usual_reward(data)))
-        scaled = {"reward": 1, "dispersion": 1}
-    centres = {block: usual - sign * offsets[EFFECTS] for block, sign in scaled.items()}
+    totals, first = totals_of(data), family.first
+    scaled = {"reward": first} | {x.name: x for x in family.shared if x.scales}
+    centres = {block: x.centre(totals) - x.sign * offsets[EFFECTS] for block, x in scaled.items()}
+    signs = {block: x.sign for block, x in scaled.items()}
     centres |= {block: 0.0 - offsets[block] for block in MOVES}
     return {
         block: Centred(
             columns[block],
             centres.get(block, 0.0),
-            np.outer(columns[block].constant * scaled.get(block, 0), means),
+            np.outer(columns[block].constant * signs.get(block, 0), means),
         )
         for block in family.terms
     }
@@ -94,11 +89,3 @@ def _without_intercept(
     square = np.ix_(kept, kept)
     rest = columns.constant[kept], columns.shift[square], columns.spread[kept], columns.gram[square]
     return Standardised(*rest), columns.shift[np.ix_(~kept, kept)].sum(0)
-
-
-def _mean_reward(data: Observations) -> float:
-    """The mean reward of a visit, among the rows whose reward was seen."""
-    weights = data.weights * data.has_reward
-    if not weights.any():
-        return 0.5
-    return (weights @ np.asarray(data.reward)) / (weights @ np.asarray(data.time))

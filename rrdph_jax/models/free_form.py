@@ -16,15 +16,16 @@ import scipy.linalg
 from jaxtyping import Array, Bool, Float
 
 from rrdph_jax.arguments import is_concrete
+from rrdph_jax.core import Chain, atom
 from rrdph_jax.data.observations import Observations
-from rrdph_jax.distributions.checks import atom, check_probabilities
+from rrdph_jax.distributions.checks import check_probabilities
 from rrdph_jax.distributions.dph import DPH
 from rrdph_jax.distributions.mdph import MDPH
 from rrdph_jax.distributions.rrdph import RRDPH
 from rrdph_jax.errors import DataError, ParameterError
-from rrdph_jax.fast.layout import Chain, Layout
+from rrdph_jax.fast.layout import Layout
+from rrdph_jax.laws.base import Recursion
 from rrdph_jax.laws.geometric import Geometric
-from rrdph_jax.laws.stepwise import StepLaw
 from rrdph_jax.models.directions import null_space
 from rrdph_jax.models.family import (
     NO_SIDES,
@@ -110,7 +111,7 @@ class FreeFamily(Family):
         self.model = model
         d = model.n_states
         law = model.reward_law if isinstance(model, RRDPH) else Geometric(np.ones(d))
-        if not isinstance(law, StepLaw) or law.is_altered():
+        if law.recursion(on_a_line=False) is not Recursion.GRID:
             raise ParameterError(
                 f"A free-form fit takes Geometric or Bernoulli rewards, not {type(law).__name__}. "
                 "Fit an IEM with the law you need, or maximise RRDPH.log_prob with JAX."
@@ -122,7 +123,7 @@ class FreeFamily(Family):
         self.start = np.zeros((2 * d + 1, d + 1))
         self.start[0] = np.append(model.initial, atom(model.initial))
         self.start[1 : d + 1] = np.column_stack([model.transition, model.exit])
-        self.start[d + 1 :, :2] = np.column_stack([law.prob, law.complement])
+        self.start[d + 1 :, :2] = np.column_stack(jax.tree.leaves(law))
         entries = np.arange(self.start.size).reshape(self.start.shape)
         self.places = entries[: d + 1, :d].ravel()
         if isinstance(model, RRDPH):

@@ -10,9 +10,8 @@ from rrdph_jax.data.formulas.syntax import parse
 from rrdph_jax.errors import LimitError, ParameterError
 from rrdph_jax.fast.layout import Layout
 from rrdph_jax.fast.limits import MAX_REWARD, MOST_RUNG, check_limits, coarser_rewards
-from rrdph_jax.laws.base import NamedLaw
-from rrdph_jax.laws.registry import LAWS
-from rrdph_jax.laws.summed import SummedLaw
+from rrdph_jax.laws.base import Recursion, RewardLaw
+from rrdph_jax.laws.registry import LAWS, law_class
 from rrdph_jax.options import option, setting
 
 REWARD_MODELS = ("free", "linear", "constant", "additive")
@@ -29,9 +28,10 @@ class IEM:
         inertia: A formula for the logit of the probability of staying at a level.
         escalation: A formula for the logit of the probability that a move goes up.
         reward_model: How the reward depends on the level j: "free", "linear" (b0 + b1 j),
-            "constant", or "additive" (means on a straight line). By default "free" for geometric
-            and Bernoulli rewards, and "additive" for the others.
-        law: "geometric", "bernoulli", "poisson", "negative_binomial" or "gamma".
+            "constant", or "additive" (means on a straight line). By default "additive" for
+            Poisson, negative binomial and gamma rewards, and "free" for the others.
+        law: "geometric", "bernoulli", "poisson", "negative_binomial", "gamma",
+            "zero_inflated_poisson", or your own subclass of `RewardLaw`.
         reward_effects: A formula for the log of a factor on every level's mean reward.
         frailty: Whether each subject has a random factor of its own on its rewards.
         initial: Where subjects start: at the "first" level, or "free" to estimate the shares.
@@ -57,7 +57,7 @@ class IEM:
     inertia: str = "1"
     escalation: str = "1"
     reward_model: str | None = None
-    law: str = "geometric"
+    law: str | type[RewardLaw] = "geometric"
     _: dataclasses.KW_ONLY
     reward_effects: str | None = None
     frailty: bool = False
@@ -68,9 +68,9 @@ class IEM:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "n_states", checked_count(self.n_states, "n_states", least=1))
-        self._check_choice("law", tuple(LAWS))
+        self._check_law()
         if self.reward_model is None:
-            object.__setattr__(self, "reward_model", LAWS[self.law].reward_models[0])
+            object.__setattr__(self, "reward_model", law_class(self.law).reward_models[0])
         self._check_choice("reward_model", REWARD_MODELS)
         self._check_choice("initial", INITIALS)
         self._check_choice("move_model", MOVE_MODELS)
@@ -83,6 +83,15 @@ class IEM:
         object.__setattr__(self, "least_reward", self._checked_least_reward())
         for formula in self.formulas.values():
             check_formula(formula)
+
+    def _check_law(self) -> None:
+        """A class of the library's own is kept by its name."""
+        law = self.law
+        if not (isinstance(law, type) and issubclass(law, RewardLaw)):
+            self._check_choice("law", tuple(LAWS))
+            return
+        law.check_estimable()
+        object.__setattr__(self, "law", next((x for x in LAWS if law_class(x) is law), law))
 
     def _check_choice(self, name: str, choices: tuple[str, ...]) -> None:
         if (got := getattr(self, name)) not in choices:
@@ -97,7 +106,7 @@ class IEM:
             works = [setting("reward_model", "additive")] * ("additive" in law.reward_models)
         if self.reward_model == "additive" or not works:
             works.append(setting("law", "negative_binomial"))
-        what = "Frailty" if self.frailty else f"The {self.law} law"
+        what = "Frailty" if self.frailty else f"The {self.law_name} law"
         given = setting("reward_model", str(self.reward_model))
         raise ParameterError(f"{what} does not go with {given}. Use {' or '.join(works)}.")
 
@@ -108,7 +117,7 @@ class IEM:
                 f"{coarser_rewards()}."
             )
         least = checked_count(self.least_reward, "least_reward")
-        if least and self.law not in ("poisson", "negative_binomial"):
+        if least and not law_class(self.law).takes_least_reward:
             raise ParameterError(
                 f"{option('least_reward')} needs {setting('law', 'negative_binomial')} or poisson."
             )
@@ -138,12 +147,17 @@ class IEM:
         return None if lowest == tuple(range(self.n_states)) else lowest
 
     @property
-    def _reward_law(self) -> type[NamedLaw]:
-        law = LAWS[self.law].with_frailty() if self.frailty else LAWS[self.law]
+    def law_name(self) -> str:
+        """The law's name, which for a law of your own is that of its class."""
+        return self.law if isinstance(self.law, str) else self.law.__name__
+
+    @property
+    def _reward_law(self) -> type[RewardLaw]:
+        law = law_class(self.law).with_frailty() if self.frailty else law_class(self.law)
         if law is None:
             others = " or poisson" if self.least_reward else ", poisson or gamma"
             raise ParameterError(
-                f"The {self.law} law has no frailty. Use {setting('law', 'negative_binomial')}"
+                f"The {self.law_name} law has no frailty. Use {setting('law', 'negative_binomial')}"
                 f"{others}, with {setting('reward_model', 'additive')}."
             )
         return law
@@ -156,7 +170,7 @@ class IEM:
             "additive": self.rungs or tuple(range(self.n_states)),
             "constant": (0,) * self.n_states,
         }
-        rungs = on_a_line.get(str(self.reward_model)) if issubclass(law, SummedLaw) else None
+        rungs = on_a_line.get(str(self.reward_model)) if "additive" in law.reward_models else None
         return Layout(self.n_states, law, (-1, 0, 1), rungs, self.least_reward)
 
     @property
@@ -182,4 +196,4 @@ class IEM:
     def is_the_papers(self) -> bool:
         """Whether this is the paper's own model, with none of the options that extend it."""
         plain = IEM(self.n_states, self.inertia, self.escalation, self.reward_model, self.law)
-        return self == plain and self.law in ("geometric", "bernoulli")
+        return self == plain and self.layout.recursion is Recursion.GRID

@@ -6,15 +6,14 @@ import jax
 import numpy as np
 import pandas as pd
 
+from rrdph_jax.arrays import label
 from rrdph_jax.data.formulas.design import Design
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.data.schemes import Side
 from rrdph_jax.distributions.rrdph import RRDPH, with_law
 from rrdph_jax.errors import DataError, FormulaError, ParameterError
-from rrdph_jax.fast.sharing import label
-from rrdph_jax.laws.base import NamedLaw
+from rrdph_jax.laws.base import Recursion
 from rrdph_jax.laws.shifted import Shifted
-from rrdph_jax.laws.stepwise import StepLaw
 from rrdph_jax.models.directions import UNMOVED, null_space, rounding, weigh, whitening
 from rrdph_jax.models.family import Family, Geometry, Theta
 from rrdph_jax.models.iem import IEM
@@ -24,10 +23,8 @@ from rrdph_jax.programs import program
 
 MOVES = ("inertia", "escalation")
 EFFECTS = "reward_effects"
-# The blocks that hold a law's parameters beyond its means, with the name of their one term.
-_LAW_TERMS = {"dispersion": "log(phi)", "frailty": "log(1/h)"}
 _MOVE_BLOCKS = "inertia", "inertia_levels", "escalation", "escalation_levels"
-_ORDER = *_MOVE_BLOCKS, "initial", "reward", EFFECTS, *_LAW_TERMS
+_ORDER = *_MOVE_BLOCKS, "initial", "reward", EFFECTS
 # Past this, exp overflows, and the complement of a probability is 0.
 _MOST_LOGIT = 700
 
@@ -45,7 +42,9 @@ class IEMFamily(Family):
     Attributes:
         designs: The trained formulas: of inertia, of escalation, and of any reward effects.
         by_level: The blocks that depend on the level. For additive means the reward's rows are the
-            bottom and the top, and for a summed law's constant ones there is one.
+            bottom and the top, and where they could be additive but are constant there is one.
+        first: The law's parameter that differs between the levels. Its block is "reward".
+        shared: Its other parameters, each of which has a block of its own.
     """
 
     model: IEM
@@ -62,9 +61,11 @@ class IEMFamily(Family):
 
         terms = {block: own.terms for block, own in (self.formulas | self.by_level).items()}
         terms[EFFECTS] = tuple(term for term in terms.get(EFFECTS, ()) if term != "Intercept")
-        fields = self.layout.law.parameter_names()
-        terms |= {block: (term,) for block, term in _LAW_TERMS.items() if block in fields}
         self.terms = {block: terms[block] for block in _ORDER if terms.get(block)}
+        self.first, *self.shared = self.layout.law.estimated
+        if taken := [x.name for x in self.shared if x.name in _ORDER]:
+            raise ParameterError(f"An IEM has its own {taken[0]!r}. Rename that field of the law.")
+        self.terms |= {x.name: (x.term,) for x in self.shared}
         if bare := [block for block in MOVES if block not in self.terms]:
             raise FormulaError(
                 f"The formula of the {bare[0]} needs a term beside its offset. Keep the intercept."
@@ -150,29 +151,25 @@ class IEMFamily(Family):
         return Logits(design, offset, places, True, (1 / n_columns,) * n_columns, separate)
 
     def _reward(self, effects: np.ndarray) -> Logits | Sizes:
-        law = self.layout.law
         levels = self.by_level["reward"].matrix
         per_chain = self.has_effects
         effects = effects[:, None] if per_chain else np.zeros((1, 1, 1))
         effects, offset = effects[..., :-1], effects[..., -1]
         # The levels that the first coefficient moves have a share of 1 between them.
         shares = (1 / float(levels[:, 0].sum()),) * len(levels)
-        places = self.places("reward", EFFECTS, *_LAW_TERMS)
-        if issubclass(law, StepLaw):
-            design = _side_by_side(levels[None], law.effect_sign * effects)
+        places = self.places("reward", EFFECTS, *(x.name for x in self.shared))
+        columns = (self.first,) * len(levels) + tuple(self.shared)
+        # A multiplier scales a dispersion with the means, so that a total keeps its shape.
+        signs = np.array([x.sign * (x is self.first or x.scales) for x in columns])
+        of_levels = np.pad(levels, ((0, len(self.shared)), (0, 0)))
+        of_shared = np.eye(len(columns))[:, len(levels) :]
+        design = _side_by_side(of_levels[None], effects * signs[:, None], of_shared[None])
+        common = design, offset * signs, places, per_chain, shares + (1.0,) * len(self.shared)
+        # The grid's gradient gives the expected counts of a visit's steps, and so an M-step.
+        if self.layout.recursion is Recursion.GRID:
             separate = self.model.reward_model != "linear" and not per_chain
-            offset = np.repeat(law.effect_sign * offset, len(levels), axis=1)
-            return Logits(design, offset, places, per_chain, shares, separate, law.interior(1.0))
-
-        _, *others = law.parameter_names()
-        kinds = ("means",) * len(levels) + tuple(others)
-        # A multiplier scales the dispersion with the means, so that a total keeps its shape.
-        scaled = np.array([kind != "frailty" for kind in kinds])[:, None]
-        of_means = np.pad(levels, ((0, len(others)), (0, 0)))
-        of_others = np.eye(len(kinds))[:, len(levels) :]
-        design = _side_by_side(of_means[None], effects * scaled, of_others[None])
-        shares += (1.0,) * len(others)
-        return Sizes(design, offset * scaled.T, places, per_chain, shares, kinds, law.is_discrete)
+            return Logits(*common, separate, choice=self.first)
+        return Sizes(*common, columns, self.layout.rungs)
 
     def bind(self, data: Observations, held: np.ndarray) -> tuple[IEMLink, np.ndarray, np.ndarray]:
         if data.time is None or data.has_several_rewards:
@@ -204,7 +201,6 @@ class IEMFamily(Family):
             raise ParameterError("inertia: expected less than 1, or the chain never ends")
         dist = _distributions(link, theta)
         law = dist.reward_law
-        assert isinstance(law, NamedLaw)
         if not np.isfinite(law.nominal_mean()).all():
             raise ParameterError("reward: these coefficients give a visit an infinite mean.")
         return with_law(dist, Shifted(law, self.layout.least)) if self.layout.least else dist

@@ -1,18 +1,19 @@
 """From an IEM's coefficients to the chains of one data set."""
 
 import dataclasses
+import functools
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from rrdph_jax.arrays import AnyArray
+from rrdph_jax import core
+from rrdph_jax.arrays import first_of_each, label
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.data.schemes import Side
-from rrdph_jax.distributions.rrdph import iem_chain
-from rrdph_jax.fast.layout import Chain, Layout
-from rrdph_jax.fast.sharing import label
+from rrdph_jax.fast.layout import Layout
 from rrdph_jax.models.family import ChainTable, Theta, chain_shares
 from rrdph_jax.models.penalty import Penalty
 from rrdph_jax.models.predictors import Cells, Logits, Predictor, Shares, Sizes
@@ -72,7 +73,7 @@ class IEMLink(eqx.Module):
         moves = self.inertia, self.escalation
         columns = [np.asarray(x)[:, 0] for own in moves for x in (own.design, own.offset)]
         walk = label(*np.column_stack(columns).T)
-        return np.unique(walk, return_index=True)[1][walk]
+        return first_of_each(walk)[walk]
 
     def probabilities(self, theta: Theta) -> Values:
         return {name: own.values(theta) for name, own in self.predictors.items()}
@@ -87,13 +88,14 @@ class IEMLink(eqx.Module):
 
     def chains(self, probabilities: Values) -> ChainTable:
         # The chains lie along the last axis.
-        inertia, escalation = (probabilities[x].swapaxes(1, 2) for x in ("inertia", "escalation"))
-        initial, transition, exit = iem_chain(inertia, escalation, self.layout.n_states)
+        one_chain = functools.partial(core.iem_chain, n_levels=self.layout.n_states)
+        chain = jax.vmap(one_chain, 1, -1)(probabilities["inertia"], probabilities["escalation"])
+        shape = chain.initial.shape
         if self.initial is not None:
-            initial = jnp.broadcast_to(probabilities["initial"].T, initial.shape)
-        parameters = self.law_parameters(probabilities["reward"])
-        law = self.layout.law.of(*(jnp.broadcast_to(x.T, initial.shape) for x in parameters))
-        table = self.layout.pack(Chain(initial, transition, exit, law))
+            chain = chain._replace(initial=jnp.broadcast_to(probabilities["initial"].T, shape))
+        fields = self.reward.law_fields(probabilities["reward"])
+        law = self.layout.law.of(*(jnp.broadcast_to(x.T, shape) for x in fields))
+        table = self.layout.pack(chain._replace(law=law))
         always_starts = jnp.array([1.0, 0.0])
         return ChainTable(table, always_starts)
 
@@ -107,17 +109,6 @@ class IEMLink(eqx.Module):
         exits = chain.exit, bottom * move[:, 0] * down[:, 0], top * move[:, -1] * up[:, -1]
         tables = [self.layout.pack(chain._replace(exit=exit)) for exit in exits]
         return ChainTable(jnp.stack(tables, axis=1).reshape(-1, table.shape[1]), start)
-
-    def law_parameters(self, values: AnyArray) -> list[AnyArray]:
-        """The law's fields from the reward predictor's values, each over chains and levels."""
-        if isinstance(self.reward, Logits):
-            return list(values)
-        kinds = np.array(self.reward.kinds)
-        means, *others = (values[:, kinds == name] for name in self.layout.law.parameter_names())
-        if self.layout.rungs is not None and self.layout.span:
-            height = np.array(self.layout.rungs) / self.layout.span
-            means = means @ np.array([1 - height, height])
-        return [means, *others]
 
     def m_step(self, theta: Theta, counts: Values, basis: Array, penalty: Penalty | None) -> Theta:
         best = theta

@@ -14,14 +14,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from rrdph_jax import core
 from rrdph_jax.arrays import AnyArray
 from rrdph_jax.data.observations import Observations
+from rrdph_jax.laws.parameter import Limits, Parameter, Totals
 from rrdph_jax.models.family import Theta, negligible
-from rrdph_jax.models.m_step import closed_form, newton
 from rrdph_jax.models.penalty import Penalty
 
-# A logit beyond this may be on its way to the boundary.
-MODERATE = 4.0
+# A logit that a count of exactly 0 would send to infinity stops here, where p rounds to 1.
+_EDGE = 40.0
+_ANY_CHOICE = Parameter("choice", "logit")
 
 Range = tuple[np.ndarray | float, np.ndarray | float]
 
@@ -65,9 +67,16 @@ class Predictor(eqx.Module):
     places: tuple[int, ...] = eqx.field(static=True)
     per_chain: bool = eqx.field(static=True)
     column_shares: tuple[float, ...] = eqx.field(static=True)
+    # What a logit is of, which decides where its boundary lies.
+    choice: Parameter = eqx.field(static=True, default=_ANY_CHOICE, kw_only=True)
 
     # Whether its values are probabilities, whose expected counts the E-step gives.
     is_counted: ClassVar[bool] = True
+
+    @property
+    def n_levels(self) -> int:
+        """How many of the columns are for the levels. They come first."""
+        return self.design.shape[-2]
 
     def own(self, theta: AnyArray) -> AnyArray:
         """The rows of theta, or of a basis, that belong to this predictor."""
@@ -89,9 +98,9 @@ class Predictor(eqx.Module):
         """What the chains are made of."""
         return jnp.exp(self.log_values(theta))
 
-    @abc.abstractmethod
-    def ranges(self, data: Observations) -> tuple[Range, Range]:
+    def limits(self, data: Observations) -> Limits | tuple[Range, Range]:
         """The moderate values of each column, and those that are not on the boundary."""
+        return self.choice.limits(Totals(1.0, 1.0, 1.0, -np.log(negligible(data))))
 
     def as_cells(self, array: np.ndarray, shares: np.ndarray) -> np.ndarray:
         """An array over chains and columns, with a row for each cell. Unused chains have none."""
@@ -106,7 +115,7 @@ class Predictor(eqx.Module):
             return self.as_cells(np.broadcast_to(values, design.shape[:2]), shares)
 
         weights = np.outer(shares if self.per_chain else 1.0, self.column_shares)
-        moderate, interior = ((spread(low), spread(high)) for low, high in self.ranges(data))
+        moderate, interior = ((spread(low), spread(high)) for low, high in self.limits(data))
         rows = self.as_cells(design, shares)
         offset = spread(np.asarray(self.offset))
         places = np.array(self.places)
@@ -122,7 +131,7 @@ class Predictor(eqx.Module):
             value = jnp.sum(jnp.maximum(counts, 0.0) * self.log_values(whole))
             return value if penalty is None else value - penalty.at(whole)
 
-        return newton(objective, jnp.asarray(self.own(theta)), jnp.asarray(self.own(basis)))
+        return core.newton(objective, jnp.asarray(self.own(theta)), jnp.asarray(self.own(basis)))
 
     def padded(self, n_chains: int) -> Self:
         """With more chains, which no row uses."""
@@ -139,8 +148,6 @@ class Logits(Predictor):
 
     # Each coefficient has its own cells, so the M-step has a closed form.
     separate: bool = eqx.field(static=True)
-    # The logits that are not on the boundary, for a limit of 1.
-    unit_interior: tuple[float, float] = eqx.field(static=True, default=(-1.0, 1.0))
 
     def log_values(self, theta: Theta) -> Array:
         logits = self.linear(theta)
@@ -150,19 +157,24 @@ class Logits(Predictor):
         logits = self.linear(theta)
         return jax.nn.sigmoid(jnp.stack([logits, -logits]))
 
-    def ranges(self, data: Observations) -> tuple[Range, Range]:
-        low, high = self.unit_interior
-        limit = -np.log(negligible(data))
-        return (low * MODERATE, high * MODERATE), (low * limit, high * limit)
-
     def maximised(
         self, theta: Theta, counts: Array, basis: Array, penalty: Penalty | None
     ) -> Float[Array, " k"]:
         if penalty is not None or not self.separate:
             return super().maximised(theta, counts, basis, penalty)
         design = jnp.reshape(self.design, (-1, len(self.places)))
-        start, directions = map(jnp.asarray, (self.own(theta), self.own(basis)))
-        return closed_form(design, counts.reshape(2, -1), start, directions)
+        shares = core.share_of_counts(jnp.maximum(counts.reshape(2, -1) @ design, 0.0))
+        best = jnp.clip(jnp.log(shares[0]) - jnp.log(shares[1]), -_EDGE, _EDGE)
+        # A coefficient that is fixed, or has no counts, stays where it is.
+        return jnp.where((self.own(basis) != 0).any(1) & ~jnp.isnan(best), best, self.own(theta))
+
+    def law_fields(self, values: AnyArray) -> list[AnyArray]:
+        """As the rewards' predictor: each field of the law, over chains and levels."""
+        return list(values)
+
+    def of_levels(self, logits: np.ndarray) -> np.ndarray:
+        """As the rewards' predictor: each level's logit, from the columns' on a last axis."""
+        return logits
 
 
 class Shares(Predictor):
@@ -170,10 +182,6 @@ class Shares(Predictor):
 
     def log_values(self, theta: Theta) -> Array:
         return jax.nn.log_softmax(jnp.asarray(self.linear(theta)))
-
-    def ranges(self, data: Observations) -> tuple[Range, Range]:
-        limit = -np.log(negligible(data))
-        return (-MODERATE, MODERATE), (-limit, limit)
 
     def as_cells(self, array: np.ndarray, shares: np.ndarray) -> np.ndarray:
         lower, higher = np.triu_indices(array.shape[1], 1)
@@ -183,53 +191,44 @@ class Shares(Predictor):
         pairs = self.as_cells(np.asarray(self.design), shares)
         weights = np.full(len(pairs), 1 / len(self.places))
         zero = np.zeros(len(pairs))
-        return Cells(pairs, zero, weights, np.array(self.places), pairs, zero, *self.ranges(data))
+        return Cells(pairs, zero, weights, np.array(self.places), pairs, zero, *self.limits(data))
 
 
 class Sizes(Predictor):
-    """The parameters of a summed law, in logs: some means, then any dispersion and frailty."""
+    """The parameters of a law that has no M-step. The values are the exponentials of `linear`.
 
-    kinds: tuple[str, ...] = eqx.field(static=True)  # for each column, the law's field
-    is_discrete: bool = eqx.field(static=True)
+    Attributes:
+        columns: The law's first parameter for each level, and then the ones that they share.
+        rungs: If given, only the bottom and the top have a column, and the others lie between.
+    """
+
+    columns: tuple[Parameter, ...] = eqx.field(static=True)
+    rungs: tuple[int, ...] | None = eqx.field(static=True)
 
     is_counted: ClassVar[bool] = False
+
+    @property
+    def n_levels(self) -> int:
+        return self.columns.count(self.columns[0])
 
     def log_values(self, theta: Theta) -> Array:
         return jnp.asarray(self.linear(theta))
 
-    def ranges(self, data: Observations) -> tuple[Range, Range]:
-        """Each can only vanish. A size is as good as 0 once no subject's total would show it."""
-        limit = -np.log(negligible(data))
-        usual = np.log(usual_reward(data))
-        # Counts tell a mean down to a fraction of a unit, and a frailty down to 1 / the total.
-        finest = min(usual, 0) if self.is_discrete else usual - MODERATE
-        precision = max(np.log(_largest_reward(data)) * self.is_discrete, MODERATE)
-        # Real totals show any dispersion, unless it is lost beside the frailty.
-        of_reals = (usual - MODERATE, usual - limit) if self._is_relative else (-np.inf, -np.inf)
-        lowest = {
-            "means": (usual - 2, finest - limit),
-            "dispersion": (-2, -limit) if self.is_discrete else of_reals,
-            "frailty": (-MODERATE, -precision - limit),
-        }
-        moderate, interior = np.transpose([lowest[kind] for kind in self.kinds])
-        return (moderate, np.inf), (interior, np.inf)
+    def limits(self, data: Observations) -> tuple[Range, Range]:
+        totals = totals_of(data)
+        ends = np.array([x.limits(totals) for x in self.columns])
+        return (ends[:, 0, 0], ends[:, 0, 1]), (ends[:, 1, 0], ends[:, 1, 1])
 
     def cells(self, shares: np.ndarray, data: Observations) -> Cells:
         """A covariate scales all of a chain's sizes alike, so they are judged at its mean."""
+        relative = np.array([[x.relative_to == y.name for y in self.columns] for x in self.columns])
 
         def judged(array: AnyArray) -> np.ndarray:
-            average = np.tensordot(shares, array, 1) if self.per_chain else np.array(array[0])
-            if self._is_relative:
-                average[self.kinds.index("dispersion")] -= average[self.kinds.index("frailty")]
-            return self.as_cells(np.broadcast_to(average, array.shape), shares)
+            average = np.tensordot(shares, array, 1) if self.per_chain else np.asarray(array[0])
+            return self.as_cells(np.broadcast_to(average - relative @ average, array.shape), shares)
 
         cells = super().cells(shares, data)
         return cells._replace(judged=judged(self.design), judged_offset=judged(self.offset))
-
-    @property
-    def _is_relative(self) -> bool:
-        """Whether the dispersion is judged by its ratio to the frailty."""
-        return not self.is_discrete and "frailty" in self.kinds
 
     def maximised(
         self, theta: Theta, counts: Array, basis: Array, penalty: Penalty | None
@@ -237,15 +236,35 @@ class Sizes(Predictor):
         """No counts tell of these, so EM moves them by a step of its own."""
         return jnp.asarray(self.own(theta))
 
+    def law_fields(self, values: AnyArray) -> list[AnyArray]:
+        """Each field of the law, over chains and levels."""
+        n = self.n_levels
+        shared = (x.of_size(values[:, k, None]) for k, x in enumerate(self.columns[n:], start=n))
+        return [self.columns[0].of_size(self._on_the_line(values[:, :n])), *shared]
 
-def usual_reward(data: Observations) -> float:
-    """The median reward of a visit, among the subjects who earned something."""
-    paid = (data.weights > 0) & data.has_reward & (np.asarray(data.reward, float) > 0)
-    if not paid.any():
-        return 1.0
-    rates = np.asarray(data.reward)[paid] / np.asarray(data.time)[paid]
-    return float(np.quantile(rates, 0.5, weights=data.weights[paid], method="inverted_cdf"))
+    def of_levels(self, logs: np.ndarray) -> np.ndarray:
+        """Each level's predictor, from the columns' on a last axis. They may be complex."""
+        logs = logs[..., : self.n_levels]
+        # Far from the data, a baseline may be too large or small for exp.
+        top = logs.real.max(-1, keepdims=True)
+        return np.log(self._on_the_line(np.exp(logs - top))) + top
+
+    def _on_the_line(self, ends: AnyArray) -> AnyArray:
+        if self.rungs is None or not max(self.rungs):
+            return ends
+        height = np.array(self.rungs) / max(self.rungs)
+        return ends @ np.array([1 - height, height])
 
 
-def _largest_reward(data: Observations) -> float:
-    return 1.0 if data.reward is None else float(data.reward[data.weights > 0].max(initial=1))
+def totals_of(data: Observations) -> Totals:
+    """What the rows that count show of the rewards."""
+    rarest, weights = -np.log(negligible(data)), data.weights * data.has_reward
+    if not weights.any():
+        return Totals(1.0, 0.5, 1.0, rarest)
+    reward, time = np.asarray(data.reward), np.asarray(data.time)
+    usual = 1.0
+    if (paid := (weights > 0) & (reward > 0)).any():
+        rates = reward[paid] / time[paid]
+        usual = np.quantile(rates, 0.5, weights=weights[paid], method="inverted_cdf")
+    mean = (weights @ reward) / (weights @ time)
+    return Totals(float(usual), float(mean), float(reward[weights > 0].max(initial=1)), rarest)

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from rrdph_jax.arguments import checked_count
+from rrdph_jax.arrays import label
 from rrdph_jax.data.columns import Column
 from rrdph_jax.data.files.tables import read_table
 from rrdph_jax.data.messages import describe_frame_rows, warn
@@ -24,9 +25,6 @@ from rrdph_jax.distributions.rrdph import RRDPH
 from rrdph_jax.distributions.sampling import draw_visits
 from rrdph_jax.distributions.windowed import Subjects, draw_within
 from rrdph_jax.errors import DataError, LimitError, ParameterError
-from rrdph_jax.fast.sharing import label
-from rrdph_jax.laws.base import NamedLaw
-from rrdph_jax.laws.shifted import Shifted
 from rrdph_jax.models.family import NO_SIDES, Family, Params
 from rrdph_jax.models.iem import IEM
 from rrdph_jax.models.iem_family import IEMFamily
@@ -188,7 +186,6 @@ def draw_subjects(
         walks = draw_within(rng, Subjects(initial, transition, exit, horizons, *window))
     reward = None
     if isinstance(dist, RRDPH):
-        assert isinstance(dist.reward_law, NamedLaw | Shifted)
         reward = dist.reward_law.draw_totals(rng, walks.visits).sum(1)
     return Drawn(walks.visits.sum(1), reward, walks.ended, walks.last)
 

@@ -14,9 +14,9 @@ import scipy.sparse
 
 from rrdph_jax.analysis.fitted import FitRecord, FittedModel, PosteriorRecord
 from rrdph_jax.analysis.subjects import rows_of
+from rrdph_jax.arrays import label
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.errors import DataError
-from rrdph_jax.fast.sharing import label
 from rrdph_jax.inference.likelihood import checked_rows
 from rrdph_jax.inference.planning import outcome_rows, plan_problems, rewards_count
 from rrdph_jax.models.iem_family import EFFECTS, IEMFamily
@@ -57,7 +57,8 @@ def row_spans(setup: Setup, theta: np.ndarray, mixer: scipy.sparse.sparray) -> d
         more = []
         if family.offsets(block):
             more.append((family.offset(block, setup.data.covariates), 1.0, 1.0))
-        if block == EFFECTS and np.isnan([*held["reward"], *held.get("dispersion", [])]).all():
+        scaled = "reward", *(x.name for x in family.shared if x.scales)
+        if block == EFFECTS and all(np.isnan(held[name]).all() for name in scaled):
             # The rewards then serve as this formula's intercept.
             more.append((np.ones(len(design)), np.nan, 0.0))
         spans[block] = Span.of(

@@ -7,6 +7,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from rrdph_jax.analysis import curves
+from rrdph_jax.analysis.chains import split_by_side
 from rrdph_jax.analysis.curves import expected_endings, observed_endings
 from rrdph_jax.analysis.fitted import FittedModel
 from rrdph_jax.analysis.residuals import quantile_residuals
@@ -113,7 +114,7 @@ def plot_incidence(estimate: FittedModel, data: Any = None, *, ax: "Axes | None"
         raise DataError(f"None of these rows has a known exit. Read them with {option('exit')}.")
     own = RowChains.of(estimate, rows.covariates)
     seen = observed_endings(rows)
-    fitted = expected_endings(*own.by_side().at(estimate.theta).split_by_side(), own.chain, rows)
+    fitted = expected_endings(*split_by_side(own.by_side().at(estimate.theta)), own.chain, rows)
     ax = axes_for(ax)
     entries = []
     for k, side in enumerate(("bottom", "top")):

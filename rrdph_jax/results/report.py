@@ -185,7 +185,7 @@ def _picture_of_posterior(posterior: PosteriorRecord) -> Picture:
     return _picture(
         partial(estimate_plots.plot_convergence, posterior),
         "Each chain's draws in order",
-        "Chains that have converged overlap, and show no trend.",
+        "Chain that have converged overlap, and show no trend.",
     )
 
 

@@ -21,7 +21,7 @@ from rrdph_jax.errors import ParameterError, RRDPHError, StorageError
 from rrdph_jax.inference.bayes.convergence import ESTIMATORS
 from rrdph_jax.inference.uncertainty import EXPLANATIONS, Uncertainty
 from rrdph_jax.laws.base import NamedLaw
-from rrdph_jax.laws.registry import LAWS
+from rrdph_jax.laws.registry import LAWS, law_class
 from rrdph_jax.models.family import Family
 from rrdph_jax.models.free_form import FreeFamily
 from rrdph_jax.models.iem import IEM
@@ -52,11 +52,21 @@ def save(estimate: FittedModel, path: str | os.PathLike[str]) -> None:
 def _version_for(estimate: FittedModel) -> int:
     """The first version that can hold it, so that older releases read all that they can."""
     model = getattr(estimate, "model", None)
-    if isinstance(model, IEM) and model.has_offsets:
-        return 3
     is_extended = isinstance(model, IEM) and not model.is_the_papers
     has_schemes = any(role in getattr(estimate, "columns", ()) for role in SCHEMES)
-    return 2 if is_extended or has_schemes or getattr(estimate, "penalty", None) else 1
+    least = 2 if is_extended or has_schemes or getattr(estimate, "penalty", None) else 1
+    if not isinstance(model, IEM):
+        return least
+    return 3 if model.has_offsets else max(least, _named(law_class(model.law)).format_version)
+
+
+def _named(law: type) -> type[NamedLaw]:
+    """The law, if it is one of the library's own."""
+    if law not in map(law_class, LAWS):
+        raise StorageError(
+            f"A file cannot hold {law.__name__}, a law of your own. Save its `params`."
+        )
+    return law
 
 
 def read(path: str | os.PathLike[str], fit_type: type[F], posterior_type: type[P]) -> F | P:
@@ -333,12 +343,9 @@ def family_json(family: Family) -> dict[str, Any]:
         }
     chain = {"initial": model.initial, "transition": model.transition, "exit": model.exit}
     if isinstance(model, RRDPH):
-        law = model.reward_law
-        if not isinstance(law, NamedLaw) or LAWS.get(law.name) is not type(law):
-            raise StorageError(
-                f"A file cannot hold {type(law).__name__}, a law of your own. Save its `params`."
-            )
-        return {"type": "RRDPH", **chain, "law": law.name, **law.parameters}
+        law = _named(type(model.reward_law))
+        fields = {name: getattr(model.reward_law, name) for name in law.field_names()}
+        return {"type": "RRDPH", **chain, "law": law.name, **fields}
     if isinstance(model, MDPH):
         return {"type": "MDPH", **chain, "rewards": model.rewards}
     return {"type": "DPH", **chain}
@@ -376,5 +383,5 @@ def read_family(saved: Section) -> Family:
 
 
 def _read_law(saved: Section, d: int) -> NamedLaw:
-    law = LAWS[saved.choice("law", tuple(LAWS))]
-    return law.restored({name: saved.array(name, d) for name in law.parameter_names()})
+    law = law_class(saved.choice("law", tuple(LAWS)))
+    return law.restored({name: saved.array(name, d) for name in law.field_names()})

@@ -20,8 +20,7 @@ from rrdph_jax.data.messages import listing
 from rrdph_jax.data.schemes import SCHEMES
 from rrdph_jax.errors import ParameterError
 from rrdph_jax.inference.uncertainty import BOUNDARY, FIXED
-from rrdph_jax.laws.stepwise import StepLaw
-from rrdph_jax.laws.summed import over_what_is_left
+from rrdph_jax.laws.parameter import Parameter
 from rrdph_jax.models.family import Family
 from rrdph_jax.models.iem import IEM
 from rrdph_jax.models.iem_family import EFFECTS, MOVES, IEMFamily
@@ -48,7 +47,7 @@ def title(model: Model) -> str:
     """
     parts = [counted(model.n_states, state_word(model))]
     if isinstance(model, IEM):
-        parts.append(f"{model.reward_model} {model.law.replace('_', ' ')} rewards")
+        parts.append(f"{model.reward_model} {model.law_name.replace('_', ' ')} rewards")
         extras = {
             f"rungs {'-'.join(map(str, model.rungs or ()))}": model.rungs is not None,
             f"at least {model.least_reward} a visit": model.least_reward > 0,
@@ -122,20 +121,15 @@ def _with_probabilities(estimate: FittedModel, table: pd.DataFrame, centre: str)
     block, term = map(table.index.get_level_values, ("block", "term"))
     # A reward coefficient is a level's own predictor where no level adds up several.
     of_level = (block == "reward") & (family.model.reward_model != "linear")
-    in_steps = issubclass(family.layout.law, StepLaw)
-    is_logit = (of_level & in_steps) | (block.isin(MOVES) & (term == "Intercept"))
+    is_logit = (of_level & family.first.is_probability) | (
+        block.isin(MOVES) & (term == "Intercept")
+    )
     ends = {"": centre, "_lower": "lower", "_upper": "upper"}
     for suffix, column in ends.items():
         table["probability" + suffix] = np.where(is_logit, expit(table[column]), np.nan)
     predictors = np.where(of_level, table[centre], np.nan)
     with np.errstate(over="ignore"):
-        if in_steps:
-            table["mean_reward"] = mean_rewards(estimate, predictors)
-        else:
-            factor = over_what_is_left(1.0, np.array(1 - 1 / estimate.tail_index))
-            table["mean_reward"] = (
-                np.exp(predictors) * factor + family.layout.least
-            ) * estimate.reward_unit
+        table["mean_reward"] = mean_rewards(estimate, predictors)
         for suffix, column in ends.items() if EFFECTS in family.terms else ():
             table["multiplier" + suffix] = np.where(block == EFFECTS, np.exp(table[column]), np.nan)
     return table
@@ -157,7 +151,7 @@ def levels(estimate: FittedModel, level: float = 0.95) -> pd.DataFrame:
     assert isinstance(estimate, FitRecord)
     logits, errors = _logits(estimate.params["reward"], estimate.std_errors["reward"])
     band = Band(logits, logits - width * errors, logits + width * errors)
-    return as_table(step_columns(estimate, band))
+    return as_table(_columns_of_levels(estimate, band))
 
 
 @functools.singledispatch
@@ -187,7 +181,7 @@ def shown_summary(estimate: FittedModel) -> tuple[str, pd.DataFrame]:
     for name in table.columns.intersection(list(_FORMATS)):
         table[name] = table[name].map(_FORMATS[name])
     if isinstance(estimate.family, IEMFamily):
-        only_logits = issubclass(estimate.family.layout.law, StepLaw)
+        only_logits = all(x.is_probability for x in estimate.family.layout.law.estimated)
         return f"Coefficients, on the logit {'scale' if only_logits else 'and log scales'}", table
     return "Probabilities", table[(table.estimate != 0) | (table.note != FIXED)]
 
@@ -233,18 +227,12 @@ Function = Callable[[np.ndarray], np.ndarray]
 
 
 def reward_predictors(family: IEMFamily) -> Function:
-    """Each level's logit, or the log of its mean before frailty, where the effects are 0."""
-    link = family.baseline()
+    """The logit or the log of each level's own parameter, where the effects are 0."""
+    reward = family.baseline().reward
 
     def predictors(thetas: np.ndarray) -> np.ndarray:
-        linear = np.asarray(link.reward.slopes(thetas.T))[0].T
-        if issubclass(family.layout.law, StepLaw):
-            return linear
-        # Far from the data, a baseline may be too large or small for exp.
-        top = linear.real[:, : len(family.by_level["reward"].matrix)].max(1, keepdims=True)
-        with np.errstate(over="ignore"):
-            means = link.law_parameters(np.exp(linear - top))[0]
-        return np.broadcast_to(np.log(means) + top, (len(thetas), family.layout.n_states))
+        of_levels = reward.of_levels(np.asarray(reward.slopes(thetas.T))[0].T)
+        return np.broadcast_to(of_levels, (len(thetas), family.layout.n_states))
 
     return predictors
 
@@ -253,31 +241,40 @@ def level_table(estimate: FittedModel, level: float) -> pd.DataFrame:
     """See `Fit.levels`."""
     family = estimate.family
     assert isinstance(family, IEMFamily)
-    predictors = smooth_intervals(estimate, reward_predictors(family), level)
-    if issubclass(family.layout.law, StepLaw):
-        columns = step_columns(estimate, predictors)
-    else:
-        columns = {"mean_reward": _mapped(predictors, np.exp).times(np.array(estimate.reward_unit))}
+    predictors, unit = reward_predictors(family), np.array(estimate.reward_unit)
+    band = smooth_intervals(estimate, predictors, level)
+    columns = _columns_of_levels(estimate, band)
+
+    def log_means(thetas: np.ndarray) -> np.ndarray:
+        shared = (thetas[:, list(family.places(x.name))] for x in family.shared)
+        return family.layout.law.log_mean(predictors(thetas), *shared)
+
+    if family.shared:
+        means = _mapped(smooth_intervals(estimate, log_means, level), np.exp)
+        if may_have_no_mean(estimate, level):
+            means.upper[:] = np.inf
+        columns["mean_reward"] = Band(*(x + family.layout.least for x in means)).times(unit)
     if np.isfinite(estimate.tail_index):
-        columns = {"mean_reward": _with_frailty(estimate, level), "scale": columns["mean_reward"]}
-    least = family.layout.least * estimate.reward_unit
-    columns["mean_reward"] = Band(*(x + least for x in columns["mean_reward"]))
+        columns["scale"] = _mapped(band, np.exp).times(unit)
     if "initial" in family.terms:
         columns["start_share"] = _mapped(smooth_intervals(estimate, _starts(family), level), expit)
     return as_table(columns)
 
 
-def step_columns(estimate: FittedModel, logits: Band) -> dict[str, Band]:
-    """The probability and the mean reward of a visit, from a law of steps' logits."""
-    means = _mapped(logits, lambda x: mean_rewards(estimate, x))
-    return {"probability": _mapped(logits, expit), "mean_reward": means}
+def _columns_of_levels(estimate: FittedModel, predictors: Band) -> dict[str, Band]:
+    """The mean reward of a visit, after the level's own parameter if that is a probability."""
+    means = {"mean_reward": _mapped(predictors, lambda x: mean_rewards(estimate, x))}
+    is_probability = estimate.family.layout.law.estimated[0].is_probability
+    return {"probability": _mapped(predictors, expit)} | means if is_probability else means
 
 
-def mean_rewards(estimate: FittedModel, logits: np.ndarray) -> np.ndarray:
-    """The mean reward of a visit under a law of steps, in the data's own unit."""
+def mean_rewards(estimate: FittedModel, predictors: np.ndarray) -> np.ndarray:
+    """The mean reward of a visit to levels with these predictors, in the data's own unit."""
+    layout = estimate.family.layout
+    shared = (estimate.params[x.name] for x in layout.law.estimated[1:])
     with np.errstate(divide="ignore", over="ignore"):
-        means = estimate.family.layout.law.at_predictor(logits).mean()
-        return np.asarray(means) * estimate.reward_unit
+        means = layout.law.at_predictors(predictors, *shared).mean()
+        return (np.asarray(means) + layout.least) * estimate.reward_unit
 
 
 def as_table(columns: dict[str, Band]) -> pd.DataFrame:
@@ -302,24 +299,20 @@ def start_table(estimate: FittedModel, level: float) -> pd.DataFrame:
 
 
 def spread_table(estimate: FittedModel, level: float) -> pd.DataFrame:
-    """The same for the multipliers, the dispersion and the frailty. It may have no rows."""
+    """The multipliers and the law's shared parameters, with intervals or why they have none."""
     family = estimate.family
     assert isinstance(family, IEMFamily)
-    names = [f"multiplier of {term}" for term in family.terms.get(EFFECTS, ())]
-    signs = [1.0] * len(names)
-    if "dispersion" in family.terms:
-        names.append("dispersion")
-        signs.append(1.0)
-    if "frailty" in family.terms:
-        names.append("tail index" if "dispersion" in family.terms else "shape of the frailty")
-        signs.append(-1.0)
-    places = list(family.places(EFFECTS, "dispersion", "frailty"))
-    table = _with_notes(
-        estimate, lambda thetas: thetas[:, places] * signs, np.exp, level, "estimate"
-    )
-    if "frailty" in family.terms and table.note.iloc[-1] == BOUNDARY:
-        table.loc[table.index[-1], "estimate"] = np.inf
-    return table.set_axis(pd.Index(names, name="quantity"))
+    effects = [Parameter(f"multiplier of {term}") for term in family.terms.get(EFFECTS, ())]
+    shown = [*effects, *family.shared]
+    places = list(family.places(EFFECTS, *(x.name for x in family.shared)))
+
+    def meaning(predictors: np.ndarray) -> np.ndarray:
+        return np.array([x.shown(value) for x, value in zip(shown, predictors, strict=True)])
+
+    table = _with_notes(estimate, lambda thetas: thetas[:, places], meaning, level, "estimate")
+    is_inverse = np.array([x.shown_power < 0 for x in shown], bool)
+    table.loc[is_inverse & (table.note == BOUNDARY), "estimate"] = np.inf
+    return table.set_axis(pd.Index([x.label or x.name for x in shown], name="quantity"))
 
 
 def _with_notes(
@@ -343,24 +336,6 @@ def _starts(family: IEMFamily) -> Function:
             return logs - np.log(np.exp(logs) @ (1 - np.eye(logs.shape[1])))
 
     return logits
-
-
-def _with_frailty(estimate: FittedModel, level: float) -> Band:
-    """The levels' means over all subjects, which a power tail raises by h / (h - 1)."""
-    family = estimate.family
-    assert isinstance(family, IEMFamily)
-    predictors = reward_predictors(family)
-
-    def log_means(thetas: np.ndarray) -> np.ndarray:
-        log_frailty = thetas[:, list(family.places("frailty"))]
-        finite = log_frailty.real < 0
-        raised = predictors(thetas) - np.log(1 - np.exp(np.where(finite, log_frailty, -1)))
-        return np.where(finite, raised, np.inf)
-
-    means = _mapped(smooth_intervals(estimate, log_means, level), np.exp)
-    if may_have_no_mean(estimate, level):
-        means.upper[:] = np.inf
-    return means.times(np.array(estimate.reward_unit))
 
 
 def _mapped(band: Band, meaning: Function) -> Band:

@@ -3,14 +3,13 @@
 import numpy as np
 
 from rrdph_jax.analysis import outlook
-from rrdph_jax.analysis.chains import Chains
 from rrdph_jax.analysis.fitted import FittedModel
 from rrdph_jax.analysis.intervals import Quantity, band
 from rrdph_jax.analysis.subjects import RowChains, has_rewards
+from rrdph_jax.core import Chain
 from rrdph_jax.data.messages import listing
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.inference.uncertainty import BOUNDARY, FIXED
-from rrdph_jax.laws.stepwise import StepLaw
 from rrdph_jax.models.iem_family import EFFECTS, IEMFamily
 from rrdph_jax.results import tables
 from rrdph_jax.results.effects import (
@@ -46,21 +45,18 @@ def _of_rewards(estimate: FittedModel, rows: Observations) -> list[str]:
     name = rows.columns["reward"]
     family = estimate.family
     sentences = [_rewards(estimate, name)]
-    if isinstance(family, IEMFamily) and EFFECTS in family.terms:
-        what = f"the {_multiplied(family)} of a step's {name}"
+    if not isinstance(family, IEMFamily):
+        return sentences
+    what = f"the {family.first.multiplied} of a step's {name}"
+    if EFFECTS in family.terms:
         effects = _coefficients(estimate, EFFECTS)
         sentences += reward_sentences(family.formulas[EFFECTS], effects, rows, what)
-    if isinstance(family, IEMFamily):
-        sentences += _offsets(family, EFFECTS, f"the {_multiplied(family)} of a step's {name}")
+    sentences += _offsets(family, EFFECTS, what)
     if least := family.layout.least * estimate.reward_unit:
         sentences.append(f"Every step adds at least {amount(least)}. Effects multiply the rest.")
-    if "frailty" in family.terms:
+    if family.model.frailty:
         sentences.append(_frailty(estimate, name))
     return sentences
-
-
-def _multiplied(family: IEMFamily) -> str:
-    return "odds" if family.model.law == "bernoulli" else "mean"
 
 
 def _offsets(family: IEMFamily, block: str, what: str) -> list[str]:
@@ -129,7 +125,7 @@ def _expectations(estimate: FittedModel, rows: Observations) -> str:
     fitted = RowChains.of(estimate, rows.covariates)
     shares = np.bincount(fitted.chain, rows.weights) / rows.n_obs
 
-    def averages(chains: Chains) -> np.ndarray:
+    def averages(chains: Chain) -> np.ndarray:
         return shares @ outlook.expected_from_start(chains, fitted.layout.least)
 
     means, lower, upper = band(estimate, Quantity(fitted, averages, draws=_DRAWS), 0.95)
@@ -166,9 +162,8 @@ def _rewards(estimate: FittedModel, name: str) -> str:
             table.scale_lower,
             table.scale_upper,
         )
-    # A summed law's means may be small only because of a covariate's origin, or of the unit.
-    in_steps = issubclass(estimate.family.layout.law, StepLaw)
-    unit = estimate.reward_unit if in_steps else table.mean_reward.max()
+    # Other means may be small only because of a covariate's origin, or of the unit.
+    unit = estimate.reward_unit if "probability" in table else table.mean_reward.max()
     means = []
     for number, row in table.iterrows():
         is_known = row.note in ("", FIXED, BOUNDARY)

@@ -8,7 +8,7 @@ import pytest
 
 import rrdph_jax as rr
 from rrdph_jax.inference import uncertainty
-from rrdph_jax.laws.registry import LAWS
+from rrdph_jax.laws.registry import LAWS, law_class
 from rrdph_jax.models.setup import set_up
 
 CELLS = rr.IEM(1, law="poisson", reward_model="constant", reward_effects="plan * area")
@@ -71,11 +71,11 @@ def notes_of(model, data, theta=None):
     return {label: note for label, note in zip(setup.family.labels, notes, strict=True) if note}
 
 
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", range(2 * len(LAWS)))
 def test_an_effect_needs_totals_of_its_own(seed):
     rng = np.random.default_rng(seed)
     law = list(LAWS)[seed % len(LAWS)]
-    frailty = seed >= 5 and LAWS[law].with_frailty() is not None
+    frailty = seed >= len(LAWS) and law_class(law).with_frailty() is not None
     group, lacking = np.resize(list("abcd"), 40), rng.choice(list("bcd"))
     reward = np.where(group == lacking, np.nan, 1)
     table = {"group": group, "time": rng.integers(1, 9, 40), "reward": reward}

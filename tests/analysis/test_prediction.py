@@ -10,9 +10,10 @@ from scipy import stats
 from scipy.special import expit, logsumexp
 
 import rrdph_jax as rr
-from rrdph_jax.analysis import smoothing
-from rrdph_jax.analysis.chains import Chains
-from rrdph_jax.analysis.reward_tails import Given
+from rrdph_jax.analysis import inversion
+from rrdph_jax.analysis.inversion import ByInversion
+from rrdph_jax.core import Chain
+from rrdph_jax.fast import Layout
 from tests.examples import SMALL_MODEL, small_table
 from tests.references import iem_matrices
 
@@ -147,8 +148,10 @@ def test_mistakes_are_named(small_fit, call, message):
 
 def one_path(q, time, reward, event, nu=0.6, eta=0.7, law=rr.Geometric):
     q = np.array([q], float)
-    chains = Chains(*(x[None] for x in iem_matrices(nu, eta, q.size)), law.of(q, 1 - q))
-    return Given.of(chains, np.array([time]), np.array([event])), np.array([reward])
+    chains = Chain(*(x[None] for x in iem_matrices(nu, eta, q.size)), law.of(q, 1 - q))
+    return ByInversion.of(
+        Layout.dense(q.size, law), chains, np.array([time]), np.array([event])
+    ), np.array([reward])
 
 
 def enumerated_path(q, time, reward, event, law):
@@ -177,11 +180,11 @@ def enumerated_path(q, time, reward, event, law):
 def test_every_route_against_enumeration(q, reward, law, event):
     given, rewards = one_path(q, 6, reward, event, law=law)
     expected = enumerated_path(q, 6, reward, event, law)
-    np.testing.assert_allclose(smoothing.smooth(given, rewards)[0], expected, atol=1e-7)
-    with np.errstate(all="ignore"):
-        np.testing.assert_allclose(smoothing._on_grid(given, reward), expected, atol=1e-12)
+    np.testing.assert_allclose(given.paths(rewards, rewards >= 0)[0], expected, atol=1e-7)
+    ((_, on_grid),) = given.paths_on_grid(np.zeros(1, int), rewards)
+    np.testing.assert_allclose(on_grid[:6], expected, atol=1e-12)
     if law is rr.Geometric:
-        np.testing.assert_allclose(smoothing._by_squaring(given, reward, 0.0), expected, atol=1e-12)
+        np.testing.assert_allclose(inversion._by_squaring(given, reward, 0.0), expected, atol=1e-12)
 
 
 @pytest.mark.parametrize("eta", [0.5, 1e-12])
@@ -195,7 +198,7 @@ def test_paths_for_rewards_in_the_millions(reward, eta):
     logs = np.log(transition[paths[:, :-1], paths[:, 1:]]).sum(1) + np.log(exit[paths[:, -1]])
     logs += stats.nbinom.logpmf(reward, paths.sum(1), q)
     expected = np.exp(logs - logsumexp(logs)) @ paths
-    np.testing.assert_allclose(smoothing.smooth(given, rewards)[0][:, 1], expected, atol=1e-6)
+    np.testing.assert_allclose(given.paths(rewards, rewards >= 0)[0][:, 1], expected, atol=1e-6)
 
 
 def test_an_impossible_history_is_named():

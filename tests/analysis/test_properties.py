@@ -9,8 +9,9 @@ from scipy import stats
 from scipy.special import expit
 
 import rrdph_jax as rr
-from rrdph_jax.analysis.chains import Chains
-from rrdph_jax.analysis.reward_tails import Given
+from rrdph_jax.analysis.inversion import ByInversion
+from rrdph_jax.core import Chain
+from rrdph_jax.fast import Layout
 from rrdph_jax.models.iem_family import IEMFamily
 from tests.examples import small_table
 from tests.references import iem_matrices
@@ -92,7 +93,12 @@ def test_nor_do_the_states_that_a_row_can_visit():
         np.stack(x) for x in zip(*(iem_matrices(0.6, eta, 2) for eta in (0, 0.7)), strict=True)
     )
     q = np.array([[0.5, 1e-6]] * 2)
-    given = Given.of(Chains(*chains, rr.Geometric.of(q, 1 - q)), np.array([4, 4]), np.ones(2, bool))
+    given = ByInversion.of(
+        Layout.dense(2, rr.Geometric),
+        Chain(*chains, rr.Geometric.of(q, 1 - q)),
+        np.array([4, 4]),
+        np.ones(2, bool),
+    )
     tail = given.tail(np.array([100, 100]), np.ones(2))
     assert tail.upper[0]
     assert tail.log_value[0] == pytest.approx(stats.nbinom.logsf(100, 4, 0.5), rel=1e-6)

@@ -10,9 +10,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from rrdph_jax.distributions.checks import atom
+from rrdph_jax.core import atom
+from rrdph_jax.core.moments import visit_moments, weighted_pgf
 from rrdph_jax.distributions.dph import DPH
-from rrdph_jax.distributions.moments import visit_moments, weighted_pgf
 from rrdph_jax.distributions.sampling import sample_visits
 from rrdph_jax.errors import LimitError, ParameterError
 

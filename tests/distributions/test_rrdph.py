@@ -6,7 +6,7 @@ from scipy import stats
 from scipy.special import expit, logit
 
 import rrdph_jax as rr
-from rrdph_jax.laws.poisson_draws import poisson
+from rrdph_jax.core.sampling import poisson
 from tests.references import (
     IEM_VALUES,
     differences,

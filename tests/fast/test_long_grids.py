@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import rrdph_jax as rr
+from rrdph_jax.core import Chain
 from rrdph_jax.fast import visits
-from rrdph_jax.fast.arithmetic import Logs, Plain
 from rrdph_jax.fast.layout import Layout
 from rrdph_jax.fast.loops import AsNeeded, Fixed
 from rrdph_jax.inference.problem import information
@@ -15,20 +15,18 @@ from tests.references import iem_matrices
 
 
 @pytest.mark.parametrize(
-    ("arithmetic", "convolves"),
-    [(Plain(AsNeeded()), False), (Plain(Fixed()), True), (Logs(), False)],
+    ("loop", "recursion"),
+    [(AsNeeded(), visits.ladder), (Fixed(), visits.convolution), (None, visits.ladder)],
 )
-def test_segments_give_the_whole_grids_cells_and_slopes(monkeypatch, arithmetic, convolves):
+def test_segments_give_the_whole_grids_cells_and_slopes(monkeypatch, loop, recursion):
     monkeypatch.setattr(visits, "_CELLS_AT_ONCE", 100)
     layout = Layout(2, rr.Poisson, (-1, 0, 1), (0, 1))
     place = jnp.asarray(np.random.default_rng(0).permutation(11 * 2 * 3))
     moves = np.stack([iem_matrices(nu, 0.6, 2)[1] for nu in (0.3, 0.8)], axis=-1)
 
     def tiles(moves, in_segments):
-        chains = arithmetic, layout, jnp.full((2, 2), 0.5), moves
-        grid = visits.climb(*chains, 11, 12)
-        if convolves:
-            grid = visits.convolve(*chains, -jnp.arange(1.0, 49).reshape(2, 2, 12) / 9, 11)
+        law = rr.Poisson.of(jnp.array([[0.2, 0.5], [1.0, 0.7]]))
+        grid = recursion(loop, layout, Chain(jnp.full((2, 2), 0.5), moves, None, law), 11, 12)
         assert grid.n_segments == 3
         whole = [cells.reshape(-1, 4)[place] for cells in grid.cells()]
         found = jnp.maximum(jnp.stack(grid.tiles(place, 4) if in_segments else whole), -1e3)

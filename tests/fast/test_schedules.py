@@ -11,7 +11,7 @@ from scipy.special import expit
 import rrdph_jax as rr
 from kernels import count_kernels
 from rrdph_jax.fast import schedules
-from rrdph_jax.fast.rescue import FIRST_ROUTES
+from rrdph_jax.fast.plan import NO_FALLBACK
 from rrdph_jax.fast.schedules import Parallel
 from rrdph_jax.inference.batches import Lane, map_lanes
 from rrdph_jax.inference.options import Options
@@ -81,7 +81,7 @@ def test_the_rescue_does_not_run_if_no_lane_needs_it():
 
 def first_routes(data, schedule="parallel"):
     problem = rr.Likelihood(MODEL, data, schedule=schedule)._plan(share=True)[0]
-    return jax.jit(lambda x: score(problem, x, FIRST_ROUTES)[:2])
+    return jax.jit(lambda x: score(problem, x, NO_FALLBACK)[:2])
 
 
 @pytest.mark.slow

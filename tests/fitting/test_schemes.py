@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import rrdph_jax as rr
+from rrdph_jax.analysis.chains import split_by_side
 from rrdph_jax.analysis.curves import expected_endings, observed_endings
 from rrdph_jax.analysis.subjects import RowChains
 from rrdph_jax.models.setup import set_up
@@ -191,7 +192,7 @@ def test_the_estimates_of_incidence():
 def test_fitted_curves_follow_the_estimates_under_the_truth(true_fit):
     rows = rr.read_observations(collected(60_000, seed=1), **COLUMNS)
     own = RowChains.of(true_fit, rows.covariates)
-    fitted = expected_endings(*own.by_side().at(true_fit.theta).split_by_side(), own.chain, rows)
+    fitted = expected_endings(*split_by_side(own.by_side().at(true_fit.theta)), own.chain, rows)
     # Censoring thins out those without a deadline from step 10 on.
     np.testing.assert_allclose(
         observed_endings(rows).incidence[:9], fitted.incidence[:9], atol=0.012

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 from rrdph_jax.cli import check
-from rrdph_jax.fast.rescue import FIRST_ROUTES
+from rrdph_jax.fast.plan import NO_FALLBACK
 from rrdph_jax.fast.schedules import Parallel
 from rrdph_jax.inference import problem
 from rrdph_jax.inference.batches import HESSIAN_MEMORY, Lane, Lanes, map_lanes
@@ -155,7 +155,7 @@ def test_the_hessians_budget_covers_the_compilers_buffers(rich_data):
     problems = plan_problems([setup], schedule=Parallel(1e10))
 
     def hessians(stacked, lanes):
-        return map_lanes(lambda *x: problem.information(*x, FIRST_ROUTES), stacked, lanes)
+        return map_lanes(lambda *x: problem.information(*x, NO_FALLBACK), stacked, lanes)
 
     lanes = Lane(np.zeros(2, int), (np.zeros((2, len(setup.basis))),))
     compiled = jax.jit(hessians).lower(problems.stacked, lanes).compile()

@@ -8,8 +8,9 @@ from hypothesis import strategies as st
 from scipy.special import expit, logit
 
 import rrdph_jax as rr
+from rrdph_jax.core import Chain
 from rrdph_jax.fast.exact import exact_log_prob
-from rrdph_jax.fast.layout import Chain, Layout, Rows
+from rrdph_jax.fast.layout import Layout, Rows
 from tests.examples import SMALL_MODEL, SMALL_TRUTH, small_table
 from tests.references import differences, enumerated, iem_matrices, log_space
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import rrdph_jax as rr
-from rrdph_jax.fast.rescue import FIRST_ROUTES
+from rrdph_jax.fast.plan import NO_FALLBACK
 from rrdph_jax.inference import search
 from rrdph_jax.inference.options import Options
 from rrdph_jax.inference.placement import Placement
@@ -41,9 +41,9 @@ def test_a_run_that_needs_the_rescue_resumes_and_converges(small_data, small_fit
     options = Options()
     # Rewards are all but impossible here, so the grid underflows.
     start = [Start(0, np.array([0.2, 0.6, 0.4, -0.7, 9.0, 0.9]))]
-    without = options.polishing._replace(effort=FIRST_ROUTES)
+    without = options.polishing._replace(fallback=NO_FALLBACK)
     (paused,) = runner.optimise(options.optimiser, start, without)
-    assert paused.status == Status.NEEDS_RESCUE
+    assert paused.status == Status.NEEDS_FALLBACK
     (ending,) = runner.optimise(options.optimiser, start, options.polishing)
     assert ending.status == Status.CONVERGED
     likelihood = rr.Likelihood(SMALL_MODEL, small_data)

@@ -95,7 +95,7 @@ def test_values_and_slopes_keep_their_digits_in_every_limit(law):
     if not law.is_discrete:
         # A gamma law narrower than its total's last digit has no density to speak of.
         logs["dispersion"] = np.maximum(logs["dispersion"], np.log(1e-6 * total))
-    points = np.exp(np.column_stack([logs[name] for name in law.parameter_names()]))
+    points = np.exp(np.column_stack([logs[name] for name in law.field_names()]))
     function = jax.value_and_grad(lambda point, y: law.of(*point).log_pmf(y))
     values, slopes = jax.jit(jax.vmap(function))(points, total)
 
@@ -117,7 +117,7 @@ def test_values_and_slopes_keep_their_digits_in_every_limit(law):
 @pytest.mark.parametrize("law", EXACT, ids=lambda law: law.__name__)
 def test_second_derivatives_are_right_inside_a_scan(law):
     """Reversing a scan strips the custom derivatives from its body."""
-    point = [4.0, 0.7, 0.2][: len(law.parameter_names())]
+    point = [4.0, 0.7, 0.2][: len(law.field_names())]
 
     def in_a_scan(mean):
         return jax.lax.map(law.of(mean, *point[1:]).log_pmf, jnp.array([1.0, 30.0])).sum()

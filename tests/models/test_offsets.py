@@ -10,7 +10,7 @@ from scipy import stats
 
 import rrdph_jax as rr
 from rrdph_jax.cli.app import main
-from rrdph_jax.laws.registry import LAWS
+from rrdph_jax.laws.registry import LAWS, law_class
 from rrdph_jax.models.iem_family import IEMFamily
 
 BLOCKS = "inertia", "escalation", "reward_effects"
@@ -90,7 +90,7 @@ def test_the_command_line_takes_an_offset(fleets, fleet_fit, tmp_path, monkeypat
 def test_every_law_has_the_chains_of_a_coefficient_of_one(seed):
     rng = np.random.default_rng(seed)
     law = list(LAWS)[seed]
-    frailty = LAWS[law].with_frailty() is not None
+    frailty = law_class(law).with_frailty() is not None
     offset, plain, _ = twins(law, frailty=frailty, move_model=rng.choice(["constant", "linear"]))
     frame = covariates(rng, 30)
     params = random_params(offset, frame, rng)

@@ -20,7 +20,7 @@ from rrdph_jax.data.formulas.comparisons import are_texts, equal_columns, equal_
 from rrdph_jax.data.formulas.syntax import ARITHMETIC, COMPARISONS, constant, function_name
 from rrdph_jax.data.formulas.transforms import ELEMENTWISE, STATEFUL, Basis
 from rrdph_jax.data.messages import describe_frame_rows
-from rrdph_jax.data.precision import FULL, rounded
+from rrdph_jax.data.precision import FALLBACK, rounded
 from rrdph_jax.errors import FormulaError
 
 Value = Column | Basis | np.ndarray | str
@@ -117,7 +117,7 @@ class Evaluator:
         column = Column(ast.unparse(node), values, partial(describe_frame_rows, self.frame))
         if not self.narrow:
             return column
-        bits = int(self._widths([node]).min(initial=FULL)) or FULL
+        bits = int(self._widths([node]).min(initial=FALLBACK)) or FALLBACK
         return replace(column, trained=Convention(Kind.NUMBERS, bits=bits))
 
     def require_finite(self, name: str, values: np.ndarray) -> None:
@@ -153,17 +153,17 @@ class Evaluator:
                 column = self._variable(name)
                 if column.trained and column.trained.kind is Kind.TRUTHS:
                     return _ANY_WIDTH
-                if column.bits == FULL:
-                    return FULL
+                if column.bits == FALLBACK:
+                    return FALLBACK
                 # A float32 that was widened on its way here is still one; no other number is.
                 numbers = column.numbers()
-                return np.where(rounded(numbers, column.bits) == numbers, column.bits, FULL)
+                return np.where(rounded(numbers, column.bits) == numbers, column.bits, FALLBACK)
             case ast.UnaryOp(op=ast.UAdd() | ast.USub()):
                 return self._width(node.operand)
             case ast.BinOp(op=op) if type(op) in ARITHMETIC:
                 return self._widths([node.left, node.right])
             case ast.Call() if function_name(node) in STATEFUL:
-                return FULL
+                return FALLBACK
             case ast.Call(args=arguments):
                 return self._widths(arguments[1:] if function_name(node) == "where" else arguments)
         return _ANY_WIDTH
@@ -209,7 +209,7 @@ class Evaluator:
         inside = np.clip(x, breaks[0], breaks[-1])
         names = [n.id for n in ast.walk(spline.args[0]) if isinstance(n, ast.Name)]
         variables = [name for name in names if name in (self.conventions or {})]
-        bits = min((self._variable(name).bits for name in variables), default=FULL)
+        bits = min((self._variable(name).bits for name in variables), default=FALLBACK)
         return np.where(rounded(inside, bits) == rounded(x, bits), inside, x)
 
     def _compare(self, left: ast.expr, op: ast.cmpop, right: ast.expr) -> np.ndarray:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rrdph_jax.arrays import label
 from rrdph_jax.data.columns import Column, find_column
 from rrdph_jax.data.formulas.design import Design, formula_variables
 from rrdph_jax.data.formulas.levels import level_key
@@ -13,7 +14,6 @@ from rrdph_jax.data.messages import show, warn
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.errors import DataError, FormulaError, ParameterError
 from rrdph_jax.fast.ladder import grid_area
-from rrdph_jax.fast.sharing import label
 from rrdph_jax.fitting.subjects import subjects_of
 from rrdph_jax.options import option
 

@@ -67,8 +67,9 @@ def simplifications(fit: Fit, recipe: Recipe, menu: Menu, price: float) -> list[
 
 
 def _vanishing(full: Recipe, simpler: Recipe) -> list[str]:
-    goes = {"frailty": full.frailty != simpler.frailty, "dispersion": full.law != simpler.law}
-    return [block for block, is_going in goes.items() if is_going]
+    """The law's shared parameters that the simpler recipe lacks, the last first."""
+    before, after = ([x.name for x in y.model.layout.law.estimated[1:]] for y in (full, simpler))
+    return [name for name in reversed(before) if name not in after]
 
 
 def _restriction(fit: Fit, full: Recipe, simpler: Recipe) -> _Restriction:

@@ -5,7 +5,8 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from rrdph_jax.fitting.selection.covariates import Places, Terms
-from rrdph_jax.laws.registry import LAWS
+from rrdph_jax.laws.base import Recursion
+from rrdph_jax.laws.registry import law_class
 from rrdph_jax.models.iem import IEM
 
 PAPERS_LEVELS = 4
@@ -110,14 +111,14 @@ class Menu:
 
     def _full(self, law: str, n_states: int) -> Recipe:
         coarse = self.places.coarse
-        recipe = Recipe(law, n_states, LAWS[law].reward_models[0], coarse, coarse)
+        recipe = Recipe(law, n_states, law_class(law).reward_models[0], coarse, coarse)
         if n_states > 1:
             recipe = recipe.changed(initial="free", move_model="free")
         if not self.has_rewards:
             return recipe.changed(reward_model="constant")
         if n_states == 1:
             recipe = recipe.changed(reward_model="constant", escalation=())
-        # Under a law of steps, a covariate costs as much in the rewards as in the moves.
+        # Off the ladder, a covariate costs as much in the rewards as in the moves.
         if not _is_summed(law):
             return recipe.changed(reward_effects=coarse)
         effects = self.places.rewards
@@ -164,8 +165,8 @@ class Menu:
                 yield recipe.changed(**{option: choice})
         if recipe.reward_model == "additive":
             yield recipe.changed(reward_model="constant")
-        if recipe.law == "negative_binomial" and "poisson" in self.laws:
-            yield recipe.changed(law="poisson")
+        if (reduced := law_class(recipe.law).reduces_to) in self.laws:
+            yield recipe.changed(law=reduced)
 
 
 _FROM_RICH_TO_PLAIN: dict[str, tuple[object, ...]] = {
@@ -177,7 +178,7 @@ _FROM_RICH_TO_PLAIN: dict[str, tuple[object, ...]] = {
 
 
 def _is_summed(law: str) -> bool:
-    return "additive" in LAWS[law].reward_models
+    return law_class(law).recursion(on_a_line=True) is Recursion.LADDER
 
 
 def _beside(names: Sequence[str], place: int) -> list[str]:

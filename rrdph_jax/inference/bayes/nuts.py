@@ -13,15 +13,14 @@ from numpyro.infer.hmc import HMCState, hmc
 from numpyro.infer.util import ParamInfo
 from scipy.optimize import minimize
 
-from rrdph_jax.arrays import stack
+from rrdph_jax.arrays import namespace, stack
 from rrdph_jax.distributions.keys import key_from_seed
 from rrdph_jax.errors import ParameterError
-from rrdph_jax.fast.rescue import Effort, with_rescue_if_needed
+from rrdph_jax.fast.plan import Fallback, with_fallback_if_needed
 from rrdph_jax.inference.batches import Lane, Lanes
 from rrdph_jax.inference.bayes.priors import BlockPrior, Priors
 from rrdph_jax.inference.likelihood import total
 from rrdph_jax.inference.problem import Problem
-from rrdph_jax.laws.densities import namespace
 from rrdph_jax.models.family import Theta
 from rrdph_jax.models.iem_family import EFFECTS
 from rrdph_jax.programs import LARGE, program
@@ -88,17 +87,17 @@ def _prior_slopes(priors: Priors, z: Array) -> tuple[tuple[Array, Array], tuple[
 
 
 @program(store=LARGE)
-def _likelihood_slope(problem: Problem, theta: Theta, effort: Effort) -> tuple[Array, Array]:
+def _likelihood_slope(problem: Problem, theta: Theta, fallback: Fallback) -> tuple[Array, Array]:
     probabilities, pull_back = jax.vjp(problem.link.probabilities, theta)
-    value, _, slopes = problem.evaluate(probabilities, effort)
+    value, _, slopes = problem.evaluate(probabilities, fallback)
     return value, pull_back(slopes)[0]
 
 
 def potential(priors: Priors, problem: Problem, z: np.ndarray) -> tuple[float, np.ndarray]:
     """Minus the log posterior density and its gradient; infinite where it cannot be computed."""
     (energy, theta), (slope, jacobian) = jax.device_get(_prior_slopes(priors, z))
-    value, gradient = with_rescue_if_needed(
-        lambda effort: jax.device_get(_likelihood_slope(problem, theta, effort)),
+    value, gradient = with_fallback_if_needed(
+        lambda fallback: jax.device_get(_likelihood_slope(problem, theta, fallback)),
         checked=lambda found: found[0],
     )
     if not np.isfinite(energy - value):

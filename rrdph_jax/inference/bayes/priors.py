@@ -34,7 +34,6 @@ from rrdph_jax.models.setup import Setup
 from rrdph_jax.models.standardised import Standardised
 
 SCALE = 2.5
-_USUAL_FRAILTY = -1.0
 
 
 class SamplerScale(eqx.Module):
@@ -205,8 +204,9 @@ def make_priors(setup: Setup, given: Mapping[Key, Distribution] | None) -> Prior
     given = {} if given is None else given
     _check_given(family, given)
     blocks = centred_blocks(family, setup.data)
-    if "frailty" in blocks:
-        blocks["frailty"] = blocks["frailty"]._replace(centre=_USUAL_FRAILTY)
+    for parameter in family.shared:
+        own = blocks[parameter.name]
+        blocks[parameter.name] = own._replace(centre=own.centre + parameter.prior_shift)
     return tuple(_block_prior(name, family, block, given) for name, block in blocks.items())
 
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact
 
-from rrdph_jax.distributions.checks import atom
+from rrdph_jax.core.chain import atom
 
 
 @jax.jit

@@ -1,0 +1,325 @@
+"""What a row's time says of its total, and what both say of its hidden path.
+
+The cells come from the recursions of `rrdph_jax.core`. This file only deals rows into batches of
+like size, so that few programs are compiled, and reads each row's answer off its chain's cells.
+"""
+
+import abc
+import dataclasses
+import functools
+from collections.abc import Iterator
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+from scipy.special import logsumexp, softmax
+
+from rrdph_jax import core
+from rrdph_jax.arrays import first_of_each, label, round_finely, round_up
+from rrdph_jax.core import Chain
+from rrdph_jax.fast import Layout, Rows
+from rrdph_jax.fast.convolution import check_convolution
+from rrdph_jax.fast.ladder import check_ladder
+from rrdph_jax.laws.summed import SummedLaw, summed_means
+from rrdph_jax.programs import program
+from rrdph_jax.progress import Progress
+
+_CELLS_AT_ONCE = 2_000_000
+# So many cells take about as long as compiling one more program.
+_CELLS_A_PROGRAM = 20_000_000
+# So many rows of one chain share a forward pass.
+_ROWS_A_PASS = 16
+
+
+class Tail(NamedTuple):
+    """The log of a probability u, or of 1 - u where `upper`, and the log of its likely error."""
+
+    upper: np.ndarray
+    log_value: np.ndarray
+    log_error: np.ndarray
+
+    @classmethod
+    def of(cls, below: np.ndarray, at: np.ndarray, above: np.ndarray, share: np.ndarray) -> "Tail":
+        """u = P(R < r) + share P(R = r), from the logs of P(R <= r), P(R = r) and P(R > r)."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            rest = at + np.log1p(-share)
+            upper = np.logaddexp(above, rest)
+            # The difference is at least the share of the last value, whatever rounding does.
+            lower = np.fmax(below + np.log1p(-np.exp(rest - below)), at + np.log(share))
+        value = np.minimum(lower, upper) + 0 * np.minimum(np.exp(below), 1)
+        return cls(upper < lower, value, np.full(len(value), -np.inf))
+
+
+@dataclasses.dataclass(frozen=True)
+class GivenTime(abc.ABC):
+    """Rows with a time of at least 1, each with a chain whose `exit` is the row's closing vector.
+
+    Results are NaN for a row that is impossible. Where `seen` is false, only the time counts.
+    """
+
+    layout: Layout
+    chains: Chain
+    time: np.ndarray
+
+    @classmethod
+    def of(cls, layout: Layout, chains: Chain, time: np.ndarray, event: np.ndarray) -> Self:
+        """Condition a chain for each row on that row's time and event."""
+        closing = np.where(event[:, None], chains.exit, chains.transition.sum(-1))
+        return cls(layout, chains._replace(exit=closing), time)
+
+    def take(self, chosen: np.ndarray) -> Self:
+        """The rows at these positions."""
+        return type(self)(self.layout, self.chains.take(chosen), self.time[chosen])
+
+    def usual_total(self) -> np.ndarray:
+        """Roughly how much each row pays, to put rows in order."""
+        return self.time * np.asarray(self.chains.law.nominal_mean()).mean(1)
+
+    def tail(self, reward: np.ndarray, share: np.ndarray) -> Tail:
+        """P(R < reward) + share P(R = reward) for each row, where R is its total."""
+        drawn = reward - self.layout.least * self.time
+        with np.errstate(all="ignore"):
+            upper, value, error = self._tail(np.maximum(drawn, 0), share)
+        return Tail(upper & (drawn >= 0), np.where(drawn < 0, -np.inf, value), error)
+
+    def paths(self, reward: np.ndarray, seen: np.ndarray) -> list[np.ndarray]:
+        """For each row, the probability of each state at each visit."""
+        drawn = np.where(seen, reward - self.layout.least * self.time, 0)
+        found: dict[int, np.ndarray] = {}
+        with np.errstate(all="ignore"), Progress(None) as say:
+            for row, path in self._paths(np.maximum(drawn, 0), seen):
+                found[row] = path[: self.time[row]] * (1 if drawn[row] >= 0 else np.nan)
+                say(f"hidden paths: {len(found):,} of {len(reward):,}")
+        return [found[row] for row in range(len(reward))]
+
+    @abc.abstractmethod
+    def _tail(self, reward: np.ndarray, share: np.ndarray) -> Tail:
+        """`tail`, for what the law itself paid."""
+
+    @abc.abstractmethod
+    def _paths(self, reward: np.ndarray, seen: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+        """Each row's position, and its path with any number of spare visits after it."""
+
+    def paths_on_grid(self, rows: np.ndarray, reward: np.ndarray) -> list[tuple[int, np.ndarray]]:
+        """The paths of rows that have one chain, from its forward and backward passes."""
+        sizes = _grid_sizes(self.time[rows].max(), reward[rows].max())
+        passes = _both_passes(self.chains.take(rows[0]), *sizes)
+        return [(x, np.asarray(_smooth_grid(*passes, self.time[x], reward[x]))) for x in rows]
+
+
+class OnLadder(GivenTime):
+    """For means on a line. Every answer is a finite mixture over the sum K of the path's rungs."""
+
+    def _tail(self, reward: np.ndarray, share: np.ndarray) -> Tail:
+        logs = np.full((3, len(reward)), np.nan)
+        with Progress(None) as say:
+            for rows, cells in self._last_cells():
+                say(f"the totals' tails: {np.sum(~np.isnan(logs[0])):,} of {len(reward):,}")
+                weights = logsumexp(cells, axis=1)
+                weights -= logsumexp(weights, axis=1, keepdims=True)
+                law, total = self.law_of_total(rows, cells.shape[2]), reward[rows, None]
+                below, above = law.log_tails(total)
+                at = law.log_pmf(total) if law.is_discrete else np.full_like(below, -np.inf)
+                logs[:, rows] = logsumexp(weights + np.array([below, at, above]), axis=2)
+        return Tail.of(np.where(reward == 0, logs[1], logs[0]), logs[1], logs[2], share)
+
+    def last_visit(self, reward: np.ndarray, seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's probability of each last state, and that times its frailty's mean factor."""
+        drawn = np.where(seen, reward - self.layout.least * self.time, 0)
+        found = np.zeros((2, *self.chains.exit.shape))
+        with np.errstate(all="ignore"):
+            for rows, cells in self._last_cells():
+                law, total = self.law_of_total(rows, cells.shape[2]), drawn[rows, None].clip(0)
+                paid = np.where(seen[rows, None], law.log_pmf(total), 0)
+                shares = softmax(cells + paid[:, None], axis=(1, 2))
+                factor = np.where(seen[rows, None], law.learnt_factor(total), law.prior_factor())
+                learnt = np.where(shares == 0, 0, shares * factor[:, None])
+                found[:, rows] = shares.sum(2), learnt.sum(2)
+        found[:, drawn < 0] = np.nan
+        return found[0], found[1]
+
+    def log_endings(self) -> np.ndarray:
+        """For the first row, log P(time t, sum K) at [t - 1, K], up to that row's time."""
+        time = self.time[0]
+        cells = self._forward(np.zeros(1, int), round_finely(time))[0, :time]
+        closed = cells[..., : self.layout.span * time + 1] + np.log(self.chains.exit[0, :, None])
+        return logsumexp(_with_infinities(closed), axis=1)
+
+    def law_of_total(self, rows: np.ndarray, width: int) -> SummedLaw:
+        """The law of these rows' totals at each sum K below `width`, shaped (rows, sums)."""
+        law = self.chains.law
+        bottom = jax.tree.map(lambda x: x[rows, :1], law)
+        ends = bottom.means, law.means[rows, -1:]
+        sums = np.arange(float(width))
+        return bottom.with_means(summed_means(self.layout.span, *ends, self.time[rows, None], sums))
+
+    def _paths(self, reward: np.ndarray, seen: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+        group = self._transition_groups()
+        per_pass = _ROWS_A_PASS if len(group) > 4 * group.max() else 1
+        for n_visits, batch in self._batches(np.arange(len(group)), group, per_pass):
+            rows, width = batch.ravel(), self.layout.span * n_visits + 1
+            paid = np.zeros((len(rows), width))
+            if (known := seen[rows]).any():
+                law = self.law_of_total(rows[known], width)
+                paid[known] = law.log_pmf(reward[rows[known], None])
+            endings = np.log(self.chains.exit[rows, :, None]) + paid[:, None]
+            endings = np.maximum(endings, core.LOG_ZERO).reshape(*batch.shape, -1, width)
+            moves = self.chains.initial[batch[:, 0]], self.chains.transition[batch[:, 0]]
+            found = _smooth_ladders(self.layout.rungs, n_visits, *moves, self.time[batch], endings)
+            yield from zip(rows, np.reshape(found, (len(rows), n_visits, -1)), strict=True)
+
+    def _last_cells(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Rows of one time, and the closed cells of their last visit: (rows, states, sums)."""
+        group, widths = self._transition_groups(), self.layout.span * self.time + 1
+        order = np.lexsort((-self.time, group))
+        part = np.cumsum(widths[order] * self.layout.n_states) // _CELLS_AT_ONCE
+        for rows in _split(order, part):
+            # Each group's pass is made once, by its longest row.
+            groups = {own[0]: own for own in _split(rows, group[rows])}
+            cells = {}
+            for n_visits, batch in self._batches(np.array(list(groups)), np.arange(len(groups)), 1):
+                passes = dict(zip(batch[:, 0], self._forward(batch[:, 0], n_visits), strict=True))
+                for longest, history in passes.items():
+                    for row in groups[longest]:
+                        cells[row] = history[self.time[row] - 1, :, : widths[row]].copy()
+            for alike in _split(rows, self.time[rows]):
+                last = _with_infinities(np.array([cells[row] for row in alike]))
+                yield alike, last + np.log(self.chains.exit[alike, :, None])
+
+    def _forward(self, rows: np.ndarray, n_visits: int) -> np.ndarray:
+        moves = self.chains.initial[rows], self.chains.transition[rows]
+        return np.asarray(_ladders(self.layout.rungs, n_visits, *moves))
+
+    def _transition_groups(self) -> np.ndarray:
+        """A number for each row, which the rows with the same start and moves share."""
+        bands = [np.diagonal(self.chains.transition, k, 1, 2) for k in self.layout.offsets]
+        return label(*np.hstack([self.chains.initial, *bands]).T)
+
+    def _batches(
+        self, rows: np.ndarray, group: np.ndarray, per_pass: int
+    ) -> Iterator[tuple[int, np.ndarray]]:
+        """A number of visits, and rows (passes, per_pass) that need no more. Spare places repeat.
+
+        The rows of one pass are of one group.
+        """
+        time, span, d = self.time[rows], self.layout.span, self.layout.n_states
+        longest = time.max(keepdims=True)
+        check_ladder(self.layout, Rows(0 * longest, longest, 0 * longest, longest > 0))
+        lengths = np.array([8 if t <= 8 else 32 if t <= 32 else round_up(t, 96) for t in time])
+        if len(rows) * d * lengths.max() * (span * lengths.max() + 1) < _CELLS_A_PROGRAM:
+            lengths[:] = max(lengths.max(), 32)
+        for chosen in _split(np.arange(len(rows)), lengths):
+            n_visits = int(lengths[chosen[0]])
+            passes = [
+                np.resize(own[k : k + per_pass], per_pass)
+                for own in _split(rows[chosen], group[chosen])
+                for k in range(0, len(own), per_pass)
+            ]
+            most = _CELLS_AT_ONCE // (d * (n_visits + per_pass) * (span * n_visits + 1)) + 1
+            size = min(most, 4 ** int(np.log2(2 * len(passes)) / 2), 256)
+            for k in range(0, len(passes), size):
+                yield n_visits, np.resize(passes[k : k + size], (size, per_pass))
+
+
+class ByConvolution(GivenTime):
+    """For any law of whole numbers. The rows of one chain share its grid."""
+
+    def _tail(self, reward: np.ndarray, share: np.ndarray) -> Tail:
+        logs = np.zeros((3, len(reward)))
+        with Progress(None) as say:
+            for done, rows in enumerate(self._of_one_chain(np.arange(len(reward)), reward)):
+                say(f"the totals' tails: {done:,} chains")
+                chain = self.chains.take(rows[0])
+                max_time, max_total = _grid_sizes(self.time[rows].max(), reward[rows].max())
+                beyond = chain.law.log_above(max_total)
+                cells = _with_infinities(np.asarray(_endings(chain, beyond, max_time, max_total)))
+                below = np.logaddexp.accumulate(cells, axis=1)
+                above = np.logaddexp.accumulate(cells[:, :0:-1], axis=1)[:, ::-1]
+                own = self.time[rows] - 1, reward[rows]
+                logs[:, rows] = np.array([below[own], cells[own], above[own]]) - below[own[0], -1]
+        return Tail.of(logs[0], logs[1], logs[2], share)
+
+    def _paths(self, reward: np.ndarray, seen: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+        for rows in self._of_one_chain(np.flatnonzero(seen), reward):
+            yield from self.paths_on_grid(rows, reward)
+        if len(rows := np.flatnonzero(~seen)):
+            # A ladder whose rungs are all 0 counts the time alone.
+            flat = dataclasses.replace(self.layout, rungs=(0,) * self.layout.n_states)
+            by_time = OnLadder(flat, self.chains.take(rows), self.time[rows])
+            yield from zip(rows, by_time.paths(reward[rows], seen[rows]), strict=True)
+
+    def _of_one_chain(self, rows: np.ndarray, reward: np.ndarray) -> list[np.ndarray]:
+        numbers = [x.reshape(len(reward), -1) for x in jax.tree.leaves(self.chains)]
+        chain = label(*np.hstack(numbers).T)
+        check_convolution(self.layout, Rows(chain, self.time, reward, self.time > 0))
+        return _split(rows, chain[rows])
+
+
+def _split(rows: np.ndarray, labels: np.ndarray) -> list[np.ndarray]:
+    """The rows of each label, in the order in which they were."""
+    order = np.argsort(labels, kind="stable")
+    return np.split(rows[order], first_of_each(labels[order])[1:]) if len(rows) else []
+
+
+def _with_infinities(logs: np.ndarray) -> np.ndarray:
+    return np.where(logs < core.LOG_ZERO / 2, -np.inf, logs)
+
+
+def _grid_sizes(time: int, total: int) -> tuple[int, int]:
+    """A longest time and a largest total with room for these."""
+    rounded = round_up if time * total < _CELLS_AT_ONCE else round_finely
+    return rounded(time, least=32), rounded(total + 1, least=64) - 1
+
+
+@program("rungs", "n_visits")
+def _ladders(rungs: tuple[int, ...], n_visits: int, initial: Array, transition: Array) -> Array:
+    ladder = functools.partial(core.ladder, rungs=rungs, max_time=n_visits)
+    return jax.vmap(ladder)(core.log(initial), transition)
+
+
+@program("rungs", "n_visits")
+def _smooth_ladders(
+    rungs: tuple[int, ...],
+    n_visits: int,
+    initial: Array,
+    transition: Array,
+    time: Array,
+    endings: Array,
+) -> Array:
+    def of_pass(initial: Array, transition: Array, time: Array, endings: Array) -> Array:
+        cells = core.ladder(core.log(initial), transition, rungs, n_visits)
+        smooth = functools.partial(core.smooth_ladder, cells, transition, rungs)
+        return jax.vmap(smooth)(time, endings)
+
+    return jax.vmap(of_pass)(initial, transition, time, endings)
+
+
+@program("max_time", "max_total")
+def _both_passes(chain: Chain, max_time: int, max_total: int) -> tuple[Array, Array]:
+    grid = functools.partial(chain.law.grid, max_time=max_time, max_total=max_total)
+    forward = grid(core.log(chain.initial), chain.transition)
+    return forward, core.backward(grid, chain.exit, chain.transition)
+
+
+_smooth_grid = program()(core.smooth_grid)
+
+
+@program("max_time", "max_total")
+def _endings(chain: Chain, log_beyond: Array, max_time: int, max_total: int) -> Array:
+    """log P(time, total), with one more column for all the totals past `max_total`.
+
+    `log_beyond` is the log-probability that one visit pays so much.
+    """
+    log_pmf = chain.law.log_pmf_table(max_total + 1)
+    # passes[j, y] is the chance that a visit takes the total from y to beyond the last.
+    passes = jax.lax.cumlogsumexp(jnp.column_stack([log_beyond, log_pmf[:, :0:-1]]), axis=1)
+
+    def pay(arriving: Array) -> Array:
+        within, beyond = arriving[:, :-1], arriving[:, -1]
+        leaving = core.log_sum(within + jnp.maximum(passes, core.LOG_ZERO), axis=1)
+        return jnp.column_stack([core.convolve(log_pmf, within), core.log_add(beyond, leaving)])
+
+    cells = core.forward(pay, core.log(chain.initial), chain.transition, max_time, max_total + 2)
+    return jax.vmap(core.close, (0, None))(cells, chain.exit)

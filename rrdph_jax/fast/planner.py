@@ -1,0 +1,65 @@
+"""Choose the kind of plan that a law's recursion takes. This runs once, on the host."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+
+from rrdph_jax.fast.convolution import check_convolution, plan_convolution
+from rrdph_jax.fast.costs import choose_routes
+from rrdph_jax.fast.ladder import check_ladder, plan_ladder
+from rrdph_jax.fast.layout import Layout, Rows
+from rrdph_jax.fast.plan import Plan
+from rrdph_jax.fast.schedules import Schedule, default_schedule
+from rrdph_jax.fast.step_plan import plan_steps
+from rrdph_jax.laws.base import Recursion
+
+
+def make_plans(
+    layout: Layout,
+    datasets: Sequence[Rows],
+    schedule: Schedule,
+    engine: str = "auto",
+    *,
+    share: bool = True,
+    silent: bool = False,
+    same_moves: Sequence[np.ndarray] | None = None,
+) -> Plan:
+    """Plans of one shape for several sets of distinct rows, stacked along a first axis.
+
+    Args:
+        layout: How the chains are stored, and their law.
+        datasets: The rows, whose totals are without the layout's `least`.
+        schedule: The sizes and loops that suit the device.
+        engine: Which routes the paper's grid may take.
+        share: Whether rows may share a contour. That is quicker, but gives only a summed gradient.
+        silent: Whether the rows count through their time alone.
+        same_moves: For each set of rows and each chain, a chain that has the same moves.
+    """
+    if layout.recursion is Recursion.GRID:
+        return plan_steps(layout, datasets, schedule, "auto" if silent else engine, share, silent)
+    if silent:
+        layout = dataclasses.replace(layout, rungs=(0,) * layout.n_states)
+    elif layout.recursion is Recursion.CONVOLUTION:
+        return plan_convolution(layout, datasets, schedule)
+    same_moves = same_moves or [np.arange(rows.chain.max(initial=0) + 1) for rows in datasets]
+    return plan_ladder(layout, datasets, same_moves, schedule, silent)
+
+
+def make_plan(
+    layout: Layout, rows: Rows, engine: str = "auto", *, share: bool = True, silent: bool = False
+) -> Plan:
+    """The plan for one set of distinct rows, on the default device's schedule."""
+    plans = make_plans(layout, [rows], default_schedule(), engine, share=share, silent=silent)
+    return jax.tree.map(lambda x: x[0], plans)
+
+
+def check_size(layout: Layout, rows: Rows, schedule: Schedule, engine: str) -> None:
+    """Refuse distinct rows that are past the limits, as planning them would."""
+    if layout.recursion is Recursion.GRID:
+        choose_routes(layout, schedule, [rows], engine, share=True)
+    elif layout.recursion is Recursion.LADDER:
+        check_ladder(layout, rows)
+    else:
+        check_convolution(layout, rows)

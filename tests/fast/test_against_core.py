@@ -1,0 +1,105 @@
+"""`fast` gives the values and gradients of `core`, for every law, option and schedule."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+
+import rrdph_jax as rr
+from rrdph_jax import core
+from rrdph_jax.laws.base import Recursion
+from rrdph_jax.laws.registry import LAWS, law_class
+from rrdph_jax.laws.summed import summed_means
+from rrdph_jax.models.setup import set_up
+
+MAX_TIME, MAX_TOTAL, N_ROWS = 20, 150, 30
+# Each law with every way for its rewards to depend on the level, with and without frailty.
+KINDS = [
+    (name, reward_model, law is not law_class(name))
+    for name in LAWS
+    for law in filter(None, (law_class(name), law_class(name).with_frailty()))
+    for reward_model in law.reward_models
+]
+QUICK = {
+    ("geometric", "free", False, "serial"),
+    ("bernoulli", "linear", False, "parallel"),
+    ("negative_binomial", "additive", True, "serial"),
+    ("zero_inflated_poisson", "additive", False, "parallel"),
+}
+CASES = [(*kind, schedule) for kind in KINDS for schedule in ("serial", "parallel")]
+
+
+def random_model(rng, law, reward_model, frailty):
+    n_levels = int(rng.integers(2, 5))
+    uneven = (0, *np.sort(rng.integers(1, 4, n_levels - 1)))
+    return rr.IEM(
+        n_levels,
+        "x",
+        rng.choice(["1", "x + offset(z)"]),
+        reward_model,
+        law,
+        reward_effects=rng.choice([None, "z"]),
+        frailty=frailty,
+        initial=rng.choice(["first", "free"]),
+        move_model=rng.choice(["constant", "linear", "free"]),
+        rungs=uneven if reward_model == "additive" and rng.random() < 0.5 else None,
+        least_reward=rng.integers(2) * law_class(law).takes_least_reward,
+    )
+
+
+def random_rows(rng, model):
+    """Outcomes that owe nothing to the model, so that some lie far out in its tails."""
+    time = np.append(MAX_TIME, rng.integers(1, MAX_TIME, N_ROWS - 1))
+    most = np.minimum(model.layout.law.largest_total(time), MAX_TOTAL)
+    total = np.ceil(most * rng.random(N_ROWS) ** 3) + model.least_reward * time
+    event = rng.random(N_ROWS) < 0.7
+    sides = np.where(time < model.n_states, "bottom", rng.choice(["bottom", "top", ""], N_ROWS))
+    table = {"x": rng.integers(0, 2, N_ROWS), "z": rng.choice([-0.5, 0.4], N_ROWS), "time": time}
+    table |= {"reward": np.where(rng.random(N_ROWS) < 0.15, np.nan, total), "event": event}
+    table |= {"exit": np.where(event, sides, ""), "weight": rng.integers(1, 4, N_ROWS)}
+    return rr.read_observations(pd.DataFrame(table), event="event", exit="exit", weights="weight")
+
+
+def plain_log_probs(setup, theta):
+    layout, data = setup.family.layout, setup.data
+    table = setup.link.chains_by_side(setup.link.probabilities(theta)).table
+
+    def of_row(numbers, time, total, event, seen):
+        chain = layout.unpack(numbers)
+        start, closing = core.log(chain.initial), chain.closing(event)
+        flat = core.ladder(start, chain.transition, (0,) * layout.n_states, MAX_TIME)
+        if layout.recursion is Recursion.LADDER:
+            cells = core.ladder(start, chain.transition, layout.rungs, MAX_TIME)[time - 1]
+            ends = chain.law.means[0], chain.law.means[-1]
+            means = summed_means(layout.span, *ends, time, jnp.arange(cells.shape[1]))
+            law = jax.tree.map(lambda x: x[0], chain.law).with_means(means)
+            joint = core.log_sum(core.close(cells, closing) + law.log_pmf(1.0 * total))
+        else:
+            cells = chain.law.grid(start, chain.transition, MAX_TIME, MAX_TOTAL)
+            joint = core.close(cells[time - 1, :, total], closing)
+        return jnp.where(seen, joint, core.close(flat[time - 1, :, 0], closing))
+
+    drawn = np.where(data.has_reward, data.reward - layout.least * data.time, 1)
+    numbers = table[3 * setup.chain + data.sides]
+    return jax.vmap(of_row)(numbers, data.time, drawn, data.event, data.has_reward)
+
+
+@pytest.mark.parametrize(
+    "case",
+    [pytest.param(x, marks=() if x in QUICK else pytest.mark.slow, id=str(x)) for x in CASES],
+)
+def test_fast_is_core(case):
+    rng = np.random.default_rng(CASES.index(case))
+    model = random_model(rng, *case[:3])
+    setup = set_up(model, random_rows(rng, model))
+    likelihood, family = rr.Likelihood(setup, schedule=case[3]), setup.family
+    weights = setup.data.weights
+    plain = jax.jit(jax.value_and_grad(lambda x: weights @ plain_log_probs(setup, x)))
+    fast = jax.jit(jax.value_and_grad(lambda x: likelihood(family.unflatten(x))))
+    # At the last, the moves are so unlikely that plain floats underflow, and rows fall back.
+    far = np.isin(np.arange(len(family.labels)), family.places("inertia")[0]) * -90
+    for theta in (*rng.normal(0, 1, (4, len(far))), rng.normal(0, 1, len(far)) + far):
+        (value, gradient), (expected, expected_gradient) = fast(theta), plain(theta)
+        assert value == pytest.approx(expected, rel=1e-10)
+        np.testing.assert_allclose(gradient, expected_gradient, rtol=1e-7, atol=1e-7)
