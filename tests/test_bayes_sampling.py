@@ -54,7 +54,8 @@ def slope_posterior(table, slopes, log_prior):
 
 
 def sampled(table, priors=None, seed=0):
-    posterior = rr.sample_posterior(MODEL, table, priors, 2, 200, 4000, seed, progress=False)
+    with pytest.warns(rr.FitWarning, match=r"not identify escalation \[Intercept\], so"):
+        posterior = rr.sample_posterior(MODEL, table, priors, 2, 200, 4000, seed, progress=False)
     assert posterior.converged
     return posterior
 

@@ -118,7 +118,8 @@ def test_levels_are_not_derived_again():
     with pytest.raises(rr.RRDPHError, match="Z"):
         fit.predict({"plan": ["Z"]})
     down = 1 - expit(fit.params["escalation"][0])
-    np.testing.assert_allclose(fit.exit_probabilities().bottom, down)
+    with pytest.warns(rr.FitWarning, match="escalation is not identified"):
+        np.testing.assert_allclose(fit.exit_probabilities().bottom, down)
 
 
 def test_what_the_data_cannot_tell_has_no_interval():

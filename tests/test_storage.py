@@ -158,8 +158,10 @@ def test_an_edited_file_says_what_is_wrong(name, place, value, message, tmp_path
 
 def assert_each_is_checked(folder, source, places):
     """The copies are signed, or the checksum would refuse them whatever the other checks do."""
+    # A formula with only an offset has no parameter that would be missed.
+    optional = OPTIONAL | ({"model/reward_effects"} if source.stem == "offset-v3" else set())
     for place, value in itertools.product(places, (..., "?", [[]], {"?": 1})):
-        if (value == "?" and place.endswith(FREE_TEXTS)) or (value is ... and place in OPTIONAL):
+        if (value == "?" and place.endswith(FREE_TEXTS)) or (value is ... and place in optional):
             continue
         with pytest.raises(rr.StorageError) as refusal:
             rr.load(edited(folder, source, place, value, signed=True))
