@@ -8,7 +8,7 @@ import tempfile
 import warnings
 import zlib
 from pathlib import Path
-from typing import TextIO
+from typing import Any
 
 # JAX's own threshold of a second would leave out most of a fit's programs.
 _LEAST_SECONDS = 0.05
@@ -57,17 +57,10 @@ def _mend_on_complaint(folder: Path) -> None:
     """
     show_others = warnings.showwarning
 
-    def show_or_mend(
-        message: Warning | str,
-        category: type[Warning],
-        filename: str,
-        lineno: int,
-        file: TextIO | None = None,
-        line: str | None = None,
-    ) -> None:
+    def show_or_mend(message: Warning | str, *details: Any, **named: Any) -> None:
         complaint = _COMPLAINT.match(str(message))
         if complaint is None:
-            show_others(message, category, filename, lineno, file, line)
+            show_others(message, *details, **named)
         elif complaint["action"] == "reading" and (program := _PROGRAM.search(str(message))):
             with contextlib.suppress(OSError):
                 _remove_damaged(folder, program[1])

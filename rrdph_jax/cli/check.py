@@ -1,7 +1,10 @@
-"""`rrdph check`: whether this machine's devices give the CPU's answers, and how quickly."""
+"""`rrdph demo` and `rrdph check`, which try an installation on the paper's regression model.
+
+The demo fits it once. The check sees whether this machine's devices give the CPU's answers, and how
+quickly.
+"""
 
 import contextlib
-import functools
 import importlib.metadata
 import logging
 import pkgutil
@@ -14,11 +17,15 @@ import numpy as np
 import pandas as pd
 
 import rrdph_jax as rr
-from rrdph_jax.cli.demo import TRUTH, X_VALUES
-from rrdph_jax.cli.terminal import show
+from rrdph_jax.cli.terminal import NOT_CONVERGED, SUCCESS, show
 from rrdph_jax.errors import ParameterError
 from rrdph_jax.fast.schedules import choose_schedule, default_device
 from rrdph_jax.inference.planning import require_float64
+from rrdph_jax.results import tables
+
+_TRUTH = {"inertia": [-0.1, 0.2], "escalation": [0.1, -0.25], "reward": [-3.064788, 0.8675632]}
+_X_VALUES = (-10, 0, 5, 20)
+_DEMO_ROWS = 1000
 
 DISAGREES = 1
 
@@ -27,6 +34,28 @@ _ROWS = 300
 _PARAMETER_SETS = 16
 _ROUNDS = 5
 _TOLERANCE = 1e-9
+
+
+def run_demo(seed: int, progress: bool | None) -> int:
+    """Simulate, fit and print. Returns the exit status."""
+    show(f"Simulating {_DEMO_ROWS:,} subjects with x drawn from {_X_VALUES}, then fitting them.\n")
+    x = np.random.default_rng(seed).choice(_X_VALUES, _DEMO_ROWS)
+    subjects = rr.simulate(_MODEL, _TRUTH, {"x": x}, seed)
+    fit = rr.fit(_MODEL, subjects, seed=seed, progress=progress)
+    table = fit.summary()[["estimate", "std_error", "lower", "upper"]]
+    table.insert(0, "truth", fit.family.flatten(_TRUTH))
+    covered = table.truth.between(table.lower, table.upper).sum()
+    lines = [
+        *tables.model_lines(fit),
+        f"Log-likelihood {fit.log_likelihood:.2f}, {fit.status}",
+        "",
+        tables.table_text(table.rename(columns={"lower": "2.5%", "upper": "97.5%"})),
+        "",
+        f"{covered} of the {len(table)} intervals hold the true value.",
+        "To fit your own file, see: rrdph fit --help",
+    ]
+    show("\n".join(lines))
+    return SUCCESS if fit.converged else NOT_CONVERGED
 
 
 class _Trial(NamedTuple):
@@ -44,7 +73,7 @@ def run_check() -> int:
     if no_gpu:
         show(no_gpu)
     require_float64()
-    table = rr.simulate(_MODEL, TRUTH, {"x": np.resize(X_VALUES, _ROWS)})
+    table = rr.simulate(_MODEL, _TRUTH, {"x": np.resize(_X_VALUES, _ROWS)})
     show(f"\nValues and gradients of {_PARAMETER_SETS} parameter sets, on {_ROWS} simulated rows:")
     try:
         baseline = jax.local_devices(backend="cpu")[0]
@@ -67,16 +96,17 @@ def run_check() -> int:
         return DISAGREES
     scope = " Only the CPU was checked: no GPU is in use." if no_gpu else ""
     show(f"\nAll agree to {_TOLERANCE:g}.{scope}")
-    return 0
+    return SUCCESS
 
 
 def _start_devices() -> tuple[jax.Device, str]:
     """The default device, and if that is a CPU, the sentences that say why it is no GPU."""
     asked = jax.config.values["jax_platforms"] or ""
+    lacks_cpu = asked and "cpu" not in asked.split(",")
     with _logged_failures() as failures:
         try:
             # The first platform is the default. The CPU is needed too, for the answers to match.
-            if asked and "cpu" not in asked.split(","):
+            if lacks_cpu:
                 jax.config.update("jax_platforms", f"{asked},cpu")
             device = default_device()
         except RuntimeError as error:
@@ -87,7 +117,7 @@ def _start_devices() -> tuple[jax.Device, str]:
     if device.platform != "cpu":
         return device, ""
     no_gpu = f"No GPU is in use. {_why_no_gpu(asked, failures)}"
-    if asked and "cpu" not in asked.split(","):
+    if lacks_cpu:
         raise ParameterError(f"{no_gpu} To run on the CPU, unset JAX_PLATFORMS.")
     return device, no_gpu
 
@@ -159,13 +189,13 @@ def _machine(default: jax.Device) -> str:
 def _try(table: pd.DataFrame, device: jax.Device, schedule: str) -> _Trial:
     likelihood = rr.Likelihood(_MODEL, table, devices=[device], schedule=schedule)
     shifts = np.linspace(-0.05, 0.05, _PARAMETER_SETS)[:, None]
-    params = {block: np.array(values) + shifts for block, values in TRUTH.items()}
+    params = {block: np.array(values) + shifts for block, values in _TRUTH.items()}
     function = jax.jit(jax.vmap(jax.value_and_grad(likelihood)))
-    call = functools.partial(function, jax.device_put(params, device))
+    params = jax.device_put(params, device)
     seconds = []
     for _ in range(1 + _ROUNDS):
         began = time.perf_counter()
-        results = jax.block_until_ready(call())
+        results = jax.block_until_ready(function(params))
         seconds.append(time.perf_counter() - began)
     numbers = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(results)])
     warm = float(np.median(seconds[1:]))

@@ -1,38 +1,92 @@
-"""`rrdph fit`: one fit, a range of levels, a fit for each group, or a posterior."""
+"""`rrdph fit` and `rrdph select`: one fit, a range of levels, groups, a posterior, or a search."""
 
 import dataclasses
+import shlex
 import warnings
+from collections.abc import Hashable
+from typing import Any
 
 import numpy as np
 
 import rrdph_jax as rr
-from rrdph_jax.cli import printouts, records
-from rrdph_jax.cli.endings import NOT_CONVERGED, SUCCESS, describe, explain, is_out_of_memory
-from rrdph_jax.cli.groups import split_rows
-from rrdph_jax.cli.request import FitRequest, Keywords, Request
-from rrdph_jax.cli.terminal import reword_status, show, tell
+from rrdph_jax.cli import printouts
+from rrdph_jax.cli.flags import FitFlags, FittingFlags, SelectFlags
+from rrdph_jax.cli.parsing import parse_names
+from rrdph_jax.cli.terminal import (
+    INTERRUPTED,
+    NOT_CONVERGED,
+    SUCCESS,
+    describe,
+    explain,
+    is_out_of_memory,
+    reword_status,
+    show,
+    tell,
+)
+from rrdph_jax.data.columns import Column, find_column, label_of
+from rrdph_jax.data.formulas.levels import level_key
+from rrdph_jax.data.formulas.syntax import as_written
 from rrdph_jax.data.observations import Observations, rows_for_model
 from rrdph_jax.errors import FitWarning, ParameterError, RRDPHError
+from rrdph_jax.fitting.selection.covariates import columns_of
 from rrdph_jax.models.family import Params
 from rrdph_jax.models.iem import IEM
 from rrdph_jax.models.setup import set_up
+from rrdph_jax.options import flag
 from rrdph_jax.results.fit import Fit, Posterior
 
 
-def run_fit(request: FitRequest) -> int:
+def run_fit(flags: FitFlags) -> int:
     """Fit, print and write what was asked for. Returns the exit status."""
     # The largest comes first, so that a range past the limit is refused at once.
-    models = [IEM(n, **request.model) for n in reversed(request.states)]
+    models = [IEM(n, **flags.model) for n in reversed(flags.n_states)]
     models.reverse()
-    data = rr.read_observations(request.file, **request.reading)
-    if request.required:
-        data = rows_for_model(data, variables=request.required)
-    if request.init is not None:
-        start = {"init": _as_params(request.init, models[0], data)}
-        request = dataclasses.replace(request, running=request.running | start)
-    if request.by is not None:
-        return _run_groups(models[0], data, request.by, request)
-    return deliver(*_estimate(models, data, request), request)
+    data = rr.read_observations(flags.file, **flags.reading)
+    if required := parse_names(flags.require):
+        data = rows_for_model(data, variables=required)
+    options = flags.running
+    if flags.start is not None:
+        options["init"] = _as_params(flags.start, models[0], data)
+    if flags.method == "bayes":
+        return _deliver(rr.sample_posterior(models[0], data, **flags.sampling, **options), flags)
+
+    options |= flags.given("method") | flags.search
+    if flags.by is not None:
+        column, groups = _split_rows(data, flags.by, models[0].variables)
+        batch = rr.fit_many(models[0], groups, **options)
+        if flags.as_json:
+            show(printouts.as_json(printouts.groups_record(column, batch)))
+        else:
+            show(reword_status(printouts.groups_text(column, batch)))
+        return SUCCESS if batch.converged.all() else NOT_CONVERGED
+    if len(models) == 1:
+        return _deliver(rr.fit(models[0], data, **options), flags)
+    fits = _fit_each(models, data, options)
+    table = rr.compare(fits)
+    best = fits[table.index[0]]
+    above = printouts.comparison_text(table, best)
+    return _deliver(best, flags, above, comparison=table.to_dict("records"))
+
+
+def run_select(flags: SelectFlags) -> int:
+    """Search, and print the candidates, the winner and the line that fits it again.
+
+    Returns the exit status.
+    """
+    data = rr.read_observations(flags.file, **flags.reading)
+    choice = rr.select_model(data, **flags.search, **flags.running)
+    line = fit_line(choice.best, data, flags)
+    status = _deliver(
+        choice.best,
+        flags,
+        above=f"{choice}\n\nBest by {choice.criterion.upper()}: ",
+        below=f"\n\nTo fit it again:\n{line}",
+        criterion=choice.criterion,
+        candidates=choice.table.to_dict("records"),
+        interrupted=choice.interrupted,
+        command=line,
+    )
+    return INTERRUPTED if choice.interrupted else status
 
 
 def _as_params(values: list[float], model: IEM, data: Observations) -> Params:
@@ -45,57 +99,28 @@ def _as_params(values: list[float], model: IEM, data: Observations) -> Params:
     return family.unflatten(np.array(values))
 
 
-def deliver(result: Fit | Posterior, text: str, request: Request) -> int:
-    """Print the text and write the files. Returns the exit status."""
+def _deliver(
+    result: Fit | Posterior, flags: FittingFlags, above: str = "", below: str = "", **keys: Any
+) -> int:
+    """Print a result and write its files. Returns the exit status.
+
+    As text it stands between `above` and `below`. As JSON it has the further `keys`.
+    """
+    if not flags.as_json:
+        text = reword_status(f"{above}{result}{below}")
+    elif isinstance(result, Fit):
+        text = printouts.as_json(printouts.fit_record(result) | keys)
+    else:
+        text = printouts.as_json(printouts.posterior_record(result) | keys)
     try:
         show(text)
     finally:
         # A reader that has gone away, as `head` does, must not cost the user the fit.
-        failure = _write_files(result, request)
-    if failure is not None:
-        return failure
-    return SUCCESS if result.converged else NOT_CONVERGED
+        failure = _write_files(result, flags)
+    return failure or (SUCCESS if result.converged else NOT_CONVERGED)
 
 
-def _run_groups(model: IEM, data: Observations, by: str, request: FitRequest) -> int:
-    column, groups = split_rows(data, by, model.variables)
-    batch = rr.fit_many(model, groups, **_options(request))
-    if request.as_json:
-        show(records.as_text(records.of_groups(column, batch)))
-    else:
-        show(reword_status(printouts.of_groups(column, batch)))
-    return SUCCESS if batch.converged.all() else NOT_CONVERGED
-
-
-def _estimate(
-    models: list[IEM], data: Observations, request: FitRequest
-) -> tuple[Fit | Posterior, str]:
-    """The result, and the text to print for it."""
-    if request.is_bayesian:
-        posterior = rr.sample_posterior(models[0], data, **request.sampling, **request.running)
-        if request.as_json:
-            return posterior, records.as_text(records.of_posterior(posterior))
-        return posterior, reword_status(str(posterior))
-
-    if request.is_comparison:
-        fits = _fit_each(models, data, _options(request))
-        table = rr.compare(fits)
-        best = fits[table.index[0]]
-        if request.as_json:
-            return best, records.as_text(records.of_comparison(table, best))
-        return best, reword_status(printouts.of_comparison(table, best))
-
-    fit = rr.fit(models[0], data, **_options(request))
-    if request.as_json:
-        return fit, records.as_text(records.of_fit(fit))
-    return fit, reword_status(str(fit))
-
-
-def _options(request: FitRequest) -> Keywords:
-    return {"method": request.method} | request.search | request.running
-
-
-def _fit_each(models: list[IEM], data: Observations, options: Keywords) -> list[Fit]:
+def _fit_each(models: list[IEM], data: Observations, options: dict[str, Any]) -> list[Fit]:
     """The fits that can be made. Only if there is none is the first error raised."""
     fits = []
     errors = {}
@@ -114,19 +139,74 @@ def _fit_each(models: list[IEM], data: Observations, options: Keywords) -> list[
     return fits
 
 
-def _write_files(result: Fit | Posterior, request: Request) -> int | None:
+def _write_files(result: Fit | Posterior, flags: FittingFlags) -> int | None:
     """The exit status, if either file failed. One failure does not stop the other."""
     failures = []
-    if request.save is not None:
+    if flags.save is not None:
         try:
-            result.save(request.save)
+            result.save(flags.save)
         except Exception as error:
             failures.append(explain(error, "--save: "))
-    if request.report is not None:
+    if flags.report is not None:
         try:
             # The page's other warnings repeat what the fit has printed.
-            for misfit in result.report(request.report).misfits:
+            for misfit in result.report(flags.report).misfits:
                 tell("warning", misfit)
         except Exception as error:
             failures.append(explain(error, "--report: "))
     return max(failures, default=None)
+
+
+def _split_rows(
+    data: Observations, by: str, variables: tuple[str, ...]
+) -> tuple[Hashable, dict[str, Observations]]:
+    """The column's own name, and the usable rows of each of its values, in sorted order."""
+    name = find_column(data.covariates, by)
+    for role in ("time", "reward", "event", "exit"):
+        if name == data.columns.get(role):
+            raise ParameterError(f"--by: {name!r} is the {role} column, which the model explains.")
+    if name in [find_column(data.covariates, variable) for variable in variables]:
+        raise ParameterError(
+            f"--by: {name!r} is constant within each group, so it cannot also be in a formula."
+        )
+    data = rows_for_model(data, variables=(*variables, by))
+    data = data.take(data.weights > 0)
+    column = Column.of(data.covariates, name, data.describe_rows)
+    cells = column.cells
+    labels: dict[str, str] = {}
+    for cell in sorted(cells.distinct, key=None if column.is_numeric else label_of):
+        labels.setdefault(level_key(cell), label_of(cell))
+    if len(labels) > max(data.n_obs / 2, 1):
+        raise ParameterError(
+            f"--by: {name!r} has {len(labels):,} different values in {len(data):,} rows, which "
+            "leaves too few rows in a group. Choose a column of categories."
+        )
+    keys = np.array([level_key(cell) for cell in cells.distinct])
+    return name, {label: data.take((keys == key)[cells.codes]) for key, label in labels.items()}
+
+
+def fit_line(fit: Fit, data: Observations, flags: SelectFlags) -> str:
+    """The command that gives this fit. It starts at the estimates, as a search might miss them."""
+    options = dataclasses.asdict(fit.model)
+    usual = dataclasses.asdict(IEM(law=options["law"])) | {"law": IEM().law}
+    given = {**flags.reading, "states": options.pop("n_states")}
+    given |= {name: value for name, value in options.items() if value != usual[name]}
+    given["penalty"] = fit.penalty
+    assert fit.data is not None
+    if len(fit.data) < np.count_nonzero(data.weights):
+        columns = columns_of(data, flags.search["covariates"])
+        given["require"] = [as_written(x) if {",", "`"} & set(x) else x for x in columns]
+    # Beside a covariate that is far from 0, an intercept needs more digits.
+    digits = 5 + int(np.log10(max(np.abs(fit.theta).max(), 1)))
+    given["init"] = [f"{value:.{digits}g}" for value in fit.theta]
+    words = [word for name, value in given.items() for word in _as_flag(name, value)]
+    return shlex.join(["rrdph", "fit", str(flags.file), *words])
+
+
+def _as_flag(keyword: str, value: object) -> list[str]:
+    if value is None or value == []:
+        return []
+    if value is True:
+        return [flag(keyword)]
+    text = ",".join(map(str, value)) if isinstance(value, list | tuple) else str(value)
+    return [f"{flag(keyword)}={text}"] if text.startswith("-") else [flag(keyword), text]

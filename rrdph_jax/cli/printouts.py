@@ -1,26 +1,103 @@
-"""Several fits as text. A single fit or posterior prints itself."""
+"""A command's results as text, and as the records that `--json` prints."""
 
+import dataclasses
+import math
 import re
 from collections.abc import Hashable
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from rrdph_jax.cli.terminal import reword_status
 from rrdph_jax.results.batch import Batch
-from rrdph_jax.results.fit import Fit
+from rrdph_jax.results.fit import Fit, Posterior
+from rrdph_jax.results.saved_values import laid_out, plain
+
+Record = dict[str, Any]
 
 
-def of_comparison(table: pd.DataFrame, best: Fit) -> str:
-    """The table of `compare`, then the best fit."""
+def as_json(record: Record) -> str:
+    """Strict JSON, with null for NaN and the infinities."""
+    return laid_out(plain(record, infinities=False))
+
+
+def fit_record(fit: Fit) -> Record:
+    """A maximum-likelihood fit. `notes` is shaped like `params`."""
+    notes = fit.notes
+    return _common(fit) | {
+        "method": fit.method,
+        "notes": {
+            block: [notes.get((block, term)) for term in terms]
+            for block, terms in fit.family.terms.items()
+        },
+        "n_params": fit.n_params,
+        "aic": fit.aic,
+        "bic": fit.bic,
+        "penalty": fit.penalty,
+        "n_iter": fit.n_iter,
+        "optima": fit.optima.to_dict("records"),
+    }
+
+
+def posterior_record(posterior: Posterior) -> Record:
+    """A posterior, with the keys of a fit: those that have no meaning here are empty."""
+    return _common(posterior) | {
+        "method": "bayes",
+        "notes": {block: [None] * len(terms) for block, terms in posterior.family.terms.items()},
+        "aic": None,
+        "bic": None,
+        "optima": [],
+        "chains": posterior.draws.shape[0],
+        "draws": posterior.draws.shape[1],
+        "divergences": posterior.divergences,
+        "priors": posterior.priors,
+        "cautions": posterior.cautions,
+        "summary": posterior.summary().reset_index().to_dict("records"),
+    }
+
+
+def groups_record(column: Hashable, batch: Batch) -> Record:
+    """Totals, estimates with a row for each group, and each group's own record."""
+    named = zip(batch.labels, batch, strict=True)
+    groups: list[Record] = [{"group": key, **fit_record(fit)} for key, fit in named]
+    n_obs, n_params = (sum(group[name] for group in groups) for name in ("n_obs", "n_params"))
+    log_likelihood = batch.log_likelihood.sum()
+    notes = [fit.notes for fit in batch]
+    return {
+        "model": groups[0]["model"],
+        "log_likelihood": log_likelihood,
+        "converged": batch.converged.all(),
+        "status": f"{batch.converged.sum()} of {len(batch)} groups converged",
+        "n_obs": n_obs,
+        "reward_unit": batch[0].reward_unit,
+        "terms": batch.terms,
+        "params": batch.params,
+        "std_errors": batch.std_errors,
+        "method": batch[0].method,
+        "notes": {
+            block: [[own.get((block, term)) for term in terms] for own in notes]
+            for block, terms in batch.terms.items()
+        },
+        "n_params": n_params,
+        "aic": 2 * n_params - 2 * log_likelihood,
+        "bic": math.log(n_obs) * n_params - 2 * log_likelihood,
+        "optima": [],
+        "by": column,
+        "groups": groups,
+    }
+
+
+def comparison_text(table: pd.DataFrame, best: Fit) -> str:
+    """The table of `compare`, and a heading for the best fit."""
     n = best.model.n_states
     heading = f"Best by AIC: {n} level{'s' * (n > 1)}"
     if n == table.n_states.max():
         heading += ". That is the most that was tried, so more may fit better."
-    return "\n\n".join([_text(table.drop(columns="model")), heading, str(best)])
+    return f"{_table_text(table.drop(columns='model'))}\n\n{heading}\n\n"
 
 
-def of_groups(column: Hashable, batch: Batch) -> str:
+def groups_text(column: Hashable, batch: Batch) -> str:
     """Each group's fit, then a line for each."""
     parts = []
     for label, fit in zip(batch.labels, batch, strict=True):
@@ -30,14 +107,21 @@ def of_groups(column: Hashable, batch: Batch) -> str:
         "group": batch.labels,
         "n_obs": [f"{fit.n_obs:,.10g}" if fit.n_obs else "" for fit in batch],
         "log_likelihood": batch.log_likelihood,
-        "status": [_first_clause(status) for status in batch.status],
+        "status": [reword_status(re.split("[:;]", status)[0]) for status in batch.status],
     }
-    return "\n\n".join([*parts, f"== All groups ==\n{_text(pd.DataFrame(overview))}"])
+    return "\n\n".join([*parts, f"== All groups ==\n{_table_text(pd.DataFrame(overview))}"])
 
 
-def _first_clause(status: str) -> str:
-    return reword_status(re.split("[:;]", status)[0])
-
-
-def _text(table: pd.DataFrame) -> str:
+def _table_text(table: pd.DataFrame) -> str:
     return table.to_string(index=False, float_format="{:.2f}".format, na_rep="")
+
+
+def _common(estimate: Fit | Posterior) -> Record:
+    facts = "log_likelihood", "converged", "status", "n_obs", "reward_unit"
+    return {
+        "model": dataclasses.asdict(estimate.model),
+        **{name: getattr(estimate, name) for name in facts},
+        "terms": estimate.family.terms,
+        "params": estimate.params,
+        "std_errors": estimate.std_errors,
+    }

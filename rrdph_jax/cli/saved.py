@@ -1,45 +1,104 @@
-"""`rrdph predict` and `rrdph simulate`: tables from a saved fit."""
+"""`rrdph predict` and `rrdph simulate`: tables from a saved fit, as CSV that is safe to open."""
 
+import re
+import sys
 from pathlib import Path
 
 import pandas as pd
 
 import rrdph_jax as rr
-from rrdph_jax.cli.request import Keywords
+from rrdph_jax.atomic import write_atomically
+from rrdph_jax.cli.flags import FileFlags, PredictFlags, SimulateFlags
+from rrdph_jax.cli.terminal import show, tell
+from rrdph_jax.data.cells import UNREADABLE, why_unreadable
 from rrdph_jax.data.files.tables import read_table
 from rrdph_jax.data.messages import listing
 from rrdph_jax.errors import DataError
 
+_FORMULA = re.compile(r"[\t\r]|\s*[=+\-@]")
+_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
 
-def predictions(
-    model: Path, file: Path, reading: Keywords, asked: Keywords, *, remaining: bool
-) -> pd.DataFrame:
+
+def predictions(flags: PredictFlags) -> pd.DataFrame:
     """Every row and column of the file, with the predictions after them."""
-    estimate = rr.load(model)
-    outcomes = [estimate.columns[role] for role in ("time", "reward")] if remaining else []
+    estimate = rr.load(flags.model)
+    outcomes = [estimate.columns[role] for role in ("time", "reward")] if flags.remaining else []
     expect = [*estimate.family.variables, *(name for name in outcomes if isinstance(name, str))]
-    frame = _read(file, expect, reading)
-    found = (estimate.predict_remaining if remaining else estimate.predict)(frame, **asked)
+    frame = _read(flags.file, expect, flags)
+    predict = estimate.predict_remaining if flags.remaining else estimate.predict
+    found = predict(frame, **flags.options)
     kept = frame.drop(columns=found.columns, errors="ignore")
     return pd.concat([kept, found.reindex(frame.index)], axis=1)
 
 
-def simulation(model: Path, rows: Path | int, reading: Keywords, asked: Keywords) -> pd.DataFrame:
-    """A subject for each row of a file of covariates, or so many subjects."""
-    estimate = rr.load(model)
+def simulation(flags: SimulateFlags) -> pd.DataFrame:
+    """A subject for each row of a file of covariates, or a number of subjects."""
+    estimate = rr.load(flags.model)
     variables = estimate.family.variables
-    if isinstance(rows, Path):
-        return estimate.simulate(_read(rows, list(variables), reading), **asked)
+    if flags.covariates:
+        return estimate.simulate(_read(flags.covariates, list(variables), flags), **flags.options)
     if variables:
         raise DataError(
             f"This model needs a value of {listing(map(repr, variables))} for each subject. "
             "Give a file of them with --covariates."
         )
-    return estimate.simulate(rows, **asked)
+    return estimate.simulate(flags.rows or 1000, **flags.options)
 
 
-def _read(file: Path, expect: list[str], reading: Keywords) -> pd.DataFrame:
-    frame = read_table(file, expect=expect, **reading)
+def _read(file: Path, expect: list[str], flags: FileFlags) -> pd.DataFrame:
+    frame = read_table(file, expect=expect, **flags.file_format)
     # A Parquet file may keep its subjects' names as an index, which may also repeat.
     unnamed = frame.index.names == [None]
     return frame.reset_index(drop=unnamed, allow_duplicates=True)
+
+
+def write_table(table: pd.DataFrame, output: Path | None) -> None:
+    """Write to a file, or to standard output. A name that ends in .tsv gets tabs."""
+    text = csv_text(table, "\t" if output and output.suffix.lower() == ".tsv" else ",")
+    if output is None:
+        try:
+            text.encode(sys.stdout.encoding or "utf-8")
+        except UnicodeEncodeError:
+            tell(
+                "warning",
+                "Some characters are written as escapes, because the encoding of standard output "
+                "lacks them. Use --output, which writes UTF-8.",
+            )
+        show(text, end="")
+        return
+    try:
+        write_atomically(output, text)
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise DataError(f"Cannot write {str(output)!r}: {error.strerror or error}.") from error
+
+
+def csv_text(table: pd.DataFrame, delimiter: str = ",") -> str:
+    """The table without its index, with an apostrophe before text that looks like a formula."""
+    try:
+        return _safe_text(table, delimiter)
+    except UNREADABLE:
+        for _, column in table.items():
+            try:
+                _safe_text(column.to_frame(), delimiter)
+            except UNREADABLE as error:
+                raise DataError(why_unreadable(column, error)) from error
+        raise
+
+
+def _safe_text(table: pd.DataFrame, delimiter: str) -> str:
+    safe = table.rename(columns=_as_text)
+    for position, dtype in enumerate(table.dtypes):
+        if dtype.kind not in "biufmM":
+            safe.isetitem(position, table.iloc[:, position].astype(object).map(_as_text))
+    return safe.to_csv(index=False, sep=delimiter, lineterminator="\n")
+
+
+def _as_text(cell: object) -> object:
+    if not isinstance(cell, str):
+        return cell
+    if _FORMULA.match(cell) and not _NUMBER.fullmatch(cell):
+        cell = "'" + cell
+    # Some Pythons leave a lone carriage return unquoted, and what follows would start a row.
+    return re.sub(r"\r\n?", "\n", cell)

@@ -1,5 +1,7 @@
 import concurrent.futures
+import dataclasses
 import errno
+import inspect
 import io
 import json
 import os
@@ -8,6 +10,7 @@ import shlex
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import jax
@@ -20,7 +23,7 @@ import paper
 import rrdph_jax as rr
 from rrdph_jax.cli import cache, check, flags
 from rrdph_jax.cli.app import app, main
-from rrdph_jax.cli.spreadsheet import csv_text
+from rrdph_jax.cli.saved import csv_text
 from rrdph_jax.inference.options import METHODS
 from rrdph_jax.laws.registry import LAWS
 from rrdph_jax.models.iem import REWARD_MODELS
@@ -164,6 +167,110 @@ def test_bayes_passes_its_flags_and_prints_the_posterior(rrdph, monkeypatch):
     assert rrdph(f"{FIT} --method bayes").out == f"{rr.load('p.json')}\n"
 
 
+@pytest.fixture
+def searches(monkeypatch, small_fit):
+    """The rows and keywords of each call of `select_model`, whose winner is always `small_fit`."""
+    calls = []
+
+    def select_model(data, **keywords):
+        bound = inspect.signature(real).bind(data, **keywords)
+        bound.apply_defaults()
+        calls.append(bound.arguments)
+        scores = {"n_params": 6, "log_likelihood": -1.5, "criterion": 15.0, "delta": 0.0}
+        row = dataclasses.asdict(small_fit.model) | scores | {"is_paper": True, "status": "ok"}
+        criterion = bound.arguments["criterion"]
+        return rr.Selection(small_fit, pd.DataFrame([row]), {0: small_fit}, criterion, False)
+
+    real = rr.select_model
+    monkeypatch.setitem(vars(rr), "select_model", select_model)
+    return calls
+
+
+USUAL_SEARCH = {
+    "covariates": None,
+    "n_states": None,
+    "laws": None,
+    "criterion": "aic",
+    "seed": 0,
+    "penalty": 3.0,
+    "progress": None,
+    "devices": None,
+    "schedule": "auto",
+}
+
+
+@pytest.mark.parametrize(
+    ("words", "changed"),
+    [
+        ("", {}),
+        ("--covariates 'x, poly(x, 2),`a,b`'", {"covariates": ["x", "poly(x, 2)", "a,b"]}),
+        ("--states 4", {"n_states": range(4, 5)}),
+        ("--states 2-3", {"n_states": range(2, 4)}),
+        ("--laws poisson,gamma", {"laws": ["poisson", "gamma"]}),
+        ("--criterion bic", {"criterion": "bic"}),
+        ("--criterion cv", {"criterion": "cv"}),
+        ("--penalty 0", {"penalty": 0.0}),
+        ("--penalty 1.5", {"penalty": 1.5}),
+        ("--penalty --seed 7", {"seed": 7}),
+        ("--schedule parallel", {"schedule": "parallel"}),
+        ("--quiet", {"progress": False}),
+        ("-q", {"progress": False}),
+    ],
+)
+def test_each_flag_of_select_changes_its_own_keyword(rrdph, searches, words, changed):
+    assert rrdph(f"select data.csv {words}").status == 0
+    (keywords,) = searches
+    assert len(keywords.pop("data")) == 400
+    # By repr, since an enum equals its text but would show in messages and saved files.
+    assert repr(keywords) == repr(USUAL_SEARCH | changed)
+
+
+def test_select_reads_the_file_as_its_flags_say(rrdph, searches):
+    lines = ["t:сумма:ended:n:side:from:until", "3:1,500:yes:2:top:1:9", "5:2,250:no:4::2:"]
+    Path("odd.txt").write_text("\n".join(lines), encoding="cp1251")
+    words = "--time t --reward сумма --event ended --weights n --exit side --entry from "
+    words += "--deadline until --encoding cp1251 --delimiter : --decimal , --reward-unit 0.25"
+    result = rrdph(f"select odd.txt {words} --json")
+    data = searches[0]["data"]
+    found = data.time, data.reward, data.event, data.weights, data.exit, data.entry, data.deadline
+    expected = [[3, 5], [6, 9], [True, False], [2, 4], [2, 0], [1, 2], [9, np.inf]]
+    assert [values.tolist() for values in found] == expected
+    assert shlex.split(result.json()["command"])[3:25] == words.split()
+
+    with pd.ExcelWriter("book.xlsx") as book:
+        for name, time in (("first", 1), ("second", 2)):
+            pd.DataFrame({"time": [time], "reward": 1}).to_excel(book, sheet_name=name)
+    assert rrdph("select book.xlsx --sheet second").status == 0
+    assert searches[1]["data"].time.tolist() == [2]
+
+
+def test_select_prints_and_writes_the_winner(rrdph, searches, monkeypatch, small_fit):
+    pages = []
+    no_misfits = SimpleNamespace(misfits=[])
+    monkeypatch.setattr(rr.Fit, "report", lambda *given: pages.append(given) or no_misfits)
+    line = "select data.csv --criterion bic"
+    record = rrdph(f"{line} --json --save fit.json --report fit.html").json()
+    assert (record["criterion"], record["interrupted"]) == ("bic", False)
+    assert [row["criterion"] for row in record["candidates"]] == [15]
+    assert rr.load("fit.json").aic == record["aic"] == small_fit.aic
+    assert pages == [(small_fit, Path("fit.html"))]
+    table, _, rest = rrdph(line).out.partition("\n\nBest by BIC: ")
+    assert "geometric" in table
+    assert rest == f"{small_fit}\n\nTo fit it again:\n{record['command']}\n"
+
+
+def test_an_interrupted_search_keeps_the_best_so_far(rrdph, searches, monkeypatch):
+    whole = rr.select_model
+
+    def cut_short(data, **keywords):
+        return dataclasses.replace(whole(data, **keywords), interrupted=True)
+
+    monkeypatch.setitem(vars(rr), "select_model", cut_short)
+    result = rrdph("select data.csv --json --save fit.json")
+    assert (result.status, result.json()["interrupted"]) == (130, True)
+    assert rr.load("fit.json").converged
+
+
 def demo_table(text):
     """The columns truth, estimate, error, lower and upper, and how many are said to cover."""
     rows = re.findall(r"((?: +-?\d+\.\d+){5}) *$", text, re.MULTILINE)
@@ -217,6 +324,8 @@ def test_the_demo_recovers_the_truth(rrdph):
         (f"{FIT} --save absent/fit.json", "folder does not exist"),
         (f"{FIT} --report .", "is a folder"),
         (f"{FIT} --save a --report a", "also given to --save"),
+        ("select data.csv --states 0", "from 1 up"),
+        ("select data.csv --save data.csv", "an input"),
         ("predict data.csv data.csv", "not a saved fit"),
         ("predict m data.csv --output data.csv", "an input"),
         ("predict m data.csv --output a.xlsx", ".csv or .tsv"),
@@ -227,7 +336,7 @@ def test_the_demo_recovers_the_truth(rrdph):
     ],
 )
 def test_a_mistake_is_one_line_before_any_fitting(rrdph, monkeypatch, line, message):
-    for name in ("fit", "fit_many", "sample_posterior"):
+    for name in ("fit", "fit_many", "sample_posterior", "select_model"):
         monkeypatch.setitem(vars(rr), name, None)
     result = rrdph(line)
     assert (result.status, result.out, result.err[:7]) == (2, "", "error: ")

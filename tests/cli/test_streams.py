@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 from rrdph_jax.atomic import write_atomically
-from rrdph_jax.cli.paths import check_outputs
+from rrdph_jax.cli.parsing import check_outputs
 from rrdph_jax.errors import ParameterError
 from rrdph_jax.progress import Progress
 

@@ -7,7 +7,7 @@ import pyarrow.parquet
 import pytest
 
 import rrdph_jax as rr
-from rrdph_jax.cli.spreadsheet import csv_text
+from rrdph_jax.cli.saved import csv_text
 from rrdph_jax.data.files.tables import read_table
 from rrdph_jax.models.setup import set_up
 

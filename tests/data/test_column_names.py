@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import rrdph_jax as rr
-from rrdph_jax.cli.request import parse_names
+from rrdph_jax.cli.parsing import parse_names
 from rrdph_jax.data.formulas.design import Design
 from rrdph_jax.data.formulas.syntax import as_written
 from rrdph_jax.fitting.selection.covariates import columns_of, places_of

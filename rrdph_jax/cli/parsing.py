@@ -1,30 +1,72 @@
-"""Checks the files that a command will write, before it starts on long work."""
+"""Reads and checks the values of single flags: ranges, lists, and the paths of outputs."""
 
 import os
+import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
+from typing import Any
 
 from rrdph_jax.atomic import is_stream, named_descriptor
 from rrdph_jax.errors import ParameterError
+from rrdph_jax.options import flag
+
+
+def parse_states(text: str) -> range:
+    """Read "5" or "2-6"."""
+    if match := re.fullmatch(r"\s*(\d{1,9})\s*(?:-\s*(\d{1,9})\s*)?", text):
+        low = int(match[1])
+        high = int(match[2] or low)
+        if 1 <= low <= high:
+            return range(low, high + 1)
+    raise ParameterError(
+        f"--states: expected a number from 1 up, such as 5, or a rising range, such as 2-6; "
+        f"got {text!r}."
+    )
+
+
+def parse_names(text: str | None) -> list[str] | None:
+    """Read "age, monthly fee, poly(x, 2)". A comma within brackets or backticks parts nothing."""
+    if text is None:
+        return None
+    names = re.findall(r"(?:`[^`]*`|\([^()]*\)|[^,])+", text)
+    quoted = re.compile(r"^`((?:[^`]|``)*)`$")
+    return [quoted.sub(lambda x: x[1].replace("``", "`"), n.strip()) for n in names if n.strip()]
+
+
+def parse_numbers(text: str | None, keyword: str, kind: type) -> list[Any] | None:
+    """Read "0,0,1", if the flag was given."""
+    try:
+        return None if text is None else [kind(word) for word in text.replace(",", " ").split()]
+    except ValueError:
+        what = "whole numbers" if kind is int else "numbers"
+        message = f"{flag(keyword)}: expected {what} with commas between them; got {text!r}."
+        raise ParameterError(message) from None
+
+
+def parse_quantiles(text: str) -> tuple[float, ...]:
+    """Read "0.1,0.5,0.9"."""
+    try:
+        quantiles = tuple(float(word) for word in text.replace(",", " ").split())
+    except ValueError:
+        quantiles = ()
+    if not quantiles or not all(0 < q < 1 for q in quantiles):
+        raise ParameterError(
+            f"--quantiles: expected numbers between 0 and 1, such as 0.1,0.5,0.9; got {text!r}."
+        )
+    return quantiles
 
 
 def check_outputs(outputs: Mapping[str, Path | None], inputs: Iterable[Path | None]) -> None:
     """Refuse an output, keyed by its flag, that is unwritable or would replace a file in use."""
     read = [_expanded(path) for path in inputs if path]
     written: dict[str, Path] = {}
-    for flag, given in outputs.items():
+    for name, given in outputs.items():
         if given is None:
             continue
         path = _expanded(given)
         if problem := _clash(path, read, written) or _obstacle(path):
-            raise ParameterError(f"{flag}: cannot write {str(given)!r}: {problem}.")
-        written[flag] = path
-
-
-def check_text_table(output: Path | None) -> None:
-    """Refuse a name that promises another format than delimited text."""
-    if output and output.suffix.lower() in (".xlsx", ".xls", ".parquet", ".gz", ".json"):
-        raise ParameterError(f"--output writes .csv or .tsv files, not {output.suffix}.")
+            raise ParameterError(f"{name}: cannot write {str(given)!r}: {problem}.")
+        written[name] = path
 
 
 def _expanded(path: Path) -> Path:
@@ -34,10 +76,10 @@ def _expanded(path: Path) -> Path:
 def _clash(path: Path, read: list[Path], written: Mapping[str, Path]) -> str:
     if any(_same(path, other) for other in read):
         return "it is an input of this command"
-    for flag, other in written.items():
+    for name, other in written.items():
         # A stream takes one output after the other.
         if _same(path, other) and not (is_stream(path) and is_stream(other)):
-            return f"it is also given to {flag}"
+            return f"it is also given to {name}"
     return ""
 
 
