@@ -279,7 +279,7 @@ class SelectFlags(FittingFlags):
     schedule: Schedule = Schedules.auto
 
     def __post_init__(self) -> None:
-        self.search = self.given("criterion", "penalty") | {
+        self.search: dict[str, Any] = self.given("criterion", "penalty") | {
             "covariates": parse_names(self.covariates),
             "n_states": None if self.states is None else parse_states(self.states),
             "laws": parse_names(self.laws),
@@ -337,7 +337,9 @@ class PredictFlags(SavedFitFlags):
             raise ParameterError("--quantiles does not go with --remaining.")
         if self.exits and self.remaining:
             raise ParameterError("--exits does not go with --remaining.")
-        self.options = self.given("level", "horizon") | ({"exits": True} if self.exits else {})
+        self.options = self.given("level", "horizon")
+        if self.exits:
+            self.options["exits"] = True
         if self.quantiles is not None:
             self.options["quantiles"] = parse_quantiles(self.quantiles)
         self._check_output(self.file)
@@ -362,5 +364,6 @@ class SimulateFlags(SavedFitFlags):
         if self.covariates is not None and self.rows is not None:
             raise ParameterError("Give --covariates or --rows, not both.")
         self.options = self.given("seed", "entry", "deadline")
-        self.options |= {"exits": True} if self.exits else {}
+        if self.exits:
+            self.options["exits"] = True
         self._check_output(self.covariates)

@@ -1,29 +1,31 @@
-"""Finds columns by name and reads their cells as numbers, events or labels."""
+"""Finds columns by name and reads their cells as numbers, times, events or labels."""
 
 import unicodedata
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
+from enum import StrEnum
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from rrdph_jax.data.cells import UNCALCULATED, UNREADABLE, Cells, fold, label_of, why_unreadable
-from rrdph_jax.data.conventions import Convention, Kind
+from rrdph_jax.data.cells import (
+    DECIMAL,
+    DECIMAL_HINT,
+    DELIMITER,
+    UNCALCULATED,
+    UNREADABLE,
+    Cells,
+    Spelling,
+    fold,
+    is_plain,
+    label_of,
+    why_unreadable,
+)
 from rrdph_jax.data.messages import listing, show, suggest
-from rrdph_jax.data.numerals import NO_NUMBER, number_in
-from rrdph_jax.data.precision import FULL, float_bits, shortest
-from rrdph_jax.data.spellings import Spelling, is_plain
+from rrdph_jax.data.numerals import FULL, NO_NUMBER, WIDTHS, float_bits, number_in, shortest
 from rrdph_jax.errors import DataError
 from rrdph_jax.options import reading_option
-
-__all__ = ["CellError", "Column", "find_column", "label_of"]
-
-# Keys of `DataFrame.attrs`: the decimal mark that the user gave, the one that the table's other
-# columns suggest, and the file's delimiter. Columns of text need them when they are used.
-DECIMAL = "rrdph_decimal"
-DECIMAL_HINT = "rrdph_decimal_hint"
-DELIMITER = "rrdph_delimiter"
 
 # From here on, float64 cannot tell neighbouring integers apart.
 EXACT_LIMIT = 2**53
@@ -32,6 +34,43 @@ _TRUTH = {
     **dict.fromkeys(["1", "1.0", "1,0", "true", "t", "yes", "y"], 1.0),
     **dict.fromkeys(["0", "0.0", "0,0", "false", "f", "no", "n"], 0.0),
 }
+
+
+class Kind(StrEnum):
+    """What the cells of a column are."""
+
+    NUMBERS = "numbers"  # stored as numbers or in a format ($5, 2.50), so no spelling is special
+    TRUTHS = "truths"  # true and false
+    PLAIN = "plain"  # text with numbers as programs write them: 1, 2.0, 0.5
+    SPELT = "spelt"  # text with numbers, some written in a way of their own: 1.9, 1.10
+    TEXT = "text"  # anything else: words, codes such as 007, or both 1.1 and 1.10
+
+
+@dataclass(frozen=True)
+class Convention:
+    """How one column was written.
+
+    Attributes:
+        kind: What its cells were.
+        mark: Its decimal mark, if it was text and its table gave a sign of one.
+        delimiter: The delimiter of its file, if it came from delimited text.
+        bits: The width of its floats.
+    """
+
+    kind: Kind
+    mark: str | None = None
+    delimiter: str | None = None
+    bits: int = FULL
+
+    def __post_init__(self) -> None:
+        if self.mark not in (None, ".", ",") or self.bits not in WIDTHS:
+            raise ValueError("a column has an unknown decimal mark or width")
+
+    def mark_in(self, delimiter: str | None) -> str | None:
+        """The decimal mark to expect of a frame, or of a file with this delimiter."""
+        if self.mark is not None and delimiter in (None, self.delimiter):
+            return self.mark
+        return "." if delimiter == "," else None
 
 
 class CellError(DataError):
@@ -169,6 +208,25 @@ class Column:
             f"way, or give its mark with the option {reading_option('decimal')}.",
         )
         return values[cells.codes]
+
+    def amounts(self, may_be_infinite: bool = False) -> np.ndarray:
+        """Numbers that are not negative, NaN where missing."""
+        values = self.numbers()
+        self.refuse(values < 0, "is negative.")
+        self.refuse(np.isinf(values) & (not may_be_infinite), "is not a finite number.")
+        return values
+
+    def times(self, may_be_infinite: bool = False) -> np.ndarray:
+        """Whole numbers of steps, as floats with NaN where missing."""
+        if self.values.dtype.kind == "b":
+            raise DataError(f"Column {show(self.name)} holds true and false, not times.")
+        times = self.amounts(may_be_infinite)
+        ends = np.where(np.isinf(times), 0, times)
+        self.refuse(
+            ends % 1 > 0, "is not a whole number. A time counts steps, so round it up first."
+        )
+        self.refuse(ends >= EXACT_LIMIT, "is too large to count exactly.")
+        return times
 
     def number_of(self, cell: object) -> float:
         """One cell's number, or NaN, under the decimal mark that is expected of the column."""

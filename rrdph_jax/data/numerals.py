@@ -1,4 +1,9 @@
-"""Reads numbers as people write them, under a decimal point and under a decimal comma."""
+"""The number that a cell stands for, as people write it or as a narrow float holds it.
+
+Text is read under a decimal point and under a decimal comma. A float of 16 or 32 bits stands for
+its shortest decimal: the float32 nearest to 0.1 lies above 0.1, but means it.
+
+"""
 
 import math
 import re
@@ -9,6 +14,8 @@ from decimal import Decimal
 from numbers import Real
 
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
 
 NO_NUMBER = frozenset({"", ".", "na", "n/a", "#n/a", "<na>", "nan", "null", "none"})
 
@@ -25,6 +32,10 @@ _SIGN_OF = {"": 1.0, "+": 1.0, "-": -1.0, "()": -1.0}
 _TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'"})
 _PLAIN = re.compile(r"[-+0-9.eE]*")
 _POINT_MAY_GROUP = re.compile(r"[-+]?[1-9][0-9]{0,2}\.[0-9]{3}")
+
+FULL = 64
+_NARROW = {16: np.float16, 32: np.float32}
+WIDTHS = (*_NARROW, FULL)
 
 
 def _grammar(decimal: str, group: str) -> re.Pattern[str]:
@@ -150,3 +161,32 @@ def _value(digits: str, unit: str) -> float:
     # Shifting the exponent gives the float nearest to 0.071, which 7.1 / 100 does not.
     mantissa, _, exponent = digits.lower().partition("e")
     return float(f"{mantissa}e{int(exponent or 0) - 2}")
+
+
+def float_bits(values: pd.Series) -> int:
+    """The width of a column's floats, however they are wrapped; 64 for any other column."""
+    dtype = values.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        dtype = dtype.categories.dtype
+    if isinstance(dtype, pd.SparseDtype):
+        dtype = dtype.subtype
+    return min(8 * dtype.itemsize, FULL) if dtype.kind == "f" else FULL
+
+
+def rounded(values: ArrayLike, bits: ArrayLike) -> np.ndarray:
+    """Each value as the nearest float of its width, in float64. One that overflows is kept."""
+    result = np.asarray(values, dtype=float)
+    for width, narrow_type in _NARROW.items():
+        chosen = np.asarray(bits) == width
+        if chosen.any():
+            with np.errstate(over="ignore"):
+                narrow = result.astype(narrow_type)
+            result = np.where(chosen & np.isfinite(narrow), narrow, result)
+    return result
+
+
+def shortest(value: float, bits: int) -> float:
+    """The shortest decimal that a narrow float stands for. Any other number is kept."""
+    if bits == FULL or value.is_integer() or rounded(value, bits) != value:
+        return value
+    return float(str(_NARROW[bits](value)))

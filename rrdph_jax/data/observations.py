@@ -1,25 +1,20 @@
 """Checked outcomes with their covariates, and the rules for which rows count."""
 
+import sys
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from rrdph_jax.data.columns import Column, find_column
+from rrdph_jax.data.cells import typed_alone
+from rrdph_jax.data.columns import EXACT_LIMIT, Column, find_column
 from rrdph_jax.data.files.tables import read_rows
 from rrdph_jax.data.messages import RowNames, as_positions, listing, show, warn
-from rrdph_jax.data.outcomes import (
-    check_reward_unit,
-    check_whole,
-    read_rewards,
-    read_times,
-    read_weights,
-)
 from rrdph_jax.data.schemes import READERS, SCHEMES, Side, Window, check_agreement
-from rrdph_jax.data.tidying import typed_alone
 from rrdph_jax.errors import DataError, ParameterError
 from rrdph_jax.options import option, reading_option, setting
 
@@ -131,7 +126,7 @@ class Observations:
         if np.shape(weights) != (len(self),):
             raise DataError(f"Expected {len(self)} weights, got shape {np.shape(weights)}.")
         column = Column("weights", pd.Series(np.asarray(weights)), self.describe_rows)
-        return replace(self, weights=read_weights(column))
+        return replace(self, weights=_read_weights(column))
 
     def with_whole_rewards(self) -> "Observations":
         """The same rows for a law of counts, which refuses a fractional total."""
@@ -139,7 +134,7 @@ class Observations:
             return self
         suits_gamma = not self._zero_totals()[self.weights > 0].any()
         other_way = f" Or take them as they are, with {_law('gamma')}." if suits_gamma else ""
-        check_whole(self._reward_column(), self.reward, other_way)
+        _check_whole(self._reward_column(), self.reward, other_way)
         return replace(self, reward=self.reward.astype(np.int64))
 
     def with_real_rewards(self) -> "Observations":
@@ -218,7 +213,7 @@ def read_observations(
         >>> read_observations({"time": [3, 12], "reward": [40, 95]})
         Observations(2 rows, time 'time' from 3 to 12, reward 'reward' from 40 to 95)
     """
-    unit = check_reward_unit(reward_unit)
+    unit = _check_reward_unit(reward_unit)
     several = isinstance(reward, list | tuple | pd.Index)
     reward_names: list[Any] = [] if reward is None else list(reward) if several else [reward]
     named = zip(SCHEMES, (exit, entry, deadline), strict=True)
@@ -238,12 +233,12 @@ def read_observations(
     if not size:
         raise DataError("The table has no data rows.")
 
-    times = None if time is None else read_times(column[time])
-    rewards = [read_rewards(column[name], unit) for name in reward_names]
+    times = None if time is None else column[time].times()
+    rewards = [_read_rewards(column[name], unit) for name in reward_names]
     if several or time is None:
         # Only an MDPH can take these, and it counts.
         for name, values in zip(reward_names, rewards, strict=True):
-            check_whole(column[name], values)
+            _check_whole(column[name], values)
     events = np.ones(size) if event is None else column[event].truths()
     observed = {role: READERS[role](column[name]) for role, name in schemes.items()}
     if times is not None:
@@ -261,7 +256,7 @@ def read_observations(
         reward=counts if several or counts is None else counts[:, 0],
         has_reward=has_reward,
         event=events == 1,
-        weights=np.ones(size) if weights is None else read_weights(column[weights]),
+        weights=np.ones(size) if weights is None else _read_weights(column[weights]),
         covariates=frame,
         reward_unit=unit or 1.0,
         columns={
@@ -363,3 +358,47 @@ def _law(name: str) -> str:
 
 def _count_rows(count: int) -> str:
     return f"{count:,} row{'s' * (int(count) != 1)}"
+
+
+def _check_reward_unit(unit: Any) -> float | None:
+    if unit is None:
+        return None
+    is_number = isinstance(unit, Real) and not isinstance(unit, bool)
+    if is_number and 0 < unit <= sys.float_info.max:
+        return float(unit)
+    raise ParameterError(f"{option('reward_unit')} must be a positive number, not {show(unit)}.")
+
+
+def _read_rewards(column: Column, unit: float | None) -> np.ndarray:
+    """The totals, with NaN where missing. Given a unit, they are whole numbers of it."""
+    rewards = column.amounts()
+    column.refuse(
+        rewards >= EXACT_LIMIT * (unit or 1.0),
+        f"is too large to count exactly: the limit is {EXACT_LIMIT:.0e} units. Divide the column "
+        "by a power of ten. Under any law but gamma, a larger value of the option "
+        f"{reading_option('reward_unit')} does that too.",
+    )
+    if unit is None:
+        return rewards
+    # Ties go to the even count. 0.35 / 0.1 is one, but comes out an ulp short of 3.5.
+    ratios = rewards / unit
+    halves = np.floor(ratios) + 0.5
+    slack = 0.0 if unit == 1 else np.minimum(2 * np.spacing(ratios), 1e-3)
+    return np.rint(np.where(np.abs(ratios - halves) <= slack, halves, ratios))
+
+
+def _check_whole(column: Column, rewards: np.ndarray, other_way: str = "") -> None:
+    """Refuse fractional totals, for a model that counts."""
+    column.refuse(
+        rewards % 1 > 0,
+        "is not a whole number. Rewards are counts: give the option "
+        f"{reading_option('reward_unit')}, such as 1 or 0.01, to round them to multiples of it."
+        f"{other_way}",
+    )
+
+
+def _read_weights(column: Column) -> np.ndarray:
+    weights = column.amounts()
+    column.refuse(np.isnan(weights), "is missing. Every row needs a weight, even if it is 0.")
+    column.refuse(weights >= EXACT_LIMIT, "is too large for a weight.")
+    return weights

@@ -7,7 +7,6 @@ import numpy as np
 
 from rrdph_jax.data.columns import Column
 from rrdph_jax.data.messages import show
-from rrdph_jax.data.outcomes import read_times
 
 SCHEMES = ("exit", "entry", "deadline")
 
@@ -31,7 +30,7 @@ class Window(NamedTuple):
 
     @classmethod
     def of(cls, size: int, entry: np.ndarray | None, deadline: np.ndarray | None) -> "Window":
-        """With no condition in place of what is None."""
+        """The window of so many rows. An entry or a deadline that is None is no condition."""
         return cls(
             np.zeros(size, np.int64) if entry is None else entry,
             np.full(size, np.inf) if deadline is None else deadline,
@@ -55,12 +54,12 @@ def read_exits(column: Column) -> np.ndarray:
 
 def read_entries(column: Column) -> np.ndarray:
     """Whole numbers of steps, with 0 where a cell is empty."""
-    return np.nan_to_num(read_times(column)).astype(np.int64)
+    return np.nan_to_num(column.times()).astype(np.int64)
 
 
 def read_deadlines(column: Column) -> np.ndarray:
     """Whole numbers of steps as floats, and infinite where a cell is empty."""
-    return np.nan_to_num(read_times(column, may_be_endless=True), nan=np.inf, posinf=np.inf)
+    return np.nan_to_num(column.times(may_be_infinite=True), nan=np.inf, posinf=np.inf)
 
 
 READERS = {"exit": read_exits, "entry": read_entries, "deadline": read_deadlines}

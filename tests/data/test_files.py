@@ -18,9 +18,9 @@ import xlsxwriter
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from rrdph_jax.data.files import fields
+from rrdph_jax.data.files import records
 from rrdph_jax.data.files.tables import read_table
-from rrdph_jax.data.files.xlsx import Workbook
+from rrdph_jax.data.files.workbooks import Workbook
 from rrdph_jax.data.formulas.design import Design
 from rrdph_jax.data.observations import read_observations
 from rrdph_jax.errors import DataError, DataWarning, FormulaError, RRDPHError
@@ -155,6 +155,23 @@ def test_cells_are_those_that_openpyxl_reads(tmp_path, options):
     assert {(i, j): value for i in rows for j, value in rows[i].items()} == expected
 
 
+@pytest.mark.parametrize(
+    ("part", "pattern", "replacement"),
+    [
+        ("styles.xml", b"<fill>.*?</fill>", b"<fill/>"),
+        ("styles.xml", b'family val="2"', b'family val="34"'),
+        ("styles.xml", b'color theme="1"', b'color rgb="0"'),
+        ("worksheets/sheet1.xml", b"<sheetView ", b'<sheetView showOutline="1" '),
+        ("worksheets/sheet1.xml", rb"schemas.\w+.org/(\w+)/2006", rb"purl.oclc.org/ooxml/\1"),
+    ],
+    ids=["empty fill", "font family", "colour", "view", "strict OOXML"],
+)
+def test_workbooks_that_openpyxl_cannot_load(sheet, part, pattern, replacement):
+    path = sheet(lambda book, page: None)
+    edit_archive(path, f"xl/{part}", pattern, replacement)
+    assert read_observations(path).reward.tolist() == [40, 70, 20]
+
+
 def test_a_workbook_is_read_without_warnings_or_filters(sheet, monkeypatch):
     # openpyxl's loader warns of both the sparkline and the missing default style.
     path = sheet(lambda book, page: page.add_sparkline("E1", {"range": "A2:A4"}))
@@ -256,9 +273,9 @@ def test_a_long_field(write, cell, letter):
 def test_the_slower_splitter_reads_what_csv_writes(rows):
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(rows)
-    records = list(fields._tolerant_records(text.getvalue(), ","))
-    assert [row for _, row in records] == rows
-    assert records == list(fields._quick_records(text.getvalue(), ","))
+    found = list(records._tolerant_records(text.getvalue(), ","))
+    assert [row for _, row in found] == rows
+    assert found == list(records._quick_records(text.getvalue(), ","))
 
 
 @pytest.mark.parametrize(

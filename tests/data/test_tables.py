@@ -9,7 +9,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from rrdph_jax.data.files.tables import find_column, read_table
+from rrdph_jax.data.columns import find_column
+from rrdph_jax.data.files.tables import read_table
 from rrdph_jax.data.observations import read_observations
 from rrdph_jax.errors import DataError, DataWarning, ParameterError
 

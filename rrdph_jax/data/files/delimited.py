@@ -1,16 +1,23 @@
-"""Decodes delimited text and splits it into a grid of cells."""
+"""Reads a text file into a grid of cells, and detects its encoding, delimiter and row names."""
 
 import codecs
 import csv
 import re
 from collections import Counter
 from collections.abc import Hashable, Sequence
-from itertools import islice
+from itertools import islice, pairwise
 
-from rrdph_jax.data.cells import fold
-from rrdph_jax.data.files.fields import split_records
-from rrdph_jax.data.files.grids import HEADER_SEARCH, Grid
-from rrdph_jax.data.files.printed import line_naming, split_printed, words_of
+import numpy as np
+
+from rrdph_jax.data.cells import fold, trim
+from rrdph_jax.data.files.grids import HEADER_SEARCH, Grid, find_header
+from rrdph_jax.data.files.records import (
+    line_naming,
+    quoted_fields,
+    split_printed,
+    split_records,
+    words_of,
+)
 from rrdph_jax.data.messages import show, warn
 from rrdph_jax.data.numerals import is_number
 from rrdph_jax.errors import DataError, ParameterError
@@ -35,6 +42,9 @@ _WINDOWS_1252 = {
     0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
 }
 
+# Fewer increasing numbers than this are too often increasing by chance.
+_TELLING_RUN = 5
+
 
 def read_delimited(
     raw: bytes, encoding: str | None, delimiter: str | None, expect: Sequence[Hashable]
@@ -54,8 +64,12 @@ def read_delimited(
         delimiter = delimiter or declared[1]
         text = text[declared.end() :]
     delimiter = delimiter or _detect_delimiter(text, expect)
-    records = split_printed(text, expect) if delimiter == " " else split_records(text, delimiter)
-    return Grid.of(records, delimiter, text)
+    grid = split_printed(text, expect) if delimiter == " " else split_records(text, delimiter)
+    header = find_header(grid, expect)
+    if _has_row_names(grid, header, text, delimiter, expect):
+        grid.cells[header] = ["", *grid.cells[header, :-1]]
+        grid.widths[header] += 1
+    return grid
 
 
 def _decode(raw: bytes, encoding: str | None) -> str:
@@ -132,12 +146,58 @@ def _is_printed(lines: list[str], expect: Sequence[Hashable], rival: str | None)
     is_even = len({len(row) for row in rows}) == 1 and len(rows[0]) - len(names) in (0, 1)
     has_number = any(map(is_number, rows[-1]))
     if rival is not None:
-        has_own_header = any(rival in line and not _has_digit(line) for line in [header, *body[:5]])
+        without_digits = [x for x in [header, *body[:5]] if not any(map(str.isdigit, x))]
+        has_own_header = any(rival in line for line in without_digits)
         is_table = is_even or (named is not None and len(expect) > 1)
         return rival not in header and not has_own_header and is_table and has_number
     is_padded = sum("  " in line for line in body) > len(body) / 2
     return named is not None or (is_even and has_number) or (is_padded and "  " in header.strip())
 
 
-def _has_digit(line: str) -> bool:
-    return any(character.isdigit() for character in line)
+def _has_row_names(
+    grid: Grid, header: int, text: str, delimiter: str, expect: Sequence[Hashable]
+) -> bool:
+    """Whether each row starts with a name that the header has no field for, as R writes it.
+
+    All rows then have one field more than the header. But the extra field may also be the last: an
+    empty one after a trailing delimiter, or a part of a cell that holds the delimiter.
+    """
+    width = grid.widths[header]
+    body = header + 1 + np.flatnonzero(grid.widths[header + 1 :] > 1)
+    first_name = trim(grid.cells[header, 0])
+    if not (body.size and first_name) or (grid.widths[body] != width + 1).any():
+        return False
+    rows = [[trim(cell) for cell in row] for row in grid.cells[body, : width + 1]]
+    quoted = quoted_fields(text, grid.lines[body[0]], delimiter)
+    firsts = [row[0] for row in rows]
+    if len(set(firsts)) < len(firsts):
+        return False
+    has_bare_number = any(is_number(x) and not q for x, q in zip(rows[0], quoted, strict=False))
+    # R quotes a row's name even if it is a number, and no other number.
+    if quoted[0] and is_number(firsts[0]) and has_bare_number:
+        return True
+    ends_empty = not any(row[-1] for row in rows)
+    if quoted[0] and has_bare_number and (quoted[-1] or (not ends_empty and delimiter != ",")):
+        return True
+    if not ends_empty:
+        # An unquoted decimal comma in every row would give one more field too.
+        return delimiter != "," and firsts == [str(i + 1) for i in range(len(firsts))]
+    if quoted[-1] or _could_number_rows(firsts):
+        doubt = (
+            "Each row has one field more than the header, and the last is empty. So the first "
+            f"field is either the column {show(first_name)} or holds row names."
+        )
+        advice = "Add a name to the header: at its start for row names, or else at its end."
+        if fold(first_name) in map(fold, expect) or quoted[-1]:
+            raise DataError(f"{doubt} {advice}")
+        warn(f"{doubt} It was read as that column. {advice}")
+    return False
+
+
+def _could_number_rows(cells: list[str]) -> bool:
+    if len(cells) < 2 or not all(cell.isdecimal() and len(cell) < 10 for cell in cells):
+        return False
+    numbers = [int(cell) for cell in cells]
+    consecutive = max(numbers) - min(numbers) == len(numbers) - 1
+    increasing = all(a < b for a, b in pairwise(numbers))
+    return consecutive or (increasing and len(numbers) >= _TELLING_RUN)

@@ -1,24 +1,23 @@
 """Finds the table in a file's grid of cells: below any title, above any totals."""
 
 import re
-from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from rrdph_jax.data.cells import Cells, fold, trim
-from rrdph_jax.data.columns import DELIMITER
-from rrdph_jax.data.files.fields import Records, quoted_fields
-from rrdph_jax.data.files.row_names import has_row_names
+from rrdph_jax.data.cells import DELIMITER, Cells, fold, set_typed_columns, trim
 from rrdph_jax.data.messages import RowNames, warn
 from rrdph_jax.data.numerals import is_number
-from rrdph_jax.data.tidying import set_typed_columns
 from rrdph_jax.errors import DataError
 from rrdph_jax.options import reading_option
 
 HEADER_SEARCH = 100
 _TOTAL = re.compile(r"(grand |sub)?(totals?|totale|totaal|sum|summe|gesamt)\s*:?", re.IGNORECASE)
+
+# A record's first line, counted from 1, and its fields.
+Record = tuple[int, list]
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,22 +29,28 @@ class Grid:
         lines: The line on which each row starts.
         widths: Each row's number of fields.
         delimiter: What separates the fields, in a text file.
-        text: The content of a text file.
     """
 
     cells: np.ndarray
     lines: np.ndarray
     widths: np.ndarray
     delimiter: str | None = None
-    text: str = ""
 
     @classmethod
-    def of(cls, records: Records, delimiter: str | None = None, text: str = "") -> "Grid":
+    def of(cls, records: Iterable[Record], delimiter: str | None = None) -> "Grid":
         """Lay out records, one in each row."""
-        widths = records.widths
+        # The fields go end to end. Keeping a list for each would keep the garbage collector busy.
+        flat = []
+        counts = []
+        lines = []
+        for line, fields in records:
+            flat += fields
+            counts.append(len(fields))
+            lines.append(line)
+        widths = np.array(counts, dtype=np.intp)
         cells = np.full((len(widths), widths.max(initial=0)), "", dtype=object)
-        cells[np.arange(cells.shape[1]) < widths[:, None]] = np.array(records.fields, dtype=object)
-        return cls(cells, records.lines, widths, delimiter, text)
+        cells[np.arange(cells.shape[1]) < widths[:, None]] = np.array(flat, dtype=object)
+        return cls(cells, np.array(lines, dtype=np.int64), widths, delimiter)
 
     def top(self) -> list[list[str]]:
         """The rows in which the header may stand, as trimmed text."""
@@ -62,15 +67,14 @@ def table_in(
     grid: Grid, expect: Sequence[Hashable], attrs: Mapping[Hashable, object]
 ) -> tuple[pd.DataFrame, RowNames]:
     """The grid's table with typed columns and these attrs, and where its rows stand in the file."""
-    header = _find_header(grid, expect)
-    if _starts_with_row_names(grid, header, expect):
-        grid = _with_unnamed_first_column(grid, header)
+    header = find_header(grid, expect)
     names = [trim(str(cell)) for cell in grid.cells[header]]
     body = grid.cells[header + 1 :]
     columns = [Cells.of(values) for values in body.T]
     filled = np.column_stack([c.rows(cell != "" for cell in c.distinct) for c in columns])
     kept = np.flatnonzero(filled.any(axis=1))
-    rows = RowNames(np.arange(1, len(kept) + 1), grid.lines[header + 1 :][kept])
+    lines = grid.lines[header + 1 :][kept]
+    rows = RowNames(np.arange(1, len(kept) + 1), lines)
     if grid.delimiter is not None:
         _check_widths(grid, header, kept, filled[kept], rows)
     used = [j for j, name in enumerate(names) if name or filled[:, j].any()]
@@ -86,12 +90,11 @@ def table_in(
 
     frame = build(kept)
     if len(kept) > 1 and _ends_in_totals(frame, rows):
-        assert rows.lines is not None
-        return build(kept[:-1]), RowNames(rows.numbers[:-1], rows.lines[:-1])
+        return build(kept[:-1]), RowNames(rows.numbers[:-1], lines[:-1])
     return frame, rows
 
 
-def _find_header(grid: Grid, expect: Sequence[Hashable]) -> int:
+def find_header(grid: Grid, expect: Sequence[Hashable]) -> int:
     """The row with the expected names, or else the first with the most words above the data."""
     named = grid.row_naming(expect)
     if named is not None:
@@ -110,29 +113,6 @@ def _find_header(grid: Grid, expect: Sequence[Hashable]) -> int:
     if not max(scores):
         raise DataError("The file has no header. Its first row must name the columns.")
     return int(np.argmax(scores))
-
-
-def _starts_with_row_names(grid: Grid, header: int, expect: Sequence[Hashable]) -> bool:
-    width = grid.widths[header]
-    body = header + 1 + np.flatnonzero(grid.widths[header + 1 :] > 1)
-    if grid.delimiter is None or not body.size or (grid.widths[body] != width + 1).any():
-        return False
-    first_name = trim(grid.cells[header, 0])
-    return bool(first_name) and has_row_names(
-        [[trim(cell) for cell in row] for row in grid.cells[body, : width + 1]],
-        quoted_fields(grid.text, grid.lines[body[0]], grid.delimiter),
-        grid.delimiter,
-        first_name,
-        first_is_needed=fold(first_name) in map(fold, expect),
-    )
-
-
-def _with_unnamed_first_column(grid: Grid, header: int) -> Grid:
-    cells = grid.cells.copy()
-    cells[header] = ["", *cells[header, :-1]]
-    widths = grid.widths.copy()
-    widths[header] += 1
-    return replace(grid, cells=cells, widths=widths)
 
 
 def _check_widths(

@@ -1,36 +1,52 @@
 """Turns any source, a file, a frame or a dict of arrays, into one tidy pandas frame."""
 
+import contextlib
 import gzip
+import importlib.util
+import io
 import os
 import zlib
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
+import pyarrow
 
-from rrdph_jax.data.columns import DECIMAL, find_column
+from rrdph_jax.data.cells import DECIMAL, LABELS, UNREADABLE, tidy_frame
+from rrdph_jax.data.columns import EXACT_LIMIT
 from rrdph_jax.data.files.delimited import read_delimited
-from rrdph_jax.data.files.frames import as_frame, read_parquet
-from rrdph_jax.data.files.grids import Grid, table_in
-from rrdph_jax.data.messages import COUNTED, RowNames, labels_count_rows, show
-from rrdph_jax.data.tidying import LABELS, tidy_frame
+from rrdph_jax.data.files.grids import table_in
+from rrdph_jax.data.messages import COUNTED, RowNames, labels_count_rows, listing, show
 from rrdph_jax.errors import DataError, ParameterError
 from rrdph_jax.options import option
 
-__all__ = ["find_column", "read_rows", "read_table"]
+if TYPE_CHECKING:
+    import polars
 
 
-def read_table(
+def read_table(source: object, **options: Any) -> pd.DataFrame:
+    """Read a path, a pandas or polars frame, or a dict of arrays into a new frame.
+
+    The options are those of `read_rows`.
+
+    >>> read_table({"fee": ["$1,200.50", "$35"]})["fee"].tolist()
+    [1200.5, 35.0]
+    """
+    return read_rows(source, **options)[0]
+
+
+def read_rows(
     source: object,
-    *,
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
     expect: Sequence[Hashable] = (),
     labels: Sequence[str] = (),
-) -> pd.DataFrame:
-    """Read a path, a pandas or polars frame, or a dict of arrays into a new frame.
+) -> tuple[pd.DataFrame, RowNames]:
+    """A source's table as a new frame, and where each of its rows stands in the source.
 
     Numbers come out as numbers and text trimmed. A column with unreadable or ambiguous numbers
     stays text, and is an error only when it is used.
@@ -43,23 +59,7 @@ def read_table(
         sheet: The name of a workbook's sheet.
         expect: Columns that the caller needs. They help to find the sheet and the header.
         labels: Columns whose text stays text, even where it looks like numbers.
-
-    >>> read_table({"fee": ["$1,200.50", "$35"]})["fee"].tolist()
-    [1200.5, 35.0]
     """
-    return read_rows(source, encoding, delimiter, decimal, sheet, expect, labels)[0]
-
-
-def read_rows(
-    source: object,
-    encoding: str | None,
-    delimiter: str | None,
-    decimal: str | None,
-    sheet: str | None,
-    expect: Sequence[Hashable],
-    labels: Sequence[str] = (),
-) -> tuple[pd.DataFrame, RowNames]:
-    """The frame of `read_table`, and where each of its rows stands in the source."""
     if decimal not in (None, ".", ","):
         raise ParameterError(f"{option('decimal')} must be '.' or ',', not {show(decimal)}.")
     attrs: dict[Hashable, object] = {}
@@ -67,38 +67,26 @@ def read_rows(
         attrs[DECIMAL] = decimal
     if labels:
         attrs[LABELS] = list(labels)
-    content = _open(source, encoding, delimiter, sheet, expect)
-    if isinstance(content, Grid):
-        frame, rows = table_in(content, expect, attrs)
+    if not isinstance(source, str | os.PathLike):
+        frame, rows = _tidied(_as_frame(source), attrs)
+    elif (raw := _read_bytes(source)).startswith(b"PAR1") and b"\x00" in raw:
+        frame, rows = _tidied(_read_parquet(raw), attrs)
+    elif raw.startswith(b"PK\x03\x04"):
+        # Importing openpyxl takes longer than reading most text files.
+        from rrdph_jax.data.files.workbooks import read_workbook
+
+        frame, rows = table_in(read_workbook(raw, sheet, expect), expect, attrs)
     else:
-        frame = content
-        frame.attrs = frame.attrs | attrs
-        tidy_frame(frame)
-        rows = RowNames.of(frame)
+        frame, rows = table_in(read_delimited(raw, encoding, delimiter, expect), expect, attrs)
     if labels_count_rows(frame):
         frame.attrs[COUNTED] = True
     return frame, rows
 
 
-def _open(
-    source: object,
-    encoding: str | None,
-    delimiter: str | None,
-    sheet: str | None,
-    expect: Sequence[Hashable],
-) -> pd.DataFrame | Grid:
-    """The source's own frame, or the grid of cells in which its table must be found."""
-    if not isinstance(source, str | os.PathLike):
-        return as_frame(source)
-    raw = _read_bytes(source)
-    if raw.startswith(b"PAR1") and b"\x00" in raw:
-        return read_parquet(raw)
-    if raw.startswith(b"PK\x03\x04"):
-        # Importing openpyxl takes longer than reading most text files.
-        from rrdph_jax.data.files.workbooks import read_workbook
-
-        return read_workbook(raw, sheet, expect)
-    return read_delimited(raw, encoding, delimiter, expect)
+def _tidied(frame: pd.DataFrame, attrs: dict[Hashable, object]) -> tuple[pd.DataFrame, RowNames]:
+    frame.attrs = frame.attrs | attrs
+    tidy_frame(frame)
+    return frame, RowNames.of(frame)
 
 
 def _read_bytes(path: str | os.PathLike[str]) -> bytes:
@@ -114,3 +102,164 @@ def _read_bytes(path: str | os.PathLike[str]) -> bytes:
             "The file is an old xls workbook, or has a password. Save it as xlsx or CSV."
         )
     return raw
+
+
+def _as_frame(source: object) -> pd.DataFrame:
+    """A frame that shares nothing with the source."""
+    if isinstance(source, pd.DataFrame):
+        return _in_usual_types(source.copy())
+    if isinstance(source, Mapping):
+        return _in_usual_types(_frame_of_arrays(source))
+    if type(source).__module__.startswith("polars") and hasattr(source, "lazy"):
+        import polars
+
+        try:
+            return _frame_of_polars(source.lazy().collect())
+        except polars.exceptions.PolarsError as error:
+            raise DataError(f"The polars frame cannot be computed ({error}).") from error
+    raise DataError(
+        "Expected a path, a pandas or polars frame, or a dict of arrays, "
+        f"but got {type(source).__name__}."
+    )
+
+
+def _read_parquet(raw: bytes) -> pd.DataFrame:
+    """The frame in a Parquet file."""
+    import pyarrow.parquet
+
+    try:
+        metadata = pyarrow.parquet.read_schema(io.BytesIO(raw)).pandas_metadata
+        if metadata is not None:
+            # One column that pandas cannot convert must not cost the others.
+            with contextlib.suppress(TypeError, *UNREADABLE):
+                return _in_usual_types(pd.read_parquet(io.BytesIO(raw)))
+        table = pyarrow.parquet.read_table(io.BytesIO(raw))
+        return _frame_of_columns(table.column_names, list(map(_column_of_arrow, table.columns)))
+    except pyarrow.ArrowNotImplementedError as error:
+        # polars writes integers of 128 bits, which Arrow lacks.
+        if importlib.util.find_spec("polars") is None:
+            raise DataError(
+                f"The Parquet file has a type that Arrow lacks ({error}). "
+                "Install polars to read it."
+            ) from error
+    except (pyarrow.ArrowException, OSError, ValueError) as error:
+        raise DataError(f"The Parquet file is damaged ({error}).") from error
+    import polars
+
+    try:
+        return _frame_of_polars(polars.read_parquet(io.BytesIO(raw)))
+    except polars.exceptions.PolarsError as error:
+        raise DataError(f"The Parquet file cannot be read ({error}).") from error
+
+
+def _frame_of_polars(source: "polars.DataFrame") -> pd.DataFrame:
+    return _frame_of_columns(source.columns, list(map(_column_of_polars, source.get_columns())))
+
+
+def _frame_of_columns(names: Sequence[str], columns: Sequence[pd.Series]) -> pd.DataFrame:
+    frame = pd.DataFrame(dict(enumerate(columns)))
+    frame.columns = pd.Index(names)
+    return frame
+
+
+def _column_of_polars(column: "polars.Series") -> pd.Series:
+    import polars
+
+    if column.dtype == polars.Object:
+        return _column_of_list(column.to_list())
+    try:
+        values = _column_of_arrow(column.to_arrow())
+    except pyarrow.ArrowException:
+        return _column_of_list(column.to_list())
+    if isinstance(column.dtype, polars.Enum):
+        categories = pd.CategoricalDtype(column.dtype.categories.to_list(), ordered=True)
+        return values.astype(object).astype(categories)
+    return values
+
+
+def _column_of_arrow(column: pyarrow.Array | pyarrow.ChunkedArray) -> pd.Series:
+    if pyarrow.types.is_dictionary(column.type):
+        # polars numbers its categories without a sign, which older versions of Arrow refuse.
+        signed = pyarrow.dictionary(pyarrow.int64(), column.type.value_type, column.type.ordered)
+        with contextlib.suppress(pyarrow.ArrowException):
+            column = column.cast(signed)
+    try:
+        values = column.to_pandas()
+    except (TypeError, *UNREADABLE):
+        # Such as a date after the year 9999, which matters only if its column is used.
+        return pd.Series(pd.arrays.ArrowExtensionArray(column))
+    if pyarrow.types.is_integer(column.type) and _may_be_rounded(values):
+        return pd.Series(column.to_pylist(), dtype=object)
+    return values
+
+
+def _column_of_list(cells: Sequence[object]) -> pd.Series:
+    """NumPy would turn a list that mixes numbers and text into all text."""
+    try:
+        values = pd.Series(cells)
+    except OverflowError:
+        return pd.Series(cells, dtype=object)
+    if _may_be_rounded(values) and any(isinstance(cell, int) for cell in cells):
+        return pd.Series(cells, dtype=object)
+    return values
+
+
+def _may_be_rounded(values: pd.Series) -> bool:
+    """Beside a gap, integers become floats, in which two long identifiers can be equal."""
+    return values.dtype == np.float64 and bool((values.abs() >= EXACT_LIMIT).any())
+
+
+def _frame_of_arrays(source: Mapping[Hashable, object]) -> pd.DataFrame:
+    arrays = {name: _as_array(values) for name, values in source.items()}
+    for name, values in arrays.items():
+        if values.ndim > 1:
+            raise DataError(f"Column {show(name)} must be a vector, not of shape {values.shape}.")
+    lengths = {name: len(values) for name, values in arrays.items() if values.ndim}
+    if len(set(lengths.values())) > 1:
+        sizes = listing((f"{show(name)} has {n}" for name, n in lengths.items()), 25)
+        raise DataError(f"The columns differ in length: {sizes}.")
+    indexes = [values.index for values in source.values() if isinstance(values, pd.Series)]
+    if not all(index.equals(indexes[0]) for index in indexes):
+        raise DataError("The Series have different indexes, so their rows cannot be matched.")
+    size = max(lengths.values(), default=1 if arrays else 0)
+    columns = {}
+    for name, values in arrays.items():
+        vector = values if values.ndim else np.repeat(values, size)
+        # Without a dtype, pandas would look for one among the objects, and can overflow.
+        columns[name] = pd.Series(vector, dtype=object if vector.dtype == object else None)
+    frame = pd.DataFrame(columns, index=pd.RangeIndex(size), copy=True)
+    return frame.set_axis(indexes[0]) if indexes else frame
+
+
+def _as_array(values: object) -> np.ndarray | pd.api.extensions.ExtensionArray:
+    if isinstance(values, list | tuple | range):
+        values = _column_of_list(values)
+    if isinstance(values, pyarrow.Array | pyarrow.ChunkedArray):
+        try:
+            values = np.asarray(values)
+        except UNREADABLE:
+            values = _column_of_arrow(values)
+    if isinstance(values, pd.Series | pd.Index):
+        values = values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array
+    if isinstance(values, pd.api.extensions.ExtensionArray):
+        return values
+    array = np.asanyarray(values)
+    return array.astype(array.dtype.newbyteorder("="), copy=False)
+
+
+def _in_usual_types(frame: pd.DataFrame) -> pd.DataFrame:
+    """The frame in this machine's byte order, which is the only one that pandas can work in."""
+    for position, dtype in enumerate(frame.dtypes):
+        if isinstance(dtype, np.dtype) and not dtype.isnative:
+            frame.isetitem(position, _as_array(frame.iloc[:, position]))
+        elif dtype == np.dtype(object):
+            # Objects that are all float32, or all float16, keep that width.
+            cells = frame.iloc[:, position].to_numpy()
+            types = set(map(type, cells[pd.notna(cells)]))
+            if types in ({np.float32}, {np.float16}):
+                frame.isetitem(
+                    position, np.where(pd.isna(cells), np.nan, cells).astype(types.pop())
+                )
+    if isinstance(frame.index.dtype, np.dtype) and not frame.index.dtype.isnative:
+        frame.index = pd.Index(_as_array(frame.index), name=frame.index.name)
+    return frame

@@ -18,8 +18,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from rrdph_jax.data.columns import CellError, Column, find_column
-from rrdph_jax.data.conventions import Convention, Kind
+from rrdph_jax.data.cells import typed_alone
+from rrdph_jax.data.columns import CellError, Column, Convention, Kind, find_column
 from rrdph_jax.data.formulas.expressions import Evaluator
 from rrdph_jax.data.formulas.levels import (
     Categorical,
@@ -38,7 +38,6 @@ from rrdph_jax.data.formulas.syntax import (
 )
 from rrdph_jax.data.formulas.transforms import Basis, as_counts
 from rrdph_jax.data.messages import describe_frame_rows
-from rrdph_jax.data.tidying import typed_alone
 from rrdph_jax.errors import DataError, FormulaError, StorageError
 
 # A block of columns: each factor in it, and whether that factor leaves out its reference category.

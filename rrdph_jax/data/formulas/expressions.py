@@ -14,13 +14,12 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from rrdph_jax.data.columns import CellError, Column
-from rrdph_jax.data.conventions import Convention, Kind
-from rrdph_jax.data.formulas.comparisons import are_texts, equal_columns, equal_to_label
+from rrdph_jax.data.columns import CellError, Column, Convention, Kind
+from rrdph_jax.data.formulas.levels import are_texts, equal_columns, equal_to_label
 from rrdph_jax.data.formulas.syntax import ARITHMETIC, COMPARISONS, constant, function_name
 from rrdph_jax.data.formulas.transforms import ELEMENTWISE, STATEFUL, Basis
 from rrdph_jax.data.messages import describe_frame_rows
-from rrdph_jax.data.precision import FULL, rounded
+from rrdph_jax.data.numerals import FULL, rounded
 from rrdph_jax.errors import FormulaError
 
 Value = Column | Basis | np.ndarray | str

@@ -1,13 +1,17 @@
-"""Splits a table whose columns are set apart by spaces, as programs print one."""
+"""Splits text into records of fields: at a delimiter, or where spaces align the columns."""
 
+import csv
+import io
 import re
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
+from functools import cache
 
 import numpy as np
 
 from rrdph_jax.data.cells import fold
-from rrdph_jax.data.files.fields import Records, split_records
-from rrdph_jax.data.files.grids import HEADER_SEARCH
+from rrdph_jax.data.files.grids import HEADER_SEARCH, Grid, Record
+from rrdph_jax.data.messages import listing, warn
+from rrdph_jax.data.numerals import is_number
 from rrdph_jax.errors import DataError
 
 _WORD = re.compile(r'"[^"]*"|\S+')
@@ -16,6 +20,109 @@ _WIDE_GAP = re.compile(" {2,}")
 
 # Where a column starts and ends in each line.
 Span = tuple[int, int]
+
+
+def split_records(text: str, delimiter: str) -> Grid:
+    """The records that are not empty. Warns of quotes that seem to swallow rows."""
+    try:
+        grid = Grid.of(_quick_records(text, delimiter), delimiter)
+    except csv.Error:
+        # csv refuses text after a closing quote, and has one limit on a field's length for the
+        # whole process.
+        grid = Grid.of(_tolerant_records(text, delimiter), delimiter)
+    if '"' in text:
+        _warn_of_swallowed_rows(text, delimiter, grid)
+    return grid
+
+
+def quoted_fields(text: str, line: int, delimiter: str) -> list[bool]:
+    """For each field of the record that starts on a line, whether it stands in quotes."""
+    rest = text.split("\n", line - 1)[-1]
+    return [field["quoted"] is not None for field in _fields_from(rest, 0, delimiter)]
+
+
+def _quick_records(text: str, delimiter: str) -> Iterator[Record]:
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=True)
+    line = 1
+    for fields in reader:
+        if fields:
+            yield line, fields
+        line = reader.line_num + 1
+
+
+def _tolerant_records(text: str, delimiter: str) -> Iterator[Record]:
+    start = 0
+    line = 1
+    while start < len(text):
+        matches = list(_fields_from(text, start, delimiter))
+        fields = [_content(match, line) for match in matches]
+        if fields != [""]:
+            yield line, fields
+        end = matches[-1].end()
+        line += text.count("\n", start, end)
+        start = end
+
+
+def _fields_from(text: str, start: int, delimiter: str) -> Iterator[re.Match[str]]:
+    """The fields of the record that starts at a position."""
+    while match := _field_pattern(delimiter).match(text, start):
+        yield match
+        if match["end"] != delimiter:
+            return
+        start = match.end()
+
+
+@cache
+def _field_pattern(delimiter: str) -> re.Pattern[str]:
+    ends = re.escape(delimiter) + r"\n"
+    return re.compile(
+        rf' *+(?:"(?P<quoted>(?:[^"]++|"")*+)")?(?P<bare>[^{ends}]*)(?P<end>[{ends}]?)'
+    )
+
+
+def _content(field: re.Match[str], line: int) -> str:
+    quoted = field["quoted"]
+    bare = field["bare"]
+    if quoted is None and not bare.startswith('"'):
+        return bare
+    # A misplaced quote is harmless within one line; across lines it swallows rows.
+    if quoted is None or ("\n" in quoted and bare.strip()):
+        raise DataError(
+            f"Line {line} cannot be split into fields. Look for a quote that is not closed."
+        )
+    return quoted.replace('""', '"') + bare
+
+
+def _warn_of_swallowed_rows(text: str, delimiter: str, grid: Grid) -> None:
+    """Two stray quotes make one valid cell of all that lies between them."""
+    lines = text.split("\n")
+    spans = []
+    for i in np.flatnonzero(np.diff(grid.lines, append=len(lines) + 1) > 1):
+        first = grid.lines[i]
+        fields = grid.cells[i, : grid.widths[i]].tolist()
+        last = first + sum(field.count("\n") for field in fields)
+        if any(_looks_like(line, fields, delimiter) for line in lines[first:last]):
+            spans.append(f"{first} to {last}")
+    if spans:
+        warn(
+            f"Lines {listing(spans)} look like separate rows, but were read as one, because a "
+            "quote that opens in the first closes in the last. If they are rows, remove the "
+            'stray quotes or write each as "" inside a quoted cell.'
+        )
+
+
+def _looks_like(line: str, record: list[str], delimiter: str) -> bool:
+    """Whether a line has the record's number of fields, with numbers where the record has them."""
+    numeric = [j for j, field in enumerate(record) if is_number(field.strip())]
+    heeding_quotes = [
+        field["quoted"] or field["bare"] for field in _fields_from(line, 0, delimiter)
+    ]
+    for fields in (heeding_quotes, line.split(delimiter)):
+        if len(fields) == len(record):
+            found = sum(is_number(fields[j].strip(' "')) for j in numeric)
+            if numeric and 2 * found >= len(numeric):
+                return True
+    return False
 
 
 def words_of(line: str) -> list[str]:
@@ -32,8 +139,11 @@ def line_naming(lines: Sequence[str], names: Sequence[Hashable]) -> int | None:
     return None
 
 
-def split_printed(text: str, expect: Sequence[Hashable]) -> Records:
-    """The records, from the header on. A cell may hold a space if the columns are aligned."""
+def split_printed(text: str, expect: Sequence[Hashable]) -> Grid:
+    """The records of a table whose columns are set apart by spaces, from the header on.
+
+    A cell may hold a space if the columns are aligned.
+    """
     lines = [line.rstrip(" ") for line in text.split("\n")]
     header = line_naming(lines, expect) or 0
     lines = ["" if i < header or _RULE.fullmatch(line) else line for i, line in enumerate(lines)]
@@ -43,7 +153,7 @@ def split_printed(text: str, expect: Sequence[Hashable]) -> Records:
     if len(set(counts)) > 1 and '"' not in filled[0]:
         rows = _by_position(filled) or _by_wide_gaps(filled)
         if rows:
-            return Records.of(zip(numbers, rows, strict=True))
+            return Grid.of(zip(numbers, rows, strict=True), " ")
         has_row_names = set(counts[1:]) == {counts[0] + 1}
         is_padded = any(_WIDE_GAP.search(line) for line in filled)
         if not has_row_names and (is_padded or max(counts) > counts[0]):
