@@ -1,8 +1,8 @@
 """The commands. Each imports JAX and pandas only once its flags are checked."""
 
-import contextlib
 import functools
 import inspect
+import os
 from collections.abc import Callable, Sequence
 from typing import Annotated, Any
 
@@ -10,16 +10,8 @@ import typer
 from rich.console import Console
 
 from rrdph_jax import __version__
-from rrdph_jax.cli import flags
+from rrdph_jax.cli import flags, terminal
 from rrdph_jax.cli.cache import use_cache
-from rrdph_jax.cli.terminal import (
-    SUCCESS,
-    exit_on_error,
-    prepare_streams,
-    promptly_after_ctrl_c,
-    show,
-    showing_warnings,
-)
 from rrdph_jax.data.example import example_file
 
 # With fewer columns, the panels of the help would cut words short.
@@ -35,12 +27,17 @@ app = typer.Typer(
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command line, and exit with its status."""
-    prepare_streams()
+    terminal.prepare_streams()
     app.rich_markup_mode = "rich" if Console().width >= _PANEL_COLUMNS else None
-    is_the_whole_program = arguments is None
-    ending = promptly_after_ctrl_c() if is_the_whole_program else contextlib.nullcontext()
-    with ending, exit_on_error():
-        app(arguments, prog_name="rrdph")
+    try:
+        with terminal.exit_on_error():
+            app(arguments, prog_name="rrdph")
+    except SystemExit as ending:
+        # Python would wait for threads that are still compiling. With `arguments`, the process is
+        # the caller's, and must go on.
+        if ending.code == terminal.INTERRUPTED and arguments is None:
+            os._exit(terminal.INTERRUPTED)
+        raise
 
 
 def _command(kind: type[flags.FileFlags] | None = None, **settings: Any) -> Callable:
@@ -56,7 +53,7 @@ def _command(kind: type[flags.FileFlags] | None = None, **settings: Any) -> Call
         @functools.wraps(function)
         def run(**values: Any) -> None:
             # Errors are caught here as well, since typer would give some of them the status 1.
-            with showing_warnings(), exit_on_error():
+            with terminal.showing_warnings(), terminal.exit_on_error():
                 raise SystemExit(function(kind(**values)) if kind else function(**values))
 
         if kind:
@@ -69,7 +66,7 @@ def _command(kind: type[flags.FileFlags] | None = None, **settings: Any) -> Call
 
 def _show_version(asked: bool) -> None:
     if asked:
-        show(f"rrdph {__version__}")
+        terminal.show(f"rrdph {__version__}")
         raise typer.Exit
 
 
@@ -84,7 +81,7 @@ def _overview(
 
 
 @_command()
-def demo(seed: flags.Seed = 0, quiet: flags.Quiet = False) -> int:
+def demo(seed: int = flags.SEED, quiet: bool = flags.QUIET) -> int:
     """Simulate the paper's regression model, fit it, and show the estimates beside the truth."""
     use_cache()
     from rrdph_jax.cli.check import run_demo
@@ -95,8 +92,8 @@ def demo(seed: flags.Seed = 0, quiet: flags.Quiet = False) -> int:
 @_command()
 def example() -> int:
     """Print a simulated table of subscribers, as CSV, to try the other commands on."""
-    show(example_file().read_text(encoding="utf-8"), end="")
-    return SUCCESS
+    terminal.show(example_file().read_text(encoding="utf-8"), end="")
+    return terminal.SUCCESS
 
 
 @_command(flags.FitFlags, cls=flags.WithBarePenalty)
@@ -124,7 +121,7 @@ def predict(given: flags.PredictFlags) -> int:
     from rrdph_jax.cli.saved import predictions, write_table
 
     write_table(predictions(given), given.output)
-    return SUCCESS
+    return terminal.SUCCESS
 
 
 @_command(flags.SimulateFlags)
@@ -134,7 +131,7 @@ def simulate(given: flags.SimulateFlags) -> int:
     from rrdph_jax.cli.saved import simulation, write_table
 
     write_table(simulation(given), given.output)
-    return SUCCESS
+    return terminal.SUCCESS
 
 
 @_command()

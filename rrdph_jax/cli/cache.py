@@ -50,10 +50,10 @@ def use_cache() -> None:
 
 
 def _mend_on_complaint(folder: Path) -> None:
-    """JAX never writes over an entry, even one that it cannot read.
+    """Remove damaged entries whenever JAX warns that it cannot read one.
 
-    It warns of such an entry before it compiles, so one that is removed then is written again in
-    the same run, and a sound cache costs no checking.
+    JAX never writes over an entry. It warns before it compiles, so an entry that is removed then is
+    written again in the same run, and a sound cache costs no checking.
     """
     show_others = warnings.showwarning
 

@@ -23,13 +23,14 @@ from rrdph_jax.fast.schedules import choose_schedule, default_device
 from rrdph_jax.inference.planning import require_float64
 from rrdph_jax.results import tables
 
+DISAGREES = 1
+
+_MODEL = rr.IEM(4, inertia="1 + x", escalation="1 + x", reward_model="linear")
 _TRUTH = {"inertia": [-0.1, 0.2], "escalation": [0.1, -0.25], "reward": [-3.064788, 0.8675632]}
 _X_VALUES = (-10, 0, 5, 20)
 _DEMO_ROWS = 1000
 
-DISAGREES = 1
-
-_MODEL = rr.IEM(4, inertia="1 + x", escalation="1 + x", reward_model="linear")
+# The check's problem, its timed calls, and how closely the answers must agree.
 _ROWS = 300
 _PARAMETER_SETS = 16
 _ROUNDS = 5
@@ -58,7 +59,7 @@ def run_demo(seed: int, progress: bool | None) -> int:
     return SUCCESS if fit.converged else NOT_CONVERGED
 
 
-class _Trial(NamedTuple):
+class _Measurement(NamedTuple):
     """The values and gradients that one device gave on one schedule."""
 
     numbers: np.ndarray
@@ -186,7 +187,7 @@ def _machine(default: jax.Device) -> str:
     return "\n".join(lines)
 
 
-def _try(table: pd.DataFrame, device: jax.Device, schedule: str) -> _Trial:
+def _try(table: pd.DataFrame, device: jax.Device, schedule: str) -> _Measurement:
     likelihood = rr.Likelihood(_MODEL, table, devices=[device], schedule=schedule)
     shifts = np.linspace(-0.05, 0.05, _PARAMETER_SETS)[:, None]
     params = {block: np.array(values) + shifts for block, values in _TRUTH.items()}
@@ -199,4 +200,4 @@ def _try(table: pd.DataFrame, device: jax.Device, schedule: str) -> _Trial:
         seconds.append(time.perf_counter() - began)
     numbers = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(results)])
     warm = float(np.median(seconds[1:]))
-    return _Trial(numbers, seconds[0] - warm, warm)
+    return _Measurement(numbers, seconds[0] - warm, warm)

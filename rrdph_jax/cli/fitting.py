@@ -4,6 +4,7 @@ import dataclasses
 import shlex
 import warnings
 from collections.abc import Hashable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -75,7 +76,7 @@ def run_select(flags: SelectFlags) -> int:
     """
     data = rr.read_observations(flags.file, **flags.reading)
     choice = rr.select_model(data, **flags.search, **flags.running)
-    line = fit_line(choice.best, data, flags)
+    line = fit_line(choice.best, data, flags.file, flags.reading, flags.search["covariates"])
     status = _deliver(
         choice.best,
         flags,
@@ -181,26 +182,28 @@ def _split_rows(
             f"--by: {name!r} has {len(labels):,} different values in {len(data):,} rows, which "
             "leaves too few rows in a group. Choose a column of categories."
         )
-    keys = np.array([level_key(cell) for cell in cells.distinct])
-    return name, {label: data.take((keys == key)[cells.codes]) for key, label in labels.items()}
+    keys = cells.map(level_key, object)
+    return name, {label: data.take(keys == key) for key, label in labels.items()}
 
 
-def fit_line(fit: Fit, data: Observations, flags: SelectFlags) -> str:
+def fit_line(
+    fit: Fit, data: Observations, file: Path, reading: dict[str, Any], covariates: list[str] | None
+) -> str:
     """The command that gives this fit. It starts at the estimates, as a search might miss them."""
     options = dataclasses.asdict(fit.model)
     usual = dataclasses.asdict(IEM(law=options["law"])) | {"law": IEM().law}
-    given = {**flags.reading, "states": options.pop("n_states")}
+    given = {**reading, "states": options.pop("n_states")}
     given |= {name: value for name, value in options.items() if value != usual[name]}
     given["penalty"] = fit.penalty
     assert fit.data is not None
     if len(fit.data) < np.count_nonzero(data.weights):
-        columns = columns_of(data, flags.search["covariates"])
+        columns = columns_of(data, covariates)
         given["require"] = [as_written(x) if {",", "`"} & set(x) else x for x in columns]
     # Beside a covariate that is far from 0, an intercept needs more digits.
     digits = 5 + int(np.log10(max(np.abs(fit.theta).max(), 1)))
     given["init"] = [f"{value:.{digits}g}" for value in fit.theta]
     words = [word for name, value in given.items() for word in _as_flag(name, value)]
-    return shlex.join(["rrdph", "fit", str(flags.file), *words])
+    return shlex.join(["rrdph", "fit", str(file), *words])
 
 
 def _as_flag(keyword: str, value: object) -> list[str]:

@@ -1,14 +1,18 @@
-"""Each command's flags, as a dataclass with a field for each: its name, type, help and default.
+"""Each command's flags, as a dataclass with a field for each: its name, type, default and help.
 
 The flags are checked against each other as the dataclass is made, before anything slow is imported.
 """
+
+# A field's default is Typer's description of the flag, and Typer gives every field a value.
+# ruff: noqa: RUF009
 
 import enum
 import inspect
 import re
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
 from typer import Argument, Option
 from typer.core import TyperCommand
@@ -47,51 +51,39 @@ class WithBarePenalty(TyperCommand):
         return super().parse_args(ctx, filled)
 
 
-@dataclass(frozen=True)
-class _Panel:
-    """Makes the options that the help shows under one title."""
-
-    title: str
-
-    def __call__(self, help: str, metavar: str | None = None, *names: str, **limits: Any) -> Any:
-        return Option(*names, help=help, metavar=metavar, rich_help_panel=self.title, **limits)
+def _option(
+    panel: str, default: Any, help: str, metavar: str | None = None, *names: str, **limits: Any
+) -> Any:
+    """An option that the help shows under the title `panel`."""
+    return Option(default, *names, help=help, metavar=metavar, rich_help_panel=panel, **limits)
 
 
 _PANELS = ["Columns", "Model", "Method", "Output", "File format (detected by default)"]
-_data, _model, _method, _output, _file = map(_Panel, _PANELS)
+_data, _model, _method, _output, _file = (partial(_option, panel) for panel in _PANELS)
 
 # The flags that commands share without sharing a base class.
-File = Annotated[
-    Path, Argument(metavar="FILE", help="A CSV, TSV, xlsx or Parquet file of subjects.")
-]
-Entry = Annotated[str | None, _data("It is in the data because its time exceeds this.", "COL")]
-Deadline = Annotated[str | None, _data("It is in the data because it ended by then.", "COL")]
-Seed = Annotated[int, _method("Decides all that is random.", "S", min=0)]
-Schedule = Annotated[
-    Schedules, _method("Serial suits a CPU and parallel a GPU; auto goes by the device.")
-]
-Quiet = Annotated[bool, _output("Show no progress.", None, "--quiet", "-q")]
+_FILE = Argument(metavar="FILE", help="A CSV, TSV, xlsx or Parquet file of subjects.")
+_ENTRY = _data(None, "It is in the data because its time exceeds this.", "COL")
+_DEADLINE = _data(None, "It is in the data because it ended by then.", "COL")
+_SCHEDULE = _method("auto", "Serial suits a CPU and parallel a GPU; auto goes by the device.")
+SEED = _method(0, "Decides all that is random.", "S", min=0)
+QUIET = _output(False, "Show no progress.", None, "--quiet", "-q")
 
 
 @dataclass(kw_only=True)
 class FileFlags:
     """The flags of every command that reads a table."""
 
-    encoding: Annotated[str | None, _file("A text file's encoding, such as cp1252.", "NAME")] = None
-    delimiter: Annotated[
-        str | None, _file("The character between fields, tab or space.", "CHAR")
-    ] = None
-    decimal: Annotated[str | None, _file("The decimal mark: '.' or ','.", "MARK")] = None
-    sheet: Annotated[str | None, _file("The sheet of a workbook.", "NAME")] = None
+    encoding: str | None = _file(None, "A text file's encoding, such as cp1252.", "NAME")
+    delimiter: str | None = _file(None, "The character between fields, tab or space.", "CHAR")
+    decimal: str | None = _file(None, "The decimal mark: '.' or ','.", "MARK")
+    sheet: str | None = _file(None, "The sheet of a workbook.", "NAME")
 
     @classmethod
     def parameters(cls) -> list[inspect.Parameter]:
         """The flags as Typer reads them from a function, in the order of the help's panels."""
-
-        def panel(parameter: inspect.Parameter) -> int:
-            return [None, *_PANELS].index(parameter.annotation.__metadata__[0].rich_help_panel)
-
-        return sorted(inspect.signature(cls).parameters.values(), key=panel)
+        parameters = inspect.signature(cls).parameters.values()
+        return sorted(parameters, key=lambda x: [None, *_PANELS].index(x.default.rich_help_panel))
 
     @property
     def file_format(self) -> dict[str, Any]:
@@ -108,21 +100,19 @@ class FileFlags:
 class FittingFlags(FileFlags):
     """What `fit` and `select` share: the rows to read, and where to put the result."""
 
-    file: File
-    time: Annotated[str, _data("The number of steps, from 1.", "COL")] = "time"
-    reward: Annotated[str, _data("The total reward.", "COL")] = "reward"
-    event: Annotated[str | None, _data("True where the process ended; else censored.", "COL")] = (
-        None
-    )
-    weights: Annotated[str | None, _data("How many subjects a row stands for.", "COL")] = None
-    reward_unit: Annotated[float | None, _data("Divide rewards by this, and round.", "U")] = None
-    exit: Annotated[str | None, _data("Where the subject left: top or bottom.", "COL")] = None
-    entry: Entry = None
-    deadline: Deadline = None
-    as_json: Annotated[bool, _output("Print one JSON object.", None, "--json")] = False
-    save: Annotated[Path | None, _output("Save the fit, for predict and simulate.", "FILE")] = None
-    report: Annotated[Path | None, _output("Write a page with plots.", "FILE.html")] = None
-    quiet: Quiet = False
+    file: Path = _FILE
+    time: str = _data("time", "The number of steps, from 1.", "COL")
+    reward: str = _data("reward", "The total reward.", "COL")
+    event: str | None = _data(None, "True where the process ended; else censored.", "COL")
+    weights: str | None = _data(None, "How many subjects a row stands for.", "COL")
+    reward_unit: float | None = _data(None, "Divide rewards by this, and round.", "U")
+    exit: str | None = _data(None, "Where the subject left: top or bottom.", "COL")
+    entry: str | None = _ENTRY
+    deadline: str | None = _DEADLINE
+    as_json: bool = _output(False, "Print one JSON object.", None, "--json")
+    save: Path | None = _output(None, "Save the fit, for predict and simulate.", "FILE")
+    report: Path | None = _output(None, "Write a page with plots.", "FILE.html")
+    quiet: bool = QUIET
 
     def __post_init__(self) -> None:
         self.progress = False if self.quiet else None
@@ -152,72 +142,46 @@ class FitFlags(FittingFlags):
         sampling: The keywords for `sample_posterior` alone.
     """
 
-    by: Annotated[str | None, _data("Fit each group of this column on its own.", "COL")] = None
-    require: Annotated[str | None, _data("Leave out the rows that lack one of these.", "A,B")] = (
-        None
+    by: str | None = _data(None, "Fit each group of this column on its own.", "COL")
+    require: str | None = _data(None, "Leave out the rows that lack one of these.", "A,B")
+    states: str = _model("5", "The number of levels, or a range to compare by AIC.", "N|N-M")
+    inertia: str = _model("1", "The logit of staying at a level, such as '1 + x'.", "FORMULA")
+    escalation: str = _model("1", "The logit of a move going up.", "FORMULA")
+    reward_model: RewardModels | None = _model(
+        None, "By level: free, linear, constant or additive. The default goes by the law.", "NAME"
     )
-    states: Annotated[
-        str, _model("The number of levels, or a range to compare by AIC.", "N|N-M")
-    ] = "5"
-    inertia: Annotated[
-        str, _model("The logit of staying at a level, such as '1 + x'.", "FORMULA")
-    ] = "1"
-    escalation: Annotated[str, _model("The logit of a move going up.", "FORMULA")] = "1"
-    reward_model: Annotated[
-        RewardModels | None,
-        _model(
-            "By level: free, linear, constant or additive. The default goes by the law.", "NAME"
-        ),
-    ] = None
-    law: Annotated[
-        Laws,
-        _model(
-            "A visit's reward: geometric, bernoulli, poisson, negative_binomial or gamma.", "NAME"
-        ),
-    ] = Laws.geometric
-    reward_effects: Annotated[
-        str | None, _model("The log of a factor on the mean reward.", "FORMULA")
-    ] = None
-    frailty: Annotated[
-        bool, _model("Give each subject a random factor on its rewards.", None, "--frailty")
-    ] = False
-    initial: Annotated[Initials, _model("Start at the first level, or estimate where.")] = (
-        Initials.first
+    law: Laws = _model(
+        "geometric",
+        "A visit's reward: geometric, bernoulli, poisson, negative_binomial or gamma.",
+        "NAME",
     )
-    move_model: Annotated[MoveModels, _model("How the moves depend on the level.")] = (
-        MoveModels.constant
+    reward_effects: str | None = _model(None, "The log of a factor on the mean reward.", "FORMULA")
+    frailty: bool = _model(
+        False, "Give each subject a random factor on its rewards.", None, "--frailty"
     )
-    rungs: Annotated[
-        str | None, _model("Uneven steps between additive means, such as 0,0,0,1.", "K,K,...")
-    ] = None
-    least_reward: Annotated[
-        int | None,
-        _model(
-            "What every visit pays for certain, in units of --reward-unit: K times U.", "K", min=0
-        ),
-    ] = None
-    method: Annotated[Methods, _method("Maximum likelihood, or a posterior sample with bayes.")] = (
-        Methods.auto
+    initial: Initials = _model("first", "Start at the first level, or estimate where.")
+    move_model: MoveModels = _model("constant", "How the moves depend on the level.")
+    rungs: str | None = _model(
+        None, "Uneven steps between additive means, such as 0,0,0,1.", "K,K,..."
     )
-    starts: Annotated[
-        int | None, _method("How many starts; by default, until confident.", "N", min=1)
-    ] = None
-    max_iter: Annotated[int | None, _method("The most iterations of one run.", "N", min=0)] = None
-    engine: Annotated[
-        Engines | None, _method("How to compute the likelihood; auto by default.")
-    ] = None
-    chains: Annotated[int | None, _method("Chains, for bayes.", "N", min=1)] = None
-    warmup: Annotated[int | None, _method("Warm-up steps a chain, for bayes.", "N", min=0)] = None
-    draws: Annotated[int | None, _method("Draws a chain, for bayes.", "N", min=1)] = None
-    seed: Seed = 0
-    schedule: Schedule = Schedules.auto
-    penalty: Annotated[
-        float | None,
-        _method("A weak prior on the coefficients; SD is 3 if left out.", "[SD]", min=0),
-    ] = None
-    init: Annotated[
-        str | None, _method("Start from these coefficients, in the order of the table.", "X,X,...")
-    ] = None
+    least_reward: int | None = _model(
+        None, "What every visit pays for certain, in units of --reward-unit: K times U.", "K", min=0
+    )
+    method: Methods = _method("auto", "Maximum likelihood, or a posterior sample with bayes.")
+    starts: int | None = _method(None, "How many starts; by default, until confident.", "N", min=1)
+    max_iter: int | None = _method(None, "The most iterations of one run.", "N", min=0)
+    engine: Engines | None = _method(None, "How to compute the likelihood; auto by default.")
+    chains: int | None = _method(None, "Chains, for bayes.", "N", min=1)
+    warmup: int | None = _method(None, "Warm-up steps a chain, for bayes.", "N", min=0)
+    draws: int | None = _method(None, "Draws a chain, for bayes.", "N", min=1)
+    seed: int = SEED
+    schedule: Schedules = _SCHEDULE
+    penalty: float | None = _method(
+        None, "A weak prior on the coefficients; SD is 3 if left out.", "[SD]", min=0
+    )
+    init: str | None = _method(
+        None, "Start from these coefficients, in the order of the table.", "X,X,..."
+    )
 
     def __post_init__(self) -> None:
         self.n_states = parse_states(self.states)
@@ -234,11 +198,11 @@ class FitFlags(FittingFlags):
         is_bayesian = self.method == "bayes"
         is_comparison = len(self.n_states) > 1
         if is_bayesian and self.search:
-            raise ParameterError(
-                f"{flag(next(iter(self.search)))} does not go with --method bayes."
-            )
+            keyword = next(iter(self.search))
+            raise ParameterError(f"{flag(keyword)} does not go with --method bayes.")
         if self.sampling and not is_bayesian:
-            raise ParameterError(f"{flag(next(iter(self.sampling)))} needs --method bayes.")
+            keyword = next(iter(self.sampling))
+            raise ParameterError(f"{flag(keyword)} needs --method bayes.")
         if self.init is not None and is_comparison:
             raise ParameterError("--init does not go with a range of --states.")
         if is_bayesian and is_comparison:
@@ -264,19 +228,18 @@ class FitFlags(FittingFlags):
 class SelectFlags(FittingFlags):
     """The flags of `rrdph select`. `search` holds the keywords for `select_model` alone."""
 
-    covariates: Annotated[str | None, _data("The columns that may matter.", "A,B")] = None
-    states: Annotated[str | None, _model("The numbers of levels; 2-6 by default.", "N|N-M")] = None
-    laws: Annotated[
-        str | None, _model("The laws; by default, those that suit the totals.", "A,B")
-    ] = None
-    criterion: Annotated[Criteria, _method("How to rank the models; cv is cross-validation.")] = (
-        Criteria.aic
+    covariates: str | None = _data(None, "The columns that may matter.", "A,B")
+    states: str | None = _model(None, "The numbers of levels; 2-6 by default.", "N|N-M")
+    laws: str | None = _model(None, "The laws; by default, those that suit the totals.", "A,B")
+    criterion: Criteria = _method("aic", "How to rank the models; cv is cross-validation.")
+    penalty: float = _method(
+        float(USUAL_PENALTY),
+        "The SD of a weak prior on the coefficients, or 0 for none.",
+        "[SD]",
+        min=0,
     )
-    penalty: Annotated[
-        float, _method("The SD of a weak prior on the coefficients, or 0 for none.", "[SD]", min=0)
-    ] = float(USUAL_PENALTY)
-    seed: Seed = 0
-    schedule: Schedule = Schedules.auto
+    seed: int = SEED
+    schedule: Schedules = _SCHEDULE
 
     def __post_init__(self) -> None:
         self.search: dict[str, Any] = self.given("criterion", "penalty") | {
@@ -291,14 +254,13 @@ class SelectFlags(FittingFlags):
 class SavedFitFlags(FileFlags):
     """What `predict` and `simulate` share: the saved fit, and where to put the table."""
 
-    model: Annotated[Path, Argument(metavar="MODEL", help="A file from 'rrdph fit --save'.")]
-    output: Annotated[
-        Path | None,
-        _output("Write the table here, and not to the screen.", "FILE", "--output", "-o"),
-    ] = None
-    exits: Annotated[
-        bool, Option("--exits", help="Add the exit side, even if the fit's rows had none.")
-    ] = False
+    model: Path = Argument(metavar="MODEL", help="A file from 'rrdph fit --save'.")
+    output: Path | None = _output(
+        None, "Write the table here, and not to the screen.", "FILE", "--output", "-o"
+    )
+    exits: bool = Option(
+        False, "--exits", help="Add the exit side, even if the fit's rows had none."
+    )
 
     def _check_output(self, table: Path | None) -> None:
         if self.output and self.output.suffix.lower() in (
@@ -316,19 +278,15 @@ class SavedFitFlags(FileFlags):
 class PredictFlags(SavedFitFlags):
     """The flags of `rrdph predict`. `options` holds the keywords for the prediction."""
 
-    file: File
-    remaining: Annotated[
-        bool,
-        Option("--remaining", help="Predict what is to come, given the time and reward so far."),
-    ] = False
-    horizon: Annotated[
-        int | None,
-        Option(metavar="H", min=1, help="With --remaining: the chance of ending in H steps."),
-    ] = None
-    quantiles: Annotated[
-        str | None, Option(metavar="P,P", help="Add quantiles, such as 0.1,0.5,0.9.")
-    ] = None
-    level: Annotated[float, Option(metavar="P", help="The coverage of the intervals.")] = 0.95
+    file: Path = _FILE
+    remaining: bool = Option(
+        False, "--remaining", help="Predict what is to come, given the time and reward so far."
+    )
+    horizon: int | None = Option(
+        None, metavar="H", min=1, help="With --remaining: the chance of ending in H steps."
+    )
+    quantiles: str | None = Option(None, metavar="P,P", help="Add quantiles, such as 0.1,0.5,0.9.")
+    level: float = Option(0.95, metavar="P", help="The coverage of the intervals.")
 
     def __post_init__(self) -> None:
         if self.horizon is not None and not self.remaining:
@@ -349,16 +307,13 @@ class PredictFlags(SavedFitFlags):
 class SimulateFlags(SavedFitFlags):
     """The flags of `rrdph simulate`. `options` holds the keywords for the simulation."""
 
-    covariates: Annotated[
-        Path | None, Option(metavar="FILE", help="Draw a subject for each row.")
-    ] = None
-    rows: Annotated[
-        int | None,
-        Option(metavar="N", min=1, help="For a model without covariates; 1,000 by default."),
-    ] = None
-    seed: Seed = 0
-    entry: Entry = None
-    deadline: Deadline = None
+    covariates: Path | None = Option(None, metavar="FILE", help="Draw a subject for each row.")
+    rows: int | None = Option(
+        None, metavar="N", min=1, help="For a model without covariates; 1,000 by default."
+    )
+    seed: int = SEED
+    entry: str | None = _ENTRY
+    deadline: str | None = _DEADLINE
 
     def __post_init__(self) -> None:
         if self.covariates is not None and self.rows is not None:

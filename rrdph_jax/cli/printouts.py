@@ -14,15 +14,15 @@ from rrdph_jax.results.batch import Batch
 from rrdph_jax.results.fit import Fit, Posterior
 from rrdph_jax.results.saved_values import laid_out, plain
 
-Record = dict[str, Any]
+JsonObject = dict[str, Any]
 
 
-def as_json(record: Record) -> str:
+def as_json(record: JsonObject) -> str:
     """Strict JSON, with null for NaN and the infinities."""
     return laid_out(plain(record, infinities=False))
 
 
-def fit_record(fit: Fit) -> Record:
+def fit_record(fit: Fit) -> JsonObject:
     """A maximum-likelihood fit. `notes` is shaped like `params`."""
     notes = fit.notes
     return _common(fit) | {
@@ -40,7 +40,7 @@ def fit_record(fit: Fit) -> Record:
     }
 
 
-def posterior_record(posterior: Posterior) -> Record:
+def posterior_record(posterior: Posterior) -> JsonObject:
     """A posterior, with the keys of a fit: those that have no meaning here are empty."""
     return _common(posterior) | {
         "method": "bayes",
@@ -57,10 +57,10 @@ def posterior_record(posterior: Posterior) -> Record:
     }
 
 
-def groups_record(column: Hashable, batch: Batch) -> Record:
+def groups_record(column: Hashable, batch: Batch) -> JsonObject:
     """Totals, estimates with a row for each group, and each group's own record."""
     named = zip(batch.labels, batch, strict=True)
-    groups: list[Record] = [{"group": key, **fit_record(fit)} for key, fit in named]
+    groups: list[JsonObject] = [{"group": key, **fit_record(fit)} for key, fit in named]
     n_obs, n_params = (sum(group[name] for group in groups) for name in ("n_obs", "n_params"))
     log_likelihood = batch.log_likelihood.sum()
     notes = [fit.notes for fit in batch]
@@ -116,7 +116,7 @@ def _table_text(table: pd.DataFrame) -> str:
     return table.to_string(index=False, float_format="{:.2f}".format, na_rep="")
 
 
-def _common(estimate: Fit | Posterior) -> Record:
+def _common(estimate: Fit | Posterior) -> JsonObject:
     facts = "log_likelihood", "converged", "status", "n_obs", "reward_unit"
     return {
         "model": dataclasses.asdict(estimate.model),

@@ -110,17 +110,6 @@ def exit_on_error() -> Iterator[None]:
         _flush_or_abandon_streams()
 
 
-@contextlib.contextmanager
-def promptly_after_ctrl_c() -> Iterator[None]:
-    """End the process at once. Python would wait for the threads that are still compiling."""
-    try:
-        yield
-    except SystemExit as ending:
-        if ending.code == INTERRUPTED:
-            os._exit(INTERRUPTED)
-        raise
-
-
 def explain(error: Exception, prefix: str = "") -> int:
     """Tell the user of an error, and return the exit status for it."""
     if isinstance(error, RRDPHError | OSError) or is_out_of_memory(error):

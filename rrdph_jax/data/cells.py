@@ -1,7 +1,6 @@
 """Trims the cells of a table, and gives its columns of text their types.
 
 A column in doubt stays text, and fails only if it is used.
-
 """
 
 import datetime
@@ -9,12 +8,13 @@ import json
 import re
 import sys
 import unicodedata
-from collections.abc import Collection, Hashable, Iterable, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
 from dataclasses import asdict, dataclass
 from decimal import Decimal
 from functools import cached_property
 from itertools import compress
 from numbers import Real
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -33,7 +33,6 @@ UNREADABLE = (pyarrow.ArrowException, ValueError, OverflowError, KeyError, NotIm
 
 _INVISIBLE = re.compile("[\x00\u200b\ufeff]|\x1b\\[[0-9;]*m")
 
-_SPELLINGS = "rrdph_spellings"
 _WHOLE = "(?:0|[1-9][0-9]*)"
 _PLAIN = re.compile(rf"-?{_WHOLE}(?:[.,](?:[0-9]*[1-9]|0+))?|-?[0-9](?:[.,][0-9]+)?e[-+][0-9]+")
 # Every line but those that hold a number in its shortest form.
@@ -49,6 +48,8 @@ DECIMAL_HINT = "rrdph_decimal_hint"
 DELIMITER = "rrdph_delimiter"
 # A key of `DataFrame.attrs`: the names of columns whose text is never turned into numbers.
 LABELS = "rrdph_labels"
+# A key of `DataFrame.attrs`: each column's `Spelling`, as JSON.
+_SPELLINGS = "rrdph_spellings"
 
 # "None" is not here: in a column of text it is usually a category.
 _GAPS_IN_FILES = frozenset({"", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null"})
@@ -89,7 +90,7 @@ def label_of(cell: object) -> str:
     return str(cell)
 
 
-class Cells:
+class DistinctCells:
     """A column as its distinct trimmed cells, so that each is read only once.
 
     Attributes:
@@ -102,7 +103,7 @@ class Cells:
         self.codes = codes
 
     @classmethod
-    def of(cls, values: pd.Series | np.ndarray) -> "Cells":
+    def of(cls, values: pd.Series | np.ndarray) -> "DistinctCells":
         """List a column's cells. Raises TypeError or one of `UNREADABLE` if that cannot be done."""
         if isinstance(values, pd.Series) and values.dtype.kind == "f":
             # pandas cannot list floats of every width.
@@ -127,6 +128,10 @@ class Cells:
     def rows(self, flags: Iterable[object]) -> np.ndarray:
         """Spread a truth value for each distinct cell over the rows."""
         return np.fromiter(flags, dtype=bool, count=len(self.distinct))[self.codes]
+
+    def map(self, function: Callable[[Any], object], dtype: type = bool) -> np.ndarray:
+        """A function of each row's cell, computed once for each distinct one."""
+        return np.fromiter(map(function, self.distinct), dtype, len(self.distinct))[self.codes]
 
     def shown_mark(self, given: str | None, hint: str | None) -> str | None:
         """The decimal mark that the user gave, or that the column or its table gives a sign of."""
@@ -201,7 +206,7 @@ class Spelling:
         fields = json.loads(values.attrs.get(_SPELLINGS, "{}")).get(str(values.name))
         return None if fields is None else cls(**fields)
 
-    def restore(self, numbers: Cells) -> Cells:
+    def restore(self, numbers: DistinctCells) -> DistinctCells:
         """The text that the numbers were read from."""
         texts, values = self._unusual_cells()
         text_of = dict(zip(values.tolist(), texts, strict=True))
@@ -209,14 +214,14 @@ class Spelling:
             text_of.get(number) or label_of(number).replace(".", self.mark)
             for number in numbers.distinct
         ]
-        return Cells(restored, numbers.codes)
+        return DistinctCells(restored, numbers.codes)
 
     def is_plain_for(self, numbers: np.ndarray) -> bool:
         """Whether all of these numbers were written plainly."""
         texts, values = self._unusual_cells()
         return all(is_plain(texts[i]) for i in np.flatnonzero(np.isin(values, numbers)))
 
-    def is_formatted(self, numbers: Cells) -> bool:
+    def is_formatted(self, numbers: DistinctCells) -> bool:
         """Whether they are amounts in a format, such as $5 or 2.50 and 10.00, and not labels."""
         texts = [text for text in self.restore(numbers).distinct if text]
         decimals = {len(text.partition(self.mark)[2]) for text in texts}
@@ -241,7 +246,7 @@ def tidy_frame(frame: pd.DataFrame) -> None:
                 frame.isetitem(position, frame.iloc[:, position].cat.remove_categories(blank))
         elif dtype.kind in "OSU":
             try:
-                texts[position] = Cells.of(frame.iloc[:, position])
+                texts[position] = DistinctCells.of(frame.iloc[:, position])
             except (TypeError, *UNREADABLE):
                 continue  # Lists and the like are passed through.
     if texts:
@@ -257,7 +262,9 @@ def typed_alone(frame: pd.DataFrame, rows: np.ndarray, names: Collection[Hashabl
     return part
 
 
-def set_typed_columns(frame: pd.DataFrame, texts: Mapping[int, Cells], *, from_file: bool) -> None:
+def set_typed_columns(
+    frame: pd.DataFrame, texts: Mapping[int, DistinctCells], *, from_file: bool
+) -> None:
     """Put cells into the frame's columns at their positions, as numbers where they are numbers."""
     labels = set(map(fold, frame.attrs.get(LABELS, [])))
     numeric = {
@@ -277,7 +284,7 @@ def set_typed_columns(frame: pd.DataFrame, texts: Mapping[int, Cells], *, from_f
     frame.attrs[_SPELLINGS] = json.dumps(spellings)
 
 
-def _decimal_hint(frame: pd.DataFrame, numeric: Collection[Cells]) -> str | None:
+def _decimal_hint(frame: pd.DataFrame, numeric: Collection[DistinctCells]) -> str | None:
     """The decimal mark that the table as a whole suggests."""
     # A frame that was read from a file keeps what the file showed of its decimal mark.
     earlier = frame.attrs.get(DECIMAL_HINT)
@@ -291,7 +298,7 @@ def _decimal_hint(frame: pd.DataFrame, numeric: Collection[Cells]) -> str | None
     return next(iter(marks), None)
 
 
-def _is_numeric(cells: Cells) -> bool:
+def _is_numeric(cells: DistinctCells) -> bool:
     glance = cells.distinct[:_GLANCE]
     if not all(is_number(cell) or str(cell).lower() in NO_NUMBER for cell in glance):
         return False
@@ -300,7 +307,7 @@ def _is_numeric(cells: Cells) -> bool:
 
 
 def _as_numbers(
-    cells: Cells, decimal: str | None, hint: str | None
+    cells: DistinctCells, decimal: str | None, hint: str | None
 ) -> tuple[pd.Series, Spelling | None] | None:
     """The column as numbers, with their spelling; or None if it has to stay text."""
     mark = cells.decimal_mark(decimal, hint)
@@ -331,7 +338,7 @@ def _merges_labels(cells: list, values: np.ndarray) -> bool:
     return len(labels) > len(set(values[shared]))
 
 
-def _as_text(cells: Cells, gaps: Collection[object]) -> pd.Series:
+def _as_text(cells: DistinctCells, gaps: Collection[object]) -> pd.Series:
     distinct = [None if cell in gaps else cell for cell in cells.distinct]
     present = [cell for cell in distinct if cell is not None]
     if not present:

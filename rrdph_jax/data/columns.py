@@ -4,7 +4,7 @@ import unicodedata
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from enum import StrEnum
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -15,14 +15,14 @@ from rrdph_jax.data.cells import (
     DELIMITER,
     UNCALCULATED,
     UNREADABLE,
-    Cells,
+    DistinctCells,
     Spelling,
     fold,
     is_plain,
     label_of,
     why_unreadable,
 )
-from rrdph_jax.data.messages import listing, show, suggest
+from rrdph_jax.data.messages import describe_frame_rows, listing, show, suggest
 from rrdph_jax.data.numerals import FULL, NO_NUMBER, WIDTHS, float_bits, number_in, shortest
 from rrdph_jax.errors import DataError
 from rrdph_jax.options import reading_option
@@ -123,11 +123,11 @@ class Column:
 
     @classmethod
     def of(
-        cls, frame: pd.DataFrame, name: Hashable, describe_rows: Callable[[np.ndarray], str]
+        cls, frame: pd.DataFrame, name: Hashable, describe_rows: Callable | None = None
     ) -> "Column":
-        """The frame's column that answers to the name."""
+        """The frame's column that answers to the name. By default the frame names the rows."""
         label = find_column(frame, name)
-        return cls(label, frame[label], describe_rows)
+        return cls(label, frame[label], describe_rows or partial(describe_frame_rows, frame))
 
     @property
     def is_numeric(self) -> bool:
@@ -141,12 +141,12 @@ class Column:
         return self.trained.bits if own == FULL and self.trained else own
 
     @cached_property
-    def cells(self) -> Cells:
+    def cells(self) -> DistinctCells:
         """The cells as they name categories: numbers if they are plainly so, and else text."""
         return self.written if self._spelling and self.kind is Kind.SPELT else self._stored
 
     @cached_property
-    def written(self) -> Cells:
+    def written(self) -> DistinctCells:
         """The cells as the source had them, before any text became numbers."""
         return self._spelling.restore(self._stored) if self._spelling else self._stored
 
@@ -252,9 +252,9 @@ class Column:
         return Spelling.kept_with(self.values)
 
     @cached_property
-    def _stored(self) -> Cells:
+    def _stored(self) -> DistinctCells:
         try:
-            cells = Cells.of(self.values)
+            cells = DistinctCells.of(self.values)
         except (TypeError, NotImplementedError):
             raise DataError(
                 f"Column {show(self.name)} holds lists or other objects, not single values."
@@ -262,14 +262,14 @@ class Column:
         except UNREADABLE as error:
             raise DataError(why_unreadable(self.values, error)) from error
         self.refuse(
-            cells.rows(isinstance(c, str) and c.endswith(UNCALCULATED) for c in cells.distinct),
+            cells.map(lambda cell: isinstance(cell, str) and cell.endswith(UNCALCULATED)),
             "is a formula without its result. Open the workbook in a spreadsheet, have it "
             "calculate, and save it first.",
         )
         if self.bits == FULL:
             return cells
         distinct = [shortest(c, self.bits) if isinstance(c, float) else c for c in cells.distinct]
-        return Cells(distinct, cells.codes)
+        return DistinctCells(distinct, cells.codes)
 
     def _shown_mark(self) -> str | None:
         """The decimal mark that the user gave or the table shows; None for stored numbers."""

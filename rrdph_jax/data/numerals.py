@@ -2,7 +2,6 @@
 
 Text is read under a decimal point and under a decimal comma. A float of 16 or 32 bits stands for
 its shortest decimal: the float32 nearest to 0.1 lies above 0.1, but means it.
-
 """
 
 import math
@@ -33,6 +32,7 @@ _TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'"})
 _PLAIN = re.compile(r"[-+0-9.eE]*")
 _POINT_MAY_GROUP = re.compile(r"[-+]?[1-9][0-9]{0,2}\.[0-9]{3}")
 
+# The widths of floats, in bits.
 FULL = 64
 _NARROW = {16: np.float16, 32: np.float32}
 WIDTHS = (*_NARROW, FULL)

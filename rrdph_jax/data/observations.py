@@ -352,7 +352,7 @@ def _with_zero_rows(data: Observations, zero_rows: Observations) -> Observations
 
 
 def _law(name: str) -> str:
-    """How to ask for a law. A search for a model spells the option in the plural."""
+    """The option that asks for a law, as `fit` spells it and as `select_model` does."""
     return f"{setting('law', name)} (to select a model, {setting('laws', name)})"
 
 

@@ -688,7 +688,7 @@ def test_check_holds_the_schedules_to_one_another(rrdph):
 @pytest.mark.parametrize("wrong", [1 + 1e-8, np.nan])
 def test_check_fails_if_a_schedule_disagrees(rrdph, monkeypatch, wrong):
     def trial(table, device, schedule):
-        return check._Trial(np.array([2.0, 1.0 if schedule == "serial" else wrong]), 1.0, 0.1)
+        return check._Measurement(np.array([2.0, 1.0 if schedule == "serial" else wrong]), 1.0, 0.1)
 
     monkeypatch.setattr(check, "_try", trial)
     result = rrdph("check")

@@ -11,7 +11,7 @@ import pytest
 
 import rrdph_jax as rr
 from rrdph_jax.cli.fitting import fit_line
-from rrdph_jax.cli.flags import SelectFlags
+from rrdph_jax.cli.parsing import parse_names
 from rrdph_jax.fitting import select
 from rrdph_jax.fitting.selection import trials
 from rrdph_jax.fitting.selection.covariates import places_of
@@ -252,12 +252,11 @@ def test_cross_validation_can_rank_the_candidates(small_data):
 
 
 def test_the_printed_line_names_all_that_differs(rich_fit, rich_data):
-    flags = SelectFlags(file=Path("my rows.csv"), event="event", covariates="x, z, poly(x, 2)")
+    given = Path("my rows.csv"), {"event": "event"}, parse_names("x, z, poly(x, 2)")
     more_rows = rich_data.take(np.arange(len(rich_data) + 1) % len(rich_data))
-    *words, start = shlex.split(fit_line(rich_fit, more_rows, flags))
+    *words, start = shlex.split(fit_line(rich_fit, more_rows, *given))
     assert shlex.join(words) == (
-        "rrdph fit 'my rows.csv' --time time --reward reward --event event "
-        "--states 3 --inertia '1 + x' "
+        "rrdph fit 'my rows.csv' --event event --states 3 --inertia '1 + x' "
         "--law negative_binomial --reward-effects z --frailty --initial free --move-model linear "
         "--require x,z --init"
     )

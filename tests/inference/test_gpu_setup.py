@@ -24,10 +24,10 @@ from rrdph_jax.inference.runner import Runner, Start, observed_information
 from rrdph_jax.models.setup import set_up
 from tests.examples import RICH_MODEL
 
-AGREEING = check._Trial(np.ones(2), 1.0, 0.1)
+AGREEING = check._Measurement(np.ones(2), 1.0, 0.1)
 CHECK_WITHOUT_TRIALS = """
 from rrdph_jax.cli import app, check
-check._try = lambda *_: check._Trial(check.np.ones(2), 1.0, 0.1)
+check._try = lambda *_: check._Measurement(check.np.ones(2), 1.0, 0.1)
 app.main(["check"])
 """
 

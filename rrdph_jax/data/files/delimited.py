@@ -10,7 +10,7 @@ from itertools import islice, pairwise
 import numpy as np
 
 from rrdph_jax.data.cells import fold, trim
-from rrdph_jax.data.files.grids import HEADER_SEARCH, Grid, find_header
+from rrdph_jax.data.files.grids import HEADER_SEARCH, CellGrid, find_header
 from rrdph_jax.data.files.records import (
     line_naming,
     quoted_fields,
@@ -48,7 +48,7 @@ _TELLING_RUN = 5
 
 def read_delimited(
     raw: bytes, encoding: str | None, delimiter: str | None, expect: Sequence[Hashable]
-) -> Grid:
+) -> CellGrid:
     """The grid of a text file, whose encoding and delimiter are detected unless given."""
     text = _decode(raw, encoding).removeprefix("\ufeff")
     if delimiter is not None:
@@ -155,7 +155,7 @@ def _is_printed(lines: list[str], expect: Sequence[Hashable], rival: str | None)
 
 
 def _has_row_names(
-    grid: Grid, header: int, text: str, delimiter: str, expect: Sequence[Hashable]
+    grid: CellGrid, header: int, text: str, delimiter: str, expect: Sequence[Hashable]
 ) -> bool:
     """Whether each row starts with a name that the header has no field for, as R writes it.
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from rrdph_jax.data.cells import DELIMITER, Cells, fold, set_typed_columns, trim
+from rrdph_jax.data.cells import DELIMITER, DistinctCells, fold, set_typed_columns, trim
 from rrdph_jax.data.messages import RowNames, warn
 from rrdph_jax.data.numerals import is_number
 from rrdph_jax.errors import DataError
@@ -21,7 +21,7 @@ Record = tuple[int, list]
 
 
 @dataclass(frozen=True, eq=False)
-class Grid:
+class CellGrid:
     """The cells of a file.
 
     Attributes:
@@ -37,7 +37,7 @@ class Grid:
     delimiter: str | None = None
 
     @classmethod
-    def of(cls, records: Iterable[Record], delimiter: str | None = None) -> "Grid":
+    def of(cls, records: Iterable[Record], delimiter: str | None = None) -> "CellGrid":
         """Lay out records, one in each row."""
         # The fields go end to end. Keeping a list for each would keep the garbage collector busy.
         flat = []
@@ -64,14 +64,14 @@ class Grid:
 
 
 def table_in(
-    grid: Grid, expect: Sequence[Hashable], attrs: Mapping[Hashable, object]
+    grid: CellGrid, expect: Sequence[Hashable], attrs: Mapping[Hashable, object]
 ) -> tuple[pd.DataFrame, RowNames]:
     """The grid's table with typed columns and these attrs, and where its rows stand in the file."""
     header = find_header(grid, expect)
     names = [trim(str(cell)) for cell in grid.cells[header]]
     body = grid.cells[header + 1 :]
-    columns = [Cells.of(values) for values in body.T]
-    filled = np.column_stack([c.rows(cell != "" for cell in c.distinct) for c in columns])
+    columns = [DistinctCells.of(values) for values in body.T]
+    filled = np.column_stack([cells.map(lambda cell: cell != "") for cells in columns])
     kept = np.flatnonzero(filled.any(axis=1))
     lines = grid.lines[header + 1 :][kept]
     rows = RowNames(np.arange(1, len(kept) + 1), lines)
@@ -81,7 +81,7 @@ def table_in(
 
     def build(positions: np.ndarray) -> pd.DataFrame:
         whole = len(positions) == len(body)
-        chosen = [columns[j] if whole else Cells.of(body[positions, j]) for j in used]
+        chosen = [columns[j] if whole else DistinctCells.of(body[positions, j]) for j in used]
         labels = pd.Index([names[j] or f"Unnamed: {j}" for j in used])
         frame = pd.DataFrame(np.nan, index=pd.RangeIndex(len(positions)), columns=labels)
         frame.attrs = {**attrs, DELIMITER: grid.delimiter}
@@ -94,7 +94,7 @@ def table_in(
     return frame, rows
 
 
-def find_header(grid: Grid, expect: Sequence[Hashable]) -> int:
+def find_header(grid: CellGrid, expect: Sequence[Hashable]) -> int:
     """The row with the expected names, or else the first with the most words above the data."""
     named = grid.row_naming(expect)
     if named is not None:
@@ -116,9 +116,9 @@ def find_header(grid: Grid, expect: Sequence[Hashable]) -> int:
 
 
 def _check_widths(
-    grid: Grid, header: int, kept: np.ndarray, filled: np.ndarray, rows: RowNames
+    grid: CellGrid, header: int, kept: np.ndarray, filled: np.ndarray, rows: RowNames
 ) -> None:
-    """A row of the wrong length may have its cells under the wrong names."""
+    """Refuse long rows and warn of short ones, whose cells may stand under the wrong names."""
     width = grid.widths[header]
     n_named = max(j for j, cell in enumerate(grid.cells[header]) if trim(cell)) + 1
     widths = grid.widths[header + 1 :][kept]

@@ -9,7 +9,7 @@ from functools import cache
 import numpy as np
 
 from rrdph_jax.data.cells import fold
-from rrdph_jax.data.files.grids import HEADER_SEARCH, Grid, Record
+from rrdph_jax.data.files.grids import HEADER_SEARCH, CellGrid, Record
 from rrdph_jax.data.messages import listing, warn
 from rrdph_jax.data.numerals import is_number
 from rrdph_jax.errors import DataError
@@ -19,17 +19,17 @@ _RULE = re.compile(r"[-=+ ]*[-=]{3}[-=+ ]*")
 _WIDE_GAP = re.compile(" {2,}")
 
 # Where a column starts and ends in each line.
-Span = tuple[int, int]
+_Extent = tuple[int, int]
 
 
-def split_records(text: str, delimiter: str) -> Grid:
+def split_records(text: str, delimiter: str) -> CellGrid:
     """The records that are not empty. Warns of quotes that seem to swallow rows."""
     try:
-        grid = Grid.of(_quick_records(text, delimiter), delimiter)
+        grid = CellGrid.of(_quick_records(text, delimiter), delimiter)
     except csv.Error:
         # csv refuses text after a closing quote, and has one limit on a field's length for the
         # whole process.
-        grid = Grid.of(_tolerant_records(text, delimiter), delimiter)
+        grid = CellGrid.of(_tolerant_records(text, delimiter), delimiter)
     if '"' in text:
         _warn_of_swallowed_rows(text, delimiter, grid)
     return grid
@@ -93,8 +93,8 @@ def _content(field: re.Match[str], line: int) -> str:
     return quoted.replace('""', '"') + bare
 
 
-def _warn_of_swallowed_rows(text: str, delimiter: str, grid: Grid) -> None:
-    """Two stray quotes make one valid cell of all that lies between them."""
+def _warn_of_swallowed_rows(text: str, delimiter: str, grid: CellGrid) -> None:
+    """Warn of cells whose lines look like rows: two stray quotes make all between them a cell."""
     lines = text.split("\n")
     spans = []
     for i in np.flatnonzero(np.diff(grid.lines, append=len(lines) + 1) > 1):
@@ -139,7 +139,7 @@ def line_naming(lines: Sequence[str], names: Sequence[Hashable]) -> int | None:
     return None
 
 
-def split_printed(text: str, expect: Sequence[Hashable]) -> Grid:
+def split_printed(text: str, expect: Sequence[Hashable]) -> CellGrid:
     """The records of a table whose columns are set apart by spaces, from the header on.
 
     A cell may hold a space if the columns are aligned.
@@ -153,7 +153,7 @@ def split_printed(text: str, expect: Sequence[Hashable]) -> Grid:
     if len(set(counts)) > 1 and '"' not in filled[0]:
         rows = _by_position(filled) or _by_wide_gaps(filled)
         if rows:
-            return Grid.of(zip(numbers, rows, strict=True), " ")
+            return CellGrid.of(zip(numbers, rows, strict=True), " ")
         has_row_names = set(counts[1:]) == {counts[0] + 1}
         is_padded = any(_WIDE_GAP.search(line) for line in filled)
         if not has_row_names and (is_padded or max(counts) > counts[0]):
@@ -189,7 +189,7 @@ def _by_position(lines: list[str]) -> list[list[str]] | None:
     return [names, *cells] if has_cells and intact else None
 
 
-def _named_spans(header: str, spans: list[Span]) -> list[Span] | None:
+def _named_spans(header: str, spans: list[_Extent]) -> list[_Extent] | None:
     """Join each span that has no name to its column, as where all rows hold "New York"."""
     named = [(start, end) for start, end in spans if header[start:end].strip()]
     if len(named) != len(header.split()):

@@ -194,7 +194,7 @@ def _column_of_arrow(column: pyarrow.Array | pyarrow.ChunkedArray) -> pd.Series:
 
 
 def _column_of_list(cells: Sequence[object]) -> pd.Series:
-    """NumPy would turn a list that mixes numbers and text into all text."""
+    """A list as a column. Unlike NumPy, this keeps numbers that stand among text."""
     try:
         values = pd.Series(cells)
     except OverflowError:
@@ -205,7 +205,7 @@ def _column_of_list(cells: Sequence[object]) -> pd.Series:
 
 
 def _may_be_rounded(values: pd.Series) -> bool:
-    """Beside a gap, integers become floats, in which two long identifiers can be equal."""
+    """Whether long integers may have lost digits, as they do on becoming floats beside a gap."""
     return values.dtype == np.float64 and bool((values.abs() >= EXACT_LIMIT).any())
 
 

@@ -21,7 +21,7 @@ from openpyxl.utils.datetime import MAC_EPOCH, WINDOWS_EPOCH, from_excel, from_I
 from openpyxl.utils.escape import unescape
 
 from rrdph_jax.data.cells import UNCALCULATED, fold
-from rrdph_jax.data.files.grids import HEADER_SEARCH, Grid
+from rrdph_jax.data.files.grids import HEADER_SEARCH, CellGrid
 from rrdph_jax.data.messages import listing, show, warn
 from rrdph_jax.data.numerals import is_number
 from rrdph_jax.errors import DataError, DataWarning
@@ -214,7 +214,7 @@ def _filled_by(formula: Element, row: int, column: int) -> list[tuple[int, int]]
     return list(product(range(top, bottom + 1), range(left, right + 1)))
 
 
-def read_workbook(raw: bytes, sheet: str | None, expect: Sequence[Hashable]) -> Grid:
+def read_workbook(raw: bytes, sheet: str | None, expect: Sequence[Hashable]) -> CellGrid:
     """The grid of the named sheet, or of the only one that holds the table."""
     try:
         book = Workbook(raw)
@@ -256,12 +256,12 @@ def _titles(sheets: Sequence[Sheet]) -> str:
     return listing((show(sheet.title) for sheet in sheets), 25)
 
 
-def _looks_like_data(top: Grid) -> bool:
+def _looks_like_data(top: CellGrid) -> bool:
     return any(sum(map(bool, row)) > 1 and any(map(is_number, row)) for row in top.top())
 
 
-def _grid(rows: _SheetRows) -> Grid:
-    return Grid.of(
+def _grid(rows: _SheetRows) -> CellGrid:
+    return CellGrid.of(
         (line, [values.get(column, "") for column in range(1, max(values) + 1)])
         for line, values in sorted(rows.items())
     )

@@ -5,12 +5,12 @@ one, because it would run any Python, and would code an unseen category as the r
 """
 
 import ast
+import json
 import math
 import re
 import unicodedata
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field, replace
-from functools import partial
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -37,7 +37,6 @@ from rrdph_jax.data.formulas.syntax import (
     unquoted,
 )
 from rrdph_jax.data.formulas.transforms import Basis, as_counts
-from rrdph_jax.data.messages import describe_frame_rows
 from rrdph_jax.errors import DataError, FormulaError, StorageError
 
 # A block of columns: each factor in it, and whether that factor leaves out its reference category.
@@ -46,7 +45,7 @@ _Block = dict[Factor, bool]
 _NOT_THE_INTERCEPT = "`Intercept`"
 
 
-class _Column(NamedTuple):
+class _MatrixColumn(NamedTuple):
     """A column of the matrix, and the name of each factor's share in it."""
 
     values: np.ndarray
@@ -128,8 +127,7 @@ class Design:
             raise DataError(f"There are no rows to set up the formula {formula!r} with.")
         _refuse_respelt_names(formula, frame)
         rows = _training_rows(frame, variables, counts > 0)
-        describe_rows = partial(describe_frame_rows, rows)
-        conventions = {x: Column.of(rows, x, describe_rows).convention() for x in variables}
+        conventions = {name: Column.of(rows, name).convention() for name in variables}
         evaluator = Evaluator(rows, {}, conventions, as_counts(counts[counts > 0]))
         levels: dict[str, list[str]] = {}
         terms = tuple(_columns(formula, evaluator, levels))
@@ -164,18 +162,8 @@ class Design:
 
     def to_json(self) -> dict[str, Any]:
         """The design as plain JSON values."""
-        saved: dict[str, Any] = {
-            "formula": self.formula,
-            "terms": list(self.terms),
-            "levels": {name: list(levels) for name, levels in self.levels.items()},
-            "state": {name: list(numbers) for name, numbers in self.state.items()},
-        }
-        if self.conventions is not None:
-            saved["conventions"] = {
-                name: asdict(convention) | {"kind": convention.kind.value}
-                for name, convention in self.conventions.items()
-            }
-        return saved
+        saved = {name: value for name, value in asdict(self).items() if value is not None}
+        return json.loads(json.dumps(saved))
 
     @classmethod
     def from_json(cls, saved: Any) -> "Design":
@@ -195,12 +183,12 @@ class Design:
             raise StorageError(f"The saved formula is damaged: {reason.rstrip('.')}.") from error
         return design
 
-    def _columns(self, frame: pd.DataFrame) -> dict[str, _Column]:
+    def _columns(self, frame: pd.DataFrame) -> dict[str, _MatrixColumn]:
         return _columns(self.formula, Evaluator(frame, self.state, self.conventions), self.levels)
 
 
 def _refuse_respelt_names(formula: str, frame: pd.DataFrame) -> None:
-    """Inside a call, Python reads Nº as No. That must not lead to another column."""
+    """Refuse a bare name that Python reads as another column's, as it reads Nº as No."""
     for word in frame.columns.intersection(re.split(r"[^\w\x80-\U0010ffff]+", unquoted(formula))):
         read = unicodedata.normalize("NFKC", word)
         if read in formula_variables(formula) and find_column(frame, read) != word:
@@ -238,10 +226,10 @@ def _list_of(kind: type, items: Any) -> list:
 
 def _columns(
     formula: str, evaluator: Evaluator, levels: dict[str, list[str]]
-) -> dict[str, _Column]:
+) -> dict[str, _MatrixColumn]:
     """The matrix's columns by name. While training, this also fills in `levels`."""
     terms = parse(formula).terms
-    columns: dict[str, _Column] = {}
+    columns: dict[str, _MatrixColumn] = {}
     # Values that are not finite are reported with their rows, not as NumPy's warnings.
     with np.errstate(all="ignore"):
         factors = dict.fromkeys(factor for term in terms for factor in term)
@@ -259,7 +247,7 @@ def _columns(
                 if name in columns:
                     raise FormulaError(f"Two terms of {formula!r} are both named {name!r}.")
                 evaluator.require_finite(name, column)
-                columns[name] = _Column(column, pieces)
+                columns[name] = _MatrixColumn(column, pieces)
     return columns
 
 
@@ -275,38 +263,29 @@ def _offset(formula: str, evaluator: Evaluator) -> np.ndarray:
 def _evaluate(
     factor: Factor, evaluator: Evaluator, levels: dict[str, list[str]]
 ) -> Categorical | Basis | np.ndarray:
+    """A factor's value in each row. While training, this also learns its categories."""
+
+    def categorical(
+        column: Column, contrast: str = "T", base: object = None, given: list | None = None
+    ) -> Categorical:
+        if evaluator.weights is not None:
+            levels[factor.name] = learn_levels(column, given)
+        return code_levels(column, levels[factor.name], contrast, base)
+
     tree = factor.tree
     if isinstance(tree, ast.Call) and function_name(tree) == "C":
-        column = evaluator.as_stored().column(tree.args[0])
-        return _categorical(factor, column, evaluator, levels, *coding(tree))
+        return categorical(evaluator.as_stored().column(tree.args[0]), *coding(tree))
     value = evaluator.value(tree)
     if isinstance(value, str):
         raise FormulaError(f"{factor.name} is a string. Put backticks around a column's name.")
     if not isinstance(value, Column):
         return value
     if evaluator.weights is None:
-        categorical = factor.name in levels
-        advice = ""
-    else:
-        categorical = is_categorical(value, evaluator.weights)
-        advice = f" Correct it, or write C({factor.name}) for a column of categories."
-    if categorical:
-        return _categorical(factor, value, evaluator, levels)
+        return categorical(value) if factor.name in levels else evaluator.numbers(tree)
+    if is_categorical(value, evaluator.weights):
+        return categorical(value)
+    advice = f" Correct it, or write C({factor.name}) for a column of categories."
     return evaluator.numbers(tree, advice)
-
-
-def _categorical(
-    factor: Factor,
-    column: Column,
-    evaluator: Evaluator,
-    levels: dict[str, list[str]],
-    contrast: str = "T",
-    base: object = None,
-    given: list | None = None,
-) -> Categorical:
-    if evaluator.weights is not None:
-        levels[factor.name] = learn_levels(column, given)
-    return code_levels(column, levels[factor.name], contrast, base)
 
 
 def _named(

@@ -1,7 +1,7 @@
 """Evaluates a formula's checked factors on a frame, by walking their syntax trees.
 
 Arithmetic is done in float64. But a comparison, a rounding or a category jumps at a threshold, and
-a float32 lies on the wrong side of its own decimal half of the time. What goes into such a step is
+a float32 lies on the wrong side of its own decimal half of the time. What meets a threshold is
 therefore computed in the width in which it is stored, as pandas computes it.
 """
 
@@ -24,7 +24,7 @@ from rrdph_jax.errors import FormulaError
 
 Value = Column | Basis | np.ndarray | str
 
-_STEP_FUNCTIONS = ("ceil", "floor", "round", "sign")
+_JUMPING_FUNCTIONS = ("ceil", "floor", "round", "sign")
 # The width of constants and of true and false, which take on that of whatever they meet.
 _ANY_WIDTH = 0
 
@@ -48,7 +48,7 @@ class Evaluator:
     narrow: bool = False
 
     def as_stored(self) -> "Evaluator":
-        """The evaluator for what goes into a step."""
+        """An evaluator that computes in the columns' own widths, for what meets a threshold."""
         return replace(self, narrow=self.conventions is not None)
 
     def value(self, node: ast.expr) -> Value:
@@ -128,14 +128,14 @@ class Evaluator:
             raise CellError(f"{name} is not a finite number in {rows}.{hint}", bad)
 
     def _variable(self, name: str) -> Column:
-        column = Column.of(self.frame, name, partial(describe_frame_rows, self.frame))
+        column = Column.of(self.frame, name)
         column.refuse(column.values.isna().to_numpy(), "is missing.")
         if self.conventions is None:
             return column
         return replace(column, trained=self.conventions[name])
 
     def _apply(self, function: Callable[..., np.ndarray], nodes: Sequence[ast.expr]) -> np.ndarray:
-        """A function of numbers, row by row."""
+        """A function of some expressions' numbers, row by row, rounded if `narrow` is set."""
         operands = [self.numbers(node) for node in nodes]
         if not self.narrow:
             return function(*operands)
@@ -172,9 +172,10 @@ class Evaluator:
         if name == "I":
             return self.value(call.args[0])
         if name == "where":
-            return self._apply(partial(_choose, self.truths(call.args[0])), call.args[1:])
+            where: Callable[..., np.ndarray] = np.where
+            return self._apply(partial(where, self.truths(call.args[0])), call.args[1:])
         if name in ELEMENTWISE:
-            evaluator = self.as_stored() if name in _STEP_FUNCTIONS else self
+            evaluator = self.as_stored() if name in _JUMPING_FUNCTIONS else self
             return evaluator._apply(ELEMENTWISE[name], call.args)
         if name not in STATEFUL:
             raise FormulaError(f"{ast.unparse(call)} cannot stand inside another expression.")
@@ -243,7 +244,3 @@ class Evaluator:
             return COMPARISONS[type(op)](first, second)
 
         return self._apply(compare, [left, right]).astype(bool)
-
-
-def _choose(condition: np.ndarray, if_true: np.ndarray, if_false: np.ndarray) -> np.ndarray:
-    return np.where(condition, if_true, if_false)

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -51,7 +52,7 @@ def level_key(cell: object) -> str:
     return label.lower() if label.lower() in _YES_NO else label
 
 
-def key_in(column: Column, kind: Kind, cell: object) -> str:
+def _key_in(column: Column, kind: Kind, cell: object) -> str:
     """A cell's key in a column of some kind: that of its number, where spelling does not count."""
     if isinstance(cell, str) and not CODE.fullmatch(cell):
         by_number = kind is Kind.NUMBERS or (kind is Kind.PLAIN and is_plain(cell))
@@ -80,8 +81,8 @@ def is_categorical(column: Column, weights: np.ndarray) -> bool:
     if numeric.any() and weights[numeric].sum() >= weights[present & ~numeric].sum():
         return False
     insist = f"Write C({column.name}) if each value is really a category of its own."
-    timed = cells.rows(_DATE_OR_DURATION.fullmatch(str(cell)) for cell in cells.distinct)
-    clock = cells.rows(isinstance(x, str) and _TIME_OF_DAY.fullmatch(x) for x in cells.distinct)
+    timed = cells.map(lambda cell: _DATE_OR_DURATION.fullmatch(str(cell)))
+    clock = cells.map(lambda cell: isinstance(cell, str) and _TIME_OF_DAY.fullmatch(cell))
     if clock.any() and (clock | ~present).all():
         warn(
             f"Column {show(column.name)} holds times of day or durations, and each is taken for a "
@@ -123,10 +124,10 @@ def learn_levels(column: Column, given: list | None) -> list[str]:
 
 def code_levels(column: Column, levels: list[str], contrast: str, base: object) -> Categorical:
     """Match the cells to known categories. Any other cell is an error."""
-    finder = _Finder(column, levels)
+    code_of = _code_finder(column, levels)
     names = listing(map(show, levels), 10)
     cells = column.written
-    codes = np.array([finder.code(cell) for cell in cells.distinct], dtype=int)[cells.codes]
+    codes = cells.map(code_of, int)
     unknown = codes == _UNKNOWN
     if unknown.any():
         label = label_of(cells.distinct[cells.codes[np.argmax(unknown)]])
@@ -134,38 +135,34 @@ def code_levels(column: Column, levels: list[str], contrast: str, base: object) 
         column.refuse(unknown, problem if label else "is missing.")
     if base is None:
         return Categorical(levels, codes, contrast, 0 if contrast == "T" else len(levels) - 1)
-    reference = finder.code(base)
+    reference = code_of(base)
     if reference == _UNKNOWN:
         raise FormulaError(f"The reference category {show(base)} is not one of {names}.")
     return Categorical(levels, codes, contrast, reference)
 
 
-class _Finder:
-    """Finds the category of one cell, whatever cells stand beside it."""
+def _code_finder(column: Column, levels: list[str]) -> Callable[[object], int]:
+    """A function from one cell to its category's code, whatever cells stand beside it."""
+    guessed = Kind.NUMBERS if are_values(levels) else Kind.TEXT
+    kind = column.trained.kind if column.trained else guessed
+    codes = {level_key(level): code for code, level in enumerate(levels)}
+    numbers = rounded([number_in(level, ".") for level in levels], column.bits)
+    for code, level in enumerate(levels):
+        # A design that was saved without conventions may name bytes as Python shows them.
+        shown_bytes = None if column.trained else _BYTES.fullmatch(level)
+        codes.setdefault(_key_in(column, kind, shown_bytes[1] if shown_bytes else level), code)
 
-    def __init__(self, column: Column, levels: list[str]) -> None:
-        self.column = column
-        self.codes = {level_key(level): code for code, level in enumerate(levels)}
-        self.numbers = rounded([number_in(level, ".") for level in levels], column.bits)
-        if column.trained:
-            self.kind = column.trained.kind
-        else:
-            self.kind = Kind.NUMBERS if are_values(levels) else Kind.TEXT
-        for code, level in enumerate(levels):
-            # A design that was saved without conventions may name bytes as Python shows them.
-            shown_bytes = None if column.trained else _BYTES.fullmatch(level)
-            alias = shown_bytes[1] if shown_bytes else level
-            self.codes.setdefault(key_in(column, self.kind, alias), code)
-
-    def code(self, cell: object) -> int:
-        for key in (level_key(cell), key_in(self.column, self.kind, cell)):
-            if key in self.codes:
-                return self.codes[key]
+    def code_of(cell: object) -> int:
+        for key in (level_key(cell), _key_in(column, kind, cell)):
+            if key in codes:
+                return codes[key]
         if isinstance(cell, str) or CODE.fullmatch(label_of(cell)):
             return _UNKNOWN
         # A stored number has no spelling, so it is the one category that has its value.
-        equal = np.flatnonzero(self.numbers == rounded(number_in(cell, "."), self.column.bits))
+        equal = np.flatnonzero(numbers == rounded(number_in(cell, "."), column.bits))
         return int(equal[0]) if len(equal) == 1 else _UNKNOWN
+
+    return code_of
 
 
 def _in_order(column: Column) -> list:
@@ -215,7 +212,7 @@ def equal_to_label(column: Column, label: str, *, training: bool) -> np.ndarray:
     """Where a column holds a label that the formula spells out."""
     if column.trained:
         kind = column.trained.kind
-        key = key_in(column, kind, label)
+        key = _key_in(column, kind, label)
     else:
         kind = Kind.NUMBERS if column.is_numeric and are_values([label]) else Kind.TEXT
         key = level_key(label)
@@ -245,22 +242,20 @@ def _has_no_number(column: Column) -> bool:
 
 
 def _keys(column: Column, kind: Kind) -> np.ndarray:
-    cells = column.written
-    keys = [key_in(column, kind, cell) for cell in cells.distinct]
-    column.refuse(cells.rows(not key for key in keys), "is missing.")
-    return np.array(keys, dtype=object)[cells.codes]
+    """Each row's key in a column of this kind. A missing cell is an error."""
+    keys = column.written.map(lambda cell: _key_in(column, kind, cell), object)
+    column.refuse(keys == "", "is missing.")
+    return keys
 
 
 def _numbers(column: Column) -> np.ndarray:
     """Each row's number, or NaN."""
-    cells = column.written
-    return np.array([column.number_of(cell) for cell in cells.distinct], dtype=float)[cells.codes]
+    return column.written.map(column.number_of, float)
 
 
 def _is_stored_number(column: Column) -> np.ndarray:
     """The rows that the source held as numbers, in a column of numbers."""
-    cells = column.written
-    return cells.rows(column.is_numeric and not isinstance(cell, str) for cell in cells.distinct)
+    return column.written.map(lambda cell: column.is_numeric and not isinstance(cell, str))
 
 
 def _letters(label: str) -> str:
