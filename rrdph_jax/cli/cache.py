@@ -8,7 +8,7 @@ import tempfile
 import warnings
 import zlib
 from pathlib import Path
-from typing import TextIO
+from typing import Any
 
 # JAX's own threshold of a second would leave out most of a fit's programs.
 _LEAST_SECONDS = 0.05
@@ -50,24 +50,17 @@ def use_cache() -> None:
 
 
 def _mend_on_complaint(folder: Path) -> None:
-    """JAX never writes over an entry, even one that it cannot read.
+    """Remove damaged entries whenever JAX warns that it cannot read one.
 
-    It warns of such an entry before it compiles, so one that is removed then is written again in
-    the same run, and a sound cache costs no checking.
+    JAX never writes over an entry. It warns before it compiles, so an entry that is removed then is
+    written again in the same run, and a sound cache costs no checking.
     """
     show_others = warnings.showwarning
 
-    def show_or_mend(
-        message: Warning | str,
-        category: type[Warning],
-        filename: str,
-        lineno: int,
-        file: TextIO | None = None,
-        line: str | None = None,
-    ) -> None:
+    def show_or_mend(message: Warning | str, *details: Any, **named: Any) -> None:
         complaint = _COMPLAINT.match(str(message))
         if complaint is None:
-            show_others(message, category, filename, lineno, file, line)
+            show_others(message, *details, **named)
         elif complaint["action"] == "reading" and (program := _PROGRAM.search(str(message))):
             with contextlib.suppress(OSError):
                 _remove_damaged(folder, program[1])

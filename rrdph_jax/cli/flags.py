@@ -1,19 +1,35 @@
-"""Each flag's type and help. A flag takes its name from the parameter that it annotates."""
+"""Each command's flags, as a dataclass with a field for each: its name, type, default and help.
+
+The flags are checked against each other as the dataclass is made, before anything slow is imported.
+"""
+
+# A field's default is Typer's description of the flag, and Typer gives every field a value.
+# ruff: noqa: RUF009
 
 import enum
+import inspect
 import re
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
 from typer import Argument, Option
 from typer.core import TyperCommand
-from typer.models import OptionInfo
 
-from rrdph_jax.laws.registry import LAWS
+from rrdph_jax.cli.parsing import (
+    check_outputs,
+    parse_names,
+    parse_numbers,
+    parse_quantiles,
+    parse_states,
+)
+from rrdph_jax.errors import ParameterError
+from rrdph_jax.options import flag
 
 # The library has these lists too, but in modules that import JAX.
 RewardModels = enum.StrEnum("RewardModels", ["free", "linear", "constant", "additive"])
-Laws = enum.StrEnum("Laws", list(LAWS))  # type: ignore[misc]
+Laws = enum.StrEnum("Laws", ["geometric", "bernoulli", "poisson", "negative_binomial", "gamma"])
 Initials = enum.StrEnum("Initials", ["first", "free"])
 MoveModels = enum.StrEnum("MoveModels", ["constant", "linear", "free"])
 Criteria = enum.StrEnum("Criteria", ["aic", "bic", "cv"])
@@ -35,123 +51,274 @@ class WithBarePenalty(TyperCommand):
         return super().parse_args(ctx, filled)
 
 
-class _Panel:
-    """Makes the options that the help shows under one title."""
-
-    def __init__(self, title: str) -> None:
-        self._title = title
-
-    def __call__(
-        self,
-        help: str,
-        metavar: str | None = None,
-        *names: str,
-        min: int | None = None,
-    ) -> OptionInfo:
-        return Option(*names, help=help, metavar=metavar, min=min, rich_help_panel=self._title)
+def _option(
+    panel: str, default: Any, help: str, metavar: str | None = None, *names: str, **limits: Any
+) -> Any:
+    """An option that the help shows under the title `panel`."""
+    return Option(default, *names, help=help, metavar=metavar, rich_help_panel=panel, **limits)
 
 
-_data = _Panel("Columns")
-_model = _Panel("Model")
-_method = _Panel("Method")
-_file = _Panel("File format (detected by default)")
-_output = _Panel("Output")
+_PANELS = ["Columns", "Model", "Method", "Output", "File format (detected by default)"]
+_data, _model, _method, _output, _file = (partial(_option, panel) for panel in _PANELS)
 
-File = Annotated[
-    Path, Argument(metavar="FILE", help="A CSV, TSV, xlsx or Parquet file of subjects.")
-]
-Saved = Annotated[Path, Argument(metavar="MODEL", help="A file from 'rrdph fit --save'.")]
+# The flags that commands share without sharing a base class.
+_FILE = Argument(metavar="FILE", help="A CSV, TSV, xlsx or Parquet file of subjects.")
+_ENTRY = _data(None, "It is in the data because its time exceeds this.", "COL")
+_DEADLINE = _data(None, "It is in the data because it ended by then.", "COL")
+_SCHEDULE = _method("auto", "Serial suits a CPU and parallel a GPU; auto goes by the device.")
+SEED = _method(0, "Decides all that is random.", "S", min=0)
+QUIET = _output(False, "Show no progress.", None, "--quiet", "-q")
 
-Time = Annotated[str, _data("The number of steps, from 1.", "COL")]
-Reward = Annotated[str, _data("The total reward.", "COL")]
-Event = Annotated[str | None, _data("True where the process ended; else censored.", "COL")]
-Weights = Annotated[str | None, _data("How many subjects a row stands for.", "COL")]
-Exit = Annotated[str | None, _data("Where the subject left: top or bottom.", "COL")]
-Entry = Annotated[str | None, _data("It is in the data because its time exceeds this.", "COL")]
-Deadline = Annotated[str | None, _data("It is in the data because it ended by then.", "COL")]
-RewardUnit = Annotated[float | None, _data("Divide rewards by this, and round.", "U")]
-Require = Annotated[str | None, _data("Leave out the rows that lack one of these.", "A,B")]
-Candidates = Annotated[str | None, _data("The columns that may matter.", "A,B")]
-By = Annotated[str | None, _data("Fit each group of this column on its own.", "COL")]
 
-States = Annotated[str, _model("The number of levels, or a range to compare by AIC.", "N|N-M")]
-Inertia = Annotated[str, _model("The logit of staying at a level, such as '1 + x'.", "FORMULA")]
-Escalation = Annotated[str, _model("The logit of a move going up.", "FORMULA")]
-RewardModel = Annotated[
-    RewardModels | None,
-    _model("By level: free, linear, constant or additive. The default goes by the law.", "NAME"),
-]
-Law = Annotated[
-    Laws,
-    _model(f"A visit's reward: {', '.join(LAWS)}.", "NAME"),
-]
-RewardEffects = Annotated[str | None, _model("The log of a factor on the mean reward.", "FORMULA")]
-Frailty = Annotated[
-    bool, _model("Give each subject a random factor on its rewards.", None, "--frailty")
-]
-Initial = Annotated[Initials, _model("Start at the first level, or estimate where.")]
-MoveModel = Annotated[MoveModels, _model("How the moves depend on the level.")]
-Rungs = Annotated[
-    str | None, _model("Uneven steps between additive means, such as 0,0,0,1.", "K,K,...")
-]
-LeastReward = Annotated[
-    int | None,
-    _model("What every visit pays for certain, in units of --reward-unit: K times U.", "K", min=0),
-]
-StatesToTry = Annotated[str | None, _model("The numbers of levels; 2-6 by default.", "N|N-M")]
-LawsToTry = Annotated[
-    str | None, _model("The laws; by default, those that suit the totals.", "A,B")
-]
+@dataclass(kw_only=True)
+class FileFlags:
+    """The flags of every command that reads a table."""
 
-Criterion = Annotated[Criteria, _method("How to rank the models; cv is cross-validation.")]
-SearchPenalty = Annotated[
-    float, _method("The SD of a weak prior on the coefficients, or 0 for none.", "[SD]", min=0)
-]
-Init = Annotated[
-    str | None, _method("Start from these coefficients, in the order of the table.", "X,X,...")
-]
-Method = Annotated[Methods, _method("Maximum likelihood, or a posterior sample with bayes.")]
-Penalty = Annotated[
-    float | None, _method("A weak prior on the coefficients; SD is 3 if left out.", "[SD]", min=0)
-]
-Starts = Annotated[int | None, _method("How many starts; by default, until confident.", "N", min=1)]
-MaxIter = Annotated[int | None, _method("The most iterations of one run.", "N", min=0)]
-Engine = Annotated[Engines | None, _method("How to compute the likelihood; auto by default.")]
-Schedule = Annotated[
-    Schedules, _method("Serial suits a CPU and parallel a GPU; auto goes by the device.")
-]
-Chains = Annotated[int | None, _method("Chains, for bayes.", "N", min=1)]
-Warmup = Annotated[int | None, _method("Warm-up steps a chain, for bayes.", "N", min=0)]
-Draws = Annotated[int | None, _method("Draws a chain, for bayes.", "N", min=1)]
-Seed = Annotated[int, _method("Decides all that is random.", "S", min=0)]
+    encoding: str | None = _file(None, "A text file's encoding, such as cp1252.", "NAME")
+    delimiter: str | None = _file(None, "The character between fields, tab or space.", "CHAR")
+    decimal: str | None = _file(None, "The decimal mark: '.' or ','.", "MARK")
+    sheet: str | None = _file(None, "The sheet of a workbook.", "NAME")
 
-Encoding = Annotated[str | None, _file("A text file's encoding, such as cp1252.", "NAME")]
-Delimiter = Annotated[str | None, _file("The character between fields, tab or space.", "CHAR")]
-Decimal = Annotated[str | None, _file("The decimal mark: '.' or ','.", "MARK")]
-Sheet = Annotated[str | None, _file("The sheet of a workbook.", "NAME")]
+    @classmethod
+    def parameters(cls) -> list[inspect.Parameter]:
+        """The flags as Typer reads them from a function, in the order of the help's panels."""
+        parameters = inspect.signature(cls).parameters.values()
+        return sorted(parameters, key=lambda x: [None, *_PANELS].index(x.default.rich_help_panel))
 
-Json = Annotated[bool, _output("Print one JSON object.", None, "--json")]
-Save = Annotated[Path | None, _output("Save the fit, for predict and simulate.", "FILE")]
-Report = Annotated[Path | None, _output("Write a page with plots.", "FILE.html")]
-Quiet = Annotated[bool, _output("Show no progress.", None, "--quiet", "-q")]
-Output = Annotated[
-    Path | None, _output("Write the table here, and not to the screen.", "FILE", "--output", "-o")
-]
+    @property
+    def file_format(self) -> dict[str, Any]:
+        """The keywords for `read_table`."""
+        return self.given("encoding", "delimiter", "decimal", "sheet")
 
-Remaining = Annotated[
-    bool, Option("--remaining", help="Predict what is to come, given the time and reward so far.")
-]
-Horizon = Annotated[
-    int | None,
-    Option(metavar="H", min=1, help="With --remaining: the chance of ending in H steps."),
-]
-Quantiles = Annotated[str | None, Option(metavar="P,P", help="Add quantiles, such as 0.1,0.5,0.9.")]
-Exits = Annotated[
-    bool, Option("--exits", help="Add the exit side, even if the fit's rows had none.")
-]
-Level = Annotated[float, Option(metavar="P", help="The coverage of the intervals.")]
-Covariates = Annotated[Path | None, Option(metavar="FILE", help="Draw a subject for each row.")]
-Rows = Annotated[
-    int | None,
-    Option(metavar="N", min=1, help="For a model without covariates; 1,000 by default."),
-]
+    def given(self, *names: str) -> dict[str, Any]:
+        """Those of these flags that have a value. The library's defaults hold for the others."""
+        values = {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+        return {name: x.value if isinstance(x, enum.Enum) else x for name, x in values.items()}
+
+
+@dataclass(kw_only=True)
+class FittingFlags(FileFlags):
+    """What `fit` and `select` share: the rows to read, and where to put the result."""
+
+    file: Path = _FILE
+    time: str = _data("time", "The number of steps, from 1.", "COL")
+    reward: str = _data("reward", "The total reward.", "COL")
+    event: str | None = _data(None, "True where the process ended; else censored.", "COL")
+    weights: str | None = _data(None, "How many subjects a row stands for.", "COL")
+    reward_unit: float | None = _data(None, "Divide rewards by this, and round.", "U")
+    exit: str | None = _data(None, "Where the subject left: top or bottom.", "COL")
+    entry: str | None = _ENTRY
+    deadline: str | None = _DEADLINE
+    as_json: bool = _output(False, "Print one JSON object.", None, "--json")
+    save: Path | None = _output(None, "Save the fit, for predict and simulate.", "FILE")
+    report: Path | None = _output(None, "Write a page with plots.", "FILE.html")
+    quiet: bool = QUIET
+
+    def __post_init__(self) -> None:
+        self.progress = False if self.quiet else None
+        check_outputs({"--save": self.save, "--report": self.report}, [self.file])
+
+    @property
+    def reading(self) -> dict[str, Any]:
+        """The keywords for `read_observations`."""
+        columns = self.given("time", "reward", "event", "weights", "exit", "entry", "deadline")
+        return columns | self.file_format | self.given("reward_unit")
+
+    @property
+    def running(self) -> dict[str, Any]:
+        """The keywords that `fit`, `sample_posterior` and `select_model` all take."""
+        return self.given("seed", "schedule", "progress")
+
+
+@dataclass(kw_only=True)
+class FitFlags(FittingFlags):
+    """The flags of `rrdph fit`.
+
+    Attributes:
+        n_states: The numbers of levels, from --states.
+        model: The other keywords for `IEM`.
+        start: The flattened coefficients, from --init.
+        search: The keywords for `fit` alone.
+        sampling: The keywords for `sample_posterior` alone.
+    """
+
+    by: str | None = _data(None, "Fit each group of this column on its own.", "COL")
+    require: str | None = _data(None, "Leave out the rows that lack one of these.", "A,B")
+    states: str = _model("5", "The number of levels, or a range to compare by AIC.", "N|N-M")
+    inertia: str = _model("1", "The logit of staying at a level, such as '1 + x'.", "FORMULA")
+    escalation: str = _model("1", "The logit of a move going up.", "FORMULA")
+    reward_model: RewardModels | None = _model(
+        None, "By level: free, linear, constant or additive. The default goes by the law.", "NAME"
+    )
+    law: Laws = _model(
+        "geometric",
+        "A visit's reward: geometric, bernoulli, poisson, negative_binomial or gamma.",
+        "NAME",
+    )
+    reward_effects: str | None = _model(None, "The log of a factor on the mean reward.", "FORMULA")
+    frailty: bool = _model(
+        False, "Give each subject a random factor on its rewards.", None, "--frailty"
+    )
+    initial: Initials = _model("first", "Start at the first level, or estimate where.")
+    move_model: MoveModels = _model("constant", "How the moves depend on the level.")
+    rungs: str | None = _model(
+        None, "Uneven steps between additive means, such as 0,0,0,1.", "K,K,..."
+    )
+    least_reward: int | None = _model(
+        None, "What every visit pays for certain, in units of --reward-unit: K times U.", "K", min=0
+    )
+    method: Methods = _method("auto", "Maximum likelihood, or a posterior sample with bayes.")
+    starts: int | None = _method(None, "How many starts; by default, until confident.", "N", min=1)
+    max_iter: int | None = _method(None, "The most iterations of one run.", "N", min=0)
+    engine: Engines | None = _method(None, "How to compute the likelihood; auto by default.")
+    chains: int | None = _method(None, "Chains, for bayes.", "N", min=1)
+    warmup: int | None = _method(None, "Warm-up steps a chain, for bayes.", "N", min=0)
+    draws: int | None = _method(None, "Draws a chain, for bayes.", "N", min=1)
+    seed: int = SEED
+    schedule: Schedules = _SCHEDULE
+    penalty: float | None = _method(
+        None, "A weak prior on the coefficients; SD is 3 if left out.", "[SD]", min=0
+    )
+    init: str | None = _method(
+        None, "Start from these coefficients, in the order of the table.", "X,X,..."
+    )
+
+    def __post_init__(self) -> None:
+        self.n_states = parse_states(self.states)
+        self.model = self.given("inertia", "escalation", "reward_model", "law", "reward_effects")
+        self.model |= self.given("frailty", "initial", "move_model", "least_reward")
+        self.model["rungs"] = parse_numbers(self.rungs, "rungs", int)
+        self.start = parse_numbers(self.init, "init", float)
+        self.search = self.given("starts", "max_iter", "engine", "penalty")
+        self.sampling = self.given("chains", "warmup", "draws")
+        self._refuse_clashes()
+        super().__post_init__()
+
+    def _refuse_clashes(self) -> None:
+        is_bayesian = self.method == "bayes"
+        is_comparison = len(self.n_states) > 1
+        if is_bayesian and self.search:
+            keyword = next(iter(self.search))
+            raise ParameterError(f"{flag(keyword)} does not go with --method bayes.")
+        if self.sampling and not is_bayesian:
+            keyword = next(iter(self.sampling))
+            raise ParameterError(f"{flag(keyword)} needs --method bayes.")
+        if self.init is not None and is_comparison:
+            raise ParameterError("--init does not go with a range of --states.")
+        if is_bayesian and is_comparison:
+            raise ParameterError(
+                "A range of --states is compared by AIC, which --method bayes does not give. "
+                "Choose the number of levels without it, then sample."
+            )
+        clashes = {
+            "a range of --states": is_comparison,
+            "--method bayes": is_bayesian,
+            "--save": self.save is not None,
+            "--report": self.report is not None,
+        }
+        for clash, was_given in clashes.items():
+            if was_given and self.by is not None:
+                raise ParameterError(
+                    f"--by does not go with {clash}. Put the column in --inertia and --escalation "
+                    "to cover all groups with one model, or fit each group from its own file."
+                )
+
+
+@dataclass(kw_only=True)
+class SelectFlags(FittingFlags):
+    """The flags of `rrdph select`. `search` holds the keywords for `select_model` alone."""
+
+    covariates: str | None = _data(None, "The columns that may matter.", "A,B")
+    states: str | None = _model(None, "The numbers of levels; 2-6 by default.", "N|N-M")
+    laws: str | None = _model(None, "The laws; by default, those that suit the totals.", "A,B")
+    criterion: Criteria = _method("aic", "How to rank the models; cv is cross-validation.")
+    penalty: float = _method(
+        float(USUAL_PENALTY),
+        "The SD of a weak prior on the coefficients, or 0 for none.",
+        "[SD]",
+        min=0,
+    )
+    seed: int = SEED
+    schedule: Schedules = _SCHEDULE
+
+    def __post_init__(self) -> None:
+        self.search: dict[str, Any] = self.given("criterion", "penalty") | {
+            "covariates": parse_names(self.covariates),
+            "n_states": None if self.states is None else parse_states(self.states),
+            "laws": parse_names(self.laws),
+        }
+        super().__post_init__()
+
+
+@dataclass(kw_only=True)
+class SavedFitFlags(FileFlags):
+    """What `predict` and `simulate` share: the saved fit, and where to put the table."""
+
+    model: Path = Argument(metavar="MODEL", help="A file from 'rrdph fit --save'.")
+    output: Path | None = _output(
+        None, "Write the table here, and not to the screen.", "FILE", "--output", "-o"
+    )
+    exits: bool = Option(
+        False, "--exits", help="Add the exit side, even if the fit's rows had none."
+    )
+
+    def _check_output(self, table: Path | None) -> None:
+        if self.output and self.output.suffix.lower() in (
+            ".xlsx",
+            ".xls",
+            ".parquet",
+            ".gz",
+            ".json",
+        ):
+            raise ParameterError(f"--output writes .csv or .tsv files, not {self.output.suffix}.")
+        check_outputs({"--output": self.output}, [self.model, table])
+
+
+@dataclass(kw_only=True)
+class PredictFlags(SavedFitFlags):
+    """The flags of `rrdph predict`. `options` holds the keywords for the prediction."""
+
+    file: Path = _FILE
+    remaining: bool = Option(
+        False, "--remaining", help="Predict what is to come, given the time and reward so far."
+    )
+    horizon: int | None = Option(
+        None, metavar="H", min=1, help="With --remaining: the chance of ending in H steps."
+    )
+    quantiles: str | None = Option(None, metavar="P,P", help="Add quantiles, such as 0.1,0.5,0.9.")
+    level: float = Option(0.95, metavar="P", help="The coverage of the intervals.")
+
+    def __post_init__(self) -> None:
+        if self.horizon is not None and not self.remaining:
+            raise ParameterError("--horizon needs --remaining.")
+        if self.quantiles is not None and self.remaining:
+            raise ParameterError("--quantiles does not go with --remaining.")
+        if self.exits and self.remaining:
+            raise ParameterError("--exits does not go with --remaining.")
+        self.options = self.given("level", "horizon")
+        if self.exits:
+            self.options["exits"] = True
+        if self.quantiles is not None:
+            self.options["quantiles"] = parse_quantiles(self.quantiles)
+        self._check_output(self.file)
+
+
+@dataclass(kw_only=True)
+class SimulateFlags(SavedFitFlags):
+    """The flags of `rrdph simulate`. `options` holds the keywords for the simulation."""
+
+    covariates: Path | None = Option(None, metavar="FILE", help="Draw a subject for each row.")
+    rows: int | None = Option(
+        None, metavar="N", min=1, help="For a model without covariates; 1,000 by default."
+    )
+    seed: int = SEED
+    entry: str | None = _ENTRY
+    deadline: str | None = _DEADLINE
+
+    def __post_init__(self) -> None:
+        if self.covariates is not None and self.rows is not None:
+            raise ParameterError("Give --covariates or --rows, not both.")
+        self.options = self.given("seed", "entry", "deadline")
+        if self.exits:
+            self.options["exits"] = True
+        self._check_output(self.covariates)

@@ -1,29 +1,31 @@
-"""Finds columns by name and reads their cells as numbers, events or labels."""
+"""Finds columns by name and reads their cells as numbers, times, events or labels."""
 
 import unicodedata
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from functools import cached_property
+from enum import StrEnum
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
 
-from rrdph_jax.data.cells import UNCALCULATED, UNREADABLE, Cells, fold, label_of, why_unreadable
-from rrdph_jax.data.conventions import Convention, Kind
-from rrdph_jax.data.messages import listing, show, suggest
-from rrdph_jax.data.numerals import NO_NUMBER, number_in
-from rrdph_jax.data.precision import FALLBACK, float_bits, shortest
-from rrdph_jax.data.spellings import Spelling, is_plain
+from rrdph_jax.data.cells import (
+    DECIMAL,
+    DECIMAL_HINT,
+    DELIMITER,
+    UNCALCULATED,
+    UNREADABLE,
+    DistinctCells,
+    Spelling,
+    fold,
+    is_plain,
+    label_of,
+    why_unreadable,
+)
+from rrdph_jax.data.messages import describe_frame_rows, listing, show, suggest
+from rrdph_jax.data.numerals import FULL, NO_NUMBER, WIDTHS, float_bits, number_in, shortest
 from rrdph_jax.errors import DataError
 from rrdph_jax.options import reading_option
-
-__all__ = ["CellError", "Column", "find_column", "label_of"]
-
-# Keys of `DataFrame.attrs`: the decimal mark that the user gave, the one that the table's other
-# columns suggest, and the file's delimiter. Columns of text need them when they are used.
-DECIMAL = "rrdph_decimal"
-DECIMAL_HINT = "rrdph_decimal_hint"
-DELIMITER = "rrdph_delimiter"
 
 # From here on, float64 cannot tell neighbouring integers apart.
 EXACT_LIMIT = 2**53
@@ -32,6 +34,43 @@ _TRUTH = {
     **dict.fromkeys(["1", "1.0", "1,0", "true", "t", "yes", "y"], 1.0),
     **dict.fromkeys(["0", "0.0", "0,0", "false", "f", "no", "n"], 0.0),
 }
+
+
+class Kind(StrEnum):
+    """What the cells of a column are."""
+
+    NUMBERS = "numbers"  # stored as numbers or in a format ($5, 2.50), so no spelling is special
+    TRUTHS = "truths"  # true and false
+    PLAIN = "plain"  # text with numbers as programs write them: 1, 2.0, 0.5
+    SPELT = "spelt"  # text with numbers, some written in a way of their own: 1.9, 1.10
+    TEXT = "text"  # anything else: words, codes such as 007, or both 1.1 and 1.10
+
+
+@dataclass(frozen=True)
+class Convention:
+    """How one column was written.
+
+    Attributes:
+        kind: What its cells were.
+        mark: Its decimal mark, if it was text and its table gave a sign of one.
+        delimiter: The delimiter of its file, if it came from delimited text.
+        bits: The width of its floats.
+    """
+
+    kind: Kind
+    mark: str | None = None
+    delimiter: str | None = None
+    bits: int = FULL
+
+    def __post_init__(self) -> None:
+        if self.mark not in (None, ".", ",") or self.bits not in WIDTHS:
+            raise ValueError("a column has an unknown decimal mark or width")
+
+    def mark_in(self, delimiter: str | None) -> str | None:
+        """The decimal mark to expect of a frame, or of a file with this delimiter."""
+        if self.mark is not None and delimiter in (None, self.delimiter):
+            return self.mark
+        return "." if delimiter == "," else None
 
 
 class CellError(DataError):
@@ -84,11 +123,11 @@ class Column:
 
     @classmethod
     def of(
-        cls, frame: pd.DataFrame, name: Hashable, describe_rows: Callable[[np.ndarray], str]
+        cls, frame: pd.DataFrame, name: Hashable, describe_rows: Callable | None = None
     ) -> "Column":
-        """The frame's column that answers to the name."""
+        """The frame's column that answers to the name. By default the frame names the rows."""
         label = find_column(frame, name)
-        return cls(label, frame[label], describe_rows)
+        return cls(label, frame[label], describe_rows or partial(describe_frame_rows, frame))
 
     @property
     def is_numeric(self) -> bool:
@@ -99,15 +138,15 @@ class Column:
     def bits(self) -> int:
         """The width of the column's floats, or of those in training if they were narrower."""
         own = float_bits(self.values)
-        return self.trained.bits if own == FALLBACK and self.trained else own
+        return self.trained.bits if own == FULL and self.trained else own
 
     @cached_property
-    def cells(self) -> Cells:
+    def cells(self) -> DistinctCells:
         """The cells as they name categories: numbers if they are plainly so, and else text."""
         return self.written if self._spelling and self.kind is Kind.SPELT else self._stored
 
     @cached_property
-    def written(self) -> Cells:
+    def written(self) -> DistinctCells:
         """The cells as the source had them, before any text became numbers."""
         return self._spelling.restore(self._stored) if self._spelling else self._stored
 
@@ -170,6 +209,25 @@ class Column:
         )
         return values[cells.codes]
 
+    def amounts(self, may_be_infinite: bool = False) -> np.ndarray:
+        """Numbers that are not negative, NaN where missing."""
+        values = self.numbers()
+        self.refuse(values < 0, "is negative.")
+        self.refuse(np.isinf(values) & (not may_be_infinite), "is not a finite number.")
+        return values
+
+    def times(self, may_be_infinite: bool = False) -> np.ndarray:
+        """Whole numbers of steps, as floats with NaN where missing."""
+        if self.values.dtype.kind == "b":
+            raise DataError(f"Column {show(self.name)} holds true and false, not times.")
+        times = self.amounts(may_be_infinite)
+        ends = np.where(np.isinf(times), 0, times)
+        self.refuse(
+            ends % 1 > 0, "is not a whole number. A time counts steps, so round it up first."
+        )
+        self.refuse(ends >= EXACT_LIMIT, "is too large to count exactly.")
+        return times
+
     def number_of(self, cell: object) -> float:
         """One cell's number, or NaN, under the decimal mark that is expected of the column."""
         return number_in(cell, self._expected_mark() or self._shown_mark() or ".")
@@ -194,9 +252,9 @@ class Column:
         return Spelling.kept_with(self.values)
 
     @cached_property
-    def _stored(self) -> Cells:
+    def _stored(self) -> DistinctCells:
         try:
-            cells = Cells.of(self.values)
+            cells = DistinctCells.of(self.values)
         except (TypeError, NotImplementedError):
             raise DataError(
                 f"Column {show(self.name)} holds lists or other objects, not single values."
@@ -204,14 +262,14 @@ class Column:
         except UNREADABLE as error:
             raise DataError(why_unreadable(self.values, error)) from error
         self.refuse(
-            cells.rows(isinstance(c, str) and c.endswith(UNCALCULATED) for c in cells.distinct),
+            cells.map(lambda cell: isinstance(cell, str) and cell.endswith(UNCALCULATED)),
             "is a formula without its result. Open the workbook in a spreadsheet, have it "
             "calculate, and save it first.",
         )
-        if self.bits == FALLBACK:
+        if self.bits == FULL:
             return cells
         distinct = [shortest(c, self.bits) if isinstance(c, float) else c for c in cells.distinct]
-        return Cells(distinct, cells.codes)
+        return DistinctCells(distinct, cells.codes)
 
     def _shown_mark(self) -> str | None:
         """The decimal mark that the user gave or the table shows; None for stored numbers."""

@@ -1,7 +1,7 @@
 """Evaluates a formula's checked factors on a frame, by walking their syntax trees.
 
 Arithmetic is done in float64. But a comparison, a rounding or a category jumps at a threshold, and
-a float32 lies on the wrong side of its own decimal half of the time. What goes into such a step is
+a float32 lies on the wrong side of its own decimal half of the time. What meets a threshold is
 therefore computed in the width in which it is stored, as pandas computes it.
 """
 
@@ -14,18 +14,17 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from rrdph_jax.data.columns import CellError, Column
-from rrdph_jax.data.conventions import Convention, Kind
-from rrdph_jax.data.formulas.comparisons import are_texts, equal_columns, equal_to_label
+from rrdph_jax.data.columns import CellError, Column, Convention, Kind
+from rrdph_jax.data.formulas.levels import are_texts, equal_columns, equal_to_label
 from rrdph_jax.data.formulas.syntax import ARITHMETIC, COMPARISONS, constant, function_name
 from rrdph_jax.data.formulas.transforms import ELEMENTWISE, STATEFUL, Basis
 from rrdph_jax.data.messages import describe_frame_rows
-from rrdph_jax.data.precision import FALLBACK, rounded
+from rrdph_jax.data.numerals import FULL, rounded
 from rrdph_jax.errors import FormulaError
 
 Value = Column | Basis | np.ndarray | str
 
-_STEP_FUNCTIONS = ("ceil", "floor", "round", "sign")
+_JUMPING_FUNCTIONS = ("ceil", "floor", "round", "sign")
 # The width of constants and of true and false, which take on that of whatever they meet.
 _ANY_WIDTH = 0
 
@@ -49,7 +48,7 @@ class Evaluator:
     narrow: bool = False
 
     def as_stored(self) -> "Evaluator":
-        """The evaluator for what goes into a step."""
+        """An evaluator that computes in the columns' own widths, for what meets a threshold."""
         return replace(self, narrow=self.conventions is not None)
 
     def value(self, node: ast.expr) -> Value:
@@ -117,7 +116,7 @@ class Evaluator:
         column = Column(ast.unparse(node), values, partial(describe_frame_rows, self.frame))
         if not self.narrow:
             return column
-        bits = int(self._widths([node]).min(initial=FALLBACK)) or FALLBACK
+        bits = int(self._widths([node]).min(initial=FULL)) or FULL
         return replace(column, trained=Convention(Kind.NUMBERS, bits=bits))
 
     def require_finite(self, name: str, values: np.ndarray) -> None:
@@ -129,14 +128,14 @@ class Evaluator:
             raise CellError(f"{name} is not a finite number in {rows}.{hint}", bad)
 
     def _variable(self, name: str) -> Column:
-        column = Column.of(self.frame, name, partial(describe_frame_rows, self.frame))
+        column = Column.of(self.frame, name)
         column.refuse(column.values.isna().to_numpy(), "is missing.")
         if self.conventions is None:
             return column
         return replace(column, trained=self.conventions[name])
 
     def _apply(self, function: Callable[..., np.ndarray], nodes: Sequence[ast.expr]) -> np.ndarray:
-        """A function of numbers, row by row."""
+        """A function of some expressions' numbers, row by row, rounded if `narrow` is set."""
         operands = [self.numbers(node) for node in nodes]
         if not self.narrow:
             return function(*operands)
@@ -153,17 +152,17 @@ class Evaluator:
                 column = self._variable(name)
                 if column.trained and column.trained.kind is Kind.TRUTHS:
                     return _ANY_WIDTH
-                if column.bits == FALLBACK:
-                    return FALLBACK
+                if column.bits == FULL:
+                    return FULL
                 # A float32 that was widened on its way here is still one; no other number is.
                 numbers = column.numbers()
-                return np.where(rounded(numbers, column.bits) == numbers, column.bits, FALLBACK)
+                return np.where(rounded(numbers, column.bits) == numbers, column.bits, FULL)
             case ast.UnaryOp(op=ast.UAdd() | ast.USub()):
                 return self._width(node.operand)
             case ast.BinOp(op=op) if type(op) in ARITHMETIC:
                 return self._widths([node.left, node.right])
             case ast.Call() if function_name(node) in STATEFUL:
-                return FALLBACK
+                return FULL
             case ast.Call(args=arguments):
                 return self._widths(arguments[1:] if function_name(node) == "where" else arguments)
         return _ANY_WIDTH
@@ -173,9 +172,10 @@ class Evaluator:
         if name == "I":
             return self.value(call.args[0])
         if name == "where":
-            return self._apply(partial(_choose, self.truths(call.args[0])), call.args[1:])
+            where: Callable[..., np.ndarray] = np.where
+            return self._apply(partial(where, self.truths(call.args[0])), call.args[1:])
         if name in ELEMENTWISE:
-            evaluator = self.as_stored() if name in _STEP_FUNCTIONS else self
+            evaluator = self.as_stored() if name in _JUMPING_FUNCTIONS else self
             return evaluator._apply(ELEMENTWISE[name], call.args)
         if name not in STATEFUL:
             raise FormulaError(f"{ast.unparse(call)} cannot stand inside another expression.")
@@ -209,7 +209,7 @@ class Evaluator:
         inside = np.clip(x, breaks[0], breaks[-1])
         names = [n.id for n in ast.walk(spline.args[0]) if isinstance(n, ast.Name)]
         variables = [name for name in names if name in (self.conventions or {})]
-        bits = min((self._variable(name).bits for name in variables), default=FALLBACK)
+        bits = min((self._variable(name).bits for name in variables), default=FULL)
         return np.where(rounded(inside, bits) == rounded(x, bits), inside, x)
 
     def _compare(self, left: ast.expr, op: ast.cmpop, right: ast.expr) -> np.ndarray:
@@ -244,7 +244,3 @@ class Evaluator:
             return COMPARISONS[type(op)](first, second)
 
         return self._apply(compare, [left, right]).astype(bool)
-
-
-def _choose(condition: np.ndarray, if_true: np.ndarray, if_false: np.ndarray) -> np.ndarray:
-    return np.where(condition, if_true, if_false)
