@@ -25,11 +25,12 @@ from rrdph_jax.cli.parsing import (
     parse_states,
 )
 from rrdph_jax.errors import ParameterError
+from rrdph_jax.laws.registry import LAWS
 from rrdph_jax.options import flag
 
 # The library has these lists too, but in modules that import JAX.
 RewardModels = enum.StrEnum("RewardModels", ["free", "linear", "constant", "additive"])
-Laws = enum.StrEnum("Laws", ["geometric", "bernoulli", "poisson", "negative_binomial", "gamma"])
+Laws = enum.StrEnum("Laws", list(LAWS))  # type: ignore[misc]
 Initials = enum.StrEnum("Initials", ["first", "free"])
 MoveModels = enum.StrEnum("MoveModels", ["constant", "linear", "free"])
 Criteria = enum.StrEnum("Criteria", ["aic", "bic", "cv"])
@@ -152,7 +153,7 @@ class FitFlags(FittingFlags):
     )
     law: Laws = _model(
         "geometric",
-        "A visit's reward: geometric, bernoulli, poisson, negative_binomial or gamma.",
+        f"A visit's reward: {', '.join(LAWS)}.",
         "NAME",
     )
     reward_effects: str | None = _model(None, "The log of a factor on the mean reward.", "FORMULA")

@@ -36,7 +36,7 @@ def sample_path(key: PRNGKeyArray, chain: Chain, length: int) -> Int[Array, " le
     return lax.scan(visit, jnp.append(chain.initial, atom(chain.initial)), jnp.arange(length))[1]
 
 
-def step_keys(key: PRNGKeyArray, step: Array) -> PRNGKeyArray:
+def step_keys(key: PRNGKeyArray, step: Array) -> Array:
     """The keys for the state and for the reward of one step of a path."""
     return jax.random.split(jax.random.fold_in(key, step))
 

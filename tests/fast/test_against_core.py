@@ -101,5 +101,5 @@ def test_fast_is_core(case):
     far = np.isin(np.arange(len(family.labels)), family.places("inertia")[0]) * -90
     for theta in (*rng.normal(0, 1, (4, len(far))), rng.normal(0, 1, len(far)) + far):
         (value, gradient), (expected, expected_gradient) = fast(theta), plain(theta)
-        assert value == pytest.approx(expected, rel=1e-10)
+        np.testing.assert_allclose(value, expected, rtol=1e-10, equal_nan=False)
         np.testing.assert_allclose(gradient, expected_gradient, rtol=1e-7, atol=1e-7)
