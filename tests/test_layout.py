@@ -105,9 +105,9 @@ def test_only_the_command_line_goes_through_the_front_door():
 
 
 def test_the_tests_check_the_annotated_shapes():
-    assert matrix_power.count_levels(jnp.array([2, 9])).tolist() == [1, 3]
+    assert matrix_power.count_squarings(jnp.array([2, 9])).tolist() == [1, 3]
     with pytest.raises(jaxtyping.TypeCheckError, match="skip"):
-        matrix_power.count_levels(jnp.array([2.0, 9.0]))
+        matrix_power.count_squarings(jnp.array([2.0, 9.0]))
     two, three = jnp.ones(2), jnp.ones(3)
     with pytest.raises(jaxtyping.TypeCheckError, match="exit"):
         sample_visits(jax.random.key(0), two, jnp.eye(2), three)

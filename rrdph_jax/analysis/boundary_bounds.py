@@ -28,7 +28,7 @@ _LEAST_SIGNAL_TO_NOISE = 30
 Probabilities = Any  # as `Link.probabilities` gives them
 
 
-class Probes(NamedTuple):
+class Alternatives(NamedTuple):
     """Other values of a link's probabilities.
 
     Attributes:
@@ -56,7 +56,7 @@ def bounds(fit: FitRecord, gradients: np.ndarray, small: np.ndarray, level: floa
 def _size_bounds(
     fit: FitRecord, gradients: np.ndarray, small: np.ndarray, level: float
 ) -> np.ndarray:
-    """The same for sizes, such as a mean, which have no natural scale."""
+    """The most that sizes near 0, such as a mean, can be; NaN where that cannot be told."""
     known = fit.uncertainty
     edge = known.unsound.get(BOUNDARY, known.root[:, :0])
     information = fit.information()
@@ -71,13 +71,13 @@ def _size_bounds(
 
 
 @functools.singledispatch
-def probes(link: Link, fit: FitRecord, level: float) -> Probes:
-    """The probes at this coverage. What they do to one chain does not depend on the others."""
+def alternatives(link: Link, fit: FitRecord, level: float) -> Alternatives:
+    """Other probabilities that the data allow at this coverage, for each chain by itself."""
     raise NotImplementedError(type(link))
 
 
-@probes.register
-def _iem_probes(link: IEMLink, fit: FitRecord, level: float) -> Probes:
+@alternatives.register
+def _of_an_iem(link: IEMLink, fit: FitRecord, level: float) -> Alternatives:
     fitted = {name: np.asarray(x) for name, x in link.probabilities(fit.theta).items()}
     opened = dict(fitted)
     bounded = []
@@ -89,10 +89,12 @@ def _iem_probes(link: IEMLink, fit: FitRecord, level: float) -> Probes:
         bounded += [fitted | {name: values} for values in tried.bounded]
         others[name] = tried.unbounded
     unbounded = [opened | {name: values} for name, own in others.items() for values in own]
-    return Probes(opened, bounded, unbounded)
+    return Alternatives(opened, bounded, unbounded)
 
 
-def _of_logits(fit: FitRecord, gradients: np.ndarray, pairs: np.ndarray, level: float) -> Probes:
+def _of_logits(
+    fit: FitRecord, gradients: np.ndarray, pairs: np.ndarray, level: float
+) -> Alternatives:
     gradients = gradients.reshape(-1, len(fit.theta))
     pair = pairs.reshape(2, -1)
     notes = np.array(fit.uncertainty.notes(gradients))
@@ -106,10 +108,12 @@ def _of_logits(fit: FitRecord, gradients: np.ndarray, pairs: np.ndarray, level: 
             opened = np.where(chosen, at_bound, opened)
     free = ~np.isin(notes, ["", FIXED]) & ~has_bound
     unbounded = [np.where(free, [[p], [1 - p]], opened).reshape(pairs.shape) for p in _ANYWHERE]
-    return Probes(opened.reshape(pairs.shape), bounded, unbounded if free.any() else [])
+    return Alternatives(opened.reshape(pairs.shape), bounded, unbounded if free.any() else [])
 
 
-def _of_shares(fit: FitRecord, gradients: np.ndarray, shares: np.ndarray, level: float) -> Probes:
+def _of_shares(
+    fit: FitRecord, gradients: np.ndarray, shares: np.ndarray, level: float
+) -> Alternatives:
     gradients = gradients[0] - shares[0] @ gradients[0]
     notes = np.array(fit.uncertainty.notes(gradients))
     most = bounds(fit, gradients, shares[0], level)
@@ -122,11 +126,15 @@ def _of_shares(fit: FitRecord, gradients: np.ndarray, shares: np.ndarray, level:
     each = np.eye(len(rare), dtype=bool)
     opened = raised(shares, rare & ~np.isnan(most), most)
     bounded = [raised(shares, one, most) for one in each[rare & ~np.isnan(most)]]
-    return Probes(opened, bounded, [raised(opened, one, 1) for one in each[rare & np.isnan(most)]])
+    return Alternatives(
+        opened, bounded, [raised(opened, one, 1) for one in each[rare & np.isnan(most)]]
+    )
 
 
-def _of_sizes(fit: FitRecord, gradients: np.ndarray, sizes: np.ndarray, level: float) -> Probes:
-    """What is merely flat has the delta method's own test, so only the boundary is probed."""
+def _of_sizes(
+    fit: FitRecord, gradients: np.ndarray, sizes: np.ndarray, level: float
+) -> Alternatives:
+    """What is merely flat has the delta method's own test, so only the boundary is tried."""
     gradients = gradients.reshape(-1, len(fit.theta))
     vanishing = np.reshape(fit.uncertainty.notes(gradients), sizes.shape) == BOUNDARY
     most = _size_bounds(fit, gradients, sizes.ravel(), level).reshape(sizes.shape)
@@ -137,7 +145,7 @@ def _of_sizes(fit: FitRecord, gradients: np.ndarray, sizes: np.ndarray, level: f
     free = vanishing & ~has_bound
     # These would be of moderate size.
     unbounded = [np.where(free & one, sizes * 1e6, opened) for one in columns[free.any(0)]]
-    return Probes(opened, bounded, unbounded)
+    return Alternatives(opened, bounded, unbounded)
 
 
 _TRIALS = {Logits: _of_logits, Shares: _of_shares, Sizes: _of_sizes}
@@ -152,8 +160,8 @@ def _moves_as_one(fit: FitRecord, gradients: np.ndarray) -> np.ndarray:
     return np.all(np.isin(gradients[:, notes == BOUNDARY], [-1, 0, 1]), axis=1)
 
 
-@probes.register
-def _free_probes(link: FreeLink, fit: FitRecord, level: float) -> Probes:
+@alternatives.register
+def _of_a_free_form(link: FreeLink, fit: FitRecord, level: float) -> Alternatives:
     fitted = np.asarray(link.probabilities(fit.theta))
     rows, columns = np.nonzero(link.free & (fitted < 1e-4))
     gradients = np.zeros((len(rows), *fitted.shape))
@@ -181,7 +189,7 @@ def _free_probes(link: FreeLink, fit: FitRecord, level: float) -> Probes:
         _raised(link, opened, row, column, 0.5)
         for row, column in zip(rows[~has_bound], columns[~has_bound], strict=True)
     ]
-    return Probes(opened, bounded, unbounded)
+    return Alternatives(opened, bounded, unbounded)
 
 
 def _free_shares(link: FreeLink, matrix: np.ndarray) -> np.ndarray:

@@ -17,6 +17,11 @@ from rrdph_jax.core import Chain
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.data.schemes import Side, Window
 
+Curve = tuple[np.ndarray, np.ndarray]
+
+_MOST_TIMES = 500
+_MOST_REWARDS = 40
+_MOST_CURVES = 300
 _MOST_GROUPS = 2000
 _MOST_CELLS = 5_000_000
 
@@ -60,7 +65,7 @@ def observed_endings(rows: Observations) -> Endings:
 def expected_endings(
     chains: Chain, exits: np.ndarray, chain: np.ndarray, rows: Observations
 ) -> Endings:
-    """The same for subjects like these under the model, at every step up to their last time.
+    """What the model expects of `observed_endings`, at every step up to the rows' last time.
 
     `exits` is shaped (chains, states, ways out), and `chain` has each row's place in both.
     """
@@ -96,13 +101,6 @@ def _stand_ins(chain: np.ndarray, rows: Observations, most: int) -> tuple[np.nda
     if len(first) <= most:
         return first, weights
     return first[evenly(weights, most)], np.ones(most)
-
-
-Curve = tuple[np.ndarray, np.ndarray]
-
-_MOST_TIMES = 500
-_MOST_REWARDS = 40
-_MOST_CURVES = 300
 
 
 def fitted_survival(chains: Chain, chain: np.ndarray, weights: np.ndarray, last: int) -> Curve:

@@ -90,7 +90,7 @@ class FitRecord(FittedModel):
         n_params: How many parameters are free and identified; this is what AIC and BIC count.
         method: "em" or "mle".
         converged: Whether the tolerance was met. An optimum on the boundary counts.
-        status: The same in words, with the parameters that are on the boundary.
+        status: `converged` in words, with the parameters that are on the boundary.
         n_iter: The iterations of the final run.
         n_evals: The passes over the data, of all runs together.
         trace: The log-likelihood at the final run's start and after each of its iterations.
@@ -231,7 +231,7 @@ class PosteriorRecord(FittedModel):
 
     @property
     def status(self) -> str:
-        """The same in words."""
+        """Whether it has converged, in words, with what the diagnostics find wrong."""
         return "converged" if self.converged else f"not reliable: {'; '.join(self.problems)}"
 
     @property

@@ -9,7 +9,6 @@ from rrdph_jax.analysis import outlook
 from rrdph_jax.analysis.chains import split_by_side
 from rrdph_jax.analysis.fitted import FittedModel
 from rrdph_jax.analysis.forecasts import warn_of_impossible
-from rrdph_jax.analysis.identified import warn_if_not_identified
 from rrdph_jax.analysis.last_state import histories_of
 from rrdph_jax.analysis.subjects import (
     RowChains,
@@ -17,6 +16,7 @@ from rrdph_jax.analysis.subjects import (
     counted_rewards,
     given_times,
     path_rows,
+    warn_if_not_identified,
 )
 from rrdph_jax.arrays import first_of_each, label
 from rrdph_jax.data.schemes import Side

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, logit, ndtri
 
-from rrdph_jax.analysis.boundary_bounds import Probabilities, probes
+from rrdph_jax.analysis.boundary_bounds import Probabilities, alternatives
 from rrdph_jax.analysis.fitted import FitRecord, FittedModel, PosteriorRecord
 from rrdph_jax.analysis.subjects import RowChains
 from rrdph_jax.core import Chain
@@ -41,7 +41,7 @@ class Band(NamedTuple):
         return cls(value, ends, ends)
 
     def times(self, units: np.ndarray) -> "Band":
-        """The same in other units, which run along the last axis."""
+        """The band in other units, which run along the last axis."""
         return Band(*(x * units for x in self))
 
 
@@ -138,7 +138,7 @@ def slopes(estimate: FittedModel, function: Callable[[np.ndarray], np.ndarray]) 
 
 
 def linear_intervals(estimate: FittedModel, gradients: np.ndarray, level: float) -> Band:
-    """The same for linear functions."""
+    """Intervals for linear functions of theta, which have these gradients."""
     return smooth_intervals(estimate, lambda thetas: thetas @ gradients.T, level)
 
 
@@ -253,7 +253,7 @@ def _reach(
     def shift(probabilities: Probabilities) -> np.ndarray:
         return quantity.linked(quantity.of(quantity.rows.given(probabilities))) - centre
 
-    found = probes(quantity.rows.link, fit, level)
+    found = alternatives(quantity.rows.link, fit, level)
     opened = shift(found.opened) if found.bounded else np.zeros_like(centre)
     for moved in itertools.chain([opened], map(shift, found.bounded)):
         fall = np.maximum(fall, -moved)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from rrdph_jax.analysis.chains import split_by_side, with_ends
-from rrdph_jax.analysis.total_quantiles import total_quantiles
+from rrdph_jax.analysis.quantiles import total_quantiles
 from rrdph_jax.core import Chain
 from rrdph_jax.core.moments import fundamental_matrix
 from rrdph_jax.distributions.dph import DPH
@@ -65,10 +65,10 @@ def _states_after(
 ) -> Iterator[np.ndarray]:
     gaps = np.diff(times, prepend=0)
     state = initial[:, None]
-    leap = transition
+    power = transition
     for gap, previous in zip(gaps, [1, *gaps], strict=False):
-        leap = leap if gap == previous else np.linalg.matrix_power(transition, gap)
-        state = state @ leap
+        power = power if gap == previous else np.linalg.matrix_power(transition, gap)
+        state = state @ power
         yield state[:, 0]
 
 

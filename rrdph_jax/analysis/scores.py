@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 
 from rrdph_jax.analysis.fitted import FittedModel
-from rrdph_jax.analysis.identified import warn_if_not_identified
-from rrdph_jax.analysis.subjects import require_estimates, rows_of
+from rrdph_jax.analysis.subjects import require_estimates, rows_of, warn_if_not_identified
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.data.schemes import Side
 from rrdph_jax.errors import LimitError

@@ -14,19 +14,22 @@ from rrdph_jax.analysis.inversion import ByInversion
 from rrdph_jax.core import Chain
 from rrdph_jax.data.columns import fold
 from rrdph_jax.data.files.tables import read_table
-from rrdph_jax.data.messages import quietly, show, warn
+from rrdph_jax.data.messages import describe_frame_rows, quietly, show, warn
 from rrdph_jax.data.numerals import NO_NUMBER
 from rrdph_jax.data.observations import Observations, read_observations, rows_for_model
 from rrdph_jax.data.schemes import Side
-from rrdph_jax.errors import DataError, ParameterError
+from rrdph_jax.errors import DataError, FitWarning, ParameterError
 from rrdph_jax.fast.layout import Layout
 from rrdph_jax.laws.base import Recursion
 from rrdph_jax.models.family import Link
 from rrdph_jax.models.iem_family import IEMFamily
+from rrdph_jax.models.iem_link import IEMLink
 from rrdph_jax.models.setup import usable_rows, with_totals_checked
 from rrdph_jax.models.simulate import covariate_table
 from rrdph_jax.programs import program
 
+# A hidden direction moves a logit of the fit's own rows by under 1e-4, and others by about 1.
+_MOVED = 0.01
 _MOST_SUBJECTS = 20_000
 _GIVEN_TIME: dict[Recursion, type[GivenTime]] = {
     Recursion.GRID: ByInversion,
@@ -101,7 +104,7 @@ def _read_all(estimate: FittedModel, source: Any, columns: dict[str, Any]) -> Ob
 def covariates_of(
     estimate: FittedModel, source: Any, expect: Sequence[Hashable] = ()
 ) -> pd.DataFrame:
-    """Like `covariate_table`, with each category read as it was in training."""
+    """A table of covariates from any source, with each category read as it was in training."""
     if isinstance(source, pd.Series):
         source = source.to_dict()
     if not isinstance(source, Observations | int | np.integer):
@@ -135,13 +138,13 @@ def require_time(estimate: FittedModel) -> None:
 
 
 def timed_rows(estimate: FittedModel, data: Any, optional: Collection[str] = ()) -> Observations:
-    """Like `rows_of`, for work that needs a time."""
+    """The usable rows of `data`, which must have a time and at most one total."""
     require_time(estimate)
     return _timed(estimate, rows_of(estimate, data, optional))
 
 
 def path_rows(estimate: FittedModel, data: Any) -> Observations:
-    """Like `timed_rows`. A path needs only the time and the covariates, and never a window.
+    """The rows for a hidden path, which needs only the time and the covariates, and no window.
 
     In a table that lacks the fit's event column, subjects without an exit are still running.
     """
@@ -289,8 +292,31 @@ def given_times(layout: Layout, chains: Chain, time: np.ndarray, event: np.ndarr
 
 
 def chains_as_ended(estimate: FittedModel, rows: Observations) -> tuple[Chain, np.ndarray]:
-    """The same, where a row with a known side has a chain with that exit alone."""
+    """The fitted chains and each row's place. A known side gives a chain with that exit alone."""
     if not rows.sides.any():
         return fitted_chains(estimate, rows)
     fitted = RowChains.of(estimate, rows.covariates).by_side()
     return fitted.at(estimate.theta), len(Side) * fitted.chain + rows.sides
+
+
+def warn_if_not_identified(
+    estimate: FittedModel, frame: pd.DataFrame, rewards: np.ndarray | bool, sides: np.ndarray | bool
+) -> None:
+    """Name the rows whose chains differ between parameters that fit the data equally well.
+
+    `rewards` and `sides` say, for each row or for all, whether the answer involves those.
+    """
+    hidden = estimate.hidden_directions
+    if not hidden.size or not len(frame) or not np.isfinite(estimate.theta).all():
+        return
+    link, chain = estimate.family.link(frame, estimate.held)
+    if not isinstance(link, IEMLink):
+        return
+    for name, matters in link.matters(rewards, sides).items():
+        slopes = np.abs(link.predictors[name].slopes(hidden)).max((1, 2))
+        if (moved := matters & (np.broadcast_to(slopes, chain.max() + 1)[chain] > _MOVED)).any():
+            warn(
+                f"For {describe_frame_rows(frame, moved)}, the {name} is not identified: the data "
+                "that were fitted say nothing of it, so the result is arbitrary.",
+                FitWarning,
+            )

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +15,27 @@ from rrdph_jax.errors import ParameterError
 _SLACK = 1e-10
 # Initial vectors of derived chains come from several products, each of which rounds.
 _ATOM_ULPS = 16
+
+
+class PhaseType(eqx.Module):
+    """What the distributions have in common: a checked chain."""
+
+    initial: Float[Array, "*batch d"]
+    transition: Float[Array, "*batch d d"]
+    exit: Float[Array, "*batch d"]
+
+    def __hash__(self) -> int:
+        # jax.jit(dist.log_prob) hashes the module, and Equinox's own hash fails on arrays.
+        return id(self)
+
+    @property
+    def n_states(self) -> int:
+        """The number of transient states."""
+        return self.initial.shape[-1]
+
+    @property
+    def _chain(self) -> tuple[Array, Array, Array]:
+        return self.initial, self.transition, self.exit
 
 
 def checked_chain(

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +12,7 @@ from jaxtyping import Array, Float, Inexact, Int, PRNGKeyArray
 
 from rrdph_jax.arguments import checked_count, is_concrete, real_array
 from rrdph_jax.core import atom, moments
-from rrdph_jax.distributions.checks import checked_chain, checked_rewards
+from rrdph_jax.distributions.checks import PhaseType, checked_chain, checked_rewards
 from rrdph_jax.distributions.sampling import sample_visits, total_rewards
 from rrdph_jax.distributions.time_law import TimeLaw, time_law, time_quantile
 from rrdph_jax.errors import LimitError
@@ -24,7 +23,7 @@ _DEFAULT_BITS = 64
 _MAX_STATES = 5000
 
 
-class DPH(eqx.Module):
+class DPH(PhaseType):
     """The number of visits τ that a Markov chain makes before it is absorbed.
 
     `initial` may sum to less than 1; the rest is an atom at zero. `exit` defaults to what the
@@ -47,21 +46,8 @@ class DPH(eqx.Module):
         ([0.5, 0.25], 2.0)
     """
 
-    initial: Float[Array, " d"]
-    transition: Float[Array, "d d"]
-    exit: Float[Array, " d"]
-
     def __init__(self, initial: Any, transition: Any, *, exit: Any = None) -> None:
         self.initial, self.transition, self.exit = checked_chain(initial, transition, exit)
-
-    def __hash__(self) -> int:
-        # jax.jit(dist.log_prob) hashes the module, and Equinox's own hash fails on arrays.
-        return id(self)
-
-    @property
-    def n_states(self) -> int:
-        """The number of transient states."""
-        return self.initial.shape[-1]
 
     def log_prob(self, n: Any, *, max_time: int | None = None) -> Float[Array, "*batch"]:
         """log P(τ = n): -inf for an impossible outcome, and finite otherwise."""
@@ -135,10 +121,6 @@ class DPH(eqx.Module):
         from rrdph_jax.distributions.numpyro_adapter import DPHSite
 
         return DPHSite(self, max_time)
-
-    @property
-    def _chain(self) -> tuple[Array, Array, Array]:
-        return self.initial, self.transition, self.exit
 
     def _law(self, n: Any, max_time: int | None) -> TimeLaw:
         n = real_array(n, "n")

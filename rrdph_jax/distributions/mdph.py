@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Inexact, Int, PRNGKeyArray
 from rrdph_jax.arguments import checked_count, is_concrete, real_array
 from rrdph_jax.core import atom, moments
 from rrdph_jax.distributions import wide
-from rrdph_jax.distributions.checks import checked_chain, checked_rewards
+from rrdph_jax.distributions.checks import PhaseType, checked_chain, checked_rewards
 from rrdph_jax.distributions.dph import DPH
 from rrdph_jax.distributions.lattice import lattice_cells, lattice_prob
 from rrdph_jax.distributions.sampling import sample_visits, total_rewards
@@ -25,7 +25,7 @@ _CHEAP_CELL_STATES = 2**20
 MaxReward = int | Sequence[int] | None
 
 
-class MDPH(eqx.Module):
+class MDPH(PhaseType):
     """The k totals Y that a Markov chain earns, `rewards[j]` on each visit to state j.
 
     `rewards` is a concrete (states, k) table of non-negative integers. It is structure, not a
@@ -47,9 +47,6 @@ class MDPH(eqx.Module):
         [2.0, 6.0]
     """
 
-    initial: Float[Array, " d"]
-    transition: Float[Array, "d d"]
-    exit: Float[Array, " d"]
     reward_rows: tuple[tuple[int, ...], ...] = eqx.field(static=True)
 
     def __init__(self, initial: Any, transition: Any, rewards: Any, *, exit: Any = None) -> None:
@@ -57,19 +54,10 @@ class MDPH(eqx.Module):
         table = checked_rewards(rewards, self.initial.size, ndim=2)
         self.reward_rows = tuple(map(tuple, table.tolist()))
 
-    def __hash__(self) -> int:
-        # jax.jit(dist.log_prob) hashes the module, and Equinox's own hash fails on arrays.
-        return id(self)
-
     @property
     def rewards(self) -> Int[np.ndarray, "d k"]:
         """The rewards as a NumPy array, which stays concrete under `jit`."""
         return np.array(self.reward_rows)
-
-    @property
-    def n_states(self) -> int:
-        """The number of transient states."""
-        return len(self.reward_rows)
 
     @property
     def n_rewards(self) -> int:
@@ -115,10 +103,6 @@ class MDPH(eqx.Module):
         from rrdph_jax.distributions.numpyro_adapter import MDPHSite
 
         return MDPHSite(self, max_reward)
-
-    @property
-    def _chain(self) -> tuple[Array, Array, Array]:
-        return self.initial, self.transition, self.exit
 
     def _check_columns(self, values: Any, name: str) -> None:
         if values.shape[-1:] != (self.n_rewards,):

@@ -15,7 +15,7 @@ from rrdph_jax.arguments import is_concrete, real_array
 from rrdph_jax.arrays import namespace
 from rrdph_jax.core import Chain, moments
 from rrdph_jax.distributions import joint
-from rrdph_jax.distributions.checks import check_probabilities, checked_chain
+from rrdph_jax.distributions.checks import PhaseType, check_probabilities, checked_chain
 from rrdph_jax.distributions.dph import DPH
 from rrdph_jax.distributions.mdph import MDPH
 from rrdph_jax.distributions.sampling import sample_visits
@@ -38,7 +38,7 @@ class SamplePath(NamedTuple):
     rewards: Real[Array, " time"]
 
 
-class RRDPH(eqx.Module):
+class RRDPH(PhaseType):
     """The number of visits that a Markov chain makes, and the sum of their random rewards.
 
     `reward_law` is `Geometric`, `Bernoulli`, `Poisson`, `NegativeBinomial`, `Gamma` or a
@@ -59,9 +59,6 @@ class RRDPH(eqx.Module):
         [2.0, 6.0]
     """
 
-    initial: Float[Array, "*batch d"]
-    transition: Float[Array, "*batch d d"]
-    exit: Float[Array, "*batch d"]
     reward_law: RewardLaw
 
     def __init__(
@@ -74,15 +71,6 @@ class RRDPH(eqx.Module):
                 f"got shape {reward_law.shape}"
             )
         self.reward_law = reward_law
-
-    def __hash__(self) -> int:
-        # jax.jit(dist.log_prob) hashes the module, and Equinox's own hash fails on arrays.
-        return id(self)
-
-    @property
-    def n_states(self) -> int:
-        """The number of transient states."""
-        return self.initial.shape[-1]
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -198,7 +186,7 @@ class RRDPH(eqx.Module):
 
 
 def with_law(dist: RRDPH, law: RewardLaw) -> RRDPH:
-    """The same chains, or batch of them, with other rewards."""
+    """A distribution, or a batch of them, with its rewards replaced."""
     return eqx.tree_at(lambda x: x.reward_law, dist, law)
 
 

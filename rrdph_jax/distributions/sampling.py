@@ -1,13 +1,14 @@
-"""Draws of how often a chain visits each state.
+"""Draws of a chain's visits in NumPy, which are done long before JAX's would have compiled.
 
-A run of self-loops is one geometric draw, so the cost follows the number of changes of state.
-`Jumps` holds that algorithm once. Two short loops drive it: one that JAX can trace, and one in
-NumPy, which is done with a simulated table long before the other would have compiled.
+They take the steps of `core.sample_visits`. Subjects may be drawn on the condition that each ends
+after its entry and by its deadline. Most of those are found by trying again. The rest are steered
+visit by visit, by Doob's h-transform, which is exact however rare the condition is.
 """
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
@@ -16,11 +17,16 @@ from rrdph_jax import core
 from rrdph_jax.arguments import checked_count
 from rrdph_jax.arrays import AnyArray
 from rrdph_jax.core.sampling import Jumps, choose
-from rrdph_jax.errors import ParameterError
+from rrdph_jax.errors import LimitError, ParameterError
+from rrdph_jax.fast.limits import MAX_TIME
 from rrdph_jax.programs import program
 
+_TRIES = 20
+_CELLS_AT_ONCE = 10_000_000
+_WORD = 2**32
 
-class Walks(NamedTuple):
+
+class Paths(NamedTuple):
     """Subjects' visits to each state, whether each has ended, and the state of its last visit."""
 
     visits: Int[np.ndarray, "n d"]
@@ -34,7 +40,7 @@ def draw_visits(
     transition: Float[AnyArray, "*subjects d d"],
     exit: Float[AnyArray, "*subjects d"],
     horizons: np.ndarray,
-) -> Walks:
+) -> Paths:
     """Run a subject for each horizon, which is its most visits."""
     n = len(horizons)
     d = np.shape(exit)[-1]
@@ -57,7 +63,7 @@ def draw_visits(
         running = running[watched]
         state[running] = choose(here.thresholds[watched], rng.random((len(running), 1)))
         running = running[state[running] < d]
-    return Walks(visits.astype(np.int64), state == d, last)
+    return Paths(visits.astype(np.int64), state == d, last)
 
 
 def sample_visits(
@@ -86,3 +92,114 @@ def total_rewards(
 
 
 _sample_visits = program("shape")(core.sample_visits)
+
+
+class Subjects(NamedTuple):
+    """Each one's chain and bounds. Its horizon, the most visits seen, must exceed its entry."""
+
+    initial: np.ndarray
+    transition: np.ndarray
+    exit: np.ndarray
+    horizon: np.ndarray
+    entry: np.ndarray
+    deadline: np.ndarray
+
+    def take(self, chosen: np.ndarray) -> "Subjects":
+        """Those at these positions."""
+        return Subjects(*(x[chosen] for x in self))
+
+
+def draw_within(rng: np.random.Generator, subjects: Subjects) -> Paths:
+    """A path for each subject."""
+    n, d = subjects.exit.shape
+    found = Paths(np.zeros((n, d), np.int64), np.zeros(n, bool), np.zeros(n, int))
+
+    def keep(places: np.ndarray, paths: Paths) -> None:
+        for whole, part in zip(found, paths, strict=True):
+            whole[places] = part
+
+    todo = np.arange(n)
+    for _ in range(_TRIES):
+        own = subjects.take(todo)
+        horizon = np.minimum(own.horizon, own.deadline)
+        paths = draw_visits(rng, own.initial, own.transition, own.exit, horizon)
+        keep(todo, paths)
+        too_soon = (paths.visits.sum(1) <= own.entry) & (own.entry > 0)
+        todo = todo[too_soon | (~paths.ended & np.isfinite(own.deadline))]
+        if not len(todo):
+            return found
+    longest = int(_last_bound(subjects.take(todo)).max())
+    if longest > MAX_TIME:
+        raise LimitError(
+            f"Got {longest:,} as an entry or a deadline, and the limit is {MAX_TIME:,}."
+        )
+    n_parts = min(len(todo) * d * longest // _CELLS_AT_ONCE + 1, len(todo))
+    for part in np.array_split(todo, n_parts):
+        with np.errstate(divide="ignore"):
+            keep(part, _steered(rng, subjects.take(part)))
+    return found
+
+
+def _last_bound(subjects: Subjects) -> np.ndarray:
+    return np.where(np.isinf(subjects.deadline), subjects.entry, subjects.deadline).astype(int)
+
+
+def _steered(rng: np.random.Generator, subjects: Subjects) -> Paths:
+    n, d = subjects.exit.shape
+    moves = np.log(subjects.transition)
+    bound = _last_bound(subjects)
+
+    def exits(made: int) -> np.ndarray:
+        return np.log(subjects.exit * (made > subjects.entry)[:, None])
+
+    # chances[k]: the log-probability of meeting the condition, from each state after k visits.
+    past_the_bound = np.log(np.isinf(subjects.deadline) * 1.0)[:, None] + np.zeros(d)
+    chances = [past_the_bound]
+    for made in range(bound.max(), 0, -1):
+        onward = np.logaddexp(
+            np.logaddexp.reduce(moves + chances[-1][:, None], axis=2), exits(made)
+        )
+        chances.append(np.where((made <= bound)[:, None], onward, past_the_bound))
+    chances.reverse()
+
+    never_starts = (1 - subjects.initial.sum(1)).round(12).clip(0) * (subjects.entry == 0)
+    first = np.column_stack([np.log(subjects.initial) + chances[0], np.log(never_starts)])
+    if np.isneginf(first).all(1).any():
+        raise ParameterError(
+            "Under these parameters no subject can end within some of the windows."
+        )
+    state = _pick(rng, first)
+    last = state.copy()
+    visits = np.zeros((n, d), np.int64)
+    for made in range(1, bound.max() + 1):
+        live = np.flatnonzero((state < d) & (made <= bound))
+        here = state[live]
+        last[live] = here
+        visits[live, here] += 1
+        onward = moves[live, here] + chances[made][live]
+        state[live] = _pick(rng, np.column_stack([onward, exits(made)[live, here]]))
+
+    # Those without a deadline have now entered, and go on freely.
+    starts = np.eye(d + 1, d)[state]
+    rest = draw_visits(rng, starts, subjects.transition, subjects.exit, subjects.horizon - bound)
+    return Paths(visits + rest.visits, rest.ended, np.where(state < d, rest.last, last))
+
+
+def _pick(rng: np.random.Generator, log_weights: np.ndarray) -> np.ndarray:
+    return (log_weights + rng.gumbel(size=log_weights.shape)).argmax(1)
+
+
+def key_from_seed(seed: int) -> PRNGKeyArray:
+    """The key of any non-negative integer. It is `jax.random.key(seed)` where that fits.
+
+    A larger seed, such as the entropy of a NumPy `SeedSequence`, is hashed whole.
+    """
+    rest = checked_count(seed, "seed")
+    if rest < 2**64:
+        # JAX reads a Python integer as signed, which would halve the range.
+        return jax.random.key(np.uint64(rest))
+    key = jax.random.key(0)
+    while rest:
+        rest, word = divmod(rest, _WORD)
+        key = jax.random.fold_in(key, word)
+    return key

@@ -4,7 +4,7 @@
 chains. That is the whole interface; `layout` says how chains and rows are stored. Behind it:
 
     the paper's grid   step_plan, which gives each row to the grid, the strides or a contour
-    the ladder         ladder, on the grids of visits and groups
+    the ladder         ladder, on the grids of visits and tiles
     the convolution    convolution, likewise
 
 Each row is checked. One that fails is redone by a fallback, or else is NaN.

@@ -4,9 +4,9 @@ With D(z) the diagonal matrix of the states' reward generating functions,
 
     G(z) = initial D (T D)^(time-1) end         P(time, reward) = 1/(2 pi i) oint G z^(-reward-1) dz
 
-A contour leaps over its first visits and walks through the rest. The walk gives G at each of its
-times, so rows of one chain whose saddle points lie close together share a contour. The nodes are
-constants for differentiation.
+A contour skips its first visits by `matrix_power`, and takes the rest by `pgf_recursion`. That
+gives G at each of its times, so rows of one chain whose saddle points lie close together share a
+contour. The nodes are constants for differentiation.
 """
 
 import dataclasses
@@ -26,9 +26,9 @@ from rrdph_jax.core import Chain
 from rrdph_jax.fast import matrix_power, pairs, pgf_recursion
 from rrdph_jax.fast.layout import FLOOR, Layout, Rows, Table
 from rrdph_jax.fast.loops import Loop, window, write
-from rrdph_jax.fast.matrix_power import Leap
+from rrdph_jax.fast.matrix_power import Squaring
 from rrdph_jax.fast.pairs import Pair
-from rrdph_jax.fast.pgf_recursion import Walk
+from rrdph_jax.fast.pgf_recursion import Inputs
 from rrdph_jax.fast.plan import Results
 from rrdph_jax.fast.quadrature import Aim, Nodes, Rule
 from rrdph_jax.fast.saddle import Saddle, find_saddle
@@ -45,8 +45,8 @@ class Shape:
     rule: Rule
     loop: Loop
     max_time: int
-    steps: int  # the longest walk
-    levels: int  # the squarings of the longest leap
+    steps: int  # the most visits that the recursion takes
+    n_squarings: int  # of the highest matrix power
     chunk: int = 1  # contours at once
     block: int = 1  # rows at once
     saddles: int = 1  # saddle points at once
@@ -54,27 +54,27 @@ class Shape:
 
     def bytes_a_contour(self, n_states: int) -> float:
         """About how much memory a contour holds during its reverse pass."""
-        walking = self.steps * (2 * n_states + 4) + 24 * n_states
-        leaping = 2 * (self.levels + 4) * n_states * (n_states + 1) if self.levels else 0
-        return 8.0 * self.rule.count * (walking + leaping)
+        onward = self.steps * (2 * n_states + 4) + 24 * n_states
+        squaring = 2 * (self.n_squarings + 4) * n_states * (n_states + 1) if self.n_squarings else 0
+        return 8.0 * self.rule.count * (onward + squaring)
 
     def bytes_a_row(self) -> float:
-        """The same for a row that is being summed up."""
+        """About how much memory a row holds while it is summed up."""
         return 8.0 * self.rule.count * 8
 
     def working_bytes(self, n_states: int) -> float:
-        """The same for a chunk."""
+        """About how much memory a chunk of contours needs."""
         return self.chunk * self.bytes_a_contour(n_states) + self.block * self.bytes_a_row()
 
 
-class Target(NamedTuple):
+class Targets(NamedTuple):
     """For each contour: the outcome through whose saddle point it runs, and what else it serves."""
 
     top: Rows  # its time is the longest that the contour serves
     least_reward: Int[AnyArray, " contours"]
     skip: Int[AnyArray, " contours"]  # a number of visits, fewer than any row has
 
-    def take(self, chosen: ArrayLike) -> "Target":
+    def take(self, chosen: ArrayLike) -> "Targets":
         """The contours at these positions."""
         return jax.tree.map(lambda x: x[chosen], self)
 
@@ -92,19 +92,23 @@ class Path(NamedTuple):
 class Tapes(NamedTuple):
     """What the forward pass writes. Their memory serves one chunk of contours after another."""
 
-    walked: pgf_recursion.Tape
-    leapt: Leap | None
+    recursion: pgf_recursion.Tape
+    powered: Squaring | None
 
     @classmethod
     def blank(cls, layout: Layout, shape: Shape, reverse: bool) -> "Tapes":
         """Room for one chunk."""
-        lanes = shape.chunk, shape.rule.count
-        leaps = reverse and shape.levels
-        leapt = matrix_power.blank_tape(layout.n_states, shape.levels, lanes) if leaps else None
-        return cls(pgf_recursion.blank_tape(layout, shape.steps, lanes, reverse), leapt)
+        batch = shape.chunk, shape.rule.count
+        has_power = reverse and shape.n_squarings
+        powered = (
+            matrix_power.blank_tape(layout.n_states, shape.n_squarings, batch)
+            if has_power
+            else None
+        )
+        return cls(pgf_recursion.blank_tape(layout, shape.steps, batch, reverse), powered)
 
 
-def choose_path(rule: Rule, chain: Chain, target: Target, saddle: Saddle) -> Path:
+def choose_path(rule: Rule, chain: Chain, target: Targets, saddle: Saddle) -> Path:
     """The nodes of each contour."""
     time = jnp.maximum(target.top.time, 1)
     reward = target.top.reward.astype(float)
@@ -122,56 +126,58 @@ def generate(
     """Write G on the tapes. The function gives the gradient of Re sum(sources G) in `numbers`."""
     start, start_pull_back = jax.vjp(lambda x: _start(layout, x, top.event, path), numbers)
     lengths = top.time - path.skip
-    walking = start
-    leapt = None
-    if shape.levels:
+    onward = start
+    powered = None
+    if shape.n_squarings:
         step = start.factor[:, None] * start.transition[..., None]
-        before = Leap(start.arriving[None], step)
-        leapt = matrix_power.forward(shape.loop, before, path.skip, shape.levels, tapes.leapt)
-        walking = start._replace(arriving=leapt.vector[0])
-    walked = pgf_recursion.forward(layout, shape.loop, walking, lengths, tapes.walked)
+        before = Squaring(start.arriving[None], step)
+        powered = matrix_power.forward(
+            shape.loop, before, path.skip, shape.n_squarings, tapes.powered
+        )
+        onward = start._replace(arriving=powered.vector[0])
+    recursion = pgf_recursion.forward(layout, shape.loop, onward, lengths, tapes.recursion)
 
     def pull_back(sources: Pair) -> Table:
-        assert walked.visits is not None
+        assert recursion.visits is not None
         slopes = pgf_recursion.backward(
-            layout, shape.loop, walking, lengths, walked.visits, sources
+            layout, shape.loop, onward, lengths, recursion.visits, sources
         )
-        if leapt is not None:
-            in_leap = matrix_power.backward(shape.loop, leapt, path.skip, slopes.arriving[None])
-            slopes = _with_leap(layout, start, slopes, in_leap)
+        if powered is not None:
+            in_power = matrix_power.backward(shape.loop, powered, path.skip, slopes.arriving[None])
+            slopes = _with_power(layout, start, slopes, in_power)
         # JAX takes the parts of a pair for separate real numbers.
         real = slopes._replace(
             arriving=slopes.arriving.conjugate(), factor=slopes.factor.conjugate()
         )
         return start_pull_back(real)[0]
 
-    return Tapes(walked, leapt and leapt.tape), pull_back
+    return Tapes(recursion, powered and powered.tape), pull_back
 
 
-def _start(layout: Layout, numbers: Table, event: Array, path: Path) -> Walk:
-    """The walk from the first visit. The nodes' weights ride along with the initial vector."""
+def _start(layout: Layout, numbers: Table, event: Array, path: Path) -> Inputs:
+    """The recursion from the first visit. The nodes' weights ride along with the initial vector."""
     chain = layout.unpack(numbers)
     law = jax.tree.map(lambda x: x[..., None], chain.law.silenced(~path.active))
     scale = jnp.where(path.active, jnp.exp(-path.log_growth), 0.0)[..., None]
     factor = law.tilted_pgf(path.log_radius[:, None], path.nodes.zeta) * scale
     arriving = path.nodes.weight * chain.initial[..., None]
-    return Walk(arriving, chain.transition, chain.closing(event), factor)
+    return Inputs(arriving, chain.transition, chain.closing(event), factor)
 
 
-def _with_leap(layout: Layout, start: Walk, slopes: Walk, in_leap: Leap) -> Walk:
-    """Add the derivatives through the leap's matrix, D T, to those through the walk."""
+def _with_power(layout: Layout, start: Inputs, slopes: Inputs, in_power: Squaring) -> Inputs:
+    """Add the derivatives through the power of D T to those through the recursion."""
     d = layout.n_states
     in_factor = slopes.factor
     in_diagonals = []
     for rows, columns in layout.diagonals:
         entries = np.arange(d)[rows], np.arange(d)[columns]
-        in_step = in_leap.power[entries]
+        in_step = in_power.power[entries]
         moves = start.transition[entries]
         in_diagonals.append(in_step.dot(start.factor[rows]).sum(-1))
         around = (rows.start, d - rows.stop), (0, 0), (0, 0)
         in_factor += (in_step * moves[..., None]).map(functools.partial(jnp.pad, pad_width=around))
     in_transition = slopes.transition + layout.from_diagonals(in_diagonals)
-    return Walk(in_leap.vector[0], in_transition, slopes.end, in_factor)
+    return Inputs(in_power.vector[0], in_transition, slopes.end, in_factor)
 
 
 class Members(NamedTuple):
@@ -183,7 +189,7 @@ class Members(NamedTuple):
     weight: Float[Array, " rows"]
 
     def places(self, path: Path) -> tuple[Array, AnyArray]:
-        """Where each row's G is on the walk's tape."""
+        """Where each row's G is on the recursion's tape."""
         return jnp.maximum(self.time - 1 - path.skip[self.owner], 0), self.owner
 
 
@@ -195,7 +201,7 @@ def sum_up(
     kernel = pairs.exp(nodes.log[rows.owner] * -rows.reward[:, None].astype(float))
     terms = series[rows.places(path)].dot(kernel)
 
-    sums = np.vstack([np.ones(rule.count), rule.probes()]) @ terms.T
+    sums = np.vstack([np.ones(rule.count), rule.checks()]) @ terms.T
     total = sums[0]
     rounding = _ROUNDING * (1 + rows.time / 1000) * (jnp.abs(terms) @ np.ones(rule.count))
     error = nodes.doubt[rows.owner] * jnp.abs(sums[1:]).sum(0) + nodes.aliasing[rows.owner]
@@ -215,7 +221,7 @@ class Contours(eqx.Module):
     the members, a spare block follows them.
     """
 
-    target: Target
+    target: Targets
     first_row: Int[AnyArray, "*datasets contours"]  # a row that it serves
     member: Int[AnyArray, "*datasets members"]  # an index of the rows
     owner: Int[AnyArray, "*datasets members"]
@@ -230,7 +236,7 @@ class Task(NamedTuple):
     table: Table
     rows: Rows
     weights: Float[Array, " rows"]
-    slots: Int[Array, " rows"]
+    indices: Int[Array, " rows"]
     tolerance: ArrayLike
 
 
@@ -259,7 +265,7 @@ def integrate(layout: Layout, contours: Contours, task: Task, results: Results) 
         path = choose_path(shape.rule, layout.unpack(lax.stop_gradient(own)), target, saddle)
         tapes, pull_back = generate(layout, shape, own, target.top, path, tapes)
 
-        series = tapes.walked.series
+        series = tapes.recursion.series
         sources = series.map(jnp.zeros_like) if wanted else None
         found = _Found(values, sources, jnp.zeros(shape.chunk, bool))
         bounds = window(contours.bounds, index, 2)
@@ -278,11 +284,11 @@ def integrate(layout: Layout, contours: Contours, task: Task, results: Results) 
     log_prob = results.log_prob.at[served].set(values, mode="drop")
     if results.gradient is None:
         return Results(log_prob, None)
-    return Results(log_prob, results.gradient.at[task.slots[contours.first_row]].add(slopes))
+    return Results(log_prob, results.gradient.at[task.indices[contours.first_row]].add(slopes))
 
 
 def _saddles(layout: Layout, contours: Contours, numbers: Table) -> Saddle:
-    """Each contour's saddle point. They take few lanes each, so more go together than a chunk."""
+    """Each contour's saddle point. Each is little work, so more go together than a chunk."""
     shape = contours.shape
 
     def block(index: Array, saddles: Saddle) -> Saddle:
@@ -330,7 +336,7 @@ def _read_rows(
 
 
 def gather_contours(
-    shape: Shape, targets: Target, group: Int[Array, " rows"], todo: Bool[Array, " rows"]
+    shape: Shape, targets: Targets, group: Int[Array, " rows"], todo: Bool[Array, " rows"]
 ) -> Contours:
     """Contours for the rows to do, found on the device. Each row has its target and its group.
 

@@ -11,19 +11,19 @@ from jaxtyping import Int
 
 from rrdph_jax.arrays import AnyArray, next_multiple, pad, stack
 from rrdph_jax.fast import costs
-from rrdph_jax.fast.contour import Contours, Shape, Target
+from rrdph_jax.fast.contour import Contours, Shape, Targets
+from rrdph_jax.fast.grid_plans import Subset
 from rrdph_jax.fast.layout import Layout
 from rrdph_jax.fast.quadrature import Hyperbola, Rule, TaperedCircle, WholeCircle
 from rrdph_jax.fast.schedules import Schedule
 from rrdph_jax.fast.sharing import share_contours
-from rrdph_jax.fast.slots import Part
 
 # What suits a CPU's cache: contours in a chunk, rows of shared ones in a block, and saddle points.
 _CHUNK = 4
 _BLOCK = 64
 _SADDLES = 32
-# Where memory allows, so many rows are rescued together.
-_RESCUED = 8
+# Where memory allows, so many rows are redone together.
+_REDONE = 8
 # On longer paths than this a hyperbola may fail, and the exact method is slow.
 _LONG_PATH = 128
 
@@ -31,14 +31,14 @@ _LONG_PATH = 128
 class Shared(NamedTuple):
     """For each row, the contour that it shares and that contour's number, or -1."""
 
-    target: Target
+    target: Targets
     group: Int[AnyArray, " rows"]
 
 
 class _Assigned(NamedTuple):
     """A data set's contours, longest first, and the rows that they serve."""
 
-    target: Target
+    target: Targets
     owner: np.ndarray
     places: np.ndarray
 
@@ -57,7 +57,7 @@ class _Assigned(NamedTuple):
 def plan_contours(
     layout: Layout,
     schedule: Schedule,
-    parts: Sequence[Part],
+    parts: Sequence[Subset],
     n_rows: int,
     max_time: int,
     may_share: bool,
@@ -65,10 +65,10 @@ def plan_contours(
     """Contours in groups of like length, stacked over the data sets, and how rows share them."""
     if not any(len(part.places) for part in parts):
         return (), None
-    walking = schedule.walking(layout, max_time)
+    reach = schedule.reach(layout, max_time)
 
     def assign(share: bool) -> list[_Assigned]:
-        return [_Assigned(*share_contours(p.rows, walking, share), p.places) for p in parts]
+        return [_Assigned(*share_contours(p.rows, reach, share), p.places) for p in parts]
 
     assigned = assign(False)
     share = False
@@ -79,27 +79,27 @@ def plan_contours(
         assigned = together if share else assigned
 
     groups = []
-    cuts = [cut for cut in walking.cuts if cut < max_time]
+    cuts = [cut for cut in reach.cuts if cut < max_time]
     for shortest, longest in zip([0, *cuts], [*cuts, max_time], strict=True):
         chosen = [own.between(shortest, longest) for own in assigned]
         if any(own.size for own in chosen):
-            shape = quick_shape(layout, schedule, longest, share, walked=shortest < walking.reach)
+            shape = quick_shape(layout, schedule, longest, share, short=shortest < reach.longest)
             groups.append(_group(layout, schedule, shape, chosen, share))
     return tuple(groups), stack([_shared(own, n_rows) for own in assigned]) if share else None
 
 
 def quick_shape(
-    layout: Layout, schedule: Schedule, max_time: int, share: bool, walked: bool
+    layout: Layout, schedule: Schedule, max_time: int, share: bool, short: bool
 ) -> Shape:
-    """The loops of first attempts, for one contour at a time. Unless `walked`, all of them leap."""
-    walking = schedule.walking(layout, max_time)
+    """The loops of first attempts, for one contour at a time. `short` ones take no power."""
+    reach = schedule.reach(layout, max_time)
     rule = Hyperbola(costs.SHARED_NODES if share else costs.SINGLE_NODES)
     loop = schedule.contour_loop(layout)
-    if max_time <= walking.reach:
-        return Shape(rule, loop, max_time, steps=max_time, levels=0)
-    after_a_leap = walking.window if share else 1
-    steps = max(walking.reach, after_a_leap) if walked else after_a_leap
-    return Shape(rule, loop, max_time, steps, _count_levels(max_time))
+    if max_time <= reach.longest:
+        return Shape(rule, loop, max_time, steps=max_time, n_squarings=0)
+    after_a_power = reach.window if share else 1
+    steps = max(reach.longest, after_a_power) if short else after_a_power
+    return Shape(rule, loop, max_time, steps, _count_squarings(max_time))
 
 
 def chunked(layout: Layout, schedule: Schedule, shape: Shape, count: int, n_rows: int) -> Shape:
@@ -110,13 +110,13 @@ def chunked(layout: Layout, schedule: Schedule, shape: Shape, count: int, n_rows
     return dataclasses.replace(shape, chunk=chunk, block=chunk, saddles=saddles)
 
 
-def careful_shapes(
+def fallback_shapes(
     layout: Layout, schedule: Schedule, max_time: int, shared: Sequence[Contours]
 ) -> tuple[Shape, ...]:
-    """The rescue's contours. The first also serves the rows of `shared` contours together."""
+    """The fallback's contours. The first also serves the rows of `shared` contours together."""
     first, *later = _fallback_rules(layout, max_time)
-    shapes = [_careful_shape(layout, schedule, rule, max_time, ()) for rule in later]
-    return _careful_shape(layout, schedule, first, max_time, shared), *shapes
+    shapes = [_fallback_shape(layout, schedule, rule, max_time, ()) for rule in later]
+    return _fallback_shape(layout, schedule, first, max_time, shared), *shapes
 
 
 def _fallback_rules(layout: Layout, max_time: int) -> tuple[Rule, ...]:
@@ -130,21 +130,21 @@ def _fallback_rules(layout: Layout, max_time: int) -> tuple[Rule, ...]:
     return hyperbola, TaperedCircle(64 * math.ceil(0.9 * math.sqrt(max_time)) + 8)
 
 
-def _careful_shape(
+def _fallback_shape(
     layout: Layout, schedule: Schedule, rule: Rule, max_time: int, shared: Sequence[Contours]
 ) -> Shape:
-    reach = schedule.walking(layout, max_time).reach
-    leaps = max_time > reach or any(x.shape.levels for x in shared)
-    steps = max([1 if leaps else max_time, *(x.shape.steps for x in shared)])
-    levels = _count_levels(max_time) if leaps else 0
-    shape = Shape(rule, schedule.fallback_loop(layout), max_time, steps, levels, rounds=5)
-    chunk = schedule.at_once(_RESCUED, shape.bytes_a_contour(layout.n_states), in_cache=1)
+    reach = schedule.reach(layout, max_time).longest
+    has_power = max_time > reach or any(x.shape.n_squarings for x in shared)
+    steps = max([1 if has_power else max_time, *(x.shape.steps for x in shared)])
+    n_squarings = _count_squarings(max_time) if has_power else 0
+    shape = Shape(rule, schedule.fallback_loop(layout), max_time, steps, n_squarings, rounds=5)
+    chunk = schedule.at_once(_REDONE, shape.bytes_a_contour(layout.n_states), in_cache=1)
     return dataclasses.replace(
         shape, chunk=chunk, block=chunk * (16 if shared else 1), saddles=chunk
     )
 
 
-def _count_levels(max_time: int) -> int:
+def _count_squarings(max_time: int) -> int:
     return (max_time - 1).bit_length() - 1
 
 
@@ -182,6 +182,6 @@ def _shared(assigned: _Assigned, n_rows: int) -> Shared:
     return Shared(_with_a_blank(assigned.target).take(group), group)
 
 
-def _with_a_blank(target: Target) -> Target:
+def _with_a_blank(target: Targets) -> Targets:
     """With one more contour, which the position -1 takes."""
     return jax.tree.map(lambda x: pad(x, len(x) + 1), target)

@@ -14,11 +14,11 @@ from jaxtyping import Array, Int
 from rrdph_jax.arrays import AnyArray, next_multiple, pad, round_finely, round_up, stack
 from rrdph_jax.core import or_impossible
 from rrdph_jax.errors import LimitError
-from rrdph_jax.fast.groups import GroupedPlan, Picks, Sizing, plan_groups
 from rrdph_jax.fast.layout import Layout, Rows, Table
 from rrdph_jax.fast.limits import MAX_BYTES, check_limits, coarser_rewards
 from rrdph_jax.fast.loops import Loop
 from rrdph_jax.fast.schedules import Schedule
+from rrdph_jax.fast.tiles import Sizing, TiledPlan, Tiles, plan_groups
 from rrdph_jax.fast.visits import BLOCK, LOG_FLOOR, convolution
 from rrdph_jax.laws.base import Recursion
 from rrdph_jax.options import setting
@@ -30,7 +30,7 @@ _SECONDS_A_PRODUCT = 4e-10
 _SECONDS_A_CELL = 5e-8
 
 
-class ConvolutionPlan(GroupedPlan):
+class ConvolutionPlan(TiledPlan):
     """Rows, and where each one's cell is among the groups' tiles."""
 
     place: Int[AnyArray, "*datasets rows"]
@@ -92,7 +92,7 @@ def plan_convolution(
         return d * visits * width * (_SECONDS_A_CELL + _SECONDS_A_PRODUCT * width)
 
     sizing = Sizing(seconds, functools.partial(grid_bytes, d), lambda _, n: grid_width(n))
-    groups, places = plan_groups([Picks(*rows) for rows in datasets], sizing, schedule)
+    groups, places = plan_groups([Tiles(*rows) for rows in datasets], sizing, schedule)
     n_rows = round_up(max(len(rows.time) for rows in datasets), least=16)
     return ConvolutionPlan(
         rows=stack([jax.tree.map(lambda x: pad(x, n_rows), rows) for rows in datasets]),

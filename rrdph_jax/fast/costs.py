@@ -11,7 +11,7 @@ import numpy as np
 
 from rrdph_jax.arrays import next_multiple, round_up
 from rrdph_jax.errors import ParameterError
-from rrdph_jax.fast.contour import Target
+from rrdph_jax.fast.contour import Targets
 from rrdph_jax.fast.grid import block_length
 from rrdph_jax.fast.layout import Layout, Rows
 from rrdph_jax.fast.limits import MAX_BYTES, check_limits, grid_too_large
@@ -28,7 +28,7 @@ SHARED_NODES = 64
 
 _CELL = 10.0  # one state in one cell of the grid
 _NODE_VISIT = 5.0  # one state at one node for one visit
-_NODE_PRODUCT = 2.0  # one product of a leap's squaring at one node
+_NODE_PRODUCT = 2.0  # one product of a squaring at one node
 _NODE_ROW = 14.0  # one node for one row
 _NODE = 200.0  # setting up one node
 _PRODUCT = 1.0  # one multiplication in a stride
@@ -117,12 +117,12 @@ def join_cost(layout: Layout, time: int) -> float:
     return time * layout.n_states * _JOIN
 
 
-def node_cost(layout: Layout, target: Target) -> np.ndarray:
+def node_cost(layout: Layout, target: Targets) -> np.ndarray:
     """The cost of one node of each contour."""
     d = layout.n_states
-    walk = (target.top.time - target.skip) * d * _NODE_VISIT
-    leap = np.log2(np.maximum(target.skip, 1)) * d**3 * _NODE_PRODUCT
-    return _NODE + walk + leap
+    visits = (target.top.time - target.skip) * d * _NODE_VISIT
+    squarings = np.log2(np.maximum(target.skip, 1)) * d**3 * _NODE_PRODUCT
+    return _NODE + visits + squarings
 
 
 def rows_cost(n_rows: int) -> float:
@@ -130,7 +130,7 @@ def rows_cost(n_rows: int) -> float:
     return n_rows * _NODE_ROW
 
 
-def sharing_pays(layout: Layout, alone: Sequence[Target], shared: Sequence[Target]) -> bool:
+def sharing_pays(layout: Layout, alone: Sequence[Targets], shared: Sequence[Targets]) -> bool:
     """Whether shared contours, which need more nodes, beat one contour for each row."""
     cost_alone, cost_shared = (
         sum(node_cost(layout, x).sum() for x in xs) for xs in (alone, shared)
@@ -252,8 +252,8 @@ class _Pricing:
     def _contours(self, rows: Rows, counts: np.ndarray) -> np.ndarray:
         if Route.CONTOUR not in self.allowed:
             return np.full(len(counts), np.inf)
-        walking = self.schedule.walking(self.layout, rows.time.max())
-        target, _ = share_contours(rows, walking, self.share)
+        reach = self.schedule.reach(self.layout, rows.time.max())
+        target, _ = share_contours(rows, reach, self.share)
         per_node = np.bincount(target.top.chain, node_cost(self.layout, target), len(counts))
         return (SHARED_NODES if self.share else SINGLE_NODES) * (per_node + counts * _NODE_ROW)
 

@@ -21,29 +21,29 @@ Result = TypeVar("Result")
 
 @dataclasses.dataclass(frozen=True)
 class Batching:
-    """Gives a function that `vmap` runs so many lanes at a time. It must close over no array."""
+    """Gives a function that `vmap` runs so many members at a time. It must close over no array."""
 
-    lanes: int
+    size: int
 
     def __call__(self, function: Callable[..., Result]) -> Callable[..., Result]:
-        if self.lanes == 1:
+        if self.size == 1:
             return sequential_vmap(function)
         wrapped = custom_vmap(function)
 
         @wrapped.def_vmap
-        def _(size: int, is_batched: PyTree, *arguments: PyTree) -> tuple[Result, PyTree]:
+        def _(count: int, is_batched: PyTree, *arguments: PyTree) -> tuple[Result, PyTree]:
             leaves, structure = jax.tree.flatten(arguments)
             batched = {k: leaves[k] for k, flag in enumerate(jax.tree.leaves(is_batched)) if flag}
 
-            def lane(own: dict[int, Array]) -> Result:
+            def member(own: dict[int, Array]) -> Result:
                 merged = [own.get(k, leaf) for k, leaf in enumerate(leaves)]
                 return function(*jax.tree.unflatten(structure, merged))
 
-            if size <= self.lanes:
-                results = jax.vmap(lane)(batched)
+            if count <= self.size:
+                results = jax.vmap(member)(batched)
             else:
-                n_groups = -(-size // self.lanes)
-                results = lax.map(lane, batched, batch_size=-(-size // n_groups))
+                n_groups = -(-count // self.size)
+                results = lax.map(member, batched, batch_size=-(-count // n_groups))
             return results, jax.tree.map(lambda _: True, results)
 
         return wrapped
@@ -51,12 +51,12 @@ class Batching:
 
 @custom_vmap
 def in_any_member(flag: Bool[Array, ""]) -> Bool[Array, ""]:
-    """The flag, or under `vmap` whether any lane has it. A `cond` on that stays a real branch."""
+    """The flag, or under `vmap` whether any member has it. A `cond` on that stays a real branch."""
     return flag
 
 
 @in_any_member.def_vmap
-def _over_lanes(size: int, is_batched: list[bool], flags: Array) -> tuple[Array, bool]:
+def _over_members(size: int, is_batched: list[bool], flags: Array) -> tuple[Array, bool]:
     return in_any_member(flags.any()), False
 
 

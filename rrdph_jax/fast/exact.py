@@ -16,12 +16,10 @@ from jax import lax
 from jax.nn import logsumexp
 from jaxtyping import Array, Float
 
-from rrdph_jax.core import Chain, log_pair
+from rrdph_jax.core import LOG_ZERO, Chain, log, log_pair
 from rrdph_jax.fast.layout import Layout, Rows
 from rrdph_jax.laws.stepwise import StepLaw
 
-# Stands for log 0. It absorbs every real log-probability and, unlike -inf, keeps tangents finite.
-_ZERO = -1e30
 # The derivative with respect to a probability of 0 can overflow.
 _LARGEST_LOG_SLOPE = 600.0
 _TERMS = 8
@@ -52,15 +50,15 @@ def exact_log_prob(
     swap = n_plain > n_paying
     m, n = jnp.minimum(n_plain, n_paying), jnp.maximum(n_plain, n_paying)
     plain, paying = chain.law.steps()
-    weights = jnp.pad(jnp.stack(log_pair(plain, paying, _ZERO)), ((0, 0), (0, 1)))
-    log_steps = weights[..., None] + _log(_moves(chain, row.event))
+    weights = jnp.pad(jnp.stack(log_pair(plain, paying, LOG_ZERO)), ((0, 0), (0, 1)))
+    log_steps = weights[..., None] + log(_moves(chain, row.event))
     a, b = jnp.where(swap, log_steps[::-1], log_steps)
-    initial = _log(jnp.pad(chain.initial, (0, 1)))
+    initial = log(jnp.pad(chain.initial, (0, 1)))
 
     before, after = _resolvent(a, b, initial, m, n, length + _TERMS, gradient)
     reach = after[0, m, :, -1]
     log_prob = logsumexp(initial + reach)
-    possible = (log_prob > _ZERO / 2) & (m >= 0)
+    possible = (log_prob > LOG_ZERO / 2) & (m >= 0)
     value = jnp.where(possible, log_prob, -jnp.inf)
     if not gradient:
         return value, jnp.zeros_like(numbers)
@@ -87,12 +85,8 @@ def _moves(chain: Chain, event: Array) -> Float[Array, "2 k k"]:
     return jnp.pad(jnp.stack([move, paying]), ((0, 0), (0, 1), (0, 0)))
 
 
-def _log(p: Array) -> Array:
-    return jnp.where(p == 0, _ZERO, jnp.log(jnp.where(p == 0, 1.0, p)))
-
-
 def _matmul(a: Array, b: Array) -> Array:
-    return jnp.maximum(logsumexp(a[..., None] + b[..., None, :, :], axis=-2), _ZERO)
+    return jnp.maximum(logsumexp(a[..., None] + b[..., None, :, :], axis=-2), LOG_ZERO)
 
 
 def _resolvent(
@@ -106,8 +100,8 @@ def _resolvent(
             power = power.at[1].set(jnp.logaddexp(power[1], power[0, :, -1:] + initial))
         return _matmul(power, a), series.at[:, s].set(power), step.at[:, s].set(_matmul(b, power))
 
-    empty = jnp.full((1 + dual, length, *a.shape), _ZERO)
-    identity = empty[:, 0].at[0].set(_log(jnp.eye(len(a))))
+    empty = jnp.full((1 + dual, length, *a.shape), LOG_ZERO)
+    identity = empty[:, 0].at[0].set(log(jnp.eye(len(a))))
     _, series, step = lax.fori_loop(0, m + 1, next_power, (identity, empty, empty))
 
     def halve(carry: tuple[Series, Series, Array]) -> tuple[Series, Series, Array]:
@@ -134,7 +128,7 @@ def _multiply(left: Series, right: Series, m: Array) -> Series:
     if dual:
         left, right = left[jnp.array([0, 0, 1])], right[jnp.array([0, 1, 0])]
     length = left.shape[1]
-    padding = jnp.full_like(right[:, :_TERMS], _ZERO)
+    padding = jnp.full_like(right[:, :_TERMS], LOG_ZERO)
     backward = jnp.concatenate([right[:, ::-1], padding], axis=1)
 
     def coefficient(s: Array, product: Series) -> Series:
@@ -147,5 +141,5 @@ def _multiply(left: Series, right: Series, m: Array) -> Series:
         total = lax.fori_loop(0, s // _TERMS + 1, add_terms, padding[:, 0])
         return product.at[:, s].set(total)
 
-    product = lax.fori_loop(0, m + 1, coefficient, jnp.full_like(left, _ZERO))
+    product = lax.fori_loop(0, m + 1, coefficient, jnp.full_like(left, LOG_ZERO))
     return jnp.stack([product[0], jnp.logaddexp(product[1], product[2])]) if dual else product

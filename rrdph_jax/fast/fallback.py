@@ -1,4 +1,4 @@
-"""The fallback of the paper's grid: safer and slower methods for rows that failed their check.
+"""Safer and slower methods for the rows of the paper's grid that failed their check.
 
     finer contours --failed check--> the exact method --too long--> NaN
 
@@ -23,7 +23,7 @@ from rrdph_jax.fast.plan import Fallback, Results
 from rrdph_jax.fast.sharing import own_targets
 
 
-class Safer(eqx.Module):
+class FallbackPlan(eqx.Module):
     """What the fallback needs to know of a plan.
 
     Attributes:
@@ -38,15 +38,15 @@ class Safer(eqx.Module):
     max_reward: int = eqx.field(static=True)
 
 
-def redo_failed(plan: Safer, task: Task, fallback: Fallback, results: Results) -> Results:
+def redo_failed(plan: FallbackPlan, task: Task, fallback: Fallback, results: Results) -> Results:
     """Redo the rows that are still open."""
     if not fallback.is_on:
         return results
 
-    def keep(plan: Safer, task: Task, budget: Array, results: Results) -> Results:
+    def keep(plan: FallbackPlan, task: Task, budget: Array, results: Results) -> Results:
         return results
 
-    def one_lane(plan: Safer, task: Task, budget: Array, results: Results) -> Results:
+    def one_lane(plan: FallbackPlan, task: Task, budget: Array, results: Results) -> Results:
         return lax.cond(_open_rows(task, results).any(), _redo, keep, plan, task, budget, results)
 
     needed = in_any_member(_open_rows(task, results).any())
@@ -59,7 +59,7 @@ def _open_rows(task: Task, results: Results) -> Bool[Array, " rows"]:
     return jnp.isnan(results.log_prob) & (task.rows.time > 0) & sound
 
 
-def _redo(plan: Safer, task: Task, budget: Array, results: Results) -> Results:
+def _redo(plan: FallbackPlan, task: Task, budget: Array, results: Results) -> Results:
     first, *later = plan.shapes
     results = _on_finer_contours(plan, first, task, results)
     alone = dataclasses.replace(plan, shared=None)
@@ -70,9 +70,12 @@ def _redo(plan: Safer, task: Task, budget: Array, results: Results) -> Results:
     return _exactly(plan, task, budget, results)
 
 
-def _on_finer_contours(plan: Safer, shape: Shape, task: Task, results: Results) -> Results:
+def _on_finer_contours(plan: FallbackPlan, shape: Shape, task: Task, results: Results) -> Results:
     """Rows that shared a contour first share a finer one. Those that still fail get one each."""
-    alone = own_targets(task.rows, 0 if shape.levels else shape.steps), longest_first(task.rows)
+    alone = (
+        own_targets(task.rows, 0 if shape.n_squarings else shape.steps),
+        longest_first(task.rows),
+    )
 
     def attempt(number: Array, results: Results) -> Results:
         targets, group = alone
@@ -87,7 +90,7 @@ def _on_finer_contours(plan: Safer, shape: Shape, task: Task, results: Results) 
     return lax.fori_loop(0, 1 if plan.shared is None else 2, attempt, results)
 
 
-def _exactly(plan: Safer, task: Task, budget: Array, results: Results) -> Results:
+def _exactly(plan: FallbackPlan, task: Task, budget: Array, results: Results) -> Results:
     length = min(plan.max_reward + 1, LONGEST_SERIES)
 
     def next_row(carry: tuple[Array, Results]) -> tuple[Array, Results]:
@@ -97,7 +100,7 @@ def _exactly(plan: Safer, task: Task, budget: Array, results: Results) -> Result
         numbers = task.table[row.chain]
         value, slope = exact_log_prob(plan.layout, numbers, row, length, gradient is not None)
         if gradient is not None:
-            gradient = gradient.at[task.slots[i]].add(task.weights[i] * slope)
+            gradient = gradient.at[task.indices[i]].add(task.weights[i] * slope)
         return todo.at[i].set(False), Results(log_prob.at[i].set(value), gradient)
 
     work = exact_work(plan.layout, task.rows)

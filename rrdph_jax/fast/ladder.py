@@ -21,11 +21,11 @@ from rrdph_jax.arrays import AnyArray, pad, round_finely, round_up, stack
 from rrdph_jax.core import LOG_ZERO, exp_below, or_impossible
 from rrdph_jax.errors import LimitError
 from rrdph_jax.fast.derivatives import entrywise
-from rrdph_jax.fast.groups import GroupedPlan, Picks, Sizing, plan_groups
 from rrdph_jax.fast.layout import Layout, Rows, Table
 from rrdph_jax.fast.limits import MAX_BYTES, check_limits, shorter_ladder
 from rrdph_jax.fast.loops import Loop
 from rrdph_jax.fast.schedules import Schedule
+from rrdph_jax.fast.tiles import Sizing, TiledPlan, Tiles, plan_groups
 from rrdph_jax.fast.visits import LOG_FLOOR, ladder
 from rrdph_jax.laws.densities import log
 from rrdph_jax.laws.summed import summed_means
@@ -41,7 +41,7 @@ _BYTES_A_GRID_CELL = 16.0
 _HARMLESS = 35.0
 
 
-class LadderPlan(GroupedPlan):
+class LadderPlan(TiledPlan):
     """Rows, and their tiles in chunks."""
 
     row: Int[AnyArray, "*datasets chunks tiles"]  # a spare tile has the row after the last
@@ -123,17 +123,17 @@ def check_ladder(layout: Layout, rows: Rows) -> None:
         )
 
 
-def ladder_seconds(layout: Layout, time: np.ndarray, walk: np.ndarray) -> float:
-    """About how long a pass takes over distinct rows with these times, whose moves are `walk`."""
+def ladder_seconds(layout: Layout, time: np.ndarray, group: np.ndarray) -> float:
+    """About how long a pass takes over distinct rows with these times and transition groups."""
     cells = np.sum(layout.span * time + 1)
-    grid_cells = layout.n_states * layout.span * grid_area(time, walk)
+    grid_cells = layout.n_states * layout.span * grid_area(time, group)
     return float(_SECONDS_A_CELL * cells + _SECONDS_A_GRID_CELL * grid_cells)
 
 
-def grid_area(time: np.ndarray, walk: np.ndarray) -> float:
-    """The sum over the walks of the square of each one's longest time."""
-    longest = np.zeros(walk.max(initial=0) + 1)
-    np.maximum.at(longest, walk, time)
+def grid_area(time: np.ndarray, group: np.ndarray) -> float:
+    """The sum over the transition groups of the square of each one's longest time."""
+    longest = np.zeros(group.max(initial=0) + 1)
+    np.maximum.at(longest, group, time)
     return float(longest @ longest)
 
 
@@ -146,11 +146,11 @@ def longest_time(layout: Layout) -> int:
 def plan_ladder(
     layout: Layout,
     datasets: Sequence[Rows],
-    walks: Sequence[np.ndarray],
+    same_moves: Sequence[np.ndarray],
     schedule: Schedule,
     silent: bool,
 ) -> LadderPlan:
-    """Plans of one shape, stacked. `walks` gives for each chain one that has the same moves."""
+    """Plans of one shape, stacked. `same_moves` has a stand-in for each chain's moves."""
     for rows in datasets:
         check_ladder(layout, rows)
     span = layout.span
@@ -158,9 +158,9 @@ def plan_ladder(
     width = int(np.clip(2 ** np.round(np.log2(np.sqrt(2 * usual_cells))), 1, 16)) if span else 1
 
     tiles = [_tiles_of(rows, span, width) for rows in datasets]
-    picks = [
-        Picks(walk[rows.chain[row]], rows.time[row], tile, rows.event[row])
-        for rows, walk, (row, tile) in zip(datasets, walks, tiles, strict=True)
+    wanted = [
+        Tiles(group[rows.chain[row]], rows.time[row], tile, rows.event[row])
+        for rows, group, (row, tile) in zip(datasets, same_moves, tiles, strict=True)
     ]
     d = layout.n_states
     sizing = Sizing(
@@ -168,7 +168,7 @@ def plan_ladder(
         bytes=lambda visits, n_tiles: _BYTES_A_GRID_CELL * d * visits * n_tiles * width,
         room=lambda visits, n_tiles: span * visits // width + 1,
     )
-    groups, places = plan_groups(picks, sizing, schedule)
+    groups, places = plan_groups(wanted, sizing, schedule)
 
     n_rows = round_up(max(len(rows.time) for rows in datasets), least=16)
     count = round_finely(max(len(row) for row, _ in tiles), least=16)

@@ -1,15 +1,6 @@
 """The ways to run a loop: for as long as the data need, or for a length that is static.
 
 Each method takes both counts, `needed` and `most`. A body must do nothing in the turns between.
-
-Steps that small would cost less than starting their kernels. So the loops are marked, in the way
-that XLA marks tiny loops of its own, to be compiled whole as one kernel. A version of XLA that
-ignores the mark gives the same numbers, later. A body may hold only elementwise arithmetic and
-slices, since nothing within such a kernel can call a library.
-
-If x[k+1] = f(c, x[k]) is linear in x, then dx[k+1] = f(c, dx[k]) + f'(c, x[k]) dc. The last term is
-known for every k once the states are, so it takes a few wide kernels outside the loop. JAX's own
-derivative would compute it, and keep what it needs, at each turn.
 """
 
 import dataclasses
@@ -196,7 +187,7 @@ class Fixed:
 
 @dataclasses.dataclass(frozen=True)
 class FixedWithin(Fixed):
-    """Static walks and leaps, within as many turns as the data need."""
+    """Static scans, within as many turns as the data need."""
 
     stops_early: ClassVar[bool] = True
 
@@ -254,7 +245,13 @@ def write(array: Array, index: ArrayLike, value: Array) -> Array:
 
 @dataclasses.dataclass(frozen=True)
 class OneByOne(AsNeeded):
-    """Each contour takes only its own turns."""
+    """Loops for a CPU that take one contour at a time, so that it stays in the nearest cache.
+
+    Steps that small would cost less than starting their kernels. So the loops are marked, in the
+    way that XLA marks tiny loops of its own, to be compiled whole as one kernel. A version of XLA
+    that ignores the mark gives the same numbers, later. A body may hold only elementwise arithmetic
+    and slices, since nothing within such a kernel can call a library.
+    """
 
     def record(
         self,
@@ -330,7 +327,12 @@ Advance = Callable[[PyTree, PyTree], PyTree]
 def states(
     advance: Advance, n_steps: int, constants: PyTree, first: PyTree
 ) -> tuple[PyTree, PyTree]:
-    """The state after the last step, and the state before each."""
+    """A linear recursion: the state after the last step, and the state before each.
+
+    If x[k+1] = f(c, x[k]) is linear in x, then dx[k+1] = f(c, dx[k]) + f'(c, x[k]) dc. The last
+    term is known for every k once the states are, so it takes a few wide kernels outside the loop.
+    JAX's own derivative would compute it, and keep what it needs, at each turn.
+    """
     return lax.scan(lambda x, _: (advance(constants, x), x), first, length=n_steps)
 
 

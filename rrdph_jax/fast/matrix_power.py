@@ -1,7 +1,7 @@
 """Many visits at once, by repeated squaring: d^3 log(skip) products in log(skip) steps.
 
-With N = D T, a leap takes the vector that arrives at a visit to `arriving N^skip`. Level k applies
-N^(2^k) if that bit of the skip is set, and squares it. The highest bit is applied last.
+With N = D T, this takes the vector that arrives at a visit to `arriving N^skip`. Squaring number k
+applies N^(2^k) if that bit of the skip is set, and squares it. The highest bit is applied last.
 
 In the reverse pass the derivatives are transposed, so that no product needs a transpose. Each new
 value comes straight from old ones, or else XLA would compute a product again for each of its uses.
@@ -23,28 +23,28 @@ Matrices = TypeVar("Matrices", Array, Pair)
 SMALL = 10
 
 
-class Leap(NamedTuple):
+class Squaring(NamedTuple):
     """A row (1, d, contours, nodes) and a matrix (d, d, contours, nodes), or their slopes."""
 
     vector: Pair
     power: Pair
 
 
-class Leapt(NamedTuple):
-    """Where a leap ends, and what its reverse pass needs."""
+class Powered(NamedTuple):
+    """The vector times the power, and what its reverse pass needs."""
 
     vector: Pair
-    top: Leap  # the state before the highest bit
-    tape: Leap | None
+    top: Squaring  # the state before the highest bit
+    tape: Squaring | None
 
 
-def blank_tape(n_states: int, levels: int, lanes: tuple[int, int]) -> Leap:
-    """Room for the state before each level."""
-    vector, power = ((levels, rows, n_states, *lanes) for rows in (1, n_states))
-    return Leap(Pair.zeros(vector), Pair.zeros(power))
+def blank_tape(n_states: int, n_squarings: int, batch: tuple[int, int]) -> Squaring:
+    """Room for the state before each squaring."""
+    vector, power = ((n_squarings, rows, n_states, *batch) for rows in (1, n_states))
+    return Squaring(Pair.zeros(vector), Pair.zeros(power))
 
 
-def count_levels(skip: Int[Array, "*shape"]) -> Int[Array, "*shape"]:
+def count_squarings(skip: Int[Array, "*shape"]) -> Int[Array, "*shape"]:
     """How many squarings each skip needs."""
     return jnp.iinfo(skip.dtype).bits - lax.clz(skip >> 1)
 
@@ -63,49 +63,55 @@ def product(left: Matrices, right: Matrices) -> Matrices:
 
 
 def forward(
-    loop: Loop, start: Leap, skip: Int[Array, " contours"], levels: int, tape: Leap | None
-) -> Leapt:
-    """Take the leap. Each level goes on the tape, if one is given."""
+    loop: Loop,
+    start: Squaring,
+    skip: Int[Array, " contours"],
+    n_squarings: int,
+    tape: Squaring | None,
+) -> Powered:
+    """Multiply by the power. Each squaring goes on the tape, if one is given."""
 
-    def level(k: Array, before: Leap, skip: Array) -> tuple[Leap, Leap | None]:
+    def squaring(k: Array, before: Squaring, skip: Array) -> tuple[Squaring, Squaring | None]:
         goes_on, applies = _bits(skip, k)
         # A power beyond a contour's own need could overflow.
         power = pairs.where(goes_on, product(before.power, before.power), before.power)
         vector = pairs.where(applies, product(before.vector, before.power), before.vector)
-        return Leap(vector, power), None if tape is None else before
+        return Squaring(vector, power), None if tape is None else before
 
-    top, tape = loop.record(level, start, skip[:, None], count_levels(skip), levels, tape)
+    top, tape = loop.record(
+        squaring, start, skip[:, None], count_squarings(skip), n_squarings, tape
+    )
     vector = pairs.where(skip[:, None] > 0, product(top.vector, top.power), top.vector)
-    return Leapt(vector, top, tape)
+    return Powered(vector, top, tape)
 
 
-def backward(loop: Loop, leapt: Leapt, skip: Int[Array, " contours"], slope: Pair) -> Leap:
-    """The derivatives in the start, from those in the vector after the leap."""
+def backward(loop: Loop, powered: Powered, skip: Int[Array, " contours"], slope: Pair) -> Squaring:
+    """The derivatives in the start, from those in the vector times the power."""
 
-    def level(k: Array, later: Leap, skip: Array, before: Leap) -> Leap:
+    def squaring(k: Array, later: Squaring, skip: Array, before: Squaring) -> Squaring:
         goes_on, applies = _bits(skip, k)
         column, root = later.vector, before.power
         through_square = product(later.power, root) + product(root, later.power)
         in_root = through_square + pairs.where(applies, column * before.vector)
-        return Leap(
+        return Squaring(
             pairs.where(applies, product(root, column), column),
             pairs.where(goes_on, in_root, later.power),
         )
 
-    assert leapt.tape is not None
-    leaps = skip[:, None] > 0
+    assert powered.tape is not None
+    skips = skip[:, None] > 0
     column = _transposed(slope)
-    last = Leap(
-        pairs.where(leaps, product(leapt.top.power, column), column),
-        pairs.where(leaps, column * leapt.top.vector),
+    last = Squaring(
+        pairs.where(skips, product(powered.top.power, column), column),
+        pairs.where(skips, column * powered.top.vector),
     )
-    first = loop.replay(level, last, skip[:, None], count_levels(skip), leapt.tape)
-    return Leap(_transposed(first.vector), _transposed(first.power))
+    first = loop.replay(squaring, last, skip[:, None], count_squarings(skip), powered.tape)
+    return Squaring(_transposed(first.vector), _transposed(first.power))
 
 
-def _bits(skip: Array, level: Array) -> tuple[Array, Array]:
-    """Whether the skip has a bit above this level's, and if so whether it has this one too."""
-    rest = skip >> level
+def _bits(skip: Array, squaring: Array) -> tuple[Array, Array]:
+    """Whether the skip has a bit above this one, and if so whether it has this one too."""
+    rest = skip >> squaring
     goes_on = rest > 1
     return goes_on, goes_on & ((rest & 1) == 1)
 

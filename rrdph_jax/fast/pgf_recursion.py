@@ -20,8 +20,8 @@ from rrdph_jax.fast.matrix_power import SMALL
 from rrdph_jax.fast.pairs import Pair
 
 
-class Walk(NamedTuple):
-    """The inputs of a walk, or the derivatives in them. Pairs are (d, contours, nodes)."""
+class Inputs(NamedTuple):
+    """The inputs of the recursion, or the derivatives in them. Pairs are (d, contours, nodes)."""
 
     arriving: Pair
     transition: Float[Array, "d d contours"]
@@ -37,7 +37,7 @@ class Tape(NamedTuple):
 
 
 class _Step(NamedTuple):
-    """What every visit of a walk needs, with an axis for the nodes."""
+    """What every visit needs, with an axis for the nodes."""
 
     bands: Float[Array, "offsets d contours 1"]
     end: Float[Array, "d contours 1"]
@@ -45,19 +45,19 @@ class _Step(NamedTuple):
     length: Int[Array, "contours 1"]
 
     @classmethod
-    def of(cls, layout: Layout, walk: Walk, lengths: Int[Array, " contours"]) -> "_Step":
-        bands = layout.bands(walk.transition)
-        return cls(bands[..., None], walk.end[..., None], walk.factor, lengths[:, None])
+    def of(cls, layout: Layout, inputs: Inputs, lengths: Int[Array, " contours"]) -> "_Step":
+        bands = layout.bands(inputs.transition)
+        return cls(bands[..., None], inputs.end[..., None], inputs.factor, lengths[:, None])
 
 
-def blank_tape(layout: Layout, steps: int, lanes: tuple[int, int], reverse: bool) -> Tape:
+def blank_tape(layout: Layout, steps: int, batch: tuple[int, int], reverse: bool) -> Tape:
     """Room for so many visits at (contours, nodes)."""
-    visits = Pair.zeros((steps, layout.n_states, *lanes)) if reverse else None
-    return Tape(Pair.zeros((steps, *lanes)), visits)
+    visits = Pair.zeros((steps, layout.n_states, *batch)) if reverse else None
+    return Tape(Pair.zeros((steps, *batch)), visits)
 
 
 def forward(
-    layout: Layout, loop: Loop, walk: Walk, lengths: Int[Array, " contours"], tape: Tape
+    layout: Layout, loop: Loop, inputs: Inputs, lengths: Int[Array, " contours"], tape: Tape
 ) -> Tape:
     """Take each contour's number of visits, and write them on the tape."""
 
@@ -69,8 +69,8 @@ def forward(
         onward = pairs.where(s + 1 < length, onward)
         return onward, Tape(ended, None if tape.visits is None else a)
 
-    first = walk.arriving * walk.factor
-    step = _Step.of(layout, walk, lengths)
+    first = inputs.arriving * inputs.factor
+    step = _Step.of(layout, inputs, lengths)
     return loop.record(visit, first, step, lengths, len(tape.series.real), tape)[1]
 
 
@@ -86,11 +86,11 @@ class _Adjoint(NamedTuple):
 def backward(
     layout: Layout,
     loop: Loop,
-    walk: Walk,
+    inputs: Inputs,
     lengths: Int[Array, " contours"],
     visits: Pair,
     sources: Pair,
-) -> Walk:
+) -> Inputs:
     """The derivatives of Re sum(sources G). A pair c stands for the change Re(c dz)."""
     back = layout.transposed()
 
@@ -107,17 +107,17 @@ def backward(
             bands=[band + move for band, move in zip(later.bands, moves, strict=True)],
         )
 
-    zero = jnp.zeros_like(walk.factor.real)
+    zero = jnp.zeros_like(inputs.factor.real)
     no_moves = [zero[rows] for rows, _ in layout.diagonals]
     last = _Adjoint(Pair.of(zero), Pair.of(zero), zero, no_moves)
-    step = _Step.of(back, walk._replace(transition=walk.transition.swapaxes(0, 1)), lengths)
+    step = _Step.of(back, inputs._replace(transition=inputs.transition.swapaxes(0, 1)), lengths)
     total = loop.replay(visit, last, step, lengths, (visits, sources))
 
     # Each term of `visits` holds the factor twice. A state that no path visits has a factor of 0.
-    unvisited = (walk.factor.real == 0) & (walk.factor.imag == 0)
-    inverse = 1 / pairs.where(~unvisited, walk.factor, 1.0)
+    unvisited = (inputs.factor.real == 0) & (inputs.factor.imag == 0)
+    inverse = 1 / pairs.where(~unvisited, inputs.factor, 1.0)
     transition = layout.from_diagonals([band.sum(-1) for band in total.bands])
-    return Walk(total.arriving, transition, total.end.sum(-1), total.visits * inverse * inverse)
+    return Inputs(total.arriving, transition, total.end.sum(-1), total.visits * inverse * inverse)
 
 
 def _advance(layout: Layout, x: Array, bands: Array) -> Array:

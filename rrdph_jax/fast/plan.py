@@ -58,7 +58,7 @@ class Results(NamedTuple):
     """Log-probabilities, NaN until a method has vouched for them, and their summed gradients."""
 
     log_prob: Float[Array, " rows"]
-    gradient: Float[Array, "slots numbers"] | None
+    gradient: Float[Array, "places numbers"] | None
 
 
 class Plan(eqx.Module):

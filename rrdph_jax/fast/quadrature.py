@@ -32,7 +32,7 @@ class Nodes(NamedTuple):
     """z = r (1 + zeta), and P = r^-reward Re sum(weight G(z) (1 + zeta)^-reward).
 
     Pairs are shaped (contours, nodes). A row's error is taken to be `aliasing`, and `doubt` times
-    the sizes of the sums that the rule's probes give.
+    the sizes of the sums that the rule's checks give.
     """
 
     zeta: Pair
@@ -52,7 +52,7 @@ class Rule(Protocol):
     def nodes(self, aim: Aim) -> Nodes:
         """The contour for each outcome."""
 
-    def probes(self) -> Float[np.ndarray, "probes nodes"]:
+    def checks(self) -> Float[np.ndarray, "checks nodes"]:
         """Weights under which a row's terms sum to about 0 if the rule is good enough."""
 
 
@@ -97,7 +97,7 @@ class Hyperbola:
         # These constants left the fewest rows failing their check, over random chains and data.
         return 0.2 + 0.29 / (1 + time / 200) + 0.5 / time
 
-    def probes(self) -> np.ndarray:
+    def checks(self) -> np.ndarray:
         # Dropping every other node changes the sum by its alternating sum. That can vanish by
         # accident, so a neighbouring frequency is tried too. The last terms show truncation.
         n = np.arange(self.count)
@@ -125,7 +125,7 @@ class WholeCircle:
         zeta, log = for_each(np.expm1(1j * angle)), for_each(1j * angle)
         return Nodes(zeta, log, for_each(weight), jnp.zeros_like(aliasing), aliasing)
 
-    def probes(self) -> np.ndarray:
+    def checks(self) -> np.ndarray:
         return np.zeros((0, self.count))
 
 
@@ -164,7 +164,7 @@ class TaperedCircle:
     def _taper(self, middle: float) -> np.ndarray:
         return erfc(15 * (np.arange(self.count) / self.count - middle)) / 2
 
-    def probes(self) -> np.ndarray:
+    def checks(self) -> np.ndarray:
         # The sums under two earlier tapers must agree with the rule's own.
         earlier = np.stack([self._taper(0.5), self._taper(0.55)])
         return _STRICTER * (1 - earlier / self._taper(0.6))

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 from rrdph_jax.core import Chain
 from rrdph_jax.fast.layout import Rows
 from rrdph_jax.fast.loops import Loop
-from rrdph_jax.fast.matrix_power import count_levels, product
+from rrdph_jax.fast.matrix_power import count_squarings, product
 
 _POINTS = 8
 # The saddle narrows as 1 / sqrt(time). Each of these times adds a round, which zooms in by 3.5.
@@ -96,9 +96,9 @@ def _log_pgf(
     time: Int[Array, " contours"],
     max_time: int,
 ) -> Float[Array, "points contours"]:
-    """log(initial D (T D)^(time-1) end) by repeated squaring, rescaled at every level."""
+    """log(initial D (T D)^(time-1) end) by repeated squaring, rescaled each time."""
 
-    def level(k: Array, carry: _Squaring) -> _Squaring:
+    def squaring(k: Array, carry: _Squaring) -> _Squaring:
         vector, log_scale, power, log_growth = carry
         applies = ((time - 1) >> k) & 1 == 1
         vector_size, power_size = _size(vector), _size(power)
@@ -114,8 +114,8 @@ def _log_pgf(
     first = (chain.initial[:, None] * factor)[None]
     step = chain.transition[:, :, None] * factor
     zero = jnp.zeros_like(factor[0])
-    needed, most = count_levels(2 * (time.max() - 1)), (max_time - 1).bit_length()
-    vector, log_scale, _, _ = loop.repeat(level, (first, zero, step, zero), needed, most)
+    needed, most = count_squarings(2 * (time.max() - 1)), (max_time - 1).bit_length()
+    vector, log_scale, _, _ = loop.repeat(squaring, (first, zero, step, zero), needed, most)
     return log_scale + jnp.log((vector[0] * end[:, None]).sum(0))
 
 

@@ -45,11 +45,11 @@ def _host_memory() -> float:
 SCHEDULES = ("auto", "serial", "parallel")
 
 
-class Walking(NamedTuple):
+class Reach(NamedTuple):
     """How contours get through their visits."""
 
-    reach: int  # the longest time that is walked from the start; past it a contour leaps
-    window: int  # the most times that a contour serves after its leap
+    longest: int  # the longest time that is taken visit by visit, with no matrix power
+    window: int  # the most times that a contour serves after its matrix power
     cuts: tuple[int, ...]  # contours with times on different sides of these are compiled apart
 
 
@@ -69,10 +69,10 @@ class Schedule(abc.ABC):
 
     @abc.abstractmethod
     def fallback_loop(self, layout: Layout) -> Loop:
-        """The loop for the rescue, which cannot know how many rows will need it."""
+        """The loop for the fallback, which cannot know how many rows will need it."""
 
     @abc.abstractmethod
-    def walking(self, layout: Layout, max_time: int) -> Walking:
+    def reach(self, layout: Layout, max_time: int) -> Reach:
         """How contours get through their visits."""
 
     @abc.abstractmethod
@@ -88,7 +88,7 @@ class Schedule(abc.ABC):
         """For how many contours to leave room, so that like data sets share a program."""
 
     @abc.abstractmethod
-    def lanes(self, bytes_each: float) -> int:
+    def batch_size(self, bytes_each: float) -> int:
         """How many evaluations of so much memory each may go side by side."""
 
 
@@ -109,11 +109,11 @@ class Serial(Schedule):
     def fallback_loop(self, layout: Layout) -> Loop:
         return self.contour_loop(layout)
 
-    def walking(self, layout: Layout, max_time: int) -> Walking:
+    def reach(self, layout: Layout, max_time: int) -> Reach:
         d = layout.n_states
-        # A leap wins from about here on. Data with only short times need not compile it.
+        # A matrix power wins from about here on. Data with only short times need not compile it.
         reach = max(107, 7 * d * (d + 1) // len(layout.offsets))
-        return Walking(reach, reach, ())
+        return Reach(reach, reach, ())
 
     def at_once(self, count: int, bytes_each: float, in_cache: int) -> int:
         return min(count, in_cache)
@@ -125,7 +125,7 @@ class Serial(Schedule):
         # Spare places cost nothing, since the loop stops at the last contour.
         return max(2 ** int(count - 1).bit_length(), 128)
 
-    def lanes(self, bytes_each: float) -> int:
+    def batch_size(self, bytes_each: float) -> int:
         # A batched `while_loop` would copy its whole state at every turn.
         return 1
 
@@ -145,9 +145,9 @@ class Parallel(Schedule):
     def fallback_loop(self, layout: Layout) -> Loop:
         return FixedWithin()
 
-    def walking(self, layout: Layout, max_time: int) -> Walking:
-        # A step costs kernels, and a leap the work of 50 steps. Long times need many leaps.
-        return Walking(16, int(np.clip(max_time // 8, 10, 48)), (16,))
+    def reach(self, layout: Layout, max_time: int) -> Reach:
+        # A step costs kernels, and a power the work of 50 steps. Long times need many powers.
+        return Reach(16, int(np.clip(max_time // 8, 10, 48)), (16,))
 
     def at_once(self, count: int, bytes_each: float, in_cache: int) -> int:
         n_chunks = np.ceil(count * bytes_each / self.memory)
@@ -160,7 +160,7 @@ class Parallel(Schedule):
         # Spare places are computed too, so there are four sizes in each doubling.
         return next_multiple(count, 2 ** max(int(count).bit_length() - 3, 1))
 
-    def lanes(self, bytes_each: float) -> int:
+    def batch_size(self, bytes_each: float) -> int:
         return max(int(self.memory // bytes_each), 1)
 
 

@@ -3,9 +3,9 @@
 import numpy as np
 
 from rrdph_jax.arrays import AnyArray, first_of_each, label
-from rrdph_jax.fast.contour import Target
+from rrdph_jax.fast.contour import Targets
 from rrdph_jax.fast.layout import Rows
-from rrdph_jax.fast.schedules import Walking
+from rrdph_jax.fast.schedules import Reach
 
 # Times within this ratio share a contour. Up to 4 they stay apart: which states a path can visit,
 # and so where the first pole is, changes with every step.
@@ -17,17 +17,17 @@ WIDTH = 5.0
 EXTRA_VISITS = 12
 
 
-def own_targets(rows: Rows, reach: int) -> Target:
+def own_targets(rows: Rows, reach: int) -> Targets:
     """A contour for each row."""
-    return Target(rows, rows.reward, _skip(rows.time, rows.time, reach))
+    return Targets(rows, rows.reward, _skip(rows.time, rows.time, reach))
 
 
-def share_contours(rows: Rows, walking: Walking, share: bool) -> tuple[Target, np.ndarray]:
+def share_contours(rows: Rows, reach: Reach, share: bool) -> tuple[Targets, np.ndarray]:
     """The contours, longest first, and each row's contour."""
     if not share or not len(rows.time):
         order = np.argsort(-rows.time, kind="stable")
-        return own_targets(rows.take(order), walking.reach), np.argsort(order)
-    band = np.searchsorted(_last_times(walking, rows.time.max()), rows.time)
+        return own_targets(rows.take(order), reach.longest), np.argsort(order)
+    band = np.searchsorted(_last_times(reach, rows.time.max()), rows.time)
     family = label(rows.chain, rows.event, band)
     # This transform gives a sum of geometric rewards a constant variance.
     level = 2 * np.arcsinh(np.sqrt(rows.reward / rows.time))
@@ -42,16 +42,16 @@ def share_contours(rows: Rows, walking: Walking, share: bool) -> tuple[Target, n
     first = first_of_each(owner)
     top = Rows(rows.chain[first], last_time, reward, rows.event[first])
     least_reward = _extremes(rows.reward, owner)[0]
-    skip = _skip(first_time, last_time, walking.reach)
+    skip = _skip(first_time, last_time, reach.longest)
     order = np.argsort(-last_time, kind="stable")
-    return Target(top, least_reward, skip).take(order), np.argsort(order)[owner]
+    return Targets(top, least_reward, skip).take(order), np.argsort(order)[owner]
 
 
-def _last_times(walking: Walking, longest: int) -> list[int]:
+def _last_times(reach: Reach, longest: int) -> list[int]:
     """The last time of each band."""
     times = [1, 2, 3, 4]
     while (last := times[-1]) < longest:
-        limit = walking.reach if last < walking.reach else last + walking.window
+        limit = reach.longest if last < reach.longest else last + reach.window
         times.append(min(round(last * TIME_RATIO), limit))
     return times
 

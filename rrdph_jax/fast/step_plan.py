@@ -14,21 +14,20 @@ from rrdph_jax.arrays import AnyArray, next_multiple, pad, round_up, stack
 from rrdph_jax.fast import costs
 from rrdph_jax.fast.contour import Contours, Task, gather_contours, integrate, longest_first
 from rrdph_jax.fast.contour_plans import (
-    careful_shapes,
     chunked,
+    fallback_shapes,
     plan_contours,
     quick_shape,
 )
 from rrdph_jax.fast.costs import Route
 from rrdph_jax.fast.derivatives import Batching, Differentiable
-from rrdph_jax.fast.fallback import Safer, redo_failed
-from rrdph_jax.fast.grid import grid_probabilities
+from rrdph_jax.fast.fallback import FallbackPlan, redo_failed
+from rrdph_jax.fast.grid import grid_probabilities, stride_probabilities
+from rrdph_jax.fast.grid_plans import PaddedGroups, Subset, plan_grids, plan_strides
 from rrdph_jax.fast.layout import Layout, Rows, Table
 from rrdph_jax.fast.plan import FALLBACK, Fallback, Plan, Results
 from rrdph_jax.fast.schedules import Schedule
 from rrdph_jax.fast.sharing import own_targets
-from rrdph_jax.fast.slots import Part, Slots, plan_grids, plan_strides
-from rrdph_jax.fast.strides import stride_probabilities
 
 # A plan, and the rows that its grids have left.
 _Rest = tuple["StepPlan", Bool[Array, " rows"]]
@@ -37,15 +36,15 @@ _Rest = tuple["StepPlan", Bool[Array, " rows"]]
 class StepPlan(Plan):
     """Rows under a law of steps, each on its first route."""
 
-    grids: tuple[Slots, ...]
-    strides: tuple[Slots, ...]
+    grids: tuple[PaddedGroups, ...]
+    strides: tuple[PaddedGroups, ...]
     contours: tuple[Contours, ...]
-    safer: Safer
+    fallback_plan: FallbackPlan
 
     def log_probs(self, table: Table) -> Float[Array, " rows"]:
         table = self._silenced(table)
         found = self._on_grids(table, None).log_prob
-        batching = Batching(self.schedule.lanes(self.working_bytes()))
+        batching = Batching(self.schedule.batch_size(self.working_bytes()))
         rest = Differentiable(_rest, _rest_and_slopes, _contract, batching)
         return jnp.where(jnp.isnan(found), rest(table, (self, jnp.isnan(found))), found)
 
@@ -70,9 +69,9 @@ class StepPlan(Plan):
         nothing = jnp.full(self.rows.time.shape, jnp.nan, table.dtype)
         results = Results(nothing, None if weights is None else jnp.zeros_like(table))
         for route, of_route in (self._by_grid, self.grids), (self._by_strides, self.strides):
-            for slots in of_route:
-                kernel = functools.partial(route, slots.sizes)
-                results = slots.run(kernel, table, self.rows, weights, results)
+            for groups in of_route:
+                kernel = functools.partial(route, groups.sizes)
+                results = groups.run(kernel, table, self.rows, weights, results)
         return results
 
     def _by_grid(self, sizes: tuple[int, ...], numbers: Table, rows: Rows) -> Array:
@@ -94,7 +93,7 @@ class StepPlan(Plan):
     def _on_contours(self, task: Task, fallback: Fallback, results: Results) -> Results:
         for contours in self.contours:
             results = integrate(self.layout, contours, task, results)
-        return redo_failed(self.safer, task, fallback, results)
+        return redo_failed(self.fallback_plan, task, fallback, results)
 
     def _row_by_row(self, table: Table, todo: Array, slopes: Array | None) -> Results:
         """The rows to do, each with its own gradient if there is room for those."""
@@ -104,12 +103,12 @@ class StepPlan(Plan):
         return self._on_contours(task, FALLBACK, Results(jnp.where(todo, jnp.nan, 0.0), slopes))
 
     def working_bytes(self) -> float:
-        slots = [x.chain.shape[-1] * x.slot_bytes for x in (*self.grids, *self.strides)]
+        groups = [x.chain.shape[-1] * x.group_bytes for x in (*self.grids, *self.strides)]
         chunks = [x.shape.working_bytes(self.layout.n_states) for x in self.contours]
-        return sum(slots) + sum(chunks) + 400.0 * self.rows.time.shape[-1]
+        return sum(groups) + sum(chunks) + 400.0 * self.rows.time.shape[-1]
 
     def fallback_bytes(self) -> float:
-        return max(shape.working_bytes(self.layout.n_states) for shape in self.safer.shapes)
+        return max(shape.working_bytes(self.layout.n_states) for shape in self.fallback_plan.shapes)
 
     def seconds(self) -> float:
         layout = self.layout
@@ -151,12 +150,12 @@ def plan_steps(
     max_time = round_up(max(rows.time.max(initial=1) for rows in datasets), least=32)
     max_reward = round_up(max(rows.reward.max(initial=0) for rows in datasets), least=32)
 
-    def on(route: Route) -> list[Part]:
-        whole = [Part(rows, np.arange(len(rows.time))) for rows in datasets]
+    def on(route: Route) -> list[Subset]:
+        whole = [Subset(rows, np.arange(len(rows.time))) for rows in datasets]
         return [part.take(own == route) for part, own in zip(whole, routes, strict=True)]
 
     contours, shared = plan_contours(layout, schedule, on(Route.CONTOUR), n_rows, max_time, share)
-    finer = careful_shapes(layout, schedule, max_time, () if shared is None else contours)
+    finer = fallback_shapes(layout, schedule, max_time, () if shared is None else contours)
     return StepPlan(
         stack([jax.tree.map(lambda x: pad(x, n_rows), rows) for rows in datasets]),
         layout,
@@ -165,7 +164,7 @@ def plan_steps(
         grids=plan_grids(layout, schedule, on(Route.GRID), n_rows),
         strides=plan_strides(layout, schedule, on(Route.STRIDES), n_rows),
         contours=contours,
-        safer=Safer(shared, layout, finer, min(max_time, max_reward)),
+        fallback_plan=FallbackPlan(shared, layout, finer, min(max_time, max_reward)),
     )
 
 
@@ -174,21 +173,21 @@ def bounded_plan(
 ) -> Plan:
     """A plan for traced rows, of which only bounds are known, and whether they share one chain."""
     n = len(rows.time)
-    n_slots = 1 if one_chain else n
-    width = costs.bounded_width(layout, schedule, n_slots, n, max_time, max_reward)
+    n_groups = 1 if one_chain else n
+    width = costs.bounded_width(layout, schedule, n_groups, n, max_time, max_reward)
     sizes = int(layout.law.count_steps(max_time, width - 1)), width
-    slot_bytes = costs.grid_bytes(layout, *sizes)
-    at_once = schedule.at_once(n_slots, slot_bytes, costs.grids_in_cache(layout, width))
-    places = jnp.arange(next_multiple(n, at_once)).reshape(-1, at_once, n // n_slots)
+    group_bytes = costs.grid_bytes(layout, *sizes)
+    at_once = schedule.at_once(n_groups, group_bytes, costs.grids_in_cache(layout, width))
+    places = jnp.arange(next_multiple(n, at_once)).reshape(-1, at_once, n // n_groups)
     member = jnp.where(rows.reward[places] < width, places, n)
-    grid = Slots(rows.chain[places[..., 0]], member, sizes, slot_bytes)
+    grid = PaddedGroups(rows.chain[places[..., 0]], member, sizes, group_bytes)
 
     contours: tuple[Contours, ...] = ()
     if width <= max_reward:
-        shape = quick_shape(layout, schedule, max_time, share=False, walked=True)
-        targets = own_targets(rows, schedule.walking(layout, max_time).reach)
+        shape = quick_shape(layout, schedule, max_time, share=False, short=True)
+        targets = own_targets(rows, schedule.reach(layout, max_time).longest)
         shape = chunked(layout, schedule, shape, n, n)
         contours = (gather_contours(shape, targets, longest_first(rows), rows.reward >= width),)
-    finer = careful_shapes(layout, schedule, max_time, ())
-    safer = Safer(None, layout, finer, min(max_time, max_reward))
-    return StepPlan(rows, layout, schedule, False, (grid,), (), contours, safer)
+    finer = fallback_shapes(layout, schedule, max_time, ())
+    fallback_plan = FallbackPlan(None, layout, finer, min(max_time, max_reward))
+    return StepPlan(rows, layout, schedule, False, (grid,), (), contours, fallback_plan)

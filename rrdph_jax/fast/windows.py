@@ -21,7 +21,7 @@ from rrdph_jax.core import LOG_ZERO, Chain, log, log_sum
 class Windows(NamedTuple):
     """Each with the position of its chain. One that is open at the far end has a length of 0."""
 
-    slot: Int[AnyArray, "*parts rows"]
+    chain_index: Int[AnyArray, "*parts rows"]
     entry: Int[AnyArray, "*parts rows"]
     length: Int[AnyArray, "*parts rows"]
     is_open: Bool[AnyArray, "*parts rows"]
@@ -40,7 +40,7 @@ def log_everyone(chain: Chain, windows: Windows, n_bits: int) -> Float[Array, " 
 
     The value is known, but its slopes give the moves that those paths are expected to make.
     """
-    counted = jnp.zeros((len(chain.exit) + 1, len(windows.slot)))
+    counted = jnp.zeros((len(chain.exit) + 1, len(windows.chain_index)))
     return log_sum(_through(chain, windows, counted, n_bits), axis=0)
 
 
@@ -51,12 +51,12 @@ def _through(
     moves = jnp.concatenate([chain.transition, chain.exit[:, None]], axis=1)
     stays_ended = jnp.zeros_like(moves[:1]).at[:, -1].set(1.0)
     matrix = log(jnp.concatenate([moves, stays_ended]))
-    start = log(jnp.pad(chain.initial, ((0, 1), (0, 0))))[:, windows.slot]
+    start = log(jnp.pad(chain.initial, ((0, 1), (0, 0))))[:, windows.chain_index]
 
     @jax.checkpoint
     def take_bit(state: tuple[Array, ...], bit: Array) -> tuple[tuple[Array, ...], None]:
         power, ahead, behind = state
-        own = power[..., windows.slot]
+        own = power[..., windows.chain_index]
         ahead = jnp.where(windows.entry >> bit & 1, log_sum(ahead[:, None] + own, axis=0), ahead)
         behind = jnp.where(windows.length >> bit & 1, log_sum(own + behind, axis=1), behind)
         return (log_sum(power[:, :, None] + power, axis=1), ahead, behind), None

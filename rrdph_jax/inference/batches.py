@@ -157,7 +157,7 @@ class Lanes:
         if self._in_turn:
             return n_devices
         known = self._widths.setdefault(kind, set())
-        most = min(self.stacked.schedule.lanes(bytes_each), _MOST_SIDE_BY_SIDE)
+        most = min(self.stacked.schedule.batch_size(bytes_each), _MOST_SIDE_BY_SIDE)
         fitting = min(round_up(next_multiple(n_lanes, n_devices) // n_devices), most) * n_devices
         width = min((w for w in known if w >= n_lanes), default=max(known, default=fitting))
         idle_seconds = (width - fitting) * self._seconds / n_devices

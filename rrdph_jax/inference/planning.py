@@ -134,7 +134,7 @@ class _Source(NamedTuple):
         # A total below the least is impossible, as one is at time 0.
         time, reward = np.where(above < 0, 0, time), np.where(above < 0, 1, above)
         n_sides = len(Side) if by_side else 1
-        walks = (n_sides * setup.link.walks()[:, None] + np.arange(n_sides)).ravel()
+        walks = (n_sides * setup.link.transition_groups()[:, None] + np.arange(n_sides)).ravel()
         rows = Rows(n_sides * chain + setup.data.sides, time, reward, event)
         return cls(setup, rows, walks, n_sides)
 
@@ -197,7 +197,7 @@ def _divisors(sources: Sequence[_Source], n_parts: int) -> _Built | None:
         windows.append(Windows(*(x[first] for x in own)))
         members.append((np.ones(len(place), bool), place))
     n_chains = round_up(max(map(len, chains)))
-    size = round_up(max(len(own.slot) for own in windows), least=16)
+    size = round_up(max(len(own.entry) for own in windows), least=16)
     longest = max(int(max(own.entry.max(), own.length.max())) for own in windows)
 
     def in_parts(x: AnyArray, length: int) -> np.ndarray:

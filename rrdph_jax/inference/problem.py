@@ -56,7 +56,7 @@ class Problem(eqx.Module):
 
     def batching(self) -> Batching:
         """How many evaluations go side by side under a caller's `vmap`."""
-        return Batching(self.schedule.lanes(self.working_bytes()))
+        return Batching(self.schedule.batch_size(self.working_bytes()))
 
     def log_probs(self, probabilities: PyTree) -> Float[Array, " rows"]:
         """The terms' log-probabilities end to end, differentiable in every way."""

@@ -336,7 +336,7 @@ def _is_worth_sampling(setup: Setup, size: int, n_starts: int) -> bool:
     if layout.recursion is not Recursion.LADDER:
         return bool(setup.chain.max() >= size)
     rows = outcome_rows(setup).distinct()[0]
-    seconds = ladder_seconds(layout, rows.time, setup.link.walks()[rows.chain])
+    seconds = ladder_seconds(layout, rows.time, setup.link.transition_groups()[rows.chain])
     return n_starts * seconds > _SECONDS_WORTH_SAMPLING
 
 

@@ -125,7 +125,7 @@ class Bernoulli(StepLaw):
 
     @staticmethod
     def circle_nodes(time: np.ndarray, reward: np.ndarray) -> np.ndarray:
-        # Totals need not be smooth, so they get the whole circle.
+        # RewardScale need not be smooth, so they get the whole circle.
         return np.minimum(reward, time + 1) + 2
 
     @staticmethod

@@ -1,9 +1,9 @@
 """Logarithms and log-densities that keep their digits, and that a CPU can take eight at a time.
 
-XLA calls the C library for each logarithm of a float64, which takes several times as long as this
+XLA calls the C library for each logarithm of a float64, which takes several times as long as a
 series and keeps the rest of the kernel from being vectorised too.
 
-A difference of log-gammas has none left at 1e12. So each log-gamma is split by Stirling's series,
+A difference of log-gammas has no digits left at 1e12. So each is split by Stirling's series,
 
     log Γ(x) = x log(x + n) - (x + n) + log √(2π) + rest,
 
@@ -23,6 +23,15 @@ from jaxtyping import Array, ArrayLike
 
 from rrdph_jax.arrays import AnyArray, namespace
 
+_SHIFT = 6
+# Stirling's series is the sum of these over x, x^3, x^5, ... From 6 on, its error is below 2e-14.
+_SERIES = np.array(
+    [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156, -3617 / 122400]
+)
+_SERIES_SLOPE = -_SERIES * np.arange(1, 2 * len(_SERIES), 2)
+_LOG_ROOT_TWO_PI = 0.5 * float(np.log(2 * np.pi))
+
+_WithSlopes = tuple[AnyArray, tuple[AnyArray, ...]]
 _MANTISSA_BITS = 52
 _BIAS = 1023
 _ROOT_OF_HALF = np.sqrt(0.5).view(np.int64)
@@ -92,17 +101,6 @@ def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, A
     when_near = (in_difference - difference / bottom * in_bottom) / top
     when_far = in_top / top - in_bottom / bottom
     return _log_ratio(*primals), jnp.where(jnp.abs(difference) < bottom / 2, when_near, when_far)
-
-
-_SHIFT = 6
-# Stirling's series is the sum of these over x, x^3, x^5, ... From 6 on, its error is below 2e-14.
-_SERIES = np.array(
-    [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156, -3617 / 122400]
-)
-_SERIES_SLOPE = -_SERIES * np.arange(1, 2 * len(_SERIES), 2)
-_LOG_ROOT_TWO_PI = 0.5 * float(np.log(2 * np.pi))
-
-_WithSlopes = tuple[AnyArray, tuple[AnyArray, ...]]
 
 
 class _Stirling(NamedTuple):

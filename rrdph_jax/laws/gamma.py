@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from rrdph_jax.arrays import AnyArray, namespace
 from rrdph_jax.laws.densities import log, log1p, log_beta_density, log_gamma_density
-from rrdph_jax.laws.parameter import MODERATE, Limits, Parameter, Totals
+from rrdph_jax.laws.parameter import MODERATE, Limits, Parameter, RewardScale
 from rrdph_jax.laws.summed import (
     LEAST,
     Dispersion,
@@ -31,9 +31,9 @@ class _Mean(Parameter):
     def for_mean(self, mean: np.ndarray | float) -> np.ndarray:
         return np.log(mean)
 
-    def limits(self, totals: Totals) -> Limits:
-        usual = np.log(totals.usual)
-        return Limits((usual - 2, np.inf), (usual - MODERATE - totals.rarest, np.inf))
+    def limits(self, seen: RewardScale) -> Limits:
+        usual = np.log(seen.usual)
+        return Limits((usual - 2, np.inf), (usual - MODERATE - seen.rarest, np.inf))
 
 
 class _Scale(Dispersion):
@@ -42,7 +42,7 @@ class _Scale(Dispersion):
     def _least_start(self, mean: float) -> float:
         return 1e-3 * mean
 
-    def limits(self, totals: Totals) -> Limits:
+    def limits(self, seen: RewardScale) -> Limits:
         return Limits((-np.inf, np.inf), (-np.inf, np.inf))
 
 
@@ -51,16 +51,16 @@ class _ScaleBesideFrailty(_Scale):
 
     relative_to = "frailty"
 
-    def limits(self, totals: Totals) -> Limits:
-        usual = np.log(totals.usual)
-        return Limits((usual - MODERATE, np.inf), (usual - totals.rarest, np.inf))
+    def limits(self, seen: RewardScale) -> Limits:
+        usual = np.log(seen.usual)
+        return Limits((usual - MODERATE, np.inf), (usual - seen.rarest, np.inf))
 
 
 class _Frailty(Frailty):
     """The size of a real total says nothing of how small a frailty it can show."""
 
-    def limits(self, totals: Totals) -> Limits:
-        return super().limits(totals._replace(largest=1.0))
+    def limits(self, seen: RewardScale) -> Limits:
+        return super().limits(seen._replace(largest=1.0))
 
 
 class _Scaled(SummedLaw):

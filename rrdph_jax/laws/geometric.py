@@ -13,7 +13,7 @@ from rrdph_jax.arrays import AnyArray
 from rrdph_jax.core import log_pair
 from rrdph_jax.core.sampling import poisson
 from rrdph_jax.errors import ParameterError
-from rrdph_jax.laws.parameter import Limits, Parameter, Totals
+from rrdph_jax.laws.parameter import Limits, Parameter, RewardScale
 from rrdph_jax.laws.stepwise import Counts, StepLaw
 
 # Stands for the log of the pole of a state that pays nothing, which has none.
@@ -28,9 +28,9 @@ class _Stopping(Parameter):
     def for_mean(self, mean: np.ndarray | float) -> np.ndarray:
         return -np.log(np.maximum(mean, 1e-4))
 
-    def limits(self, totals: Totals) -> Limits:
+    def limits(self, seen: RewardScale) -> Limits:
         """A very negative logit only means large rewards."""
-        return Limits(*((-np.inf, high) for _, high in super().limits(totals)))
+        return Limits(*((-np.inf, high) for _, high in super().limits(seen)))
 
 
 class Geometric(StepLaw):
@@ -155,7 +155,7 @@ class Geometric(StepLaw):
 
     @staticmethod
     def circle_nodes(time: np.ndarray, reward: np.ndarray) -> np.ndarray:
-        # Totals spread by at least 1 / sqrt(time) of their mean, so few nodes do.
+        # RewardScale spread by at least 1 / sqrt(time) of their mean, so few nodes do.
         return np.minimum(reward + 2, 32 + 3 * np.sqrt(time))
 
     @staticmethod

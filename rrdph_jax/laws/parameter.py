@@ -13,20 +13,20 @@ from rrdph_jax.errors import ParameterError
 MODERATE = 4.0
 
 
-class Totals(NamedTuple):
+class RewardScale(NamedTuple):
     """What the data show of the rewards, which sets the scale of a law's parameters.
 
     Attributes:
+        rarest: An event whose chance is below exp(-rarest) is expected at no visit in the data.
         usual: The median reward of a visit, among the subjects who paid something.
         mean: The mean reward of a visit.
         largest: The largest total.
-        rarest: An event whose chance is below exp(-rarest) is expected at no visit in the data.
     """
 
-    usual: float
-    mean: float
-    largest: float
     rarest: float
+    usual: float = 1.0
+    mean: float = 0.5
+    largest: float = 1.0
 
 
 class Limits(NamedTuple):
@@ -106,9 +106,9 @@ class Parameter:
             return logit(np.clip(mean, 1e-4, 1 - 1e-4))
         return np.log(np.maximum(mean, 1e-4))
 
-    def centre(self, totals: Totals) -> float:
+    def centre(self, seen: RewardScale) -> float:
         """Where priors centre the predictor, if reward effects multiply it. Otherwise that is 0."""
-        return float(self.for_mean(totals.mean) if self.is_probability else np.log(totals.usual))
+        return float(self.for_mean(seen.mean) if self.is_probability else np.log(seen.usual))
 
     def start(self, mean: float, spread: float, score: float | None) -> float:
         """A starting predictor, for any parameter but the law's first.
@@ -120,15 +120,15 @@ class Parameter:
         """
         return (score or 0.0) + self.scales * float(np.log(mean))
 
-    def limits(self, totals: Totals) -> Limits:
+    def limits(self, seen: RewardScale) -> Limits:
         """A size can only vanish, and a probability can also become certain."""
         top = 1.0 if self.is_probability else np.inf
-        return Limits((-MODERATE, top * MODERATE), (-totals.rarest, top * totals.rarest))
+        return Limits((-MODERATE, top * MODERATE), (-seen.rarest, top * seen.rarest))
 
 
 class MeanCount(Parameter):
     """The mean of a count, which the data tell down to a fraction of a unit."""
 
-    def limits(self, totals: Totals) -> Limits:
-        usual = np.log(totals.usual)
-        return Limits((usual - 2, np.inf), (min(usual, 0) - totals.rarest, np.inf))
+    def limits(self, seen: RewardScale) -> Limits:
+        usual = np.log(seen.usual)
+        return Limits((usual - 2, np.inf), (min(usual, 0) - seen.rarest, np.inf))

@@ -14,7 +14,7 @@ from rrdph_jax.arguments import is_concrete
 from rrdph_jax.arrays import AnyArray, namespace
 from rrdph_jax.errors import FitWarning, ParameterError
 from rrdph_jax.laws.base import NamedLaw, Recursion
-from rrdph_jax.laws.parameter import MODERATE, Limits, Parameter, Totals
+from rrdph_jax.laws.parameter import MODERATE, Limits, Parameter, RewardScale
 from rrdph_jax.laws.tails import LogTails
 
 # A dispersion or a frailty below this is 0 to every digit, and its inverse is still safe to use.
@@ -32,10 +32,10 @@ class Frailty(Parameter):
     def start(self, mean: float, spread: float, score: float | None) -> float:
         return -1.5 if score is None else score - 2
 
-    def limits(self, totals: Totals) -> Limits:
+    def limits(self, seen: RewardScale) -> Limits:
         """Counts tell a frailty down to 1 / the total."""
-        precision = max(np.log(totals.largest), MODERATE)
-        return Limits((-MODERATE, np.inf), (-precision - totals.rarest, np.inf))
+        precision = max(np.log(seen.largest), MODERATE)
+        return Limits((-MODERATE, np.inf), (-precision - seen.rarest, np.inf))
 
 
 class Dispersion(Parameter):
@@ -48,8 +48,8 @@ class Dispersion(Parameter):
     def _least_start(self, mean: float) -> float:
         return 0.2
 
-    def limits(self, totals: Totals) -> Limits:
-        return Limits((-2, np.inf), (-totals.rarest, np.inf))
+    def limits(self, seen: RewardScale) -> Limits:
+        return Limits((-2, np.inf), (-seen.rarest, np.inf))
 
 
 class SummedLaw(NamedLaw):

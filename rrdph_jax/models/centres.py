@@ -7,7 +7,7 @@ import numpy as np
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.models.iem_family import EFFECTS, MOVES, IEMFamily
 from rrdph_jax.models.penalty import Penalty
-from rrdph_jax.models.predictors import totals_of
+from rrdph_jax.models.predictors import reward_scale
 from rrdph_jax.models.standardised import Standardised, standardise, standardise_formula
 
 
@@ -37,7 +37,7 @@ def centred_blocks(family: IEMFamily, data: Observations) -> dict[str, Centred]:
         if block == EFFECTS:
             columns[block], means = _without_intercept(columns[block], design.terms)
 
-    totals, first = totals_of(data), family.first
+    totals, first = reward_scale(data), family.first
     scaled = {"reward": first} | {x.name: x for x in family.shared if x.scales}
     centres = {block: x.centre(totals) - x.sign * offsets[EFFECTS] for block, x in scaled.items()}
     signs = {block: x.sign for block, x in scaled.items()}
@@ -58,7 +58,7 @@ def make_penalty(family: IEMFamily, data: Observations, scale: float) -> Penalty
     matrix = np.zeros((size, size))
     centre = np.zeros(size)
     blocks = centred_blocks(family, data)
-    # A walk makes about three moves, so this inertia gives the data's mean time.
+    # A path makes about three moves, so this inertia gives the data's mean time.
     mean_time = np.average(np.asarray(data.time), weights=data.weights)
     inertia = blocks["inertia"]
     blocks["inertia"] = inertia._replace(centre=inertia.centre + np.log(mean_time / 3))

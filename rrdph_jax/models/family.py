@@ -40,16 +40,16 @@ class Link(Protocol):
         """About how much of a logit is lost where the terms of a formula cancel."""
 
     def given(self, values: Float[Array, " values"]) -> Any:
-        """The same tree, from the flattened `params`."""
+        """The tree of probabilities, from the flattened `params`."""
 
     def chains(self, probabilities: Any) -> ChainTable:
         """The chains that these probabilities make."""
 
     def chains_by_side(self, probabilities: Any) -> ChainTable:
-        """The same with a row for each chain and `Side`, if the model has sides."""
+        """A table with a row for each chain and `Side`, if the model has sides."""
 
     def padded(self, n_chains: int) -> "Link":
-        """The same link with at least so many chains, to share a shape with others."""
+        """This link with at least so many chains, to share a shape with others."""
 
     def m_step(
         self, theta: Theta, counts: Any, basis: Float[Array, "p r"], penalty: Penalty | None
@@ -63,7 +63,7 @@ class Link(Protocol):
     def counted(self, probabilities: Any) -> Any:
         """The tree without those sizes."""
 
-    def walks(self) -> np.ndarray:
+    def transition_groups(self) -> np.ndarray:
         """For each chain, the first that moves as it does."""
 
 

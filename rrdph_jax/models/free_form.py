@@ -26,6 +26,7 @@ from rrdph_jax.errors import DataError, ParameterError
 from rrdph_jax.fast.layout import Layout
 from rrdph_jax.laws.base import Recursion
 from rrdph_jax.laws.geometric import Geometric
+from rrdph_jax.laws.parameter import RewardScale
 from rrdph_jax.models.directions import null_space
 from rrdph_jax.models.family import (
     NO_SIDES,
@@ -83,7 +84,7 @@ class FreeLink(eqx.Module):
     def counted(self, probabilities: Matrix) -> Matrix:
         return probabilities
 
-    def walks(self) -> np.ndarray:
+    def transition_groups(self) -> np.ndarray:
         return np.zeros(1, int)
 
     def chains_by_side(self, probabilities: Array) -> ChainTable:
@@ -252,8 +253,8 @@ class FreeFamily(Family):
     def _inside(self, link: FreeLink, data: Observations, theta: np.ndarray) -> np.ndarray:
         """Which entries are free and not on the boundary."""
         least = np.full(link.free.shape, negligible(data))
-        lowest_logit, _ = self.layout.law.interior(-np.log(negligible(data)))
-        least[self.layout.n_states + 1 :, 0] = np.exp(lowest_logit)
+        limits = self.layout.law.estimated[0].limits(RewardScale(-np.log(negligible(data))))
+        least[self.layout.n_states + 1 :, 0] = np.exp(limits.interior[0])
         return link.free & (np.asarray(link.probabilities(theta)) > least)
 
 

@@ -68,12 +68,12 @@ class IEMLink(eqx.Module):
             if own.any()
         }
 
-    def walks(self) -> np.ndarray:
+    def transition_groups(self) -> np.ndarray:
         """For each chain, the first that moves as it does. Their rewards may differ."""
         moves = self.inertia, self.escalation
         columns = [np.asarray(x)[:, 0] for own in moves for x in (own.design, own.offset)]
-        walk = label(*np.column_stack(columns).T)
-        return first_of_each(walk)[walk]
+        group = label(*np.column_stack(columns).T)
+        return first_of_each(group)[group]
 
     def probabilities(self, theta: Theta) -> Values:
         return {name: own.values(theta) for name, own in self.predictors.items()}

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 from rrdph_jax import core
 from rrdph_jax.arrays import AnyArray
 from rrdph_jax.data.observations import Observations
-from rrdph_jax.laws.parameter import Limits, Parameter, Totals
+from rrdph_jax.laws.parameter import Limits, Parameter, RewardScale
 from rrdph_jax.models.family import Theta, negligible
 from rrdph_jax.models.penalty import Penalty
 
@@ -100,7 +100,7 @@ class Predictor(eqx.Module):
 
     def limits(self, data: Observations) -> Limits | tuple[Range, Range]:
         """The moderate values of each column, and those that are not on the boundary."""
-        return self.choice.limits(Totals(1.0, 1.0, 1.0, -np.log(negligible(data))))
+        return self.choice.limits(RewardScale(-np.log(negligible(data))))
 
     def as_cells(self, array: np.ndarray, shares: np.ndarray) -> np.ndarray:
         """An array over chains and columns, with a row for each cell. Unused chains have none."""
@@ -215,7 +215,7 @@ class Sizes(Predictor):
         return jnp.asarray(self.linear(theta))
 
     def limits(self, data: Observations) -> tuple[Range, Range]:
-        totals = totals_of(data)
+        totals = reward_scale(data)
         ends = np.array([x.limits(totals) for x in self.columns])
         return (ends[:, 0, 0], ends[:, 0, 1]), (ends[:, 1, 0], ends[:, 1, 1])
 
@@ -256,15 +256,15 @@ class Sizes(Predictor):
         return ends @ np.array([1 - height, height])
 
 
-def totals_of(data: Observations) -> Totals:
+def reward_scale(data: Observations) -> RewardScale:
     """What the rows that count show of the rewards."""
     rarest, weights = -np.log(negligible(data)), data.weights * data.has_reward
     if not weights.any():
-        return Totals(1.0, 0.5, 1.0, rarest)
+        return RewardScale(rarest)
     reward, time = np.asarray(data.reward), np.asarray(data.time)
     usual = 1.0
     if (paid := (weights > 0) & (reward > 0)).any():
         rates = reward[paid] / time[paid]
         usual = np.quantile(rates, 0.5, weights=weights[paid], method="inverted_cdf")
     mean = (weights @ reward) / (weights @ time)
-    return Totals(float(usual), float(mean), float(reward[weights > 0].max(initial=1)), rarest)
+    return RewardScale(rarest, float(usual), float(mean), float(reward[weights > 0].max(initial=1)))

@@ -1,6 +1,6 @@
 """Data drawn from a model: new subjects, or the fitted rows again under their own censoring.
 
-The weights must be whole numbers.
+To draw the fitted rows again, their weights must be whole numbers.
 """
 
 import dataclasses
@@ -19,17 +19,18 @@ from rrdph_jax.data.messages import describe_frame_rows, warn
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.data.schemes import Side, Window, read_deadlines, read_entries
 from rrdph_jax.distributions.dph import DPH
-from rrdph_jax.distributions.keys import key_from_seed
 from rrdph_jax.distributions.mdph import MDPH
 from rrdph_jax.distributions.rrdph import RRDPH
-from rrdph_jax.distributions.sampling import draw_visits
-from rrdph_jax.distributions.windowed import Subjects, draw_within
+from rrdph_jax.distributions.sampling import Subjects, draw_visits, draw_within, key_from_seed
 from rrdph_jax.errors import DataError, LimitError, ParameterError
 from rrdph_jax.models.family import NO_SIDES, Family, Params
 from rrdph_jax.models.iem import IEM
 from rrdph_jax.models.iem_family import IEMFamily
 from rrdph_jax.models.setup import Model, free_family
 from rrdph_jax.programs import in_float64
+
+MOST_SUBJECTS = 10_000_000
+_SUBJECTS_AT_ONCE = 250_000
 
 
 class Drawn(NamedTuple):
@@ -178,23 +179,19 @@ def draw_subjects(
     `dist` is one distribution, or a batch with one for each subject.
     """
     if window is None or not window.binds.any():
-        walks = draw_visits(rng, dist.initial, dist.transition, dist.exit, horizons)
+        paths = draw_visits(rng, dist.initial, dist.transition, dist.exit, horizons)
     else:
         n, d = len(horizons), dist.exit.shape[-1]
         initial, exit = (np.broadcast_to(x, (n, d)) for x in (dist.initial, dist.exit))
         transition = np.broadcast_to(dist.transition, (n, d, d))
-        walks = draw_within(rng, Subjects(initial, transition, exit, horizons, *window))
+        paths = draw_within(rng, Subjects(initial, transition, exit, horizons, *window))
     reward = None
     if isinstance(dist, RRDPH):
-        reward = dist.reward_law.draw_totals(rng, walks.visits).sum(1)
-    return Drawn(walks.visits.sum(1), reward, walks.ended, walks.last)
+        reward = dist.reward_law.draw_totals(rng, paths.visits).sum(1)
+    return Drawn(paths.visits.sum(1), reward, paths.ended, paths.last)
 
 
 # Weights may stand for this many more subjects than there are rows. Each is drawn by itself.
-MOST_SUBJECTS = 10_000_000
-_SUBJECTS_AT_ONCE = 250_000
-
-
 class _Censoring(NamedTuple):
     """The Kaplan-Meier estimate of the time for which a subject can be watched after its entry.
 

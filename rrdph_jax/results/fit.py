@@ -10,9 +10,13 @@ import pandas as pd
 
 from rrdph_jax.analysis import forecasts, hidden_path, scores
 from rrdph_jax.analysis.fitted import FitRecord, FittedModel, PosteriorRecord
-from rrdph_jax.analysis.identified import warn_if_not_identified
 from rrdph_jax.analysis.intervals import check_level, why_no_mean
-from rrdph_jax.analysis.subjects import covariates_of, models_rewards, wants_exits
+from rrdph_jax.analysis.subjects import (
+    covariates_of,
+    models_rewards,
+    wants_exits,
+    warn_if_not_identified,
+)
 from rrdph_jax.distributions.dph import DPH
 from rrdph_jax.distributions.mdph import MDPH
 from rrdph_jax.distributions.rrdph import RRDPH

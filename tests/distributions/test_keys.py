@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import rrdph_jax as rr
-from rrdph_jax.distributions.keys import key_from_seed
+from rrdph_jax.distributions.sampling import key_from_seed
 
 
 def bits(key):

@@ -14,7 +14,7 @@ from numpyro.infer.util import ParamInfo
 from scipy.optimize import minimize
 
 from rrdph_jax.arrays import namespace, stack
-from rrdph_jax.distributions.keys import key_from_seed
+from rrdph_jax.distributions.sampling import key_from_seed
 from rrdph_jax.errors import ParameterError
 from rrdph_jax.fast.plan import Fallback, with_fallback_if_needed
 from rrdph_jax.inference.batches import Lane, Lanes

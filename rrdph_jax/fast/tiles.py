@@ -1,4 +1,4 @@
-"""Run grids of whole visits, each as large as its own chain needs, and pick out the cells in use.
+"""Run grids of whole visits, each as large as its own chain needs, and gather the cells in use.
 
 Chains of about one size form a group, which is one piece of compiled code. A *tile* is a run of
 neighbouring cells at one visit.
@@ -31,7 +31,7 @@ _LEAST_SECONDS_SAVED = 5e-3
 _LEAST_SHARE_SAVED = 0.05
 
 
-class Picks(NamedTuple):
+class Tiles(NamedTuple):
     """The tiles that one data set needs. They may repeat."""
 
     chain: np.ndarray
@@ -49,13 +49,13 @@ class Sizing(NamedTuple):
     room: Callable[[int, int], int]
 
 
-class Group(eqx.Module):
+class SizeClass(eqx.Module):
     """Chains whose grids have one size, in chunks, and the tiles to take from each chunk."""
 
-    chain: Int[AnyArray, "*datasets chunks slots"]
-    slot: Int[AnyArray, "*datasets chunks picks"]
-    place: Int[AnyArray, "*datasets chunks picks"]  # among the chunk's tiles
-    event: Bool[AnyArray, "*datasets chunks picks"]
+    chain: Int[AnyArray, "*datasets chunks columns"]
+    column: Int[AnyArray, "*datasets chunks tiles"]
+    place: Int[AnyArray, "*datasets chunks tiles"]  # among the chunk's tiles
+    event: Bool[AnyArray, "*datasets chunks tiles"]
     n_visits: int = eqx.field(static=True)
     n_tiles: int = eqx.field(static=True)
     seconds: float = eqx.field(static=True)
@@ -63,29 +63,29 @@ class Group(eqx.Module):
 
 
 class _Needs(NamedTuple):
-    """The distinct chains of one data set, the size of each one's grid, and each pick's chain."""
+    """The distinct chains of one data set, the size of each one's grid, and each tile's chain."""
 
     chain: np.ndarray
     sizes: np.ndarray  # visits and tiles
     owner: np.ndarray
 
     @classmethod
-    def of(cls, picks: Picks) -> "_Needs":
-        chain, owner = np.unique(picks.chain, return_inverse=True)
+    def of(cls, tiles: Tiles) -> "_Needs":
+        chain, owner = np.unique(tiles.chain, return_inverse=True)
         sizes = np.ones((len(chain), 2), int)
-        np.maximum.at(sizes, owner, np.column_stack([picks.time, picks.tile + 1]))
+        np.maximum.at(sizes, owner, np.column_stack([tiles.time, tiles.tile + 1]))
         return cls(chain, sizes, owner)
 
 
 def plan_groups(
-    datasets: Sequence[Picks], sizing: Sizing, schedule: Schedule
-) -> tuple[tuple[Group, ...], list[np.ndarray]]:
-    """Groups stacked over the data sets, and where each pick is among the results of `gather`."""
-    needs = [_Needs.of(picks) for picks in datasets]
+    datasets: Sequence[Tiles], sizing: Sizing, schedule: Schedule
+) -> tuple[tuple[SizeClass, ...], list[np.ndarray]]:
+    """Groups stacked over the data sets, and where each tile is among the results of `gather`."""
+    needs = [_Needs.of(tiles) for tiles in datasets]
     sizes = np.concatenate([own.sizes for own in needs])
     membership = _sort_into_groups(sizes, sizing, len(datasets))
     own_membership = np.split(membership, np.cumsum([len(own.chain) for own in needs])[:-1])
-    places = [np.zeros(len(picks.chain), int) for picks in datasets]
+    places = [np.zeros(len(tiles.chain), int) for tiles in datasets]
     groups = []
     offset = 0
     for number in np.unique(membership):
@@ -96,7 +96,7 @@ def plan_groups(
         group, found = _plan_group(datasets, needs, members, shape, sizing, schedule)
         for place, (chosen, at) in zip(places, found, strict=True):
             place[chosen] = offset + at
-        offset += group.slot[0].size
+        offset += group.column[0].size
         groups.append(group)
     return tuple(groups), places
 
@@ -120,64 +120,64 @@ def _sort_into_groups(sizes: np.ndarray, sizing: Sizing, n_datasets: int) -> np.
 
 
 def _plan_group(
-    datasets: Sequence[Picks],
+    datasets: Sequence[Tiles],
     needs: list[_Needs],
     members: list[np.ndarray],
     shape: tuple[int, int],
     sizing: Sizing,
     schedule: Schedule,
-) -> tuple[Group, list[tuple[np.ndarray, np.ndarray]]]:
-    """The group, and for each data set which picks it holds and where."""
+) -> tuple[SizeClass, list[tuple[np.ndarray, np.ndarray]]]:
+    """The group, and for each data set which tiles it holds and where."""
     n_tiles = shape[1]
     count = round_finely(max(own.sum() for own in members))
     bytes_each = sizing.bytes(*shape)
     at_once = schedule.at_once(count, bytes_each, max(int(_CACHE_BYTES // bytes_each), 1))
     n_chunks = -(-count // at_once)
-    n_slots = -(-count // n_chunks)
+    n_columns = -(-count // n_chunks)
 
     dealt = [_deal(*each, n_chunks) for each in zip(datasets, needs, members, strict=True)]
-    n_picks = round_finely(max(int(own.rank.max(initial=0)) + 1 for own in dealt), least=16)
-    chain = np.zeros((len(datasets), n_chunks, n_slots), int)
-    slot, place = np.zeros((2, len(datasets), n_chunks, n_picks), int)
-    event = np.zeros(slot.shape, bool)
+    n_wanted = round_finely(max(int(own.rank.max(initial=0)) + 1 for own in dealt), least=16)
+    chain = np.zeros((len(datasets), n_chunks, n_columns), int)
+    column, place = np.zeros((2, len(datasets), n_chunks, n_wanted), int)
+    event = np.zeros(column.shape, bool)
     found = []
-    for i, (picks, own) in enumerate(zip(datasets, dealt, strict=True)):
-        wanted = Picks(*(x[own.chosen] for x in picks))
-        chain[i, own.chunk, own.slot] = wanted.chain
+    for i, (tiles, own) in enumerate(zip(datasets, dealt, strict=True)):
+        wanted = Tiles(*(x[own.chosen] for x in tiles))
+        chain[i, own.chunk, own.column] = wanted.chain
         at = i, own.chunk, own.rank
-        slot[at] = own.slot
-        place[at] = ((wanted.time - 1) * n_slots + own.slot) * n_tiles + wanted.tile
+        column[at] = own.column
+        place[at] = ((wanted.time - 1) * n_columns + own.column) * n_tiles + wanted.tile
         event[at] = wanted.event
-        found.append((own.chosen, own.chunk * n_picks + own.rank))
-    seconds = n_chunks * n_slots * float(sizing.seconds(*map(np.array, shape)))
-    return Group(chain, slot, place, event, *shape, seconds, n_slots * bytes_each), found
+        found.append((own.chosen, own.chunk * n_wanted + own.rank))
+    seconds = n_chunks * n_columns * float(sizing.seconds(*map(np.array, shape)))
+    return SizeClass(chain, column, place, event, *shape, seconds, n_columns * bytes_each), found
 
 
 class _Dealt(NamedTuple):
-    """The picks in a group, each with its chunk, slot and rank among the chunk's distinct ones."""
+    """The tiles in a group, with their chunks, columns and ranks among a chunk's distinct ones."""
 
     chosen: np.ndarray
     chunk: np.ndarray
-    slot: np.ndarray
+    column: np.ndarray
     rank: np.ndarray
 
 
-def _deal(picks: Picks, needs: _Needs, members: np.ndarray, n_chunks: int) -> _Dealt:
+def _deal(tiles: Tiles, needs: _Needs, members: np.ndarray, n_chunks: int) -> _Dealt:
     """Deal the chains out like cards, the busiest first, so that chunks have about equal work."""
     chosen = members[needs.owner]
     busy = np.bincount(needs.owner[chosen], minlength=len(members))
     turn = np.argsort(np.argsort(-busy, kind="stable"))
-    slot, chunk = np.divmod(turn[needs.owner[chosen]], n_chunks)
-    number = label(chunk, *(x[chosen] for x in picks))
+    column, chunk = np.divmod(turn[needs.owner[chosen]], n_chunks)
+    number = label(chunk, *(x[chosen] for x in tiles))
     first_of_chunk = np.full(n_chunks, len(number))
     np.minimum.at(first_of_chunk, chunk, number)
-    return _Dealt(chosen, chunk, slot, number - first_of_chunk[chunk])
+    return _Dealt(chosen, chunk, column, number - first_of_chunk[chunk])
 
 
-class GroupedPlan(Plan):
+class TiledPlan(Plan):
     """A plan whose rows take tiles from the grids of its groups."""
 
-    groups: tuple[Group, ...]
+    groups: tuple[SizeClass, ...]
 
     @abc.abstractmethod
     def compute(self, table: Table, loop: Loop | None) -> tuple[Array, Array]:
@@ -203,18 +203,18 @@ class GroupedPlan(Plan):
 
     def gather(
         self, recursion: Callable[..., Grid], table: Table, loop: Loop | None, tile_width: int
-    ) -> Float[Array, "picks tile"]:
+    ) -> Float[Array, "tiles tile"]:
         """The log-probabilities of the tiles' cells, each with what follows its last visit."""
 
-        def of_chunk(both: tuple[Array, Group]) -> Array:
+        def of_chunk(both: tuple[Array, SizeClass]) -> Array:
             numbers, chunk = both
             chain = self.layout.unpack(numbers)
             grid = recursion(loop, self.layout, chain, chunk.n_visits, chunk.n_tiles * tile_width)
             goes_on = chain.transition.sum(1)
-            closing = jnp.where(chunk.event, chain.exit[:, chunk.slot], goes_on[:, chunk.slot])
+            closing = jnp.where(chunk.event, chain.exit[:, chunk.column], goes_on[:, chunk.column])
             return grid.closed(grid.tiles(chunk.place, tile_width), closing)
 
-        def of_group(group: Group) -> Array:
+        def of_group(group: SizeClass) -> Array:
             chunks = table[group.chain], group
             if len(group.chain) == 1:
                 return of_chunk(jax.tree.map(lambda x: x[0], chunks))

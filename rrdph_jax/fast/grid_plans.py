@@ -1,4 +1,4 @@
-"""Deal the rows of the grid and of the strides into slots."""
+"""Deal the rows of the grid and of the strides into padded groups, each of one chain."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -16,18 +16,18 @@ from rrdph_jax.fast.layout import FLOOR, Layout, Rows, Table
 from rrdph_jax.fast.plan import Results
 from rrdph_jax.fast.schedules import Schedule
 
-# The probabilities of rows, shaped (slots, rows), from the table row of each slot's chain.
+# The probabilities of rows, shaped (groups, rows), from the table row of each group's chain.
 Kernel = Callable[[Table, Rows], Array]
 
 
-class Slots(eqx.Module):
-    """Rows dealt into slots that each hold one chain, and the slots into chunks."""
+class PaddedGroups(eqx.Module):
+    """Rows dealt into groups that each hold one chain, and the groups into chunks."""
 
-    chain: Int[AnyArray, "*datasets chunks slots"]
+    chain: Int[AnyArray, "*datasets chunks groups"]
     # An index of the rows; past their end for padding.
-    member: Int[AnyArray, "*datasets chunks slots rows"]
+    member: Int[AnyArray, "*datasets chunks groups rows"]
     sizes: tuple[int, ...] = eqx.field(static=True)
-    slot_bytes: float = eqx.field(static=True)
+    group_bytes: float = eqx.field(static=True)
 
     def run(
         self, kernel: Kernel, table: Table, rows: Rows, weights: AnyArray | None, results: Results
@@ -55,20 +55,20 @@ class Slots(eqx.Module):
         return Results(log_prob, results.gradient.at[self.chain].add(found.gradient))
 
 
-class Part(NamedTuple):
+class Subset(NamedTuple):
     """Some of a data set's rows, and their places in it."""
 
     rows: Rows
     places: np.ndarray
 
-    def take(self, chosen: np.ndarray) -> "Part":
+    def take(self, chosen: np.ndarray) -> "Subset":
         """The rows at these positions, or under this mask."""
-        return Part(self.rows.take(chosen), self.places[chosen])
+        return Subset(self.rows.take(chosen), self.places[chosen])
 
 
 def plan_grids(
-    layout: Layout, schedule: Schedule, parts: Sequence[Part], n_rows: int
-) -> tuple[Slots, ...]:
+    layout: Layout, schedule: Schedule, parts: Sequence[Subset], n_rows: int
+) -> tuple[PaddedGroups, ...]:
     """A few grids of rising size. Many small chains should not pay for a few large ones."""
     classes = costs.grid_classes(layout, schedule, [part.rows for part in parts])
     grids = []
@@ -78,52 +78,52 @@ def plan_grids(
     return tuple(grids)
 
 
-def _grid(layout: Layout, schedule: Schedule, parts: Sequence[Part], n_rows: int) -> Slots:
+def _grid(layout: Layout, schedule: Schedule, parts: Sequence[Subset], n_rows: int) -> PaddedGroups:
     steps = [layout.law.count_steps(part.rows.time, part.rows.reward) for part in parts]
     longest = max(own.max(initial=1) for own in steps)
     sizes = costs.grid_sizes(longest, max(part.rows.reward.max(initial=0) for part in parts))
-    places = _places_in_a_slot(parts, np.mean(np.concatenate(steps)) * sizes[1])
+    places = _places_in_a_group(parts, np.mean(np.concatenate(steps)) * sizes[1])
     dealt = [_deal(part, own, places, n_rows) for part, own in zip(parts, steps, strict=True)]
-    slot_bytes = costs.grid_bytes(layout, *sizes) + 40.0 * places * layout.n_states
+    group_bytes = costs.grid_bytes(layout, *sizes) + 40.0 * places * layout.n_states
     return _chunk(
-        schedule, dealt, n_rows, sizes, slot_bytes, costs.grids_in_cache(layout, sizes[1])
+        schedule, dealt, n_rows, sizes, group_bytes, costs.grids_in_cache(layout, sizes[1])
     )
 
 
 def plan_strides(
-    layout: Layout, schedule: Schedule, parts: Sequence[Part], n_rows: int
-) -> tuple[Slots, ...]:
-    """The slots of the strides, if any row takes them."""
+    layout: Layout, schedule: Schedule, parts: Sequence[Subset], n_rows: int
+) -> tuple[PaddedGroups, ...]:
+    """The groups of the strides, if any row takes them."""
     if not any(len(part.places) for part in parts):
         return ()
     max_time = max(part.rows.time.max(initial=1) for part in parts)
     max_reward = max(part.rows.reward.max(initial=0) for part in parts)
     sizes = costs.stride_sizes(layout, max_time, max_reward)
-    slot_cost = costs.stride_cost(layout, *sizes) / costs.join_cost(layout, sizes[0])
-    places = _places_in_a_slot(parts, slot_cost)
+    group_cost = costs.stride_cost(layout, *sizes) / costs.join_cost(layout, sizes[0])
+    places = _places_in_a_group(parts, group_cost)
     dealt = [_deal(part, part.rows.reward, places, n_rows) for part in parts]
     return (_chunk(schedule, dealt, n_rows, sizes, costs.stride_bytes(layout, *sizes), 1),)
 
 
-def _places_in_a_slot(parts: Sequence[Part], slot_cost: float) -> int:
-    """The cheapest number of places, if a slot costs as much as `slot_cost` places for rows."""
+def _places_in_a_group(parts: Sequence[Subset], group_cost: float) -> int:
+    """The cheapest number of places, if a group costs as much as `group_cost` places for rows."""
     counts = np.concatenate([np.unique(part.rows.chain, return_counts=True)[1] for part in parts])
     choices = [2**k for k in range(int(counts.max()).bit_length() + 1)]
-    places = min(choices, key=lambda n: np.ceil(counts / n).sum() * (slot_cost + n))
+    places = min(choices, key=lambda n: np.ceil(counts / n).sum() * (group_cost + n))
     few_chains = len(counts) <= 8 * len(parts)
     return max(places, 16) if few_chains else places
 
 
-def _deal(part: Part, lengths: np.ndarray, places: int, n_rows: int) -> tuple[np.ndarray, ...]:
-    """Each slot's chain and members, longest first."""
+def _deal(part: Subset, lengths: np.ndarray, places: int, n_rows: int) -> tuple[np.ndarray, ...]:
+    """Each group's chain and members, longest first."""
     order = np.lexsort((-lengths, part.rows.chain))
     chain = part.rows.chain[order]
     place = (np.arange(len(chain)) - np.searchsorted(chain, chain)) % places
-    opens_a_slot = place == 0
-    member = np.full((opens_a_slot.sum(), places), n_rows)
-    member[np.cumsum(opens_a_slot) - 1, place] = part.places[order]
-    ranking = np.argsort(-lengths[order][opens_a_slot], kind="stable")
-    return chain[opens_a_slot][ranking], member[ranking]
+    opens_a_group = place == 0
+    member = np.full((opens_a_group.sum(), places), n_rows)
+    member[np.cumsum(opens_a_group) - 1, place] = part.places[order]
+    ranking = np.argsort(-lengths[order][opens_a_group], kind="stable")
+    return chain[opens_a_group][ranking], member[ranking]
 
 
 def _chunk(
@@ -131,14 +131,14 @@ def _chunk(
     dealt: Sequence[tuple[np.ndarray, ...]],
     n_rows: int,
     sizes: tuple[int, ...],
-    slot_bytes: float,
+    group_bytes: float,
     in_cache: int,
-) -> Slots:
+) -> PaddedGroups:
     most = max(len(chain) for chain, _ in dealt)
-    at_once = schedule.at_once(round_up(most), slot_bytes, in_cache)
+    at_once = schedule.at_once(round_up(most), group_bytes, in_cache)
     n_chunks = round_up(next_multiple(most, at_once) // at_once)
-    n_slots = n_chunks * at_once
-    padded = [(pad(chain, n_slots), pad(member, n_slots, n_rows)) for chain, member in dealt]
+    n_groups = n_chunks * at_once
+    padded = [(pad(chain, n_groups), pad(member, n_groups, n_rows)) for chain, member in dealt]
     chains, members = stack(padded)
     shape = len(dealt), n_chunks, at_once
-    return Slots(chains.reshape(shape), members.reshape(*shape, -1), sizes, slot_bytes)
+    return PaddedGroups(chains.reshape(shape), members.reshape(*shape, -1), sizes, group_bytes)
