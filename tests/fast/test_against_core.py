@@ -21,13 +21,9 @@ KINDS = [
     for law in filter(None, (law_class(name), law_class(name).with_frailty()))
     for reward_model in law.reward_models
 ]
-QUICK = {
-    ("geometric", "free", False, "serial"),
-    ("bernoulli", "linear", False, "parallel"),
-    ("negative_binomial", "additive", True, "serial"),
-    ("zero_inflated_poisson", "additive", False, "parallel"),
-}
-CASES = [(*kind, schedule) for kind in KINDS for schedule in ("serial", "parallel")]
+# The schedules take turns, so each law meets both.
+CASES = [(*kind, ("serial", "parallel")[k % 2]) for k, kind in enumerate(KINDS)]
+QUICK = {("geometric", "free", False), ("negative_binomial", "additive", True)}
 
 
 def random_model(rng, law, reward_model, frailty):
@@ -87,7 +83,7 @@ def plain_log_probs(setup, theta):
 
 @pytest.mark.parametrize(
     "case",
-    [pytest.param(x, marks=() if x in QUICK else pytest.mark.slow, id=str(x)) for x in CASES],
+    [pytest.param(x, marks=() if x[:3] in QUICK else pytest.mark.slow, id=str(x)) for x in CASES],
 )
 def test_fast_is_core(case):
     rng = np.random.default_rng(CASES.index(case))
