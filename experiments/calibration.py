@@ -16,11 +16,16 @@ MEANS = {"inertia": np.array([0.0]), "escalation": np.array([0.3]), "reward": np
 SD, KEPT, BINS = 0.4, 39, 8
 
 
-def ranks(seed: int, thin: int) -> np.ndarray:
-    """How many of KEPT nearly independent draws lie below each true coefficient."""
+def truth_and_table(seed: int) -> tuple[dict[str, np.ndarray], pd.DataFrame]:
+    """Coefficients from the prior, and 40 rows from them."""
     rng = np.random.default_rng(seed)
     truth = {block: rng.normal(mean, SD) for block, mean in MEANS.items()}
-    table = rr.simulate(MODEL, truth, 40, seed)
+    return truth, rr.simulate(MODEL, truth, 40, seed)
+
+
+def ranks(seed: int, thin: int) -> np.ndarray:
+    """How many of KEPT nearly independent draws lie below each true coefficient."""
+    truth, table = truth_and_table(seed)
     priors = {block: Normal(mean, SD) for block, mean in MEANS.items()}
     options = {"chains": 1, "warmup": 100, "draws": KEPT * thin, "init": MEANS, "progress": False}
     samples = rr.sample_posterior(MODEL, table, priors, seed=seed, **options).samples

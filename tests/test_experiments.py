@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpyro.infer.util import log_density
-from scipy.special import logit
+from scipy.special import logit, softmax
 from scipy.stats import chi2
 
+import calibration
 import common
 import group_intercepts
 import inputs
@@ -138,9 +139,17 @@ def check_calibration(read):
     table = read("calibration")
     counts = table.drop(columns="p_value").to_numpy()
     assert counts.sum(1).tolist() == [1, 1, 1, 1]
-    np.testing.assert_allclose(table.p_value, chi2.sf(7, 7))
-    # A chain that stood still would rank every truth first or last.
-    assert counts[:, 1:-1].any()
+    # The share of the posterior below each truth, by weighting draws from the prior.
+    truth, rows = calibration.truth_and_table(0)
+    rng = np.random.default_rng(1)
+    draws = {
+        block: rng.normal(mean, calibration.SD, (2000, len(mean)))
+        for block, mean in calibration.MEANS.items()
+    }
+    weights = softmax(jax.lax.map(rr.Likelihood(calibration.MODEL, rows), draws))
+    below = np.concatenate([weights @ (draws[block] < truth[block]) for block in draws])
+    # The ranks are among 39 dependent draws, and each bin is an eighth wide.
+    np.testing.assert_allclose((counts.argmax(1) + 0.5) / 8, below, atol=0.25)
 
 
 def check_group_intercepts(read):
