@@ -1,5 +1,11 @@
 """The errors and warnings that users can cause."""
 
+import contextlib
+import re
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
 
 class RRDPHError(ValueError):
     """The base of every error that points to a mistake in the input.
@@ -82,3 +88,20 @@ class FitWarning(UserWarning):
         Traceback (most recent call last):
         rrdph_jax.errors.FitWarning: The fit did not converge ...
     """
+
+
+@contextlib.contextmanager
+def ignoring(category: type[Warning], start: str) -> Iterator[None]:
+    """Hide another library's warnings whose text begins with the regular expression `start`.
+
+    `warnings.catch_warnings` would put back a copy of all the filters, and so undo or prolong what
+    other threads did meanwhile. This takes out only the entry that it put in.
+    """
+    entry = ("ignore", re.compile(start), category, None, 0)
+    filters: Any = warnings.filters
+    filters.insert(0, entry)
+    try:
+        yield
+    finally:
+        with contextlib.suppress(ValueError):
+            filters.remove(entry)

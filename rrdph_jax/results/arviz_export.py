@@ -1,12 +1,9 @@
 """A posterior in ArviZ's format, for version 0.23 and for 1.x."""
 
-import contextlib
 import importlib.metadata
 import math
-import re
-import warnings
 from collections.abc import Hashable, Iterable, Iterator
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,7 +11,7 @@ import pandas as pd
 from rrdph_jax.analysis.fitted import PosteriorRecord
 from rrdph_jax.arguments import checked_count
 from rrdph_jax.data.observations import Observations
-from rrdph_jax.errors import DataError, LimitError
+from rrdph_jax.errors import DataError, LimitError, ignoring
 from rrdph_jax.fast.limits import MAX_BYTES
 from rrdph_jax.inference.likelihood import checked_rows
 from rrdph_jax.inference.planning import plan_problems
@@ -24,28 +21,20 @@ from rrdph_jax.programs import in_float64
 from rrdph_jax.progress import Progress
 from rrdph_jax.results.fingerprint import own_setup
 
-if TYPE_CHECKING:
-    import xarray
-
 _PER_DRAW = ("chain", "draw")
 _PER_DRAW_AND_ROW = ("chain", "draw", "row")
+_SAMPLE_STATS = "diverging", "n_steps", "energy"
+# ArviZ 0.23 announces version 1 on import.
+ANNOUNCEMENT = r"\s*ArviZ is undergoing"
 # A log-likelihood, a time and a reward.
 _BYTES_A_PREDICTION = 3 * 8
 # Tied times are spread over this much of a step, which no plot can show.
 _TIE_WIDTH = 1e-3
 
 
-class _PerSubject(NamedTuple):
-    """What each draw says of each subject, shaped (chain, draw, subject)."""
-
-    log_prob: np.ndarray
-    time: np.ndarray
-    reward: np.ndarray
-
-
 @in_float64
 def to_arviz(posterior: PosteriorRecord, data: Any, thin: int, seed: int) -> Any:
-    """See `Posterior.to_arviz`. It is an `InferenceData` in ArviZ 0.23, and a `DataTree` in 1.x."""
+    """Every `thin`-th draw, as an `InferenceData` in ArviZ 0.23 and as a `DataTree` in 1.x."""
     # This is slow to import, and nothing else needs it.
     import xarray
 
@@ -55,16 +44,41 @@ def to_arviz(posterior: PosteriorRecord, data: Any, thin: int, seed: int) -> Any
     _check_subjects(rows, posterior.draws.shape, thin)
     rows = subjects(rows)
     draws = posterior.draws[:, ::thin]
-    groups = _groups(posterior, thin, rows, _per_subject(posterior, draws, rows, rng))
+    log_prob, time, reward = _per_subject(posterior, draws, rows, rng)
+    labels = {f"{block}_term": text_labels(x) for block, x in posterior.family.terms.items()}
+    labels |= {"chain": np.arange(draws.shape[0]), "draw": np.arange(draws.shape[1])}
+    labels["row"] = row_labels(rows.index)
+
+    # ArviZ's own from_dict would give "reward" the same dimensions in every group.
+    def group(dims: tuple[str, ...], /, **arrays: np.ndarray | None) -> xarray.Dataset:
+        variables = {name: (dims, values) for name, values in arrays.items()}
+        return xarray.Dataset(variables, {dim: labels[dim] for dim in dims})
+
+    coefficients = xarray.Dataset()
+    for block, values in posterior.samples.items():
+        coefficients.update(group((*_PER_DRAW, f"{block}_term"), **{block: values[:, ::thin]}))
+    stats = {name: getattr(posterior, name)[:, ::thin] for name in _SAMPLE_STATS}
+    seen = _rewards(rows, posterior.reward_unit)
+    groups: dict[str, Any] = {
+        "posterior": coefficients,
+        "sample_stats": group(_PER_DRAW, **stats),
+        "log_likelihood": group(_PER_DRAW_AND_ROW, outcomes=log_prob),
+        "posterior_predictive": group(_PER_DRAW_AND_ROW, time=time, reward=reward),
+        "observed_data": group(("row",), time=rows.time, reward=seen),
+        # ArviZ looks for an observed variable's status under that variable's name.
+        "constant_data": group(("row",), event=rows.event, time=rows.event, reward=rows.event),
+    }
     if importlib.metadata.version("arviz").startswith("0."):
-        with _without_announcement():
+        with ignoring(FutureWarning, ANNOUNCEMENT):
             import arviz
-        labelled: dict[str, Any] = _labelled(groups, posterior, rows)
-        return arviz.InferenceData(**labelled)
-    groups["log_likelihood"] = _under_observed_names(groups["log_likelihood"])
+        return arviz.InferenceData(**groups)
+    # ArviZ 1.x looks for the log-likelihood under an observed variable's name, but its `loo` wants
+    # exactly one variable. It finds a coordinate by name as well, and does not count it.
+    aliases = dict.fromkeys(["outcomes", "reward"], (_PER_DRAW_AND_ROW, log_prob))
+    groups["log_likelihood"] = group(_PER_DRAW_AND_ROW, time=log_prob).assign_coords(aliases)
     times = _survival_times(posterior, draws, rows, rng)
-    groups["survival_predictive"] = xarray.Dataset({"time": (_PER_DRAW_AND_ROW, times)})
-    return xarray.DataTree.from_dict(_labelled(groups, posterior, rows))
+    groups["survival_predictive"] = group(_PER_DRAW_AND_ROW, time=times)
+    return xarray.DataTree.from_dict(groups)
 
 
 def _check_subjects(rows: Observations, shape: tuple[int, ...], thin: int) -> None:
@@ -89,17 +103,18 @@ def _check_subjects(rows: Observations, shape: tuple[int, ...], thin: int) -> No
 
 def _per_subject(
     posterior: PosteriorRecord, draws: np.ndarray, rows: Observations, rng: np.random.Generator
-) -> _PerSubject:
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The log-likelihood, a predicted time and a predicted reward, by (chain, draw, subject)."""
     problems = plan_problems([Setup.of(posterior.family, rows, posterior.held)])
     problem = problems.one()
     shape = (*draws.shape[:2], len(rows))
-    found = _PerSubject(np.zeros(shape), np.zeros(shape, int), np.zeros(shape))
+    log_prob, time, reward = np.zeros(shape), np.zeros(shape, int), np.zeros(shape)
     for place in _each_draw(draws, "log-likelihoods and predictions"):
-        found.log_prob[place] = checked_rows(draws[place], problem, problems.places[0])
+        log_prob[place] = checked_rows(draws[place], problem, problems.places[0])
         drawn = redraw(posterior.family, draws[place], posterior.held, rows, rng)
-        found.time[place] = drawn.time
-        found.reward[place] = _rewards(drawn, posterior.reward_unit)
-    return found
+        time[place] = drawn.time
+        reward[place] = _rewards(drawn, posterior.reward_unit)
+    return log_prob, time, reward
 
 
 def _survival_times(
@@ -134,77 +149,6 @@ def _rewards(rows: Observations, unit: float) -> np.ndarray:
     """The rewards in the data's own unit, and NaN where one was not seen."""
     counts = np.zeros(len(rows)) if rows.reward is None else rows.reward
     return np.where(rows.has_reward, counts * unit, np.nan)
-
-
-def _groups(
-    posterior: PosteriorRecord, thin: int, rows: Observations, found: _PerSubject
-) -> dict[str, "xarray.Dataset"]:
-    """ArviZ's own from_dict would give "reward" the same dimensions in every group."""
-    import xarray
-
-    def dataset(dims: tuple[str, ...], **arrays: np.ndarray | None) -> xarray.Dataset:
-        return xarray.Dataset({name: (dims, values) for name, values in arrays.items()})
-
-    coefficients = {
-        block: ((*_PER_DRAW, f"{block}_term"), values[:, ::thin])
-        for block, values in posterior.samples.items()
-    }
-    return {
-        "posterior": xarray.Dataset(coefficients),
-        "sample_stats": dataset(
-            _PER_DRAW,
-            diverging=posterior.diverging[:, ::thin],
-            n_steps=posterior.n_steps[:, ::thin],
-            energy=posterior.energy[:, ::thin],
-        ),
-        "log_likelihood": dataset(_PER_DRAW_AND_ROW, outcomes=found.log_prob),
-        "posterior_predictive": dataset(_PER_DRAW_AND_ROW, time=found.time, reward=found.reward),
-        "observed_data": dataset(
-            ("row",), time=rows.time, reward=_rewards(rows, posterior.reward_unit)
-        ),
-        # ArviZ looks for an observed variable's status under that variable's name.
-        "constant_data": dataset(("row",), event=rows.event, time=rows.event, reward=rows.event),
-    }
-
-
-def _under_observed_names(log_likelihood: "xarray.Dataset") -> "xarray.Dataset":
-    """The same terms as "time", "reward" and "outcomes".
-
-    ArviZ 1.x looks for them under an observed variable's name, but its `loo` wants exactly one
-    variable. It finds a coordinate by name as well, and does not count it.
-    """
-    terms = log_likelihood["outcomes"].variable
-    return log_likelihood.rename(outcomes="time").assign_coords(outcomes=terms, reward=terms)
-
-
-def _labelled(
-    groups: dict[str, "xarray.Dataset"], posterior: PosteriorRecord, rows: Observations
-) -> dict[str, "xarray.Dataset"]:
-    labels = {f"{block}_term": text_labels(x) for block, x in posterior.family.terms.items()}
-    labels["row"] = row_labels(rows.index)
-    return {
-        name: group.assign_coords(
-            {dim: labels.get(str(dim), np.arange(size)) for dim, size in group.sizes.items()}
-        )
-        for name, group in groups.items()
-    }
-
-
-@contextlib.contextmanager
-def _without_announcement() -> Iterator[None]:
-    """Hide the notice of version 1 that ArviZ 0.23 gives on import, and nothing else.
-
-    `warnings.catch_warnings` would put back a copy of all the filters, and so undo or prolong what
-    other threads did meanwhile. This takes out only the entry that it put in.
-    """
-    entry = ("ignore", re.compile(r"\s*ArviZ is undergoing"), FutureWarning, None, 0)
-    filters: Any = warnings.filters
-    filters.insert(0, entry)
-    try:
-        yield
-    finally:
-        with contextlib.suppress(ValueError):
-            filters.remove(entry)
 
 
 def row_labels(index: pd.Index) -> np.ndarray:

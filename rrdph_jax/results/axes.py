@@ -9,7 +9,9 @@ if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
     from matplotlib.axis import Axis
-    from matplotlib.text import Text
+
+# Each artist of a legend, with its name.
+Legend = Sequence[tuple["Artist", object]]
 
 SIZE = (7.0, 4.0)
 # Fonts have no glyphs for these, and SVG does not allow them.
@@ -31,24 +33,23 @@ def axes_for(ax: "Axes | None") -> "Axes":
         return plt.subplots(figsize=SIZE, layout="constrained")[1]
 
 
-def label(ax: "Axes", title: str, x: str, y: str) -> "Axes":
-    """Name the plot and its axes."""
-    for text in (ax.set_title(title, loc="center"), ax.set_xlabel(x), ax.set_ylabel(y)):
-        _verbatim(text)
+def annotate(
+    ax: "Axes", title: str, x: str, y: str, legend: Legend = (), loc: Any = None
+) -> "Axes":
+    """Finish a plot with its title, its axes' names and plain ticks, and a legend at `loc`."""
+    plain_ticks(ax.xaxis)
+    plain_ticks(ax.yaxis)
+    texts = [ax.set_title(title, loc="center"), ax.set_xlabel(x), ax.set_ylabel(y)]
+    if legend:
+        # matplotlib would drop a name that starts with an underscore, so the names go in later.
+        box = ax.legend([x for x, _ in legend], ["-"] * len(legend), loc=loc, fontsize="small")
+        for text, (artist, name) in zip(box.get_texts(), legend, strict=True):
+            artist.set_label(str(name))
+            text.set_text(str(name))
+            texts.append(text)
+    for text in texts:
+        text.set(text=_CONTROL.sub(" ", text.get_text()), parse_math=False, usetex=False)
     return ax
-
-
-def legend(ax: "Axes", entries: Sequence[tuple["Artist", object]], **options: Any) -> None:
-    """Name these artists, in a legend. The options are those of `Axes.legend`."""
-    for artist, name in entries:
-        artist.set_label(str(name))
-    # matplotlib would drop a name that starts with an underscore, so the names go in afterwards.
-    artists = [artist for artist, _ in entries]
-    options.setdefault("fontsize", "small")
-    box = ax.legend(artists, ["-"] * len(entries), **options)
-    for text, (_, name) in zip(box.get_texts(), entries, strict=True):
-        text.set_text(str(name))
-        _verbatim(text)
 
 
 def whole_ticks(axis: "Axis") -> None:
@@ -56,7 +57,6 @@ def whole_ticks(axis: "Axis") -> None:
     from matplotlib.ticker import MaxNLocator
 
     axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
-    plain_ticks(axis)
 
 
 def plain_ticks(axis: "Axis") -> None:
@@ -69,7 +69,3 @@ def plain_ticks(axis: "Axis") -> None:
         return f"{value:z,.12g}"
 
     axis.set_major_formatter(written)
-
-
-def _verbatim(text: "Text") -> None:
-    text.set(text=_CONTROL.sub(" ", text.get_text()), parse_math=False, usetex=False)

@@ -1,6 +1,5 @@
 """Plots of what was estimated: the levels, a hidden path, and the run that found them."""
 
-import functools
 from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any
 
@@ -8,23 +7,12 @@ import numpy as np
 
 from rrdph_jax.analysis.fitted import FitRecord, FittedModel, PosteriorRecord
 from rrdph_jax.analysis.hidden_path import state_probabilities
-from rrdph_jax.analysis.subjects import (
-    has_rewards,
-    path_rows,
-)
+from rrdph_jax.analysis.subjects import has_rewards, path_rows
 from rrdph_jax.data.messages import show
 from rrdph_jax.errors import ParameterError
 from rrdph_jax.programs import in_float64
 from rrdph_jax.results import tables
-from rrdph_jax.results.axes import (
-    MOST_COLOURS,
-    WIDE,
-    axes_for,
-    label,
-    legend,
-    plain_ticks,
-    whole_ticks,
-)
+from rrdph_jax.results.axes import MOST_COLOURS, WIDE, annotate, axes_for, plain_ticks, whole_ticks
 from rrdph_jax.results.wording import shown_parameter, state_word
 
 if TYPE_CHECKING:
@@ -77,15 +65,14 @@ def plot_levels(estimate: FittedModel, *, level: float = 0.95, ax: "Axes | None"
         name, top = f"{name} (logarithmic scale)", top * (1 if cut.any() else 1.5)
     ax.set(xlim=(0.5, len(states) + 0.5), ylim=(0, top))
     whole_ticks(ax.xaxis)
-    plain_ticks(ax.yaxis)
     # matplotlib's search for the best place does not see the intervals.
     tallest = np.where(known, high, mean).argmax()
-    legend(ax, entries, loc="upper left" if tallest >= len(states) / 2 else "upper right")
+    corner = "upper left" if tallest >= len(states) / 2 else "upper right"
     state = state_word(estimate.model)
     title = f"Reward by {state}" + ("" if has_mean else "; its mean is infinite")
     if "reward_effects" in estimate.family.terms:
         title += "\nwhere the reward effects' terms are 0"
-    return label(ax, title, state.capitalize(), name)
+    return annotate(ax, title, state.capitalize(), name, entries, corner)
 
 
 @in_float64
@@ -137,7 +124,7 @@ def plot_path(
         total = np.asarray(one.reward)[0] * estimate.reward_unit
         facts.append(f"{rows.columns['reward']} {total:,.12g}")
     title = f"Hidden path of the row labelled {show(row)}\n{', '.join(facts)}"
-    return label(ax, title, f"{rows.columns['time']} (steps)", state.capitalize())
+    return annotate(ax, title, f"{rows.columns['time']} (steps)", state.capitalize())
 
 
 def plot_convergence(estimate: FittedModel, *, ax: "Axes | None" = None) -> "Axes":
@@ -153,32 +140,24 @@ def plot_convergence(estimate: FittedModel, *, ax: "Axes | None" = None) -> "Axe
     """
     ax = axes_for(ax)
     whole_ticks(ax.xaxis)
-    plain_ticks(ax.yaxis)
-    return _draw_progress(estimate, ax)
+    if isinstance(estimate, PosteriorRecord):
+        return _draw_chains(estimate, ax)
+    assert isinstance(estimate, FitRecord)
+    ax.plot(estimate.trace, marker="o" if len(estimate.trace) < 60 else "", c="C0", ms=3, lw=1.5)
+    verdict = "converged" if estimate.converged else "not converged"
+    title = f"Final {estimate.method.upper()} run: {verdict}"
+    return annotate(ax, title, "Iteration", "Log-likelihood")
 
 
-@functools.singledispatch
-def _draw_progress(estimate: FittedModel, ax: "Axes") -> "Axes":
-    raise NotImplementedError(type(estimate))
-
-
-@_draw_progress.register(FitRecord)
-def _draw_trace(fit: FitRecord, ax: "Axes") -> "Axes":
-    ax.plot(fit.trace, marker="o" if len(fit.trace) < 60 else "", c="C0", ms=3, lw=1.5)
-    verdict = "converged" if fit.converged else "not converged"
-    return label(ax, f"Final {fit.method.upper()} run: {verdict}", "Iteration", "Log-likelihood")
-
-
-@_draw_progress.register(PosteriorRecord)
 def _draw_chains(posterior: PosteriorRecord, ax: "Axes") -> "Axes":
     r_hat, _ = posterior.r_hat_and_ess
     worst = int(np.argmax(np.where(np.isnan(r_hat), 0, r_hat)))
     chains = posterior.draws[..., worst]
     lines = ax.plot(np.arange(1, chains.shape[1] + 1), chains.T, lw=0.6, alpha=0.8)
-    legend(ax, [(line, f"chain {k}") for k, line in enumerate(lines[:MOST_COLOURS], 1)])
+    entries = [(line, f"chain {k}") for k, line in enumerate(lines[:MOST_COLOURS], 1)]
     title = f"Chain of the parameter with the largest R-hat, {r_hat[worst]:.3f}"
     name = shown_parameter(posterior.model, *posterior.family.labels[worst])
-    return label(ax, title, "Draw", name)
+    return annotate(ax, title, "Draw", name, entries)
 
 
 def require_rewards(estimate: FittedModel) -> None:

@@ -1,6 +1,5 @@
-"""Reasons for caution, in plain text."""
+"""The warnings of a report: unused rows, doubts about the estimation, and signs of a bad fit."""
 
-import functools
 from collections import defaultdict
 from typing import Any
 
@@ -25,25 +24,22 @@ _ENOUGH_STARTS = 3
 
 def cautions(estimate: FittedModel, rows: Observations) -> list[str]:
     """What the data's reading and the estimation give cause to doubt."""
-    no_mean = [why_no_mean(estimate)] if estimate.tail_index <= 1 else []
-    return _unused_rows(rows) + _doubts(estimate) + no_mean
+    found = _unused_rows(rows)
+    if isinstance(estimate, FitRecord):
+        found += _fit_cautions(estimate)
+    if isinstance(estimate, PosteriorRecord):
+        found += _posterior_cautions(estimate)
+    return [*found, why_no_mean(estimate)] if estimate.tail_index <= 1 else found
 
 
-@functools.singledispatch
-def _doubts(estimate: FittedModel) -> list[str]:
-    raise NotImplementedError(type(estimate))
-
-
-@_doubts.register
-def _of_posterior(posterior: PosteriorRecord) -> list[str]:
+def _posterior_cautions(posterior: PosteriorRecord) -> list[str]:
     if posterior.converged:
-        return list(posterior.cautions)
+        return posterior.cautions
     others = [caution for caution in posterior.cautions if posterior.status not in caution]
     return [f"The sample is {posterior.status}.", *others]
 
 
-@_doubts.register
-def _of_fit(fit: FitRecord) -> list[str]:
+def _fit_cautions(fit: FitRecord) -> list[str]:
     found = []
     if not fit.converged:
         found.append(f"The fit {fit.status.partition(';')[0]}. Do not rely on these estimates.")

@@ -8,7 +8,6 @@ from scipy.special import ndtri
 
 from rrdph_jax.analysis import curves
 from rrdph_jax.analysis.chains import split_by_side
-from rrdph_jax.analysis.curves import expected_endings, observed_endings
 from rrdph_jax.analysis.fitted import FittedModel
 from rrdph_jax.analysis.residuals import quantile_residuals
 from rrdph_jax.analysis.subjects import (
@@ -25,15 +24,7 @@ from rrdph_jax.data.observations import Observations
 from rrdph_jax.errors import DataError, ParameterError
 from rrdph_jax.options import option
 from rrdph_jax.programs import in_float64
-from rrdph_jax.results.axes import (
-    MOST_COLOURS,
-    WIDE,
-    axes_for,
-    label,
-    legend,
-    plain_ticks,
-    whole_ticks,
-)
+from rrdph_jax.results.axes import MOST_COLOURS, WIDE, annotate, axes_for, whole_ticks
 from rrdph_jax.results.estimate_plots import require_rewards
 
 if TYPE_CHECKING:
@@ -72,9 +63,9 @@ def plot_survival(
     entries = []
     for k, (name, mask) in enumerate(groups.items()):
         own = rows.take(mask)
-        seen = observed_endings(own)[:2]
+        seen = curves.observed_endings(own)[:2]
         if own.window.binds.any():
-            fitted = expected_endings(chains, chains.exit[..., None], chain[mask], own)[:2]
+            fitted = curves.expected_endings(chains, chains.exit[..., None], chain[mask], own)[:2]
         else:
             fitted = curves.fitted_survival(chains, chain[mask], own.weights, seen[0][-1])
         colour = "0.2" if by is None else f"C{k}"
@@ -83,11 +74,9 @@ def plot_survival(
         (line,) = ax.plot(*fitted, drawstyle=style, color=f"C{k}", lw=2, alpha=0.8)
         entries += [(observed, f"{name}Kaplan-Meier"), (line, f"{name}fitted")]
     ax.set_ylim(0, 1.03)
-    plain_ticks(ax.yaxis)
     whole_ticks(ax.xaxis)
-    legend(ax, entries)
     title = f"Survival{_among(rows)}"
-    return label(ax, title, f"{rows.columns['time']} (steps)", "Share still running")
+    return annotate(ax, title, f"{rows.columns['time']} (steps)", "Share still running", entries)
 
 
 @in_float64
@@ -113,27 +102,23 @@ def plot_incidence(estimate: FittedModel, data: Any = None, *, ax: "Axes | None"
     if not rows.sides.any():
         raise DataError(f"None of these rows has a known exit. Read them with {option('exit')}.")
     own = RowChains.of(estimate, rows.covariates)
-    seen = observed_endings(rows)
-    fitted = expected_endings(*split_by_side(own.by_side().at(estimate.theta)), own.chain, rows)
+    seen = curves.observed_endings(rows)
+    chains, exits = split_by_side(own.by_side().at(estimate.theta))
+    fitted = curves.expected_endings(chains, exits, own.chain, rows)
     ax = axes_for(ax)
     entries = []
     for k, side in enumerate(("bottom", "top")):
-        colour = f"C{k}"
-        (observed,) = ax.step(
-            seen.times, seen.incidence[:, k], where="post", c=colour, ls="--", lw=1.2
-        )
-        (line,) = ax.step(
-            fitted.times, fitted.incidence[:, k], where="post", c=colour, lw=2, alpha=0.6
-        )
+        style: dict[str, Any] = {"where": "post", "c": f"C{k}"}
+        (observed,) = ax.step(seen.times, seen.incidence[:, k], ls="--", lw=1.2, **style)
+        (line,) = ax.step(fitted.times, fitted.incidence[:, k], lw=2, alpha=0.6, **style)
         entries += [(observed, f"{side}: Aalen-Johansen"), (line, f"{side}: fitted")]
     # The last few subjects would take up most of the axis.
     end = seen.times[min(int(np.sum(seen.survival > 0.005)), len(seen.times) - 1)]
     ax.set(xlim=(0, max(end, 1)), ylim=(0, None))
-    plain_ticks(ax.yaxis)
     whole_ticks(ax.xaxis)
-    legend(ax, entries)
     title = f"Endings by side{_among(rows)}"
-    return label(ax, title, f"{rows.columns['time']} (steps)", "Share that has left there")
+    steps = f"{rows.columns['time']} (steps)"
+    return annotate(ax, title, steps, "Share that has left there", entries)
 
 
 def _among(rows: Observations) -> str:
@@ -197,11 +182,9 @@ def plot_rewards(estimate: FittedModel, data: Any = None, *, ax: "Axes | None" =
         ax.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(finest)), linscale=0.5)
         ax.set_xlim(left=0)
         name += " (logarithmic scale)"
-    plain_ticks(ax.xaxis)
     ax.set_ylim(0, 1.03)
-    plain_ticks(ax.yaxis)
-    legend(ax, [(observed, "observed"), (line, f"fitted, given {rows.columns['time']}")])
-    return label(ax, "Total reward", name, "Share with at most this total")
+    entries = [(observed, "observed"), (line, f"fitted, given {rows.columns['time']}")]
+    return annotate(ax, "Total reward", name, "Share with at most this total", entries)
 
 
 def plot_residuals(
@@ -243,7 +226,4 @@ def draw_residuals(table: pd.DataFrame, columns: dict[str, Any], ax: "Axes | Non
             normal, values = normal[kept], values[kept]
         entries.append((ax.plot(normal, values, marker, c=colour, ms=3, alpha=0.7)[0], name))
     entries.append((ax.axline((0, 0), slope=1, c="0.2", ls="--", lw=1, marker=""), "a true model"))
-    plain_ticks(ax.xaxis)
-    plain_ticks(ax.yaxis)
-    legend(ax, entries)
-    return label(ax, "Quantile residuals", "Standard normal quantile", "Residual")
+    return annotate(ax, "Quantile residuals", "Standard normal quantile", "Residual", entries)

@@ -10,14 +10,15 @@ import pandas as pd
 from rrdph_jax.analysis.fitted import FitRecord, FittedModel, PosteriorRecord
 from rrdph_jax.analysis.intervals import why_no_mean
 from rrdph_jax.inference.uncertainty import EXPLANATIONS
-from rrdph_jax.results import report, tables
+from rrdph_jax.results import tables
 from rrdph_jax.results.wording import counted
 
 _WIDTH = 100
+_MOST_ROWS = 60
 
 
 def fit_text(fit: FitRecord) -> str:
-    """See `print(fit)`."""
+    """The printout of a fit: the model, the scores, the search and the tables."""
     lines = [
         *tables.model_lines(fit),
         f"Log-likelihood {fit.log_likelihood:.2f}, AIC {fit.aic:.2f}, BIC {fit.bic:.2f}, "
@@ -30,44 +31,54 @@ def fit_text(fit: FitRecord) -> str:
     if starts.sum() > 1:
         others = f"; the next is {fit.optima.gap.iloc[1]:.2f} lower" if len(starts) > 1 else ""
         lines.append(f"{starts.iloc[0]} of {starts.sum()} starts reached this optimum{others}")
-    heading, table = tables.shown_summary(fit)
-    lines += ["", heading, _text(table)]
-    reasons = dict.fromkeys(note for note in table.note if note)
-    lines += [textwrap.fill(f"{note}: {EXPLANATIONS[note]}", _WIDTH) for note in reasons]
-    return "\n".join([*lines, *_level_lines(fit)])
+    return "\n".join(lines + _table_lines(fit))
 
 
 def posterior_text(posterior: PosteriorRecord) -> str:
-    """See `print(posterior)`."""
+    """The printout of a posterior: the model, the sampler's diagnostics and the tables."""
+    run = f"NUTS, {_sample_size(posterior)}, {posterior.divergences} divergent: {posterior.status}"
+    cautions = [textwrap.fill(caution, _WIDTH) for caution in posterior.cautions]
+    return "\n".join([*tables.model_lines(posterior), run, *cautions, *_table_lines(posterior)])
+
+
+def _sample_size(posterior: PosteriorRecord) -> str:
     chains, draws = posterior.diverging.shape
-    heading, table = tables.shown_summary(posterior)
-    lines = [
-        *tables.model_lines(posterior),
-        f"NUTS, {counted(chains, 'chain')} of {draws:,} draws, {posterior.divergences} divergent: "
-        + posterior.status,
-        *(textwrap.fill(caution, _WIDTH) for caution in posterior.cautions),
-        "",
-        heading,
-        _text(table),
-        *_level_lines(posterior),
-    ]
-    return "\n".join(lines)
+    return f"{counted(chains, 'chain')} of {draws:,} draws"
 
 
-def _level_lines(estimate: FittedModel) -> list[str]:
-    shown = tables.shown_meanings(estimate, "visit")
-    lines = [line for heading, table in shown.items() for line in ("", heading, _text(table))]
+def _table_lines(estimate: FittedModel) -> list[str]:
+    """The tables under their headings. What the summary's notes mean is said below it."""
+    (heading, summary), *others = tables.shown_tables(estimate, "visit").items()
+    lines = ["", heading, tables.table_text(summary)]
+    notes = dict.fromkeys(note for note in summary.get("note", ()) if note)
+    lines += [textwrap.fill(f"{note}: {EXPLANATIONS[note]}", _WIDTH) for note in notes]
+    for heading, table in others:
+        lines += ["", heading, tables.table_text(table)]
     if estimate.tail_index <= 1:
         lines += ["", textwrap.fill(why_no_mean(estimate), _WIDTH)]
     return lines
 
 
-def _text(table: pd.DataFrame) -> str:
-    return tables.table_text(table.rename(columns={"lower": "2.5%", "upper": "97.5%"}))
-
-
-_MOST_ROWS = 60
-_HEADINGS = {"lower": "2.5%", "upper": "97.5%"}
+def estimation_facts(fit: FittedModel) -> dict[str, str]:
+    """How a fit or a posterior was found, as the named texts of a notebook and a report."""
+    if isinstance(fit, PosteriorRecord):
+        return {
+            "Method": f"Bayesian, {_sample_size(fit)}",
+            "Status": fit.status,
+            "Divergent draws": f"{fit.divergences:,}",
+            "Log-likelihood at the mean": f"{fit.log_likelihood:,.2f}",
+        }
+    assert isinstance(fit, FitRecord)
+    starts = fit.optima.starts
+    penalised = "penalised " if fit.penalty else ""
+    return {
+        "Method": f"{penalised}maximum likelihood, by {'EM' if fit.method == 'em' else 'L-BFGS'}",
+        # The rest of the status names parameters, and the warnings do that.
+        "Status": fit.status.partition(";")[0],
+        "Log-likelihood": f"{fit.log_likelihood:,.2f}",
+        "AIC, BIC": f"{fit.aic:,.2f}; {fit.bic:,.2f} ({counted(fit.n_params, 'parameter')})",
+        "Starts that reached this optimum": f"{starts.iloc[0]} of {starts.sum()}",
+    }
 
 
 def estimate_html(estimate: FittedModel) -> str:
@@ -75,11 +86,9 @@ def estimate_html(estimate: FittedModel) -> str:
     lines = tables.model_lines(estimate)
     if not np.isfinite(estimate.theta).all():
         return as_html([lines[0], getattr(estimate, "status", "")], {})
-    lines += [f"{name}: {text}" for name, text in report.estimation_facts(estimate).items()]
+    lines += [f"{name}: {text}" for name, text in estimation_facts(estimate).items()]
     lines += [why_no_mean(estimate)] if estimate.tail_index <= 1 else []
-    heading, summary = tables.shown_summary(estimate)
-    shown = {heading: summary} | tables.shown_meanings(estimate, "visit")
-    return as_html(lines, {name: x.rename(columns=_HEADINGS) for name, x in shown.items()})
+    return as_html(lines, tables.shown_tables(estimate, "visit"))
 
 
 def as_html(lines: Iterable[str], shown: Mapping[str, pd.DataFrame]) -> str:

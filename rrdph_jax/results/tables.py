@@ -1,6 +1,8 @@
-"""The estimates as tables."""
+"""The estimates as tables: `summary` and `levels`, and the parts that printouts and reports show.
 
-import functools
+A *predictor* is the logit or the log of a parameter. Intervals are formed on that scale.
+"""
+
 from collections.abc import Callable
 
 import numpy as np
@@ -27,6 +29,9 @@ from rrdph_jax.models.iem_family import EFFECTS, MOVES, IEMFamily
 from rrdph_jax.models.setup import Model
 from rrdph_jax.programs import in_float64
 from rrdph_jax.results.wording import counted, number, p_value, state_word
+
+# From rows of theta, which may be complex, to a row of values for each.
+Function = Callable[[np.ndarray], np.ndarray]
 
 _SHOWN = ["estimate", "mean", "std_error", "sd", "lower", "upper", "p_value", "r_hat", "ess"]
 _FORMATS = {"p_value": p_value, "ess": "{:,.0f}".format}
@@ -75,24 +80,19 @@ def model_lines(estimate: FittedModel) -> list[str]:
     return [*lines, size]
 
 
-@functools.singledispatch
-@in_float64
 def summary(estimate: FittedModel, level: float = 0.95) -> pd.DataFrame:
-    """See `Fit.summary` and `Posterior.summary`."""
-    raise NotImplementedError(type(estimate))
+    """A row for each parameter, with its estimate, its uncertainty and what it means by itself."""
+    if isinstance(estimate, FitRecord):
+        return _fit_summary(estimate, level)
+    assert isinstance(estimate, PosteriorRecord)
+    table = pd.DataFrame({"mean": estimate.theta}, parameter_index(estimate.family))
+    table["sd"] = estimate.pooled.std(0, ddof=1)
+    table["lower"], table["upper"] = central_interval(estimate.pooled, level)
+    table["r_hat"], table["ess"] = estimate.r_hat_and_ess
+    return _with_probabilities(estimate, table, "mean")
 
 
-@summary.register
-def _posterior_summary(posterior: PosteriorRecord, level: float = 0.95) -> pd.DataFrame:
-    table = pd.DataFrame({"mean": posterior.theta}, parameter_index(posterior.family))
-    table["sd"] = posterior.pooled.std(0, ddof=1)
-    table["lower"], table["upper"] = central_interval(posterior.pooled, level)
-    table["r_hat"], table["ess"] = posterior.r_hat_and_ess
-    return _with_probabilities(posterior, table, "mean")
-
-
-@summary.register
-def _fit_summary(fit: FitRecord, level: float = 0.95) -> pd.DataFrame:
+def _fit_summary(fit: FitRecord, level: float) -> pd.DataFrame:
     width = check_level(level)
     values = fit.family.values(fit.theta, fit.held)
     errors = np.concatenate([block.ravel() for block in fit.std_errors.values()])
@@ -104,12 +104,10 @@ def _fit_summary(fit: FitRecord, level: float = 0.95) -> pd.DataFrame:
         table["p_value"] = 2 * ndtr(-np.abs(table.z))
         table = _with_probabilities(fit, table, "estimate")
     else:
-        # Intervals are formed on the logit scale, so that they stay between 0 and 1.
-        logits, logit_errors = _logits(values, errors)
-        table["lower"] = expit(logits - width * logit_errors)
-        table["upper"] = expit(logits + width * logit_errors)
+        logits, *ends = _logit_band(values, errors, width)
+        table["lower"], table["upper"] = expit(ends)
         paying = table.index.get_level_values("block") == "reward"
-        table["mean_reward"] = mean_rewards(fit, np.where(paying, logits, np.nan))
+        table["mean_reward"] = _mean_rewards(fit, np.where(paying, logits, np.nan))
     notes = fit.notes
     return table.assign(note=[notes.get(label, "") for label in table.index])
 
@@ -129,42 +127,89 @@ def _with_probabilities(estimate: FittedModel, table: pd.DataFrame, centre: str)
         table["probability" + suffix] = np.where(is_logit, expit(table[column]), np.nan)
     predictors = np.where(of_level, table[centre], np.nan)
     with np.errstate(over="ignore"):
-        table["mean_reward"] = mean_rewards(estimate, predictors)
+        table["mean_reward"] = _mean_rewards(estimate, predictors)
         for suffix, column in ends.items() if EFFECTS in family.terms else ():
             table["multiplier" + suffix] = np.where(block == EFFECTS, np.exp(table[column]), np.nan)
     return table
 
 
-def _logits(values: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _logit_band(probabilities: np.ndarray, errors: np.ndarray, width: float) -> Band:
+    """The probabilities' logits, and `width` standard errors each way by the delta method."""
     with np.errstate(divide="ignore", invalid="ignore"):
-        return logit(values), errors / (values * (1 - values))
+        logits = logit(probabilities)
+        spread = width * (errors / (probabilities * (1 - probabilities)))
+        return Band(logits, logits - spread, logits + spread)
 
 
 @in_float64
 def levels(estimate: FittedModel, level: float = 0.95) -> pd.DataFrame:
-    """See `Fit.levels` and `Posterior.levels`."""
+    """A row for each level, with the reward of one visit and the ends of its interval."""
     width = check_level(level)
     if not estimate.has_random_rewards:
         raise ParameterError(f"A {type(estimate.model).__name__} has no random rewards.")
-    if isinstance(estimate.family, IEMFamily):
-        return level_table(estimate, level)
-    assert isinstance(estimate, FitRecord)
-    logits, errors = _logits(estimate.params["reward"], estimate.std_errors["reward"])
-    band = Band(logits, logits - width * errors, logits + width * errors)
-    return as_table(_columns_of_levels(estimate, band))
+    family = estimate.family
+    if isinstance(family, IEMFamily):
+        predictors = smooth_intervals(estimate, _reward_predictors(family), level)
+    else:
+        assert isinstance(estimate, FitRecord)
+        predictors = _logit_band(estimate.params["reward"], estimate.std_errors["reward"], width)
+    bands = {}
+    if family.layout.law.estimated[0].is_probability:
+        bands["probability"] = _mapped(predictors, expit)
+    bands["mean_reward"] = _mapped(predictors, lambda x: _mean_rewards(estimate, x))
+    if isinstance(family, IEMFamily) and family.shared:
+        bands["mean_reward"] = _mean_rewards_with_shared(estimate, family, level)
+    if np.isfinite(estimate.tail_index):
+        bands["scale"] = _mapped(predictors, lambda x: np.exp(x) * estimate.reward_unit)
+    if isinstance(family, IEMFamily) and "initial" in family.terms:
+        starts = smooth_intervals(estimate, _start_logits(family), level)
+        bands["start_share"] = _mapped(starts, expit)
+    suffixes = "", "_lower", "_upper"
+    columns = {name + suffixes[k]: x for name, band in bands.items() for k, x in enumerate(band)}
+    return pd.DataFrame(columns, pd.RangeIndex(1, estimate.model.n_states + 1, name="state"))
 
 
-@functools.singledispatch
+def _reward_predictors(family: IEMFamily) -> Function:
+    """The predictor of each level's own parameter, where the reward effects are 0."""
+    reward = family.baseline().reward
+
+    def predictors(thetas: np.ndarray) -> np.ndarray:
+        of_levels = reward.of_levels(np.asarray(reward.slopes(thetas.T))[0].T)
+        return np.broadcast_to(of_levels, (len(thetas), family.layout.n_states))
+
+    return predictors
+
+
+def _mean_rewards(estimate: FittedModel, predictors: np.ndarray) -> np.ndarray:
+    """The mean reward of a visit to levels with these predictors, in the data's own unit."""
+    layout = estimate.family.layout
+    shared = (estimate.params[x.name] for x in layout.law.estimated[1:])
+    with np.errstate(divide="ignore", over="ignore"):
+        means = layout.law.at_predictors(predictors, *shared).mean()
+        return (np.asarray(means) + layout.least) * estimate.reward_unit
+
+
+def _mean_rewards_with_shared(estimate: FittedModel, family: IEMFamily, level: float) -> Band:
+    """The mean reward of a visit, allowing for the uncertainty in the law's shared parameters."""
+    predictors = _reward_predictors(family)
+
+    def log_means(thetas: np.ndarray) -> np.ndarray:
+        shared = (thetas[:, list(family.places(x.name))] for x in family.shared)
+        return family.layout.law.log_mean(predictors(thetas), *shared)
+
+    means = _mapped(smooth_intervals(estimate, log_means, level), np.exp)
+    if may_have_no_mean(estimate, level):
+        means.upper[:] = np.inf
+    return Band(*((x + family.layout.least) * estimate.reward_unit for x in means))
+
+
 def level_notes(estimate: FittedModel) -> list[str]:
     """For each row of `levels`, why it has no interval, or "". A posterior's all have one."""
-    return [""] * estimate.model.n_states
-
-
-@level_notes.register
-def _fit_level_notes(fit: FitRecord) -> list[str]:
-    if isinstance(fit.family, IEMFamily):
-        return fit.uncertainty.notes(slopes(fit, reward_predictors(fit.family)))
-    return [fit.notes.get(("reward", term), "") for term in fit.family.terms["reward"]]
+    if not isinstance(estimate, FitRecord):
+        return [""] * estimate.model.n_states
+    if isinstance(estimate.family, IEMFamily):
+        return estimate.uncertainty.notes(slopes(estimate, _reward_predictors(estimate.family)))
+    return [estimate.notes.get(("reward", term), "") for term in estimate.family.terms["reward"]]
 
 
 def level_doubt(estimate: FittedModel) -> str:
@@ -175,130 +220,14 @@ def level_doubt(estimate: FittedModel) -> str:
     return f"The reward has no interval at {listing(names)}." if names else ""
 
 
-def shown_summary(estimate: FittedModel) -> tuple[str, pd.DataFrame]:
-    """The heading, and the part of the summary that printouts and reports show."""
-    table = summary(estimate).filter([*_SHOWN, "note"])
-    for name in table.columns.intersection(list(_FORMATS)):
-        table[name] = table[name].map(_FORMATS[name])
-    if isinstance(estimate.family, IEMFamily):
-        only_logits = all(x.is_probability for x in estimate.family.layout.law.estimated)
-        return f"Coefficients, on the logit {'scale' if only_logits else 'and log scales'}", table
-    return "Probabilities", table[(table.estimate != 0) | (table.note != FIXED)]
-
-
-def shown_levels(estimate: FittedModel) -> pd.DataFrame:
-    """The part of `levels` that printouts and reports show, with the notes."""
-    ends = {"mean_reward_lower": "lower", "mean_reward_upper": "upper"}
-    table = levels(estimate).filter(["probability", "scale", "mean_reward", *ends])
-    table = table.rename(columns=ends).assign(note=level_notes(estimate))
-    return table.rename_axis(state_word(estimate.model))
-
-
-def shown_meanings(estimate: FittedModel, step: str) -> dict[str, pd.DataFrame]:
-    """The tables that follow the summary, by their headings. `step` is the word for a visit."""
-    if not estimate.has_random_rewards:
-        return {}
-    family = estimate.family
-    has_effects = isinstance(family, IEMFamily) and family.has_effects
-    where = ", where the reward effects' terms are 0" if has_effects else ""
-    shown = {f"Reward of one {step}{where}": shown_levels(estimate)}
-    if not isinstance(family, IEMFamily):
-        return shown
-    if "initial" in family.terms:
-        shown["Where subjects start"] = start_table(estimate, 0.95)
-    if len(spread := spread_table(estimate, 0.95)):
-        shown["How rewards differ between subjects"] = spread
-    return shown
-
-
-def cells(table: pd.DataFrame) -> pd.DataFrame:
-    """A table with its numbers written out, and without its empty columns."""
-    written = table.map(lambda x: number(x) if isinstance(x, float) else x)
-    return written.loc[:, (written != "").any()]
-
-
-def table_text(table: pd.DataFrame) -> str:
-    """A table as aligned text."""
-    return "\n".join(line.rstrip() for line in cells(table).to_string().splitlines())
-
-
-# From rows of theta, which may be complex, to a row of values for each.
-Function = Callable[[np.ndarray], np.ndarray]
-
-
-def reward_predictors(family: IEMFamily) -> Function:
-    """The logit or the log of each level's own parameter, where the effects are 0."""
-    reward = family.baseline().reward
-
-    def predictors(thetas: np.ndarray) -> np.ndarray:
-        of_levels = reward.of_levels(np.asarray(reward.slopes(thetas.T))[0].T)
-        return np.broadcast_to(of_levels, (len(thetas), family.layout.n_states))
-
-    return predictors
-
-
-def level_table(estimate: FittedModel, level: float) -> pd.DataFrame:
-    """See `Fit.levels`."""
-    family = estimate.family
-    assert isinstance(family, IEMFamily)
-    predictors, unit = reward_predictors(family), np.array(estimate.reward_unit)
-    band = smooth_intervals(estimate, predictors, level)
-    columns = _columns_of_levels(estimate, band)
-
-    def log_means(thetas: np.ndarray) -> np.ndarray:
-        shared = (thetas[:, list(family.places(x.name))] for x in family.shared)
-        return family.layout.law.log_mean(predictors(thetas), *shared)
-
-    if family.shared:
-        means = _mapped(smooth_intervals(estimate, log_means, level), np.exp)
-        if may_have_no_mean(estimate, level):
-            means.upper[:] = np.inf
-        columns["mean_reward"] = Band(*(x + family.layout.least for x in means)).times(unit)
-    if np.isfinite(estimate.tail_index):
-        columns["scale"] = _mapped(band, np.exp).times(unit)
-    if "initial" in family.terms:
-        columns["start_share"] = _mapped(smooth_intervals(estimate, _starts(family), level), expit)
-    return as_table(columns)
-
-
-def _columns_of_levels(estimate: FittedModel, predictors: Band) -> dict[str, Band]:
-    """The mean reward of a visit, after the level's own parameter if that is a probability."""
-    means = {"mean_reward": _mapped(predictors, lambda x: mean_rewards(estimate, x))}
-    is_probability = estimate.family.layout.law.estimated[0].is_probability
-    return {"probability": _mapped(predictors, expit)} | means if is_probability else means
-
-
-def mean_rewards(estimate: FittedModel, predictors: np.ndarray) -> np.ndarray:
-    """The mean reward of a visit to levels with these predictors, in the data's own unit."""
-    layout = estimate.family.layout
-    shared = (estimate.params[x.name] for x in layout.law.estimated[1:])
-    with np.errstate(divide="ignore", over="ignore"):
-        means = layout.law.at_predictors(predictors, *shared).mean()
-        return (np.asarray(means) + layout.least) * estimate.reward_unit
-
-
-def as_table(columns: dict[str, Band]) -> pd.DataFrame:
-    """A row for each level, and three columns for each band."""
-    suffixes = "", "_lower", "_upper"
-    table = pd.DataFrame(
-        {
-            name + suffix: x
-            for name, band in columns.items()
-            for suffix, x in zip(suffixes, band, strict=True)
-        }
-    )
-    return table.set_axis(pd.RangeIndex(1, len(table) + 1, name="state"))
-
-
-def start_table(estimate: FittedModel, level: float) -> pd.DataFrame:
-    """The share that starts at each level, with its interval or the reason why it has none."""
+def start_table(estimate: FittedModel) -> pd.DataFrame:
+    """The share that starts at each level, with its 95% interval or the reason why it has none."""
     assert isinstance(estimate.family, IEMFamily)
-    logits = _starts(estimate.family)
-    table = _with_notes(estimate, logits, expit, level, "share")
+    table = _with_notes(estimate, _start_logits(estimate.family), expit, "share")
     return table.set_axis(pd.RangeIndex(1, len(table) + 1, name="level"))
 
 
-def spread_table(estimate: FittedModel, level: float) -> pd.DataFrame:
+def spread_table(estimate: FittedModel) -> pd.DataFrame:
     """The multipliers and the law's shared parameters, with intervals or why they have none."""
     family = estimate.family
     assert isinstance(family, IEMFamily)
@@ -309,23 +238,22 @@ def spread_table(estimate: FittedModel, level: float) -> pd.DataFrame:
     def meaning(predictors: np.ndarray) -> np.ndarray:
         return np.array([x.shown(value) for x, value in zip(shown, predictors, strict=True)])
 
-    table = _with_notes(estimate, lambda thetas: thetas[:, places], meaning, level, "estimate")
+    table = _with_notes(estimate, lambda thetas: thetas[:, places], meaning, "estimate")
     is_inverse = np.array([x.shown_power < 0 for x in shown], bool)
     table.loc[is_inverse & (table.note == BOUNDARY), "estimate"] = np.inf
     return table.set_axis(pd.Index([x.label or x.name for x in shown], name="quantity"))
 
 
-def _with_notes(
-    estimate: FittedModel, function: Function, meaning: Function, level: float, name: str
-) -> pd.DataFrame:
-    found = _mapped(smooth_intervals(estimate, function, level), meaning)
+def _with_notes(estimate: FittedModel, of: Function, meaning: Function, name: str) -> pd.DataFrame:
+    """`meaning(of(theta))` as the column `name`, with 95% intervals and why any is missing."""
+    found = _mapped(smooth_intervals(estimate, of, 0.95), meaning)
     table = pd.DataFrame(dict(zip((name, "lower", "upper"), found, strict=True)))
     if not isinstance(estimate, FitRecord):
         return table.assign(note="")
-    return table.assign(note=estimate.uncertainty.notes(slopes(estimate, function)))
+    return table.assign(note=estimate.uncertainty.notes(slopes(estimate, of)))
 
 
-def _starts(family: IEMFamily) -> Function:
+def _start_logits(family: IEMFamily) -> Function:
     """The logit of starting at each level."""
     places = list(family.places("initial"))
 
@@ -339,7 +267,51 @@ def _starts(family: IEMFamily) -> Function:
 
 
 def _mapped(band: Band, meaning: Function) -> Band:
-    """Through a function that rises or falls."""
+    """The band's image under a function that rises or falls."""
     with np.errstate(over="ignore"):
         value, *ends = map(meaning, band)
     return Band(value, *np.sort(ends, axis=0))
+
+
+def shown_tables(estimate: FittedModel, step: str) -> dict[str, pd.DataFrame]:
+    """The tables of a printout or a report by their headings, the summary first.
+
+    `step` is the headings' word for a visit.
+    """
+    family = estimate.family
+    table = summary(estimate).filter([*_SHOWN, "note"])
+    for name in table.columns.intersection(list(_FORMATS)):
+        table[name] = table[name].map(_FORMATS[name])
+    if not isinstance(family, IEMFamily):
+        shown = {"Probabilities": table[(table.estimate != 0) | (table.note != FIXED)]}
+        if estimate.has_random_rewards:
+            shown[f"Reward of one {step}"] = _shown_levels(estimate)
+        return shown
+    only_logits = all(x.is_probability for x in family.layout.law.estimated)
+    shown = {f"Coefficients, on the logit {'scale' if only_logits else 'and log scales'}": table}
+    where = ", where the reward effects' terms are 0" if family.has_effects else ""
+    shown[f"Reward of one {step}{where}"] = _shown_levels(estimate)
+    if "initial" in family.terms:
+        shown["Where subjects start"] = start_table(estimate)
+    if len(spread := spread_table(estimate)):
+        shown["How rewards differ between subjects"] = spread
+    return shown
+
+
+def _shown_levels(estimate: FittedModel) -> pd.DataFrame:
+    """The part of `levels` that printouts and reports show, with the notes."""
+    ends = {"mean_reward_lower": "lower", "mean_reward_upper": "upper"}
+    table = levels(estimate).filter(["probability", "scale", "mean_reward", *ends])
+    table = table.rename(columns=ends).assign(note=level_notes(estimate))
+    return table.rename_axis(state_word(estimate.model))
+
+
+def cells(table: pd.DataFrame) -> pd.DataFrame:
+    """A table with its numbers and its intervals' headings written out, and no empty column."""
+    written = table.map(lambda x: number(x) if isinstance(x, float) else x)
+    return written.loc[:, (written != "").any()].rename(columns={"lower": "2.5%", "upper": "97.5%"})
+
+
+def table_text(table: pd.DataFrame) -> str:
+    """A table as aligned text."""
+    return "\n".join(line.rstrip() for line in cells(table).to_string().splitlines())

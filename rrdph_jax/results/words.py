@@ -11,14 +11,8 @@ from rrdph_jax.data.messages import listing
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.inference.uncertainty import BOUNDARY, FIXED
 from rrdph_jax.models.iem_family import EFFECTS, IEMFamily
-from rrdph_jax.results import tables
-from rrdph_jax.results.effects import (
-    CHOICES,
-    Coefficient,
-    block_sentences,
-    level_sentence,
-    reward_sentences,
-)
+from rrdph_jax.results import effects, tables
+from rrdph_jax.results.effects import CHOICES, Coefficient
 from rrdph_jax.results.wording import amount, state_word
 
 # An interval whose ends differ by this factor does not even settle the order of magnitude.
@@ -49,8 +43,8 @@ def _of_rewards(estimate: FittedModel, rows: Observations) -> list[str]:
         return sentences
     what = f"the {family.first.multiplied} of a step's {name}"
     if EFFECTS in family.terms:
-        effects = _coefficients(estimate, EFFECTS)
-        sentences += reward_sentences(family.formulas[EFFECTS], effects, rows, what)
+        coefficients = _coefficients(estimate, EFFECTS)
+        sentences += effects.reward_sentences(family.formulas[EFFECTS], coefficients, rows, what)
     sentences += _offsets(family, EFFECTS, what)
     if least := family.layout.least * estimate.reward_unit:
         sentences.append(f"Every step adds at least {amount(least)}. Effects multiply the rest.")
@@ -83,10 +77,10 @@ def _moves(estimate: FittedModel, family: IEMFamily, rows: Observations) -> list
         )
     for block, choice in CHOICES.items():
         coefficients = list(_coefficients(estimate, block).values())
-        sentences += block_sentences(choice, family.formulas[block], coefficients, rows)
+        sentences += effects.block_sentences(choice, family.formulas[block], coefficients, rows)
         sentences += _offsets(family, block, f"the odds of {choice.odds}")
     for block, choice in CHOICES.items() if "inertia_levels" in family.terms else ():
-        sentences.append(level_sentence(choice, _coefficients(estimate, f"{block}_levels")))
+        sentences.append(effects.level_sentence(choice, _coefficients(estimate, f"{block}_levels")))
     return sentences
 
 
@@ -98,7 +92,7 @@ def _coefficients(estimate: FittedModel, block: str) -> dict[str, Coefficient]:
 
 
 def _starts(estimate: FittedModel) -> str:
-    table = tables.start_table(estimate, 0.95)
+    table = tables.start_table(estimate)
     if not table.note.isin(["", FIXED, BOUNDARY]).all():
         return "The data do not determine how many subjects start at each level."
     shares = [f"{share:.0%} at level {level}" for level, share in table.share.items()]
@@ -106,7 +100,7 @@ def _starts(estimate: FittedModel) -> str:
 
 
 def _frailty(estimate: FittedModel, name: str) -> str:
-    row = tables.spread_table(estimate, 0.95).iloc[-1]
+    row = tables.spread_table(estimate).iloc[-1]
     if row.note == BOUNDARY:
         return "The best fit has no frailty: the levels and the covariates explain enough."
     if row.note not in ("", FIXED):
@@ -156,25 +150,21 @@ def _expectations(estimate: FittedModel, rows: Observations) -> str:
 def _rewards(estimate: FittedModel, name: str) -> str:
     table = tables.levels(estimate).assign(note=tables.level_notes(estimate))
     has_mean = np.isfinite(table.mean_reward_upper.fillna(table.mean_reward)).all()
-    if "scale" in table and not has_mean:
-        table["mean_reward"] = table.scale
-        table["mean_reward_lower"], table["mean_reward_upper"] = (
-            table.scale_lower,
-            table.scale_upper,
-        )
+    column = "scale" if "scale" in table and not has_mean else "mean_reward"
     # Other means may be small only because of a covariate's origin, or of the unit.
-    unit = estimate.reward_unit if "probability" in table else table.mean_reward.max()
+    unit = estimate.reward_unit if "probability" in table else table[column].max()
     means = []
     for number, row in table.iterrows():
+        value, lower, upper = (row[column + end] for end in ("", "_lower", "_upper"))
         is_known = row.note in ("", FIXED, BOUNDARY)
-        if is_known and row.mean_reward < _NOTHING * unit:
+        if is_known and value < _NOTHING * unit:
             size = "next to nothing" if row.note == "" else "nothing"
-        elif not is_known or row.mean_reward_upper > _VAGUE * row.mean_reward_lower:
+        elif not is_known or upper > _VAGUE * lower:
             size = "an amount that the data do not determine"
         else:
-            size = amount(row.mean_reward)
+            size = amount(value)
         means.append(f"{size} at {state_word(estimate.model)} {number}")
-    how = "before frailty" if "scale" in table and not has_mean else "on average"
+    how = "before frailty" if column == "scale" else "on average"
     has_effects = isinstance(estimate.family, IEMFamily) and estimate.family.has_effects
     start = "Where the reward effects' terms are 0, one" if has_effects else "One"
     return f"{start} step adds to {name}, {how}, {listing(means, len(means))}."

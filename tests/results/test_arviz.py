@@ -17,13 +17,14 @@ from scipy import stats
 
 import rrdph_jax as rr
 from rrdph_jax.analysis.fitted import FittedModel
+from rrdph_jax.errors import ignoring
 from rrdph_jax.models.setup import set_up
-from rrdph_jax.results.arviz_export import _without_announcement, row_labels
+from rrdph_jax.results.arviz_export import ANNOUNCEMENT, row_labels
 from rrdph_jax.results.fingerprint import fingerprint
 from rrdph_jax.results.fit import Posterior
 from tests.examples import SMALL_MODEL, small_table
 
-with _without_announcement():
+with ignoring(FutureWarning, ANNOUNCEMENT):
     import arviz
 
 needs_version_1 = pytest.mark.skipif(
@@ -185,7 +186,7 @@ def test_the_released_names(exported, small_data):
 
 def test_filters_that_others_change_meanwhile_stay_changed():
     before = list(warnings.filters)
-    with _without_announcement():
+    with ignoring(FutureWarning, ANNOUNCEMENT):
         warnings.warn("\nArviZ is undergoing a major refactor", FutureWarning, stacklevel=1)
         warnings.filterwarnings("ignore", "set by another thread")
     assert warnings.filters[0][1].pattern == "set by another thread"
