@@ -1,4 +1,8 @@
-"""An IEM's coefficients as sentences. A number appears only where the data give it a meaning."""
+"""An IEM's coefficients as sentences. A number appears only where the data give it a meaning.
+
+`term_parts` first finds what each term of a formula compares. The other functions put that
+comparison together with the coefficient's size, or with the reason why it has none.
+"""
 
 import ast
 import enum
@@ -17,6 +21,46 @@ from rrdph_jax.data.messages import listing
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.inference.uncertainty import BOUNDARY, FIXED
 from rrdph_jax.results.wording import amount, amounts_told_apart
+
+# Odds that differ by more than 1,000 times are put in words.
+_HUGE = np.log(1e3)
+# The logit of the least extreme probability that can count as on the boundary.
+_CERTAIN = np.log(1e4)
+_MOST_NAMED = 5
+
+
+class Choice(NamedTuple):
+    """The words for what one block of coefficients decides."""
+
+    odds: str
+    happens: str
+    always: str
+    never: str
+
+
+CHOICES = {
+    "inertia": Choice(
+        odds="staying at a level",
+        happens="a subject stays at its level for another step",
+        always="subjects always stay at their level, and so never end",
+        never="subjects always leave a level after one step",
+    ),
+    "escalation": Choice(
+        odds="going up rather than down",
+        happens="a subject that leaves its level goes up rather than down",
+        always="subjects always move up when they leave a level",
+        never="subjects always move down when they leave a level",
+    ),
+}
+
+
+class Coefficient(NamedTuple):
+    """An estimate and its 95% interval on the logit scale, or the reason why it has none."""
+
+    value: float
+    lower: float
+    upper: float
+    note: str
 
 
 class Role(enum.Enum):
@@ -99,7 +143,7 @@ def _of_categories(factor: Factor, categories: list[str], coded: set[str]) -> di
 
 
 def _of_number(factor: Factor, frame: pd.DataFrame, values: np.ndarray) -> Part:
-    """`values` is the first column that the factor has a share in."""
+    """The comparison that a numeric factor makes. `values` is the first column that it is in."""
 
     def contrast(clause: str, baseline: str) -> Part:
         return Part(factor.name, Role.CONTRAST, clause, baseline)
@@ -130,47 +174,6 @@ def _is_truth(node: ast.expr, frame: pd.DataFrame) -> bool:
     return isinstance(node, ast.Compare) or isinstance(getattr(node, "op", None), logical)
 
 
-# Odds that differ by more than 1,000 times are put in words.
-_HUGE = np.log(1e3)
-# The logit of the least extreme probability that can count as on the boundary.
-_CERTAIN = np.log(1e4)
-_MOST_NAMED = 5
-
-
-class Choice(NamedTuple):
-    """The words for what one block of coefficients decides."""
-
-    odds: str
-    happens: str
-    always: str
-    never: str
-
-
-CHOICES = {
-    "inertia": Choice(
-        odds="staying at a level",
-        happens="a subject stays at its level for another step",
-        always="subjects always stay at their level, and so never end",
-        never="subjects always leave a level after one step",
-    ),
-    "escalation": Choice(
-        odds="going up rather than down",
-        happens="a subject that leaves its level goes up rather than down",
-        always="subjects always move up when they leave a level",
-        never="subjects always move down when they leave a level",
-    ),
-}
-
-
-class Coefficient(NamedTuple):
-    """An estimate and its 95% interval on the logit scale, or the reason why it has none."""
-
-    value: float
-    lower: float
-    upper: float
-    note: str
-
-
 def block_sentences(
     choice: Choice, design: Design, coefficients: list[Coefficient], rows: Observations
 ) -> list[str]:
@@ -180,10 +183,7 @@ def block_sentences(
     on_boundary = []
     for (term, own), coefficient in zip(parts.items(), coefficients, strict=True):
         if curves := _with_role(own, Role.CURVE):
-            sentences.append(
-                f"The odds of {choice.odds} follow {curves[0].clause} through several terms, so no "
-                "one coefficient gives that effect. Compare predictions to see it."
-            )
+            sentences.append(_curve_sentence(f"the odds of {choice.odds} follow", curves[0]))
         if coefficient.note == BOUNDARY:
             on_boundary.append(term)
         elif not curves:
@@ -226,23 +226,23 @@ def reward_sentences(
     for term, x in coefficients.items():
         own = parts[term]
         if curves := _with_role(own, Role.CURVE):
-            sentences.append(
-                f"{reward[0].upper()}{reward[1:]} follows {curves[0].clause} "
-                "through several terms, so no one coefficient gives that effect. "
-                "Compare predictions to see it."
-            )
+            sentences.append(_curve_sentence(f"{reward} follows", curves[0]))
             continue
         clauses = [part.clause for part in own]
         clauses += [part.baseline for part in _baselines(own, parts.values())]
-        where = f"Where {' and '.join(clauses)}"
-        if x.note not in ("", FIXED):
-            sentences.append(
-                f"{where}, the data do not determine the effect on {reward} ({x.note})."
-            )
-            continue
-        contrasts = _with_role(own, Role.CONTRAST)
-        sentences.append(f"{where}, {_multiplier(reward, 'is', contrasts, x)}")
+        if x.note in ("", FIXED):
+            effect = _multiplier(reward, "is", _with_role(own, Role.CONTRAST), x)
+        else:
+            effect = f"the data do not determine the effect on {reward} ({x.note})."
+        sentences.append(f"Where {' and '.join(clauses)}, {effect}")
     return list(dict.fromkeys(sentences))
+
+
+def _curve_sentence(follows: str, curve: Part) -> str:
+    return (
+        f"{follows[0].upper()}{follows[1:]} {curve.clause} through several terms, so no one "
+        "coefficient gives that effect. Compare predictions to see it."
+    )
 
 
 def _with_role(parts: list[Part], role: Role) -> list[Part]:
@@ -325,7 +325,7 @@ def _multiplier(what: str, verb: str, contrasts: list[Part], x: Coefficient) -> 
 def _certainties(
     choice: Choice, design: Design, logits: np.ndarray, rows: Observations
 ) -> list[str]:
-    """Who always makes the one choice, and who the other."""
+    """Sentences on the rows whose probability of the move is 1, and on those where it is 0."""
     certain = {choice.always: logits > _CERTAIN, choice.never: logits < -_CERTAIN}
     return [
         f"{_who(chosen, design, rows)}, {what}." for what, chosen in certain.items() if chosen.any()

@@ -29,7 +29,6 @@ from rrdph_jax.models.iem_family import IEMFamily
 from rrdph_jax.models.simulate import draw, window_of, with_outcomes
 from rrdph_jax.results import arviz_export, printouts, storage, tables
 from rrdph_jax.results.fingerprint import own_setup
-from rrdph_jax.results.printouts import estimate_html
 from rrdph_jax.results.report import ReportWarnings, write_report
 
 
@@ -37,7 +36,7 @@ class Estimate(FittedModel):
     """The methods that `Fit` and `Posterior` share."""
 
     def _repr_html_(self) -> str:
-        return estimate_html(self)
+        return printouts.estimate_html(self)
 
     def distribution(self, row: Any = None) -> DPH | MDPH | RRDPH:
         """The fitted distribution for one row of covariates, counting rewards in `reward_unit`."""
@@ -168,7 +167,7 @@ class Fit(FitRecord, Estimate):
         n_obs: The sum of the rows' weights.
         n_params: How many parameters are free and identified.
         converged: Whether the tolerance was met.
-        status: The same in words, with the parameters that are on the boundary.
+        status: How the search ended, in words, with the parameters that are on the boundary.
         optima: A table of each distinct optimum, best first.
         trace: The objective along the final run.
         n_iter: The iterations of that run.
@@ -291,4 +290,4 @@ def load(path: str | os.PathLike[str]) -> Fit | Posterior:
         >>> rr.load("fit.json").aic == fit.aic
         True
     """
-    return storage.read(path, Fit, Posterior)
+    return storage.read(path, {"fit": Fit, "posterior": Posterior})

@@ -56,13 +56,16 @@ class Section:
         self.entries = entries
         self._place = place
 
+    def __contains__(self, key: str) -> bool:
+        return key in self.entries
+
     def refuse(self, key: str, problem: str) -> NoReturn:
         """Raise a StorageError about an entry."""
         raise StorageError(f"{self._place + key!r} {problem}")
 
     def raw(self, key: str) -> Any:
         """An entry of any type."""
-        if key not in self.entries:
+        if key not in self:
             self.refuse(key, "is missing")
         return self.entries[key]
 
@@ -106,9 +109,9 @@ class Section:
         return values.reshape(cells.shape)
 
     def matrix(self, key: str, n_rows: int) -> np.ndarray:
-        """The inverse of `matrix_json`."""
+        """A matrix with so many rows, in the memory order that `matrix_json` recorded."""
         saved = self.section(key)
-        if "columns" in saved.entries:
+        if "columns" in saved:
             return saved.array("columns", None, n_rows).T
         return saved.array("rows", n_rows, None)
 

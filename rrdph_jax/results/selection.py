@@ -59,9 +59,7 @@ class Selection:
     def _short_table(self) -> pd.DataFrame:
         table = self.table
         formulas = table[["inertia", "escalation", "reward_effects"]].fillna("1")
-        counts = formulas.map(
-            lambda formula: str(0 if formula == "1" else formula.count(" + ") + 1)
-        )
+        counts = formulas.map(lambda text: str(0 if text == "1" else text.count(" + ") + 1))
         spacings = table.rungs.map(lambda rungs: "-".join(map(str, rungs or ())))
         shown = table[["law", "n_states"]].assign(
             means=spacings.where(spacings != "", table.reward_model),
@@ -73,12 +71,8 @@ class Selection:
             delta=table.delta,
             note=list(map(_note, table.is_paper, table.status)),
         )
-        for name, digits in {
-            "n_params": 0,
-            "log_likelihood": 1,
-            self.criterion: 1,
-            "delta": 1,
-        }.items():
+        for name in ("n_params", "log_likelihood", self.criterion, "delta"):
+            digits = 0 if name == "n_params" else 1
             shown[name] = shown[name].map(f"{{:.{digits}f}}".format).replace("nan", "")
         return shown.rename(columns=_SHORT_NAMES)
 

@@ -1,16 +1,21 @@
-"""Saved fits: versioned JSON that holds no code and no rows."""
+"""Saved fits: versioned JSON that holds no code and no rows.
+
+Each `..._json` function gives one object of the file, and the `read_...` function below it is its
+inverse. `saved_values.Section` checks the type and the shape of all that is read.
+"""
 
 import functools
 import hashlib
 import json
 import os
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, NoReturn, TypeVar
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
 
-from rrdph_jax.analysis.fitted import FitRecord, FittedModel, PosteriorRecord
+from rrdph_jax.analysis.fitted import FitRecord, FittedModel
 from rrdph_jax.atomic import write_atomically
 from rrdph_jax.data.formulas.design import Design
 from rrdph_jax.data.schemes import SCHEMES
@@ -30,17 +35,36 @@ from rrdph_jax.models.spans import Span
 from rrdph_jax.results.fingerprint import sketch
 from rrdph_jax.results.saved_values import Section, laid_out, matrix_json, plain
 
-F = TypeVar("F", bound=FitRecord)
-P = TypeVar("P", bound=PosteriorRecord)
-
-
 FORMAT = "rrdph-jax"
 VERSION = 3
+
+# The entries that are saved as they are, with their types.
+_FIT_FACTS = {
+    "log_likelihood": float,
+    "n_params": int,
+    "method": str,
+    "converged": bool,
+    "status": str,
+    "n_iter": int,
+    "n_evals": int,
+    "fingerprint": str,
+}
+_OPTIMA_FACTS = {
+    "log_likelihood": float,
+    "starts": int,
+    "gap": float,
+    "converged": bool,
+    "polished": bool,
+}
+_POSTERIOR_FACTS = {"log_likelihood": float, "fingerprint": str}
+_PER_DRAW = {"diverging": bool, "n_steps": int, "energy": float}
+# What version 2 of the format adds to an IEM, beside the rungs and the reward effects.
+_OPTIONS = {"frailty": bool, "initial": str, "move_model": str, "least_reward": int}
 
 
 def save(estimate: FittedModel, path: str | os.PathLike[str]) -> None:
     """Write a fit or a posterior. If that fails, an old file at the path is left whole."""
-    entries = plain({"format": FORMAT, "version": _version_for(estimate)} | estimate_json(estimate))
+    entries = plain(_estimate_json(estimate))
     text = laid_out(entries | {"checksum": checksum(entries)}) + "\n"
     try:
         write_atomically(path, text)
@@ -51,13 +75,12 @@ def save(estimate: FittedModel, path: str | os.PathLike[str]) -> None:
 
 def _version_for(estimate: FittedModel) -> int:
     """The first version that can hold it, so that older releases read all that they can."""
-    model = getattr(estimate, "model", None)
-    is_extended = isinstance(model, IEM) and not model.is_the_papers
-    has_schemes = any(role in getattr(estimate, "columns", ()) for role in SCHEMES)
-    least = 2 if is_extended or has_schemes or getattr(estimate, "penalty", None) else 1
-    if not isinstance(model, IEM):
+    has_schemes = any(role in estimate.columns for role in SCHEMES)
+    least = 2 if has_schemes or getattr(estimate, "penalty", None) else 1
+    if not isinstance(model := estimate.model, IEM):
         return least
-    return 3 if model.has_offsets else max(least, _named(law_class(model.law)).format_version)
+    of_model = 3 if model.has_offsets else 1 if model.is_the_papers else 2
+    return max(least, of_model, _named(law_class(model.law)).format_version)
 
 
 def _named(law: type) -> type[NamedLaw]:
@@ -69,8 +92,8 @@ def _named(law: type) -> type[NamedLaw]:
     return law
 
 
-def read(path: str | os.PathLike[str], fit_type: type[F], posterior_type: type[P]) -> F | P:
-    """The inverse of `save`, as one of these two types."""
+def read(path: str | os.PathLike[str], classes: Mapping[str, type]) -> Any:
+    """The estimate in a file. `classes` has the class to make for "fit" and for "posterior"."""
     name = repr(os.fspath(path))
     entries = _parse(path, name)
     if not isinstance(entries, dict) or entries.get("format") != FORMAT:
@@ -85,7 +108,7 @@ def read(path: str | os.PathLike[str], fit_type: type[F], posterior_type: type[P
         if saved.get("version", int) < 1:
             saved.refuse("version", "should be at least 1")
         # The checksum comes last, because the other checks can say what is wrong.
-        estimate = read_estimate(saved, fit_type, posterior_type)
+        estimate = _read_estimate(saved, classes)
         if saved.get("checksum", str) != checksum(entries):
             saved.refuse("checksum", "does not match, so the file was changed after it was saved")
     except (RRDPHError, OverflowError, RecursionError) as error:
@@ -119,41 +142,14 @@ def _refuse_constant(word: str) -> NoReturn:
     raise ValueError(f"{word} is not a number")
 
 
-_FIT_FACTS = {
-    "log_likelihood": float,
-    "n_params": int,
-    "method": str,
-    "converged": bool,
-    "status": str,
-    "n_iter": int,
-    "n_evals": int,
-    "fingerprint": str,
-}
-_OPTIMA_FACTS = {
-    "log_likelihood": float,
-    "starts": int,
-    "gap": float,
-    "converged": bool,
-    "polished": bool,
-}
-_POSTERIOR_FACTS = {"log_likelihood": float, "fingerprint": str}
-_PER_DRAW = {"diverging": bool, "n_steps": int, "energy": float}
-
-
-def estimate_json(estimate: FittedModel) -> dict[str, Any]:
-    """Everything but the rows."""
-    if not isinstance(estimate, FittedModel):
-        raise ParameterError(f"Expected a fit or a posterior, got {type(estimate).__name__}.")
+def _estimate_json(estimate: FittedModel) -> dict[str, Any]:
+    """All the file's entries but the checksum."""
     if not np.isfinite(estimate.theta).all():
         raise ParameterError("This fit failed, so it has no estimates to save.")
-    if isinstance(estimate, FitRecord):
-        kind = "fit"
-        own_entries = _fit_json(estimate)
-    else:
-        assert isinstance(estimate, PosteriorRecord)
-        kind = "posterior"
-        own_entries = _posterior_json(estimate)
+    kind = "fit" if isinstance(estimate, FitRecord) else "posterior"
     entries = {
+        "format": FORMAT,
+        "version": _version_for(estimate),
         "kind": kind,
         "params": {
             block: dict(zip(estimate.family.terms[block], values.ravel(), strict=True))
@@ -165,16 +161,15 @@ def estimate_json(estimate: FittedModel) -> dict[str, Any]:
         "columns": estimate.columns,
         "theta": estimate.theta,
         "held": estimate.held,
-        kind: own_entries,
+        kind: _fit_json(estimate) if isinstance(estimate, FitRecord) else _posterior_json(estimate),
     }
     if (spans := sketch(estimate)) is not None:
         entries["sketch"] = {block: _span_json(span) for block, span in spans.items()}
     return entries
 
 
-def read_estimate(saved: Section, fit_type: type[F], posterior_type: type[P]) -> F | P:
-    """The inverse of `estimate_json`."""
-    kind = saved.choice("kind", ("fit", "posterior"))
+def _read_estimate(saved: Section, classes: Mapping[str, type]) -> FittedModel:
+    kind = saved.choice("kind", classes)
     family = read_family(saved.section("model"))
     size = family.start.size if isinstance(family, FreeFamily) else len(family.labels)
     n_obs = saved.positive("n_obs")
@@ -188,11 +183,8 @@ def read_estimate(saved: Section, fit_type: type[F], posterior_type: type[P]) ->
         "data": None,
         "saved_sketch": _read_sketch(saved, family),
     }
-    estimate: F | P
-    if kind == "fit":
-        estimate = _read_fit(saved.section(kind), common, fit_type)
-    else:
-        estimate = _read_posterior(saved.section(kind), common, posterior_type)
+    read_own = _read_fit if kind == "fit" else _read_posterior
+    estimate = read_own(saved.section(kind), common, classes[kind])
     _check_params(saved.section("params"), estimate)
     return estimate
 
@@ -203,7 +195,7 @@ def _span_json(span: Span) -> dict[str, Any]:
 
 
 def _read_sketch(saved: Section, family: Family) -> dict[str, Span] | None:
-    if "sketch" not in saved.entries or not isinstance(family, IEMFamily):
+    if "sketch" not in saved or not isinstance(family, IEMFamily):
         return None
     spans = saved.section("sketch")
     return {block: _read_span(spans.section(block)) for block in family.formula_blocks}
@@ -226,7 +218,7 @@ def _read_span(saved: Section) -> Span:
 
 def _read_columns(saved: Section) -> dict[str, Any]:
     columns = {role: saved.raw(role) for role in ("time", "reward", "event", "weights")}
-    columns |= {role: saved.raw(role) for role in SCHEMES if role in saved.entries}
+    columns |= {role: saved.raw(role) for role in SCHEMES if role in saved}
     for role, given in columns.items():
         names = given if role == "reward" and isinstance(given, list) else [given]
         if not all(isinstance(name, str | int | float | None) for name in names):
@@ -256,7 +248,7 @@ def _fit_json(fit: FitRecord) -> dict[str, Any]:
     }
 
 
-def _read_fit(saved: Section, common: dict[str, Any], fit_type: type[F]) -> F:
+def _read_fit(saved: Section, common: dict[str, Any], fit_type: type) -> FittedModel:
     basis = saved.matrix("basis", len(common["theta"]))
     information = saved.array("information", basis.shape[1], basis.shape[1], finite=False)
     fit = fit_type(
@@ -266,7 +258,7 @@ def _read_fit(saved: Section, common: dict[str, Any], fit_type: type[F]) -> F:
         optima=_read_optima(saved.section("optima"), common["family"]),
         structure=_read_uncertainty(saved.section("structure"), basis),
         information=functools.partial(np.asarray, information),
-        penalty=saved.positive("penalty") if "penalty" in saved.entries else None,
+        penalty=saved.positive("penalty") if "penalty" in saved else None,
     )
     # Eigenvectors differ between machines, so draws would too if this were computed again.
     vars(fit)["uncertainty"] = _read_uncertainty(saved.section("uncertainty"), basis)
@@ -296,20 +288,21 @@ def _read_uncertainty(saved: Section, basis: np.ndarray) -> Uncertainty:
     return Uncertainty(basis, saved.matrix("root", size), unsound)
 
 
-def _posterior_json(posterior: PosteriorRecord) -> dict[str, Any]:
+def _posterior_json(posterior: FittedModel) -> dict[str, Any]:
     names = *_POSTERIOR_FACTS, "priors", "cautions", "estimator", *_PER_DRAW, "draws"
     return {name: getattr(posterior, name) for name in names}
 
 
-def _read_posterior(saved: Section, common: dict[str, Any], posterior_type: type[P]) -> P:
+def _read_posterior(saved: Section, common: dict[str, Any], posterior_type: type) -> FittedModel:
     if isinstance(common["family"], FreeFamily):
         saved.refuse("draws", "should belong to an IEM")
     draws = saved.array("draws", None, None, len(common["theta"]))
     priors = saved.section("priors")
-    per_draw: dict[str, Any] = {
+    per_draw = {
         name: saved.array(name, *draws.shape[:2], kind=kind, finite=False)
         for name, kind in _PER_DRAW.items()
     }
+    estimator = saved.choice("estimator", ESTIMATORS) if "estimator" in saved else "numpyro"
     return posterior_type(
         **common,
         **per_draw,
@@ -317,14 +310,8 @@ def _read_posterior(saved: Section, common: dict[str, Any], posterior_type: type
         draws=draws,
         priors={name: priors.get(name, str) for name in priors.entries},
         cautions=saved.texts("cautions"),
-        estimator=saved.choice("estimator", ESTIMATORS)
-        if "estimator" in saved.entries
-        else "numpyro",
+        estimator=estimator,
     )
-
-
-# What version 2 of the format adds to an IEM, beside the rungs and the reward effects.
-_OPTIONS = {"frailty": bool, "initial": str, "move_model": str, "least_reward": int}
 
 
 def family_json(family: Family) -> dict[str, Any]:
@@ -355,11 +342,11 @@ def read_family(saved: Section) -> Family:
     """The inverse of `family_json`. The models' own constructors check the values."""
     kind = saved.choice("type", ("IEM", "DPH", "MDPH", "RRDPH"))
     if kind == "IEM":
-        blocks = [*MOVES, EFFECTS] if EFFECTS in saved.entries else MOVES
+        blocks = [*MOVES, EFFECTS] if EFFECTS in saved else MOVES
         designs = {block: Design.from_json(saved.raw(block)) for block in blocks}
-        has_options = bool(_OPTIONS.keys() & saved.entries.keys())
+        has_options = any(name in saved for name in _OPTIONS)
         options = {x: saved.get(x, kind) for x, kind in _OPTIONS.items() if has_options}
-        if "rungs" in saved.entries:
+        if "rungs" in saved:
             options["rungs"] = tuple(saved.array("rungs", None, kind=int).tolist())
         formulas: dict[str, Any] = {block: design.formula for block, design in designs.items()}
         model = IEM(
@@ -375,13 +362,10 @@ def read_family(saved: Section) -> Family:
     transition = saved.array("transition", d, d)
     exit = saved.array("exit", d)
     if kind == "RRDPH":
-        return FreeFamily(RRDPH(initial, transition, _read_law(saved, d), exit=exit))
+        law = law_class(saved.choice("law", LAWS))
+        fields = {name: saved.array(name, d) for name in law.field_names()}
+        return FreeFamily(RRDPH(initial, transition, law.restored(fields), exit=exit))
     if kind == "MDPH":
         rewards = saved.array("rewards", d, None, kind=int)
         return FreeFamily(MDPH(initial, transition, rewards, exit=exit))
     return FreeFamily(DPH(initial, transition, exit=exit))
-
-
-def _read_law(saved: Section, d: int) -> NamedLaw:
-    law = law_class(saved.choice("law", tuple(LAWS)))
-    return law.restored({name: saved.array(name, d) for name in law.field_names()})
