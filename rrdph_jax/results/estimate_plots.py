@@ -155,7 +155,7 @@ def _draw_chains(posterior: PosteriorRecord, ax: "Axes") -> "Axes":
     chains = posterior.draws[..., worst]
     lines = ax.plot(np.arange(1, chains.shape[1] + 1), chains.T, lw=0.6, alpha=0.8)
     entries = [(line, f"chain {k}") for k, line in enumerate(lines[:MOST_COLOURS], 1)]
-    title = f"Chain of the parameter with the largest R-hat, {r_hat[worst]:.3f}"
+    title = f"Chains of the parameter with the largest R-hat, {r_hat[worst]:.3f}"
     name = shown_parameter(posterior.model, *posterior.family.labels[worst])
     return annotate(ax, title, "Draw", name, entries)
 

@@ -208,7 +208,7 @@ def _at_upper_quartile(rows: Observations) -> Observations:
 def _convergence_picture(estimate: FittedModel) -> Picture:
     draw = partial(estimate_plots.plot_convergence, estimate)
     if isinstance(estimate, PosteriorRecord):
-        caption = "Chain that have converged overlap, and show no trend."
+        caption = "Chains that have converged overlap, and show no trend."
         return _picture(draw, "Each chain's draws in order", caption)
     caption = "A run that has converged ends flat. That does not rule out a better optimum."
     return _picture(draw, "Log-likelihood at each iteration", caption)

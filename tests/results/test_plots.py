@@ -101,6 +101,7 @@ def test_convergence_of_a_fit_and_of_chains(small_fit):
     posterior = posterior_near(small_fit)
     ax = rr.plot_convergence(posterior, ax=new_axes())
     assert ax.get_ylabel() == "escalation [x]"
+    assert ax.get_title().startswith("Chains of the parameter with the largest R-hat")
     np.testing.assert_array_equal([x.get_ydata() for x in ax.lines], posterior.draws[..., 3])
 
 
