@@ -193,15 +193,17 @@ def check_collected(read):
 
 def check_recovery(read):
     (found,) = read("recovery").itertuples()
-    assert found.lead_over_the_truth > -0.2
-    assert "z" in found.reward_effects
+    assert (found.law, found.frailty, found.reward_effects) == ("negative_binomial", True, "z")
+    # Fitting 15 or so parameters to 200 rows costs about 15 / 400 nats a row.
+    assert abs(found.lead_over_the_truth + 15 / 400) < 3 * found.std_error < 0.1
 
 
 def check_comparison(read):
     (found,) = read("comparison").itertuples()
     # The score that an independent implementation of the two regressions gives.
     assert found.regressions == pytest.approx(-6.027, abs=1e-3)
-    assert abs(found.chosen_lead) < 0.3
+    assert 2 * found.chosen_error < found.chosen_lead < 0.3
+    assert found.chosen_lead > found.paper_lead
     assert read("comparison_forecasts", 2).time_coverage.between(0.8, 0.98).all()
 
 

@@ -7,7 +7,7 @@ like size, so that few programs are compiled, and reads each row's answer off it
 import abc
 import dataclasses
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple, Self
 
 import jax
@@ -17,11 +17,12 @@ from jaxtyping import Array
 from scipy.special import logsumexp, softmax
 
 from rrdph_jax import core
-from rrdph_jax.arrays import first_of_each, label, round_finely, round_up
+from rrdph_jax.arrays import first_of_each, label, next_multiple, round_finely, round_up
 from rrdph_jax.core import Chain
 from rrdph_jax.fast import Layout, Rows
 from rrdph_jax.fast.convolution import check_convolution
 from rrdph_jax.fast.ladder import check_ladder
+from rrdph_jax.fast.visits import BLOCK, LOG_FLOOR, convolve_plainly
 from rrdph_jax.laws.summed import SummedLaw, summed_means
 from rrdph_jax.programs import program
 from rrdph_jax.progress import Progress
@@ -104,9 +105,11 @@ class GivenTime(abc.ABC):
 
     def paths_on_grid(self, rows: np.ndarray, reward: np.ndarray) -> list[tuple[int, np.ndarray]]:
         """The paths of rows that have one chain, from its forward and backward passes."""
-        sizes = _grid_sizes(self.time[rows].max(), reward[rows].max())
-        passes = _both_passes(self.chains.take(rows[0]), *sizes)
+        passes = self._passes(self.chains.take(rows[0]), self.time[rows], reward[rows])
         return [(x, np.asarray(_smooth_grid(*passes, self.time[x], reward[x]))) for x in rows]
+
+    def _passes(self, chain: Chain, time: np.ndarray, total: np.ndarray) -> tuple[Array, Array]:
+        return _both_passes(chain, *_grid_sizes(time, total))
 
 
 class OnLadder(GivenTime):
@@ -224,7 +227,10 @@ class OnLadder(GivenTime):
 
 
 class ByConvolution(GivenTime):
-    """For any law of whole numbers. The rows of one chain share its grid."""
+    """For any law of whole numbers. The rows of one chain share its grid.
+
+    It convolves in plain floats, and again in logs where underflow may have harmed a row.
+    """
 
     def _tail(self, reward: np.ndarray, share: np.ndarray) -> Tail:
         logs = np.zeros((3, len(reward)))
@@ -232,14 +238,17 @@ class ByConvolution(GivenTime):
             for done, rows in enumerate(self._of_one_chain(np.arange(len(reward)), reward)):
                 say(f"the totals' tails: {done:,} chains")
                 chain = self.chains.take(rows[0])
-                max_time, max_total = _grid_sizes(self.time[rows].max(), reward[rows].max())
-                beyond = chain.law.log_above(max_total)
-                cells = _with_infinities(np.asarray(_endings(chain, beyond, max_time, max_total)))
-                below = np.logaddexp.accumulate(cells, axis=1)
-                above = np.logaddexp.accumulate(cells[:, :0:-1], axis=1)[:, ::-1]
-                own = self.time[rows] - 1, reward[rows]
-                logs[:, rows] = np.array([below[own], cells[own], above[own]]) - below[own[0], -1]
+                for convolve in (convolve_plainly, core.convolve):
+                    below, at, above = _joint_tails(convolve, chain, self.time[rows], reward[rows])
+                    logs[:, rows] = np.array([below, at, above]) - np.logaddexp(below, above)
+                    if not len(rows := rows[np.minimum(below, above) <= LOG_FLOOR]):
+                        break
         return Tail.of(logs[0], logs[1], logs[2], share)
+
+    def _passes(self, chain: Chain, time: np.ndarray, total: np.ndarray) -> tuple[Array, Array]:
+        passes = _both_passes_plainly(chain, *_grid_sizes(time, total))
+        last = np.asarray(passes[0])[time - 1, :, total] + np.log(chain.exit)
+        return passes if last.max(1).min() > LOG_FLOOR else super()._passes(chain, time, total)
 
     def _paths(self, reward: np.ndarray, seen: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
         for rows in self._of_one_chain(np.flatnonzero(seen), reward):
@@ -267,10 +276,23 @@ def _with_infinities(logs: np.ndarray) -> np.ndarray:
     return np.where(logs < core.LOG_ZERO / 2, -np.inf, logs)
 
 
-def _grid_sizes(time: int, total: int) -> tuple[int, int]:
+def _grid_sizes(times: np.ndarray, totals: np.ndarray) -> tuple[int, int]:
     """A longest time and a largest total with room for these."""
+    time, total = times.max(), totals.max()
     rounded = round_up if time * total < _CELLS_AT_ONCE else round_finely
-    return rounded(time, least=32), rounded(total + 1, least=64) - 1
+    return rounded(time, least=32), next_multiple(rounded(total + 1), BLOCK) - 1
+
+
+def _joint_tails(
+    convolve: Callable[[Array, Array], Array], chain: Chain, time: np.ndarray, total: np.ndarray
+) -> np.ndarray:
+    """The log-probability of each time, with at most, exactly and more than its total."""
+    max_time, max_total = _grid_sizes(time, total)
+    cells = _endings(convolve, chain, chain.law.log_above(max_total), max_time, max_total)
+    at = _with_infinities(np.asarray(cells))
+    below = np.logaddexp.accumulate(at, axis=1)
+    above = np.logaddexp.accumulate(at[:, :0:-1], axis=1)[:, ::-1]
+    return np.array([x[time - 1, total] for x in (below, at, above)])
 
 
 @program("rungs", "n_visits")
@@ -303,11 +325,25 @@ def _both_passes(chain: Chain, max_time: int, max_total: int) -> tuple[Array, Ar
     return forward, core.backward(grid, chain.exit, chain.transition)
 
 
+@program("max_time", "max_total")
+def _both_passes_plainly(chain: Chain, max_time: int, max_total: int) -> tuple[Array, Array]:
+    pay = functools.partial(convolve_plainly, chain.law.log_pmf_table(max_total + 1))
+    grid = functools.partial(core.forward, pay, n_visits=max_time, width=max_total + 1)
+    forward = grid(core.log(chain.initial), chain.transition)
+    return forward, core.backward(grid, chain.exit, chain.transition)
+
+
 _smooth_grid = program()(core.smooth_grid)
 
 
-@program("max_time", "max_total")
-def _endings(chain: Chain, log_beyond: Array, max_time: int, max_total: int) -> Array:
+@program("convolve", "max_time", "max_total")
+def _endings(
+    convolve: Callable[[Array, Array], Array],
+    chain: Chain,
+    log_beyond: Array,
+    max_time: int,
+    max_total: int,
+) -> Array:
     """log P(time, total), with one more column for all the totals past `max_total`.
 
     `log_beyond` is the log-probability that one visit pays so much.
@@ -319,7 +355,7 @@ def _endings(chain: Chain, log_beyond: Array, max_time: int, max_total: int) -> 
     def pay(arriving: Array) -> Array:
         within, beyond = arriving[:, :-1], arriving[:, -1]
         leaving = core.log_sum(within + jnp.maximum(passes, core.LOG_ZERO), axis=1)
-        return jnp.column_stack([core.convolve(log_pmf, within), core.log_add(beyond, leaving)])
+        return jnp.column_stack([convolve(log_pmf, within), core.log_add(beyond, leaving)])
 
     cells = core.forward(pay, core.log(chain.initial), chain.transition, max_time, max_total + 2)
     return jax.vmap(core.close, (0, None))(cells, chain.exit)

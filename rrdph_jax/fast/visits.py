@@ -147,17 +147,30 @@ def convolution(loop: Loop | None, layout: Layout, chain: Chain, n_visits: int, 
     if loop is None:
         return _in_logs(core.convolve, log_pmf, chain, n_visits, width)
     pmf = jnp.exp(log_pmf)
-    # kernel[b, k] = pmf[k - b], for each place b in a block.
-    copies = jnp.broadcast_to(pmf[..., None, :], (*pmf.shape[:-1], min(BLOCK, width), width))
-    constants = _moves(layout, chain), _skewed(copies, 1)
+    constants = _moves(layout, chain), _kernel(pmf)
     visit = functools.partial(_convolve, layout)
     return Grid(loop, visit, constants, pmf * chain.initial[..., None], n_visits)
 
 
 def _convolve(layout: Layout, constants: tuple[_Moves, Array], cells: Cells) -> Array:
     moves, kernel = constants
-    arrived, block = jnp.stack(_move(layout, moves, tuple(cells))), kernel.shape[-2]
-    return _skewed(arrived.reshape(*arrived.shape[:-1], -1, block) @ kernel, block).sum(-2)
+    return _convolved(jnp.stack(_move(layout, moves, tuple(cells))), kernel)
+
+
+def convolve_plainly(log_pmf: Array, arriving: Array) -> Array:
+    """`core.convolve`, with no exponential for each term. Doubt any cell below `LOG_FLOOR`."""
+    return core.log(_convolved(jnp.exp(arriving), _kernel(jnp.exp(log_pmf))))
+
+
+def _kernel(pmf: Array) -> Array:
+    """kernel[b, k] = pmf[k - b], for each place b in a block."""
+    *batch, width = pmf.shape
+    return _skewed(jnp.broadcast_to(pmf[..., None, :], (*batch, min(BLOCK, width), width)), 1)
+
+
+def _convolved(cells: Array, kernel: Array) -> Array:
+    block = kernel.shape[-2]
+    return _skewed(cells.reshape(*cells.shape[:-1], -1, block) @ kernel, block).sum(-2)
 
 
 def _in_logs(
