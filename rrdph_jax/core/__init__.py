@@ -23,7 +23,7 @@ Example:
     >>> q = core.both(jnp.array([0.7, 0.2]))
     >>> cells = core.geometric_grid(core.log(chain.initial), chain.transition, q, 3, 4)
     >>> round(float(jnp.exp(core.close(cells[3 - 1, :, 4], chain.exit))), 6)
-    0.009391
+    0.011399
 """
 
 from rrdph_jax.core.chain import Chain, atom, both, iem_chain

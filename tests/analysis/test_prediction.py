@@ -19,7 +19,7 @@ from tests.references import iem_matrices
 
 
 @pytest.fixture(scope="module")
-def transition_groups(small_fit):
+def walks(small_fit):
     """States (-1 below, 3 above) and rewards of 200,000 subjects with x = 1, for 150 steps."""
     rng, n = np.random.default_rng(0), 200_000
     nu, eta = (expit(small_fit.params[block].sum()) for block in ("inertia", "escalation"))
