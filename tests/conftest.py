@@ -5,6 +5,7 @@ import jax
 import pytest
 
 import rrdph_jax as rr
+from rrdph_jax.inference import placement
 from tests.examples import RICH_MODEL, SMALL_MODEL, rich_table, small_table
 
 
@@ -17,7 +18,12 @@ def pytest_configure(config):
     least = os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.3")
     jax.config.update("jax_persistent_cache_min_compile_time_secs", float(least))
     # The tests' data are small, so optimising a program would take longer than running it.
-    os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+    flags = "--xla_backend_optimization_level=0"
+    if config.option.markexpr == "not slow":
+        # The quick suite goes further. The slow one compiles its fits as a user's are compiled.
+        flags += " --xla_cpu_use_fusion_emitters=false"
+        placement._QUICK["xla_backend_optimization_level"] = 0
+    os.environ.setdefault("XLA_FLAGS", flags)
 
 
 @pytest.fixture(scope="session")
