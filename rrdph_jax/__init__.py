@@ -49,11 +49,10 @@ _MODULES = {
     "models.iem": ["IEM"],
     "models.simulate": ["simulate"],
     "results.batch": ["Batch", "Bootstrap", "CrossValidation"],
-    "fitting.many": ["fit_many"],
+    "fitting.fits": ["fit", "fit_many"],
     "fitting.bootstrap": ["bootstrap"],
     "fitting.choice": ["LikelihoodRatio", "compare", "likelihood_ratio_test"],
     "results.fit": ["Fit", "Posterior", "load"],
-    "fitting.single": ["fit"],
     "results.estimate_plots": ["plot_convergence", "plot_levels", "plot_path"],
     "results.outcome_plots": [
         "plot_incidence",

@@ -29,10 +29,10 @@ from rrdph_jax.fitting.bootstrap import bootstrap as bootstrap
 from rrdph_jax.fitting.choice import LikelihoodRatio as LikelihoodRatio
 from rrdph_jax.fitting.choice import compare as compare
 from rrdph_jax.fitting.choice import likelihood_ratio_test as likelihood_ratio_test
-from rrdph_jax.fitting.many import fit_many as fit_many
+from rrdph_jax.fitting.fits import fit as fit
+from rrdph_jax.fitting.fits import fit_many as fit_many
 from rrdph_jax.fitting.posterior import sample_posterior as sample_posterior
 from rrdph_jax.fitting.select import select_model as select_model
-from rrdph_jax.fitting.single import fit as fit
 from rrdph_jax.fitting.validation import cross_validate as cross_validate
 from rrdph_jax.inference.bayes.numpyro_model import numpyro_model as numpyro_model
 from rrdph_jax.inference.likelihood import Likelihood as Likelihood

@@ -16,7 +16,7 @@ from rrdph_jax.data.columns import find_column
 from rrdph_jax.data.messages import listing, show
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.errors import DataError, FitWarning, LimitError, ParameterError, RRDPHError
-from rrdph_jax.fitting.many import Job, fit_jobs
+from rrdph_jax.fitting.fits import Job, fit_jobs
 from rrdph_jax.inference.options import Options
 from rrdph_jax.inference.placement import Placement
 from rrdph_jax.inference.planning import check_size
@@ -94,7 +94,7 @@ def bootstrap(
         while len(fits) < count:
             states, samples = zip(*_samples(draw, rng, count - len(fits)), strict=True)
             jobs = [_job(fit, sample, placement) for sample in samples]
-            group = fit_jobs(jobs, Options(fit.method, schedule=schedule), placement, say)
+            group = fit_jobs(jobs, Options(fit.method, placement=placement), say)
             lacking += [lacking_categories(categories, sample) for sample in samples]
             if len(group) < count:
                 pairs = zip(group, states, strict=True)
@@ -146,9 +146,9 @@ def _without_rows(
     @functools.cache
     def information() -> np.ndarray:
         setup = Setup.of(light.family, draw(copy.deepcopy(state)), light.held, light.penalty)
-        stay = Options(light.method, max_iter=0, tol=0, schedule=placement.schedule.name)
-        with Progress(False) as say, placement.settings():
-            (again,) = fit_jobs([(setup, light.theta)], stay, placement.alone(), say)
+        with placement.settings():
+            stay = Options(light.method, max_iter=0, tol=0, placement=placement.alone())
+            (again,) = fit_jobs([(setup, light.theta)], stay, lambda _: None)
         return again.information()
 
     light.information = information

@@ -9,16 +9,16 @@ import numpy as np
 from numpyro.distributions import Distribution
 
 from rrdph_jax.arguments import checked_count
-from rrdph_jax.errors import DataError, FitWarning, ParameterError, RRDPHError
-from rrdph_jax.fitting.single import first_start, fit_together
-from rrdph_jax.inference.batches import Lanes
-from rrdph_jax.inference.bayes.nuts import Target, Tuning, find_frame, run_chains
+from rrdph_jax.errors import DataError, FitWarning, ParameterError
+from rrdph_jax.fitting.fits import first_start, fits_of, only_fit
+from rrdph_jax.inference.batches import Batches
+from rrdph_jax.inference.bayes.nuts import Tuning, run_chains, whitened_target
 from rrdph_jax.inference.bayes.priors import describe_priors, make_priors
 from rrdph_jax.inference.likelihood import checked_rows
 from rrdph_jax.inference.options import Options
 from rrdph_jax.inference.placement import Placement
-from rrdph_jax.inference.planning import plan_problems, require_float64
-from rrdph_jax.inference.uncertainty import HIDDEN
+from rrdph_jax.inference.search import Search
+from rrdph_jax.inference.uncertainty import HIDDEN, noted
 from rrdph_jax.models.family import Key, Params
 from rrdph_jax.models.iem import IEM
 from rrdph_jax.models.setup import set_up
@@ -77,22 +77,20 @@ def sample_posterior(
         >>> posterior.samples["inertia"].shape
         (1, 20, 2)
     """
-    require_float64()
     chains = checked_count(chains, "chains", least=1)
     draws = checked_count(draws, "draws", least=4)
     seed = checked_count(seed, "seed")
     if not 0 < target_accept < 1:
         raise ParameterError(f"target_accept: expected a rate below 1, got {target_accept!r}")
     tuning = Tuning(checked_count(warmup, "warmup"), float(target_accept))
-    setup = set_up(model, data)
-    options = Options(seed=seed, tol=1e-4, schedule=schedule)
     placement = Placement.of(devices, schedule)
+    options = Options(seed=seed, tol=1e-4, placement=placement)
+    setup = set_up(model, data)
     blocks = make_priors(setup, priors)
     first = first_start(setup, init)
     with Progress(progress) as say, placement.settings():
-        (best,) = fit_together([setup], [first], options, placement, say)
-        if isinstance(best, RRDPHError):
-            raise best
+        search = Search([setup], options, say)
+        best = only_fit(fits_of(search, [first]))
         if best.has_exact_totals:
             raise DataError(
                 "The totals have no spread: the model can give each of them exactly, so the "
@@ -100,13 +98,12 @@ def sample_posterior(
                 "likelihood, or sample with the column of totals left empty."
             )
         say("finding the posterior's mode")
-        mesh = placement.row_mesh(setup)
-        problems = plan_problems([setup], schedule=placement.schedule, mesh=mesh)
-        problem = placement.put(problems.one(), mesh)
-        frame = find_frame(blocks, problem, best.theta)
-        lanes = Lanes(problems.stacked, placement, _GRADIENTS_A_DRAW * chains * (warmup + draws))
-        target = Target(blocks, problem, frame)
-        found = run_chains(lanes, target, tuning, chains, draws, seed, say)
+        problems = search.problems
+        problem = placement.put(problems.one(), problems.stacked.mesh)
+        target = whitened_target(blocks, problem, best.theta)
+        passes = _GRADIENTS_A_DRAW * chains * (warmup + draws)
+        batches = Batches(problems.stacked, placement, passes)
+        found = run_chains(batches, target, tuning, chains, draws, seed, say)
         theta = found.theta.mean((0, 1))
         log_probs = checked_rows(theta, problem, problems.places[0])
     weights = setup.data.weights
@@ -139,8 +136,7 @@ def _cautions(best: Fit, posterior: Posterior) -> Iterator[str]:
             f"Another mode is only {gap:.1f} lower in log-likelihood. The chains start at the best "
             "one and may miss it, so the intervals may be too narrow."
         )
-    notes = best.notes_from(best.structure)
-    if hidden := [f"{block} [{term}]" for (block, term), note in notes.items() if note == HIDDEN]:
+    if hidden := noted(best.notes_from(best.structure), HIDDEN):
         yield f"The data do not identify {', '.join(hidden)}, so the prior decides them."
     if not posterior.converged:
         yield (

@@ -1,10 +1,10 @@
-"""`select_model`: from data and covariates to the IEM that suits them."""
+"""`select_model`: from data and covariates to the IEM that suits them, and a table of the rest."""
 
 import dataclasses
 import math
 import numbers
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import jax
@@ -16,13 +16,13 @@ from rrdph_jax.data.observations import Observations, as_observations, rows_for_
 from rrdph_jax.errors import DataError, FitWarning, ParameterError, RRDPHError
 from rrdph_jax.fitting.selection.covariates import columns_of, places_of
 from rrdph_jax.fitting.selection.recipes import Menu
-from rrdph_jax.fitting.selection.screening import screening_rows
 from rrdph_jax.fitting.selection.strategy import Strategy
 from rrdph_jax.fitting.selection.trials import Trial, Trials
+from rrdph_jax.fitting.subjects import screening_rows
 from rrdph_jax.fitting.validation import warn_of_heavy_rows
 from rrdph_jax.inference.exact_totals import EXACT_TOTALS
+from rrdph_jax.inference.options import Options
 from rrdph_jax.inference.placement import Placement
-from rrdph_jax.inference.planning import require_float64
 from rrdph_jax.laws.registry import law_class
 from rrdph_jax.models.iem import IEM
 from rrdph_jax.models.penalty import checked_scale
@@ -33,6 +33,7 @@ from rrdph_jax.results.tables import title
 from rrdph_jax.results.wording import counted
 
 CRITERIA = ("aic", "bic", "cv")
+_SCORES = "n_params", "log_likelihood", "aic", "bic"
 _LEVELS = (2, 3, 4, 5, 6)
 # Bernoulli rewards make a total above the time impossible. The data must show such a ceiling, by
 # at least this share of the subjects reaching it after more than one visit.
@@ -86,45 +87,37 @@ def select_model(
         >>> choice.best.model.inertia, bool(choice.table.is_paper.any())
         ('x', True)
     """
-    require_float64()
     if criterion not in CRITERIA:
         raise ParameterError(f"criterion must be aic, bic or cv; got {criterion!r}.")
     seed = checked_count(seed, "seed")
     scale = checked_scale(penalty)
-    placement = Placement.of(devices, schedule)
+    options = Options(seed=seed, placement=Placement.of(devices, schedule))
     given = as_observations(data)
     rows = _usable_rows(given, covariates)
     if criterion == "cv":
         warn_of_heavy_rows(rows.weights)
     allowed, opening = _laws(laws, rows)
-    rows = (
-        rows.with_whole_rewards() if law_class(allowed[0]).is_discrete else rows.with_real_rewards()
-    )
+    is_discrete = law_class(allowed[0]).is_discrete
+    rows = rows.with_whole_rewards() if is_discrete else rows.with_real_rewards()
     levels, opening_levels = _levels(n_states)
     quick = screening_rows(rows, seed)
     places = places_of(covariates, rows, quick, given)
     has_rewards = bool(rows.has_reward.any())
     menu = Menu(places, allowed, opening, levels, opening_levels, has_rewards, _least_reward(rows))
 
-    with Progress(progress) as say, placement.settings():
-        trials = Trials(rows, scale, seed, placement, say)
+    with Progress(progress) as say, options.placement.settings():
+        trials = Trials(rows, scale, options, say)
         strategy = Strategy(menu, trials, rows, quick, criterion)
         interrupted = False
         try:
             strategy.run()
-            polished: list[Trial] = []
-            # A better optimum under the penalty may have a worse criterion, and lose the lead.
-            while (leader := _winner(strategy, trials, criterion)) not in polished:
-                trials.polish(leader)
-                polished.append(leader)
         except KeyboardInterrupt:
             if not strategy.eligible():
                 raise
             interrupted = True
         finally:
             trials.close()
-    winner = _winner(strategy, trials, criterion)
-    result = selection_of(trials.all, winner, rows, criterion, interrupted)
+    result = _selection(strategy, interrupted)
     if interrupted:
         message = "The search was interrupted. This is the best of the candidates that had ended."
         warnings.warn(message, FitWarning, stacklevel=2)
@@ -139,13 +132,6 @@ def select_model(
         )
         warnings.warn(message, FitWarning, stacklevel=2)
     return result
-
-
-def _winner(strategy: Strategy, trials: Trials, criterion: str) -> Trial:
-    """Where cross-validation has no score yet, the order of AIC stands."""
-    if eligible := strategy.eligible():
-        return min(eligible, key=lambda x: np.nan_to_num(criterion_of(x, criterion), nan=math.inf))
-    raise next(trial.error for trial in [*trials.all[1:], trials.all[0]] if trial.error is not None)
 
 
 def _usable_rows(data: Observations, covariates: Sequence[str] | None) -> Observations:
@@ -202,23 +188,11 @@ def _laws(
     return (*opening, "poisson", "geometric"), opening
 
 
-_SCORES = "n_params", "log_likelihood", "aic", "bic"
-
-
-def criterion_of(trial: Trial, criterion: str) -> float:
-    """Lower is better. Cross-validation is put on the scale of AIC."""
-    assert trial.fit is not None
-    if criterion == "cv":
-        return -2 * trial.fit.n_obs * trial.cv_score
-    return float(getattr(trial.fit, criterion))
-
-
-def selection_of(
-    trials: list[Trial], best: Trial, rows: Observations, criterion: str, interrupted: bool
-) -> Selection:
-    """`trials` starts with the paper's model."""
-    assert best.fit is not None
-    is_discrete = best.fit.family.layout.law.is_discrete
+def _selection(strategy: Strategy, interrupted: bool) -> Selection:
+    """The winner, with a row of the table for each model that was tried."""
+    trials, rows, criterion = strategy.trials.all, strategy.rows, strategy.criterion
+    best = strategy.winner()
+    is_discrete = best.fitted.family.layout.law.is_discrete
     complete = [x for x in trials if x.rows is rows]
     models = {x.recipe.model for x in complete}
     screened = [x for x in trials if x.rows is not rows]
@@ -234,10 +208,10 @@ def selection_of(
             **dataclasses.asdict(trial.recipe.model),
             **{name: getattr(trial.fit, name) if scored else math.nan for name in _SCORES},
             **({"cv_score": trial.cv_score} if criterion == "cv" else {}),
-            "criterion": criterion_of(trial, criterion) if scored else math.nan,
+            "criterion": strategy.score(trial) if scored else math.nan,
             "delta": math.nan,
             "is_paper": trial is trials[0],
-            "status": _status(trial, is_scored, is_discrete, leader),
+            "status": _status(trial, scored, is_discrete, leader),
             "seconds": trial.seconds,
         }
 
@@ -247,14 +221,11 @@ def selection_of(
     table["delta"] = table.criterion - table.criterion[0]
     order = [0, *table[1:].sort_values("criterion", kind="stable").index]
     fits = {k: fit for k, i in enumerate(order) if is_scored(shown[i]) and (fit := shown[i].fit)}
-    return Selection(
-        best.fit, table.loc[order].reset_index(drop=True), fits, criterion, interrupted
-    )
+    table = table.loc[order].reset_index(drop=True)
+    return Selection(best.fitted, table, fits, criterion, interrupted)
 
 
-def _status(
-    trial: Trial, is_scored: Callable[[Trial], bool], is_discrete: bool, leader: float
-) -> str:
+def _status(trial: Trial, is_scored: bool, is_discrete: bool, leader: float) -> str:
     if trial.recipe.model.layout.law.is_discrete != is_discrete:
         return "not fitted: it gives probabilities of whole numbers, and gamma gives densities"
     if isinstance(trial.error, RRDPHError):
@@ -263,7 +234,7 @@ def _status(
         return f"failed: {type(trial.error).__name__}: {trial.error}"
     if trial.fit is None:
         return "interrupted"
-    if is_scored(trial):
+    if is_scored:
         return trial.fit.status
     return (
         f"screened: on the screening rows its AIC is {trial.fit.aic - leader:.1f} above the least"

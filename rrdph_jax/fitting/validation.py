@@ -14,14 +14,12 @@ from rrdph_jax.data.messages import listing, warn
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.errors import DataError, FitWarning, FormulaError
 from rrdph_jax.fitting.bootstrap import categories_of, lacking_categories
-from rrdph_jax.fitting.many import fit_jobs
-from rrdph_jax.fitting.single import first_start
+from rrdph_jax.fitting.fits import first_start, fit_jobs
 from rrdph_jax.fitting.subjects import are_counts, deal, subjects_of
 from rrdph_jax.inference.likelihood import Likelihood
 from rrdph_jax.inference.options import TOL, Options
 from rrdph_jax.inference.placement import Placement
-from rrdph_jax.inference.planning import require_float64
-from rrdph_jax.inference.uncertainty import HIDDEN, structural
+from rrdph_jax.inference.uncertainty import HIDDEN, noted, structural
 from rrdph_jax.models.family import Key, Params
 from rrdph_jax.models.iem_family import IEMFamily
 from rrdph_jax.models.iem_link import IEMLink
@@ -87,14 +85,13 @@ def cross_validate(
         >>> rr.cross_validate(model, table, init=truth).score < fit.score()
         True
     """
-    require_float64()
-    options = Options(method, starts, max_iter=max_iter, tol=tol, seed=seed, schedule=schedule)
-    count = checked_count(folds, "folds", least=2)
     placement = Placement.of(devices, schedule)
+    options = Options(method, starts, max_iter=max_iter, tol=tol, seed=seed, placement=placement)
+    count = checked_count(folds, "folds", least=2)
     setup = set_up(model, data, fixed, checked_scale(penalty))
     warn_of_heavy_rows(setup.data.weights)
     with Progress(progress) as say, placement.settings():
-        result, doubts = validated(setup, init, count, options, placement, say)
+        result, doubts = validated(setup, init, count, options, say)
     if doubts:
         warnings.warn(doubts, FitWarning, stacklevel=2)
     if init is not None and (tol > _LOOSEST_TOL or (tol > 0 and not result.fits.converged.all())):
@@ -116,21 +113,16 @@ def warn_of_heavy_rows(weights: np.ndarray) -> None:
 
 
 def validated(
-    setup: Setup,
-    init: Params | None,
-    folds: int,
-    options: Options,
-    placement: Placement,
-    say: Say,
+    setup: Setup, init: Params | None, folds: int, options: Options, say: Say
 ) -> tuple[CrossValidation, str]:
     """Cross-validate a model that has been set up. Also returns any warning about the folds."""
     rows = setup.data
     first = first_start(setup, init)
     held_out = deal(rows.weights, folds, options.seed)
-    parts = [_Fold(setup, weights, placement) for weights in held_out]
+    parts = [_Fold(setup, weights, options.placement) for weights in held_out]
 
     def fitted(chosen: list[_Fold], first: np.ndarray | None) -> list[Fit]:
-        fits = fit_jobs([(part.training, first) for part in chosen], options, placement, say)
+        fits = fit_jobs([(part.training, first) for part in chosen], options, say)
         if failures := [fit.status for fit in fits if np.isnan(fit.log_likelihood)]:
             raise DataError(
                 f"{len(failures)} of {folds} folds could not be fitted. One {failures[0]}"
@@ -205,8 +197,7 @@ class _Fold:
         notes = fit.notes_from(known._replace(unsound=felt))
         always = fit.notes_from(structural(whole.basis, geometry))
         notes = {x: note for x, note in notes.items() if always.get(x) != HIDDEN} or notes
-        names = {x: [f"{b} [{t}]" for (b, t), note in notes.items() if note == x] for x in felt}
-        effects = [f"{reason}: {listing(own, 4)}" for reason, own in names.items() if own]
+        effects = [f"{x}: {listing(names, 4)}" for x in felt if (names := noted(notes, x))]
         lacks = self._lacks(fit)
         return "; ".join([f"they have {listing(lacks, 6)}"] * bool(lacks) + (effects or [HIDDEN]))
 

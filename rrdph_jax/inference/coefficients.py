@@ -1,9 +1,7 @@
 """Move an IEM's coefficients by way of its logits: to fixed values, the boundary or its mirror.
 
 Writing 0 over the slope of a calendar year moves every logit by hundreds, onto a plateau that no
-optimiser leaves. So the free coefficients make up for the change, as far as they can.
-
-A logit on its way to infinity gains ever less, so an optimiser stops while it still looks finite.
+optimiser leaves. So the free coefficients make up for each change, as far as they can.
 """
 
 from collections.abc import Mapping
@@ -18,6 +16,9 @@ from rrdph_jax.models.setup import Setup
 
 # A logit on the boundary keeps this much of its weight, which settles what no other logit does.
 _LEAST_WEIGHT = 1e-6
+_MOST_CANDIDATES = 8
+# How far past the boundary a value is taken, in logits.
+_MARGIN = 5.0
 
 
 def holding(setup: Setup, theta: np.ndarray) -> np.ndarray:
@@ -84,13 +85,11 @@ def nearest(setup: Setup, theta: np.ndarray, wanted: Mapping[str, np.ndarray]) -
     return result
 
 
-_MOST_CANDIDATES = 8
-# How far past the boundary a value is taken, in logits.
-_MARGIN = 5.0
-
-
 def outward(setup: Setup, theta: np.ndarray) -> list[np.ndarray]:
-    """Points that each take a large logit to the boundary, and leave all moderate ones alone."""
+    """Points that each take a large logit to the boundary, and leave all moderate ones alone.
+
+    A logit on its way to infinity gains ever less, so an optimiser stops while it looks finite.
+    """
     link = setup.link
     if not isinstance(link, IEMLink):
         return []
@@ -109,9 +108,8 @@ def outward(setup: Setup, theta: np.ndarray) -> list[np.ndarray]:
         for cell in pending:
             along = harmless.T @ setup.basis[cells.places].T @ cells.judged[cell]
             if np.linalg.norm(along) > max(1e-6, 100 * error):
-                points.append(
-                    theta + setup.basis @ harmless @ along * (way[cell] / (along @ along))
-                )
+                length = way[cell] / (along @ along)
+                points.append(theta + setup.basis @ harmless @ along * length)
     return list({point.tobytes(): point for point in points}.values())
 
 

@@ -1,13 +1,12 @@
 """The paper's EM algorithm, optionally with SQUAREM (Varadhan and Roland, 2008).
 
-SQUAREM takes two EM steps, leaps along the curve that they start, and takes an EM step from there.
-A point is accepted only if it is no worse than the last. If not, the second EM step is used.
+SQUAREM takes two EM steps, extrapolates along the curve that they start, and takes an EM step from
+there. A point is accepted only if it is no worse than the last. If not, the second EM step is used.
 
-A law's sizes move by the Newton steps of `size_steps`. Where one would descend it is shortened,
-until little is left but the M-step of the probabilities, which cannot.
-
-They take a Newton step on the likelihood itself, as in ECME (Liu and Rubin, 1994). The E-step has
-given its gradient already, and the curvature is measured only now and then.
+A law's sizes, such as means, have no expected counts. They take a Newton step on the likelihood
+itself, as in ECME (Liu and Rubin, 1994). The E-step has given its gradient already, and the
+curvature is measured only now and then. A step that would descend is shortened, until little is
+left but the M-step of the probabilities, which cannot.
 """
 
 from typing import NamedTuple
@@ -21,44 +20,43 @@ from jaxtyping import Array, Bool, Float, Int
 from rrdph_jax.arrays import AnyArray
 from rrdph_jax.fast.derivatives import in_any_member
 from rrdph_jax.fast.plan import Fallback
-from rrdph_jax.inference.problem import Problem, Score, information_along
+from rrdph_jax.inference.problem import Problem, Score, information
 from rrdph_jax.inference.run import Method, Run, Settings, Step, choose, is_sound
 from rrdph_jax.models.family import Theta
 
 Curvature = Float[Array, "k k"]
-
-_MAX_STEP = 1.0
-_LEAST_CURVATURE = 1e-9
-
-
-# What the trial point is: the start of a cycle, its EM step, the leap, or the leap's EM step.
-_START, _STEP, _LEAP, _LANDING = range(4)
-# A leap goes at most this many logits beyond the second EM step.
-_MAX_LEAP = 5.0
-_TICKS_A_CURVATURE = 8
-
 Scalar = Float[Array, ""]
 
+# What the trial point is: the start of a cycle, its EM step, the extrapolation, or its EM step.
+_START, _STEP, _EXTRAPOLATED, _STABILISED = range(4)
+# An extrapolation goes at most this many logits beyond the second EM step.
+_MAX_BEYOND = 5.0
+_MAX_NEWTON_STEP = 1.0
+_LEAST_CURVATURE = 1e-9
+_EVALUATIONS_A_CURVATURE = 8
 
-class _Memory(NamedTuple):
+
+class _EMMemory(NamedTuple):
     phase: Int[Array, ""]
     second: Theta  # the second EM step, to fall back on
-    reach: Scalar  # the longest leap allowed, in EM steps
+    reach: Scalar  # the longest extrapolation allowed, in EM steps
     curvature: Curvature
 
 
-def _begin(problem: Problem, theta: Theta, earlier: _Memory | None) -> _Memory:
-    return _Memory(jnp.array(_START, int), theta, jnp.array(4.0, float), no_curvature(problem))
+def _begin(problem: Problem, theta: Theta, earlier: _EMMemory | None) -> _EMMemory:
+    size = min(len(problem.link.uncounted), problem.basis.shape[1])
+    return _EMMemory(jnp.array(_START, int), theta, jnp.array(4.0, float), jnp.zeros((size, size)))
 
 
 def _step(problem: Problem, run: Run, found: Score, settings: Settings) -> Step:
     found = found._replace(counts=problem.whole_counts(found.counts, run.trial))
+    basis = jnp.asarray(problem.basis)
+    after = problem.link.m_step(run.trial, found.counts, basis, problem.penalty)
     if not problem.link.uncounted:
-        return _cycle(problem, run, found, settings, _m_step(problem, run, found))
-    due = run.n_evals % _TICKS_A_CURVATURE == 0
-    curvature = measured(problem, run.trial, settings.fallback, due, run.memory.curvature)
+        return _cycle(problem, run, found, settings, after)
+    curvature = _curvature(problem, run, settings.fallback)
     run = run._replace(memory=run.memory._replace(curvature=curvature))
-    after = _m_step(problem, run, found) + newton_step(problem, found.gradient, curvature)
+    after += _newton_step(problem, found.gradient, curvature)
     onward = _cycle(problem, run, found, settings, after)
 
     is_size = np.isin(np.arange(len(after)), problem.link.uncounted)
@@ -67,10 +65,6 @@ def _step(problem: Problem, run: Run, found: Score, settings: Settings) -> Step:
     retreats = (run.memory.phase <= _STEP) & fell & (_logits(problem.basis, taken) > 1e-10)
     no = jnp.array(False)
     return choose(retreats, Step(no, run.trial - 0.75 * taken, no, no, run.memory), onward)
-
-
-def _m_step(problem: Problem, run: Run, found: Score) -> Theta:
-    return problem.link.m_step(run.trial, found.counts, jnp.asarray(problem.basis), problem.penalty)
 
 
 def _cycle(problem: Problem, run: Run, found: Score, settings: Settings, after: Theta) -> Step:
@@ -83,18 +77,19 @@ def _cycle(problem: Problem, run: Run, found: Score, settings: Settings, after: 
     converged = accept & (phase == _STEP) & (_largest_change(problem, run, found) < settings.tol)
     stalled = plain & ~sound
 
-    leap, length = _leap(problem, run, found, after, reach)
-    leaping = (phase == _STEP) & settings.accelerate
-    # A leap that is merely worse gets a second chance: its landing may be better.
-    failed = ~plain & ~accept & (~sound | (phase == _LANDING))
-    trial = jnp.select([failed, leaping], [second, leap], after)
-    next_phase = jnp.select([failed, leaping, phase == _LEAP], [_START, _LEAP, _LANDING], _STEP)
-    held_back = leaping & (length == reach)
+    far, length = _extrapolate(problem, run, found, after, reach)
+    extrapolates = (phase == _STEP) & settings.accelerate
+    # An extrapolation that is merely worse gets a second chance: its EM step may be better.
+    failed = ~plain & ~accept & (~sound | (phase == _STABILISED))
+    trial = jnp.select([failed, extrapolates], [second, far], after)
+    cases = [failed, extrapolates, phase == _EXTRAPOLATED]
+    next_phase = jnp.select(cases, [_START, _EXTRAPOLATED, _STABILISED], _STEP)
+    held_back = extrapolates & (length == reach)
     next_reach = jnp.select([failed, held_back], [jnp.maximum(reach / 8, 2), reach * 4], reach)
-    # A Newton step may spoil the landing of a leap that was kept. It is then tried as a plain step.
-    kept_leap = accept & (phase == _LEAP) & bool(problem.link.uncounted)
-    second = choose(leaping | kept_leap, after, second)
-    memory = _Memory(next_phase.astype(int), second, next_reach, curvature)
+    # A Newton step may spoil the EM step from a kept extrapolation. It is retried as a plain one.
+    kept = accept & (phase == _EXTRAPOLATED) & bool(problem.link.uncounted)
+    second = choose(extrapolates | kept, after, second)
+    memory = _EMMemory(next_phase.astype(int), second, next_reach, curvature)
     return Step(accept, trial, converged, stalled, memory)
 
 
@@ -110,7 +105,7 @@ def _largest_change(problem: Problem, run: Run, found: Score) -> Scalar:
     return jnp.stack([gain, moved**2, steepness]).max()
 
 
-def _leap(
+def _extrapolate(
     problem: Problem, run: Run, found: Score, after: Theta, reach: Scalar
 ) -> tuple[Theta, Scalar]:
     """The point theta + 2 a r + a^2 v, and its length a = |r| / |v|.
@@ -120,12 +115,12 @@ def _leap(
     first_step = run.trial - run.theta
     bend = after - run.trial - first_step
     # Measured by how much the probabilities move, so that a logit on its way to infinity does not
-    # set the length of the leap for all the others.
+    # set the length for all the others.
     step_size = _size(problem, run, found, first_step)
     bend_size = _size(problem, run, found, bend)
     length = jnp.clip(jnp.sqrt(step_size / jnp.maximum(bend_size, 1e-300)), 1, reach)
     beyond = run.theta + 2 * length * first_step + length**2 * bend - after
-    return after + beyond / jnp.maximum(1, _logits(problem.basis, beyond) / _MAX_LEAP), length
+    return after + beyond / jnp.maximum(1, _logits(problem.basis, beyond) / _MAX_BEYOND), length
 
 
 def _logits(basis: Float[AnyArray, "p r"], change: Theta) -> Scalar:
@@ -152,11 +147,10 @@ def _size(problem: Problem, run: Run, found: Score, change: Theta) -> Scalar:
     size = jnp.sum(jnp.stack(jax.tree.leaves(terms)))
     if not link.uncounted:
         return size
-    along_basis = _coordinates(problem.basis, change)
-    return size + squared_length(problem, run.memory.curvature, along_basis)
-
-
-EM = Method(_begin, _step)
+    columns, used = _columns(problem)
+    strengths, axes = jnp.linalg.eigh(run.memory.curvature)
+    along_axes = (_coordinates(problem.basis, change)[columns] * used) @ axes
+    return size + jnp.abs(strengths) @ along_axes**2
 
 
 def _columns(problem: Problem) -> tuple[Int[Array, " k"], Bool[Array, " k"]]:
@@ -167,37 +161,26 @@ def _columns(problem: Problem) -> tuple[Int[Array, " k"], Bool[Array, " k"]]:
     return columns, moves_sizes[columns]
 
 
-def no_curvature(problem: Problem) -> Curvature:
-    """What stands for the curvature until it is measured."""
-    size = min(len(problem.link.uncounted), problem.basis.shape[1])
-    return jnp.zeros((size, size))
-
-
-def measured(
-    problem: Problem, theta: Theta, fallback: Fallback, needed: Array, known: Curvature
-) -> Curvature:
-    """The information along the sizes, at theta if it is `needed` and sound there."""
+def _curvature(problem: Problem, run: Run, fallback: Fallback) -> Curvature:
+    """The information along the sizes: at the trial point if it is due and sound, or as before."""
     columns, used = _columns(problem)
+    due, known = run.n_evals % _EVALUATIONS_A_CURVATURE == 0, run.memory.curvature
 
     def measure() -> Array:
-        return information_along(problem, theta, columns, fallback) * jnp.outer(used, used)
+        return information(problem, run.trial, fallback, columns) * jnp.outer(used, used)
 
-    fresh = lax.cond(in_any_member(needed), measure, lambda: known)
-    return jnp.where(needed & jnp.isfinite(fresh).all(), fresh, known)
+    fresh = lax.cond(in_any_member(due), measure, lambda: known)
+    return jnp.where(due & jnp.isfinite(fresh).all(), fresh, known)
 
 
-def newton_step(problem: Problem, gradient: Float[Array, " r"], curvature: Curvature) -> Theta:
+def _newton_step(problem: Problem, gradient: Float[Array, " r"], curvature: Curvature) -> Theta:
     """The change in theta. It goes uphill along every axis, even one that curves upward."""
     columns, used = _columns(problem)
     strengths, axes = jnp.linalg.eigh(curvature)
     slopes = (gradient[columns] * used) @ axes
     lengths = slopes / jnp.maximum(jnp.abs(strengths), _LEAST_CURVATURE)
-    change = axes @ jnp.clip(lengths, -_MAX_STEP, _MAX_STEP) * used
+    change = axes @ jnp.clip(lengths, -_MAX_NEWTON_STEP, _MAX_NEWTON_STEP) * used
     return jnp.asarray(problem.basis)[:, columns] @ change
 
 
-def squared_length(problem: Problem, curvature: Curvature, change: Float[Array, " r"]) -> Array:
-    """The squared length of the sizes' part of a change along the basis, under the curvature."""
-    columns, used = _columns(problem)
-    strengths, axes = jnp.linalg.eigh(curvature)
-    return jnp.abs(strengths) @ ((change[columns] * used) @ axes) ** 2
+EM = Method(_begin, _step)

@@ -18,7 +18,7 @@ from rrdph_jax.models.family import Theta
 
 _MEMORY = 24
 _SOLVER = optax.scale_by_lbfgs(memory_size=_MEMORY)
-# No step moves the logits by more than this: far leaps land on plateaus that have no gradient.
+# No step moves the logits by more than this: long steps land on plateaus that have no gradient.
 _MAX_STEP = 2.0
 _MAX_TRIES = 20
 _NOTHING = 1e-8  # a gain in log-likelihood that counts as none, whatever the tolerance
@@ -50,7 +50,7 @@ class _Line(NamedTuple):
         return cls(direction, direction @ gradient, length, zero, zero + jnp.inf, zero)
 
 
-class _Trial(NamedTuple):
+class _Tried(NamedTuple):
     """What was found at the length that a line search tried."""
 
     sound: Flag
@@ -58,7 +58,7 @@ class _Trial(NamedTuple):
     slope: Scalar
 
 
-class _Memory(NamedTuple):
+class _LBFGSMemory(NamedTuple):
     position: Vector
     gradient: Vector
     solver: optax.ScaleByLBFGSState
@@ -72,7 +72,7 @@ def _longest(direction: Vector) -> Scalar:
     return _MAX_STEP / jnp.abs(direction).max()
 
 
-def _has_risen(line: _Line, trial: _Trial, noise: Scalar) -> Flag:
+def _has_risen(line: _Line, trial: _Tried, noise: Scalar) -> Flag:
     """Wolfe's first condition, for a log-likelihood that is known up to `noise`."""
     gained = trial.gain >= _LEAST_GAIN * line.length * line.slope
     # Near the optimum rounding hides the gain, and only the slope can show progress.
@@ -80,13 +80,13 @@ def _has_risen(line: _Line, trial: _Trial, noise: Scalar) -> Flag:
     return trial.sound & (gained | levelled)
 
 
-def _should_go_further(line: _Line, trial: _Trial) -> Flag:
+def _should_go_further(line: _Line, trial: _Tried) -> Flag:
     """Whether Wolfe's second condition fails, and a longer step may still be tried."""
     steep = trial.slope > _MOST_SLOPE * line.slope
     return steep & (line.length < _longest(line.direction)) & (line.tries < _MAX_TRIES / 2)
 
 
-def _next_try(line: _Line, trial: _Trial, rose: Flag) -> _Line:
+def _next_try(line: _Line, trial: _Tried, rose: Flag) -> _Line:
     """Lengthen the step until one fails to rise, and from then on narrow the bracket."""
     low = jnp.where(rose, line.length, line.low)
     high = jnp.where(rose, line.high, line.length)
@@ -99,7 +99,7 @@ def _next_try(line: _Line, trial: _Trial, rose: Flag) -> _Line:
     return line._replace(length=length, low=low, high=high, tries=line.tries + 1)
 
 
-def _misleads(line: _Line, trial: _Trial) -> Flag:
+def _misleads(line: _Line, trial: _Tried) -> Flag:
     """Whether this step would spoil the solver's picture of the curvature."""
     curves_upward = trial.slope >= line.slope
     # The solver would follow a level direction for ever.
@@ -107,7 +107,7 @@ def _misleads(line: _Line, trial: _Trial) -> Flag:
     return curves_upward | idle
 
 
-def _begin(problem: Problem, theta: Theta, earlier: _Memory | None) -> _Memory:
+def _begin(problem: Problem, theta: Theta, earlier: _LBFGSMemory | None) -> _LBFGSMemory:
     zero = jnp.zeros(problem.basis.shape[1])
     n_obs = jnp.asarray(problem.n_obs)
     solver = _SOLVER.init(zero)
@@ -118,7 +118,7 @@ def _begin(problem: Problem, theta: Theta, earlier: _Memory | None) -> _Memory:
             weights_memory=earlier.solver.weights_memory / growth,
         )
         solver = choose(earlier.solver.count > 1, learnt, solver)
-    return _Memory(zero, zero, solver, n_obs, _Line.along(zero, zero), jnp.zeros((), int))
+    return _LBFGSMemory(zero, zero, solver, n_obs, _Line.along(zero, zero), jnp.zeros((), int))
 
 
 def _arriving(solver: optax.ScaleByLBFGSState, gradient: Vector) -> optax.ScaleByLBFGSState:
@@ -131,9 +131,9 @@ def _arriving(solver: optax.ScaleByLBFGSState, gradient: Vector) -> optax.ScaleB
 
 
 def _step(problem: Problem, run: Run, found: Score, settings: Settings) -> Step:
-    memory: _Memory = run.memory
+    memory: _LBFGSMemory = run.memory
     line = memory.line
-    trial = _Trial(is_sound(found), found.value - run.value, found.gradient @ line.direction)
+    trial = _Tried(is_sound(found), found.value - run.value, found.gradient @ line.direction)
 
     noise = 1e-13 * jnp.abs(run.value) + 1e-3 * settings.fallback.tolerance
     noise += jnp.sqrt(problem.n_obs) * problem.link.rounding(run.theta)
@@ -162,7 +162,7 @@ def _step(problem: Problem, run: Run, found: Score, settings: Settings) -> Step:
 
     accepted = jnp.where(accept, run.trial, run.theta)
     next_theta = accepted + problem.basis @ (next_line.length * next_line.direction)
-    next_memory = _Memory(position, gradient, solver, memory.n_obs, next_line, quiet)
+    next_memory = _LBFGSMemory(position, gradient, solver, memory.n_obs, next_line, quiet)
     return Step(accept, next_theta, converged, stalled, next_memory)
 
 

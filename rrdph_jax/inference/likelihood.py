@@ -10,7 +10,7 @@ from rrdph_jax.arguments import is_concrete
 from rrdph_jax.arrays import AnyArray
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.fast.derivatives import Differentiable
-from rrdph_jax.fast.plan import Fallback, with_fallback_if_needed
+from rrdph_jax.fast.plan import FALLBACK, Fallback, with_fallback_if_needed
 from rrdph_jax.inference.placement import Placement
 from rrdph_jax.inference.planning import plan_problems, require_float64
 from rrdph_jax.inference.problem import Problem
@@ -68,9 +68,7 @@ class Likelihood:
 
     def __call__(self, params: Params) -> Float[Array, ""]:
         """The sum of the rows' log-probabilities, each times its weight."""
-        values = self._values(params)
-        problem, _ = self._plan(share=True)
-        return total(values, problem)
+        return total(self._values(params), self._plan(share=True)[0])
 
     def pointwise(self, params: Params) -> Float[Array, " rows"]:
         """Each row's log-probability, without its weight."""
@@ -102,22 +100,22 @@ class Likelihood:
 @program(store=LARGE)
 def total(values: Array, problem: Problem) -> Float[Array, ""]:
     """The log-likelihood at the flattened `params`, differentiable in every way."""
-    function = Differentiable(_value, _value_and_gradient, _along, problem.batching())
+    function: Differentiable[Problem] = Differentiable(
+        value=lambda x, own: own.evaluate(own.link.given(x), slope=False).total,
+        value_and_slope=value_and_gradient,
+        contract=lambda gradient, tangent, _: jnp.matmul(gradient, tangent),
+        batching=problem.batching(),
+    )
     return function(values, problem)
 
 
-def _value(values: Array, problem: Problem) -> Array:
-    return problem.evaluate(problem.link.given(values), slope=False).total
-
-
-def _value_and_gradient(values: Array, problem: Problem) -> tuple[Array, Array]:
+def value_and_gradient(
+    values: Array, problem: Problem, fallback: Fallback = FALLBACK
+) -> tuple[Array, Array]:
+    """The log-likelihood and its gradient in the flattened `params`, by one pass over the rows."""
     probabilities, pull_back = jax.vjp(problem.link.given, values)
-    found = problem.evaluate(probabilities)
+    found = problem.evaluate(probabilities, fallback)
     return found.total, pull_back(found.slopes)[0]
-
-
-def _along(gradient: Array, tangent: Array, problem: Problem) -> Array:
-    return jnp.matmul(gradient, tangent)
 
 
 def checked_rows(values: Theta, problem: Problem, places: AnyArray) -> Float[Array, " rows"]:

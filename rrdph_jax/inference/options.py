@@ -1,4 +1,4 @@
-"""The options of a fit, checked once for `fit`, `fit_many` and `bootstrap`."""
+"""The options of a fit, checked once for every function that fits."""
 
 import dataclasses
 import numbers
@@ -7,9 +7,10 @@ from rrdph_jax.arguments import checked_count
 from rrdph_jax.errors import ParameterError
 from rrdph_jax.fast.costs import check_engine
 from rrdph_jax.fast.plan import FALLBACK, Fallback
-from rrdph_jax.fast.schedules import check_schedule
 from rrdph_jax.inference.em import EM
 from rrdph_jax.inference.lbfgs import LBFGS
+from rrdph_jax.inference.placement import Placement
+from rrdph_jax.inference.planning import require_float64
 from rrdph_jax.inference.run import Method, Settings
 
 METHODS = ("auto", "em", "mle")
@@ -27,9 +28,10 @@ class Options:
     tol: float = TOL
     seed: int = 0
     engine: str = "auto"
-    schedule: str = "auto"
+    placement: Placement = dataclasses.field(default_factory=Placement.of)
 
     def __post_init__(self) -> None:
+        require_float64()
         if self.method not in METHODS:
             hint = " For a posterior, call sample_posterior." if self.method == "bayes" else ""
             raise ParameterError(f"method must be auto, em or mle; got {self.method!r}.{hint}")
@@ -39,7 +41,6 @@ class Options:
         if not isinstance(self.tol, numbers.Real) or not self.tol >= 0:
             raise ParameterError(f"tol: expected a number that is not negative, got {self.tol!r}")
         check_engine(self.engine)
-        check_schedule(self.schedule)
 
     @property
     def optimiser(self) -> Method:

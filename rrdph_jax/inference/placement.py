@@ -1,12 +1,13 @@
-"""Where work runs, and on which schedule. Under `jax.distributed`, all processes do the same."""
+"""Where work runs: its devices, its schedule and the compiler's options for them.
 
-import concurrent.futures
+Under `jax.distributed`, all processes do the same.
+"""
+
 import contextlib
 import dataclasses
 import functools
 import os
-import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import TypeVar
 
 import jax
@@ -19,10 +20,19 @@ from rrdph_jax.models.setup import Setup
 from rrdph_jax.programs import refuse_forked_worker
 
 Tree = TypeVar("Tree")
-Result = TypeVar("Result")
 
 # With fewer distinct chains than this, one pass takes too little time to be worth splitting.
 _MANY_CHAINS = 1000
+
+XlaOptions = dict[str, str | int | bool]
+
+_WIDE_VECTORS: XlaOptions = {"xla_cpu_prefer_vector_width": 512}
+# The cores work on separate runs, and a kernel takes less time than waking a thread to share it.
+_ONE_THREAD: XlaOptions = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+# Work that takes fewer seconds than this is not worth the best code. These options turn a
+# scatter into a loop of kernels, so the parallel schedule goes without.
+_SHORT_WORK = 8.0
+_QUICK: XlaOptions = {"xla_backend_optimization_level": 2, "xla_cpu_use_fusion_emitters": False}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,53 +108,19 @@ class Placement:
         with jax.enable_x64(True), jax.default_device(self.alone().devices[0]):
             yield
 
-    def in_threads(
-        self, work: Callable[[int, threading.Event], Result], count: int, threads: int
-    ) -> list[Result]:
-        """work(k, stop) for each k below `count`. `stop` is set if one fails, or on Ctrl-C."""
-        stop = threading.Event()
-
-        def task(k: int) -> Result:
-            with self.settings():
-                try:
-                    return work(k, stop)
-                except BaseException:
-                    stop.set()
-                    raise
-
-        if min(count, threads) <= 1:
-            return [task(k) for k in range(count)]
-        with concurrent.futures.ThreadPoolExecutor(threads) as pool:
-            try:
-                return list(pool.map(task, range(count)))
-            finally:
-                stop.set()
+    def compiler_options(self, seconds: float) -> XlaOptions:
+        """XLA's options for work that will take about so long here."""
+        if not self.on_cpu:
+            return {}
+        wanted = dict(_WIDE_VECTORS)
+        if self.schedule.loop.stops_early:
+            wanted |= _ONE_THREAD | (_QUICK if seconds < _SHORT_WORK else {})
+        return {name: value for name, value in wanted.items() if _is_known(name, value)}
 
 
 def count_cores() -> int:
     """How many cores this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-Options = dict[str, str | int | bool]
-
-_WIDE_VECTORS: Options = {"xla_cpu_prefer_vector_width": 512}
-# The cores work on separate runs, and a kernel takes less time than waking a thread to share it.
-_ONE_THREAD: Options = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-# Work that takes fewer seconds than this is not worth the best code. These options turn a
-# scatter into a loop of kernels, so the parallel schedule goes without.
-_SHORT_WORK = 8.0
-_QUICK: Options = {"xla_backend_optimization_level": 2, "xla_cpu_use_fusion_emitters": False}
-
-
-def compiler_options(placement: Placement, seconds: float) -> Options:
-    """The options for work that will take about so long."""
-    if not placement.on_cpu:
-        return {}
-    wanted = dict(_WIDE_VECTORS)
-    if placement.schedule.loop.stops_early:
-        wanted |= _ONE_THREAD | (_QUICK if seconds < _SHORT_WORK else {})
-    return {name: value for name, value in wanted.items() if _is_known(name, value)}
 
 
 @functools.cache

@@ -1,8 +1,12 @@
-"""From checked data sets to the arrays of their problems. This runs once, on the host."""
+"""From data sets to the arrays of their problems, and the refusal of those that have none.
 
+This runs once, on the host.
+"""
+
+import functools
 import itertools
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -14,20 +18,20 @@ from rrdph_jax.arrays import AnyArray, first_of_each, label, pad, round_up, stac
 from rrdph_jax.data.schemes import Side
 from rrdph_jax.distributions.dph import DPH
 from rrdph_jax.distributions.mdph import MDPH
-from rrdph_jax.errors import ParameterError
+from rrdph_jax.errors import DataError, ParameterError
 from rrdph_jax.fast.costs import check_engine
 from rrdph_jax.fast.layout import Rows
 from rrdph_jax.fast.limits import check_limits
 from rrdph_jax.fast.schedules import Schedule, default_schedule
 from rrdph_jax.fast.windows import Windows
-from rrdph_jax.inference.problem import Problem
-from rrdph_jax.inference.terms import AtZero, Divisors, Planned, Term, Totals
+from rrdph_jax.inference.problem import AtZero, Divisors, LatticeRows, Planned, Problem, Term
 from rrdph_jax.models.setup import Setup
+from rrdph_jax.options import option, setting
 from rrdph_jax.programs import refuse_forked_worker
 
 # A term for several data sets, and for each of them: which rows it holds, and where.
-_Members = list[tuple[np.ndarray, np.ndarray]]
-_Built = tuple[Term, _Members]
+_Places = list[tuple[np.ndarray, np.ndarray]]
+_Built = tuple[Term, _Places]
 
 
 class Problems(NamedTuple):
@@ -73,17 +77,16 @@ def plan_problems(
         built = [_totals(setups, n_parts)]
     else:
         sources = [_Source.of(setup, by_side) for setup in setups]
-        planned = [
-            _planned(sources, silent, schedule, engine, n_parts, share) for silent in (False, True)
-        ]
+        make_plans = functools.partial(
+            fast.make_plans, schedule=schedule, engine=engine, share=share
+        )
+        planned = [_planned(sources, n_parts, silent, make_plans) for silent in (False, True)]
         divisors = _divisors(sources, n_parts)
-        built = [
-            term for term in (*planned, _at_zero(sources, n_parts), divisors) if term is not None
-        ]
+        built = list(filter(None, [*planned, _at_zero(sources, n_parts), divisors]))
     places = [np.zeros((len(setup.data), 1 if divisors is None else 2), int) for setup in setups]
     offset = 0
-    for term, members in built:
-        for place, (rows, at) in zip(places, members, strict=True):
+    for term, own in built:
+        for place, (rows, at) in zip(places, own, strict=True):
             place[rows, int(isinstance(term, Divisors))] = offset + at
         offset += term.weights[0].size
     n_chains = round_up(max(setup.chain.max() + 1 for setup in setups))
@@ -106,6 +109,46 @@ def check_size(setup: Setup, schedule: Schedule, engine: str) -> None:
     check_limits(setup.family.layout, 0, int(setup.data.time.max(initial=0)), 0)
 
 
+def check_possible(setup: Setup) -> None:
+    """Refuse rows that no parameters could produce."""
+    if setup.data.time is None:
+        return
+    data, layout, rows = setup.data, setup.family.layout, outcome_rows(setup)
+    most = np.where(rows.time > 0, layout.law.largest_total(rows.time), 0)
+    if (wrong := (rows.reward > most) & (data.weights > 0)).any():
+        raise DataError(
+            f"The model cannot produce {data.describe_rows(wrong)}: the reward is more than "
+            f"so many visits can pay.{_limit_of_a_visit(setup)}"
+        )
+    too_little = rewards_count(setup) & (rows.reward < layout.least * rows.time)
+    if (wrong := too_little & (data.weights > 0)).any():
+        allowed = (rows.reward[wrong] // rows.time[wrong]).min()
+        unit = f" It counts units of {data.reward_unit:g}." if data.reward_unit != 1 else ""
+        raise DataError(
+            f"The model cannot produce {data.describe_rows(wrong)}: the reward is less than "
+            f"{option('least_reward')} times the time.{unit} Use {option('least_reward')} of at "
+            f"most {allowed}."
+        )
+    too_soon = (data.sides == Side.TOP) & (rows.time < layout.n_states) & (data.weights > 0)
+    if "initial" not in setup.family.terms and too_soon.any():
+        raise DataError(
+            f"The model cannot produce {data.describe_rows(too_soon)}: from level 1 it takes "
+            f"{layout.n_states} visits to leave at the top. Use {setting('initial', 'free')}, or "
+            f"no more levels than {rows.time[too_soon].min()}."
+        )
+
+
+def _limit_of_a_visit(setup: Setup) -> str:
+    law = setup.family.layout.law
+    most = law.largest_total(1)
+    if not np.isfinite(most):
+        return ""
+    return (
+        f" A {law.__name__} visit pays at most {most}. Count the reward in the same steps as the "
+        f"time, or fit an IEM with {setting('law', 'negative_binomial')}."
+    )
+
+
 def rewards_count(setup: Setup) -> np.ndarray:
     """For each row, whether its reward enters the likelihood."""
     return setup.data.has_reward & (not isinstance(setup.family.model, DPH))
@@ -124,7 +167,7 @@ class _Source(NamedTuple):
 
     setup: Setup
     rows: Rows
-    walks: np.ndarray
+    transition_groups: np.ndarray
     n_sides: int
 
     @classmethod
@@ -134,19 +177,15 @@ class _Source(NamedTuple):
         # A total below the least is impossible, as one is at time 0.
         time, reward = np.where(above < 0, 0, time), np.where(above < 0, 1, above)
         n_sides = len(Side) if by_side else 1
-        walks = (n_sides * setup.link.transition_groups()[:, None] + np.arange(n_sides)).ravel()
+        groups = (n_sides * setup.link.transition_groups()[:, None] + np.arange(n_sides)).ravel()
         rows = Rows(n_sides * chain + setup.data.sides, time, reward, event)
-        return cls(setup, rows, walks, n_sides)
+        return cls(setup, rows, groups, n_sides)
 
 
 def _planned(
-    sources: Sequence[_Source],
-    silent: bool,
-    schedule: Schedule,
-    engine: str,
-    n_parts: int,
-    share: bool,
+    sources: Sequence[_Source], n_parts: int, silent: bool, make_plans: Callable[..., fast.Plan]
 ) -> _Built | None:
+    """The rows with a positive time: those whose reward counts, or else the `silent` ones."""
     parts, found = [], []
     setups = [source.setup for source in sources]
     for setup, rows, *_ in sources:
@@ -160,34 +199,32 @@ def _planned(
     if not any(chosen.any() for chosen, _, _ in found):
         return None
     layout = setups[0].family.layout
-    same_moves = [source.walks for source in sources for _ in range(n_parts)]
-    plan = fast.make_plans(
-        layout, parts, schedule, engine, share=share, silent=silent, same_moves=same_moves
-    )
+    same_moves = [source.transition_groups for source in sources for _ in range(n_parts)]
+    plan = make_plans(layout, parts, silent=silent, same_moves=same_moves)
     plan = jax.tree.map(lambda x: x.reshape(len(setups), n_parts, *x.shape[1:]), plan)
     size = plan.rows.time.shape[-1]
-    members = [(chosen, part * size + at) for chosen, part, at in found]
-    return Planned(_weights(setups, members, n_parts, size), plan), members
+    places = [(chosen, part * size + at) for chosen, part, at in found]
+    return Planned(_weights(setups, places, n_parts, size), plan), places
 
 
 def _at_zero(sources: Sequence[_Source], n_parts: int) -> _Built | None:
-    members = [
+    places = [
         (rows.time == 0, np.where(rows.reward > 0, 2, rows.event)[rows.time == 0])
         for rows in (source.rows for source in sources)
     ]
-    if not any(chosen.any() for chosen, _ in members):
+    if not any(chosen.any() for chosen, _ in places):
         return None
-    return AtZero(_weights([source.setup for source in sources], members, n_parts, 3)), members
+    return AtZero(_weights([source.setup for source in sources], places, n_parts, 3)), places
 
 
 def _divisors(sources: Sequence[_Source], n_parts: int) -> _Built | None:
     setups = [source.setup for source in sources]
     if not any(setup.data.window.binds.any() for setup in setups):
         return None
-    chains, windows, members = [], [], []
-    for setup, _, walks, n_sides in sources:
+    chains, windows, places = [], [], []
+    for setup, _, groups, n_sides in sources:
         window = setup.data.window
-        chain, slot = np.unique(walks[n_sides * setup.chain] * window.binds, return_inverse=True)
+        chain, slot = np.unique(groups[n_sides * setup.chain] * window.binds, return_inverse=True)
         own = Windows(
             slot, window.entry, window.steps_left(window.entry), np.isinf(window.deadline)
         )
@@ -195,7 +232,7 @@ def _divisors(sources: Sequence[_Source], n_parts: int) -> _Built | None:
         first = first_of_each(place)
         chains.append(chain)
         windows.append(Windows(*(x[first] for x in own)))
-        members.append((np.ones(len(place), bool), place))
+        places.append((np.ones(len(place), bool), place))
     n_chains = round_up(max(map(len, chains)))
     size = round_up(max(len(own.entry) for own in windows), least=16)
     longest = max(int(max(own.entry.max(), own.length.max())) for own in windows)
@@ -205,13 +242,13 @@ def _divisors(sources: Sequence[_Source], n_parts: int) -> _Built | None:
         return np.tile(pad(np.asarray(x), length, int(x[0])), (n_parts, 1))
 
     term = Divisors(
-        _weights(setups, members, n_parts, size),
+        _weights(setups, places, n_parts, size),
         np.stack([in_parts(chain, n_chains) for chain in chains]),
         stack([Windows(*(in_parts(x, size) for x in own)) for own in windows]),
         setups[0].family.layout,
         longest.bit_length(),
     )
-    return term, members
+    return term, places
 
 
 def _totals(setups: Sequence[Setup], n_parts: int) -> _Built:
@@ -219,17 +256,17 @@ def _totals(setups: Sequence[Setup], n_parts: int) -> _Built:
     totals = [np.reshape(np.asarray(setup.data.reward), (len(setup.data), -1)) for setup in setups]
     merged = [np.unique(y, axis=0, return_inverse=True) for y in totals]
     size = round_up(max(len(distinct) for distinct, _ in merged), least=16)
-    members = [(np.ones(len(at), bool), at.ravel()) for _, at in merged]
+    places = [(np.ones(len(at), bool), at.ravel()) for _, at in merged]
     # Every row needs the whole lattice, so further parts would gain nothing and stay empty.
     padded = np.stack([pad(pad(distinct, size)[None], n_parts) for distinct, _ in merged])
     bounds = tuple(round_up(top, least=8) for top in padded.max((0, 1, 2)))
-    weights = _weights(setups, members, n_parts, size)
-    return Totals(weights, padded, family.layout, family.model.reward_rows, bounds), members
+    weights = _weights(setups, places, n_parts, size)
+    return LatticeRows(weights, padded, family.layout, family.model.reward_rows, bounds), places
 
 
-def _weights(setups: Sequence[Setup], members: _Members, n_parts: int, size: int) -> np.ndarray:
+def _weights(setups: Sequence[Setup], places: _Places, n_parts: int, size: int) -> np.ndarray:
     sums = [
         np.bincount(at, setup.data.weights[rows], n_parts * size)
-        for setup, (rows, at) in zip(setups, members, strict=True)
+        for setup, (rows, at) in zip(setups, places, strict=True)
     ]
     return np.reshape(sums, (len(setups), n_parts, size)).astype(float)

@@ -1,5 +1,10 @@
-"""The log-likelihood of a data set as pure functions of arrays, which every method shares."""
+"""The log-likelihood of a data set as pure functions of arrays, which every method shares.
 
+A `Problem` is a sum of terms, one for each kind of row that the data have.
+"""
+
+import abc
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -11,14 +16,155 @@ from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from rrdph_jax import core
 from rrdph_jax.arrays import AnyArray
+from rrdph_jax.core import Chain, log_sum
+from rrdph_jax.distributions.lattice import lattice_cells, lattice_log_prob
+from rrdph_jax.fast import Plan
 from rrdph_jax.fast.derivatives import Batching
+from rrdph_jax.fast.layout import Layout
 from rrdph_jax.fast.plan import FALLBACK, Fallback
 from rrdph_jax.fast.schedules import Schedule
-from rrdph_jax.inference.terms import Divisors, Term, TermValue
+from rrdph_jax.fast.windows import Windows, log_everyone, log_within
 from rrdph_jax.models.family import ChainTable, Link, Theta
 from rrdph_jax.models.penalty import Penalty
 
 Result = TypeVar("Result")
+
+
+class TermValue(NamedTuple):
+    """Each row's log-probability and, if asked for, the gradient of their weighted sum."""
+
+    log_prob: Float[Array, "*parts rows"]
+    gradient: ChainTable | None
+
+
+class Term(eqx.Module):
+    """Distinct rows of one kind, with their summed weights. Padding has weight 0."""
+
+    weights: Float[AnyArray, "*parts rows"]
+
+    @abc.abstractmethod
+    def log_probs(self, chains: ChainTable) -> Float[Array, " rows"]:
+        """Each row's log-probability, differentiable in every way."""
+
+    def evaluate(self, chains: ChainTable, fallback: Fallback, slope: bool) -> TermValue:
+        """The log-probabilities, with their gradient if `slope`. Only forward mode need work."""
+        if not slope:
+            return TermValue(self.log_probs(chains), None)
+        log_prob, pull_back = jax.vjp(self.log_probs, chains)
+        return TermValue(log_prob, pull_back(self.weights)[0])
+
+    def unseen(self, chains: ChainTable) -> Float[Array, ""]:
+        """A number whose slopes make the expected counts whole, where the rows' own are not."""
+        return jnp.zeros(())
+
+    def seconds(self) -> float:
+        """About how long a value and gradient take on one core."""
+        return 0.0
+
+    def working_bytes(self) -> float:
+        """About how much memory a value and gradient need."""
+        return 0.0
+
+    def fallback_bytes(self) -> float:
+        """About how much more memory is needed if a row needs the fallback."""
+        return 0.0
+
+
+class Planned(Term):
+    """Rows with a positive time, which a plan of `rrdph_jax.fast` computes."""
+
+    plan: Plan
+
+    def log_probs(self, chains: ChainTable) -> Array:
+        return self.plan.log_probs(chains.table)
+
+    def evaluate(self, chains: ChainTable, fallback: Fallback, slope: bool) -> TermValue:
+        found = self.plan.evaluate(chains.table, self.weights if slope else None, fallback)
+        if found.gradient is None:
+            return TermValue(found.log_prob, None)
+        return TermValue(found.log_prob, ChainTable(found.gradient, jnp.zeros(2)))
+
+    def seconds(self) -> float:
+        return self.plan.seconds()
+
+    def working_bytes(self) -> float:
+        return self.plan.working_bytes()
+
+    def fallback_bytes(self) -> float:
+        return self.plan.fallback_bytes()
+
+
+class AtZero(Term):
+    """Rows with time 0, of three kinds: censored, ended, and (impossibly) with a reward.
+
+    Any other row that is known to be impossible counts as the third.
+    """
+
+    def log_probs(self, chains: ChainTable) -> Array:
+        return _log(jnp.append(chains.start, 0.0))
+
+
+class Divisors(Term):
+    """For rows with an entry or a deadline: minus the log of the chance of being in the data.
+
+    A divisor takes counts away from the E-step. For EM, each row therefore stands for 1 / divisor
+    subjects, of whom all but itself were never seen (Dempster, Laird and Rubin, 1977).
+    """
+
+    chain: Int[AnyArray, "*parts chains"]
+    windows: Windows
+    layout: Layout = eqx.field(static=True)
+    n_bits: int = eqx.field(static=True)
+
+    def log_probs(self, chains: ChainTable) -> Array:
+        within = log_within(self._chain(chains), self.windows, self.n_bits)
+        never_started = core.log(jnp.where(self.windows.entry == 0, chains.start[1], 0.0))
+        return jnp.where(self._binds, -log_sum(jnp.stack([within, never_started]), axis=0), 0.0)
+
+    def unseen(self, chains: ChainTable) -> Array:
+        everyone = jnp.exp(log_everyone(self._chain(chains), self.windows, self.n_bits))
+        logs = jnp.where(self.weights > 0, jax.lax.stop_gradient(self.log_probs(chains)), 0.0)
+        return jnp.sum(self.weights * self._binds * jnp.exp(logs) * (everyone + chains.start[1]))
+
+    @property
+    def _binds(self) -> AnyArray:
+        return (self.windows.entry > 0) | ~self.windows.is_open
+
+    def _chain(self, chains: ChainTable) -> Chain:
+        return self.layout.unpack(chains.table[self.chain])
+
+    def seconds(self) -> float:
+        return 3e-8 * self.n_bits * self._cells()
+
+    def working_bytes(self) -> float:
+        return 8.0 * (4 + self.n_bits / self.layout.n_states) * self._cells()
+
+    def _cells(self) -> int:
+        size = self.layout.n_states + 1
+        return size**3 * self.chain.shape[-1] + 2 * size**2 * self.weights.shape[-1]
+
+
+class LatticeRows(Term):
+    """The rows of an MDPH."""
+
+    totals: Int[AnyArray, "*parts rows k"]
+    layout: Layout = eqx.field(static=True)
+    rewards: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+    bounds: tuple[int, ...] = eqx.field(static=True)
+
+    def log_probs(self, chains: ChainTable) -> Array:
+        initial, transition, exit, _ = self.layout.unpack(chains.table[0])
+        paths = lattice_log_prob(initial, transition, exit, self.rewards, self.totals, self.bounds)
+        zero = jnp.all(self.totals == 0, axis=1)
+        never_started = chains.start[1]
+        return jnp.where(zero, _log(never_started + jnp.exp(jnp.where(zero, paths, 0.0))), paths)
+
+    def working_bytes(self) -> float:
+        return 32.0 * lattice_cells(self.bounds) * (self.layout.n_states + 1)
+
+
+def _log(p: Array) -> Array:
+    return jnp.where(p == 0, -jnp.inf, jnp.log(jnp.where(p == 0, 1.0, p)))
 
 
 class Evaluation(NamedTuple):
@@ -51,7 +197,7 @@ class Problem(eqx.Module):
         return chains_and_slopes + sum(term.working_bytes() for term in self.terms) + 1e5
 
     def fallback_bytes(self) -> float:
-        """About how much more it needs if a row has to be rescued."""
+        """About how much more it needs if a row needs the fallback."""
         return max(term.fallback_bytes() for term in self.terms)
 
     def batching(self) -> Batching:
@@ -68,12 +214,8 @@ class Problem(eqx.Module):
         self, probabilities: PyTree, fallback: Fallback = FALLBACK, slope: bool = True
     ) -> Evaluation:
         """One pass over the rows. The gradient is None without `slope`, and NaN if a row is."""
-
-        def value_of(term: Term, chains: ChainTable) -> TermValue:
-            return term.evaluate(chains, fallback, slope)
-
         chains, pull_back = jax.vjp(self._chains, probabilities)
-        values = self._for_each_term(value_of, chains)
+        values = self._for_each_term(lambda term, x: term.evaluate(x, fallback, slope), chains)
         log_prob = jnp.concatenate([value.log_prob.ravel() for value in values])
         weights = jnp.concatenate([term.weights.ravel() for term in self.terms])
         total = jnp.sum(jnp.where(weights > 0, log_prob, 0.0) * weights)
@@ -108,20 +250,24 @@ class Problem(eqx.Module):
         """Each term's result, with those of its parts stacked along a first axis."""
 
         def own_part(terms: tuple[Term, ...], chains: ChainTable) -> list[Result]:
-            results = [function(term, chains) for term in jax.tree.map(lambda x: x[0], terms)]
+            own = jax.tree.map(lambda x: x[0], terms)
+            results = list(map(function, own, itertools.repeat(chains)))
             if self.mesh is None:
                 return jax.tree.map(lambda x: x[None], results)
             return jax.lax.all_gather(results, self.mesh.axis_names[0])
 
         # Rows that a caller's jit has made constants would otherwise be folded, which is slow.
-        terms = jax.lax.optimization_barrier(self.terms)
-        if self.mesh is None:
-            return own_part(terms, chains)
-        whole, split = PartitionSpec(), PartitionSpec(*self.mesh.axis_names)
-        sharded = jax.shard_map(
-            own_part, mesh=self.mesh, in_specs=(split, whole), out_specs=whole, check_vma=False
-        )
-        return sharded(terms, chains)
+        return split_over(self.mesh, own_part)(jax.lax.optimization_barrier(self.terms), chains)
+
+
+def split_over(mesh: Mesh | None, function: Callable[..., Result]) -> Callable[..., Result]:
+    """function(parts, whole), with `parts` split over any mesh. It must gather its own result."""
+    if mesh is None:
+        return function
+    whole, split = PartitionSpec(), PartitionSpec(*mesh.axis_names)
+    return jax.shard_map(
+        function, mesh=mesh, in_specs=(split, whole), out_specs=whole, check_vma=False
+    )
 
 
 class Score(NamedTuple):
@@ -146,19 +292,13 @@ def score(problem: Problem, theta: Theta, fallback: Fallback = FALLBACK) -> Scor
 
 
 def information(
-    problem: Problem, theta: Theta, fallback: Fallback = FALLBACK
-) -> Float[Array, "r r"]:
-    """The observed information along the basis: minus the Hessian, by forward differentiation."""
-    return information_along(problem, theta, jnp.arange(problem.basis.shape[1]), fallback)
-
-
-def information_along(
-    problem: Problem, theta: Theta, columns: Int[Array, " k"], fallback: Fallback
+    problem: Problem, theta: Theta, fallback: Fallback = FALLBACK, columns: Array | None = None
 ) -> Float[Array, "k k"]:
-    """The same along some of the basis's columns."""
+    """Minus the Hessian along the basis, or some `columns` of it, by forward differentiation."""
 
     def column(direction: Array) -> Array:
         return jax.jvp(lambda x: score(problem, x, fallback).gradient, (theta,), (direction,))[1]
 
+    columns = jnp.arange(problem.basis.shape[1]) if columns is None else columns
     hessian = jax.lax.map(column, jnp.asarray(problem.basis).T[columns])[:, columns]
     return -(hessian + hessian.T) / 2

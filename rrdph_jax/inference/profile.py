@@ -1,4 +1,4 @@
-"""Profile-likelihood intervals."""
+"""Profile-likelihood intervals: how far a parameter may go while the others make up for it."""
 
 import dataclasses
 import warnings
@@ -48,10 +48,9 @@ class Profiler:
     ) -> None:
         self.setup = setup
         self._theta = theta
-        self.top = log_likelihood - (
-            0.0 if setup.penalty is None else float(setup.penalty.at(theta))
-        )
-        self._placement = placement
+        penalty = 0.0 if setup.penalty is None else float(setup.penalty.at(theta))
+        self.top = log_likelihood - penalty
+        self._options = Options(tol=1e-6, placement=placement)
         self._problem = plan_problems([setup], schedule=placement.schedule).one()
         self._is_logit = isinstance(setup.family, IEMFamily)
         self.highest = self.top
@@ -95,9 +94,8 @@ class Profiler:
         link = self._problem.link if self._is_logit else setup.link
         theta = holding(setup, start)
         problem = dataclasses.replace(self._problem, link=link, basis=basis)
-        runner = Runner(stack([problem]), self._placement)
-        options = Options(tol=1e-6)
-        (ending,) = runner.optimise(options.optimiser, [Start(0, theta)], options.polishing)
+        runner = Runner(stack([problem]), self._options.optimiser, self._options.placement)
+        (ending,) = runner.optimise([Start(0, theta)], self._options.polishing)
         if ending.status == Status.NOT_FINITE:
             return start, -np.inf
         return ending.theta, ending.value
@@ -160,7 +158,7 @@ class _Side:
 def profile_table(
     profiler: Profiler, summary: pd.DataFrame, parameters: list[Key] | None, level: float
 ) -> pd.DataFrame:
-    """See `Fit.profile_intervals`. `summary` has each parameter's estimate, std_error and note."""
+    """The interval of each parameter that is not fixed. `summary` is the fit's own."""
     family = profiler.setup.family
     keys = [parameters] if isinstance(parameters, str | tuple) else parameters or family.terms
     places = [int(i) for key in keys for i in family.locate(key, "parameters")]

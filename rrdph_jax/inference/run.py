@@ -1,10 +1,11 @@
 """The state of one optimisation, and the loop that EM and L-BFGS share.
 
-A method is a state machine that needs exactly one pass over the data for each tick. So the
-likelihood is compiled once, and no lane of a batch waits for another's line search.
+A method is a state machine that needs exactly one pass over the data for each step. So the
+likelihood is compiled once, and no member of a batch waits for another's line search.
 """
 
 import enum
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -22,7 +23,7 @@ from rrdph_jax.models.family import Theta
 Tree = TypeVar("Tree")
 
 # The host regains control this often, to show progress and to notice Ctrl-C.
-TICKS = 16
+_EVALUATIONS_A_CALL = 16
 
 
 class Status(enum.IntEnum):
@@ -43,7 +44,7 @@ class Settings(NamedTuple):
     max_iter: int
     accelerate: bool
     fallback: Fallback
-    # Without the rescue, how many trial points may be given up before the run asks for it.
+    # Without the fallback, how many trial points may be given up before the run asks for it.
     patience: int = 0
 
 
@@ -55,7 +56,7 @@ class Run(NamedTuple):
     gradient: Float[Array, " r"]
     trial: Theta
     n_iter: Int[Array, ""]  # -1 until the start has been evaluated
-    n_evals: Int[Array, ""]
+    n_evals: Int[AnyArray, ""]
     n_failed: Int[Array, ""]
     status: Int[AnyArray, ""]
     memory: PyTree
@@ -71,14 +72,6 @@ class Step(NamedTuple):
     memory: PyTree
 
 
-class Method(NamedTuple):
-    """An optimiser."""
-
-    # Its last argument is the memory of an earlier run that ended near theta, or None.
-    begin: Callable[[Problem, Theta, PyTree], PyTree]
-    step: Callable[[Problem, Run, Score, Settings], Step]
-
-
 def choose(condition: Array, yes: Tree, no: Tree) -> Tree:
     """`jnp.where` on trees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
@@ -89,65 +82,70 @@ def is_sound(score: Score) -> Array:
     return jnp.isfinite(score.value) & jnp.isfinite(score.gradient).all()
 
 
-def begin(method: Method, problem: Problem, theta: Theta, earlier: PyTree = None) -> Run:
-    """A run that has yet to evaluate its start. It may use the memory of an `earlier` one."""
-    zero = jnp.zeros((), int)
-    return Run(
-        theta=theta,
-        value=jnp.array(-jnp.inf, theta.dtype),
-        gradient=jnp.zeros(problem.basis.shape[1]),
-        trial=theta,
-        n_iter=zero - 1,
-        n_evals=zero,
-        n_failed=zero,
-        status=zero + Status.RUNNING,
-        memory=method.begin(problem, theta, earlier),
-    )
+class Method(NamedTuple):
+    """An optimiser: how its memory begins, and how it answers each score."""
 
+    # Its last argument is the memory of an earlier run that ended near theta, or None.
+    begin: Callable[[Problem, Theta, PyTree], PyTree]
+    step: Callable[[Problem, Run, Score, Settings], Step]
 
-def tick(method: Method, problem: Problem, run: Run, settings: Settings) -> Run:
-    """Evaluate the trial point, and let the method decide what follows."""
-    found = score(problem, run.trial, settings.fallback)
-    step = method.step(problem, run, found, settings)
-    first = run.n_iter < 0
-    moves = step.accept | first
-    n_iter = run.n_iter + moves
-    status = jnp.select(
-        [first & ~is_sound(found), step.converged, n_iter >= settings.max_iter, step.stalled],
-        [Status.NOT_FINITE, Status.CONVERGED, Status.MAX_ITER, Status.STALLED],
-        Status.RUNNING,
-    )
-    failed = jnp.isnan(found.value)
-    new = Run(
-        theta=jnp.where(moves, run.trial, run.theta),
-        value=jnp.where(moves, found.value, run.value),
-        gradient=jnp.where(moves, found.gradient, run.gradient),
-        trial=step.trial,
-        n_iter=n_iter,
-        n_evals=run.n_evals + 1,
-        n_failed=run.n_failed + failed,
-        status=status.astype(int),
-        memory=step.memory,
-    )
-    if settings.fallback.is_on:
-        return new
-    paused = run._replace(status=jnp.array(Status.NEEDS_FALLBACK, int))
-    return choose(failed & (first | (run.n_failed >= settings.patience)), paused, new)
+    def new_run(self, problem: Problem, theta: Theta, earlier: PyTree = None) -> Run:
+        """A run that has yet to evaluate its start. It may use the memory of an `earlier` one."""
+        zero = jnp.zeros((), int)
+        return Run(
+            theta=theta,
+            value=jnp.array(-jnp.inf, theta.dtype),
+            gradient=jnp.zeros(problem.basis.shape[1]),
+            trial=theta,
+            n_iter=zero - 1,
+            n_evals=zero,
+            n_failed=zero,
+            status=zero + Status.RUNNING,
+            memory=self.begin(problem, theta, earlier),
+        )
 
+    def advance(self, problem: Problem, run: Run, settings: Settings) -> tuple[Run, Array]:
+        """The run a few evaluations later, and the values that it accepted, with NaN between.
 
-def advance(
-    method: Method, problem: Problem, run: Run, settings: Settings
-) -> tuple[Run, Float[Array, " ticks"]]:
-    """Take up to TICKS ticks. Also returns the values that were accepted, with NaN between."""
+        A run with `n_evals` of -1 is begun here too, so that nothing else need be compiled.
+        """
+        run = choose(run.n_evals < 0, self.new_run(problem, run.theta, run.memory), run)
+        evaluate = functools.partial(self._evaluate, problem, settings)
 
-    def take_tick(run: Run) -> Run:
-        running = run.status == Status.RUNNING
-        # Beside lanes that go on, one that has stopped waits at a point that needs no rescue.
-        waiting = run._replace(trial=jnp.where(running, run.trial, run.theta))
-        return choose(running, tick(method, problem, waiting, settings), run)
+        def turn(run: Run, _: None) -> tuple[Run, Array]:
+            new = lax.cond(in_any_member(run.status == Status.RUNNING), evaluate, lambda x: x, run)
+            return new, jnp.where(new.n_iter > run.n_iter, new.value, jnp.nan)
 
-    def turn(run: Run, _: None) -> tuple[Run, Array]:
-        new = lax.cond(in_any_member(run.status == Status.RUNNING), take_tick, lambda run: run, run)
-        return new, jnp.where(new.n_iter > run.n_iter, new.value, jnp.nan)
+        return lax.scan(turn, run, length=_EVALUATIONS_A_CALL)
 
-    return lax.scan(turn, run, length=TICKS)
+    def _evaluate(self, problem: Problem, settings: Settings, old: Run) -> Run:
+        """Score the trial point, and let the method decide what follows."""
+        running = old.status == Status.RUNNING
+        # Beside runs that go on, one that has stopped waits at a point that needs no fallback.
+        run = old._replace(trial=jnp.where(running, old.trial, old.theta))
+        found = score(problem, run.trial, settings.fallback)
+        step = self.step(problem, run, found, settings)
+        first = run.n_iter < 0
+        moves = step.accept | first
+        n_iter = run.n_iter + moves
+        status = jnp.select(
+            [first & ~is_sound(found), step.converged, n_iter >= settings.max_iter, step.stalled],
+            [Status.NOT_FINITE, Status.CONVERGED, Status.MAX_ITER, Status.STALLED],
+            Status.RUNNING,
+        )
+        failed = jnp.isnan(found.value)
+        new = Run(
+            theta=jnp.where(moves, run.trial, run.theta),
+            value=jnp.where(moves, found.value, run.value),
+            gradient=jnp.where(moves, found.gradient, run.gradient),
+            trial=step.trial,
+            n_iter=n_iter,
+            n_evals=run.n_evals + 1,
+            n_failed=run.n_failed + failed,
+            status=status.astype(int),
+            memory=step.memory,
+        )
+        if not settings.fallback.is_on:
+            paused = run._replace(status=jnp.array(Status.NEEDS_FALLBACK, int))
+            new = choose(failed & (first | (run.n_failed >= settings.patience)), paused, new)
+        return choose(running, new, old)

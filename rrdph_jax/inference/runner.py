@@ -1,13 +1,9 @@
 """Run many optimisations, each from a start on one of the stacked data sets.
 
-Central differences of the exact gradient need no program but the one that the search has compiled.
-A Hessian is symmetric and their errors are not, which shows how large those are. Where they could
-matter, the Hessian is found by automatic differentiation instead.
-
-Steady totals fix a summed law's means to many digits, while its moves may be nearly free. The
-curvatures then differ by eight orders of magnitude, which L-BFGS takes thousands of steps to learn.
+The program that they share also gives the observed information, by differences of its gradient.
 """
 
+import copy
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping
@@ -17,28 +13,35 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from rrdph_jax.fast.plan import with_fallback_if_needed
-from rrdph_jax.inference.batches import HESSIAN_MEMORY, Lane, Lanes
+from rrdph_jax.fast.plan import FALLBACK, Fallback, with_fallback_if_needed
+from rrdph_jax.inference.batches import HESSIAN_MEMORY, Batches, Member
 from rrdph_jax.inference.em import EM
-from rrdph_jax.inference.options import Options
+from rrdph_jax.inference.options import TOL
 from rrdph_jax.inference.placement import Placement
 from rrdph_jax.inference.problem import Problem, information
-from rrdph_jax.inference.run import Method, Run, Settings, Status, advance, begin, choose
-from rrdph_jax.models.family import Theta
+from rrdph_jax.inference.run import Method, Run, Settings, Status
+
+Report = Callable[[float, bool], None]  # told a run's value, and whether the run has finished
 
 _PASSES_A_RUN = 50
+_ITERATIONS_A_RESTART = 150
+_EVALUATE_ONLY = Settings(TOL, 0, True, FALLBACK)
+_STEP = 2e-5  # of a central difference, in logits
+# The error allowed in those, as a share of the curvature. Less curvature counts as the floor.
+_TOLERANCE, _FLOOR = 1e-5, 1.0
 
 
 class Start(NamedTuple):
-    """Where a lane begins."""
+    """Where a run begins."""
 
     dataset: int
     theta: np.ndarray
     memory: PyTree = None  # of a run that ended there
+    starts: int = 1  # how many of a search's starts have led there
 
 
 class Ending(NamedTuple):
-    """Where a lane stopped."""
+    """Where a run stopped."""
 
     theta: np.ndarray
     value: float
@@ -47,10 +50,12 @@ class Ending(NamedTuple):
     n_iter: int
     n_evals: int
     trace: np.ndarray
-    memory: PyTree = None  # what the method has learnt, for a run that goes on from here
+    memory: PyTree  # what the method has learnt, for a run that goes on from here
+    starts: int
+    polished: bool = False  # whether a search has taken it to the full tolerance
 
     @classmethod
-    def of(cls, run: Run, trace: list[float]) -> "Ending":
+    def of(cls, start: Start, run: Run, trace: list[float]) -> "Ending":
         """The ending of a run that is on the host."""
         return cls(
             theta=np.asarray(run.theta),
@@ -61,130 +66,159 @@ class Ending(NamedTuple):
             n_evals=int(run.n_evals),
             trace=np.array(trace),
             memory=run.memory,
+            starts=start.starts,
         )
 
+    @property
+    def converged(self) -> bool:
+        """Whether the run met its tolerance."""
+        return self.status == Status.CONVERGED
 
-@functools.cache
-def advancing(method: Method) -> Callable[..., tuple[Run, Array]]:
-    """The function of a lane. It begins the run too, so that nothing else need be compiled."""
-
-    def optimise(problem: Problem, theta: Theta, run: Run, settings: Settings) -> tuple[Run, Array]:
-        run = choose(run.n_evals < 0, begin(method, problem, theta, run.memory), run)
-        return advance(method, problem, run, settings)
-
-    return optimise
+    @property
+    def height(self) -> float:
+        """The value by which endings are ranked: minus infinity where there is none."""
+        return self.value if np.isfinite(self.value) else -np.inf
 
 
 class Runner:
-    """Optimises from any number of starts on stacked problems."""
+    """Optimises by one method, from any number of starts on stacked problems."""
 
-    def __init__(self, stacked: Problem, placement: Placement, n_runs: int = 1) -> None:
+    def __init__(
+        self, stacked: Problem, method: Method, placement: Placement, n_runs: int = 1
+    ) -> None:
         """`n_runs` is a guess at the runs that each data set will get."""
-        self.lanes = Lanes(stacked, placement, n_runs * _PASSES_A_RUN)
-        self._n_runs = n_runs
-        self._blanks: dict[Method, Run] = {}
+        self._method = method
+        self._passes = n_runs * _PASSES_A_RUN
+        self.batches = Batches(stacked, placement, self._passes)
 
     def with_bases(self, bases: np.ndarray) -> "Runner":
-        """The same problems and programs, with other directions for theta to move along."""
-        stacked = dataclasses.replace(self.lanes.stacked, basis=bases)
-        other = Runner(stacked, self.lanes.placement, self._n_runs)
-        other._blanks = self._blanks
+        """A runner of these problems and programs, with other directions for theta to move in."""
+        other = copy.copy(self)
+        stacked = dataclasses.replace(self.batches.stacked, basis=bases)
+        other.batches = Batches(stacked, self.batches.placement, self._passes)
         return other
 
     def optimise(
         self,
-        method: Method,
         starts: list[Start],
         settings: Settings,
-        report: Callable[[float, bool], None] = lambda value, finished: None,
+        report: Report = lambda value, finished: None,
         worth_redoing: Callable[[list[Ending]], list[bool]] | None = None,
     ) -> list[Ending]:
-        """Run from each start until it stops. Those that need the rescue go last."""
-        if not starts:
-            return []
-        blank = self._blank(method, starts[0].theta)
-        runs = [blank if x.memory is None else blank._replace(memory=x.memory) for x in starts]
+        """Run from each start until it stops. Those that need the fallback go last."""
+        runs = [self._unbegun(start) for start in starts]
         traces: list[list[float]] = [[] for _ in starts]
         # EM takes Newton steps for the parameters that have no expected counts.
-        memory = HESSIAN_MEMORY if method is EM and self.lanes.first.link.uncounted else 1.0
+        memory = HESSIAN_MEMORY if self._method is EM and self.batches.first.link.uncounted else 1.0
+        chosen, now = list(range(len(starts))), settings._replace(fallback=settings.fallback.off())
 
-        def run_until_stopped(chosen: list[int], settings: Settings) -> None:
-            def lane(k: int) -> Lane:
-                dataset, theta, _ = starts[chosen[k]]
-                return Lane(dataset, (theta, runs[chosen[k]], settings))
+        def onward(k: int, result: tuple[Run, Array]) -> tuple[Run, Settings] | None:
+            run, values = result
+            runs[chosen[k]] = run
+            traces[chosen[k]].extend(values[~np.isnan(values)])
+            report(float(run.value), run.status not in (Status.RUNNING, Status.NEEDS_FALLBACK))
+            return (run, now) if run.status == Status.RUNNING else None
 
-            def has_stopped(k: int, result: tuple[Run, Array]) -> bool:
-                run, values = result
-                runs[chosen[k]] = run
-                traces[chosen[k]].extend(values[~np.isnan(values)])
-                report(float(run.value), run.status not in (Status.RUNNING, Status.NEEDS_FALLBACK))
-                return bool(run.status != Status.RUNNING)
+        # The first round is without the fallback. The second is for the runs that paused for it.
+        while chosen:
+            running = np.array(Status.RUNNING.value)
+            batch = [
+                Member(starts[i].dataset, (runs[i]._replace(status=running), now)) for i in chosen
+            ]
+            # Runs that need the fallback have mostly come some way without it.
+            share = len(chosen) / len(starts) / (2 if now.fallback.is_on else 1)
+            self.batches.work_through(self._method.advance, batch, onward, share, memory)
+            paused = [i for i, run in enumerate(runs) if run.status == Status.NEEDS_FALLBACK]
+            if now.fallback.is_on or not (paused and settings.fallback.is_on):
+                break
+            worth = worth_redoing and worth_redoing(list(map(Ending.of, starts, runs, traces)))
+            chosen, now = [i for i in paused if worth is None or worth[i]], settings
+        return list(map(Ending.of, starts, runs, traces))
 
-            # Runs that need the rescue have mostly come some way without it.
-            share = len(chosen) / len(starts) / (2 if settings.fallback.is_on else 1)
-            self.lanes.work_through(
-                advancing(method), len(chosen), lane, has_stopped, share, memory=memory
+    def needs_restarts(self, settings: Settings) -> bool:
+        """Whether `optimise_with_restarts` suits these problems better than `optimise`."""
+        is_stiff = self._method is not EM and bool(self.batches.first.link.uncounted)
+        return is_stiff and settings.max_iter > _ITERATIONS_A_RESTART
+
+    def optimise_with_restarts(
+        self, starts: list[Start], settings: Settings, report: Report
+    ) -> list[Ending]:
+        """Run from each start, and now and then restart in coordinates that suit the curvature.
+
+        Steady totals fix a summed law's means to many digits, while its moves may be nearly free.
+        The curvatures then differ by eight orders of magnitude, which L-BFGS takes thousands of
+        steps to learn. An ending's gradient may be in the new coordinates.
+        """
+        endings = self.optimise(starts, settings._replace(max_iter=_ITERATIONS_A_RESTART), report)
+        while True:
+            unfinished = {k: x.n_iter for k, x in enumerate(endings) if x.status == Status.MAX_ITER}
+            least = min(unfinished.values(), default=settings.max_iter)
+            if least >= settings.max_iter:
+                return endings
+            # A data set has one basis at a time, so one of its runs goes on.
+            chosen = {starts[k].dataset: k for k, n_iter in unfinished.items() if n_iter == least}
+            thetas = {dataset: endings[k].theta for dataset, k in chosen.items()}
+            bases = np.array(self.batches.stacked.basis)
+            for dataset, curvature in self._differences(thetas).items():
+                bases[dataset] = bases[dataset] @ _softening(curvature)
+            limit = min(_ITERATIONS_A_RESTART, settings.max_iter - least)
+            again = [Start(*start) for start in thetas.items()]
+            found = self.with_bases(bases).optimise(
+                again, settings._replace(max_iter=limit), report
             )
+            for k, new in zip(chosen.values(), found, strict=True):
+                old = endings[k]
+                endings[k] = new._replace(
+                    n_iter=old.n_iter + new.n_iter,
+                    n_evals=old.n_evals + 2 * bases.shape[-1] + new.n_evals,
+                    trace=np.append(old.trace, new.trace[1:]),
+                    memory=None,
+                    starts=old.starts,
+                )
 
-        first_routes = settings._replace(fallback=settings.fallback.off())
-        run_until_stopped(list(range(len(starts))), first_routes)
-        paused = [i for i, run in enumerate(runs) if run.status == Status.NEEDS_FALLBACK]
-        if paused and worth_redoing is not None:
-            worth = worth_redoing(list(map(Ending.of, runs, traces)))
-            paused = [i for i in paused if worth[i]]
-        if settings.fallback.is_on:
-            for i in paused:
-                runs[i] = runs[i]._replace(status=np.array(Status.RUNNING.value))
-            run_until_stopped(paused, settings)
-        return list(map(Ending.of, runs, traces))
+    def information(self, thetas: Mapping[int, np.ndarray]) -> dict[int, np.ndarray]:
+        """The observed information of each data set, at its theta.
 
-    def _blank(self, method: Method, theta: np.ndarray) -> Run:
-        """A run that has yet to begin."""
-        if method not in self._blanks:
-            with self.lanes.placement.settings():
-                shapes = jax.eval_shape(functools.partial(begin, method), self.lanes.first, theta)
-            zeros = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
-            self._blanks[method] = zeros._replace(n_evals=np.array(-1))
-        return self._blanks[method]
+        Central differences of the exact gradient need no new program. A Hessian is symmetric and
+        their errors are not, which shows how large those are. Where they could matter, the Hessian
+        is found by automatic differentiation instead.
+        """
+        found = {i: (x + x.T) / 2 for i, x in self._differences(thetas).items() if _is_accurate(x)}
+        doubtful = [i for i in thetas if i not in found]
 
+        def exactly(fallback: Fallback) -> list[Array]:
+            batch = [Member(i, (thetas[i], fallback)) for i in doubtful]
+            return self.batches.work_through(information, batch, memory=HESSIAN_MEMORY)
 
-_STEP = 2e-5  # in logits
-# The error allowed, as a share of the curvature. Curvature below the floor counts as the floor.
-_TOLERANCE = 1e-5
-_FLOOR = 1.0
+        exact = map(np.asarray, with_fallback_if_needed(exactly))
+        return found | dict(zip(doubtful, exact, strict=True))
 
+    def _differences(self, thetas: Mapping[int, np.ndarray]) -> dict[int, np.ndarray]:
+        """Minus each data set's Hessian by central differences, not yet symmetric."""
+        bases = np.asarray(self.batches.stacked.basis)
+        r = bases.shape[-1]
+        starts = [
+            Start(i, theta + step * direction)
+            for i, theta in thetas.items()
+            for direction in bases[i].T
+            for step in (-_STEP, _STEP)
+        ]
+        endings = self.optimise(starts, _EVALUATE_ONLY)
+        gradients = [x.gradient if np.isfinite(x.value) else np.full(r, np.nan) for x in endings]
+        pairs = np.reshape(gradients, (len(thetas), r, 2, r))
+        return dict(zip(thetas, (pairs[:, :, 0] - pairs[:, :, 1]) / (2 * _STEP), strict=True))
 
-def observed_information(
-    runner: Runner, options: Options, thetas: Mapping[int, np.ndarray]
-) -> dict[int, np.ndarray]:
-    """The information of each data set, at its theta."""
-    differences = by_differences(runner, options, thetas)
-    found = {i: (x + x.T) / 2 for i, x in differences.items() if _is_accurate(x)}
-    doubtful = [i for i in thetas if i not in found]
-    exact = with_fallback_if_needed(
-        lambda fallback: runner.lanes.apply(
-            information, [Lane(i, (thetas[i], fallback)) for i in doubtful], memory=HESSIAN_MEMORY
-        )
-    )
-    return found | dict(zip(doubtful, map(np.asarray, exact), strict=True))
+    def _unbegun(self, start: Start) -> Run:
+        """A run that `Method.advance` will begin at this start."""
+        memory = self._blank.memory if start.memory is None else start.memory
+        return self._blank._replace(theta=start.theta, n_evals=np.array(-1), memory=memory)
 
-
-def by_differences(
-    runner: Runner, options: Options, thetas: Mapping[int, np.ndarray]
-) -> dict[int, np.ndarray]:
-    """The same by differences alone, and not yet symmetric."""
-    bases = np.asarray(runner.lanes.stacked.basis)
-    r = bases.shape[-1]
-    starts = [
-        Start(i, theta + step * direction)
-        for i, theta in thetas.items()
-        for direction in bases[i].T
-        for step in (-_STEP, _STEP)
-    ]
-    endings = runner.optimise(options.optimiser, starts, options.polishing._replace(max_iter=0))
-    gradients = [x.gradient if np.isfinite(x.value) else np.full(r, np.nan) for x in endings]
-    pairs = np.reshape(gradients, (len(thetas), r, 2, r))
-    return dict(zip(thetas, (pairs[:, :, 0] - pairs[:, :, 1]) / (2 * _STEP), strict=True))
+    @functools.cached_property
+    def _blank(self) -> Run:
+        problem = self.batches.first
+        with self.batches.placement.settings():
+            shapes = jax.eval_shape(self._method.new_run, problem, np.zeros(len(problem.basis)))
+        return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
 
 
 def _is_accurate(differences: np.ndarray) -> bool:
@@ -196,53 +230,9 @@ def _is_accurate(differences: np.ndarray) -> bool:
     return bool(np.abs(error).max() < _TOLERANCE)
 
 
-LEG = 150
-
-
-def in_legs(
-    runner: Runner,
-    options: Options,
-    starts: list[Start],
-    settings: Settings,
-    report: Callable[[float, bool], None],
-) -> list[Ending]:
-    """Like `Runner.optimise`. An ending's gradient and memory may be in other coordinates."""
-    method = options.optimiser
-    endings = runner.optimise(method, starts, settings._replace(max_iter=LEG), report)
-
-    def unfinished() -> dict[int, int]:
-        """One of each data set's lanes, among those that have come the least far."""
-        lanes = [k for k, x in enumerate(endings) if x.status == Status.MAX_ITER]
-        least = min((endings[k].n_iter for k in lanes), default=settings.max_iter)
-        behind = (k for k in lanes if endings[k].n_iter == least < settings.max_iter)
-        return {starts[k].dataset: k for k in behind}
-
-    while lanes := unfinished():
-        thetas = {dataset: endings[k].theta for dataset, k in lanes.items()}
-        bases = np.array(runner.lanes.stacked.basis)
-        for dataset, curvature in by_differences(runner, options, thetas).items():
-            bases[dataset] = bases[dataset] @ _softening(curvature)
-        left = settings.max_iter - endings[next(iter(lanes.values()))].n_iter
-        leg = settings._replace(max_iter=min(LEG, left))
-        onward = [Start(*start) for start in thetas.items()]
-        found = runner.with_bases(bases).optimise(method, onward, leg, report)
-        for k, new in zip(lanes.values(), found, strict=True):
-            endings[k] = _joined(endings[k], new, 2 * bases.shape[-1])
-    return endings
-
-
 def _softening(curvature: np.ndarray) -> np.ndarray:
     """Axes along which no curvature is above 1. None is longer than before, so no step is."""
     if not np.isfinite(curvature).all():
         return np.eye(len(curvature))
     curvatures, axes = np.linalg.eigh((curvature + curvature.T) / 2)
     return axes / np.sqrt(np.maximum(np.abs(curvatures), 1.0))
-
-
-def _joined(old: Ending, new: Ending, n_differences: int) -> Ending:
-    return new._replace(
-        n_iter=old.n_iter + new.n_iter,
-        n_evals=old.n_evals + n_differences + new.n_evals,
-        trace=np.append(old.trace, new.trace[1:]),
-        memory=None,
-    )

@@ -1,4 +1,7 @@
-"""Starting values for an IEM, from the data alone or from the estimates of another."""
+"""Starting values for an IEM: from the data alone, or from another model's estimates.
+
+`Starts` chooses the moves, and takes its rewards from `LevelStarts` or `SizeStarts`.
+"""
 
 import itertools
 from collections.abc import Iterator, Sequence
@@ -25,6 +28,8 @@ class LevelStarts:
         first_rate: A guess at the mean reward of a visit to the first level.
     """
 
+    _most_when_quiet = 1.0  # the mean reward of a level that pays next to nothing
+
     def __init__(self, setup: Setup, rng: np.random.Generator) -> None:
         assert isinstance(setup.family, IEMFamily)
         self._setup = setup
@@ -32,7 +37,6 @@ class LevelStarts:
         self._family = setup.family
         self._n_levels = len(setup.family.by_level["reward"].matrix)
         self._reward_model = setup.family.model.reward_model
-        self._has_effects = setup.family.has_effects
         self._signs = itertools.cycle([1, -1])
 
         data = setup.data
@@ -47,10 +51,7 @@ class LevelStarts:
         predictor = setup.family.first.for_mean
         self._usual = predictor(np.array(self._rate))
         self._first = predictor(np.array(self.first_rate))
-        self._quiet = predictor(np.array(self._quiet_rate()))
-
-    def _quiet_rate(self) -> float:
-        return min(self._rate / 30, 1.0)
+        self._quiet = predictor(np.array(min(self._rate / 30, self._most_when_quiet)))
 
     def _log_factor(self, family: IEMFamily, totals: np.ndarray) -> np.ndarray:
         """A regression of the log of each row's reward a visit on the effects' columns."""
@@ -86,11 +87,11 @@ class LevelStarts:
         return self._for_chains(levels)
 
     def random(self) -> np.ndarray:
-        """Other values."""
+        """Random values, for one of many starts."""
         return self._for_chains(self._random_levels())
 
     def _for_chains(self, levels: np.ndarray) -> np.ndarray:
-        if not self._has_effects:
+        if not self._family.has_effects:
             return levels[None]
         return levels + self._family.first.sign * self.log_factor[:, None]
 
@@ -147,8 +148,7 @@ class LevelStarts:
 class SizeStarts(LevelStarts):
     """Starts for a law without an M-step, whose levels are followed by its shared parameters."""
 
-    def _quiet_rate(self) -> float:
-        return self._rate / 30
+    _most_when_quiet = np.inf
 
     def _rates(self) -> tuple[float, float]:
         """A few huge totals must not set the scale, so each counts for at most so much."""
@@ -175,7 +175,7 @@ class SizeStarts(LevelStarts):
         return self._with_shared(levels, self._family.layout.law.start_scores(rng))
 
     def _with_shared(self, levels: np.ndarray, scores: Sequence[float | None]) -> np.ndarray:
-        log_factor = self.log_factor[:, None] if self._has_effects else np.zeros((1, 1))
+        log_factor = self.log_factor[:, None] if self._family.has_effects else np.zeros((1, 1))
         expected = self._rate * self._time
         misses = (self.reward - expected) ** 2 / expected
         spread = self._seen @ misses / max(self._seen.sum(), 1e-9)
@@ -184,13 +184,6 @@ class SizeStarts(LevelStarts):
             for x, score in zip(self._family.shared, scores, strict=True)
         ]
         return np.hstack([levels + log_factor, *shared])
-
-
-def reward_starts(setup: Setup, rng: np.random.Generator) -> LevelStarts:
-    """The starts that suit the setup's law."""
-    assert isinstance(setup.link, IEMLink)
-    kind = LevelStarts if setup.link.reward.is_counted else SizeStarts
-    return kind(setup, rng)
 
 
 def _reorderings(levels: np.ndarray) -> Iterator[np.ndarray]:
@@ -223,24 +216,25 @@ class Starts:
         self._n_levels = setup.link.layout.n_states
         self._rng = np.random.default_rng(seed)
         self._origin = holding(setup, np.zeros(len(setup.held)))
-        self._rewards = reward_starts(setup, self._rng)
+        kind = LevelStarts if setup.link.reward.is_counted else SizeStarts
+        self.rewards = kind(setup, self._rng)
 
         data = setup.data
         shares = chain_shares(setup.chain, data)
         # The estimate for a constant hazard, which allows for censoring.
         self._mean_time = data.weights @ np.asarray(data.time) / max(data.weights @ data.event, 0.5)
         self._longer = _longer(setup, shares)
-        self._higher = _higher(setup, shares, self._rewards)
+        self._higher = _higher(setup, shares, self.rewards)
 
     def central(self) -> np.ndarray:
         """The start to use when there is only one."""
         moves = _Moves(escalation=0.0, inertia_shift=0.0, inertia_pull=1.0, escalation_pull=1.0)
-        return self._theta(moves, self._rewards.central(), -0.5 * np.arange(self._n_levels))
+        return self._theta(moves, self.rewards.central(), -0.5 * np.arange(self._n_levels))
 
     def random(self) -> np.ndarray:
-        """Another start."""
+        """A random start, for one of many."""
         rng = self._rng
-        rewards = self._rewards.random()
+        rewards = self.rewards.random()
         moves = _Moves(
             inertia_shift=rng.normal(0, 0.3),
             inertia_pull=rng.uniform(0, 1),
@@ -252,10 +246,6 @@ class Starts:
         has_start = self._link.initial is not None
         initial = rng.normal(0, 1, self._n_levels) if has_start else np.zeros(self._n_levels)
         return self._theta(moves, rewards, initial)
-
-    def neighbours(self, theta: np.ndarray) -> Iterator[np.ndarray]:
-        """Starts that give an optimum's rewards to other levels, in a random order."""
-        return self._rewards.neighbours(theta)
 
     def _theta(self, moves: _Moves, rewards: np.ndarray, initial: np.ndarray) -> np.ndarray:
         """The coefficients whose predictors are nearest to these."""
@@ -298,7 +288,7 @@ def _higher(setup: Setup, shares: np.ndarray, rewards: LevelStarts) -> np.ndarra
 
 
 def _mean_moves(n_levels: int, up: float) -> float:
-    """How many moves a walk from the lowest level is expected to make before it leaves."""
+    """How many moves a path from the lowest level is expected to make before it leaves."""
     steps = np.eye(n_levels) - up * np.eye(n_levels, k=1) - (1 - up) * np.eye(n_levels, k=-1)
     return np.linalg.solve(steps, np.ones(n_levels))[0]
 

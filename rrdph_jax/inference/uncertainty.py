@@ -1,5 +1,6 @@
 """Standard errors from the observed information, and the reasons why some do not exist."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -64,13 +65,13 @@ class Uncertainty(NamedTuple):
         return float(np.clip(1e-14 * condition, 1e-9, _LOADING))
 
     def covariance(self, gradients: np.ndarray) -> np.ndarray:
-        """The covariance of such quantities by the delta method; NaN where there is none."""
+        """The delta method's covariance, for these gradients in theta; NaN where there is none."""
         spread = gradients @ self.basis @ self.root
         sound = np.array([note == "" for note in self.notes(gradients)])
         return np.where(np.outer(sound, sound), spread @ spread.T, np.nan)
 
     def std_errors(self, gradients: np.ndarray) -> np.ndarray:
-        """The square roots of that covariance's diagonal."""
+        """The delta method's standard errors, for these gradients; NaN where there is none."""
         errors = np.linalg.norm(gradients @ self.basis @ self.root, axis=1)
         return np.where([note == "" for note in self.notes(gradients)], errors, np.nan)
 
@@ -78,6 +79,11 @@ class Uncertainty(NamedTuple):
         """Normal draws of theta's error, in mirrored pairs, along the sound directions."""
         half = np.random.default_rng(seed).normal(size=((n + 1) // 2, self.root.shape[1]))
         return np.vstack([half, -half])[:n] @ (self.basis @ self.root).T
+
+
+def noted(notes: Mapping[tuple[str, str], str], reason: str) -> list[str]:
+    """The names of the parameters whose note is this reason."""
+    return [f"{block} [{term}]" for (block, term), note in notes.items() if note == reason]
 
 
 def structural(basis: np.ndarray, geometry: Geometry) -> Uncertainty:

@@ -13,12 +13,10 @@ from kernels import count_kernels
 from rrdph_jax.fast import schedules
 from rrdph_jax.fast.plan import NO_FALLBACK
 from rrdph_jax.fast.schedules import Parallel
-from rrdph_jax.inference.batches import Lane, map_lanes
+from rrdph_jax.inference.batches import Member, map_members
 from rrdph_jax.inference.options import Options
 from rrdph_jax.inference.planning import plan_problems
 from rrdph_jax.inference.problem import score
-from rrdph_jax.inference.run import begin
-from rrdph_jax.inference.runner import advancing
 from rrdph_jax.models.setup import set_up
 from tests.examples import SMALL_MODEL, SMALL_TRUTH, small_table
 from tests.references import differences, iem_matrices, log_space
@@ -159,10 +157,10 @@ def test_the_parallel_schedule_lowers_for_cuda_without_a_host_callback(small_dat
 
     def batched_fit(options, thetas):
         def one(problem, theta):
-            run = begin(options.optimiser, problem, theta)
-            return advancing(options.optimiser)(problem, theta, run, options.polishing)[0].theta
+            run = options.optimiser.new_run(problem, theta)
+            return options.optimiser.advance(problem, run, options.polishing)[0].theta
 
-        return map_lanes(one, jax.device_put(problems.stacked), Lane(np.arange(2), (thetas,)))
+        return map_members(one, jax.device_put(problems.stacked), Member(np.arange(2), (thetas,)))
 
     for method in ("mle", "em"):
         function = jax.jit(functools.partial(batched_fit, Options(method)))

@@ -10,7 +10,7 @@ from scipy import stats
 import rrdph_jax as rr
 from rrdph_jax.fitting import subjects
 from rrdph_jax.fitting.selection.covariates import places_of
-from rrdph_jax.fitting.selection.screening import screening_rows
+from rrdph_jax.fitting.subjects import screening_rows
 
 REWARDS = {
     "poisson": lambda rng, time: rng.poisson(0.8 * time),

@@ -9,8 +9,10 @@ from scipy import optimize, stats
 from scipy.special import expit, logit
 
 import rrdph_jax as rr
+from rrdph_jax.inference.planning import plan_problems
+from rrdph_jax.models.setup import set_up
 from tests.examples import SMALL_MODEL, SMALL_TRUTH, small_table
-from tests.references import differences
+from tests.references import differences, iem_matrices, log_space
 
 
 def flat(blocks):
@@ -28,6 +30,26 @@ def test_the_default_fit_recovers_the_truth(small_fit, small_data):
     assert small_fit.bic == pytest.approx(6 * np.log(400) - 2 * at_estimate)
     assert small_fit.optima.log_likelihood.is_monotonic_decreasing
     assert f"{small_fit.log_likelihood:.2f}" in str(pickle.loads(pickle.dumps(small_fit)))
+
+
+def test_a_fit_on_contours_reaches_the_maximum_of_the_recursion_on_logs():
+    model = rr.IEM(2)
+    truth = {"inertia": [1.0], "escalation": [0.8], "reward": [-4.0, -6.0]}
+    table = rr.simulate(model, truth, {"subject": np.arange(40)})
+    assert table.reward.median() > 200
+    (term,) = plan_problems([set_up(model, table)]).one().terms
+    assert term.plan.contours
+
+    def plain(x):
+        chain = iem_matrices(*expit(x[:2]), 2)
+        rows = zip(table.time, table.reward, strict=True)
+        return sum(log_space(*chain, "geometric", x[2:], *row) for row in rows)
+
+    fit = rr.fit(model, table, init=truth)
+    assert fit.converged
+    assert fit.log_likelihood == pytest.approx(plain(fit.theta), abs=1e-7)
+    assert fit.log_likelihood > plain(flat(truth))
+    np.testing.assert_allclose(differences(plain, fit.theta), 0, atol=1e-3)
 
 
 def test_starts_are_counted_and_seeded(small_data):

@@ -11,7 +11,7 @@ import rrdph_jax as rr
 from rrdph_jax.fitting.selection import trials
 from rrdph_jax.fitting.selection.recipes import Recipe
 from rrdph_jax.fitting.subjects import deal
-from rrdph_jax.inference.placement import Placement
+from rrdph_jax.inference.options import Options
 
 N = 120
 FOLD = deal(np.ones(N), 3, seed=0).argmax(0)
@@ -103,7 +103,7 @@ def test_a_fit_that_may_have_stopped_near_init_is_doubted():
 @pytest.mark.slow
 def test_the_searchs_folds_owe_nothing_to_a_candidates_estimates():
     rows = rr.read_observations(table_of())
-    search = trials.Trials(rows, 3.0, 0, Placement.of(), lambda _: None)
+    search = trials.Trials(rows, 3.0, Options(), lambda _: None)
     search.start(Recipe("poisson", 1, "constant", (), ()), rows, 1)
     search.wait()
     (trial,) = search.all

@@ -15,11 +15,9 @@ from rrdph_jax.cli.parsing import parse_names
 from rrdph_jax.fitting import select
 from rrdph_jax.fitting.selection import trials
 from rrdph_jax.fitting.selection.covariates import places_of
-from rrdph_jax.fitting.selection.pruning import simplifications
-from rrdph_jax.fitting.selection.recipes import Menu, Recipe
-from rrdph_jax.fitting.selection.screening import screening_rows
-from rrdph_jax.fitting.subjects import deal
-from rrdph_jax.inference.placement import Placement
+from rrdph_jax.fitting.selection.recipes import Menu, Recipe, simplifications
+from rrdph_jax.fitting.subjects import deal, screening_rows
+from rrdph_jax.inference.options import Options
 from rrdph_jax.inference.starts import carried_over
 from rrdph_jax.models.setup import set_up
 from tests.examples import RICH_MODEL, SMALL_MODEL
@@ -225,7 +223,7 @@ def test_rows_of_weight_0_may_leave_a_covariate_one_value(pretend):
 @pytest.mark.parametrize("is_poor", [False, True])
 def test_a_refined_winner_is_run_from_starts_of_its_own(small_fit, small_data, is_poor):
     x = places_of(["x"], small_data, small_data).given
-    search = trials.Trials(small_data, None, 0, Placement.of(), lambda _: None)
+    search = trials.Trials(small_data, None, Options(), lambda _: None)
     # No gradient leads away from chains that never reach level 2.
     theta = small_fit.theta - 60 * is_poor * (np.arange(6) == 2)
     warm = trials.WarmStart(small_fit.family, theta)

@@ -36,9 +36,8 @@ def two_processes():
     return [start(port, rank) for rank in range(2)]
 
 
-@pytest.mark.parametrize(
-    "launch", [two_devices, pytest.param(two_processes, marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("launch", [two_devices, two_processes])
 def test_results_equal_those_of_one_device(launch):
     processes = launch()
     try:

@@ -97,11 +97,14 @@ def test_acceleration_reaches_the_same_optimum_sooner(small_data, small_fit):
     assert quick.n_evals < slow.n_evals / 2
 
 
-def test_the_bernoulli_toy():
+def bernoulli_toy():
     moves = [[0, 0.3, 0.7, 0], [0, 0, 0, 1], [0] * 4, [0] * 4]
-    toy = rr.RRDPH([1, 0, 0, 0], moves, rr.Bernoulli([1, 1, 0.5, 0.5]))
+    return rr.RRDPH([1, 0, 0, 0], moves, rr.Bernoulli([1, 1, 0.5, 0.5]))
+
+
+def test_the_bernoulli_toy():
     counts = {"time": [2, 2, 3, 3], "reward": [1, 2, 2, 3], "n": [20, 30, 35, 15]}
-    fit = rr.fit(toy, rr.read_observations(counts, weights="n"), "em")
+    fit = rr.fit(bernoulli_toy(), rr.read_observations(counts, weights="n"), "em")
     assert fit.params["transition"][0, 1] == pytest.approx(0.5)
     np.testing.assert_allclose(fit.params["reward"], [1, 1, 0.6, 0.3])
     np.testing.assert_allclose(fit.std_errors["reward"][2:], np.sqrt(np.array([0.24, 0.21]) / 50))
@@ -110,8 +113,12 @@ def test_the_bernoulli_toy():
     ends = fit.profile_intervals([("reward", "state 3")])[["lower", "upper"]].to_numpy()
     deviances = 2 * (stats.binom.logpmf(30, 50, 0.6) - stats.binom.logpmf(30, 50, ends))
     np.testing.assert_allclose(deviances, stats.chi2.ppf(0.95, 1), atol=2e-3)
+
+
+@pytest.mark.slow
+def test_rows_that_bernoulli_rewards_cannot_produce_are_named():
     with pytest.raises(rr.DataError, match=r"cannot produce row 3\b"):
-        rr.fit(toy, {"time": [2, 3, 4], "reward": [2, 2, 2]}, "em")
+        rr.fit(bernoulli_toy(), {"time": [2, 3, 4], "reward": [2, 2, 2]}, "em")
     with pytest.raises(rr.DataError, match=r"cannot produce row 2\b"):
         rr.fit(rr.IEM(2, law="bernoulli"), {"time": [2, 3], "reward": [2, 10**9]})
 

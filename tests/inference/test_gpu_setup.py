@@ -15,12 +15,13 @@ from rrdph_jax.cli import check
 from rrdph_jax.fast.plan import NO_FALLBACK
 from rrdph_jax.fast.schedules import Parallel
 from rrdph_jax.inference import problem
-from rrdph_jax.inference.batches import HESSIAN_MEMORY, Lane, Lanes, map_lanes
+from rrdph_jax.inference.batches import HESSIAN_MEMORY, Batches, Member, map_members
 from rrdph_jax.inference.em import EM
+from rrdph_jax.inference.lbfgs import LBFGS
 from rrdph_jax.inference.options import Options
 from rrdph_jax.inference.placement import Placement
 from rrdph_jax.inference.planning import plan_problems
-from rrdph_jax.inference.runner import Runner, Start, observed_information
+from rrdph_jax.inference.runner import Runner, Start
 from rrdph_jax.models.setup import set_up
 from tests.examples import RICH_MODEL
 
@@ -129,7 +130,8 @@ def test_fewer_hessians_than_gradients_go_side_by_side(rich_data, monkeypatch):
     problems = plan_problems([setup], schedule=Parallel(1e10))
     schedule = Parallel(20.5 * problems.one().working_bytes())
     stacked = dataclasses.replace(problems.stacked, schedule=schedule)
-    runner = Runner(stacked, Placement(tuple(jax.devices()[:1]), schedule))
+    placement = Placement(tuple(jax.devices()[:1]), schedule)
+    lbfgs, em = (Runner(stacked, method, placement) for method in (LBFGS, EM))
     thetas = dict.fromkeys(range(64), np.zeros(len(setup.basis)))
     starts = [Start(0, theta) for theta in thetas.values()]
     options = Options("mle")
@@ -139,14 +141,14 @@ def test_fewer_hessians_than_gradients_go_side_by_side(rich_data, monkeypatch):
             work()
         return caught.value.args[0]
 
-    def call(self, function, lanes, width, options):
+    def call(self, function, members, width, options):
         raise Width(width)
 
-    monkeypatch.setattr(Lanes, "_call", call)
-    monkeypatch.setattr("rrdph_jax.inference.runner.by_differences", lambda *_: {})
-    assert width_of(lambda: runner.optimise(options.optimiser, starts, options.polishing)) == 20
-    assert width_of(lambda: observed_information(runner, options, thetas)) == 2
-    assert width_of(lambda: runner.optimise(EM, starts, options.polishing)) == 2
+    monkeypatch.setattr(Batches, "_call", call)
+    monkeypatch.setattr(Runner, "_differences", lambda *_: {})
+    assert width_of(lambda: lbfgs.optimise(starts, options.polishing)) == 20
+    assert width_of(lambda: lbfgs.information(thetas)) == 2
+    assert width_of(lambda: em.optimise(starts, options.polishing)) == 2
 
 
 @pytest.mark.slow
@@ -154,10 +156,10 @@ def test_the_hessians_budget_covers_the_compilers_buffers(rich_data):
     setup = set_up(RICH_MODEL, rich_data)
     problems = plan_problems([setup], schedule=Parallel(1e10))
 
-    def hessians(stacked, lanes):
-        return map_lanes(lambda *x: problem.information(*x, NO_FALLBACK), stacked, lanes)
+    def hessians(stacked, members):
+        return map_members(lambda *x: problem.information(*x, NO_FALLBACK), stacked, members)
 
-    lanes = Lane(np.zeros(2, int), (np.zeros((2, len(setup.basis))),))
-    compiled = jax.jit(hessians).lower(problems.stacked, lanes).compile()
+    members = Member(np.zeros(2, int), (np.zeros((2, len(setup.basis))),))
+    compiled = jax.jit(hessians).lower(problems.stacked, members).compile()
     each = compiled.memory_analysis().temp_size_in_bytes / 2
     assert 1 < each / problems.one().working_bytes() < HESSIAN_MEMORY

@@ -8,7 +8,7 @@ import pytest
 from scipy.special import expit
 
 import rrdph_jax as rr
-from rrdph_jax.fitting.single import first_start
+from rrdph_jax.fitting.fits import first_start
 from rrdph_jax.inference import uncertainty
 from rrdph_jax.inference.coefficients import outward
 from rrdph_jax.inference.profile import _Side

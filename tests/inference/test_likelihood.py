@@ -190,7 +190,8 @@ def test_long_and_rich_at_once():
     assert np.isfinite(found).all()
 
 
-@pytest.mark.parametrize("schedule", ["serial", pytest.param("parallel", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("schedule", ["serial", "parallel"])
 def test_one_level_with_long_times(schedule):
     """The time is geometric and the reward negative binomial, so the slopes are in closed form."""
     time, reward = np.array([20, 150, 400]), np.array([900, 7000, 21000])

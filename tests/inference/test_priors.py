@@ -154,6 +154,6 @@ def test_a_pointwise_likelihood_has_a_term_for_each_subject(small_data):
 
 def test_huge_weights_keep_a_term_for_each_row_and_say_so():
     with pytest.warns(rr.DataWarning, match="LOO would leave out a whole row"):
-        terms = _subject_terms(np.array([1e12, 0, 2]))
-    assert terms.rows.tolist() == [0, 2]
-    assert terms.weights.tolist() == [1e12, 2]
+        rows, weights = _subject_terms(np.array([1e12, 0, 2]))
+    assert rows.tolist() == [0, 2]
+    assert weights.tolist() == [1e12, 2]

@@ -69,7 +69,7 @@ def assert_interval(found, wanted):
     ("table", "seed"),
     [
         (TABLE, 0),
-        (TABLE.assign(x=EPOCH + MONTH * TABLE.x), 2**64 + 5),
+        pytest.param(TABLE.assign(x=EPOCH + MONTH * TABLE.x), 2**64 + 5, marks=SLOW),
         pytest.param(TABLE.assign(x=1e9 + TABLE.x, z=1e-9 * TABLE.z), 2**200, marks=SLOW),
         pytest.param(TABLE.assign(z=TABLE.x + 1e-7 * TABLE.z), 0, marks=SLOW),
     ],

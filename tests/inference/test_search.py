@@ -6,6 +6,7 @@ import pytest
 import rrdph_jax as rr
 from rrdph_jax.fast.plan import NO_FALLBACK
 from rrdph_jax.inference import search
+from rrdph_jax.inference.lbfgs import LBFGS
 from rrdph_jax.inference.options import Options
 from rrdph_jax.inference.placement import Placement
 from rrdph_jax.inference.planning import plan_problems
@@ -35,16 +36,16 @@ def test_screening_on_a_sample_ends_at_the_optimum_of_all_rows(monkeypatch):
     assert found.log_likelihood == pytest.approx(from_truth.log_likelihood, abs=1e-6)
 
 
-def test_a_run_that_needs_the_rescue_resumes_and_converges(small_data, small_fit):
+def test_a_run_that_needs_the_fallback_resumes_and_converges(small_data, small_fit):
     setup = set_up(SMALL_MODEL, small_data)
-    runner = Runner(plan_problems([setup]).stacked, Placement.of().alone())
+    runner = Runner(plan_problems([setup]).stacked, LBFGS, Placement.of().alone())
     options = Options()
     # Rewards are all but impossible here, so the grid underflows.
     start = [Start(0, np.array([0.2, 0.6, 0.4, -0.7, 9.0, 0.9]))]
     without = options.polishing._replace(fallback=NO_FALLBACK)
-    (paused,) = runner.optimise(options.optimiser, start, without)
+    (paused,) = runner.optimise(start, without)
     assert paused.status == Status.NEEDS_FALLBACK
-    (ending,) = runner.optimise(options.optimiser, start, options.polishing)
+    (ending,) = runner.optimise(start, options.polishing)
     assert ending.status == Status.CONVERGED
     likelihood = rr.Likelihood(SMALL_MODEL, small_data)
     at_start = likelihood.pointwise(setup.family.unflatten(start[0].theta)).sum()
@@ -55,12 +56,12 @@ def test_a_run_that_needs_the_rescue_resumes_and_converges(small_data, small_fit
 
 def test_a_run_that_goes_on_uses_the_curvature_that_it_has_learnt(small_data, small_fit):
     setup = set_up(SMALL_MODEL, small_data)
-    runner = Runner(plan_problems([setup]).stacked, Placement.of().alone())
+    runner = Runner(plan_problems([setup]).stacked, LBFGS, Placement.of().alone())
     options = Options()
     start = Start(0, small_fit.theta + 0.2)
-    (screened,) = runner.optimise(options.optimiser, [start], options.screening)
+    (screened,) = runner.optimise([start], options.screening)
     starts = [Start(0, screened.theta), Start(0, screened.theta, screened.memory)]
-    afresh, going_on = runner.optimise(options.optimiser, starts, options.polishing)
+    afresh, going_on = runner.optimise(starts, options.polishing)
     assert going_on.status == Status.CONVERGED
     assert going_on.value == pytest.approx(small_fit.log_likelihood, abs=1e-7)
     assert going_on.n_evals < 0.7 * afresh.n_evals

@@ -7,7 +7,7 @@ import pytest
 from scipy import optimize, stats
 
 import rrdph_jax as rr
-from rrdph_jax.inference import runner, search
+from rrdph_jax.inference import runner
 from rrdph_jax.inference.coefficients import upright
 from rrdph_jax.models.setup import set_up
 from tests.examples import RICH_MODEL, RICH_TRUTH
@@ -61,9 +61,8 @@ def test_an_upside_down_fit_is_turned(rich_data):
     np.testing.assert_allclose(upright(setup, joined(mirrored)), joined(TRUTH), atol=1e-9)
 
 
-def test_a_run_in_legs_reaches_the_same_optimum(rich_data, rich_fit, monkeypatch):
-    for module in (runner, search):
-        monkeypatch.setattr(module, "LEG", 6)
+def test_a_run_with_restarts_reaches_the_same_optimum(rich_data, rich_fit, monkeypatch):
+    monkeypatch.setattr(runner, "_ITERATIONS_A_RESTART", 6)
     found = rr.fit(RICH_MODEL, rich_data, init=RICH_TRUTH, starts=1)
     assert found.converged
     assert 6 < found.n_iter == len(found.trace) - 1

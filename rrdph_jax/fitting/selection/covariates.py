@@ -29,14 +29,14 @@ _GRIDS_WHILE_SCREENING = 64
 _FINE_ROUNDINGS, _COARSE_ROUNDING = (0.25, 0.5), 1.0
 
 
-class Term(NamedTuple):
+class FormulaTerm(NamedTuple):
     """A piece of a formula, and the names of its columns."""
 
     text: str
     columns: tuple[str, ...]
 
 
-Terms = tuple[Term, ...]
+Terms = tuple[FormulaTerm, ...]
 
 
 class Places(NamedTuple):
@@ -50,7 +50,7 @@ class Places(NamedTuple):
 
 
 class _Covariate(NamedTuple):
-    term: Term
+    term: FormulaTerm
     matrix: np.ndarray
     is_number: bool
 
@@ -59,7 +59,7 @@ class _Covariate(NamedTuple):
         design = Design.train(text, rows.covariates, rows.weights)
         matrix = design.matrix((sample or rows).covariates)[:, 1:]
         is_number = not design.levels and matrix.shape[1] == 1
-        return cls(Term(text, design.terms[1:]), matrix, is_number)
+        return cls(FormulaTerm(text, design.terms[1:]), matrix, is_number)
 
     @property
     def n_values(self) -> int:
@@ -163,20 +163,20 @@ def _without_the_rest(rows: Observations, data: Observations, names: Sequence[st
     return f" once the rows with {' or '.join(reasons)} are left out"
 
 
-def _walks(covariates: Sequence[_Covariate], rows: Observations) -> np.ndarray:
+def _transition_groups(covariates: Sequence[_Covariate], rows: Observations) -> np.ndarray:
     return label(np.zeros(len(rows)), *(column for x in covariates for column in x.matrix.T))
 
 
 def _fit(covariates: Sequence[_Covariate], rows: Observations, area: float) -> bool:
     time = np.asarray(rows.time)
-    return grid_area(time, _walks(covariates, rows)) <= 2.0 * time.max() ** 2 + area
+    return grid_area(time, _transition_groups(covariates, rows)) <= 2.0 * time.max() ** 2 + area
 
 
 def _coarse(covariates: list[_Covariate], rows: Observations) -> list[_Covariate]:
     chosen: list[_Covariate] = []
     for covariate in sorted(covariates, key=lambda x: x.n_values):
         more = [*chosen, covariate]
-        few = _walks(more, rows).max() < _GRIDS_WHILE_SCREENING
+        few = _transition_groups(more, rows).max() < _GRIDS_WHILE_SCREENING
         if few and _fit(more, rows, _AREA_WHILE_SCREENING):
             chosen = more
     return [x for x in covariates if any(x is other for other in chosen)]

@@ -1,17 +1,30 @@
-"""The candidates: what each is made of, where the search starts, and what lies next to each."""
+"""The candidates: what each is made of, what lies next to it, and what it could do without."""
 
 import dataclasses
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import softmax
 
 from rrdph_jax.fitting.selection.covariates import Places, Terms
 from rrdph_jax.laws.base import Recursion
 from rrdph_jax.laws.registry import law_class
 from rrdph_jax.models.iem import IEM
+from rrdph_jax.models.iem_family import EFFECTS, MOVES, IEMFamily
+from rrdph_jax.results.fit import Fit
 
 PAPERS_LEVELS = 4
 # The ways to space additive means. Each is most like those beside it.
 _SPACINGS = "even", "steep", "top", "halves"
+# A direction with less curvature counts as having this much: an error of 4.5 logits.
+_LEAST_CURVATURE = 0.05
+_FROM_RICH_TO_PLAIN: dict[str, tuple[object, ...]] = {
+    "move_model": ("free", "linear", "constant"),
+    "reward_model": ("free", "linear", "constant"),
+    "initial": ("free", "first"),
+    "frailty": (True, False),
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,7 +44,7 @@ class Recipe:
     least_reward: int = 0
 
     def changed(self, **changes: Any) -> "Recipe":
-        """The same with other values."""
+        """A copy with these fields changed."""
         return dataclasses.replace(self, **changes)
 
     @property
@@ -135,8 +148,8 @@ class Menu:
             return
         yield from (self._full(recipe.law, n).changed(spacing=recipe.spacing) for n in above)
         place = _SPACINGS.index(recipe.spacing)
-        for spacing in _beside(_SPACINGS, place):
-            yield recipe.changed(spacing=spacing)
+        beside = (x for k, x in enumerate(_SPACINGS) if abs(k - place) == 1)
+        yield from (recipe.changed(spacing=spacing) for spacing in beside)
         yield from (self._full(recipe.law, n).changed(spacing=recipe.spacing) for n in below)
 
     def completed(self, recipe: Recipe) -> Recipe:
@@ -169,17 +182,95 @@ class Menu:
             yield recipe.changed(law=reduced)
 
 
-_FROM_RICH_TO_PLAIN: dict[str, tuple[object, ...]] = {
-    "move_model": ("free", "linear", "constant"),
-    "reward_model": ("free", "linear", "constant"),
-    "initial": ("free", "first"),
-    "frailty": (True, False),
-}
-
-
 def _is_summed(law: str) -> bool:
     return law_class(law).recursion(on_a_line=True) is Recursion.LADDER
 
 
-def _beside(names: Sequence[str], place: int) -> list[str]:
-    return [names[k] for k in (place - 1, place + 1) if 0 <= k < len(names)]
+class Proposal(NamedTuple):
+    """A simpler recipe, its expected gain in the criterion, and theta restricted to it."""
+
+    recipe: Recipe
+    gain: float
+    theta: np.ndarray
+
+
+class _Restriction(NamedTuple):
+    """Quantities that a simpler model holds at 0: their values now, and their slopes in theta."""
+
+    values: np.ndarray
+    slopes: np.ndarray
+
+
+def simplifications(fit: Fit, recipe: Recipe, menu: Menu, price: float) -> list[Proposal]:
+    """The simpler recipe that should gain most, and a more cautious one. A parameter costs `price`.
+
+    Near its optimum the log-likelihood is a quadratic. So Wald's statistic tells with no refit what
+    any set of restrictions would lose, and where the restricted optimum lies.
+
+    The quadratic is a poor guide as far as a boundary. So the cautious one stays off them, and
+    neither gives up both the dispersion and the frailty, each of which can stand in for the other.
+    """
+    information = fit.information()
+    if not np.isfinite(information).all():
+        return []
+    curvatures, axes = np.linalg.eigh(information)
+    root = fit.structure.basis @ axes / np.sqrt(np.maximum(np.abs(curvatures), _LEAST_CURVATURE))
+
+    def proposal(simpler: Recipe) -> Proposal:
+        values, slopes = _restriction(fit, recipe, simpler)
+        step = np.linalg.lstsq(slopes @ root, values)[0]
+        if fit.has_exact_totals and np.abs(slopes @ root @ step - values).max(initial=0) > 1e-5:
+            # The rewards cannot move, so only what they do not use can go.
+            return Proposal(simpler, -np.inf, fit.theta)
+        return Proposal(simpler, price * len(values) - step @ step, fit.theta - root @ step)
+
+    def best_on_the_way(most_vanishing: int) -> Proposal:
+        path = [Proposal(recipe, 0.0, fit.theta)]
+        while options := [
+            proposal(simpler)
+            for simpler in menu.simpler(path[-1].recipe)
+            if len(_vanishing(recipe, simpler)) <= most_vanishing
+        ]:
+            path.append(max(options, key=lambda option: option.gain))
+        return max(path, key=lambda step: step.gain)
+
+    found = {best.recipe: best for best in map(best_on_the_way, (1, 0))}
+    return [best for best in found.values() if best.gain > 0]
+
+
+def _vanishing(full: Recipe, simpler: Recipe) -> list[str]:
+    """The law's shared parameters that the simpler recipe lacks, the last first."""
+    before, after = ([x.name for x in y.model.layout.law.estimated[1:]] for y in (full, simpler))
+    return [name for name in reversed(before) if name not in after]
+
+
+def _restriction(fit: Fit, full: Recipe, simpler: Recipe) -> _Restriction:
+    family = fit.family
+    assert isinstance(family, IEMFamily)
+    identity = np.eye(len(fit.theta))
+
+    def of_block(block: str) -> np.ndarray:
+        return identity[list(family.places(block))]
+
+    linear = [identity[:0]]
+    for block in (*MOVES, EFFECTS):
+        dropped = (term for term in getattr(full, block) if term not in getattr(simpler, block))
+        places = [family.labels.index((block, name)) for term in dropped for name in term.columns]
+        linear.append(identity[places])
+    by_level = {f"{move}_levels": "move_model" for move in MOVES} | {"reward": "reward_model"}
+    for block, option in by_level.items():
+        if getattr(simpler, option) != getattr(full, option) and block in family.terms:
+            levels = family.by_level[block].matrix @ of_block(block)
+            differences = np.diff(levels, 2 if getattr(simpler, option) == "linear" else 1, axis=0)
+            linear.append(np.unique(differences, axis=0))
+    slopes = np.vstack(linear)
+    parts = [_Restriction(slopes @ fit.theta, slopes)]
+
+    # A size is to vanish. Beside its value of 1, its slope is that of its logarithm.
+    size = np.zeros(1) if fit.has_exact_totals else np.ones(1)
+    parts += [_Restriction(size, of_block(block)) for block in _vanishing(full, simpler)]
+    if simpler.initial != full.initial:
+        logits = family.by_level["initial"].matrix @ of_block("initial")
+        shares = softmax(logits @ fit.theta)
+        parts.append(_Restriction(np.ones(len(shares) - 1), (logits - shares @ logits)[1:]))
+    return _Restriction(*map(np.concatenate, zip(*parts, strict=True)))

@@ -5,11 +5,13 @@ law, the levels and their spacing. The best then get all the rows and covariates
 curvature shows which options to drop.
 """
 
+import dataclasses
 import math
 
+import numpy as np
+
 from rrdph_jax.data.observations import Observations
-from rrdph_jax.fitting.selection.pruning import simplifications
-from rrdph_jax.fitting.selection.recipes import Menu
+from rrdph_jax.fitting.selection.recipes import Menu, simplifications
 from rrdph_jax.fitting.selection.trials import STARTS, Trial, Trials
 
 _FEWER_STARTS = 4
@@ -23,45 +25,63 @@ _WORTHWHILE = 1.0
 _MARGIN, _MARGIN_A_SUBJECT = 6.0, 0.03
 
 
+@dataclasses.dataclass
 class Strategy:
     """Runs the search. `trials` holds what has been done, even if it is cut short."""
 
-    def __init__(
-        self, menu: Menu, trials: Trials, rows: Observations, quick: Observations, criterion: str
-    ) -> None:
-        self._menu = menu
-        self._trials = trials
-        self._rows = rows
-        self._quick = quick
-        self._criterion = criterion
+    menu: Menu
+    trials: Trials
+    rows: Observations
+    quick: Observations  # the rows for screening
+    criterion: str
 
     def run(self) -> None:
-        """Try the candidates."""
-        menu, trials = self._menu, self._trials
-        trials.start(menu.papers(), self._rows, _FEWER_STARTS)
+        """Try the candidates, and polish the winner."""
+        menu, trials = self.menu, self.trials
+        trials.start(menu.papers(), self.rows, _FEWER_STARTS)
         papers = trials.all[0]
-        trials.wait([trials.start(x, self._quick, STARTS) for x in menu.opening()])
-        self._climb(self._quick, 1)
-        self._complete(self._ranked(trials.all[1:], self._quick))
+        for recipe in menu.opening():
+            trials.start(recipe, self.quick, STARTS)
+        trials.wait(1)
+        self._climb(self.quick, 1)
+        self._complete(self._ranked(trials.all[1:], self.quick))
         if papers in self._contenders():
-            self._climb_from_the_papers(papers)
+            self._climb(self.rows, len(trials.all), papers)
         self._try_plain_chains()
         for _ in range(_PRUNING_ROUNDS):
             if not self._prune():
                 break
-        if self._criterion == "cv":
-            for trial in self._ranked(trials.all, self._rows):
+        if self.criterion == "cv":
+            for trial in self._ranked(trials.all, self.rows):
                 trials.start_validating(trial)
             trials.wait()
+        polished: list[Trial] = []
+        # A better optimum under the penalty may have a worse criterion, and lose the lead.
+        while (leader := self.winner()) not in polished:
+            trials.polish(leader)
+            polished.append(leader)
+
+    def winner(self) -> Trial:
+        """The best trial so far. Where cross-validation has no score yet, AIC's order stands."""
+        if eligible := self.eligible():
+            return min(eligible, key=lambda x: np.nan_to_num(self.score(x), nan=math.inf))
+        papers, *others = self.trials.all
+        raise next(trial.error for trial in [*others, papers] if trial.error is not None)
+
+    def score(self, trial: Trial) -> float:
+        """The criterion that was asked for, on the scale of AIC. Lower is better."""
+        if self.criterion == "cv":
+            return -2 * trial.fitted.n_obs * trial.cv_score
+        return float(self.value(trial))
 
     def value(self, trial: Trial) -> float:
         """The criterion that guides the search: BIC if that was asked for, and otherwise AIC."""
-        return trial.fitted.bic if self._criterion == "bic" else trial.fitted.aic
+        return trial.fitted.bic if self.criterion == "bic" else trial.fitted.aic
 
     def eligible(self) -> list[Trial]:
         """The fits of all the rows that may win, best first."""
-        ranked = self._ranked(self._trials.all, self._rows)
-        return [trial for trial in ranked if trial.recipe.law in self._menu.laws]
+        ranked = self._ranked(self.trials.all, self.rows)
+        return [trial for trial in ranked if trial.recipe.law in self.menu.laws]
 
     def _ranked(self, trials: list[Trial], rows: Observations) -> list[Trial]:
         return sorted((x for x in trials if x.rows is rows and x.fit is not None), key=self.value)
@@ -77,7 +97,7 @@ class Strategy:
 
     def _climb(self, rows: Observations, first: int, also: Trial | None = None) -> None:
         """Try the neighbours of the best trial from `first` on, until they bring no gain."""
-        trials = self._trials
+        trials = self.trials
         last = math.inf
         for _ in range(_CLIMBING_ROUNDS):
             ranked = self._ranked([*filter(None, [also]), *trials.all[first:]], rows)
@@ -85,28 +105,22 @@ class Strategy:
                 return
             best = ranked[0]
             last = self.value(best)
-            new = {x.model: x for x in self._menu.neighbours(best.recipe)}
+            new = {x.model: x for x in self.menu.neighbours(best.recipe)}
             untried = [x for model, x in new.items() if not trials.has(model, rows)]
-            trials.wait(
-                [
-                    trials.start(x, rows, _FEWER_STARTS, best.warm_start())
-                    for x in untried[:_AT_ONCE]
-                ]
-            )
-
-    def _climb_from_the_papers(self, papers: Trial) -> None:
-        self._climb(self._rows, len(self._trials.all), papers)
+            for recipe in untried[:_AT_ONCE]:
+                trials.start(recipe, rows, _FEWER_STARTS, best.warm_start())
+            trials.wait(first)
 
     def _complete(self, screened: list[Trial]) -> None:
         """Give the best all the rows and covariates. If none can take them, go on down the list."""
-        trials = self._trials
+        trials = self.trials
         finalists = self._close(screened)[:_AT_ONCE]
         for group in (finalists, *([x] for x in screened[len(finalists) :])):
             for trial in group:
-                recipe = self._menu.completed(trial.recipe)
-                trials.start(recipe, self._rows, 1, trial.warm_start())
+                recipe = self.menu.completed(trial.recipe)
+                trials.start(recipe, self.rows, 1, trial.warm_start())
             trials.wait()
-            if self._ranked(trials.all[1:], self._rows):
+            if self._ranked(trials.all[1:], self.rows):
                 return
 
     def _prune(self) -> bool:
@@ -115,27 +129,27 @@ class Strategy:
         if not contenders:
             return False
         best = contenders[0]
-        price = math.log(self._rows.n_obs) if self._criterion == "bic" else 2.0
+        price = math.log(self.rows.n_obs) if self.criterion == "bic" else 2.0
         # A rival of another law may have more to gain.
         sources = [best, *[x for x in contenders if x.recipe.law != best.recipe.law][:1]]
         promising = [
             (self.value(source) - proposal.gain, source, proposal)
             for source in sources
-            for proposal in simplifications(source.fitted, source.recipe, self._menu, price)
-            if not self._trials.has(proposal.recipe.model, self._rows)
+            for proposal in simplifications(source.fitted, source.recipe, self.menu, price)
+            if not self.trials.has(proposal.recipe.model, self.rows)
         ]
         for expected, source, proposal in sorted(promising, key=lambda x: x[0])[:_AT_ONCE]:
             if expected < self.value(best) - _WORTHWHILE:
                 warm = source.warm_start(proposal.theta)
-                self._trials.start(proposal.recipe, self._rows, 1, warm)
-        self._trials.wait()
+                self.trials.start(proposal.recipe, self.rows, 1, warm)
+        self.trials.wait()
         return self.eligible()[0] is not best
 
     def _try_plain_chains(self) -> None:
         """With few subjects a plain chain may win, at an optimum that no pruning leads to."""
-        if self._rows.n_obs > _FEW_SUBJECTS or not self._menu.places.is_quick:
+        if self.rows.n_obs > _FEW_SUBJECTS or not self.menu.places.is_quick:
             return
         for best in self.eligible()[:1]:
-            for recipe in self._menu.plain(best.recipe):
-                self._trials.start(recipe, self._rows, _FEWER_STARTS, best.warm_start())
-        self._trials.wait()
+            for recipe in self.menu.plain(best.recipe):
+                self.trials.start(recipe, self.rows, _FEWER_STARTS, best.warm_start())
+        self.trials.wait()

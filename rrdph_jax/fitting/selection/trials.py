@@ -6,22 +6,21 @@ import dataclasses
 import math
 import threading
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from rrdph_jax.data.observations import Observations
-from rrdph_jax.errors import RRDPHError
+from rrdph_jax.fitting.fits import fits_of, only_fit
 from rrdph_jax.fitting.selection.recipes import Recipe
-from rrdph_jax.fitting.single import fits_of
 from rrdph_jax.fitting.subjects import subjects_of
 from rrdph_jax.fitting.validation import validated
 from rrdph_jax.inference.coefficients import upright
-from rrdph_jax.inference.failures import check_possible
 from rrdph_jax.inference.options import Options
-from rrdph_jax.inference.placement import Placement, count_cores
+from rrdph_jax.inference.placement import count_cores
+from rrdph_jax.inference.planning import check_possible
 from rrdph_jax.inference.search import Search
 from rrdph_jax.inference.starts import carried_over
 from rrdph_jax.models.iem import IEM
@@ -82,23 +81,20 @@ class Trials:
     No result depends on how many run at once, or on which ends first.
     """
 
-    def __init__(
-        self, rows: Observations, penalty: float | None, seed: int, placement: Placement, say: Say
-    ) -> None:
+    def __init__(self, rows: Observations, penalty: float | None, exact: Options, say: Say) -> None:
+        """`exact` has the options with which a winner is polished."""
         self.all: list[Trial] = []
         self._rows = rows
         self._penalty = penalty
         tolerance = _TOLERANCE + _TOLERANCE_A_SUBJECT * min(subjects_of(rows.weights).sum(), 5000)
-        self._options = Options(
-            max_iter=_MOST_ITERATIONS, tol=tolerance, seed=seed, schedule=placement.schedule.name
-        )
-        self._placement = placement
+        self._exact = exact
+        self._options = dataclasses.replace(exact, max_iter=_MOST_ITERATIONS, tol=tolerance)
         self._say = say
         self._stop = threading.Event()
         self._running: list[concurrent.futures.Future[None]] = []
         # Compiling takes as long as fitting, and leaves the other cores free. On a mesh, calls must
         # come in one order.
-        workers = 1 if placement.mesh else min(count_cores(), 4) + 1
+        workers = 1 if exact.placement.mesh else min(count_cores(), 4) + 1
         self._pool = concurrent.futures.ThreadPoolExecutor(workers)
 
     def has(self, model: IEM, rows: Observations) -> bool:
@@ -107,13 +103,12 @@ class Trials:
 
     def start(
         self, recipe: Recipe, rows: Observations, starts: int, warm: WarmStart | None = None
-    ) -> "concurrent.futures.Future[None] | None":
+    ) -> None:
         """Begin to fit a candidate, unless it has been begun already."""
-        if self.has(recipe.model, rows):
-            return None
-        trial = Trial(recipe, rows)
-        self.all.append(trial)
-        return self._submit(trial, lambda say: self._fit(trial, starts, warm, say))
+        if not self.has(recipe.model, rows):
+            trial = Trial(recipe, rows)
+            self.all.append(trial)
+            self._submit(trial, lambda say: self._fit(trial, starts, warm, say))
 
     def start_validating(self, trial: Trial) -> None:
         """Begin to cross-validate a candidate. Its estimates know every row, so start no fold."""
@@ -122,16 +117,15 @@ class Trials:
             assert trial.search is not None
             options = dataclasses.replace(self._options, starts=STARTS)
             setup = trial.search.setups[0]
-            found, trial.cv_doubts = validated(setup, None, FOLDS, options, self._placement, say)
+            found, trial.cv_doubts = validated(setup, None, FOLDS, options, say)
             trial.cv_score = found.score
 
         self._submit(trial, work)
 
-    def wait(self, only: "Iterable[concurrent.futures.Future[None] | None] | None" = None) -> None:
-        """Until all that was begun is over, or only this."""
-        for future in self._running if only is None else only:
-            if future is not None:
-                future.result()
+    def wait(self, first: int = 0) -> None:
+        """Wait for all that was begun, from the trial at position `first` on."""
+        for future in self._running[first:]:
+            future.result()
 
     def polish(self, trial: Trial) -> None:
         """Take a candidate's fit to the tolerance of `fit`.
@@ -142,12 +136,11 @@ class Trials:
         assert trial.search is not None
         began = time.perf_counter()
         search, say = trial.search, self._teller(trial)
-        exact = Options(seed=self._options.seed, schedule=self._options.schedule)
         runs = [trial.fitted]
 
         def finish(rough: Fit) -> None:
             start = upright(search.setups[0], rough.theta)
-            (result,) = fits_of(search.with_options(exact, say), [start])
+            (result,) = fits_of(search.with_options(self._exact, say), [start])
             result = result if isinstance(result, Fit) else rough
             trial.fit = dataclasses.replace(result, optima=_all_optima(result, rough, runs))
 
@@ -170,13 +163,11 @@ class Trials:
         self._stop.set()
         self._pool.shutdown(wait=False, cancel_futures=True)
 
-    def _submit(
-        self, trial: Trial, work: Callable[[Say], None]
-    ) -> "concurrent.futures.Future[None]":
+    def _submit(self, trial: Trial, work: Callable[[Say], None]) -> None:
         def guarded() -> None:
             began = time.perf_counter()
             try:
-                with self._placement.settings():
+                with self._exact.placement.settings():
                     work(self._teller(trial))
             except _StoppedError:
                 return
@@ -186,9 +177,8 @@ class Trials:
             trial.seconds += time.perf_counter() - began
 
         self._running.append(self._pool.submit(guarded))
-        if self._placement.mesh:
+        if self._exact.placement.mesh:
             self.wait()
-        return self._running[-1]
 
     def _teller(self, trial: Trial) -> Say:
         def say(_: str) -> None:
@@ -206,12 +196,9 @@ class Trials:
         setup = Setup.of(family, rows, family.held(None), self._penalty)
         check_possible(setup)
         options = dataclasses.replace(self._options, starts=starts)
-        search = Search([setup], options, self._placement, say)
-        (result,) = fits_of(search, [None if warm is None else carried_over(*warm, setup)])
-        if isinstance(result, RRDPHError):
-            raise result
-        trial.search = search
-        trial.fit = result
+        search = Search([setup], options, say)
+        first = None if warm is None else carried_over(*warm, setup)
+        trial.search, trial.fit = search, only_fit(fits_of(search, [first]))
 
 
 def _all_optima(best: Fit, source: Fit, runs: list[Fit]) -> pd.DataFrame:

@@ -1,11 +1,11 @@
 """The IEM as a NumPyro model, on the same likelihood as the fits.
 
-The site's value is the coefficients themselves. NumPyro finds the scale on which it moves a site
-from the site's support, so it is the support that frees a sampler from the covariates' units.
+Each block of `params` is a site, whose value is the coefficients themselves. NumPyro moves a site
+on a scale that it finds from the support, so the support frees it from the covariates' units.
 """
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +26,11 @@ from rrdph_jax.models.setup import set_up
 
 # The log-likelihoods of this many subjects already take 16 GB over 2,000 draws.
 _MAX_ADDED_TERMS = 1_000_000
+# Samplers adapt to coefficients whose units and origins are within this factor of the standard.
+_MILD = 100.0
+
+# NumPyro's form for a pytree: the values, and then their names and the static attributes.
+_Flattened = tuple[tuple[SamplerScale], tuple[tuple[str], dict[str, object]]]
 
 
 def numpyro_model(
@@ -73,21 +78,15 @@ def numpyro_model(
         if terms is None:
             numpyro.factor("outcomes", likelihood(params))
             return
-        with numpyro.plate("row", len(terms.rows)):
-            numpyro.factor("outcomes", likelihood.pointwise(params)[terms.rows] * terms.weights)
+        rows, weights = terms
+        with numpyro.plate("row", len(rows)):
+            numpyro.factor("outcomes", likelihood.pointwise(params)[rows] * weights)
 
     return iem
 
 
-class _Terms(NamedTuple):
-    """The row that each term of a pointwise likelihood comes from, and the term's weight."""
-
-    rows: np.ndarray
-    weights: np.ndarray
-
-
-def _subject_terms(weights: np.ndarray) -> _Terms:
-    """A term for each whole subject in a row's weight, and one for any fraction that is left."""
+def _subject_terms(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The row and the weight of each term: one for a whole subject, and one for any fraction."""
     counted = np.flatnonzero(weights)
     counts = np.ceil(weights)
     if counts.sum() > len(counted) + _MAX_ADDED_TERMS:
@@ -95,18 +94,11 @@ def _subject_terms(weights: np.ndarray) -> _Terms:
             f"The weights stand for {weights.sum():,.0f} subjects, too many for a term each. Each "
             "row has one term, times its weight, so LOO would leave out a whole row at once."
         )
-        return _Terms(counted, weights[counted])
+        return counted, weights[counted]
     rows = np.repeat(np.arange(len(weights)), counts.astype(int))
     first_of_row = np.searchsorted(rows, rows)
     subjects_before = np.arange(len(rows)) - first_of_row
-    return _Terms(rows, np.minimum(weights[rows] - subjects_before, 1.0))
-
-
-# Samplers adapt to coefficients whose units and origins are within this factor of the standard.
-_MILD = 100.0
-
-# NumPyro's form for a pytree: the values, and then their names and the static attributes.
-_Flattened = tuple[tuple[SamplerScale], tuple[tuple[str], dict[str, object]]]
+    return rows, np.minimum(weights[rows] - subjects_before, 1.0)
 
 
 class _Support(Constraint):
@@ -190,18 +182,14 @@ def sample_block(site: BlockSite, by_term: bool) -> Array:
     try:
         coefficients = jnp.asarray(numpyro.sample(name, site))
     except _NoValueError:
-        return _given_by_term(site, term_names)
+        # A caller such as `log_density` may have a value for each term in the block's place.
+        flat = ImproperUniform(constraints.real, (), ())
+        coefficients = jnp.stack([numpyro.sample(term_name, flat) for term_name in term_names])
+        with numpyro.handlers.substitute(data={name: coefficients}):
+            return jnp.asarray(numpyro.sample(name, site))
     for j, term_name in enumerate(term_names):
         numpyro.deterministic(term_name, coefficients[j])
     return coefficients
-
-
-def _given_by_term(site: BlockSite, term_names: list[str]) -> Array:
-    """The block, where a caller such as `log_density` has a value for each term in its place."""
-    flat = ImproperUniform(constraints.real, (), ())
-    coefficients = jnp.stack([numpyro.sample(name, flat) for name in term_names])
-    with numpyro.handlers.substitute(data={site.prior.name: coefficients}):
-        return jnp.asarray(numpyro.sample(site.prior.name, site))
 
 
 def _is_mild(prior: BlockPrior) -> bool:

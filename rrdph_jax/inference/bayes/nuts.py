@@ -1,6 +1,10 @@
-"""NumPyro's NUTS in a frame that is whitened by the curvature at the posterior's mode."""
+"""NumPyro's NUTS, in a frame that is whitened by the curvature at the posterior's mode.
+
+`whitened_target` finds that frame, and `run_chains` samples in it.
+"""
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -16,23 +20,45 @@ from scipy.optimize import minimize
 from rrdph_jax.arrays import namespace, stack
 from rrdph_jax.distributions.sampling import key_from_seed
 from rrdph_jax.errors import ParameterError
-from rrdph_jax.fast.plan import Fallback, with_fallback_if_needed
-from rrdph_jax.inference.batches import Lane, Lanes
+from rrdph_jax.fast.plan import with_fallback_if_needed
+from rrdph_jax.inference.batches import Batches, Member
 from rrdph_jax.inference.bayes.priors import BlockPrior, Priors
-from rrdph_jax.inference.likelihood import total
+from rrdph_jax.inference.likelihood import total, value_and_gradient
 from rrdph_jax.inference.problem import Problem
 from rrdph_jax.models.family import Theta
 from rrdph_jax.models.iem_family import EFFECTS
 from rrdph_jax.programs import LARGE, program
+from rrdph_jax.progress import Say
 
 Vector = TypeVar("Vector", Array, np.ndarray)
-Potential = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 # Steps for differences of gradients: in logits, and then in posterior standard deviations.
 _STEP_IN_LOGITS = 1e-4
 _STEP_WHEN_WHITENED = 1e-2
 # One round of whitening stretches a flat direction at most tenfold.
 _LEAST_CURVATURE = 1e-2
+_DRAWS_AT_ONCE = 10
+# Chains start this many posterior standard deviations from the mode, so that R-hat has a meaning.
+_SPREAD = 2.0
+# A shorter warm-up would estimate the scales worse than the Hessian does.
+_WARMUP_FOR_MASS_MATRIX = 300
+
+
+class Tuning(NamedTuple):
+    """The sampler's options."""
+
+    warmup: int
+    target_accept: float
+    max_tree_depth: int = 8
+
+
+class Draws(NamedTuple):
+    """What is kept of each draw."""
+
+    theta: np.ndarray
+    diverging: np.ndarray
+    n_steps: np.ndarray
+    energy: np.ndarray
 
 
 class Frame(NamedTuple):
@@ -46,12 +72,39 @@ class Frame(NamedTuple):
         return u @ self.root.T + self.centre
 
 
+class Target(NamedTuple):
+    """The posterior that is sampled, in the coordinates of a frame."""
+
+    priors: Priors
+    problem: Problem
+    frame: Frame
+
+    def potential(self, u: np.ndarray) -> tuple[float, np.ndarray]:
+        """Minus the log posterior density, and its gradient; infinite if it cannot be computed."""
+        z = self.frame.point(u)
+        (energy, theta), (slope, jacobian) = jax.device_get(_prior_slopes(self.priors, z))
+        value, gradient = with_fallback_if_needed(
+            lambda fallback: jax.device_get(_likelihood_slope(theta, self.problem, fallback)),
+            checked=lambda found: found[0],
+        )
+        if not np.isfinite(energy - value):
+            return np.inf, np.zeros_like(u)
+        return float(energy - value), (slope - gradient @ jacobian) @ self.frame.root
+
+    def hessian(self, u: np.ndarray, step: float = _STEP_IN_LOGITS) -> np.ndarray:
+        """The potential's Hessian. It only tunes the sampler, so differences of gradients do."""
+        _, gradient = self.potential(u)
+        changes = [self.potential(u + step * axis)[1] - gradient for axis in np.eye(len(u))]
+        columns = np.array(changes) / step
+        return (columns + columns.T) / 2
+
+
+_likelihood_slope = program(store=LARGE)(value_and_gradient)
+
+
 def _by_block(priors: Priors, x: Vector) -> list[tuple[BlockPrior, Vector]]:
-    stops = np.cumsum([len(block.terms) for block in priors]).tolist()
-    return [
-        (block, x[stop - len(block.terms) : stop])
-        for block, stop in zip(priors, stops, strict=True)
-    ]
+    bounds = itertools.pairwise(np.cumsum([0, *(len(block.terms) for block in priors)]).tolist())
+    return [(block, x[start:stop]) for block, (start, stop) in zip(priors, bounds, strict=True)]
 
 
 @program()
@@ -82,42 +135,33 @@ def _point(priors: Priors, theta: Theta) -> Float[Array, " p"]:
 
 @program()
 def _prior_slopes(priors: Priors, z: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    """`prior_terms`, and the derivatives of both."""
+    """The prior's energy and the coefficients at a point, and the derivatives of both."""
     return prior_terms(priors, z), jax.jacfwd(prior_terms, 1)(priors, z)
 
 
-@program(store=LARGE)
-def _likelihood_slope(problem: Problem, theta: Theta, fallback: Fallback) -> tuple[Array, Array]:
-    probabilities, pull_back = jax.vjp(problem.link.probabilities, theta)
-    value, _, slopes = problem.evaluate(probabilities, fallback)
-    return value, pull_back(slopes)[0]
-
-
-def potential(priors: Priors, problem: Problem, z: np.ndarray) -> tuple[float, np.ndarray]:
-    """Minus the log posterior density and its gradient; infinite where it cannot be computed."""
-    (energy, theta), (slope, jacobian) = jax.device_get(_prior_slopes(priors, z))
-    value, gradient = with_fallback_if_needed(
-        lambda fallback: jax.device_get(_likelihood_slope(problem, theta, fallback)),
-        checked=lambda found: found[0],
-    )
-    if not np.isfinite(energy - value):
-        return np.inf, np.zeros_like(z)
-    return float(energy - value), slope - gradient @ jacobian
-
-
-def find_frame(priors: Priors, problem: Problem, theta: np.ndarray) -> Frame:
-    """Climb from the likelihood's optimum to the posterior's mode, and whiten the posterior there.
-
-    The Hessian only tunes the sampler, so differences of exact gradients suffice and nothing more
-    is compiled.
-    """
-    at = functools.partial(potential, priors, problem)
-    frame = _first_frame(priors, theta)
-    if not np.isfinite(at(frame.centre)[0]):
+def whitened_target(priors: Priors, problem: Problem, theta: np.ndarray) -> Target:
+    """Climb from the likelihood's optimum to the posterior's mode, and whiten it there."""
+    frame, origin = _first_frame(priors, theta), np.zeros(len(theta))
+    target = Target(priors, problem, frame)
+    if not np.isfinite(target.potential(origin)[0]):
         raise ParameterError("The posterior is 0 near the best fit. Do the priors suit the data?")
-    frame = _whitened(at, _at_mode(at, frame), _STEP_IN_LOGITS)
+    limits = {"gtol": 1e-2, "max_trust_radius": 20.0, "maxiter": 60}
+    mode = minimize(
+        target.potential,
+        origin,
+        method="trust-exact",
+        jac=True,
+        hess=target.hessian,
+        options=limits,
+    )
+    frame = frame._replace(centre=frame.point(mode.x))
     # Large curvatures drown small ones in the first Hessian, and no longer do in the second.
-    return _whitened(at, frame, _STEP_WHEN_WHITENED)
+    for step in (_STEP_IN_LOGITS, _STEP_WHEN_WHITENED):
+        curvatures, axes = np.linalg.eigh(Target(priors, problem, frame).hessian(origin, step))
+        # The symmetric root does not depend on the eigenvectors' signs, which rounding decides.
+        inverse_root = (axes / np.sqrt(np.maximum(curvatures, _LEAST_CURVATURE))) @ axes.T
+        frame = frame._replace(root=frame.root @ inverse_root)
+    return Target(priors, problem, frame)
 
 
 def _first_frame(priors: Priors, theta: np.ndarray) -> Frame:
@@ -133,82 +177,9 @@ def _first_frame(priors: Priors, theta: np.ndarray) -> Frame:
     return Frame(start, np.diag(1 / np.maximum(logits_moved, 1)))
 
 
-def _within(frame: Frame, at: Potential) -> Potential:
-    """The potential as a function of a frame's coordinates."""
-
-    def framed(u: np.ndarray) -> tuple[float, np.ndarray]:
-        energy, gradient = at(frame.point(u))
-        return energy, gradient @ frame.root
-
-    return framed
-
-
-def _hessian(at: Potential, u: np.ndarray, step: float) -> np.ndarray:
-    _, gradient = at(u)
-    columns = np.array([at(u + step * axis)[1] - gradient for axis in np.eye(len(u))]) / step
-    return (columns + columns.T) / 2
-
-
-def _at_mode(at: Potential, frame: Frame) -> Frame:
-    """The same axes, moved to the mode that lies uphill of the frame's centre."""
-    framed = _within(frame, at)
-    found = minimize(
-        framed,
-        np.zeros(len(frame.centre)),
-        jac=True,
-        hess=functools.partial(_hessian, framed, step=_STEP_IN_LOGITS),
-        method="trust-exact",
-        options={"gtol": 1e-2, "max_trust_radius": 20.0, "maxiter": 60},
-    )
-    return frame._replace(centre=frame.point(found.x))
-
-
-def _whitened(at: Potential, frame: Frame, step: float) -> Frame:
-    """The same centre, with axes along which the curvature is 1."""
-    hessian = _hessian(_within(frame, at), np.zeros(len(frame.centre)), step)
-    curvatures, axes = np.linalg.eigh(hessian)
-    # The symmetric root does not depend on the eigenvectors' signs, which rounding decides.
-    inverse_root = (axes / np.sqrt(np.maximum(curvatures, _LEAST_CURVATURE))) @ axes.T
-    return frame._replace(root=frame.root @ inverse_root)
-
-
-_DRAWS_AT_ONCE = 10
-# Chains start this many posterior standard deviations from the mode, so that R-hat has a meaning.
-_SPREAD = 2.0
-# A shorter warm-up would estimate the scales worse than the Hessian does.
-_WARMUP_FOR_MASS_MATRIX = 300
-
-Step = Callable[[HMCState], HMCState]
-
-
-class Target(NamedTuple):
-    """The posterior that is sampled."""
-
-    priors: Priors
-    problem: Problem
-    frame: Frame
-
-
-class Tuning(NamedTuple):
-    """The sampler's options."""
-
-    warmup: int
-    target_accept: float
-    max_tree_depth: int = 8
-
-
-class Draws(NamedTuple):
-    """What is kept of each draw."""
-
-    theta: np.ndarray
-    diverging: np.ndarray
-    n_steps: np.ndarray
-    energy: np.ndarray
-
-
 def _kernel(
     target: Target, tuning: Tuning, start: ParamInfo, key: PRNGKeyArray
-) -> tuple[HMCState, Step]:
+) -> tuple[HMCState, Callable[[HMCState], HMCState]]:
     def energy(u: Array) -> Array:
         prior_energy, theta = prior_terms(target.priors, target.frame.point(u))
         return prior_energy - total(theta, target.problem)
@@ -234,7 +205,7 @@ def _begin(target: Target, tuning: Tuning, start: ParamInfo, key: PRNGKeyArray) 
 
 @functools.cache
 def _advancing(tuning: Tuning) -> Callable[..., tuple[HMCState, Draws]]:
-    """The function of a lane, which takes a chain a few draws further."""
+    """The function that takes a chain a few draws further."""
 
     def advance(
         problem: Problem, priors: Priors, frame: Frame, state: HMCState
@@ -253,41 +224,30 @@ def _advancing(tuning: Tuning) -> Callable[..., tuple[HMCState, Draws]]:
 
 
 def run_chains(
-    lanes: Lanes,
-    target: Target,
-    tuning: Tuning,
-    chains: int,
-    draws: int,
-    seed: int,
-    say: Callable[[str], None],
+    batches: Batches, target: Target, tuning: Tuning, chains: int, draws: int, seed: int, say: Say
 ) -> Draws:
-    """The draws after warm-up, shaped (chain, draw, ...). Each chain has a lane."""
+    """The draws after warm-up, shaped (chain, draw, ...). The chains are one batch."""
     starts = _starts(target, chains, np.random.default_rng(seed))
-    # Lanes pass through the host, so their keys are plain arrays.
+    # Chains pass through the host, so their keys are plain arrays.
     keys = np.asarray(jax.random.key_data(jax.random.split(key_from_seed(seed), chains)))
-    states = [
-        jax.device_get(_begin(target, tuning, start, key))
-        for start, key in zip(starts, keys, strict=True)
-    ]
-    priors = jax.device_get(target.priors)
+    states = jax.device_get([_begin(target, tuning, *x) for x in zip(starts, keys, strict=True)])
+    shared = jax.device_get(target.priors), target.frame
     length = tuning.warmup + draws
     blocks: list[list[Draws]] = [[] for _ in range(chains)]
 
-    def lane(chain: int) -> Lane:
-        return Lane(0, (priors, target.frame, states[chain]))
-
-    def is_done(chain: int, result: tuple[HMCState, Draws]) -> bool:
-        states[chain], block = result
+    def onward(chain: int, result: tuple[HMCState, Draws]) -> tuple[Priors, Frame, HMCState] | None:
+        state, block = result
         blocks[chain].append(block)
         done = [min(len(own) * _DRAWS_AT_ONCE, length) for own in blocks]
         say(f"sampling: {sum(done):,} of {chains * length:,} iterations")
-        return done[chain] == length
+        return (*shared, state) if done[chain] < length else None
 
     def kept(own: list[Draws]) -> Draws:
         return jax.tree.map(lambda *x: np.concatenate(x)[tuning.warmup : length], *own)
 
     say("sampling: compiling")
-    lanes.work_through(_advancing(tuning), chains, lane, is_done)
+    batch = [Member(0, (*shared, state)) for state in states]
+    batches.work_through(_advancing(tuning), batch, onward, share=1.0)
     return stack(list(map(kept, blocks)))
 
 
@@ -296,8 +256,8 @@ def _starts(target: Target, chains: int, rng: np.random.Generator) -> list[Param
     size = len(target.frame.centre)
 
     def evaluated(u: np.ndarray) -> ParamInfo:
-        energy, gradient = potential(target.priors, target.problem, target.frame.point(u))
-        return ParamInfo(u, np.float64(energy), gradient @ target.frame.root)
+        energy, gradient = target.potential(u)
+        return ParamInfo(u, np.float64(energy), gradient)
 
     # Under a normal posterior a start is 2 * size above the mode on average, and hardly ever this.
     highest = evaluated(np.zeros(size)).potential_energy + 5 * size + 20

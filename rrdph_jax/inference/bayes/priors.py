@@ -1,4 +1,4 @@
-"""Priors on an IEM's coefficients.
+"""Priors on an IEM's coefficients, and the unbounded scale on which a sampler moves them.
 
 By default every logit has a standard deviation of 2.5: the logit at the covariates' means, and the
 change in it over one standard deviation of each covariate. Inertia and escalation are centred on 0,
@@ -7,7 +7,6 @@ are centred on the log of the median reward a visit, and log(1 / h) on -1.
 """
 
 import abc
-import dataclasses
 from collections.abc import Mapping, Sequence
 
 import equinox as eqx
@@ -34,6 +33,7 @@ from rrdph_jax.models.setup import Setup
 from rrdph_jax.models.standardised import Standardised
 
 SCALE = 2.5
+_HALF_LINES = constraints.greater_than, constraints.less_than
 
 
 class SamplerScale(eqx.Module):
@@ -88,18 +88,46 @@ class SamplerScale(eqx.Module):
     def with_units(self) -> "SamplerScale":
         """The scale that only removes the bounds, as NumPyro's own would."""
         identity = np.eye(len(self.offset))
-        return dataclasses.replace(
-            self,
-            offset=np.zeros(len(identity)),
-            stretch=identity,
-            squeeze=identity,
-            log_stretch=np.zeros(()),
-        )
+        zero = np.zeros(len(identity))
+        return SamplerScale(self.supports, self.places, zero, identity, identity, np.zeros(()))
 
     @property
     def _bounded(self) -> list[tuple[Constraint, slice]]:
         pairs = zip(self.supports, self.places, strict=True)
         return [(support, slice(*place)) for support, place in pairs]
+
+
+def sampler_scale(
+    columns: Standardised, support: Constraint | Sequence[Constraint]
+) -> SamplerScale:
+    """The scale for a block with one support for the whole vector, or with one for each term."""
+    size = len(columns.spread)
+    if isinstance(support, Constraint):
+        supports = {(0, size): support}
+    else:
+        supports = {(j, j + 1): constraints.independent(one, 1) for j, one in enumerate(support)}
+    real = type(constraints.real)
+    supports = {at: one for at, one in supports.items() if not isinstance(_of_one_entry(one), real)}
+    bounded = np.zeros(size, bool)
+    half_line = np.zeros(size, bool)
+    for (start, stop), one in supports.items():
+        bounded[start:stop] = True
+        half_line[start:stop] = isinstance(_of_one_entry(one), _HALF_LINES)
+    spread = np.where(bounded, 1.0, columns.spread)
+    return SamplerScale(
+        supports=tuple(supports.values()),
+        places=tuple(supports),
+        offset=np.where(half_line, -np.log(columns.spread), 0.0),
+        stretch=columns.unshift(bounded) / spread,
+        squeeze=np.where(bounded[:, None], np.eye(size), columns.matrix),
+        log_stretch=np.asarray(-np.log(spread).sum()),
+    )
+
+
+def _of_one_entry(support: Constraint) -> Constraint:
+    while isinstance(support, constraints.independent):
+        support = support.base_constraint
+    return support
 
 
 class BlockPrior(eqx.Module):
@@ -262,43 +290,3 @@ def _innermost(prior: Distribution) -> Distribution:
 
 def _as_given(prior: Distribution) -> str:
     return f"{type(_innermost(prior)).__name__}, as given"
-
-
-def sampler_scale(
-    columns: Standardised, support: Constraint | Sequence[Constraint]
-) -> SamplerScale:
-    """The scale for a block with one support for the whole vector, or with one for each term."""
-    size = len(columns.spread)
-    if isinstance(support, Constraint):
-        supports = {(0, size): support}
-    else:
-        supports = {(j, j + 1): constraints.independent(one, 1) for j, one in enumerate(support)}
-    supports = {place: one for place, one in supports.items() if not _is_unbounded(one)}
-    bounded = np.zeros(size, bool)
-    half_line = np.zeros(size, bool)
-    for (start, stop), one in supports.items():
-        bounded[start:stop] = True
-        half_line[start:stop] = _is_half_line(one)
-    spread = np.where(bounded, 1.0, columns.spread)
-    return SamplerScale(
-        supports=tuple(supports.values()),
-        places=tuple(supports),
-        offset=np.where(half_line, -np.log(columns.spread), 0.0),
-        stretch=columns.unshift(bounded) / spread,
-        squeeze=np.where(bounded[:, None], np.eye(size), columns.matrix),
-        log_stretch=np.asarray(-np.log(spread).sum()),
-    )
-
-
-def _of_one_entry(support: Constraint) -> Constraint:
-    while isinstance(support, constraints.independent):
-        support = support.base_constraint
-    return support
-
-
-def _is_unbounded(support: Constraint) -> bool:
-    return isinstance(_of_one_entry(support), type(constraints.real))
-
-
-def _is_half_line(support: Constraint) -> bool:
-    return isinstance(_of_one_entry(support), constraints.greater_than | constraints.less_than)

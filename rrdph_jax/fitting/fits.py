@@ -1,0 +1,352 @@
+"""`fit` and `fit_many`: from a model and one data set, or many, to a `Fit` for each."""
+
+import collections
+import dataclasses
+import functools
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from rrdph_jax.errors import DataError, FitWarning, ParameterError, RRDPHError
+from rrdph_jax.inference import uncertainty
+from rrdph_jax.inference.batches import Member
+from rrdph_jax.inference.coefficients import reconciled
+from rrdph_jax.inference.exact_totals import EXACT_TOTALS, NO_SPREAD
+from rrdph_jax.inference.options import TOL, Options
+from rrdph_jax.inference.placement import Placement
+from rrdph_jax.inference.planning import check_possible, check_size
+from rrdph_jax.inference.problem import Problem
+from rrdph_jax.inference.run import Status
+from rrdph_jax.inference.runner import Ending
+from rrdph_jax.inference.search import Search, SearchResult
+from rrdph_jax.inference.uncertainty import UNKNOWN, Uncertainty
+from rrdph_jax.models.family import Key, Params, Theta
+from rrdph_jax.models.iem_family import IEMFamily
+from rrdph_jax.models.penalty import checked_scale
+from rrdph_jax.models.setup import Model, Setup, set_up
+from rrdph_jax.options import option
+from rrdph_jax.progress import Progress, Say
+from rrdph_jax.results.batch import Batch
+from rrdph_jax.results.fingerprint import fingerprint
+from rrdph_jax.results.fit import Fit
+
+_STATUS = {
+    Status.CONVERGED: "converged",
+    Status.MAX_ITER: "did not converge within max_iter iterations",
+    Status.STALLED: "did not converge: no step from here could be computed to be better",
+}
+
+
+# Data sets are planned and held on the devices in chunks of about this many rows.
+_ROWS_AT_ONCE = 1_000_000
+
+Job = tuple[Setup, np.ndarray | None]
+
+
+def fit(
+    model: Model,
+    data: Any,
+    method: str = "auto",
+    init: Params | None = None,
+    starts: int | None = None,
+    fixed: Mapping[Key, Any] | None = None,
+    *,
+    accelerate: bool = True,
+    max_iter: int | None = None,
+    tol: float = TOL,
+    seed: int = 0,
+    progress: bool | None = None,
+    engine: str = "auto",
+    devices: Sequence[jax.Device] | None = None,
+    schedule: str = "auto",
+    penalty: bool | float | None = None,
+) -> Fit:
+    """Fit a model by maximum likelihood.
+
+    Args:
+        model: An IEM. Or a DPH, MDPH or RRDPH: it is then the start of a free-form fit, in which
+            probabilities of exactly 0 or 1 stay so.
+        data: Observations, or any source with the columns "time" and "reward".
+        method: "em", "mle" (L-BFGS), or "auto" for the quicker of the two, which is L-BFGS.
+        init: Starting parameters. Given alone, they are the only start.
+        starts: How many starts to run. By default an IEM's search goes on until it is confident.
+        fixed: Values that are not estimated, keyed by a block or by (block, term). Where `init`
+            differs from them, an IEM's other coefficients make up for it as far as they can.
+        accelerate: Whether EM uses SQUAREM.
+        max_iter: The most iterations of a run: by default 10,000 for EM and 2,000 for L-BFGS.
+        tol: A run has converged when it gains, and stands to gain, less log-likelihood than this.
+        seed: Decides the random starts.
+        progress: Whether to show progress on standard error. By default only long work does.
+        engine: See `Likelihood`.
+        devices: The devices to use; all by default.
+        schedule: See `Likelihood`.
+        penalty: The standard deviation of a weak normal prior on an IEM's standardised
+            coefficients, or True for 3. It keeps a small data set's fit off the boundary.
+
+    Returns:
+        The best optimum that was found. A `FitWarning` says if it has not converged, or if real
+        totals have no spread.
+
+    Raises:
+        ParameterError: An option or a starting value is not valid.
+        DataError: The rows cannot be read, or the model cannot produce one.
+        FormulaError: A formula does not suit the data.
+        LimitError: The work is past a limit. The message gives the remedy.
+
+    Example:
+        >>> held = rr.fit(model, table, init=truth, fixed={"reward": [-2.0, 0.9]})
+        >>> held.converged, held.n_params
+        (True, 4)
+    """
+    placement = Placement.of(devices, schedule)
+    options = Options(method, starts, accelerate, max_iter, tol, seed, engine, placement)
+    setup = set_up(model, data, fixed, checked_scale(penalty))
+    first = first_start(setup, init)
+    with Progress(progress) as say, placement.settings():
+        result = only_fit(fits_of(Search([setup], options, say), [first]))
+    if not result.converged and tol > 0:
+        warnings.warn(f"The fit {result.status}.", FitWarning, stacklevel=2)
+    elif result.has_exact_totals:
+        warnings.warn(EXACT_TOTALS, FitWarning, stacklevel=2)
+    return result
+
+
+def fit_many(
+    model: Model,
+    datasets: Sequence[Any] | Mapping[Any, Any],
+    method: str = "auto",
+    init: Params | Sequence[Params] | None = None,
+    starts: int | None = None,
+    fixed: Mapping[Key, Any] | None = None,
+    *,
+    accelerate: bool = True,
+    max_iter: int | None = None,
+    tol: float = TOL,
+    seed: int = 0,
+    progress: bool | None = None,
+    engine: str = "auto",
+    devices: Sequence[jax.Device] | None = None,
+    schedule: str = "auto",
+    penalty: bool | float | None = None,
+) -> Batch:
+    """Fit a list or a dict of data sets, of any sizes. Each gets the result that `fit` gives it.
+
+    The options are those of `fit`; `init` may also be a list, with a start for each data set. One
+    failure spoils no other fit, and only if all fail is the first error raised.
+
+    Args:
+        model: See `fit`, as for the other options.
+        datasets: A list or a dict, of anything that `fit` takes as data.
+
+    Returns:
+        A fit for each data set, in their order.
+
+    Raises:
+        ParameterError: An option is not valid.
+        DataError: No data set could be fitted.
+
+    Example:
+        >>> rr.fit_many(model, {"a": table, "b": table}, init=truth).converged.tolist()
+        [True, True]
+    """
+    placement = Placement.of(devices, schedule)
+    options = Options(method, starts, accelerate, max_iter, tol, seed, engine, placement)
+    scale = checked_scale(penalty)
+    if isinstance(datasets, str | pd.DataFrame) or not hasattr(datasets, "__iter__"):
+        raise ParameterError("datasets: expected a list or a dict of data sets.")
+    named = dict(datasets.items() if isinstance(datasets, Mapping) else enumerate(datasets))
+    inits = list(init) if isinstance(init, Sequence) else [init] * len(named)
+    if not named or len(inits) != len(named):
+        raise ParameterError(f"Got {len(named)} data sets and {len(inits)} values of init.")
+    with Progress(progress) as say, placement.settings():
+        jobs: list[Job | RRDPHError] = []
+        for data, start in zip(named.values(), inits, strict=True):
+            try:
+                setup = set_up(model, data, fixed, scale)
+                check_size(setup, placement.schedule, engine)
+                jobs.append((setup, first_start(setup, start)))
+            except RRDPHError as error:
+                jobs.append(error)
+        return Batch(fit_jobs(jobs, options, say), list(named))
+
+
+def fit_jobs(jobs: Sequence[Job | RRDPHError], options: Options, say: Say) -> list[Fit]:
+    """A fit for each job, and one warning for those that did not converge."""
+    found: dict[int, Fit | RRDPHError]
+    found = {i: job for i, job in enumerate(jobs) if isinstance(job, RRDPHError)}
+    good = {i: job for i, job in enumerate(jobs) if not isinstance(job, RRDPHError)}
+
+    def tell(where: str, text: str) -> None:
+        say(where + text)
+
+    for chunk in _chunks({i: job[0] for i, job in good.items()}):
+        setups, firsts = zip(*(good[i] for i in chunk), strict=True)
+        where = f"data sets {len(found) + 1} to {len(found) + len(chunk)} of {len(jobs)}, "
+        fits = fits_of(Search(setups, options, functools.partial(tell, where)), firsts)
+        found.update(zip(chunk, fits, strict=True))
+    ordered = [found[i] for i in range(len(jobs))]
+    template = next((result for result in ordered if isinstance(result, Fit)), None)
+    if template is None:
+        raise DataError(f"No data set could be fitted. The first: {ordered[0]}")
+    done = [x if isinstance(x, Fit) else _failure(template, x) for x in ordered]
+    if (bad := [i for i, fit in enumerate(done) if not fit.converged]) and options.tol > 0:
+        message = f"{len(bad)} of {len(done)} fits have not converged. "
+        message += f"Fit {bad[0]}: {done[bad[0]].status}"
+        warnings.warn(message, FitWarning, stacklevel=3)
+    if exact := sum(fit.has_exact_totals for fit in done if fit.converged):
+        warnings.warn(f"In {exact} of {len(done)} fits, {NO_SPREAD}.", FitWarning, stacklevel=3)
+    return done
+
+
+def _chunks(setups: dict[int, Setup]) -> Iterator[list[int]]:
+    """Group data sets whose arrays have one structure and are of about one size."""
+    groups: dict[Any, list[list[int]]] = collections.defaultdict(list)
+    for i in sorted(setups, key=lambda i: -len(setups[i].data)):
+        setup = setups[i]
+        sizes = tuple(len(terms) for terms in setup.family.terms.values())
+        chunks = groups[jax.tree.structure(setup.link), sizes, setup.basis.shape]
+        largest = len(setups[chunks[-1][0]].data) if chunks else 0
+        is_alike = chunks and largest <= max(8 * len(setup.data), 2000)
+        if is_alike and largest * len(chunks[-1]) < _ROWS_AT_ONCE:
+            chunks[-1].append(i)
+        else:
+            chunks.append([i])
+    for chunks in groups.values():
+        yield from chunks
+
+
+def _failure(template: Fit, error: RRDPHError) -> Fit:
+    r = template.structure.basis.shape[1]
+    return dataclasses.replace(
+        template,
+        theta=np.full_like(template.theta, np.nan),
+        n_obs=0,
+        data=None,
+        log_likelihood=np.nan,
+        converged=False,
+        status=f"failed: {error}",
+        n_iter=0,
+        n_evals=0,
+        trace=np.zeros(0),
+        optima=template.optima.head(0),
+        fingerprint="",
+        structure=Uncertainty(template.structure.basis, np.zeros((r, 0)), {UNKNOWN: np.eye(r)}),
+        information=functools.partial(np.zeros, (r, r)),
+    )
+
+
+def first_start(setup: Setup, init: Params | None) -> np.ndarray | None:
+    """Check the rows and `init`, and give the theta to start from if there is one."""
+    check_possible(setup)
+    family = setup.family
+    values = None if init is None else family.flatten(init)
+    if not isinstance(family, IEMFamily):
+        return family.theta(values, setup.held)
+    return None if values is None else reconciled(setup, values)
+
+
+def only_fit(results: list[Fit | RRDPHError]) -> Fit:
+    """The fit of a search of one data set. Its error is raised, if it has one instead."""
+    (result,) = results
+    if isinstance(result, RRDPHError):
+        raise result
+    return result
+
+
+def fits_of(search: Search, firsts: Sequence[np.ndarray | None]) -> list[Fit | RRDPHError]:
+    """Run a search, and give each data set's fit. One that cannot even start gives its error."""
+    results = search.run(firsts)
+    endings = [found.optima[0] for found in results]
+    thetas = {i: e.theta for i, e in enumerate(endings) if e.status != Status.NOT_FINITE}
+    bases = np.stack([found.setup.basis for found in results])
+
+    @functools.cache
+    def informations() -> dict[int, np.ndarray]:
+        # Perhaps only one process of several will ever ask.
+        return search.on_one_process().runner.with_bases(bases).information(thetas)
+
+    def information(index: int) -> np.ndarray:
+        return informations()[index]
+
+    return [
+        _result(search.setups[i], found, search, functools.partial(information, i))
+        if i in thetas
+        else _explain_failure(search, i, endings[i].theta)
+        for i, found in enumerate(results)
+    ]
+
+
+def _result(
+    setup: Setup, found: SearchResult, search: Search, information: Callable[[], np.ndarray]
+) -> Fit:
+    best = found.optima[0]
+    family, data = setup.family, setup.data
+    geometry = family.geometry(setup.link, setup.chain, data, best.theta, setup.basis)
+    result = Fit(
+        family=family,
+        held=setup.held,
+        theta=best.theta,
+        n_obs=int(data.n_obs) if data.n_obs.is_integer() else data.n_obs,
+        reward_unit=data.reward_unit,
+        columns=data.columns,
+        data=data,
+        log_likelihood=setup.log_likelihood(best.theta, best.value),
+        n_params=geometry.n_params,
+        method="em" if search.options.method == "em" else "mle",
+        converged=best.converged,
+        status=_STATUS[best.status],
+        n_iter=best.n_iter,
+        n_evals=found.n_evals,
+        trace=best.trace,
+        optima=_optima(setup, found.optima),
+        fingerprint=fingerprint(setup),
+        structure=uncertainty.structural(found.setup.basis, geometry),
+        information=information,
+        placement=search.options.placement,
+        penalty=setup.penalty_scale,
+    )
+    if found.setup is not setup:
+        result.status += f"; {NO_SPREAD}"
+    notes = result.notes_from(result.structure)
+    for reason in (uncertainty.BOUNDARY, uncertainty.HIDDEN):
+        if names := uncertainty.noted(notes, reason):
+            result.status += f"; {reason}: {', '.join(names)}"
+    return result
+
+
+def _optima(setup: Setup, endings: list[Ending]) -> pd.DataFrame:
+    columns: dict[str, Any] = {
+        "log_likelihood": [setup.log_likelihood(end.theta, end.value) for end in endings],
+        "starts": [ending.starts for ending in endings],
+        "gap": [endings[0].value - ending.value for ending in endings],
+        "converged": [ending.converged for ending in endings],
+        "polished": [ending.polished for ending in endings],
+    }
+    values = [setup.family.values(ending.theta, setup.held) for ending in endings]
+    names = [f"{block} [{term}]" for block, term in setup.family.labels]
+    return pd.DataFrame(columns | dict(zip(names, np.transpose(values), strict=True)))
+
+
+def _explain_failure(search: Search, index: int, theta: np.ndarray) -> RRDPHError:
+    """The error for a start at which the log-likelihood or its gradient is not finite."""
+    data = search.setups[index].data
+    (of_terms,) = search.runner.batches.work_through(_log_probs, [Member(index, (theta,))])
+    log_prob = np.where(data.weights > 0, of_terms[search.problems.places[index]].sum(1), 0)
+    if np.isneginf(log_prob).any():
+        return DataError(
+            f"The model cannot produce {data.describe_rows(np.isneginf(log_prob))}: the "
+            "probability is 0 at the start, and a probability that starts at 0 stays there."
+        )
+    rows = data.describe_rows(np.isnan(log_prob)) if np.isnan(log_prob).any() else "the gradient"
+    return ParameterError(
+        f"The starting values are too extreme to compute {rows}. Start nearer the data, or leave "
+        f"out {option('init')}."
+    )
+
+
+def _log_probs(problem: Problem, theta: Theta) -> jax.Array:
+    return problem.evaluate(problem.link.probabilities(theta), slope=False).log_prob
