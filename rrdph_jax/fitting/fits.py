@@ -176,8 +176,9 @@ def fit_many(
 
 def fit_jobs(jobs: Sequence[Job | RRDPHError], options: Options, say: Say) -> list[Fit]:
     """A fit for each job, and one warning for those that did not converge."""
-    found: dict[int, Fit | RRDPHError]
-    found = {i: job for i, job in enumerate(jobs) if isinstance(job, RRDPHError)}
+    found: dict[int, Fit | RRDPHError] = {
+        i: job for i, job in enumerate(jobs) if isinstance(job, RRDPHError)
+    }
     good = {i: job for i, job in enumerate(jobs) if not isinstance(job, RRDPHError)}
 
     def tell(where: str, text: str) -> None:

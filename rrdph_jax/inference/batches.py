@@ -102,7 +102,8 @@ class Batches:
         """
         if not batch:
             return []
-        members, results = list(batch), {}
+        members = list(batch)
+        results: dict[int, Result] = {}
         waiting = list(reversed(range(len(members))))
         taking, stop = threading.Lock(), threading.Event()
         kind = function, jax.tree.structure(members[0])

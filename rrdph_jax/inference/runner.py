@@ -27,8 +27,8 @@ _PASSES_A_RUN = 50
 _ITERATIONS_A_RESTART = 150
 _EVALUATE_ONLY = Settings(TOL, 0, True, FALLBACK)
 _STEP = 2e-5  # of a central difference, in logits
-# The error allowed in those, as a share of the curvature. Less curvature counts as the floor.
-_TOLERANCE, _FLOOR = 1e-5, 1.0
+# The error allowed in those, as a share of the curvature. A curvature below 1 counts as 1.
+_TOLERANCE = 1e-5
 
 
 class Start(NamedTuple):
@@ -121,10 +121,7 @@ class Runner:
 
         # The first round is without the fallback. The second is for the runs that paused for it.
         while chosen:
-            running = np.array(Status.RUNNING.value)
-            batch = [
-                Member(starts[i].dataset, (runs[i]._replace(status=running), now)) for i in chosen
-            ]
+            batch = [Member(starts[i].dataset, (runs[i], now)) for i in chosen]
             # Runs that need the fallback have mostly come some way without it.
             share = len(chosen) / len(starts) / (2 if now.fallback.is_on else 1)
             self.batches.work_through(self._method.advance, batch, onward, share, memory)
@@ -133,6 +130,8 @@ class Runner:
                 break
             worth = worth_redoing and worth_redoing(list(map(Ending.of, starts, runs, traces)))
             chosen, now = [i for i in paused if worth is None or worth[i]], settings
+            for i in chosen:
+                runs[i] = runs[i]._replace(status=np.array(Status.RUNNING.value))
         return list(map(Ending.of, starts, runs, traces))
 
     def needs_restarts(self, settings: Settings) -> bool:
@@ -224,9 +223,8 @@ class Runner:
 def _is_accurate(differences: np.ndarray) -> bool:
     if not np.isfinite(differences).all():
         return False
-    curvature, axes = np.linalg.eigh((differences + differences.T) / 2)
-    whitening = axes / np.sqrt(np.maximum(np.abs(curvature), _FLOOR))
-    error = whitening.T @ (differences - differences.T) @ whitening
+    axes = _softening(differences)
+    error = axes.T @ (differences - differences.T) @ axes
     return bool(np.abs(error).max() < _TOLERANCE)
 
 
