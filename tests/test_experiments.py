@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpyro.infer.util import log_density
-from scipy.special import logit
+from scipy.special import logit, softmax
 from scipy.stats import chi2
 
+import calibration
 import common
 import group_intercepts
 import inputs
@@ -138,9 +139,17 @@ def check_calibration(read):
     table = read("calibration")
     counts = table.drop(columns="p_value").to_numpy()
     assert counts.sum(1).tolist() == [1, 1, 1, 1]
-    np.testing.assert_allclose(table.p_value, chi2.sf(7, 7))
-    # A chain that stood still would rank every truth first or last.
-    assert counts[:, 1:-1].any()
+    # The share of the posterior below each truth, by weighting draws from the prior.
+    truth, rows = calibration.truth_and_table(0)
+    rng = np.random.default_rng(1)
+    draws = {
+        block: rng.normal(mean, calibration.SD, (2000, len(mean)))
+        for block, mean in calibration.MEANS.items()
+    }
+    weights = softmax(jax.lax.map(rr.Likelihood(calibration.MODEL, rows), draws))
+    below = np.concatenate([weights @ (draws[block] < truth[block]) for block in draws])
+    # The ranks are among 39 dependent draws, and each bin is an eighth wide.
+    np.testing.assert_allclose((counts.argmax(1) + 0.5) / 8, below, atol=0.25)
 
 
 def check_group_intercepts(read):
@@ -184,15 +193,17 @@ def check_collected(read):
 
 def check_recovery(read):
     (found,) = read("recovery").itertuples()
-    assert found.lead_over_the_truth > -0.2
-    assert "z" in found.reward_effects
+    assert (found.law, found.frailty, found.reward_effects) == ("negative_binomial", True, "z")
+    # Fitting 15 or so parameters to 200 rows costs about 15 / 400 nats a row.
+    assert abs(found.lead_over_the_truth + 15 / 400) < 3 * found.std_error < 0.1
 
 
 def check_comparison(read):
     (found,) = read("comparison").itertuples()
     # The score that an independent implementation of the two regressions gives.
     assert found.regressions == pytest.approx(-6.027, abs=1e-3)
-    assert abs(found.chosen_lead) < 0.3
+    assert 2 * found.chosen_error < found.chosen_lead < 0.3
+    assert found.chosen_lead > found.paper_lead
     assert read("comparison_forecasts", 2).time_coverage.between(0.8, 0.98).all()
 
 
