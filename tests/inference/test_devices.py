@@ -110,6 +110,7 @@ def test_the_schedule_follows_the_devices():
     assert choose_schedule("auto", jax.devices("cpu")[0]) == Serial(on_cpu=True)
 
 
+@pytest.mark.slow
 def test_float64_that_is_on_in_one_thread_only(small_fit):
     code = """
         with jax.enable_x64(True):

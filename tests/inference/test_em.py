@@ -60,6 +60,7 @@ def test_peers(case):
         np.testing.assert_allclose(fit.log_likelihood, wanted["loglik"], **PEERS)
 
 
+@pytest.mark.slow
 def test_underflow():
     fit = steps(rr.DPH([1.0], [[0.5]]), times([1, 2, 3, 2000]), 1)
     assert fit.log_likelihood == pytest.approx(-28.866423740331246, rel=1e-12)

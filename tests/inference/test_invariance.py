@@ -180,6 +180,7 @@ def trend_fits(formula, origin, unit):
     return rr.fit(model, table, init=full.params, fixed=fixed), full
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("origin", [0, 2010])
 def test_the_slope_of_a_calendar_year(origin):
     restricted, full = trend_fits("x", origin, 1)
@@ -188,6 +189,7 @@ def test_the_slope_of_a_calendar_year(origin):
     assert [ends.lower, ends.upper] == pytest.approx([0.039, 0.114], abs=5e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("origin", "unit"),
     [(0, 1), (1.6e9, 86400 * 30), (1.6e12, 8.64e7), (1.6e9, 3600)],

@@ -119,6 +119,7 @@ def test_unequal_lengths_and_a_hessian_in_the_tail():
     assert jax.jit(second)(0.5) == pytest.approx(-4 * times.sum(), rel=1e-10)
 
 
+@pytest.mark.slow
 def test_vmap_and_the_rows_own_gradients(small_data):
     likelihood = rr.Likelihood(SMALL_MODEL, small_data)
     params = jax.tree.map(np.array, SMALL_TRUTH, is_leaf=lambda x: isinstance(x, list))

@@ -20,7 +20,6 @@ import rrdph_jax as rr
 
 MODEL = rr.IEM(1, "1 + x + z", reward_model="constant")
 EPOCH, MONTH = 1.6e12, 2.6e9
-SLOW = pytest.mark.slow
 GRID = np.linspace(-5, 5, 101)
 
 
@@ -65,13 +64,14 @@ def assert_interval(found, wanted):
     np.testing.assert_allclose(found, wanted, atol=0.04 * abs(wanted[-1] - wanted[0]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("table", "seed"),
     [
         (TABLE, 0),
-        pytest.param(TABLE.assign(x=EPOCH + MONTH * TABLE.x), 2**64 + 5, marks=SLOW),
-        pytest.param(TABLE.assign(x=1e9 + TABLE.x, z=1e-9 * TABLE.z), 2**200, marks=SLOW),
-        pytest.param(TABLE.assign(z=TABLE.x + 1e-7 * TABLE.z), 0, marks=SLOW),
+        (TABLE.assign(x=EPOCH + MONTH * TABLE.x), 2**64 + 5),
+        (TABLE.assign(x=1e9 + TABLE.x, z=1e-9 * TABLE.z), 2**200),
+        (TABLE.assign(z=TABLE.x + 1e-7 * TABLE.z), 0),
     ],
     ids=["plain", "milliseconds", "far from 0", "nearly collinear"],
 )
