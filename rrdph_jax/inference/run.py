@@ -72,7 +72,7 @@ class Step(NamedTuple):
     memory: PyTree
 
 
-def choose(condition: Array, yes: Tree, no: Tree) -> Tree:
+def choose(condition: AnyArray, yes: Tree, no: Tree) -> Tree:
     """`jnp.where` on trees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
 
