@@ -36,9 +36,8 @@ def two_processes():
     return [start(port, rank) for rank in range(2)]
 
 
-@pytest.mark.parametrize(
-    "launch", [two_devices, pytest.param(two_processes, marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("launch", [two_devices, two_processes])
 def test_results_equal_those_of_one_device(launch):
     processes = launch()
     try:
@@ -111,6 +110,7 @@ def test_the_schedule_follows_the_devices():
     assert choose_schedule("auto", jax.devices("cpu")[0]) == Serial(on_cpu=True)
 
 
+@pytest.mark.slow
 def test_float64_that_is_on_in_one_thread_only(small_fit):
     code = """
         with jax.enable_x64(True):

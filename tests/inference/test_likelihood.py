@@ -119,6 +119,7 @@ def test_unequal_lengths_and_a_hessian_in_the_tail():
     assert jax.jit(second)(0.5) == pytest.approx(-4 * times.sum(), rel=1e-10)
 
 
+@pytest.mark.slow
 def test_vmap_and_the_rows_own_gradients(small_data):
     likelihood = rr.Likelihood(SMALL_MODEL, small_data)
     params = jax.tree.map(np.array, SMALL_TRUTH, is_leaf=lambda x: isinstance(x, list))
@@ -190,7 +191,8 @@ def test_long_and_rich_at_once():
     assert np.isfinite(found).all()
 
 
-@pytest.mark.parametrize("schedule", ["serial", pytest.param("parallel", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("schedule", ["serial", "parallel"])
 def test_one_level_with_long_times(schedule):
     """The time is geometric and the reward negative binomial, so the slopes are in closed form."""
     time, reward = np.array([20, 150, 400]), np.array([900, 7000, 21000])
