@@ -13,7 +13,7 @@ from kernels import count_kernels
 from rrdph_jax.fast import schedules
 from rrdph_jax.fast.plan import NO_FALLBACK
 from rrdph_jax.fast.schedules import Parallel
-from rrdph_jax.inference.batches import Member, map_members
+from rrdph_jax.inference.batches import Batches, Member, map_members
 from rrdph_jax.inference.options import Options
 from rrdph_jax.inference.planning import plan_problems
 from rrdph_jax.inference.problem import score
@@ -63,7 +63,7 @@ def plain_rows(data, x, law="geometric"):
 
 
 @pytest.mark.slow
-def test_values_gradients_and_rescued_rows_agree():
+def test_values_gradients_and_rows_that_fall_back_agree():
     serial, parallel = (batched(name)(PARAMETER_SETS) for name in ("serial", "parallel"))
     np.testing.assert_allclose(parallel[0], serial[0], rtol=1e-12, atol=1e-9)
     np.testing.assert_allclose(parallel[1], serial[1], rtol=1e-9, atol=1e-9)
@@ -72,7 +72,7 @@ def test_values_gradients_and_rescued_rows_agree():
 
 
 @pytest.mark.slow
-def test_the_rescue_does_not_run_if_no_lane_needs_it():
+def test_the_fallback_does_not_run_if_no_member_needs_it():
     easy = np.stack([TRUTH] * 3)
     assert count_kernels(batched("parallel"), easy) < 3000
 
@@ -124,21 +124,38 @@ def test_hessians_agree():
     np.testing.assert_allclose(hessian("parallel"), hessian("serial"), rtol=1e-9, atol=1e-9)
 
 
-def test_the_default_search_reaches_the_same_fit(small_data, small_fit):
+@pytest.fixture
+def batches_run(monkeypatch):
+    """Each batch's schedule, and the data sets of the members that were side by side in it."""
+    seen, call = [], Batches._call
+
+    def noting(self, function, members, *rest):
+        seen.append((self.stacked.schedule.name, [member.dataset for member in members]))
+        return call(self, function, members, *rest)
+
+    monkeypatch.setattr(Batches, "_call", noting)
+    return seen
+
+
+def test_the_default_search_reaches_the_same_fit(small_data, small_fit, batches_run):
     fit = rr.fit(SMALL_MODEL, small_data, schedule="parallel")
+    assert {schedule for schedule, _ in batches_run} == {"parallel"}
+    assert max(len(members) for _, members in batches_run) > 1
     assert fit.log_likelihood == pytest.approx(small_fit.log_likelihood, abs=1e-7)
     pd.testing.assert_frame_equal(fit.covariance, small_fit.covariance, rtol=1e-4)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["mle", "em"])
-def test_data_sets_side_by_side_take_the_steps_that_they_take_in_turn(method):
+def test_data_sets_side_by_side_take_the_steps_that_they_take_in_turn(method, batches_run):
     datasets = [table(n, seed=n) for n in (200, 250, 300)]
     options = {"init": as_params(TRUTH), "max_iter": 20, "tol": 0}
     serial, parallel = (
         rr.fit_many(MODEL, datasets, method, schedule=name, **options)
         for name in ("serial", "parallel")
     )
+    assert ("serial", [2]) in batches_run
+    assert ("parallel", [0, 1, 2]) in batches_run
     for one, other in zip(serial, parallel, strict=True):
         np.testing.assert_allclose(one.trace[:8], other.trace[:8], rtol=1e-11)
         assert one.log_likelihood == pytest.approx(other.log_likelihood, abs=1e-6)

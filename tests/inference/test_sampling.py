@@ -151,9 +151,13 @@ def test_numpyros_parallel_chains_on_many_rows_in_milliseconds():
 
 @pytest.mark.slow
 def test_chains_side_by_side_make_the_draws_that_they_make_in_turn():
-    with pytest.warns(rr.FitWarning, match="not reliable"):
-        serial = rr.sample_posterior(MODEL, TABLE, None, 3, 5, 10, schedule="serial")
-    with pytest.warns(rr.FitWarning, match="not reliable"):
-        parallel = rr.sample_posterior(MODEL, TABLE, None, 3, 5, 10, schedule="parallel")
+    def few_draws(schedule):
+        with (
+            pytest.warns(rr.FitWarning, match="not identify escalation"),
+            pytest.warns(rr.FitWarning, match="not reliable"),
+        ):
+            return rr.sample_posterior(MODEL, TABLE, None, 3, 5, 10, schedule=schedule)
+
+    serial, parallel = few_draws("serial"), few_draws("parallel")
     assert serial.draws.std(1).min() > 0
     np.testing.assert_allclose(parallel.draws, serial.draws, atol=1e-3)
