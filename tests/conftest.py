@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -5,7 +6,7 @@ import jax
 import pytest
 
 import rrdph_jax as rr
-from rrdph_jax.inference import placement
+from rrdph_jax.inference.placement import Placement
 from tests.examples import RICH_MODEL, SMALL_MODEL, rich_table, small_table
 
 
@@ -15,15 +16,22 @@ def pytest_configure(config):
         "JAX_COMPILATION_CACHE_DIR", str(config.rootpath / ".pytest_cache" / "jax")
     )
     jax.config.update("jax_compilation_cache_dir", cache)
-    least = os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.3")
+    least = os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
     jax.config.update("jax_persistent_cache_min_compile_time_secs", float(least))
-    # The tests' data are small, so optimising a program would take longer than running it.
-    flags = "--xla_backend_optimization_level=0"
-    if config.option.markexpr == "not slow":
-        # The quick suite goes further. The slow one compiles its fits as a user's are compiled.
-        flags += " --xla_cpu_use_fusion_emitters=false"
-        placement._QUICK["xla_backend_optimization_level"] = 0
+    # Most data here are so small that optimising a program would take longer than running it.
+    flags = "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
     os.environ.setdefault("XLA_FLAGS", flags)
+    Placement.compiler_options = options_unless_tiny
+    # Tracing makes millions of objects, which the collector would look through again and again.
+    gc.set_threshold(100_000, 50, 100)
+
+
+def options_unless_tiny(placement, seconds, usual=Placement.compiler_options):
+    """Longer work is compiled as a user's is, whatever XLA_FLAGS says."""
+    if seconds < 1:
+        return usual(placement, seconds) | {"xla_backend_optimization_level": 0}
+    defaults = {"xla_backend_optimization_level": 3, "xla_cpu_use_fusion_emitters": True}
+    return defaults | usual(placement, seconds)
 
 
 @pytest.fixture(scope="session")
