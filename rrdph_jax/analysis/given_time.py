@@ -23,6 +23,7 @@ from rrdph_jax.fast import Layout, Rows
 from rrdph_jax.fast.convolution import check_convolution
 from rrdph_jax.fast.ladder import check_ladder
 from rrdph_jax.fast.visits import BLOCK, LOG_FLOOR, convolve_plainly
+from rrdph_jax.laws.base import RewardLaw
 from rrdph_jax.laws.summed import SummedLaw, summed_means
 from rrdph_jax.programs import program
 from rrdph_jax.progress import Progress
@@ -109,7 +110,7 @@ class GivenTime(abc.ABC):
         return [(x, np.asarray(_smooth_grid(*passes, self.time[x], reward[x]))) for x in rows]
 
     def _passes(self, chain: Chain, time: np.ndarray, total: np.ndarray) -> tuple[Array, Array]:
-        return _both_passes(chain, *_grid_sizes(time, total))
+        return _both_passes(self.layout.law.grid, chain, *_grid_sizes(time, total))
 
 
 class OnLadder(GivenTime):
@@ -148,7 +149,7 @@ class OnLadder(GivenTime):
         time = self.time[0]
         cells = self._forward(np.zeros(1, int), round_finely(time))[0, :time]
         closed = cells[..., : self.layout.span * time + 1] + np.log(self.chains.exit[0, :, None])
-        return logsumexp(_with_infinities(closed), axis=1)
+        return logsumexp(core.or_impossible(closed), axis=1)
 
     def law_of_total(self, rows: np.ndarray, width: int) -> SummedLaw:
         """The law of these rows' totals at each sum K below `width`, shaped (rows, sums)."""
@@ -188,7 +189,7 @@ class OnLadder(GivenTime):
                     for row in groups[longest]:
                         cells[row] = history[self.time[row] - 1, :, : widths[row]].copy()
             for alike in _split(rows, self.time[rows]):
-                last = _with_infinities(np.array([cells[row] for row in alike]))
+                last = core.or_impossible(np.array([cells[row] for row in alike]))
                 yield alike, last + np.log(self.chains.exit[alike, :, None])
 
     def _forward(self, rows: np.ndarray, n_visits: int) -> np.ndarray:
@@ -246,7 +247,7 @@ class ByConvolution(GivenTime):
         return Tail.of(logs[0], logs[1], logs[2], share)
 
     def _passes(self, chain: Chain, time: np.ndarray, total: np.ndarray) -> tuple[Array, Array]:
-        passes = _both_passes_plainly(chain, *_grid_sizes(time, total))
+        passes = _both_passes(_plain_grid, chain, *_grid_sizes(time, total))
         last = np.asarray(passes[0])[time - 1, :, total] + np.log(chain.exit)
         return passes if last.max(1).min() > LOG_FLOOR else super()._passes(chain, time, total)
 
@@ -272,10 +273,6 @@ def _split(rows: np.ndarray, labels: np.ndarray) -> list[np.ndarray]:
     return np.split(rows[order], first_of_each(labels[order])[1:]) if len(rows) else []
 
 
-def _with_infinities(logs: np.ndarray) -> np.ndarray:
-    return np.where(logs < core.LOG_ZERO / 2, -np.inf, logs)
-
-
 def _grid_sizes(times: np.ndarray, totals: np.ndarray) -> tuple[int, int]:
     """A longest time and a largest total with room for these."""
     time, total = times.max(), totals.max()
@@ -289,7 +286,7 @@ def _joint_tails(
     """The log-probability of each time, with at most, exactly and more than its total."""
     max_time, max_total = _grid_sizes(time, total)
     cells = _endings(convolve, chain, chain.law.log_above(max_total), max_time, max_total)
-    at = _with_infinities(np.asarray(cells))
+    at = core.or_impossible(np.asarray(cells))
     below = np.logaddexp.accumulate(at, axis=1)
     above = np.logaddexp.accumulate(at[:, :0:-1], axis=1)[:, ::-1]
     return np.array([x[time - 1, total] for x in (below, at, above)])
@@ -318,19 +315,21 @@ def _smooth_ladders(
     return jax.vmap(of_pass)(initial, transition, time, endings)
 
 
-@program("max_time", "max_total")
-def _both_passes(chain: Chain, max_time: int, max_total: int) -> tuple[Array, Array]:
-    grid = functools.partial(chain.law.grid, max_time=max_time, max_total=max_total)
-    forward = grid(core.log(chain.initial), chain.transition)
-    return forward, core.backward(grid, chain.exit, chain.transition)
+@program("grid", "max_time", "max_total")
+def _both_passes(
+    grid: Callable[..., Array], chain: Chain, max_time: int, max_total: int
+) -> tuple[Array, Array]:
+    """The forward and the backward pass. `grid` takes what `RewardLaw.grid` does, the law first."""
+    cells = functools.partial(grid, chain.law, max_time=max_time, max_total=max_total)
+    forward = cells(core.log(chain.initial), chain.transition)
+    return forward, core.backward(cells, chain.exit, chain.transition)
 
 
-@program("max_time", "max_total")
-def _both_passes_plainly(chain: Chain, max_time: int, max_total: int) -> tuple[Array, Array]:
-    pay = functools.partial(convolve_plainly, chain.law.log_pmf_table(max_total + 1))
-    grid = functools.partial(core.forward, pay, n_visits=max_time, width=max_total + 1)
-    forward = grid(core.log(chain.initial), chain.transition)
-    return forward, core.backward(grid, chain.exit, chain.transition)
+def _plain_grid(
+    law: RewardLaw, start: Array, transition: Array, max_time: int, max_total: int
+) -> Array:
+    pay = functools.partial(convolve_plainly, law.log_pmf_table(max_total + 1))
+    return core.forward(pay, start, transition, max_time, max_total + 1)
 
 
 _smooth_grid = program()(core.smooth_grid)

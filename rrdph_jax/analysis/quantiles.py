@@ -3,33 +3,24 @@
 Given the frailty, E[z^R] takes one tridiagonal solve. The trapezoid rule in the frailty's normal
 score averages that, and Euler summation inverts it (Abate and Whitt's method). Both rules are
 refined until coarser ones agree with them. A quantile that this does not settle with little work
-comes from the finite mixture over times and sums of rungs, where there is one:
-
-    P(R <= r) = sum over t and K of P(time t, K) P(the draws <= r - least t | their summed means)
-
-Every term is positive and in closed form, so neither lumps nor far tails do harm. But the work
-grows with the square of the time.
+comes from `mixture_quantiles`.
 """
 
 import concurrent.futures
 import dataclasses
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from scipy.special import logit, logsumexp, ndtri
+from scipy.special import logit, ndtri
 
 from rrdph_jax.analysis.chains import advance
-from rrdph_jax.analysis.given_time import OnLadder
 from rrdph_jax.analysis.inversion import euler_weights
+from rrdph_jax.analysis.mixture_quantiles import mixture_quantile
 from rrdph_jax.core import Chain
-from rrdph_jax.fast.ladder import longest_time
 from rrdph_jax.fast.layout import Layout
-from rrdph_jax.fast.limits import MAX_TIME
 from rrdph_jax.inference.placement import count_cores
-from rrdph_jax.laws.base import Recursion
-from rrdph_jax.laws.summed import SummedLaw, summed_means
+from rrdph_jax.laws.summed import SummedLaw
 from rrdph_jax.progress import Progress
 
 # Aliasing is exp(-damping) of an upper tail, or of 1 in a lower one, and other errors grow by
@@ -49,12 +40,9 @@ _NEGLIGIBLE = 1e-5
 _LARGEST_TOTAL = 1e80
 _VALUES_AT_ONCE = 60_000
 _CHAINS_AT_ONCE = 200
-_MOST_CELLS = 2_000_000
-# The share of the smaller tail that longer times may hold, and by which a quantile may miss.
-_MIXTURE_TOLERANCE = 1e-5
 
 
-class _Found(NamedTuple):
+class _Tails(NamedTuple):
     """At some totals: the tail on the share's side, the density, and estimates of the tail's error.
 
     More nodes lessen the first error, more scores the second, and nothing the third.
@@ -149,14 +137,14 @@ class _Search:
         """The distribution function less the share."""
         return self.sign[rows] * (tail - self.tail[rows])
 
-    def _root(self, rows: np.ndarray, total: np.ndarray) -> tuple[np.ndarray, _Found]:
+    def _root(self, rows: np.ndarray, total: np.ndarray) -> tuple[np.ndarray, _Tails]:
         """Newton's method on the logit against the log of the total, within a bracket.
 
         It stops early where the rules are too coarse to tell on which side the root lies.
         """
         whole = self.whole
         low, high = np.full(len(rows), -whole), np.full(len(rows), np.inf)
-        at_root = np.full((len(_Found._fields), len(rows)), np.nan)
+        at_root = np.full((len(_Tails._fields), len(rows)), np.nan)
         live = np.arange(len(rows))
         for turn in range(200):
             at, wanted = total[live], self.tail[rows[live]]
@@ -187,9 +175,9 @@ class _Search:
             if not len(live):
                 break
         at_root[:, live] = np.nan
-        return total, _Found(*at_root)
+        return total, _Tails(*at_root)
 
-    def _evaluate(self, rows: np.ndarray, total: np.ndarray) -> _Found:
+    def _evaluate(self, rows: np.ndarray, total: np.ndarray) -> _Tails:
         """NaN where a total is NaN, or would take more than the work allowed."""
         # Past this frequency, the transform of a normal lump of width 1 is negligible.
         frequency = np.sqrt(-2 * np.log(_NEGLIGIBLE * self.tail[rows]))
@@ -201,14 +189,14 @@ class _Search:
         sizes = np.column_stack([count, self.n_scores[rows]])
         possible = (sizes.prod(1) <= self.most_values) & (total < _LARGEST_TOTAL)
         possible &= total + self.whole > 1 / _LARGEST_TOTAL
-        values = np.full((len(_Found._fields), len(rows)), np.nan)
+        values = np.full((len(_Tails._fields), len(rows)), np.nan)
         for n_nodes, n_scores in np.unique(sizes[possible].astype(int), axis=0):
             alike = np.flatnonzero(possible & (sizes == [n_nodes, n_scores]).all(1))
             n_parts = min(len(alike) * n_nodes * n_scores // _VALUES_AT_ONCE + 1, len(alike))
             for part in np.array_split(alike, n_parts):
                 sought = self.chains.take(rows[part]), self.share[rows[part]], total[part]
                 values[:, part] = _invert(*sought, self.least, n_nodes, n_scores, needed[part])
-        return _Found(*values)
+        return _Tails(*values)
 
     def _lump_width(self, rows: np.ndarray, total: np.ndarray) -> np.ndarray:
         """The standard deviation of a path's total as a share of it, if the draws pay most of it.
@@ -241,7 +229,7 @@ def _invert(
     n_nodes: int,
     n_scores: int,
     nodes_for_lumps: np.ndarray,
-) -> _Found:
+) -> _Tails:
     """The smaller tail is inverted itself, so that its errors are small beside it."""
     law = chains.law
     upper = share > 0.5
@@ -294,7 +282,7 @@ def _invert(
         lumps_of_least = averaged(_unsmoothed(chains, own, total, least, n_nodes))
     lumps = np.where(n_nodes < nodes_for_lumps, lumps, np.minimum(lumps, lumps_of_least))
     node_error = np.abs(averaged(summed(terms, (taper - shorter) / gap))) + lumps / 5
-    return _Found(tail, density, node_error, np.abs(tail - coarser).max(0), rounding)
+    return _Tails(tail, density, node_error, np.abs(tail - coarser).max(0), rounding)
 
 
 def _unsmoothed(
@@ -342,69 +330,3 @@ def _transform(
         from_level = value + onward * from_level
         whole = whole + initial[..., j] * from_level
     return whole
-
-
-def mixture_quantile(layout: Layout, chain: Chain, share: float, guess: float) -> float:
-    """One chain's quantile; NaN if its means are not on a line, or its times are too long."""
-    is_upper, tail = share > 0.5, min(share, 1 - share)
-    if layout.recursion is not Recursion.LADDER or not np.isfinite(guess):
-        return np.nan
-    n_visits = _enough_visits(layout, chain, np.log(_MIXTURE_TOLERANCE) + np.log(tail))
-    if n_visits is None:
-        return np.nan
-    ladder = OnLadder(layout, chain, np.array([n_visits]))
-    log_weights = ladder.log_endings()
-    time = np.arange(1.0, n_visits + 1)[:, None]
-    bottom = jax.tree.map(lambda x: x[:, :1], chain.law)
-    sums = np.arange(log_weights.shape[1])
-    means = summed_means(layout.span, bottom.means, chain.law.means[:, -1:], time, sums)
-
-    def excess(total: float) -> float:
-        """The log of the tail over the one sought, signed so that it grows with the total."""
-        count = int(np.sum(layout.least * time <= total))
-        logs = np.full(log_weights.shape, 0.0 if is_upper else -np.inf)
-        if count:
-            cells = np.s_[:count, : layout.span * count + 1]
-            law = bottom.with_means(np.maximum(means[cells], 1e-300))
-            tails = law.log_tails(total - layout.least * time[:count])
-            logs[cells] = tails.above if is_upper else tails.below
-        return float(logsumexp(log_weights + logs) - np.log(tail)) * (-1 if is_upper else 1)
-
-    return _first_enough(excess, guess, chain.law.is_discrete)
-
-
-def _enough_visits(layout: Layout, chain: Chain, log_chance: float) -> int | None:
-    """A time that is exceeded with at most this chance, or None if its grid is too large."""
-    most = longest_time(layout) if layout.span else MAX_TIME // layout.n_states
-    times = np.unique(np.geomspace(1, most, 100).astype(int))
-    times = times[times * (layout.span * times + 1) <= _MOST_CELLS]
-    copies = chain.take(0 * times)
-    running, scale = advance(copies.initial, copies.transition, times)
-    enough = times[np.log(running.sum(1)) + scale <= log_chance]
-    return int(enough[0]) if len(enough) else None
-
-
-def _first_enough(excess: Callable[[float], float], guess: float, is_discrete: bool) -> float:
-    """The least total whose excess is at least 0, by bisection; NaN if no float is that total."""
-    whole = float(is_discrete)
-    low, high, at_low, at_high = -whole, np.inf, -np.inf, np.inf
-    total, factor = max(guess, 0.0 if is_discrete else 1e-300), 2.0
-    while low < total < high:
-        if np.isnan(found := excess(total)):
-            return np.nan
-        if found >= 0:
-            high, at_high = total, found
-        else:
-            low, at_low = total, found
-        if high - low <= whole or at_high - at_low < _MIXTURE_TOLERANCE:
-            return high
-        factor = min(factor * factor, 1e20)
-        if high == np.inf:
-            total = (low + whole) * factor
-        elif low == -whole:
-            total = high / factor if high > 1e-280 else 0.0
-        else:
-            total = np.sqrt(low + whole) * np.sqrt(high + whole) - whole
-        if is_discrete:
-            total = np.clip(np.floor(total), low + 1, high - 1)
-    return np.nan

@@ -3,11 +3,16 @@
 A product of probabilities is then `+`, and a sum is `log_sum` or `log_add`.
 """
 
+from typing import TypeVar
+
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
-from rrdph_jax.arrays import AnyArray
+from rrdph_jax.arrays import AnyArray, namespace
+
+Logs = TypeVar("Logs", Array, np.ndarray)
 
 # Stands for log 0. Unlike -inf it leaves every derivative finite.
 LOG_ZERO = -1e30
@@ -51,6 +56,6 @@ def exp_below(logs: Array, top: Array) -> Array:
     return jnp.exp(jnp.where(top < LOG_ZERO / 1e10, 0.0, logs - top))
 
 
-def or_impossible(logs: Array) -> Array:
+def or_impossible(logs: Logs) -> Logs:
     """The logs, with -inf for what stands for log 0."""
-    return jnp.where(logs < LOG_ZERO / 2, -jnp.inf, logs)
+    return namespace(logs).where(logs < LOG_ZERO / 2, -jnp.inf, logs)

@@ -6,7 +6,7 @@ Each method takes both counts, `needed` and `most`. A body must do nothing in th
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import ClassVar, Protocol, TypeVar
+from typing import ClassVar, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -25,18 +25,21 @@ LinearStep = Callable[[Constants, Carry], tuple[Carry, Record]]
 Turns = Int[Array, " contours"]
 
 
-class Loop(Protocol):
-    """How the recursions loop. A tape is a tree of arrays with a record for each turn.
+@dataclasses.dataclass(frozen=True)
+class Loop:
+    """Loops that stop when the data are done. JAX can neither reverse them nor batch them well.
 
-    In `record` and `replay`, every array has the contours on its last axis but one.
+    A tape is a tree of arrays with a record for each turn. In `record` and `replay`, every array
+    has the contours on its last axis but one.
     """
 
-    stops_early: ClassVar[bool]
+    stops_early: ClassVar[bool] = True
 
     def repeat(
         self, body: Callable[[Array, Carry], Carry], carry: Carry, needed: ArrayLike, most: int
     ) -> Carry:
         """Apply body(turn, carry) again and again."""
+        return lax.fori_loop(0, needed, body, carry)
 
     def record(
         self,
@@ -49,49 +52,6 @@ class Loop(Protocol):
     ) -> tuple[Carry, Record]:
         """Apply body(turn, carry, constants), and keep its records. The tape is written over."""
 
-    def replay(
-        self,
-        body: Replaying[Carry, Constants, Record],
-        carry: Carry,
-        constants: Constants,
-        needed: Turns,
-        tape: Record,
-    ) -> Carry:
-        """Apply body(turn, carry, constants, record) from the last turn to the first."""
-
-    def when(self, needed: Array, body: Callable[[Carry], Carry], carry: Carry) -> Carry:
-        """One turn, which may be left out unless it is needed."""
-
-    def iterate(
-        self,
-        step: LinearStep[Constants, Carry, Record],
-        constants: Constants,
-        first: Carry,
-        n_steps: int,
-    ) -> tuple[Carry, Record]:
-        """Scan step(constants, state), which is linear in the state and closes over no array."""
-
-
-@dataclasses.dataclass(frozen=True)
-class AsNeeded:
-    """Loops that stop when the data are done. JAX can neither reverse them nor batch them well."""
-
-    stops_early: ClassVar[bool] = True
-
-    def repeat(
-        self, body: Callable[[Array, Carry], Carry], carry: Carry, needed: ArrayLike, most: int
-    ) -> Carry:
-        return lax.fori_loop(0, needed, body, carry)
-
-    def record(
-        self,
-        body: Recording[Carry, Constants, Record],
-        carry: Carry,
-        constants: Constants,
-        needed: Turns,
-        most: int,
-        tape: Record,
-    ) -> tuple[Carry, Record]:
         def turn(index: Array, state: tuple[Carry, Record]) -> tuple[Carry, Record]:
             carry, tape = state
             carry, record = body(index, carry, constants)
@@ -107,12 +67,15 @@ class AsNeeded:
         needed: Turns,
         tape: Record,
     ) -> Carry:
+        """Apply body(turn, carry, constants, record) from the last turn to the first."""
+
         def turn(index: Array, carry: Carry) -> Carry:
             return body(index, carry, constants, read(tape, index))
 
         return count_down(needed.max(), turn, carry)
 
     def when(self, needed: Array, body: Callable[[Carry], Carry], carry: Carry) -> Carry:
+        """One turn, which may be left out unless it is needed."""
         return lax.cond(needed, body, lambda carry: carry, carry)
 
     def iterate(
@@ -122,11 +85,12 @@ class AsNeeded:
         first: Carry,
         n_steps: int,
     ) -> tuple[Carry, Record]:
+        """Scan step(constants, state), which is linear in the state and closes over no array."""
         return lax.scan(lambda state, _: step(constants, state), first, length=n_steps)
 
 
 @dataclasses.dataclass(frozen=True)
-class Fixed:
+class Fixed(Loop):
     """Scans of static length, which never wait for the host and stay whole under `vmap`."""
 
     stops_early: ClassVar[bool] = False
@@ -190,11 +154,7 @@ class FixedWithin(Fixed):
     """Static scans, within as many turns as the data need."""
 
     stops_early: ClassVar[bool] = True
-
-    def repeat(
-        self, body: Callable[[Array, Carry], Carry], carry: Carry, needed: ArrayLike, most: int
-    ) -> Carry:
-        return lax.fori_loop(0, needed, body, carry)
+    repeat = Loop.repeat
 
 
 def _contours_first(arrays: Tree, axis: int = 0) -> Tree:
@@ -244,7 +204,7 @@ def write(array: Array, index: ArrayLike, value: Array) -> Array:
 
 
 @dataclasses.dataclass(frozen=True)
-class OneByOne(AsNeeded):
+class OneByOne(Loop):
     """Loops for a CPU that take one contour at a time, so that it stays in the nearest cache.
 
     Steps that small would cost less than starting their kernels. So the loops are marked, in the

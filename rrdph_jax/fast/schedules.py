@@ -14,7 +14,7 @@ from rrdph_jax.arrays import next_multiple
 from rrdph_jax.errors import ParameterError
 from rrdph_jax.fast import matrix_power
 from rrdph_jax.fast.layout import Layout
-from rrdph_jax.fast.loops import AsNeeded, Fixed, FixedWithin, Loop, OneByOne
+from rrdph_jax.fast.loops import Fixed, FixedWithin, Loop, OneByOne
 
 # What is assumed where the system does not say.
 _USUAL_BYTES = 8e9
@@ -99,7 +99,7 @@ class Serial(Schedule):
     on_cpu: bool
 
     name = "serial"
-    loop = AsNeeded()
+    loop = Loop()
     takes_strides = True
     step_cost = 0.0
 

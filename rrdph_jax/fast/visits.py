@@ -18,7 +18,7 @@ from rrdph_jax.arrays import AnyArray
 from rrdph_jax.core import Chain
 from rrdph_jax.fast.derivatives import in_any_member
 from rrdph_jax.fast.layout import Layout
-from rrdph_jax.fast.loops import AsNeeded, Loop
+from rrdph_jax.fast.loops import Loop
 from rrdph_jax.fast.plan import Fallback
 from rrdph_jax.laws.densities import log
 
@@ -100,7 +100,7 @@ class Grid(NamedTuple):
         def step(constants: PyTree, cells: Cells) -> tuple[Cells, Cells]:
             return self.visit(constants, cells), cells
 
-        return (self.loop or AsNeeded()).iterate(step, self.constants, first, n_visits)[1]
+        return (self.loop or Loop()).iterate(step, self.constants, first, n_visits)[1]
 
 
 def _by_state(history: Cells) -> tuple[Array, ...]:

@@ -9,14 +9,14 @@ import rrdph_jax as rr
 from rrdph_jax.core import Chain
 from rrdph_jax.fast import visits
 from rrdph_jax.fast.layout import Layout
-from rrdph_jax.fast.loops import AsNeeded, Fixed
+from rrdph_jax.fast.loops import Fixed, Loop
 from rrdph_jax.inference.problem import information
 from tests.references import iem_matrices
 
 
 @pytest.mark.parametrize(
     ("loop", "recursion"),
-    [(AsNeeded(), visits.ladder), (Fixed(), visits.convolution), (None, visits.ladder)],
+    [(Loop(), visits.ladder), (Fixed(), visits.convolution), (None, visits.ladder)],
 )
 def test_segments_give_the_whole_grids_cells_and_slopes(monkeypatch, loop, recursion):
     monkeypatch.setattr(visits, "_CELLS_AT_ONCE", 100)
