@@ -23,6 +23,14 @@ Calls = dict[str, Callable[[], Any]]
 CONTRACT = {"inertia": [0.41, 1.85], "escalation": [0.65, 0.83], "reward": [-2.58, -0.53]}
 MONTHLY = {"inertia": [0.9, 0.5], "escalation": [0.65, -0.1], "reward": [-2.6, -0.5]}
 ACTORS = {"inertia": [-0.03, 0.31], "escalation": [0.02, 0.2], "reward": [-9.0, 1.0]}
+RICH_MODEL = rr.IEM(
+    4,
+    "long_contract",
+    "long_contract",
+    law="negative_binomial",
+    reward_effects="log(fee)",
+    frailty=True,
+)
 RICH = {
     "inertia": [1.5, 2.0],
     "escalation": [0.8, 0.5],
@@ -74,12 +82,8 @@ def rich_telco() -> Calls:
 
 def rich_gradient(table: pd.DataFrame, params: dict, schedule: str = "auto") -> Callable:
     """The value and gradient of the richer model on Telco, ready to call."""
-    moves = "long_contract"
-    model = rr.IEM(
-        4, moves, moves, law="negative_binomial", reward_effects="log(fee)", frailty=True
-    )
     data = rr.read_observations(table, event="event")
-    return _ready(rr.Likelihood(model, data, schedule=schedule), params)
+    return _ready(rr.Likelihood(RICH_MODEL, data, schedule=schedule), params)
 
 
 def brecke() -> Calls:

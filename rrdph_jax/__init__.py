@@ -44,6 +44,7 @@ _MODULES = {
         "RRDPHError",
         "StorageError",
     ],
+    "inference.bound": ["BoundIEM", "Outcomes"],
     "inference.likelihood": ["Likelihood"],
     "inference.bayes.numpyro_model": ["numpyro_model"],
     "models.iem": ["IEM"],

@@ -35,6 +35,8 @@ from rrdph_jax.fitting.posterior import sample_posterior as sample_posterior
 from rrdph_jax.fitting.select import select_model as select_model
 from rrdph_jax.fitting.validation import cross_validate as cross_validate
 from rrdph_jax.inference.bayes.numpyro_model import numpyro_model as numpyro_model
+from rrdph_jax.inference.bound import BoundIEM as BoundIEM
+from rrdph_jax.inference.bound import Outcomes as Outcomes
 from rrdph_jax.inference.likelihood import Likelihood as Likelihood
 from rrdph_jax.laws.base import RewardLaw as RewardLaw
 from rrdph_jax.laws.bernoulli import Bernoulli as Bernoulli

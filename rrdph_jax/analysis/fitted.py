@@ -7,7 +7,7 @@ import abc
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,7 @@ from rrdph_jax.inference.bayes import convergence
 from rrdph_jax.inference.exact_totals import NO_SPREAD
 from rrdph_jax.inference.placement import Placement
 from rrdph_jax.inference.uncertainty import Uncertainty
-from rrdph_jax.models.family import Family
+from rrdph_jax.models.family import Family, Key
 from rrdph_jax.models.iem_family import IEMFamily
 from rrdph_jax.models.setup import Model
 from rrdph_jax.models.spans import Span
@@ -193,6 +193,7 @@ class PosteriorRecord(FittedModel):
         priors: Each coefficient's prior, in words.
         cautions: The warnings that sampling gave.
         estimator: Whose R-hat and effective sample sizes it reports.
+        given_priors: The user's own distributions. A file holds only their words.
     """
 
     draws: np.ndarray
@@ -203,6 +204,7 @@ class PosteriorRecord(FittedModel):
     priors: dict[str, str]
     cautions: list[str]
     estimator: str = "arviz"
+    given_priors: Mapping[Key, Any] | None = None
 
     @property
     def samples(self) -> dict[str, np.ndarray]:

@@ -41,4 +41,4 @@ from rrdph_jax.core.recursions import (
     ladder,
     move,
 )
-from rrdph_jax.core.sampling import sample_path, sample_visits, step_keys
+from rrdph_jax.core.sampling import sample_life, sample_path, sample_visits, step_keys

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from rrdph_jax.arrays import AnyArray
 from rrdph_jax.core.chain import Chain, atom
@@ -73,12 +73,19 @@ def choose(thresholds: AnyArray, uniform: AnyArray) -> AnyArray:
     return (uniform * thresholds[..., -1:] >= thresholds[..., :-1]).sum(-1)
 
 
-@functools.partial(jax.jit, static_argnames="shape")
 def sample_visits(key: PRNGKeyArray, chain: Chain, shape: tuple[int, ...]) -> Int[Array, "..."]:
     """Run chains until they end, and count their visits to each state, along a last axis.
 
     The largest integer stands for a count too large to hold, and for a chain that never ends.
     """
+    return sample_life(key, chain, shape, None)[0]
+
+
+@functools.partial(jax.jit, static_argnames="shape")
+def sample_life(
+    key: PRNGKeyArray, chain: Chain, shape: tuple[int, ...], horizon: ArrayLike | None
+) -> tuple[Int[Array, "..."], Bool[Array, "..."]]:
+    """The visits to each state of chains that make at most `horizon`, and which have ended."""
     initial, transition, exit = lax.stop_gradient(chain[:3])
     d = exit.size
     jumps = Jumps.of(transition, exit)
@@ -93,16 +100,19 @@ def sample_visits(key: PRNGKeyArray, chain: Chain, shape: tuple[int, ...]) -> In
         here = jumps.at(live)
         run = here.run_length(jax.random.exponential(run_key, shape))
         run = jnp.where(trapped[live] | (run >= float(largest)), largest, run.astype(int))
-        added = jnp.where(state[..., None] == jnp.arange(d), run[..., None], 0)
+        left = largest if horizon is None else horizon - visits.sum(-1)
+        added = jnp.where(state[..., None] == jnp.arange(d), jnp.minimum(run, left)[..., None], 0)
         target = choose(here.thresholds, jax.random.uniform(jump_key, (*shape, 1)))
-        state = jnp.where((state == d) | trapped[live], d, target)
+        # The state d is the end, and d + 1 stands for a chain that was stopped.
+        state = jnp.where(state >= d, state, jnp.where(trapped[live] | (run > left), d + 1, target))
         return key, state, visits + jnp.minimum(added, largest - visits)
 
     key, start_key = jax.random.split(key)
     starts = jnp.cumsum(jnp.append(initial, atom(initial)))
     state = choose(starts, jax.random.uniform(start_key, (*shape, 1)))
     start = key, jnp.asarray(state), jnp.zeros_like(state, shape=(*shape, d))
-    return lax.while_loop(lambda carry: jnp.any(carry[1] < d), advance, start)[2]
+    _, state, visits = lax.while_loop(lambda carry: jnp.any(carry[1] < d), advance, start)
+    return visits, state == d
 
 
 def _can_end(transition: Array, exit: Array) -> Bool[Array, " d"]:
@@ -128,6 +138,7 @@ def poisson(key: PRNGKeyArray, rate: Float[Array, "..."]) -> Int[Array, "..."]:
         elapsed = jnp.where(n > 0, jax.random.gamma(draw, jnp.maximum(n, 1.0)), 0.0)
         return key, count + n, jnp.maximum(left - elapsed, 0.0)
 
-    start = key, jnp.zeros_like(rate), rate
+    # An infinite rate would never be used up.
+    start = key, jnp.zeros_like(rate), jnp.minimum(rate, 2.0**63)
     key, count, left = lax.while_loop(lambda carry: jnp.any(carry[2] > _SMALL_RATE), skip, start)
     return count.astype(int) + jax.random.poisson(key, left, dtype=int)

@@ -20,14 +20,13 @@ from rrdph_jax.arrays import AnyArray, namespace, round_finely
 from rrdph_jax.core import LOG_ZERO, Chain, atom, close, log_sum, or_impossible
 from rrdph_jax.errors import LimitError, ParameterError
 from rrdph_jax.fast import Plan, make_plan, table_of
+from rrdph_jax.fast.bounded import Limits, SharedGrids, bounded_plan
 from rrdph_jax.fast.convolution import check_convolution, grid_width
 from rrdph_jax.fast.layout import Layout, Rows, Table
 from rrdph_jax.fast.limits import MAX_BYTES, MOST_RUNG, check_limits
-from rrdph_jax.fast.loops import Loop
-from rrdph_jax.fast.plan import Fallback, with_fallback_if_needed
+from rrdph_jax.fast.plan import FALLBACK, Fallback, with_fallback_if_needed
 from rrdph_jax.fast.schedules import default_schedule
-from rrdph_jax.fast.step_plan import bounded_plan
-from rrdph_jax.fast.visits import LOG_FLOOR, convolution, in_logs_if_needed, ladder
+from rrdph_jax.fast.visits import ladder
 from rrdph_jax.laws.base import Recursion, RewardLaw
 from rrdph_jax.laws.summed import SummedLaw
 from rrdph_jax.programs import LARGE, program
@@ -37,17 +36,18 @@ _CELLS_AT_ONCE = 1_000_000
 _HUGE = 2**62
 
 
-class Outcomes(NamedTuple):
+class CheckedRows(NamedTuple):
     """Flat rows, in which those not `wanted` have time 0, and masks of the caller's shape."""
 
     rows: Rows
     wanted: AnyArray
     at_zero: AnyArray  # time 0 and no reward
     unknown: AnyArray  # NaN, or past the caller's bounds
-    chain: AnyArray  # each row's, which is known even where the outcomes are traced
 
     @classmethod
-    def of(cls, law: RewardLaw, given: tuple[Any, ...], bounds: "Bounds") -> "Outcomes":
+    def of(
+        cls, law: RewardLaw | type[RewardLaw], given: tuple[Any, ...], bounds: "Bounds"
+    ) -> "CheckedRows":
         """From (chain, time, reward, event), which broadcast together."""
         names = "chain", "time", "reward", "event"
         xp: Any = np if is_concrete(given) else jnp
@@ -68,7 +68,7 @@ class Outcomes(NamedTuple):
 
         reward = whole(reward) if law.is_discrete else xp.where(wanted, reward, 1.0)
         rows = Rows(*(x.ravel() for x in (chain.astype(int), whole(time), reward, event != 0)))
-        return cls(rows, wanted, at_zero, unknown, np.broadcast_to(given[0], wanted.shape).ravel())
+        return cls(rows, wanted, at_zero, unknown)
 
 
 class Bounds(NamedTuple):
@@ -83,7 +83,7 @@ class Bounds(NamedTuple):
         time = None if max_time is None else checked_count(max_time, "max_time", least=1)
         return cls(time, None if max_reward is None else checked_count(max_reward, "max_reward"))
 
-    def for_traced(self, law: RewardLaw) -> tuple[int, int]:
+    def for_traced(self, law: RewardLaw) -> Limits:
         """Both limits, or an error if the law needs one that is missing."""
         reward = np.inf if self.reward is None else self.reward
         if self.time is not None:
@@ -92,13 +92,13 @@ class Bounds(NamedTuple):
             raise ParameterError(
                 "The outcomes are traced, so their size is not known: pass max_time and max_reward."
             )
-        return self.time, int(reward)
+        return Limits(self.time, int(reward))
 
 
 @program()
-def assemble(initial: Float[Array, "*batch d"], outcomes: Outcomes, found: Array) -> Array:
+def assemble(initial: Float[Array, "*batch d"], outcomes: CheckedRows, found: Array) -> Array:
     """The log-probabilities of all the outcomes, given those of the wanted rows."""
-    rows, wanted, at_zero, unknown, _ = outcomes
+    rows, wanted, at_zero, unknown = outcomes
     initial = initial.reshape(-1, initial.shape[-1])
     mass = jnp.where(rows.event, atom(initial)[rows.chain], initial.sum(1)[rows.chain])
     mass = jnp.where(at_zero, mass.reshape(wanted.shape), 0.0)
@@ -106,26 +106,40 @@ def assemble(initial: Float[Array, "*batch d"], outcomes: Outcomes, found: Array
     return jnp.where(unknown, jnp.nan, jnp.where(wanted, found.reshape(wanted.shape), rest))
 
 
-def log_probs(chains: Chain, outcomes: Outcomes, bounds: Bounds, engine: str) -> Array:
-    """The log-probabilities of the wanted outcomes, under chains along a first axis."""
-    rows, (n_chains, d) = outcomes.rows, chains.initial.shape
-    layout = Layout.dense(d, type(chains.law))
+def log_probs(chains: Chain, rows: Rows, chain: np.ndarray, bounds: Bounds, engine: str) -> Array:
+    """The log-probabilities of checked rows, under chains along a first axis.
+
+    `chain` is the rows' own, which is known even where the outcomes are traced.
+    """
+    layout = Layout.dense(chains.initial.shape[1], type(chains.law))
     is_known = is_concrete(rows)
     if not len(rows.time) or (is_known and not rows.time.any()):
         return jnp.zeros(len(rows.time))
     if layout.recursion is Recursion.GRID and is_known:
         return _of_known_rows(layout, table_of(layout, chains), rows, engine)
     if is_known:
-        sizes = int(rows.time.max()), int(rows.reward.max())
+        limits = Limits(int(rows.time.max()), int(rows.reward.max()))
     else:
-        sizes = bounds.for_traced(chains.law)
+        limits = bounds.for_traced(chains.law)
     if layout.recursion is Recursion.GRID:
-        plan = bounded_plan(layout, rows, default_schedule(), n_chains == 1, *sizes)
-        return _log_probs(plan, table_of(layout, chains))
-    # Broadcasting gives each chain the same number of rows.
-    order = np.argsort(outcomes.chain, kind="stable")
-    found = _by_whole_visits(layout, chains, rows.take(order.reshape(n_chains, -1)), *sizes)
-    return found.ravel()[np.argsort(order)]
+        return _within(layout, limits, chains, rows, SharedGrids.of(chain), FALLBACK)
+    return _by_whole_visits(layout, chains, rows, chain, *limits)
+
+
+@program("layout", "limits", store=LARGE)
+def _within(
+    layout: Layout,
+    limits: Limits,
+    chains: Chain,
+    rows: Rows,
+    shared: SharedGrids,
+    fallback: Fallback,
+) -> Array:
+    plan = bounded_plan(layout, rows, shared, default_schedule(), limits)
+    table = table_of(layout, chains)
+    return (
+        plan.log_probs(table) if fallback.is_on else plan.evaluate(table, None, fallback).log_prob
+    )
 
 
 def _of_known_rows(layout: Layout, table: Table, rows: Rows, engine: str) -> Array:
@@ -147,9 +161,16 @@ def _take(found: Array, places: Array) -> Array:
 
 
 def _by_whole_visits(
-    layout: Layout, chains: Chain, rows: Rows, max_time: int, max_reward: int
-) -> Float[Array, "chains rows"]:
-    """For any law without steps, and rows shaped (chains, rows) that are within these sizes."""
+    layout: Layout, chains: Chain, rows: Rows, chain: np.ndarray, max_time: int, max_reward: int
+) -> Float[Array, " rows"]:
+    """For any law without steps, and rows that are within these sizes."""
+
+    def by_sums(rungs: tuple[int, ...], on_a_line: bool, n_visits: int) -> Array:
+        # Broadcasting gives each chain the same number of rows.
+        order = np.argsort(chain, kind="stable")
+        own = dataclasses.replace(layout, rungs=rungs), on_a_line, n_visits, chains
+        return _by_sums(*own, rows.take(order.reshape(n_chains, -1))).ravel()[np.argsort(order)]
+
     n_chains, d = chains.initial.shape
     check_limits(layout, 0, max_time, 0)
     law = chains.law
@@ -157,7 +178,7 @@ def _by_whole_visits(
     sums = law.adds_up()
     rungs = _rungs_of(law) if sums else None
     if rungs and _fits(d, n_visits, rungs[-1] * n_visits):
-        return _by_sums(dataclasses.replace(layout, rungs=rungs), True, n_visits, chains, rows)
+        return by_sums(rungs, True, n_visits)
     too_large = LimitError(
         f"Under {type(law).__name__} rewards, {max_time:,} visits to {d} states are past the "
         "limit of 2 GB. Means that lie on a straight line reach much further."
@@ -169,16 +190,15 @@ def _by_whole_visits(
         except LimitError as error:
             too_large = error
         else:
-            grid = layout, n_visits, grid_width(max_reward + 1)
-            return with_fallback_if_needed(
-                lambda fallback: _convolved(*grid, chains, rows, fallback)
-            )
+            limits = Limits(n_visits, grid_width(max_reward + 1) - 1)
+            arguments = layout, limits, chains, rows, SharedGrids.of(chain)
+            return with_fallback_if_needed(lambda fallback: _within(*arguments, fallback))
     elif not sums:
         raise ParameterError(f"{type(law).__name__}: log_prob needs one dispersion for all states.")
     rungs = (0, *((max_time + 1) ** j for j in range(d - 1)))
     if not (sums and d > 2 and _fits(d, max_time, rungs[-1] * max_time)):
         raise too_large
-    return _by_sums(dataclasses.replace(layout, rungs=rungs), False, max_time, chains, rows)
+    return by_sums(rungs, False, max_time)
 
 
 def _rungs_of(law: SummedLaw) -> tuple[int, ...] | None:
@@ -260,21 +280,3 @@ def _by_sums(layout: Layout, on_a_line: bool, n_visits: int, chains: Chain, rows
         return jnp.where(uneven, jnp.nan, found)
 
     return lax.map(jax.checkpoint(of_chain), (chains, rows))
-
-
-@program("layout", "n_visits", "width", store=LARGE)
-def _convolved(
-    layout: Layout, n_visits: int, width: int, chains: Chain, rows: Rows, fallback: Fallback
-) -> Array:
-    def compute(loop: Loop | None) -> tuple[Array, Array]:
-        def of_chain(both: tuple[Chain, Rows]) -> Array:
-            one, rows = both
-            grid = convolution(loop, layout, _as_a_batch(one), n_visits, width)
-            place = (jnp.maximum(rows.time, 1) - 1) * width + rows.reward.clip(0, width - 1)
-            closing = jax.vmap(one.closing, out_axes=1)(rows.event)
-            return grid.closed(grid.tiles(place, 1), closing)[:, 0]
-
-        values = lax.map(jax.checkpoint(of_chain), (chains, rows))
-        return or_impossible(values), (values <= LOG_FLOOR) & (rows.time > 0)
-
-    return in_logs_if_needed(compute, default_schedule().loop, fallback)

@@ -98,9 +98,10 @@ class RRDPH(PhaseType):
             reward = real_array(reward, "reward") - least * real_array(time, "time")
         bounds = joint.Bounds.of(max_time, max_reward)
         chain = np.arange(math.prod(self.batch_shape)).reshape(self.batch_shape)
-        outcomes = joint.Outcomes.of(law, (chain, time, reward, event), bounds)
+        outcomes = joint.CheckedRows.of(law, (chain, time, reward, event), bounds)
         chains = _in_a_row(Chain(self.initial, self.transition, self.exit, law), self.batch_shape)
-        found = joint.log_probs(chains, outcomes, bounds, engine)
+        chain = np.broadcast_to(chain, outcomes.wanted.shape).ravel()
+        found = joint.log_probs(chains, outcomes.rows, chain, bounds, engine)
         return joint.assemble(self.initial, outcomes, found)
 
     def prob(

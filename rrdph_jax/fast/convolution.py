@@ -5,6 +5,7 @@ The work grows with the square of the total, so this route has limits that the o
 
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -50,6 +51,11 @@ def grid_width(n_totals: int) -> int:
     return width if width <= BLOCK else next_multiple(width, BLOCK)
 
 
+def grid_seconds(n_states: int, n_visits: Any, width: Any) -> Any:
+    """About how long one chain's grid and its gradient take."""
+    return n_states * n_visits * width * (_SECONDS_A_CELL + _SECONDS_A_PRODUCT * width)
+
+
 def grid_bytes(n_states: int, n_visits: int, width: int) -> float:
     """About how much memory one chain's grid and its gradient take."""
     return 8.0 * n_states * width * (3 * n_visits + 6 * min(width, BLOCK) + 6 * width / BLOCK)
@@ -87,10 +93,7 @@ def plan_convolution(
     for rows in datasets:
         check_convolution(layout, rows)
     d = layout.n_states
-
-    def seconds(visits: np.ndarray, width: np.ndarray) -> np.ndarray:
-        return d * visits * width * (_SECONDS_A_CELL + _SECONDS_A_PRODUCT * width)
-
+    seconds = functools.partial(grid_seconds, d)
     sizing = Sizing(seconds, functools.partial(grid_bytes, d), lambda _, n: grid_width(n))
     groups, places = plan_groups([Tiles(*rows) for rows in datasets], sizing, schedule)
     n_rows = round_up(max(len(rows.time) for rows in datasets), least=16)

@@ -106,19 +106,28 @@ class Differentiable(NamedTuple, Generic[Constants]):
 
     def _derivative(self) -> "Differentiable[Constants]":
         """The slope as a function of its own."""
+        return self.in_forward_mode(
+            lambda x, constants: self.value_and_slope(x, constants)[1], self.contract, self.batching
+        )
 
-        def slope(x: Array, constants: Constants) -> Array:
-            return self.value_and_slope(x, constants)[1]
+    @classmethod
+    def in_forward_mode(
+        cls,
+        value: Callable[[Array, Constants], Array],
+        contract: Callable[[Array, Array, Constants], Array],
+        batching: Batching,
+    ) -> "Differentiable[Constants]":
+        """For a function with no slope of its own. That takes a pass for each entry of x."""
 
-        def slope_and_next(x: Array, constants: Constants) -> tuple[Array, Array]:
+        def value_and_slope(x: Array, constants: Constants) -> tuple[Array, Array]:
             def along(direction: Array) -> tuple[Array, Array]:
                 tangent = jnp.broadcast_to(direction, x.shape)
-                return jax.jvp(lambda x: slope(x, constants), (x,), (tangent,))
+                return jax.jvp(lambda x: value(x, constants), (x,), (tangent,))
 
-            slopes, second = lax.map(along, jnp.eye(x.shape[-1], dtype=x.dtype))
-            return slopes[0], jnp.moveaxis(second, 0, -1)
+            values, slopes = lax.map(along, jnp.eye(x.shape[-1], dtype=x.dtype))
+            return values[0], jnp.moveaxis(slopes, 0, -1)
 
-        return self._replace(value=slope, value_and_slope=slope_and_next)
+        return cls(value, value_and_slope, contract, batching)
 
 
 def entrywise(function: Callable[..., tuple[Array, Array]]) -> Callable[..., tuple[Array, Array]]:

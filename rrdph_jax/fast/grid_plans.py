@@ -82,7 +82,7 @@ def _grid(layout: Layout, schedule: Schedule, parts: Sequence[Subset], n_rows: i
     steps = [layout.law.count_steps(part.rows.time, part.rows.reward) for part in parts]
     longest = max(own.max(initial=1) for own in steps)
     sizes = costs.grid_sizes(longest, max(part.rows.reward.max(initial=0) for part in parts))
-    places = _places_in_a_group(parts, np.mean(np.concatenate(steps)) * sizes[1])
+    places = _places_for(parts, np.mean(np.concatenate(steps)) * sizes[1])
     dealt = [_deal(part, own, places, n_rows) for part, own in zip(parts, steps, strict=True)]
     group_bytes = costs.grid_bytes(layout, *sizes) + 40.0 * places * layout.n_states
     return _chunk(
@@ -100,30 +100,37 @@ def plan_strides(
     max_reward = max(part.rows.reward.max(initial=0) for part in parts)
     sizes = costs.stride_sizes(layout, max_time, max_reward)
     group_cost = costs.stride_cost(layout, *sizes) / costs.join_cost(layout, sizes[0])
-    places = _places_in_a_group(parts, group_cost)
+    places = _places_for(parts, group_cost)
     dealt = [_deal(part, part.rows.reward, places, n_rows) for part in parts]
     return (_chunk(schedule, dealt, n_rows, sizes, costs.stride_bytes(layout, *sizes), 1),)
 
 
-def _places_in_a_group(parts: Sequence[Subset], group_cost: float) -> int:
+def places_in_a_group(counts: np.ndarray, group_cost: float) -> int:
     """The cheapest number of places, if a group costs as much as `group_cost` places for rows."""
-    counts = np.concatenate([np.unique(part.rows.chain, return_counts=True)[1] for part in parts])
     choices = [2**k for k in range(int(counts.max()).bit_length() + 1)]
-    places = min(choices, key=lambda n: np.ceil(counts / n).sum() * (group_cost + n))
+    return min(choices, key=lambda n: np.ceil(counts / n).sum() * (group_cost + n))
+
+
+def _places_for(parts: Sequence[Subset], group_cost: float) -> int:
+    counts = np.concatenate([np.unique(part.rows.chain, return_counts=True)[1] for part in parts])
     few_chains = len(counts) <= 8 * len(parts)
-    return max(places, 16) if few_chains else places
+    return max(places_in_a_group(counts, group_cost), 16 if few_chains else 1)
+
+
+def deal(chain: np.ndarray, rows: np.ndarray, places: int, spare: int) -> np.ndarray:
+    """The rows, which are sorted by their `chain`, in groups of one chain and so many places."""
+    place = (np.arange(len(chain)) - np.searchsorted(chain, chain)) % places
+    member = np.full((np.sum(place == 0), places), spare)
+    member[np.cumsum(place == 0) - 1, place] = rows
+    return member
 
 
 def _deal(part: Subset, lengths: np.ndarray, places: int, n_rows: int) -> tuple[np.ndarray, ...]:
     """Each group's chain and members, longest first."""
     order = np.lexsort((-lengths, part.rows.chain))
-    chain = part.rows.chain[order]
-    place = (np.arange(len(chain)) - np.searchsorted(chain, chain)) % places
-    opens_a_group = place == 0
-    member = np.full((opens_a_group.sum(), places), n_rows)
-    member[np.cumsum(opens_a_group) - 1, place] = part.places[order]
-    ranking = np.argsort(-lengths[order][opens_a_group], kind="stable")
-    return chain[opens_a_group][ranking], member[ranking]
+    member = deal(part.rows.chain[order], order, places, len(order))
+    member = member[np.argsort(-lengths[member[:, 0]], kind="stable")]
+    return part.rows.chain[member[:, 0]], np.append(part.places, n_rows)[member]
 
 
 def _chunk(

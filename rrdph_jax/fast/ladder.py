@@ -24,21 +24,23 @@ from rrdph_jax.fast.derivatives import entrywise
 from rrdph_jax.fast.layout import Layout, Rows, Table
 from rrdph_jax.fast.limits import MAX_BYTES, check_limits, shorter_ladder
 from rrdph_jax.fast.loops import Loop
+from rrdph_jax.fast.plan import Plan
+from rrdph_jax.fast.row_ladders import RowLadders
 from rrdph_jax.fast.schedules import Schedule
 from rrdph_jax.fast.tiles import Sizing, TiledPlan, Tiles, plan_groups
-from rrdph_jax.fast.visits import LOG_FLOOR, ladder
+from rrdph_jax.fast.visits import LOG_FLOOR, is_doubtful, ladder
 from rrdph_jax.laws.densities import log
 from rrdph_jax.laws.summed import summed_means
 
 MAX_CELLS = 100_000_000
 _CELLS_IN_CACHE = 8192
+# Many shared grids fall into several sizes, and each cell of theirs then costs so many of a row's.
+_MANY_GROUPS, _SHARING_PAYS = 64, 2.5
 # What a value and gradient take: for a cell of w, and for a state's cell of the grid.
 _SECONDS_A_CELL = 6e-8
 _BYTES_A_CELL = 300.0
 _SECONDS_A_GRID_CELL = 5e-9
 _BYTES_A_GRID_CELL = 16.0
-# Cells that may have underflowed do no harm if they could add only exp(-this) of the result.
-_HARMLESS = 35.0
 
 
 class LadderPlan(TiledPlan):
@@ -79,7 +81,7 @@ class LadderPlan(TiledPlan):
         sums = jnp.zeros_like(top).at[self.row].add(shares, mode="drop")
         real = self.rows.time > 0
         values = top + log(jnp.where(sums == 0, 1.0, sums))
-        doubtful = real & (largest(doubts) > values - _HARMLESS) & (values > LOG_ZERO)
+        doubtful = real & is_doubtful(values, largest(doubts))
         return jnp.where(real, or_impossible(values), 0.0), doubtful
 
 
@@ -149,10 +151,16 @@ def plan_ladder(
     same_moves: Sequence[np.ndarray],
     schedule: Schedule,
     silent: bool,
-) -> LadderPlan:
+) -> Plan:
     """Plans of one shape, stacked. `same_moves` has a stand-in for each chain's moves."""
     for rows in datasets:
         check_ladder(layout, rows)
+    n_rows = round_up(max(len(rows.time) for rows in datasets), least=16)
+    padded = stack([_padded(rows, n_rows) for rows in datasets])
+    groups = [group[rows.chain] for rows, group in zip(datasets, same_moves, strict=True)]
+    if all(_seldom_shared(rows.time, x) for rows, x in zip(datasets, groups, strict=True)):
+        return RowLadders(padded, layout, schedule, silent, round_finely(padded.time.max(), 8))
+
     span = layout.span
     usual_cells = np.mean(np.concatenate([span * rows.time + 1 for rows in datasets]))
     width = int(np.clip(2 ** np.round(np.log2(np.sqrt(2 * usual_cells))), 1, 16)) if span else 1
@@ -170,7 +178,6 @@ def plan_ladder(
     )
     groups, places = plan_groups(wanted, sizing, schedule)
 
-    n_rows = round_up(max(len(rows.time) for rows in datasets), least=16)
     count = round_finely(max(len(row) for row, _ in tiles), least=16)
     at_once = schedule.at_once(count, _BYTES_A_CELL * width, _CELLS_IN_CACHE // width)
     n_chunks = -(-count // at_once)
@@ -180,7 +187,7 @@ def plan_ladder(
         return pad(x, n_chunks * at_once, spare).reshape(n_chunks, at_once)
 
     return LadderPlan(
-        rows=stack([_padded(rows, n_rows) for rows in datasets]),
+        rows=padded,
         groups=groups,
         row=np.stack([chunked(row, n_rows) for row, _ in tiles]),
         first_sum=np.stack([chunked(tile * width) for _, tile in tiles]),
@@ -190,6 +197,13 @@ def plan_ladder(
         tile_width=width,
         silent=silent,
     )
+
+
+def _seldom_shared(time: np.ndarray, group: np.ndarray) -> bool:
+    """Whether so few rows have the same moves that a grid for each row is the quicker way."""
+    if len(np.unique(group)) < _MANY_GROUPS:
+        return False
+    return grid_area(time, np.arange(len(time))) < _SHARING_PAYS * grid_area(time, group)
 
 
 def _tiles_of(rows: Rows, span: int, width: int) -> tuple[np.ndarray, np.ndarray]:

@@ -30,6 +30,10 @@ class Rows(NamedTuple):
         """The rows at these positions, or under this mask."""
         return Rows(*(x[chosen] for x in self))
 
+    def changes(self, slopes: Array, tangent: Array) -> Array:
+        """How each row's value moves with the table, given its slopes in its chain's numbers."""
+        return jnp.einsum("n...k,nk->n...", slopes, tangent[self.chain])
+
     def distinct(self) -> tuple["Rows", np.ndarray]:
         """The distinct rows, and for each given row its place among them."""
         place = label(*self)

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from rrdph_jax.arguments import is_concrete
 from rrdph_jax.arrays import AnyArray
+from rrdph_jax.fast.derivatives import Batching
 from rrdph_jax.fast.layout import Layout, Rows, Table
 from rrdph_jax.fast.schedules import Schedule
 from rrdph_jax.programs import LARGE, program
@@ -100,6 +101,10 @@ class Plan(eqx.Module):
     @abc.abstractmethod
     def working_bytes(self) -> float:
         """About how much memory a value and gradient need, if no row falls back."""
+
+    def batching(self) -> Batching:
+        """How many evaluations go side by side under a caller's `vmap`."""
+        return Batching(self.schedule.batch_size(self.working_bytes()))
 
     def fallback_bytes(self) -> float:
         """About how much more memory the fallback needs."""

@@ -6,10 +6,13 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
+from rrdph_jax.errors import LimitError
+from rrdph_jax.fast.bounded import Limits, SharedGrids
 from rrdph_jax.fast.convolution import check_convolution, plan_convolution
-from rrdph_jax.fast.costs import choose_routes
+from rrdph_jax.fast.costs import NARROW, bounded_width, choose_routes
 from rrdph_jax.fast.ladder import check_ladder, plan_ladder
 from rrdph_jax.fast.layout import Layout, Rows
+from rrdph_jax.fast.limits import MAX_REWARD
 from rrdph_jax.fast.plan import Plan
 from rrdph_jax.fast.schedules import Schedule, default_schedule
 from rrdph_jax.fast.step_plan import plan_steps
@@ -63,3 +66,27 @@ def check_size(layout: Layout, rows: Rows, schedule: Schedule, engine: str) -> N
         check_ladder(layout, rows)
     else:
         check_convolution(layout, rows)
+
+
+def check_bounds(layout: Layout, shared: SharedGrids, schedule: Schedule, limits: Limits) -> None:
+    """Refuse bounds within which some rows would be past the limits, with the grid's size."""
+    n, n_grids = len(shared.chain), len(np.unique(shared.chain))
+    try:
+        if layout.recursion is Recursion.GRID:
+            bounded_width(layout, schedule, n_grids, n, *limits)
+        else:
+            corners = (np.full(n, x) for x in (*limits, True))
+            check_size(layout, Rows(shared.chain, *corners), schedule, "auto")
+    except LimitError as error:
+        # A total that no bound limits is left to a contour.
+        width = NARROW - 1 if limits.reward == MAX_REWARD else limits.reward
+        width = layout.span * limits.time if layout.recursion is Recursion.LADDER else width
+        size = 8e-9 * layout.n_states * limits.time * (width + 1.0)
+        lower = (
+            "max_time or max_reward" if layout.recursion is Recursion.CONVOLUTION else "max_time"
+        )
+        raise LimitError(
+            f"These bounds are too wide: a grid of {limits.time:,} x {width + 1:,} cells for "
+            f"{layout.n_states} levels takes {size:,.3f} GB, and the rows need {n_grids:,}. "
+            f"{error} Or lower {lower}, or bind fewer rows at a time."
+        ) from None

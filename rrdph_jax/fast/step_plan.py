@@ -10,24 +10,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from rrdph_jax.arrays import AnyArray, next_multiple, pad, round_up, stack
+from rrdph_jax.arrays import AnyArray, pad, round_up, stack
 from rrdph_jax.fast import costs
-from rrdph_jax.fast.contour import Contours, Task, gather_contours, integrate, longest_first
+from rrdph_jax.fast.contour import Contours, Task, integrate
 from rrdph_jax.fast.contour_plans import (
-    chunked,
     fallback_shapes,
     plan_contours,
-    quick_shape,
 )
 from rrdph_jax.fast.costs import Route
-from rrdph_jax.fast.derivatives import Batching, Differentiable
+from rrdph_jax.fast.derivatives import Differentiable
 from rrdph_jax.fast.fallback import FallbackPlan, redo_failed
 from rrdph_jax.fast.grid import grid_probabilities, stride_probabilities
 from rrdph_jax.fast.grid_plans import PaddedGroups, Subset, plan_grids, plan_strides
 from rrdph_jax.fast.layout import Layout, Rows, Table
 from rrdph_jax.fast.plan import FALLBACK, Fallback, Plan, Results
 from rrdph_jax.fast.schedules import Schedule
-from rrdph_jax.fast.sharing import own_targets
 
 # A plan, and the rows that its grids have left.
 _Rest = tuple["StepPlan", Bool[Array, " rows"]]
@@ -44,8 +41,7 @@ class StepPlan(Plan):
     def log_probs(self, table: Table) -> Float[Array, " rows"]:
         table = self._silenced(table)
         found = self._on_grids(table, None).log_prob
-        batching = Batching(self.schedule.batch_size(self.working_bytes()))
-        rest = Differentiable(_rest, _rest_and_slopes, _contract, batching)
+        rest = Differentiable(_rest, _rest_and_slopes, _contract, self.batching())
         return jnp.where(jnp.isnan(found), rest(table, (self, jnp.isnan(found))), found)
 
     def evaluate(
@@ -133,7 +129,7 @@ def _rest_and_slopes(table: Table, rest: _Rest) -> tuple[Array, Any]:
 
 
 def _contract(slopes: Array, tangent: Table, rest: _Rest) -> Array:
-    return jnp.einsum("n...k,nk->n...", slopes, tangent[rest[0].rows.chain])
+    return rest[0].rows.changes(slopes, tangent)
 
 
 def plan_steps(
@@ -166,28 +162,3 @@ def plan_steps(
         contours=contours,
         fallback_plan=FallbackPlan(shared, layout, finer, min(max_time, max_reward)),
     )
-
-
-def bounded_plan(
-    layout: Layout, rows: Rows, schedule: Schedule, one_chain: bool, max_time: int, max_reward: int
-) -> Plan:
-    """A plan for traced rows, of which only bounds are known, and whether they share one chain."""
-    n = len(rows.time)
-    n_groups = 1 if one_chain else n
-    width = costs.bounded_width(layout, schedule, n_groups, n, max_time, max_reward)
-    sizes = int(layout.law.count_steps(max_time, width - 1)), width
-    group_bytes = costs.grid_bytes(layout, *sizes)
-    at_once = schedule.at_once(n_groups, group_bytes, costs.grids_in_cache(layout, width))
-    places = jnp.arange(next_multiple(n, at_once)).reshape(-1, at_once, n // n_groups)
-    member = jnp.where(rows.reward[places] < width, places, n)
-    grid = PaddedGroups(rows.chain[places[..., 0]], member, sizes, group_bytes)
-
-    contours: tuple[Contours, ...] = ()
-    if width <= max_reward:
-        shape = quick_shape(layout, schedule, max_time, share=False, short=True)
-        targets = own_targets(rows, schedule.reach(layout, max_time).longest)
-        shape = chunked(layout, schedule, shape, n, n)
-        contours = (gather_contours(shape, targets, longest_first(rows), rows.reward >= width),)
-    finer = fallback_shapes(layout, schedule, max_time, ())
-    fallback_plan = FallbackPlan(None, layout, finer, min(max_time, max_reward))
-    return StepPlan(rows, layout, schedule, False, (grid,), (), contours, fallback_plan)

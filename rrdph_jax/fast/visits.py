@@ -24,6 +24,8 @@ from rrdph_jax.laws.densities import log
 
 # A plain cell above exp(this) cannot have been harmed by the underflow of others.
 LOG_FLOOR = -640.0
+# Cells that may have underflowed do no harm if they could add only exp(-this) of the result.
+_HARMLESS = 35.0
 # Sequences are convolved in blocks of up to this length, by one matrix product.
 BLOCK = 64
 # The most of one chain's cells to keep at a time, 64 MB. A Hessian takes up to 13 times as much.
@@ -105,6 +107,11 @@ class Grid(NamedTuple):
 
 def _by_state(history: Cells) -> tuple[Array, ...]:
     return history if isinstance(history, tuple) else tuple(history.swapaxes(0, 1))
+
+
+def is_doubtful(values: Array, doubts: Array) -> Array:
+    """Whether underflow may have harmed each value, given the log of its largest doubtful term."""
+    return (doubts > values - _HARMLESS) & (values > core.LOG_ZERO / 2)
 
 
 def in_logs_if_needed(

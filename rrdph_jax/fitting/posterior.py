@@ -123,6 +123,7 @@ def sample_posterior(
         priors=describe_priors(blocks),
         fingerprint=best.fingerprint,
         cautions=[],
+        given_priors=priors,
     )
     posterior.cautions.extend(_cautions(best, posterior))
     for caution in posterior.cautions:

@@ -1,6 +1,7 @@
 """The log-likelihood as a function of `params`, for users' own optimisers and samplers."""
 
-from collections.abc import Sequence
+import dataclasses
+from collections.abc import Hashable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,9 @@ from rrdph_jax.fast.plan import FALLBACK, Fallback, with_fallback_if_needed
 from rrdph_jax.inference.placement import Placement
 from rrdph_jax.inference.planning import plan_problems, require_float64
 from rrdph_jax.inference.problem import Problem
+from rrdph_jax.inference.shards import in_callers_shards
 from rrdph_jax.models.family import Params, Theta
+from rrdph_jax.models.iem_link import IEMLink, Offsets, checked_offsets
 from rrdph_jax.models.setup import Model, Setup, set_up
 from rrdph_jax.programs import LARGE, program
 
@@ -61,40 +64,61 @@ class Likelihood:
         self._placement = Placement.of(devices, schedule)
         self._setup = model if isinstance(model, Setup) else set_up(model, data)
         self._engine = engine
-        self._plans: dict[tuple[bool, bool], tuple[Problem, AnyArray]] = {}
+        self._plans: dict[Hashable, tuple[Problem, AnyArray]] = {}
         self.data = self._setup.data
         self.terms = self._setup.family.terms
         self._plan(share=True)
 
-    def __call__(self, params: Params) -> Float[Array, ""]:
-        """The sum of the rows' log-probabilities, each times its weight."""
-        return total(self._values(params), self._plan(share=True)[0])
+    def __call__(self, params: Params, offsets: Offsets | None = None) -> Float[Array, ""]:
+        """The sum of the rows' log-probabilities, each times its weight. See `pointwise`."""
+        if not checked_offsets(offsets, len(self.data)):
+            return in_callers_shards(total, self._values(params), self._plan(share=True)[0])
+        weights = self.data.weights
+        return jnp.where(weights > 0, self.pointwise(params, offsets), 0.0) @ weights
 
-    def pointwise(self, params: Params) -> Float[Array, " rows"]:
-        """Each row's log-probability, without its weight."""
-        values = self._values(params)
-        if is_concrete(values):
-            return checked_rows(values, *self._plan(share=True))
+    def pointwise(self, params: Params, offsets: Offsets | None = None) -> Float[Array, " rows"]:
+        """Each row's log-probability, without its weight.
+
+        `offsets` maps "inertia", "escalation" or "reward_effects" to a number for each row of
+        `data`, which is added to that linear predictor of an IEM.
+        """
+        values, offsets = self._values(params), checked_offsets(offsets, len(self.data))
         # Shared contours do not give each row's own derivatives.
-        return _differentiable_rows(values, *self._plan(share=False))
+        is_known = is_concrete((values, offsets))
+        problem, places = self._plan(is_known, tuple(sorted(offsets)))
+        if offsets:
+            problem = _with_offsets(problem, offsets)
+        if is_known:
+            return checked_rows(values, problem, places)
+        return in_callers_shards(_differentiable_rows, values, problem, places)
 
     def _values(self, params: Params) -> Theta:
         require_float64()
         return self._setup.family.flatten(params)
 
-    def _plan(self, share: bool) -> tuple[Problem, AnyArray]:
-        """The problem, and each row's place among its terms."""
+    def _plan(self, share: bool, blocks: tuple[str, ...] = ()) -> tuple[Problem, AnyArray]:
+        """The problem, and each row's place among its terms. These `blocks` will have offsets."""
         caller_has_the_devices = bool(jax.sharding.get_abstract_mesh().manual_axes)
-        key = share, caller_has_the_devices
+        key = share, blocks, caller_has_the_devices
         if key not in self._plans:
             placement = self._placement
-            mesh = None if caller_has_the_devices else placement.row_mesh(self._setup)
+            setup = self._setup.for_offsets(blocks) if blocks else self._setup
+            mesh = None if caller_has_the_devices else placement.row_mesh(setup)
             problems = plan_problems(
-                [self._setup], self._engine, schedule=placement.schedule, mesh=mesh, share=share
+                [setup], self._engine, schedule=placement.schedule, mesh=mesh, share=share
             )
             arrays = problems.one(), problems.places[0]
             self._plans[key] = arrays if caller_has_the_devices else placement.put(arrays, mesh)
         return self._plans[key]
+
+
+def _with_offsets(problem: Problem, offsets: Offsets) -> Problem:
+    """The problem of a setup that has a chain for each row, and after those some spare ones."""
+    link = problem.link
+    assert isinstance(link, IEMLink)
+    n_chains = len(link.inertia.design)
+    padded = {x: jnp.pad(own, (0, n_chains - len(own)), "edge") for x, own in offsets.items()}
+    return dataclasses.replace(problem, link=link.with_offsets(padded))
 
 
 @program(store=LARGE)

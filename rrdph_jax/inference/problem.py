@@ -29,6 +29,8 @@ from rrdph_jax.models.penalty import Penalty
 
 Result = TypeVar("Result")
 
+DIFFERENCE_STEP = 2e-5  # in logits
+
 
 class TermValue(NamedTuple):
     """Each row's log-probability and, if asked for, the gradient of their weighted sum."""
@@ -302,3 +304,10 @@ def information(
     columns = jnp.arange(problem.basis.shape[1]) if columns is None else columns
     hessian = jax.lax.map(column, jnp.asarray(problem.basis).T[columns])[:, columns]
     return -(hessian + hessian.T) / 2
+
+
+def differenced_information(problem: Problem, theta: Theta) -> Float[Array, "r r"]:
+    """`information` by central differences, which compile in half the time. It is not symmetric."""
+    steps = DIFFERENCE_STEP * jnp.concatenate([-problem.basis.T, problem.basis.T])
+    before, after = jnp.split(jax.lax.map(lambda x: score(problem, theta + x).gradient, steps), 2)
+    return (before - after) / (2 * DIFFERENCE_STEP)

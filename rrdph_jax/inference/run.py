@@ -118,6 +118,12 @@ class Method(NamedTuple):
 
         return lax.scan(turn, run, length=_EVALUATIONS_A_CALL)
 
+    def run(self, problem: Problem, theta: Theta, settings: Settings) -> Run:
+        """A whole run, with no return to the host."""
+        evaluate = functools.partial(self._evaluate, problem, settings)
+        start = self.new_run(problem, theta)
+        return lax.while_loop(lambda run: run.status == Status.RUNNING, evaluate, start)
+
     def _evaluate(self, problem: Problem, settings: Settings, old: Run) -> Run:
         """Score the trial point, and let the method decide what follows."""
         running = old.status == Status.RUNNING

@@ -18,7 +18,7 @@ from rrdph_jax.inference.batches import HESSIAN_MEMORY, Batches, Member
 from rrdph_jax.inference.em import EM
 from rrdph_jax.inference.options import TOL
 from rrdph_jax.inference.placement import Placement
-from rrdph_jax.inference.problem import Problem, information
+from rrdph_jax.inference.problem import DIFFERENCE_STEP, Problem, information
 from rrdph_jax.inference.run import Method, Run, Settings, Status
 
 Report = Callable[[float, bool], None]  # told a run's value, and whether the run has finished
@@ -26,8 +26,7 @@ Report = Callable[[float, bool], None]  # told a run's value, and whether the ru
 _PASSES_A_RUN = 50
 _ITERATIONS_A_RESTART = 150
 _EVALUATE_ONLY = Settings(TOL, 0, True, FALLBACK)
-_STEP = 2e-5  # of a central difference, in logits
-# The error allowed in those, as a share of the curvature. A curvature below 1 counts as 1.
+# The error allowed in differences, as a share of the curvature. A curvature below 1 counts as 1.
 _TOLERANCE = 1e-5
 
 
@@ -200,12 +199,14 @@ class Runner:
             Start(i, theta + step * direction)
             for i, theta in thetas.items()
             for direction in bases[i].T
-            for step in (-_STEP, _STEP)
+            for step in (-DIFFERENCE_STEP, DIFFERENCE_STEP)
         ]
         endings = self.optimise(starts, _EVALUATE_ONLY)
         gradients = [x.gradient if np.isfinite(x.value) else np.full(r, np.nan) for x in endings]
         pairs = np.reshape(gradients, (len(thetas), r, 2, r))
-        return dict(zip(thetas, (pairs[:, :, 0] - pairs[:, :, 1]) / (2 * _STEP), strict=True))
+        return dict(
+            zip(thetas, (pairs[:, :, 0] - pairs[:, :, 1]) / (2 * DIFFERENCE_STEP), strict=True)
+        )
 
     def _unbegun(self, start: Start) -> Run:
         """A run that `Method.advance` will begin at this start."""

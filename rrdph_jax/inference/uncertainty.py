@@ -3,8 +3,11 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
+from rrdph_jax.arrays import AnyArray
 from rrdph_jax.models.directions import null_space
 from rrdph_jax.models.family import Geometry
 
@@ -108,3 +111,15 @@ def from_information(known: Uncertainty, information: np.ndarray, n_obs: float) 
     upward = curvature < -100 * least
     unsound = known.unsound | {SADDLE: axes[:, upward], FLAT: axes[:, ~sound & ~upward]}
     return Uncertainty(known.basis, axes[:, sound] / np.sqrt(curvature[sound]), unsound)
+
+
+def traced_std_errors(information: Array, basis: AnyArray) -> Array:
+    """Standard errors inside a JAX program; NaN for a coefficient that a flat direction moves."""
+    curvature, axes = jnp.linalg.eigh(information)
+    # A Hessian is symmetric, and its errors are not.
+    noise = jnp.maximum(1e-11 * curvature.max(), 100 * jnp.abs(information - information.T).max())
+    sound = curvature > jnp.maximum(_LEAST_INFORMATION, noise)
+    squares = (basis @ axes) ** 2
+    is_known = squares @ ~sound <= _LOADING**2 * squares.sum(1)
+    variances = squares @ (sound / jnp.where(sound, curvature, 1.0))
+    return jnp.where(is_known, jnp.sqrt(jnp.where(is_known, variances, 1.0)), jnp.nan)

@@ -1,6 +1,7 @@
 """The Inertia-Escalation Model, as a user states it."""
 
 import dataclasses
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,6 +14,9 @@ from rrdph_jax.fast.limits import MAX_REWARD, MOST_RUNG, check_limits, coarser_r
 from rrdph_jax.laws.base import Recursion, RewardLaw
 from rrdph_jax.laws.registry import LAWS, law_class
 from rrdph_jax.options import option, setting
+
+if TYPE_CHECKING:
+    from rrdph_jax.inference.bound import BoundIEM
 
 REWARD_MODELS = ("free", "linear", "constant", "additive")
 INITIALS = ("first", "free")
@@ -145,6 +149,32 @@ class IEM:
             )
         lowest = tuple((rungs // np.gcd.reduce(rungs)).tolist())
         return None if lowest == tuple(range(self.n_states)) else lowest
+
+    def bind(
+        self,
+        covariates: Any,
+        max_time: int,
+        max_reward: int | None = None,
+        *,
+        schedule: str = "auto",
+    ) -> "BoundIEM":
+        """The model as pure functions, for these rows. This trains the formulas, on the host.
+
+        Args:
+            covariates: A table, or a number of rows.
+            max_time: The longest time that a row may have.
+            max_reward: The largest total. Only laws that take the convolution need it, and the
+                others take totals of any size, with it or without.
+            schedule: See `Likelihood`.
+
+        Raises:
+            ParameterError: The law needs `max_reward`.
+            DataError: A covariate is missing.
+            LimitError: The grid for these bounds would be too large.
+        """
+        from rrdph_jax.inference.bound import bind
+
+        return bind(self, covariates, max_time, max_reward, schedule)
 
     @property
     def law_name(self) -> str:

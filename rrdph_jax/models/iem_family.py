@@ -14,8 +14,8 @@ from rrdph_jax.distributions.rrdph import RRDPH, with_law
 from rrdph_jax.errors import DataError, FormulaError, ParameterError
 from rrdph_jax.laws.base import Recursion
 from rrdph_jax.laws.shifted import Shifted
-from rrdph_jax.models.directions import UNMOVED, null_space, rounding, weigh, whitening
-from rrdph_jax.models.family import Family, Geometry, Theta
+from rrdph_jax.models.directions import UNMOVED, null_space, rounding, weigh
+from rrdph_jax.models.family import Family, Geometry, Theta, chain_shares
 from rrdph_jax.models.iem import IEM
 from rrdph_jax.models.iem_link import IEMLink
 from rrdph_jax.models.predictors import Logits, Shares, Sizes
@@ -70,6 +70,17 @@ class IEMFamily(Family):
             raise FormulaError(
                 f"The formula of the {bare[0]} needs a term beside its offset. Keep the intercept."
             )
+
+    def __eq__(self, other: object) -> bool:
+        # JAX compares the static parts of a pytree, to see whether it can reuse a program.
+        return isinstance(other, IEMFamily) and self._trained == other._trained
+
+    def __hash__(self) -> int:
+        return hash(self._trained)
+
+    @property
+    def _trained(self) -> tuple[IEM, tuple[Design, ...]]:
+        return self.model, self.designs
 
     @classmethod
     def train(cls, model: IEM, frame: pd.DataFrame, weights: Any = None) -> "IEMFamily":
@@ -168,19 +179,14 @@ class IEMFamily(Family):
         # The grid's gradient gives the expected counts of a visit's steps, and so an M-step.
         if self.layout.recursion is Recursion.GRID:
             separate = self.model.reward_model != "linear" and not per_chain
-            return Logits(*common, separate, choice=self.first)
-        return Sizes(*common, columns, self.layout.rungs)
+            return Logits(*common, separate, choice=self.first, signs=tuple(signs.tolist()))
+        return Sizes(*common, columns, self.layout.rungs, signs=tuple(signs.tolist()))
 
     def bind(self, data: Observations, held: np.ndarray) -> tuple[IEMLink, np.ndarray, np.ndarray]:
         if data.time is None or data.has_several_rewards:
             raise DataError("An IEM needs one time column and one reward column.")
         link, chain = self.link(data.covariates, held)
-        free = np.isnan(held)
-        blocks = []
-        for cells in link.cells(chain, data).values():
-            directions = whitening(cells.design, cells.shares, free[cells.places])
-            blocks.append(np.eye(len(held))[:, cells.places] @ directions)
-        return link, chain, np.hstack(blocks)
+        return link, chain, link.basis(chain_shares(chain, data), np.isnan(held))
 
     def theta(self, values: np.ndarray, held: np.ndarray) -> np.ndarray:
         if not np.isfinite(values).all():

@@ -2,6 +2,8 @@
 
 import dataclasses
 import functools
+from collections.abc import Collection, Mapping
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,10 +12,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from rrdph_jax import core
-from rrdph_jax.arrays import first_of_each, label
+from rrdph_jax.arguments import real_array
+from rrdph_jax.arrays import AnyArray, first_of_each, label
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.data.schemes import Side
+from rrdph_jax.errors import ParameterError
 from rrdph_jax.fast.layout import Layout
+from rrdph_jax.models.directions import whitening
 from rrdph_jax.models.family import ChainTable, Theta, chain_shares
 from rrdph_jax.models.penalty import Penalty
 from rrdph_jax.models.predictors import Cells, Logits, Predictor, Shares, Sizes
@@ -23,6 +28,10 @@ _MOST_ROUNDING = 1e-4
 
 Values = dict[str, Array]
 Mask = np.ndarray | bool
+Offsets = Mapping[str, Any]
+
+# The predictor to which each formula's offsets are added.
+_OFFSET_PREDICTORS = {"inertia": "inertia", "escalation": "escalation", "reward_effects": "reward"}
 
 
 class IEMLink(eqx.Module):
@@ -33,6 +42,8 @@ class IEMLink(eqx.Module):
     reward: Logits | Sizes
     initial: Shares | None
     layout: Layout = eqx.field(static=True)
+    # Whether offsets that are yet to come give each chain moves of its own.
+    has_own_moves: bool = eqx.field(static=True, default=False)
 
     @property
     def predictors(self) -> dict[str, Predictor]:
@@ -52,6 +63,14 @@ class IEMLink(eqx.Module):
         shares = chain_shares(chain, data)
         return {name: own.cells(shares, data) for name, own in self.predictors.items()}
 
+    def basis(self, shares: np.ndarray, free: np.ndarray) -> np.ndarray:
+        """Directions of the `free` coefficients that each move a predictor by about 1."""
+        blocks = []
+        for own in self.predictors.values():
+            directions = whitening(*own.weighted_design(shares), free[list(own.places)])
+            blocks.append(np.eye(len(free))[:, own.places] @ directions)
+        return np.hstack(blocks)
+
     def matters(self, rewards: Mask, sides: Mask) -> dict[str, Mask]:
         """Whether each predictor bears on outcomes that have a total, or a known side, or not."""
         # With one level, both moves end the chain, so only the side tells them apart.
@@ -70,6 +89,8 @@ class IEMLink(eqx.Module):
 
     def transition_groups(self) -> np.ndarray:
         """For each chain, the first that moves as it does. Their rewards may differ."""
+        if self.has_own_moves:
+            return np.arange(len(self.inertia.design))
         moves = self.inertia, self.escalation
         columns = [np.asarray(x)[:, 0] for own in moves for x in (own.design, own.offset)]
         group = label(*np.column_stack(columns).T)
@@ -117,7 +138,37 @@ class IEMLink(eqx.Module):
             best = best.at[np.array(own.places)].set(coefficients)
         return best
 
+    def for_rows(self, chain: AnyArray, blocks: Collection[str]) -> "IEMLink":
+        """With the chain at each row's place in `chain`, ready for offsets in these formulas."""
+        rows = {name: own.for_rows(chain) for name, own in self.predictors.items()}
+        own_moves = any(_OFFSET_PREDICTORS[block] != "reward" for block in blocks)
+        return dataclasses.replace(self, **rows, has_own_moves=own_moves)  # type: ignore[arg-type]
+
+    def with_offsets(self, offsets: Offsets) -> "IEMLink":
+        """With a number for each chain added to the linear predictors of these formulas."""
+        named = {_OFFSET_PREDICTORS[block]: values for block, values in offsets.items()}
+        moved = {name: self.predictors[name].with_offset(x) for name, x in named.items()}
+        return dataclasses.replace(self, **moved)  # type: ignore[arg-type]
+
     def padded(self, n_chains: int) -> "IEMLink":
         """With more chains, which no row uses."""
         longer = {name: own.padded(n_chains) for name, own in self.predictors.items()}
         return dataclasses.replace(self, **longer)  # type: ignore[arg-type]
+
+
+def checked_offsets(offsets: Offsets | None, n_rows: int) -> dict[str, AnyArray]:
+    """A user's `offsets`, as an array of floats for each formula that has any."""
+    offsets = {} if offsets is None else offsets
+    if not isinstance(offsets, Mapping) or not set(offsets) <= set(_OFFSET_PREDICTORS):
+        got = list(offsets) if isinstance(offsets, Mapping) else type(offsets).__name__
+        raise ParameterError(
+            f"offsets: expected a dict with keys among {', '.join(_OFFSET_PREDICTORS)}; got {got}."
+        )
+    arrays = {block: real_array(x, f"offsets[{block!r}]") for block, x in offsets.items()}
+    for block, values in arrays.items():
+        if values.shape != (n_rows,):
+            raise ParameterError(
+                f"offsets[{block!r}]: expected shape ({n_rows},), a number for each row, "
+                f"got {values.shape}."
+            )
+    return {block: values.astype(float) for block, values in arrays.items()}

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from rrdph_jax import core
-from rrdph_jax.arrays import AnyArray
+from rrdph_jax.arrays import AnyArray, namespace
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.laws.parameter import Limits, Parameter, RewardScale
 from rrdph_jax.models.family import Theta, negligible
@@ -62,13 +62,16 @@ class Cells(NamedTuple):
 class Predictor(eqx.Module):
     """A design, the coefficients that it takes, and an offset that is added to their product."""
 
-    design: Float[AnyArray, "*datasets chains columns k"]
+    design: Float[AnyArray, "*datasets #chains columns k"]
     offset: Float[AnyArray, "*datasets chains columns"]
     places: tuple[int, ...] = eqx.field(static=True)
     per_chain: bool = eqx.field(static=True)
     column_shares: tuple[float, ...] = eqx.field(static=True)
     # What a logit is of, which decides where its boundary lies.
     choice: Parameter = eqx.field(static=True, default=_ANY_CHOICE, kw_only=True)
+
+    # How each column moves with a number that is added to the formula's linear predictor.
+    signs: tuple[float, ...] = eqx.field(static=True, default=(1.0,), kw_only=True)
 
     # Whether its values are probabilities, whose expected counts the E-step gives.
     is_counted: ClassVar[bool] = True
@@ -107,19 +110,22 @@ class Predictor(eqx.Module):
         used = array[shares > 0] if self.per_chain else array
         return used.reshape(-1, *array.shape[2:])
 
+    def weighted_design(self, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each cell's row of the design and its weight, given the chains' shares of subjects."""
+        weights = np.outer(shares if self.per_chain else 1.0, self.column_shares)
+        return self.as_cells(np.asarray(self.design), shares), self.as_cells(weights, shares)
+
     def cells(self, shares: np.ndarray, data: Observations) -> Cells:
         """The cells, given the chains' shares of these subjects."""
-        design = np.asarray(self.design)
 
         def spread(values: np.ndarray | float) -> np.ndarray:
-            return self.as_cells(np.broadcast_to(values, design.shape[:2]), shares)
+            return self.as_cells(np.broadcast_to(values, self.design.shape[:2]), shares)
 
-        weights = np.outer(shares if self.per_chain else 1.0, self.column_shares)
         moderate, interior = ((spread(low), spread(high)) for low, high in self.limits(data))
-        rows = self.as_cells(design, shares)
+        rows, weights = self.weighted_design(shares)
         offset = spread(np.asarray(self.offset))
         places = np.array(self.places)
-        return Cells(rows, offset, spread(weights), places, rows, offset, moderate, interior)
+        return Cells(rows, offset, weights, places, rows, offset, moderate, interior)
 
     def maximised(
         self, theta: Theta, counts: Array, basis: Array, penalty: Penalty | None
@@ -132,6 +138,18 @@ class Predictor(eqx.Module):
             return value if penalty is None else value - penalty.at(whole)
 
         return core.newton(objective, jnp.asarray(self.own(theta)), jnp.asarray(self.own(basis)))
+
+    def for_rows(self, chain: AnyArray) -> Self:
+        """With a chain for each row, which is the one at that row's place in `chain`."""
+        if not self.per_chain:
+            return self
+        design, offset = (namespace(chain).asarray(x)[chain] for x in (self.design, self.offset))
+        return dataclasses.replace(self, design=design, offset=offset)
+
+    def with_offset(self, values: AnyArray) -> Self:
+        """With a number for each chain added to the formula's linear predictor."""
+        offset = self.offset + values[:, None] * np.array(self.signs)
+        return dataclasses.replace(self, offset=offset)
 
     def padded(self, n_chains: int) -> Self:
         """With more chains, which no row uses."""
@@ -187,9 +205,12 @@ class Shares(Predictor):
         lower, higher = np.triu_indices(array.shape[1], 1)
         return array[0, higher] - array[0, lower]
 
-    def cells(self, shares: np.ndarray, data: Observations) -> Cells:
+    def weighted_design(self, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         pairs = self.as_cells(np.asarray(self.design), shares)
-        weights = np.full(len(pairs), 1 / len(self.places))
+        return pairs, np.full(len(pairs), 1 / len(self.places))
+
+    def cells(self, shares: np.ndarray, data: Observations) -> Cells:
+        pairs, weights = self.weighted_design(shares)
         zero = np.zeros(len(pairs))
         return Cells(pairs, zero, weights, np.array(self.places), pairs, zero, *self.limits(data))
 

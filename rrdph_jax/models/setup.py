@@ -1,7 +1,7 @@
 """A model meets its data: the rows that count, their chains, and the parameters that may move."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from rrdph_jax.models.family import NO_SIDES, Family, Key, Link
 from rrdph_jax.models.free_form import FreeFamily
 from rrdph_jax.models.iem import IEM
 from rrdph_jax.models.iem_family import IEMFamily
+from rrdph_jax.models.iem_link import IEMLink
 from rrdph_jax.models.penalty import Penalty
 from rrdph_jax.options import option
 
@@ -52,6 +53,13 @@ class Setup:
             raise ParameterError("penalty: a free-form fit has no coefficients to penalise.")
         prior = make_penalty(family, data, penalty)
         return cls(family, data, held, link, chain, basis, penalty, prior)
+
+    def for_offsets(self, blocks: Collection[str]) -> "Setup":
+        """With a chain for each row, so that these formulas can take a number for each."""
+        if not isinstance(self.link, IEMLink):
+            raise ParameterError("offsets: a free-form model has no linear predictors to add to.")
+        link = self.link.for_rows(self.chain, blocks)
+        return dataclasses.replace(self, link=link, chain=np.arange(len(self.data)))
 
     def log_likelihood(self, theta: np.ndarray, objective: float) -> float:
         """What is left of a fit's objective without its penalty."""

@@ -2,7 +2,7 @@
 
 import importlib.metadata
 import math
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,10 +11,12 @@ import pandas as pd
 from rrdph_jax.analysis.fitted import PosteriorRecord
 from rrdph_jax.arguments import checked_count
 from rrdph_jax.data.observations import Observations
-from rrdph_jax.errors import DataError, LimitError, ignoring
+from rrdph_jax.distributions.sampling import key_from_seed
+from rrdph_jax.errors import DataError, LimitError, ParameterError, ignoring
 from rrdph_jax.fast.limits import MAX_BYTES
 from rrdph_jax.inference.likelihood import checked_rows
 from rrdph_jax.inference.planning import plan_problems
+from rrdph_jax.models.family import Key
 from rrdph_jax.models.setup import Setup
 from rrdph_jax.models.simulate import draw_subjects, redraw, subjects
 from rrdph_jax.programs import in_float64
@@ -31,9 +33,11 @@ _BYTES_A_PREDICTION = 3 * 8
 # Tied times are spread over this much of a step, which no plot can show.
 _TIE_WIDTH = 1e-3
 
+Priors = bool | Mapping[Key, Any]
+
 
 @in_float64
-def to_arviz(posterior: PosteriorRecord, data: Any, thin: int, seed: int) -> Any:
+def to_arviz(posterior: PosteriorRecord, data: Any, thin: int, seed: int, prior: Priors) -> Any:
     """Every `thin`-th draw, as an `InferenceData` in ArviZ 0.23 and as a `DataTree` in 1.x."""
     # This is slow to import, and nothing else needs it.
     import xarray
@@ -44,6 +48,8 @@ def to_arviz(posterior: PosteriorRecord, data: Any, thin: int, seed: int) -> Any
     _check_subjects(rows, posterior.draws.shape, thin)
     rows = subjects(rows)
     draws = posterior.draws[:, ::thin]
+    wants_prior = isinstance(prior, Mapping) or prior
+    from_prior = wants_prior and _prior_draws(posterior, rows, prior, draws.shape[:2], seed)
     log_prob, time, reward = _per_subject(posterior, draws, rows, rng)
     labels = {f"{block}_term": text_labels(x) for block, x in posterior.family.terms.items()}
     labels |= {"chain": np.arange(draws.shape[0]), "draw": np.arange(draws.shape[1])}
@@ -54,13 +60,14 @@ def to_arviz(posterior: PosteriorRecord, data: Any, thin: int, seed: int) -> Any
         variables = {name: (dims, values) for name, values in arrays.items()}
         return xarray.Dataset(variables, {dim: labels[dim] for dim in dims})
 
-    coefficients = xarray.Dataset()
-    for block, values in posterior.samples.items():
-        coefficients.update(group((*_PER_DRAW, f"{block}_term"), **{block: values[:, ::thin]}))
+    def coefficients(samples: Mapping[str, np.ndarray]) -> xarray.Dataset:
+        blocks = posterior.family.terms
+        return xarray.merge([group((*_PER_DRAW, f"{x}_term"), **{x: samples[x]}) for x in blocks])
+
     stats = {name: getattr(posterior, name)[:, ::thin] for name in _SAMPLE_STATS}
     seen = _rewards(rows, posterior.reward_unit)
     groups: dict[str, Any] = {
-        "posterior": coefficients,
+        "posterior": coefficients(posterior.family.unflatten(draws)),
         "sample_stats": group(_PER_DRAW, **stats),
         "log_likelihood": group(_PER_DRAW_AND_ROW, outcomes=log_prob),
         "posterior_predictive": group(_PER_DRAW_AND_ROW, time=time, reward=reward),
@@ -68,6 +75,9 @@ def to_arviz(posterior: PosteriorRecord, data: Any, thin: int, seed: int) -> Any
         # ArviZ looks for an observed variable's status under that variable's name.
         "constant_data": group(("row",), event=rows.event, time=rows.event, reward=rows.event),
     }
+    if from_prior:
+        groups["prior"] = coefficients(from_prior[0])
+        groups["prior_predictive"] = group(_PER_DRAW_AND_ROW, **from_prior[1])
     if importlib.metadata.version("arviz").startswith("0."):
         with ignoring(FutureWarning, ANNOUNCEMENT):
             import arviz
@@ -115,6 +125,31 @@ def _per_subject(
         time[place] = drawn.time
         reward[place] = _rewards(drawn, posterior.reward_unit)
     return log_prob, time, reward
+
+
+def _prior_draws(
+    posterior: PosteriorRecord, rows: Observations, prior: Priors, shape: tuple[int, ...], seed: int
+) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+    """Draws of `params` from the prior, and of the subjects' outcomes under each."""
+    # NumPyro is slow to import, and a fit does without it.
+    from numpyro.infer import Predictive
+
+    from rrdph_jax.inference.bayes.predictive import SITES, predictive_model
+    from rrdph_jax.inference.bayes.priors import describe_priors, make_priors
+
+    setup = Setup.of(posterior.family, rows, posterior.held)
+    given = prior if isinstance(prior, Mapping) else posterior.given_priors
+    if describe_priors(make_priors(setup, given)) != posterior.priors:
+        raise ParameterError(
+            "prior: these are not the priors of this posterior, and a file holds only their words. "
+            "Pass the dict that sample_posterior was given, as to_arviz(prior=priors)."
+        )
+    draw = Predictive(predictive_model(setup, given), num_samples=math.prod(shape))
+    sites = {
+        name: np.reshape(x, shape + x.shape[1:]) for name, x in draw(key_from_seed(seed)).items()
+    }
+    params = {block: sites[SITES.get(block, block)] for block in posterior.family.terms}
+    return params, {name: sites[name] for name in ("time", "reward")}
 
 
 def _survival_times(

@@ -267,13 +267,23 @@ class Posterior(PosteriorRecord, Estimate):
         """Each level's reward probability and mean reward a visit: medians and intervals."""
         return tables.levels(self, level)
 
-    def to_arviz(self, data: Any = None, *, thin: int = 1, seed: int = 0) -> Any:
+    def to_arviz(
+        self,
+        data: Any = None,
+        *,
+        thin: int = 1,
+        seed: int = 0,
+        prior: bool | Mapping[Key, Any] = False,
+    ) -> Any:
         """The draws for ArviZ, with each subject's log-likelihood and posterior predictive draws.
 
         A loaded posterior needs its `data` again. `thin` keeps one draw in so many, which saves
         time and memory. Predictive outcomes are censored as the data were.
+
+        `prior=True` adds the groups "prior" and "prior_predictive", whose lives are not censored.
+        A file does not hold priors of your own, so after loading pass those as `prior`.
         """
-        return arviz_export.to_arviz(self, data, thin, seed)
+        return arviz_export.to_arviz(self, data, thin, seed, prior)
 
 
 def load(path: str | os.PathLike[str]) -> Fit | Posterior:

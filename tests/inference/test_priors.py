@@ -11,8 +11,9 @@ from numpyro.infer.util import log_density
 from scipy import stats
 
 import rrdph_jax as rr
-from rrdph_jax.inference.bayes.numpyro_model import BlockSite, _subject_terms
+from rrdph_jax.inference.bayes.numpyro_model import _subject_terms
 from rrdph_jax.inference.bayes.priors import describe_priors, make_priors
+from rrdph_jax.inference.bayes.sites import BlockSite
 from rrdph_jax.models.setup import set_up
 from tests.examples import SMALL_MODEL, SMALL_TRUTH, small_table
 

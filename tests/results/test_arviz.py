@@ -13,11 +13,13 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 import xarray
+from numpyro.distributions import Normal
 from scipy import stats
 
 import rrdph_jax as rr
 from rrdph_jax.analysis.fitted import FittedModel
 from rrdph_jax.errors import ignoring
+from rrdph_jax.inference.bayes.priors import describe_priors, make_priors
 from rrdph_jax.models.setup import set_up
 from rrdph_jax.results.arviz_export import ANNOUNCEMENT, row_labels
 from rrdph_jax.results.fingerprint import fingerprint
@@ -234,3 +236,17 @@ def test_the_checks_by_loo_run(exported, small_data, tmp_path):
     read["log_likelihood"] = read.log_likelihood.to_dataset().reset_coords()
     error = arviz.loo_metrics(read, var_name="reward").mean
     assert error == pytest.approx(small_data.reward.std(), rel=0.1)
+
+
+def test_the_prior_groups(small_fit):
+    priors = {"reward": Normal(np.array([-2.0, 0.9]), 1e-3)}
+    words = describe_priors(make_priors(set_up(SMALL_MODEL, small_fit.data), priors))
+    loaded = dataclasses.replace(posterior_of(small_fit, draws=10), priors=words)
+    with pytest.raises(rr.ParameterError, match=r"to_arviz\(prior=priors\)"):
+        loaded.to_arviz(prior=True)
+    found = loaded.to_arviz(prior=priors)
+    np.testing.assert_allclose(found["prior"]["reward"].mean(("chain", "draw")), [-2, 0.9], 1e-2)
+    assert found["prior"]["inertia"].std() > 1
+    assert found["prior_predictive"]["time"].shape == found["posterior_predictive"]["time"].shape
+    kept = dataclasses.replace(loaded, given_priors=priors).to_arviz(prior=True)
+    assert kept["prior_predictive"]["reward"].equals(found["prior_predictive"]["reward"])

@@ -1,0 +1,62 @@
+"""The NumPyro model that draws outcomes, for `numpyro.infer.Predictive`.
+
+"reward" names both a block of `params` and an outcome, and a trace can hold only one site of a
+name. So the block's site is "reward_coefficients" here. It still takes the value that a caller
+substitutes for "reward", as `Predictive` does with a posterior's samples.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpyro
+from jaxtyping import Array
+from numpyro.distributions import Distribution
+from numpyro.primitives import apply_stack
+
+from rrdph_jax.errors import ParameterError
+from rrdph_jax.inference.bayes.sites import prior_sites
+from rrdph_jax.inference.bound import draw_outcomes
+from rrdph_jax.models.family import Key
+from rrdph_jax.models.setup import Setup
+
+SITES = {"reward": "reward_coefficients"}
+# A wild draw from a prior is stopped here, so that its time and its total still fit in an integer.
+_LONGEST_LIFE = 10**12
+
+
+def predictive_model(setup: Setup, priors: Mapping[Key, Distribution] | None) -> Callable[[], None]:
+    """The model that draws the sites "time" and "reward" for the setup's rows."""
+    sample_params, unit = prior_sites(setup, priors, SITES), setup.data.reward_unit
+
+    def iem() -> None:
+        given = {site: _substituted(block) for block, site in SITES.items()}
+        with numpyro.handlers.substitute(substitute_fn=lambda site: given.get(site["name"])):
+            theta = setup.family.flatten(sample_params())
+        if (key := numpyro.prng_key()) is None:
+            raise ParameterError("This model draws, so run it under Predictive or a seed handler.")
+        time, reward, _ = draw_outcomes(key, setup.link, setup.chain, theta, {}, _LONGEST_LIFE)
+        for name, value in ("time", time), ("reward", reward if unit == 1 else reward * unit):
+            apply_stack(_Outcome(type="deterministic", name=name, value=value, cond_indep_stack=[]))
+
+    return iem
+
+
+class _Question(dict[str, Any]):
+    """A message that handlers answer, and that a trace takes for one with no name to record."""
+
+    def __contains__(self, key: object) -> bool:
+        return key != "name" and super().__contains__(key)
+
+
+class _Outcome(dict[str, Any]):
+    """The message of `numpyro.deterministic`, with a value that no handler can replace."""
+
+    def __setitem__(self, key: str, value: Any) -> None:
+        if key != "value":
+            super().__setitem__(key, value)
+
+
+def _substituted(name: str) -> Array | None:
+    """The value that the caller's handlers would give a site of this name, if any."""
+    call = {"fn": lambda: None, "args": (), "kwargs": {}, "scale": None, "cond_indep_stack": []}
+    return apply_stack(_Question(type="param", name=name, value=None, **call))["value"]

@@ -1,0 +1,146 @@
+"""The priors of an IEM as NumPyro sites.
+
+Each block of `params` is a site, whose value is the coefficients themselves. NumPyro moves a site
+on a scale that it finds from the support, so the support frees it from the covariates' units.
+"""
+
+from collections.abc import Callable, Mapping
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from jaxtyping import Array, PRNGKeyArray
+from numpyro.distributions import Distribution, ImproperUniform, biject_to, constraints
+from numpyro.distributions.constraints import Constraint
+from numpyro.distributions.transforms import Transform
+
+from rrdph_jax.inference.bayes.priors import BlockPrior, SamplerScale, make_priors
+from rrdph_jax.models.family import Key, Params
+from rrdph_jax.models.iem_family import EFFECTS
+from rrdph_jax.models.setup import Setup
+
+# Samplers adapt to coefficients whose units and origins are within this factor of the standard.
+_MILD = 100.0
+
+# NumPyro's form for a pytree: the values, and then their names and the static attributes.
+_Flattened = tuple[tuple[SamplerScale], tuple[tuple[str], dict[str, object]]]
+
+
+def prior_sites(
+    setup: Setup, priors: Mapping[Key, Distribution] | None, renamed: Mapping[str, str]
+) -> Callable[[], Params]:
+    """The part of a model that declares a site for each block, and gives `params`.
+
+    A site has its block's name, unless that is among the `renamed`.
+    """
+    # The reward effects come first, since the rewards' priors hold at the covariates' means.
+    blocks = sorted(make_priors(setup, priors), key=lambda block: block.name != EFFECTS)
+    by_term = {key[0] for key in priors or {} if not isinstance(key, str)}
+
+    def sample_params() -> Params:
+        params: dict[str, jax.Array] = {}
+        for block in blocks:
+            site = BlockSite(block, params.get(EFFECTS))
+            params[block.name] = sample_block(
+                renamed.get(block.name, block.name), site, block.name in by_term
+            )
+        return params
+
+    return sample_params
+
+
+class _Support(Constraint):
+    event_dim = 1
+
+    def __init__(self, scale: SamplerScale) -> None:
+        self.scale = scale
+
+    def __call__(self, x: Array) -> Array:
+        return self.scale.contains(x)
+
+    def feasible_like(self, prototype: Array) -> Array:
+        return self.scale.coefficients(jnp.zeros_like(prototype))
+
+    def tree_flatten(self) -> _Flattened:
+        return (self.scale,), (("scale",), {})
+
+
+class _IntoSupport(Transform):
+    domain = constraints.real_vector
+
+    def __init__(self, support: _Support) -> None:
+        self.scale = support.scale
+
+    @property
+    def codomain(self) -> Constraint:
+        return _Support(self.scale)
+
+    def __call__(self, x: Array) -> Array:
+        return self.scale.coefficients(x)
+
+    def _inverse(self, y: Array) -> Array:
+        return self.scale.point(y)
+
+    def log_abs_det_jacobian(self, x: Array, y: Array, intermediates: object = None) -> Array:
+        return self.scale.log_jacobian(x)
+
+    def tree_flatten(self) -> _Flattened:
+        return (self.scale,), (("scale",), {})
+
+
+biject_to.register(_Support, _IntoSupport)
+
+
+class _NoValueError(ValueError):
+    """A site was given neither a value nor a key to draw one with."""
+
+
+class BlockSite(Distribution):
+    """The distribution of a block's coefficients."""
+
+    pytree_data_fields = ("prior", "scale", "offset")
+
+    def __init__(self, prior: BlockPrior, effects: Array | None = None) -> None:
+        """`effects` are the reward effects, on which the prior may lean."""
+        self.prior = prior
+        self.offset = np.zeros(len(prior.terms)) if effects is None else prior.lean @ effects
+        # Where no more is needed, a sampler's own points (`init_params`) are the coefficients.
+        self.scale = prior.scale.with_units() if _is_mild(prior) else prior.scale
+        super().__init__(event_shape=(len(prior.terms),))
+
+    @property
+    def support(self) -> Constraint:
+        return _Support(self.scale)
+
+    def sample(self, key: PRNGKeyArray | None, sample_shape: tuple[int, ...] = ()) -> Array:
+        if key is None:
+            raise _NoValueError(f"The site {self.prior.name!r} needs a value, or a seed handler.")
+        return self.prior.sample(key, sample_shape) - self.offset
+
+    def log_prob(self, value: Array, intermediates: object = None) -> Array:
+        return self.prior.log_prob(jnp.asarray(value) + self.offset)
+
+
+def sample_block(name: str, site: BlockSite, by_term: bool) -> Array:
+    """Declare a block's site. With `by_term`, each coefficient is also recorded by its own name."""
+    if not by_term:
+        return jnp.asarray(numpyro.sample(name, site))
+    term_names = [f"{name}[{term}]" for term in site.prior.terms]
+    try:
+        coefficients = jnp.asarray(numpyro.sample(name, site))
+    except _NoValueError:
+        # A caller such as `log_density` may have a value for each term in the block's place.
+        flat = ImproperUniform(constraints.real, (), ())
+        coefficients = jnp.stack([numpyro.sample(term_name, flat) for term_name in term_names])
+        with numpyro.handlers.substitute(data={name: coefficients}):
+            return jnp.asarray(numpyro.sample(name, site))
+    for j, term_name in enumerate(term_names):
+        numpyro.deterministic(term_name, coefficients[j])
+    return coefficients
+
+
+def _is_mild(prior: BlockPrior) -> bool:
+    columns = prior.columns
+    inverse = columns.unshift(np.zeros(len(prior.terms), bool)) / columns.spread
+    return max(np.abs(columns.matrix).max(), np.abs(inverse).max()) <= _MILD

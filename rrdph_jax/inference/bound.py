@@ -1,0 +1,296 @@
+"""An IEM as pure functions of its parameters and outcomes, for use inside a JAX program."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+
+from rrdph_jax import core
+from rrdph_jax.arguments import checked_count, is_concrete, real_array
+from rrdph_jax.arrays import AnyArray
+from rrdph_jax.distributions.joint import Bounds, CheckedRows
+from rrdph_jax.errors import DataError, ParameterError
+from rrdph_jax.fast.bounded import Limits, SharedGrids, bounded_plan
+from rrdph_jax.fast.derivatives import Differentiable
+from rrdph_jax.fast.limits import MAX_REWARD
+from rrdph_jax.fast.planner import check_bounds
+from rrdph_jax.fast.schedules import Schedule, choose_schedule, default_device
+from rrdph_jax.inference.options import TOL, Options
+from rrdph_jax.inference.planning import require_float64
+from rrdph_jax.inference.problem import Planned, Problem, differenced_information, information
+from rrdph_jax.inference.run import Method, Settings, Status
+from rrdph_jax.inference.shards import in_callers_shards
+from rrdph_jax.inference.uncertainty import traced_std_errors
+from rrdph_jax.laws.base import Recursion
+from rrdph_jax.models.family import Params, Theta
+from rrdph_jax.models.iem import IEM
+from rrdph_jax.models.iem_family import IEMFamily
+from rrdph_jax.models.iem_link import IEMLink, Offsets, checked_offsets
+from rrdph_jax.models.simulate import covariate_table
+from rrdph_jax.programs import LARGE, program
+
+
+class Outcomes(NamedTuple):
+    """What was seen of each subject, as arrays with an entry for each row of a `BoundIEM`.
+
+    Attributes:
+        time: The number of visits.
+        reward: The total so far. NaN if it is unknown, and the row then counts by its time alone.
+        event: True where the subject ended, and false where it is censored.
+
+    Example:
+        >>> outcomes = rr.Outcomes(np.array([3, 8]), np.array([40, 95]), np.array([True, False]))
+        >>> jax.tree.map(lambda x: int(x[0]), outcomes)
+        Outcomes(time=3, reward=40, event=1)
+    """
+
+    time: Any
+    reward: Any
+    event: Any
+
+
+class Optimum(NamedTuple):
+    """Where one run of an optimiser stopped. Trust `params` only if it has `converged`."""
+
+    params: dict[str, Array]
+    log_likelihood: Float[Array, "*batch"]
+    converged: Bool[Array, "*batch"]
+    n_iter: Int[Array, "*batch"]
+
+
+class BoundIEM(eqx.Module):
+    """An IEM that knows its rows' covariates, as `IEM.bind` gives it. Its methods are pure.
+
+    Each works under `jit`, `vmap`, `grad` and `shard_map`, and so does this module as an argument.
+    Derivatives are those in the parameters and the offsets: outcomes count as constants.
+
+    `offsets` maps "inertia", "escalation" or "reward_effects" to a number for each row, which is
+    added to that linear predictor.
+
+    Example:
+        >>> bound = model.bind(table[["x"]], max_time=16)
+        >>> outcomes = bound.sample(jax.random.key(0), truth)
+        >>> outcomes.time.shape, int(outcomes.time.max()) <= 16
+        ((400,), True)
+    """
+
+    link: IEMLink
+    shared: SharedGrids
+    basis: Float[AnyArray, "*batch p r"]
+    family: IEMFamily = eqx.field(static=True)
+    limits: Limits = eqx.field(static=True)
+    schedule: Schedule = eqx.field(static=True)
+
+    def __hash__(self) -> int:
+        # jax.jit(bound.log_prob) hashes the module, and Equinox's own hash fails on arrays.
+        return id(self)
+
+    def __repr__(self) -> str:
+        return f"<BoundIEM of {self.n_rows:,} rows and times to {self.max_time:,}: {self.terms}>"
+
+    @property
+    def terms(self) -> dict[str, tuple[str, ...]]:
+        """The names of each block's parameters."""
+        return self.family.terms
+
+    @property
+    def n_rows(self) -> int:
+        """The number of subjects."""
+        return self.shared.chain.shape[-1]
+
+    @property
+    def max_time(self) -> int:
+        """The longest time that a subject is watched."""
+        return self.limits.time
+
+    def sample(self, key: PRNGKeyArray, params: Params, offsets: Offsets | None = None) -> Outcomes:
+        """Draw each row's outcome. A life past `max_time` is censored there, with its total."""
+        theta, offsets = self._theta(params), checked_offsets(offsets, self.n_rows)
+        draw = functools.partial(draw_outcomes, horizon=self.max_time)
+        return in_callers_shards(draw, key, self.link, self.shared.chain, theta, offsets)
+
+    def log_prob(
+        self, params: Params, outcomes: Outcomes, offsets: Offsets | None = None
+    ) -> Float[Array, " rows"]:
+        """Each row's log-probability: -inf if it is impossible, and NaN if it is past a bound.
+
+        A censored row of time 0 and total 0 gets 0, so it can fill up a short batch.
+        """
+        theta, offsets = self._theta(params), checked_offsets(offsets, self.n_rows)
+        return in_callers_shards(_log_prob, self, theta, self._checked(outcomes), offsets)
+
+    def em_step(self, params: Params, outcomes: Outcomes) -> dict[str, Array]:
+        """The parameters after one plain step of EM."""
+        options = Options("em", accelerate=False, max_iter=1, tol=0)
+        return self._run(params, outcomes, options.optimiser, options.polishing).params
+
+    def fit(
+        self,
+        init: Params,
+        outcomes: Outcomes,
+        method: str = "mle",
+        max_iter: ArrayLike | None = None,
+        tol: ArrayLike = TOL,
+    ) -> Optimum:
+        """One run of L-BFGS ("mle") or of EM ("em"). `vmap` it over `init` for many starts.
+
+        It gives `params`, `log_likelihood`, `converged` and `n_iter`. `max_iter` and `tol` are
+        those of `rrdph_jax.fit`. If the likelihood is not finite at the start, as when a row is
+        impossible or past a bound, the parameters are NaN.
+        """
+        given: dict[str, Any] = {"max_iter": max_iter, "tol": tol}
+        traced = {name: x for name, x in given.items() if not is_concrete(x)}
+        known = {name: np.asarray(x).item() for name, x in given.items() if name not in traced}
+        options = Options(method, **known)
+        return self._run(init, outcomes, options.optimiser, options.polishing._replace(**traced))
+
+    def std_errors(self, params: Params, outcomes: Outcomes) -> dict[str, Array]:
+        """Standard errors from the Hessian, shaped like `params`; NaN where it is singular."""
+        found = in_callers_shards(_std_errors, self, self._theta(params), self._checked(outcomes))
+        return self.family.unflatten(found)
+
+    def _run(self, init: Params, outcomes: Outcomes, method: Method, settings: Settings) -> Optimum:
+        arguments = self, self._theta(init), self._checked(outcomes), settings
+        theta, *rest = in_callers_shards(functools.partial(_optimum, method), *arguments)
+        return Optimum(self.family.unflatten(theta), *rest)
+
+    def _theta(self, params: Params) -> Theta:
+        require_float64()
+        return self.family.flatten(params)
+
+    def _checked(self, outcomes: Outcomes) -> Outcomes:
+        if not isinstance(outcomes, tuple) or len(outcomes) != len(Outcomes._fields):
+            got = type(outcomes).__name__
+            raise DataError(f"outcomes: expected Outcomes(time, reward, event), got {got}.")
+        arrays = []
+        for name, given in zip(Outcomes._fields, outcomes, strict=True):
+            shape = real_array(given, name).shape
+            if shape != (self.n_rows,) and (name, shape) != ("event", ()):
+                raise DataError(
+                    f"outcomes.{name}: expected shape ({self.n_rows},), an entry for each row that "
+                    f"the model was bound to, got {shape}. For several data sets, use jax.vmap."
+                )
+            arrays.append(jnp.asarray(given))
+        return Outcomes(*arrays)
+
+    def _problem(self, outcomes: Outcomes, offsets: Offsets) -> tuple[Problem, Array]:
+        """The rows that need a recursion, and the log-probabilities of the others, or else 0."""
+        link, shared, layout = self.link, self.shared, self.link.layout
+        if offsets:
+            link = link.for_rows(shared.chain, offsets).with_offsets(offsets)
+            shared = SharedGrids.of(np.arange(self.n_rows))
+
+        time, reward, event = outcomes
+        seen = ~jnp.isnan(reward)
+        # An unknown total is replaced by one that is possible.
+        stand_in = (time > 0) & (not layout.law.is_discrete)
+        drawn = jnp.where(seen, reward - layout.least * time, stand_in)
+        bounds = Bounds(self.limits.time, self.limits.reward if layout.law.is_discrete else None)
+        checked = CheckedRows.of(layout.law, (shared.chain, time, drawn, event), bounds)
+        has_not_begun = checked.at_zero & ~checked.rows.event
+        others = jnp.where(checked.wanted | has_not_begun, 0.0, -jnp.inf)
+
+        terms = []
+        # Whole numbers cannot be NaN, so for them the plan of times alone is not compiled.
+        for silent in (False, True)[: 1 + (reward.dtype.kind == "f")]:
+            own = checked.wanted & (seen != silent)
+            rows = checked.rows
+            rows = rows._replace(time=rows.time * own, reward=rows.reward * own)
+            plan = bounded_plan(layout, rows, shared, self.schedule, self.limits, silent)
+            terms.append(jax.tree.map(lambda x: x[None], Planned(1.0 * own, plan)))
+        n_obs = 1.0 * checked.wanted.sum()
+        problem = Problem(link, tuple(terms), self.basis, n_obs, None, self.schedule, None, False)
+        return problem, jnp.where(checked.unknown, jnp.nan, others)
+
+
+def bind(
+    model: IEM, covariates: Any, max_time: int, max_reward: int | None, schedule: str
+) -> BoundIEM:
+    """See `IEM.bind`."""
+    require_float64()
+    layout = model.layout
+    max_time = checked_count(max_time, "max_time", least=1)
+    largest = int(min(layout.law.largest_total(max_time), MAX_REWARD))  # type: ignore[type-var, arg-type]
+    if layout.recursion is Recursion.CONVOLUTION:
+        if max_reward is None:
+            raise ParameterError(
+                f"With {model.reward_model} {model.law_name} rewards the grid has a column for "
+                "each total, so pass max_reward, the largest that a row may have."
+            )
+        largest = checked_count(max_reward, "max_reward")
+    limits, chosen = Limits(max_time, largest), choose_schedule(schedule, default_device())
+
+    frame = covariate_table(covariates, model.variables)
+    family = IEMFamily.train(model, frame)
+    held = family.held(None)
+    link, chain = family.link(frame, held)
+    shared = SharedGrids.of(chain)
+    check_bounds(layout, shared, chosen, limits)
+    basis = link.basis(np.bincount(chain) / len(chain), np.isnan(held))
+    return BoundIEM(link, shared, basis, family, limits, chosen)
+
+
+@program("horizon")
+def draw_outcomes(
+    key: PRNGKeyArray, link: IEMLink, chain: Array, theta: Array, offsets: Offsets, horizon: int
+) -> Outcomes:
+    """An outcome for each row, which follows the link's chain at its place in `chain`."""
+    link = link.for_rows(chain, offsets).with_offsets(offsets)
+    table = jax.lax.stop_gradient(link.chains(link.probabilities(theta)).table)
+    chains = jax.vmap(link.layout.unpack)(table)
+    path_key, reward_key = jax.random.split(key)
+    keys = jax.random.split(path_key, len(chain))
+    visits, ended = jax.vmap(lambda key, own: core.sample_life(key, own, (), horizon))(keys, chains)
+    time = visits.sum(1)
+    drawn = chains.law.sample_totals(reward_key, visits).sum(1)
+    return Outcomes(time, link.layout.least * time + drawn, ended)
+
+
+@program(store=LARGE)
+def _log_prob(bound: BoundIEM, theta: Array, outcomes: Outcomes, offsets: Offsets) -> Array:
+    problem, others = bound._problem(outcomes, offsets)
+    found = problem.log_probs(problem.link.probabilities(theta)).reshape(len(problem.terms), -1)
+    counted = jnp.concatenate([term.weights for term in problem.terms]) > 0
+    return others + jnp.where(counted, found, 0.0).sum(0)
+
+
+@program("method", store=LARGE)
+def _optimum(
+    method: Method, bound: BoundIEM, init: Array, outcomes: Outcomes, settings: Settings
+) -> tuple[Array, ...]:
+    def run(init: Array, constants: tuple[Problem, Settings]) -> Array:
+        last = method.run(constants[0], init, constants[1])
+        return jnp.hstack([last.theta, last.value, last.status, last.n_iter])
+
+    problem, others = bound._problem(outcomes, {})
+    # An optimiser would take every step that it is allowed, on rows that give no answer.
+    is_sound = others.sum() == 0
+    settings = settings._replace(max_iter=settings.max_iter * is_sound)
+    found = _differentiable(run, problem)(init, (problem, settings))
+    value, status, n_iter = found[-3:]
+    is_sound &= status != Status.NOT_FINITE
+    theta = jnp.where(is_sound, found[:-3], jnp.nan)
+    return theta, value + others.sum(), is_sound & (status == Status.CONVERGED), n_iter.astype(int)
+
+
+@program(store=LARGE)
+def _std_errors(bound: BoundIEM, theta: Array, outcomes: Outcomes) -> Array:
+    def errors(theta: Array, problem: Problem) -> Array:
+        # Steady totals make a summed law too stiff for differences. Its program is small, though.
+        method = information if problem.link.uncounted else differenced_information
+        return traced_std_errors(method(problem, theta), problem.basis)
+
+    problem, others = bound._problem(outcomes, {})
+    return jnp.where(others.sum() == 0, _differentiable(errors, problem)(theta, problem), jnp.nan)
+
+
+def _differentiable(function: Callable[[Array, Any], Array], problem: Problem) -> Differentiable:
+    """A function of theta with loops of no fixed length, made fit for `vmap` and `grad`."""
+    return Differentiable.in_forward_mode(
+        function, lambda slope, tangent, _: slope @ tangent, problem.batching()
+    )
