@@ -12,6 +12,8 @@ import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import jax
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -21,7 +23,7 @@ from rrdph_jax.cli.app import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = {p.name: p for p in [*ROOT.glob("*.md"), *sorted((ROOT / "docs").glob("*.md"))]}
-WITH_THEIR_OWN_TEST = "tutorial.md", "bayes.md", "collection.md"
+WITH_THEIR_OWN_TEST = "tutorial.md", "bayes.md", "collection.md", "jax.md"
 SCRIPT = "# many.py"
 NUMBER = re.compile(r"-?\d[\d,]*\.?\d*(?:e[-+]?\d+)?")
 
@@ -90,6 +92,44 @@ def test_the_worked_examples_run_on_a_few_of_their_rows(data_dir):
         pd.read_csv(data_dir / name)[::30].to_csv(name, index=False)
     names = run_page("collection.md", lambda code: code.replace("starts=8", "starts=1"))
     assert set(names["fit"].columns) >= {"entry", "deadline"}
+
+
+def run_recipe(number, edit=lambda code: code):
+    """One recipe of the page on JAX, after the imports that the first one has."""
+    recipes = snippets("jax.md")
+    names = {}
+    exec(recipes[0].partition("model = ")[0] + edit(recipes[number]), names)
+    return names
+
+
+@pytest.mark.slow
+def test_the_traced_studys_intervals_cover():
+    # The suite's own flags would make this program run ten times as long.
+    optimised = 'jit(study, compiler_options={"xla_backend_optimization_level": 2})'
+    names = run_recipe(0, lambda x: x.replace("200))", "12))").replace("jit(study)", optimised))
+    assert names["estimates"]["inertia"].shape == (12, 2)
+    # Of 72 intervals that each cover 95%, 11 or more would miss once in 1,000 studies.
+    assert 0.85 < np.mean(list(names["coverage"].values())) <= 1
+    errors, estimates = (np.hstack(list(names[x].values())) for x in ("errors", "estimates"))
+    np.testing.assert_allclose(estimates.std(0, ddof=1), errors.mean(0), rtol=0.6)
+
+
+@pytest.mark.slow
+def test_the_network_finds_the_curves_that_the_linear_model_misses():
+    names = run_recipe(1)
+    found = jax.vmap(names["learnt"][0])(names["age"][:, None]).T
+    for curve, truth in zip(found, names["true_offsets"].values(), strict=True):
+        assert np.std(curve - truth) < 0.25 * np.std(truth)
+    assert names["gain"] > 0.2
+
+
+@pytest.mark.slow
+def test_the_hierarchy_finds_the_groups_effects():
+    names = run_recipe(2)
+    low, high = names["plausible"]
+    assert low < names["observed"].reward.mean() < high
+    for found in names["by_nuts"], names["by_svi"]["effects"]:
+        assert np.std(found - names["true_effects"]) < 0.4 * np.std(names["true_effects"])
 
 
 @pytest.mark.slow

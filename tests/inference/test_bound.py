@@ -220,16 +220,15 @@ def test_long_and_unlikely_rows_within_wide_bounds(law):
     """Rows of many lengths take different chunks and sizes, and some need the fallback."""
     model, params, _, _ = case(law)
     rng = np.random.default_rng(0)
-    time = np.append(150, np.geomspace(1, 150, 39).astype(int))
-    reward = 2 * time + rng.integers(0, 300, 40) * (time > 3)
-    if law != "zero_inflated_poisson":
-        reward[::5] *= 300
+    longest, largest = (40, 200) if law == "zero_inflated_poisson" else (150, 10**5)
+    time = np.geomspace(1, longest, 40).astype(int)
+    reward = 2 * time + (largest * time / longest * rng.random(40) ** 4).astype(int)
     outcomes, rows = rr.Outcomes(time, reward, time % 3 > 0), pd.DataFrame({"x": time % 5})
     bound, likelihood = (
-        model.bind(rows, 200, 700),
+        model.bind(rows, longest + 10, 2 * largest),
         rr.Likelihood(model, observations(outcomes, rows)),
     )
-    for inertia in ([0.3, 0.5], [12.0, 0.0], [-9.0, 0.0]):
+    for inertia in ([0.3, 0.5], [12.0, 0.0], [-30.0, 0.0]):
         at = params | {"inertia": np.array(inertia)}
         np.testing.assert_allclose(
             bound.log_prob(at, outcomes), likelihood.pointwise(at), rtol=1e-9, equal_nan=False
