@@ -1,7 +1,7 @@
 """Time the likelihood and whole fits against a plain C E-step. Needs gcc, and a Unix.
 
 Set RRDPH_BASELINE to another checkout to time it too, turn by turn with this one. Set RRDPH_PARTS
-to some of "gradient fits schedules large" to run only those.
+to some of "gradient fits traced waits schedules large" to run only those.
 """
 
 import json
@@ -53,9 +53,9 @@ def workload(module: str, function: str, *arguments: Any) -> list[str]:
     return ["-c", f"import json, sys; sys.path.append({str(HERE)!r}); import {module}; {call}"]
 
 
-def checkouts(work: str) -> dict[str, Path]:
-    """This checkout, and any baseline, which is timed on the paper's model alone."""
-    baseline = None if "rich" in work else os.environ.get("RRDPH_BASELINE")
+def checkouts() -> dict[str, Path]:
+    """This checkout, and any baseline."""
+    baseline = os.environ.get("RRDPH_BASELINE")
     return {"this": HERE.parent} | ({"baseline": Path(baseline).resolve()} if baseline else {})
 
 
@@ -65,7 +65,7 @@ def gradient(run: Run) -> None:
     names = "brecke", "telco", "rich telco", "geometric rows", "Bernoulli rows"
     for name in names[: run.size(len(names), 1)]:
         rounds = run.size(2 if "rows" in name else 7, 1)
-        for label, checkout in checkouts(name).items():
+        for label, checkout in checkouts().items():
             say(f"{name}, {label}")
             process = in_new_process(workload("workloads", "warm", name, rounds), checkout)
             for work, row in json.loads(process.output).items():
@@ -104,7 +104,7 @@ def fits(run: Run) -> None:
     with tempfile.TemporaryDirectory() as folder:
         work = cold_work(Path(folder))
         for name in list(work)[: run.size(len(work), 1)]:
-            for label, checkout in checkouts(name).items():
+            for label, checkout in checkouts().items():
                 say(f"{name}, {label}")
                 repeats = run.size(3 if label == "this" else 1, 1)
                 runs = [_timed(sweep, work[name], checkout) for _ in range(repeats)]
@@ -125,6 +125,40 @@ def _timed(sweep: Sweep, arguments: list[str], checkout: Path) -> dict[str, Any]
     }
 
 
+def traced(run: Run) -> None:
+    """The model as pure functions."""
+    if run.quick:
+        return
+    say("the study as one program")
+    process = in_new_process(workload("traced_workloads", "study", 16), HERE.parent)
+    run.table("benchmark_study", pd.Series(json.loads(process.output)).to_frame("figure"))
+    say("offsets")
+    process = in_new_process(workload("traced_workloads", "offsets", 3), HERE.parent)
+    run.table("benchmark_offsets", pd.DataFrame(json.loads(process.output)).T)
+
+
+def waits(run: Run) -> None:
+    """What a new user waits for: the example's commands, and a first gradient."""
+    if run.quick:
+        return
+    example = HERE.parent / "rrdph_jax" / "data" / "simulated_subscriptions.csv"
+    columns = "--time Months --reward Billed --reward-unit 1 --event Cancelled --quiet --json"
+    model = "--states 3 --inertia Plan --escalation Plan --law negative_binomial --frailty"
+    commands = {"fit": f"{model} --reward-effects log(Fee)", "select": "--covariates Plan,Fee"}
+    processes, gradients = {}, {}
+    for label, checkout in checkouts().items():
+        for name, flags in commands.items():
+            say(f"rrdph {name}, {label}")
+            arguments = [*RRDPH, name, str(example), *columns.split(), *flags.split()]
+            processes[f"rrdph {name}", label] = _timed(Sweep(), arguments, checkout)
+        for n_rows in 5_000, 50_000:
+            say(f"{n_rows:,} chains, {label}")
+            process = in_new_process(workload("workloads", "first_gradient", n_rows), checkout)
+            gradients[n_rows, label] = json.loads(process.output) | {"peak_gb": process.peak_gb}
+    for name, rows in ("example", processes), ("first_gradient", gradients):
+        run.table(f"benchmark_{name}", pd.DataFrame.from_dict(rows, orient="index").sort_index())
+
+
 def schedules(run: Run) -> None:
     """The parallel schedule's kernels, and its time against the serial one's."""
     say("kernels")
@@ -143,10 +177,12 @@ def schedules(run: Run) -> None:
 
 
 def large(run: Run) -> None:
-    """A posterior, and a fit of a million rows."""
+    """Posteriors, the slowest search, and a fit of a million rows."""
     work = {
         "Telco posterior": workload("workloads", "posterior"),
         "a million rows": workload("workloads", "million_rows"),
+        "select_model, hospital charges": workload("workloads", "slowest_search"),
+        "Telco posterior, the richer model": workload("workloads", "rich_posterior"),
     }
     rows = {}
     for name in list(work)[: run.size(len(work), 0)]:
@@ -158,7 +194,7 @@ def large(run: Run) -> None:
 
 def main(run: Run) -> None:
     inputs.find(inputs.BRECKE)
-    parts = {part.__name__: part for part in (gradient, fits, schedules, large)}
+    parts = {part.__name__: part for part in (gradient, fits, traced, waits, schedules, large)}
     for name in os.environ.get("RRDPH_PARTS", "").split() or parts:
         parts[name](run)
     print(f"\nA sweep takes {1000 * Sweep().seconds():.1f} ms.")

@@ -4,6 +4,7 @@ A warm workload returns calls to time. A cold one is timed from outside, as a wh
 """
 
 import time
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -169,3 +170,43 @@ def posterior() -> dict[str, Any]:
     draws = sample.summary().ess.min()
     remark = f"{draws:,.0f} effective draws, {draws / seconds:.1f} a second"
     return {"log_likelihood": sample.log_likelihood, "remark": remark}
+
+
+def rich_posterior() -> dict[str, Any]:
+    """The default posterior of the richer Telco model, with its diagnostics."""
+    data = rr.read_observations(inputs.telco(), event="event")
+    with warnings.catch_warnings(action="ignore", category=rr.FitWarning):
+        sample = rr.sample_posterior(RICH_MODEL, data, progress=False)
+    table = sample.summary()
+    remark = f"least ESS {table.ess.min():,.0f}, largest R-hat {table.r_hat.max():.3f}, "
+    return {
+        "log_likelihood": sample.log_likelihood,
+        "remark": f"{remark}{sample.divergences} divergent",
+    }
+
+
+def slowest_search() -> dict[str, Any]:
+    """`select_model` on the rows that the comparison fits of the hospital charges."""
+    from real_data import DATA_SETS  # the cold workloads are timed with their imports
+
+    data_set = DATA_SETS["Hospital charges"]
+    rows = rr.read_observations(data_set.split()[0], event="event")
+    choice = rr.select_model(rows, data_set.covariates, progress=False)
+    return {
+        "log_likelihood": choice.best.log_likelihood,
+        "remark": f"{len(choice.table)} candidates",
+    }
+
+
+def first_gradient(n_rows: int) -> dict[str, float]:
+    """The first value and gradient under additive means with a chain a row, and the second."""
+    x, z = np.random.default_rng(0).normal(size=(2, n_rows))
+    model = rr.IEM(4, "x", "x", law="negative_binomial", reward_effects="z", frailty=True)
+    params = RICH | {"inertia": [1.0, 0.3], "escalation": [0.5, 0.3], "reward": [1.0, 3.0]}
+    params |= {"dispersion": [0.0], "frailty": [-2.0]}
+    table, unit = rr.simulate(model, params, {"x": x, "z": z}), sweep.Sweep().seconds()
+    began = time.perf_counter()
+    again = _ready(rr.Likelihood(model, table), params)
+    first = time.perf_counter()
+    again()
+    return {"first": (first - began) / unit, "second": (time.perf_counter() - first) / unit}

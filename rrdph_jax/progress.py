@@ -9,6 +9,8 @@ from collections.abc import Callable
 from typing import Self
 
 Say = Callable[[str], None]
+# Ends what is said while a program may be compiling.
+COMPILING = "compiling"
 
 _QUIET_SECONDS = 3.0
 _LOG_SECONDS = 10.0

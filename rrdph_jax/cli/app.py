@@ -1,6 +1,7 @@
 """The commands. Each imports JAX and pandas only once its flags are checked."""
 
 import functools
+import gc
 import inspect
 import os
 from collections.abc import Callable, Sequence
@@ -28,6 +29,9 @@ app = typer.Typer(
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command line, and exit with its status."""
     terminal.prepare_streams()
+    if arguments is None:
+        # Importing and tracing make millions of objects, and hardly any garbage to collect.
+        gc.set_threshold(100_000, 50, 100)
     app.rich_markup_mode = "rich" if Console().width >= _PANEL_COLUMNS else None
     try:
         with terminal.exit_on_error():

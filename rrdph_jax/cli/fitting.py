@@ -85,6 +85,7 @@ def run_select(flags: SelectFlags) -> int:
         criterion=choice.criterion,
         candidates=choice.table.to_dict("records"),
         interrupted=choice.interrupted,
+        not_tried=choice.not_tried,
         command=line,
     )
     return INTERRUPTED if choice.interrupted else status

@@ -239,11 +239,12 @@ class SelectFlags(FittingFlags):
         "[SD]",
         min=0,
     )
+    max_seconds: float | None = _method(None, "After so long, give the best so far.", "S")
     seed: int = SEED
     schedule: Schedules = _SCHEDULE
 
     def __post_init__(self) -> None:
-        self.search: dict[str, Any] = self.given("criterion", "penalty") | {
+        self.search: dict[str, Any] = self.given("criterion", "penalty", "max_seconds") | {
             "covariates": parse_names(self.covariates),
             "n_states": None if self.states is None else parse_states(self.states),
             "laws": parse_names(self.laws),

@@ -4,8 +4,10 @@
 chains. That is the whole interface; `layout` says how chains and rows are stored. Behind it:
 
     the paper's grid   step_plan, which gives each row to the grid, the strides or a contour
-    the ladder         ladder, on the grids of visits and tiles
+    the ladder         ladder, on the grids of visits and tiles; or row_ladders
     the convolution    convolution, likewise
+
+For outcomes that are traced, `bounded.bounded_plan` gives a `Plan` from their bounds.
 
 Each row is checked. One that fails is redone by a fallback, or else is NaN.
 """

@@ -157,8 +157,8 @@ def plan_ladder(
         check_ladder(layout, rows)
     n_rows = round_up(max(len(rows.time) for rows in datasets), least=16)
     padded = stack([_padded(rows, n_rows) for rows in datasets])
-    groups = [group[rows.chain] for rows, group in zip(datasets, same_moves, strict=True)]
-    if all(_seldom_shared(rows.time, x) for rows, x in zip(datasets, groups, strict=True)):
+    moving = [group[rows.chain] for rows, group in zip(datasets, same_moves, strict=True)]
+    if all(_seldom_shared(rows.time, x) for rows, x in zip(datasets, moving, strict=True)):
         return RowLadders(padded, layout, schedule, silent, round_finely(padded.time.max(), 8))
 
     span = layout.span
@@ -167,8 +167,8 @@ def plan_ladder(
 
     tiles = [_tiles_of(rows, span, width) for rows in datasets]
     wanted = [
-        Tiles(group[rows.chain[row]], rows.time[row], tile, rows.event[row])
-        for rows, group, (row, tile) in zip(datasets, same_moves, tiles, strict=True)
+        Tiles(group[row], rows.time[row], tile, rows.event[row])
+        for rows, group, (row, tile) in zip(datasets, moving, tiles, strict=True)
     ]
     d = layout.n_states
     sizing = Sizing(

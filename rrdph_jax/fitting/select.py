@@ -14,6 +14,7 @@ import pandas as pd
 from rrdph_jax.arguments import checked_count
 from rrdph_jax.data.observations import Observations, as_observations, rows_for_model
 from rrdph_jax.errors import DataError, FitWarning, ParameterError, RRDPHError
+from rrdph_jax.fitting.selection.clock import Clock, StoppedError
 from rrdph_jax.fitting.selection.covariates import columns_of, places_of
 from rrdph_jax.fitting.selection.recipes import Menu
 from rrdph_jax.fitting.selection.strategy import Strategy
@@ -54,6 +55,7 @@ def select_model(
     progress: bool | None = None,
     devices: Sequence[jax.Device] | None = None,
     schedule: str = "auto",
+    max_seconds: float | None = None,
 ) -> Selection:
     """Search for the IEM that predicts these data best.
 
@@ -73,6 +75,8 @@ def select_model(
         progress: See `fit`.
         devices: See `fit`.
         schedule: See `fit`.
+        max_seconds: After so long, return the best so far, with a warning that says what was not
+            tried. The search always goes on until one candidate has been fitted to all the rows.
 
     Returns:
         The winner, and the table of candidates.
@@ -87,6 +91,7 @@ def select_model(
         >>> choice.best.model.inertia, bool(choice.table.is_paper.any())
         ('x', True)
     """
+    clock = Clock(max_seconds)
     if criterion not in CRITERIA:
         raise ParameterError(f"criterion must be aic, bic or cv; got {criterion!r}.")
     seed = checked_count(seed, "seed")
@@ -106,11 +111,13 @@ def select_model(
     menu = Menu(places, allowed, opening, levels, opening_levels, has_rewards, _least_reward(rows))
 
     with Progress(progress) as say, options.placement.settings():
-        trials = Trials(rows, scale, options, say)
+        trials = Trials(rows, scale, options, say, clock)
         strategy = Strategy(menu, trials, rows, quick, criterion)
         interrupted = False
         try:
             strategy.run()
+        except StoppedError:
+            pass
         except KeyboardInterrupt:
             if not strategy.eligible():
                 raise
@@ -120,6 +127,12 @@ def select_model(
     result = _selection(strategy, interrupted)
     if interrupted:
         message = "The search was interrupted. This is the best of the candidates that had ended."
+        warnings.warn(message, FitWarning, stacklevel=2)
+    elif result.not_tried:
+        message = (
+            f"The search stopped at {option('max_seconds')} of {max_seconds:g}, with the best so "
+            f"far. It did not finish: {'; '.join(result.not_tried)}."
+        )
         warnings.warn(message, FitWarning, stacklevel=2)
     elif not result.best.converged:
         warnings.warn(f"The best fit {result.best.status}.", FitWarning, stacklevel=2)
@@ -222,7 +235,9 @@ def _selection(strategy: Strategy, interrupted: bool) -> Selection:
     order = [0, *table[1:].sort_values("criterion", kind="stable").index]
     fits = {k: fit for k, i in enumerate(order) if is_scored(shown[i]) and (fit := shown[i].fit)}
     table = table.loc[order].reset_index(drop=True)
-    return Selection(best.fitted, table, fits, criterion, interrupted)
+    unfinished = [f"the {title(x.recipe.model)}" for x in trials if not x.is_over]
+    not_tried = tuple(dict.fromkeys([*unfinished, *strategy.steps_left]))
+    return Selection(best.fitted, table, fits, criterion, interrupted, not_tried)
 
 
 def _status(trial: Trial, is_scored: bool, is_discrete: bool, leader: float) -> str:

@@ -7,7 +7,7 @@ likelihood is compiled once, and no member of a batch waits for another's line s
 import enum
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -41,7 +41,7 @@ class Settings(NamedTuple):
     """Options that can change without compiling again."""
 
     tol: float
-    max_iter: int
+    max_iter: Any  # An integer, which may be traced.
     accelerate: bool
     fallback: Fallback
     # Without the fallback, how many trial points may be given up before the run asks for it.

@@ -24,7 +24,7 @@ from rrdph_jax.inference.starts import Starts
 from rrdph_jax.laws.base import Recursion
 from rrdph_jax.models.iem_family import IEMFamily
 from rrdph_jax.models.setup import Setup
-from rrdph_jax.progress import Say
+from rrdph_jax.progress import COMPILING, Say
 
 _FIRST_ROUND, _ROUND, _MOST_RANDOM = 12, 6, 30
 _USUAL_STARTS = 24
@@ -266,7 +266,7 @@ class Search:
             return [worth for a, b in bounds for worth in _promising(endings[a:b])]
 
         if starts:
-            self._say(f"{stage}: compiling")
+            self._say(f"{stage}: {COMPILING}")
         if runner.needs_restarts(settings):
             endings = runner.optimise_with_restarts(starts, settings, report)
         else:

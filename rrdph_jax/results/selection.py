@@ -32,6 +32,7 @@ class Selection:
             tolerance of `fit`.
         criterion: "aic", "bic" or "cv".
         interrupted: Whether Ctrl-C cut the search short.
+        not_tried: The candidates and the steps that Ctrl-C or `max_seconds` left unfinished.
 
     Example:
         >>> choice = rr.select_model(table, ["x"], n_states=3, laws="geometric")
@@ -44,6 +45,7 @@ class Selection:
     fits: dict[int, Fit]
     criterion: str
     interrupted: bool
+    not_tried: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         return f"<Selection of {len(self.table)} candidates by {self.criterion}: {self.best!r}>"
@@ -80,6 +82,8 @@ class Selection:
         notes = [_LEGEND]
         if least := self.table.least_reward.max():
             notes.append(f"Under poisson and negative_binomial, every visit pays at least {least}.")
+        if self.not_tried:
+            notes.append(f"Not finished: {'; '.join(self.not_tried)}.")
         statuses = self.table.status.items()
         return notes + [f"{k}: {x}" for k, x in statuses if x.startswith(("failed", "not fitted"))]
 

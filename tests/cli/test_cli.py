@@ -196,6 +196,7 @@ USUAL_SEARCH = {
     "progress": None,
     "devices": None,
     "schedule": "auto",
+    "max_seconds": None,
 }
 
 
@@ -213,6 +214,7 @@ USUAL_SEARCH = {
         ("--penalty 1.5", {"penalty": 1.5}),
         ("--penalty --seed 7", {"seed": 7}),
         ("--schedule parallel", {"schedule": "parallel"}),
+        ("--max-seconds 90", {"max_seconds": 90.0}),
         ("--quiet", {"progress": False}),
         ("-q", {"progress": False}),
     ],

@@ -1,5 +1,7 @@
 """`fast` gives the values and gradients of `core`, for every law, option and schedule."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +10,8 @@ import pytest
 
 import rrdph_jax as rr
 from rrdph_jax import core
+from rrdph_jax.fast.row_ladders import RowLadders
+from rrdph_jax.inference.planning import plan_problems
 from rrdph_jax.laws.base import Recursion
 from rrdph_jax.laws.registry import LAWS, law_class
 from rrdph_jax.laws.summed import summed_means
@@ -24,6 +28,17 @@ KINDS = [
 # The schedules take turns, so each law meets both.
 CASES = [(*kind, ("serial", "parallel")[k % 2]) for k, kind in enumerate(KINDS)]
 QUICK = {("geometric", "free", False), ("negative_binomial", "additive", True)}
+
+
+@pytest.mark.parametrize("schedule", ["serial", pytest.param("parallel", marks=pytest.mark.slow)])
+def test_the_ladder_for_each_row_is_cores(schedule):
+    rng = np.random.default_rng(0)
+    model = rr.IEM(3, "x", "z", law="poisson", initial="free", move_model="free", rungs=(0, 1, 3))
+    rows = random_rows(rng, model).take(np.arange(150) % N_ROWS)
+    rows = dataclasses.replace(rows, covariates=rows.covariates.assign(x=rng.normal(size=150)))
+    setup = set_up(model, rows)
+    assert isinstance(plan_problems([setup]).one().terms[0].plan, RowLadders)
+    assert_fast_is_core(setup, schedule, rng)
 
 
 def random_model(rng, law, reward_model, frailty):
@@ -88,8 +103,11 @@ def plain_log_probs(setup, theta):
 def test_fast_is_core(case):
     rng = np.random.default_rng(CASES.index(case))
     model = random_model(rng, *case[:3])
-    setup = set_up(model, random_rows(rng, model))
-    likelihood, family = rr.Likelihood(setup, schedule=case[3]), setup.family
+    assert_fast_is_core(set_up(model, random_rows(rng, model)), case[3], rng)
+
+
+def assert_fast_is_core(setup, schedule, rng):
+    likelihood, family = rr.Likelihood(setup, schedule=schedule), setup.family
     weights = setup.data.weights
     plain = jax.jit(jax.value_and_grad(lambda x: weights @ plain_log_probs(setup, x)))
     fast = jax.jit(jax.value_and_grad(lambda x: likelihood(family.unflatten(x))))

@@ -3,6 +3,8 @@
 import dataclasses
 import re
 import shlex
+import threading
+import time
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +16,7 @@ from rrdph_jax.cli.fitting import fit_line
 from rrdph_jax.cli.parsing import parse_names
 from rrdph_jax.fitting import select
 from rrdph_jax.fitting.selection import trials
+from rrdph_jax.fitting.selection.clock import Clock
 from rrdph_jax.fitting.selection.covariates import places_of
 from rrdph_jax.fitting.selection.recipes import Menu, Recipe, simplifications
 from rrdph_jax.fitting.subjects import deal, screening_rows
@@ -143,6 +146,7 @@ def test_a_ceiling_or_a_floor_needs_evidence(rewards, opening, least):
         ({"covariates": ["time"]}, "part of the outcome"),
         ({"covariates": ["y"]}, "no column 'y'"),
         ({"n_states": []}, "at least one"),
+        ({"max_seconds": 0}, "max_seconds: expected a time above 0"),
     ],
 )
 def test_mistakes_are_refused_at_once(small_data, options, message):
@@ -177,6 +181,47 @@ def test_the_search_climbs_past_a_failure(pretend, small_data):
     assert "failed: RuntimeError" in str(choice)
     with pytest.raises(RuntimeError, match="broken"):
         rr.select_model(small_data, n_states=3)
+
+
+def test_a_search_that_is_out_of_time_says_what_it_did_not_try(pretend, monkeypatch, small_data):
+    quick, released = trials.Trials._fit, threading.Event()
+
+    def fit(self, trial, *others):
+        # Only the paper's model ever ends.
+        if trial.recipe.law != "geometric":
+            released.wait(60)
+        quick(self, trial, *others)
+
+    monkeypatch.setattr(trials.Trials, "_fit", fit)
+    with pytest.warns(rr.FitWarning, match="did not finish: the IEM with 3 levels.*simpler models"):
+        choice = rr.select_model(small_data, ["x"], max_seconds=1e-3)
+    released.set()
+    assert (choice.table.is_paper[0], choice.interrupted) == (True, False)
+    assert "other numbers of levels and spacings" in choice.not_tried
+    assert "Not finished: the IEM with 3 levels" in str(choice)
+
+
+def test_a_limit_holds_only_once_there_is_something_to_return(pretend, small_data):
+    with pytest.warns(rr.FitWarning, match="max_seconds"):
+        choice = rr.select_model(small_data, n_states=5, laws="poisson", max_seconds=1e-9)
+    assert choice.table.law[0] == "poisson"
+    assert rr.select_model(small_data, ["x"], max_seconds=1e6).not_tried == ()
+
+
+def test_progress_names_the_candidate_the_work_and_the_time_left(small_data):
+    said, clock = [], Clock(to_come=4, began=time.monotonic() - 60)
+    running = trials.Trials(small_data, None, Options(), said.append, clock)
+    recipe = Recipe("poisson", 3, "additive", (), ())
+    running.all += [trials.Trial(recipe, small_data) for _ in range(3)]
+    say = running._teller(running.all[0])
+    say("screening starts, round 1: compiling")
+    running.all[1].error = running.all[2].error = RuntimeError()
+    say("polishing: 1 of 2 runs done")
+    assert said == [
+        "0 of about 7 candidates; compiling the IEM with 3 levels and additive poisson rewards",
+        "2 of about 7 candidates, about 3 min left; fitting the IEM with 3 levels and additive "
+        "poisson rewards",
+    ]
 
 
 def test_ctrl_c_keeps_what_has_ended(pretend, monkeypatch, small_data):
@@ -223,7 +268,7 @@ def test_rows_of_weight_0_may_leave_a_covariate_one_value(pretend):
 @pytest.mark.parametrize("is_poor", [False, True])
 def test_a_refined_winner_is_run_from_starts_of_its_own(small_fit, small_data, is_poor):
     x = places_of(["x"], small_data, small_data).given
-    search = trials.Trials(small_data, None, Options(), lambda _: None)
+    search = trials.Trials(small_data, None, Options(), lambda _: None, trials.Clock())
     # No gradient leads away from chains that never reach level 2.
     theta = small_fit.theta - 60 * is_poor * (np.arange(6) == 2)
     warm = trials.WarmStart(small_fit.family, theta)

@@ -34,31 +34,55 @@ class Strategy:
     rows: Observations
     quick: Observations  # the rows for screening
     criterion: str
+    steps_left: list[str] = dataclasses.field(default_factory=list)
 
     def run(self) -> None:
         """Try the candidates, and polish the winner."""
-        menu, trials = self.menu, self.trials
-        trials.start(menu.papers(), self.rows, _FEWER_STARTS)
-        papers = trials.all[0]
-        for recipe in menu.opening():
-            trials.start(recipe, self.quick, STARTS)
-        trials.wait(1)
-        self._climb(self.quick, 1)
-        self._complete(self._ranked(trials.all[1:], self.quick))
+        # Each step in words, with about how many candidates it adds.
+        steps = [
+            ("the first candidates", 0, self._open),
+            ("other numbers of levels and spacings", 3, lambda: self._climb(self.quick, 1)),
+            ("the best of those with all the rows and covariates", 1, self._widen),
+            ("simpler models", 2, self._simplify),
+            *[("cross-validation", 0, self._validate)] * (self.criterion == "cv"),
+            ("the winner's last digits and further starts", 0, self._polish),
+        ]
+        clock = self.trials.clock
+        clock.has_result = lambda: bool(self.eligible())
+        for k, (_, _, step) in enumerate(steps):
+            self.steps_left = [words for words, _, _ in steps[k:]]
+            clock.to_come = sum(count for _, count, _ in steps[k + 1 :])
+            step()
+        self.steps_left = []
+
+    def _open(self) -> None:
+        self.trials.start(self.menu.papers(), self.rows, _FEWER_STARTS)
+        for recipe in self.menu.opening():
+            self.trials.start(recipe, self.quick, STARTS)
+        self.trials.wait(1)
+
+    def _widen(self) -> None:
+        papers, *others = self.trials.all
+        self._complete(self._ranked(others, self.quick))
         if papers in self._contenders():
-            self._climb(self.rows, len(trials.all), papers)
+            self._climb(self.rows, len(self.trials.all), papers)
+
+    def _simplify(self) -> None:
         self._try_plain_chains()
         for _ in range(_PRUNING_ROUNDS):
             if not self._prune():
                 break
-        if self.criterion == "cv":
-            for trial in self._ranked(trials.all, self.rows):
-                trials.start_validating(trial)
-            trials.wait()
+
+    def _validate(self) -> None:
+        for trial in self._ranked(self.trials.all, self.rows):
+            self.trials.start_validating(trial)
+        self.trials.wait()
+
+    def _polish(self) -> None:
         polished: list[Trial] = []
         # A better optimum under the penalty may have a worse criterion, and lose the lead.
         while (leader := self.winner()) not in polished:
-            trials.polish(leader)
+            self.trials.polish(leader)
             polished.append(leader)
 
     def winner(self) -> Trial:

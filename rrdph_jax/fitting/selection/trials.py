@@ -14,6 +14,7 @@ import pandas as pd
 
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.fitting.fits import fits_of, only_fit
+from rrdph_jax.fitting.selection.clock import Clock, StoppedError
 from rrdph_jax.fitting.selection.recipes import Recipe
 from rrdph_jax.fitting.subjects import subjects_of
 from rrdph_jax.fitting.validation import validated
@@ -26,7 +27,7 @@ from rrdph_jax.inference.starts import carried_over
 from rrdph_jax.models.iem import IEM
 from rrdph_jax.models.iem_family import IEMFamily
 from rrdph_jax.models.setup import Setup, with_totals_checked
-from rrdph_jax.progress import Say
+from rrdph_jax.progress import COMPILING, Say
 from rrdph_jax.results.fit import Fit
 from rrdph_jax.results.tables import title
 
@@ -37,6 +38,7 @@ _TOLERANCE, _TOLERANCE_A_SUBJECT = 5e-3, 5e-6
 _MOST_ITERATIONS = 300
 # At that tolerance, values this close are one optimum.
 _SAME = 0.3
+_SECONDS_BETWEEN_LOOKS = 0.1
 
 
 class WarmStart(NamedTuple):
@@ -60,6 +62,11 @@ class Trial:
     seconds: float = 0.0
 
     @property
+    def is_over(self) -> bool:
+        """Whether it has a fit or an error."""
+        return self.fit is not None or self.error is not None
+
+    @property
     def fitted(self) -> Fit:
         """Its fit, which it must have."""
         assert self.fit is not None
@@ -71,19 +78,18 @@ class Trial:
         return WarmStart(self.fitted.family, self.fitted.theta if theta is None else theta)
 
 
-class _StoppedError(Exception):
-    """Ends a candidate's work once the search has been given up."""
-
-
 class Trials:
     """The candidates so far, in the order in which they were asked for.
 
     No result depends on how many run at once, or on which ends first.
     """
 
-    def __init__(self, rows: Observations, penalty: float | None, exact: Options, say: Say) -> None:
+    def __init__(
+        self, rows: Observations, penalty: float | None, exact: Options, say: Say, clock: Clock
+    ) -> None:
         """`exact` has the options with which a winner is polished."""
         self.all: list[Trial] = []
+        self.clock = clock
         self._rows = rows
         self._penalty = penalty
         tolerance = _TOLERANCE + _TOLERANCE_A_SUBJECT * min(subjects_of(rows.weights).sum(), 5000)
@@ -125,7 +131,10 @@ class Trials:
     def wait(self, first: int = 0) -> None:
         """Wait for all that was begun, from the trial at position `first` on."""
         for future in self._running[first:]:
+            while not concurrent.futures.wait([future], _SECONDS_BETWEEN_LOOKS).done:
+                self.clock.check()
             future.result()
+        self.clock.check()
 
     def polish(self, trial: Trial) -> None:
         """Take a candidate's fit to the tolerance of `fit`.
@@ -169,7 +178,7 @@ class Trials:
             try:
                 with self._exact.placement.settings():
                     work(self._teller(trial))
-            except _StoppedError:
+            except StoppedError:
                 return
             except Exception as error:
                 # The traceback would keep the failed fit's arrays alive.
@@ -181,16 +190,18 @@ class Trials:
             self.wait()
 
     def _teller(self, trial: Trial) -> Say:
-        def say(_: str) -> None:
+        def say(doing: str) -> None:
             if self._stop.is_set():
-                raise _StoppedError
-            done = sum(x.fit is not None or x.error is not None for x in self.all)
-            self._say(f"candidates done: {done}; now the {title(trial.recipe.model)}")
+                raise StoppedError
+            self.clock.check()
+            outlook = self.clock.outlook(sum(x.is_over for x in self.all), len(self.all))
+            state = "compiling" if doing.endswith(COMPILING) else "fitting"
+            self._say(f"{outlook}; {state} the {title(trial.recipe.model)}")
 
         return say
 
     def _fit(self, trial: Trial, starts: int, warm: WarmStart | None, say: Say) -> None:
-        say("")
+        say(COMPILING)
         family = IEMFamily.train(trial.recipe.model, self._rows.covariates, self._rows.weights)
         rows = with_totals_checked(family, trial.rows)
         setup = Setup.of(family, rows, family.held(None), self._penalty)

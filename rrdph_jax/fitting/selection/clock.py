@@ -1,0 +1,56 @@
+"""How long a search may take, and how long it still will."""
+
+import dataclasses
+import math
+import numbers
+import time
+from collections.abc import Callable
+
+from rrdph_jax.errors import ParameterError
+from rrdph_jax.options import option
+
+
+class StoppedError(Exception):
+    """Ends the work of a search that is out of time, or has been given up."""
+
+
+@dataclasses.dataclass
+class Clock:
+    """Started when it is made.
+
+    Attributes:
+        max_seconds: The time allowed, if there is a limit.
+        has_result: Whether there is anything to return yet. Until then, the limit does not hold.
+        to_come: About how many candidates the later steps of the search will add.
+    """
+
+    max_seconds: float | None = None
+    has_result: Callable[[], bool] = lambda: False
+    to_come: int = 0
+    began: float = dataclasses.field(default_factory=time.monotonic)
+
+    def __post_init__(self) -> None:
+        limit = self.max_seconds
+        if limit is not None and not (isinstance(limit, numbers.Real) and limit > 0):
+            raise ParameterError(
+                f"{option('max_seconds')}: expected a time above 0, got {limit!r}."
+            )
+
+    def check(self) -> None:
+        """Raise a StoppedError if the search should end now."""
+        if self._seconds_allowed() <= 0 and self.has_result():
+            raise StoppedError
+
+    def outlook(self, done: int, begun: int) -> str:
+        """The search's progress in words. The time left follows from the pace so far."""
+        expected = begun + self.to_come
+        counts = f"{done} of about {expected} candidates"
+        if not done:
+            return counts
+        # Polishing the winner takes about as long as a candidate.
+        left = (time.monotonic() - self.began) / done * (expected - done + 1)
+        left = max(min(left, self._seconds_allowed()), 1)
+        return f"{counts}, about {f'{left:.0f} s' if left < 100 else f'{left / 60:.0f} min'} left"
+
+    def _seconds_allowed(self) -> float:
+        return (self.max_seconds or math.inf) - (time.monotonic() - self.began)
