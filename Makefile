@@ -5,7 +5,7 @@ BIN := .venv/bin
 NEWER_PYTHON ?= $(shell PYENV_VERSION=3.13 python3.13 -c 'import sys; print(sys.executable)' 2>/dev/null)
 QUICK_TESTS := -q -n 2 --dist loadfile -m "not slow"
 
-.PHONY: demo test test-slow test-lengthy test-wheel test-lowest test-arviz lint docs tutorial install experiments benchmark
+.PHONY: demo test test-slow test-lengthy test-wheel test-lowest test-arviz lint docs tutorial install experiments benchmark check-gpu
 
 demo: install
 	$(BIN)/rrdph demo
@@ -57,6 +57,10 @@ experiments: install
 benchmark: install
 	$(BIN)/python experiments/benchmark.py
 
+# Compiles for a GPU, and needs none. To choose among the parts: make check-gpu PARTS="telco gamma"
+check-gpu: .venv-cuda/installed
+	JAX_PLATFORMS=cpu .venv-cuda/bin/python experiments/check_gpu.py $(PARTS)
+
 install: .venv/installed
 
 .venv/installed: pyproject.toml constraints.txt
@@ -76,6 +80,12 @@ install: .venv/installed
 		--output-file .venv-lowest/versions.txt
 	$(BIN)/uv pip install --quiet --python .venv-lowest --compile-bytecode \
 		-c .venv-lowest/versions.txt -e '.[dev]'
+	touch $@
+
+# NVIDIA's libraries take 4.7 GB.
+.venv-cuda/installed: .venv/installed
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv-cuda
+	$(BIN)/uv pip install --quiet --python .venv-cuda -c constraints.txt -e '.[cuda]'
 	touch $@
 
 .venv-newer/installed: .venv/installed

@@ -17,7 +17,6 @@ import pandas as pd
 
 import inputs
 from common import Run, launch, say
-from kernels import NO_FOLDED_LOOPS
 from sweep import Sweep
 
 HERE = Path(__file__).parent
@@ -32,10 +31,10 @@ class Process(NamedTuple):
     peak_gb: float
 
 
-def in_new_process(arguments: list[str], checkout: Path, **variables: str) -> Process:
+def in_new_process(arguments: list[str], checkout: Path) -> Process:
     """Run Python on a checkout's package, with no compilation cache."""
     settings = {"JAX_ENABLE_COMPILATION_CACHE": "0", "PYTHONPATH": str(checkout)}
-    environment = os.environ | settings | variables
+    environment = os.environ | settings
     command = [sys.executable, "-P", *arguments]
     began = time.perf_counter()
     with subprocess.Popen(command, stdout=subprocess.PIPE, env=environment, text=True) as child:
@@ -160,12 +159,7 @@ def waits(run: Run) -> None:
 
 
 def schedules(run: Run) -> None:
-    """The parallel schedule's kernels, and its time against the serial one's."""
-    say("kernels")
-    flags = f"{os.environ.get('XLA_FLAGS', '')} {NO_FOLDED_LOOPS}"
-    arguments = workload("parallel_workloads", "kernels", run.quick)
-    counts = json.loads(in_new_process(arguments, HERE.parent, XLA_FLAGS=flags).output)
-    run.table("benchmark_kernels", pd.Series(counts).to_frame("kernels"))
+    """The parallel schedule's time against the serial one's."""
     rows = {}
     for longest in (30, 120, 480)[: run.size(3, 0)]:
         say(f"batches with times to {longest}")

@@ -1,4 +1,4 @@
-"""What the benchmark measures of the parallel schedule: its kernels, and its time on a CPU."""
+"""What the benchmark measures of the parallel schedule: its time on a CPU."""
 
 import time
 from collections.abc import Callable
@@ -8,11 +8,8 @@ import jax
 import numpy as np
 import pandas as pd
 
-import inputs
-import paper
 import rrdph_jax as rr
-from kernels import count_kernels
-from workloads import ACTORS, CONTRACT, MONTHLY, RICH, rich_gradient
+from workloads import MONTHLY
 
 LANES = 16
 
@@ -23,34 +20,10 @@ def parameter_sets(params: dict, count: int) -> dict[str, np.ndarray]:
     return {block: np.array(values) + shifts for block, values in params.items()}
 
 
-def gradients(table: pd.DataFrame, x: str, params: dict, count: int, schedule: str) -> Callable:
-    """Values and gradients of a 5-level IEM, ready to call: of one set, or of several by `vmap`."""
-    likelihood = rr.Likelihood(rr.IEM(5, x, x, "linear"), table, schedule=schedule)
-    function = jax.value_and_grad(likelihood)
-    if count == 1:
-        return partial(jax.jit(function), {block: np.array(x) for block, x in params.items()})
-    return partial(jax.jit(jax.vmap(function)), parameter_sets(params, count))
-
-
-def kernels(quick: bool) -> dict[str, int]:
-    """The kernels of one call."""
-    brecke = {"Brecke": (inputs.brecke(), "actors", ACTORS, 1)}
-    telco = {
-        "Telco, two chains": (inputs.telco(), "long_contract", CONTRACT, 1),
-        f"the same, {LANES} parameter sets": (inputs.telco(), "long_contract", CONTRACT, LANES),
-        "Telco, 1,584 chains": (inputs.telco(), "monthly", MONTHLY, 1),
-    }
-    work = brecke if quick else telco | brecke
-    counts = {name: count_kernels(gradients(*x, "parallel")) for name, x in work.items()}
-    if not quick:
-        richer = rich_gradient(inputs.telco(), RICH, "parallel")
-        counts["Telco, the richer model"] = count_kernels(richer)
-    for count in () if quick else (1, LANES):
-        datasets = [paper.replicate(seed) for seed in range(count)]
-        options = {"init": paper.TRUTH, "max_iter": 0, "tol": 0, "schedule": "parallel"}
-        one_pass = partial(rr.fit_many, paper.MODEL, datasets, **options)
-        counts[f"fit_many, one pass over {count}"] = count_kernels(lambda f=one_pass: f().params)
-    return counts
+def gradients(table: pd.DataFrame, params: dict, schedule: str) -> Callable:
+    """Values and gradients of a 5-level IEM for several parameter sets, ready to call."""
+    likelihood = rr.Likelihood(rr.IEM(5, "x", "x", "linear"), table, schedule=schedule)
+    return partial(jax.jit(jax.vmap(jax.value_and_grad(likelihood))), parameter_sets(params, LANES))
 
 
 def cohort(longest: int, seed: int, continuous: bool) -> tuple[pd.DataFrame, dict]:
@@ -67,7 +40,7 @@ def batches(longest: int) -> dict[str, dict[str, float]]:
 
     def of_parameters(continuous: bool, schedule: str) -> Callable:
         table, params = cohort(longest, 0, continuous)
-        return gradients(table, "x", params, LANES, schedule)
+        return gradients(table, params, schedule)
 
     def of_data_sets(schedule: str) -> Callable:
         tables, params = zip(*(cohort(longest, seed, False) for seed in range(LANES)), strict=True)

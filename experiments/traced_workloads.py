@@ -14,10 +14,10 @@ import sweep
 import workloads
 
 
-def study_program(rows: int, max_time: int, schedule: str = "auto") -> tuple[np.ndarray, Callable]:
+def study_program(rows: int, max_time: int) -> tuple[np.ndarray, Callable]:
     """The paper's regression study: its covariate, and the function of the replicates' keys."""
     x = np.random.default_rng(0).choice(paper.X_VALUES, rows)
-    bound = paper.MODEL.bind({"x": x}, max_time, schedule=schedule)
+    bound = paper.MODEL.bind({"x": x}, max_time)
 
     def replicate(key: jax.Array) -> tuple:
         outcomes = bound.sample(key, paper.TRUTH)

@@ -81,10 +81,10 @@ def rich_telco() -> Calls:
     }
 
 
-def rich_gradient(table: pd.DataFrame, params: dict, schedule: str = "auto") -> Callable:
+def rich_gradient(table: pd.DataFrame, params: dict) -> Callable:
     """The value and gradient of the richer model on Telco, ready to call."""
     data = rr.read_observations(table, event="event")
-    return _ready(rr.Likelihood(RICH_MODEL, data, schedule=schedule), params)
+    return _ready(rr.Likelihood(RICH_MODEL, data), params)
 
 
 def brecke() -> Calls:

@@ -209,7 +209,6 @@ def check_comparison(read):
 
 def check_benchmark(read):
     assert (read("benchmark_gradient", 2).sweeps > 0).sum() == 2
-    assert 100 < read("benchmark_kernels").kernels["Brecke"] < 5000
     (found,) = read("benchmark_fits", 2).log_likelihood
     truth = {block: np.array(values) for block, values in paper.TRUTH.items()}
     at_truth = float(rr.Likelihood(paper.MODEL, paper.replicate(0))(truth))

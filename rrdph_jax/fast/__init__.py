@@ -4,8 +4,8 @@
 chains. That is the whole interface; `layout` says how chains and rows are stored. Behind it:
 
     the paper's grid   step_plan, which gives each row to the grid, the strides or a contour
-    the ladder         ladder, on the grids of visits and tiles; or row_ladders
-    the convolution    convolution, likewise
+    the ladder         ladder, on the grids of visits and tiles; or interpolation, or row_ladders
+    the convolution    convolution, on the same grids
 
 For outcomes that are traced, `bounded.bounded_plan` gives a `Plan` from their bounds.
 

@@ -19,7 +19,7 @@ from rrdph_jax.fast.layout import Layout, Rows, Table
 from rrdph_jax.fast.limits import MAX_BYTES, check_limits, coarser_rewards
 from rrdph_jax.fast.loops import Loop
 from rrdph_jax.fast.schedules import Schedule
-from rrdph_jax.fast.tiles import Sizing, TiledPlan, Tiles, plan_groups
+from rrdph_jax.fast.tiles import Sizing, TiledPlan, Tiles, gather, plan_groups
 from rrdph_jax.fast.visits import BLOCK, LOG_FLOOR, convolution
 from rrdph_jax.laws.base import Recursion
 from rrdph_jax.options import setting
@@ -40,7 +40,7 @@ class ConvolutionPlan(TiledPlan):
         return super().working_bytes() + 400.0 * self.place.size
 
     def compute(self, table: Table, loop: Loop | None) -> tuple[Array, Array]:
-        values = self.gather(convolution, table, loop, 1)[self.place, 0]
+        values = gather(self.groups, convolution, self.layout, table, loop, 1)[self.place, 0]
         real = self.rows.time > 0
         return jnp.where(real, or_impossible(values), 0.0), real & (values <= LOG_FLOOR)
 

@@ -27,10 +27,10 @@ from rrdph_jax.fast.loops import Loop
 from rrdph_jax.fast.plan import Plan
 from rrdph_jax.fast.row_ladders import RowLadders
 from rrdph_jax.fast.schedules import Schedule
-from rrdph_jax.fast.tiles import Sizing, TiledPlan, Tiles, plan_groups
-from rrdph_jax.fast.visits import LOG_FLOOR, is_doubtful, ladder
+from rrdph_jax.fast.tiles import Sizing, TiledPlan, Tiles, gather, plan_groups
+from rrdph_jax.fast.visits import LOG_FLOOR, is_doubtful, ladder, log_paid
+from rrdph_jax.laws.base import Recursion
 from rrdph_jax.laws.densities import log
-from rrdph_jax.laws.summed import summed_means
 
 MAX_CELLS = 100_000_000
 _CELLS_IN_CACHE = 8192
@@ -41,6 +41,7 @@ _SECONDS_A_CELL = 6e-8
 _BYTES_A_CELL = 300.0
 _SECONDS_A_GRID_CELL = 5e-9
 _BYTES_A_GRID_CELL = 16.0
+_SECONDS_FOR_SILENT_ROWS = 2e-3
 
 
 class LadderPlan(TiledPlan):
@@ -60,11 +61,12 @@ class LadderPlan(TiledPlan):
 
     def compute(self, table: Table, loop: Loop | None) -> tuple[Array, Array]:
         # XLA would otherwise take each log again for every row that shares its cell.
-        log_paths = lax.optimization_barrier(self.gather(ladder, table, loop, self.tile_width))
+        log_paths = gather(self.groups, ladder, self.layout, table, loop, self.tile_width)
+        log_paths = lax.optimization_barrier(log_paths)
         own = jax.tree.map(lambda x: jnp.asarray(x).at[self.row].get(mode="clip"), self.rows)
         law = self.layout.unpack(table).law
         chunks = (
-            (1.0 * self.first_sum, jnp.maximum(own.time, 1.0), 1.0 * own.reward),
+            (1.0 * self.first_sum, 1.0 * own.time, 1.0 * own.reward),
             log_paths[self.place].swapaxes(1, 2),
             jax.tree.map(lambda x: x[0][own.chain], law),
             jax.tree.leaves(law)[0][-1][own.chain],
@@ -98,8 +100,7 @@ def _tiles(
     terms = log_paths
     if not silent:
         sums = first_sum + jnp.arange(len(log_paths))[:, None]
-        means = summed_means(span, bottom.means, top_mean, time, sums)
-        terms += bottom.with_means(means).log_paid(reward)
+        terms += log_paid(span, bottom, top_mean, time, reward, sums)
     doubts = jnp.where(log_paths <= LOG_FLOOR, terms, LOG_ZERO)
     # This is `core.log_sum`, with a logarithm that XLA vectorises.
     top = lax.stop_gradient(terms.max(0))
@@ -130,6 +131,17 @@ def ladder_seconds(layout: Layout, time: np.ndarray, group: np.ndarray) -> float
     cells = np.sum(layout.span * time + 1)
     grid_cells = layout.n_states * layout.span * grid_area(time, group)
     return float(_SECONDS_A_CELL * cells + _SECONDS_A_GRID_CELL * grid_cells)
+
+
+def takes_silent_rows(layout: Layout, rows: Rows, silent: np.ndarray) -> bool:
+    """Whether the rows with no total cost so little beside the others as to share their plan.
+
+    Each row's chain stands for its moves.
+    """
+    if layout.recursion is not Recursion.LADDER:
+        return False
+    paying, whole = (ladder_seconds(layout, x.time, x.chain) for x in (rows.take(~silent), rows))
+    return whole < min(1.1 * paying, paying + _SECONDS_FOR_SILENT_ROWS, 1.0)
 
 
 def grid_area(time: np.ndarray, group: np.ndarray) -> float:
@@ -170,13 +182,7 @@ def plan_ladder(
         Tiles(group[row], rows.time[row], tile, rows.event[row])
         for rows, group, (row, tile) in zip(datasets, moving, tiles, strict=True)
     ]
-    d = layout.n_states
-    sizing = Sizing(
-        seconds=lambda visits, n_tiles: _SECONDS_A_GRID_CELL * d * visits * n_tiles * width,
-        bytes=lambda visits, n_tiles: _BYTES_A_GRID_CELL * d * visits * n_tiles * width,
-        room=lambda visits, n_tiles: span * visits // width + 1,
-    )
-    groups, places = plan_groups(wanted, sizing, schedule)
+    groups, places = plan_groups(wanted, grid_sizing(layout, width), schedule)
 
     count = round_finely(max(len(row) for row, _ in tiles), least=16)
     at_once = schedule.at_once(count, _BYTES_A_CELL * width, _CELLS_IN_CACHE // width)
@@ -199,6 +205,16 @@ def plan_ladder(
     )
 
 
+def grid_sizing(layout: Layout, tile_width: int) -> Sizing:
+    """What one chain's ladder takes."""
+    cells = layout.n_states * tile_width
+    return Sizing(
+        seconds=lambda visits, n_tiles: _SECONDS_A_GRID_CELL * cells * visits * n_tiles,
+        bytes=lambda visits, n_tiles: _BYTES_A_GRID_CELL * cells * visits * n_tiles,
+        room=lambda visits, n_tiles: layout.span * visits // tile_width + 1,
+    )
+
+
 def _seldom_shared(time: np.ndarray, group: np.ndarray) -> bool:
     """Whether so few rows have the same moves that a grid for each row is the quicker way."""
     if len(np.unique(group)) < _MANY_GROUPS:
@@ -214,6 +230,4 @@ def _tiles_of(rows: Rows, span: int, width: int) -> tuple[np.ndarray, np.ndarray
 
 
 def _padded(rows: Rows, n_rows: int) -> Rows:
-    # The spare rows have a reward that every law can give.
-    reward = pad(rows.reward.astype(float), n_rows, 1)
-    return Rows(pad(rows.chain, n_rows), pad(rows.time, n_rows), reward, pad(rows.event, n_rows))
+    return Rows(*(pad(x, n_rows) for x in rows._replace(reward=rows.reward.astype(float))))

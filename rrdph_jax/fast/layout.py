@@ -16,6 +16,8 @@ from rrdph_jax.programs import program
 # Every grid cell is a probability, so underflow cannot matter to a result above 1e-280.
 # Second derivatives form 1 / P^2, hence the square root.
 FLOOR = 1e-140
+# In a ladder's plan, the reward of a row that counts through its time alone.
+NO_TOTAL = -1
 
 
 class Rows(NamedTuple):

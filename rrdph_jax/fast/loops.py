@@ -24,6 +24,8 @@ Replaying = Callable[[Array, Carry, Constants, Record], Carry]
 LinearStep = Callable[[Constants, Carry], tuple[Carry, Record]]
 Turns = Int[Array, " contours"]
 
+_TURNS_AT_ONCE = 4
+
 
 @dataclasses.dataclass(frozen=True)
 class Loop:
@@ -40,6 +42,12 @@ class Loop:
     ) -> Carry:
         """Apply body(turn, carry) again and again."""
         return lax.fori_loop(0, needed, body, carry)
+
+    def recur(
+        self, body: Callable[[Array, Carry], Carry], carry: Carry, needed: ArrayLike, most: int
+    ) -> Carry:
+        """`repeat` for the small steps of a recursion, and not for chunks of work."""
+        return self.repeat(body, carry, needed, most)
 
     def record(
         self,
@@ -94,6 +102,7 @@ class Fixed(Loop):
     """Scans of static length, which never wait for the host and stay whole under `vmap`."""
 
     stops_early: ClassVar[bool] = False
+    unroll: ClassVar[int] = _TURNS_AT_ONCE
 
     def repeat(
         self, body: Callable[[Array, Carry], Carry], carry: Carry, needed: ArrayLike, most: int
@@ -101,6 +110,11 @@ class Fixed(Loop):
         if most == 1:
             return body(jnp.zeros((), int), carry)
         return lax.fori_loop(0, most, body, carry)
+
+    def recur(
+        self, body: Callable[[Array, Carry], Carry], carry: Carry, needed: ArrayLike, most: int
+    ) -> Carry:
+        return _scan(lambda x, turn: (body(turn, x), None), carry, jnp.arange(most), self.unroll)[0]
 
     def record(
         self,
@@ -113,7 +127,8 @@ class Fixed(Loop):
     ) -> tuple[Carry, Record]:
         each = jax.vmap(body, (None, 0, 0))
         carry, constants = _contours_first((carry, constants))
-        carry, tape = lax.scan(lambda x, index: each(index, x, constants), carry, jnp.arange(most))
+        turns = jnp.arange(most)
+        carry, tape = _scan(lambda x, index: each(index, x, constants), carry, turns, self.unroll)
         return _contours_back(carry), _contours_back(tape, axis=1)
 
     def replay(
@@ -133,7 +148,7 @@ class Fixed(Loop):
             return each(index, carry, constants, record), None
 
         turns = jnp.arange(len(jax.tree.leaves(tape)[0]))
-        return _contours_back(lax.scan(turn, carry, (turns, tape), reverse=True)[0])
+        return _contours_back(_scan(turn, carry, (turns, tape), self.unroll, reverse=True)[0])
 
     def when(self, needed: Array, body: Callable[[Carry], Carry], carry: Carry) -> Carry:
         return body(carry)
@@ -154,7 +169,27 @@ class FixedWithin(Fixed):
     """Static scans, within as many turns as the data need."""
 
     stops_early: ClassVar[bool] = True
-    repeat = Loop.repeat
+    unroll: ClassVar[int] = 1  # These seldom run, and must not take long to compile.
+    repeat = recur = Loop.repeat
+
+
+def _scan(
+    step: Callable[[Carry, PyTree], tuple[Carry, Record]],
+    carry: Carry,
+    inputs: PyTree,
+    unroll: int = _TURNS_AT_ONCE,
+    reverse: bool = False,
+) -> tuple[Carry, Record]:
+    """`lax.scan`, which an accelerator takes `unroll` turns at a time.
+
+    That spares it most of the launches that count the turns and copy the carry. A CPU's compiler
+    would compute each turn's values again in the later ones.
+    """
+    scan = functools.partial(lax.scan, step, reverse=reverse)
+    if unroll == 1:
+        return scan(carry, inputs)
+    unrolled = functools.partial(scan, unroll=unroll)
+    return lax.platform_dependent(carry, inputs, cpu=scan, default=unrolled)
 
 
 def _contours_first(arrays: Tree, axis: int = 0) -> Tree:
@@ -293,7 +328,7 @@ def states(
     term is known for every k once the states are, so it takes a few wide kernels outside the loop.
     JAX's own derivative would compute it, and keep what it needs, at each turn.
     """
-    return lax.scan(lambda x, _: (advance(constants, x), x), first, length=n_steps)
+    return _scan(lambda x, _: (advance(constants, x), x), first, jnp.arange(n_steps))
 
 
 @states.defjvp
@@ -311,4 +346,4 @@ def _states_and_changes(
         return jax.tree.map(lax.add, advance(constants, change), source), change
 
     _, sources = jax.jvp(every_step, (constants,), (change_in_constants,))
-    return (last, before), lax.scan(turn, change_in_first, sources)
+    return (last, before), _scan(turn, change_in_first, sources)

@@ -10,7 +10,8 @@ from rrdph_jax.errors import LimitError
 from rrdph_jax.fast.bounded import Limits, SharedGrids
 from rrdph_jax.fast.convolution import check_convolution, plan_convolution
 from rrdph_jax.fast.costs import NARROW, bounded_width, choose_routes
-from rrdph_jax.fast.ladder import check_ladder, plan_ladder
+from rrdph_jax.fast.interpolation import interpolated_if_quicker
+from rrdph_jax.fast.ladder import LadderPlan, check_ladder, plan_ladder
 from rrdph_jax.fast.layout import Layout, Rows
 from rrdph_jax.fast.limits import MAX_REWARD
 from rrdph_jax.fast.plan import Plan
@@ -47,7 +48,11 @@ def make_plans(
     elif layout.recursion is Recursion.CONVOLUTION:
         return plan_convolution(layout, datasets, schedule)
     same_moves = same_moves or [np.arange(rows.chain.max(initial=0) + 1) for rows in datasets]
-    return plan_ladder(layout, datasets, same_moves, schedule, silent)
+    plan = plan_ladder(layout, datasets, same_moves, schedule, silent)
+    if isinstance(plan, LadderPlan) and share and layout.span and schedule.loop.stops_early:
+        pairs = zip(datasets, same_moves, strict=True)
+        return interpolated_if_quicker(plan, [x._replace(chain=own[x.chain]) for x, own in pairs])
+    return plan
 
 
 def make_plan(

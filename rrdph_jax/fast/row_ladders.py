@@ -26,9 +26,8 @@ from rrdph_jax.fast.derivatives import Differentiable, in_any_member
 from rrdph_jax.fast.layout import Layout, Rows, Table
 from rrdph_jax.fast.loops import Loop, read, write
 from rrdph_jax.fast.plan import FALLBACK, Fallback, Plan, Results
-from rrdph_jax.fast.visits import LOG_FLOOR, is_doubtful
+from rrdph_jax.fast.visits import LOG_FLOOR, is_doubtful, log_paid
 from rrdph_jax.laws.densities import log
-from rrdph_jax.laws.summed import summed_means
 
 _TILE = 8  # sums
 _TILES_IN_CACHE = 256
@@ -202,11 +201,9 @@ class RowLadders(Plan):
         if self.silent:
             return moves, jnp.zeros(tiles.sums.shape)
         bottom = jax.tree.map(lambda x: x[0], chain.law)
-        # A spare tile gets an outcome that every law can give.
-        time, reward = jnp.maximum(rows.time, 1.0), jnp.where(rows.time > 0, rows.reward, 1.0)
-        ends = bottom.means, chain.law.means[-1]
-        means = summed_means(self.layout.span, *ends, time, 1.0 * tiles.sums.T)
-        return moves, lax.optimization_barrier(bottom.with_means(means).log_paid(reward)).T
+        top, sums = chain.law.means[-1], 1.0 * tiles.sums.T
+        log_w = log_paid(self.layout.span, bottom, top, rows.time, rows.reward, sums)
+        return moves, lax.optimization_barrier(log_w).T
 
 
 def _entries(layout: Layout) -> list[tuple[int, int]]:
@@ -263,7 +260,7 @@ class _Passes(NamedTuple):
             ]
             return later, tape and [write(own, s, x) for own, x in zip(tape, a, strict=True)]
 
-        return self.loop.repeat(visit, (a, tape), self.longest - 1, self.max_time - 1)
+        return self.loop.recur(visit, (a, tape), self.longest - 1, self.max_time - 1)
 
     def _backward(self, b: Flat, moves: Flat, time: Array, tape: Flat) -> tuple[Flat, Flat]:
         """b at the first visit, and each cell's part in the slopes of the moves."""
@@ -285,7 +282,7 @@ class _Passes(NamedTuple):
             return earlier, list(map(held.add, in_moves, made))
 
         nothing = [jnp.full_like(time, held.zero)] * len(moves)
-        return self.loop.repeat(visit, (b, nothing), self.longest - 1, self.max_time - 1)
+        return self.loop.recur(visit, (b, nothing), self.longest - 1, self.max_time - 1)
 
     def _flat(self, values: Array) -> Array:
         return jnp.broadcast_to(values, self.tiles.sums.shape).ravel()

@@ -115,7 +115,7 @@ def _log_pgf(
     step = chain.transition[:, :, None] * factor
     zero = jnp.zeros_like(factor[0])
     needed, most = count_squarings(2 * (time.max() - 1)), (max_time - 1).bit_length()
-    vector, log_scale, _, _ = loop.repeat(squaring, (first, zero, step, zero), needed, most)
+    vector, log_scale, _, _ = loop.recur(squaring, (first, zero, step, zero), needed, most)
     return log_scale + jnp.log((vector[0] * end[:, None]).sum(0))
 
 

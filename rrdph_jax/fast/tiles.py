@@ -18,7 +18,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from rrdph_jax.arrays import AnyArray, label, next_multiple, round_finely
-from rrdph_jax.fast.layout import Table
+from rrdph_jax.fast.layout import Layout, Table
 from rrdph_jax.fast.loops import Loop
 from rrdph_jax.fast.plan import FALLBACK, Fallback, Plan, Results
 from rrdph_jax.fast.schedules import Schedule
@@ -131,7 +131,9 @@ def _plan_group(
     n_tiles = shape[1]
     count = round_finely(max(own.sum() for own in members))
     bytes_each = sizing.bytes(*shape)
-    at_once = schedule.at_once(count, bytes_each, max(int(_CACHE_BYTES // bytes_each), 1))
+    # Chunks are run twice, which is more to compile than a few of them would save.
+    room = _CACHE_BYTES * (4 if count * bytes_each < 4 * _CACHE_BYTES else 1)
+    at_once = schedule.at_once(count, bytes_each, max(int(room // bytes_each), 1))
     n_chunks = -(-count // at_once)
     n_columns = -(-count // n_chunks)
 
@@ -201,24 +203,30 @@ class TiledPlan(Plan):
     def working_bytes(self) -> float:
         return sum(group.bytes for group in self.groups)
 
-    def gather(
-        self, recursion: Callable[..., Grid], table: Table, loop: Loop | None, tile_width: int
-    ) -> Float[Array, "tiles tile"]:
-        """The log-probabilities of the tiles' cells, each with what follows its last visit."""
 
-        def of_chunk(both: tuple[Array, SizeClass]) -> Array:
-            numbers, chunk = both
-            chain = self.layout.unpack(numbers)
-            grid = recursion(loop, self.layout, chain, chunk.n_visits, chunk.n_tiles * tile_width)
-            goes_on = chain.transition.sum(1)
-            closing = jnp.where(chunk.event, chain.exit[:, chunk.column], goes_on[:, chunk.column])
-            return grid.closed(grid.tiles(chunk.place, tile_width), closing)
+def gather(
+    groups: Sequence[SizeClass],
+    recursion: Callable[..., Grid],
+    layout: Layout,
+    table: Table,
+    loop: Loop | None,
+    tile_width: int,
+) -> Float[Array, "tiles tile"]:
+    """The log-probabilities of the tiles' cells, each with what follows its last visit."""
 
-        def of_group(group: SizeClass) -> Array:
-            chunks = table[group.chain], group
-            if len(group.chain) == 1:
-                return of_chunk(jax.tree.map(lambda x: x[0], chunks))
-            # To run a chunk again is quicker than to fetch its grids from beyond the cache.
-            return lax.map(jax.checkpoint(of_chunk), chunks).reshape(-1, tile_width)
+    def of_chunk(both: tuple[Array, SizeClass]) -> Array:
+        numbers, chunk = both
+        chain = layout.unpack(numbers)
+        grid = recursion(loop, layout, chain, chunk.n_visits, chunk.n_tiles * tile_width)
+        goes_on = chain.transition.sum(1)
+        closing = jnp.where(chunk.event, chain.exit[:, chunk.column], goes_on[:, chunk.column])
+        return grid.closed(grid.tiles(chunk.place, tile_width), closing)
 
-        return jnp.concatenate([of_group(group) for group in self.groups])
+    def of_group(group: SizeClass) -> Array:
+        chunks = table[group.chain], group
+        if len(group.chain) == 1:
+            return of_chunk(jax.tree.map(lambda x: x[0], chunks))
+        # To run a chunk again is quicker than to fetch its grids from beyond the cache.
+        return lax.map(jax.checkpoint(of_chunk), chunks).reshape(-1, tile_width)
+
+    return jnp.concatenate([of_group(group) for group in groups])

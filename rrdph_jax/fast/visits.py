@@ -6,7 +6,7 @@ run `in_logs`, on the steps of `core` itself. That takes about ten times as long
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,10 +17,11 @@ from rrdph_jax import core
 from rrdph_jax.arrays import AnyArray
 from rrdph_jax.core import Chain
 from rrdph_jax.fast.derivatives import in_any_member
-from rrdph_jax.fast.layout import Layout
+from rrdph_jax.fast.layout import NO_TOTAL, Layout
 from rrdph_jax.fast.loops import Loop
 from rrdph_jax.fast.plan import Fallback
 from rrdph_jax.laws.densities import log
+from rrdph_jax.laws.summed import summed_means
 
 # A plain cell above exp(this) cannot have been harmed by the underflow of others.
 LOG_FLOOR = -640.0
@@ -139,6 +140,14 @@ def ladder(loop: Loop | None, layout: Layout, chain: Chain, n_visits: int, width
         for rung, start in zip(rungs, chain.initial, strict=True)
     )
     return Grid(loop, functools.partial(_climb, layout), _moves(layout, chain), first, n_visits)
+
+
+def log_paid(span: int, bottom: Any, top: Array, time: Array, reward: Array, sums: Array) -> Array:
+    """log w(total | K) at these sums of rungs, from the bottom level's law and the top's mean."""
+    means = summed_means(span, bottom.means, top, jnp.maximum(time, 1.0), sums)
+    # A spare row, or one with no total, gets an outcome that every law can give.
+    counts = (time > 0) & (reward != NO_TOTAL)
+    return jnp.where(counts, bottom.with_means(means).log_paid(jnp.where(counts, reward, 1.0)), 0.0)
 
 
 def _climb(layout: Layout, moves: _Moves, cells: Cells) -> Cells:

@@ -20,7 +20,8 @@ from rrdph_jax.distributions.dph import DPH
 from rrdph_jax.distributions.mdph import MDPH
 from rrdph_jax.errors import DataError, ParameterError
 from rrdph_jax.fast.costs import check_engine
-from rrdph_jax.fast.layout import Rows
+from rrdph_jax.fast.ladder import takes_silent_rows
+from rrdph_jax.fast.layout import NO_TOTAL, Rows
 from rrdph_jax.fast.limits import check_limits
 from rrdph_jax.fast.schedules import Schedule, default_schedule
 from rrdph_jax.fast.windows import Windows
@@ -80,6 +81,8 @@ def plan_problems(
         make_plans = functools.partial(
             fast.make_plans, schedule=schedule, engine=engine, share=share
         )
+        if all(source.takes_silent_rows() for source in sources):
+            sources = [source.with_silent_rows() for source in sources]
         planned = [_planned(sources, n_parts, silent, make_plans) for silent in (False, True)]
         divisors = _divisors(sources, n_parts)
         built = list(filter(None, [*planned, _at_zero(sources, n_parts), divisors]))
@@ -169,6 +172,7 @@ class _Source(NamedTuple):
     rows: Rows
     transition_groups: np.ndarray
     n_sides: int
+    silent: np.ndarray  # the rows for the plan of times alone
 
     @classmethod
     def of(cls, setup: Setup, by_side: bool) -> "_Source":
@@ -179,7 +183,16 @@ class _Source(NamedTuple):
         n_sides = len(Side) if by_side else 1
         groups = (n_sides * setup.link.transition_groups()[:, None] + np.arange(n_sides)).ravel()
         rows = Rows(n_sides * chain + setup.data.sides, time, reward, event)
-        return cls(setup, rows, groups, n_sides)
+        return cls(setup, rows, groups, n_sides, ~rewards_count(setup))
+
+    def takes_silent_rows(self) -> bool:
+        rows = self.rows._replace(chain=self.transition_groups[self.rows.chain])
+        return takes_silent_rows(self.setup.family.layout, rows, self.silent)
+
+    def with_silent_rows(self) -> "_Source":
+        """With the rows that have no total among the others."""
+        rows = self.rows._replace(reward=np.where(self.silent, NO_TOTAL, self.rows.reward))
+        return self._replace(rows=rows, silent=np.zeros_like(self.silent))
 
 
 def _planned(
@@ -188,9 +201,9 @@ def _planned(
     """The rows with a positive time: those whose reward counts, or else the `silent` ones."""
     parts, found = [], []
     setups = [source.setup for source in sources]
-    for setup, rows, *_ in sources:
-        chosen = (rows.time > 0) & (rewards_count(setup) != silent)
-        distinct, place = rows.take(chosen).distinct()
+    for source in sources:
+        chosen = (source.rows.time > 0) & (source.silent == silent)
+        distinct, place = source.rows.take(chosen).distinct()
         work = np.cumsum(np.append(0, distinct.time))
         cuts = np.searchsorted(work, np.linspace(0, work[-1], n_parts + 1))
         parts += [distinct.take(np.arange(a, b)) for a, b in itertools.pairwise(cuts)]
@@ -222,7 +235,7 @@ def _divisors(sources: Sequence[_Source], n_parts: int) -> _Built | None:
     if not any(setup.data.window.binds.any() for setup in setups):
         return None
     chains, windows, places = [], [], []
-    for setup, _, groups, n_sides in sources:
+    for setup, _, groups, n_sides, _ in sources:
         window = setup.data.window
         chain, slot = np.unique(groups[n_sides * setup.chain] * window.binds, return_inverse=True)
         own = Windows(

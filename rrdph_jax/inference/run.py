@@ -23,7 +23,7 @@ from rrdph_jax.models.family import Theta
 Tree = TypeVar("Tree")
 
 # The host regains control this often, to show progress and to notice Ctrl-C.
-_EVALUATIONS_A_CALL = 16
+EVALUATIONS_A_CALL = 16
 
 
 class Status(enum.IntEnum):
@@ -116,7 +116,7 @@ class Method(NamedTuple):
             new = lax.cond(in_any_member(run.status == Status.RUNNING), evaluate, lambda x: x, run)
             return new, jnp.where(new.n_iter > run.n_iter, new.value, jnp.nan)
 
-        return lax.scan(turn, run, length=_EVALUATIONS_A_CALL)
+        return lax.scan(turn, run, length=EVALUATIONS_A_CALL)
 
     def run(self, problem: Problem, theta: Theta, settings: Settings) -> Run:
         """A whole run, with no return to the host."""

@@ -117,3 +117,15 @@ def assert_fast_is_core(setup, schedule, rng):
         (value, gradient), (expected, expected_gradient) = fast(theta), plain(theta)
         np.testing.assert_allclose(value, expected, rtol=1e-10, equal_nan=False)
         np.testing.assert_allclose(gradient, expected_gradient, rtol=1e-7, atol=1e-7)
+
+
+@pytest.mark.parametrize(("share_missing", "n_plans"), [(0.03, 1), (0.5, 2)])
+def test_a_few_rows_with_no_total_share_the_others_ladder(share_missing, n_plans):
+    time = np.resize(np.arange(1, MAX_TIME + 1), 200)
+    reward = np.where(np.arange(200) < 200 * share_missing, np.nan, np.arange(200))
+    setup = set_up(rr.IEM(3, law="poisson"), pd.DataFrame({"time": time, "reward": reward}))
+    assert len(plan_problems([setup]).one().terms) == n_plans
+    theta = np.array([0.5, 0.3, 0.1, 2.0])
+    found = rr.Likelihood(setup).pointwise(setup.family.unflatten(theta))
+    expected = jax.jit(lambda x: plain_log_probs(setup, x))(theta)
+    np.testing.assert_allclose(found, expected, rtol=1e-11, equal_nan=False)

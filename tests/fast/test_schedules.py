@@ -9,7 +9,6 @@ import pytest
 from scipy.special import expit
 
 import rrdph_jax as rr
-from kernels import count_kernels
 from rrdph_jax.fast import schedules
 from rrdph_jax.fast.plan import NO_FALLBACK
 from rrdph_jax.fast.schedules import Parallel
@@ -19,6 +18,7 @@ from rrdph_jax.inference.planning import plan_problems
 from rrdph_jax.inference.problem import score
 from rrdph_jax.models.setup import set_up
 from tests.examples import SMALL_MODEL, SMALL_TRUTH, small_table
+from tests.fast.kernels import count_kernels
 from tests.references import differences, iem_matrices, log_space
 
 MODEL = rr.IEM(3, "x", "1", "linear")
@@ -191,4 +191,5 @@ def test_the_first_routes_have_no_loop_of_unknown_length():
     program = str(jax.make_jaxpr(first_routes(table(300)))(TRUTH))
     assert "scan[" in program
     assert "while[" not in program
-    assert "cond[" not in program
+    # The choice of a platform is made when compiling.
+    assert program.count("cond[") == program.count("branches_platforms=")

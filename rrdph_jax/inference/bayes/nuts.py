@@ -37,7 +37,7 @@ _STEP_IN_LOGITS = 1e-4
 _STEP_WHEN_WHITENED = 1e-2
 # One round of whitening stretches a flat direction at most tenfold.
 _LEAST_CURVATURE = 1e-2
-_DRAWS_AT_ONCE = 10
+DRAWS_AT_ONCE = 10
 # Chains start this many posterior standard deviations from the mode, so that R-hat has a meaning.
 _SPREAD = 2.0
 # A shorter warm-up would estimate the scales worse than the Hessian does.
@@ -199,12 +199,12 @@ def _kernel(
 
 
 @program("tuning", store=LARGE)
-def _begin(target: Target, tuning: Tuning, start: ParamInfo, key: PRNGKeyArray) -> HMCState:
+def begin_chain(target: Target, tuning: Tuning, start: ParamInfo, key: PRNGKeyArray) -> HMCState:
     return _kernel(target, tuning, start, key)[0]
 
 
 @functools.cache
-def _advancing(tuning: Tuning) -> Callable[..., tuple[HMCState, Draws]]:
+def advancing(tuning: Tuning) -> Callable[..., tuple[HMCState, Draws]]:
     """The function that takes a chain a few draws further."""
 
     def advance(
@@ -218,7 +218,7 @@ def _advancing(tuning: Tuning) -> Callable[..., tuple[HMCState, Draws]]:
             theta = prior_terms(priors, frame.point(state.z))[1]
             return state, Draws(theta, state.diverging, state.num_steps, state.energy)
 
-        return jax.lax.scan(draw, state, length=_DRAWS_AT_ONCE)
+        return jax.lax.scan(draw, state, length=DRAWS_AT_ONCE)
 
     return advance
 
@@ -230,7 +230,9 @@ def run_chains(
     starts = _starts(target, chains, np.random.default_rng(seed))
     # Chains pass through the host, so their keys are plain arrays.
     keys = np.asarray(jax.random.key_data(jax.random.split(key_from_seed(seed), chains)))
-    states = jax.device_get([_begin(target, tuning, *x) for x in zip(starts, keys, strict=True)])
+    states = jax.device_get(
+        [begin_chain(target, tuning, *x) for x in zip(starts, keys, strict=True)]
+    )
     shared = jax.device_get(target.priors), target.frame
     length = tuning.warmup + draws
     blocks: list[list[Draws]] = [[] for _ in range(chains)]
@@ -238,7 +240,7 @@ def run_chains(
     def onward(chain: int, result: tuple[HMCState, Draws]) -> tuple[Priors, Frame, HMCState] | None:
         state, block = result
         blocks[chain].append(block)
-        done = [min(len(own) * _DRAWS_AT_ONCE, length) for own in blocks]
+        done = [min(len(own) * DRAWS_AT_ONCE, length) for own in blocks]
         say(f"sampling: {sum(done):,} of {chains * length:,} iterations")
         return (*shared, state) if done[chain] < length else None
 
@@ -247,7 +249,7 @@ def run_chains(
 
     say("sampling: compiling")
     batch = [Member(0, (*shared, state)) for state in states]
-    batches.work_through(_advancing(tuning), batch, onward, share=1.0)
+    batches.work_through(advancing(tuning), batch, onward, share=1.0)
     return stack(list(map(kept, blocks)))
 
 
