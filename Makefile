@@ -5,7 +5,7 @@ BIN := .venv/bin
 NEWER_PYTHON ?= $(shell PYENV_VERSION=3.13 python3.13 -c 'import sys; print(sys.executable)' 2>/dev/null)
 QUICK_TESTS := -q -n 2 --dist loadfile -m "not slow"
 
-.PHONY: demo test test-slow test-lengthy test-wheel test-lowest test-arviz lint docs tutorial install experiments benchmark check-gpu
+.PHONY: demo test test-slow test-lengthy test-long test-wheel test-lowest test-arviz lint docs tutorial install experiments benchmark check-gpu
 
 demo: install
 	$(BIN)/rrdph demo
@@ -18,6 +18,10 @@ test-slow: install
 
 test-lengthy: install
 	$(BIN)/pytest -q -n 2 -m lengthy
+
+# Both of those at once, so that no core waits for the other's last test.
+test-long: install
+	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
 
 test-wheel: install
 	.ci/check-wheel "$(CURDIR)/$(BIN)"

@@ -114,6 +114,7 @@ def test_a_running_subject_learns_its_frailty(fit):
     np.testing.assert_allclose(found.iloc[0], weights @ after, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_predictions_and_residuals_match_simulation(fit):
     n = 40_000
     table = fit.simulate(pd.DataFrame(ROW, range(n))).assign(event=True)

@@ -30,7 +30,8 @@ CASES = [(*kind, ("serial", "parallel")[k % 2]) for k, kind in enumerate(KINDS)]
 QUICK = {("geometric", "free", False), ("negative_binomial", "additive", True)}
 
 
-@pytest.mark.parametrize("schedule", ["serial", pytest.param("parallel", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("schedule", ["serial", "parallel"])
 def test_the_ladder_for_each_row_is_cores(schedule):
     rng = np.random.default_rng(0)
     model = rr.IEM(3, "x", "z", law="poisson", initial="free", move_model="free", rungs=(0, 1, 3))

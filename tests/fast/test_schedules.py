@@ -167,6 +167,7 @@ def test_an_unknown_schedule_is_named(small_data):
             call(SMALL_MODEL, small_data, schedule="fast")
 
 
+@pytest.mark.slow
 def test_the_parallel_schedule_lowers_for_cuda_without_a_host_callback(small_data):
     setup = set_up(SMALL_MODEL, rr.read_observations(small_table(), event="event"))
     problems = plan_problems([setup, setup], "contour", schedule=Parallel(1e9))

@@ -126,6 +126,7 @@ def test_a_likelihoods_gradient_in_its_offsets(law, block):
     np.testing.assert_allclose(slopes, table.w * np.subtract(*ends) / 2e-5, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_offsets_move_the_draws():
     _, params, bound, outcomes = case("negative_binomial")
     richer = bound.sample(KEYS[0], params, {"reward_effects": np.log(100) * ROWS.x.to_numpy()})

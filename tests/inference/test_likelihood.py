@@ -43,6 +43,7 @@ def plain(x):
 logits = st.one_of(st.floats(-5, 3), st.sampled_from([-20.0, -9.0, 15.0, 40.0]))
 
 
+@pytest.mark.slow
 @settings(max_examples=40, deadline=None, derandomize=True, database=None)
 @given(st.tuples(st.floats(-9, 9), st.floats(-9, 9), logits, logits, logits, logits))
 def test_engines_agree_with_each_other_and_with_log_space(x):
