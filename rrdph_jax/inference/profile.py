@@ -6,7 +6,6 @@ from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import brentq
 from scipy.special import expit, logit, ndtri
 
 from rrdph_jax.arrays import stack
@@ -119,6 +118,9 @@ class _Side:
 
         `step` is a guess at the distance, and `unit` is the distance that amounts to one logit.
         """
+        # This takes a quarter of a second to import, and few fits ask for a profile.
+        from scipy.optimize import brentq
+
         longest = max(_LONGEST_STEP * unit, step)
         inner = 0.0
         growth = step

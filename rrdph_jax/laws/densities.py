@@ -134,6 +134,15 @@ def _root(x: AnyArray) -> AnyArray:
     return namespace(x).sqrt(x)
 
 
+def _once(difference: AnyArray, size: AnyArray) -> AnyArray:
+    """A difference of numbers of this size, with the same rounding in each of its uses.
+
+    Its terms in a density cancel only if they agree. XLA computes a sum again in each kernel, and
+    may round it otherwise there, but it keeps a quotient.
+    """
+    return difference / size * size
+
+
 def _differentiated(function: Callable[..., _WithSlopes]) -> Callable[..., AnyArray]:
     """The value alone, with the function's own slopes as its derivatives."""
 
@@ -159,7 +168,7 @@ def _differentiated(function: Callable[..., _WithSlopes]) -> Callable[..., AnyAr
 def log_gamma_density(shape: AnyArray, x: AnyArray) -> _WithSlopes:
     """log(x^shape e^-x / Γ(shape)): the log density of log X at x, for a gamma variable X."""
     own = _Stirling.of(shape)
-    excess = own.shifted - x
+    excess = _once(own.shifted - x, own.shifted + x)
     log_share = log_ratio(own.shifted, x, excess)
     rest = log(own.rising * _root(own.shifted)) - own.series - _LOG_ROOT_TWO_PI
     return excess - shape * log_share + rest, (-log_share - own.slope, (shape - x) / x)
@@ -173,7 +182,7 @@ def log_beta_density(a: AnyArray, b: AnyArray, odds: AnyArray) -> _WithSlopes:
     both = _Stirling.of(a + b, 2 * _SHIFT)
     p = 1 / (1 + odds)
     q = odds * p
-    excess = first.shifted * p - second.shifted * q
+    excess = _once(first.shifted * p - second.shifted * q, both.shifted)
     log_first = log_ratio(first.shifted, both.shifted * q, excess)
     log_second = log_ratio(second.shifted, both.shifted * p, -excess)
 
@@ -201,7 +210,8 @@ def log_beta_overlap(a: AnyArray, b: AnyArray, c: AnyArray, d: AnyArray) -> _Wit
     whole = _Stirling.of((a + c) + (b + d), 4 * _SHIFT)
     cells = [[_Stirling.of(x) for x in row] for row in shapes]
     diagonal = cells[0][0].shifted * (cells[1][1].shifted * whole.inverse)
-    excess = diagonal - cells[0][1].shifted * (cells[1][0].shifted * whole.inverse)
+    across = cells[0][1].shifted * (cells[1][0].shifted * whole.inverse)
+    excess = _once(diagonal - across, whole.shifted)
 
     value = -whole.series - _LOG_ROOT_TWO_PI
     rising = whole.rising

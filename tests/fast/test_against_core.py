@@ -1,6 +1,7 @@
 """`fast` gives the values and gradients of `core`, for every law, option and schedule."""
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -110,8 +111,11 @@ def test_fast_is_core(case):
 def assert_fast_is_core(setup, schedule, rng):
     likelihood, family = rr.Likelihood(setup, schedule=schedule), setup.family
     weights = setup.data.weights
-    plain = jax.jit(jax.value_and_grad(lambda x: weights @ plain_log_probs(setup, x)))
-    fast = jax.jit(jax.value_and_grad(lambda x: likelihood(family.unflatten(x))))
+    # A convolution in logs takes longer to run than to optimise.
+    level = 2 * (family.layout.recursion is Recursion.CONVOLUTION)
+    jit = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": level})
+    plain = jit(jax.value_and_grad(lambda x: weights @ plain_log_probs(setup, x)))
+    fast = jit(jax.value_and_grad(lambda x: likelihood(family.unflatten(x))))
     # At the last, the moves are so unlikely that plain floats underflow, and rows fall back.
     far = np.isin(np.arange(len(family.labels)), family.places("inertia")[0]) * -90
     for theta in (*rng.normal(0, 1, (4, len(far))), rng.normal(0, 1, len(far)) + far):

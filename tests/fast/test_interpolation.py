@@ -69,8 +69,8 @@ def test_values_and_gradients_are_cores(always, law, frailty):
 
 
 def test_totals_too_sharp_for_the_nodes_keep_their_digits(always):
-    setup = bills(rr.IEM(4, "x", "x", law="poisson", reward_effects="z"), 300, 0, fee=1e4)
-    theta = theta_of(setup, np.log(0.7e4), np.log(1.6e4))
+    setup = bills(rr.IEM(4, "x", "x", law="poisson", reward_effects="z"), 300, 0, fee=1e9)
+    theta = theta_of(setup, np.log(0.7e9), np.log(1.6e9))
     found = rr.Likelihood(setup).pointwise(setup.family.unflatten(theta))
     np.testing.assert_allclose(found, plain_log_probs(setup, theta), rtol=1e-10, equal_nan=False)
 

@@ -103,7 +103,7 @@ def test_a_fit_that_may_have_stopped_near_init_is_doubted():
 @pytest.mark.slow
 def test_the_searchs_folds_owe_nothing_to_a_candidates_estimates():
     rows = rr.read_observations(table_of())
-    search = trials.Trials(rows, 3.0, Options(), lambda _: None)
+    search = trials.Trials(rows, 3.0, Options(), lambda _: None, trials.Clock())
     search.start(Recipe("poisson", 1, "constant", (), ()), rows, 1)
     search.wait()
     (trial,) = search.all

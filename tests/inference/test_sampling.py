@@ -131,7 +131,7 @@ def test_numpyros_parallel_chains_on_many_rows_in_milliseconds():
     output = subprocess.check_output(
         [sys.executable, "-c", PARALLEL_CHAINS],
         cwd=Path(__file__).parents[2],
-        env=os.environ | {"JAX_NUM_CPU_DEVICES": "2"},
+        env=os.environ | {"JAX_NUM_CPU_DEVICES": "2", "XLA_FLAGS": ""},
         timeout=600,
     )
     slopes = np.array(json.loads(output))
