@@ -18,7 +18,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from rrdph_jax.arrays import AnyArray, label, pad, stack
+from rrdph_jax.arrays import AnyArray, first_of_each, label, pad, stack
 from rrdph_jax.fast.ladder import LadderPlan, grid_sizing
 from rrdph_jax.fast.layout import FLOOR, Rows, Table
 from rrdph_jax.fast.plan import Fallback, Plan, Results
@@ -57,8 +57,15 @@ class _Chunks(NamedTuple):
 
     row: Int[AnyArray, "*chunks rows"]
     block: Int[AnyArray, "*chunks tiles"]
-    height: Float[AnyArray, "*chunks tiles sums"]  # K over the largest K
+    kind: Int[AnyArray, "*chunks tiles"]  # which tiles of one time and position share
     place: Int[AnyArray, "*chunks tiles"]  # among the groups' tiles
+
+
+class _Nodes(NamedTuple):
+    """Where log w is computed, and each node's weight in each cell of a chunk."""
+
+    heights: Float[Array, " nodes"]
+    weights: Float[Array, "tiles nodes sums"]
 
 
 class Interpolated(Plan):
@@ -67,6 +74,7 @@ class Interpolated(Plan):
     every_cell: LadderPlan
     groups: tuple[SizeClass, ...]
     chunks: _Chunks
+    heights: Float[AnyArray, "*datasets kinds sums"]  # a tile's K, over the largest at its time
     slot: Int[AnyArray, "*datasets rows"]  # each row's place among those of the chunks
 
     def log_probs(self, table: Table) -> Float[Array, " rows"]:
@@ -96,12 +104,16 @@ class Interpolated(Plan):
         return self.every_cell.seconds()
 
     def working_bytes(self) -> float:
-        return self.every_cell.working_bytes() + 40.0 * self.chunks.height.size
+        cells = 4 * _TILE * self.chunks.place.size + 2 * _N_NODES * self.heights.size
+        return self.every_cell.working_bytes() + 8.0 * cells
 
     def _by_nodes(self, table: Table, weights: AnyArray | None, growth: Array) -> Results:
         """NaN for the rows that fail their check."""
         chunks, layout, real = self.chunks, self.layout, self.rows.time > 0
         rows = jax.tree.map(lambda x: jnp.asarray(x)[chunks.row], self.rows)
+        # The nodes are spaced in the log of the mean, which `growth` gives well enough.
+        at_nodes = jnp.expm1(growth * _NODES) / jnp.expm1(growth)
+        lagrange = _lagrange(jnp.log1p(self.heights * jnp.expm1(growth)) / growth)
 
         def ingredients(table: Table) -> tuple[Array, Any, Array]:
             log_paths = gather(self.groups, ladder, layout, table, self.schedule.loop, _TILE)
@@ -111,7 +123,8 @@ class Interpolated(Plan):
 
         def of_chunk(own: tuple[_Chunks, Rows, Any, Any]) -> tuple[Array, Any]:
             chunk, rows, given, weights = own
-            function = functools.partial(_log_probs, layout.span, growth, chunk, rows)
+            nodes = _Nodes(at_nodes, lagrange[chunk.kind])
+            function = functools.partial(_log_probs, layout.span, nodes, chunk.block, rows)
             values, pull_back = jax.vjp(function, *given)
             return values, None if weights is None else pull_back(weights)
 
@@ -124,20 +137,18 @@ class Interpolated(Plan):
 
 
 def _log_probs(
-    span: int, growth: Array, chunk: _Chunks, rows: Rows, paths: Array, bottom: Any, top: Array
+    span: int, nodes: _Nodes, block: AnyArray, rows: Rows, paths: Array, bottom: Any, top: Array
 ) -> Float[Array, " rows"]:
-    """One chunk's log-probabilities, or NaN. `growth` is about log(top / bottom)."""
-    heights = jnp.expm1(growth * _NODES) / jnp.expm1(growth)
-    sums = span * rows.time * heights[:, None]
+    """One chunk's log-probabilities, or NaN. `block` has each tile's."""
+    sums = span * rows.time * nodes.heights[:, None]
     log_w = log_paid(span, bottom, top, rows.time, rows.reward, sums)
     # As one product, or else XLA would compute log w again for each use.
     centred, mean, last = jnp.split(log_w.T @ _SUMMARIES.T, [_N_NODES, _N_NODES + 1], axis=1)
 
     blocks = centred.reshape(-1, _BLOCK, _N_NODES)
-    weights = _lagrange(jnp.log1p(chunk.height * jnp.expm1(growth)) / growth)
-    w = jnp.exp(blocks.at[chunk.block].get(mode="clip") @ weights)
+    w = jnp.exp(blocks.at[block].get(mode="clip") @ nodes.weights)
     parts = jnp.einsum("tbk,tk->tb", w, paths)
-    sums = jax.ops.segment_sum(parts, chunk.block, len(blocks)).ravel()
+    sums = jax.ops.segment_sum(parts, block, len(blocks)).ravel()
 
     is_in_range = (sums > FLOOR) & (jnp.abs(centred).max(1) < _MOST_SPREAD)
     values = mean[:, 0] + jnp.log(jnp.where(is_in_range, sums, 1.0))
@@ -208,10 +219,8 @@ def interpolated_if_quicker(plan: LadderPlan, datasets: Sequence[Rows]) -> Plan:
             )
 
         row = pad(own.row, n_chunks * each).reshape(each, n_chunks, _BLOCK).swapaxes(0, 1)
-        sums = _TILE * want.tile[:, None] + np.arange(_TILE)
-        height = np.minimum(sums / (span * want.time[:, None]), 1)
-        own_block = dealt(block // n_chunks, each)
-        return _Chunks(row.reshape(n_chunks, -1), own_block, dealt(height), dealt(place))
+        own_block, kind = dealt(block // n_chunks, each), dealt(label(want.time, want.tile))
+        return _Chunks(row.reshape(n_chunks, -1), own_block, kind, dealt(place))
 
     def slots(own: _Blocks) -> np.ndarray:
         block, within = np.divmod(own.slot, _BLOCK)
@@ -220,4 +229,13 @@ def interpolated_if_quicker(plan: LadderPlan, datasets: Sequence[Rows]) -> Plan:
 
     chunks = stack(list(map(chunked, blocks, (block for block, _ in tiles), wanted, places)))
     common = plan.rows, plan.layout, plan.schedule, plan.silent
-    return Interpolated(*common, plan, groups, chunks, np.stack(list(map(slots, blocks))))
+    heights = [_heights(span, want) for want in wanted]
+    heights = [pad(own, max(map(len, heights))) for own in heights]
+    slot = np.stack(list(map(slots, blocks)))
+    return Interpolated(*common, plan, groups, chunks, np.stack(heights), slot)
+
+
+def _heights(span: int, tiles: Tiles) -> Float[np.ndarray, "kinds sums"]:
+    first = first_of_each(label(tiles.time, tiles.tile))
+    sums = _TILE * tiles.tile[first, None] + np.arange(_TILE)
+    return np.minimum(sums / (span * tiles.time[first, None]), 1)
