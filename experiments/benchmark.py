@@ -4,6 +4,7 @@ Set RRDPH_BASELINE to another checkout to time it too, turn by turn with this on
 to some of "gradient fits traced waits schedules large" to run only those.
 """
 
+import itertools
 import json
 import os
 import subprocess
@@ -158,6 +159,23 @@ def waits(run: Run) -> None:
         run.table(f"benchmark_{name}", pd.DataFrame.from_dict(rows, orient="index").sort_index())
 
 
+def forecasts(run: Run) -> None:
+    """Whole processes that load the richer Telco model and forecast its running customers."""
+    if run.quick:
+        return
+    rows = {}
+    with tempfile.TemporaryDirectory() as folder:
+        path = str(Path(folder) / "fit.json")
+        in_new_process(workload("workloads", "save_rich_fit", path), HERE.parent)
+        for copies, draws in itertools.product((1, 10), (0, 2000)):
+            say(f"{copies} x the customers, {draws:,} draws")
+            arguments = workload("workloads", "forecast", path, draws, copies)
+            runs = [_timed(Sweep(), arguments, HERE.parent) for _ in range(1 if draws else 3)]
+            rows[copies, draws] = sorted(runs, key=lambda row: row["sweeps"])[len(runs) // 2]
+    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(["copies", "draws"])
+    run.table("benchmark_forecasts", table)
+
+
 def schedules(run: Run) -> None:
     """The parallel schedule's time against the serial one's."""
     rows = {}
@@ -188,7 +206,8 @@ def large(run: Run) -> None:
 
 def main(run: Run) -> None:
     inputs.find(inputs.BRECKE)
-    parts = {part.__name__: part for part in (gradient, fits, traced, waits, schedules, large)}
+    every = gradient, fits, traced, waits, forecasts, schedules, large
+    parts = {part.__name__: part for part in every}
     for name in os.environ.get("RRDPH_PARTS", "").split() or parts:
         parts[name](run)
     print(f"\nA sweep takes {1000 * Sweep().seconds():.1f} ms.")

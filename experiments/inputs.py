@@ -11,6 +11,7 @@ TELCO = "Telco-Customer-Churn.csv"
 BRECKE = "Conflict-Catalog-18-vars.xlsx"
 BASEBALL = "mlb_careers.csv"
 OUTAGES = "power_outages.csv"
+_PANEL = "It has a row for each step, with id, time, event and reward, which is"
 _SOURCES = {
     OUTAGES: "Derive it from the major outages of Mukherjee et al. (2018, Purdue University): "
     "hours (time), customers affected (total), event (all 1) and severe_weather.",
@@ -18,6 +19,14 @@ _SOURCES = {
     BRECKE: "Get Peter Brecke's Conflict Catalog from brecke.inta.gatech.edu/research/conflict.",
     BASEBALL: "Derive it from Sean Lahman's baseball database, with a row for each player: seasons "
     "(time), home runs (total), whether the career has ended (event) and bats_left.",
+    "panels/icu_days.csv": f"Derive it from `sir.cont` in R's etm. {_PANEL} 1 on a ventilator, "
+    "with age and male.",
+    "panels/cricket_balls.csv": f"Derive it as cricket_innings.csv. {_PANEL} a ball's runs, with "
+    "opener and second_innings.",
+    "panels/mlb_seasons.csv": f"Sample it from Sean Lahman's baseball database. {_PANEL} a "
+    "season's home runs, with debut_age, bats_left and pitcher.",
+    "panels/storm_steps.csv": f"Derive it from NOAA's HURDAT2 for the Atlantic. {_PANEL} the wind "
+    "every six hours in fives of knots, with start_latitude.",
     "cricket_innings.csv": "Derive it from the GitHub repository Raj-14rj/Match_Report-IPL-2025: "
     "balls faced (time), runs (total), out (event), opener and second_innings.",
     "cancer_readmissions.csv": "Derive it from `readmission` in R's frailtypack: months (time), "

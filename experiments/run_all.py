@@ -22,6 +22,8 @@ SCRIPTS = (
     "collected",
     "recovery",
     "comparison",
+    "hidden_paths",
+    "forecast_coverage",
 )
 
 

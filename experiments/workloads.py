@@ -198,6 +198,22 @@ def slowest_search() -> dict[str, Any]:
     }
 
 
+def save_rich_fit(path: str) -> dict[str, Any]:
+    """Fit the richer Telco model, for `forecast` to load."""
+    rr.fit(RICH_MODEL, rr.read_observations(inputs.telco(), event="event"), progress=False).save(
+        path
+    )
+    return {}
+
+
+def forecast(path: str, draws: int, copies: int) -> dict[str, Any]:
+    """24 months of so many copies of Telco's running customers, each with slightly other fees."""
+    running = inputs.telco().query("~event")
+    rows = pd.concat([running.assign(fee=running.fee * (1 + k / 1e4)) for k in range(copies)])
+    ahead = rr.load(path).forecast(rows, horizon=24, discount=0.008, draws=draws)
+    return {"remark": f"{len(rows):,} subjects, {ahead.total.expected_reward.sum():,.0f} dollars"}
+
+
 def first_gradient(n_rows: int) -> dict[str, float]:
     """The first value and gradient under additive means with a chain a row, and the second."""
     x, z = np.random.default_rng(0).normal(size=(2, n_rows))

@@ -54,6 +54,8 @@ _MODULES = {
     "fitting.bootstrap": ["bootstrap"],
     "fitting.choice": ["LikelihoodRatio", "compare", "likelihood_ratio_test"],
     "results.fit": ["Fit", "Posterior", "load"],
+    "results.forecast": ["Forecast"],
+    "results.forecast_plots": ["plot_forecast", "plot_life_course"],
     "results.estimate_plots": ["plot_convergence", "plot_levels", "plot_path"],
     "results.outcome_plots": [
         "plot_incidence",

@@ -35,6 +35,20 @@ def first_of_each(labels: np.ndarray) -> np.ndarray:
     return np.unique(labels, return_index=True)[1]
 
 
+def scaled(factors: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The product, in which an infinity times 0 is 0."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        product = factors * values
+    lost = np.isnan(product)
+    return np.where(lost & ~np.isnan(factors + values), 0, product) if lost.any() else product
+
+
+def split_by(rows: np.ndarray, labels: np.ndarray) -> list[np.ndarray]:
+    """The rows of each label, from the least label up, in the order in which they were."""
+    order = np.argsort(labels, kind="stable")
+    return np.split(rows[order], first_of_each(labels[order])[1:]) if len(rows) else []
+
+
 def round_up(n: int, least: int = 1) -> int:
     """The next of 1, 2, 3, 4, 6, 8, 12, 16, ... that is at least `n` and `least`."""
     n = max(int(n), least)

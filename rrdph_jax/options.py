@@ -43,7 +43,7 @@ def reading_option(keyword: str) -> str:
 
 def flag(keyword: str) -> str:
     """The flag that stands for a keyword."""
-    return "--" + keyword.replace("_", "-")
+    return "--set" if keyword == "changes" else "--" + keyword.replace("_", "-")
 
 
 @contextlib.contextmanager

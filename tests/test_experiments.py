@@ -28,6 +28,7 @@ SIMULATED = {
     "new_laws",
     "schemes",
     "recovery",
+    "forecast_coverage",
 }
 # Even at their quick size these take up to two minutes each.
 LENGTHY = {
@@ -53,6 +54,20 @@ def check_random_against_fixed(read):
     pays_one = 0.5 * (total == 1)
     np.testing.assert_allclose(table["random reward"], pays_one + 0.5 * 0.25 * 0.75**total)
     np.testing.assert_allclose(table["fixed reward"], pays_one + 0.5 * (total == 3), atol=1e-15)
+
+
+def check_hidden_paths(read):
+    # Ventilation comes early in a stay, which even a small model of the totals finds.
+    row = read("hidden_paths").loc["ICU days"]
+    assert 0.1 < row.skill < 0.6
+    assert row["real thirds"] > "1"
+
+
+def check_forecast_coverage(read):
+    # Of 20 portfolios, sound ranges would hold fewer once in 300 runs.
+    (row,) = read("forecast_coverage", 2).to_dict("records")
+    assert row["with a range"] == 20
+    assert 0.55 <= row["80%"] < row["95%"] >= 0.8
 
 
 def check_toys(read):

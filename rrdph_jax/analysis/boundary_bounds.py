@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rrdph_jax.analysis.fitted import FitRecord
+from rrdph_jax.analysis.subjects import probabilities_at
 from rrdph_jax.inference.uncertainty import BOUNDARY, FIXED
 from rrdph_jax.models.family import Link
 from rrdph_jax.models.free_form import FreeLink
@@ -62,7 +63,9 @@ def _size_bounds(
     information = fit.information()
     if not edge.size or not np.isfinite(information).all():
         return np.full(len(small), np.nan)
-    noise = max(np.finfo(float).eps * np.linalg.norm(information, 2), 1e-100)
+    # Rounding comes from the coordinates that these directions mix, and not from the others.
+    mixed = np.abs(edge).max(1) > 1e-12
+    noise = max(np.finfo(float).eps * np.linalg.norm(information[mixed][:, mixed], 2), 1e-100)
     curvatures, axes = np.linalg.eigh(edge.T @ information @ edge)
     loadings = (gradients @ known.basis @ edge @ axes) ** 2
     variance = loadings @ (1 / np.maximum(curvatures, noise))
@@ -78,7 +81,7 @@ def alternatives(link: Link, fit: FitRecord, level: float) -> Alternatives:
 
 @alternatives.register
 def _of_an_iem(link: IEMLink, fit: FitRecord, level: float) -> Alternatives:
-    fitted = {name: np.asarray(x) for name, x in link.probabilities(fit.theta).items()}
+    fitted = probabilities_at(link, fit.theta)
     opened = dict(fitted)
     bounded = []
     others = {}
@@ -162,7 +165,7 @@ def _moves_as_one(fit: FitRecord, gradients: np.ndarray) -> np.ndarray:
 
 @alternatives.register
 def _of_a_free_form(link: FreeLink, fit: FitRecord, level: float) -> Alternatives:
-    fitted = np.asarray(link.probabilities(fit.theta))
+    fitted = probabilities_at(link, fit.theta)
     rows, columns = np.nonzero(link.free & (fitted < 1e-4))
     gradients = np.zeros((len(rows), *fitted.shape))
     gradients[np.arange(len(rows)), rows] = -_free_shares(link, fitted)[rows]

@@ -8,7 +8,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,27 @@ from rrdph_jax.models.family import Family, Key
 from rrdph_jax.models.iem_family import IEMFamily
 from rrdph_jax.models.setup import Model
 from rrdph_jax.models.spans import Span
+
+# Another fit is about as good if its log-likelihood is within so much, or so much a subject.
+_CLOSE, _CLOSE_A_SUBJECT = 5.0, 0.01
+_MOST_OPTIMA = 8
+
+
+class Rival(NamedTuple):
+    """Another optimum or another model, for the same rows.
+
+    `gap` is by how much its log-likelihood is lower, each further parameter costing 1 as in AIC.
+    """
+
+    family: Family
+    held: np.ndarray
+    theta: np.ndarray
+    gap: float
+
+
+def close_gap(n_obs: float) -> float:
+    """The largest gap of a rival that fits so many subjects about as well."""
+    return max(_CLOSE, _CLOSE_A_SUBJECT * n_obs)
 
 
 @dataclasses.dataclass(eq=False, repr=False, kw_only=True)
@@ -39,6 +60,7 @@ class FittedModel(abc.ABC):
         data: The rows that were used; None after loading.
         fingerprint: Tells whether two results were made on the same outcomes.
         saved_sketch: What a saved file knows of each formula's columns, in place of `data`.
+        saved_longest_time: The longest time in those rows, if the file has it.
     """
 
     family: Family
@@ -50,6 +72,7 @@ class FittedModel(abc.ABC):
     data: Observations | None
     fingerprint: str
     saved_sketch: dict[str, Span] | None = None
+    saved_longest_time: int | None = None
 
     @property
     def model(self) -> Model:
@@ -70,6 +93,18 @@ class FittedModel(abc.ABC):
     def tail_index(self) -> float:
         """The power h at which the chance of a large total falls; infinite without such a tail."""
         return self.family.layout.law.tail_index(self.params)
+
+    @property
+    def longest_time(self) -> int | None:
+        """The longest time in the rows that were fitted, beyond which all is extrapolation."""
+        if self.data is None or self.data.time is None:
+            return self.saved_longest_time
+        return int(self.data.time[self.data.weights > 0].max())
+
+    @property
+    def rivals(self) -> list[Rival]:
+        """The other optima and models that are known to fit about as well."""
+        return []
 
     @property
     @abc.abstractmethod
@@ -100,6 +135,7 @@ class FitRecord(FittedModel):
         placement: Where it was fitted, and so where later work on it runs. None after loading.
         penalty: The standard deviation of the prior that it was fitted under, if any. `trace` and
             the optima's `gap` are then of the log-likelihood less the penalty.
+        candidates: The other models of the search that chose this one, if they fit about as well.
     """
 
     log_likelihood: float
@@ -115,6 +151,7 @@ class FitRecord(FittedModel):
     information: Callable[[], np.ndarray]
     placement: Placement | None = None
     penalty: float | None = None
+    candidates: tuple[Rival, ...] = ()
 
     def __getstate__(self) -> dict[str, Any]:
         information = functools.partial(np.asarray, self.information())
@@ -164,6 +201,17 @@ class FitRecord(FittedModel):
     def hidden_directions(self) -> np.ndarray:
         none = np.zeros((self.structure.basis.shape[1], 0))
         return self.structure.basis @ self.structure.unsound.get(uncertainty.HIDDEN, none)
+
+    @property
+    def rivals(self) -> list[Rival]:
+        others = self.optima[1:]
+        others = others[others.gap <= close_gap(self.n_obs)].head(_MOST_OPTIMA)
+        names = [f"{block} [{term}]" for block, term in self.family.labels]
+        thetas = (
+            self.family.theta(x[names].to_numpy(float), self.held) for _, x in others.iterrows()
+        )
+        optima = zip(thetas, others.gap, strict=True)
+        return [*(Rival(self.family, self.held, *x) for x in optima), *self.candidates]
 
     def notes_from(self, known: Uncertainty) -> dict[tuple[str, str], str]:
         """The notes that follow from what is known."""

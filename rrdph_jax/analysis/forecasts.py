@@ -1,221 +1,306 @@
-"""Predictions for new and for running subjects, in the data's own units."""
+"""A forecast for subjects so far: its expectations, its draws, and the checks of both."""
 
+import dataclasses
 import functools
-import warnings
-from collections.abc import Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from rrdph_jax.analysis import outlook
+from rrdph_jax.analysis import hidden_path
 from rrdph_jax.analysis.chains import split_by_side
 from rrdph_jax.analysis.fitted import FittedModel
-from rrdph_jax.analysis.intervals import (
-    MOST_VALUES,
-    Band,
-    Quantity,
-    band,
-    may_have_no_mean,
-    why_no_mean,
+from rrdph_jax.analysis.futures import draw_sums
+from rrdph_jax.analysis.horizon import Horizon
+from rrdph_jax.analysis.intervals import Band, Quantity, band, check_level, may_have_no_mean
+from rrdph_jax.analysis.portfolio import NextStates, Portfolio, Question
+from rrdph_jax.analysis.predictions import (
+    checked_shares,
+    quantile_names,
+    spread_over,
+    warn_of_impossible,
 )
-from rrdph_jax.analysis.last_state import histories_of
-from rrdph_jax.analysis.subjects import (
-    RowChains,
-    covariates_of,
-    models_rewards,
-    require_time,
-    running_rows,
-    wants_exits,
-)
-from rrdph_jax.arguments import checked_count, real_array
+from rrdph_jax.analysis.rivals import answers_of_rivals
+from rrdph_jax.analysis.subjects import models_rewards, running_rows, wants_exits
+from rrdph_jax.arguments import checked_count
 from rrdph_jax.core import Chain
 from rrdph_jax.data.columns import find_column
-from rrdph_jax.data.messages import describe_frame_rows, warn
+from rrdph_jax.data.messages import listing, show, suggest
 from rrdph_jax.data.observations import Observations
-from rrdph_jax.errors import DataError, FitWarning, LimitError, ParameterError
-from rrdph_jax.programs import in_float64
+from rrdph_jax.errors import DataError, LimitError, ParameterError
+from rrdph_jax.options import option
 
-_EXPECTED = "expected_time", "expected_reward"
-_EXITS = "bottom_probability", "top_probability"
-_INCIDENCE = "bottom_incidence", "top_incidence"
+# The draws share at most so many sets of parameters.
+PARAMETER_SETS = 400
+_MOST_DRAWN_SUMS = 2e8
+_ENDS = "", "_lower", "_upper"
 
 
-@in_float64
-def predict(
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ForecastRecord:
+    """A forecast's tables, which `Forecast` describes, and what was asked."""
+
+    subjects: pd.DataFrame
+    total: pd.DataFrame
+    steps: pd.DataFrame
+    draws: pd.DataFrame
+    checks: pd.DataFrame
+    has_range: pd.Series
+    horizon: int | None
+    discount: float
+    changes: dict[Hashable, Any]
+    level: float
+    longest_time: int
+    beyond_observed: float
+    n_rivals: int
+    columns: dict[str, Any]
+
+
+def forecast(
     estimate: FittedModel,
-    rows: Any,
-    quantiles: Sequence[float],
-    level: float | None,
-    exits: bool | None,
-) -> pd.DataFrame:
-    """See `Estimate.predict`."""
-    shares = np.atleast_1d(np.asarray(real_array(quantiles, "quantiles"), float))
-    if shares.ndim != 1 or not np.all((shares > 0) & (shares < 1)):
-        raise ParameterError(f"quantiles: expected numbers between 0 and 1, got {quantiles!r}")
-    frame, complete = _covariates(estimate, rows)
-    fitted = RowChains.of(estimate, frame[complete])
-    units = _units(estimate)
-    least = fitted.layout.least
-    expected = functools.partial(outlook.expected_from_start, least=least)
-    found = band(estimate, Quantity(fitted, expected), level).times(units)
-    if level is not None and may_have_no_mean(estimate, level):
-        found.upper[:, 1] = np.inf
-    table = _table(found, _EXPECTED, fitted.chain, frame.index[complete], level)
-    _warn_of_infinite(estimate, found)
-    if wants_exits(estimate, exits):
-        found = band(estimate, Quantity(fitted.by_side(), outlook.exit_shares, True), level)
-        sides = _table(found, _EXITS, fitted.chain, table.index, level)
-        table[sides.columns] = sides.to_numpy()
+    data: Any,
+    horizon: Horizon,
+    *,
+    by: Hashable | None = None,
+    quantiles: Sequence[float] = (),
+    changes: Mapping[Hashable, Any] | None = None,
+    draws: int = 0,
+    seed: int = 0,
+    level: float = 0.95,
+    n_sets: int = PARAMETER_SETS,
+) -> ForecastRecord:
+    """See `Estimate.forecast`."""
+    check_level(level)
+    shares, seed = checked_shares(quantiles), checked_count(seed, "seed")
+    if len(shares) > 0 == (draws := checked_count(draws, option("draws"))):
+        raise ParameterError(f"Quantiles come from the draws, so {option('draws')} cannot be 0.")
+    rows, index, places = running_rows(estimate, data, also=("weights", "exit"))
+    group, groups = _groups(rows, by)
+    if draws * len(groups) > _MOST_DRAWN_SUMS:
+        raise LimitError(f"{draws:,} draws for each of {len(groups):,} groups are too many.")
+    changed = _changed(estimate, rows.covariates, changes, index, places)
+    asked = Question(rows, group, len(groups), horizon, changed)
+    work = _Work(estimate, asked, groups, level, n_sets)
+    total = work.total
+    sums = pd.DataFrame(work.draws(draws, seed), columns=groups).rename_axis("draw")
+    has_range = work.is_determined() & sums.notna().all()
     if len(shares):
-        chains = fitted.at(estimate.theta)
-        times = outlook.time_quantiles(chains, shares)
-        rewards = times
-        if models_rewards(estimate):
-            rewards = outlook.reward_quantiles(fitted.layout, chains, shares)
-        if (lost := np.isnan(rewards) & ~np.isnan(times)).any():
-            missed = ", ".join(map(str, shares[lost.any(0)]))
-            warn(
-                f"{lost[fitted.chain].sum():,} of the reward's quantiles could not be computed to "
-                f"0.2% of their tails, and are NaN: at {missed}."
-            )
-        for name, values, unit in zip(("time", "reward"), (times, rewards), units, strict=True):
-            table[[f"{name}_q{label}" for label in _percents(shares)]] = values[fitted.chain] * unit
-    return _spread_over(table, np.flatnonzero(complete), frame.index)
-
-
-@in_float64
-def predict_survival(
-    estimate: FittedModel, rows: Any, times: Any, level: float | None, exits: bool
-) -> pd.DataFrame:
-    """See `Estimate.predict_survival`."""
-    frame, complete = _covariates(estimate, rows)
-    fitted = RowChains.of(estimate, frame[complete])
-    if times is None:
-        longest = np.max(outlook.time_quantiles(fitted.at(estimate.theta), np.array([0.99])))
-        times = np.linspace(0, min(longest, 1e15), int(min(longest, 500)) + 1).round()
-    steps = np.unique(np.asarray(real_array(times, "times"), float))
-    if not steps.size or not np.all((steps >= 0) & (steps <= 1e15) & (steps == steps.round())):
-        raise ParameterError(f"times: expected whole numbers of steps from 0 up, got {times!r:.80}")
-    steps = steps.astype(np.int64)
-    if len(frame) * len(steps) > MOST_VALUES / 10:
-        raise LimitError(f"{len(frame):,} curves of {len(steps):,} times are too many. Pass fewer.")
-
-    def curves(chains: Chain) -> np.ndarray:
-        return outlook.survival(chains.initial, chains.transition, steps).reshape(-1, 1)
-
-    def curves_by_side(by_side: Chain) -> np.ndarray:
-        ended = outlook.incidence(by_side, steps).reshape(-1, 2)
-        return np.hstack([curves(split_by_side(by_side)[0]), ended])
-
-    quantity = Quantity(fitted, curves, is_probability=True)
-    if exits:
-        quantity = Quantity(fitted.by_side(), curves_by_side, is_probability=True)
-    found = band(estimate, quantity, level)
-    names = "survival", *(_INCIDENCE if exits else ())
-    index = pd.MultiIndex.from_product([frame.index.to_flat_index(), steps], names=["row", "time"])
-    at = (fitted.chain[:, None] * len(steps) + np.arange(len(steps))).ravel()
-    kept = np.flatnonzero(np.repeat(complete, len(steps)))
-    return _spread_over(_table(found, names, at, index[kept], level), kept, index)
-
-
-@in_float64
-def predict_remaining(
-    estimate: FittedModel, data: Any, horizon: int | None, level: float | None
-) -> pd.DataFrame:
-    """See `Estimate.predict_remaining`."""
-    steps = None if horizon is None else checked_count(horizon, "horizon", least=1)
-    rows, index, places = running_rows(estimate, data)
-    fitted = RowChains.of(estimate, rows.covariates)
-    histories = histories_of(estimate.family.layout, fitted.chain, rows)
-    names = _EXPECTED if steps is None else (*_EXPECTED, "end_probability")
-    is_probability = np.array([name not in _EXPECTED for name in names])
-    is_reward = np.array([name == "expected_reward" for name in names])
-    units = np.append(_units(estimate), 1)[: len(names)]
-
-    def remaining(chains: Chain) -> np.ndarray:
-        ahead = outlook.expected_totals(chains)
-        if steps is not None:
-            ahead = np.dstack([ahead, outlook.ending_within(chains, steps)])
-        found = histories.expect(chains, ahead, np.zeros_like(ahead), is_reward)
-        found[:, 1] += fitted.layout.least * found[:, 0]
-        found[rows.event] = is_probability
-        return np.where(is_probability, np.minimum(found, 1), found)
-
-    found = band(estimate, Quantity(fitted, remaining, is_probability), level).times(units)
-    warn_of_impossible(rows, np.isnan(found.value[:, 0]))
-    _warn_of_infinite(estimate, found)
-    return _spread_over(
-        _table(found, names, np.arange(len(rows)), rows.index, level), places, index
+        ends = np.where(has_range, np.quantile(sums, shares, axis=0, method="inverted_cdf"), np.nan)
+        total = total.assign(**dict(zip(quantile_names("reward", shares), ends, strict=True)))
+    return ForecastRecord(
+        subjects=spread_over(work.subjects(), places, index),
+        total=total,
+        steps=work.steps() if by is not None else work.steps().droplevel(0),
+        draws=sums,
+        checks=work.checks(),
+        has_range=has_range,
+        horizon=horizon.steps,
+        discount=horizon.discount,
+        changes=dict(changes or {}),
+        level=level,
+        longest_time=work.longest_time,
+        beyond_observed=float(work.beyond_observed[-1]),
+        n_rivals=len(work.rivals),
+        columns=estimate.columns,
     )
 
 
-def _percents(shares: np.ndarray) -> list[str]:
-    """The shares in percent, to 10 digits, or to more if those do not tell them apart."""
-    for digits in (10, 15, 17):
-        labels = [f"{100 * share:.{digits}g}" for share in shares]
-        if len(set(labels)) == len(set(shares)):
-            break
-    return labels
+def _groups(rows: Observations, by: Hashable | None) -> tuple[np.ndarray, pd.Index]:
+    """Each row's group, and the groups' labels. Rows that lack a value are a group too."""
+    if by is None:
+        return np.zeros(len(rows), int), pd.Index(["all"])
+    column = rows.covariates[find_column(rows.covariates, by)]
+    group, labels = pd.factorize(column, sort=True, use_na_sentinel=False)
+    return group, pd.Index(labels, name=column.name)
 
 
-def _warn_of_infinite(estimate: FittedModel, found: Band) -> None:
-    if np.isinf(found.value[:, 1]).any() and estimate.tail_index <= 1:
-        warnings.warn(why_no_mean(estimate), FitWarning, stacklevel=5)
-
-
-def warn_of_impossible(rows: Observations, failed: np.ndarray) -> None:
-    """Name the rows whose results are NaN because of their own totals."""
-    if failed.any():
-        warn(
-            f"No result for {rows.describe_rows(failed)}: under the model such totals are "
-            "impossible, or too unlikely to compute."
-        )
-
-
-def _covariates(estimate: FittedModel, rows: Any) -> tuple[pd.DataFrame, np.ndarray]:
-    """The table of covariates, and which of its rows have all that the model uses."""
-    require_time(estimate)
+def _changed(
+    estimate: FittedModel, frame: pd.DataFrame, changes: Any, index: pd.Index, places: np.ndarray
+) -> pd.DataFrame | None:
+    """The covariates from now on. `frame` has the rows at these places among those of `index`."""
+    if not isinstance(changes, Mapping | None):
+        raise ParameterError('changes: expected a dict such as {"plan": "gold"}.')
+    if not changes:
+        return None
     variables = estimate.family.variables
-    if rows is None and variables and estimate.data is None:
-        raise DataError(f"Pass rows with the covariates {', '.join(variables)}.")
-    if rows is None:
-        rows = estimate.data if variables else 1
-    frame = covariates_of(estimate, rows, variables)
-    used = frame[[find_column(frame, name) for name in variables]]
-    complete = used.notna().all(axis=1).to_numpy()
-    if not complete.any():
-        raise DataError(f"No row has a value for each of {', '.join(variables)}.")
-    if not complete.all():
-        warn(f"No prediction for {describe_frame_rows(frame, ~complete)}: a covariate is missing.")
-    return frame, complete
+    used = pd.DataFrame(columns=[find_column(frame, name) for name in variables])
+    changed = frame.copy()
+    for name, value in changes.items():
+        try:
+            column = find_column(used, name)
+        except DataError:
+            raise ParameterError(
+                f"{option('changes')}: the model does not use {show(name)}, so a change to it "
+                f"would do nothing.{suggest(str(name), variables)} It uses "
+                f"{listing(map(show, variables), 25) or 'no covariate'}."
+            ) from None
+        if np.ndim(value):
+            is_aligned = not isinstance(value, pd.Series) or value.index.equals(index)
+            if np.shape(value) != (len(index),) or not is_aligned:
+                raise ParameterError(
+                    f"changes: expected for {show(name)} one value, or one for each of the "
+                    f"{len(index):,} rows in their order."
+                )
+            value = np.asarray(value)[places]
+        changed[column] = value
+        if changed[column].isna().any():
+            raise ParameterError(f"{option('changes')}: a new value of {show(name)} is missing.")
+    # A value that the formulas refuse is then named with the user's own rows.
+    estimate.family.link(changed, estimate.held)
+    return changed
 
 
-def _units(estimate: FittedModel) -> np.ndarray:
-    return np.array([1.0, estimate.reward_unit if models_rewards(estimate) else np.nan])
+class _Work:
+    """The parts of one forecast. Only rows that are running, and possible, reach the portfolio."""
 
+    def __init__(
+        self, estimate: FittedModel, asked: Question, groups: pd.Index, level: float, n_sets: int
+    ) -> None:
+        self.estimate, self.asked, self.groups, self.level = estimate, asked, groups, level
+        self.n_sets = n_sets
+        self.unit = estimate.reward_unit if models_rewards(estimate) else np.nan
+        rows = asked.rows
+        self.longest_time = estimate.longest_time or int(np.asarray(rows.time).max())
+        self.is_running = ~rows.event
+        self.is_lost = np.zeros(len(rows), bool)
+        self._prepare()
+        if (lost := np.isnan(self.states.shares[:, 0])).any():
+            self.is_lost[self.is_running] = lost
+            warn_of_impossible(rows, self.is_lost)
+            self.is_running &= ~self.is_lost
+            self._prepare()
 
-def _table(
-    found: Band, names: Sequence[str], at: np.ndarray, index: pd.Index, level: float | None
-) -> pd.DataFrame:
-    """The band's rows at these places, with a warning if the data do not determine some."""
-    if (np.isnan(found.lower) & np.isfinite(found.value)).any():
-        warnings.warn(
-            "Some predictions depend on a parameter that is on the boundary or not identified. "
-            "They have no interval, and the data say little about them.",
-            FitWarning,
-            stacklevel=5,
+    def _prepare(self) -> None:
+        question = self.asked.take(self.is_running)
+        if not self.is_running.any():
+            # One new subject of weight 0 gives every table its shape, and its zeros.
+            question = self.asked.take(np.arange(len(self.is_running)) == 0)
+            nothing = {"time": np.zeros(1, int), "weights": np.zeros(1), "exit": None}
+            unseen = {"event": np.zeros(1, bool), "has_reward": np.zeros(1, bool)}
+            rows = dataclasses.replace(question.rows, **nothing, **unseen)  # type: ignore[arg-type]
+            question = dataclasses.replace(question, rows=rows)
+        self.portfolio = Portfolio(self.estimate, question)
+        self.chains: Chain = self.portfolio.fitted.at(self.estimate.theta)
+        self.states: NextStates = self.portfolio.next_states(self.chains)
+        self.sums = self.portfolio.sums(self.chains)
+
+    def subjects(self) -> pd.DataFrame:
+        """A row for each usable subject."""
+        rows, portfolio, chains = self.asked.rows, self.portfolio, self.chains
+        table = pd.DataFrame(
+            {"expected_time": 0.0, "expected_reward": 0.0, "end_probability": 1.0}, range(len(rows))
         )
-    if level is None:
-        return pd.DataFrame(found.value[at], index, list(names))
-    columns = {
-        name + suffix: values[at, k]
-        for k, name in enumerate(names)
-        for suffix, values in zip(("", "_lower", "_upper"), found, strict=True)
-    }
-    return pd.DataFrame(columns, index)
+        sides = np.zeros((*chains.exit.shape, 0))
+        if wants_exits(self.estimate, None):
+            sides = split_by_side(portfolio.fitted.by_side().at(self.estimate.theta))[1]
+            table[["bottom_probability", "top_probability"]] = np.nan
+            if rows.event.any():
+                left = hidden_path.exit_probabilities(self.estimate, rows.take(rows.event))
+                table.iloc[rows.event, 3:] = left.to_numpy()
+        if self.is_running.any():
+            counted = np.dstack([np.ones_like(chains.exit), chains.exit, sides])
+            times, *ends = portfolio.counts(chains, self.states, counted).T
+            found = times, portfolio.rewards(chains, self.states), *np.minimum(ends, 1)
+            table.iloc[self.is_running] = np.transpose(found)
+        table.iloc[self.is_lost] = np.nan
+        table["expected_reward"] *= self.unit
+        table.insert(3, "ultimate_reward", self._paid_so_far() + table.expected_reward)
+        return table
 
+    def _paid_so_far(self) -> np.ndarray:
+        rows = self.asked.rows
+        paid = np.zeros(len(rows)) if rows.reward is None else rows.reward * 1.0
+        unknown = ~rows.has_reward & (np.asarray(rows.time) > 0)
+        if unknown.any() and models_rewards(self.estimate):
+            paths = hidden_path.visit_rewards(self.estimate, rows.take(unknown))
+            paid[unknown] = [path.sum() for path in paths]
+        return paid * self.unit
 
-def _spread_over(table: pd.DataFrame, places: np.ndarray, index: pd.Index) -> pd.DataFrame:
-    """A row for each of the input's, with NaN in those that have no result."""
-    return table.set_axis(places).reindex(range(len(index))).set_axis(index)
+    @functools.cached_property
+    def bands(self) -> tuple[Band, Band, Band]:
+        """Of each group's expected reward, of its gain, and of its reward with finite factors."""
+        portfolio, at_estimate = self.portfolio, self.sums
+        scale = np.maximum(at_estimate[:2].max(0), 1e-300)
+
+        def sums(chains: Chain) -> np.ndarray:
+            """Intervals are found on the scale of logs, and a gain may be negative."""
+            asked, unchanged, finite = portfolio.sums(chains)
+            with np.errstate(invalid="ignore", over="ignore"):
+                return np.array([asked, np.exp((asked - unchanged) / scale), finite])
+
+        found = Band(at_estimate, at_estimate, at_estimate)
+        if models_rewards(self.estimate):
+            quantity = Quantity(portfolio.fitted, sums, draws=self.n_sets)
+            found = band(self.estimate, quantity, self.level)
+        reward, gain, finite = (Band(*(x[k] for x in found)) for k in range(3))
+        rows = portfolio.question.rows
+        unknown_frailty = portfolio.question.sums(~rows.has_reward | (np.asarray(rows.time) == 0))
+        is_open = (unknown_frailty > 0) & may_have_no_mean(self.estimate, self.level)
+        upper = np.where(is_open | np.isinf(reward.value), np.inf, reward.upper)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            gain = Band(*(scale * np.log(x) for x in gain))
+        return reward._replace(upper=upper), gain, finite
+
+    @functools.cached_property
+    def total(self) -> pd.DataFrame:
+        """A row for each group, without the quantiles."""
+        reward, gain, _ = self.bands
+        columns = {"subjects": self.asked.sums(1.0 * ~self.is_lost)}
+        shown = {"expected_reward": reward} | ({} if self.asked.changed is None else {"gain": gain})
+        for name, own in shown.items():
+            columns |= {name + end: x * self.unit for end, x in zip(_ENDS, own, strict=True)}
+        return pd.DataFrame(columns, self.groups)
+
+    def is_determined(self) -> np.ndarray:
+        """Which groups depend on no parameter that cannot be drawn."""
+        finite = self.bands[2]
+        return ~np.isnan(finite.lower) | np.isinf(finite.value)
+
+    def draws(self, n_draws: int, seed: int) -> np.ndarray:
+        """Each group's sums."""
+        sums = np.zeros((n_draws, len(self.groups)))
+        if n_draws and self.portfolio.question.rows.weights.any() and models_rewards(self.estimate):
+            sums = draw_sums(self.estimate, self.portfolio, n_draws, self.n_sets, seed)
+        return sums * self.unit
+
+    def steps(self) -> pd.DataFrame:
+        """A row for each group and step from now."""
+        found = self.portfolio.steps(self.chains, self.states) * [1, self.unit]
+        steps = pd.RangeIndex(1, found.shape[1] + 1, name="step")
+        index = pd.MultiIndex.from_product([self.groups, steps])
+        return pd.DataFrame(found.reshape(-1, 2), index, ["expected_running", "expected_reward"])
+
+    @functools.cached_property
+    def beyond_observed(self) -> np.ndarray:
+        """The share of the value that lies past the longest time, for each group and for all."""
+        shares = self.portfolio.share_after(self.longest_time, self.chains, self.states)
+        return shares + 0 * self.unit
+
+    @functools.cached_property
+    def rivals(self) -> list[np.ndarray]:
+        """`Portfolio.sums` under each rival."""
+        if not models_rewards(self.estimate):
+            return []
+
+        def sums(rival: Any) -> np.ndarray:
+            own = self.portfolio
+            if rival.family is not self.estimate.family:
+                own = Portfolio(rival, own.question)
+            return own.sums(own.fitted.at(rival.theta))
+
+        return answers_of_rivals(self.estimate, sums)
+
+    def checks(self) -> pd.DataFrame:
+        """A row for each group, with what its interval does not allow for."""
+        columns = {
+            "running": self.asked.sums(1.0 * self.is_running),
+            "beyond_observed": self.beyond_observed[:-1],
+        }
+        answers = np.array([self.sums, *self.rivals]) * self.unit
+        with np.errstate(invalid="ignore"):
+            compared = {"expected_reward": answers[:, 0], "gain": answers[:, 0] - answers[:, 1]}
+        for name in self.total.columns.intersection(list(compared)):
+            columns[f"{name}_least"] = np.fmin.reduce(compared[name])
+            columns[f"{name}_most"] = np.fmax.reduce(compared[name])
+        return pd.DataFrame(columns, self.groups)

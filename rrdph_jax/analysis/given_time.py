@@ -14,10 +14,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
-from scipy.special import logsumexp, softmax
+from scipy.special import logsumexp
 
 from rrdph_jax import core
-from rrdph_jax.arrays import first_of_each, label, next_multiple, round_finely, round_up
+from rrdph_jax.arrays import AnyArray, label, next_multiple, round_finely, round_up, split_by
 from rrdph_jax.core import Chain
 from rrdph_jax.fast import Layout, Rows
 from rrdph_jax.fast.convolution import check_convolution
@@ -96,6 +96,22 @@ class GivenTime(abc.ABC):
                 say(f"hidden paths: {len(found):,} of {len(reward):,}")
         return [found[row] for row in range(len(reward))]
 
+    def rewards(self, reward: np.ndarray, seen: np.ndarray) -> list[np.ndarray]:
+        """For each row, the expected reward of each visit."""
+        drawn = np.where(seen, reward - self.layout.least * self.time, 0)
+        means = np.where(seen[:, None], 0, self.chains.law.mean())
+        found: dict[int, np.ndarray] = {}
+        with np.errstate(all="ignore"):
+            if len(rows := np.flatnonzero(drawn <= 0)):
+                paths = self.take(rows).paths(reward[rows], seen[rows])
+                for row, path in zip(rows, paths, strict=True):
+                    found[int(row)] = np.where(path == 0, 0, path * means[row]).sum(1)
+            if len(rows := np.flatnonzero(drawn > 0)):
+                for k, parts in self.take(rows)._parts(drawn[rows]):
+                    parts = parts[: self.time[rows[k]]]
+                    found[rows[k]] = drawn[rows[k]] * parts / parts.sum()
+        return [found[row] + self.layout.least for row in range(len(reward))]
+
     @abc.abstractmethod
     def _tail(self, reward: np.ndarray, share: np.ndarray) -> Tail:
         """`tail`, for what the law itself paid."""
@@ -104,10 +120,16 @@ class GivenTime(abc.ABC):
     def _paths(self, reward: np.ndarray, seen: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
         """Each row's position, and its path with any number of spare visits after it."""
 
-    def paths_on_grid(self, rows: np.ndarray, reward: np.ndarray) -> list[tuple[int, np.ndarray]]:
-        """The paths of rows that have one chain, from its forward and backward passes."""
+    @abc.abstractmethod
+    def _parts(self, reward: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+        """Each row's position, and numbers in proportion to what its visits are expected to pay."""
+
+    def on_grid(
+        self, read: Callable[..., Array], rows: np.ndarray, reward: np.ndarray
+    ) -> list[tuple[int, np.ndarray]]:
+        """What `read` makes of the forward and backward passes, for rows that have one chain."""
         passes = self._passes(self.chains.take(rows[0]), self.time[rows], reward[rows])
-        return [(x, np.asarray(_smooth_grid(*passes, self.time[x], reward[x]))) for x in rows]
+        return [(x, np.asarray(read(*passes, self.time[x], reward[x]))) for x in rows]
 
     def _passes(self, chain: Chain, time: np.ndarray, total: np.ndarray) -> tuple[Array, Array]:
         return _both_passes(self.layout.law.grid, chain, *_grid_sizes(time, total))
@@ -119,7 +141,7 @@ class OnLadder(GivenTime):
     def _tail(self, reward: np.ndarray, share: np.ndarray) -> Tail:
         logs = np.full((3, len(reward)), np.nan)
         with Progress(None) as say:
-            for rows, cells in self._last_cells():
+            for rows, cells in self.last_cells():
                 say(f"the totals' tails: {np.sum(~np.isnan(logs[0])):,} of {len(reward):,}")
                 weights = logsumexp(cells, axis=1)
                 weights -= logsumexp(weights, axis=1, keepdims=True)
@@ -128,21 +150,6 @@ class OnLadder(GivenTime):
                 at = law.log_pmf(total) if law.is_discrete else np.full_like(below, -np.inf)
                 logs[:, rows] = logsumexp(weights + np.array([below, at, above]), axis=2)
         return Tail.of(np.where(reward == 0, logs[1], logs[0]), logs[1], logs[2], share)
-
-    def last_visit(self, reward: np.ndarray, seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each row's probability of each last state, and that times its frailty's mean factor."""
-        drawn = np.where(seen, reward - self.layout.least * self.time, 0)
-        found = np.zeros((2, *self.chains.exit.shape))
-        with np.errstate(all="ignore"):
-            for rows, cells in self._last_cells():
-                law, total = self.law_of_total(rows, cells.shape[2]), drawn[rows, None].clip(0)
-                paid = np.where(seen[rows, None], law.log_pmf(total), 0)
-                shares = softmax(cells + paid[:, None], axis=(1, 2))
-                factor = np.where(seen[rows, None], law.learnt_factor(total), law.prior_factor())
-                learnt = np.where(shares == 0, 0, shares * factor[:, None])
-                found[:, rows] = shares.sum(2), learnt.sum(2)
-        found[:, drawn < 0] = np.nan
-        return found[0], found[1]
 
     def log_endings(self) -> np.ndarray:
         """For the first row, log P(time t, sum K) at [t - 1, K], up to that row's time."""
@@ -160,35 +167,49 @@ class OnLadder(GivenTime):
         return bottom.with_means(summed_means(self.layout.span, *ends, self.time[rows, None], sums))
 
     def _paths(self, reward: np.ndarray, seen: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+        return self._smooth(seen, lambda law, rows: law.log_pmf(reward[rows, None]))
+
+    def _parts(self, reward: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+        """Given the path, each visit expects the share m / M of the total, where M sums the m."""
+
+        def over_the_mean(law: SummedLaw, rows: np.ndarray) -> np.ndarray:
+            return np.asarray(law.log_pmf(reward[rows, None]) - np.log(law.means.clip(1e-300)))
+
+        for row, path in self._smooth(np.ones(len(reward), bool), over_the_mean):
+            yield row, path @ self.chains.law.means[row]
+
+    def _smooth(
+        self, seen: np.ndarray, log_weights: Callable[[SummedLaw, np.ndarray], AnyArray]
+    ) -> Iterator[tuple[int, np.ndarray]]:
+        """The paths, where each sum K of a `seen` row has a weight that follows from its law."""
         group = self._transition_groups()
         per_pass = _ROWS_A_PASS if len(group) > 4 * group.max() else 1
         for n_visits, batch in self._batches(np.arange(len(group)), group, per_pass):
             rows, width = batch.ravel(), self.layout.span * n_visits + 1
             paid = np.zeros((len(rows), width))
             if (known := seen[rows]).any():
-                law = self.law_of_total(rows[known], width)
-                paid[known] = law.log_pmf(reward[rows[known], None])
+                paid[known] = log_weights(self.law_of_total(rows[known], width), rows[known])
             endings = np.log(self.chains.exit[rows, :, None]) + paid[:, None]
             endings = np.maximum(endings, core.LOG_ZERO).reshape(*batch.shape, -1, width)
             moves = self.chains.initial[batch[:, 0]], self.chains.transition[batch[:, 0]]
             found = _smooth_ladders(self.layout.rungs, n_visits, *moves, self.time[batch], endings)
             yield from zip(rows, np.reshape(found, (len(rows), n_visits, -1)), strict=True)
 
-    def _last_cells(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def last_cells(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Rows of one time, and the closed cells of their last visit: (rows, states, sums)."""
         group, widths = self._transition_groups(), self.layout.span * self.time + 1
         order = np.lexsort((-self.time, group))
         part = np.cumsum(widths[order] * self.layout.n_states) // _CELLS_AT_ONCE
-        for rows in _split(order, part):
+        for rows in split_by(order, part):
             # Each group's pass is made once, by its longest row.
-            groups = {own[0]: own for own in _split(rows, group[rows])}
+            groups = {own[0]: own for own in split_by(rows, group[rows])}
             cells = {}
             for n_visits, batch in self._batches(np.array(list(groups)), np.arange(len(groups)), 1):
                 passes = dict(zip(batch[:, 0], self._forward(batch[:, 0], n_visits), strict=True))
                 for longest, history in passes.items():
                     for row in groups[longest]:
                         cells[row] = history[self.time[row] - 1, :, : widths[row]].copy()
-            for alike in _split(rows, self.time[rows]):
+            for alike in split_by(rows, self.time[rows]):
                 last = core.or_impossible(np.array([cells[row] for row in alike]))
                 yield alike, last + np.log(self.chains.exit[alike, :, None])
 
@@ -209,16 +230,15 @@ class OnLadder(GivenTime):
         The rows of one pass are of one group.
         """
         time, span, d = self.time[rows], self.layout.span, self.layout.n_states
-        longest = time.max(keepdims=True)
-        check_ladder(self.layout, Rows(0 * longest, longest, 0 * longest, longest > 0))
+        check_time(self.layout, time)
         lengths = np.array([8 if t <= 8 else 32 if t <= 32 else round_up(t, 96) for t in time])
         if len(rows) * d * lengths.max() * (span * lengths.max() + 1) < _CELLS_A_PROGRAM:
             lengths[:] = max(lengths.max(), 32)
-        for chosen in _split(np.arange(len(rows)), lengths):
+        for chosen in split_by(np.arange(len(rows)), lengths):
             n_visits = int(lengths[chosen[0]])
             passes = [
                 np.resize(own[k : k + per_pass], per_pass)
-                for own in _split(rows[chosen], group[chosen])
+                for own in split_by(rows[chosen], group[chosen])
                 for k in range(0, len(own), per_pass)
             ]
             most = _CELLS_AT_ONCE // (d * (n_visits + per_pass) * (span * n_visits + 1)) + 1
@@ -253,24 +273,28 @@ class ByConvolution(GivenTime):
 
     def _paths(self, reward: np.ndarray, seen: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
         for rows in self._of_one_chain(np.flatnonzero(seen), reward):
-            yield from self.paths_on_grid(rows, reward)
+            yield from self.on_grid(path_on_grid, rows, reward)
         if len(rows := np.flatnonzero(~seen)):
             # A ladder whose rungs are all 0 counts the time alone.
             flat = dataclasses.replace(self.layout, rungs=(0,) * self.layout.n_states)
             by_time = OnLadder(flat, self.chains.take(rows), self.time[rows])
             yield from zip(rows, by_time.paths(reward[rows], seen[rows]), strict=True)
 
+    def _parts(self, reward: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+        for rows in self._of_one_chain(np.arange(len(reward)), reward):
+            yield from self.on_grid(rewards_on_grid, rows, reward)
+
     def _of_one_chain(self, rows: np.ndarray, reward: np.ndarray) -> list[np.ndarray]:
         numbers = [x.reshape(len(reward), -1) for x in jax.tree.leaves(self.chains)]
         chain = label(*np.hstack(numbers).T)
         check_convolution(self.layout, Rows(chain, self.time, reward, self.time > 0))
-        return _split(rows, chain[rows])
+        return split_by(rows, chain[rows])
 
 
-def _split(rows: np.ndarray, labels: np.ndarray) -> list[np.ndarray]:
-    """The rows of each label, in the order in which they were."""
-    order = np.argsort(labels, kind="stable")
-    return np.split(rows[order], first_of_each(labels[order])[1:]) if len(rows) else []
+def check_time(layout: Layout, time: np.ndarray) -> None:
+    """Refuse times that are too long for the ladder."""
+    longest = time.max(keepdims=True, initial=0)
+    check_ladder(layout, Rows(0 * longest, longest, 0 * longest, longest > 0))
 
 
 def _grid_sizes(times: np.ndarray, totals: np.ndarray) -> tuple[int, int]:
@@ -332,7 +356,8 @@ def _plain_grid(
     return core.forward(pay, start, transition, max_time, max_total + 1)
 
 
-_smooth_grid = program()(core.smooth_grid)
+path_on_grid = program()(core.smooth_grid)
+rewards_on_grid = program()(core.expected_rewards)
 
 
 @program("convolve", "max_time", "max_total")

@@ -1,5 +1,8 @@
-"""Where a subject was at each step, and where it left."""
+"""Where a subject was at each step, what each step paid, and where it left."""
 
+import functools
+import logging
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -7,49 +10,155 @@ import pandas as pd
 
 from rrdph_jax.analysis import outlook
 from rrdph_jax.analysis.chains import split_by_side
-from rrdph_jax.analysis.fitted import FittedModel
-from rrdph_jax.analysis.forecasts import warn_of_impossible
+from rrdph_jax.analysis.fitted import FittedModel, Rival
+from rrdph_jax.analysis.given_time import GivenTime
 from rrdph_jax.analysis.last_state import histories_of
+from rrdph_jax.analysis.predictions import warn_of_impossible
+from rrdph_jax.analysis.rivals import answers_of_rivals, other_fits
 from rrdph_jax.analysis.subjects import (
     RowChains,
     chains_as_ended,
     counted_rewards,
+    evenly,
     given_times,
+    models_rewards,
     path_rows,
     warn_if_not_identified,
 )
 from rrdph_jax.arrays import first_of_each, label
+from rrdph_jax.data.messages import quietly, warn
+from rrdph_jax.data.observations import Observations
 from rrdph_jax.data.schemes import Side
-from rrdph_jax.errors import LimitError
+from rrdph_jax.errors import FitWarning, LimitError, ParameterError
 from rrdph_jax.fast.layout import Rows
 from rrdph_jax.fast.limits import MAX_BYTES
+from rrdph_jax.models.iem_family import IEMFamily
 from rrdph_jax.programs import in_float64
+
+FROM_TOTALS = (
+    "Totals do not show when a subject paid, so this path rests on the model's structure. A model "
+    "that predicts totals well can be wrong about it."
+)
+_ROWS_COMPARED = 100
+# A step's interval has the central 95% of its levels' probability. A rival that agreed would put
+# at most 5% outside it, and one that puts this share there differs.
+_TAIL, _DIFFERENT = 0.025, 0.1
 
 
 @in_float64
 def state_probabilities(estimate: FittedModel, data: Any) -> pd.DataFrame:
     """See `Estimate.state_probabilities`."""
-    layout = estimate.family.layout
+    rows, d = _started_rows(estimate, data), estimate.family.layout.n_states
+    paths = visit_states(estimate, rows)
+    columns = [f"state {j + 1}" for j in range(d)]
+    table = pd.DataFrame(np.concatenate([np.zeros((0, d)), *paths]), _steps(rows), columns)
+    table.attrs["note"] = FROM_TOTALS
+    return table
+
+
+@in_float64
+def reward_path(estimate: FittedModel, data: Any) -> pd.Series:
+    """See `Estimate.reward_path`."""
+    if not models_rewards(estimate):
+        raise ParameterError("This model has no random rewards, so it has no path of them.")
+    rows = _started_rows(estimate, data)
+    values = np.concatenate([[], *visit_rewards(estimate, rows)]) * estimate.reward_unit
+    series = pd.Series(values, _steps(rows), name="expected_reward")
+    series.attrs["note"] = FROM_TOTALS
+    return series
+
+
+def visit_states(estimate: FittedModel | Rival, rows: Observations) -> list[np.ndarray]:
+    """For each row, the probability of each state at each visit."""
+    return _of_each_row(estimate, rows, GivenTime.paths)
+
+
+def visit_rewards(estimate: FittedModel, rows: Observations) -> list[np.ndarray]:
+    """For each row, the expected reward of each visit, in the model's unit."""
+    return _of_each_row(estimate, rows, GivenTime.rewards)
+
+
+def _of_each_row(
+    estimate: FittedModel | Rival, rows: Observations, compute: Callable[..., list[np.ndarray]]
+) -> list[np.ndarray]:
+    """Each row's path, computed once for rows that are alike. No time may be 0."""
+    if not len(rows):
+        return []
+    layout, time = estimate.family.layout, np.asarray(rows.time)
+    reward, seen = counted_rewards(layout, rows)
+    chains, chain = chains_as_ended(estimate, rows)
+    place = label(*Rows(chain, time, reward, rows.event), seen)
+    first = first_of_each(place)
+    given = given_times(layout, chains.take(chain[first]), time[first], rows.event[first])
+    paths = compute(given, reward[first], seen[first])
+    warn_of_impossible(rows, np.array([np.isnan(path).any() for path in paths])[place])
+    return [paths[i] for i in place]
+
+
+def _started_rows(estimate: FittedModel, data: Any) -> Observations:
     rows = path_rows(estimate, data)
     rows = rows.take(np.asarray(rows.time) > 0)
-    time = np.asarray(rows.time)
-    reward, seen = counted_rewards(layout, rows)
-    if (size := 8.0 * time.sum() * layout.n_states) > MAX_BYTES:
+    if (size := 8.0 * np.asarray(rows.time).sum() * estimate.family.layout.n_states) > MAX_BYTES:
         raise LimitError(f"These paths would take {size / 1e9:.1f} GB. Pass fewer rows at a time.")
-    warn_if_not_identified(estimate, rows.covariates, seen, sides=False)
-    values = np.zeros((0, layout.n_states))
-    if len(rows):
-        chains, chain = chains_as_ended(estimate, rows)
-        place = label(*Rows(chain, time, reward, rows.event), seen)
-        first = first_of_each(place)
-        given = given_times(layout, chains.take(chain[first]), time[first], rows.event[first])
-        paths = given.paths(reward[first], seen[first])
-        warn_of_impossible(rows, np.array([np.isnan(path).any() for path in paths])[place])
-        values = np.concatenate([paths[i] for i in place])
-    steps = np.arange(len(values)) - np.repeat(np.cumsum(time) - time, time) + 1
+    warn_if_not_identified(estimate, rows.covariates, rows.has_reward, sides=False)
+    return rows
+
+
+def _steps(rows: Observations) -> pd.MultiIndex:
+    time = np.asarray(rows.time)
+    steps = np.arange(time.sum()) - np.repeat(np.cumsum(time) - time, time) + 1
     labels = rows.index.to_flat_index().repeat(time)
-    index = pd.MultiIndex.from_arrays([labels, steps], names=["row", "step"])
-    return pd.DataFrame(values, index, [f"state {j + 1}" for j in range(layout.n_states)])
+    return pd.MultiIndex.from_arrays([labels, steps], names=["row", "step"])
+
+
+@in_float64
+def say_what_paths_rest_on(estimate: FittedModel, data: Any) -> None:
+    """Give the note on paths from totals, and warn if rivals tell another story."""
+    _log_once(FROM_TOTALS)
+    if estimate.rivals:
+        with quietly():
+            rows = path_rows(estimate, data)
+        if doubt := doubt_of_paths(estimate, rows):
+            warn(doubt, FitWarning)
+
+
+@functools.cache
+def _log_once(note: str) -> None:
+    # It holds for every call, so as a warning it would only teach users to turn warnings off.
+    logging.getLogger("rrdph_jax").warning(note)
+
+
+def doubt_of_paths(estimate: FittedModel, rows: Observations) -> str:
+    """A statement on how far the rivals' paths are from the estimate's, if that is far; or ""."""
+    rows = rows.take(np.asarray(rows.time) > 0)
+    if not len(rows) or not estimate.rivals:
+        return ""
+    if len(rows) > _ROWS_COMPARED:
+        rows = rows.take(evenly(np.ones(len(rows)), _ROWS_COMPARED))
+    d = estimate.family.layout.n_states
+
+    def levels(fit: FittedModel | Rival) -> np.ndarray:
+        """Each level counts as the estimate's that is as high, from the bottom to the top."""
+        paths = np.concatenate(visit_states(fit, rows))
+        if not isinstance(fit.family, IEMFamily):
+            means = RowChains.of(fit, rows.covariates).at(fit.theta).law.mean()[0]
+            paths = paths[:, np.argsort(means, kind="stable")]
+        heights = np.linspace(0, d - 1, paths.shape[1])[:, None]
+        return np.nan_to_num(paths) @ np.maximum(1 - np.abs(heights - np.arange(d)), 0)
+
+    with quietly():
+        own = levels(estimate)
+    others = answers_of_rivals(estimate, levels)
+    below = np.cumsum(own, axis=1)
+    is_outside = (below < _TAIL) | (below - own > 1 - _TAIL)
+    if max((np.mean((x * is_outside).sum(1)) for x in others), default=0) <= _DIFFERENT:
+        return ""
+    agreed = sorted(np.mean(x.argmax(1) == own.argmax(1)) for x in others)
+    span = " to ".join(dict.fromkeys(f"{x:.0%}" for x in (agreed[0], agreed[-1])))
+    return (
+        f"The data do not settle the hidden path. By {other_fits(len(others))}, the likeliest "
+        f"level is the same as here at {span} of the steps."
+    )
 
 
 @in_float64
@@ -61,7 +170,7 @@ def exit_probabilities(estimate: FittedModel, data: Any) -> pd.DataFrame:
     chains, exits = split_by_side(fitted.by_side().at(estimate.theta))
     at_bottom = exits[..., :1]
     share = at_bottom / np.maximum(exits.sum(2, keepdims=True), 1e-300)
-    histories = histories_of(fitted.layout, fitted.chain, rows)
+    histories = histories_of(fitted, rows)
     bottom = np.minimum(histories.expect(chains, outlook.totals(chains, at_bottom), share)[:, 0], 1)
     warn_of_impossible(rows, np.isnan(bottom) & (rows.sides == Side.UNKNOWN))
     bottom = np.where(rows.sides == Side.UNKNOWN, bottom, rows.sides == Side.BOTTOM)

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -72,13 +72,18 @@ class Quantity:
 
         It is taken along the columns of `directions`, which are in the basis's coordinates.
         """
-        squares = np.zeros_like(value)
+        with np.errstate(invalid="ignore", over="ignore"):
+            squares = (x**2 for x in self.slopes(theta, value, basis, directions))
+            return np.sqrt(sum(squares, np.zeros_like(value)))
+
+    def slopes(
+        self, theta: np.ndarray, value: np.ndarray, basis: np.ndarray, directions: np.ndarray
+    ) -> Iterator[np.ndarray]:
+        """That gradient along each of the directions, by finite differences."""
         for direction in directions.T:
             step = _STEP / max(float(np.linalg.norm(direction)), 1)
             moved = self.at(theta + basis @ direction * step)
-            with np.errstate(invalid="ignore", over="ignore"):
-                squares += ((self.linked(moved) - self.linked(value)) / step) ** 2
-        return np.sqrt(squares)
+            yield (self.linked(moved) - self.linked(value)) / step
 
     def is_hidden(self, estimate: FittedModel, value: np.ndarray) -> np.ndarray:
         """Which of the numbers, at the estimate, depend on what its rows cannot identify."""

@@ -18,7 +18,7 @@ import numpy as np
 from scipy.special import bdtrc
 
 from rrdph_jax.analysis.chains import advance
-from rrdph_jax.analysis.given_time import GivenTime, Tail
+from rrdph_jax.analysis.given_time import GivenTime, Tail, path_on_grid, rewards_on_grid
 from rrdph_jax.arrays import first_of_each, label
 from rrdph_jax.core import Chain
 from rrdph_jax.fast import Layout
@@ -60,7 +60,10 @@ class ByInversion(GivenTime):
 
     def _paths(self, reward: np.ndarray, seen: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
         chains = self.chains._replace(law=self.law.silenced(~seen[:, None]))
-        return _smooth(ByInversion(self.layout, chains, self.time), reward)
+        return _smooth(ByInversion(self.layout, chains, self.time), reward, paid=False)
+
+    def _parts(self, reward: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+        return ((row, parts.sum(1)) for row, parts in _smooth(self, reward, paid=True))
 
     def log_pgf(self, log_z: np.ndarray) -> np.ndarray:
         """log E[z^R; time, event], for complex log z of shape (rows, nodes)."""
@@ -186,8 +189,11 @@ def _on_paths(
     return np.array([(forward[:t] & backward[:t][::-1]).any(0) for t in times])[place]
 
 
-def _smooth(given: ByInversion, reward: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
-    """Each row's position and path. That is NaN for a row that is impossible, or out of reach."""
+def _smooth(given: ByInversion, reward: np.ndarray, paid: bool) -> Iterator[tuple[int, np.ndarray]]:
+    """Each row's position and path. That is NaN for a row that is impossible, or out of reach.
+
+    With `paid`, the path holds the expected rewards in place of the probabilities.
+    """
     d = given.layout.n_states
     tilt, counts = given.tilt(reward), given.first_nodes(reward)
     done = np.zeros(len(reward), bool)
@@ -198,23 +204,25 @@ def _smooth(given: ByInversion, reward: np.ndarray) -> Iterator[tuple[int, np.nd
             cells = np.maximum.accumulate(counts[todo]) * given.time[todo[0]] * d
             size = max(np.sum(cells * np.arange(1, len(todo) + 1) <= _CELLS_AT_ONCE), 1)
             at, todo = todo[:size], todo[size:]
-            found, done[at] = _on_circle(given.take(at), reward[at], tilt[at], counts[at].max())
+            circles = tilt[at], counts[at].max()
+            found, done[at] = _on_circle(given.take(at), reward[at], *circles, paid)
             yield from zip(at[done[at]], found.swapaxes(0, 1)[done[at]], strict=True)
         counts = 4 * counts
     for row in np.flatnonzero(~done):
-        yield int(row), _exactly(given.take(np.array([row])), int(reward[row]), tilt[row])
+        yield int(row), _exactly(given.take(np.array([row])), int(reward[row]), tilt[row], paid)
 
 
 def _on_circle(
-    given: ByInversion, reward: np.ndarray, tilt: np.ndarray, count: int
+    given: ByInversion, reward: np.ndarray, tilt: np.ndarray, count: int, paid: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The probabilities, shaped (step, row, state), and whether each row passed its check."""
+    """The paths, shaped (step, row, state), and whether each row passed its check."""
     log_z, weights = circle(reward, tilt, count)
     rules = np.stack(
         [weights * euler_weights(reward + 1 < count, count, n) for n in (count, count - 4)], 1
     )
     # A first node at the tilt itself gives the Chernoff bound, and the scale at each step.
     visit = given.law.pgf_of_log(np.hstack([tilt[:, None], log_z]))
+    means = given.law.tilted_mean(log_z) if paid else None
     initial, transition, last = given.chains[:3]
     transition = transition.astype(complex)
     longest = given.time.max()
@@ -239,11 +247,15 @@ def _on_circle(
         rounding = 2e-16 * (given.time + 10) * np.abs(weights).sum(1) * both[:, 1].real.sum(1)
         error = np.abs(full - fewer).sum(1) + np.exp(-DAMPING) * peak * bound + rounding
         passed &= (step >= given.time) | ((error < _TOLERANCE * full.sum(1)) & (bound > 1e-200))
-        found[step] = np.maximum(full, 0)
-    return found / found.sum(-1, keepdims=True), passed
+        weighted = full if means is None else (rules[:, :1] @ (both[:, 1:] * means)).real[:, 0]
+        found[step] = np.maximum(weighted, 0) / np.maximum(full, 0).sum(1, keepdims=True)
+    if paid:
+        within = np.arange(longest)[:, None] < given.time
+        passed &= np.abs(found.sum(2).sum(0, where=within) / reward - 1) < 10 * _TOLERANCE
+    return found, passed
 
 
-def _exactly(given: ByInversion, reward: int, tilt: float) -> np.ndarray:
+def _exactly(given: ByInversion, reward: int, tilt: float, paid: bool) -> np.ndarray:
     """The path of one row, by the cheaper of two routes that have only positive terms."""
     law = given.law
     time = int(given.time[0])
@@ -257,13 +269,15 @@ def _exactly(given: ByInversion, reward: int, tilt: float) -> np.ndarray:
     if law.is_unbounded and visit_states <= _MOST_VISIT_STATES:
         squaring_cost = 1e6 + visit_states**3 * np.log2(reward + 2) / _PRODUCTS_A_CELL
     if grid_cost < squaring_cost:
-        return given.paths_on_grid(np.zeros(1, int), np.array([reward]))[0][1]
+        read = rewards_on_grid if paid else path_on_grid
+        ((_, path),) = given.on_grid(read, np.zeros(1, int), np.array([reward]))
+        return path.reshape(len(path), -1)
     if np.isfinite(squaring_cost):
-        return _by_squaring(given, reward, tilt)
+        return _by_squaring(given, reward, tilt, paid)
     return np.full((time, d), np.nan)
 
 
-def _by_squaring(given: ByInversion, reward: int, tilt: float) -> np.ndarray:
+def _by_squaring(given: ByInversion, reward: int, tilt: float, paid: bool) -> np.ndarray:
     """The path of one row, on the chain of (step, state) that takes one reward unit at a time.
 
     Let A hold its moves that do not pay, M = (I - A)^-1, and K = M diag(paying). Then a move from i
@@ -294,7 +308,8 @@ def _by_squaring(given: ByInversion, reward: int, tilt: float) -> np.ndarray:
     visits = leaving.reshape(time, d)
     if not visits.sum() > 1e-250:
         return np.full_like(visits, np.nan)
-    return visits / visits.sum(1, keepdims=True)
+    units = np.einsum("ij,ji->i", sums, unpaid).reshape(time, d) * paying
+    return (units if paid else visits) / visits.sum(1, keepdims=True)
 
 
 def _unpaid_runs(move: np.ndarray, time: int) -> np.ndarray:

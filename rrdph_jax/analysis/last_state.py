@@ -1,36 +1,53 @@
-"""Expectations over a subject's last state, given its totals.
+"""What a subject's totals say of its last state and its frailty: expectations, and draws.
 
-Each is a ratio of two likelihoods, in one of which the chance of what follows the last visit is
-multiplied by the quantity. On the ladder it is read off the last visit's cells instead, since what
-the total says of a frailty differs from cell to cell.
+An expectation is a ratio of two likelihoods, in one of which the chance of what follows the last
+visit is multiplied by the quantity. On the ladder it is read off the last visit's cells instead,
+since what the total says of a frailty differs from cell to cell.
 """
 
 import abc
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
-from rrdph_jax.analysis.given_time import OnLadder
+from rrdph_jax.analysis.given_time import check_time
+from rrdph_jax.analysis.last_visits import LastVisits
 from rrdph_jax.analysis.outlook import frailty_factor
-from rrdph_jax.analysis.subjects import counted_rewards
-from rrdph_jax.arrays import first_of_each, label
+from rrdph_jax.analysis.subjects import RowChains, counted_rewards
+from rrdph_jax.arrays import first_of_each, label, scaled
 from rrdph_jax.core import Chain
+from rrdph_jax.core.sampling import choose
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.fast import make_plan, table_of
-from rrdph_jax.fast.layout import Layout, Rows
+from rrdph_jax.fast.layout import Rows
 from rrdph_jax.laws.base import Recursion
+
+
+class Standing(NamedTuple):
+    """Draws of where running subjects stand.
+
+    Attributes:
+        state: That of the next visit, or -1 if the subject's history is impossible.
+        factor: What its frailty multiplies the nominal means by.
+    """
+
+    state: np.ndarray
+    factor: np.ndarray
 
 
 class Histories(abc.ABC):
     """Subjects' times and rewards so far, made ready for any number of parameter values."""
 
-    def __init__(self, layout: Layout, chain: np.ndarray, rows: Observations) -> None:
-        self._layout = layout
-        self._chain = chain
+    def __init__(self, fitted: RowChains, rows: Observations) -> None:
+        self._layout = fitted.layout
+        self._chain = fitted.chain
         self._time = np.asarray(rows.time)
         self._event = rows.event
-        self._reward, self._seen = counted_rewards(layout, rows)
+        reward, self._seen = counted_rewards(self._layout, rows)
+        # What the law itself paid.
+        self._drawn = np.where(self._seen, reward - self._layout.least * self._time, 0)
         self._started = self._time > 0
 
     def expect(
@@ -45,13 +62,33 @@ class Histories(abc.ABC):
         Neither may be negative. A column that `is_reward` is multiplied by the subject's frailty.
         The result is NaN for a history that is impossible.
         """
-        at_start = np.einsum("cd,cdk->ck", chains.initial, ahead) / chains.initial.sum(1)[:, None]
-        at_start = np.where(is_reward, at_start * frailty_factor(chains)[:, None], at_start)
-        possible = self._started | (self._reward == 0)
-        found = np.where(possible[:, None], at_start[self._chain], np.nan)
+        found = self._at_start(chains, ahead, is_reward)
         if self._started.any():
             found[self._started] = self._of_started(chains, ahead, on_exit, is_reward)
         return found
+
+    def next_states(self, chains: Chain) -> tuple[np.ndarray, np.ndarray]:
+        """Each running row's probability of each next state, and that times its mean factor."""
+        states = np.broadcast_to(np.eye(self._layout.n_states), chains.transition.shape)
+        if not self._layout.law.has_frailty:
+            return (shares := self.expect(chains, states, states)), shares
+        both = np.dstack([states, states])
+        is_reward = np.arange(both.shape[2]) >= self._layout.n_states
+        shares, learnt = np.hsplit(self.expect(chains, both, both, is_reward), 2)
+        return shares, learnt
+
+    def draw(self, chains: Chain, row: np.ndarray, rng: np.random.Generator) -> Standing:
+        """A draw for each entry of `row`, which holds positions of running rows in rising order."""
+        state = _pick(self.next_states(chains)[0], row, rng)
+        return Standing(state, np.ones(len(row)))
+
+    def _at_start(
+        self, chains: Chain, ahead: np.ndarray, is_reward: np.ndarray | bool
+    ) -> np.ndarray:
+        """`expect`, as if each row's time were 0."""
+        at_start = np.einsum("cd,cdk->ck", chains.initial, ahead) / chains.initial.sum(1)[:, None]
+        at_start = np.where(is_reward, scaled(frailty_factor(chains)[:, None], at_start), at_start)
+        return np.where((self._drawn == 0)[:, None], at_start[self._chain], np.nan)
 
     @abc.abstractmethod
     def _of_started(
@@ -60,36 +97,69 @@ class Histories(abc.ABC):
         """`expect`, for the rows whose time is not 0."""
 
 
-def histories_of(layout: Layout, chain: np.ndarray, rows: Observations) -> Histories:
+def histories_of(fitted: RowChains, rows: Observations) -> Histories:
     """The histories of rows that follow these chains."""
-    kind = _FromCells if layout.recursion is Recursion.LADDER else _ByRatios
-    return kind(layout, chain, rows)
+    kind = _FromCells if fitted.layout.recursion is Recursion.LADDER else _ByRatios
+    return kind(fitted, rows)
+
+
+def _pick(shares: np.ndarray, row: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """For each entry of `row`, a column drawn by that row's shares; -1 where they are NaN."""
+    is_lost, width = np.isnan(shares[:, 0]), shares.shape[1]
+    ends = np.cumsum(np.where(is_lost[:, None], 1 / width, shares) if is_lost.any() else shares)
+    edges = np.append(0, ends[width - 1 :: width])
+    chosen = np.searchsorted(ends, edges[row] + np.diff(edges)[row] * rng.random(len(row)), "right")
+    return np.where(is_lost[row], -1, np.minimum(chosen - row * width, width - 1))
 
 
 class _FromCells(Histories):
+    def __init__(self, fitted: RowChains, rows: Observations) -> None:
+        super().__init__(fitted, rows)
+        check_time(self._layout, self._time)
+        usable = np.flatnonzero(self._started & (self._drawn >= 0))
+        so_far = Rows(self._chain, self._time, self._drawn, self._event)
+        self._visits = LastVisits(fitted, so_far, self._seen, usable)
+
     def _of_started(
         self, chains: Chain, ahead: np.ndarray, on_exit: np.ndarray, is_reward: np.ndarray | bool
     ) -> np.ndarray:
-        columns = self._chain, self._time, self._event, self._reward, self._seen
-        chain, time, event, reward, seen = (x[self._started] for x in columns)
-        given = OnLadder.of(self._layout, chains.take(chain), time, event)
-        shares, learnt = given.last_visit(reward, seen)
+        shares, learnt = np.full((2, len(self._time), self._layout.n_states), np.nan)
+        for last in self._visits.at(chains):
+            shares[last.rows], learnt[last.rows] = last.by_state()
         goes_on = np.maximum(chains.transition.sum(2, keepdims=True), 1e-300)
-        after = np.where(
-            event[:, None, None], on_exit[chain], (chains.transition @ ahead / goes_on)[chain]
-        )
+        running = (chains.transition @ ahead / goes_on)[self._chain]
+        after = np.where(self._event[:, None, None], on_exit[self._chain], running)
         weights = np.where(is_reward, learnt[..., None], shares[..., None])
-        with np.errstate(invalid="ignore"):
-            return (weights * after).sum(1)
+        return scaled(weights, after).sum(1)[self._started]
+
+    def draw(self, chains: Chain, row: np.ndarray, rng: np.random.Generator) -> Standing:
+        counts = np.bincount(row, minlength=len(self._time))
+        firsts = np.cumsum(counts) - counts
+        chain, paid = self._chain[row], self._drawn[row]
+        state, expected = np.full(len(row), -1), np.zeros(len(row))
+        for last in self._visits.at(chains):
+            n = counts[last.rows]
+            own = np.repeat(np.arange(len(n)), n)
+            places = np.arange(len(own)) + (firsts[last.rows] - (np.cumsum(n) - n))[own]
+            sums = _pick(last.by_sum(), own, rng)
+            drawn = choose(last.cells[own, :, sums].cumsum(1), rng.random((len(own), 1)))
+            state[places], expected[places] = np.where(sums < 0, -1, drawn), last.means[own, sums]
+        # A subject that has just begun moves from a state of its own, by the initial shares.
+        moves = np.concatenate([chains.transition, chains.initial[:, None]], axis=1).cumsum(2)
+        is_possible = (state >= 0) | (~self._started[row] & (paid == 0))
+        state = choose(moves[chain, state], rng.random((len(row), 1)))
+        law = jax.tree.map(lambda x: x[:, 0][chain], chains.law)
+        factor = law.draw_factors(rng, expected, paid.clip(0))
+        return Standing(np.where(is_possible, state, -1), factor)
 
 
 class _ByRatios(Histories):
-    def __init__(self, layout: Layout, chain: np.ndarray, rows: Observations) -> None:
-        super().__init__(layout, chain, rows)
+    def __init__(self, fitted: RowChains, rows: Observations) -> None:
+        super().__init__(fitted, rows)
+        layout, chain, drawn = self._layout, self._chain, self._drawn
         self._kind = label(chain, rows.event)
         first = first_of_each(self._kind)
         self._kinds = chain[first], rows.event[first]
-        drawn = np.where(self._seen, self._reward - layout.least * self._time, 0)
         outcomes = Rows(self._kind, self._time, drawn, np.ones(len(chain), bool))
         self._plans = []
         for silent in False, True:

@@ -1,14 +1,14 @@
 """The rows that an estimate is checked against, and their fitted chains as NumPy arrays."""
 
 import dataclasses
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
 
-from rrdph_jax.analysis.fitted import FittedModel
+from rrdph_jax.analysis.fitted import FittedModel, Rival
 from rrdph_jax.analysis.given_time import ByConvolution, GivenTime, OnLadder
 from rrdph_jax.analysis.inversion import ByInversion
 from rrdph_jax.core import Chain
@@ -112,6 +112,17 @@ def covariates_of(
     return covariate_table(source, expect)
 
 
+def one_subject(estimate: FittedModel, row: Any) -> pd.DataFrame:
+    """A table with one row of covariates, from any source. A model without any takes None."""
+    if row is None and estimate.family.variables:
+        raise DataError(f"Pass a row with the covariates {', '.join(estimate.family.variables)}.")
+    is_empty = row is None or (isinstance(row, Mapping) and not row)
+    frame = covariates_of(estimate, 1 if is_empty else row)
+    if len(frame) != 1:
+        raise DataError(f"Expected one row of covariates, got {len(frame)}.")
+    return frame
+
+
 def _with_words_kept(estimate: FittedModel, source: Any, expect: Sequence[Hashable]) -> Any:
     """The source, read now if a category such as "None" would pass for a gap among numbers."""
     if not isinstance(estimate.family, IEMFamily):
@@ -125,7 +136,7 @@ def _with_words_kept(estimate: FittedModel, source: Any, expect: Sequence[Hashab
     return read_table(source, expect=expect, labels=labels) if labels else source
 
 
-def require_estimates(estimate: FittedModel) -> None:
+def require_estimates(estimate: FittedModel | Rival) -> None:
     """Refuse a fit that failed."""
     if not np.isfinite(estimate.theta).all():
         raise ParameterError("This fit failed, so it has no estimates to use.")
@@ -166,10 +177,13 @@ def _timed(estimate: FittedModel, rows: Observations) -> Observations:
     return dataclasses.replace(rows, reward=None, has_reward=np.zeros(len(rows), bool))
 
 
-def running_rows(estimate: FittedModel, data: Any) -> tuple[Observations, pd.Index, np.ndarray]:
+def running_rows(
+    estimate: FittedModel, data: Any, also: Collection[str] = ()
+) -> tuple[Observations, pd.Index, np.ndarray]:
     """The usable rows, the labels of all that were given, and the places of the usable ones.
 
     Without an event column, all are still running. Time 0 is a subject that has just begun.
+    `also` has further roles to read if the table has them, such as "weights".
     """
     if data is None or isinstance(data, Observations):
         given = estimate.data if data is None else data
@@ -182,10 +196,11 @@ def running_rows(estimate: FittedModel, data: Any) -> tuple[Observations, pd.Ind
         places = np.flatnonzero(kept)
     else:
         require_time(estimate)
-        columns = {role: estimate.columns[role] for role in ("time", "reward", "event")}
+        roles = "time", "reward", "event", *also
+        columns = {role: name for role, name in estimate.columns.items() if role in roles}
         frame = covariates_of(estimate, data, [columns["time"], *estimate.family.variables])
         with quietly():
-            rows = _read(estimate, frame, columns, ("reward", "event"))
+            rows = _read(estimate, frame, columns, roles[1:])
             rows = rows_for_model(rows, variables=estimate.family.variables, atom_at_zero=True)
         _warn_without_rewards(estimate, rows)
         rows = with_totals_checked(estimate.family, _timed(estimate, rows))
@@ -195,7 +210,7 @@ def running_rows(estimate: FittedModel, data: Any) -> tuple[Observations, pd.Ind
             names = rows.source_rows.describe(lacking)
             warn(f"No prediction for {names}: the time, the event or a covariate is missing.")
     if rows.columns["event"] is None:
-        rows = dataclasses.replace(rows, event=np.zeros(len(rows), bool))
+        rows = dataclasses.replace(rows, event=(rows.sides != Side.UNKNOWN) & ("exit" in also))
     return rows, index, places
 
 
@@ -246,7 +261,7 @@ class RowChains(NamedTuple):
     has_sides: bool = False
 
     @classmethod
-    def of(cls, estimate: FittedModel, frame: pd.DataFrame) -> "RowChains":
+    def of(cls, estimate: FittedModel | Rival, frame: pd.DataFrame) -> "RowChains":
         """The chains of an estimate for these rows."""
         require_estimates(estimate)
         return cls(estimate.family.layout, *estimate.family.link(frame, estimate.held))
@@ -262,16 +277,21 @@ class RowChains(NamedTuple):
 
     def at(self, theta: np.ndarray) -> Chain:
         """The distinct chains at these parameters."""
-        return jax.device_get(_chains(self.layout, self.has_sides, self.link, theta))
+        return self.given(probabilities_at(self.link, theta))
 
     def given(self, probabilities: Any) -> Chain:
         """The distinct chains with these in place of the link's own probabilities."""
         return jax.device_get(_chains_given(self.layout, self.has_sides, self.link, probabilities))
 
 
-@program("layout", "by_side")
-def _chains(layout: Layout, by_side: bool, link: Link, theta: np.ndarray) -> Chain:
-    return _chains_given(layout, by_side, link, link.probabilities(theta))
+def probabilities_at(link: Link, theta: np.ndarray) -> Any:
+    """`link.probabilities`, compiled, in NumPy."""
+    return jax.device_get(_probabilities(link, theta))
+
+
+@program()
+def _probabilities(link: Link, theta: np.ndarray) -> Any:
+    return link.probabilities(theta)
 
 
 @program("layout", "by_side")
@@ -280,7 +300,7 @@ def _chains_given(layout: Layout, by_side: bool, link: Link, probabilities: Any)
     return jax.vmap(layout.unpack)(chains(probabilities).table)
 
 
-def fitted_chains(estimate: FittedModel, rows: Observations) -> tuple[Chain, np.ndarray]:
+def fitted_chains(estimate: FittedModel | Rival, rows: Observations) -> tuple[Chain, np.ndarray]:
     """The distinct chains at the point estimate, and each row's position among them."""
     fitted = RowChains.of(estimate, rows.covariates)
     return fitted.at(estimate.theta), fitted.chain
@@ -291,7 +311,7 @@ def given_times(layout: Layout, chains: Chain, time: np.ndarray, event: np.ndarr
     return _GIVEN_TIME[layout.recursion].of(layout, chains, time, event)
 
 
-def chains_as_ended(estimate: FittedModel, rows: Observations) -> tuple[Chain, np.ndarray]:
+def chains_as_ended(estimate: FittedModel | Rival, rows: Observations) -> tuple[Chain, np.ndarray]:
     """The fitted chains and each row's place. A known side gives a chain with that exit alone."""
     if not rows.sides.any():
         return fitted_chains(estimate, rows)

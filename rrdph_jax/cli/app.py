@@ -128,6 +128,16 @@ def predict(given: flags.PredictFlags) -> int:
     return terminal.SUCCESS
 
 
+@_command(flags.ForecastFlags)
+def forecast(given: flags.ForecastFlags) -> int:
+    """Forecast what a file's running subjects will bring, with its range."""
+    use_cache()
+    from rrdph_jax.cli.saved import run_forecast
+
+    run_forecast(given)
+    return terminal.SUCCESS
+
+
 @_command(flags.SimulateFlags)
 def simulate(given: flags.SimulateFlags) -> int:
     """Draw subjects from a saved fit, as CSV."""

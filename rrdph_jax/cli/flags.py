@@ -19,6 +19,8 @@ from typer.core import TyperCommand
 
 from rrdph_jax.cli.parsing import (
     check_outputs,
+    check_table_name,
+    parse_changes,
     parse_names,
     parse_numbers,
     parse_quantiles,
@@ -64,6 +66,7 @@ _data, _model, _method, _output, _file = (partial(_option, panel) for panel in _
 
 # The flags that commands share without sharing a base class.
 _FILE = Argument(metavar="FILE", help="A CSV, TSV, xlsx or Parquet file of subjects.")
+_MODEL = Argument(metavar="MODEL", help="A file from 'rrdph fit --save'.")
 _ENTRY = _data(None, "It is in the data because its time exceeds this.", "COL")
 _DEADLINE = _data(None, "It is in the data because it ended by then.", "COL")
 _SCHEDULE = _method("auto", "Serial suits a CPU and parallel a GPU; auto goes by the device.")
@@ -256,7 +259,7 @@ class SelectFlags(FittingFlags):
 class SavedFitFlags(FileFlags):
     """What `predict` and `simulate` share: the saved fit, and where to put the table."""
 
-    model: Path = Argument(metavar="MODEL", help="A file from 'rrdph fit --save'.")
+    model: Path = _MODEL
     output: Path | None = _output(
         None, "Write the table here, and not to the screen.", "FILE", "--output", "-o"
     )
@@ -265,14 +268,7 @@ class SavedFitFlags(FileFlags):
     )
 
     def _check_output(self, table: Path | None) -> None:
-        if self.output and self.output.suffix.lower() in (
-            ".xlsx",
-            ".xls",
-            ".parquet",
-            ".gz",
-            ".json",
-        ):
-            raise ParameterError(f"--output writes .csv or .tsv files, not {self.output.suffix}.")
+        check_table_name("--output", self.output)
         check_outputs({"--output": self.output}, [self.model, table])
 
 
@@ -306,6 +302,41 @@ class PredictFlags(SavedFitFlags):
 
 
 @dataclass(kw_only=True)
+class ForecastFlags(FileFlags):
+    """The flags of `rrdph forecast`. `options` holds the keywords for `forecast`."""
+
+    model: Path = _MODEL
+    file: Path = _FILE
+    horizon: int | None = Option(
+        None, metavar="N", min=1, help="The steps from now that count; by default, all."
+    )
+    discount: float = Option(0.0, metavar="R", help="The rate a step, such as 0.008.")
+    by: str | None = Option(None, metavar="COL", help="Give a total for each of its values.")
+    quantiles: str | None = Option(
+        None, metavar="P,P", help="Add quantiles of each total, such as 0.05,0.995."
+    )
+    changes: list[str] | None = Option(
+        None, "--set", metavar="COL=VALUE", help="Change a covariate from now on. It may repeat."
+    )
+    level: float = Option(0.95, metavar="P", help="The coverage of the ranges.")
+    draws: int = _method(2000, "How many futures to simulate.", "N", min=0)
+    seed: int = SEED
+    output: Path | None = _output(None, "Write the totals here, as CSV.", "FILE", "--output", "-o")
+    subjects: Path | None = _output(None, "Write each row's forecast here, as CSV.", "FILE")
+    report: Path | None = _output(None, "Write a report with this forecast, as HTML.", "FILE")
+
+    def __post_init__(self) -> None:
+        self.options = self.given("horizon", "discount", "by", "level", "draws", "seed")
+        self.options["changes"] = parse_changes(self.changes or [])
+        if self.quantiles is not None:
+            self.options["quantiles"] = parse_quantiles(self.quantiles)
+        tables = {"--output": self.output, "--subjects": self.subjects}
+        for name, path in tables.items():
+            check_table_name(name, path)
+        check_outputs(tables | {"--report": self.report}, [self.model, self.file])
+
+
+@dataclass(kw_only=True)
 class SimulateFlags(SavedFitFlags):
     """The flags of `rrdph simulate`. `options` holds the keywords for the simulation."""
 
@@ -316,11 +347,14 @@ class SimulateFlags(SavedFitFlags):
     seed: int = SEED
     entry: str | None = _ENTRY
     deadline: str | None = _DEADLINE
+    uncertainty: bool = Option(
+        False, "--uncertainty", help="Draw the parameters too, once for all the subjects."
+    )
 
     def __post_init__(self) -> None:
         if self.covariates is not None and self.rows is not None:
             raise ParameterError("Give --covariates or --rows, not both.")
-        self.options = self.given("seed", "entry", "deadline")
+        self.options = self.given("seed", "entry", "deadline", "uncertainty")
         if self.exits:
             self.options["exits"] = True
         self._check_output(self.covariates)

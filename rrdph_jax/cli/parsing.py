@@ -56,6 +56,24 @@ def parse_quantiles(text: str) -> tuple[float, ...]:
     return quantiles
 
 
+def parse_changes(texts: Iterable[str]) -> dict[str, str]:
+    """Read "plan=gold", "fee=30" and so on."""
+    changes: dict[str, str] = {}
+    for text in texts:
+        name, sign, value = map(str.strip, text.partition("="))
+        if not (name and sign and value):
+            raise ParameterError(f"--set: expected COL=VALUE, such as plan=gold; got {text!r}.")
+        if changes.setdefault(name, value) != value:
+            raise ParameterError(f"--set: {name!r} is given two values.")
+    return changes
+
+
+def check_table_name(name: str, path: Path | None) -> None:
+    """Refuse a flag's file whose name promises another format than text."""
+    if path and path.suffix.lower() in (".xlsx", ".xls", ".parquet", ".gz", ".json"):
+        raise ParameterError(f"{name} writes .csv or .tsv files, not {path.suffix}.")
+
+
 def check_outputs(outputs: Mapping[str, Path | None], inputs: Iterable[Path | None]) -> None:
     """Refuse an output, keyed by its flag, that is unwritable or would replace a file in use."""
     read = [_expanded(path) for path in inputs if path]

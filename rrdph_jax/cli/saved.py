@@ -1,4 +1,4 @@
-"""`rrdph predict` and `rrdph simulate`: tables from a saved fit, as CSV that is safe to open."""
+"""`rrdph predict`, `forecast` and `simulate`: tables from a saved fit, as CSV that is safe."""
 
 import re
 import sys
@@ -8,12 +8,13 @@ import pandas as pd
 
 import rrdph_jax as rr
 from rrdph_jax.atomic import write_atomically
-from rrdph_jax.cli.flags import FileFlags, PredictFlags, SimulateFlags
+from rrdph_jax.cli.flags import FileFlags, ForecastFlags, PredictFlags, SimulateFlags
 from rrdph_jax.cli.terminal import show, tell
 from rrdph_jax.data.cells import UNREADABLE, why_unreadable
 from rrdph_jax.data.files.tables import read_table
 from rrdph_jax.data.messages import listing
 from rrdph_jax.errors import DataError
+from rrdph_jax.results.fit import Estimate
 
 _FORMULA = re.compile(r"[\t\r]|\s*[=+\-@]")
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
@@ -22,11 +23,39 @@ _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
 def predictions(flags: PredictFlags) -> pd.DataFrame:
     """Every row and column of the file, with the predictions after them."""
     estimate = rr.load(flags.model)
-    outcomes = [estimate.columns[role] for role in ("time", "reward")] if flags.remaining else []
-    expect = [*estimate.family.variables, *(name for name in outcomes if isinstance(name, str))]
-    frame = _read(flags.file, expect, flags)
+    frame = _read(flags.file, _expected(estimate, with_outcomes=flags.remaining), flags)
     predict = estimate.predict_remaining if flags.remaining else estimate.predict
-    found = predict(frame, **flags.options)
+    return _beside(frame, predict(frame, **flags.options))
+
+
+def run_forecast(flags: ForecastFlags) -> None:
+    """Print each group's total, and write the files that were asked for."""
+    estimate = rr.load(flags.model)
+    frame = _read(flags.file, _expected(estimate, with_outcomes=True), flags)
+    ahead = estimate.forecast(frame, **flags.options)
+    try:
+        show(ahead.text())
+    finally:
+        # A reader that has gone away, as `head` does, must not cost the user the files.
+        if flags.output:
+            table = pd.concat([ahead.total, ahead.checks], axis=1)
+            write_table(
+                table.reset_index(drop=flags.by is None, allow_duplicates=True), flags.output
+            )
+        if flags.subjects:
+            write_table(_beside(frame, ahead.subjects), flags.subjects)
+        if flags.report:
+            for misfit in estimate.report(flags.report, frame, forecast=ahead).misfits:
+                tell("warning", misfit)
+
+
+def _expected(estimate: Estimate, with_outcomes: bool) -> list[str]:
+    """The columns that a file should have."""
+    outcomes = [estimate.columns[role] for role in ("time", "reward")] if with_outcomes else []
+    return [*estimate.family.variables, *(name for name in outcomes if isinstance(name, str))]
+
+
+def _beside(frame: pd.DataFrame, found: pd.DataFrame) -> pd.DataFrame:
     kept = frame.drop(columns=found.columns, errors="ignore")
     return pd.concat([kept, found.reindex(frame.index)], axis=1)
 

@@ -28,7 +28,7 @@ Example:
 
 from rrdph_jax.core.chain import Chain, atom, both, iem_chain
 from rrdph_jax.core.em import Choices, e_step, em_step, newton, share_of_counts
-from rrdph_jax.core.hidden_path import backward, smooth_grid, smooth_ladder
+from rrdph_jax.core.hidden_path import backward, expected_rewards, smooth_grid, smooth_ladder
 from rrdph_jax.core.logs import LOG_ZERO, exp_below, log, log_add, log_pair, log_sum, or_impossible
 from rrdph_jax.core.recursions import (
     bernoulli_grid,

@@ -39,11 +39,30 @@ def smooth_grid(forward: History, backward: History, time: ArrayLike, total: Arr
 
     It is NaN for the visits past `time`, and for all if the outcome is impossible.
     """
+    return _normalised(log_sum(_through(forward, backward, time, total), axis=2), axis=1)
+
+
+@jax.jit
+def expected_rewards(
+    forward: History, backward: History, time: ArrayLike, total: ArrayLike
+) -> Float[Array, " visits"]:
+    """Each visit's expected reward given the time and the total, from the passes a and b.
+
+    It is what that visit adds to the expected total so far, Σ_y y P(y after visit s), where
+
+        P(y after visit s | time, total) ∝ Σ_j a[s, j, y] b[time - s, j, total - y]
+    """
+    so_far = _normalised(log_sum(_through(forward, backward, time, total), axis=1), axis=1)
+    return jnp.maximum(jnp.diff(so_far @ jnp.arange(so_far.shape[1]), prepend=0.0), 0)
+
+
+def _through(forward: History, backward: History, time: ArrayLike, total: ArrayLike) -> History:
+    """a[s, j, y] b[time - s, j, total - y]: the chance of the outcome by way of each cell."""
     n_visits, _, width = forward.shape
     visits_left, total_left = time - 1 - jnp.arange(n_visits), total - jnp.arange(width)
     paths = forward + backward[visits_left][..., total_left]
     fits = (visits_left >= 0)[:, None, None] & (total_left >= 0)
-    return _normalised(log_sum(jnp.where(fits, paths, LOG_ZERO), axis=2), axis=1)
+    return jnp.where(fits, paths, LOG_ZERO)
 
 
 @functools.partial(jax.jit, static_argnames="rungs")

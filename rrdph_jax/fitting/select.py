@@ -11,6 +11,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from rrdph_jax.analysis.fitted import Rival, close_gap
 from rrdph_jax.arguments import checked_count
 from rrdph_jax.data.observations import Observations, as_observations, rows_for_model
 from rrdph_jax.errors import DataError, FitWarning, ParameterError, RRDPHError
@@ -29,6 +30,7 @@ from rrdph_jax.models.iem import IEM
 from rrdph_jax.models.penalty import checked_scale
 from rrdph_jax.options import option
 from rrdph_jax.progress import Progress
+from rrdph_jax.results.fit import Fit
 from rrdph_jax.results.selection import Selection
 from rrdph_jax.results.tables import title
 from rrdph_jax.results.wording import counted
@@ -235,9 +237,18 @@ def _selection(strategy: Strategy, interrupted: bool) -> Selection:
     order = [0, *table[1:].sort_values("criterion", kind="stable").index]
     fits = {k: fit for k, i in enumerate(order) if is_scored(shown[i]) and (fit := shown[i].fit)}
     table = table.loc[order].reset_index(drop=True)
+    best.fitted.candidates = _rivals(best.fitted, fits.values())
     unfinished = [f"the {title(x.recipe.model)}" for x in trials if not x.is_over]
     not_tried = tuple(dict.fromkeys([*unfinished, *strategy.steps_left]))
     return Selection(best.fitted, table, fits, criterion, interrupted, not_tried)
+
+
+def _rivals(best: Fit, fits: Iterable[Fit]) -> tuple[Rival, ...]:
+    """The other candidates that fit about as well as the winner."""
+    others = (
+        Rival(x.family, x.held, x.theta, (x.aic - best.aic) / 2) for x in fits if x is not best
+    )
+    return tuple(x for x in others if x.gap <= close_gap(best.n_obs))
 
 
 def _status(trial: Trial, is_scored: bool, is_discrete: bool, leader: float) -> str:

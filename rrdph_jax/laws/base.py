@@ -221,6 +221,20 @@ class RewardLaw(eqx.Module):
         """The law of one subject's visits, once what they have in common has been drawn."""
         return self
 
+    def draw_factors(
+        self, rng: np.random.Generator, expected: np.ndarray, paid: np.ndarray
+    ) -> np.ndarray:
+        """Draw what multiplies the nominal mean, for subjects who have each paid so much.
+
+        `expected` is the sum of the nominal means of the visits that paid it. The law has an entry
+        for each subject, in NumPy.
+        """
+        return np.ones(len(paid))
+
+    def with_factors(self, factors: np.ndarray) -> "RewardLaw":
+        """The law of the visits of subjects who have these factors."""
+        return self
+
     # Estimation.
 
     @classmethod

@@ -116,6 +116,9 @@ class Bernoulli(StepLaw):
     def pgf_of_log(self, log_z: np.ndarray) -> np.ndarray:
         return self.complement[:, None] + self.prob[:, None] * np.exp(log_z[..., None])
 
+    def tilted_mean(self, log_z: np.ndarray) -> np.ndarray:
+        return self.prob[:, None] * np.exp(log_z[..., None]) / self.pgf_of_log(log_z)
+
     def tilt_range(self, reward: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The coordinate is the tilt itself."""
         return np.full(len(reward), -60.0), np.full(len(reward), 60.0)

@@ -39,6 +39,9 @@ class _Mean(Parameter):
 class _Scale(Dispersion):
     """φ, the variance over the mean. Real totals show it however small it is."""
 
+    def in_words(self, shown: float) -> str:
+        return ""
+
     def _least_start(self, mean: float) -> float:
         return 1e-3 * mean
 
@@ -165,9 +168,18 @@ class FrailGamma(_Scaled, WithPowerTail):
         index = np.asarray(self.index)
         return beta_tails(np.asarray(self.size), index, np.log(reward / self.dispersion / index))
 
-    def learnt_factor(self, reward: np.ndarray) -> np.ndarray:
+    def learnt_factor(self, reward: AnyArray) -> AnyArray:
         paid = self.index + reward / self.dispersion
-        return np.asarray(over_what_is_left(paid, self.index + self.size - 1))
+        return over_what_is_left(paid, self.index + self.size - 1)
+
+    def draw_factors(
+        self, rng: np.random.Generator, expected: np.ndarray, paid: np.ndarray
+    ) -> np.ndarray:
+        index, scale = np.asarray(self.index), np.asarray(self.dispersion)
+        return (index + paid / scale) / rng.gamma(index + expected / scale).clip(LEAST)
+
+    def with_factors(self, factors: np.ndarray) -> Gamma:
+        return self._divided_by(1 / factors)
 
     def at_frailty(self, score: np.ndarray) -> Gamma:
         index = np.asarray(self.index)[..., :1]

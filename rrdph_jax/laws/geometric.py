@@ -146,6 +146,10 @@ class Geometric(StepLaw):
     def pgf_of_log(self, log_z: np.ndarray) -> np.ndarray:
         return self.prob[:, None] / -np.expm1(log_z[..., None] - self._log_poles()[:, None])
 
+    def tilted_mean(self, log_z: np.ndarray) -> np.ndarray:
+        beyond_pole = log_z[..., None] - self._log_poles()[:, None]
+        return np.exp(beyond_pole) / -np.expm1(beyond_pole)
+
     def tilt_range(self, reward: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The coordinate is minus the log of the distance to the first pole."""
         return -np.log(self._first_pole() + 60), np.log(2 * (reward + 1.0))

@@ -142,9 +142,20 @@ class FrailNegativeBinomial(_Dispersed, WithPowerTail):
         index = np.asarray(self.index)
         return contest_tails(reward + 1.0, np.asarray(self.size), index * self.odds, index)
 
-    def learnt_factor(self, reward: np.ndarray) -> np.ndarray:
+    def learnt_factor(self, reward: AnyArray) -> AnyArray:
         paid = self.index + reward / self.odds
-        return np.asarray(over_what_is_left(paid, self.index + self.size - 1))
+        return over_what_is_left(paid, self.index + self.size - 1)
+
+    def draw_factors(
+        self, rng: np.random.Generator, expected: np.ndarray, paid: np.ndarray
+    ) -> np.ndarray:
+        index, odds = np.asarray(self.index), np.asarray(self.odds)
+        return (
+            rng.gamma(index * odds + paid) / rng.gamma(index + expected / odds).clip(LEAST) / odds
+        )
+
+    def with_factors(self, factors: np.ndarray) -> NegativeBinomial:
+        return self._with_odds(self.odds * factors)
 
     def at_frailty(self, score: np.ndarray) -> NegativeBinomial:
         index = np.asarray(self.index)[..., :1]

@@ -100,6 +100,12 @@ class Parameter:
         """The number that tables show for a predictor."""
         return expit(predictor) if self.is_probability else np.exp(self.shown_power * predictor)
 
+    def in_words(self, shown: float) -> str:
+        """What a value of `shown` means if it is as good as on the boundary, and otherwise ""."""
+        if not self.is_probability or 1e-4 < shown < 1 - 1e-4:
+            return ""
+        return "next to never" if shown < 0.5 else "nearly always"
+
     def for_mean(self, mean: np.ndarray | float) -> np.ndarray:
         """For a law's first parameter: a finite predictor at which a visit pays about so much."""
         if self.is_probability:

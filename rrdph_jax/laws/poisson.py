@@ -93,8 +93,16 @@ class FrailPoisson(WithFrailty):
         index = np.asarray(self.index)
         return beta_tails(reward + 1.0, index, np.log(self.means / index)).swapped()
 
-    def learnt_factor(self, reward: np.ndarray) -> np.ndarray:
-        return np.asarray((self.index + reward) / (self.index + self.means))
+    def learnt_factor(self, reward: AnyArray) -> AnyArray:
+        return (self.index + reward) / (self.index + self.means)
+
+    def draw_factors(
+        self, rng: np.random.Generator, expected: np.ndarray, paid: np.ndarray
+    ) -> np.ndarray:
+        return rng.gamma(self.index + paid) / np.asarray(self.index + expected)
+
+    def with_factors(self, factors: np.ndarray) -> Poisson:
+        return Poisson.of(self.means * factors)
 
     def at_frailty(self, score: np.ndarray) -> Poisson:
         index = np.asarray(self.index)[..., :1]

@@ -133,6 +133,10 @@ class StepLaw(NamedLaw):
         """E[z^reward], shaped (rows, nodes, states), for log z of shape (rows, nodes)."""
 
     @abc.abstractmethod
+    def tilted_mean(self, log_z: np.ndarray) -> np.ndarray:
+        """E[reward z^reward] / E[z^reward], shaped as `pgf_of_log` is."""
+
+    @abc.abstractmethod
     def tilt_range(self, reward: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """An interval of the law's own coordinate in which some tilt gives this mean total."""
 

@@ -29,6 +29,9 @@ class Frailty(Parameter):
     shown_power = -1
     prior_shift = -1.0
 
+    def in_words(self, shown: float) -> str:
+        return "no frailty" if shown > 1e3 else ""
+
     def start(self, mean: float, spread: float, score: float | None) -> float:
         return -1.5 if score is None else score - 2
 
@@ -40,6 +43,9 @@ class Frailty(Parameter):
 
 class Dispersion(Parameter):
     """φ, by which the variance of a count exceeds Poisson's: mean (1 + φ)."""
+
+    def in_words(self, shown: float) -> str:
+        return "as Poisson's" if shown < 1e-4 else ""
 
     def start(self, mean: float, spread: float, score: float | None) -> float:
         share = 0.0 if score is None else 0.7 * score - 0.5
@@ -55,7 +61,7 @@ class Dispersion(Parameter):
 class SummedLaw(NamedLaw):
     """A law whose first parameter is a visit's mean.
 
-    `log_tails` and `learnt_factor` serve predictions, and work in NumPy.
+    `log_tails` serves predictions, and works in NumPy.
     """
 
     means: Float[AnyArray, "..."]
@@ -131,7 +137,7 @@ class SummedLaw(NamedLaw):
     def lump_noise(self) -> Float[AnyArray, "..."]:
         return self.variance() / np.maximum(self.means, 1e-300)
 
-    def learnt_factor(self, reward: np.ndarray) -> np.ndarray:
+    def learnt_factor(self, reward: AnyArray) -> AnyArray:
         """By how much the mean of later visits exceeds `means`, once a path has paid this."""
         return np.ones(())
 

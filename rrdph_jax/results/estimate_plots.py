@@ -7,20 +7,24 @@ import numpy as np
 
 from rrdph_jax.analysis.fitted import FitRecord, FittedModel, PosteriorRecord
 from rrdph_jax.analysis.hidden_path import state_probabilities
-from rrdph_jax.analysis.subjects import has_rewards, path_rows
-from rrdph_jax.data.messages import show
+from rrdph_jax.analysis.subjects import has_rewards, one_subject, path_rows
+from rrdph_jax.data.columns import find_column
+from rrdph_jax.data.messages import listing, show
 from rrdph_jax.errors import ParameterError
+from rrdph_jax.models.iem_family import EFFECTS, IEMFamily
 from rrdph_jax.programs import in_float64
 from rrdph_jax.results import tables
 from rrdph_jax.results.axes import MOST_COLOURS, WIDE, annotate, axes_for, plain_ticks, whole_ticks
-from rrdph_jax.results.wording import shown_parameter, state_word
+from rrdph_jax.results.wording import shown_parameter, state_word, written
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 @in_float64
-def plot_levels(estimate: FittedModel, *, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
+def plot_levels(
+    estimate: FittedModel, *, level: float = 0.95, ax: "Axes | None" = None, at: Any = None
+) -> "Axes":
     """The mean reward of one visit to each level. A hollow point is one without an interval.
 
     If a power tail makes the means infinite, it shows their scale before frailty instead.
@@ -29,6 +33,7 @@ def plot_levels(estimate: FittedModel, *, level: float = 0.95, ax: "Axes | None"
         estimate: A fit or a posterior.
         level: The intervals' coverage.
         ax: The axes to draw on; by default a new figure's.
+        at: One row of covariates. By default, the reward effects' terms are 0.
 
     Raises:
         ParameterError: The model has no random rewards.
@@ -38,7 +43,8 @@ def plot_levels(estimate: FittedModel, *, level: float = 0.95, ax: "Axes | None"
         'Level'
     """
     require_rewards(estimate)
-    table = tables.levels(estimate, level)
+    subject = None if at is None else one_subject(estimate, at)
+    table = tables.levels(estimate, level, subject)
     states = table.index.to_numpy()
     has_mean = np.isfinite(table.mean_reward).all() or "scale" not in table
     column = "mean_reward" if has_mean else "scale"
@@ -71,8 +77,16 @@ def plot_levels(estimate: FittedModel, *, level: float = 0.95, ax: "Axes | None"
     state = state_word(estimate.model)
     title = f"Reward by {state}" + ("" if has_mean else "; its mean is infinite")
     if "reward_effects" in estimate.family.terms:
-        title += "\nwhere the reward effects' terms are 0"
+        title += f"\nwhere {_effects_at(estimate, subject)}"
     return annotate(ax, title, state.capitalize(), name, entries, corner)
+
+
+def _effects_at(estimate: FittedModel, subject: tables.Subject) -> str:
+    if subject is None:
+        return "the reward effects' terms are 0"
+    assert isinstance(estimate.family, IEMFamily)
+    columns = (find_column(subject, x) for x in estimate.family.formulas[EFFECTS].variables)
+    return listing((f"{x} is {written(subject[x].iloc[0])}" for x in columns), 3)
 
 
 @in_float64
@@ -124,6 +138,7 @@ def plot_path(
         total = np.asarray(one.reward)[0] * estimate.reward_unit
         facts.append(f"{rows.columns['reward']} {total:,.12g}")
     title = f"Hidden path of the row labelled {show(row)}\n{', '.join(facts)}"
+    title += "\nfrom totals alone, so it rests on the model's structure"
     return annotate(ax, title, f"{rows.columns['time']} (steps)", state.capitalize())
 
 

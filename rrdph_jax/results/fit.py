@@ -2,33 +2,41 @@
 
 import os
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import jax
+import numpy as np
 import pandas as pd
 
-from rrdph_jax.analysis import forecasts, hidden_path, scores
+from rrdph_jax.analysis import forecasts, hidden_path, predictions, scores
 from rrdph_jax.analysis.fitted import FitRecord, FittedModel, PosteriorRecord
+from rrdph_jax.analysis.horizon import Horizon
 from rrdph_jax.analysis.intervals import check_level, why_no_mean
 from rrdph_jax.analysis.subjects import (
     covariates_of,
     models_rewards,
+    one_subject,
     wants_exits,
     warn_if_not_identified,
 )
+from rrdph_jax.arguments import checked_count
+from rrdph_jax.data.messages import listing, warn
 from rrdph_jax.distributions.dph import DPH
 from rrdph_jax.distributions.mdph import MDPH
 from rrdph_jax.distributions.rrdph import RRDPH
-from rrdph_jax.errors import DataError, FitWarning
+from rrdph_jax.errors import FitWarning
 from rrdph_jax.inference.exact_totals import with_rewards_held
 from rrdph_jax.inference.placement import Placement
 from rrdph_jax.inference.profile import Profiler, profile_table
+from rrdph_jax.inference.uncertainty import FIXED
 from rrdph_jax.models.family import Key
 from rrdph_jax.models.iem_family import IEMFamily
 from rrdph_jax.models.simulate import draw, window_of, with_outcomes
+from rrdph_jax.programs import in_float64
 from rrdph_jax.results import arviz_export, printouts, storage, tables
 from rrdph_jax.results.fingerprint import own_setup
+from rrdph_jax.results.forecast import Forecast
 from rrdph_jax.results.report import ReportWarnings, write_report
 
 
@@ -40,12 +48,7 @@ class Estimate(FittedModel):
 
     def distribution(self, row: Any = None) -> DPH | MDPH | RRDPH:
         """The fitted distribution for one row of covariates, counting rewards in `reward_unit`."""
-        if row is None and self.family.variables:
-            raise DataError(f"Pass a row with the covariates {', '.join(self.family.variables)}.")
-        is_empty = row is None or (isinstance(row, Mapping) and not row)
-        frame = covariates_of(self, 1 if is_empty else row)
-        if len(frame) != 1:
-            raise DataError(f"Expected one row of covariates, got {len(frame)}.")
+        frame = one_subject(self, row)
         warn_if_not_identified(self, frame, models_rewards(self), sides=False)
         dist = self.family.distribution(self.theta, self.held, frame)
         return jax.tree.map(lambda x: x[0], dist) if isinstance(self.family, IEMFamily) else dist
@@ -78,7 +81,7 @@ class Estimate(FittedModel):
             exits: Whether to add `bottom_probability` and `top_probability`. By default they are
                 there if the fit's rows had an exit column.
         """
-        return forecasts.predict(self, rows, quantiles, level, exits)
+        return predictions.predict(self, rows, quantiles, level, exits)
 
     def predict_survival(
         self,
@@ -98,7 +101,7 @@ class Estimate(FittedModel):
             level: The intervals' coverage, or None to skip them.
             exits: Whether to split the endings by side.
         """
-        return forecasts.predict_survival(self, rows, times, level, exits)
+        return predictions.predict_survival(self, rows, times, level, exits)
 
     def predict_remaining(
         self, data: Any = None, *, horizon: int | None = None, level: float | None = 0.95
@@ -106,18 +109,80 @@ class Estimate(FittedModel):
         """The expected further time and reward, given each row's time and reward so far.
 
         Rows without an event column are all still running, and one that has ended gets 0.
-        `horizon` adds `end_probability`, the chance of ending within so many more steps.
+        `horizon` adds `end_probability`, the chance of ending within so many more steps. It does
+        not limit the expectations; `forecast` does that, and discounts and sums them.
 
         Args:
             data: The subjects so far, with the fit's columns. By default, the fit's own rows.
             horizon: A number of further steps.
             level: The intervals' coverage, or None to skip them.
         """
-        return forecasts.predict_remaining(self, data, horizon, level)
+        return predictions.predict_remaining(self, data, horizon, level)
+
+    @in_float64
+    def forecast(
+        self,
+        data: Any = None,
+        horizon: int | None = None,
+        discount: float = 0.0,
+        by: Hashable | None = None,
+        quantiles: Sequence[float] = (),
+        changes: Mapping[Hashable, Any] | None = None,
+        draws: int = 2000,
+        seed: int = 0,
+        *,
+        level: float = 0.95,
+    ) -> Forecast:
+        """What subjects so far will bring, each and in sum, with how far to trust that.
+
+        A `FitWarning` says if most of the value lies beyond the longest time that was fitted, if
+        other fits that are about as good disagree, or if the mean is infinite.
+
+        Args:
+            data: The subjects so far, as for `predict_remaining`. Time 0 is a new subject.
+            horizon: How many steps from now count. By default, the rest of life.
+            discount: The rate a step. The k-th step from now counts (1 + discount)^-k.
+            by: A column, for whose values there is a total each.
+            quantiles: Of each group's sum, such as [0.05, 0.995].
+            changes: New values of covariates from now on: one for all rows, or one for each.
+            draws: How many futures to simulate, for the quantiles. The expectations need none.
+            seed: Decides the draws.
+            level: The intervals' coverage.
+        """
+        record = forecasts.forecast(
+            self,
+            data,
+            Horizon.checked(horizon, discount),
+            by=by,
+            quantiles=quantiles,
+            changes=changes,
+            draws=draws,
+            seed=seed,
+            level=level,
+        )
+        ahead = Forecast.of(record)
+        for text in ahead.warnings:
+            warn(text, FitWarning)
+        return ahead
 
     def state_probabilities(self, data: Any = None) -> pd.DataFrame:
-        """The probability of each level given a row's totals, indexed by (row, step)."""
-        return hidden_path.state_probabilities(self, data)
+        """The probability of each level given a row's totals, indexed by (row, step).
+
+        A path from totals rests on the model's structure. A `FitWarning` says if other fits that
+        are about as good give other paths.
+        """
+        table = hidden_path.state_probabilities(self, data)
+        hidden_path.say_what_paths_rest_on(self, data)
+        return table
+
+    def reward_path(self, data: Any = None) -> pd.Series:
+        """Each visit's expected reward given a row's totals, indexed by (row, step).
+
+        A row's visits add up to its total. As `state_probabilities`, it rests on the model.
+        """
+        path = hidden_path.reward_path(self, data)
+        hidden_path.say_what_paths_rest_on(self, data)
+        return path
 
     def exit_probabilities(self, data: Any = None) -> pd.DataFrame:
         """The probability that each row left an IEM at the bottom or the top, or will."""
@@ -131,32 +196,45 @@ class Estimate(FittedModel):
         exits: bool | None = None,
         entry: str | None = None,
         deadline: str | None = None,
+        uncertainty: bool = False,
     ) -> pd.DataFrame:
         """Like `rrdph_jax.simulate` at the estimates, with rewards in the data's own unit.
 
-        By default the exits are there if the fit's rows had them.
+        By default the exits are there if the fit's rows had them. With `uncertainty`, the seed also
+        draws the parameters, once for all the rows: from the posterior, or from the estimate's
+        normal law.
         """
         frame = covariates_of(self, covariates)
         scheme = wants_exits(self, exits), window_of(frame, entry, deadline)
         warn_if_not_identified(self, frame, rewards=True, sides=scheme[0])
-        outcomes = draw(self.family, self.theta, self.held, frame, seed, *scheme)
+        theta = self._drawn_theta(seed) if uncertainty else self.theta
+        outcomes = draw(self.family, theta, self.held, frame, seed, *scheme)
         if self.reward_unit != 1:
             outcomes |= {
                 k: v * self.reward_unit for k, v in outcomes.items() if k.startswith("reward")
             }
         return with_outcomes(self.family, frame, outcomes)
 
+    def _drawn_theta(self, seed: int) -> np.ndarray:
+        # The parameters must not share the subjects' random numbers.
+        own = np.random.SeedSequence(checked_count(seed, "seed")).spawn(1)[0].generate_state(1)
+        return self.theta_draws(1, int(own[0]))[0]
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write this result as JSON, without its rows. `rrdph_jax.load` reads it back."""
         storage.save(self, path)
 
-    def report(self, path: str | os.PathLike[str], data: Any = None) -> ReportWarnings:
-        """Write one self-contained HTML page with the estimates, warnings and plots.
+    def report(
+        self, path: str | os.PathLike[str], data: Any = None, *, forecast: Forecast | None = None
+    ) -> ReportWarnings:
+        """Write one self-contained HTML page: the answers first, then the estimates and checks.
+
+        It shows the given `forecast`, or else one of its own for the running subjects.
 
         Returns the page's warnings as a list of texts. Its `misfits` are those which say that the
         model fits an outcome badly.
         """
-        return write_report(self, path, data)
+        return write_report(self, path, data, forecast)
 
 
 class Fit(FitRecord, Estimate):
@@ -190,6 +268,12 @@ class Fit(FitRecord, Estimate):
     def __str__(self) -> str:
         return printouts.fit_text(self)
 
+    def _drawn_theta(self, seed: int) -> np.ndarray:
+        if names := [f"{block} [{term}]" for (block, term), x in self.notes.items() if x != FIXED]:
+            message = f"The draws leave out the uncertainty of {listing(names)}: no standard error."
+            warn(message, FitWarning)
+        return super()._drawn_theta(seed)
+
     @property
     def covariance(self) -> pd.DataFrame:
         """The estimates' covariance matrix, indexed both ways by (block, term)."""
@@ -204,18 +288,19 @@ class Fit(FitRecord, Estimate):
         """
         return tables.summary(self, level)
 
-    def levels(self, level: float = 0.95) -> pd.DataFrame:
+    def levels(self, level: float = 0.95, *, at: Any = None) -> pd.DataFrame:
         """Each level's reward probability and mean reward a visit, in the data's own unit.
 
         Only geometric and Bernoulli rewards have the probability. With reward effects, the values
-        are those where their terms are 0. A free start adds `start_share`, and a power tail adds
-        `scale`, the mean before frailty. A warning names the levels that have no interval, unless
-        they were fixed.
+        are those where their terms are 0, or `at` one row of covariates. A free start adds
+        `start_share`, and a power tail adds `scale`, the mean before frailty. A warning names the
+        levels that have no interval, unless they were fixed.
         """
-        table = tables.levels(self, level)
+        subject = None if at is None else one_subject(self, at)
+        table = tables.levels(self, level, subject)
         if self.tail_index <= 1:
             warnings.warn(why_no_mean(self), FitWarning, stacklevel=2)
-        if doubt := tables.level_doubt(self):
+        if doubt := tables.level_doubt(self, subject):
             warnings.warn(doubt, FitWarning, stacklevel=2)
         return table
 
@@ -263,9 +348,12 @@ class Posterior(PosteriorRecord, Estimate):
         """Means, central intervals, R-hat and effective sample sizes, indexed by (block, term)."""
         return tables.summary(self, level)
 
-    def levels(self, level: float = 0.95) -> pd.DataFrame:
-        """Each level's reward probability and mean reward a visit: medians and intervals."""
-        return tables.levels(self, level)
+    def levels(self, level: float = 0.95, *, at: Any = None) -> pd.DataFrame:
+        """Each level's reward probability and mean reward a visit: medians and intervals.
+
+        With reward effects, they are those where their terms are 0, or `at` one row of covariates.
+        """
+        return tables.levels(self, level, None if at is None else one_subject(self, at))
 
     def to_arviz(
         self,

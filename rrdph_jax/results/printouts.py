@@ -9,11 +9,12 @@ import pandas as pd
 
 from rrdph_jax.analysis.fitted import FitRecord, FittedModel, PosteriorRecord
 from rrdph_jax.analysis.intervals import why_no_mean
+from rrdph_jax.analysis.levels import alike_levels
 from rrdph_jax.inference.uncertainty import EXPLANATIONS
 from rrdph_jax.results import tables
 from rrdph_jax.results.wording import counted
 
-_WIDTH = 100
+WIDTH = 100
 _MOST_ROWS = 60
 
 
@@ -23,7 +24,7 @@ def fit_text(fit: FitRecord) -> str:
         *tables.model_lines(fit),
         f"Log-likelihood {fit.log_likelihood:.2f}, AIC {fit.aic:.2f}, BIC {fit.bic:.2f}, "
         f"{counted(fit.n_params, 'parameter')}",
-        textwrap.fill(f"{fit.method.upper()}: {fit.status}", _WIDTH),
+        textwrap.fill(f"{fit.method.upper()}: {fit.status}", WIDTH),
     ]
     if not np.isfinite(fit.log_likelihood):
         return "\n".join(lines)
@@ -37,7 +38,7 @@ def fit_text(fit: FitRecord) -> str:
 def posterior_text(posterior: PosteriorRecord) -> str:
     """The printout of a posterior: the model, the sampler's diagnostics and the tables."""
     run = f"NUTS, {_sample_size(posterior)}, {posterior.divergences} divergent: {posterior.status}"
-    cautions = [textwrap.fill(caution, _WIDTH) for caution in posterior.cautions]
+    cautions = [textwrap.fill(caution, WIDTH) for caution in posterior.cautions]
     return "\n".join([*tables.model_lines(posterior), run, *cautions, *_table_lines(posterior)])
 
 
@@ -51,12 +52,15 @@ def _table_lines(estimate: FittedModel) -> list[str]:
     (heading, summary), *others = tables.shown_tables(estimate, "visit").items()
     lines = ["", heading, tables.table_text(summary)]
     notes = dict.fromkeys(note for note in summary.get("note", ()) if note)
-    lines += [textwrap.fill(f"{note}: {EXPLANATIONS[note]}", _WIDTH) for note in notes]
+    lines += [textwrap.fill(f"{note}: {EXPLANATIONS[note]}", WIDTH) for note in notes]
     for heading, table in others:
         lines += ["", heading, tables.table_text(table)]
-    if estimate.tail_index <= 1:
-        lines += ["", textwrap.fill(why_no_mean(estimate), _WIDTH)]
-    return lines
+    return lines + [line for x in _remarks(estimate) for line in ("", textwrap.fill(x, WIDTH))]
+
+
+def _remarks(estimate: FittedModel) -> list[str]:
+    no_mean = why_no_mean(estimate) if estimate.tail_index <= 1 else ""
+    return list(filter(None, [alike_levels(estimate), no_mean]))
 
 
 def estimation_facts(fit: FittedModel) -> dict[str, str]:
@@ -87,7 +91,7 @@ def estimate_html(estimate: FittedModel) -> str:
     if not np.isfinite(estimate.theta).all():
         return as_html([lines[0], getattr(estimate, "status", "")], {})
     lines += [f"{name}: {text}" for name, text in estimation_facts(estimate).items()]
-    lines += [why_no_mean(estimate)] if estimate.tail_index <= 1 else []
+    lines += _remarks(estimate)
     return as_html(lines, tables.shown_tables(estimate, "visit"))
 
 

@@ -2,7 +2,7 @@
 
 import base64
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,16 +12,24 @@ import pandas as pd
 from rrdph_jax import __version__
 from rrdph_jax.analysis import subjects
 from rrdph_jax.analysis.fitted import FittedModel, PosteriorRecord
+from rrdph_jax.analysis.hidden_path import FROM_TOTALS, doubt_of_paths
 from rrdph_jax.analysis.residuals import residual_table
 from rrdph_jax.atomic import write_atomically
+from rrdph_jax.data.messages import quietly
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.data.schemes import Side
-from rrdph_jax.errors import LimitError
+from rrdph_jax.errors import LimitError, ParameterError
 from rrdph_jax.programs import in_float64
 from rrdph_jax.results import estimate_plots, findings, outcome_plots, tables, words
+from rrdph_jax.results.axes import SIZE
+from rrdph_jax.results.forecast import Forecast
+from rrdph_jax.results.forecast_plots import plot_forecast
+from rrdph_jax.results.overview import Overview, Section
 from rrdph_jax.results.printouts import estimation_facts
-from rrdph_jax.results.wording import amount, shown_term, state_word
+from rrdph_jax.results.wording import amount, counted, shown_term, state_word
 
+# The size of a picture that stays legible in half a page, or on a phone.
+_SMALL = 4.8, 3.2
 _HEADINGS = {
     "std_error": "std. error",
     "p_value": "p-value",
@@ -54,36 +62,78 @@ class Picture(NamedTuple):
 
 @in_float64
 def write_report(
-    estimate: FittedModel, path: str | os.PathLike[str], data: Any = None
+    estimate: FittedModel,
+    path: str | os.PathLike[str],
+    data: Any = None,
+    forecast: Forecast | None = None,
 ) -> ReportWarnings:
     """Write the page of a fit or a posterior, checked against `data` or else its own rows."""
     subjects.require_estimates(estimate)
+    if not isinstance(forecast, Forecast | None):
+        raise ParameterError(f"forecast: expected a Forecast, got {type(forecast).__name__}.")
     given = subjects.rows_of(estimate, data)
     rows = subjects.counting(given)
     cautions = findings.cautions(estimate, given)
     misfits: list[str] = []
     pictures: list[Picture] = []
+    overview = typical = ahead = None
     if rows.time is not None:
         singles = subjects.one_row_each(rows)
         residuals, doubtful = residual_table(estimate, singles, seed=0)
         misfits = findings.misfits(residuals, rows.columns, rows.n_obs)
         cautions += findings.impossible_rows(singles, doubtful)
-        pictures += _outcome_pictures(estimate, rows, residuals)
+        with quietly():
+            overview = Overview(estimate, rows)
+            typical, ahead = overview.typical, _ahead(overview, forecast)
+            cautions += [*ahead.disagreements, *filter(None, [doubt_of_paths(estimate, rows)])]
+        pictures += _outcome_pictures(estimate, rows, residuals, typical)
     found = ReportWarnings(misfits, cautions)
     outcomes = [str(x) for x in [rows.columns["time"], *_reward_names(rows)] if x is not None]
     page = _template().render(
-        title=f"{' and '.join(outcomes)}: {tables.title(estimate.model)}",
-        model_lines=tables.model_lines(estimate)[1:],
+        title=" and ".join(outcomes),
+        size=counted(rows.n_obs, "subject"),
+        verdicts=_verdicts(estimate, found),
+        overview=overview,
+        ahead=ahead,
+        model_lines=tables.model_lines(estimate),
         warnings=found,
         data_facts=_data_facts(rows),
         sentences=words.plain_words(estimate, rows),
-        tables=_tables(estimate),
+        tables=_tables(estimate, typical),
         estimation_facts=estimation_facts(estimate),
         figures=[*pictures, _convergence_picture(estimate)],
         version=__version__,
     )
     write_atomically(path, page)
     return found
+
+
+class _Ahead(NamedTuple):
+    """The page's forecast. Without rewards it has no words."""
+
+    words: Section | None = None
+    picture: Picture | None = None
+    disagreements: Sequence[str] = ()
+
+
+def _ahead(overview: Overview, given: Forecast | None) -> _Ahead:
+    if len(overview.names) == 1:
+        return _Ahead()
+    try:
+        forecast = given or overview.forecast()
+    except LimitError as error:
+        return _Ahead(Section([f"There is none. {error}"], []))
+    alt = f"Expected {overview.names[1]} as it adds up from now"
+    picture = _picture(partial(plot_forecast, forecast), alt, "", _SMALL)
+    return _Ahead(overview.forecast_words(forecast, given is None), picture, forecast.disagreements)
+
+
+def _verdicts(estimate: FittedModel, warnings: ReportWarnings) -> list[str]:
+    """What bears on every answer."""
+    found = [f"{text.partition(' badly. ')[0]} badly." for text in warnings.misfits]
+    if not getattr(estimate, "converged", True):
+        found.append("The estimation has not converged.")
+    return [*found, "The ranges below assume a sound fit, so they may mislead."] if found else []
 
 
 def _template() -> Any:
@@ -102,10 +152,10 @@ def _reward_names(rows: Observations) -> list[Any]:
     return rows.columns["reward"] if rows.has_several_rewards else [rows.columns["reward"]]
 
 
-def _tables(estimate: FittedModel) -> dict[str, pd.DataFrame]:
+def _tables(estimate: FittedModel, typical: tables.Subject) -> dict[str, pd.DataFrame]:
     """The tables of a printout as text, with words in place of the names of columns and terms."""
     shown = {}
-    for heading, table in tables.shown_tables(estimate, "step").items():
+    for heading, table in tables.shown_tables(estimate, "step", typical).items():
         if "term" in table.index.names:
             table.index = table.index.map(lambda key: (key[0], shown_term(estimate.model, *key)))
         cells = tables.cells(table.drop(columns="probability", errors="ignore"))
@@ -150,7 +200,7 @@ def _spread(values: np.ndarray, weights: np.ndarray) -> str:
 
 
 def _outcome_pictures(
-    estimate: FittedModel, rows: Observations, residuals: pd.DataFrame
+    estimate: FittedModel, rows: Observations, residuals: pd.DataFrame, typical: pd.DataFrame
 ) -> Iterator[Picture]:
     """The plots of a model of times, for rows whose weights are all above 0."""
     time = rows.columns["time"]
@@ -185,9 +235,9 @@ def _outcome_pictures(
     )
     if subjects.has_rewards(estimate, rows):
         yield _picture(
-            partial(estimate_plots.plot_levels, estimate),
+            partial(estimate_plots.plot_levels, estimate, at=typical),
             f"Mean {reward} of one step at each {state}, with intervals",
-            f"What one step at each {state} adds to {reward}, on average.",
+            f"What one step at each {state} adds to a typical subject's {reward}, on average.",
         )
     if len(started := rows.take(np.asarray(rows.time) > 0)):
         one = _at_upper_quartile(started)
@@ -195,7 +245,7 @@ def _outcome_pictures(
             partial(estimate_plots.plot_path, estimate, one, row=one.index[0]),
             f"Heat map of one subject's probability of each {state} at each step",
             f"Where one subject probably was, given its totals: {one.describe_rows([0])}, "
-            f"whose {time} is at the upper quartile. Darker is more probable.",
+            f"whose {time} is at the upper quartile. Darker is more probable. {FROM_TOTALS}",
         )
 
 
@@ -214,12 +264,14 @@ def _convergence_picture(estimate: FittedModel) -> Picture:
     return _picture(draw, "Log-likelihood at each iteration", caption)
 
 
-def _picture(draw: Callable[..., object], alt: str, caption: str) -> Picture:
+def _picture(
+    draw: Callable[..., object], alt: str, caption: str, size: tuple[float, float] = SIZE
+) -> Picture:
     # matplotlib is slow to import, and most fits are never drawn.
     from rrdph_jax.results.svg import as_svg
 
     try:
-        encoded = base64.b64encode(as_svg(draw).encode()).decode()
-    except LimitError as error:
+        encoded = base64.b64encode(as_svg(draw, size).encode()).decode()
+    except (LimitError, ParameterError) as error:
         return Picture("", alt, str(error))
     return Picture(f"data:image/svg+xml;base64,{encoded}", alt, caption)

@@ -77,6 +77,11 @@ class Section:
         """An entry that is itself an object."""
         return Section(self.get(key, dict), f"{self._place}{key}.")
 
+    def sections(self, key: str) -> list["Section"]:
+        """An entry that is a list of objects. If it is missing, there are none."""
+        items = enumerate(self.get(key, list) if key in self else [])
+        return [Section(self._typed(key, x, dict), f"{self._place}{key}.{k}.") for k, x in items]
+
     def choice(self, key: str, choices: Collection[str]) -> str:
         """An entry that is one of a few words."""
         if (word := self.get(key, str)) not in choices:

@@ -15,7 +15,7 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from rrdph_jax.analysis.fitted import FitRecord, FittedModel
+from rrdph_jax.analysis.fitted import FitRecord, FittedModel, Rival
 from rrdph_jax.atomic import write_atomically
 from rrdph_jax.data.formulas.design import Design
 from rrdph_jax.data.schemes import SCHEMES
@@ -77,6 +77,7 @@ def _version_for(estimate: FittedModel) -> int:
     """The first version that can hold it, so that older releases read all that they can."""
     has_schemes = any(role in estimate.columns for role in SCHEMES)
     least = 2 if has_schemes or getattr(estimate, "penalty", None) else 1
+    least = 3 if getattr(estimate, "candidates", ()) else least
     if not isinstance(model := estimate.model, IEM):
         return least
     of_model = 3 if model.has_offsets else 1 if model.is_the_papers else 2
@@ -163,6 +164,8 @@ def _estimate_json(estimate: FittedModel) -> dict[str, Any]:
         "held": estimate.held,
         kind: _fit_json(estimate) if isinstance(estimate, FitRecord) else _posterior_json(estimate),
     }
+    if estimate.longest_time is not None:
+        entries["longest_time"] = estimate.longest_time
     if (spans := sketch(estimate)) is not None:
         entries["sketch"] = {block: _span_json(span) for block, span in spans.items()}
     return entries
@@ -182,6 +185,7 @@ def _read_estimate(saved: Section, classes: Mapping[str, type]) -> FittedModel:
         "columns": _read_columns(saved.section("columns")),
         "data": None,
         "saved_sketch": _read_sketch(saved, family),
+        "saved_longest_time": saved.get("longest_time", int) if "longest_time" in saved else None,
     }
     read_own = _read_fit if kind == "fit" else _read_posterior
     estimate = read_own(saved.section(kind), common, classes[kind])
@@ -239,6 +243,7 @@ def _check_params(saved: Section, estimate: FittedModel) -> None:
 def _fit_json(fit: FitRecord) -> dict[str, Any]:
     return {name: getattr(fit, name) for name in _FIT_FACTS} | {
         **({"penalty": fit.penalty} if fit.penalty else {}),
+        **({"candidates": list(map(_rival_json, fit.candidates))} if fit.candidates else {}),
         "optima": {name: column.to_numpy() for name, column in fit.optima.items()},
         "trace": fit.trace,
         "basis": matrix_json(fit.structure.basis),
@@ -259,10 +264,22 @@ def _read_fit(saved: Section, common: dict[str, Any], fit_type: type) -> FittedM
         structure=_read_uncertainty(saved.section("structure"), basis),
         information=functools.partial(np.asarray, information),
         penalty=saved.positive("penalty") if "penalty" in saved else None,
+        candidates=tuple(map(_read_rival, saved.sections("candidates"))),
     )
     # Eigenvectors differ between machines, so draws would too if this were computed again.
     vars(fit)["uncertainty"] = _read_uncertainty(saved.section("uncertainty"), basis)
     return fit
+
+
+def _rival_json(rival: Rival) -> dict[str, Any]:
+    return {"model": family_json(rival.family), "theta": rival.theta, "gap": rival.gap}
+
+
+def _read_rival(saved: Section) -> Rival:
+    saved.section("model").choice("type", ["IEM"])
+    family = read_family(saved.section("model"))
+    theta = saved.array("theta", len(family.labels))
+    return Rival(family, family.held(None), theta, saved.get("gap", float))
 
 
 def _read_optima(saved: Section, family: Family) -> pd.DataFrame:

@@ -21,11 +21,11 @@ _SETTINGS = {
 _DRAWING = threading.Lock()
 
 
-def as_svg(draw: Callable[..., object]) -> str:
+def as_svg(draw: Callable[..., object], size: tuple[float, float] = SIZE) -> str:
     """The picture that `draw(ax=...)` makes in matplotlib's default style."""
     text = io.StringIO()
     with _DRAWING, style.context(["default", _SETTINGS]), ignoring(UserWarning, r"Glyph \d+"):
-        figure = Figure(SIZE, layout="constrained")
+        figure = Figure(size, layout="constrained")
         draw(ax=figure.add_subplot())
         figure.savefig(text, format="svg", metadata={"Date": None})
     return text.getvalue()

@@ -3,7 +3,7 @@
 A *predictor* is the logit or the log of a parameter. Intervals are formed on that scale.
 """
 
-from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,7 @@ from rrdph_jax.analysis.intervals import (
     slopes,
     smooth_intervals,
 )
+from rrdph_jax.analysis.levels import Function, reward_predictors, shared_predictors
 from rrdph_jax.data.messages import listing
 from rrdph_jax.data.schemes import SCHEMES
 from rrdph_jax.errors import ParameterError
@@ -30,9 +31,11 @@ from rrdph_jax.models.setup import Model
 from rrdph_jax.programs import in_float64
 from rrdph_jax.results.wording import counted, number, p_value, state_word
 
-# From rows of theta, which may be complex, to a row of values for each.
-Function = Callable[[np.ndarray], np.ndarray]
+# One row of covariates, or None for the subject whose reward effects' terms are all 0.
+Subject: TypeAlias = pd.DataFrame | None
 
+# Subjects differ little by a frailty whose standard deviation is below this.
+SLIGHT_FRAILTY = 0.05
 _SHOWN = ["estimate", "mean", "std_error", "sd", "lower", "upper", "p_value", "r_hat", "ess"]
 _FORMATS = {"p_value": p_value, "ess": "{:,.0f}".format}
 
@@ -142,14 +145,14 @@ def _logit_band(probabilities: np.ndarray, errors: np.ndarray, width: float) -> 
 
 
 @in_float64
-def levels(estimate: FittedModel, level: float = 0.95) -> pd.DataFrame:
+def levels(estimate: FittedModel, level: float = 0.95, at: Subject = None) -> pd.DataFrame:
     """A row for each level, with the reward of one visit and the ends of its interval."""
     width = check_level(level)
     if not estimate.has_random_rewards:
         raise ParameterError(f"A {type(estimate.model).__name__} has no random rewards.")
     family = estimate.family
     if isinstance(family, IEMFamily):
-        predictors = smooth_intervals(estimate, _reward_predictors(family), level)
+        predictors = smooth_intervals(estimate, reward_predictors(family, at), level)
     else:
         assert isinstance(estimate, FitRecord)
         predictors = _logit_band(estimate.params["reward"], estimate.std_errors["reward"], width)
@@ -158,7 +161,7 @@ def levels(estimate: FittedModel, level: float = 0.95) -> pd.DataFrame:
         bands["probability"] = _mapped(predictors, expit)
     bands["mean_reward"] = _mapped(predictors, lambda x: _mean_rewards(estimate, x))
     if isinstance(family, IEMFamily) and family.shared:
-        bands["mean_reward"] = _mean_rewards_with_shared(estimate, family, level)
+        bands["mean_reward"] = _mean_rewards_with_shared(estimate, family, level, at)
     if np.isfinite(estimate.tail_index):
         bands["scale"] = _mapped(predictors, lambda x: np.exp(x) * estimate.reward_unit)
     if isinstance(family, IEMFamily) and "initial" in family.terms:
@@ -167,17 +170,6 @@ def levels(estimate: FittedModel, level: float = 0.95) -> pd.DataFrame:
     suffixes = "", "_lower", "_upper"
     columns = {name + suffixes[k]: x for name, band in bands.items() for k, x in enumerate(band)}
     return pd.DataFrame(columns, pd.RangeIndex(1, estimate.model.n_states + 1, name="state"))
-
-
-def _reward_predictors(family: IEMFamily) -> Function:
-    """The predictor of each level's own parameter, where the reward effects are 0."""
-    reward = family.baseline().reward
-
-    def predictors(thetas: np.ndarray) -> np.ndarray:
-        of_levels = reward.of_levels(np.asarray(reward.slopes(thetas.T))[0].T)
-        return np.broadcast_to(of_levels, (len(thetas), family.layout.n_states))
-
-    return predictors
 
 
 def _mean_rewards(estimate: FittedModel, predictors: np.ndarray) -> np.ndarray:
@@ -189,13 +181,14 @@ def _mean_rewards(estimate: FittedModel, predictors: np.ndarray) -> np.ndarray:
         return (np.asarray(means) + layout.least) * estimate.reward_unit
 
 
-def _mean_rewards_with_shared(estimate: FittedModel, family: IEMFamily, level: float) -> Band:
+def _mean_rewards_with_shared(
+    estimate: FittedModel, family: IEMFamily, level: float, at: Subject
+) -> Band:
     """The mean reward of a visit, allowing for the uncertainty in the law's shared parameters."""
-    predictors = _reward_predictors(family)
+    predictors, shared = reward_predictors(family, at), shared_predictors(family, at)
 
     def log_means(thetas: np.ndarray) -> np.ndarray:
-        shared = (thetas[:, list(family.places(x.name))] for x in family.shared)
-        return family.layout.law.log_mean(predictors(thetas), *shared)
+        return family.layout.law.log_mean(predictors(thetas), *shared(thetas).T[..., None])
 
     means = _mapped(smooth_intervals(estimate, log_means, level), np.exp)
     if may_have_no_mean(estimate, level):
@@ -203,19 +196,19 @@ def _mean_rewards_with_shared(estimate: FittedModel, family: IEMFamily, level: f
     return Band(*((x + family.layout.least) * estimate.reward_unit for x in means))
 
 
-def level_notes(estimate: FittedModel) -> list[str]:
+def level_notes(estimate: FittedModel, at: Subject = None) -> list[str]:
     """For each row of `levels`, why it has no interval, or "". A posterior's all have one."""
     if not isinstance(estimate, FitRecord):
         return [""] * estimate.model.n_states
     if isinstance(estimate.family, IEMFamily):
-        return estimate.uncertainty.notes(slopes(estimate, _reward_predictors(estimate.family)))
+        return estimate.uncertainty.notes(slopes(estimate, reward_predictors(estimate.family, at)))
     return [estimate.notes.get(("reward", term), "") for term in estimate.family.terms["reward"]]
 
 
-def level_doubt(estimate: FittedModel) -> str:
+def level_doubt(estimate: FittedModel, at: Subject = None) -> str:
     """A sentence on the levels whose rewards were estimated but have no interval, or ""."""
     state = state_word(estimate.model)
-    numbered = enumerate(level_notes(estimate), start=1)
+    numbered = enumerate(level_notes(estimate, at), start=1)
     names = [f"{state} {j} ({note})" for j, note in numbered if note not in ("", FIXED)]
     return f"The reward has no interval at {listing(names)}." if names else ""
 
@@ -227,21 +220,51 @@ def start_table(estimate: FittedModel) -> pd.DataFrame:
     return table.set_axis(pd.RangeIndex(1, len(table) + 1, name="level"))
 
 
-def spread_table(estimate: FittedModel) -> pd.DataFrame:
+def spread_table(estimate: FittedModel, at: Subject = None) -> pd.DataFrame:
     """The multipliers and the law's shared parameters, with intervals or why they have none."""
     family = estimate.family
     assert isinstance(family, IEMFamily)
     effects = [Parameter(f"multiplier of {term}") for term in family.terms.get(EFFECTS, ())]
     shown = [*effects, *family.shared]
-    places = list(family.places(EFFECTS, *(x.name for x in family.shared)))
+    places, shared = list(family.places(EFFECTS)), shared_predictors(family, at)
 
     def meaning(predictors: np.ndarray) -> np.ndarray:
         return np.array([x.shown(value) for x, value in zip(shown, predictors, strict=True)])
 
-    table = _with_notes(estimate, lambda thetas: thetas[:, places], meaning, "estimate")
+    table = _with_notes(
+        estimate, lambda x: np.hstack([x[:, places], shared(x)]), meaning, "estimate"
+    )
     is_inverse = np.array([x.shown_power < 0 for x in shown], bool)
     table.loc[is_inverse & (table.note == BOUNDARY), "estimate"] = np.inf
     return table.set_axis(pd.Index([x.label or x.name for x in shown], name="quantity"))
+
+
+@in_float64
+def frailty_spread(estimate: FittedModel, at: Subject) -> float:
+    """The standard deviation of the lasting factor by which subjects differ, whose mean is 1."""
+    family, theta = estimate.family, estimate.theta[None]
+    assert isinstance(family, IEMFamily)
+    predictors = (
+        reward_predictors(family, at)(theta)[0, 0],
+        *shared_predictors(family, at)(theta)[0],
+    )
+    with np.errstate(all="ignore"):
+        return float(np.sqrt(family.layout.law.at_predictors(*predictors).shared_variance()))
+
+
+def _shown_spread(estimate: FittedModel, at: Subject) -> pd.DataFrame:
+    """`spread_table`, with words in place of the numbers that are as good as on the boundary."""
+    assert isinstance(estimate.family, IEMFamily)
+    table, shared = spread_table(estimate, at).astype(object), estimate.family.shared
+    for k, parameter in enumerate(shared, start=len(table) - len(shared)):
+        words = [parameter.in_words(x) for x in table.iloc[k, :3]]
+        # A vast index still lets subjects differ, where their counts are as tight as Poisson's.
+        if parameter.shown_power < 0 and words[0] and frailty_spread(estimate, at) > SLIGHT_FRAILTY:
+            words = [text and "no power tail" for text in words]
+        numbers = [np.nan] * 3 if words[0] and words[1] == words[2] else table.iloc[k, :3]
+        words[1:] = ["", ""] if words[1] == words[2] else words[1:]
+        table.iloc[k, :3] = [text or x for text, x in zip(words, numbers, strict=True)]
+    return table
 
 
 def _with_notes(estimate: FittedModel, of: Function, meaning: Function, name: str) -> pd.DataFrame:
@@ -273,10 +296,12 @@ def _mapped(band: Band, meaning: Function) -> Band:
     return Band(value, *np.sort(ends, axis=0))
 
 
-def shown_tables(estimate: FittedModel, step: str) -> dict[str, pd.DataFrame]:
+def shown_tables(
+    estimate: FittedModel, step: str, typical: Subject = None
+) -> dict[str, pd.DataFrame]:
     """The tables of a printout or a report by their headings, the summary first.
 
-    `step` is the headings' word for a visit.
+    `step` is the headings' word for a visit. Rewards are those of the `typical` subject, if given.
     """
     family = estimate.family
     table = summary(estimate).filter([*_SHOWN, "note"])
@@ -285,24 +310,26 @@ def shown_tables(estimate: FittedModel, step: str) -> dict[str, pd.DataFrame]:
     if not isinstance(family, IEMFamily):
         shown = {"Probabilities": table[(table.estimate != 0) | (table.note != FIXED)]}
         if estimate.has_random_rewards:
-            shown[f"Reward of one {step}"] = _shown_levels(estimate)
+            shown[f"Reward of one {step}"] = _shown_levels(estimate, None)
         return shown
     only_logits = all(x.is_probability for x in family.layout.law.estimated)
     shown = {f"Coefficients, on the logit {'scale' if only_logits else 'and log scales'}": table}
-    where = ", where the reward effects' terms are 0" if family.has_effects else ""
-    shown[f"Reward of one {step}{where}"] = _shown_levels(estimate)
+    where = "where the reward effects' terms are 0" if typical is None else "for a typical subject"
+    shown[f"Reward of one {step}" + f", {where}" * family.has_effects] = _shown_levels(
+        estimate, typical
+    )
     if "initial" in family.terms:
         shown["Where subjects start"] = start_table(estimate)
-    if len(spread := spread_table(estimate)):
+    if len(spread := _shown_spread(estimate, typical)):
         shown["How rewards differ between subjects"] = spread
     return shown
 
 
-def _shown_levels(estimate: FittedModel) -> pd.DataFrame:
+def _shown_levels(estimate: FittedModel, at: Subject) -> pd.DataFrame:
     """The part of `levels` that printouts and reports show, with the notes."""
     ends = {"mean_reward_lower": "lower", "mean_reward_upper": "upper"}
-    table = levels(estimate).filter(["probability", "scale", "mean_reward", *ends])
-    table = table.rename(columns=ends).assign(note=level_notes(estimate))
+    table = levels(estimate, at=at).filter(["probability", "scale", "mean_reward", *ends])
+    table = table.rename(columns=ends).assign(note=level_notes(estimate, at))
     return table.rename_axis(state_word(estimate.model))
 
 

@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 
+from rrdph_jax.data.columns import label_of
 from rrdph_jax.models.iem import IEM
 from rrdph_jax.models.setup import Model
 
@@ -35,6 +36,26 @@ def amount(value: float, digits: int = 3) -> str:
     ('2.72', '31,416')
     """
     return f"{value:,.0f}" if 100 <= abs(value) < 1e15 else f"{value:.{digits}g}"
+
+
+def written(value: object) -> str:
+    """A covariate's value for a sentence.
+
+    >>> written(1234.56789), written("gold")
+    ('1,234.57', 'gold')
+    """
+    return f"{value:,.6g}" if isinstance(value, float) and abs(value) < 1e6 else label_of(value)
+
+
+def span(lower: float, upper: float) -> str:
+    """A range for a sentence.
+
+    >>> span(2.718, 31415.9), span(np.nan, np.nan)
+    ('2.72 to 31,416', 'unknown')
+    """
+    return (
+        "unknown" if np.isnan(lower) or np.isnan(upper) else f"{amount(lower)} to {amount(upper)}"
+    )
 
 
 def amounts_told_apart(value: float, lower: float, upper: float) -> list[str]:

@@ -1,11 +1,14 @@
 """The estimates in plain sentences. A number appears only where the data give it a meaning."""
 
 import numpy as np
+import pandas as pd
 
 from rrdph_jax.analysis import outlook
 from rrdph_jax.analysis.fitted import FittedModel
 from rrdph_jax.analysis.intervals import Quantity, band
+from rrdph_jax.analysis.levels import alike_levels
 from rrdph_jax.analysis.subjects import RowChains, has_rewards
+from rrdph_jax.analysis.typical import typical_subject
 from rrdph_jax.core import Chain
 from rrdph_jax.data.messages import listing
 from rrdph_jax.data.observations import Observations
@@ -19,6 +22,8 @@ from rrdph_jax.results.wording import amount, state_word
 _VAGUE = 1e3
 # A mean below this many reward units is as good as nothing.
 _NOTHING = 1e-4
+# Beyond the first a power tail shows in no data, and beyond the second it is as good as none.
+_SLIGHT_TAIL, _NO_TAIL = 30, 1e3
 # Enough of a posterior's draws to tell whether an interval is vague.
 _DRAWS = 40
 
@@ -38,7 +43,8 @@ def plain_words(estimate: FittedModel, rows: Observations) -> list[str]:
 def _of_rewards(estimate: FittedModel, rows: Observations) -> list[str]:
     name = rows.columns["reward"]
     family = estimate.family
-    sentences = [_rewards(estimate, name)]
+    typical = typical_subject(estimate, rows)
+    sentences = list(filter(None, [_rewards(estimate, name, typical), alike_levels(estimate)]))
     if not isinstance(family, IEMFamily):
         return sentences
     what = f"the {family.first.multiplied} of a step's {name}"
@@ -49,7 +55,7 @@ def _of_rewards(estimate: FittedModel, rows: Observations) -> list[str]:
     if least := family.layout.least * estimate.reward_unit:
         sentences.append(f"Every step adds at least {amount(least)}. Effects multiply the rest.")
     if family.model.frailty:
-        sentences.append(_frailty(estimate, name))
+        sentences.append(_frailty(estimate, name, typical))
     return sentences
 
 
@@ -99,16 +105,19 @@ def _starts(estimate: FittedModel) -> str:
     return f"Subjects start {listing(shares, len(shares))}."
 
 
-def _frailty(estimate: FittedModel, name: str) -> str:
+def _frailty(estimate: FittedModel, name: str, typical: pd.DataFrame) -> str:
     row = tables.spread_table(estimate).iloc[-1]
-    if row.note == BOUNDARY:
+    spread = tables.frailty_spread(estimate, typical)
+    is_slight = row.estimate > _NO_TAIL and spread < tables.SLIGHT_FRAILTY
+    if is_slight or (row.note == BOUNDARY and not spread >= tables.SLIGHT_FRAILTY):
         return "The best fit has no frailty: the levels and the covariates explain enough."
-    if row.note not in ("", FIXED):
+    if row.note not in ("", FIXED, BOUNDARY):
         return f"The data do not determine how far subjects differ by frailty ({row.note})."
-    if np.isinf(estimate.tail_index):
-        spread = f"standard deviation of {row.estimate**-0.5:.0%}"
-        return f"Subjects differ in their {name} by a lasting factor, which has a {spread}."
-    doubt = row.note or f"95% interval {amount(row.lower)} to {amount(row.upper)}"
+    if estimate.tail_index > _SLIGHT_TAIL:
+        size = f"standard deviation of {spread:.0%}"
+        return f"Subjects differ in their {name} by a lasting factor, which has a {size}."
+    most = "no power tail" if row.upper > _NO_TAIL else amount(row.upper)
+    doubt = row.note or f"95% interval {amount(row.lower)} to {most}"
     return (
         f"Subjects differ by a lasting factor, which gives {name} a power tail of index "
         f"{amount(row.estimate)} ({doubt}). At 2 or less it has no variance, and at 1 no mean."
@@ -147,8 +156,8 @@ def _expectations(estimate: FittedModel, rows: Observations) -> str:
     return " ".join(sentences)
 
 
-def _rewards(estimate: FittedModel, name: str) -> str:
-    table = tables.levels(estimate).assign(note=tables.level_notes(estimate))
+def _rewards(estimate: FittedModel, name: str, typical: pd.DataFrame) -> str:
+    table = tables.levels(estimate, at=typical).assign(note=tables.level_notes(estimate, typical))
     has_mean = np.isfinite(table.mean_reward_upper.fillna(table.mean_reward)).all()
     column = "scale" if "scale" in table and not has_mean else "mean_reward"
     # Other means may be small only because of a covariate's origin, or of the unit.
@@ -166,5 +175,5 @@ def _rewards(estimate: FittedModel, name: str) -> str:
         means.append(f"{size} at {state_word(estimate.model)} {number}")
     how = "before frailty" if column == "scale" else "on average"
     has_effects = isinstance(estimate.family, IEMFamily) and estimate.family.has_effects
-    start = "Where the reward effects' terms are 0, one" if has_effects else "One"
+    start = "For a typical subject, one" if has_effects else "One"
     return f"{start} step adds to {name}, {how}, {listing(means, len(means))}."

@@ -182,10 +182,11 @@ def test_every_route_against_enumeration(q, reward, law, event):
     given, rewards = one_path(q, 6, reward, event, law=law)
     expected = enumerated_path(q, 6, reward, event, law)
     np.testing.assert_allclose(given.paths(rewards, rewards >= 0)[0], expected, atol=1e-7)
-    ((_, on_grid),) = given.paths_on_grid(np.zeros(1, int), rewards)
+    ((_, on_grid),) = given.on_grid(inversion.path_on_grid, np.zeros(1, int), rewards)
     np.testing.assert_allclose(on_grid[:6], expected, atol=1e-12)
     if law is rr.Geometric:
-        np.testing.assert_allclose(inversion._by_squaring(given, reward, 0.0), expected, atol=1e-12)
+        by_squaring = inversion._by_squaring(given, reward, 0.0, paid=False)
+        np.testing.assert_allclose(by_squaring, expected, atol=1e-12)
 
 
 @pytest.mark.parametrize("eta", [0.5, 1e-12])

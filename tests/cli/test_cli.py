@@ -468,6 +468,28 @@ def test_predict_keeps_every_row_and_column(rrdph, small_fit):
     pd.testing.assert_frame_equal(pd.read_table("out.tsv")[expected.columns], expected)
 
 
+def test_forecast_prints_and_writes_the_librarys(rrdph, small_fit):
+    small_fit.save("fit.json")
+    Path("now.csv").write_text("plan,x,time,reward,event\n=a,0,2,3,0\nb,1,4,9,0\nb,1,4,9,1\n")
+    words = "--horizon 3 --discount 0.1 --by plan --quantiles 0.9 --draws 9 --seed 2 --level 0.8"
+    result = rrdph(f"forecast fit.json now.csv {words} --set x=1 -o sums.csv --subjects each.csv")
+    ahead = small_fit.forecast("now.csv", 3, 0.1, "plan", [0.9], {"x": 1}, 9, 2, level=0.8)
+    assert result == (0, f"{ahead}\n", "")
+    sums, each = pd.read_csv("sums.csv"), pd.read_csv("each.csv")
+    assert (list(sums.plan), list(each.plan)) == (["'=a", "b"], ["'=a", "b", "b"])
+    np.testing.assert_allclose(sums[ahead.total.columns], ahead.total)
+    np.testing.assert_allclose(each[ahead.subjects.columns], ahead.subjects)
+    for given, message in {
+        "--set plan=b": "--set: the model does not use 'plan'",
+        "--set x": "--set: expected COL=VALUE",
+        "--discount -1": "--discount: expected a rate",
+        "--subjects now.csv": "it is an input",
+    }.items():
+        status, out, err = rrdph(f"forecast fit.json now.csv {given}")
+        assert (status, out) == (2, "")
+        assert message in err
+
+
 @pytest.mark.parametrize("seed", [4, 2**64 + 5])
 def test_simulate_follows_the_seed(rrdph, small_fit, seed):
     small_fit.save("fit.json")

@@ -45,7 +45,7 @@ class Page(HTMLParser):
 def test_a_good_fit_gives_one_plain_page(small_fit, tmp_path):
     page = Page(small_fit, tmp_path / "fit.html")
     assert [path.name for path in tmp_path.iterdir()] == ["fit.html"]
-    assert len(page.images) == 6
+    assert len(page.images) == 7
     assert all(x["alt"] and x["src"].startswith("data:image/svg+xml") for x in page.images)
     assert not any(tag in ("script", "link") or "href" in more for tag, more in page.tags)
     assert "Warnings\nNone." in page.text
@@ -80,8 +80,8 @@ def test_a_posterior_on_awkward_rows_that_it_fits_badly(small_fit, tmp_path):
     assert [text.partition(" badly")[0] for text in page.warnings.misfits] == [
         f"The model fits {name}"
     ]
-    assert name in page.images[1]["alt"]
-    svg = ElementTree.fromstring(base64.b64decode(page.images[1]["src"].split(",")[1]))
+    assert name in page.images[2]["alt"]
+    svg = ElementTree.fromstring(base64.b64decode(page.images[2]["src"].split(",")[1]))
     assert f"Total {name}" in "".join(svg.itertext())
 
 

@@ -1,0 +1,71 @@
+"""Some rows' chains at sets of parameters that show what is not known of those."""
+
+import functools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from scipy.special import ndtri
+
+from rrdph_jax.analysis.boundary_bounds import alternatives
+from rrdph_jax.analysis.fitted import FitRecord, FittedModel
+from rrdph_jax.analysis.intervals import Quantity
+from rrdph_jax.analysis.subjects import probabilities_at
+from rrdph_jax.core import Chain
+
+_LEVEL = 0.95
+# A bound is under a half, so a probability stays under 1 at this multiple of it.
+_MOST_BOUNDS = 2.0
+
+
+class ChainDraws(NamedTuple):
+    """How many sets of parameters there are, and the chains at each."""
+
+    size: int
+    chains: Iterator[Chain]
+
+
+@functools.singledispatch
+def chain_draws(
+    estimate: FittedModel, quantity: Quantity, count: int, rng: np.random.Generator
+) -> ChainDraws:
+    """Up to `count` sets, to show the uncertainty of a quantity that is one number."""
+    thetas = estimate.theta_draws(count, int(rng.integers(2**63)))
+    return ChainDraws(len(thetas), map(quantity.rows.at, thetas))
+
+
+@chain_draws.register
+def _from_information(
+    fit: FitRecord, quantity: Quantity, count: int, rng: np.random.Generator
+) -> ChainDraws:
+    """Normal draws, stratified along the quantity's gradient so that few of them fill its tails.
+
+    A probability that is estimated as 0 has an exponential law, with its bound as 97.5% quantile.
+    """
+    known, rows = fit.uncertainty, quantity.rows
+    count = count if known.basis.size else 1
+    scores = rng.normal(size=(count, known.root.shape[1]))
+    slopes = quantity.slopes(fit.theta, quantity.at(fit.theta), known.basis, known.root)
+    gradient = np.ravel(list(slopes))
+    if 0 < (length := np.linalg.norm(gradient)) < np.inf:
+        along = gradient / length
+        scores += np.outer(ndtri(_stratified(count, rng)) - scores @ along, along)
+    thetas = fit.theta + scores @ (known.basis @ known.root).T
+    if not any(directions.size for directions in known.unsound.values()):
+        return ChainDraws(count, map(rows.at, thetas))
+
+    fitted = probabilities_at(rows.link, fit.theta)
+    shifts = jax.tree.map(np.subtract, alternatives(rows.link, fit, _LEVEL).opened, fitted)
+    bounds = np.minimum(np.log(_stratified(count, rng)) / np.log((1 - _LEVEL) / 2), _MOST_BOUNDS)
+
+    def opened(theta: np.ndarray, share: float) -> Chain:
+        drawn = probabilities_at(rows.link, theta)
+        return rows.given(jax.tree.map(lambda x, y: np.maximum(x + share * y, 0), drawn, shifts))
+
+    return ChainDraws(count, map(opened, thetas, bounds))
+
+
+def _stratified(count: int, rng: np.random.Generator) -> np.ndarray:
+    """Uniform draws, one in each of so many equal parts of (0, 1), in random order."""
+    return (rng.permutation(count) + rng.random(count)) / count

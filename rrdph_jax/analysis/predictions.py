@@ -1,0 +1,225 @@
+"""Predictions for new and for running subjects, in the data's own units."""
+
+import functools
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rrdph_jax.analysis import outlook
+from rrdph_jax.analysis.chains import split_by_side
+from rrdph_jax.analysis.fitted import FittedModel
+from rrdph_jax.analysis.intervals import (
+    MOST_VALUES,
+    Band,
+    Quantity,
+    band,
+    may_have_no_mean,
+    why_no_mean,
+)
+from rrdph_jax.analysis.last_state import histories_of
+from rrdph_jax.analysis.subjects import (
+    RowChains,
+    covariates_of,
+    models_rewards,
+    require_time,
+    running_rows,
+    wants_exits,
+)
+from rrdph_jax.arguments import checked_count, real_array
+from rrdph_jax.core import Chain
+from rrdph_jax.data.columns import find_column
+from rrdph_jax.data.messages import describe_frame_rows, warn
+from rrdph_jax.data.observations import Observations
+from rrdph_jax.errors import DataError, FitWarning, LimitError, ParameterError
+from rrdph_jax.programs import in_float64
+
+_EXPECTED = "expected_time", "expected_reward"
+_EXITS = "bottom_probability", "top_probability"
+_INCIDENCE = "bottom_incidence", "top_incidence"
+
+
+@in_float64
+def predict(
+    estimate: FittedModel,
+    rows: Any,
+    quantiles: Sequence[float],
+    level: float | None,
+    exits: bool | None,
+) -> pd.DataFrame:
+    """See `Estimate.predict`."""
+    shares = checked_shares(quantiles)
+    frame, complete = _covariates(estimate, rows)
+    fitted = RowChains.of(estimate, frame[complete])
+    units = _units(estimate)
+    least = fitted.layout.least
+    expected = functools.partial(outlook.expected_from_start, least=least)
+    found = band(estimate, Quantity(fitted, expected), level).times(units)
+    if level is not None and may_have_no_mean(estimate, level):
+        found.upper[:, 1] = np.inf
+    table = _table(found, _EXPECTED, fitted.chain, frame.index[complete], level)
+    _warn_of_infinite(estimate, found)
+    if wants_exits(estimate, exits):
+        found = band(estimate, Quantity(fitted.by_side(), outlook.exit_shares, True), level)
+        sides = _table(found, _EXITS, fitted.chain, table.index, level)
+        table[sides.columns] = sides.to_numpy()
+    if len(shares):
+        chains = fitted.at(estimate.theta)
+        times = outlook.time_quantiles(chains, shares)
+        rewards = times
+        if models_rewards(estimate):
+            rewards = outlook.reward_quantiles(fitted.layout, chains, shares)
+        if (lost := np.isnan(rewards) & ~np.isnan(times)).any():
+            missed = ", ".join(map(str, shares[lost.any(0)]))
+            warn(
+                f"{lost[fitted.chain].sum():,} of the reward's quantiles could not be computed to "
+                f"0.2% of their tails, and are NaN: at {missed}."
+            )
+        for name, values, unit in zip(("time", "reward"), (times, rewards), units, strict=True):
+            table[quantile_names(name, shares)] = values[fitted.chain] * unit
+    return spread_over(table, np.flatnonzero(complete), frame.index)
+
+
+@in_float64
+def predict_survival(
+    estimate: FittedModel, rows: Any, times: Any, level: float | None, exits: bool
+) -> pd.DataFrame:
+    """See `Estimate.predict_survival`."""
+    frame, complete = _covariates(estimate, rows)
+    fitted = RowChains.of(estimate, frame[complete])
+    if times is None:
+        longest = np.max(outlook.time_quantiles(fitted.at(estimate.theta), np.array([0.99])))
+        times = np.linspace(0, min(longest, 1e15), int(min(longest, 500)) + 1).round()
+    steps = np.unique(np.asarray(real_array(times, "times"), float))
+    if not steps.size or not np.all((steps >= 0) & (steps <= 1e15) & (steps == steps.round())):
+        raise ParameterError(f"times: expected whole numbers of steps from 0 up, got {times!r:.80}")
+    steps = steps.astype(np.int64)
+    if len(frame) * len(steps) > MOST_VALUES / 10:
+        raise LimitError(f"{len(frame):,} curves of {len(steps):,} times are too many. Pass fewer.")
+
+    def curves(chains: Chain) -> np.ndarray:
+        return outlook.survival(chains.initial, chains.transition, steps).reshape(-1, 1)
+
+    def curves_by_side(by_side: Chain) -> np.ndarray:
+        ended = outlook.incidence(by_side, steps).reshape(-1, 2)
+        return np.hstack([curves(split_by_side(by_side)[0]), ended])
+
+    quantity = Quantity(fitted, curves, is_probability=True)
+    if exits:
+        quantity = Quantity(fitted.by_side(), curves_by_side, is_probability=True)
+    found = band(estimate, quantity, level)
+    names = "survival", *(_INCIDENCE if exits else ())
+    index = pd.MultiIndex.from_product([frame.index.to_flat_index(), steps], names=["row", "time"])
+    at = (fitted.chain[:, None] * len(steps) + np.arange(len(steps))).ravel()
+    kept = np.flatnonzero(np.repeat(complete, len(steps)))
+    return spread_over(_table(found, names, at, index[kept], level), kept, index)
+
+
+@in_float64
+def predict_remaining(
+    estimate: FittedModel, data: Any, horizon: int | None, level: float | None
+) -> pd.DataFrame:
+    """See `Estimate.predict_remaining`."""
+    steps = None if horizon is None else checked_count(horizon, "horizon", least=1)
+    rows, index, places = running_rows(estimate, data)
+    fitted = RowChains.of(estimate, rows.covariates)
+    histories = histories_of(fitted, rows)
+    names = _EXPECTED if steps is None else (*_EXPECTED, "end_probability")
+    is_probability = np.array([name not in _EXPECTED for name in names])
+    is_reward = np.array([name == "expected_reward" for name in names])
+    units = np.append(_units(estimate), 1)[: len(names)]
+
+    def remaining(chains: Chain) -> np.ndarray:
+        ahead = outlook.expected_totals(chains)
+        if steps is not None:
+            ahead = np.dstack([ahead, outlook.ending_within(chains, steps)])
+        found = histories.expect(chains, ahead, np.zeros_like(ahead), is_reward)
+        found[:, 1] += fitted.layout.least * found[:, 0]
+        found[rows.event] = is_probability
+        return np.where(is_probability, np.minimum(found, 1), found)
+
+    found = band(estimate, Quantity(fitted, remaining, is_probability), level).times(units)
+    warn_of_impossible(rows, np.isnan(found.value[:, 0]))
+    _warn_of_infinite(estimate, found)
+    return spread_over(_table(found, names, np.arange(len(rows)), rows.index, level), places, index)
+
+
+def checked_shares(quantiles: Sequence[float]) -> np.ndarray:
+    """A user's `quantiles`, as an array."""
+    shares = np.atleast_1d(np.asarray(real_array(quantiles, "quantiles"), float))
+    if shares.ndim != 1 or not np.all((shares > 0) & (shares < 1)):
+        raise ParameterError(f"quantiles: expected numbers between 0 and 1, got {quantiles!r}")
+    return shares
+
+
+def quantile_names(name: str, shares: np.ndarray) -> list[str]:
+    """Such as "time_q90". Each percent has 10 digits, or more if those do not tell them apart."""
+    for digits in (10, 15, 17):
+        labels = [f"{name}_q{100 * share:.{digits}g}" for share in shares]
+        if len(set(labels)) == len(set(shares)):
+            break
+    return labels
+
+
+def _warn_of_infinite(estimate: FittedModel, found: Band) -> None:
+    if np.isinf(found.value[:, 1]).any() and estimate.tail_index <= 1:
+        warnings.warn(why_no_mean(estimate), FitWarning, stacklevel=5)
+
+
+def warn_of_impossible(rows: Observations, failed: np.ndarray) -> None:
+    """Name the rows whose results are NaN because of their own totals."""
+    if failed.any():
+        warn(
+            f"No result for {rows.describe_rows(failed)}: under the model such totals are "
+            "impossible, or too unlikely to compute."
+        )
+
+
+def _covariates(estimate: FittedModel, rows: Any) -> tuple[pd.DataFrame, np.ndarray]:
+    """The table of covariates, and which of its rows have all that the model uses."""
+    require_time(estimate)
+    variables = estimate.family.variables
+    if rows is None and variables and estimate.data is None:
+        raise DataError(f"Pass rows with the covariates {', '.join(variables)}.")
+    if rows is None:
+        rows = estimate.data if variables else 1
+    frame = covariates_of(estimate, rows, variables)
+    used = frame[[find_column(frame, name) for name in variables]]
+    complete = used.notna().all(axis=1).to_numpy()
+    if not complete.any():
+        raise DataError(f"No row has a value for each of {', '.join(variables)}.")
+    if not complete.all():
+        warn(f"No prediction for {describe_frame_rows(frame, ~complete)}: a covariate is missing.")
+    return frame, complete
+
+
+def _units(estimate: FittedModel) -> np.ndarray:
+    return np.array([1.0, estimate.reward_unit if models_rewards(estimate) else np.nan])
+
+
+def _table(
+    found: Band, names: Sequence[str], at: np.ndarray, index: pd.Index, level: float | None
+) -> pd.DataFrame:
+    """The band's rows at these places, with a warning if the data do not determine some."""
+    if (np.isnan(found.lower) & np.isfinite(found.value)).any():
+        warnings.warn(
+            "Some predictions depend on a parameter that is on the boundary or not identified. "
+            "They have no interval, and the data say little about them.",
+            FitWarning,
+            stacklevel=5,
+        )
+    if level is None:
+        return pd.DataFrame(found.value[at], index, list(names))
+    columns = {
+        name + suffix: values[at, k]
+        for k, name in enumerate(names)
+        for suffix, values in zip(("", "_lower", "_upper"), found, strict=True)
+    }
+    return pd.DataFrame(columns, index)
+
+
+def spread_over(table: pd.DataFrame, places: np.ndarray, index: pd.Index) -> pd.DataFrame:
+    """A row for each of the input's, with NaN in those that have no result."""
+    return table.set_axis(places).reindex(range(len(index))).set_axis(index)

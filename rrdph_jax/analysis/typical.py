@@ -1,0 +1,103 @@
+"""A typical subject, and how its life and its total change with each covariate."""
+
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from rrdph_jax.analysis import outlook
+from rrdph_jax.analysis.fitted import FittedModel, Rival
+from rrdph_jax.analysis.horizon import Horizon
+from rrdph_jax.analysis.intervals import Band, Quantity, band
+from rrdph_jax.analysis.rivals import answers_of_rivals
+from rrdph_jax.analysis.subjects import RowChains
+from rrdph_jax.core import Chain
+from rrdph_jax.data.columns import find_column, fold
+from rrdph_jax.data.observations import Observations
+
+_MOST_CATEGORIES = 6
+_FEW_NUMBERS = 4
+_POSTERIOR_DRAWS = 200
+
+
+class Contrast(NamedTuple):
+    """The typical subject with another value of one covariate."""
+
+    column: Hashable
+    value: Any
+
+
+class Comparison(NamedTuple):
+    """The mean time and total of the typical subject, and then of each contrast.
+
+    The arrays are shaped (subjects, 2). Frailty is left out if it makes the mean total infinite.
+
+    Attributes:
+        means: Within the horizon, and in the model's unit.
+        ratios: To the typical subject's.
+        rival_means: The same for each rival, along a first axis.
+        rival_ratios: Likewise.
+    """
+
+    contrasts: list[Contrast]
+    means: Band
+    ratios: Band
+    rival_means: np.ndarray
+    rival_ratios: np.ndarray
+
+
+def typical_subject(estimate: FittedModel, rows: Observations) -> pd.DataFrame:
+    """One row of covariates, with the median of each number and the commonest of each category."""
+    row = rows.covariates.iloc[:1].reset_index(drop=True)
+    present = set(map(fold, row.columns))
+    for family in (estimate.family, *(rival.family for rival in estimate.rivals)):
+        for name in (x for x in family.variables if fold(x) in present):
+            column = find_column(row, name)
+            row[column] = _values(rows, column)[:1]
+    return row
+
+
+def _values(rows: Observations, column: Hashable) -> list[Any]:
+    """The typical value, and then those to set beside it."""
+    cells = rows.covariates[column]
+    counts = pd.Series(rows.weights).groupby(cells.to_numpy(), sort=False).sum()
+    if cells.dtype.kind not in "iuf" or counts.empty:
+        return list(counts.sort_values(ascending=False, kind="stable").index[:_MOST_CATEGORIES])
+    numbers, weights = counts.index.to_numpy(cells.dtype.type), counts.to_numpy()
+    median, *ends = np.quantile(numbers, [0.5, 0.1, 0.9], weights=weights, method="inverted_cdf")
+    others = sorted(numbers) if len(numbers) <= _FEW_NUMBERS else ends
+    if all(x == median for x in others):
+        others = [numbers.min(), numbers.max()]
+    return list(dict.fromkeys([median, *others]))
+
+
+def compare_subjects(estimate: FittedModel, rows: Observations, horizon: Horizon) -> Comparison:
+    """The typical subject beside those that differ from it in one covariate."""
+    typical = typical_subject(estimate, rows)
+    columns = [find_column(typical, name) for name in estimate.family.variables]
+    contrasts = [Contrast(x, value) for x in columns for value in _values(rows, x)[1:]]
+    frames = [typical.copy() for _ in range(len(contrasts) + 1)]
+    for frame, (column, value) in zip(frames[1:], contrasts, strict=True):
+        frame[column] = [value]
+    frame = pd.concat(frames, ignore_index=True)
+
+    def quantity(fit: FittedModel | Rival) -> Quantity:
+        fitted = RowChains.of(fit, frame)
+
+        def means_and_ratios(chains: Chain) -> np.ndarray:
+            factor = np.nan_to_num(outlook.frailty_factor(chains), posinf=1)[:, None]
+            pay = factor * np.asarray(chains.law.nominal_mean()) + fitted.layout.least
+            worth = horizon.worth(chains, np.stack([np.ones_like(pay), pay], axis=-1))
+            means = np.einsum("cd,cdk->ck", chains.initial, worth)[fitted.chain]
+            with np.errstate(divide="ignore", invalid="ignore"):
+                return np.array([means, means / means[0]])
+
+        return Quantity(fitted, means_and_ratios, draws=_POSTERIOR_DRAWS)
+
+    found = band(estimate, quantity(estimate), 0.95)
+    answers = answers_of_rivals(estimate, lambda rival: quantity(rival).at(rival.theta))
+    rivals = np.reshape(answers, (len(answers), *found.value.shape)).swapaxes(0, 1)
+    return Comparison(
+        contrasts, Band(*(x[0] for x in found)), Band(*(x[1] for x in found)), *rivals
+    )

@@ -1,0 +1,186 @@
+"""`Forecast`: a forecast's tables, with what they mean and how far to trust them in words."""
+
+import dataclasses
+import textwrap
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rrdph_jax.analysis.forecasts import ForecastRecord
+from rrdph_jax.analysis.rivals import other_fits
+from rrdph_jax.data.messages import listing
+from rrdph_jax.results.printouts import WIDTH, as_html
+from rrdph_jax.results.wording import amount, counted, span
+
+_MOST = 0.5
+_GROUPS_NAMED = 3
+_NAMES = {"expected_reward": "expected value", "gain": "gain"}
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Forecast(ForecastRecord):
+    """What subjects so far will bring. Printing it gives the totals, and how far to trust them.
+
+    Rewards are discounted and in the data's own unit. Times and counts are not discounted.
+
+    Attributes:
+        subjects: A row for each of the data's, with `expected_time`, `expected_reward` and
+            `end_probability` within the horizon. `ultimate_reward` adds the total so far, or its
+            expectation if that is unknown. A fit with exits adds `bottom_probability` and
+            `top_probability`.
+        total: A row for each group, with its `subjects`, ended ones included; `expected_reward`
+            with `_lower` and `_upper`; likewise the `gain` from any changes; and the quantiles of
+            its sum, such as `reward_q99.5`.
+        steps: A row for each group and step from now. `expected_running` is how many make that
+            step, and `expected_reward` what they pay in it.
+        draws: A row for each draw, with each group's sum.
+        checks: A row for each group. It has how many are `running`; the share of the value that
+            is `beyond_observed`; and the `_least` and `_most` that `expected_reward` and `gain` are
+            under this fit and those that are about as good.
+        has_range: For each group, whether its draws show all that is not known of the parameters.
+        beyond_observed: The share of the whole value that comes after `longest_time`.
+        longest_time: The longest time that was fitted. If an older file lacks it, that in the data.
+        n_rivals: How many other fits were compared.
+
+    Example:
+        >>> so_far = {"x": [0, 1, 1], "time": [2, 0, 5], "reward": [9, 0, 14]}
+        >>> ahead = fit.forecast(so_far, horizon=6, discount=0.01, by="x", quantiles=[0.9])
+        >>> ahead.total.subjects.tolist(), ahead.draws.shape
+        ([1.0, 2.0], (2000, 2))
+    """
+
+    @classmethod
+    def of(cls, record: ForecastRecord) -> "Forecast":
+        """The record, with these methods."""
+        return cls(**vars(record))
+
+    def __repr__(self) -> str:
+        return f"<Forecast of {self.title}: {amount(self.total.expected_reward.sum(skipna=False))}>"
+
+    def __str__(self) -> str:
+        warnings = (textwrap.fill(f"Warning: {text}", WIDTH) for text in self.warnings)
+        return "\n".join([self.text(), *warnings])
+
+    def text(self) -> str:
+        """The totals and the notes, without the warnings."""
+        lines = [f"Forecast of {self.title}", "", self.shown_total().to_string(), ""]
+        return "\n".join([*lines, *(textwrap.fill(text, WIDTH) for text in self.notes)])
+
+    def _repr_html_(self) -> str:
+        lines = [f"Forecast of {self.title}", *self.notes, *self.warnings]
+        return as_html(lines, {"Totals": self.shown_total()})
+
+    @property
+    def title(self) -> str:
+        """What is forecast, in a few words."""
+        period = "the rest of life"
+        if self.horizon is not None:
+            period = f"the next {counted(self.horizon, 'step')} of {self.columns['time']}"
+        parts = [f"{self.columns['reward'] or 'the reward'} over {period}"]
+        if self.discount:
+            parts.append(f"discounted by {100 * self.discount:.6g}% a step")
+        if self.changes:
+            values = {name: "new values" if np.ndim(x) else x for name, x in self.changes.items()}
+            parts.append(f"with {listing(f'{name} set to {x}' for name, x in values.items())}")
+        return ", ".join(parts)
+
+    def outcome_range(self) -> pd.DataFrame:
+        """For each group, the `lower` and `upper` end of the central share `level` of its draws."""
+        shares = [(1 - self.level) / 2, (1 + self.level) / 2]
+        draws = self.draws if len(self.draws) else np.full((1, len(self.total)), np.nan)
+        ends = np.quantile(draws, shares, axis=0, method="inverted_cdf")
+        ends = np.where(self.has_range, ends, np.nan)
+        return pd.DataFrame(ends.T, self.total.index, ["lower", "upper"])
+
+    def shown_total(self) -> pd.DataFrame:
+        """The totals as text."""
+        total, percent = self.total, f"{100 * self.level:g}%"
+        shown = {"running": self.checks.running.map("{:,.10g}".format)}
+        for name in total.columns.intersection(list(_NAMES)):
+            ends = total[f"{name}_lower"], total[f"{name}_upper"]
+            shown[_NAMES[name]] = total[name].map(amount)
+            shown[f"its {percent} interval" + " " * (name == "gain")] = list(map(span, *ends))
+        if len(self.draws):
+            shown[f"{percent} of outcomes"] = list(map(span, *self.outcome_range().T.to_numpy()))
+        quantiles = {name: total[name].map(amount) for name in total if name.startswith("reward_q")}
+        return pd.DataFrame(shown | quantiles, total.index)
+
+    @property
+    def notes(self) -> list[str]:
+        """What the forecast rests on, where that gives no cause for a warning."""
+        notes = []
+        if self.beyond_observed <= _MOST:
+            notes.append(self._beyond(f"Of this value, {self.beyond_observed:.0%}"))
+        if self.n_rivals and not self.disagreements:
+            notes.append(f"Every answer of {other_fits(self.n_rivals)} is within its interval.")
+        if self.changes:
+            notes.append(
+                "The gain assumes that a changed subject goes on like those who had that value "
+                "anyway. It is no trial, and shows no cause."
+            )
+        return notes
+
+    @property
+    def warnings(self) -> list[str]:
+        """Why the forecast may be further off than its intervals say."""
+        total, found = self.total, []
+        value = total.expected_reward
+        if np.isinf(value).any():
+            found.append(
+                f"The expected reward is infinite{self._among(np.isinf(value))}: the totals have a "
+                "power tail of index 1 or less, or lives outlast the discount. Use quantiles."
+            )
+        is_unknown = np.isfinite(value) & total.filter(like="_lower").isna().any(axis=1)
+        is_unknown |= value.notna() & ~self.has_range
+        if is_unknown.any():
+            found.append(
+                f"The forecast{self._among(is_unknown)} depends on a parameter that is on the "
+                "boundary or not identified. The data say little about it, so its range is NaN, "
+                "and any draws leave that doubt out."
+            )
+        shares = self.checks.beyond_observed
+        if self.beyond_observed > _MOST:
+            found.append(self._beyond(f"Most of this value, {self.beyond_observed:.0%},"))
+        elif (shares > _MOST).any():
+            found.append(self._beyond(f"Most of the value{self._among(shares > _MOST)}"))
+        return found + self.disagreements
+
+    @property
+    def disagreements(self) -> list[str]:
+        """The warnings which say that other fits give answers outside the intervals."""
+        return list(filter(None, map(self._disagreement, _NAMES)))
+
+    def _beyond(self, what: str) -> str:
+        longest = f"{self.columns['time']} {self.longest_time:,}"
+        return f"{what} comes after {longest}, the longest observed, and rests on the model alone."
+
+    def _among(self, chosen: pd.Series) -> str:
+        return "" if chosen.all() else f" for {listing(map(self._named, chosen.index[chosen]))}"
+
+    def _named(self, group: Hashable) -> str:
+        return f"{self.total.index.name} {group}"
+
+    def _disagreement(self, name: str) -> str:
+        """A statement on the groups for which a rival's answer lies outside the interval, or ""."""
+        if name not in self.total:
+            return ""
+        table = pd.concat([self.total, self.checks], axis=1).rename(
+            columns=lambda column: column.removeprefix(f"{name}_")
+        )
+        slack = 1e-9 * table[name].abs().replace(np.inf, 0)
+        is_within = (table.least >= table.lower - slack) & (table.most <= table.upper + slack)
+        table = table[~is_within & (table.most > table.least + slack)]
+
+        def answers(row: Any) -> str:
+            where = "" if self.total.index.name is None else f" for {self._named(row.Index)}"
+            own = f"this fit's interval: {span(row.lower, row.upper)}"
+            return f"{span(row.least, row.most)}{where} ({own})"
+
+        if table.empty:
+            return ""
+        return (
+            f"The data do not settle the {_NAMES[name]}. This fit and {other_fits(self.n_rivals)} "
+            f"give {listing(map(answers, table.itertuples()), _GROUPS_NAMED)}."
+        )

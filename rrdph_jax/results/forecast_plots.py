@@ -1,0 +1,124 @@
+"""Plots of when the reward comes: in the steps ahead, and over a life."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from rrdph_jax.analysis.fitted import FittedModel
+from rrdph_jax.analysis.hidden_path import visit_rewards
+from rrdph_jax.analysis.subjects import counting, evenly, path_rows
+from rrdph_jax.errors import DataError, ParameterError
+from rrdph_jax.programs import in_float64
+from rrdph_jax.results.axes import MOST_COLOURS, annotate, axes_for, whole_ticks
+from rrdph_jax.results.estimate_plots import require_rewards
+from rrdph_jax.results.forecast import Forecast
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# With no horizon, the plot ends once this share of each group's value has come.
+_SHOWN = 0.99
+_PARTS_OF_LIFE = 10
+_MOST_LIVES = 1000
+
+
+def plot_forecast(ahead: Forecast, *, ax: "Axes | None" = None) -> "Axes":
+    """Each group's expected reward as it adds up from now, and at the end its range of outcomes.
+
+    Args:
+        ahead: What `forecast` gave. The range needs its draws.
+        ax: The axes to draw on; by default a new figure's.
+
+    Raises:
+        ParameterError: It has over 10 groups, or no finite expected reward.
+
+    Example:
+        >>> ahead = fit.forecast({"x": [0], "time": [2], "reward": [9]}, horizon=6, draws=200)
+        >>> rr.plot_forecast(ahead).get_xlabel()
+        'time from now (steps)'
+    """
+    if not isinstance(ahead, Forecast):
+        raise ParameterError(f"Expected what fit.forecast gives, got {type(ahead).__name__}.")
+    groups = ahead.total.index
+    if len(groups) > MOST_COLOURS:
+        raise ParameterError(f"The plot takes up to {MOST_COLOURS} groups, not {len(groups):,}.")
+    by_step = ahead.steps.expected_reward.to_numpy().reshape(len(groups), -1)
+    ranges = ahead.outcome_range().to_numpy()
+    if not (np.isfinite(by_step).any() or np.isfinite(ranges).any()):
+        raise ParameterError("This forecast has no finite expected reward, and no draws, to plot.")
+    sums = np.cumsum(np.pad(by_step, ((0, 0), (1, 0))), axis=1)
+    last = by_step.shape[1]
+    if ahead.horizon is None:
+        last = max(int((sums >= _SHOWN * sums[:, -1:]).all(0).argmax()), 1)
+    ax = axes_for(ax)
+    entries = []
+    for k, (name, line, ends) in enumerate(zip(groups, sums, ranges, strict=True)):
+        (curve,) = ax.plot(line[: last + 1], c=f"C{k}", lw=2)
+        label = "expected" if groups.name is None else f"{groups.name} {name}"
+        entries.append((curve, label + ("" if np.isfinite(line[-1]) else ": infinite")))
+        if np.isfinite(ends).all():
+            ax.plot(np.full(2, last * (1.02 + 0.02 * k)), ends, c=f"C{k}", lw=2, marker="_", ms=7)
+    if np.isfinite(ranges).any():
+        (bar,) = ax.plot([], [], c="0.3", ls="", marker="|", ms=10, mew=2)
+        entries.append((bar, f"{100 * ahead.level:g}% of outcomes, in the end"))
+    ax.set_xlim(left=0)
+    ax.set_ylim(bottom=0)
+    whole_ticks(ax.xaxis)
+    time, reward = ahead.columns["time"], ahead.columns["reward"]
+    title = f"{reward} still to come{', discounted' if ahead.discount else ''}"
+    return annotate(ax, title, f"{time} from now (steps)", "Sum from now", entries, "best")
+
+
+@in_float64
+def plot_life_course(
+    estimate: FittedModel, data: Any = None, *, ax: "Axes | None" = None
+) -> "Axes":
+    """The expected reward of a step by the share of life that has passed, over the life's mean.
+
+    It averages the subjects that have ended and paid something, or 1,000 of them.
+
+    Args:
+        estimate: A fit or a posterior.
+        data: Observations, or a source with the fit's columns. By default, the fit's own rows.
+        ax: The axes to draw on; by default a new figure's.
+
+    Raises:
+        ParameterError: The model has no random rewards.
+        DataError: No subject has both ended and paid.
+
+    Example:
+        >>> rr.plot_life_course(fit).get_xlabel()
+        'Share of life (%)'
+    """
+    require_rewards(estimate)
+    rows = counting(path_rows(estimate, data))
+    paid = np.zeros(len(rows)) if rows.reward is None else rows.reward
+    rows = rows.take(rows.event & (paid > 0) & (np.asarray(rows.time) > 0))
+    if not len(rows):
+        raise DataError(
+            "No subject has both ended and paid something, so there is no life to show."
+        )
+    if len(rows) > _MOST_LIVES:
+        rows = rows.take(evenly(rows.weights, _MOST_LIVES)).with_weights(np.ones(_MOST_LIVES))
+    courses = np.array([_by_share_of_life(path) for path in visit_rewards(estimate, rows)])
+    known = ~np.isnan(courses[:, 0])
+    course = np.average(courses[known], axis=0, weights=rows.weights[known])
+    ax = axes_for(ax)
+    (even,) = ax.plot([0, 100], [1, 1], c="0.5", ls=":", lw=1)
+    (curve,) = ax.plot(
+        (np.arange(_PARTS_OF_LIFE) + 0.5) * 100 / _PARTS_OF_LIFE, course, "o-", c="C0"
+    )
+    ax.set(xlim=(0, 100), ylim=(0, 1.3 * course.max()))
+    name = estimate.columns["reward"]
+    title = f"{name} over a life\nfrom totals alone, so it rests on the model's structure"
+    entries = [(curve, "model"), (even, "an even spread")]
+    return annotate(
+        ax, title, "Share of life (%)", "A step's reward over its life's mean", entries, "best"
+    )
+
+
+def _by_share_of_life(rewards: np.ndarray) -> np.ndarray:
+    """The mean reward of a step in each equal part of one life, over that of the whole life."""
+    so_far = np.append(0, np.cumsum(rewards)) / rewards.sum()
+    edges = np.linspace(0, len(rewards), _PARTS_OF_LIFE + 1)
+    return _PARTS_OF_LIFE * np.diff(np.interp(edges, np.arange(len(so_far)), so_far))

@@ -1,0 +1,204 @@
+"""A report's first screen: a typical subject, the covariates and a forecast, in plain words."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from rrdph_jax.analysis import forecasts, outlook
+from rrdph_jax.analysis.fitted import FittedModel
+from rrdph_jax.analysis.horizon import Horizon
+from rrdph_jax.analysis.rivals import other_fits
+from rrdph_jax.analysis.subjects import RowChains, evenly, has_rewards
+from rrdph_jax.analysis.typical import Comparison, compare_subjects, typical_subject
+from rrdph_jax.data.columns import find_column
+from rrdph_jax.data.messages import listing
+from rrdph_jax.data.observations import Observations
+from rrdph_jax.results.forecast import Forecast
+from rrdph_jax.results.wording import amount, counted, span, written
+
+_SHARES = np.array([0.5, 0.1, 0.9])
+_NEW_SUBJECTS = 100
+# A report's own forecast is quick: it has few draws, and none for very many subjects.
+_DRAWS, _PARAMETER_SETS, _MOST_DRAWN = 400, 40, 20_000
+# A change that is smaller than this is none.
+_NO_CHANGE = 1e-6
+_VAST = 1e3
+
+
+class Section(NamedTuple):
+    """Some statements, and then how far to trust them."""
+
+    sentences: list[str]
+    trust: list[str]
+
+
+class Line(NamedTuple):
+    """A row of the table of covariates. Each cell has a mean, and what is known of that."""
+
+    subject: str
+    cells: list[tuple[str, str]]
+    trust: str
+
+
+class Overview:
+    """For a model of times, and rows whose weights are all above 0."""
+
+    def __init__(self, estimate: FittedModel, rows: Observations) -> None:
+        self.estimate, self.rows = estimate, rows
+        roles = ["time", "reward"] if has_rewards(estimate, rows) else ["time"]
+        self.names = [str(rows.columns[role]) for role in roles]
+        self.units = [1, estimate.reward_unit][: len(roles)]
+        self.longest = estimate.longest_time or max(int(np.asarray(rows.time).max()), 1)
+        self.typical = typical_subject(estimate, rows)
+        self.comparison: Comparison = compare_subjects(estimate, rows, Horizon(self.longest))
+
+    def typical_life(self) -> Section:
+        """The typical subject's time and total."""
+        fitted = RowChains.of(self.estimate, self.typical)
+        chains, time = fitted.at(self.estimate.theta), self.names[0]
+        columns = [find_column(self.typical, name) for name in self.estimate.family.variables]
+        values = [f"{x} {written(self.typical[x].iloc[0])}" for x in columns]
+        sentences = [f"A typical subject has {listing(values, len(values))}."] if values else []
+        lasting = outlook.survival(chains.initial, chains.transition, np.array([self.longest]))[
+            0, 0
+        ]
+        outlast = f"{lasting:.0%} outlast {time} {self.longest:,}, the longest observed"
+        if lasting >= 0.5:
+            sentences.append(f"Of such subjects, {outlast}, so the data do not show a whole life.")
+            return Section(sentences, self._trust_in_typical())
+        quantiles = [outlook.time_quantiles(chains, _SHARES)[0]]
+        if len(self.names) > 1:
+            quantiles.append(outlook.reward_quantiles(fitted.layout, chains, _SHARES)[0])
+        for name, unit, found in zip(self.names, self.units, quantiles, strict=True):
+            median, *ends = found * unit
+            if np.isfinite(median):
+                usual = f", and 8 in 10 with {span(*ends)}" if np.isfinite(ends).all() else ""
+                sentences.append(f"Half end with {name} of at most {amount(median)}{usual}.")
+        beyond = [f"{outlast}; their figures rest on the model alone."] * bool(lasting >= 0.05)
+        return Section(sentences, self._trust_in_typical() + beyond)
+
+    def _trust_in_typical(self) -> list[str]:
+        (_, lower, upper), rivals = self.comparison.means, self.comparison.rival_means[:, 0]
+        found = []
+        for k, (name, unit) in enumerate(zip(self.names, self.units, strict=True)):
+            value = self.comparison.means.value[0, k]
+            if k and self.estimate.tail_index <= 1:
+                found.append(f"Now and then {name} is so large that it has no mean.")
+            elif _is_outside(rivals[:, k], value, lower[0, k], upper[0, k]):
+                ends = span(*_ends(rivals[:, k], value) * unit)
+                found.append(f"By {other_fits(len(rivals))}, the mean {name} is {ends}.")
+            elif value > 0 and not upper[0, k] <= _VAST * lower[0, k]:
+                found.append(f"The data do not determine the mean {name}.")
+            elif value > 0:
+                error = max(upper[0, k] / value - 1, 1 - lower[0, k] / value)
+                found.append(f"The mean {name} is known to within {error:.0%}.")
+        return found
+
+    def covariates(self) -> list[Line]:
+        """The typical subject, and then each that differs from it in one covariate."""
+        comparison = self.comparison
+        lines = [Line("Typical", [self._cell(0, k) for k in range(len(self.names))], "")]
+        for i, (column, value) in enumerate(comparison.contrasts, start=1):
+            cells = [self._cell(i, k) for k in range(len(self.names))]
+            lines.append(Line(f"{column} {written(value)}", cells, self._trust_in_effect(i)))
+        return lines if comparison.contrasts else []
+
+    def _cell(self, i: int, k: int) -> tuple[str, str]:
+        mean, *ends = (x[i, k] * self.units[k] for x in self.comparison.means)
+        ratio, lower, upper = (x[i, k] for x in self.comparison.ratios)
+        has_mean = not k or self.estimate.tail_index > 1
+        shown = amount(mean) if has_mean else "no mean"
+        if not i:
+            return shown, span(*ends) if has_mean else ""
+        if abs(ratio - 1) < _NO_CHANGE:
+            return shown, "no change"
+        if np.isnan(lower):
+            return shown, "not determined"
+        return shown, f"{_change(ratio)} ({_change(lower)} to {_change(upper)})"
+
+    def _trust_in_effect(self, i: int) -> str:
+        n = len(self.names)
+        ratio, lower, upper = (x[i, :n] for x in self.comparison.ratios)
+        rivals = self.comparison.rival_ratios[:, i]
+        disputed = [
+            f"{name} {' to '.join(map(_change, _ends(rivals[:, k], ratio[k])))}"
+            for k, name in enumerate(self.names)
+            if _is_outside(rivals[:, k], ratio[k], lower[k], upper[k], slack=0.01)
+        ]
+        acts = np.abs(ratio - 1) >= _NO_CHANGE
+        if disputed:
+            return f"Other fits differ: {'; '.join(disputed)}"
+        if np.isnan(lower[acts]).any():
+            return "The data cannot tell"
+        unclear = np.array(self.names)[acts & (lower <= 1) & (upper >= 1)]
+        if len(unclear) == acts.sum():
+            return "May be chance"
+        return f"May be chance for {unclear[0]}" if len(unclear) else "Beyond chance"
+
+    def forecast(self) -> Forecast:
+        """For the running subjects over a third of the longest time, or else for new ones."""
+        rows, horizon = self.rows.take(~self.rows.event), Horizon(max(self.longest // 3, 1))
+        if not len(rows):
+            rows, horizon = _as_new(self.rows), Horizon(self.longest)
+        draws = _DRAWS if len(rows) <= _MOST_DRAWN else 0
+        record = forecasts.forecast(
+            self.estimate, rows, horizon, draws=draws, n_sets=_PARAMETER_SETS
+        )
+        return Forecast.of(record)
+
+    def forecast_words(self, ahead: Forecast, is_own: bool) -> Section:
+        """A forecast in sentences. `is_own` says that it came from `forecast`."""
+        sentences = [f"{ahead.title}."]
+        ranges, percent = ahead.outcome_range(), f"{100 * ahead.level:g}%"
+        for k, (group, row) in enumerate(ahead.total.iterrows()):
+            who = f"the {counted(ahead.checks.running.iloc[k], 'subject')} still running"
+            if is_own and self.rows.event.all():
+                who = f"{_NEW_SUBJECTS} new subjects like those in the data"
+            if ahead.total.index.name is not None:
+                who += f" with {ahead.total.index.name} {group}"
+            value = (
+                amount(row.expected_reward)
+                if np.isfinite(row.expected_reward)
+                else "no finite mean"
+            )
+            text = f"For {who}, expect {value}"
+            if np.isfinite(ranges.iloc[k]).all():
+                text += f"; {percent} of outcomes lie from {span(*ranges.iloc[k])}"
+            elif np.isfinite(row.expected_reward_upper):
+                ends = span(row.expected_reward_lower, row.expected_reward_upper)
+                text += f" ({percent} interval {ends})"
+            if "gain" in row:
+                text += f". The gain is {amount(row.gain)} ({span(row.gain_lower, row.gain_upper)})"
+            sentences.append(f"{text}.")
+        return Section(sentences, [*ahead.warnings, *ahead.notes])
+
+
+def _as_new(rows: Observations) -> Observations:
+    """Subjects with these covariates who have just begun."""
+    rows = rows.take(evenly(rows.weights, _NEW_SUBJECTS))
+    zeros = np.zeros(_NEW_SUBJECTS, int)
+    nothing = {"time": zeros, "reward": zeros, "event": zeros > 0, "weights": zeros + 1.0}
+    return dataclasses.replace(rows, **nothing, exit=None, entry=None, deadline=None)  # type: ignore[arg-type]
+
+
+def _is_outside(
+    answers: np.ndarray, value: float, lower: float, upper: float, slack: float = 1e-9
+) -> bool:
+    """Whether some rival's answer lies outside the interval, by more than a share of the value."""
+    return bool(np.any((answers < lower - slack * value) | (answers > upper + slack * value)))
+
+
+def _ends(answers: np.ndarray, value: float) -> np.ndarray:
+    return np.array([np.nanmin([*answers, value]), np.nanmax([*answers, value])])
+
+
+def _change(ratio: float) -> str:
+    """A ratio for a reader.
+
+    >>> [_change(x) for x in (0.8, 1.004, 7.26, 1e9)]
+    ['-20%', '+0.4%', '7.3 times', 'vastly more']
+    """
+    if ratio >= 3:
+        return "vastly more" if ratio > _VAST else f"{amount(ratio, 2 + (ratio >= 10))} times"
+    return f"{ratio - 1:+z.{int(abs(ratio - 1) < 0.01)}%}"
