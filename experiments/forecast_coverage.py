@@ -14,6 +14,8 @@ import rrdph_jax as rr
 from common import Run, launch, say
 
 WATCHED, HORIZON, DISCOUNT = 12, 12, 0.01
+# The real sum is one of 40 values, so its rank among them tests both ranges exactly.
+DRAWS = 39
 MOVES = {"inertia": [1.0, 0.6], "escalation": [0.5]}
 MODELS = {
     "geometric": (rr.IEM(3, "x", reward_model="linear"), MOVES | {"reward": [0.0, -0.8]}),
@@ -55,7 +57,7 @@ def portfolio(name: str, n: int, rng: np.random.Generator) -> tuple[pd.DataFrame
     return rows, float(np.nansum(paid * weights))
 
 
-def coverage(name: str, n: int, n_portfolios: int, draws: int) -> dict[str, float]:
+def coverage(name: str, n: int, n_portfolios: int) -> dict[str, float]:
     """The shares of portfolios whose sum fell within each range, among those that had one."""
     model, truth = MODELS[name]
     made = [portfolio(name, n, np.random.default_rng([n, k])) for k in range(n_portfolios)]
@@ -64,9 +66,9 @@ def coverage(name: str, n: int, n_portfolios: int, draws: int) -> dict[str, floa
     with warnings.catch_warnings(action="ignore", category=rr.FitWarning):
         fits = rr.fit_many(model, datasets, init=truth, progress=False)
         for seed, (fit, (_, real)) in enumerate(zip(fits, made, strict=True)):
-            ahead = fit.forecast(horizon=HORIZON, discount=DISCOUNT, draws=draws, seed=seed)
+            ahead = fit.forecast(horizon=HORIZON, discount=DISCOUNT, draws=DRAWS, seed=seed)
             if ahead.has_range.all():
-                ranks.append((np.sum(ahead.draws.to_numpy() < real) + 0.5) / (draws + 1))
+                ranks.append((np.sum(ahead.draws.to_numpy() < real) + 0.5) / (DRAWS + 1))
     away = np.abs(np.array(ranks) - 0.5)
     return {"with a range": len(ranks), "80%": np.mean(away < 0.4), "95%": np.mean(away < 0.475)}
 
@@ -76,7 +78,7 @@ def main(run: Run) -> None:
     for name in list(MODELS)[: run.size(2, 1)]:
         for n in (300, 5000)[: run.size(2, 1)]:
             say(f"{name}, {n:,} rows")
-            rows[name, n] = coverage(name, n, run.size(200, 20), run.size(119, 39))
+            rows[name, n] = coverage(name, n, run.size(200, 20))
     run.table("forecast_coverage", pd.DataFrame.from_dict(rows, orient="index"))
 
 

@@ -147,10 +147,10 @@ class _FromCells(Histories):
         # A subject that has just begun moves from a state of its own, by the initial shares.
         moves = np.concatenate([chains.transition, chains.initial[:, None]], axis=1).cumsum(2)
         is_possible = (state >= 0) | (~self._started[row] & (paid == 0))
-        state = choose(moves[chain, state], rng.random((len(row), 1)))
+        following = choose(moves[chain, state], rng.random((len(row), 1)))
         law = jax.tree.map(lambda x: x[:, 0][chain], chains.law)
         factor = law.draw_factors(rng, expected, paid.clip(0))
-        return Standing(np.where(is_possible, state, -1), factor)
+        return Standing(np.where(is_possible, following, -1), factor)
 
 
 class _ByRatios(Histories):
