@@ -20,7 +20,8 @@ def pytest_configure(config):
     jax.config.update("jax_persistent_cache_min_compile_time_secs", float(least))
     # Most data here are so small that optimising a program would take longer than running it.
     flags = "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
-    os.environ.setdefault("XLA_FLAGS", flags)
+    # Each core has a worker already, so compiling in parts would only add work.
+    os.environ.setdefault("XLA_FLAGS", f"{flags} --xla_cpu_parallel_codegen_split_count=1")
     Placement.compiler_options = options_unless_tiny
     # Tracing makes millions of objects, which the collector would look through again and again.
     gc.set_threshold(100_000, 50, 100)

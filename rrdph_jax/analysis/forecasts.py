@@ -52,6 +52,7 @@ class ForecastRecord:
     changes: dict[Hashable, Any]
     level: float
     longest_time: int
+    knows_longest_time: bool
     beyond_observed: float
     n_rivals: int
     columns: dict[str, Any]
@@ -81,27 +82,28 @@ def forecast(
         raise LimitError(f"{draws:,} draws for each of {len(groups):,} groups are too many.")
     changed = _changed(estimate, rows.covariates, changes, index, places)
     asked = Question(rows, group, len(groups), horizon, changed)
-    work = _Work(estimate, asked, groups, level, n_sets)
-    total = work.total
-    sums = pd.DataFrame(work.draws(draws, seed), columns=groups).rename_axis("draw")
-    has_range = work.is_determined() & sums.notna().all()
+    tables = _Tables(estimate, asked, groups, level, n_sets)
+    total = tables.total
+    sums = pd.DataFrame(tables.draws(draws, seed), columns=groups).rename_axis("draw")
+    has_range = tables.is_determined() & sums.notna().all()
     if len(shares):
         ends = np.where(has_range, np.quantile(sums, shares, axis=0, method="inverted_cdf"), np.nan)
         total = total.assign(**dict(zip(quantile_names("reward", shares), ends, strict=True)))
     return ForecastRecord(
-        subjects=spread_over(work.subjects(), places, index),
+        subjects=spread_over(tables.subjects(), places, index),
         total=total,
-        steps=work.steps() if by is not None else work.steps().droplevel(0),
+        steps=tables.steps() if by is not None else tables.steps().droplevel(0),
         draws=sums,
-        checks=work.checks(),
+        checks=tables.checks(),
         has_range=has_range,
         horizon=horizon.steps,
         discount=horizon.discount,
         changes=dict(changes or {}),
         level=level,
-        longest_time=work.longest_time,
-        beyond_observed=float(work.beyond_observed[-1]),
-        n_rivals=len(work.rivals),
+        longest_time=tables.longest_time,
+        knows_longest_time=estimate.longest_time is not None,
+        beyond_observed=float(tables.beyond_observed[-1]),
+        n_rivals=len(tables.rivals),
         columns=estimate.columns,
     )
 
@@ -151,8 +153,8 @@ def _changed(
     return changed
 
 
-class _Work:
-    """The parts of one forecast. Only rows that are running, and possible, reach the portfolio."""
+class _Tables:
+    """The tables of one forecast. Only rows that are running, and possible, reach the portfolio."""
 
     def __init__(
         self, estimate: FittedModel, asked: Question, groups: pd.Index, level: float, n_sets: int

@@ -1,5 +1,6 @@
 """A typical subject, and how its life and its total change with each covariate."""
 
+import ast
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
@@ -14,7 +15,10 @@ from rrdph_jax.analysis.rivals import answers_of_rivals
 from rrdph_jax.analysis.subjects import RowChains
 from rrdph_jax.core import Chain
 from rrdph_jax.data.columns import find_column, fold
+from rrdph_jax.data.formulas.syntax import category_source, parse
 from rrdph_jax.data.observations import Observations
+from rrdph_jax.models.family import Family
+from rrdph_jax.models.iem_family import IEMFamily
 
 _MOST_CATEGORIES = 6
 _FEW_NUMBERS = 4
@@ -54,15 +58,15 @@ def typical_subject(estimate: FittedModel, rows: Observations) -> pd.DataFrame:
     for family in (estimate.family, *(rival.family for rival in estimate.rivals)):
         for name in (x for x in family.variables if fold(x) in present):
             column = find_column(row, name)
-            row[column] = _values(rows, column)[:1]
+            row[column] = _values(family, rows, column)[:1] or [np.nan]
     return row
 
 
-def _values(rows: Observations, column: Hashable) -> list[Any]:
+def _values(family: Family, rows: Observations, column: Hashable) -> list[Any]:
     """The typical value, and then those to set beside it."""
     cells = rows.covariates[column]
     counts = pd.Series(rows.weights).groupby(cells.to_numpy(), sort=False).sum()
-    if cells.dtype.kind not in "iuf" or counts.empty:
+    if cells.dtype.kind not in "iuf" or counts.empty or fold(column) in _categories(family):
         return list(counts.sort_values(ascending=False, kind="stable").index[:_MOST_CATEGORIES])
     numbers, weights = counts.index.to_numpy(cells.dtype.type), counts.to_numpy()
     median, *ends = np.quantile(numbers, [0.5, 0.1, 0.9], weights=weights, method="inverted_cdf")
@@ -72,11 +76,25 @@ def _values(rows: Observations, column: Hashable) -> list[Any]:
     return list(dict.fromkeys([median, *others]))
 
 
+def _categories(family: Family) -> set[str]:
+    """The variables whose values are categories, even if they are numbers."""
+    factors = (
+        factor
+        for design in (family.designs if isinstance(family, IEMFamily) else ())
+        for term in parse(design.formula).terms
+        for factor in term
+        if factor.name in design.levels
+    )
+    return {fold(node.id) for node in map(category_source, factors) if isinstance(node, ast.Name)}
+
+
 def compare_subjects(estimate: FittedModel, rows: Observations, horizon: Horizon) -> Comparison:
     """The typical subject beside those that differ from it in one covariate."""
     typical = typical_subject(estimate, rows)
     columns = [find_column(typical, name) for name in estimate.family.variables]
-    contrasts = [Contrast(x, value) for x in columns for value in _values(rows, x)[1:]]
+    contrasts = [
+        Contrast(x, value) for x in columns for value in _values(estimate.family, rows, x)[1:]
+    ]
     frames = [typical.copy() for _ in range(len(contrasts) + 1)]
     for frame, (column, value) in zip(frames[1:], contrasts, strict=True):
         frame[column] = [value]

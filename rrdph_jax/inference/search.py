@@ -50,6 +50,13 @@ class SearchResult(NamedTuple):
     setup: Setup  # as it was searched: with the rewards held, if the totals have no spread
 
 
+class Incumbent(NamedTuple):
+    """The optimum that is known of a search's one data set. Far worse ones are not followed up."""
+
+    theta: np.ndarray
+    least_value: float  # that another must reach to be polished
+
+
 def _distinct(found: Sequence[Ending], within: float) -> list[Ending]:
     """Merge endings of about the same value, and sort them; those with no value come last."""
     merged: list[Ending] = []
@@ -82,6 +89,7 @@ class Search:
         self._say = say
         self.problems, self.runner = self._plan(setups)
         self._n_evals = [0] * len(setups)
+        self._incumbent: Incumbent | None = None
 
     def _plan(self, setups: Sequence[Setup]) -> tuple[Problems, Runner]:
         options, placement = self.options, self.options.placement
@@ -100,11 +108,14 @@ class Search:
                 self.setups, dataclasses.replace(self.options, placement=placement.alone())
             )
 
-    def with_options(self, options: Options, say: Say) -> "Search":
+    def with_options(
+        self, options: Options, say: Say, incumbent: Incumbent | None = None
+    ) -> "Search":
         """A search that shares this one's plan, method and programs."""
         other = copy.copy(self)
         other.options = options
         other._say = say
+        other._incumbent = incumbent
         other._n_evals = list(self._n_evals)
         return other
 
@@ -141,7 +152,10 @@ class Search:
             endings = self._optimise(thetas, self.options.polishing, "fitting")
             found = [[ending._replace(polished=True)] for (ending,) in endings]
         else:
-            found = self._polish(self._screen(inits))
+            found = self._screen(inits)
+            if self._incumbent and found[0][0].height < self._incumbent.least_value:
+                return list(map(SearchResult, found, self._n_evals, self.setups))
+            found = self._polish(found)
         if not from_init_alone:
             self._turn_upright(found)
         if self.options.tol > 0:
@@ -198,7 +212,15 @@ class Search:
             return seen
         # A sample's ranking is rough, so its optima are screened again on all the rows.
         kept = [optima[:_MOST_POLISHED] for optima in seen]
-        again = self._optimise(kept, self.options.screening, "screening on all rows")
+        stage, settings = "screening on all rows", self.options.screening
+        if self._incumbent:
+            # Fitted to the sample, an optimum should beat one that was not. If not, it gets a look.
+            look = settings._replace(max_iter=0)
+            ((bar,),) = self._optimise([[self._incumbent.theta]], look, stage, runner)
+            n = sum(x.height >= bar.height for x in kept[0])
+            (worse,) = self._optimise([kept[0][n:]], look, stage)
+            return [_distinct(self._optimise([kept[0][:n]], settings, stage)[0] + worse, _SAME)]
+        again = self._optimise(kept, settings, stage)
         return [_distinct(optima, _SAME) for optima in again]
 
     def _rounds(

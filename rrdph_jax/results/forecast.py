@@ -41,7 +41,8 @@ class Forecast(ForecastRecord):
             under this fit and those that are about as good.
         has_range: For each group, whether its draws show all that is not known of the parameters.
         beyond_observed: The share of the whole value that comes after `longest_time`.
-        longest_time: The longest time that was fitted. If an older file lacks it, that in the data.
+        longest_time: The longest time that was fitted, or else the longest in the data.
+        knows_longest_time: Whether it is the first. An older saved file does not hold that.
         n_rivals: How many other fits were compared.
 
     Example:
@@ -154,6 +155,8 @@ class Forecast(ForecastRecord):
 
     def _beyond(self, what: str) -> str:
         longest = f"{self.columns['time']} {self.longest_time:,}"
+        if not self.knows_longest_time:
+            return f"{what} comes after {longest}, the longest in these rows."
         return f"{what} comes after {longest}, the longest observed, and rests on the model alone."
 
     def _among(self, chosen: pd.Series) -> str:

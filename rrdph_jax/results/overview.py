@@ -1,5 +1,6 @@
 """A report's first screen: a typical subject, the covariates and a forecast, in plain words."""
 
+import contextlib
 import dataclasses
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from rrdph_jax.analysis.typical import Comparison, compare_subjects, typical_sub
 from rrdph_jax.data.columns import find_column
 from rrdph_jax.data.messages import listing
 from rrdph_jax.data.observations import Observations
+from rrdph_jax.errors import ParameterError
 from rrdph_jax.results.forecast import Forecast
 from rrdph_jax.results.wording import amount, counted, span, written
 
@@ -69,8 +71,10 @@ class Overview:
             return Section(sentences, self._trust_in_typical())
         quantiles = [outlook.time_quantiles(chains, _SHARES)[0]]
         if len(self.names) > 1:
-            quantiles.append(outlook.reward_quantiles(fitted.layout, chains, _SHARES)[0])
-        for name, unit, found in zip(self.names, self.units, quantiles, strict=True):
+            # A user's law may lack the generating function that these need.
+            with contextlib.suppress(ParameterError):
+                quantiles.append(outlook.reward_quantiles(fitted.layout, chains, _SHARES)[0])
+        for name, unit, found in zip(self.names, self.units, quantiles, strict=False):
             median, *ends = found * unit
             if np.isfinite(median):
                 usual = f", and 8 in 10 with {span(*ends)}" if np.isfinite(ends).all() else ""

@@ -21,9 +21,11 @@ from rrdph_jax.results.storage import family_json, read_family
 # The files of each version stay here for good: never write them again.
 SAVED = Path(__file__).parents[1] / "saved"
 NAMES = ["iem-v1", "free-form-v1", "posterior-v1", "counts-v2", "schemes-v2", "offset-v3"]
+NAMES += ["candidates-v3"]
 EXPECTED = json.loads((SAVED / "expected.json").read_text())
 # Only the checksum can tell that one of these is missing.
 OPTIONAL = {"sketch", "model/rungs", "fit/penalty", *(f"columns/{role}" for role in SCHEMES)}
+OPTIONAL |= {"longest_time", "fit/candidates"}
 FREE_TEXTS = (
     *(f"columns/{role}" for role in ("time", "reward", "event", "weights", *SCHEMES)),
     *("/method", "/status", "/fingerprint"),
@@ -175,6 +177,22 @@ def test_no_entry_can_be_lost_or_mistyped_unnoticed(name, tmp_path):
     del entries["checksum"]
     inner = [f"{key}/{k}" for key, x in entries.items() if isinstance(x, dict) for k in x]
     assert_each_is_checked(tmp_path, source, [*entries, *inner])
+
+
+def test_a_file_keeps_its_rivals_and_an_older_one_still_forecasts():
+    rivals = rr.load(SAVED / "candidates-v3.json").candidates
+    expected = EXPECTED["candidates-v3"]["candidates"]
+    assert [[x.family.model.n_states, x.gap] for x in rivals] == expected
+    old = rr.load(SAVED / "iem-v1.json")
+    rows = [
+        {**EXPECTED["iem-v1"]["row"], old.columns["time"]: t, old.columns["reward"]: 0}
+        for t in (0, 0)
+    ]
+    with pytest.warns(rr.FitWarning, match="the longest in these rows"):
+        ahead = old.forecast(pd.DataFrame(rows), draws=0)
+    assert ahead.total.expected_reward["all"] == pytest.approx(
+        2 * 2.5 * EXPECTED["iem-v1"]["mean"][1]
+    )
 
 
 def test_the_sketch_is_checked_and_saved_again(small_fit, tmp_path):

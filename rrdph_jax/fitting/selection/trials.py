@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from rrdph_jax.analysis.fitted import close_gap
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.fitting.fits import fits_of, only_fit
 from rrdph_jax.fitting.selection.clock import Clock, StoppedError
@@ -22,7 +23,7 @@ from rrdph_jax.inference.coefficients import upright
 from rrdph_jax.inference.options import Options
 from rrdph_jax.inference.placement import count_cores
 from rrdph_jax.inference.planning import check_possible
-from rrdph_jax.inference.search import Search
+from rrdph_jax.inference.search import Incumbent, Search
 from rrdph_jax.inference.starts import carried_over
 from rrdph_jax.models.iem import IEM
 from rrdph_jax.models.iem_family import IEMFamily
@@ -156,10 +157,11 @@ class Trials:
         finish(runs[0])
         if runs[0].optima.starts.sum() == 1:
             more = dataclasses.replace(self._options, starts=STARTS - 1)
-            (fresh,) = fits_of(search.with_options(more, say), [None])
+            best = trial.fitted
+            known = Incumbent(best.theta, best.trace[-1] - close_gap(best.n_obs))
+            (fresh,) = fits_of(search.with_options(more, say, known), [None])
             if isinstance(fresh, Fit):
                 runs.append(fresh)
-                best = trial.fitted
                 if fresh.trace[-1] > best.trace[-1] + _SAME:
                     finish(fresh)
                 else:
