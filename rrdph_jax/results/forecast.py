@@ -112,7 +112,9 @@ class Forecast(ForecastRecord):
     def notes(self) -> list[str]:
         """What the forecast rests on, where that gives no cause for a warning."""
         notes = []
-        if self.beyond_observed <= _MOST:
+        if self.beyond_observed < 0.005:
+            notes.append("Next to none of this value lies beyond the times that were observed.")
+        elif self.beyond_observed <= _MOST:
             notes.append(self._beyond(f"Of this value, {self.beyond_observed:.0%}"))
         if self.n_rivals and not self.disagreements:
             notes.append(f"Every answer of {other_fits(self.n_rivals)} is within its interval.")
@@ -130,8 +132,8 @@ class Forecast(ForecastRecord):
         value = total.expected_reward
         if np.isinf(value).any():
             found.append(
-                f"The expected reward is infinite{self._among(np.isinf(value))}: the totals have a "
-                "power tail of index 1 or less, or lives outlast the discount. Use quantiles."
+                f"The expected reward is infinite{self._among(np.isinf(value))}: a few outcomes "
+                "are vast. Go by the quantiles."
             )
         is_unknown = np.isfinite(value) & total.filter(like="_lower").isna().any(axis=1)
         is_unknown |= value.notna() & ~self.has_range

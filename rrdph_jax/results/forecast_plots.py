@@ -25,12 +25,14 @@ _MOST_LIVES = 1000
 def plot_forecast(ahead: Forecast, *, ax: "Axes | None" = None) -> "Axes":
     """Each group's expected reward as it adds up from now, and at the end its range of outcomes.
 
+    If a mean is infinite, it shows the distribution of each group's draws instead.
+
     Args:
         ahead: What `forecast` gave. The range needs its draws.
         ax: The axes to draw on; by default a new figure's.
 
     Raises:
-        ParameterError: It has over 10 groups, or no finite expected reward.
+        ParameterError: It has over 10 groups, or neither finite means nor draws.
 
     Example:
         >>> ahead = fit.forecast({"x": [0], "time": [2], "reward": [9]}, horizon=6, draws=200)
@@ -44,8 +46,8 @@ def plot_forecast(ahead: Forecast, *, ax: "Axes | None" = None) -> "Axes":
         raise ParameterError(f"The plot takes up to {MOST_COLOURS} groups, not {len(groups):,}.")
     by_step = ahead.steps.expected_reward.to_numpy().reshape(len(groups), -1)
     ranges = ahead.outcome_range().to_numpy()
-    if not (np.isfinite(by_step).any() or np.isfinite(ranges).any()):
-        raise ParameterError("This forecast has no finite expected reward, and no draws, to plot.")
+    if not np.isfinite(ahead.total.expected_reward).all():
+        return _draw_outcomes(ahead, ax)
     sums = np.cumsum(np.pad(by_step, ((0, 0), (1, 0))), axis=1)
     last = by_step.shape[1]
     if ahead.horizon is None:
@@ -54,8 +56,7 @@ def plot_forecast(ahead: Forecast, *, ax: "Axes | None" = None) -> "Axes":
     entries = []
     for k, (name, line, ends) in enumerate(zip(groups, sums, ranges, strict=True)):
         (curve,) = ax.plot(line[: last + 1], c=f"C{k}", lw=2)
-        label = "expected" if groups.name is None else f"{groups.name} {name}"
-        entries.append((curve, label + ("" if np.isfinite(line[-1]) else ": infinite")))
+        entries.append((curve, "expected" if groups.name is None else f"{groups.name} {name}"))
         if np.isfinite(ends).all():
             ax.plot(np.full(2, last * (1.02 + 0.02 * k)), ends, c=f"C{k}", lw=2, marker="_", ms=7)
     if np.isfinite(ranges).any():
@@ -67,6 +68,22 @@ def plot_forecast(ahead: Forecast, *, ax: "Axes | None" = None) -> "Axes":
     time, reward = ahead.columns["time"], ahead.columns["reward"]
     title = f"{reward} still to come{', discounted' if ahead.discount else ''}"
     return annotate(ax, title, f"{time} from now (steps)", "Sum from now", entries, "best")
+
+
+def _draw_outcomes(ahead: Forecast, ax: "Axes | None") -> "Axes":
+    """The chance that each group's sum exceeds each amount."""
+    if not len(ahead.draws) or not ahead.has_range.any():
+        raise ParameterError("This forecast has neither a finite mean nor a range of outcomes.")
+    ax, by, entries = axes_for(ax), ahead.total.index.name, []
+    shares = np.linspace(0.01, 0.99, 99)
+    for name, draws in ahead.draws.loc[:, ahead.has_range].items():
+        amounts = np.quantile(draws, shares, method="inverted_cdf")
+        entries.append((ax.plot(amounts, 100 * (1 - shares), lw=2)[0], f"{by} {name}"))
+    ax.set(xscale="log", ylim=(0, 100))
+    ax.tick_params(axis="x", which="minor", labelbottom=False)
+    reward = ahead.columns["reward"]
+    names = f"{reward} still to come; the mean is infinite", "Sum (logarithmic scale)"
+    return annotate(ax, *names, "Chance of more (%)", entries if by is not None else (), "best")
 
 
 @in_float64

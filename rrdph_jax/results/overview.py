@@ -25,7 +25,7 @@ _NEW_SUBJECTS = 100
 _DRAWS, _PARAMETER_SETS, _MOST_DRAWN = 400, 40, 20_000
 # A change that is smaller than this is none.
 _NO_CHANGE = 1e-6
-_VAST = 1e3
+_MANY_TIMES, _VAST = 3, 1e3
 
 
 class Section(NamedTuple):
@@ -60,7 +60,7 @@ class Overview:
         fitted = RowChains.of(self.estimate, self.typical)
         chains, time = fitted.at(self.estimate.theta), self.names[0]
         columns = [find_column(self.typical, name) for name in self.estimate.family.variables]
-        values = [f"{x} {written(self.typical[x].iloc[0])}" for x in columns]
+        values = [f"{x} = {written(self.typical[x].iloc[0])}" for x in columns]
         sentences = [f"A typical subject has {listing(values, len(values))}."] if values else []
         lasting = outlook.survival(chains.initial, chains.transition, np.array([self.longest]))[
             0, 0
@@ -77,8 +77,8 @@ class Overview:
         for name, unit, found in zip(self.names, self.units, quantiles, strict=False):
             median, *ends = found * unit
             if np.isfinite(median):
-                usual = f", and 8 in 10 with {span(*ends)}" if np.isfinite(ends).all() else ""
-                sentences.append(f"Half end with {name} of at most {amount(median)}{usual}.")
+                usual = f", and 8 in 10 have {span(*ends)}" if np.isfinite(ends).all() else ""
+                sentences.append(f"The median of its {name} is {amount(median)}{usual}.")
         beyond = [f"{outlast}; their figures rest on the model alone."] * bool(lasting >= 0.05)
         return Section(sentences, self._trust_in_typical() + beyond)
 
@@ -88,15 +88,15 @@ class Overview:
         for k, (name, unit) in enumerate(zip(self.names, self.units, strict=True)):
             value = self.comparison.means.value[0, k]
             if k and self.estimate.tail_index <= 1:
-                found.append(f"Now and then {name} is so large that it has no mean.")
+                found.append(f"A few totals of {name} are so large that there is no mean.")
             elif _is_outside(rivals[:, k], value, lower[0, k], upper[0, k]):
                 ends = span(*_ends(rivals[:, k], value) * unit)
-                found.append(f"By {other_fits(len(rivals))}, the mean {name} is {ends}.")
+                found.append(f"By {other_fits(len(rivals))}, the mean of {name} is {ends}.")
             elif value > 0 and not upper[0, k] <= _VAST * lower[0, k]:
-                found.append(f"The data do not determine the mean {name}.")
+                found.append(f"The data do not determine the mean of {name}.")
             elif value > 0:
                 error = max(upper[0, k] / value - 1, 1 - lower[0, k] / value)
-                found.append(f"The mean {name} is known to within {error:.0%}.")
+                found.append(f"The mean of {name} is known to within {error:.0%}.")
         return found
 
     def covariates(self) -> list[Line]:
@@ -105,7 +105,7 @@ class Overview:
         lines = [Line("Typical", [self._cell(0, k) for k in range(len(self.names))], "")]
         for i, (column, value) in enumerate(comparison.contrasts, start=1):
             cells = [self._cell(i, k) for k in range(len(self.names))]
-            lines.append(Line(f"{column} {written(value)}", cells, self._trust_in_effect(i)))
+            lines.append(Line(f"{column} = {written(value)}", cells, self._trust_in_effect(i)))
         return lines if comparison.contrasts else []
 
     def _cell(self, i: int, k: int) -> tuple[str, str]:
@@ -119,6 +119,8 @@ class Overview:
             return shown, "no change"
         if np.isnan(lower):
             return shown, "not determined"
+        if upper >= _MANY_TIMES and upper <= _VAST:
+            return shown, f"{amount(ratio)} times ({span(lower, upper)})"
         return shown, f"{_change(ratio)} ({_change(lower)} to {_change(upper)})"
 
     def _trust_in_effect(self, i: int) -> str:
@@ -153,7 +155,7 @@ class Overview:
 
     def forecast_words(self, ahead: Forecast, is_own: bool) -> Section:
         """A forecast in sentences. `is_own` says that it came from `forecast`."""
-        sentences = [f"{ahead.title}."]
+        sentences = [f"The total of {ahead.title}."]
         ranges, percent = ahead.outcome_range(), f"{100 * ahead.level:g}%"
         for k, (group, row) in enumerate(ahead.total.iterrows()):
             who = f"the {counted(ahead.checks.running.iloc[k], 'subject')} still running"
@@ -161,14 +163,13 @@ class Overview:
                 who = f"{_NEW_SUBJECTS} new subjects like those in the data"
             if ahead.total.index.name is not None:
                 who += f" with {ahead.total.index.name} {group}"
-            value = (
-                amount(row.expected_reward)
-                if np.isfinite(row.expected_reward)
-                else "no finite mean"
-            )
-            text = f"For {who}, expect {value}"
+            text = f"For {who}, expect {amount(row.expected_reward)}"
+            if np.isinf(row.expected_reward):
+                text = f"For {who}, the mean is infinite"
             if np.isfinite(ranges.iloc[k]).all():
-                text += f"; {percent} of outcomes lie from {span(*ranges.iloc[k])}"
+                text += (
+                    f"; {percent} of outcomes lie from {span(*map(_three_digits, ranges.iloc[k]))}"
+                )
             elif np.isfinite(row.expected_reward_upper):
                 ends = span(row.expected_reward_lower, row.expected_reward_upper)
                 text += f" ({percent} interval {ends})"
@@ -184,6 +185,11 @@ def _as_new(rows: Observations) -> Observations:
     zeros = np.zeros(_NEW_SUBJECTS, int)
     nothing = {"time": zeros, "reward": zeros, "event": zeros > 0, "weights": zeros + 1.0}
     return dataclasses.replace(rows, **nothing, exit=None, entry=None, deadline=None)  # type: ignore[arg-type]
+
+
+def _three_digits(value: float) -> float:
+    """All that a few hundred draws can tell."""
+    return float(f"{value:.3g}")
 
 
 def _is_outside(
@@ -203,6 +209,6 @@ def _change(ratio: float) -> str:
     >>> [_change(x) for x in (0.8, 1.004, 7.26, 1e9)]
     ['-20%', '+0.4%', '7.3 times', 'vastly more']
     """
-    if ratio >= 3:
+    if ratio >= _MANY_TIMES:
         return "vastly more" if ratio > _VAST else f"{amount(ratio, 2 + (ratio >= 10))} times"
     return f"{ratio - 1:+z.{int(abs(ratio - 1) < 0.01)}%}"

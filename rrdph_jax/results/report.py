@@ -123,7 +123,7 @@ def _ahead(overview: Overview, given: Forecast | None) -> _Ahead:
         forecast = given or overview.forecast()
     except LimitError as error:
         return _Ahead(Section([f"There is none. {error}"], []))
-    alt = f"Expected {overview.names[1]} as it adds up from now"
+    alt = f"The forecast of {overview.names[1]}"
     picture = _picture(partial(plot_forecast, forecast), alt, "", _SMALL)
     return _Ahead(overview.forecast_words(forecast, given is None), picture, forecast.disagreements)
 

@@ -26,7 +26,7 @@ def test_the_typical_subject_and_each_covariate_match_a_simulation(rich_fit):
     assert overview.typical[["x", "z"]].to_numpy().tolist() == [[x, 0]]
     lives = rich_fit.simulate({"x": np.full(100_000, x), "z": 0})
     has, time, reward = overview.typical_life().sentences
-    assert has == f"A typical subject has x {x} and z 0."
+    assert has == f"A typical subject has x = {x} and z = 0."
     for text, name in (time, "time"), (reward, "reward"):
         median, _, _, low, high = map(float, re.findall(r"\d+(?:\.\d+)?", text.replace(",", "")))
         np.testing.assert_allclose(
@@ -34,7 +34,11 @@ def test_the_typical_subject_and_each_covariate_match_a_simulation(rich_fit):
         )
 
     typical, other_x, low_z, high_z = overview.covariates()
-    assert [line.subject for line in (other_x, low_z, high_z)] == [f"x {1 - x}", "z -1", "z 1"]
+    assert [line.subject for line in (other_x, low_z, high_z)] == [
+        f"x = {1 - x}",
+        "z = -1",
+        "z = 1",
+    ]
     assert float(typical.cells[0][0]) == pytest.approx(lives.time.clip(upper=12).mean(), rel=0.01)
     change = np.expm1(rich_fit.params["reward_effects"][0])
     assert high_z.cells[0][1] == "no change"
@@ -53,7 +57,7 @@ def test_the_answers_come_first_with_a_given_forecast_and_the_rivals(small_fit, 
     order = "A typical subject", "Other fits differ: time -", "with x 1, expect", "Coefficients"
     assert sorted(order, key=text.index) == list(order)
     assert f"expect {ahead.total.expected_reward[1]:.3g}; 95% of outcomes" in text
-    assert "By 1 other fit that is about as good, the mean reward is" in text
+    assert "By 1 other fit that is about as good, the mean of reward is" in text
     assert ahead.disagreements[0] in warnings
 
 
@@ -98,6 +102,15 @@ def test_the_plots_of_a_forecast_and_of_a_life(small_fit):
     curve, bar, _ = rr.plot_forecast(ahead, ax=Figure().add_subplot()).lines
     np.testing.assert_allclose(curve.get_ydata(), np.cumsum([0, *pays]))
     np.testing.assert_allclose(bar.get_ydata(), ahead.total.iloc[0, -2:])
+
+    with pytest.warns(rr.FitWarning, match="infinite"):
+        heavy = certain(small_fit, "frail gamma", frailty=[0.3]).forecast(
+            SO_FAR, 5, quantiles=[0.9]
+        )
+    (curve,) = rr.plot_forecast(heavy, ax=Figure().add_subplot()).lines
+    np.testing.assert_allclose(
+        curve.get_xydata()[89], [heavy.total.reward_q90["all"], 10], rtol=0.02
+    )
 
     life = {"x": [0], "z": [0], "time": [3], "reward": [round(pays.sum())], "event": [True]}
     course = rr.plot_life_course(fit, life, ax=Figure().add_subplot()).lines[1].get_ydata()
