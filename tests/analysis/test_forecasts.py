@@ -183,6 +183,7 @@ def test_a_weight_is_so_many_independent_subjects(small_fit, weight, monkeypatch
     assert many.draws["all"].var() == pytest.approx(weight * one.draws["all"].var(), rel=0.06)
 
 
+@pytest.mark.slow
 def test_draws_have_the_parameters_uncertainty(small_fit):
     """For very many subjects nothing else is left, so the draws' range is the interval."""
     fit = dataclasses.replace(small_fit, columns=small_fit.columns | {"weights": "n"})
@@ -356,6 +357,7 @@ def test_simulate_draws_the_parameters_only_if_asked(small_fit):
     assert np.sqrt(np.var(drawn) - np.var(plain)) == pytest.approx(error, rel=0.3)
 
 
+@pytest.mark.slow
 def test_a_free_form_fit_and_one_of_times_alone():
     moves, table = [[0.5, 0.3], [0.2, 0.6]], small_table(n=60)
     rows = rr.read_observations(table, event="event")
