@@ -148,7 +148,7 @@ def _changed(
         changed[column] = value
         if changed[column].isna().any():
             raise ParameterError(f"{option('changes')}: a new value of {show(name)} is missing.")
-    # A value that the formulas refuse is then named with the user's own rows.
+    # A value that the formulas refuse is an error even if only ended subjects get it.
     estimate.family.link(changed, estimate.held)
     return changed
 

@@ -75,10 +75,8 @@ class Portfolio:
 
     def __init__(self, estimate: FittedModel | Rival, question: Question) -> None:
         self.question = question
-        frame, n = question.rows.covariates, len(question.rows)
-        if question.changed is not None:
-            frame = pd.concat([frame, question.changed], ignore_index=True)
-        self.fitted = RowChains.of(estimate, frame)
+        frames, n = [question.rows.covariates, question.changed], len(question.rows)
+        self.fitted = RowChains.of(estimate, *(x for x in frames if x is not None))
         self.past, self.future = self.fitted.chain[:n], self.fitted.chain[-n:]
         self._last: tuple[list[np.ndarray], NextStates] | None = None
         self.histories = histories_of(self.fitted._replace(chain=self.past), question.rows)

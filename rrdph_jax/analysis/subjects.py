@@ -261,10 +261,10 @@ class RowChains(NamedTuple):
     has_sides: bool = False
 
     @classmethod
-    def of(cls, estimate: FittedModel | Rival, frame: pd.DataFrame) -> "RowChains":
-        """The chains of an estimate for these rows."""
+    def of(cls, estimate: FittedModel | Rival, *frames: pd.DataFrame) -> "RowChains":
+        """The chains of an estimate for the rows of these tables."""
         require_estimates(estimate)
-        return cls(estimate.family.layout, *estimate.family.link(frame, estimate.held))
+        return cls(estimate.family.layout, *estimate.family.joint_link(frames, estimate.held))
 
     @property
     def n_chains(self) -> int:

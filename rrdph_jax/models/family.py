@@ -3,7 +3,7 @@
 import abc
 import difflib
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
@@ -149,6 +149,10 @@ class Family(abc.ABC):
     @abc.abstractmethod
     def link(self, frame: Any, held: np.ndarray) -> tuple[Link, np.ndarray]:
         """The link with a chain for each distinct row of covariates, and each row's chain."""
+
+    def joint_link(self, frames: Sequence[Any], held: np.ndarray) -> tuple[Link, np.ndarray]:
+        """`link` for the rows of several tables in turn, each read in its own way."""
+        return self.link(range(sum(map(len, frames))), held)
 
     @abc.abstractmethod
     def bind(self, data: Observations, held: np.ndarray) -> tuple[Link, np.ndarray, np.ndarray]:

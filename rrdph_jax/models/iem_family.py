@@ -1,5 +1,6 @@
 """An IEM whose formulas have learnt from data, and so whose parameters have names."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -130,7 +131,10 @@ class IEMFamily(Family):
         ]
 
     def link(self, frame: pd.DataFrame, held: np.ndarray) -> tuple[IEMLink, np.ndarray]:
-        matrices = self._columns(frame)
+        return self.joint_link([frame], held)
+
+    def joint_link(self, frames: Sequence[Any], held: np.ndarray) -> tuple[IEMLink, np.ndarray]:
+        matrices = [np.vstack(own) for own in zip(*map(self._columns, frames), strict=True)]
         chain = label(*np.hstack(matrices).T)
         _, first_rows = np.unique(chain, return_index=True)
         return self._link(*(matrix[first_rows] for matrix in matrices)), chain
