@@ -75,7 +75,7 @@ def coverage(name: str, n: int, n_portfolios: int) -> dict[str, float]:
 
 def main(run: Run) -> None:
     rows = {}
-    for name in list(MODELS)[: run.size(2, 1)]:
+    for name in list(MODELS)[-run.size(2, 1) :]:
         for n in (300, 5000)[: run.size(2, 1)]:
             say(f"{name}, {n:,} rows")
             rows[name, n] = coverage(name, n, run.size(200, 20))

@@ -14,6 +14,7 @@ from scipy.stats import chi2
 import calibration
 import common
 import group_intercepts
+import hidden_paths
 import inputs
 import paper
 import rrdph_jax as rr
@@ -57,10 +58,15 @@ def check_random_against_fixed(read):
 
 
 def check_hidden_paths(read):
-    # Ventilation comes early in a stay, which even a small model of the totals finds.
+    # Ventilation comes early in a stay. A guess that puts it late is worse than an even spread.
     row = read("hidden_paths").loc["ICU days"]
-    assert 0.1 < row.skill < 0.6
-    assert row["real thirds"] > "1"
+    real, guessed = (np.fromstring(row[x], sep=",") for x in ("real thirds", "thirds from totals"))
+    assert real[0] > 1 > real[2]
+    assert guessed.mean() == pytest.approx(1, abs=0.03)
+    assert np.sign(row.skill) == np.sign(guessed[0] - guessed[2])
+    truth = pd.Series([3.0, 1, 2, 0], pd.MultiIndex.from_product([["a", "b"], [1, 2]]))
+    guesses = truth, 0 * truth + 7, (truth + truth.groupby(level=0).transform("mean")) / 2
+    assert [hidden_paths.skill(x, truth) for x in guesses] == [1, 0, 0.75]
 
 
 def check_forecast_coverage(read):

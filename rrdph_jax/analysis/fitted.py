@@ -107,6 +107,11 @@ class FittedModel(abc.ABC):
         return []
 
     @property
+    def is_lone_optimum(self) -> bool:
+        """Whether the starts ended at several optima, and only one of them here."""
+        return False
+
+    @property
     @abc.abstractmethod
     def hidden_directions(self) -> np.ndarray:
         """Columns along which theta leaves the likelihood of its own rows as it is."""
@@ -212,6 +217,10 @@ class FitRecord(FittedModel):
         )
         optima = zip(thetas, others.gap, strict=True)
         return [*(Rival(self.family, self.held, *x) for x in optima), *self.candidates]
+
+    @property
+    def is_lone_optimum(self) -> bool:
+        return bool(len(self.optima) > 2 and self.optima.starts.iloc[0] == 1)
 
     def notes_from(self, known: Uncertainty) -> dict[tuple[str, str], str]:
         """The notes that follow from what is known."""

@@ -55,6 +55,7 @@ class ForecastRecord:
     knows_longest_time: bool
     beyond_observed: float
     n_rivals: int
+    is_lone_optimum: bool
     columns: dict[str, Any]
 
 
@@ -104,6 +105,7 @@ def forecast(
         knows_longest_time=estimate.longest_time is not None,
         beyond_observed=float(tables.beyond_observed[-1]),
         n_rivals=len(tables.rivals),
+        is_lone_optimum=estimate.is_lone_optimum,
         columns=estimate.columns,
     )
 

@@ -74,6 +74,7 @@ def plot_levels(
     # matplotlib's search for the best place does not see the intervals.
     tallest = np.where(known, high, mean).argmax()
     corner = "upper left" if tallest >= len(states) / 2 else "upper right"
+    corner = "lower right" if mean.min() > top / 2 else corner
     state = state_word(estimate.model)
     title = f"Reward by {state}" + ("" if has_mean else "; its mean is infinite")
     if "reward_effects" in estimate.family.terms:

@@ -44,6 +44,7 @@ class Forecast(ForecastRecord):
         longest_time: The longest time that was fitted, or else the longest in the data.
         knows_longest_time: Whether it is the first. An older saved file does not hold that.
         n_rivals: How many other fits were compared.
+        is_lone_optimum: Whether the search found several optima, and this one only once.
 
     Example:
         >>> so_far = {"x": [0, 1, 1], "time": [2, 0, 5], "reward": [9, 0, 14]}
@@ -118,6 +119,11 @@ class Forecast(ForecastRecord):
             notes.append(self._beyond(f"Of this value, {self.beyond_observed:.0%}"))
         if self.n_rivals and not self.disagreements:
             notes.append(f"Every answer of {other_fits(self.n_rivals)} is within its interval.")
+        if (is_shifted := self._draws_are_shifted()).any():
+            notes.append(
+                f"The mean of the draws{self._among(is_shifted)} lies outside the interval. The "
+                "parameters' normal law is then only a rough guide, and a posterior a better one."
+            )
         if self.changes:
             notes.append(
                 "The gain assumes that a changed subject goes on like those who had that value "
@@ -148,12 +154,25 @@ class Forecast(ForecastRecord):
             found.append(self._beyond(f"Most of this value, {self.beyond_observed:.0%},"))
         elif (shares > _MOST).any():
             found.append(self._beyond(f"Most of the value{self._among(shares > _MOST)}"))
+        if self.is_lone_optimum:
+            found.append(
+                "Only one start of the search reached this optimum. A fit from another seed may "
+                "end elsewhere, and give values outside these intervals."
+            )
         return found + self.disagreements
 
     @property
     def disagreements(self) -> list[str]:
         """The warnings which say that other fits give answers outside the intervals."""
         return list(filter(None, map(self._disagreement, _NAMES)))
+
+    def _draws_are_shifted(self) -> pd.Series:
+        """For each group, whether chance cannot explain why the draws' mean is off the interval."""
+        with np.errstate(invalid="ignore", over="ignore"):
+            mean, noise = self.draws.mean(), 3 * self.draws.sem()
+        lower, upper = self.total.expected_reward_lower, self.total.expected_reward_upper
+        slack = noise + 1e-9 * mean
+        return (mean - slack > upper) | (mean + slack < lower)
 
     def _beyond(self, what: str) -> str:
         longest = f"{self.columns['time']} {self.longest_time:,}"
@@ -180,12 +199,11 @@ class Forecast(ForecastRecord):
 
         def answers(row: Any) -> str:
             where = "" if self.total.index.name is None else f" for {self._named(row.Index)}"
-            own = f"this fit's interval: {span(row.lower, row.upper)}"
-            return f"{span(row.least, row.most)}{where} ({own})"
+            return span(row.least, row.most) + where
 
         if table.empty:
             return ""
         return (
             f"The data do not settle the {_NAMES[name]}. This fit and {other_fits(self.n_rivals)} "
-            f"give {listing(map(answers, table.itertuples()), _GROUPS_NAMED)}."
+            f"give {listing(map(answers, table.itertuples()), _GROUPS_NAMED)}, beyond its interval."
         )

@@ -91,7 +91,7 @@ class Overview:
                 found.append(f"A few totals of {name} are so large that there is no mean.")
             elif _is_outside(rivals[:, k], value, lower[0, k], upper[0, k]):
                 ends = span(*_ends(rivals[:, k], value) * unit)
-                found.append(f"By {other_fits(len(rivals))}, the mean of {name} is {ends}.")
+                found.append(f"With {other_fits(len(rivals))}, its mean {name} is {ends}.")
             elif value > 0 and not upper[0, k] <= _VAST * lower[0, k]:
                 found.append(f"The data do not determine the mean of {name}.")
             elif value > 0:

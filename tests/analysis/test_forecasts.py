@@ -284,13 +284,20 @@ def test_rivals_are_compared_also_after_saving(small_fit, tmp_path):
     rows = SO_FAR.assign(reward=[70, 0, 300, 50])
     theirs = other.forecast(rows, 3, draws=0).total.expected_reward["all"]
     for own in fit, rr.load(tmp_path / "fit.json"), pickle.loads(pickle.dumps(fit)):
-        with pytest.warns(rr.FitWarning, match=f"2 other fits .* to {theirs:,.0f} "):
+        with pytest.warns(rr.FitWarning, match=f"2 other fits .* to {theirs:,.0f},"):
             ahead = own.forecast(rows, 3, draws=0)
         assert ahead.checks.expected_reward_most["all"] == pytest.approx(theirs)
         with pytest.warns(rr.FitWarning, match=r"hidden path.* at \d+% to 100% of the steps"):
             own.state_probabilities(rows.drop("b"))
     with pytest.warns(rr.FitWarning, match="1 could not be compared.*no column 'z'"):
         assert fit.forecast(rows.drop(columns="z"), 3, draws=0).n_rivals == 1
+
+
+def test_an_optimum_that_was_found_once_is_doubted(small_fit):
+    optima = pd.concat([small_fit.optima[:1]] * 3).assign(starts=1, gap=[0, 50, 60])
+    with pytest.warns(rr.FitWarning, match="another seed may end elsewhere"):
+        dataclasses.replace(small_fit, optima=optima).forecast(SO_FAR, 3, draws=0)
+    dataclasses.replace(small_fit, optima=optima.assign(starts=2)).forecast(SO_FAR, 3, draws=0)
 
 
 def test_rows_without_a_forecast_are_named_and_left_out(small_fit):

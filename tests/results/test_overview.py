@@ -57,7 +57,7 @@ def test_the_answers_come_first_with_a_given_forecast_and_the_rivals(small_fit, 
     order = "A typical subject", "Other fits differ: time -", "with x 1, expect", "Coefficients"
     assert sorted(order, key=text.index) == list(order)
     assert f"expect {ahead.total.expected_reward[1]:.3g}; 95% of outcomes" in text
-    assert "By 1 other fit that is about as good, the mean of reward is" in text
+    assert "With 1 other fit that is about as good, its mean reward is" in text
     assert ahead.disagreements[0] in warnings
 
 
