@@ -24,6 +24,10 @@ from rrdph_jax.fast import make_plan, table_of
 from rrdph_jax.fast.layout import Rows
 from rrdph_jax.laws.base import Recursion
 
+# A state that is next to impossible would send its row to the slow fallback. So this is added to
+# each state's indicator and then taken away, which leaves an error of less than the second.
+_ADDED, _ROUNDING = 0.01, 1e-12
+
 
 class Standing(NamedTuple):
     """Draws of where running subjects stand.
@@ -67,15 +71,9 @@ class Histories(abc.ABC):
             found[self._started] = self._of_started(chains, ahead, on_exit, is_reward)
         return found
 
+    @abc.abstractmethod
     def next_states(self, chains: Chain) -> tuple[np.ndarray, np.ndarray]:
         """Each running row's probability of each next state, and that times its mean factor."""
-        states = np.broadcast_to(np.eye(self._layout.n_states), chains.transition.shape)
-        if not self._layout.law.has_frailty:
-            return (shares := self.expect(chains, states, states)), shares
-        both = np.dstack([states, states])
-        is_reward = np.arange(both.shape[2]) >= self._layout.n_states
-        shares, learnt = np.hsplit(self.expect(chains, both, both, is_reward), 2)
-        return shares, learnt
 
     def draw(self, chains: Chain, row: np.ndarray, rng: np.random.Generator) -> Standing:
         """A draw for each entry of `row`, which holds positions of running rows in rising order."""
@@ -132,6 +130,12 @@ class _FromCells(Histories):
         weights = np.where(is_reward, learnt[..., None], shares[..., None])
         return scaled(weights, after).sum(1)[self._started]
 
+    def next_states(self, chains: Chain) -> tuple[np.ndarray, np.ndarray]:
+        d = self._layout.n_states
+        both = np.broadcast_to(np.tile(np.eye(d), 2), (len(chains.exit), d, 2 * d))
+        shares, learnt = np.hsplit(self.expect(chains, both, both, np.arange(2 * d) >= d), 2)
+        return shares, learnt
+
     def draw(self, chains: Chain, row: np.ndarray, rng: np.random.Generator) -> Standing:
         counts = np.bincount(row, minlength=len(self._time))
         firsts = np.cumsum(counts) - counts
@@ -167,6 +171,14 @@ class _ByRatios(Histories):
                 distinct, place = outcomes.take(chosen).distinct()
                 plan = jax.device_put(make_plan(layout, distinct, silent=silent))
                 self._plans.append((chosen, place, plan))
+
+    def next_states(self, chains: Chain) -> tuple[np.ndarray, np.ndarray]:
+        """These laws have no frailty."""
+        states = np.broadcast_to(np.eye(self._layout.n_states) + _ADDED, chains.transition.shape)
+        shares = self.expect(chains, states, states) - _ADDED
+        shares[shares < _ROUNDING] = 0
+        shares /= shares.sum(1, keepdims=True)
+        return shares, shares
 
     def _of_started(
         self, chains: Chain, ahead: np.ndarray, on_exit: np.ndarray, is_reward: np.ndarray | bool
