@@ -63,9 +63,7 @@ def _size_bounds(
     information = fit.information()
     if not edge.size or not np.isfinite(information).all():
         return np.full(len(small), np.nan)
-    # Rounding comes from the coordinates that these directions mix, and not from the others.
-    mixed = np.abs(edge).max(1) > 1e-12
-    noise = max(np.finfo(float).eps * np.linalg.norm(information[mixed][:, mixed], 2), 1e-100)
+    noise = max(np.finfo(float).eps * np.linalg.norm(information, 2), 1e-100)
     curvatures, axes = np.linalg.eigh(edge.T @ information @ edge)
     loadings = (gradients @ known.basis @ edge @ axes) ** 2
     variance = loadings @ (1 / np.maximum(curvatures, noise))

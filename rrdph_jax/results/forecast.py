@@ -147,7 +147,7 @@ class Forecast(ForecastRecord):
             found.append(
                 f"The forecast{self._among(is_unknown)} depends on a parameter that is on the "
                 "boundary or not identified. The data say little about it, so its range is NaN, "
-                "and any draws leave that doubt out."
+                "and any draws leave that doubt out. A fit with a penalty may have a range."
             )
         shares = self.checks.beyond_observed
         if self.beyond_observed > _MOST:
