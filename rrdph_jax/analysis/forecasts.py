@@ -13,7 +13,14 @@ from rrdph_jax.analysis.chains import split_by_side
 from rrdph_jax.analysis.fitted import FittedModel
 from rrdph_jax.analysis.futures import draw_sums
 from rrdph_jax.analysis.horizon import Horizon
-from rrdph_jax.analysis.intervals import Band, Quantity, band, check_level, may_have_no_mean
+from rrdph_jax.analysis.intervals import (
+    MOST_VALUES,
+    Band,
+    Quantity,
+    band,
+    check_level,
+    may_have_no_mean,
+)
 from rrdph_jax.analysis.portfolio import NextStates, Portfolio, Question
 from rrdph_jax.analysis.predictions import (
     checked_shares,
@@ -33,7 +40,6 @@ from rrdph_jax.options import option
 
 # The draws share at most so many sets of parameters.
 PARAMETER_SETS = 400
-_MOST_DRAWN_SUMS = 2e8
 _ENDS = "", "_lower", "_upper"
 
 
@@ -79,7 +85,7 @@ def forecast(
         raise ParameterError(f"Quantiles come from the draws, so {option('draws')} cannot be 0.")
     rows, index, places = running_rows(estimate, data, also=("weights", "exit"))
     group, groups = _groups(rows, by)
-    if draws * len(groups) > _MOST_DRAWN_SUMS:
+    if draws * len(groups) > MOST_VALUES:
         raise LimitError(f"{draws:,} draws for each of {len(groups):,} groups are too many.")
     changed = _changed(estimate, rows.covariates, changes, index, places)
     asked = Question(rows, group, len(groups), horizon, changed)

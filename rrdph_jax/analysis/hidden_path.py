@@ -48,8 +48,9 @@ _TAIL, _DIFFERENT = 0.025, 0.1
 @in_float64
 def state_probabilities(estimate: FittedModel, data: Any) -> pd.DataFrame:
     """See `Estimate.state_probabilities`."""
-    rows, d = _started_rows(estimate, data), estimate.family.layout.n_states
+    rows, d = started_rows(estimate, data), estimate.family.layout.n_states
     paths = visit_states(estimate, rows)
+    _say_what_paths_rest_on(estimate, rows)
     columns = [f"state {j + 1}" for j in range(d)]
     table = pd.DataFrame(np.concatenate([np.zeros((0, d)), *paths]), _steps(rows), columns)
     table.attrs["note"] = FROM_TOTALS
@@ -61,8 +62,9 @@ def reward_path(estimate: FittedModel, data: Any) -> pd.Series:
     """See `Estimate.reward_path`."""
     if not models_rewards(estimate):
         raise ParameterError("This model has no random rewards, so it has no path of them.")
-    rows = _started_rows(estimate, data)
+    rows = started_rows(estimate, data)
     values = np.concatenate([[], *visit_rewards(estimate, rows)]) * estimate.reward_unit
+    _say_what_paths_rest_on(estimate, rows)
     series = pd.Series(values, _steps(rows), name="expected_reward")
     series.attrs["note"] = FROM_TOTALS
     return series
@@ -95,7 +97,8 @@ def _of_each_row(
     return [paths[i] for i in place]
 
 
-def _started_rows(estimate: FittedModel, data: Any) -> Observations:
+def started_rows(estimate: FittedModel, data: Any) -> Observations:
+    """The rows that have a path, with a warning for those whose chain is not identified."""
     rows = path_rows(estimate, data)
     rows = rows.take(np.asarray(rows.time) > 0)
     if (size := 8.0 * np.asarray(rows.time).sum() * estimate.family.layout.n_states) > MAX_BYTES:
@@ -111,15 +114,11 @@ def _steps(rows: Observations) -> pd.MultiIndex:
     return pd.MultiIndex.from_arrays([labels, steps], names=["row", "step"])
 
 
-@in_float64
-def say_what_paths_rest_on(estimate: FittedModel, data: Any) -> None:
+def _say_what_paths_rest_on(estimate: FittedModel, rows: Observations) -> None:
     """Give the note on paths from totals, and warn if rivals tell another story."""
     _log_once(FROM_TOTALS)
-    if estimate.rivals:
-        with quietly():
-            rows = path_rows(estimate, data)
-        if doubt := doubt_of_paths(estimate, rows):
-            warn(doubt, FitWarning)
+    if doubt := doubt_of_paths(estimate, rows):
+        warn(doubt, FitWarning)
 
 
 @functools.cache

@@ -88,9 +88,10 @@ def _categories(family: Family) -> set[str]:
     return {fold(node.id) for node in map(category_source, factors) if isinstance(node, ast.Name)}
 
 
-def compare_subjects(estimate: FittedModel, rows: Observations, horizon: Horizon) -> Comparison:
+def compare_subjects(
+    estimate: FittedModel, rows: Observations, typical: pd.DataFrame, horizon: Horizon
+) -> Comparison:
     """The typical subject beside those that differ from it in one covariate."""
-    typical = typical_subject(estimate, rows)
     columns = [find_column(typical, name) for name in estimate.family.variables]
     contrasts = [
         Contrast(x, value) for x in columns for value in _values(estimate.family, rows, x)[1:]

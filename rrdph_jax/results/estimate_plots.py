@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from rrdph_jax.analysis.fitted import FitRecord, FittedModel, PosteriorRecord
-from rrdph_jax.analysis.hidden_path import state_probabilities
+from rrdph_jax.analysis.hidden_path import started_rows, visit_states
 from rrdph_jax.analysis.subjects import has_rewards, one_subject, path_rows
 from rrdph_jax.data.columns import find_column
 from rrdph_jax.data.messages import listing, show
@@ -123,7 +123,7 @@ def plot_path(
     state = state_word(estimate.model)
     if not time:
         raise ParameterError(f"row: {show(row)} has time 0, so it has no path.")
-    shares = state_probabilities(estimate, one).to_numpy()
+    (shares,) = visit_states(estimate, started_rows(estimate, one))
     ax = axes_for(ax)
     box = (0.5, time + 0.5, 0.5, d + 0.5)
     image = ax.imshow(

@@ -171,18 +171,14 @@ class Estimate(FittedModel):
         A path from totals rests on the model's structure. A `FitWarning` says if other fits that
         are about as good give other paths.
         """
-        table = hidden_path.state_probabilities(self, data)
-        hidden_path.say_what_paths_rest_on(self, data)
-        return table
+        return hidden_path.state_probabilities(self, data)
 
     def reward_path(self, data: Any = None) -> pd.Series:
         """Each visit's expected reward given a row's totals, indexed by (row, step).
 
         A row's visits add up to its total. As `state_probabilities`, it rests on the model.
         """
-        path = hidden_path.reward_path(self, data)
-        hidden_path.say_what_paths_rest_on(self, data)
-        return path
+        return hidden_path.reward_path(self, data)
 
     def exit_probabilities(self, data: Any = None) -> pd.DataFrame:
         """The probability that each row left an IEM at the bottom or the top, or will."""

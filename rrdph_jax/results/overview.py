@@ -53,7 +53,9 @@ class Overview:
         self.units = [1, estimate.reward_unit][: len(roles)]
         self.longest = estimate.longest_time or max(int(np.asarray(rows.time).max()), 1)
         self.typical = typical_subject(estimate, rows)
-        self.comparison: Comparison = compare_subjects(estimate, rows, Horizon(self.longest))
+        self.comparison: Comparison = compare_subjects(
+            estimate, rows, self.typical, Horizon(self.longest)
+        )
 
     def typical_life(self) -> Section:
         """The typical subject's time and total."""
