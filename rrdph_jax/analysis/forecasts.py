@@ -81,7 +81,8 @@ def forecast(
     """See `Estimate.forecast`."""
     check_level(level)
     shares, seed = checked_shares(quantiles), checked_count(seed, "seed")
-    if len(shares) > 0 == (draws := checked_count(draws, option("draws"))):
+    draws = checked_count(draws, option("draws"))
+    if len(shares) and not draws:
         raise ParameterError(f"Quantiles come from the draws, so {option('draws')} cannot be 0.")
     rows, index, places = running_rows(estimate, data, also=("weights", "exit"))
     group, groups = _groups(rows, by)

@@ -11,7 +11,7 @@ from scipy import stats
 from scipy.special import expit
 
 import rrdph_jax as rr
-from rrdph_jax.analysis import futures
+from rrdph_jax.analysis import futures, last_visits
 from rrdph_jax.analysis.fitted import Rival
 from rrdph_jax.inference.uncertainty import BOUNDARY, FLAT, Uncertainty
 from rrdph_jax.models.iem_family import IEMFamily
@@ -157,6 +157,15 @@ def test_with_no_horizon_it_is_predict_remaining(name, request):
     assert ahead.subjects.loc["d"].tolist() == [0, 0, 1, 4]
     sums = ahead.steps.sum()
     np.testing.assert_allclose(sums, remaining[columns].sum(), rtol=1e-8)
+
+
+def test_the_ladder_in_logs_agrees_with_plain_floats(small_fit, monkeypatch):
+    fit = certain(small_fit, "frail counts")
+    plain = fit.forecast(SO_FAR, 6, draws=0)
+    monkeypatch.setattr(last_visits, "_LEAST_SAFE", np.inf)
+    in_logs = fit.forecast(SO_FAR, 6, draws=4000)
+    pd.testing.assert_frame_equal(in_logs.subjects, plain.subjects, rtol=1e-10)
+    assert abs(stats.ttest_1samp(in_logs.draws["all"], plain.total.expected_reward["all"])[0]) < 3.5
 
 
 def test_a_cut_run_keeps_the_variance_of_discounted_pay(small_fit):
@@ -338,6 +347,8 @@ def test_exits_and_units(small_fit):
         ({"changes": {"x": "gold"}}, "gold"),
         ({"quantiles": [1]}, "between 0 and 1"),
         ({"quantiles": [0.5], "draws": 0}, "draws cannot be 0"),
+        ({"draws": -1}, "draws: expected at least 0"),
+        ({"draws": 2.5}, "draws: expected a concrete integer"),
         ({"by": "region"}, "no column 'region'"),
     ],
 )
