@@ -25,7 +25,8 @@ wrapt.register_post_import_hook(_turn_on_float64, "jax")
 __version__ = "0.1.0"
 
 _MODULES = {
-    "data.observations": ["Observations", "read_observations"],
+    "data.observations": ["Observations"],
+    "data.reader": ["read_observations"],
     "distributions.closure": ["compound", "convolve", "maximum", "minimum", "mixture"],
     "distributions.dph": ["DPH"],
     **{f"laws.{name}": [law] for name, law in LAWS.items()},

@@ -3,7 +3,7 @@
 from rrdph_jax.analysis.residuals import quantile_residuals as quantile_residuals
 from rrdph_jax.data.example import example_file as example_file
 from rrdph_jax.data.observations import Observations as Observations
-from rrdph_jax.data.observations import read_observations as read_observations
+from rrdph_jax.data.reader import read_observations as read_observations
 from rrdph_jax.distributions.closure import compound as compound
 from rrdph_jax.distributions.closure import convolve as convolve
 from rrdph_jax.distributions.closure import maximum as maximum

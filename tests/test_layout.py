@@ -16,7 +16,7 @@ from rrdph_jax.laws.registry import LAWS
 
 ROOT = Path(rr.__file__).parent
 # From the bottom up. A name is a folder, or a file at the top of the package.
-LAYERS = ["options", "errors", "arrays", "programs", "arguments", "atomic", "progress"]
+LAYERS = ["options", "errors", "runs", "arrays", "programs", "arguments", "atomic", "progress"]
 LAYERS += ["core", "laws", "fast", "distributions", "data", "models", "inference", "analysis"]
 LAYERS += ["results", "fitting", "cli", "__main__"]
 MODULES = {

@@ -61,6 +61,7 @@ class FittedModel(abc.ABC):
         fingerprint: Tells whether two results were made on the same outcomes.
         saved_sketch: What a saved file knows of each formula's columns, in place of `data`.
         saved_longest_time: The longest time in those rows, if the file has it.
+        cumulative: Whether the data's rewards were running totals.
     """
 
     family: Family
@@ -73,6 +74,7 @@ class FittedModel(abc.ABC):
     fingerprint: str
     saved_sketch: dict[str, Span] | None = None
     saved_longest_time: int | None = None
+    cumulative: bool = False
 
     @property
     def model(self) -> Model:
@@ -83,6 +85,11 @@ class FittedModel(abc.ABC):
     def params(self) -> dict[str, np.ndarray]:
         """The estimates: the coefficients of an IEM, or a free-form fit's probabilities."""
         return self.family.unflatten(self.family.values(self.theta, self.held))
+
+    @property
+    def has_subjects(self) -> bool:
+        """Whether its rows were read with a subject column."""
+        return "subject" in self.columns
 
     @property
     def has_random_rewards(self) -> bool:

@@ -16,7 +16,8 @@ from rrdph_jax.data.columns import fold
 from rrdph_jax.data.files.tables import read_table
 from rrdph_jax.data.messages import describe_frame_rows, quietly, show, warn
 from rrdph_jax.data.numerals import NO_NUMBER
-from rrdph_jax.data.observations import Observations, read_observations, rows_for_model
+from rrdph_jax.data.observations import Observations, rows_for_model
+from rrdph_jax.data.reader import read_observations
 from rrdph_jax.data.schemes import Side
 from rrdph_jax.errors import DataError, FitWarning, ParameterError
 from rrdph_jax.fast.layout import Layout

@@ -6,6 +6,7 @@ Phase-Type Distributions With Applications in Latent Severity Modeling". Read in
     chain        the chain (π, T, t), and the Inertia-Escalation Model's
     logs         sums and products of probabilities that are held as logarithms
     recursions   the probability of a time and a total: the grid, the convolution, the ladder
+    histories    the probability of several readings of one subject
     em           the E-step and the M-step
     hidden_path  the level at each visit, given the time and the total
     moments      expected times and totals
@@ -29,6 +30,7 @@ Example:
 from rrdph_jax.core.chain import Chain, atom, both, iem_chain
 from rrdph_jax.core.em import Choices, e_step, em_step, newton, share_of_counts
 from rrdph_jax.core.hidden_path import backward, expected_rewards, smooth_grid, smooth_ladder
+from rrdph_jax.core.histories import Gather, Stretch, best_of, history, total_of
 from rrdph_jax.core.logs import LOG_ZERO, exp_below, log, log_add, log_pair, log_sum, or_impossible
 from rrdph_jax.core.recursions import (
     bernoulli_grid,

@@ -67,6 +67,12 @@ def describe_frame_rows(frame: pd.DataFrame, mask: np.ndarray) -> str:
     return f"the row{'s' * (len(labels) > 1)} labelled {listing(map(show, labels))}"
 
 
+def name_subjects(labels: pd.Index) -> str:
+    """Name subjects by their labels."""
+    distinct = labels.unique()
+    return f"subject{'s' * (len(distinct) != 1)} {listing(map(show, distinct))}"
+
+
 def as_positions(positions: ArrayLike, size: int) -> np.ndarray:
     """Turn positions or a boolean mask into a vector of positions."""
     chosen = np.atleast_1d(np.asarray(positions))

@@ -1,10 +1,9 @@
 """Checked outcomes with their covariates, and the rules for which rows count."""
 
-import sys
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
-from numbers import Real
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,18 +11,41 @@ from numpy.typing import ArrayLike
 
 from rrdph_jax.data.cells import typed_alone
 from rrdph_jax.data.columns import EXACT_LIMIT, Column, find_column
-from rrdph_jax.data.files.tables import read_rows
-from rrdph_jax.data.messages import RowNames, as_positions, listing, show, warn
-from rrdph_jax.data.schemes import READERS, SCHEMES, Side, Window, check_agreement
-from rrdph_jax.errors import DataError, ParameterError
+from rrdph_jax.data.messages import RowNames, as_positions, listing, name_subjects, show, warn
+from rrdph_jax.data.schemes import SCHEMES, Side, Window
+from rrdph_jax.errors import DataError
 from rrdph_jax.options import option, reading_option, setting
+from rrdph_jax.runs import Runs
 
 _PER_ROW = ("time", "reward", "has_reward", "event", "weights", "source_positions", *SCHEMES)
+
+
+class Readings(NamedTuple):
+    """The readings of some subjects, subject by subject and in the order of time.
+
+    Attributes:
+        runs: Which readings are whose.
+        rows: A row for each. Its time and its reward are those of its own stretch.
+        pooled: Where a running total follows unknown ones, what was paid since the last that is
+            known. It is NaN elsewhere.
+    """
+
+    runs: Runs
+    rows: "Observations"
+    pooled: np.ndarray
+
+    def take(self, subjects: np.ndarray) -> "Readings":
+        """Those of the subjects at these positions."""
+        runs, chosen = self.runs.take(subjects)
+        return Readings(runs, self.rows.take(chosen), self.pooled[chosen])
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Observations:
     """The rows of a data set, as `read_observations` returns them.
+
+    A table that was read with `subject` has a row here for each subject, with its last time, its
+    total and its last covariates. `stretches` then has a row for each reading.
 
     Attributes:
         time: Steps, int64 of shape (n,). None for MDPH data.
@@ -36,14 +58,16 @@ class Observations:
         covariates: All the source's columns, for these rows.
         reward_unit: The size of one count, in the source's unit.
         columns: The source's column for "time", "reward", "event" and "weights", or None.
-            For a list of reward columns it is a list. It has "exit", "entry" and "deadline" too,
-            if they were named.
+            For a list of reward columns it is a list. It has "exit", "entry", "deadline" and
+            "subject" too, if they were named.
         zero_rows: The rows with time 0, which only a model with an atom at zero can use.
         source_positions: Each row's position in the source, from 0.
         source_rows: The names of all the source's rows, for messages.
         exit: 1 for the bottom, 2 for the top, and 0 if unknown. None without that column.
         entry: The time that each subject had to exceed, or 0. None without that column.
         deadline: The time by which each had to end, or infinity. None without that column.
+        readings: What `stretches` is made of. None without a subject column.
+        cumulative: Whether the source's rewards were running totals.
 
     Example:
         >>> rows = rr.read_observations({"time": [3, 12, 5], "reward": [40, 95, 0]})
@@ -65,6 +89,39 @@ class Observations:
     exit: np.ndarray | None = None
     entry: np.ndarray | None = None
     deadline: np.ndarray | None = None
+    readings: Readings | None = None
+    cumulative: bool = False
+
+    @cached_property
+    def stretches(self) -> "Observations":
+        """A row for each reading: its own steps, reward and covariates, and its subject's weight.
+
+        A stretch that is not a subject's last counts as censored.
+        """
+        if self.readings is None:
+            return self
+        subject, is_last = self.runs.owner, self.runs.is_last
+        return replace(
+            self.readings.rows,
+            event=self.event[subject] & is_last,
+            weights=self.weights[subject],
+            exit=None if self.exit is None else self.exit[subject] * is_last,
+        )
+
+    @property
+    def runs(self) -> Runs:
+        """Which of the `stretches` are each subject's."""
+        return Runs(np.ones(len(self), int)) if self.readings is None else self.readings.runs
+
+    @property
+    def has_histories(self) -> bool:
+        """Whether some subject has several readings."""
+        return len(self.stretches) > len(self)
+
+    @property
+    def shows_rewards(self) -> bool:
+        """Whether any reward was seen: a total, or that of a stretch."""
+        return bool(self.stretches.has_reward.any())
 
     @property
     def sides(self) -> np.ndarray:
@@ -78,7 +135,10 @@ class Observations:
 
     @property
     def index(self) -> pd.Index:
-        """The rows' labels in the source. A file's data rows are labelled from 0."""
+        """The rows' labels in the source. A file's data rows are labelled from 0.
+
+        With a subject column, they are the subjects' labels.
+        """
         return self.covariates.index
 
     @property
@@ -95,7 +155,9 @@ class Observations:
         return len(self.weights)
 
     def __repr__(self) -> str:
-        parts = [_count_rows(len(self))]
+        parts = [self.counted(len(self))]
+        if self.readings is not None:
+            parts[0] += f" with {len(self.stretches):,} readings"
         for role, values in (("time", self.time), ("reward", self.reward)):
             if values is not None:
                 seen = values[self.has_reward] if role == "reward" else values
@@ -119,28 +181,65 @@ class Observations:
         """The rows at the positions, which may repeat, or under a mask; without `zero_rows`."""
         chosen = as_positions(positions, len(self))
         arrays = {name: values[chosen] for name, values in self._arrays().items()}
-        return replace(self, **arrays, covariates=self.covariates.take(chosen), zero_rows=None)
+        readings = None if self.readings is None else self.readings.take(chosen)
+        covariates = self.covariates.take(chosen)
+        return replace(self, **arrays, covariates=covariates, zero_rows=None, readings=readings)
+
+    def as_totals(self) -> "Observations":
+        """The subjects as if each had been read only once, with its last covariates."""
+        return replace(self, readings=None)
+
+    def as_new(self) -> "Observations":
+        """Subjects who have just begun, with the covariates that these began with."""
+        zeros = np.zeros(len(self), int)
+        return replace(
+            self.as_totals(),
+            time=zeros,
+            reward=zeros,
+            event=zeros > 0,
+            covariates=self.first_covariates,
+            exit=None,
+            entry=None,
+            deadline=None,
+        )
+
+    @property
+    def first_covariates(self) -> pd.DataFrame:
+        """Each subject's covariates at its first reading."""
+        return self.stretches.covariates.take(self.runs.firsts).set_axis(self.index)
+
+    def changes(self, name: Hashable) -> np.ndarray:
+        """For each stretch, whether a covariate differs from that of the one before."""
+        frame = self.stretches.covariates
+        codes = Column.of(frame, name).cells.codes
+        return (codes != np.roll(codes, 1)) & ~self.runs.is_first
 
     def with_weights(self, weights: ArrayLike) -> "Observations":
         """The same rows with other weights."""
         if np.shape(weights) != (len(self),):
             raise DataError(f"Expected {len(self)} weights, got shape {np.shape(weights)}.")
         column = Column("weights", pd.Series(np.asarray(weights)), self.describe_rows)
-        return replace(self, weights=_read_weights(column))
+        return replace(self, weights=read_weights(column))
 
     def with_whole_rewards(self) -> "Observations":
         """The same rows for a law of counts, which refuses a fractional total."""
         if self.reward is None or self.reward.dtype.kind != "f":
             return self
+        if self.readings is not None:
+            pooled = np.nan_to_num(self.readings.pooled)
+            check_whole(self.stretches._reward_column(pooled), pooled)
+            return self._with_stretches(self.stretches.with_whole_rewards())
         suits_gamma = not self._zero_totals()[self.weights > 0].any()
         other_way = f" Or take them as they are, with {_law('gamma')}." if suits_gamma else ""
-        _check_whole(self._reward_column(), self.reward, other_way)
+        check_whole(self._reward_column(), self.reward, other_way)
         return replace(self, reward=self.reward.astype(np.int64))
 
     def with_real_rewards(self) -> "Observations":
         """The same rows for the gamma law, which refuses a total of 0."""
         if self.reward is None or self.has_several_rewards:
             return self
+        if self.readings is not None:
+            return self._with_stretches(self.stretches.with_real_rewards())
         if self.reward_unit != 1:
             raise DataError(
                 f"The gamma law takes totals as they are. Leave out {option('reward_unit')}. For "
@@ -154,135 +253,37 @@ class Observations:
         )
         return replace(self, reward=self.reward.astype(float), has_reward=self.has_reward & ~zero)
 
+    def _with_stretches(self, stretches: "Observations") -> "Observations":
+        """With stretches whose rewards are of another type."""
+        assert self.readings is not None
+        lost = self.runs.any(self.stretches.has_reward & ~stretches.has_reward)
+        return replace(
+            self,
+            reward=np.asarray(self.reward, np.asarray(stretches.reward).dtype),
+            has_reward=self.has_reward & ~lost,
+            readings=self.readings._replace(rows=stretches),
+        )
+
     def _zero_totals(self) -> np.ndarray:
         return self.has_reward & (self.reward == 0) & (np.asarray(self.time, float) > 0)
 
-    def _reward_column(self) -> Column:
-        return Column(self.columns["reward"], pd.Series(self.reward), self.describe_rows)
+    def _reward_column(self, values: np.ndarray | None = None) -> Column:
+        cells = pd.Series(self.reward if values is None else values)
+        return Column(self.columns["reward"], cells, self.describe_rows)
 
     def describe_rows(self, positions: ArrayLike) -> str:
-        """Name rows for a message, counting the source's data rows from 1."""
-        return self.source_rows.describe(self.source_positions[as_positions(positions, len(self))])
+        """Name rows for a message, counting the source's data rows from 1; or name subjects."""
+        chosen = as_positions(positions, len(self))
+        if self.readings is not None:
+            return name_subjects(self.index[chosen])
+        return self.source_rows.describe(self.source_positions[chosen])
+
+    def counted(self, count: int) -> str:
+        """So many of these rows, in words."""
+        return f"{count:,} {'row' if self.readings is None else 'subject'}{'s' * (int(count) != 1)}"
 
     def _arrays(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in _PER_ROW if getattr(self, name) is not None}
-
-
-def read_observations(
-    source: object,
-    time: str | None = "time",
-    reward: str | Sequence[str] | None = "reward",
-    event: str | None = None,
-    weights: str | None = None,
-    reward_unit: float | None = None,
-    *,
-    encoding: str | None = None,
-    delimiter: str | None = None,
-    decimal: str | None = None,
-    sheet: str | None = None,
-    exit: str | None = None,
-    entry: str | None = None,
-    deadline: str | None = None,
-) -> Observations:
-    """Read and check a data set. One warning tells of the rows that are left out.
-
-    Args:
-        source: A path (delimited text, xlsx or Parquet), a pandas or polars frame, or a dict of
-            arrays. All its columns are available as covariates.
-        time: The column of times, in whole steps. None for MDPH data.
-        reward: The column of rewards, a list of columns for MDPH data, or None for times alone.
-        event: The column that is true where the process ended. Without it, every row ended.
-        weights: The column of frequencies.
-        reward_unit: Rewards are divided by this and rounded, half to even.
-        encoding: The encoding of a text file.
-        delimiter: The character between the fields of a text file, or "tab" or "space".
-        decimal: The decimal mark, "." or ",".
-        sheet: The name of a workbook's sheet.
-        exit: The column that says where each subject left: "top" (or true), "bottom", or empty.
-        entry: The column of times that subjects had to exceed to be in the data, or 0.
-        deadline: The column of times by which they had to end to be in the data; empty if none.
-
-    Returns:
-        The checked rows.
-
-    Raises:
-        DataError: The source, a column or a cell cannot be used. The message names it.
-        ParameterError: An option is not valid.
-
-    Example:
-        >>> read_observations({"time": [3, 12], "reward": [40, 95]})
-        Observations(2 rows, time 'time' from 3 to 12, reward 'reward' from 40 to 95)
-    """
-    unit = _check_reward_unit(reward_unit)
-    several = isinstance(reward, list | tuple | pd.Index)
-    reward_names: list[Any] = [] if reward is None else list(reward) if several else [reward]
-    named = zip(SCHEMES, (exit, entry, deadline), strict=True)
-    schemes = {role: name for role, name in named if name is not None}
-    names = [x for x in (time, *reward_names, event, weights, *schemes.values()) if x is not None]
-    if not all(isinstance(name, str | int | np.integer) for name in names):
-        raise ParameterError("time, reward, event and the like take names of columns, not values.")
-    if time is None and schemes:
-        raise ParameterError(f"{option(next(iter(schemes)))} needs a time column.")
-    if time is None and not reward_names:
-        raise ParameterError("Name a time column, a reward column, or both.")
-    if unit is not None and not reward_names:
-        raise ParameterError(f"{option('reward_unit')} was given, but no reward column.")
-    frame, rows = read_rows(source, encoding, delimiter, decimal, sheet, names)
-    column: dict[Any, Column] = {name: Column.of(frame, name, rows.describe) for name in names}
-    size = len(frame)
-    if not size:
-        raise DataError("The table has no data rows.")
-
-    times = None if time is None else column[time].times()
-    rewards = [_read_rewards(column[name], unit) for name in reward_names]
-    if several or time is None:
-        # Only an MDPH can take these, and it counts.
-        for name, values in zip(reward_names, rewards, strict=True):
-            _check_whole(column[name], values)
-    events = np.ones(size) if event is None else column[event].truths()
-    observed = {role: READERS[role](column[name]) for role, name in schemes.items()}
-    if times is not None:
-        by_role = {role: column[name] for role, name in (schemes | {"time": time}).items()}
-        check_agreement(by_role, observed, times, events)
-    has_reward = np.zeros(size, dtype=bool)
-    counts = None
-    if rewards:
-        has_reward = ~np.isnan(np.sum(rewards, axis=0))
-        counts = np.where(has_reward[:, None], np.column_stack(rewards), 0)
-        counts = counts if np.any(counts % 1) else counts.astype(np.int64)
-    labels: dict[Any, Any] = {None: None} | {name: column[name].name for name in names}
-    everything = Observations(
-        time=None if times is None else np.nan_to_num(times).astype(np.int64),
-        reward=counts if several or counts is None else counts[:, 0],
-        has_reward=has_reward,
-        event=events == 1,
-        weights=np.ones(size) if weights is None else _read_weights(column[weights]),
-        covariates=frame,
-        reward_unit=unit or 1.0,
-        columns={
-            "time": labels[time],
-            "reward": [labels[name] for name in reward_names] if several else labels[reward],
-            "event": labels[event],
-            "weights": labels[weights],
-            **{role: labels[name] for role, name in schemes.items()},
-        },
-        zero_rows=None,
-        source_positions=np.arange(size),
-        source_rows=rows,
-        **observed,
-    )
-
-    # Without a time, a row has nothing to count through but all of its rewards.
-    needed = dict(zip(reward_names, rewards, strict=True)) if times is None else {time: times}
-    gaps = {labels[name]: np.isnan(values) for name, values in needed.items()}
-    if event is not None:
-        gaps[labels[event]] = np.isnan(events)
-    return _leave_out(everything, gaps, np.zeros(size, dtype=bool) if times is None else times == 0)
-
-
-def as_observations(source: object) -> Observations:
-    """Observations as they are; any other source read with the default column names."""
-    return source if isinstance(source, Observations) else read_observations(source)
 
 
 def rows_for_model(
@@ -290,15 +291,45 @@ def rows_for_model(
 ) -> Observations:
     """The rows that a model can use, given its covariates and whether time 0 is possible."""
     if atom_at_zero and data.zero_rows is not None:
-        data = _with_zero_rows(data, data.zero_rows)
+        data = _joined(data, data.zero_rows)
+        data = data.take(np.argsort(data.source_positions, kind="stable"))
     if not len(data):
         raise DataError("No row is left: every time is 0, and the model has no atom at zero.")
     labels = [find_column(data.covariates, name) for name in variables]
-    gaps = {label: _gaps(data, label) for label in labels}
-    data = _leave_out(data, gaps, np.zeros(len(data), dtype=bool))
+    gaps = {label: data.runs.any(_gaps(data.stretches, label)) for label in labels}
+    data = leave_out(data, gaps, np.zeros(len(data), dtype=bool))
     if not data.weights.any():
         raise DataError("No row is left: every weight is 0.")
-    return data
+    return _with_pools(data, labels)
+
+
+def _with_pools(data: Observations, labels: list[Hashable]) -> Observations:
+    """Join the stretches between two known running totals, if these covariates stay the same."""
+    if data.readings is None or np.isnan(data.readings.pooled).all():
+        return data
+    runs, rows, pooled = data.readings
+    closes = ~np.isnan(pooled)
+    ends = np.flatnonzero(closes | rows.has_reward | runs.is_last)
+    pools = Runs(np.diff(ends, prepend=-1))
+    changes = np.any([np.zeros(len(rows), bool), *map(data.changes, labels)], axis=0)
+    varies = pools.any(changes & ~pools.is_first) & closes[ends]
+    if varies.any():
+        warn(
+            f"For {data.describe_rows(runs.owner[ends[varies]])}, a covariate changes where a "
+            "running total is missing. So what was paid from the total before to the one after "
+            "counts as unknown."
+        )
+    is_joined = (closes[ends] & ~varies)[pools.owner]
+    closes &= is_joined
+    rows = replace(
+        rows,
+        time=np.where(closes, pools.sum(np.asarray(rows.time))[pools.owner], rows.time),
+        reward=np.where(closes, pooled, rows.reward).astype(np.asarray(rows.reward).dtype),
+        has_reward=rows.has_reward | closes,
+    )
+    kept = closes | ~is_joined
+    readings = Readings(Runs(runs.sum(1 * kept)), rows.take(kept), np.full(kept.sum(), np.nan))
+    return replace(data, readings=readings)
 
 
 def _gaps(data: Observations, label: Hashable) -> np.ndarray:
@@ -311,7 +342,7 @@ def _gaps(data: Observations, label: Hashable) -> np.ndarray:
     return gaps
 
 
-def _leave_out(
+def leave_out(
     data: Observations, gaps: dict[Hashable, np.ndarray], zero: np.ndarray
 ) -> Observations:
     """Drop the rows with a gap and set aside those with time 0, under one warning."""
@@ -320,7 +351,7 @@ def _leave_out(
     for label, gap in gaps.items():
         if (new := gap & ~dropped).any():
             reasons.append(
-                f"{_count_rows(new.sum())} with no value in column {show(label)}: "
+                f"{data.counted(new.sum())} with no value in column {show(label)}: "
                 f"{data.describe_rows(new)}"
             )
             dropped |= new
@@ -330,7 +361,7 @@ def _leave_out(
     sentences = [f"Left out {reason}." for reason in reasons]
     if zero.any():
         sentences.append(
-            f"Set aside {_count_rows(zero.sum())} with time 0 in column "
+            f"Set aside {data.counted(zero.sum())} with time 0 in column "
             f"{show(data.columns['time'])}: {data.describe_rows(zero)}. "
             "Such rows are left out unless the model has an atom at zero."
         )
@@ -341,14 +372,19 @@ def _leave_out(
     return replace(data.take(~(dropped | zero)), zero_rows=zero_rows)
 
 
-def _with_zero_rows(data: Observations, zero_rows: Observations) -> Observations:
-    extra = zero_rows._arrays()
+def _joined(first: Observations, second: Observations) -> Observations:
+    """The rows of one, and then those of the other."""
+    extra = second._arrays()
     arrays: dict[str, Any] = {
-        name: np.concatenate([values, extra[name]]) for name, values in data._arrays().items()
+        name: np.concatenate([values, extra[name]]) for name, values in first._arrays().items()
     }
-    frames = [part.covariates for part in (data, zero_rows) if len(part)]
-    joined = replace(data, **arrays, covariates=pd.concat(frames))
-    return joined.take(np.argsort(joined.source_positions, kind="stable"))
+    if first.readings is not None and second.readings is not None:
+        counts = np.append(first.runs.counts, second.runs.counts)
+        pooled = np.append(first.readings.pooled, second.readings.pooled)
+        rows = _joined(first.readings.rows, second.readings.rows)
+        arrays["readings"] = Readings(Runs(counts), rows, pooled)
+    frames = [part.covariates for part in (first, second) if len(part)]
+    return replace(first, **arrays, covariates=pd.concat(frames))
 
 
 def _law(name: str) -> str:
@@ -356,38 +392,7 @@ def _law(name: str) -> str:
     return f"{setting('law', name)} (to select a model, {setting('laws', name)})"
 
 
-def _count_rows(count: int) -> str:
-    return f"{count:,} row{'s' * (int(count) != 1)}"
-
-
-def _check_reward_unit(unit: Any) -> float | None:
-    if unit is None:
-        return None
-    is_number = isinstance(unit, Real) and not isinstance(unit, bool)
-    if is_number and 0 < unit <= sys.float_info.max:
-        return float(unit)
-    raise ParameterError(f"{option('reward_unit')} must be a positive number, not {show(unit)}.")
-
-
-def _read_rewards(column: Column, unit: float | None) -> np.ndarray:
-    """The totals, with NaN where missing. Given a unit, they are whole numbers of it."""
-    rewards = column.amounts()
-    column.refuse(
-        rewards >= EXACT_LIMIT * (unit or 1.0),
-        f"is too large to count exactly: the limit is {EXACT_LIMIT:.0e} units. Divide the column "
-        "by a power of ten. Under any law but gamma, a larger value of the option "
-        f"{reading_option('reward_unit')} does that too.",
-    )
-    if unit is None:
-        return rewards
-    # Ties go to the even count. 0.35 / 0.1 is one, but comes out an ulp short of 3.5.
-    ratios = rewards / unit
-    halves = np.floor(ratios) + 0.5
-    slack = 0.0 if unit == 1 else np.minimum(2 * np.spacing(ratios), 1e-3)
-    return np.rint(np.where(np.abs(ratios - halves) <= slack, halves, ratios))
-
-
-def _check_whole(column: Column, rewards: np.ndarray, other_way: str = "") -> None:
+def check_whole(column: Column, rewards: np.ndarray, other_way: str = "") -> None:
     """Refuse fractional totals, for a model that counts."""
     column.refuse(
         rewards % 1 > 0,
@@ -397,7 +402,8 @@ def _check_whole(column: Column, rewards: np.ndarray, other_way: str = "") -> No
     )
 
 
-def _read_weights(column: Column) -> np.ndarray:
+def read_weights(column: Column) -> np.ndarray:
+    """The cells as frequencies."""
     weights = column.amounts()
     column.refuse(np.isnan(weights), "is missing. Every row needs a weight, even if it is 0.")
     column.refuse(weights >= EXACT_LIMIT, "is too large for a weight.")

@@ -130,7 +130,7 @@ def _samples(
         state = copy.deepcopy(rng)
         sample = draw(rng)
         yield state, sample
-        n_rows += len(sample)
+        n_rows += len(sample.stretches)
         if n_rows >= _MOST_ROWS:
             return
 
@@ -162,7 +162,8 @@ def categories_of(fit: Fit, rows: Observations) -> dict[str, list[Any]]:
 
 
 def _distinct(rows: Observations, name: str) -> list[Any]:
-    return rows.covariates[find_column(rows.covariates, name)].drop_duplicates().tolist()
+    frame = rows.stretches.covariates
+    return frame[find_column(frame, name)].drop_duplicates().tolist()
 
 
 def lacking_categories(

@@ -217,7 +217,7 @@ def _formulas_are_nested(restricted: Fit, full: Fit, blocks: tuple[str, ...], da
 
 def _nested_on_rows(restricted: Fit, full: Fit, blocks: list[str], data: Any) -> bool:
     setups = own_setup(restricted, data), own_setup(full, data)
-    first, second = (setup.data.source_positions[setup.data.weights > 0] for setup in setups)
+    first, second = (x.source_positions[x.weights > 0] for x in (y.data.stretches for y in setups))
     if not np.array_equal(first, second):
         raise DataError("The two models leave out different rows of these data.")
     mixer = no_mixing(len(first))

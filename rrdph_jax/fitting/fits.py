@@ -206,12 +206,12 @@ def fit_jobs(jobs: Sequence[Job | RRDPHError], options: Options, say: Say) -> li
 def _chunks(setups: dict[int, Setup]) -> Iterator[list[int]]:
     """Group data sets whose arrays have one structure and are of about one size."""
     groups: dict[Any, list[list[int]]] = collections.defaultdict(list)
-    for i in sorted(setups, key=lambda i: -len(setups[i].data)):
+    for i in sorted(setups, key=lambda i: -len(setups[i].chain)):
         setup = setups[i]
         sizes = tuple(len(terms) for terms in setup.family.terms.values())
         chunks = groups[jax.tree.structure(setup.link), sizes, setup.basis.shape]
-        largest = len(setups[chunks[-1][0]].data) if chunks else 0
-        is_alike = chunks and largest <= max(8 * len(setup.data), 2000)
+        largest = len(setups[chunks[-1][0]].chain) if chunks else 0
+        is_alike = chunks and largest <= max(8 * len(setup.chain), 2000)
         if is_alike and largest * len(chunks[-1]) < _ROWS_AT_ONCE:
             chunks[-1].append(i)
         else:
@@ -294,6 +294,7 @@ def _result(
         n_obs=int(data.n_obs) if data.n_obs.is_integer() else data.n_obs,
         reward_unit=data.reward_unit,
         columns=data.columns,
+        cumulative=data.cumulative,
         data=data,
         log_likelihood=setup.log_likelihood(best.theta, best.value),
         n_params=geometry.n_params,

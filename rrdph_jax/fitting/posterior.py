@@ -114,6 +114,7 @@ def sample_posterior(
         n_obs=best.n_obs,
         reward_unit=best.reward_unit,
         columns=best.columns,
+        cumulative=best.cumulative,
         data=setup.data,
         draws=found.theta,
         diverging=found.diverging,

@@ -13,7 +13,8 @@ import pandas as pd
 
 from rrdph_jax.analysis.fitted import Rival, close_gap
 from rrdph_jax.arguments import checked_count
-from rrdph_jax.data.observations import Observations, as_observations, rows_for_model
+from rrdph_jax.data.observations import Observations, rows_for_model
+from rrdph_jax.data.reader import as_observations
 from rrdph_jax.errors import DataError, FitWarning, ParameterError, RRDPHError
 from rrdph_jax.fitting.selection.clock import Clock, StoppedError
 from rrdph_jax.fitting.selection.covariates import columns_of, places_of

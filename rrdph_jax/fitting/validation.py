@@ -214,11 +214,11 @@ class _Fold:
     def _lacks(self, fit: Fit) -> list[str]:
         """What only the held-out rows have."""
         rows, kept = (x.data.take(x.data.weights > 0) for x in (self._whole, self.training))
-        outcomes = {"event": "event", "total": "has_reward", "known exit": "sides"}
+        outcomes = {"event": "event", "total": "shows_rewards", "known exit": "sides"}
         lacks = [
             f"no {word}"
             for word, name in outcomes.items()
-            if getattr(rows, name).any() and not getattr(kept, name).any()
+            if np.any(getattr(rows, name)) and not np.any(getattr(kept, name))
         ]
         gaps = lacking_categories(categories_of(fit, rows), kept)
         return lacks + [f"no {name} = {value}" for name, value in gaps]
@@ -229,7 +229,8 @@ def _retrained(design: Design, kept: Observations, held_out: np.ndarray) -> Desi
 
     It stays as it is if they have too few values or categories to give the same terms.
     """
-    frame, weights = kept.covariates, kept.weights
+    frame, weights = kept.stretches.covariates, kept.stretches.weights
+    held_out = held_out[kept.runs.owner]
     try:
         own = Design.train(design.formula, frame, weights)
         if (outside := ~own.rows_to_keep(frame, weights) & (held_out > 0)).any():

@@ -28,7 +28,7 @@ def held_if_proportional(setup: Setup) -> Setup:
     """The setup with its rewards held, if they can give each total as a rate times the time."""
     if (sizes := _real_sizes(setup)) is None:
         return setup
-    data = setup.data
+    data = setup.data.stretches
     seen = (data.weights > 0) & data.has_reward
     rows, chain = data.take(seen), setup.chain[seen]
     time = np.asarray(rows.time)
@@ -81,7 +81,7 @@ def with_rewards_held(setup: Setup, theta: np.ndarray) -> Setup:
 
 def _real_sizes(setup: Setup) -> Sizes | None:
     """The rewards' predictor, if it has a density with a free dispersion and there are totals."""
-    link, data = setup.link, setup.data
+    link, data = setup.link, setup.data.stretches
     if setup.family.layout.law.is_discrete or not data.has_reward[data.weights > 0].any():
         return None
     assert isinstance(link, IEMLink)

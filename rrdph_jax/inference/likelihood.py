@@ -80,14 +80,15 @@ class Likelihood:
         """Each row's log-probability, without its weight.
 
         `offsets` maps "inertia", "escalation" or "reward_effects" to a number for each row of
-        `data`, which is added to that linear predictor of an IEM.
+        `data`, which is added to that linear predictor of an IEM. With readings, a row is a subject.
         """
         values, offsets = self._values(params), checked_offsets(offsets, len(self.data))
         # Shared contours do not give each row's own derivatives.
         is_known = is_concrete((values, offsets))
         problem, places = self._plan(is_known, tuple(sorted(offsets)))
         if offsets:
-            problem = _with_offsets(problem, offsets)
+            owner = self.data.runs.owner
+            problem = _with_offsets(problem, {x: own[owner] for x, own in offsets.items()})
         if is_known:
             return checked_rows(values, problem, places)
         return in_callers_shards(_differentiable_rows, values, problem, places)
@@ -113,7 +114,7 @@ class Likelihood:
 
 
 def _with_offsets(problem: Problem, offsets: Offsets) -> Problem:
-    """The problem of a setup that has a chain for each row, and after those some spare ones."""
+    """The problem of a setup that has a chain for each stretch, and after those some spare ones."""
     link = problem.link
     assert isinstance(link, IEMLink)
     n_chains = len(link.inertia.design)

@@ -3,10 +3,11 @@
 This runs once, on the host.
 """
 
+import dataclasses
 import functools
 import itertools
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import jax
@@ -15,13 +16,15 @@ from jax.sharding import Mesh
 
 from rrdph_jax import fast
 from rrdph_jax.arrays import AnyArray, first_of_each, label, pad, round_up, stack
+from rrdph_jax.data.observations import Observations
 from rrdph_jax.data.schemes import Side
 from rrdph_jax.distributions.dph import DPH
 from rrdph_jax.distributions.mdph import MDPH
-from rrdph_jax.errors import DataError, ParameterError
+from rrdph_jax.errors import DataError, LimitError, ParameterError
 from rrdph_jax.fast.costs import check_engine
+from rrdph_jax.fast.history_plans import MAX_SLOTS, Histories, plan_histories
 from rrdph_jax.fast.ladder import takes_silent_rows
-from rrdph_jax.fast.layout import NO_TOTAL, Rows
+from rrdph_jax.fast.layout import NO_TOTAL, Layout, Rows
 from rrdph_jax.fast.limits import check_limits
 from rrdph_jax.fast.schedules import Schedule, default_schedule
 from rrdph_jax.fast.windows import Windows
@@ -29,9 +32,10 @@ from rrdph_jax.inference.problem import AtZero, Divisors, LatticeRows, Planned, 
 from rrdph_jax.models.setup import Setup
 from rrdph_jax.options import option, setting
 from rrdph_jax.programs import refuse_forked_worker
+from rrdph_jax.runs import Runs
 
 # A term for several data sets, and for each of them: which rows it holds, and where.
-_Places = list[tuple[np.ndarray, np.ndarray]]
+_Places = list[tuple[np.ndarray, ...]]
 _Built = tuple[Term, _Places]
 
 
@@ -78,6 +82,7 @@ def plan_problems(
         built = [_totals(setups, n_parts)]
     else:
         sources = [_Source.of(setup, by_side) for setup in setups]
+        of_histories = list(_histories(sources, n_parts, schedule))
         make_plans = functools.partial(
             fast.make_plans, schedule=schedule, engine=engine, share=share
         )
@@ -85,7 +90,7 @@ def plan_problems(
             sources = [source.with_silent_rows() for source in sources]
         planned = [_planned(sources, n_parts, silent, make_plans) for silent in (False, True)]
         divisors = _divisors(sources, n_parts)
-        built = list(filter(None, [*planned, _at_zero(sources, n_parts), divisors]))
+        built = list(filter(None, [*planned, *of_histories, _at_zero(sources, n_parts), divisors]))
     places = [np.zeros((len(setup.data), 1 if divisors is None else 2), int) for setup in setups]
     offset = 0
     for term, own in built:
@@ -107,23 +112,26 @@ def check_size(setup: Setup, schedule: Schedule, engine: str) -> None:
     """Refuse a data set that is past the limits, as planning it would."""
     if setup.data.time is None:
         return
-    rows = outcome_rows(setup).take(rewards_count(setup))
+    rows = outcome_rows(setup).take(rewards_count(setup) & ~_has_history(setup))
     fast.check_size(setup.family.layout, rows.distinct()[0], schedule, engine)
     check_limits(setup.family.layout, 0, int(setup.data.time.max(initial=0)), 0)
+    if setup.data.has_histories:
+        list(_histories([_Source.of(setup, by_side=False)], 1, schedule))
 
 
 def check_possible(setup: Setup) -> None:
     """Refuse rows that no parameters could produce."""
     if setup.data.time is None:
         return
-    data, layout, rows = setup.data, setup.family.layout, outcome_rows(setup)
+    readings = dataclasses.replace(setup, data=setup.data.stretches)
+    data, layout, rows = readings.data, setup.family.layout, outcome_rows(readings)
     most = np.where(rows.time > 0, layout.law.largest_total(rows.time), 0)
     if (wrong := (rows.reward > most) & (data.weights > 0)).any():
         raise DataError(
             f"The model cannot produce {data.describe_rows(wrong)}: the reward is more than "
             f"so many visits can pay.{_limit_of_a_visit(setup)}"
         )
-    too_little = rewards_count(setup) & (rows.reward < layout.least * rows.time)
+    too_little = rewards_count(readings) & (rows.reward < layout.least * rows.time)
     if (wrong := too_little & (data.weights > 0)).any():
         allowed = (rows.reward[wrong] // rows.time[wrong]).min()
         unit = f" It counts units of {data.reward_unit:g}." if data.reward_unit != 1 else ""
@@ -132,6 +140,7 @@ def check_possible(setup: Setup) -> None:
             f"{option('least_reward')} times the time.{unit} Use {option('least_reward')} of at "
             f"most {allowed}."
         )
+    data, rows = setup.data, outcome_rows(setup)
     too_soon = (data.sides == Side.TOP) & (rows.time < layout.n_states) & (data.weights > 0)
     if "initial" not in setup.family.terms and too_soon.any():
         raise DataError(
@@ -162,7 +171,12 @@ def outcome_rows(setup: Setup) -> Rows:
     data, time = setup.data, np.asarray(setup.data.time)
     counts = rewards_count(setup)
     reward = np.where(counts, np.asarray(data.reward), 0) if counts.any() else np.zeros_like(time)
-    return Rows(setup.chain, time, setup.family.layout.law.capped(time, reward), data.event)
+    return Rows(setup.last_chain, time, setup.family.layout.law.capped(time, reward), data.event)
+
+
+def _has_history(setup: Setup) -> np.ndarray:
+    """For each subject, whether its readings tell more than its totals."""
+    return setup.data.runs.counts > (np.inf if isinstance(setup.family.model, DPH) else 1)
 
 
 class _Source(NamedTuple):
@@ -173,21 +187,37 @@ class _Source(NamedTuple):
     transition_groups: np.ndarray
     n_sides: int
     silent: np.ndarray  # the rows for the plan of times alone
+    histories: Histories | None  # of all the subjects, if any has one
+    has_history: np.ndarray  # the rows for the plans of those
 
     @classmethod
     def of(cls, setup: Setup, by_side: bool) -> "_Source":
         chain, time, reward, event = outcome_rows(setup)
         above = reward - setup.family.layout.least * time * rewards_count(setup)
-        # A total below the least is impossible, as one is at time 0.
-        time, reward = np.where(above < 0, 0, time), np.where(above < 0, 1, above)
         n_sides = len(Side) if by_side else 1
         groups = (n_sides * setup.link.transition_groups()[:, None] + np.arange(n_sides)).ravel()
+        histories, has_history, too_little = None, _has_history(setup), above < 0
+        if has_history.any():
+            of_stretch = n_sides * setup.chain + setup.data.stretches.sides
+            histories, is_short = histories_of(setup.family.layout, setup.data, of_stretch, groups)
+            too_little |= is_short
+        # A total below the least is impossible, as one is at time 0.
+        time, reward = np.where(too_little, 0, time), np.where(too_little, 1, above)
         rows = Rows(n_sides * chain + setup.data.sides, time, reward, event)
-        return cls(setup, rows, groups, n_sides, ~rewards_count(setup))
+        return cls(
+            setup,
+            rows,
+            groups,
+            n_sides,
+            ~rewards_count(setup),
+            histories,
+            has_history & ~too_little,
+        )
 
     def takes_silent_rows(self) -> bool:
         rows = self.rows._replace(chain=self.transition_groups[self.rows.chain])
-        return takes_silent_rows(self.setup.family.layout, rows, self.silent)
+        once = ~self.has_history
+        return takes_silent_rows(self.setup.family.layout, rows.take(once), self.silent[once])
 
     def with_silent_rows(self) -> "_Source":
         """With the rows that have no total among the others."""
@@ -202,7 +232,7 @@ def _planned(
     parts, found = [], []
     setups = [source.setup for source in sources]
     for source in sources:
-        chosen = (source.rows.time > 0) & (source.silent == silent)
+        chosen = (source.rows.time > 0) & (source.silent == silent) & ~source.has_history
         distinct, place = source.rows.take(chosen).distinct()
         work = np.cumsum(np.append(0, distinct.time))
         cuts = np.searchsorted(work, np.linspace(0, work[-1], n_parts + 1))
@@ -220,6 +250,37 @@ def _planned(
     return Planned(_weights(setups, places, n_parts, size), plan), places
 
 
+def histories_of(
+    layout: Layout, data: Observations, chain: np.ndarray, same_moves: np.ndarray
+) -> tuple[Histories, np.ndarray]:
+    """The subjects' stretches, which follow these chains; and who has paid less than the least."""
+    rows, time = data.stretches, np.asarray(data.stretches.time)
+    reward = np.zeros_like(time) if rows.reward is None else layout.law.capped(time, rows.reward)
+    drawn = (reward - layout.least * time) * rows.has_reward
+    stretches = Rows(chain, time, np.where(rows.has_reward, drawn.clip(0), NO_TOTAL), rows.event)
+    return Histories(stretches, data.runs, same_moves[chain]), data.runs.any(drawn < 0)
+
+
+def _histories(sources: Sequence[_Source], n_parts: int, schedule: Schedule) -> Iterator[_Built]:
+    """The subjects with several readings: a term for each group that `fast` makes of them."""
+    some = next((x.histories for x in sources if x.has_history.any()), None)
+    if some is None:
+        return
+    setups = [source.setup for source in sources]
+    chosen = [np.flatnonzero(x.has_history)[k::n_parts] for x in sources for k in range(n_parts)]
+    whole = (x.histories or some for x in sources for _ in range(n_parts))
+    parts = [histories.take(own).by_slot()[0] for histories, own in zip(whole, chosen, strict=True)]
+    for plan, found in plan_histories(setups[0].family.layout, parts, schedule):
+        plan = jax.tree.map(lambda x: x.reshape(len(setups), n_parts, *x.shape[1:]), plan)
+        size = plan.rows.time.shape[-1]
+        each = [
+            (own[x.subjects], k % n_parts * size + x.rows)
+            for k, (own, x) in enumerate(zip(chosen, found, strict=True))
+        ]
+        places = [tuple(np.hstack(each[k : k + n_parts])) for k in range(0, len(each), n_parts)]
+        yield Planned(_weights(setups, places, n_parts, size), plan), places
+
+
 def _at_zero(sources: Sequence[_Source], n_parts: int) -> _Built | None:
     places = [
         (rows.time == 0, np.where(rows.reward > 0, 2, rows.event)[rows.time == 0])
@@ -235,13 +296,9 @@ def _divisors(sources: Sequence[_Source], n_parts: int) -> _Built | None:
     if not any(setup.data.window.binds.any() for setup in setups):
         return None
     chains, windows, places = [], [], []
-    for setup, _, groups, n_sides, _ in sources:
-        window = setup.data.window
-        chain, slot = np.unique(groups[n_sides * setup.chain] * window.binds, return_inverse=True)
-        own = Windows(
-            slot, window.entry, window.steps_left(window.entry), np.isinf(window.deadline)
-        )
-        place = label(*map(np.asarray, own))
+    for source in sources:
+        chain, own = _windows(source)
+        place = label(*np.column_stack(own).T)
         first = first_of_each(place)
         chains.append(chain)
         windows.append(Windows(*(x[first] for x in own)))
@@ -250,9 +307,12 @@ def _divisors(sources: Sequence[_Source], n_parts: int) -> _Built | None:
     size = round_up(max(len(own.entry) for own in windows), least=16)
     longest = max(int(max(own.entry.max(), own.length.max())) for own in windows)
 
+    n_steps = max(own.lead_in.shape[1] for own in windows)
+
     def in_parts(x: AnyArray, length: int) -> np.ndarray:
         # This is little work, so the first part has all the weight. Spare rows repeat a real one.
-        return np.tile(pad(np.asarray(x), length, int(x[0])), (n_parts, 1))
+        x = x if x.ndim == 1 else pad(np.asarray(x).T, n_steps, -1).T
+        return np.stack([np.concatenate([x, x[:1].repeat(length - len(x), axis=0)])] * n_parts)
 
     term = Divisors(
         _weights(setups, places, n_parts, size),
@@ -262,6 +322,30 @@ def _divisors(sources: Sequence[_Source], n_parts: int) -> _Built | None:
         longest.bit_length(),
     )
     return term, places
+
+
+def _windows(source: _Source) -> tuple[np.ndarray, Windows]:
+    """The distinct chains under which subjects meet their windows, and each subject's window."""
+    data, window = source.setup.data, source.setup.data.window
+    runs, time = data.runs, np.asarray(data.stretches.time)
+    moves = source.transition_groups[source.n_sides * source.setup.chain]
+    chain, slot = np.unique(moves * window.binds[runs.owner], return_inverse=True)
+    # The lead-in lasts until the subject's moves change no more, or until its window is settled.
+    settled = np.where(np.isinf(window.deadline), window.entry, window.deadline).astype(np.int64)
+    begins = runs.before(time)
+    n_steps = np.minimum(runs.max(begins * (slot != np.roll(slot, 1))), settled)
+    steps = Runs(np.clip(n_steps[runs.owner] - begins, 0, time))
+    if len(data) * n_steps.max() > MAX_SLOTS:
+        raise LimitError(
+            f"{len(data):,} subjects whose covariates change for up to {n_steps.max():,} steps of "
+            "their windows are too many. Fit a sample, or count time in longer steps."
+        )
+    lead_in = np.full((len(data), n_steps.max()), -1)
+    lead_in[runs.owner[steps.owner], begins[steps.owner] + steps.place] = slot[steps.owner]
+    length = window.steps_left(window.entry)
+    return chain, Windows(
+        slot[runs.lasts], window.entry, length, np.isinf(window.deadline), lead_in
+    )
 
 
 def _totals(setups: Sequence[Setup], n_parts: int) -> _Built:

@@ -5,6 +5,7 @@ A `Problem` is a sum of terms, one for each kind of row that the data have.
 
 import abc
 import itertools
+import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -136,10 +137,14 @@ class Divisors(Term):
         return self.layout.unpack(chains.table[self.chain])
 
     def seconds(self) -> float:
-        return 3e-8 * self.n_bits * self._cells()
+        return 3e-8 * (self.n_bits * self._cells() + self._cells_of_lead_in())
 
     def working_bytes(self) -> float:
-        return 8.0 * (4 + self.n_bits / self.layout.n_states) * self._cells()
+        d = self.layout.n_states
+        return 8.0 * ((4 + self.n_bits / d) * self._cells() + 2 * self._cells_of_lead_in() / d)
+
+    def _cells_of_lead_in(self) -> int:
+        return (self.layout.n_states + 1) ** 2 * math.prod(self.windows.lead_in.shape[-2:])
 
     def _cells(self) -> int:
         size = self.layout.n_states + 1

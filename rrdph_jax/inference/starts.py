@@ -39,7 +39,7 @@ class LevelStarts:
         self._reward_model = setup.family.model.reward_model
         self._signs = itertools.cycle([1, -1])
 
-        data = setup.data
+        data = self._data = setup.data.stretches
         self._seen = data.weights * data.has_reward
         self._time = np.asarray(data.time)
         totals = np.zeros(len(data)) if data.reward is None else data.reward
@@ -59,10 +59,10 @@ class LevelStarts:
         paid = (self._seen > 0) & (totals > 0)
         if not family.has_effects or not paid.any():
             return factor
-        effects = family.matrix(EFFECTS, self._setup.data.covariates)
+        effects = family.matrix(EFFECTS, self._data.covariates)
         design = np.column_stack([np.ones(len(effects)), effects])
         shares = self._seen * paid / (self._seen @ paid)
-        offset = family.offset(EFFECTS, self._setup.data.covariates)
+        offset = family.offset(EFFECTS, self._data.covariates)
         logs = np.log(np.where(paid, totals / self._time, 1)) - offset
         directions = whitening(design, shares, np.ones(design.shape[1], bool))
         fitted = design @ closest_change(design, shares, directions, logs) + offset
@@ -77,7 +77,8 @@ class LevelStarts:
         if not seen.any():
             return 0.5, 0.5
         # The shortest paths have hardly left the first level.
-        short = seen * (time <= np.quantile(time, 0.15, weights=seen, method="inverted_cdf"))
+        age = time + self._setup.data.runs.before(time)
+        short = seen * (age <= np.quantile(age, 0.15, weights=seen, method="inverted_cdf"))
         return seen @ self.reward / (seen @ time), short @ self.reward / (short @ time)
 
     def central(self) -> np.ndarray:
@@ -265,8 +266,8 @@ class Starts:
 
 def _longer(setup: Setup, shares: np.ndarray) -> np.ndarray:
     """How far each chain's mean log time lies above that of all subjects."""
-    data = setup.data
-    sums = np.bincount(setup.chain, data.weights * np.log(np.asarray(data.time))) / data.n_obs
+    data, logs = setup.data.stretches, np.log(np.asarray(setup.data.time))[setup.data.runs.owner]
+    sums = np.bincount(setup.chain, data.weights * logs) / data.n_obs
     means = sums / np.maximum(shares, 1e-300)
     return means - shares @ means
 
@@ -276,7 +277,7 @@ def _higher(setup: Setup, shares: np.ndarray, rewards: LevelStarts) -> np.ndarra
 
     The less its rewards look like that level's, the sooner it must.
     """
-    data = setup.data
+    data = setup.data.stretches
     seen = data.weights * data.has_reward
     if not seen.any():
         return np.zeros(len(shares))
@@ -300,13 +301,13 @@ def carried_over(family: IEMFamily, theta: np.ndarray, setup: Setup) -> np.ndarr
     """
     target = setup.link
     assert isinstance(target, IEMLink)
-    source, chain = family.link(setup.data.covariates, family.held(None))
+    source, chain = family.link(setup.data.stretches.covariates, family.held(None))
     wanted = {}
     for name in sorted(source.predictors.keys() & target.predictors.keys()):
         own = source.predictors[name]
         values = np.asarray(own.linear(theta))[chain * own.per_chain]
         other = target.predictors[name]
-        values = _means(values, setup.chain * other.per_chain, setup.data.weights)
+        values = _means(values, setup.chain * other.per_chain, setup.data.stretches.weights)
         if isinstance(own, Sizes) and isinstance(other, Sizes):
             if {x.name for x in other.columns} <= {x.name for x in own.columns}:
                 wanted[name] = _same_sizes(values, own, other)

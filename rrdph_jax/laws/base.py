@@ -20,8 +20,11 @@ from scipy.special import expit, logsumexp
 from rrdph_jax import core
 from rrdph_jax.arguments import is_concrete
 from rrdph_jax.arrays import AnyArray
-from rrdph_jax.errors import ParameterError
+from rrdph_jax.errors import LimitError, ParameterError
 from rrdph_jax.laws.parameter import Parameter
+from rrdph_jax.laws.tails import LogTails
+
+_MOST_TERMS = 1e8
 
 
 class Recursion(enum.Enum):
@@ -124,13 +127,31 @@ class RewardLaw(eqx.Module):
             )
         return table.T
 
+    def log_visit(self, reward: AnyArray) -> AnyArray:
+        """`log_pmf`, with the derivatives from which EM reads any expected counts."""
+        return self.log_pmf(reward)
+
+    def log_tails(self, reward: np.ndarray) -> LogTails:
+        """The logs of P(R <= reward) and P(R > reward) for a visit, in NumPy."""
+        top = int(reward.max(initial=0))
+        width = 4 * top + 1024
+        shape = np.broadcast_shapes(self.shape, reward.shape)
+        if width * np.prod(self.shape) > _MOST_TERMS:
+            raise LimitError(
+                f"The tails of {type(self).__name__} are summed term by term, and a reward of "
+                f"{top:,} has too many. Count rewards in a coarser unit."
+            )
+        amounts = np.arange(width).reshape(-1, *[1] * len(shape))
+        table = np.asarray(self.log_pmf(jnp.asarray(amounts)))
+        below = logsumexp(np.where(amounts <= reward, table, -np.inf), axis=0)
+        above = logsumexp(np.where(amounts > reward, table, -np.inf), axis=0)
+        # A small tail is lost in 1 less the other, and is summed itself.
+        is_below = below < -1e-10
+        return LogTails.of_one(np.where(is_below, below, above), is_below)
+
     def log_above(self, reward: int) -> Float[np.ndarray, " d"]:
         """log P(a visit to each state pays more than this)."""
-        table = np.asarray(self.log_pmf_table(4 * reward + 1024))
-        rest = -np.expm1(logsumexp(table[:, : reward + 1], axis=1))
-        # A small tail is lost in that difference, and is summed itself.
-        summed = logsumexp(table[:, reward + 1 :], axis=1)
-        return np.where(rest > 1e-10, np.log(np.maximum(rest, 1e-10)), summed)
+        return self.log_tails(np.array([float(reward)])).above
 
     def lump_noise(self) -> Float[AnyArray, "..."]:
         """A path's total is smooth over the root of this times its mean. 0 promises nothing."""
@@ -233,6 +254,17 @@ class RewardLaw(eqx.Module):
 
     def with_factors(self, factors: np.ndarray) -> "RewardLaw":
         """The law of the visits of subjects who have these factors."""
+        return self
+
+    def learnt_factor(self, reward: AnyArray) -> AnyArray:
+        """By how much the mean of later visits exceeds the nominal one, once a path has paid this.
+
+        The law is that of the path's total.
+        """
+        return np.ones(())
+
+    def after(self, expected: np.ndarray, paid: np.ndarray) -> "RewardLaw":
+        """The law for subjects who have paid so much already. See `draw_factors`."""
         return self
 
     # Estimation.

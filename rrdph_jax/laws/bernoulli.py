@@ -13,6 +13,7 @@ from rrdph_jax.core import log_pair
 from rrdph_jax.errors import ParameterError
 from rrdph_jax.laws.parameter import Parameter
 from rrdph_jax.laws.stepwise import Counts, StepLaw
+from rrdph_jax.laws.tails import LogTails
 
 
 class Bernoulli(StepLaw):
@@ -54,6 +55,10 @@ class Bernoulli(StepLaw):
     def log_pmf(self, reward: AnyArray) -> AnyArray:
         log_paid, log_unpaid = log_pair(self.prob, self.complement)
         return jnp.select([reward == 0, reward == 1], [log_unpaid, log_paid], -jnp.inf)
+
+    def log_tails(self, reward: np.ndarray) -> LogTails:
+        unpaid, paid = self.log_steps()
+        return LogTails(np.where(reward < 1, unpaid, 0.0), np.where(reward < 1, paid, -np.inf))
 
     def mean(self) -> Float[AnyArray, "..."]:
         return self.prob
@@ -128,7 +133,7 @@ class Bernoulli(StepLaw):
 
     @staticmethod
     def circle_nodes(time: np.ndarray, reward: np.ndarray) -> np.ndarray:
-        # RewardScale need not be smooth, so they get the whole circle.
+        # Totals need not be smooth, so they get the whole circle.
         return np.minimum(reward, time + 1) + 2
 
     @staticmethod

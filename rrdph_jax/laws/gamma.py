@@ -178,6 +178,11 @@ class FrailGamma(_Scaled, WithPowerTail):
         index, scale = np.asarray(self.index), np.asarray(self.dispersion)
         return (index + paid / scale) / rng.gamma(index + expected / scale).clip(LEAST)
 
+    def after(self, expected: np.ndarray, paid: np.ndarray) -> "FrailGamma":
+        index = self.index + expected / self.dispersion
+        scale = (self.index * self.dispersion + paid) / index
+        return self.of(self.size * scale, scale, 1 / index)
+
     def with_factors(self, factors: np.ndarray) -> Gamma:
         return self._divided_by(1 / factors)
 

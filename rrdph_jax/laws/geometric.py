@@ -15,6 +15,7 @@ from rrdph_jax.core.sampling import poisson
 from rrdph_jax.errors import ParameterError
 from rrdph_jax.laws.parameter import Limits, Parameter, RewardScale
 from rrdph_jax.laws.stepwise import Counts, StepLaw
+from rrdph_jax.laws.tails import LogTails
 
 # Stands for the log of the pole of a state that pays nothing, which has none.
 _FARTHEST_POLE = 690.0
@@ -73,6 +74,9 @@ class Geometric(StepLaw):
     def log_pmf(self, reward: AnyArray) -> AnyArray:
         log_ending, log_paying = log_pair(self.prob, self.complement)
         return log_ending + reward * jnp.where(reward > 0, log_paying, 0.0)
+
+    def log_tails(self, reward: np.ndarray) -> LogTails:
+        return LogTails.of_one((reward + 1) * self.log_steps()[1], np.array(False))
 
     def mean(self) -> Float[AnyArray, "..."]:
         return self.complement / self.prob
@@ -159,7 +163,7 @@ class Geometric(StepLaw):
 
     @staticmethod
     def circle_nodes(time: np.ndarray, reward: np.ndarray) -> np.ndarray:
-        # RewardScale spread by at least 1 / sqrt(time) of their mean, so few nodes do.
+        # Totals spread by at least 1 / sqrt(time) of their mean, so few nodes do.
         return np.minimum(reward + 2, 32 + 3 * np.sqrt(time))
 
     @staticmethod

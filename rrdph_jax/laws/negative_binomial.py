@@ -154,6 +154,11 @@ class FrailNegativeBinomial(_Dispersed, WithPowerTail):
             rng.gamma(index * odds + paid) / rng.gamma(index + expected / odds).clip(LEAST) / odds
         )
 
+    def after(self, expected: np.ndarray, paid: np.ndarray) -> "FrailNegativeBinomial":
+        index = self.index + expected / self.odds
+        odds = (self.index * self.odds + paid) / index
+        return self.of(self.size * odds, odds, 1 / index)
+
     def with_factors(self, factors: np.ndarray) -> NegativeBinomial:
         return self._with_odds(self.odds * factors)
 

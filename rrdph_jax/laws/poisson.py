@@ -101,6 +101,10 @@ class FrailPoisson(WithFrailty):
     ) -> np.ndarray:
         return rng.gamma(self.index + paid) / np.asarray(self.index + expected)
 
+    def after(self, expected: np.ndarray, paid: np.ndarray) -> "FrailPoisson":
+        index = self.index + paid
+        return self.of(self.means * index / (self.index + expected), 1 / index)
+
     def with_factors(self, factors: np.ndarray) -> Poisson:
         return Poisson.of(self.means * factors)
 

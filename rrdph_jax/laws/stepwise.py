@@ -13,7 +13,7 @@ from scipy.special import expit
 
 from rrdph_jax.arguments import is_concrete
 from rrdph_jax.arrays import AnyArray
-from rrdph_jax.core import log_pair
+from rrdph_jax.core import log, log_pair
 from rrdph_jax.errors import ParameterError
 from rrdph_jax.laws.base import NamedLaw, Recursion
 
@@ -92,6 +92,14 @@ class StepLaw(NamedLaw):
             select(where, 1 - self.silent_prob, self.complement),
         )
 
+    def log_visit(self, reward: AnyArray) -> AnyArray:
+        """`log_pmf` may take the log of a probability from its complement, which miscounts both."""
+        plain, paying = map(log, self.steps())
+        counted = (self.count_steps(0 * reward + 1, reward) - reward) * plain + reward * paying
+        return jax.lax.stop_gradient(self.log_pmf(reward)) + (
+            counted - jax.lax.stop_gradient(counted)
+        )
+
     @abc.abstractmethod
     def steps(self) -> tuple[AnyArray, AnyArray]:
         """The probabilities of a step that pays no reward unit, and of one that does."""
@@ -122,11 +130,11 @@ class StepLaw(NamedLaw):
         """The logs of `steps`, accurate also where a probability is nearly 1."""
         plain, paying = self.steps()
 
-        def log(prob: ArrayLike, rest: ArrayLike) -> np.ndarray:
+        def log_of(prob: ArrayLike, rest: ArrayLike) -> np.ndarray:
             with np.errstate(divide="ignore"):
                 return np.where(np.less(rest, 0.5), np.log1p(-np.minimum(rest, 0.5)), np.log(prob))
 
-        return log(plain, paying), log(paying, plain)
+        return log_of(plain, paying), log_of(paying, plain)
 
     @abc.abstractmethod
     def pgf_of_log(self, log_z: np.ndarray) -> np.ndarray:

@@ -126,20 +126,13 @@ class SummedLaw(NamedLaw):
 
     @abc.abstractmethod
     def log_tails(self, reward: np.ndarray) -> LogTails:
-        """The logs of P(R <= reward) and P(R > reward)."""
+        """These have a closed form."""
 
     def log_transform(self, log_z: np.ndarray) -> np.ndarray:
         return np.asarray(self.log_pgf(np.expm1(log_z)))
 
-    def log_above(self, reward: int) -> Float[np.ndarray, " d"]:
-        return self.log_tails(np.array([float(reward)])).above
-
     def lump_noise(self) -> Float[AnyArray, "..."]:
         return self.variance() / np.maximum(self.means, 1e-300)
-
-    def learnt_factor(self, reward: AnyArray) -> AnyArray:
-        """By how much the mean of later visits exceeds `means`, once a path has paid this."""
-        return np.ones(())
 
 
 class WithFrailty(SummedLaw):

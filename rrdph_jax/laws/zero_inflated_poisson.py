@@ -13,6 +13,7 @@ from rrdph_jax.laws.base import NamedLaw
 from rrdph_jax.laws.densities import log1p
 from rrdph_jax.laws.parameter import MeanCount, Parameter
 from rrdph_jax.laws.poisson import Poisson
+from rrdph_jax.laws.tails import LogTails
 
 
 class ZeroInflatedPoisson(NamedLaw):
@@ -44,6 +45,10 @@ class ZeroInflatedPoisson(NamedLaw):
         idle, active = core.log_pair(self.zero, 1 - self.zero, core.LOG_ZERO)
         drawn = active + jnp.maximum(Poisson.of(self.rate).log_pmf(reward), core.LOG_ZERO)
         return core.or_impossible(jnp.where(reward == 0, core.log_add(idle, drawn), drawn))
+
+    def log_tails(self, reward: np.ndarray) -> LogTails:
+        below, above = np.log1p(-self.zero) + np.array(Poisson.of(self.rate).log_tails(reward))
+        return LogTails(np.logaddexp(np.log(self.zero), below), above)
 
     def mean(self) -> Float[AnyArray, "..."]:
         return (1 - self.zero) * self.rate

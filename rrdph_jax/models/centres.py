@@ -25,6 +25,7 @@ class Centred(NamedTuple):
 
 def centred_blocks(family: IEMFamily, data: Observations) -> dict[str, Centred]:
     """Each block, on a scale that owes nothing to the units of the covariates or of the reward."""
+    data = data.stretches
     columns = {block: _of_levels(family, block, data) for block in family.terms}
     means = np.zeros(len(family.terms.get(EFFECTS, ())))
     offsets = {

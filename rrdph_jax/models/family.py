@@ -156,7 +156,7 @@ class Family(abc.ABC):
 
     @abc.abstractmethod
     def bind(self, data: Observations, held: np.ndarray) -> tuple[Link, np.ndarray, np.ndarray]:
-        """The link for these rows, each row's chain, and the directions in which theta may move.
+        """The link for these rows, each stretch's chain, and the directions for theta to move in.
 
         A unit along each direction is about a unit of logit.
         """
@@ -188,8 +188,8 @@ class Family(abc.ABC):
 
 
 def chain_shares(chain: np.ndarray, data: Observations) -> np.ndarray:
-    """Each chain's share of the subjects, given each row's chain."""
-    return np.bincount(chain, data.weights) / data.n_obs
+    """Each chain's share of the readings, given each one's chain."""
+    return np.bincount(chain, data.stretches.weights) / data.stretches.n_obs
 
 
 def negligible(data: Observations) -> float:

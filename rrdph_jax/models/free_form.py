@@ -178,7 +178,7 @@ class FreeFamily(Family):
             raise DataError("This model needs a time column, and at most one reward column.")
         link = self._link(held)
         basis = scipy.linalg.block_diag(*map(_contrasts, link.free))
-        return link, np.zeros(len(data), int), basis
+        return link, np.zeros(len(data.stretches), int), basis
 
     def theta(self, values: np.ndarray | None, held: np.ndarray) -> np.ndarray:
         matrix = self.start if values is None else self._given(values)
@@ -247,7 +247,8 @@ class FreeFamily(Family):
         d = self.layout.n_states
         paid = self.model.rewards if isinstance(self.model, MDPH) else np.ones((d, 1))
         angles = np.pi * rng.random((count, paid.shape[1] + 1)) ** 3
-        rewards_seen = isinstance(self.model, RRDPH) and data.weights[data.has_reward].any()
+        seen = data.stretches
+        rewards_seen = isinstance(self.model, RRDPH) and seen.weights[seen.has_reward].any()
         return np.exp(1j * angles[:, 1:] @ paid.T), np.exp(1j * angles[:, :1] * rewards_seen)
 
     def _inside(self, link: FreeLink, data: Observations, theta: np.ndarray) -> np.ndarray:

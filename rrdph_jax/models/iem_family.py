@@ -189,7 +189,7 @@ class IEMFamily(Family):
     def bind(self, data: Observations, held: np.ndarray) -> tuple[IEMLink, np.ndarray, np.ndarray]:
         if data.time is None or data.has_several_rewards:
             raise DataError("An IEM needs one time column and one reward column.")
-        link, chain = self.link(data.covariates, held)
+        link, chain = self.link(data.stretches.covariates, held)
         return link, chain, link.basis(chain_shares(chain, data), np.isnan(held))
 
     def theta(self, values: np.ndarray, held: np.ndarray) -> np.ndarray:

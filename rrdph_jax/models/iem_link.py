@@ -79,6 +79,7 @@ class IEMLink(eqx.Module):
 
     def informed_cells(self, chain: np.ndarray, data: Observations) -> dict[str, Cells]:
         """`cells` for the rows that tell of each predictor. One that none tells of is left out."""
+        data = data.stretches
         matters = self.matters(data.has_reward, data.sides != Side.UNKNOWN)
         weights = {name: data.weights * rows for name, rows in matters.items()}
         return {

@@ -279,6 +279,7 @@ class Sizes(Predictor):
 
 def reward_scale(data: Observations) -> RewardScale:
     """What the rows that count show of the rewards."""
+    data = data.stretches
     rarest, weights = -np.log(negligible(data)), data.weights * data.has_reward
     if not weights.any():
         return RewardScale(rarest)

@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from rrdph_jax.data.observations import Observations, as_observations, rows_for_model
+from rrdph_jax.data.messages import listing, show
+from rrdph_jax.data.observations import Observations, rows_for_model
+from rrdph_jax.data.reader import as_observations
 from rrdph_jax.distributions.dph import DPH
 from rrdph_jax.distributions.mdph import MDPH
 from rrdph_jax.distributions.rrdph import RRDPH
@@ -15,7 +17,7 @@ from rrdph_jax.models.centres import make_penalty
 from rrdph_jax.models.family import NO_SIDES, Family, Key, Link
 from rrdph_jax.models.free_form import FreeFamily
 from rrdph_jax.models.iem import IEM
-from rrdph_jax.models.iem_family import IEMFamily
+from rrdph_jax.models.iem_family import EFFECTS, IEMFamily
 from rrdph_jax.models.iem_link import IEMLink
 from rrdph_jax.models.penalty import Penalty
 from rrdph_jax.options import option
@@ -31,7 +33,7 @@ class Setup:
     data: Observations
     held: np.ndarray  # the fixed values among the flattened parameters, and NaN elsewhere
     link: Link
-    chain: np.ndarray  # for each row
+    chain: np.ndarray  # for each of the data's stretches
     basis: np.ndarray  # theta may move along its columns
     penalty_scale: float | None = None
     penalty: Penalty | None = None
@@ -55,11 +57,16 @@ class Setup:
         return cls(family, data, held, link, chain, basis, penalty, prior)
 
     def for_offsets(self, blocks: Collection[str]) -> "Setup":
-        """With a chain for each row, so that these formulas can take a number for each."""
+        """With a chain for each stretch, so that these formulas can take a number for each."""
         if not isinstance(self.link, IEMLink):
             raise ParameterError("offsets: a free-form model has no linear predictors to add to.")
         link = self.link.for_rows(self.chain, blocks)
-        return dataclasses.replace(self, link=link, chain=np.arange(len(self.data)))
+        return dataclasses.replace(self, link=link, chain=np.arange(len(self.chain)))
+
+    @property
+    def last_chain(self) -> np.ndarray:
+        """Each subject's chain at its last reading."""
+        return self.chain[self.data.runs.lasts]
 
     def log_likelihood(self, theta: np.ndarray, objective: float) -> float:
         """What is left of a fit's objective without its penalty."""
@@ -78,7 +85,25 @@ def with_totals_checked(family: Family, rows: Observations) -> Observations:
     """The rows, with their totals as whole numbers or as real ones, whichever the law takes."""
     if "reward" not in family.terms and not isinstance(family.model, MDPH):
         return rows
+    if family.layout.law.has_frailty and isinstance(family, IEMFamily):
+        _check_constant_effects(family, rows)
     return rows.with_whole_rewards() if family.layout.law.is_discrete else rows.with_real_rewards()
+
+
+def _check_constant_effects(family: IEMFamily, rows: Observations) -> None:
+    """Frailty has a closed form only if all of a subject's rewards have one multiplier."""
+    if not (rows.has_histories and family.has_effects):
+        return
+    frame = rows.stretches.covariates
+    columns = np.column_stack([family.matrix(EFFECTS, frame), family.offset(EFFECTS, frame)])
+    changes = (columns != np.roll(columns, 1, axis=0)).any(1) & ~rows.runs.is_first
+    if changes.any():
+        names = [x for x in family.formulas[EFFECTS].variables if rows.changes(x)[changes].any()]
+        raise DataError(
+            "With frailty, the reward effects must be constant within a subject, but column "
+            f"{listing(map(show, names))} changes for {rows.describe_rows(rows.runs.any(changes))}. "
+            f"Take it out of {option('reward_effects')}, or fit without {option('frailty')}."
+        )
 
 
 def set_up(
@@ -91,7 +116,7 @@ def set_up(
     family: Family
     if isinstance(model, IEM):
         rows = rows_for_model(as_observations(data), variables=model.variables)
-        family = IEMFamily.train(model, rows.covariates, rows.weights)
+        family = IEMFamily.train(model, rows.stretches.covariates, rows.stretches.weights)
         rows = with_totals_checked(family, _without_uncodable(rows, family))
     else:
         family = free_family(model)
@@ -109,7 +134,9 @@ def free_family(model: object) -> FreeFamily:
 def _without_uncodable(rows: Observations, family: IEMFamily) -> Observations:
     """Leave out the rows of weight 0 that the formulas, having learnt nothing from them, refuse."""
     for design in family.designs:
-        kept = design.rows_to_keep(rows.covariates, rows.weights)
+        kept = ~rows.runs.any(
+            ~design.rows_to_keep(rows.stretches.covariates, rows.stretches.weights)
+        )
         if not kept.all():
             rows = dataclasses.replace(rows.take(kept), zero_rows=rows.zero_rows)
     return rows

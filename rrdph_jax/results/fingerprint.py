@@ -6,6 +6,7 @@ and for weight 2 as for two rows.
 """
 
 import contextlib
+import dataclasses
 import hashlib
 from typing import Any
 
@@ -28,7 +29,7 @@ from rrdph_jax.programs import in_float64
 def fingerprint(setup: Setup) -> str:
     """A digest of the distinct outcomes, and of each one's total weight."""
     outcomes = _outcomes(setup)
-    weights = setup.data.weights[setup.data.weights > 0]
+    weights = _weights(setup)
     rank = label(*outcomes.T)
     _, first_rows = np.unique(rank, return_index=True)
     totals = np.bincount(rank, weights).astype("<f4")
@@ -43,20 +44,21 @@ def sketch(result: FittedModel) -> dict[str, Span] | None:
 
 
 def row_spans(setup: Setup, theta: np.ndarray, mixer: scipy.sparse.sparray) -> dict[str, Span]:
-    """The span of each of an IEM's formulas, over the rows whose weight is above 0."""
+    """The span of each of an IEM's formulas, over the readings whose weight is above 0."""
     family = setup.family
     assert isinstance(family, IEMFamily)
-    counted = setup.data.weights > 0
-    shares = setup.data.weights[counted] / setup.data.n_obs
+    data = setup.data.stretches
+    counted = data.weights > 0
+    shares = data.weights[counted] / data.n_obs
     held = family.unflatten(setup.held)
     estimates = family.unflatten(theta)
     spans = {}
     for block in family.formula_blocks:
-        design = family.matrix(block, setup.data.covariates)
+        design = family.matrix(block, data.covariates)
         # More columns, each with its fixed value or NaN, and its estimate.
         more = []
         if family.offsets(block):
-            more.append((family.offset(block, setup.data.covariates), 1.0, 1.0))
+            more.append((family.offset(block, data.covariates), 1.0, 1.0))
         scaled = "reward", *(x.name for x in family.shared if x.scales)
         if block == EFFECTS and all(np.isnan(held[name]).all() for name in scaled):
             # The rewards then serve as this formula's intercept.
@@ -114,12 +116,36 @@ def _has_other_covariates(result: FitRecord | PosteriorRecord, setup: Setup) -> 
 
 
 def _sketch(setup: Setup, theta: np.ndarray) -> dict[str, Span]:
-    weights = setup.data.weights[setup.data.weights > 0]
-    return row_spans(setup, theta, outcome_mixer(label(*_outcomes(setup).T), weights))
+    return row_spans(setup, theta, outcome_mixer(label(*_outcomes(setup).T), _weights(setup)))
+
+
+def _weights(setup: Setup) -> np.ndarray:
+    weights = setup.data.stretches.weights
+    return weights[weights > 0]
 
 
 def _outcomes(setup: Setup) -> np.ndarray:
-    """All that the likelihood sees of the outcome of each row whose weight is above 0."""
+    """All that the likelihood sees of the outcome of each reading whose weight is above 0."""
+    data = setup.data
+    if not data.has_histories:
+        return _of_rows(setup)[data.weights > 0]
+    runs, own = data.runs, _of_rows(dataclasses.replace(setup, data=data.stretches))
+    own = np.column_stack([own, runs.place])
+    # A sum that wraps around ties each reading to the others of its subject.
+    of_subject = np.column_stack([_of_rows(setup), runs.sum(_mixed(own))])
+    return np.hstack([own, of_subject[runs.owner]]).astype("<i8")[data.stretches.weights > 0]
+
+
+def _mixed(rows: np.ndarray) -> np.ndarray:
+    """An integer for each row that depends on all its entries. Saved files rest on this rule."""
+    mixed = np.zeros(len(rows), np.int64)
+    for column in rows.T:
+        mixed = (mixed ^ column) * 6364136223846793005 + 1
+        mixed ^= mixed >> 29
+    return mixed
+
+
+def _of_rows(setup: Setup) -> np.ndarray:
     data = setup.data
     if data.time is None:
         columns = [np.asarray(data.reward)]
@@ -132,4 +158,4 @@ def _outcomes(setup: Setup) -> np.ndarray:
             columns.append(data.exit)
         if (window := data.window).binds[data.weights > 0].any():
             columns += [window.entry, window.steps_left(-1)]
-    return np.column_stack(columns).astype("<i8")[data.weights > 0]
+    return np.column_stack(columns).astype("<i8")

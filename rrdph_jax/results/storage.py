@@ -77,7 +77,7 @@ def _version_for(estimate: FittedModel) -> int:
     """The first version that can hold it, so that older releases read all that they can."""
     has_schemes = any(role in estimate.columns for role in SCHEMES)
     least = 2 if has_schemes or getattr(estimate, "penalty", None) else 1
-    least = 3 if getattr(estimate, "candidates", ()) else least
+    least = 3 if getattr(estimate, "candidates", ()) or estimate.has_subjects else least
     if not isinstance(model := estimate.model, IEM):
         return least
     of_model = 3 if model.has_offsets else 1 if model.is_the_papers else 2
@@ -164,6 +164,8 @@ def _estimate_json(estimate: FittedModel) -> dict[str, Any]:
         "held": estimate.held,
         kind: _fit_json(estimate) if isinstance(estimate, FitRecord) else _posterior_json(estimate),
     }
+    if estimate.cumulative:
+        entries["cumulative"] = True
     if estimate.longest_time is not None:
         entries["longest_time"] = estimate.longest_time
     if (spans := sketch(estimate)) is not None:
@@ -184,6 +186,7 @@ def _read_estimate(saved: Section, classes: Mapping[str, type]) -> FittedModel:
         "reward_unit": saved.positive("reward_unit"),
         "columns": _read_columns(saved.section("columns")),
         "data": None,
+        "cumulative": "cumulative" in saved and saved.get("cumulative", bool),
         "saved_sketch": _read_sketch(saved, family),
         "saved_longest_time": saved.get("longest_time", int) if "longest_time" in saved else None,
     }
@@ -222,7 +225,7 @@ def _read_span(saved: Section) -> Span:
 
 def _read_columns(saved: Section) -> dict[str, Any]:
     columns = {role: saved.raw(role) for role in ("time", "reward", "event", "weights")}
-    columns |= {role: saved.raw(role) for role in SCHEMES if role in saved}
+    columns |= {role: saved.raw(role) for role in (*SCHEMES, "subject") if role in saved}
     for role, given in columns.items():
         names = given if role == "reward" and isinstance(given, list) else [given]
         if not all(isinstance(name, str | int | float | None) for name in names):

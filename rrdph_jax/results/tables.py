@@ -74,6 +74,8 @@ def model_lines(estimate: FittedModel) -> list[str]:
         for block, design in family.formulas.items():
             lines.append(f"  {block} ~ {design.formula.lstrip('~ ')}")
     size = counted(estimate.n_obs, "observation")
+    if estimate.has_subjects:
+        size = f"{counted(estimate.n_obs, 'subject')} by {estimate.columns['subject']}"
     if estimate.reward_unit != 1:
         size += f", rewards counted in units of {estimate.reward_unit:g}"
     if schemes := [f"{x} from {estimate.columns[x]}" for x in SCHEMES if x in estimate.columns]:

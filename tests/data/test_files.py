@@ -22,7 +22,7 @@ from rrdph_jax.data.files import records
 from rrdph_jax.data.files.tables import read_table
 from rrdph_jax.data.files.workbooks import Workbook
 from rrdph_jax.data.formulas.design import Design
-from rrdph_jax.data.observations import read_observations
+from rrdph_jax.data.reader import read_observations
 from rrdph_jax.errors import DataError, DataWarning, FormulaError, RRDPHError
 from rrdph_jax.options import spelled_as_flags
 

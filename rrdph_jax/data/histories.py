@@ -1,0 +1,221 @@
+"""From a table with a row for each reading to its subjects, and the checks of their histories."""
+
+import re
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rrdph_jax.data.columns import Column
+from rrdph_jax.data.messages import name_subjects, show, warn
+from rrdph_jax.data.observations import Observations, Readings, leave_out, read_weights
+from rrdph_jax.data.schemes import READERS, check_agreement
+from rrdph_jax.errors import DataError
+from rrdph_jax.options import option, reading_option
+from rrdph_jax.runs import Runs
+
+_IDENTIFIER = re.compile(
+    r"(.* )?(id|uid|uuid|key)|(subject|customer|client|patient|person|player|member|user|account"
+    r"|policy|claim|case) ?(id|no|nr|number|name|code)?|name"
+)
+# A column of another name looks like an identifier if it has so many labels, and if chance alone
+# would have given so many pairs of rows the same label and time.
+_MANY_LABELS, _MANY_PAIRS = 20, 15
+_FIRST_ROWS = 2000
+
+
+def whole_if_possible(rewards: np.ndarray) -> np.ndarray:
+    """The rewards, as integers unless one is fractional."""
+    return rewards if np.any(rewards % 1) else rewards.astype(np.int64)
+
+
+class _Order:
+    """A table's rows by subject and then by time. Subjects come as they first appear.
+
+    Attributes:
+        rows: The rows' positions in the source.
+        runs: Which of those are whose.
+        labels: The subjects' labels.
+    """
+
+    def __init__(self, subject: Column, times: np.ndarray) -> None:
+        cells = subject.cells
+        subject.refuse(cells.map(lambda cell: cell == ""), "is empty. Each row needs a subject.")
+        of_cell, labels = pd.factorize(pd.Index(cells.distinct, tupleize_cols=False))
+        owner, appearing = pd.factorize(of_cell[cells.codes])
+        self.labels = labels[appearing].rename(subject.name)
+        self.rows = np.lexsort((times, owner))
+        self.runs = Runs(np.bincount(owner))
+
+    def refuse(self, column: Column, bad: np.ndarray, problem: str) -> None:
+        """Raise an error about the readings under a mask, which is in this order."""
+        if bad.any():
+            where = np.isin(np.arange(len(column.values)), self.rows[bad])
+            who = name_subjects(self.labels[self.runs.owner[bad]])
+            raise DataError(
+                f"Column {show(column.name)}, {who}, {column.describe_rows(where)}: {problem}"
+            )
+
+    def earlier(self, values: np.ndarray) -> np.ndarray:
+        """For each reading, the value at the subject's one before; 0 for its first."""
+        return np.where(self.runs.is_first, 0, np.roll(values, 1))
+
+    def of_subjects(self, column: Column, values: np.ndarray) -> Column:
+        """A column whose cells must agree within a subject, or be empty. It gets one for each."""
+        values = values[self.rows]
+        own = self.runs.max(values)
+        differs = values < own[self.runs.owner]
+        self.refuse(column, differs, "the rows differ, and a subject has one value.")
+        return Column(column.name, pd.Series(own), self.describe)
+
+    def at_last(self, column: Column) -> Column:
+        """A column with the cell of each subject's last reading."""
+        return Column(column.name, column.values.iloc[self.rows[self.runs.lasts]], self.describe)
+
+    def describe(self, chosen: np.ndarray) -> str:
+        """Name the subjects under a mask."""
+        return name_subjects(self.labels[chosen])
+
+
+def read_histories(
+    blank: Observations,
+    column: dict[str, Column],
+    times: np.ndarray,
+    *paid: tuple[Column, np.ndarray],
+) -> Observations:
+    """The subjects of a table of readings.
+
+    Args:
+        blank: The table's rows, with no outcome.
+        column: The columns by their roles.
+        times: Each row's time, or NaN.
+        paid: Any reward column, with each row's reward or NaN.
+    """
+    order = _Order(column["subject"], times)
+    runs, time = order.runs, times[order.rows]
+    repeated = (time == order.earlier(time)) & ~runs.is_first
+    order.refuse(column["time"], repeated, "there are two readings at one time.")
+    events = _events(order, column["event"]) if "event" in column else np.ones(len(runs))
+    gaps = {column["time"].name: runs.any(np.isnan(time))}
+    gaps |= {column["event"].name: np.isnan(events)} if "event" in column else {}
+
+    steps = np.nan_to_num(time - order.earlier(time)).astype(np.int64)
+    rows = replace(blank.take(order.rows), time=steps)
+    observed = _observed(order, column, time[runs.lasts], events)
+    pooled = np.full(len(rows), np.nan)
+    for reward_column, rewards in paid:
+        own = rewards[order.rows]
+        order.refuse(
+            reward_column,
+            (time == 0) & (own > 0) & ~runs.is_last,
+            "something is paid at time 0. A subject's first step is time 1, so if the table "
+            "counts from 0, add 1 to its times.",
+        )
+        own = np.where((time == 0) & ~runs.is_last, 0, own)
+        totals = own[runs.lasts] if blank.cumulative else runs.sum(own)
+        if blank.cumulative:
+            own, pooled = _differences(order, reward_column, own)
+        counts, _ = whole_if_possible(np.nan_to_num([own, pooled]))
+        rows = replace(rows, reward=counts, has_reward=~np.isnan(own))
+        observed["reward"] = np.nan_to_num(totals).astype(counts.dtype)
+        observed["has_reward"] = ~np.isnan(totals)
+
+    # A reading at time 0 covers no step.
+    kept = (time != 0) | runs.is_last
+    everyone = replace(
+        rows.take(runs.lasts),
+        covariates=rows.covariates.take(runs.lasts).set_axis(order.labels),
+        source_positions=-runs.max(-order.rows),
+        readings=Readings(Runs(runs.sum(1 * kept)), rows.take(kept), pooled[kept]),
+        **observed,
+    )
+    return leave_out(everyone, gaps, time[runs.lasts] == 0)
+
+
+def _events(order: _Order, column: Column) -> np.ndarray:
+    """Whether each subject ended, or NaN. That is on its last row, and perhaps on all."""
+    events, runs = column.truths()[order.rows], order.runs
+    on_all = ~runs.any(events != 1)
+    order.refuse(
+        column,
+        (events == 1) & ~runs.is_last & ~on_all[runs.owner],
+        "a reading comes after the end. Mark an end on the last row alone, or on all the rows.",
+    )
+    return events[runs.lasts]
+
+
+def _observed(
+    order: _Order, column: dict[str, Column], time: np.ndarray, events: np.ndarray
+) -> dict[str, Any]:
+    """The fields of `Observations` that have one value a subject, but for the reward."""
+    own = {"time": order.at_last(column["time"])}
+    if "exit" in column:
+        sides = READERS["exit"](column["exit"])[order.rows]
+        differs = (sides > 0) & (sides != sides[order.runs.lasts][order.runs.owner])
+        order.refuse(column["exit"], differs, "the exit is not that of the last reading.")
+        own["exit"] = order.at_last(column["exit"])
+    for role in ("entry", "deadline", "weights"):
+        if role in column:
+            values = column[role].amounts(may_be_infinite=role == "deadline")
+            own[role] = order.of_subjects(column[role], values)
+    observed = {role: read(own[role]) for role, read in READERS.items() if role in own}
+    check_agreement(own, observed, time, events)
+    if "weights" in own:
+        observed["weights"] = read_weights(own["weights"])
+    return observed | {"time": np.nan_to_num(time).astype(np.int64), "event": events == 1}
+
+
+def _differences(order: _Order, column: Column, totals: np.ndarray) -> tuple[np.ndarray, ...]:
+    """From running totals, what each stretch paid, and `Readings.pooled`."""
+
+    def since_last_known(values: np.ndarray) -> np.ndarray:
+        known = pd.Series(values).groupby(order.runs.owner).ffill().fillna(0)
+        return values - order.earlier(known.to_numpy())
+
+    order.refuse(
+        column,
+        since_last_known(column.amounts()[order.rows]) < 0,
+        f"the running total falls. If each row has its own pay, leave out {option('cumulative')}.",
+    )
+    paid, follows_a_gap = since_last_known(totals), np.isnan(order.earlier(totals))
+    return np.where(follows_a_gap, np.nan, paid), np.where(follows_a_gap, paid, np.nan)
+
+
+def warn_of_identifier(rows: Observations) -> None:
+    """Name a column by which rows that were read as subjects seem to be readings."""
+    if rows.time is None or rows.readings is not None:
+        return
+    used = [name for name in rows.columns.values() if not isinstance(name, list)]
+    for name, cells in rows.covariates.items():
+        if name not in used and _repeats_at_other_times(rows, str(name), cells):
+            warn(
+                f"Column {show(name)} looks like an identifier, and repeats with rising times. "
+                "Each row is taken for a subject of its own. If the rows are readings of the same "
+                f"subjects, name that column with the option {reading_option('subject')}."
+            )
+            return
+
+
+def _repeats_at_other_times(rows: Observations, name: str, cells: pd.Series) -> bool:
+    if cells.dtype.kind == "b":
+        return False
+    time = np.asarray(rows.time)
+    # Most columns show within a few rows that they are no identifier.
+    for size in dict.fromkeys([min(_FIRST_ROWS, len(rows)), len(rows)]):
+        try:
+            codes = Column(name, cells.iloc[:size], rows.describe_rows).cells.codes
+        except DataError:
+            return False
+        if pd.DataFrame({"label": codes, "time": time[:size]}).duplicated().any():
+            return False
+    counts = np.bincount(codes)
+    words = " ".join(re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()))
+    if _IDENTIFIER.fullmatch(words):
+        return bool(counts.max(initial=0) > 1 and not cells.isna().any())
+    # A table of counts has each time once in a group, and one of measurements has fractions.
+    if rows.columns["weights"] is not None or cells.dtype.kind == "f":
+        return False
+    shares = np.unique(time, return_counts=True)[1] / len(time)
+    by_chance = (counts @ (counts - 1) / 2) * (shares @ shares)
+    return bool(len(counts) >= _MANY_LABELS and by_chance >= _MANY_PAIRS)

@@ -1,0 +1,264 @@
+"""The route for subjects with several readings: `core.history`, a chunk of subjects at a time.
+
+A chunk is a small problem of its own. What each of its distinct stretches weighs is worked out
+once, and its subjects lie end to end in lanes, so that little is padding. All is in logs, so no
+row needs a fallback.
+
+Given a path and its total Y, how Y is split between the stretches does not depend on the frailty.
+So with p the law of a total and p_c that of a subject whose frailty multiplies its means by c,
+
+    P(y_1, ..., y_R | path) = Π_r p_c(y_r) p(Y) / p_c(Y)
+
+for any c. One that suits the subject keeps the terms small, so that they lose no digits.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from rrdph_jax import core
+from rrdph_jax.arrays import AnyArray
+from rrdph_jax.core import LOG_ZERO, Chain
+from rrdph_jax.fast.layout import NO_TOTAL, Layout, Table
+from rrdph_jax.fast.plan import Fallback, Plan, Results
+from rrdph_jax.fast.visits import log_paid
+from rrdph_jax.laws.base import Recursion
+from rrdph_jax.laws.densities import log
+
+
+class Stretches(NamedTuple):
+    """Stretches in a chunk, or its subjects' last ones.
+
+    Attributes:
+        chain: A place among the chunk's chains.
+        time: The number of visits.
+        reward: What the law itself paid, or `NO_TOTAL`.
+        known_time: With frailty, how many of the subject's visits have a pay that was seen.
+        known_reward: What the law paid in those.
+    """
+
+    chain: Int[AnyArray, "..."]
+    time: Int[AnyArray, "..."]
+    reward: Float[AnyArray, "..."]
+    known_time: Float[AnyArray, "..."]
+    known_reward: Float[AnyArray, "..."]
+
+
+class Chunk(NamedTuple):
+    """Some subjects, whose stretches fill the *slots* of a table of steps and lanes.
+
+    Attributes:
+        chains: Rows of the table of chains.
+        visits: The stretches of one visit. A longer one has one too, with no total, for its moves.
+        longer: The longer stretches.
+        grid: For each of those, a place in `grids`.
+        grids: The chains whose grids they are read off.
+        visit_at: For each slot, a place in `visits`.
+        longer_at: For each slot, a place in `longer`, or -1.
+        is_first: For each slot, whether a subject begins there.
+        lasts: Each subject's last stretch.
+        last_slot: Its position among the flattened slots.
+        event: Whether the subject ended.
+    """
+
+    chains: Int[AnyArray, "..."]
+    visits: Stretches
+    longer: Stretches
+    grid: Int[AnyArray, "..."]
+    grids: Int[AnyArray, "..."]
+    visit_at: Int[AnyArray, "..."]
+    longer_at: Int[AnyArray, "..."]
+    is_first: Bool[AnyArray, "..."]
+    lasts: Stretches
+    last_slot: Int[AnyArray, "..."]
+    event: Bool[AnyArray, "..."]
+
+
+class Weights(NamedTuple):
+    """The logs of what a chunk's stretches weigh: f_j(y) for a visit, and S for a longer one."""
+
+    visits: Float[AnyArray, "d visits"]
+    longer: Float[AnyArray, "d d k longer"] | None
+
+
+class Sizes(NamedTuple):
+    """What a group of subjects needs room for.
+
+    Attributes:
+        sums: The sums K that the cells carry.
+        stretch: The visits of its longest stretch whose pay was seen.
+        totals: The columns of a longer stretch's grid: its totals, or on a ladder its sums k.
+    """
+
+    sums: int
+    stretch: int
+    totals: int
+
+
+def total_of(ways: Sequence[Array]) -> Array:
+    """`core.total_of`, with a logarithm that XLA vectorises."""
+    top = lax.stop_gradient(functools.reduce(jnp.maximum, ways))
+    return top + log(functools.reduce(jnp.add, (core.exp_below(x, top) for x in ways)))
+
+
+class Pass:
+    """The recursion over one chunk, given its rows of the table."""
+
+    def __init__(self, layout: Layout, sizes: Sizes, chunk: Chunk, numbers: Table) -> None:
+        self.layout, self.sizes, self.chunk = layout, sizes, jax.tree.map(jnp.asarray, chunk)
+        self.chains: Chain = layout.unpack(numbers)
+        self.moves = core.log(layout.bands(self.chains.transition))
+
+    def log_probs(self) -> Float[Array, " subjects"]:
+        """Each subject's log-probability."""
+        closed = self.closed(self.cells(self.weights())[1])
+        return core.or_impossible(core.log_sum(closed, axis=(0, 1)))
+
+    def weights(self) -> Weights:
+        """What each distinct stretch weighs."""
+        visits = self.chunk.visits
+        is_seen = visits.reward != NO_TOTAL
+        # Every law can give a reward of 1.
+        logs = self._tilted_law(visits).log_visit(jnp.where(is_seen, visits.reward, 1.0))
+        of_visits = jnp.where(is_seen, jnp.maximum(logs, LOG_ZERO), 0.0)
+        return Weights(of_visits, self._matrices() if self.sizes.stretch > 1 else None)
+
+    def cells(self, weights: Weights, gather: core.Gather = total_of) -> tuple[Array, Array]:
+        """`core.history` for the chunk's slots."""
+        chunk, d = self.chunk, self.layout.n_states
+
+        def in_slots(values: AnyArray, at: AnyArray) -> Array:
+            # A gather is quickest where it copies numbers that lie side by side.
+            return jnp.moveaxis(jnp.moveaxis(values, -1, 0)[at], 1, -1)
+
+        matrix = None
+        if (longer := weights.longer) is not None:
+            if self.sizes.sums == 1:
+                longer = core.log_sum(jnp.asarray(longer), axis=2)[:, :, None]
+            identity = jnp.eye(d, dtype=bool)[..., None] & (jnp.arange(longer.shape[2]) == 0)
+            spare = jnp.where(identity, 0.0, LOG_ZERO)[..., None]
+            matrix = in_slots(jnp.concatenate([longer, spare], axis=-1), chunk.longer_at)
+        stretches = core.Stretch(
+            is_first=jnp.asarray(chunk.is_first),
+            visit=in_slots(weights.visits, chunk.visit_at),
+            climbs=jnp.asarray(chunk.visits.reward != NO_TOTAL)[chunk.visit_at],
+            matrix=matrix,
+            moves=in_slots(self.moves, chunk.visits.chain[chunk.visit_at]),
+        )
+        rungs = self.layout.rungs if self.sizes.sums > 1 else None
+        start = core.log(self.chains.initial[:, :1])
+        offsets = self.layout.offsets
+        return core.history(start, stretches, offsets, rungs or (), self.sizes.sums, gather)
+
+    def closed(self, cells: Array) -> Float[Array, "d sums subjects"]:
+        """The probability of each subject's history, last level and sum K, in logs."""
+        lasts = self.chunk.lasts
+        step, lane = jnp.divmod(self.chunk.last_slot, cells.shape[-1])
+        own = jax.tree.map(lambda x: x[..., lasts.chain], self.chains._replace(law=None))
+        closing = core.log(own.closing(self.chunk.event))
+        at_last = jnp.moveaxis(cells[step, :, :, lane], 0, -1) + closing[:, None]
+        return at_last + self.log_frailty(lasts, lasts.known_time, lasts.known_reward)
+
+    def log_frailty(self, of: Stretches, time: AnyArray, reward: AnyArray) -> Array:
+        """log p(Y) / p_c(Y) at each sum K, for subjects whose seen visits have paid so much."""
+        if not self.layout.law.has_frailty:
+            return jnp.zeros((1, 1))
+        laws = self._law(of), self._tilted_law(of)
+        frail, tilted = (self._log_total(law, time, reward, self.sizes.sums) for law in laws)
+        return frail - tilted
+
+    def _law(self, of: Stretches) -> Any:
+        return jax.tree.map(lambda x: x[:, of.chain], self.chains.law)
+
+    def _tilted_law(self, of: Stretches) -> Any:
+        law = self._law(of)
+        if not law.has_frailty:
+            return law
+        usual = law.nominal_mean().mean(0)
+        factor = (of.known_reward + usual) / ((of.known_time + 1) * usual)
+        return law.with_factors(lax.stop_gradient(factor))
+
+    def _log_total(self, law: Any, time: AnyArray, reward: AnyArray, width: int) -> Array:
+        """On a ladder, the log-probability of what so many visits paid, at each sum of rungs."""
+        bottom, sums = jax.tree.map(lambda x: x[0], law), jnp.arange(float(width))[:, None]
+        outcome = jnp.asarray(time, float), jnp.asarray(reward)
+        return log_paid(self.layout.span, bottom, law.means[-1], *outcome, sums)
+
+    def _matrices(self) -> Float[Array, "d d k longer"]:
+        """S for each longer stretch, from its chain's grid for each start."""
+        chunk, layout, (_, n_visits, width) = self.chunk, self.layout, self.sizes
+        longer, d = chunk.longer, layout.n_states
+        starts = jnp.where(jnp.eye(d, dtype=bool), 0.0, LOG_ZERO)
+        if layout.recursion is Recursion.LADDER:
+            cells = ladders(layout, self.moves[..., chunk.grids], n_visits)
+            paths = jnp.moveaxis(cells[longer.time - 1, :, :, :, chunk.grid], 0, -1)
+            return paths + self._log_total(self._tilted_law(longer), *longer[1:3], width)
+
+        def grids(chain: Chain) -> Array:
+            def from_start(start: Array) -> Array:
+                return chain.law.grid(start, chain.transition, n_visits, width - 1)
+
+            return jax.vmap(from_start)(starts)
+
+        cells = jax.vmap(grids, -1)(jax.tree.map(lambda x: x[..., chunk.grids], self.chains))
+        paid = jnp.maximum(longer.reward, 0).astype(int)
+        return jnp.moveaxis(cells[chunk.grid, :, longer.time - 1, :, paid], 0, -1)[:, :, None]
+
+
+def ladders(
+    layout: Layout, moves: Float[Array, "offsets d chains"], n_visits: int
+) -> Float[Array, "visits d d sums chains"]:
+    """`core.ladder` from each start, for chains with these logs of their diagonals."""
+    d, width, n_lanes = layout.n_states, layout.span * n_visits + 1, moves[0].size
+    starts = jnp.where(jnp.eye(d, dtype=bool), 0.0, LOG_ZERO).repeat(moves.shape[-1], axis=1)
+    never = jnp.zeros(n_lanes, bool)
+    visit = core.Stretch(never, jnp.zeros((d, n_lanes)), ~never, None, jnp.tile(moves, d))
+    visits = jax.tree.map(lambda x: jnp.broadcast_to(x, (n_visits, *x.shape)), visit)
+    _, cells = core.history(starts, visits, layout.offsets, layout.rungs or (), width, total_of)
+    return jnp.moveaxis(cells.reshape(n_visits, d, width, d, -1), 3, 1)
+
+
+class HistoryPlan(Plan):
+    """A group of subjects in chunks of one shape. Its `rows` are those of the chunks in turn."""
+
+    chunks: Chunk
+    sizes: Sizes = eqx.field(static=True)
+    chunk_seconds: float = eqx.field(static=True)
+    chunk_bytes: float = eqx.field(static=True)
+
+    def log_probs(self, table: Table) -> Array:
+        of_chunks = jax.checkpoint(lambda x: self._log_probs(*x))
+        found = lax.map(of_chunks, (self.chunks, table[self.chunks.chains])).ravel()
+        return jnp.where(self.rows.time > 0, found, 0.0)
+
+    def evaluate(self, table: Table, weights: AnyArray | None, fallback: Fallback) -> Results:
+        if weights is None:
+            return Results(self.log_probs(table), None)
+
+        def add_chunk(gradient: Array, part: tuple[Chunk, Array]) -> tuple[Array, Array]:
+            chunk, own_weights = part
+            own = functools.partial(self._log_probs, chunk)
+            found, pull_back = jax.vjp(own, table[chunk.chains])
+            return gradient.at[chunk.chains].add(pull_back(own_weights)[0]), found
+
+        parts = self.chunks, jnp.reshape(weights, self.chunks.event.shape)
+        gradient, found = lax.scan(add_chunk, jnp.zeros_like(table), parts)
+        return Results(jnp.where(self.rows.time > 0, found.ravel(), 0.0), gradient)
+
+    def _log_probs(self, chunk: Chunk, numbers: Table) -> Array:
+        return Pass(self.layout, self.sizes, chunk, numbers).log_probs()
+
+    def seconds(self) -> float:
+        return self.chunk_seconds * self.chunks.event.shape[-2]
+
+    def working_bytes(self) -> float:
+        return self.chunk_bytes
+
+    def fallback_bytes(self) -> float:
+        return 0.0
