@@ -22,7 +22,7 @@ SCRIPTS = (
     "collected",
     "recovery",
     "comparison",
-    "hidden_paths",
+    "histories",
     "forecast_coverage",
 )
 

@@ -187,10 +187,7 @@ class _Tables:
         if not self.is_running.any():
             # One new subject of weight 0 gives every table its shape, and its zeros.
             question = self.asked.take(np.arange(len(self.is_running)) == 0)
-            nothing = {"time": np.zeros(1, int), "weights": np.zeros(1), "exit": None}
-            unseen = {"event": np.zeros(1, bool), "has_reward": np.zeros(1, bool)}
-            rows = dataclasses.replace(question.rows, **nothing, **unseen)  # type: ignore[arg-type]
-            question = dataclasses.replace(question, rows=rows)
+            question = dataclasses.replace(question, rows=question.rows.as_new().with_weights([0]))
         self.portfolio = Portfolio(self.estimate, question)
         self.chains: Chain = self.portfolio.fitted.at(self.estimate.theta)
         self.states: NextStates = self.portfolio.next_states(self.chains)
@@ -246,7 +243,8 @@ class _Tables:
             found = band(self.estimate, quantity, self.level)
         reward, gain, finite = (Band(*(x[k] for x in found)) for k in range(3))
         rows = portfolio.question.rows
-        unknown_frailty = portfolio.question.sums(~rows.has_reward | (np.asarray(rows.time) == 0))
+        has_paid = rows.runs.any(rows.stretches.has_reward) & (np.asarray(rows.time) > 0)
+        unknown_frailty = portfolio.question.sums(~has_paid)
         is_open = (unknown_frailty > 0) & may_have_no_mean(self.estimate, self.level)
         upper = np.where(is_open | np.isinf(reward.value), np.inf, reward.upper)
         with np.errstate(divide="ignore", invalid="ignore"):

@@ -72,7 +72,7 @@ def draw_sums(
         if of_the_mean.any():
             means = portfolio.rewards(chains, portfolio.next_states(chains))
             sums[draws] += question.sums(scaled(of_the_mean, means))
-        standing = portfolio.histories.draw(chains, row, rng)
+        standing = portfolio.so_far.draw(chains, row, rng)
         return _Lives(chains, portfolio.future[row], *standing, slot, share[row])
 
     def all_lives() -> Iterator[_Lives]:

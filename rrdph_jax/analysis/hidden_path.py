@@ -2,7 +2,7 @@
 
 import functools
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
@@ -12,12 +12,15 @@ from rrdph_jax.analysis import outlook
 from rrdph_jax.analysis.chains import split_by_side
 from rrdph_jax.analysis.fitted import FittedModel, Rival
 from rrdph_jax.analysis.given_time import GivenTime
-from rrdph_jax.analysis.last_state import histories_of
+from rrdph_jax.analysis.last_state import so_far_of
 from rrdph_jax.analysis.predictions import warn_of_impossible
 from rrdph_jax.analysis.rivals import answers_of_rivals, other_fits
+from rrdph_jax.analysis.smoothing import Visits, smooth
 from rrdph_jax.analysis.subjects import (
     RowChains,
+    by_step,
     chains_as_ended,
+    chains_of_stretches,
     counted_rewards,
     evenly,
     given_times,
@@ -25,6 +28,7 @@ from rrdph_jax.analysis.subjects import (
     path_rows,
     warn_if_not_identified,
 )
+from rrdph_jax.analysis.viterbi import likeliest_paths
 from rrdph_jax.arrays import first_of_each, label
 from rrdph_jax.data.messages import quietly, warn
 from rrdph_jax.data.observations import Observations
@@ -34,6 +38,7 @@ from rrdph_jax.fast.layout import Rows
 from rrdph_jax.fast.limits import MAX_BYTES
 from rrdph_jax.models.iem_family import IEMFamily
 from rrdph_jax.programs import in_float64
+from rrdph_jax.runs import Runs
 
 FROM_TOTALS = (
     "Totals do not show when a subject paid, so this path rests on the model's structure. A model "
@@ -50,11 +55,22 @@ def state_probabilities(estimate: FittedModel, data: Any) -> pd.DataFrame:
     """See `Estimate.state_probabilities`."""
     rows, d = started_rows(estimate, data), estimate.family.layout.n_states
     paths = visit_states(estimate, rows)
-    _say_what_paths_rest_on(estimate, rows)
     columns = [f"state {j + 1}" for j in range(d)]
     table = pd.DataFrame(np.concatenate([np.zeros((0, d)), *paths]), _steps(rows), columns)
-    table.attrs["note"] = FROM_TOTALS
+    table.attrs |= _what_paths_rest_on(estimate, rows)
     return table
+
+
+@in_float64
+def most_likely_path(estimate: FittedModel, data: Any) -> pd.Series:
+    """See `Estimate.most_likely_path`."""
+    rows = started_rows(estimate, data)
+    paths = likeliest_paths(estimate.family.layout, rows, *chains_of_stretches(estimate, rows))
+    warn_of_impossible(rows, np.array([np.isnan(path).any() for path in paths], bool))
+    levels = np.concatenate([[], *paths]) + 1
+    series = pd.Series(levels if np.isnan(levels).any() else levels.astype(int), _steps(rows))
+    series.attrs |= _what_paths_rest_on(estimate, rows)
+    return series.rename("state")
 
 
 @in_float64
@@ -64,26 +80,44 @@ def reward_path(estimate: FittedModel, data: Any) -> pd.Series:
         raise ParameterError("This model has no random rewards, so it has no path of them.")
     rows = started_rows(estimate, data)
     values = np.concatenate([[], *visit_rewards(estimate, rows)]) * estimate.reward_unit
-    _say_what_paths_rest_on(estimate, rows)
     series = pd.Series(values, _steps(rows), name="expected_reward")
-    series.attrs["note"] = FROM_TOTALS
+    series.attrs |= _what_paths_rest_on(estimate, rows)
     return series
 
 
 def visit_states(estimate: FittedModel | Rival, rows: Observations) -> list[np.ndarray]:
     """For each row, the probability of each state at each visit."""
-    return _of_each_row(estimate, rows, GivenTime.paths)
+    return _of_each_row(estimate, rows, GivenTime.paths, lambda visits: visits.levels)
 
 
 def visit_rewards(estimate: FittedModel, rows: Observations) -> list[np.ndarray]:
     """For each row, the expected reward of each visit, in the model's unit."""
-    return _of_each_row(estimate, rows, GivenTime.rewards)
+    return _of_each_row(estimate, rows, GivenTime.rewards, lambda visits: visits.rewards)
 
 
 def _of_each_row(
+    estimate: FittedModel | Rival,
+    rows: Observations,
+    of_totals: Callable[..., list[np.ndarray]],
+    of_readings: Callable[[Visits], list[np.ndarray]],
+) -> list[np.ndarray]:
+    """Each row's path, from its totals or from its readings. No time may be 0."""
+    is_itemised = rows.is_itemised
+    paths = _from_totals(estimate, rows.take(~is_itemised), of_totals)
+    if is_itemised.any():
+        own = rows.take(is_itemised)
+        paths += of_readings(
+            smooth(estimate.family.layout, own, *chains_of_stretches(estimate, own))
+        )
+        paths = [paths[i] for i in np.argsort(np.argsort(is_itemised, kind="stable"))]
+    warn_of_impossible(rows, np.array([np.isnan(path).any() for path in paths], bool))
+    return paths
+
+
+def _from_totals(
     estimate: FittedModel | Rival, rows: Observations, compute: Callable[..., list[np.ndarray]]
 ) -> list[np.ndarray]:
-    """Each row's path, computed once for rows that are alike. No time may be 0."""
+    """Each row's path, computed once for rows that are alike."""
     if not len(rows):
         return []
     layout, time = estimate.family.layout, np.asarray(rows.time)
@@ -93,7 +127,6 @@ def _of_each_row(
     first = first_of_each(place)
     given = given_times(layout, chains.take(chain[first]), time[first], rows.event[first])
     paths = compute(given, reward[first], seen[first])
-    warn_of_impossible(rows, np.array([np.isnan(path).any() for path in paths])[place])
     return [paths[i] for i in place]
 
 
@@ -103,22 +136,24 @@ def started_rows(estimate: FittedModel, data: Any) -> Observations:
     rows = rows.take(np.asarray(rows.time) > 0)
     if (size := 8.0 * np.asarray(rows.time).sum() * estimate.family.layout.n_states) > MAX_BYTES:
         raise LimitError(f"These paths would take {size / 1e9:.1f} GB. Pass fewer rows at a time.")
-    warn_if_not_identified(estimate, rows.covariates, rows.has_reward, sides=False)
+    own = rows.stretches
+    warn_if_not_identified(estimate, own.covariates, own.has_reward, sides=False)
     return rows
 
 
 def _steps(rows: Observations) -> pd.MultiIndex:
-    time = np.asarray(rows.time)
-    steps = np.arange(time.sum()) - np.repeat(np.cumsum(time) - time, time) + 1
-    labels = rows.index.to_flat_index().repeat(time)
-    return pd.MultiIndex.from_arrays([labels, steps], names=["row", "step"])
+    lives = Runs(np.asarray(rows.time))
+    return by_step(rows, lives.owner, lives.place + 1)
 
 
-def _say_what_paths_rest_on(estimate: FittedModel, rows: Observations) -> None:
-    """Give the note on paths from totals, and warn if rivals tell another story."""
-    _log_once(FROM_TOTALS)
+def _what_paths_rest_on(estimate: FittedModel, rows: Observations) -> dict[Hashable, str]:
+    """Warn if rivals tell another story. Log the note on paths from totals, and give it."""
     if doubt := doubt_of_paths(estimate, rows):
         warn(doubt, FitWarning)
+    if rows.has_histories:
+        return {}
+    _log_once(FROM_TOTALS)
+    return {"note": FROM_TOTALS}
 
 
 @functools.cache
@@ -164,13 +199,13 @@ def doubt_of_paths(estimate: FittedModel, rows: Observations) -> str:
 def exit_probabilities(estimate: FittedModel, data: Any) -> pd.DataFrame:
     """See `Estimate.exit_probabilities`."""
     rows = path_rows(estimate, data)
-    fitted = RowChains.of(estimate, rows.covariates)
+    fitted = RowChains.of_subjects(estimate, rows)
     warn_if_not_identified(estimate, rows.covariates, rows.has_reward, rows.sides == Side.UNKNOWN)
     chains, exits = split_by_side(fitted.by_side().at(estimate.theta))
     at_bottom = exits[..., :1]
     share = at_bottom / np.maximum(exits.sum(2, keepdims=True), 1e-300)
-    histories = histories_of(fitted, rows)
-    bottom = np.minimum(histories.expect(chains, outlook.totals(chains, at_bottom), share)[:, 0], 1)
+    so_far = so_far_of(fitted, rows)
+    bottom = np.minimum(so_far.expect(chains, outlook.totals(chains, at_bottom), share)[:, 0], 1)
     warn_of_impossible(rows, np.isnan(bottom) & (rows.sides == Side.UNKNOWN))
     bottom = np.where(rows.sides == Side.UNKNOWN, bottom, rows.sides == Side.BOTTOM)
     return pd.DataFrame({"bottom": bottom, "top": 1 - bottom}, rows.index)

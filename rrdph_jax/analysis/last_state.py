@@ -1,4 +1,4 @@
-"""What a subject's totals say of its last state and its frailty: expectations, and draws.
+"""What was seen of a subject says of its last state and its frailty: expectations, and draws.
 
 An expectation is a ratio of two likelihoods, in one of which the chance of what follows the last
 visit is multiplied by the quantity. On the ladder it is read off the last visit's cells instead,
@@ -15,6 +15,7 @@ from jaxtyping import Float
 from rrdph_jax.analysis.given_time import check_time
 from rrdph_jax.analysis.last_visits import LastVisits
 from rrdph_jax.analysis.outlook import frailty_factor
+from rrdph_jax.analysis.passes import Passes
 from rrdph_jax.analysis.subjects import RowChains, counted_rewards
 from rrdph_jax.arrays import first_of_each, label, scaled
 from rrdph_jax.core import Chain
@@ -41,12 +42,12 @@ class Standing(NamedTuple):
     factor: np.ndarray
 
 
-class Histories(abc.ABC):
+class SoFar(abc.ABC):
     """Subjects' times and rewards so far, made ready for any number of parameter values."""
 
     def __init__(self, fitted: RowChains, rows: Observations) -> None:
         self._layout = fitted.layout
-        self._chain = fitted.chain
+        self._chain = fitted.chain[: len(rows)]
         self._time = np.asarray(rows.time)
         self._event = rows.event
         reward, self._seen = counted_rewards(self._layout, rows)
@@ -95,10 +96,14 @@ class Histories(abc.ABC):
         """`expect`, for the rows whose time is not 0."""
 
 
-def histories_of(fitted: RowChains, rows: Observations) -> Histories:
-    """The histories of rows that follow these chains."""
-    kind = _FromCells if fitted.layout.recursion is Recursion.LADDER else _ByRatios
-    return kind(fitted, rows)
+def so_far_of(fitted: RowChains, rows: Observations) -> SoFar:
+    """What was seen of subjects whose chains `RowChains.of_subjects` gave."""
+    is_itemised = rows.is_itemised
+    if is_itemised.any() and not is_itemised.all():
+        return _InParts(fitted, rows, is_itemised)
+    if is_itemised.any():
+        return _FromReadings(fitted, rows)
+    return (_OnLadder if fitted.layout.recursion is Recursion.LADDER else _ByRatios)(fitted, rows)
 
 
 def _pick(shares: np.ndarray, row: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -110,13 +115,8 @@ def _pick(shares: np.ndarray, row: np.ndarray, rng: np.random.Generator) -> np.n
     return np.where(is_lost[row], -1, np.minimum(chosen - row * width, width - 1))
 
 
-class _FromCells(Histories):
-    def __init__(self, fitted: RowChains, rows: Observations) -> None:
-        super().__init__(fitted, rows)
-        check_time(self._layout, self._time)
-        usable = np.flatnonzero(self._started & (self._drawn >= 0))
-        so_far = Rows(self._chain, self._time, self._drawn, self._event)
-        self._visits = LastVisits(fitted, so_far, self._seen, usable)
+class _FromCells(SoFar):
+    _visits: LastVisits | Passes
 
     def _of_started(
         self, chains: Chain, ahead: np.ndarray, on_exit: np.ndarray, is_reward: np.ndarray | bool
@@ -157,7 +157,58 @@ class _FromCells(Histories):
         return Standing(np.where(is_possible, following, -1), factor)
 
 
-class _ByRatios(Histories):
+class _OnLadder(_FromCells):
+    def __init__(self, fitted: RowChains, rows: Observations) -> None:
+        super().__init__(fitted, rows)
+        check_time(self._layout, self._time)
+        usable = np.flatnonzero(self._started & (self._drawn >= 0))
+        totals = Rows(self._chain, self._time, self._drawn, self._event)
+        self._visits = LastVisits(fitted, totals, self._seen, usable)
+
+
+class _FromReadings(_FromCells):
+    def __init__(self, fitted: RowChains, rows: Observations) -> None:
+        super().__init__(fitted, rows)
+        assert fitted.of_stretch is not None
+        passes = Passes(self._layout, rows, fitted.of_stretch, fitted.link.transition_groups())
+        self._visits, self._drawn = passes, passes.slots.runs.sum(passes.slots.known()[1])
+
+
+class _InParts(SoFar):
+    """The subjects under a mask in one way, and the others in another."""
+
+    def __init__(self, fitted: RowChains, rows: Observations, mask: np.ndarray) -> None:
+        super().__init__(fitted, rows)
+        parts = (mask, rows.take(mask)), (~mask, rows.take(~mask).as_totals())
+        kinds = _FromReadings, so_far_of
+        self._parts = [
+            (chosen, kind(fitted.take(rows, chosen), own))
+            for kind, (chosen, own) in zip(kinds, parts, strict=True)
+        ]
+
+    def next_states(self, chains: Chain) -> tuple[np.ndarray, np.ndarray]:
+        found = np.zeros((2, len(self._time), self._layout.n_states))
+        for chosen, part in self._parts:
+            found[:, chosen] = part.next_states(chains)
+        return found[0], found[1]
+
+    def draw(self, chains: Chain, row: np.ndarray, rng: np.random.Generator) -> Standing:
+        state, factor = np.zeros(len(row), int), np.zeros(len(row))
+        for chosen, part in self._parts:
+            own = chosen[row]
+            state[own], factor[own] = part.draw(chains, np.cumsum(chosen)[row[own]] - 1, rng)
+        return Standing(state, factor)
+
+    def _of_started(
+        self, chains: Chain, ahead: np.ndarray, on_exit: np.ndarray, is_reward: np.ndarray | bool
+    ) -> np.ndarray:
+        found = np.zeros((len(self._time), ahead.shape[2]))
+        for chosen, part in self._parts:
+            found[chosen] = part.expect(chains, ahead, on_exit, is_reward)
+        return found[self._started]
+
+
+class _ByRatios(SoFar):
     def __init__(self, fitted: RowChains, rows: Observations) -> None:
         super().__init__(fitted, rows)
         layout, chain, drawn = self._layout, self._chain, self._drawn

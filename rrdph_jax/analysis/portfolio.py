@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from rrdph_jax.analysis.fitted import FittedModel, Rival
 from rrdph_jax.analysis.horizon import Horizon
-from rrdph_jax.analysis.last_state import histories_of
+from rrdph_jax.analysis.last_state import so_far_of
 from rrdph_jax.analysis.subjects import RowChains
 from rrdph_jax.arrays import first_of_each, label, scaled, split_by
 from rrdph_jax.core import Chain
@@ -75,17 +75,17 @@ class Portfolio:
 
     def __init__(self, estimate: FittedModel | Rival, question: Question) -> None:
         self.question = question
-        frames, n = [question.rows.covariates, question.changed], len(question.rows)
-        self.fitted = RowChains.of(estimate, *(x for x in frames if x is not None))
+        changed, n = [] if question.changed is None else [question.changed], len(question.rows)
+        self.fitted = RowChains.of_subjects(estimate, question.rows, *changed)
         self.past, self.future = self.fitted.chain[:n], self.fitted.chain[-n:]
         self._last: tuple[list[np.ndarray], NextStates] | None = None
-        self.histories = histories_of(self.fitted._replace(chain=self.past), question.rows)
+        self.so_far = so_far_of(self.fitted, question.rows)
 
     def next_states(self, chains: Chain) -> NextStates:
         """Where the rows stand, given what they have paid. The last answer is kept."""
         numbers = jax.tree.leaves(chains)
         if self._last is None or not all(map(np.array_equal, numbers, self._last[0])):
-            self._last = numbers, NextStates(*self.histories.next_states(chains))
+            self._last = numbers, NextStates(*self.so_far.next_states(chains))
         return self._last[1]
 
     def rewards(self, chains: Chain, states: NextStates) -> Float[np.ndarray, " rows"]:

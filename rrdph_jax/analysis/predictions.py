@@ -19,7 +19,7 @@ from rrdph_jax.analysis.intervals import (
     may_have_no_mean,
     why_no_mean,
 )
-from rrdph_jax.analysis.last_state import histories_of
+from rrdph_jax.analysis.last_state import so_far_of
 from rrdph_jax.analysis.subjects import (
     RowChains,
     covariates_of,
@@ -124,8 +124,8 @@ def predict_remaining(
     """See `Estimate.predict_remaining`."""
     steps = None if horizon is None else checked_count(horizon, "horizon", least=1)
     rows, index, places = running_rows(estimate, data)
-    fitted = RowChains.of(estimate, rows.covariates)
-    histories = histories_of(fitted, rows)
+    fitted = RowChains.of_subjects(estimate, rows)
+    so_far = so_far_of(fitted, rows)
     names = _EXPECTED if steps is None else (*_EXPECTED, "end_probability")
     is_probability = np.array([name not in _EXPECTED for name in names])
     is_reward = np.array([name == "expected_reward" for name in names])
@@ -135,7 +135,7 @@ def predict_remaining(
         ahead = outlook.expected_totals(chains)
         if steps is not None:
             ahead = np.dstack([ahead, outlook.ending_within(chains, steps)])
-        found = histories.expect(chains, ahead, np.zeros_like(ahead), is_reward)
+        found = so_far.expect(chains, ahead, np.zeros_like(ahead), is_reward)
         found[:, 1] += fitted.layout.least * found[:, 0]
         found[rows.event] = is_probability
         return np.where(is_probability, np.minimum(found, 1), found)
@@ -185,6 +185,7 @@ def _covariates(estimate: FittedModel, rows: Any) -> tuple[pd.DataFrame, np.ndar
         raise DataError(f"Pass rows with the covariates {', '.join(variables)}.")
     if rows is None:
         rows = estimate.data if variables else 1
+    rows = rows.first_covariates if isinstance(rows, Observations) else rows
     frame = covariates_of(estimate, rows, variables)
     used = frame[[find_column(frame, name) for name in variables]]
     complete = used.notna().all(axis=1).to_numpy()

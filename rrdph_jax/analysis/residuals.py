@@ -9,9 +9,12 @@ from scipy.special import ndtri, ndtri_exp
 
 from rrdph_jax.analysis.chains import advance, ending_in_time, with_ends
 from rrdph_jax.analysis.fitted import FittedModel
+from rrdph_jax.analysis.given_earlier import GivenEarlier
 from rrdph_jax.analysis.given_time import Tail
 from rrdph_jax.analysis.subjects import (
+    by_step,
     chains_as_ended,
+    chains_of_stretches,
     fitted_chains,
     given_times,
     has_rewards,
@@ -36,13 +39,16 @@ def quantile_residuals(estimate: FittedModel, data: Any = None, *, seed: int = 0
     event and any exit, and is NaN where there is none. A warning names any row whose residual
     could not be found to within 0.01.
 
+    With a subject column, each reading has its own, given the subject's earlier readings. `time`
+    then places the rest of the life, which is censored at the reading unless it ends there.
+
     Args:
         estimate: A fit or a posterior.
         data: Observations, or a source with the fit's columns. By default, the fit's own rows.
         seed: Decides where each falls within its jump.
 
     Returns:
-        The columns `time` and `reward`, with the rows' index.
+        The columns `time` and `reward`, with the rows' index, or for readings by (subject, step).
 
     Raises:
         DataError: The rows cannot be read, or a loaded estimate was given none.
@@ -67,10 +73,43 @@ def residual_table(
     estimate: FittedModel, rows: Observations, seed: int
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """The residuals, and the rows for which they are only bounds or do not exist."""
-    shares = np.random.default_rng(checked_count(seed, "seed")).random((2, len(rows)))
+    runs, time = rows.runs, np.asarray(rows.stretches.time)
+    shares = np.random.default_rng(checked_count(seed, "seed")).random((2, len(time)))
+    values, doubtful = np.zeros((2, len(time))), np.zeros(len(time), bool)
+    for chosen, compute in (~rows.is_itemised, _of_totals), (rows.is_itemised, _of_readings):
+        if (own := chosen[runs.owner]).any():
+            found = compute(estimate, rows.take(chosen), shares[:, own])
+            values[:, own], doubtful[own] = found[:2], found[2]
+    steps = runs.before(time) + time
+    index = rows.index if rows.readings is None else by_step(rows, runs.owner, steps)
+    return pd.DataFrame(values.T, index, ["time", "reward"]), runs.any(doubtful)
+
+
+def _of_readings(
+    estimate: FittedModel, rows: Observations, shares: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each reading: the residuals of its time and its reward, and whether one is in doubt."""
+    own, time = rows.stretches, np.asarray(rows.stretches.time)
+    given = GivenEarlier(estimate.family.layout, rows, *fitted_chains(estimate, own))
+    of_time = _of_time(given.chains, time, own.event, given.window, given.in_time, shares[0])
+    # A subject that has yet to enter cannot be seen to end.
+    has_entered = given.window.entry < time
+    of_reward, exact = np.full(len(time), np.nan), np.ones(len(time), bool)
+    if has_rewards(estimate, rows):
+        distinct, chain = chains_of_stretches(estimate, rows)
+        of_reward, exact = _of_reward(given.tail(distinct.exit[chain], shares[1]))
+    doubtful = (has_entered & ~np.isfinite(of_time)) | (own.has_reward & ~exact)
+    return np.where(has_entered, of_time, np.nan), of_reward, doubtful
+
+
+def _of_totals(
+    estimate: FittedModel, rows: Observations, shares: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each row: the residuals of its time and of its total, and whether one is in doubt."""
     distinct, chain = fitted_chains(estimate, rows)
-    time = np.asarray(rows.time)
-    of_time = _of_time(distinct.take(chain), time, rows.event, rows.window, shares[0])
+    chains, time = distinct.take(chain), np.asarray(rows.time)
+    in_time = ending_in_time(chains, rows.window, time)
+    of_time = _of_time(chains, time, rows.event, rows.window, in_time, shares[0])
     of_reward = np.full(len(rows), np.nan)
     doubtful = ~np.isfinite(of_time)
     if has_rewards(estimate, rows):
@@ -84,11 +123,16 @@ def residual_table(
             given = given_times(estimate.family.layout, chains, time[seen], rows.event[seen])
             of_reward[seen], exact = _of_reward(given.tail(reward[seen], shares[1, seen]))
             doubtful[seen] |= ~exact
-    return pd.DataFrame({"time": of_time, "reward": of_reward}, rows.index), doubtful
+    return of_time, of_reward, doubtful
 
 
 def _of_time(
-    chains: Chain, time: np.ndarray, event: np.ndarray, window: Window, share: np.ndarray
+    chains: Chain,
+    time: np.ndarray,
+    event: np.ndarray,
+    window: Window,
+    in_time: np.ndarray,
+    share: np.ndarray,
 ) -> np.ndarray:
     """Each tail is a sum of its own, so that neither is lost in 1 minus the other."""
     steps = np.maximum(time - window.entry - 1, 0)
@@ -101,7 +145,7 @@ def _of_time(
     state, scale = advance(entering, chains.transition, steps)
     now = np.where(started, (state * chains.exit).sum(1), atom)
     after = np.where(started[:, None], np.einsum("ni,nij->nj", state, chains.transition), state)
-    later = (after * ending_in_time(chains, window, time)).sum(1)
+    later = (after * in_time).sum(1)
     below = np.where(event, share * now, now + share * later)
     above = np.where(event, (1 - share) * now + later, (1 - share) * later)
     with np.errstate(divide="ignore", invalid="ignore"):

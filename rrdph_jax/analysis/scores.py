@@ -31,7 +31,8 @@ def score(estimate: FittedModel, data: Any) -> float:
 @in_float64
 def _log_probs(estimate: FittedModel, rows: Observations) -> np.ndarray:
     require_estimates(estimate)
-    warn_if_not_identified(estimate, rows.covariates, rows.has_reward, rows.sides != Side.UNKNOWN)
+    own = rows.stretches
+    warn_if_not_identified(estimate, own.covariates, own.has_reward, own.sides != Side.UNKNOWN)
     likelihood = Likelihood(Setup.of(estimate.family, rows, estimate.held))
     found = np.asarray(likelihood.pointwise(estimate.params))
     if (lost := np.isnan(found) & (rows.weights > 0)).any():

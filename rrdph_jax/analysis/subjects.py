@@ -12,9 +12,10 @@ from rrdph_jax.analysis.fitted import FittedModel, Rival
 from rrdph_jax.analysis.given_time import ByConvolution, GivenTime, OnLadder
 from rrdph_jax.analysis.inversion import ByInversion
 from rrdph_jax.core import Chain
-from rrdph_jax.data.columns import fold
+from rrdph_jax.data.columns import Column, fold
 from rrdph_jax.data.files.tables import read_table
-from rrdph_jax.data.messages import describe_frame_rows, quietly, show, warn
+from rrdph_jax.data.histories import subject_labels, warn_of_identifier
+from rrdph_jax.data.messages import describe_frame_rows, name_subjects, quietly, show, warn
 from rrdph_jax.data.numerals import NO_NUMBER
 from rrdph_jax.data.observations import Observations, rows_for_model
 from rrdph_jax.data.reader import read_observations
@@ -25,7 +26,7 @@ from rrdph_jax.laws.base import Recursion
 from rrdph_jax.models.family import Link
 from rrdph_jax.models.iem_family import IEMFamily
 from rrdph_jax.models.iem_link import IEMLink
-from rrdph_jax.models.setup import usable_rows, with_totals_checked
+from rrdph_jax.models.setup import check_constant_effects, usable_rows, with_totals_checked
 from rrdph_jax.models.simulate import covariate_table
 from rrdph_jax.programs import program
 
@@ -71,6 +72,7 @@ def _read(
         lacking = {role for role, name in columns.items() if name and fold(name) not in present}
         if not estimate.has_random_rewards and columns["time"] is not None:
             optional = {*optional, "reward"}
+        optional = {*optional, "subject"}
         # Subjects that are still running have no exit and no deadline.
         left_out = lacking & {*optional, "exit", "deadline"}
         if not left_out:
@@ -99,7 +101,8 @@ def _read_all(estimate: FittedModel, source: Any, columns: dict[str, Any]) -> Ob
     unit = estimate.reward_unit if columns["reward"] is not None else None
     unit = unit if estimate.family.layout.law.is_discrete else None
     source = _with_words_kept(estimate, source, estimate.family.variables)
-    return read_observations(source, **columns, reward_unit=unit)
+    cumulative = estimate.cumulative and columns.get("subject") is not None
+    return read_observations(source, **columns, reward_unit=unit, cumulative=cumulative)
 
 
 def covariates_of(
@@ -175,7 +178,7 @@ def _timed(estimate: FittedModel, rows: Observations) -> Observations:
         raise DataError("This model needs a time column, and at most one reward column.")
     if estimate.has_random_rewards:
         return rows
-    return dataclasses.replace(rows, reward=None, has_reward=np.zeros(len(rows), bool))
+    return dataclasses.replace(rows.as_totals(), reward=None, has_reward=np.zeros(len(rows), bool))
 
 
 def running_rows(
@@ -197,18 +200,22 @@ def running_rows(
         places = np.flatnonzero(kept)
     else:
         require_time(estimate)
-        roles = "time", "reward", "event", *also
+        roles = "time", "reward", "event", "subject", *also
         columns = {role: name for role, name in estimate.columns.items() if role in roles}
         frame = covariates_of(estimate, data, [columns["time"], *estimate.family.variables])
         with quietly():
             rows = _read(estimate, frame, columns, roles[1:])
             rows = rows_for_model(rows, variables=estimate.family.variables, atom_at_zero=True)
+        warn_of_identifier(rows)
         _warn_without_rewards(estimate, rows)
         rows = with_totals_checked(estimate.family, _timed(estimate, rows))
-        index = frame.index
-        places = rows.source_positions
-        if len(lacking := np.setdiff1d(np.arange(len(frame)), places)):
-            names = rows.source_rows.describe(lacking)
+        index, places = frame.index, rows.source_positions
+        if rows.readings is not None:
+            index = subject_labels(Column.of(frame, columns["subject"]))[1]
+            places = index.get_indexer(rows.index)
+        if len(lacking := np.setdiff1d(np.arange(len(index)), places)):
+            by_row = rows.readings is None
+            names = rows.source_rows.describe(lacking) if by_row else name_subjects(index[lacking])
             warn(f"No prediction for {names}: the time, the event or a covariate is missing.")
     if rows.columns["event"] is None:
         rows = dataclasses.replace(rows, event=(rows.sides != Side.UNKNOWN) & ("exit" in also))
@@ -227,7 +234,7 @@ def wants_exits(estimate: FittedModel, asked: bool | None) -> bool:
 
 def has_rewards(estimate: FittedModel, rows: Observations) -> bool:
     """Whether the model has random rewards, and some row shows one."""
-    return estimate.has_random_rewards and bool(rows.has_reward.any())
+    return estimate.has_random_rewards and rows.shows_rewards
 
 
 def counting(rows: Observations) -> Observations:
@@ -246,6 +253,12 @@ def one_row_each(rows: Observations) -> Observations:
     return rows.take(evenly(rows.weights, count)).with_weights(np.ones(count))
 
 
+def by_step(rows: Observations, row: np.ndarray, step: np.ndarray) -> pd.MultiIndex:
+    """An index for these steps of the rows at these positions."""
+    names = ["row" if rows.readings is None else "subject", "step"]
+    return pd.MultiIndex.from_arrays([rows.index.to_flat_index()[row], step], names=names)
+
+
 def counted_rewards(layout: Layout, rows: Observations) -> tuple[np.ndarray, np.ndarray]:
     """Each row's reward, with 0 where it has none, and whether it has one."""
     time = np.asarray(rows.time)
@@ -260,12 +273,31 @@ class RowChains(NamedTuple):
     link: Link
     chain: np.ndarray
     has_sides: bool = False
+    of_stretch: np.ndarray | None = None  # as `chain`, for each stretch of subjects
 
     @classmethod
     def of(cls, estimate: FittedModel | Rival, *frames: pd.DataFrame) -> "RowChains":
         """The chains of an estimate for the rows of these tables."""
         require_estimates(estimate)
         return cls(estimate.family.layout, *estimate.family.joint_link(frames, estimate.held))
+
+    @classmethod
+    def of_subjects(
+        cls, estimate: FittedModel | Rival, rows: Observations, *frames: pd.DataFrame
+    ) -> "RowChains":
+        """The chains of these subjects at their last readings, and then of any further rows."""
+        check_constant_effects(estimate.family, rows)
+        own = cls.of(estimate, rows.stretches.covariates, *frames)
+        of_stretch, further = np.split(own.chain, [len(rows.stretches)])
+        return own._replace(
+            chain=np.append(of_stretch[rows.runs.lasts], further), of_stretch=of_stretch
+        )
+
+    def take(self, rows: Observations, chosen: np.ndarray) -> "RowChains":
+        """Those of the subjects under a mask."""
+        assert self.of_stretch is not None
+        chain, of_stretch = self.chain[: len(rows)], self.of_stretch[chosen[rows.runs.owner]]
+        return self._replace(chain=chain[chosen], of_stretch=of_stretch)
 
     @property
     def n_chains(self) -> int:
@@ -318,6 +350,14 @@ def chains_as_ended(estimate: FittedModel | Rival, rows: Observations) -> tuple[
         return fitted_chains(estimate, rows)
     fitted = RowChains.of(estimate, rows.covariates).by_side()
     return fitted.at(estimate.theta), len(Side) * fitted.chain + rows.sides
+
+
+def chains_of_stretches(
+    estimate: FittedModel | Rival, rows: Observations
+) -> tuple[Chain, np.ndarray]:
+    """`chains_as_ended`, with a place for each of the subjects' stretches."""
+    check_constant_effects(estimate.family, rows)
+    return chains_as_ended(estimate, rows.stretches)
 
 
 def warn_if_not_identified(

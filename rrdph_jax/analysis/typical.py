@@ -64,6 +64,7 @@ def typical_subject(estimate: FittedModel, rows: Observations) -> pd.DataFrame:
 
 def _values(family: Family, rows: Observations, column: Hashable) -> list[Any]:
     """The typical value, and then those to set beside it."""
+    rows = rows.stretches if rows.has_histories and rows.changes(column).any() else rows
     cells = rows.covariates[column]
     counts = pd.Series(rows.weights).groupby(cells.to_numpy(), sort=False).sum()
     if cells.dtype.kind not in "iuf" or counts.empty or fold(column) in _categories(family):

@@ -30,6 +30,15 @@ def whole_if_possible(rewards: np.ndarray) -> np.ndarray:
     return rewards if np.any(rewards % 1) else rewards.astype(np.int64)
 
 
+def subject_labels(subject: Column) -> tuple[np.ndarray, pd.Index]:
+    """Each row's subject, numbered in the order in which they appear, and the subjects' labels."""
+    cells = subject.cells
+    subject.refuse(cells.map(lambda cell: cell == ""), "is empty. Each row needs a subject.")
+    of_cell, labels = pd.factorize(pd.Index(cells.distinct, tupleize_cols=False))
+    owner, appearing = pd.factorize(of_cell[cells.codes])
+    return owner, labels[appearing].rename(subject.name)
+
+
 class _Order:
     """A table's rows by subject and then by time. Subjects come as they first appear.
 
@@ -40,11 +49,7 @@ class _Order:
     """
 
     def __init__(self, subject: Column, times: np.ndarray) -> None:
-        cells = subject.cells
-        subject.refuse(cells.map(lambda cell: cell == ""), "is empty. Each row needs a subject.")
-        of_cell, labels = pd.factorize(pd.Index(cells.distinct, tupleize_cols=False))
-        owner, appearing = pd.factorize(of_cell[cells.codes])
-        self.labels = labels[appearing].rename(subject.name)
+        owner, self.labels = subject_labels(subject)
         self.rows = np.lexsort((times, owner))
         self.runs = Runs(np.bincount(owner))
 

@@ -119,6 +119,18 @@ class Observations:
         return len(self.stretches) > len(self)
 
     @property
+    def is_itemised(self) -> np.ndarray:
+        """Which subjects are taken reading by reading, and not as a row of totals.
+
+        Beside those with several readings, so are those for which that costs nothing more.
+        """
+        counts, time = self.runs.counts, np.asarray(self.time)
+        if self.readings is None or not (self.has_histories or time.max(initial=0) == 1):
+            return np.zeros(len(self), bool)
+        is_quick = (time == 1) | (~self.has_reward & (time > 0) & (time <= counts.max()))
+        return (counts > 1) | is_quick
+
+    @property
     def shows_rewards(self) -> bool:
         """Whether any reward was seen: a total, or that of a stretch."""
         return bool(self.stretches.has_reward.any())

@@ -30,6 +30,7 @@ from rrdph_jax.fast.plan import Fallback, Plan, Results
 from rrdph_jax.fast.visits import log_paid
 from rrdph_jax.laws.base import Recursion
 from rrdph_jax.laws.densities import log
+from rrdph_jax.laws.summed import summed_means
 
 
 class Stretches(NamedTuple):
@@ -48,6 +49,11 @@ class Stretches(NamedTuple):
     reward: Float[AnyArray, "..."]
     known_time: Float[AnyArray, "..."]
     known_reward: Float[AnyArray, "..."]
+
+    def tilt(self, means: Float[AnyArray, "d stretches"]) -> Float[AnyArray, " stretches"]:
+        """A factor c on the levels' means that suits each one's subject."""
+        usual = means.mean(0).clip(1e-300)
+        return (self.known_reward + usual) / ((self.known_time + 1) * usual)
 
 
 class Chunk(NamedTuple):
@@ -173,6 +179,37 @@ class Pass:
         frail, tilted = (self._log_total(law, time, reward, self.sizes.sums) for law in laws)
         return frail - tilted
 
+    def learnt(self) -> tuple[Float[Array, "sums subjects"], Float[Array, "sums subjects"]]:
+        """At each sum K, the nominal mean of what was seen, and the frailty's mean factor."""
+        lasts = self.chunk.lasts
+        if not self.layout.law.has_frailty:
+            return jnp.zeros((1, len(lasts.time))), jnp.ones((1, len(lasts.time)))
+        means = self.summed_means(lasts, lasts.known_time, self.sizes.sums)
+        of_total = jax.tree.map(lambda x: x[0], self._law(lasts)).with_means(means)
+        return means, of_total.learnt_factor(lasts.known_reward)
+
+    def summed_means(self, of: Stretches, time: AnyArray, width: int) -> Array:
+        """On a ladder, the nominal mean of so many visits at each sum of their rungs."""
+        means, sums = self._law(of).means, jnp.arange(float(width))[:, None]
+        return jnp.asarray(summed_means(self.layout.span, means[0], means[-1], time, sums))
+
+    def paths(self, marks: Array | None = None) -> Float[Array, "d d k longer"]:
+        """On a ladder, S without the pay: `core.ladder` from each start, at the last visit.
+
+        `marks[visit, level, grid]` is added to the logs, for the derivatives in it.
+        """
+        chunk, layout, (_, n_visits, width) = self.chunk, self.layout, self.sizes
+        d, n_grids = layout.n_states, len(chunk.grids)
+        marks = jnp.zeros((n_visits, d, n_grids)) if marks is None else marks
+        moves = jnp.tile(self.moves[..., chunk.grids], d)
+        moves = jnp.broadcast_to(moves, (n_visits, *moves.shape))
+        never = jnp.zeros((n_visits, d * n_grids), bool)
+        visits = core.Stretch(never, jnp.tile(marks, d), ~never, None, moves)
+        starts = _from_each_level(d).repeat(n_grids, axis=1)
+        _, cells = core.history(starts, visits, layout.offsets, layout.rungs or (), width, total_of)
+        cells = cells.reshape(n_visits, d, width, d, n_grids)
+        return cells[chunk.longer.time - 1, :, :, :, chunk.grid].transpose(3, 1, 2, 0)
+
     def _law(self, of: Stretches) -> Any:
         return jax.tree.map(lambda x: x[:, of.chain], self.chains.law)
 
@@ -180,9 +217,7 @@ class Pass:
         law = self._law(of)
         if not law.has_frailty:
             return law
-        usual = law.nominal_mean().mean(0)
-        factor = (of.known_reward + usual) / ((of.known_time + 1) * usual)
-        return law.with_factors(lax.stop_gradient(factor))
+        return law.with_factors(lax.stop_gradient(of.tilt(law.nominal_mean())))
 
     def _log_total(self, law: Any, time: AnyArray, reward: AnyArray, width: int) -> Array:
         """On a ladder, the log-probability of what so many visits paid, at each sum of rungs."""
@@ -193,35 +228,23 @@ class Pass:
     def _matrices(self) -> Float[Array, "d d k longer"]:
         """S for each longer stretch, from its chain's grid for each start."""
         chunk, layout, (_, n_visits, width) = self.chunk, self.layout, self.sizes
-        longer, d = chunk.longer, layout.n_states
-        starts = jnp.where(jnp.eye(d, dtype=bool), 0.0, LOG_ZERO)
+        longer = chunk.longer
         if layout.recursion is Recursion.LADDER:
-            cells = ladders(layout, self.moves[..., chunk.grids], n_visits)
-            paths = jnp.moveaxis(cells[longer.time - 1, :, :, :, chunk.grid], 0, -1)
-            return paths + self._log_total(self._tilted_law(longer), *longer[1:3], width)
+            return self.paths() + self._log_total(self._tilted_law(longer), *longer[1:3], width)
 
         def grids(chain: Chain) -> Array:
             def from_start(start: Array) -> Array:
                 return chain.law.grid(start, chain.transition, n_visits, width - 1)
 
-            return jax.vmap(from_start)(starts)
+            return jax.vmap(from_start)(_from_each_level(layout.n_states))
 
         cells = jax.vmap(grids, -1)(jax.tree.map(lambda x: x[..., chunk.grids], self.chains))
         paid = jnp.maximum(longer.reward, 0).astype(int)
         return jnp.moveaxis(cells[chunk.grid, :, longer.time - 1, :, paid], 0, -1)[:, :, None]
 
 
-def ladders(
-    layout: Layout, moves: Float[Array, "offsets d chains"], n_visits: int
-) -> Float[Array, "visits d d sums chains"]:
-    """`core.ladder` from each start, for chains with these logs of their diagonals."""
-    d, width, n_lanes = layout.n_states, layout.span * n_visits + 1, moves[0].size
-    starts = jnp.where(jnp.eye(d, dtype=bool), 0.0, LOG_ZERO).repeat(moves.shape[-1], axis=1)
-    never = jnp.zeros(n_lanes, bool)
-    visit = core.Stretch(never, jnp.zeros((d, n_lanes)), ~never, None, jnp.tile(moves, d))
-    visits = jax.tree.map(lambda x: jnp.broadcast_to(x, (n_visits, *x.shape)), visit)
-    _, cells = core.history(starts, visits, layout.offsets, layout.rungs or (), width, total_of)
-    return jnp.moveaxis(cells.reshape(n_visits, d, width, d, -1), 3, 1)
+def _from_each_level(d: int) -> Float[Array, "d d"]:
+    return jnp.where(jnp.eye(d, dtype=bool), 0.0, LOG_ZERO)
 
 
 class HistoryPlan(Plan):

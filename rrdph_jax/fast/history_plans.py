@@ -175,7 +175,9 @@ def _plan_group(
     own = [histories.take(subjects) for histories, subjects in members]
     largest = max(own, key=lambda x: len(x.moves))
     n_slots, longest = len(largest.moves), max(x.runs.counts.max(initial=0) for x in own)
-    n_grids = len(np.unique(_grid_chains(layout, largest)[largest.stretches.time > 1]))
+    n_grids = len(
+        _grids(layout, _grid_chains(layout, largest)[largest.stretches.time > 1], share)[0]
+    )
     of_slot, of_grid = _cells(layout, sizes)
     most_slots = _USUAL_BYTES / _BYTES_A_CELL / (of_slot + of_grid * n_grids / n_slots)
     n_steps = int(np.clip(most_slots, longest, max(2 * longest, 32)))
@@ -219,6 +221,13 @@ def _grid_chains(layout: Layout, histories: Histories) -> np.ndarray:
     return histories.moves if layout.recursion is Recursion.LADDER else histories.stretches.chain
 
 
+def _grids(layout: Layout, chain: np.ndarray, share: bool) -> tuple[np.ndarray, np.ndarray]:
+    """For longer stretches of these chains: the chains of their grids, and each one's grid."""
+    if share or layout.recursion is not Recursion.LADDER:
+        return np.unique(chain, return_inverse=True)
+    return chain, np.arange(len(chain))
+
+
 class _Dealt(NamedTuple):
     """Each chunk's subjects, and each stretch's step and lane in its chunk."""
 
@@ -228,7 +237,7 @@ class _Dealt(NamedTuple):
 
 
 def _deal(histories: Histories, n_chunks: int, n_lanes: int) -> _Dealt:
-    """Subjects of one chain share a chunk. There the longest go first, each to the shortest lane."""
+    """Subjects of one chain share a chunk. The longest go first, each to the shortest lane."""
     runs = histories.runs
     order = np.argsort(histories.stretches.chain[runs.firsts], kind="stable")
     ends = np.cumsum(runs.counts[order])
@@ -277,7 +286,7 @@ def _chunk(
     everywhere, where_longer = np.arange(len(time)), np.flatnonzero(is_longer)
     kept_visits, visit_at = distinct(visits, everywhere)
     kept_longer, longer_at = distinct(stretches, where_longer)
-    grids, grid = np.unique(grid_chain[kept_longer], return_inverse=True)
+    grids, grid = _grids(layout, grid_chain[kept_longer], share)
     last = chosen[runs.lasts]
     return Chunk(
         chains=chains,

@@ -21,8 +21,8 @@ from rrdph_jax.inference.options import Options
 from rrdph_jax.inference.placement import Placement
 from rrdph_jax.inference.planning import check_size
 from rrdph_jax.models.iem_family import IEMFamily
+from rrdph_jax.models.redraw import redraw
 from rrdph_jax.models.setup import Setup
-from rrdph_jax.models.simulate import redraw
 from rrdph_jax.progress import Progress
 from rrdph_jax.results.batch import Bootstrap
 from rrdph_jax.results.fingerprint import own_setup

@@ -39,6 +39,8 @@ from rrdph_jax.results.wording import counted
 CRITERIA = ("aic", "bic", "cv")
 _SCORES = "n_params", "log_likelihood", "aic", "bic"
 _LEVELS = (2, 3, 4, 5, 6)
+# A reading at each step can tell so many apart.
+_MORE_LEVELS = (8, 10, 12)
 # Bernoulli rewards make a total above the time impossible. The data must show such a ceiling, by
 # at least this share of the subjects reaching it after more than one visit.
 _AT_THE_CEILING = 0.02
@@ -63,13 +65,15 @@ def select_model(
     """Search for the IEM that predicts these data best.
 
     It chooses the law, the number of levels and their spacing, frailty, the start, the moves, and
-    where each covariate acts. Ctrl-C ends the search, and returns the best so far.
+    where each covariate acts. With a reading at each step it also tries a free mean for each level.
+    Ctrl-C ends the search, and returns the best so far.
 
     Args:
         data: Observations, or any source with the columns "time" and "reward".
         covariates: The columns that may matter, or terms such as "C(region)". Rows that lack one
             are left out of every candidate.
-        n_states: The number of levels, or those to choose from. By default 2 to 6.
+        n_states: The number of levels, or those to choose from. By default 2 to 6, and with a
+            reading at each step also 8, 10 and 12.
         laws: The laws to choose from. By default those of counts for whole totals, and "gamma"
             for fractional ones.
         criterion: "aic", "bic", or "cv" to rank the candidates by 5-fold cross-validation.
@@ -107,11 +111,13 @@ def select_model(
     allowed, opening = _laws(laws, rows)
     is_discrete = law_class(allowed[0]).is_discrete
     rows = rows.with_whole_rewards() if is_discrete else rows.with_real_rewards()
-    levels, opening_levels = _levels(n_states)
+    readings = rows.stretches
+    is_stepwise = rows.has_histories and np.all(np.asarray(readings.time)[readings.has_reward] == 1)
+    levels, opening_levels = _levels(n_states, _LEVELS + _MORE_LEVELS * bool(is_stepwise))
     quick = screening_rows(rows, seed)
     places = places_of(covariates, rows, quick, given)
-    has_rewards = bool(rows.has_reward.any())
-    menu = Menu(places, allowed, opening, levels, opening_levels, has_rewards, _least_reward(rows))
+    of_rewards = rows.shows_rewards, _least_reward(readings), bool(is_stepwise)
+    menu = Menu(places, allowed, opening, levels, opening_levels, *of_rewards)
 
     with Progress(progress) as say, options.placement.settings():
         trials = Trials(rows, scale, options, say, clock)
@@ -169,10 +175,12 @@ def _least_reward(rows: Observations) -> int:
     return least if on_the_floor >= max(_ON_THE_FLOOR * seen.n_obs, _FEWEST_ON_THE_FLOOR) else 0
 
 
-def _levels(n_states: int | Iterable[int] | None) -> tuple[tuple[int, ...], tuple[int, ...]]:
+def _levels(
+    n_states: int | Iterable[int] | None, usual: tuple[int, ...]
+) -> tuple[tuple[int, ...], tuple[int, ...]]:
     """The numbers of levels that may win, and those to start from."""
     if n_states is None:
-        return _LEVELS, (3,)
+        return usual, (3,)
     given = n_states if isinstance(n_states, Iterable) else [n_states]
     levels = tuple(sorted({IEM(count).n_states for count in given}))
     if not levels:
@@ -193,12 +201,15 @@ def _laws(
                 f"and a density do not compare; got {list(names)}."
             )
         return names, names
-    if not rows.has_reward.any():
+    if not rows.shows_rewards:
         return ("geometric",), ("geometric",)
+    has_histories, rows = rows.has_histories, rows.stretches
     reward, time = np.asarray(rows.reward), np.asarray(rows.time)
     if np.any(reward % 1):
         return ("gamma",), ("gamma",)
-    at_ceiling = np.average((reward == time) & (time > 1), weights=rows.weights * rows.has_reward)
+    at_ceiling = np.average(
+        (reward == time) & ((time > 1) | has_histories), weights=rows.weights * rows.has_reward
+    )
     has_ceiling = np.all(reward <= time) and at_ceiling >= _AT_THE_CEILING
     opening = ("negative_binomial", "bernoulli") if has_ceiling else ("negative_binomial",)
     return (*opening, "poisson", "geometric"), opening

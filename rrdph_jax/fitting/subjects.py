@@ -75,16 +75,19 @@ def screening_rows(rows: Observations, seed: int) -> Observations:
     """The rows themselves if they are quick already. If not, a sample with its long times cut.
 
     A row that is cut is censored there and loses its total, so the likelihood stays a true one.
+    Histories are not cut.
     """
     time = np.asarray(rows.time)
     subjects = subjects_of(rows.weights)
     longest = max(_LONGEST, int(_quantile(time, subjects, 1 - _SHARE_CUT)))
     # A row with a deadline cannot be censored, nor one that had yet to enter.
     cut = (time > longest) & (rows.window.entry < longest) & np.isinf(rows.window.deadline)
-    if time.max() > max(_TOO_LONG, _WORTH_CUTTING * np.where(cut, longest, time).max()):
+    if not rows.has_histories and time.max() > max(
+        _TOO_LONG, _WORTH_CUTTING * np.where(cut, longest, time).max()
+    ):
         time = np.where(cut, longest, time)
         rows = dataclasses.replace(
-            rows,
+            rows.as_totals(),
             time=time,
             reward=None if rows.reward is None else rows.reward * ~cut,
             has_reward=rows.has_reward & ~cut,

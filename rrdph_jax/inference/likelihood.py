@@ -80,7 +80,8 @@ class Likelihood:
         """Each row's log-probability, without its weight.
 
         `offsets` maps "inertia", "escalation" or "reward_effects" to a number for each row of
-        `data`, which is added to that linear predictor of an IEM. With readings, a row is a subject.
+        `data`, which is added to that linear predictor of an IEM. With readings, a row is a
+        subject.
         """
         values, offsets = self._values(params), checked_offsets(offsets, len(self.data))
         # Shared contours do not give each row's own derivatives.

@@ -115,7 +115,7 @@ def check_size(setup: Setup, schedule: Schedule, engine: str) -> None:
     rows = outcome_rows(setup).take(rewards_count(setup) & ~_has_history(setup))
     fast.check_size(setup.family.layout, rows.distinct()[0], schedule, engine)
     check_limits(setup.family.layout, 0, int(setup.data.time.max(initial=0)), 0)
-    if setup.data.has_histories:
+    if _has_history(setup).any():
         list(_histories([_Source.of(setup, by_side=False)], 1, schedule))
 
 
@@ -175,8 +175,8 @@ def outcome_rows(setup: Setup) -> Rows:
 
 
 def _has_history(setup: Setup) -> np.ndarray:
-    """For each subject, whether its readings tell more than its totals."""
-    return setup.data.runs.counts > (np.inf if isinstance(setup.family.model, DPH) else 1)
+    """For each subject, whether it is taken reading by reading. Those tell nothing of a DPH."""
+    return setup.data.is_itemised & (not isinstance(setup.family.model, DPH))
 
 
 class _Source(NamedTuple):

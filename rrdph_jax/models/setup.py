@@ -85,23 +85,23 @@ def with_totals_checked(family: Family, rows: Observations) -> Observations:
     """The rows, with their totals as whole numbers or as real ones, whichever the law takes."""
     if "reward" not in family.terms and not isinstance(family.model, MDPH):
         return rows
-    if family.layout.law.has_frailty and isinstance(family, IEMFamily):
-        _check_constant_effects(family, rows)
+    check_constant_effects(family, rows)
     return rows.with_whole_rewards() if family.layout.law.is_discrete else rows.with_real_rewards()
 
 
-def _check_constant_effects(family: IEMFamily, rows: Observations) -> None:
+def check_constant_effects(family: Family, rows: Observations) -> None:
     """Frailty has a closed form only if all of a subject's rewards have one multiplier."""
-    if not (rows.has_histories and family.has_effects):
+    if not (family.layout.law.has_frailty and rows.has_histories and isinstance(family, IEMFamily)):
         return
     frame = rows.stretches.covariates
     columns = np.column_stack([family.matrix(EFFECTS, frame), family.offset(EFFECTS, frame)])
     changes = (columns != np.roll(columns, 1, axis=0)).any(1) & ~rows.runs.is_first
     if changes.any():
         names = [x for x in family.formulas[EFFECTS].variables if rows.changes(x)[changes].any()]
+        who = rows.describe_rows(rows.runs.any(changes))
         raise DataError(
             "With frailty, the reward effects must be constant within a subject, but column "
-            f"{listing(map(show, names))} changes for {rows.describe_rows(rows.runs.any(changes))}. "
+            f"{listing(map(show, names))} changes for {who}. "
             f"Take it out of {option('reward_effects')}, or fit without {option('frailty')}."
         )
 

@@ -1,9 +1,5 @@
-"""Data drawn from a model: new subjects, or the fitted rows again under their own censoring.
+"""New subjects, drawn from a model."""
 
-To draw the fitted rows again, their weights must be whole numbers.
-"""
-
-import dataclasses
 import functools
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
@@ -12,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from rrdph_jax.arguments import checked_count
-from rrdph_jax.arrays import label
 from rrdph_jax.data.columns import Column
 from rrdph_jax.data.files.tables import read_table
 from rrdph_jax.data.messages import describe_frame_rows, warn
@@ -22,15 +17,14 @@ from rrdph_jax.distributions.dph import DPH
 from rrdph_jax.distributions.mdph import MDPH
 from rrdph_jax.distributions.rrdph import RRDPH
 from rrdph_jax.distributions.sampling import Subjects, draw_visits, draw_within, key_from_seed
-from rrdph_jax.errors import DataError, LimitError, ParameterError
+from rrdph_jax.errors import DataError, ParameterError
 from rrdph_jax.models.family import NO_SIDES, Family, Params
 from rrdph_jax.models.iem import IEM
 from rrdph_jax.models.iem_family import IEMFamily
-from rrdph_jax.models.setup import Model, free_family
+from rrdph_jax.models.setup import Model, check_constant_effects, free_family
+from rrdph_jax.models.simulate_histories import Rounds, draw_histories
+from rrdph_jax.options import option
 from rrdph_jax.programs import in_float64
-
-MOST_SUBJECTS = 10_000_000
-_SUBJECTS_AT_ONCE = 250_000
 
 
 class Drawn(NamedTuple):
@@ -51,6 +45,7 @@ def simulate(
     exits: bool = False,
     entry: str | None = None,
     deadline: str | None = None,
+    readings: int | None = None,
 ) -> pd.DataFrame:
     """Draw one subject for each row of `covariates`, a table or a number of rows.
 
@@ -60,11 +55,14 @@ def simulate(
     Args:
         model: An IEM, or a distribution.
         params: Its parameters. For a distribution they may be None.
-        covariates: A table, or a number of rows.
+        covariates: A table, or a number of rows. Or `Observations` with readings: each subject
+            then follows its own covariates as they change, and keeps the last.
         seed: Decides the draws.
         exits: Whether to add the column "exit", which is "bottom" or "top".
         entry: A column of `covariates`. Each subject is drawn given that its time exceeds this.
         deadline: Likewise, given that it has ended by this time.
+        readings: Gives a row for a reading every so many steps, and at the end, and where a
+            covariate changes. The column "subject" says whose it is.
 
     Raises:
         ParameterError: `params` does not match the model.
@@ -77,7 +75,7 @@ def simulate(
     """
     frame = covariate_table(covariates)
     window = window_of(frame, entry, deadline)
-    is_plain = params is None and not exits and window is None
+    is_plain = params is None and not exits and window is None and readings is None
     if isinstance(model, RRDPH) and is_plain and not model.batch_shape:
         # This needs no family, so it serves every law.
         key = key_from_seed(checked_count(seed, "seed"))
@@ -85,14 +83,69 @@ def simulate(
         return frame.assign(time=np.asarray(time), reward=np.asarray(reward))
     family: Family
     if isinstance(model, IEM):
-        family = IEMFamily.train(model, frame)
+        family = IEMFamily.train(model, every_reading(covariates, frame))
         values = family.flatten(params)
     else:
         family = free_family(model)
         values = None if params is None else family.flatten(params)
     held = family.held(None)
     theta = family.theta(values, held)
-    return with_outcomes(family, frame, draw(family, theta, held, frame, seed, exits, window))
+    who = covariates if isinstance(covariates, Observations) else frame
+    return with_outcomes(
+        family, *draw_table(family, theta, held, who, seed, exits, window, readings)
+    )
+
+
+def every_reading(covariates: Any, frame: pd.DataFrame) -> pd.DataFrame:
+    """The table from which formulas learn: `frame`, unless the covariates have readings."""
+    return covariates.stretches.covariates if isinstance(covariates, Observations) else frame
+
+
+@in_float64
+def draw_table(
+    family: Family,
+    theta: np.ndarray,
+    held: np.ndarray,
+    who: pd.DataFrame | Observations,
+    seed: int,
+    exits: bool,
+    window: Window | None,
+    readings: int | None,
+) -> tuple[pd.DataFrame, dict[str, np.ndarray]]:
+    """The covariates and the outcome columns, with a row for each subject or for each reading."""
+    gap = np.inf if readings is None else checked_count(readings, option("readings"), least=1)
+    if isinstance(who, Observations):
+        check_constant_effects(family, who)
+        frame, (periods, rounds) = who.covariates, Rounds.every(gap, who, family.variables)
+    else:
+        frame, periods, rounds = who, who, Rounds.regular(gap, len(who))
+    if readings is None and len(periods) == len(frame):
+        return frame, draw(family, theta, held, frame, seed, exits, window)
+    dist = family.distribution(theta, held, periods)
+    if isinstance(dist, MDPH):
+        raise ParameterError("An MDPH has no time, so it has no readings.")
+    if exits and not isinstance(family, IEMFamily):
+        raise ParameterError(NO_SIDES)
+    rng, n = np.random.default_rng(checked_count(seed, "seed")), len(frame)
+    drawn = draw_histories(
+        dist, rounds, np.full(n, np.inf), window or Window.of(n, None, None), rng
+    )
+    runs = drawn.runs
+    labels = frame.index.to_flat_index() if frame.index.is_unique else pd.RangeIndex(n)
+    columns = {
+        "subject": np.asarray(labels)[runs.owner],
+        "time": runs.before(drawn.time) + drawn.time,
+    }
+    columns |= {} if drawn.reward is None else {"reward": drawn.reward}
+    table = periods.take(drawn.period).reset_index(drop=True)
+    if exits and isinstance(family, IEMFamily):
+        sides = family.draw_sides(theta, table.take(runs.lasts), drawn.last, rng)
+        columns["exit"] = np.where(sides == Side.TOP, "top", "bottom")[runs.owner]
+    if readings is not None:
+        return table, columns
+    totals = {name: x[runs.lasts] for name, x in columns.items() if name != "subject"}
+    totals |= {} if drawn.reward is None else {"reward": runs.sum(drawn.reward)}
+    return table.take(runs.lasts).set_axis(frame.index), totals
 
 
 def with_outcomes(
@@ -189,144 +242,3 @@ def draw_subjects(
     if isinstance(dist, RRDPH):
         reward = dist.reward_law.draw_totals(rng, paths.visits).sum(1)
     return Drawn(paths.visits.sum(1), reward, paths.ended, paths.last)
-
-
-# Weights may stand for this many more subjects than there are rows. Each is drawn by itself.
-class _Censoring(NamedTuple):
-    """The Kaplan-Meier estimate of the time for which a subject can be watched after its entry.
-
-    A subject with a deadline is never censored, and tells nothing of it.
-    """
-
-    times: np.ndarray  # the distinct times in the data
-    later: np.ndarray  # the probability that it is longer than each
-
-    @classmethod
-    def of(cls, rows: Observations) -> "_Censoring | None":
-        """None if no subject is censored."""
-        if not rows.weights[~rows.event].any():
-            return None
-        rows = rows.take(np.isinf(rows.window.deadline))
-        times, place = np.unique(rows.time - rows.window.entry, return_inverse=True)
-        censored = np.bincount(place, rows.weights * ~rows.event)
-        ended = np.bincount(place, rows.weights * rows.event)
-        # A subject that ends at a time is never seen to be censored at it.
-        at_risk = np.cumsum((censored + ended)[::-1])[::-1] - ended
-        return cls(times, np.cumprod(1 - censored / np.maximum(at_risk, 1)))
-
-    def draw(self, rows: Observations, rng: np.random.Generator) -> np.ndarray:
-        """Each subject's own time if it was censored, and else one that is at least its own."""
-        entry, deadline = rows.window
-        time = rows.time - entry
-        at_least = np.append(1, self.later)[np.searchsorted(self.times, time)]
-        place = np.searchsorted(-self.later, -rng.random(len(time)) * at_least, side="right")
-        watched = np.where(rows.event, np.append(self.times, np.inf)[place], time)
-        return np.where(np.isinf(deadline), entry + watched, np.inf)
-
-
-def subjects(rows: Observations) -> Observations:
-    """A row of weight 1 for each subject."""
-    _check_count(rows)
-    return _unweighted(rows, np.repeat(np.arange(len(rows)), rows.weights.astype(int)))
-
-
-def redraw(
-    family: Family,
-    theta: np.ndarray,
-    held: np.ndarray,
-    rows: Observations,
-    rng: np.random.Generator,
-) -> Observations:
-    """New outcomes for these subjects, with their pattern of censoring and of missing values.
-
-    Each is drawn within its own entry and deadline.
-
-    If every weight is 1, the rows stay in their places. If not, the subjects of a row that draw the
-    same outcome share a weighted row.
-    """
-    censoring = _Censoring.of(rows)
-    if np.all(rows.weights == 1):
-        return _redrawn(family, theta, held, rows, censoring, rng)
-    _check_count(rows)
-    count = int(rows.n_obs)
-    ends = np.cumsum(rows.weights)
-    tally = _Tally.empty(rows)
-    for first in range(0, count, _SUBJECTS_AT_ONCE):
-        numbers = np.arange(first, min(first + _SUBJECTS_AT_ONCE, count))
-        source = np.searchsorted(ends, numbers, side="right")
-        drawn = _redrawn(family, theta, held, _unweighted(rows, source), censoring, rng)
-        tally = tally.adding(source, drawn)
-    return dataclasses.replace(rows.take(tally.source), weights=tally.counts, **tally.outcomes)
-
-
-class _Tally(NamedTuple):
-    """How many subjects of each row have drawn each outcome."""
-
-    source: np.ndarray
-    outcomes: dict[str, Any]  # arrays, named as the fields of `Observations`
-    counts: np.ndarray
-
-    @classmethod
-    def empty(cls, rows: Observations) -> "_Tally":
-        roles = "time", "reward", "event", "exit"
-        names = [name for name in roles if getattr(rows, name) is not None]
-        outcomes = {name: getattr(rows, name)[:0] for name in names}
-        return cls(np.zeros(0, int), outcomes, np.zeros(0))
-
-    def adding(self, source: np.ndarray, drawn: Observations) -> "_Tally":
-        source = np.concatenate([self.source, source])
-        outcomes = {
-            name: np.concatenate([known, getattr(drawn, name)])
-            for name, known in self.outcomes.items()
-        }
-        place = label(*np.column_stack([source, *outcomes.values()]).T)
-        _, first = np.unique(place, return_index=True)
-        counts = np.bincount(place, np.concatenate([self.counts, drawn.weights]))
-        return _Tally(source[first], {name: x[first] for name, x in outcomes.items()}, counts)
-
-
-def _check_count(rows: Observations) -> None:
-    if rows.n_obs > len(rows) + MOST_SUBJECTS:
-        raise LimitError(
-            f"The weights stand for {rows.n_obs:,.0f} subjects, and new outcomes can be drawn for "
-            f'about {MOST_SUBJECTS:,}. A bootstrap with kind="cases" takes any weights.'
-        )
-
-
-def _unweighted(rows: Observations, positions: np.ndarray) -> Observations:
-    return dataclasses.replace(rows.take(positions), weights=np.ones(len(positions)))
-
-
-def _redrawn(
-    family: Family,
-    theta: np.ndarray,
-    held: np.ndarray,
-    rows: Observations,
-    censoring: _Censoring | None,
-    rng: np.random.Generator,
-) -> Observations:
-    """A new outcome for each row."""
-    if censoring is None and rows.exit is None and not rows.window.binds.any():
-        columns = draw(family, theta, held, rows.covariates, int(rng.integers(2**31)))
-        time = columns.pop("time", None)
-        reward = np.column_stack(list(columns.values())) if columns else None
-        event = rows.event
-    else:
-        dist = family.distribution(theta, held, rows.covariates)
-        horizons = np.full(len(rows), np.inf) if censoring is None else censoring.draw(rows, rng)
-        time, reward, event, last = draw_subjects(dist, horizons, rng, rows.window)
-        if rows.exit is not None and isinstance(family, IEMFamily):
-            sides = family.draw_sides(theta, rows.covariates, last, rng)
-            rows = dataclasses.replace(rows, exit=sides * (event & _exit_is_noted(rows, rng)))
-    if reward is None or rows.reward is None:
-        return dataclasses.replace(rows, time=time, event=event)
-    reward = reward.reshape(rows.reward.shape)
-    reward = (reward.T * rows.has_reward).T
-    return dataclasses.replace(rows, time=time, reward=reward, event=event)
-
-
-def _exit_is_noted(rows: Observations, rng: np.random.Generator) -> np.ndarray:
-    """As it was for a row that ended. For a censored one, as often as for those."""
-    known = rows.sides > 0
-    share = known.sum() / max(rows.event.sum(), 1)
-    return np.where(rows.event, known, rng.random(len(rows)) < share)

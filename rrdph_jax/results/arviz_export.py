@@ -17,8 +17,9 @@ from rrdph_jax.fast.limits import MAX_BYTES
 from rrdph_jax.inference.likelihood import checked_rows
 from rrdph_jax.inference.planning import plan_problems
 from rrdph_jax.models.family import Key
+from rrdph_jax.models.redraw import redraw, redraw_histories, subjects
 from rrdph_jax.models.setup import Setup
-from rrdph_jax.models.simulate import draw_subjects, redraw, subjects
+from rrdph_jax.models.simulate import draw_subjects
 from rrdph_jax.programs import in_float64
 from rrdph_jax.progress import Progress
 from rrdph_jax.results.fingerprint import own_setup
@@ -164,8 +165,13 @@ def _survival_times(
     horizons = np.where(np.isinf(rows.window.deadline), last, np.inf)
     times = np.zeros((*draws.shape[:2], len(rows)))
     for place in _each_draw(draws, "survival curves"):
-        dist = posterior.family.distribution(draws[place], posterior.held, rows.covariates)
-        time, _, ended, _ = draw_subjects(dist, horizons, rng, rows.window)
+        model = draws[place], posterior.held
+        if rows.has_histories:
+            drawn = redraw_histories(posterior.family, *model, rows, horizons, rng)
+            time, ended = drawn.runs.sum(drawn.time), drawn.event
+        else:
+            dist = posterior.family.distribution(*model, rows.covariates)
+            time, _, ended, _ = draw_subjects(dist, horizons, rng, rows.window)
         times[place] = np.where(ended & (time <= last), time, last + 2 * _TIE_WIDTH)
     times -= np.linspace(0, _TIE_WIDTH, len(rows))
     return times

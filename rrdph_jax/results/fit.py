@@ -22,6 +22,7 @@ from rrdph_jax.analysis.subjects import (
 )
 from rrdph_jax.arguments import checked_count
 from rrdph_jax.data.messages import listing, warn
+from rrdph_jax.data.observations import Observations
 from rrdph_jax.distributions.dph import DPH
 from rrdph_jax.distributions.mdph import MDPH
 from rrdph_jax.distributions.rrdph import RRDPH
@@ -32,7 +33,7 @@ from rrdph_jax.inference.profile import Profiler, profile_table
 from rrdph_jax.inference.uncertainty import FIXED
 from rrdph_jax.models.family import Key
 from rrdph_jax.models.iem_family import IEMFamily
-from rrdph_jax.models.simulate import draw, window_of, with_outcomes
+from rrdph_jax.models.simulate import draw_table, window_of, with_outcomes
 from rrdph_jax.programs import in_float64
 from rrdph_jax.results import arviz_export, printouts, storage, tables
 from rrdph_jax.results.fingerprint import own_setup
@@ -166,15 +167,24 @@ class Estimate(FittedModel):
         return ahead
 
     def state_probabilities(self, data: Any = None) -> pd.DataFrame:
-        """The probability of each level given a row's totals, indexed by (row, step).
+        """The probability of each level given a row's totals or readings, by (row, step).
 
         A path from totals rests on the model's structure. A `FitWarning` says if other fits that
         are about as good give other paths.
         """
         return hidden_path.state_probabilities(self, data)
 
+    def most_likely_path(self, data: Any = None) -> pd.Series:
+        """Each row's likeliest sequence of levels, counted from 1 and indexed by (row, step).
+
+        That is the likeliest path as a whole, by Viterbi's recursion. It may differ from each
+        step's likeliest level, and of equally likely paths it gives one. Without additive or
+        constant means, a long stretch between readings may be past a limit.
+        """
+        return hidden_path.most_likely_path(self, data)
+
     def reward_path(self, data: Any = None) -> pd.Series:
-        """Each visit's expected reward given a row's totals, indexed by (row, step).
+        """Each visit's expected reward given a row's totals or readings, indexed by (row, step).
 
         A row's visits add up to its total. As `state_probabilities`, it rests on the model.
         """
@@ -193,6 +203,7 @@ class Estimate(FittedModel):
         entry: str | None = None,
         deadline: str | None = None,
         uncertainty: bool = False,
+        readings: int | None = None,
     ) -> pd.DataFrame:
         """Like `rrdph_jax.simulate` at the estimates, with rewards in the data's own unit.
 
@@ -204,7 +215,8 @@ class Estimate(FittedModel):
         scheme = wants_exits(self, exits), window_of(frame, entry, deadline)
         warn_if_not_identified(self, frame, rewards=True, sides=scheme[0])
         theta = self._drawn_theta(seed) if uncertainty else self.theta
-        outcomes = draw(self.family, theta, self.held, frame, seed, *scheme)
+        who = covariates if isinstance(covariates, Observations) else frame
+        frame, outcomes = draw_table(self.family, theta, self.held, who, seed, *scheme, readings)
         if self.reward_unit != 1:
             outcomes |= {
                 k: v * self.reward_unit for k, v in outcomes.items() if k.startswith("reward")

@@ -1,7 +1,6 @@
 """A report's first screen: a typical subject, the covariates and a forecast, in plain words."""
 
 import contextlib
-import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -184,9 +183,7 @@ class Overview:
 def _as_new(rows: Observations) -> Observations:
     """Subjects with these covariates who have just begun."""
     rows = rows.take(evenly(rows.weights, _NEW_SUBJECTS))
-    zeros = np.zeros(_NEW_SUBJECTS, int)
-    nothing = {"time": zeros, "reward": zeros, "event": zeros > 0, "weights": zeros + 1.0}
-    return dataclasses.replace(rows, **nothing, exit=None, entry=None, deadline=None)  # type: ignore[arg-type]
+    return rows.as_new().with_weights(np.ones(_NEW_SUBJECTS))
 
 
 def _three_digits(value: float) -> float:

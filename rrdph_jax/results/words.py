@@ -32,7 +32,7 @@ def plain_words(estimate: FittedModel, rows: Observations) -> list[str]:
     """The estimates as sentences, for rows whose weights are all above 0."""
     sentences = []
     if isinstance(estimate.family, IEMFamily):
-        sentences += _moves(estimate, estimate.family, rows)
+        sentences += _moves(estimate, estimate.family, rows.stretches)
     if rows.time is not None:
         sentences.append(_expectations(estimate, rows))
     if has_rewards(estimate, rows):
@@ -50,7 +50,9 @@ def _of_rewards(estimate: FittedModel, rows: Observations) -> list[str]:
     what = f"the {family.first.multiplied} of a step's {name}"
     if EFFECTS in family.terms:
         coefficients = _coefficients(estimate, EFFECTS)
-        sentences += effects.reward_sentences(family.formulas[EFFECTS], coefficients, rows, what)
+        sentences += effects.reward_sentences(
+            family.formulas[EFFECTS], coefficients, rows.stretches, what
+        )
     sentences += _offsets(family, EFFECTS, what)
     if least := family.layout.least * estimate.reward_unit:
         sentences.append(f"Every step adds at least {amount(least)}. Effects multiply the rest.")
@@ -125,7 +127,7 @@ def _frailty(estimate: FittedModel, name: str, typical: pd.DataFrame) -> str:
 
 
 def _expectations(estimate: FittedModel, rows: Observations) -> str:
-    fitted = RowChains.of(estimate, rows.covariates)
+    fitted = RowChains.of(estimate, rows.first_covariates)
     shares = np.bincount(fitted.chain, rows.weights) / rows.n_obs
 
     def averages(chains: Chain) -> np.ndarray:
@@ -146,6 +148,8 @@ def _expectations(estimate: FittedModel, rows: Observations) -> str:
         else:
             unknown.append(rows.columns[role])
     followed = "subjects like these, followed to their end"
+    if rows.has_histories and any(rows.changes(x).any() for x in estimate.family.variables):
+        followed += " with their first covariates"
     sentences = []
     if expected:
         sentences.append(f"For {followed}, the model expects {listing(expected)}.")

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import rrdph_jax as rr
-from rrdph_jax.models.simulate import redraw
+from rrdph_jax.models.redraw import redraw
 from tests.examples import SMALL_MODEL, small_table
 
 

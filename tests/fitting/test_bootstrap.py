@@ -9,7 +9,7 @@ import pytest
 import rrdph_jax as rr
 from rrdph_jax.fitting import bootstrap as module
 from rrdph_jax.inference.uncertainty import BOUNDARY
-from rrdph_jax.models import simulate
+from rrdph_jax.models import redraw
 from rrdph_jax.results.batch import Bootstrap
 from tests.examples import SMALL_MODEL, small_table
 
@@ -108,7 +108,7 @@ def outcomes(rows):
 
 
 def redrawn(fit, rows):
-    return simulate.redraw(fit.family, fit.theta, fit.held, rows, np.random.default_rng(0))
+    return redraw.redraw(fit.family, fit.theta, fit.held, rows, np.random.default_rng(0))
 
 
 def test_weighted_rows_draw_the_outcomes_of_their_subjects(small_fit):
@@ -129,7 +129,7 @@ def test_weighted_cases_vary_as_their_subjects_do():
 
 
 def test_many_subjects_are_drawn_in_bounded_memory(small_fit, monkeypatch):
-    monkeypatch.setattr(simulate, "_SUBJECTS_AT_ONCE", 2000)
+    monkeypatch.setattr(redraw, "_SUBJECTS_AT_ONCE", 2000)
     rows = read(
         {"x": [1, 1], "time": [10, 10], "reward": [0, 0], "event": [True, False], "n": [1e5, 2000]}
     )

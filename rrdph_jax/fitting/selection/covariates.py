@@ -46,6 +46,7 @@ class Places(NamedTuple):
     coarse: Terms  # those with so few values that they cost next to nothing in the moves
     moves: Terms  # rounded where they must be
     rewards: Terms  # in logs where that suits the totals better
+    steady: Terms  # those of `rewards` that never change within a subject, as frailty needs
     is_quick: bool  # whether the moves can still be fitted from several starts
 
 
@@ -107,16 +108,23 @@ def places_of(
 
     `data` has the rows from which those were taken, and explains why a covariate is left out.
     """
+    subjects, data = rows, (data or rows).stretches
+    rows, quick = rows.stretches, quick.stretches
     covariates = []
     for text in terms_of(rows, names):
-        if (covariate := _varying(text, rows, data or rows, names)) is not None:
+        if (covariate := _varying(text, rows, data, names)) is not None:
             covariates.append(covariate)
     coarse = _coarse([_Covariate.of(x.term.text, rows, quick) for x in covariates], quick)
     moves = next(x for x, area in _roundings(covariates, rows) if _fit(x, rows, area))
     rewards = [_for_rewards(x, covariates, rows) for x in covariates]
     groups = covariates, coarse, moves, rewards
     given, few, moving, paying = (tuple(x.term for x in group) for group in groups)
-    return Places(given, few, moving, paying, is_quick=_fit(moves, rows, _QUICK_AREA))
+    steady = tuple(
+        term
+        for term in paying
+        if not any(subjects.changes(x).any() for x in formula_variables(term.text))
+    )
+    return Places(given, few, moving, paying, steady, is_quick=_fit(moves, rows, _QUICK_AREA))
 
 
 def _varying(

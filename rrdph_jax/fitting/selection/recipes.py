@@ -15,6 +15,8 @@ from rrdph_jax.models.iem_family import EFFECTS, MOVES, IEMFamily
 from rrdph_jax.results.fit import Fit
 
 PAPERS_LEVELS = 4
+# With a reading at each step: the levels of the first free means, and the most with frailty.
+_OPENING_FREE, _MOST_ON_A_LADDER = (4, 8), 6
 # The ways to space additive means. Each is most like those beside it.
 _SPACINGS = "even", "steep", "top", "halves"
 # A direction with less curvature counts as having this much: an error of 4.5 logits.
@@ -91,6 +93,7 @@ class Menu:
         opening_levels: Those to start from.
         has_rewards: Whether any row shows a total.
         least_reward: What the rows show that every visit pays.
+        is_stepwise: Whether each reward is that of one step, so that free means cost nothing.
     """
 
     places: Places
@@ -100,6 +103,7 @@ class Menu:
     opening_levels: tuple[int, ...]
     has_rewards: bool
     least_reward: int
+    is_stepwise: bool = False
 
     def papers(self) -> Recipe:
         """The paper's own model, with every covariate in both moves."""
@@ -112,12 +116,32 @@ class Menu:
         recipes = []
         for law in self.opening_laws:
             if _is_summed(law):
-                recipes += [self._full(law, d) for d in self.opening_levels]
-                recipes.append(self._full(law, self._nearest(4)).changed(spacing="top"))
+                recipes += self._opening_summed(law)
             else:
                 counts = dict.fromkeys([*self.opening_levels[1:], self._nearest(4)])
                 recipes += [self._full(law, d) for d in counts]
         return recipes
+
+    def _opening_summed(self, law: str) -> list[Recipe]:
+        additive = [self._full(law, d) for d in self.opening_levels]
+        if self.is_stepwise and self.has_rewards:
+            counts = dict.fromkeys(map(self._nearest, _OPENING_FREE))
+            return [*(self._free(law, d) for d in counts), additive[0]]
+        additive.append(self._full(law, self._nearest(4)).changed(spacing="top"))
+        if self.places.steady != self.places.rewards:
+            additive.append(self._with_effects(additive[0].changed(frailty=False)))
+        return additive
+
+    def _free(self, law: str, n_states: int) -> Recipe:
+        """With a mean for each level, which leaves no place for frailty."""
+        recipe = self._full(law, n_states)
+        if recipe.reward_model != "additive":
+            return recipe
+        return self._with_effects(recipe.changed(reward_model="free", frailty=False))
+
+    def _with_effects(self, recipe: Recipe) -> Recipe:
+        effects = self.places.steady if recipe.frailty else self.places.rewards
+        return recipe.changed(reward_effects=effects if self.has_rewards else ())
 
     def _nearest(self, n_states: int) -> int:
         return min(self.levels, key=lambda d: abs(d - n_states))
@@ -134,8 +158,7 @@ class Menu:
         # Off the ladder, a covariate costs as much in the rewards as in the moves.
         if not _is_summed(law):
             return recipe.changed(reward_effects=coarse)
-        effects = self.places.rewards
-        return recipe.changed(reward_effects=effects, frailty=True, least_reward=self.least_reward)
+        return self._with_effects(recipe.changed(frailty=True, least_reward=self.least_reward))
 
     def neighbours(self, recipe: Recipe) -> Iterator[Recipe]:
         """Other numbers of levels and other spacings, the most promising first."""
@@ -146,18 +169,26 @@ class Menu:
             yield from (recipe.changed(n_states=n) for n in (*above, *below))
             yield self.completed(self._full(recipe.law, d))
             return
-        yield from (self._full(recipe.law, n).changed(spacing=recipe.spacing) for n in above)
+        if self.is_stepwise and recipe.reward_model == "free":
+            yield from (self._free(recipe.law, n) for n in (*above, *below))
+            return
+        above = [n for n in above if n <= _MOST_ON_A_LADDER or not self.is_stepwise]
+        yield from (self._resized(recipe, n) for n in above)
         place = _SPACINGS.index(recipe.spacing)
         beside = (x for k, x in enumerate(_SPACINGS) if abs(k - place) == 1)
         yield from (recipe.changed(spacing=spacing) for spacing in beside)
-        yield from (self._full(recipe.law, n).changed(spacing=recipe.spacing) for n in below)
+        yield from (self._resized(recipe, n) for n in below)
+
+    def _resized(self, recipe: Recipe, n_states: int) -> Recipe:
+        other = self._full(recipe.law, n_states).changed(spacing=recipe.spacing)
+        lacks_frailty = other.frailty and not recipe.frailty
+        return self._with_effects(other.changed(frailty=False)) if lacks_frailty else other
 
     def completed(self, recipe: Recipe) -> Recipe:
         """With the covariates that were too costly for screening."""
         moves = self.places.moves
-        effects = self.places.rewards if self.has_rewards else ()
         escalation = moves if recipe.n_states > 1 else ()
-        return recipe.changed(inertia=moves, escalation=escalation, reward_effects=effects)
+        return self._with_effects(recipe.changed(inertia=moves, escalation=escalation))
 
     def plain(self, recipe: Recipe) -> list[Recipe]:
         """With moves that do not depend on the level, and with ones that do so linearly."""

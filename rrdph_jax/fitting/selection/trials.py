@@ -204,7 +204,8 @@ class Trials:
 
     def _fit(self, trial: Trial, starts: int, warm: WarmStart | None, say: Say) -> None:
         say(COMPILING)
-        family = IEMFamily.train(trial.recipe.model, self._rows.covariates, self._rows.weights)
+        readings = self._rows.stretches
+        family = IEMFamily.train(trial.recipe.model, readings.covariates, readings.weights)
         rows = with_totals_checked(family, trial.rows)
         setup = Setup.of(family, rows, family.held(None), self._penalty)
         check_possible(setup)

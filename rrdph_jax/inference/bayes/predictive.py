@@ -13,6 +13,7 @@ from jaxtyping import Array
 from numpyro.distributions import Distribution
 from numpyro.primitives import apply_stack
 
+from rrdph_jax.data.messages import warn
 from rrdph_jax.errors import ParameterError
 from rrdph_jax.inference.bayes.sites import prior_sites
 from rrdph_jax.inference.bound import draw_outcomes
@@ -27,6 +28,9 @@ _LONGEST_LIFE = 10**12
 def predictive_model(setup: Setup, priors: Mapping[Key, Distribution] | None) -> Callable[[], None]:
     """The model that draws the sites "time" and "reward" for the setup's rows."""
     sample_params, unit = prior_sites(setup, priors, SITES), setup.data.reward_unit
+    chain = setup.chain[setup.data.runs.firsts]
+    if np.any(chain[setup.data.runs.owner] != setup.chain):
+        warn("Covariates change over these histories. The draws keep each subject's first ones.")
 
     def iem() -> None:
         given = {site: _substituted(block) for block, site in SITES.items()}
@@ -34,7 +38,7 @@ def predictive_model(setup: Setup, priors: Mapping[Key, Distribution] | None) ->
             theta = setup.family.flatten(sample_params())
         if (key := numpyro.prng_key()) is None:
             raise ParameterError("This model draws, so run it under Predictive or a seed handler.")
-        time, reward, _ = draw_outcomes(key, setup.link, setup.chain, theta, {}, _LONGEST_LIFE)
+        time, reward, _ = draw_outcomes(key, setup.link, chain, theta, {}, _LONGEST_LIFE)
         for name, value in ("time", time), ("reward", reward if unit == 1 else reward * unit):
             apply_stack(_Outcome(type="deterministic", name=name, value=value, cond_indep_stack=[]))
 

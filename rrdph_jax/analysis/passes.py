@@ -1,0 +1,219 @@
+"""The forward and backward passes over subjects' readings, with their results on the host.
+
+The backward pass is the derivative of the forward one: see `core.history`.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from rrdph_jax import core
+from rrdph_jax.analysis.last_visits import LastVisit
+from rrdph_jax.arrays import split_by
+from rrdph_jax.core import Chain
+from rrdph_jax.data.observations import Observations
+from rrdph_jax.fast import Layout, Table, table_of
+from rrdph_jax.fast.histories import Chunk, Pass, Sizes, Weights, total_of
+from rrdph_jax.fast.history_plans import plan_histories
+from rrdph_jax.fast.schedules import default_schedule
+from rrdph_jax.inference.planning import histories_of
+from rrdph_jax.laws.base import Recursion
+from rrdph_jax.programs import program
+
+
+class Part(NamedTuple):
+    """A chunk, and where its contents belong.
+
+    Attributes:
+        subjects: The positions of its subjects, in the chunk's order.
+        stretches: Those of its stretches among the `slots` of the passes.
+        step: The step of each of these in the chunk.
+        lane: Its lane.
+    """
+
+    sizes: Sizes
+    chunk: Chunk
+    subjects: np.ndarray
+    stretches: np.ndarray
+    step: np.ndarray
+    lane: np.ndarray
+
+    @property
+    def visit_at(self) -> np.ndarray:
+        """Each stretch's place among the chunk's visits."""
+        return np.asarray(self.chunk.visit_at)[self.step, self.lane]
+
+    @property
+    def longer_at(self) -> np.ndarray:
+        """Each stretch's place among the chunk's longer ones, or -1."""
+        return np.asarray(self.chunk.longer_at)[self.step, self.lane]
+
+
+class Smoothed(NamedTuple):
+    """What a chunk's whole histories say of its stretches.
+
+    Attributes:
+        is_possible: For each subject.
+        shares: The chance of each level at a visit, and of each entry of a longer stretch's matrix.
+        learnt: The first of those times the mean factor of the subject's frailty.
+        is_infinite: For each subject, whether that mean is infinite.
+        inner: On a ladder, the chance of each level at each visit of a longer stretch; and that
+            times the inverse of the stretch's mean.
+        passes: Off the ladder, the cells that arrive at each slot, and those of its last visit.
+    """
+
+    is_possible: Any
+    shares: Weights
+    learnt: Any
+    is_infinite: Any
+    inner: Any
+    passes: Any
+
+
+class Passes:
+    """Subjects with a positive time, made ready for any number of parameter values.
+
+    Attributes:
+        slots: Their stretches, of which each unknown one is a run of single visits.
+        of_reading: Which of the slots are each reading's.
+    """
+
+    def __init__(
+        self,
+        layout: Layout,
+        rows: Observations,
+        chain: np.ndarray,
+        same_moves: np.ndarray | None = None,
+    ) -> None:
+        """`chain` has an entry for each stretch. Without `same_moves`, stretches share no work."""
+        self.layout, share = layout, same_moves is not None
+        moves = np.arange(chain.max(initial=0) + 1) if same_moves is None else same_moves
+        histories, self.is_too_little = histories_of(layout, rows, chain, moves)
+        self.slots, self.of_reading = histories.by_slot()
+        self.parts: list[Part] = []
+        for plan, (places,) in plan_histories(layout, [self.slots], default_schedule(), share):
+            n_steps, n_lanes = plan.chunks.is_first.shape[-2:]
+            in_chunk, slot = np.divmod(places.slots, n_steps * n_lanes)
+            order = np.argsort(places.rows)
+            of_subject = places.rows[order] // plan.chunks.event.shape[-1]
+            subjects = split_by(places.subjects[order], of_subject)
+            stretches = split_by(np.arange(len(slot)), in_chunk)
+            for k, own, chosen in zip(np.unique(in_chunk), subjects, stretches, strict=True):
+                chunk = jax.tree.map(lambda x, k=k: x[0, k], plan.chunks)
+                where = np.divmod(slot[chosen], n_lanes)
+                self.parts.append(Part(plan.sizes, chunk, own, places.stretches[chosen], *where))
+
+    def at(self, chains: Chain) -> Iterator[LastVisit]:
+        """The subjects' last visits, given their whole histories."""
+        for part, numbers in self._each(chains):
+            found = _last_visits(self.layout, part.sizes, part.chunk, numbers)
+            cells, means, factors = (np.asarray(x)[: len(part.subjects)] for x in found)
+            is_lost = np.isnan(cells).any((1, 2)) | self.is_too_little[part.subjects]
+            weights = np.broadcast_to(np.where(is_lost, np.nan, 1.0)[:, None], means.shape)
+            yield LastVisit(part.subjects, np.nan_to_num(cells), weights, means, factors)
+
+    def filtered(self, chains: Chain) -> Iterator[tuple[Part, np.ndarray, np.ndarray | None]]:
+        """The chance of each first level and sum K of a stretch, given the ones before it.
+
+        With frailty there are also the chances of the longer ones' ladders, [stretch, i, j, k].
+        """
+        before = [self.slots.runs.before(1.0 * x) for x in self.slots.known()]
+        for part, numbers in self._each(chains):
+            so_far = np.zeros((2, *part.chunk.is_first.shape))
+            so_far[:, part.step, part.lane] = [x[part.stretches] for x in before]
+            arriving, paths = _filtered(self.layout, part.sizes, part.chunk, numbers, so_far)
+            paths = None if paths is None else np.asarray(paths)[part.longer_at]
+            yield part, np.asarray(arriving)[part.step, :, :, part.lane], paths
+
+    def smoothed(self, chains: Chain) -> Iterator[tuple[Part, Smoothed]]:
+        """What the whole histories say of each chunk."""
+        for part, numbers in self._each(chains):
+            yield part, jax.device_get(_smoothed(self.layout, part.sizes, part.chunk, numbers))
+
+    def likeliest(
+        self, chains: Chain, part: Part, longer: np.ndarray | None
+    ) -> tuple[Any, Weights]:
+        """Whether each subject is possible, and weights that are 1 along its likeliest path.
+
+        `longer` has the matrices of the longer stretches, each entry for its own likeliest path.
+        """
+        numbers = table_of(self.layout, chains.take(part.chunk.chains))
+        return jax.device_get(_likeliest(self.layout, part.sizes, part.chunk, numbers, longer))
+
+    def _each(self, chains: Chain) -> Iterator[tuple[Part, np.ndarray]]:
+        table = np.asarray(table_of(self.layout, chains))
+        return ((part, table[part.chunk.chains]) for part in self.parts)
+
+
+def _shares(logs: Array) -> Array:
+    """Probabilities of (level, sum) in proportion to exp(logs); NaN where they are all 0."""
+    whole = core.log_sum(logs, axis=(0, 1))
+    return jnp.where(whole < core.LOG_ZERO / 2, jnp.nan, jnp.exp(logs - whole))
+
+
+@program("layout", "sizes")
+def _last_visits(layout: Layout, sizes: Sizes, chunk: Chunk, numbers: Table) -> list[Array]:
+    own = Pass(layout, sizes, chunk, numbers)
+    shares = _shares(own.closed(own.cells(own.weights())[1]))
+    return [jnp.moveaxis(x, -1, 0) for x in (shares, *own.learnt())]
+
+
+@program("layout", "sizes")
+def _filtered(
+    layout: Layout, sizes: Sizes, chunk: Chunk, numbers: Table, so_far: Array
+) -> tuple[Array, Array | None]:
+    own = Pass(layout, sizes, chunk, numbers)
+
+    def of_step(step: tuple[Array, ...]) -> Array:
+        arriving, visit_at, time, reward = step
+        visits = jax.tree.map(lambda x: x[visit_at], chunk.visits)
+        return _shares(arriving + own.log_frailty(visits, time, reward))
+
+    arriving = jax.lax.map(of_step, (own.cells(own.weights())[0], chunk.visit_at, *so_far))
+    if sizes.stretch == 1 or not layout.law.has_frailty:
+        return arriving, None
+    return arriving, jnp.exp(jnp.moveaxis(own.paths(), -1, 0))
+
+
+@program("layout", "sizes")
+def _smoothed(layout: Layout, sizes: Sizes, chunk: Chunk, numbers: Table) -> Smoothed:
+    own = Pass(layout, sizes, chunk, numbers)
+
+    def closed(weights: Weights) -> tuple[Array, tuple[Array, Array]]:
+        passes = own.cells(weights, total_of)
+        return own.closed(passes[1]), passes
+
+    logs, pull_back, passes = jax.vjp(closed, own.weights(), has_aux=True)
+    at_last = _shares(logs)
+    is_possible = ~jnp.isnan(at_last[0, 0])
+    at_last = jnp.where(is_possible & (chunk.lasts.time > 0), at_last, 0.0)
+    (shares,), factors = pull_back(at_last), own.learnt()[1]
+    is_infinite = (jnp.isinf(factors) & (at_last > 0)).any((0, 1))
+    learnt = shares.visits
+    if layout.law.has_frailty:
+        learnt = pull_back(at_last * jnp.where(jnp.isinf(factors), 1.0, factors))[0].visits
+    found = Smoothed(is_possible, shares, learnt, is_infinite, None, None)
+    if shares.longer is None:
+        return found
+    if layout.recursion is not Recursion.LADDER:
+        return found._replace(passes=passes)
+    _, share_out = jax.vjp(own.paths, jnp.zeros((sizes.stretch, layout.n_states, len(chunk.grids))))
+    means = own.summed_means(chunk.longer, chunk.longer.time, sizes.totals).clip(1e-300)
+    return found._replace(inner=[share_out(shares.longer / x)[0] for x in (1.0, means)])
+
+
+@program("layout", "sizes")
+def _likeliest(
+    layout: Layout, sizes: Sizes, chunk: Chunk, numbers: Table, longer: Array | None
+) -> tuple[Array, Weights]:
+    own = Pass(layout, sizes._replace(stretch=1), chunk, numbers)
+    weights = own.weights()._replace(longer=longer)
+    logs, pull_back = jax.vjp(lambda x: own.closed(own.cells(x, core.best_of)[1]), weights)
+    flat = logs.reshape(-1, logs.shape[-1])
+    is_possible = flat.max(0) > core.LOG_ZERO / 2
+    best = jax.nn.one_hot(flat.argmax(0), len(flat), axis=0) * (chunk.lasts.time > 0)
+    return is_possible, pull_back(best.reshape(logs.shape))[0]
