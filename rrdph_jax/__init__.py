@@ -57,6 +57,7 @@ _MODULES = {
     "results.fit": ["Fit", "Posterior", "load"],
     "results.forecast": ["Forecast"],
     "results.forecast_plots": ["plot_forecast", "plot_life_course"],
+    "results.history_plots": ["plot_readings"],
     "results.estimate_plots": ["plot_convergence", "plot_levels", "plot_path"],
     "results.outcome_plots": [
         "plot_incidence",

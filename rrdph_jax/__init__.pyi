@@ -60,6 +60,7 @@ from rrdph_jax.results.fit import load as load
 from rrdph_jax.results.forecast import Forecast as Forecast
 from rrdph_jax.results.forecast_plots import plot_forecast as plot_forecast
 from rrdph_jax.results.forecast_plots import plot_life_course as plot_life_course
+from rrdph_jax.results.history_plots import plot_readings as plot_readings
 from rrdph_jax.results.outcome_plots import plot_incidence as plot_incidence
 from rrdph_jax.results.outcome_plots import plot_residuals as plot_residuals
 from rrdph_jax.results.outcome_plots import plot_rewards as plot_rewards

@@ -1,4 +1,4 @@
-"""Write the simulated table of subscribers that the package ships."""
+"""Write the simulated tables of subscribers and of their bills that the package ships."""
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,14 @@ TRUTH = {
     "reward_effects": [1.0],
     "dispersion": [-2.5],
     "frailty": [-3.5],
+}
+BILLING = rr.IEM(3, "Plan", "Plan", "free", "negative_binomial", reward_effects="Plan")
+BILLING_TRUTH = {
+    "inertia": [1.8, -0.8],
+    "escalation": [1.2, -0.6],
+    "reward": np.log([12, 30, 70]),
+    "reward_effects": [0.2],
+    "dispersion": [0.0],
 }
 
 
@@ -40,5 +48,25 @@ def subscribers(n: int = 800) -> pd.DataFrame:
     return table
 
 
+def bills(n: int = 300) -> pd.DataFrame:
+    """Monthly bills in whole dollars, over up to two years. Some customers change their plan."""
+    rng = np.random.default_rng(0)
+    names = np.array([f"SIM-{number:04d}" for number in range(1, n + 1)])
+    first, changes = rng.random(n) < 0.4, rng.random(n) < 0.3
+    plans = {
+        "Customer": np.tile(names, 2),
+        "Month": np.append(rng.integers(2, 13, n), np.full(n, 24)),
+        "Plan": np.where(np.append(first, first ^ changes), "Annual", "Monthly"),
+    }
+    who = rr.read_observations(plans, "Month", None, subject="Customer")
+    table = rr.simulate(BILLING, BILLING_TRUTH, who, readings=1)
+    watched = table.subject.map(dict(zip(names, rng.integers(4, 25, n), strict=True)))
+    is_last = table.time == table.groupby("subject").time.transform("max")
+    table = table.assign(Cancelled=np.where(is_last, "Yes", "No"))[table.time <= watched]
+    columns = {"subject": "Customer", "time": "Month", "Plan": "Plan", "reward": "Billed"}
+    return table[[*columns, "Cancelled"]].rename(columns=columns)
+
+
 if __name__ == "__main__":
     subscribers().to_csv(rr.example_file(), index=False, lineterminator="\n")
+    bills().to_csv(rr.example_file(histories=True), index=False, lineterminator="\n")

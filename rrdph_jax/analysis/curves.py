@@ -8,14 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rrdph_jax.analysis.chains import ending_in_time
+from rrdph_jax.analysis.chains import ending_in_time, split_by_side
 from rrdph_jax.analysis.fitted import FittedModel
+from rrdph_jax.analysis.given_earlier import GivenEarlier, step_by_step
 from rrdph_jax.analysis.outlook import survival
-from rrdph_jax.analysis.subjects import chains_as_ended, evenly, given_times
+from rrdph_jax.analysis.subjects import RowChains, chains_as_ended, evenly, given_times
 from rrdph_jax.arrays import first_of_each, label
 from rrdph_jax.core import Chain
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.data.schemes import Side, Window
+from rrdph_jax.models.redraw import redraw
 
 Curve = tuple[np.ndarray, np.ndarray]
 
@@ -24,6 +26,7 @@ _MOST_REWARDS = 40
 _MOST_CURVES = 300
 _MOST_GROUPS = 2000
 _MOST_CELLS = 5_000_000
+_SIMULATED_READINGS, _FEWEST_SIMULATED = 100_000, 1000
 
 
 class Endings(NamedTuple):
@@ -93,6 +96,37 @@ def expected_endings(
     return Endings.of(times, weights @ ended, (to_come * has_entered) @ weights)
 
 
+def endings_along(estimate: FittedModel, rows: Observations, by_side: bool = False) -> Endings:
+    """`expected_endings` where covariates change, which are known only while a subject is watched.
+
+    At each step, those who are still watched count with their own chances of ending.
+    """
+    steps = step_by_step(rows)
+    fitted = RowChains.of(estimate, steps.stretches.covariates)
+    chains = fitted.at(estimate.theta)
+    given = GivenEarlier(fitted.layout, steps, chains, fitted.chain)
+    exits = (
+        split_by_side(fitted.by_side().at(estimate.theta))[1] if by_side else chains.exit[..., None]
+    )
+    ending = np.einsum("nd,ndk->nk", given.chains.initial, exits[fitted.chain])
+    going_on = np.einsum(
+        "ni,nij,nj->n", given.chains.initial, given.chains.transition, given.in_time
+    )
+    time, weights = steps.runs.place + 1, steps.stretches.weights * (given.window.entry == 0)
+    ended = weights * ending.T / np.maximum(ending.sum(1) + going_on, 1e-300)
+    at_risk = np.bincount(time, weights)
+    return Endings.of(
+        np.arange(len(at_risk)), np.transpose([np.bincount(time, x) for x in ended]), at_risk
+    )
+
+
+def simulated_like(estimate: FittedModel, rows: Observations) -> Observations:
+    """Subjects that the model draws in place of these, read and censored as these were."""
+    count = max(int(_SIMULATED_READINGS * len(rows) / len(rows.stretches)), _FEWEST_SIMULATED)
+    like = rows.take(evenly(rows.weights, count)).with_weights(np.ones(count))
+    return redraw(estimate.family, estimate.theta, estimate.held, like, np.random.default_rng(0))
+
+
 def _stand_ins(chain: np.ndarray, rows: Observations, most: int) -> tuple[np.ndarray, np.ndarray]:
     """A row for each chain and window, with its weight; or an even sample of so many."""
     group = label(*rows.window, chain)
@@ -141,6 +175,16 @@ def fitted_rewards(estimate: FittedModel, rows: Observations) -> Curve:
     upper, logs, _ = pairs.tail(np.tile(rewards, len(groups)), np.ones(len(pairs.time)))
     shares = np.where(upper, -np.expm1(logs), np.exp(logs)).reshape(len(groups), -1)
     return rewards, at_zero + weights @ shares
+
+
+def simulated_rewards(estimate: FittedModel, rows: Observations) -> Curve:
+    """The share of readings with at most each reward, among subjects drawn in place of these."""
+    seen, drawn = (
+        observed_rewards(x.stretches.take(x.stretches.has_reward))
+        for x in (rows, simulated_like(estimate, rows))
+    )
+    rewards = _reward_grid(*seen)
+    return rewards, np.append(0, drawn[1])[np.searchsorted(drawn[0], rewards, "right")]
 
 
 def _reward_grid(rewards: np.ndarray, shares: np.ndarray) -> np.ndarray:

@@ -237,6 +237,11 @@ def has_rewards(estimate: FittedModel, rows: Observations) -> bool:
     return estimate.has_random_rewards and rows.shows_rewards
 
 
+def covariates_change(estimate: FittedModel, rows: Observations) -> bool:
+    """Whether a covariate of the model changes within some subject."""
+    return rows.has_histories and any(rows.changes(x).any() for x in estimate.family.variables)
+
+
 def counting(rows: Observations) -> Observations:
     """The rows whose weight is not 0, which are all that a summary of them may see."""
     return rows.take(rows.weights > 0)

@@ -94,9 +94,13 @@ def demo(seed: int = flags.SEED, quiet: bool = flags.QUIET) -> int:
 
 
 @_command()
-def example() -> int:
+def example(
+    histories: Annotated[
+        bool, typer.Option("--histories", help="Print monthly bills, with a row for each.")
+    ] = False,
+) -> int:
     """Print a simulated table of subscribers, as CSV, to try the other commands on."""
-    terminal.show(example_file().read_text(encoding="utf-8"), end="")
+    terminal.show(example_file(histories=histories).read_text(encoding="utf-8"), end="")
     return terminal.SUCCESS
 
 

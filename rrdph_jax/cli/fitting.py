@@ -44,7 +44,7 @@ def run_fit(flags: FitFlags) -> int:
     models.reverse()
     data = rr.read_observations(flags.file, **flags.reading)
     if required := parse_names(flags.require):
-        data = rows_for_model(data, variables=required)
+        data = rows_for_model(data, variables=(*required, *models[0].variables))
     options = flags.running
     if flags.start is not None:
         options["init"] = _as_params(flags.start, models[0], data)

@@ -113,6 +113,8 @@ class FittingFlags(FileFlags):
     exit: str | None = _data(None, "Where the subject left: top or bottom.", "COL")
     entry: str | None = _ENTRY
     deadline: str | None = _DEADLINE
+    subject: str | None = _data(None, "Whose reading each row is, if a subject has several.", "COL")
+    cumulative: bool = _data(False, "A reading's reward is the total so far.", None, "--cumulative")
     as_json: bool = _output(False, "Print one JSON object.", None, "--json")
     save: Path | None = _output(None, "Save the fit, for predict and simulate.", "FILE")
     report: Path | None = _output(None, "Write a page with plots.", "FILE.html")
@@ -126,6 +128,7 @@ class FittingFlags(FileFlags):
     def reading(self) -> dict[str, Any]:
         """The keywords for `read_observations`."""
         columns = self.given("time", "reward", "event", "weights", "exit", "entry", "deadline")
+        columns |= self.given("subject") | ({"cumulative": True} if self.cumulative else {})
         return columns | self.file_format | self.given("reward_unit")
 
     @property
@@ -322,7 +325,7 @@ class ForecastFlags(FileFlags):
     draws: int = _method(2000, "How many futures to simulate.", "N", min=0)
     seed: int = SEED
     output: Path | None = _output(None, "Write the totals here, as CSV.", "FILE", "--output", "-o")
-    subjects: Path | None = _output(None, "Write each row's forecast here, as CSV.", "FILE")
+    subjects: Path | None = _output(None, "Write each subject's forecast here, as CSV.", "FILE")
     report: Path | None = _output(None, "Write a report with this forecast, as HTML.", "FILE")
 
     def __post_init__(self) -> None:
@@ -347,6 +350,9 @@ class SimulateFlags(SavedFitFlags):
     seed: int = SEED
     entry: str | None = _ENTRY
     deadline: str | None = _DEADLINE
+    readings: int | None = Option(
+        None, metavar="N", min=1, help="Give a row for a reading every N steps."
+    )
     uncertainty: bool = Option(
         False, "--uncertainty", help="Draw the parameters too, once for all the subjects."
     )
@@ -354,7 +360,7 @@ class SimulateFlags(SavedFitFlags):
     def __post_init__(self) -> None:
         if self.covariates is not None and self.rows is not None:
             raise ParameterError("Give --covariates or --rows, not both.")
-        self.options = self.given("seed", "entry", "deadline", "uncertainty")
+        self.options = self.given("seed", "entry", "deadline", "uncertainty", "readings")
         if self.exits:
             self.options["exits"] = True
         self._check_output(self.covariates)

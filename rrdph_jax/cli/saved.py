@@ -56,6 +56,9 @@ def _expected(estimate: Estimate, with_outcomes: bool) -> list[str]:
 
 
 def _beside(frame: pd.DataFrame, found: pd.DataFrame) -> pd.DataFrame:
+    """The results after the file's columns. For readings, they follow each subject's label."""
+    if found.index.name is not None:
+        return found.reset_index(allow_duplicates=True)
     kept = frame.drop(columns=found.columns, errors="ignore")
     return pd.concat([kept, found.reindex(frame.index)], axis=1)
 

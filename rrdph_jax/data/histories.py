@@ -46,16 +46,18 @@ class _Order:
         rows: The rows' positions in the source.
         runs: Which of those are whose.
         labels: The subjects' labels.
+        lacks_a_time: For each subject. Its readings then have no order, and it is left out.
     """
 
     def __init__(self, subject: Column, times: np.ndarray) -> None:
         owner, self.labels = subject_labels(subject)
         self.rows = np.lexsort((times, owner))
         self.runs = Runs(np.bincount(owner))
+        self.lacks_a_time = self.runs.any(np.isnan(times[self.rows]))
 
     def refuse(self, column: Column, bad: np.ndarray, problem: str) -> None:
         """Raise an error about the readings under a mask, which is in this order."""
-        if bad.any():
+        if (bad := bad & ~self.lacks_a_time[self.runs.owner]).any():
             where = np.isin(np.arange(len(column.values)), self.rows[bad])
             who = name_subjects(self.labels[self.runs.owner[bad]])
             raise DataError(
@@ -102,7 +104,7 @@ def read_histories(
     repeated = (time == order.earlier(time)) & ~runs.is_first
     order.refuse(column["time"], repeated, "there are two readings at one time.")
     events = _events(order, column["event"]) if "event" in column else np.ones(len(runs))
-    gaps = {column["time"].name: runs.any(np.isnan(time))}
+    gaps = {column["time"].name: order.lacks_a_time}
     gaps |= {column["event"].name: np.isnan(events)} if "event" in column else {}
 
     steps = np.nan_to_num(time - order.earlier(time)).astype(np.int64)

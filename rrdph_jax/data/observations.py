@@ -333,10 +333,11 @@ def _with_pools(data: Observations, labels: list[Hashable]) -> Observations:
         )
     is_joined = (closes[ends] & ~varies)[pools.owner]
     closes &= is_joined
+    time, reward = np.asarray(rows.time), np.asarray(rows.reward)
     rows = replace(
         rows,
-        time=np.where(closes, pools.sum(np.asarray(rows.time))[pools.owner], rows.time),
-        reward=np.where(closes, pooled, rows.reward).astype(np.asarray(rows.reward).dtype),
+        time=np.where(closes, pools.sum(time)[pools.owner], time),
+        reward=np.where(closes, pooled, reward).astype(reward.dtype),
         has_reward=rows.has_reward | closes,
     )
     kept = closes | ~is_joined

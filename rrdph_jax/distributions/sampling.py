@@ -27,7 +27,10 @@ _WORD = 2**32
 
 
 class Paths(NamedTuple):
-    """Subjects' visits to each state, whether each has ended, and the state of its last visit."""
+    """Subjects' visits to each state, whether each has ended, and the state of its last visit.
+
+    For a subject that is still running, `last` is the state of its next visit.
+    """
 
     visits: Int[np.ndarray, "n d"]
     ended: Bool[np.ndarray, " n"]

@@ -94,7 +94,7 @@ class Weights(NamedTuple):
 
 
 class Sizes(NamedTuple):
-    """What a group of subjects needs room for.
+    """What a group of subjects needs room for. While groups are formed, each subject has its own.
 
     Attributes:
         sums: The sums K that the cells carry.
@@ -102,9 +102,9 @@ class Sizes(NamedTuple):
         totals: The columns of a longer stretch's grid: its totals, or on a ladder its sums k.
     """
 
-    sums: int
-    stretch: int
-    totals: int
+    sums: Any
+    stretch: Any
+    totals: Any
 
 
 def total_of(ways: Sequence[Array]) -> Array:
@@ -230,7 +230,9 @@ class Pass:
         chunk, layout, (_, n_visits, width) = self.chunk, self.layout, self.sizes
         longer = chunk.longer
         if layout.recursion is Recursion.LADDER:
-            return self.paths() + self._log_total(self._tilted_law(longer), *longer[1:3], width)
+            return self.paths() + self._log_total(
+                self._tilted_law(longer), longer.time, longer.reward, width
+            )
 
         def grids(chain: Chain) -> Array:
             def from_start(start: Array) -> Array:

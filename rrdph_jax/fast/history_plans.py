@@ -103,14 +103,14 @@ def plan_histories(
         yield _plan_group(layout, sizes, schedule, list(zip(datasets, members, strict=True)), share)
 
 
-def _needs(layout: Layout, histories: Histories) -> Any:
+def _needs(layout: Layout, histories: Histories) -> Sizes:
     """`Sizes`, with a number for each subject."""
     runs, (time, reward) = histories.runs, histories.known()
     largest = reward.max(initial=0) if layout.law.is_discrete else 0
     check_limits(layout, 0, int(runs.sum(histories.stretches.time).max(initial=0)), int(largest))
     longest = np.maximum(runs.max(time), 1)
     if layout.recursion is not Recursion.LADDER:
-        return Sizes(np.ones_like(longest), longest, runs.max(reward * (time > 1)) + 1)  # type: ignore[arg-type]
+        return Sizes(np.ones_like(longest), longest, runs.max(reward * (time > 1)) + 1)
     sums = layout.span * layout.law.has_frailty * runs.sum(time) + 1
     return Sizes(sums, longest, layout.span * longest + 1)
 
@@ -123,7 +123,7 @@ def _rounded(layout: Layout, sizes: Sizes) -> Sizes:
     return Sizes(round_finely(sizes.sums), stretch, totals)
 
 
-def _cells(layout: Layout, sizes: Any) -> tuple[Any, Any]:
+def _cells(layout: Layout, sizes: Sizes) -> tuple[Any, Any]:
     """How many cells are kept for a slot, and for a grid."""
     d, is_longer = layout.n_states, sizes.stretch > 1
     parts = np.where(sizes.sums > 1, sizes.totals, 0)
@@ -131,7 +131,7 @@ def _cells(layout: Layout, sizes: Any) -> tuple[Any, Any]:
     return of_slot, is_longer * d * d * (1.0 * sizes.stretch) * sizes.totals
 
 
-def _seconds(layout: Layout, sizes: Any) -> tuple[Any, Any]:
+def _seconds(layout: Layout, sizes: Sizes) -> tuple[Any, Any]:
     """About how long a slot and a grid take."""
     d, (_, of_grid) = layout.n_states, _cells(layout, sizes)
     terms = (sizes.stretch > 1) * d * np.where(sizes.sums > 1, sizes.totals, 1)
@@ -141,7 +141,7 @@ def _seconds(layout: Layout, sizes: Any) -> tuple[Any, Any]:
 
 
 def _groups(
-    layout: Layout, needs: Any, n_slots: np.ndarray, order: np.ndarray, halvings: int
+    layout: Layout, needs: Sizes, n_slots: np.ndarray, order: np.ndarray, halvings: int
 ) -> list[np.ndarray]:
     """Cut subjects, who come from cheap to dear, where that saves enough."""
 
@@ -275,7 +275,7 @@ def _chunk(
     )
 
     def distinct(stretches: Stretches, among: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        place = label(*(x[among] for x in stretches)) if share else np.arange(len(among))
+        place = label(*np.array(stretches)[:, among]) if share else np.arange(len(among))
         return among[first_of_each(place)], place
 
     def in_slots(values: np.ndarray, among: np.ndarray, spare: int) -> np.ndarray:
@@ -318,7 +318,7 @@ def _stacked(chunks: list[Chunk]) -> Chunk:
 
 def _plan(layout: Layout, sizes: Sizes, schedule: Schedule, chunks: Chunk) -> HistoryPlan:
     """The plan of these chunks, unless it is past the limits."""
-    counts = np.prod(chunks.is_first.shape[-2:]), chunks.grids.shape[-1]
+    counts = np.array([np.prod(chunks.is_first.shape[-2:]), chunks.grids.shape[-1]])
     seconds = float(np.dot(counts, _seconds(layout, sizes)))
     size = _BYTES_A_CELL * float(np.dot(counts, _cells(layout, sizes)))
     in_all = seconds * chunks.event.shape[-2]
@@ -337,14 +337,12 @@ def _advice(layout: Layout, sizes: Sizes) -> str:
     return ("Fit without frailty. Or: " if sizes.sums > 1 else "") + shorter_ladder(layout)
 
 
-def plan_each_step(
-    layout: Layout, schedule: Schedule, rows: Rows, chain: AnyArray
-) -> tuple[HistoryPlan, int]:
-    """A plan for traced rows with a reward for each step, and how many rows it has with padding.
+def plan_each_step(layout: Layout, schedule: Schedule, rows: Rows) -> HistoryPlan:
+    """A plan for traced rows with a reward for each step. Its own rows are these, then padding.
 
-    `chain` has a column for each step, or one for all. A row of time 0 is padding.
+    Their `chain` has a column for each step, or one for all. A row of time 0 is padding.
     """
-    (n, n_steps), frailty = rows.reward.shape, layout.law.has_frailty
+    chain, (n, n_steps), frailty = rows.chain, rows.reward.shape, layout.law.has_frailty
     sizes = Sizes(layout.span * n_steps + 1 if frailty else 1, 1, 1)
     lane_bytes = n_steps * _BYTES_A_CELL * _cells(layout, sizes)[0]
     n_lanes = _lanes(layout, sizes, schedule, n, lane_bytes)
@@ -369,4 +367,4 @@ def plan_each_step(
         return padded.reshape(n_chunks, n_lanes, *x.shape[1:])
 
     chunks = jax.vmap(chunk)(*map(in_chunks, (*rows[1:], chain)))
-    return _plan(layout, sizes, schedule, chunks), n_chunks * n_lanes
+    return _plan(layout, sizes, schedule, chunks)

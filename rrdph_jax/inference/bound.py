@@ -11,27 +11,22 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from rrdph_jax import core
-from rrdph_jax.arguments import checked_count, is_concrete, real_array
+from rrdph_jax.arguments import is_concrete, real_array
 from rrdph_jax.arrays import AnyArray
 from rrdph_jax.distributions.joint import Bounds, CheckedRows
-from rrdph_jax.errors import DataError, ParameterError
+from rrdph_jax.errors import DataError
 from rrdph_jax.fast.bounded import Limits, SharedGrids, bounded_plan
 from rrdph_jax.fast.derivatives import Differentiable
-from rrdph_jax.fast.limits import MAX_REWARD
-from rrdph_jax.fast.planner import check_bounds
-from rrdph_jax.fast.schedules import Schedule, choose_schedule, default_device
+from rrdph_jax.fast.schedules import Schedule
 from rrdph_jax.inference.options import TOL, Options
 from rrdph_jax.inference.planning import require_float64
 from rrdph_jax.inference.problem import Planned, Problem, differenced_information, information
 from rrdph_jax.inference.run import Method, Settings, Status
 from rrdph_jax.inference.shards import in_callers_shards
 from rrdph_jax.inference.uncertainty import traced_std_errors
-from rrdph_jax.laws.base import Recursion
 from rrdph_jax.models.family import Params, Theta
-from rrdph_jax.models.iem import IEM
 from rrdph_jax.models.iem_family import IEMFamily
 from rrdph_jax.models.iem_link import IEMLink, Offsets, checked_offsets
-from rrdph_jax.models.simulate import covariate_table
 from rrdph_jax.programs import LARGE, program
 
 
@@ -41,6 +36,7 @@ class Outcomes(NamedTuple):
     Attributes:
         time: The number of visits.
         reward: The total so far. NaN if it is unknown, and the row then counts by its time alone.
+            Under `bind(..., readings=1)` it has a column for what each step paid.
         event: True where the subject ended, and false where it is censored.
 
     Example:
@@ -70,7 +66,7 @@ class BoundIEM(eqx.Module):
     Derivatives are those in the parameters and the offsets: outcomes count as constants.
 
     `offsets` maps "inertia", "escalation" or "reward_effects" to a number for each row, which is
-    added to that linear predictor.
+    added to that linear predictor. Under `readings=1` there may be one for each row and step.
 
     Example:
         >>> bound = model.bind(table[["x"]], max_time=16)
@@ -110,7 +106,7 @@ class BoundIEM(eqx.Module):
 
     def sample(self, key: PRNGKeyArray, params: Params, offsets: Offsets | None = None) -> Outcomes:
         """Draw each row's outcome. A life past `max_time` is censored there, with its total."""
-        theta, offsets = self._theta(params), checked_offsets(offsets, self.n_rows)
+        theta, offsets = self._theta(params), self._offsets(offsets)
         draw = functools.partial(draw_outcomes, horizon=self.max_time)
         return in_callers_shards(draw, key, self.link, self.shared.chain, theta, offsets)
 
@@ -121,7 +117,7 @@ class BoundIEM(eqx.Module):
 
         A censored row of time 0 and total 0 gets 0, so it can fill up a short batch.
         """
-        theta, offsets = self._theta(params), checked_offsets(offsets, self.n_rows)
+        theta, offsets = self._theta(params), self._offsets(offsets)
         return in_callers_shards(_log_prob, self, theta, self._checked(outcomes), offsets)
 
     def em_step(self, params: Params, outcomes: Outcomes) -> dict[str, Array]:
@@ -163,6 +159,12 @@ class BoundIEM(eqx.Module):
         require_float64()
         return self.family.flatten(params)
 
+    def _offsets(self, offsets: Offsets | None) -> dict[str, AnyArray]:
+        return checked_offsets(offsets, self.n_rows)
+
+    def _shape_of(self, outcome: str) -> tuple[int, ...]:
+        return (self.n_rows,)
+
     def _checked(self, outcomes: Outcomes) -> Outcomes:
         if not isinstance(outcomes, tuple) or len(outcomes) != len(Outcomes._fields):
             got = type(outcomes).__name__
@@ -170,10 +172,11 @@ class BoundIEM(eqx.Module):
         arrays = []
         for name, given in zip(Outcomes._fields, outcomes, strict=True):
             shape = real_array(given, name).shape
-            if shape != (self.n_rows,) and (name, shape) != ("event", ()):
+            if shape != self._shape_of(name) and (name, shape) != ("event", ()):
                 raise DataError(
-                    f"outcomes.{name}: expected shape ({self.n_rows},), an entry for each row that "
-                    f"the model was bound to, got {shape}. For several data sets, use jax.vmap."
+                    f"outcomes.{name}: expected shape {self._shape_of(name)}, an entry for each "
+                    f"row that the model was bound to, got {shape}. For several data sets, use "
+                    "jax.vmap. A reward for each step goes with bind(..., readings=1)."
                 )
             arrays.append(jnp.asarray(given))
         return Outcomes(*arrays)
@@ -208,33 +211,6 @@ class BoundIEM(eqx.Module):
         return problem, jnp.where(checked.unknown, jnp.nan, others)
 
 
-def bind(
-    model: IEM, covariates: Any, max_time: int, max_reward: int | None, schedule: str
-) -> BoundIEM:
-    """See `IEM.bind`."""
-    require_float64()
-    layout = model.layout
-    max_time = checked_count(max_time, "max_time", least=1)
-    largest = int(min(layout.law.largest_total(max_time), MAX_REWARD))  # type: ignore[type-var, arg-type]
-    if layout.recursion is Recursion.CONVOLUTION:
-        if max_reward is None:
-            raise ParameterError(
-                f"With {model.reward_model} {model.law_name} rewards the grid has a column for "
-                "each total, so pass max_reward, the largest that a row may have."
-            )
-        largest = checked_count(max_reward, "max_reward")
-    limits, chosen = Limits(max_time, largest), choose_schedule(schedule, default_device())
-
-    frame = covariate_table(covariates, model.variables)
-    family = IEMFamily.train(model, frame)
-    held = family.held(None)
-    link, chain = family.link(frame, held)
-    shared = SharedGrids.of(chain)
-    check_bounds(layout, shared, chosen, limits)
-    basis = link.basis(np.bincount(chain) / len(chain), np.isnan(held))
-    return BoundIEM(link, shared, basis, family, limits, chosen)
-
-
 @program("horizon")
 def draw_outcomes(
     key: PRNGKeyArray, link: IEMLink, chain: Array, theta: Array, offsets: Offsets, horizon: int
@@ -256,7 +232,7 @@ def _log_prob(bound: BoundIEM, theta: Array, outcomes: Outcomes, offsets: Offset
     problem, others = bound._problem(outcomes, offsets)
     found = problem.log_probs(problem.link.probabilities(theta)).reshape(len(problem.terms), -1)
     counted = jnp.concatenate([term.weights for term in problem.terms]) > 0
-    return others + jnp.where(counted, found, 0.0).sum(0)
+    return others + jnp.where(counted, found, 0.0).sum(0)[: len(others)]
 
 
 @program("method", store=LARGE)

@@ -35,7 +35,7 @@ from rrdph_jax.programs import refuse_forked_worker
 from rrdph_jax.runs import Runs
 
 # A term for several data sets, and for each of them: which rows it holds, and where.
-_Places = list[tuple[np.ndarray, ...]]
+_Places = Sequence[tuple[np.ndarray, ...]]
 _Built = tuple[Term, _Places]
 
 

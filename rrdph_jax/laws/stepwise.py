@@ -95,7 +95,8 @@ class StepLaw(NamedLaw):
     def log_visit(self, reward: AnyArray) -> AnyArray:
         """`log_pmf` may take the log of a probability from its complement, which miscounts both."""
         plain, paying = map(log, self.steps())
-        counted = (self.count_steps(0 * reward + 1, reward) - reward) * plain + reward * paying
+        paid = jnp.asarray(reward)
+        counted = (self.count_steps(jnp.ones_like(paid), paid) - paid) * plain + paid * paying
         return jax.lax.stop_gradient(self.log_pmf(reward)) + (
             counted - jax.lax.stop_gradient(counted)
         )

@@ -157,6 +157,7 @@ class IEM:
         max_reward: int | None = None,
         *,
         schedule: str = "auto",
+        readings: int | None = None,
     ) -> "BoundIEM":
         """The model as pure functions, for these rows. This trains the formulas, on the host.
 
@@ -166,15 +167,17 @@ class IEM:
             max_reward: The largest total. Only laws that take the convolution need it, and the
                 others take totals of any size, with it or without.
             schedule: See `Likelihood`.
+            readings: 1 for a reward at each step, of any size under any law. `covariates` may then
+                be `Observations` with readings, whose covariates change.
 
         Raises:
             ParameterError: The law needs `max_reward`.
             DataError: A covariate is missing.
             LimitError: The grid for these bounds would be too large.
         """
-        from rrdph_jax.inference.bound import bind
+        from rrdph_jax.inference.binding import bind
 
-        return bind(self, covariates, max_time, max_reward, schedule)
+        return bind(self, covariates, max_time, max_reward, schedule, readings)
 
     @property
     def law_name(self) -> str:

@@ -157,8 +157,13 @@ class IEMLink(eqx.Module):
         return dataclasses.replace(self, **longer)  # type: ignore[arg-type]
 
 
-def checked_offsets(offsets: Offsets | None, n_rows: int) -> dict[str, AnyArray]:
-    """A user's `offsets`, as an array of floats for each formula that has any."""
+def checked_offsets(
+    offsets: Offsets | None, n_rows: int, n_steps: int | None = None
+) -> dict[str, AnyArray]:
+    """A user's `offsets`, as an array of floats for each formula that has any.
+
+    With `n_steps`, an array may have a column for each step.
+    """
     offsets = {} if offsets is None else offsets
     if not isinstance(offsets, Mapping) or not set(offsets) <= set(_OFFSET_PREDICTORS):
         got = list(offsets) if isinstance(offsets, Mapping) else type(offsets).__name__
@@ -167,9 +172,10 @@ def checked_offsets(offsets: Offsets | None, n_rows: int) -> dict[str, AnyArray]
         )
     arrays = {block: real_array(x, f"offsets[{block!r}]") for block, x in offsets.items()}
     for block, values in arrays.items():
-        if values.shape != (n_rows,):
+        if values.shape not in ((n_rows,), (n_rows, n_steps)):
             raise ParameterError(
                 f"offsets[{block!r}]: expected shape ({n_rows},), a number for each row, "
+                f"{f'or ({n_rows}, {n_steps}) for each step, ' if n_steps else ''}"
                 f"got {values.shape}."
             )
     return {block: values.astype(float) for block, values in arrays.items()}

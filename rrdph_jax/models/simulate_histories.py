@@ -8,7 +8,6 @@ import jax
 import numpy as np
 import pandas as pd
 
-from rrdph_jax.core.sampling import choose
 from rrdph_jax.data.observations import Observations, Readings
 from rrdph_jax.distributions.dph import DPH
 from rrdph_jax.distributions.rrdph import RRDPH
@@ -78,7 +77,7 @@ class _Stretches(NamedTuple):
     period: np.ndarray
     visits: np.ndarray
     ended: np.ndarray
-    last: np.ndarray  # the level of its last visit
+    last: np.ndarray  # the level of its last visit if it ended, and else that of the next
 
     def take(self, chosen: np.ndarray) -> "_Stretches":
         return _Stretches(*(x[chosen] for x in self))
@@ -95,7 +94,7 @@ class DrawnHistories(NamedTuple):
     last: np.ndarray
 
     def like(self, rows: Observations) -> Observations:
-        """As the outcomes of `rows`, whose stretches were the periods. Unknown pay stays unknown."""
+        """As the outcomes of `rows`, whose stretches were the periods. Unknown pay stays so."""
         own = dataclasses.replace(rows.stretches.take(self.period), time=self.time)
         changed: dict[str, Any] = {"time": self.runs.sum(self.time), "event": self.event}
         if self.reward is not None and own.reward is not None:
@@ -185,8 +184,7 @@ def _stretches(
         paths = draw_visits(rng, start, transition[period], exit[period], until - now)
         found.append(_Stretches(alive, period, paths.visits, paths.ended, paths.last))
         on = ~paths.ended & (until < horizons[alive])
-        moves = transition[period[on], paths.last[on]].cumsum(1)
-        start = np.eye(exit.shape[1])[choose(moves, rng.random((len(moves), 1)))]
+        start = np.eye(exit.shape[1])[paths.last[on]]
         alive, period, now = alive[on], (period + (until == rounds.ends[period]))[on], until[on]
     return _by_subject(found)
 

@@ -10,6 +10,7 @@ from rrdph_jax.analysis.hidden_path import started_rows, visit_states
 from rrdph_jax.analysis.subjects import has_rewards, one_subject, path_rows
 from rrdph_jax.data.columns import find_column
 from rrdph_jax.data.messages import listing, show
+from rrdph_jax.data.observations import Observations
 from rrdph_jax.errors import ParameterError
 from rrdph_jax.models.iem_family import EFFECTS, IEMFamily
 from rrdph_jax.programs import in_float64
@@ -19,6 +20,8 @@ from rrdph_jax.results.wording import shown_parameter, state_word, written
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+TOTALS_ALONE = "totals alone, so it rests on the model's structure"
 
 
 @in_float64
@@ -110,20 +113,11 @@ def plot_path(
         >>> rr.plot_path(fit, row=7).get_ylabel()
         'Level'
     """
-    rows = path_rows(estimate, data)
-    places = [k for k, name in enumerate(rows.index) if name == row]
-    if len(places) != 1:
-        raise ParameterError(
-            f"row: {len(places)} of the rows in use have the label {show(row)}, and one must. "
-            f"The labels are those of data.index, such as {show(rows.index[0])}."
-        )
-    one = rows.take(places).with_weights([1.0])
+    one = one_life(estimate, data, row)
     time = int(np.asarray(one.time)[0])
     d = estimate.model.n_states
     state = state_word(estimate.model)
-    if not time:
-        raise ParameterError(f"row: {show(row)} has time 0, so it has no path.")
-    (shares,) = visit_states(estimate, started_rows(estimate, one))
+    (shares,) = visit_states(estimate, one)
     ax = axes_for(ax)
     box = (0.5, time + 0.5, 0.5, d + 0.5)
     image = ax.imshow(
@@ -135,12 +129,28 @@ def plot_path(
     whole_ticks(ax.xaxis)
     whole_ticks(ax.yaxis)
     facts = [f"{'ended at' if one.event[0] else 'still running after'} step {time:,}"]
-    if has_rewards(estimate, one):
+    if has_rewards(estimate, one) and one.has_reward[0]:
         total = np.asarray(one.reward)[0] * estimate.reward_unit
-        facts.append(f"{rows.columns['reward']} {total:,.12g}")
-    title = f"Hidden path of the row labelled {show(row)}\n{', '.join(facts)}"
-    title += "\nfrom totals alone, so it rests on the model's structure"
-    return annotate(ax, title, f"{rows.columns['time']} (steps)", state.capitalize())
+        facts.append(f"{one.columns['reward']} {total:,.12g}")
+    who = "the row labelled" if one.readings is None else "subject"
+    basis = f"{len(one.stretches):,} readings" if one.has_histories else TOTALS_ALONE
+    title = f"Hidden path of {who} {show(row)}\n{', '.join(facts)}\nfrom {basis}"
+    return annotate(ax, title, f"{one.columns['time']} (steps)", state.capitalize())
+
+
+def one_life(estimate: FittedModel, data: Any, row: Hashable) -> Observations:
+    """The one subject that has this label, and a path."""
+    rows = path_rows(estimate, data)
+    places = [k for k, name in enumerate(rows.index) if name == row]
+    if len(places) != 1:
+        raise ParameterError(
+            f"row: {len(places)} of the rows in use have the label {show(row)}, and one must. "
+            f"The labels are those of data.index, such as {show(rows.index[0])}."
+        )
+    one = rows.take(places).with_weights([1.0])
+    if not np.asarray(one.time)[0]:
+        raise ParameterError(f"row: {show(row)} has time 0, so it has no path.")
+    return started_rows(estimate, one)
 
 
 def plot_convergence(estimate: FittedModel, *, ax: "Axes | None" = None) -> "Axes":

@@ -66,11 +66,12 @@ def _fit_cautions(fit: FitRecord) -> list[str]:
 
 def _unused_rows(rows: Observations) -> list[str]:
     source = rows.source_rows
-    unused = np.setdiff1d(np.arange(len(source.numbers)), rows.source_positions)
+    unused = np.setdiff1d(np.arange(len(source.numbers)), rows.stretches.source_positions)
     at_zero = np.isin(unused, [] if rows.zero_rows is None else rows.zero_rows.source_positions)
+    or_empty = "" if rows.readings is None else ", for covering no step"
     reasons = {
         "Set aside, because the time is 0": unused[at_zero],
-        "Left out, for a missing value or by selection": unused[~at_zero],
+        f"Left out, for a missing value{or_empty} or by selection": unused[~at_zero],
     }
     return [
         f"{reason}: {len(places):,} of {len(source.numbers):,} rows, "

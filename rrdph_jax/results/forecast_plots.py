@@ -4,14 +4,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from rrdph_jax.analysis.curves import simulated_like
 from rrdph_jax.analysis.fitted import FittedModel
 from rrdph_jax.analysis.hidden_path import visit_rewards
 from rrdph_jax.analysis.subjects import counting, evenly, path_rows
+from rrdph_jax.data.observations import Observations
 from rrdph_jax.errors import DataError, ParameterError
 from rrdph_jax.programs import in_float64
 from rrdph_jax.results.axes import MOST_COLOURS, annotate, axes_for, whole_ticks
-from rrdph_jax.results.estimate_plots import require_rewards
+from rrdph_jax.results.estimate_plots import TOTALS_ALONE, require_rewards
 from rrdph_jax.results.forecast import Forecast
+from rrdph_jax.runs import Runs
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -92,7 +95,8 @@ def plot_life_course(
 ) -> "Axes":
     """The expected reward of a step by the share of life that has passed, over the life's mean.
 
-    It averages the subjects that have ended and paid something, or 1,000 of them.
+    It averages the subjects that have ended and paid something, or 1,000 of them. With histories it
+    shows what was observed, beside the same for subjects that the model draws in their place.
 
     Args:
         estimate: A fit or a posterior.
@@ -109,29 +113,58 @@ def plot_life_course(
     """
     require_rewards(estimate)
     rows = counting(path_rows(estimate, data))
+    lives = _whole_lives(rows)
+    if lives.has_histories:
+        drawn = _whole_lives(simulated_like(estimate, rows))
+        courses = {"model, simulated": _as_read(drawn), "observed": _as_read(lives)}
+        title = ""
+    else:
+        if len(lives) > _MOST_LIVES:
+            lives = lives.take(evenly(lives.weights, _MOST_LIVES)).with_weights(
+                np.ones(_MOST_LIVES)
+            )
+        courses = {"model": _course(visit_rewards(estimate, lives), lives.weights)}
+        title = f"\nfrom {TOTALS_ALONE}"
+
+    ax = axes_for(ax)
+    (even,) = ax.plot([0, 100], [1, 1], c="0.5", ls=":", lw=1)
+    middles = (np.arange(_PARTS_OF_LIFE) + 0.5) * 100 / _PARTS_OF_LIFE
+    entries = [
+        (ax.plot(middles, course, style, c=colour)[0], name)
+        for (name, course), style, colour in zip(
+            courses.items(), ["o-", "s--"], ["C0", "0.2"], strict=False
+        )
+    ]
+    ax.set(xlim=(0, 100), ylim=(0, 1.3 * np.max(list(courses.values()))))
+    title = f"{estimate.columns['reward']} over a life{title}"
+    names = "Share of life (%)", "A step's reward over its life's mean"
+    return annotate(ax, title, *names, [*entries, (even, "an even spread")], "best")
+
+
+def _whole_lives(rows: Observations) -> Observations:
+    """The subjects that have ended and paid something, and whose every reward was seen."""
     paid = np.zeros(len(rows)) if rows.reward is None else rows.reward
-    rows = rows.take(rows.event & (paid > 0) & (np.asarray(rows.time) > 0))
-    if not len(rows):
+    is_whole = rows.event & ~rows.runs.any(~rows.stretches.has_reward)
+    lives = rows.take(is_whole & (paid > 0) & (np.asarray(rows.time) > 0))
+    if not len(lives):
         raise DataError(
             "No subject has both ended and paid something, so there is no life to show."
         )
-    if len(rows) > _MOST_LIVES:
-        rows = rows.take(evenly(rows.weights, _MOST_LIVES)).with_weights(np.ones(_MOST_LIVES))
-    courses = np.array([_by_share_of_life(path) for path in visit_rewards(estimate, rows)])
+    return lives
+
+
+def _as_read(lives: Observations) -> np.ndarray:
+    """The course of the lives that have several readings. Each is spread evenly over its steps."""
+    lives = lives.take(lives.runs.counts > 1) if lives.has_histories else lives
+    time = np.asarray(lives.stretches.time)
+    rewards = np.repeat(np.asarray(lives.stretches.reward) / time, time)
+    return _course(Runs(np.asarray(lives.time)).split(rewards), lives.weights)
+
+
+def _course(paths: list[np.ndarray], weights: np.ndarray) -> np.ndarray:
+    courses = np.array([_by_share_of_life(path) for path in paths])
     known = ~np.isnan(courses[:, 0])
-    course = np.average(courses[known], axis=0, weights=rows.weights[known])
-    ax = axes_for(ax)
-    (even,) = ax.plot([0, 100], [1, 1], c="0.5", ls=":", lw=1)
-    (curve,) = ax.plot(
-        (np.arange(_PARTS_OF_LIFE) + 0.5) * 100 / _PARTS_OF_LIFE, course, "o-", c="C0"
-    )
-    ax.set(xlim=(0, 100), ylim=(0, 1.3 * course.max()))
-    name = estimate.columns["reward"]
-    title = f"{name} over a life\nfrom totals alone, so it rests on the model's structure"
-    entries = [(curve, "model"), (even, "an even spread")]
-    return annotate(
-        ax, title, "Share of life (%)", "A step's reward over its life's mean", entries, "best"
-    )
+    return np.average(courses[known], axis=0, weights=weights[known])
 
 
 def _by_share_of_life(rewards: np.ndarray) -> np.ndarray:

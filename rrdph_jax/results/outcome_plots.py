@@ -13,6 +13,7 @@ from rrdph_jax.analysis.residuals import quantile_residuals
 from rrdph_jax.analysis.subjects import (
     RowChains,
     counting,
+    covariates_change,
     fitted_chains,
     has_rewards,
     one_row_each,
@@ -40,7 +41,8 @@ def plot_survival(
     """Fitted survival, averaged over the rows' covariates, against the Kaplan-Meier estimate.
 
     `by` names a column of the data, and gives a pair of curves for each of its values. Both curves
-    allow for late entry. With deadlines, both are of the subjects who ended in time.
+    allow for late entry. With deadlines, both are of the subjects who ended in time. Where
+    covariates change, the fitted curve follows those of the subjects still watched at each step.
 
     Args:
         estimate: A fit or a posterior.
@@ -64,7 +66,9 @@ def plot_survival(
     for k, (name, mask) in enumerate(groups.items()):
         own = rows.take(mask)
         seen = curves.observed_endings(own)[:2]
-        if own.window.binds.any():
+        if covariates_change(estimate, own):
+            fitted = curves.endings_along(estimate, own)[:2]
+        elif own.window.binds.any():
             fitted = curves.expected_endings(chains, chains.exit[..., None], chain[mask], own)[:2]
         else:
             fitted = curves.fitted_survival(chains, chain[mask], own.weights, seen[0][-1])
@@ -104,7 +108,10 @@ def plot_incidence(estimate: FittedModel, data: Any = None, *, ax: "Axes | None"
     own = RowChains.of(estimate, rows.covariates)
     seen = curves.observed_endings(rows)
     chains, exits = split_by_side(own.by_side().at(estimate.theta))
-    fitted = curves.expected_endings(chains, exits, own.chain, rows)
+    if covariates_change(estimate, rows):
+        fitted = curves.endings_along(estimate, rows, by_side=True)
+    else:
+        fitted = curves.expected_endings(chains, exits, own.chain, rows)
     ax = axes_for(ax)
     entries = []
     for k, side in enumerate(("bottom", "top")):
@@ -146,7 +153,8 @@ def plot_rewards(estimate: FittedModel, data: Any = None, *, ax: "Axes | None" =
     """The observed and fitted distribution functions of the total reward.
 
     Both cover the rows that have a reward. The fitted one is conditional on each row's time and
-    event, so a censored row's reward so far is compared with the model's reward so far.
+    event, so a censored row's reward so far is compared with the model's reward so far. With
+    histories it shows the readings' rewards, against those of subjects that the model draws.
 
     Args:
         estimate: A fit or a posterior.
@@ -165,26 +173,30 @@ def plot_rewards(estimate: FittedModel, data: Any = None, *, ax: "Axes | None" =
     rows = counting(timed_rows(estimate, data))
     if not has_rewards(estimate, rows):
         raise DataError("None of these rows has a reward.")
-    rows = rows.take(rows.has_reward)
-    unit = estimate.reward_unit
-    rewards, shares = curves.observed_rewards(rows)
-    grid, fitted = curves.fitted_rewards(estimate, rows)
+    unit, seen = estimate.reward_unit, rows.stretches.take(rows.stretches.has_reward)
+    rewards, shares = curves.observed_rewards(seen)
+    name = str(rows.columns["reward"])
+    if rows.has_histories:
+        grid, fitted = curves.simulated_rewards(estimate, rows)
+        title, name, what, how = "Reward of a reading", f"{name} of a reading", "much", "simulated"
+    else:
+        grid, fitted = curves.fitted_rewards(estimate, seen)
+        name = name if name.lower().startswith("total") else f"Total {name}"
+        title, what, how = "Total reward", "total", f"given {rows.columns['time']}"
     ax = axes_for(ax)
     steps = np.append(rewards[0], rewards) * unit, np.append(0, shares)
     (observed,) = ax.step(*steps, where="post", color="0.2", ls="--", lw=1.2)
     counts = estimate.family.layout.law.is_discrete
     style = "steps-post" if counts and grid[-1] < len(grid) else "default"
     (line,) = ax.plot(grid * unit, fitted, drawstyle=style, color="C0", lw=2, alpha=0.8)
-    name = str(rows.columns["reward"])
-    name = name if name.lower().startswith("total") else f"Total {name}"
     if rewards[-1] > WIDE * max(rewards[np.searchsorted(shares, 0.5)], 2 * counts):
         finest = unit if counts else rewards[np.searchsorted(shares, 0.02)]
         ax.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(finest)), linscale=0.5)
         ax.set_xlim(left=0)
         name += " (logarithmic scale)"
     ax.set_ylim(0, 1.03)
-    entries = [(observed, "observed"), (line, f"fitted, given {rows.columns['time']}")]
-    return annotate(ax, "Total reward", name, "Share with at most this total", entries)
+    entries = [(observed, "observed"), (line, f"fitted, {how}")]
+    return annotate(ax, title, name, f"Share with at most this {what}", entries)
 
 
 def plot_residuals(
@@ -214,6 +226,8 @@ def draw_residuals(table: pd.DataFrame, columns: dict[str, Any], ax: "Axes | Non
     ax = axes_for(ax)
     entries = []
     names = {"time": columns["time"], "reward": f"{columns['reward']}, given {columns['time']}"}
+    if table.index.names == ["subject", "step"]:
+        names = {role: f"{columns[role]}, given earlier readings" for role in names}
     for (role, name), marker, colour in zip(names.items(), "o^", ["C0", "C1"], strict=True):
         values = np.sort(table[role].dropna())
         if not len(values):

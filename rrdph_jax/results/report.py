@@ -18,12 +18,13 @@ from rrdph_jax.atomic import write_atomically
 from rrdph_jax.data.messages import quietly
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.data.schemes import Side
-from rrdph_jax.errors import LimitError, ParameterError
+from rrdph_jax.errors import DataError, LimitError, ParameterError
 from rrdph_jax.programs import in_float64
 from rrdph_jax.results import estimate_plots, findings, outcome_plots, tables, words
 from rrdph_jax.results.axes import SIZE
 from rrdph_jax.results.forecast import Forecast
-from rrdph_jax.results.forecast_plots import plot_forecast
+from rrdph_jax.results.forecast_plots import plot_forecast, plot_life_course
+from rrdph_jax.results.history_plots import plot_readings
 from rrdph_jax.results.overview import Overview, Section
 from rrdph_jax.results.printouts import estimation_facts
 from rrdph_jax.results.wording import amount, counted, shown_term, state_word
@@ -80,7 +81,8 @@ def write_report(
     if rows.time is not None:
         singles = subjects.one_row_each(rows)
         residuals, doubtful = residual_table(estimate, singles, seed=0)
-        misfits = findings.misfits(residuals, rows.columns, rows.n_obs)
+        n_readings = rows.n_obs * len(residuals) / len(singles)
+        misfits = findings.misfits(residuals, rows.columns, n_readings)
         cautions += findings.impossible_rows(singles, doubtful)
         with quietly():
             overview = Overview(estimate, rows)
@@ -166,6 +168,8 @@ def _tables(estimate: FittedModel, typical: tables.Subject) -> dict[str, pd.Data
 def _data_facts(rows: Observations) -> dict[str, str]:
     """A summary of rows whose weights are all above 0."""
     facts = {"Rows used": f"{len(rows):,}"}
+    if rows.readings is not None:
+        facts = {"Subjects": f"{len(rows):,}", "Readings": f"{len(rows.stretches):,}"}
     if (rows.weights != 1).any():
         facts["Total weight"] = f"{rows.n_obs:,.10g}"
     if rows.time is not None:
@@ -187,7 +191,9 @@ def _data_facts(rows: Observations) -> dict[str, str]:
         for name, values in zip(_reward_names(rows), totals.T, strict=True):
             facts[f"Reward: {name}"] = _spread(values, rows.weights[seen])
     if not seen.all():
-        facts["Without a reward"] = f"{rows.weights @ ~seen:,.10g}, counted by time alone"
+        how = "by their other readings" if rows.has_histories else "by time alone"
+        name = "With an unknown reward" if rows.has_histories else "Without a reward"
+        facts[name] = f"{rows.weights @ ~seen:,.10g}, counted {how}"
     return facts
 
 
@@ -220,7 +226,9 @@ def _outcome_pictures(
             "The dashed lines are the data's own Aalen-Johansen estimates, and the solid lines are "
             "the model's.",
         )
-    if subjects.has_rewards(estimate, rows):
+    if subjects.has_rewards(estimate, rows) and rows.has_histories:
+        yield from _history_pictures(estimate, rows)
+    elif subjects.has_rewards(estimate, rows):
         yield _picture(
             partial(outcome_plots.plot_rewards, estimate, rows),
             f"Observed and fitted distribution of {reward}",
@@ -239,7 +247,15 @@ def _outcome_pictures(
             f"Mean {reward} of one step at each {state}, with intervals",
             f"What one step at each {state} adds to a typical subject's {reward}, on average.",
         )
-    if len(started := rows.take(np.asarray(rows.time) > 0)):
+    if rows.has_histories and subjects.has_rewards(estimate, rows):
+        one = _at_upper_quartile(rows.take(rows.runs.counts > 1))
+        yield _picture(
+            partial(plot_readings, estimate, one, row=one.index[0]),
+            f"One subject's readings of {reward}, over its {state}s",
+            f"The readings of {one.describe_rows([0])}, whose {time} is at the upper quartile, and "
+            f"the {state}s at which it probably was.",
+        )
+    elif len(started := rows.take(np.asarray(rows.time) > 0)):
         one = _at_upper_quartile(started)
         yield _picture(
             partial(estimate_plots.plot_path, estimate, one, row=one.index[0]),
@@ -247,6 +263,22 @@ def _outcome_pictures(
             f"Where one subject probably was, given its totals: {one.describe_rows([0])}, "
             f"whose {time} is at the upper quartile. Darker is more probable. {FROM_TOTALS}",
         )
+
+
+def _history_pictures(estimate: FittedModel, rows: Observations) -> Iterator[Picture]:
+    reward = rows.columns["reward"]
+    yield _picture(
+        partial(outcome_plots.plot_rewards, estimate, rows),
+        f"Observed and fitted distribution of a reading's {reward}",
+        "The share of readings with at most each amount. The model's curve is that of simulated "
+        "subjects, who are read and censored as the real ones were.",
+    )
+    yield _picture(
+        partial(plot_life_course, estimate, rows),
+        f"Observed and fitted {reward} over a life",
+        "When in its life a subject pays, among those that have ended. If the curves differ, the "
+        "model tells a wrong story of the path, even if it predicts well.",
+    )
 
 
 def _at_upper_quartile(rows: Observations) -> Observations:
@@ -272,6 +304,6 @@ def _picture(
 
     try:
         encoded = base64.b64encode(as_svg(draw, size).encode()).decode()
-    except (LimitError, ParameterError) as error:
+    except (DataError, LimitError, ParameterError) as error:
         return Picture("", alt, str(error))
     return Picture(f"data:image/svg+xml;base64,{encoded}", alt, caption)

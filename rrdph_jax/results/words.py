@@ -7,7 +7,7 @@ from rrdph_jax.analysis import outlook
 from rrdph_jax.analysis.fitted import FittedModel
 from rrdph_jax.analysis.intervals import Quantity, band
 from rrdph_jax.analysis.levels import alike_levels
-from rrdph_jax.analysis.subjects import RowChains, has_rewards
+from rrdph_jax.analysis.subjects import RowChains, covariates_change, has_rewards
 from rrdph_jax.analysis.typical import typical_subject
 from rrdph_jax.core import Chain
 from rrdph_jax.data.messages import listing
@@ -148,7 +148,7 @@ def _expectations(estimate: FittedModel, rows: Observations) -> str:
         else:
             unknown.append(rows.columns[role])
     followed = "subjects like these, followed to their end"
-    if rows.has_histories and any(rows.changes(x).any() for x in estimate.family.variables):
+    if covariates_change(estimate, rows):
         followed += " with their first covariates"
     sentences = []
     if expected:

@@ -8,6 +8,7 @@ substitutes for "reward", as `Predictive` does with a posterior's samples.
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
 import numpyro
 from jaxtyping import Array
 from numpyro.distributions import Distribution
