@@ -5,6 +5,7 @@ the totals of the rest, or totals alone. Each winner forecasts the held-out subj
 readings so far, and spreads their totals over their lives.
 """
 
+import dataclasses
 import time
 import warnings
 from typing import Any
@@ -59,7 +60,7 @@ def compare(run: Run, panel: backtest.Panel, kind: str, sweep: Sweep) -> dict[st
     """One row of the table."""
     train, held_out = panel.split()
     data, seconds = as_seen(train, ITEMISED[kind]), [sweep.seconds()]
-    with warnings.catch_warnings(record=True, action="always") as caught:
+    with warnings.catch_warnings(action="ignore"):
         began = time.perf_counter()
         if run.quick:
             fit = rr.fit(rr.IEM(3, law="bernoulli"), data, starts=4, progress=False)
@@ -67,9 +68,10 @@ def compare(run: Run, panel: backtest.Panel, kind: str, sweep: Sweep) -> dict[st
             fit = rr.select_model(data, panel.covariates, progress=False).best
         sweeps = (time.perf_counter() - began) / np.mean([*seconds, sweep.seconds()])
         boosting = backtest.boosted(train, backtest.origins(held_out), panel.covariates)
-        found = scores(fit, held_out, boosting)
-    warned = any("hidden path" in str(x.message) for x in caught)
-    return found | {"warned": warned, "sweeps": round(sweeps), "model": title(fit.model)}
+        # Only the winner is scored, so its rivals need not be asked.
+        winner = dataclasses.replace(fit, optima=fit.optima[:1], candidates=())
+        found = scores(winner, held_out, boosting)
+    return found | {"sweeps": round(sweeps), "model": title(fit.model)}
 
 
 def main(run: Run) -> None:

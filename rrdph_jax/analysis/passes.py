@@ -17,7 +17,7 @@ from rrdph_jax.arrays import split_by
 from rrdph_jax.core import Chain
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.fast import Layout, Table, table_of
-from rrdph_jax.fast.histories import Chunk, Pass, Sizes, Weights, total_of
+from rrdph_jax.fast.histories import Chunk, Pass, Sizes, Weights, total_of, up_to
 from rrdph_jax.fast.history_plans import plan_histories
 from rrdph_jax.fast.schedules import default_schedule
 from rrdph_jax.inference.planning import histories_of
@@ -171,7 +171,7 @@ def _filtered(
     def of_step(step: tuple[Array, ...]) -> Array:
         arriving, visit_at, time, reward = step
         visits = jax.tree.map(lambda x: x[visit_at], chunk.visits)
-        return _shares(arriving + own.log_frailty(visits, time, reward))
+        return _shares(arriving + own.log_frailty(visits, time, reward, up_to(sizes.sums)))
 
     arriving = jax.lax.map(of_step, (own.cells(own.weights())[0], chunk.visit_at, *so_far))
     if sizes.stretch == 1 or not layout.law.has_frailty:

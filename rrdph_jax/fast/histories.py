@@ -1,8 +1,9 @@
 """The route for subjects with several readings: `core.history`, a chunk of subjects at a time.
 
 A chunk is a small problem of its own. What each of its distinct stretches weighs is worked out
-once, and its subjects lie end to end in lanes, so that little is padding. All is in logs, so no
-row needs a fallback.
+once, and its subjects lie end to end in lanes, so that little is padding. All is in logs, but for
+the gradient under frailty with a reading at each step. That has many cells, and is four times as
+quick in plain floats, with the logs as its fallback.
 
 Given a path and its total Y, how Y is split between the stretches does not depend on the frailty.
 So with p the law of a total and p_c that of a subject whose frailty multiplies its means by c,
@@ -26,8 +27,9 @@ from rrdph_jax import core
 from rrdph_jax.arrays import AnyArray
 from rrdph_jax.core import LOG_ZERO, Chain
 from rrdph_jax.fast.layout import NO_TOTAL, Layout, Table
+from rrdph_jax.fast.loops import Loop
 from rrdph_jax.fast.plan import Fallback, Plan, Results
-from rrdph_jax.fast.visits import log_paid
+from rrdph_jax.fast.visits import LOG_FLOOR, floored_log, in_logs_if_needed, is_doubtful, log_paid
 from rrdph_jax.laws.base import Recursion
 from rrdph_jax.laws.densities import log
 from rrdph_jax.laws.summed import summed_means
@@ -71,6 +73,8 @@ class Chunk(NamedTuple):
         lasts: Each subject's last stretch.
         last_slot: Its position among the flattened slots.
         event: Whether the subject ended.
+        totals: With frailty, each distinct `lasts` once for each sum K, which is its `time` here.
+        first_total: For each subject, the place in `totals` of its sum 0.
     """
 
     chains: Int[AnyArray, "..."]
@@ -84,6 +88,8 @@ class Chunk(NamedTuple):
     lasts: Stretches
     last_slot: Int[AnyArray, "..."]
     event: Bool[AnyArray, "..."]
+    totals: Stretches
+    first_total: Int[AnyArray, "..."]
 
 
 class Weights(NamedTuple):
@@ -106,6 +112,11 @@ class Sizes(NamedTuple):
     stretch: Any
     totals: Any
 
+    @property
+    def is_plain(self) -> Any:
+        """Whether the gradient is first tried in plain floats."""
+        return (self.sums > 1) & (self.stretch == 1)
+
 
 def total_of(ways: Sequence[Array]) -> Array:
     """`core.total_of`, with a logarithm that XLA vectorises."""
@@ -126,6 +137,28 @@ class Pass:
         closed = self.closed(self.cells(self.weights())[1])
         return core.or_impossible(core.log_sum(closed, axis=(0, 1)))
 
+    def plain_log_probs(self) -> tuple[Array, Bool[Array, " subjects"]]:
+        """`log_probs` for single visits under frailty, and whether each may have underflowed."""
+        chunk, layout, visits = self.chunk, self.layout, self.weights().visits
+        top = lax.stop_gradient(visits.max(0))
+        bands = layout.bands(self.chains.transition)
+        slots = (
+            chunk.is_first,
+            (chunk.visits.reward != NO_TOTAL)[chunk.visit_at],
+            top[chunk.visit_at],
+            _in_slots(core.exp_below(visits, top), chunk.visit_at),
+            _in_slots(bands, chunk.visits.chain[chunk.visit_at]),
+        )
+        cells, scale = _plain_history(layout, self.chains.initial[:, 0], slots, self.sizes.sums)
+        last = jnp.divmod(chunk.last_slot, scale.shape[-1])
+        paths = sum(x[last] * y[:, None] for x, y in zip(cells, self._closing(), strict=True))
+        logs = floored_log(paths).T
+        terms = logs + self._log_frailty_at_last()
+        values = core.log_sum(terms, axis=0)
+        doubts = jnp.where(logs <= LOG_FLOOR, terms, LOG_ZERO).max(0)
+        doubtful = is_doubtful(values, doubts) & (chunk.lasts.time > 0)
+        return core.or_impossible(values + scale[last]), doubtful
+
     def weights(self) -> Weights:
         """What each distinct stretch weighs."""
         visits = self.chunk.visits
@@ -138,24 +171,19 @@ class Pass:
     def cells(self, weights: Weights, gather: core.Gather = total_of) -> tuple[Array, Array]:
         """`core.history` for the chunk's slots."""
         chunk, d = self.chunk, self.layout.n_states
-
-        def in_slots(values: AnyArray, at: AnyArray) -> Array:
-            # A gather is quickest where it copies numbers that lie side by side.
-            return jnp.moveaxis(jnp.moveaxis(values, -1, 0)[at], 1, -1)
-
         matrix = None
         if (longer := weights.longer) is not None:
             if self.sizes.sums == 1:
                 longer = core.log_sum(jnp.asarray(longer), axis=2)[:, :, None]
             identity = jnp.eye(d, dtype=bool)[..., None] & (jnp.arange(longer.shape[2]) == 0)
             spare = jnp.where(identity, 0.0, LOG_ZERO)[..., None]
-            matrix = in_slots(jnp.concatenate([longer, spare], axis=-1), chunk.longer_at)
+            matrix = _in_slots(jnp.concatenate([longer, spare], axis=-1), chunk.longer_at)
         stretches = core.Stretch(
             is_first=jnp.asarray(chunk.is_first),
-            visit=in_slots(weights.visits, chunk.visit_at),
+            visit=_in_slots(weights.visits, chunk.visit_at),
             climbs=jnp.asarray(chunk.visits.reward != NO_TOTAL)[chunk.visit_at],
             matrix=matrix,
-            moves=in_slots(self.moves, chunk.visits.chain[chunk.visit_at]),
+            moves=_in_slots(self.moves, chunk.visits.chain[chunk.visit_at]),
         )
         rungs = self.layout.rungs if self.sizes.sums > 1 else None
         start = core.log(self.chains.initial[:, :1])
@@ -164,19 +192,28 @@ class Pass:
 
     def closed(self, cells: Array) -> Float[Array, "d sums subjects"]:
         """The probability of each subject's history, last level and sum K, in logs."""
-        lasts = self.chunk.lasts
         step, lane = jnp.divmod(self.chunk.last_slot, cells.shape[-1])
-        own = jax.tree.map(lambda x: x[..., lasts.chain], self.chains._replace(law=None))
-        closing = core.log(own.closing(self.chunk.event))
-        at_last = jnp.moveaxis(cells[step, :, :, lane], 0, -1) + closing[:, None]
-        return at_last + self.log_frailty(lasts, lasts.known_time, lasts.known_reward)
+        at_last = jnp.moveaxis(cells[step, :, :, lane], 0, -1) + core.log(self._closing())[:, None]
+        return at_last + self._log_frailty_at_last()
 
-    def log_frailty(self, of: Stretches, time: AnyArray, reward: AnyArray) -> Array:
-        """log p(Y) / p_c(Y) at each sum K, for subjects whose seen visits have paid so much."""
+    def _closing(self) -> Float[Array, "d subjects"]:
+        own = jax.tree.map(lambda x: x[..., self.chunk.lasts.chain], self.chains._replace(law=None))
+        return own.closing(self.chunk.event)
+
+    def _log_frailty_at_last(self) -> Array:
+        if not self.layout.law.has_frailty:
+            return jnp.zeros((1, 1))
+        chunk, totals = self.chunk, self.chunk.totals
+        logs = self.log_frailty(totals, totals.known_time, totals.known_reward, 1.0 * totals.time)
+        sums = jnp.minimum(up_to(self.sizes.sums), self.layout.span * chunk.lasts.known_time)
+        return logs[chunk.first_total + sums.astype(int)]
+
+    def log_frailty(self, of: Stretches, time: AnyArray, reward: AnyArray, sums: AnyArray) -> Array:
+        """log p(Y) / p_c(Y) at these sums K, for subjects whose seen visits have paid so much."""
         if not self.layout.law.has_frailty:
             return jnp.zeros((1, 1))
         laws = self._law(of), self._tilted_law(of)
-        frail, tilted = (self._log_total(law, time, reward, self.sizes.sums) for law in laws)
+        frail, tilted = (self._log_total(law, time, reward, sums) for law in laws)
         return frail - tilted
 
     def learnt(self) -> tuple[Float[Array, "sums subjects"], Float[Array, "sums subjects"]]:
@@ -190,7 +227,7 @@ class Pass:
 
     def summed_means(self, of: Stretches, time: AnyArray, width: int) -> Array:
         """On a ladder, the nominal mean of so many visits at each sum of their rungs."""
-        means, sums = self._law(of).means, jnp.arange(float(width))[:, None]
+        means, sums = self._law(of).means, up_to(width)
         return jnp.asarray(summed_means(self.layout.span, means[0], means[-1], time, sums))
 
     def paths(self, marks: Array | None = None) -> Float[Array, "d d k longer"]:
@@ -219,11 +256,11 @@ class Pass:
             return law
         return law.with_factors(lax.stop_gradient(of.tilt(law.nominal_mean())))
 
-    def _log_total(self, law: Any, time: AnyArray, reward: AnyArray, width: int) -> Array:
-        """On a ladder, the log-probability of what so many visits paid, at each sum of rungs."""
-        bottom, sums = jax.tree.map(lambda x: x[0], law), jnp.arange(float(width))[:, None]
+    def _log_total(self, law: Any, time: AnyArray, reward: AnyArray, sums: AnyArray) -> Array:
+        """On a ladder, the log-probability of what so many visits paid, at these sums of rungs."""
+        bottom = jax.tree.map(lambda x: x[0], law)
         outcome = jnp.asarray(time, float), jnp.asarray(reward)
-        return log_paid(self.layout.span, bottom, law.means[-1], *outcome, sums)
+        return log_paid(self.layout.span, bottom, law.means[-1], *outcome, jnp.asarray(sums))
 
     def _matrices(self) -> Float[Array, "d d k longer"]:
         """S for each longer stretch, from its chain's grid for each start."""
@@ -231,7 +268,7 @@ class Pass:
         longer = chunk.longer
         if layout.recursion is Recursion.LADDER:
             return self.paths() + self._log_total(
-                self._tilted_law(longer), longer.time, longer.reward, width
+                self._tilted_law(longer), longer.time, longer.reward, up_to(width)
             )
 
         def grids(chain: Chain) -> Array:
@@ -243,6 +280,41 @@ class Pass:
         cells = jax.vmap(grids, -1)(jax.tree.map(lambda x: x[..., chunk.grids], self.chains))
         paid = jnp.maximum(longer.reward, 0).astype(int)
         return jnp.moveaxis(cells[chunk.grid, :, longer.time - 1, :, paid], 0, -1)[:, :, None]
+
+
+def up_to(width: int) -> Float[Array, "sums 1"]:
+    """The sums of rungs below `width`, as a column."""
+    return jnp.arange(float(width))[:, None]
+
+
+def _in_slots(values: AnyArray, at: AnyArray) -> Array:
+    """values[..., at], with the steps first. A gather is quickest for numbers side by side."""
+    return jnp.moveaxis(jnp.moveaxis(values, -1, 0)[at], 1, -1)
+
+
+def _plain_history(
+    layout: Layout, start: Array, slots: tuple[AnyArray, ...], width: int
+) -> tuple[list[Array], Array]:
+    """`core.history` for single visits: each level's cells (step, lane, K), and a log scale."""
+    d, n_lanes = layout.n_states, slots[0].shape[-1]
+    begun = start[:, None] * (jnp.arange(width) == 0)
+
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def step(state: tuple[list[Array], Array], slot: tuple[Array, ...]) -> tuple[Any, Any]:
+        is_first, climbs, top, visit, moves = (x[..., None] for x in slot)
+        # An array for each level makes each a simple shift, which XLA vectorises.
+        cells = []
+        for level, (arriving, rung) in enumerate(zip(state[0], layout.rungs or (), strict=True)):
+            arriving = jnp.where(is_first, begun[level], arriving)
+            climbed = lax.pad(arriving, 0.0, [(0, 0, 0), (rung, -rung, 0)])
+            cells.append(jnp.where(climbs, climbed, arriving) * visit[level])
+        ways = list(zip(layout.offsets, moves, strict=True))
+        moved = [sum(cells[j - k] * x[j] for k, x in ways if 0 <= j - k < d) for j in range(d)]
+        scale = jnp.where(is_first, 0.0, state[1]) + top
+        return (moved, scale), (cells, scale[:, 0])
+
+    first = [jnp.zeros((n_lanes, width))] * d, jnp.zeros((n_lanes, 1))
+    return lax.scan(step, first, slots)[1]
 
 
 def _from_each_level(d: int) -> Float[Array, "d d"]:
@@ -268,7 +340,7 @@ class HistoryPlan(Plan):
 
         def add_chunk(gradient: Array, part: tuple[Chunk, Array]) -> tuple[Array, Array]:
             chunk, own_weights = part
-            own = functools.partial(self._log_probs, chunk)
+            own = functools.partial(self._quick_log_probs, chunk, fallback)
             found, pull_back = jax.vjp(own, table[chunk.chains])
             return gradient.at[chunk.chains].add(pull_back(own_weights)[0]), found
 
@@ -279,6 +351,15 @@ class HistoryPlan(Plan):
     def _log_probs(self, chunk: Chunk, numbers: Table) -> Array:
         return Pass(self.layout, self.sizes, chunk, numbers).log_probs()
 
+    def _quick_log_probs(self, chunk: Chunk, fallback: Fallback, numbers: Table) -> Array:
+        def compute(loop: Loop | None) -> tuple[Array, Any]:
+            own = Pass(self.layout, self.sizes, chunk, numbers)
+            return (own.log_probs(), None) if loop is None else own.plain_log_probs()
+
+        if not self.sizes.is_plain:
+            return self._log_probs(chunk, numbers)
+        return in_logs_if_needed(compute, self.schedule.loop, fallback)
+
     def seconds(self) -> float:
         return self.chunk_seconds * self.chunks.event.shape[-2]
 
@@ -286,4 +367,4 @@ class HistoryPlan(Plan):
         return self.chunk_bytes
 
     def fallback_bytes(self) -> float:
-        return 0.0
+        return self.chunk_bytes * self.sizes.is_plain

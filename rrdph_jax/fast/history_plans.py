@@ -21,11 +21,12 @@ MAX_SLOTS = 20_000_000
 MAX_SECONDS = 600.0
 
 # What a value and gradient take for a cell, and for one of the terms in a longer stretch's cell.
-_SECONDS_A_CELL, _SECONDS_A_TERM, _BYTES_A_CELL = 6e-8, 1e-8, 120.0
+_SECONDS_A_CELL, _SECONDS_A_TERM, _BYTES_A_CELL = 9e-8, 1e-8, 120.0
+_PLAIN_GAIN = 4
 _CELLS_IN_CACHE, _FEWEST_LANES, _MOST_LANES = 2048, 8, 64
 _USUAL_BYTES = 2e8
 # Another group is worth compiling if it saves so many seconds a pass, and this share of them.
-_WORTH_A_GROUP, _LEAST_SHARE, _MOST_HALVINGS = 0.02, 0.2, 2
+_WORTH_A_GROUP, _LEAST_SHARE, _MOST_HALVINGS = 0.03, 0.3, 2
 
 
 class Histories(NamedTuple):
@@ -137,6 +138,7 @@ def _seconds(layout: Layout, sizes: Sizes) -> tuple[Any, Any]:
     terms = (sizes.stretch > 1) * d * np.where(sizes.sums > 1, sizes.totals, 1)
     convolved = (layout.recursion is Recursion.CONVOLUTION) * sizes.totals
     of_slot = d * sizes.sums * (_SECONDS_A_CELL + 2 * _SECONDS_A_TERM * terms)
+    of_slot = of_slot / np.where(sizes.is_plain, _PLAIN_GAIN, 1)
     return of_slot, of_grid * (_SECONDS_A_CELL + _SECONDS_A_TERM * convolved)
 
 
@@ -287,7 +289,10 @@ def _chunk(
     kept_visits, visit_at = distinct(visits, everywhere)
     kept_longer, longer_at = distinct(stretches, where_longer)
     grids, grid = _grids(layout, grid_chain[kept_longer], share)
-    last = chosen[runs.lasts]
+    last, lasts = chosen[runs.lasts], Stretches(*(x[runs.lasts] for x in stretches))
+    kept_totals, total_at = distinct(stretches._replace(time=0 * time, reward=0 * time), runs.lasts)
+    sums = Runs(max(layout.rungs or (0,)) * stretches.known_time[kept_totals].astype(int) + 1)
+    totals = Stretches(*(x[kept_totals][sums.owner] for x in stretches))._replace(time=sums.place)
     return Chunk(
         chains=chains,
         visits=Stretches(*(x[kept_visits] for x in visits)),
@@ -297,9 +302,11 @@ def _chunk(
         visit_at=in_slots(visit_at, everywhere, 0),
         longer_at=in_slots(longer_at, where_longer, -1),
         is_first=in_slots(runs.is_first, everywhere, True),
-        lasts=Stretches(*(x[runs.lasts] for x in stretches)),
+        lasts=lasts,
         last_slot=dealt.step[last] * shape[1] + dealt.lane[last],
         event=event[runs.lasts],
+        totals=totals,
+        first_total=sums.firsts[total_at],
     )
 
 
@@ -360,7 +367,9 @@ def plan_each_step(layout: Layout, schedule: Schedule, rows: Rows) -> HistoryPla
         none, slots = jnp.zeros(0, int), step * n_lanes + lane
         longer = jax.tree.map(lambda x: x[:0], visits)
         arrays = visits, longer, none, none, slots, slots, step == 0, lasts, last, event
-        return Chunk(chain.T.ravel(), *arrays)
+        totals = Stretches(*(x.repeat(sizes.sums) for x in lasts))
+        totals = totals._replace(time=np.tile(np.arange(sizes.sums), n_lanes))
+        return Chunk(chain.T.ravel(), *arrays, totals, lane[0] * sizes.sums)
 
     def in_chunks(x: AnyArray) -> AnyArray:
         padded = jnp.pad(x, [(0, n_chunks * n_lanes - n)] + [(0, 0)] * (x.ndim - 1))

@@ -92,12 +92,7 @@ class Grid(NamedTuple):
         """The log of Σ_j tiles[j] closing[j]; `LOG_FLOOR` where it may have underflowed."""
         if self.loop is None:
             return jax.vmap(core.close, 1)(jnp.stack(tiles), closing)
-        cells = functools.reduce(jnp.add, map(jnp.multiply, tiles, closing[..., None]))
-        low = cells <= jnp.exp(LOG_FLOOR)
-        safe = jnp.where(low, 1.0, cells)
-        # Scaled to about 1, a tiny cell has no square to underflow in a second derivative.
-        fixed = lax.stop_gradient(safe)
-        return jnp.where(low, LOG_FLOOR, log(fixed) + log(safe * (1 / fixed)))
+        return floored_log(functools.reduce(jnp.add, map(jnp.multiply, tiles, closing[..., None])))
 
     def _history(self, first: Cells, n_visits: int) -> PyTree:
         def step(constants: PyTree, cells: Cells) -> tuple[Cells, Cells]:
@@ -108,6 +103,15 @@ class Grid(NamedTuple):
 
 def _by_state(history: Cells) -> tuple[Array, ...]:
     return history if isinstance(history, tuple) else tuple(history.swapaxes(0, 1))
+
+
+def floored_log(cells: Array) -> Array:
+    """The logs of plain cells; `LOG_FLOOR` where one may have underflowed."""
+    low = cells <= jnp.exp(LOG_FLOOR)
+    safe = jnp.where(low, 1.0, cells)
+    # Scaled to about 1, a tiny cell has no square to underflow in a second derivative.
+    fixed = lax.stop_gradient(safe)
+    return jnp.where(low, LOG_FLOOR, log(fixed) + log(safe * (1 / fixed)))
 
 
 def is_doubtful(values: Array, doubts: Array) -> Array:

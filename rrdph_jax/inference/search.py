@@ -36,8 +36,8 @@ _SAME, _CONTENDING, _MOST_POLISHED = 0.3, 5.0, 4
 _SAMPLE = 400
 # On a ladder, they are once a pass for each start takes so long by the cost model.
 _SECONDS_WORTH_SAMPLING = 0.2
-# With histories, they are beyond so many readings.
-_READINGS_WORTH_SAMPLING = 20_000
+# With histories, they are beyond so many readings. Under frailty each counts for half a life.
+_READINGS_WORTH_SAMPLING = 100_000
 _BOUNDARY_ROUNDS = 8
 
 # For each data set, thetas to start from or endings to go on from.
@@ -315,7 +315,8 @@ def _is_worth_sampling(setup: Setup, size: int, n_starts: int) -> bool:
     if len(setup.data) < 2 * size:
         return False
     if setup.data.has_histories:
-        return len(setup.chain) > _READINGS_WORTH_SAMPLING
+        cells = np.asarray(setup.data.time) * setup.data.runs.counts * layout.law.has_frailty
+        return len(setup.chain) + cells.sum() / 2 > _READINGS_WORTH_SAMPLING
     if layout.recursion is not Recursion.LADDER:
         return bool(setup.chain.max() >= size)
     rows = outcome_rows(setup).distinct()[0]

@@ -122,6 +122,10 @@ class Menu:
                 recipes += [self._full(law, d) for d in counts]
         return recipes
 
+    def starts(self, recipe: Recipe, usual: int) -> int:
+        """Readings at each step make frailty slow, and leave its additive means few optima."""
+        return usual // 2 if self.is_stepwise and recipe.frailty else usual
+
     def _opening_summed(self, law: str) -> list[Recipe]:
         additive = [self._full(law, d) for d in self.opening_levels]
         if self.is_stepwise and self.has_rewards:

@@ -58,7 +58,7 @@ class Strategy:
     def _open(self) -> None:
         self.trials.start(self.menu.papers(), self.rows, _FEWER_STARTS)
         for recipe in self.menu.opening():
-            self.trials.start(recipe, self.quick, STARTS)
+            self.trials.start(recipe, self.quick, self.menu.starts(recipe, STARTS))
         self.trials.wait(1)
 
     def _widen(self) -> None:
@@ -132,7 +132,9 @@ class Strategy:
             new = {x.model: x for x in self.menu.neighbours(best.recipe)}
             untried = [x for model, x in new.items() if not trials.has(model, rows)]
             for recipe in untried[:_AT_ONCE]:
-                trials.start(recipe, rows, _FEWER_STARTS, best.warm_start())
+                trials.start(
+                    recipe, rows, self.menu.starts(recipe, _FEWER_STARTS), best.warm_start()
+                )
             trials.wait(first)
 
     def _complete(self, screened: list[Trial]) -> None:
@@ -175,5 +177,7 @@ class Strategy:
             return
         for best in self.eligible()[:1]:
             for recipe in self.menu.plain(best.recipe):
-                self.trials.start(recipe, self.rows, _FEWER_STARTS, best.warm_start())
+                self.trials.start(
+                    recipe, self.rows, self.menu.starts(recipe, _FEWER_STARTS), best.warm_start()
+                )
         self.trials.wait()
