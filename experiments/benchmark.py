@@ -1,9 +1,10 @@
 """Time the likelihood and whole fits against a plain C E-step. Needs gcc, and a Unix.
 
 Set RRDPH_BASELINE to another checkout to time it too, turn by turn with this one. Set RRDPH_PARTS
-to some of "gradient fits traced waits schedules large" to run only those.
+to some of "gradient fits traced waits forecasts histories schedules large" to run only those.
 """
 
+import importlib.util
 import itertools
 import json
 import os
@@ -176,6 +177,22 @@ def forecasts(run: Run) -> None:
     run.table("benchmark_forecasts", table)
 
 
+def histories(run: Run) -> None:
+    """A reading at each step: beside dynamax if that is installed, and fits of many readings."""
+    if run.quick:
+        return
+    if importlib.util.find_spec("dynamax"):
+        say("beside dynamax")
+        process = in_new_process(workload("history_workloads", "beside_dynamax"), HERE.parent)
+        run.table("benchmark_dynamax", pd.DataFrame(json.loads(process.output)).T)
+    rows = {}
+    for count in 100_000, 1_000_000:
+        say(f"{count:,} readings")
+        arguments = workload("history_workloads", "many_readings", count)
+        rows[count] = _timed(Sweep(), arguments, HERE.parent)
+    run.table("benchmark_readings", pd.DataFrame.from_dict(rows, orient="index"))
+
+
 def schedules(run: Run) -> None:
     """The parallel schedule's time against the serial one's."""
     rows = {}
@@ -206,7 +223,7 @@ def large(run: Run) -> None:
 
 def main(run: Run) -> None:
     inputs.find(inputs.BRECKE)
-    every = gradient, fits, traced, waits, forecasts, schedules, large
+    every = gradient, fits, traced, waits, forecasts, histories, schedules, large
     parts = {part.__name__: part for part in every}
     for name in os.environ.get("RRDPH_PARTS", "").split() or parts:
         parts[name](run)

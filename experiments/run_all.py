@@ -23,6 +23,7 @@ SCRIPTS = (
     "recovery",
     "comparison",
     "histories",
+    "mixed_readings",
     "forecast_coverage",
 )
 

@@ -18,7 +18,7 @@ OPTIONS = {
     "frail negative binomial": {"law": "negative_binomial", "frailty": True, "least_reward": 1},
     "bernoulli": {"law": "bernoulli"},
     "free poisson": {"law": "poisson", "reward_model": "free", "least_reward": 1},
-    "zero-inflated": {"law": "zero_inflated_poisson"},
+    "zero-inflated": {"law": "zero_inflated_poisson", "reward_model": "additive"},
     "additive negative binomial": {"law": "negative_binomial"},
     "frail poisson": {"law": "poisson", "frailty": True, "rungs": (0, 1, 3)},
     "frail gamma": {"law": "gamma", "frailty": True},
@@ -163,7 +163,7 @@ class Listed:
         reward = reward - self.model.least_reward * levels.shape[1]
         if reward < 0:
             return np.zeros((len(levels), 1))
-        if self.model.reward_model != "additive":
+        if self.model.reward_model != "additive" or "zero" in self.params:
             pmf, found = self._visit_pmf(z, int(reward)), []
             for path in levels:
                 total = np.ones(1)

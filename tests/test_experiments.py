@@ -11,10 +11,10 @@ from numpyro.infer.util import log_density
 from scipy.special import logit, softmax
 from scipy.stats import chi2
 
+import backtest
 import calibration
 import common
 import group_intercepts
-import hidden_paths
 import inputs
 import paper
 import rrdph_jax as rr
@@ -30,6 +30,7 @@ SIMULATED = {
     "schemes",
     "recovery",
     "forecast_coverage",
+    "mixed_readings",
 }
 # Even at their quick size these take up to two minutes each.
 LENGTHY = {
@@ -57,16 +58,26 @@ def check_random_against_fixed(read):
     np.testing.assert_allclose(table["fixed reward"], pays_one + 0.5 * (total == 3), atol=1e-15)
 
 
-def check_hidden_paths(read):
+def check_mixed_readings(read):
+    table = read("mixed_readings", 3)
+    assert (table.bias.abs() < 3.5 * table.std_error / np.sqrt(8)).all()
+    assert table.coverage.mean() > 0.85
+
+
+def check_histories(read):
+    # Boosting's deviances are those of a good forecast, and readings help to come near them.
+    best, row = (read("histories").loc[f"ICU days: {x}"] for x in ("histories", "totals"))
+    assert 0.9 < best.ending < 1.15
+    assert 0.85 < best.pay < min(row.pay, 1.3)
+    assert best["residual SD"] == pytest.approx(1, abs=0.05)
     # Ventilation comes early in a stay. A guess that puts it late is worse than an even spread.
-    row = read("hidden_paths").loc["ICU days"]
-    real, guessed = (np.fromstring(row[x], sep=",") for x in ("real thirds", "thirds from totals"))
+    real, guessed = (np.fromstring(row[x], sep=",") for x in ("real thirds", "thirds"))
     assert real[0] > 1 > real[2]
     assert guessed.mean() == pytest.approx(1, abs=0.03)
     assert np.sign(row.skill) == np.sign(guessed[0] - guessed[2])
     truth = pd.Series([3.0, 1, 2, 0], pd.MultiIndex.from_product([["a", "b"], [1, 2]]))
     guesses = truth, 0 * truth + 7, (truth + truth.groupby(level=0).transform("mean")) / 2
-    assert [hidden_paths.skill(x, truth) for x in guesses] == [1, 0, 0.75]
+    assert [backtest.skill(x, truth) for x in guesses] == [1, 0, 0.75]
 
 
 def check_forecast_coverage(read):

@@ -14,7 +14,8 @@ from rrdph_jax.analysis.inversion import ByInversion
 from rrdph_jax.core import Chain
 from rrdph_jax.data.columns import Column, fold
 from rrdph_jax.data.files.tables import read_table
-from rrdph_jax.data.histories import subject_labels, warn_of_identifier
+from rrdph_jax.data.histories import subject_labels
+from rrdph_jax.data.identifiers import warn_of_identifier
 from rrdph_jax.data.messages import describe_frame_rows, name_subjects, quietly, show, warn
 from rrdph_jax.data.numerals import NO_NUMBER
 from rrdph_jax.data.observations import Observations, rows_for_model

@@ -32,7 +32,8 @@ class _Tallies:
 
     def __init__(self, layout: Layout, n_visits: int) -> None:
         d = layout.n_states
-        steps = np.eye(d, dtype=int) if layout.rungs is None else np.array(layout.rungs)[:, None]
+        on_ladder = layout.recursion is Recursion.LADDER
+        steps = np.array(layout.rungs)[:, None] if on_ladder else np.eye(d, dtype=int)
         tallies = np.zeros_like(steps[:1])
         # For each visit: the tally that follows each earlier one, by the visit's level.
         self.following: list[np.ndarray] = []
@@ -52,10 +53,12 @@ class _Tallies:
 
 
 def _too_long(layout: Layout, n_visits: int) -> LimitError:
+    on_ladder = layout.recursion is Recursion.LADDER
+    other_way = "count time in longer steps" if on_ladder else "fit additive means, which take more"
     return LimitError(
         f"The likeliest path through {n_visits:,} steps without a reading is past the limit for "
         f"{layout.n_states} levels and these rewards. state_probabilities gives each step's "
-        "likeliest level. Or fit additive means, which take longer stretches and any totals."
+        f"likeliest level. Or {other_way}."
     )
 
 

@@ -1,6 +1,5 @@
 """From a table with a row for each reading to its subjects, and the checks of their histories."""
 
-import re
 from dataclasses import replace
 from typing import Any
 
@@ -8,21 +7,12 @@ import numpy as np
 import pandas as pd
 
 from rrdph_jax.data.columns import Column
-from rrdph_jax.data.messages import name_subjects, show, warn
+from rrdph_jax.data.messages import name_subjects, show
 from rrdph_jax.data.observations import Observations, Readings, leave_out, read_weights
 from rrdph_jax.data.schemes import READERS, check_agreement
 from rrdph_jax.errors import DataError
-from rrdph_jax.options import option, reading_option
+from rrdph_jax.options import option
 from rrdph_jax.runs import Runs
-
-_IDENTIFIER = re.compile(
-    r"(.* )?(id|uid|uuid|key)|(subject|customer|client|patient|person|player|member|user|account"
-    r"|policy|claim|case) ?(id|no|nr|number|name|code)?|name"
-)
-# A column of another name looks like an identifier if it has so many labels, and if chance alone
-# would have given so many pairs of rows the same label and time.
-_MANY_LABELS, _MANY_PAIRS = 20, 15
-_FIRST_ROWS = 2000
 
 
 def whole_if_possible(rewards: np.ndarray) -> np.ndarray:
@@ -187,42 +177,3 @@ def _differences(order: _Order, column: Column, totals: np.ndarray) -> tuple[np.
     )
     paid, follows_a_gap = since_last_known(totals), np.isnan(order.earlier(totals))
     return np.where(follows_a_gap, np.nan, paid), np.where(follows_a_gap, paid, np.nan)
-
-
-def warn_of_identifier(rows: Observations) -> None:
-    """Name a column by which rows that were read as subjects seem to be readings."""
-    if rows.time is None or rows.readings is not None:
-        return
-    used = [name for name in rows.columns.values() if not isinstance(name, list)]
-    for name, cells in rows.covariates.items():
-        if name not in used and _repeats_at_other_times(rows, str(name), cells):
-            warn(
-                f"Column {show(name)} looks like an identifier, and repeats with rising times. "
-                "Each row is taken for a subject of its own. If the rows are readings of the same "
-                f"subjects, name that column with the option {reading_option('subject')}."
-            )
-            return
-
-
-def _repeats_at_other_times(rows: Observations, name: str, cells: pd.Series) -> bool:
-    if cells.dtype.kind == "b":
-        return False
-    time = np.asarray(rows.time)
-    # Most columns show within a few rows that they are no identifier.
-    for size in dict.fromkeys([min(_FIRST_ROWS, len(rows)), len(rows)]):
-        try:
-            codes = Column(name, cells.iloc[:size], rows.describe_rows).cells.codes
-        except DataError:
-            return False
-        if pd.DataFrame({"label": codes, "time": time[:size]}).duplicated().any():
-            return False
-    counts = np.bincount(codes)
-    words = " ".join(re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()))
-    if _IDENTIFIER.fullmatch(words):
-        return bool(counts.max(initial=0) > 1 and not cells.isna().any())
-    # A table of counts has each time once in a group, and one of measurements has fractions.
-    if rows.columns["weights"] is not None or cells.dtype.kind == "f":
-        return False
-    shares = np.unique(time, return_counts=True)[1] / len(time)
-    by_chance = (counts @ (counts - 1) / 2) * (shares @ shares)
-    return bool(len(counts) >= _MANY_LABELS and by_chance >= _MANY_PAIRS)

@@ -11,7 +11,8 @@ import pandas as pd
 
 from rrdph_jax.data.columns import EXACT_LIMIT, Column
 from rrdph_jax.data.files.tables import read_rows
-from rrdph_jax.data.histories import read_histories, warn_of_identifier, whole_if_possible
+from rrdph_jax.data.histories import read_histories, whole_if_possible
+from rrdph_jax.data.identifiers import warn_of_identifier
 from rrdph_jax.data.messages import show
 from rrdph_jax.data.observations import Observations, check_whole, leave_out, read_weights
 from rrdph_jax.data.schemes import READERS, SCHEMES, check_agreement

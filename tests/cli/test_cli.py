@@ -718,3 +718,27 @@ def test_check_fails_if_a_schedule_disagrees(rrdph, monkeypatch, wrong):
     result = rrdph("check")
     assert result.status == 1
     assert "Do not rely on this set-up" in result.out
+
+
+@pytest.mark.slow
+def test_histories_from_a_file_to_a_forecast(rrdph):
+    Path("bills.csv").write_text(rrdph("example --histories").out)
+    bills = pd.read_csv("bills.csv")
+    bills.assign(Billed=bills.groupby("Customer").Billed.cumsum()).to_csv("sums.csv", index=False)
+    line = "--time Month --reward Billed --event Cancelled --states 2 --starts 1 --json"
+    unnamed = rrdph(f"fit bills.csv {line} --cumulative")
+    assert (unnamed.status, "--cumulative needs --subject" in unnamed.err) == (2, True)
+    steps, sums = (
+        json.loads(rrdph(f"fit {x} {line} --subject Customer --save fit.json").out)
+        for x in ("bills.csv", "sums.csv --cumulative")
+    )
+    assert (sums["n_obs"], sums["log_likelihood"]) == (300, steps["log_likelihood"])
+
+    assert rrdph("forecast fit.json sums.csv --horizon 2 --draws 0 --subjects a.csv").status == 0
+    ahead = pd.read_csv("a.csv", index_col="Customer")
+    paid = bills.groupby("Customer").Billed.sum()
+    np.testing.assert_allclose(ahead.ultimate_reward - ahead.expected_reward, paid[ahead.index])
+    assert len(rrdph("predict fit.json sums.csv --remaining").out.splitlines()) == 301
+    assert rrdph("simulate fit.json --rows 5 --readings 2 -o b.csv").status == 0
+    drawn = rr.read_observations("b.csv", subject="subject")
+    assert (len(drawn), drawn.stretches.time.max()) == (5, 2)

@@ -15,19 +15,20 @@ import rrdph_jax as rr
 from rrdph_jax.data.schemes import SCHEMES
 from rrdph_jax.models.free_form import FreeFamily
 from rrdph_jax.results import storage
+from rrdph_jax.results.fingerprint import own_setup
 from rrdph_jax.results.saved_values import Section, plain
 from rrdph_jax.results.storage import family_json, read_family
 
 # The files of each version stay here for good: never write them again.
 SAVED = Path(__file__).parents[1] / "saved"
 NAMES = ["iem-v1", "free-form-v1", "posterior-v1", "counts-v2", "schemes-v2", "offset-v3"]
-NAMES += ["candidates-v3"]
+NAMES += ["candidates-v3", "histories-v3"]
 EXPECTED = json.loads((SAVED / "expected.json").read_text())
 # Only the checksum can tell that one of these is missing.
 OPTIONAL = {"sketch", "model/rungs", "fit/penalty", *(f"columns/{role}" for role in SCHEMES)}
-OPTIONAL |= {"longest_time", "fit/candidates"}
+OPTIONAL |= {"longest_time", "fit/candidates", "columns/subject", "cumulative"}
 FREE_TEXTS = (
-    *(f"columns/{role}" for role in ("time", "reward", "event", "weights", *SCHEMES)),
+    *(f"columns/{role}" for role in ("time", "reward", "event", "weights", "subject", *SCHEMES)),
     *("/method", "/status", "/fingerprint"),
 )
 
@@ -193,6 +194,16 @@ def test_a_file_keeps_its_rivals_and_an_older_one_still_forecasts():
     assert ahead.total.expected_reward["all"] == pytest.approx(
         2 * 2.5 * EXPECTED["iem-v1"]["mean"][1]
     )
+
+
+def test_a_file_of_histories_knows_its_readings():
+    loaded, bills = (
+        rr.load(SAVED / "histories-v3.json"),
+        pd.read_csv(rr.example_file(histories=True)),
+    )
+    running = bills.assign(Billed=bills.groupby("Customer").Billed.cumsum())
+    rows = own_setup(loaded, running[::-1]).data
+    assert (len(rows), rows.reward.sum()) == (300, bills.Billed.sum())
 
 
 def test_the_sketch_is_checked_and_saved_again(small_fit, tmp_path):
