@@ -1,13 +1,14 @@
 """Forecasts and hidden paths from histories, against gradient boosting on five real panels.
 
-`select_model` sees two thirds of each panel's subjects: every reading of all, those of a tenth and
-the totals of the rest, or totals alone. Each winner forecasts the held-out subjects from their
-readings so far, and spreads their totals over their lives.
+`select_model` sees two thirds of each panel's subjects: every reading, or totals alone. The second
+winner is also fitted with a tenth of the subjects itemised. Each fit forecasts the held-out third
+from their readings so far, and spreads their totals over their lives.
 """
 
 import dataclasses
 import time
 import warnings
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -19,8 +20,8 @@ from common import Run, launch, say
 from rrdph_jax.results.tables import title
 from sweep import Sweep
 
-# One subject in so many is itemised.
-ITEMISED = {"histories": 1, "a tenth itemised": 10, "totals": np.inf}
+# What a fit saw, the fit, and the sweeps that its search took.
+Fitted = tuple[str, rr.Fit, float]
 
 
 def read(table: pd.DataFrame, subject: str = "id") -> rr.Observations:
@@ -28,10 +29,10 @@ def read(table: pd.DataFrame, subject: str = "id") -> rr.Observations:
     return rr.read_observations(table, event="event", subject=subject)
 
 
-def as_seen(panel: pd.DataFrame, one_in: float) -> rr.Observations:
-    """The panel with one subject in so many as it is, and the others as totals."""
+def as_seen(panel: pd.DataFrame, share: float) -> rr.Observations:
+    """The panel with this share of its subjects as they are, and the others as totals."""
     totals = backtest.totals(panel)
-    itemised = np.random.default_rng(1).permutation(totals.id)[: int(len(totals) / one_in)]
+    itemised = np.random.default_rng(1).permutation(totals.id)[: int(share * len(totals))]
     return read(pd.concat([panel[panel.id.isin(itemised)], totals[~totals.id.isin(itemised)]]))
 
 
@@ -56,30 +57,53 @@ def scores(fit: rr.Fit, held_out: pd.DataFrame, boosting: pd.DataFrame) -> dict[
     }
 
 
-def compare(run: Run, panel: backtest.Panel, kind: str, sweep: Sweep) -> dict[str, Any]:
-    """One row of the table."""
+def searched(run: Run, data: rr.Observations, covariates: list[str]) -> tuple[rr.Fit, float]:
+    """The winner of a search, and the search's time in sweeps."""
+    sweep = Sweep()
+    before, began = sweep.seconds(), time.perf_counter()
+    if run.quick:
+        fit = rr.fit(rr.IEM(3, law="bernoulli"), data, starts=4, progress=False)
+    else:
+        fit = rr.select_model(data, covariates, progress=False).best
+    return fit, (time.perf_counter() - began) / np.mean([before, sweep.seconds()])
+
+
+def from_histories(run: Run, train: pd.DataFrame, covariates: list[str]) -> Iterator[Fitted]:
+    """The model that every reading leads to."""
+    yield "histories", *searched(run, read(train), covariates)
+
+
+def from_totals(run: Run, train: pd.DataFrame, covariates: list[str]) -> Iterator[Fitted]:
+    """The model that totals lead to, and the same model fitted with a tenth itemised."""
+    fit, sweeps = searched(run, as_seen(train, 0), covariates)
+    yield "totals", fit, sweeps
+    if not run.quick:
+        options = {"init": fit.params, "starts": 3, "penalty": True, "progress": False}
+        yield "a tenth itemised", rr.fit(fit.model, as_seen(train, 0.1), **options), np.nan
+
+
+def compare(run: Run, name: str, *sources: Callable[..., Iterator[Fitted]]) -> dict[str, Any]:
+    """One panel's rows of the table."""
+    panel, rows = backtest.PANELS[name], {}
     train, held_out = panel.split()
-    data, seconds = as_seen(train, ITEMISED[kind]), [sweep.seconds()]
-    with warnings.catch_warnings(action="ignore"):
-        began = time.perf_counter()
-        if run.quick:
-            fit = rr.fit(rr.IEM(3, law="bernoulli"), data, starts=4, progress=False)
-        else:
-            fit = rr.select_model(data, panel.covariates, progress=False).best
-        sweeps = (time.perf_counter() - began) / np.mean([*seconds, sweep.seconds()])
-        boosting = backtest.boosted(train, backtest.origins(held_out), panel.covariates)
+    boosting = backtest.boosted(train, backtest.origins(held_out), panel.covariates)
+    for kind, fit, sweeps in (
+        x for source in sources for x in source(run, train, panel.covariates)
+    ):
         # Only the winner is scored, so its rivals need not be asked.
-        winner = dataclasses.replace(fit, optima=fit.optima[:1], candidates=())
-        found = scores(winner, held_out, boosting)
-    return found | {"sweeps": round(sweeps), "model": title(fit.model)}
+        found = scores(
+            dataclasses.replace(fit, optima=fit.optima[:1], candidates=()), held_out, boosting
+        )
+        rows[f"{name}: {kind}"] = row = found | {"sweeps": sweeps, "model": title(fit.model)}
+        say(f"{name}: {kind}: {row}")
+    return rows
 
 
 def main(run: Run) -> None:
-    rows, sweep = {}, Sweep()
-    for kind in ("histories", "totals") if run.quick else ITEMISED:
-        for name, panel in list(backtest.PANELS.items())[: run.size(len(backtest.PANELS), 1)]:
-            rows[f"{name}: {kind}"] = compare(run, panel, kind, sweep)
-            say(f"{name}: {kind}: {rows[f'{name}: {kind}']}")
+    rows = {}
+    with warnings.catch_warnings(action="ignore"):
+        for name in list(backtest.PANELS)[: run.size(len(backtest.PANELS), 1)]:
+            rows |= compare(run, name, from_histories, from_totals)
     run.table("histories", pd.DataFrame.from_dict(rows, orient="index"))
 
 

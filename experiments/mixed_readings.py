@@ -42,7 +42,7 @@ def main(run: Run) -> None:
     tables = {}
     for name, (model, truth) in list(CASES.items())[: run.size(len(CASES), 1)]:
         say(name)
-        datasets = [mixed_table(model, truth, 600, seed) for seed in range(run.size(200, 8))]
+        datasets = [mixed_table(model, truth, 600, seed) for seed in range(run.size(100, 8))]
         fits = rr.fit_many(model, datasets, init=truth, progress=False)
         blocks = list(fits.params)
         errors = np.hstack([fits.params[x] - truth[x] for x in blocks])

@@ -92,14 +92,18 @@ class Observations:
     readings: Readings | None = None
     cumulative: bool = False
 
-    @cached_property
+    @property
     def stretches(self) -> "Observations":
         """A row for each reading: its own steps, reward and covariates, and its subject's weight.
 
         A stretch that is not a subject's last counts as censored.
         """
-        if self.readings is None:
-            return self
+        # Rows that kept themselves would stay in memory until the next collection of cycles.
+        return self if self.readings is None else self._of_readings
+
+    @cached_property
+    def _of_readings(self) -> "Observations":
+        assert self.readings is not None
         subject, is_last = self.runs.owner, self.runs.is_last
         return replace(
             self.readings.rows,

@@ -139,7 +139,7 @@ class Pass:
 
     def plain_log_probs(self) -> tuple[Array, Bool[Array, " subjects"]]:
         """`log_probs` for single visits under frailty, and whether each may have underflowed."""
-        chunk, layout, visits = self.chunk, self.layout, self.weights().visits
+        chunk, layout, visits = self.chunk, self.layout, jnp.asarray(self.weights().visits)
         top = lax.stop_gradient(visits.max(0))
         bands = layout.bands(self.chains.transition)
         slots = (
@@ -152,7 +152,7 @@ class Pass:
         cells, scale = _plain_history(layout, self.chains.initial[:, 0], slots, self.sizes.sums)
         last = jnp.divmod(chunk.last_slot, scale.shape[-1])
         paths = sum(x[last] * y[:, None] for x, y in zip(cells, self._closing(), strict=True))
-        logs = floored_log(paths).T
+        logs = floored_log(jnp.asarray(paths)).T
         terms = logs + self._log_frailty_at_last()
         values = core.log_sum(terms, axis=0)
         doubts = jnp.where(logs <= LOG_FLOOR, terms, LOG_ZERO).max(0)

@@ -291,7 +291,7 @@ def _chunk(
     grids, grid = _grids(layout, grid_chain[kept_longer], share)
     last, lasts = chosen[runs.lasts], Stretches(*(x[runs.lasts] for x in stretches))
     kept_totals, total_at = distinct(stretches._replace(time=0 * time, reward=0 * time), runs.lasts)
-    sums = Runs(max(layout.rungs or (0,)) * stretches.known_time[kept_totals].astype(int) + 1)
+    sums = Runs(max(layout.rungs or (0,)) * np.asarray(stretches.known_time, int)[kept_totals] + 1)
     totals = Stretches(*(x[kept_totals][sums.owner] for x in stretches))._replace(time=sums.place)
     return Chunk(
         chains=chains,
