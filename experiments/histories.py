@@ -17,6 +17,7 @@ import pandas as pd
 import backtest
 import rrdph_jax as rr
 from common import Run, launch, say
+from rrdph_jax.inference.uncertainty import BOUNDARY, Uncertainty
 from rrdph_jax.results.tables import title
 from sweep import Sweep
 
@@ -62,7 +63,7 @@ def searched(run: Run, data: rr.Observations, covariates: list[str]) -> tuple[rr
     sweep = Sweep()
     before, began = sweep.seconds(), time.perf_counter()
     if run.quick:
-        fit = rr.fit(rr.IEM(3, law="bernoulli"), data, starts=4, progress=False)
+        fit = rr.fit(rr.IEM(3, law="bernoulli", initial="free"), data, starts=4, progress=False)
     else:
         fit = rr.select_model(data, covariates, progress=False).best
     return fit, (time.perf_counter() - began) / np.mean([before, sweep.seconds()])
@@ -82,6 +83,14 @@ def from_totals(run: Run, train: pd.DataFrame, covariates: list[str]) -> Iterato
         yield "a tenth itemised", rr.fit(fit.model, as_seen(train, 0.1), **options), np.nan
 
 
+def as_certain(fit: rr.Fit) -> rr.Fit:
+    """Only the estimates are scored, so no time need go on intervals or on other fits."""
+    nothing = np.zeros((0, 0))
+    known = Uncertainty(np.zeros((len(fit.theta), 0)), nothing, {BOUNDARY: nothing})
+    alone = {"optima": fit.optima[:1], "candidates": ()}
+    return dataclasses.replace(fit, structure=known, information=lambda: nothing, **alone)
+
+
 def compare(run: Run, name: str, *sources: Callable[..., Iterator[Fitted]]) -> dict[str, Any]:
     """One panel's rows of the table."""
     panel, rows = backtest.PANELS[name], {}
@@ -90,10 +99,7 @@ def compare(run: Run, name: str, *sources: Callable[..., Iterator[Fitted]]) -> d
     for kind, fit, sweeps in (
         x for source in sources for x in source(run, train, panel.covariates)
     ):
-        # Only the winner is scored, so its rivals need not be asked.
-        found = scores(
-            dataclasses.replace(fit, optima=fit.optima[:1], candidates=()), held_out, boosting
-        )
+        found = scores(as_certain(fit), held_out, boosting)
         rows[f"{name}: {kind}"] = row = found | {"sweeps": sweeps, "model": title(fit.model)}
         say(f"{name}: {kind}: {row}")
     return rows

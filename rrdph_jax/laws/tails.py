@@ -109,12 +109,15 @@ def _log_density(a: np.ndarray, b: np.ndarray, logit: np.ndarray) -> np.ndarray:
 
 
 def contest_tails(a: np.ndarray, b: np.ndarray, c: np.ndarray, d: np.ndarray) -> LogTails:
-    """The tails at 0 of a Beta(c, d) less a Beta(a, b). Only b varies along the last axis.
+    """The tails at 0 of a Beta(c, d) less a Beta(a, b).
 
-    Each value is an integral. But the normal score is so smooth in log b that a few of them give
-    all those of a row, by Chebyshev interpolation. A row for which that fails has each computed.
+    Each value is an integral. But the normal score is smooth in log b. So if only b varies along
+    the last axis, a few of them give all those of a row, by Chebyshev interpolation. A row for
+    which that fails has each computed.
     """
     a, b, c, d = np.broadcast_arrays(a, b, c, d)
+    if any(np.any(x != x[..., :1]) for x in (a, c, d)):
+        return _contest(a, b, c, d)
     shape = b.shape
     a, b, c, d = (x.reshape(-1, shape[-1]) for x in (a, b, c, d))
     scores = np.empty(b.shape)

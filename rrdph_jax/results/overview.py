@@ -9,7 +9,7 @@ from rrdph_jax.analysis import forecasts, outlook
 from rrdph_jax.analysis.fitted import FittedModel
 from rrdph_jax.analysis.horizon import Horizon
 from rrdph_jax.analysis.rivals import other_fits
-from rrdph_jax.analysis.subjects import RowChains, evenly, has_rewards
+from rrdph_jax.analysis.subjects import RowChains, covariates_change, evenly, has_rewards
 from rrdph_jax.analysis.typical import Comparison, compare_subjects, typical_subject
 from rrdph_jax.data.columns import find_column
 from rrdph_jax.data.messages import listing
@@ -63,6 +63,8 @@ class Overview:
         columns = [find_column(self.typical, name) for name in self.estimate.family.variables]
         values = [f"{x} = {written(self.typical[x].iloc[0])}" for x in columns]
         sentences = [f"A typical subject has {listing(values, len(values))}."] if values else []
+        if covariates_change(self.estimate, self.rows):
+            sentences.append("Real subjects' covariates change. Here and ahead they stay the same.")
         lasting = outlook.survival(chains.initial, chains.transition, np.array([self.longest]))[
             0, 0
         ]

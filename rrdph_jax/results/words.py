@@ -127,7 +127,9 @@ def _frailty(estimate: FittedModel, name: str, typical: pd.DataFrame) -> str:
 
 
 def _expectations(estimate: FittedModel, rows: Observations) -> str:
-    fitted = RowChains.of(estimate, rows.first_covariates)
+    if covariates_change(estimate, rows):
+        return "Covariates change over these lives, so a whole life's means depend on how they do."
+    fitted = RowChains.of(estimate, rows.covariates)
     shares = np.bincount(fitted.chain, rows.weights) / rows.n_obs
 
     def averages(chains: Chain) -> np.ndarray:
@@ -148,8 +150,6 @@ def _expectations(estimate: FittedModel, rows: Observations) -> str:
         else:
             unknown.append(rows.columns[role])
     followed = "subjects like these, followed to their end"
-    if covariates_change(estimate, rows):
-        followed += " with their first covariates"
     sentences = []
     if expected:
         sentences.append(f"For {followed}, the model expects {listing(expected)}.")
