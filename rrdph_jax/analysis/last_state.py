@@ -1,4 +1,4 @@
-"""What was seen of a subject says of its last state and its frailty: expectations, and draws.
+"""What a subject's past says of its last state and its frailty: expectations, and draws.
 
 An expectation is a ratio of two likelihoods, in one of which the chance of what follows the last
 visit is multiplied by the quantity. On the ladder it is read off the last visit's cells instead,
