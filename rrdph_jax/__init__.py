@@ -48,7 +48,7 @@ _MODULES = {
     "inference.bound": ["BoundIEM", "Outcomes"],
     "inference.likelihood": ["Likelihood"],
     "inference.bayes.numpyro_model": ["numpyro_model"],
-    "models.iem": ["IEM"],
+    "models.iem": ["IEM", "Reward"],
     "models.simulate": ["simulate"],
     "results.batch": ["Batch", "Bootstrap", "CrossValidation"],
     "fitting.fits": ["fit", "fit_many"],

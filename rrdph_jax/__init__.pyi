@@ -47,6 +47,7 @@ from rrdph_jax.laws.parameter import Parameter as Parameter
 from rrdph_jax.laws.poisson import Poisson as Poisson
 from rrdph_jax.laws.zero_inflated_poisson import ZeroInflatedPoisson as ZeroInflatedPoisson
 from rrdph_jax.models.iem import IEM as IEM
+from rrdph_jax.models.iem import Reward as Reward
 from rrdph_jax.models.simulate import simulate as simulate
 from rrdph_jax.results.batch import Batch as Batch
 from rrdph_jax.results.batch import Bootstrap as Bootstrap

@@ -2,7 +2,7 @@
 
 import contextlib
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 # The command line owns its process, so the spelling is shared by all threads. A context variable
 # would not reach the workers, which raise errors too.
@@ -23,12 +23,16 @@ def option(keyword: str) -> str:
     return flag(keyword) if _as_flags.is_set() else keyword
 
 
-def setting(keyword: str, value: str) -> str:
+def setting(keyword: str, value: str | Sequence[str]) -> str:
     """An option with a value, as the caller would write it.
 
     >>> setting("law", "gamma")
     'law="gamma"'
     """
+    if not isinstance(value, str):
+        return (
+            f"{flag(keyword)} {','.join(value)}" if _as_flags.is_set() else f"{keyword}={[*value]}"
+        )
     return f"{flag(keyword)} {value}" if _as_flags.is_set() else f'{keyword}="{value}"'
 
 

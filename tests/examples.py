@@ -18,7 +18,7 @@ def small_table(seed=0, n=400):
     nu, eta = (SMALL_TRUTH[b][0] + SMALL_TRUTH[b][1] * x for b in ("inertia", "escalation"))
     law = rr.Geometric(logits=np.polyval(SMALL_TRUTH["reward"][::-1], [1, 2, 3]))
     dist = rr.iem_distribution(nu, eta, law, logits=True)
-    time, reward, event, _ = draw_subjects(dist, np.full(n, 10), rng)
+    time, (reward,), event, _ = draw_subjects([dist], np.full(n, 10), rng)
     return {"x": x, "time": time, "reward": reward, "event": event}
 
 
@@ -50,5 +50,5 @@ def rich_table(seed=0, n=500):
     frame = pd.DataFrame({"x": rng.integers(0, 2, n), "z": rng.integers(-1, 2, n)})
     family = IEMFamily.train(RICH_MODEL, frame)
     dist = family.distribution(family.flatten(RICH_TRUTH), family.held(None), frame)
-    time, reward, event, _ = draw_subjects(dist, np.full(n, 12), rng)
+    time, (reward,), event, _ = draw_subjects([dist], np.full(n, 12), rng)
     return frame.assign(time=time, reward=reward, event=event)

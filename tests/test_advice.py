@@ -22,7 +22,8 @@ from rrdph_jax.cli.app import app, main
 from rrdph_jax.cli.terminal import reword_status
 from rrdph_jax.fast.schedules import default_schedule
 from rrdph_jax.fitting.posterior import _cautions
-from rrdph_jax.inference.planning import check_possible, check_size, require_float64
+from rrdph_jax.inference.outcomes import check_possible
+from rrdph_jax.inference.planning import check_size, require_float64
 from rrdph_jax.laws.registry import LAWS
 from rrdph_jax.models.iem import REWARD_MODELS
 from rrdph_jax.models.setup import set_up

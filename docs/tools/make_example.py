@@ -33,7 +33,7 @@ def subscribers(n: int = 800) -> pd.DataFrame:
     table = pd.DataFrame({"Plan": plans, "Fee": rng.choice([9, 19, 29, 49, 99], n)})
     family = IEMFamily.train(MODEL, table)
     dist = family.distribution(family.flatten(TRUTH), family.held(None), table)
-    months, billed, cancelled, _ = draw_subjects(dist, rng.integers(1, 49, n), rng)
+    months, (billed,), cancelled, _ = draw_subjects([dist], rng.integers(1, 49, n), rng)
     table.insert(0, "Customer", [f"SIM-{number:04d}" for number in range(1, n + 1)])
     table = table.assign(
         Fee=table.Fee.map("${:.2f}".format),

@@ -7,13 +7,15 @@ import abc
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
+from rrdph_jax.data.messages import listing, show
 from rrdph_jax.data.observations import Observations
+from rrdph_jax.errors import ParameterError
 from rrdph_jax.inference import uncertainty
 from rrdph_jax.inference.bayes import convergence
 from rrdph_jax.inference.exact_totals import NO_SPREAD
@@ -41,6 +43,15 @@ class Rival(NamedTuple):
     gap: float
 
 
+def place_of_reward(names: Sequence[Any], reward: str | None) -> int:
+    """The position of a user's `reward` among the names; by default 0."""
+    if reward is not None and reward not in names:
+        raise ParameterError(
+            f"reward: expected one of {listing(map(show, names))}; got {show(reward)}."
+        )
+    return 0 if reward is None else list(names).index(reward)
+
+
 def close_gap(n_obs: float) -> float:
     """The largest gap of a rival that fits so many subjects about as well."""
     return max(_CLOSE, _CLOSE_A_SUBJECT * n_obs)
@@ -55,26 +66,53 @@ class FittedModel(abc.ABC):
         held: The fixed values among the flattened parameters, and NaN elsewhere.
         theta: The point estimate, on the optimiser's scale.
         n_obs: The sum of the rows' weights.
-        reward_unit: The size of one reward count, in the data's own unit.
+        reward_unit: The size of one reward count, in the data's own unit. For a model with
+            `rewards`, it is a dict by their names.
         columns: The data's columns for "time", "reward", "event" and "weights".
         data: The rows that were used; None after loading.
         fingerprint: Tells whether two results were made on the same outcomes.
         saved_sketch: What a saved file knows of each formula's columns, in place of `data`.
         saved_longest_time: The longest time in those rows, if the file has it.
         cumulative: Whether the data's rewards were running totals.
+        whole: For one of the `focuses`, the estimate that it is of.
     """
 
     family: Family
     held: np.ndarray
     theta: np.ndarray
     n_obs: float
-    reward_unit: float
+    reward_unit: Any
     columns: dict[str, Any]
     data: Observations | None
     fingerprint: str
     saved_sketch: dict[str, Span] | None = None
     saved_longest_time: int | None = None
     cumulative: bool = False
+    whole: "FittedModel | None" = None
+
+    @property
+    def focuses(self) -> "list[Self]":
+        """The estimate from the side of each reward. See `Family.focuses`."""
+        if self.family.focuses[0] is self.family:
+            return [self]
+        found = []
+        for k, family in enumerate(self.family.focuses):
+            # `copy` would compute the information, as pickling does.
+            focus, name = object.__new__(type(self)), family.reward_names[0]
+            vars(focus).update(vars(self), family=family, whole=self)
+            focus.reward_unit, focus.columns = (
+                self.reward_unit[name],
+                self.columns | {"reward": name},
+            )
+            focus.data = None if self.data is None else self.data.of_reward(k)
+            found.append(focus)
+        return found
+
+    def focus(self, reward: str | None = None) -> Self:
+        """The focus on the reward of this name, or by default on the first."""
+        return self.focuses[
+            place_of_reward(self.family.reward_names or [self.columns["reward"]], reward)
+        ]
 
     @property
     def model(self) -> Model:
@@ -94,12 +132,12 @@ class FittedModel(abc.ABC):
     @property
     def has_random_rewards(self) -> bool:
         """Whether each visit pays a random reward, as in an IEM or an RRDPH."""
-        return "reward" in self.family.terms
+        return self.family.has_rewards
 
     @property
     def tail_index(self) -> float:
         """The power h at which the chance of a large total falls; infinite without such a tail."""
-        return self.family.layout.law.tail_index(self.params)
+        return min(x.family.layout.law.tail_index(x.params) for x in self.focuses)
 
     @property
     def longest_time(self) -> int | None:
@@ -218,12 +256,17 @@ class FitRecord(FittedModel):
     def rivals(self) -> list[Rival]:
         others = self.optima[1:]
         others = others[others.gap <= close_gap(self.n_obs)].head(_MOST_OPTIMA)
-        names = [f"{block} [{term}]" for block, term in self.family.labels]
+        whole = (self.whole or self).family
+        names = [f"{block} [{term}]" for block, term in whole.labels]
         thetas = (
             self.family.theta(x[names].to_numpy(float), self.held) for _, x in others.iterrows()
         )
         optima = zip(thetas, others.gap, strict=True)
-        return [*(Rival(self.family, self.held, *x) for x in optima), *self.candidates]
+        candidates = self.candidates
+        if self.whole is not None:
+            k = whole.focuses.index(self.family)
+            candidates = tuple(x._replace(family=x.family.focuses[k]) for x in candidates)
+        return [*(Rival(self.family, self.held, *x) for x in optima), *candidates]
 
     @property
     def is_lone_optimum(self) -> bool:

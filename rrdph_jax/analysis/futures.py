@@ -16,6 +16,7 @@ from jaxtyping import Float
 from rrdph_jax.analysis.fitted import FittedModel
 from rrdph_jax.analysis.horizon import Horizon
 from rrdph_jax.analysis.intervals import Quantity
+from rrdph_jax.analysis.last_state import Chance
 from rrdph_jax.analysis.parameter_draws import chain_draws
 from rrdph_jax.analysis.portfolio import Portfolio
 from rrdph_jax.arrays import scaled
@@ -56,8 +57,14 @@ def draw_sums(
     """Each group's sum in so many futures, which share up to `n_sets` sets of parameters.
 
     A draw is NaN for a group if its parameters make the history of one of the group impossible.
+    Under one seed, a model's several rewards get the same parameters and paths in each draw.
     """
     question, rng = portfolio.question, np.random.default_rng(seed)
+    is_one_of_several = bool(portfolio.fitted.layout.others)
+    name = str(estimate.columns["reward"])
+    chance = Chance(
+        rng, np.random.default_rng([seed, 1, *name.encode()]) if is_one_of_several else rng
+    )
     weights, n_groups = question.rows.weights, question.n_groups
     # With far more subjects than that, a row's sum has their mean and variance from fewer lives.
     copies = np.ceil(weights * min(1, (len(weights) + _MOST_SUBJECTS) / weights.sum())).astype(int)
@@ -72,14 +79,15 @@ def draw_sums(
         if of_the_mean.any():
             means = portfolio.rewards(chains, portfolio.next_states(chains))
             sums[draws] += question.sums(scaled(of_the_mean, means))
-        standing = portfolio.so_far.draw(chains, row, rng)
+        standing = portfolio.so_far.draw(chains, row, chance)
         return _Lives(chains, portfolio.future[row], *standing, slot, share[row])
 
     def all_lives() -> Iterator[_Lives]:
-        whole = Quantity(
-            portfolio.fitted, lambda chains: portfolio.sums(chains)[2].sum(keepdims=True)
-        )
-        sets = chain_draws(estimate, whole, min(n_sets, n_draws), rng)
+        def guide(chains: Chain) -> np.ndarray:
+            """The sets are spread along this, which must be the same for each reward."""
+            return np.ones(1) if is_one_of_several else portfolio.sums(chains)[2].sum(keepdims=True)
+
+        sets = chain_draws(estimate, Quantity(portfolio.fitted, guide), min(n_sets, n_draws), rng)
         for k, chains in enumerate(sets.chains):
             say(f"futures: {k} of {sets.size} sets of parameters")
             draws = np.arange(k, n_draws, sets.size)
@@ -88,7 +96,7 @@ def draw_sums(
 
     with Progress(None) as say, np.errstate(all="ignore"):
         for lives in _batches(all_lives()):
-            paid = _pay(lives, question.horizon, portfolio.fitted.layout.least, rng)
+            paid = _pay(lives, question.horizon, portfolio.fitted.layout.least, chance)
             sums += np.bincount(lives.slot, lives.share * paid, sums.size).reshape(sums.shape)
     return sums
 
@@ -104,7 +112,7 @@ def _batches(parts: Iterable[_Lives]) -> Iterator[_Lives]:
             waiting = []
 
 
-def _pay(lives: _Lives, horizon: Horizon, least: int, rng: np.random.Generator) -> np.ndarray:
+def _pay(lives: _Lives, horizon: Horizon, least: int, chance: Chance) -> np.ndarray:
     """What each life pays within the horizon, discounted; NaN for one that has no state."""
     d = lives.chains.exit.shape[1]
     thresholds, rates = Jumps.of(lives.chains.transition, lives.chains.exit)
@@ -124,7 +132,7 @@ def _pay(lives: _Lives, horizon: Horizon, least: int, rng: np.random.Generator) 
             )
         place = lives.chain[alive] * d + state
         here = jumps.at(place)
-        run = here.run_length(rng.exponential(size=len(alive)))
+        run = here.run_length(chance.path.exponential(size=len(alive)))
         room = end - now
         if force:
             piece = _PIECE / abs(force) * np.exp(max(force, 0) * now)
@@ -132,11 +140,11 @@ def _pay(lives: _Lives, horizon: Horizon, least: int, rng: np.random.Generator) 
         visits = np.minimum(run, room)
         law = jax.tree.map(lambda x, place=place: x[place], laws).with_factors(lives.factor[alive])
         counts_for = horizon.annuity(now, visits)
-        paid[alive] += scaled(counts_for, least + _mean_of_visits(law, visits, rng))
+        paid[alive] += scaled(counts_for, least + _mean_of_visits(law, visits, chance.pay))
         now = now + visits
         goes_on = (now < end) & np.isfinite(counts_for)
         moving = np.flatnonzero(goes_on & (run <= room))
-        state[moving] = choose(here.thresholds[moving], rng.random((len(moving), 1)))
+        state[moving] = choose(here.thresholds[moving], chance.path.random((len(moving), 1)))
         kept = np.flatnonzero(goes_on & (state < d))
         alive, state, now = alive[kept], state[kept], now[kept]
     return paid

@@ -12,7 +12,7 @@ import numpy as np
 from rrdph_jax.analysis.chains import advance, ending_in_time, with_ends
 from rrdph_jax.analysis.given_time import Tail
 from rrdph_jax.analysis.passes import Passes
-from rrdph_jax.analysis.subjects import given_times
+from rrdph_jax.analysis.row_chains import given_times
 from rrdph_jax.arrays import split_by
 from rrdph_jax.core import Chain
 from rrdph_jax.data.observations import Observations, Readings
@@ -40,15 +40,15 @@ class GivenEarlier:
     def __init__(
         self, layout: Layout, rows: Observations, chains: Chain, chain: np.ndarray
     ) -> None:
-        self._layout, self._rows = layout, rows.stretches
-        self._passes = Passes(layout, rows, chain)
+        self._layout, self._rows = layout.parts[0], rows.stretches
+        self._passes = Passes(layout, rows, chain, np.arange(chain.max() + 1))
         self._distinct = chains
         initial = np.zeros((len(self._passes.slots.moves), layout.n_states))
         for part, arriving, _ in self._passes.filtered(chains):
             initial[part.stretches] = arriving.sum(2)
         initial = initial[self._passes.of_reading.firsts]
         initial[self._passes.is_too_little[rows.runs.owner] & ~rows.runs.is_first] = np.nan
-        self.chains = chains.take(chain)._replace(initial=initial)
+        self.chains = chains.take(chain)._replace(initial=initial, others=())
         time, owner = np.asarray(self._rows.time), rows.runs.owner
         entry = np.clip(rows.window.entry[owner] - rows.runs.before(time), 0, time)
         self.window = Window(entry, rows.window.deadline[owner])
@@ -88,8 +88,7 @@ class GivenEarlier:
             given = given_times(self._layout, chains, time[own], own >= 0)
             tails.append((own, given.tail(np.asarray(rows.reward)[own], share[own])))
         for own, tail in tails:
-            for whole, values in zip(found, tail, strict=True):
-                whole[own] = values
+            found.put(own, tail)
         return found
 
     def _mixtures(
@@ -99,6 +98,8 @@ class GivenEarlier:
         passes, layout, rows = self._passes, self._layout, self._rows
         known_time, known_reward = (passes.slots.runs.before(1.0 * x) for x in passes.slots.known())
         for part, arriving, paths in passes.filtered(self._distinct):
+            if not layout.law.has_frailty:
+                arriving = arriving.sum(2, keepdims=True)
             reading = passes.of_reading.owner[part.stretches]
             time = np.asarray(rows.time)[reading]
             for is_own in (chosen[reading] & (time == 1), chosen[reading] & (time > 1)):
@@ -149,15 +150,19 @@ def _mixed(
     if light and (again := error > value + np.log(_MATTERS)).any():
         rest = (x[again] for x in (weights, expected, paid, reward, share))
         redone = _mixed(jax.tree.map(lambda x: x[again], law), *rest, light=0.0)  # type: ignore[misc]
-        for whole, values in zip(found, redone, strict=True):
-            whole[again] = values
+        found.put(again, redone)
     return found
 
 
 def step_by_step(rows: Observations) -> Observations:
     """The subjects with a reading at each step, none of which has a reward."""
     steps = Runs(np.asarray(rows.stretches.time))
-    unseen = np.zeros(len(steps.owner), bool)
-    own = dataclasses.replace(rows.stretches.take(steps.owner), time=unseen + 1, has_reward=unseen)
-    readings = Readings(Runs(np.asarray(rows.time)), own, np.full(len(own), np.nan))
-    return dataclasses.replace(rows, readings=readings, has_reward=np.zeros(len(rows), bool))
+    own = _unseen(rows.stretches.take(steps.owner))
+    own = dataclasses.replace(own, time=np.ones(len(own), int))
+    return dataclasses.replace(
+        _unseen(rows), readings=Readings.of(Runs(np.asarray(rows.time)), own)
+    )
+
+
+def _unseen(rows: Observations) -> Observations:
+    return rows.with_totals(np.zeros(rows.paid.shape, int), np.zeros(rows.paid.shape, bool))

@@ -42,6 +42,11 @@ class Tail(NamedTuple):
     log_value: np.ndarray
     log_error: np.ndarray
 
+    def put(self, places: np.ndarray, other: "Tail") -> None:
+        """Write another's entries over those at these places."""
+        for whole, values in zip(self, other, strict=True):
+            whole[places] = values
+
     @classmethod
     def of(cls, below: np.ndarray, at: np.ndarray, above: np.ndarray, share: np.ndarray) -> "Tail":
         """u = P(R < r) + share P(R = r), from the logs of P(R <= r), P(R = r) and P(R > r)."""

@@ -15,19 +15,17 @@ from rrdph_jax.analysis.given_time import GivenTime
 from rrdph_jax.analysis.last_state import so_far_of
 from rrdph_jax.analysis.predictions import warn_of_impossible
 from rrdph_jax.analysis.rivals import answers_of_rivals, other_fits
-from rrdph_jax.analysis.smoothing import Visits, smooth
-from rrdph_jax.analysis.subjects import (
+from rrdph_jax.analysis.row_chains import (
     RowChains,
-    by_step,
     chains_as_ended,
     chains_of_stretches,
     counted_rewards,
-    evenly,
     given_times,
-    models_rewards,
-    path_rows,
+    takes_passes,
     warn_if_not_identified,
 )
+from rrdph_jax.analysis.smoothing import Visits, smooth
+from rrdph_jax.analysis.subjects import by_step, evenly, models_rewards, path_rows
 from rrdph_jax.analysis.viterbi import likeliest_paths
 from rrdph_jax.arrays import first_of_each, label
 from rrdph_jax.data.messages import quietly, warn
@@ -102,7 +100,7 @@ def _of_each_row(
     of_readings: Callable[[Visits], list[np.ndarray]],
 ) -> list[np.ndarray]:
     """Each row's path, from its totals or from its readings. No time may be 0."""
-    is_itemised = rows.is_itemised
+    is_itemised = takes_passes(estimate.family.layout, rows)
     paths = _from_totals(estimate, rows.take(~is_itemised), of_totals)
     if is_itemised.any():
         own = rows.take(is_itemised)
@@ -137,7 +135,7 @@ def started_rows(estimate: FittedModel, data: Any) -> Observations:
     if (size := 8.0 * np.asarray(rows.time).sum() * estimate.family.layout.n_states) > MAX_BYTES:
         raise LimitError(f"These paths would take {size / 1e9:.1f} GB. Pass fewer rows at a time.")
     own = rows.stretches
-    warn_if_not_identified(estimate, own.covariates, own.has_reward, sides=False)
+    warn_if_not_identified(estimate, own.covariates, own.seen, sides=False)
     return rows
 
 
@@ -200,7 +198,7 @@ def exit_probabilities(estimate: FittedModel, data: Any) -> pd.DataFrame:
     """See `Estimate.exit_probabilities`."""
     rows = path_rows(estimate, data)
     fitted = RowChains.of_subjects(estimate, rows)
-    warn_if_not_identified(estimate, rows.covariates, rows.has_reward, rows.sides == Side.UNKNOWN)
+    warn_if_not_identified(estimate, rows.covariates, rows.seen, rows.sides == Side.UNKNOWN)
     chains, exits = split_by_side(fitted.by_side().at(estimate.theta))
     at_bottom = exits[..., :1]
     share = at_bottom / np.maximum(exits.sum(2, keepdims=True), 1e-300)

@@ -67,7 +67,7 @@ class ByInversion(GivenTime):
 
     def log_pgf(self, log_z: np.ndarray) -> np.ndarray:
         """log E[z^R; time, event], for complex log z of shape (rows, nodes)."""
-        initial, transition, last, _ = self.chains
+        initial, transition, last, _, _ = self.chains
         visit = self.law.pgf_of_log(log_z)
         first_visit = initial[:, None] * visit
         next_visit = transition[:, None] * visit[..., None, :]

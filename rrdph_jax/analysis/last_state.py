@@ -16,7 +16,7 @@ from rrdph_jax.analysis.given_time import check_time
 from rrdph_jax.analysis.last_visits import LastVisits
 from rrdph_jax.analysis.outlook import frailty_factor
 from rrdph_jax.analysis.passes import Passes
-from rrdph_jax.analysis.subjects import RowChains, counted_rewards
+from rrdph_jax.analysis.row_chains import RowChains, counted_rewards, takes_passes
 from rrdph_jax.arrays import first_of_each, label, scaled
 from rrdph_jax.core import Chain
 from rrdph_jax.core.sampling import choose
@@ -28,6 +28,13 @@ from rrdph_jax.laws.base import Recursion
 # A state that is next to impossible would send its row to the slow fallback. So this is added to
 # each state's indicator and then taken away, which leaves an error of less than the second.
 _ADDED, _ROUNDING = 0.01, 1e-12
+
+
+class Chance(NamedTuple):
+    """The random numbers of paths, and of what they pay. Several rewards share only the first."""
+
+    path: np.random.Generator
+    pay: np.random.Generator
 
 
 class Standing(NamedTuple):
@@ -76,9 +83,9 @@ class SoFar(abc.ABC):
     def next_states(self, chains: Chain) -> tuple[np.ndarray, np.ndarray]:
         """Each running row's probability of each next state, and that times its mean factor."""
 
-    def draw(self, chains: Chain, row: np.ndarray, rng: np.random.Generator) -> Standing:
+    def draw(self, chains: Chain, row: np.ndarray, chance: Chance) -> Standing:
         """A draw for each entry of `row`, which holds positions of running rows in rising order."""
-        state = _pick(self.next_states(chains)[0], row, rng)
+        state = _pick(self.next_states(chains)[0], row, chance.path)
         return Standing(state, np.ones(len(row)))
 
     def _at_start(
@@ -98,12 +105,16 @@ class SoFar(abc.ABC):
 
 def so_far_of(fitted: RowChains, rows: Observations) -> SoFar:
     """What was seen of subjects whose chains `RowChains.of_subjects` gave."""
-    is_itemised = rows.is_itemised
+    layout = fitted.layout
+    is_itemised = takes_passes(layout, rows)
     if is_itemised.any() and not is_itemised.all():
         return _InParts(fitted, rows, is_itemised)
     if is_itemised.any():
         return _FromReadings(fitted, rows)
-    return (_OnLadder if fitted.layout.recursion is Recursion.LADDER else _ByRatios)(fitted, rows)
+    # With several rewards, only subjects who have just begun are left.
+    return (_OnLadder if layout.others or layout.recursion is Recursion.LADDER else _ByRatios)(
+        fitted, rows
+    )
 
 
 def _pick(shares: np.ndarray, row: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -136,7 +147,7 @@ class _FromCells(SoFar):
         shares, learnt = np.hsplit(self.expect(chains, both, both, np.arange(2 * d) >= d), 2)
         return shares, learnt
 
-    def draw(self, chains: Chain, row: np.ndarray, rng: np.random.Generator) -> Standing:
+    def draw(self, chains: Chain, row: np.ndarray, chance: Chance) -> Standing:
         counts = np.bincount(row, minlength=len(self._time))
         firsts = np.cumsum(counts) - counts
         chain, paid = self._chain[row], self._drawn[row]
@@ -145,15 +156,15 @@ class _FromCells(SoFar):
             n = counts[last.rows]
             own = np.repeat(np.arange(len(n)), n)
             places = np.arange(len(own)) + (firsts[last.rows] - (np.cumsum(n) - n))[own]
-            sums = _pick(last.by_sum(), own, rng)
-            drawn = choose(last.cells[own, :, sums].cumsum(1), rng.random((len(own), 1)))
+            sums = _pick(last.by_sum(), own, chance.path)
+            drawn = choose(last.cells[own, :, sums].cumsum(1), chance.path.random((len(own), 1)))
             state[places], expected[places] = np.where(sums < 0, -1, drawn), last.means[own, sums]
         # A subject that has just begun moves from a state of its own, by the initial shares.
         moves = np.concatenate([chains.transition, chains.initial[:, None]], axis=1).cumsum(2)
         is_possible = (state >= 0) | (~self._started[row] & (paid == 0))
-        following = choose(moves[chain, state], rng.random((len(row), 1)))
+        following = choose(moves[chain, state], chance.path.random((len(row), 1)))
         law = jax.tree.map(lambda x: x[:, 0][chain], chains.law)
-        factor = law.draw_factors(rng, expected, paid.clip(0))
+        factor = law.draw_factors(chance.pay, expected, paid.clip(0))
         return Standing(np.where(is_possible, following, -1), factor)
 
 
@@ -170,7 +181,7 @@ class _FromReadings(_FromCells):
     def __init__(self, fitted: RowChains, rows: Observations) -> None:
         super().__init__(fitted, rows)
         assert fitted.of_stretch is not None
-        passes = Passes(self._layout, rows, fitted.of_stretch, fitted.link.transition_groups())
+        passes = Passes(self._layout, rows, fitted.of_stretch, fitted.link.grid_groups())
         self._visits, self._drawn = passes, passes.slots.runs.sum(passes.slots.known()[1])
 
 
@@ -192,11 +203,11 @@ class _InParts(SoFar):
             found[:, chosen] = part.next_states(chains)
         return found[0], found[1]
 
-    def draw(self, chains: Chain, row: np.ndarray, rng: np.random.Generator) -> Standing:
+    def draw(self, chains: Chain, row: np.ndarray, chance: Chance) -> Standing:
         state, factor = np.zeros(len(row), int), np.zeros(len(row))
         for chosen, part in self._parts:
             own = chosen[row]
-            state[own], factor[own] = part.draw(chains, np.cumsum(chosen)[row[own]] - 1, rng)
+            state[own], factor[own] = part.draw(chains, np.cumsum(chosen)[row[own]] - 1, chance)
         return Standing(state, factor)
 
     def _of_started(

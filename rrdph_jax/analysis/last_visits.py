@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from rrdph_jax.analysis.given_time import OnLadder
-from rrdph_jax.analysis.subjects import RowChains
+from rrdph_jax.analysis.row_chains import RowChains
 from rrdph_jax.arrays import next_multiple, scaled, split_by
 from rrdph_jax.core import Chain
 from rrdph_jax.fast.layout import Rows

@@ -94,7 +94,8 @@ def time_quantiles(chains: Chain, shares: np.ndarray) -> Float[np.ndarray, "chai
 def reward_quantiles(
     layout: Layout, chains: Chain, shares: np.ndarray
 ) -> Float[np.ndarray, "chains k"]:
-    """The quantiles of the total reward; NaN for one that is out of reach."""
+    """The quantiles of the first reward's total; NaN for one that is out of reach."""
+    layout, chains = layout.parts[0], chains._replace(others=())
     if layout.recursion is Recursion.GRID:
         return np.asarray(_quantiles(_of_reward, chains, shares))
     return total_quantiles(layout, chains, shares)

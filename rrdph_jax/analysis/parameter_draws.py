@@ -11,7 +11,7 @@ from scipy.special import ndtri
 from rrdph_jax.analysis.boundary_bounds import alternatives
 from rrdph_jax.analysis.fitted import FitRecord, FittedModel
 from rrdph_jax.analysis.intervals import Quantity
-from rrdph_jax.analysis.subjects import probabilities_at
+from rrdph_jax.analysis.row_chains import probabilities_at
 from rrdph_jax.core import Chain
 
 _LEVEL = 0.95

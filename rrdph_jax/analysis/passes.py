@@ -17,11 +17,12 @@ from rrdph_jax.arrays import split_by
 from rrdph_jax.core import Chain
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.fast import Layout, Table, table_of
-from rrdph_jax.fast.histories import Chunk, Pass, Sizes, Weights, total_of, up_to
+from rrdph_jax.fast.chunks import Chunk, Pay, Sizes, Weights
+from rrdph_jax.fast.histories import Pass, up_to
 from rrdph_jax.fast.history_plans import plan_histories
+from rrdph_jax.fast.joint_grid import Marks
 from rrdph_jax.fast.schedules import default_schedule
-from rrdph_jax.inference.planning import histories_of
-from rrdph_jax.laws.base import Recursion
+from rrdph_jax.inference.outcomes import histories_of
 from rrdph_jax.programs import program
 
 
@@ -59,19 +60,18 @@ class Smoothed(NamedTuple):
     Attributes:
         is_possible: For each subject.
         shares: The chance of each level at a visit, and of each entry of a longer stretch's matrix.
-        learnt: The first of those times the mean factor of the subject's frailty.
+        learnt: The first of those times the mean factor of the first reward's frailty.
         is_infinite: For each subject, whether that mean is infinite.
-        inner: On a ladder, the chance of each level at each visit of a longer stretch; and that
-            times the inverse of the stretch's mean.
-        passes: Off the ladder, the cells that arrive at each slot, and those of its last visit.
+        inner: For each visit of a longer stretch: the chance of each level, and what it is
+            expected to pay of the first reward. If the stretch's total is known, that is only in
+            proportion.
     """
 
     is_possible: Any
     shares: Weights
     learnt: Any
     is_infinite: Any
-    inner: Any
-    passes: Any
+    inner: Marks | None
 
 
 class Passes:
@@ -87,11 +87,11 @@ class Passes:
         layout: Layout,
         rows: Observations,
         chain: np.ndarray,
-        same_moves: np.ndarray | None = None,
+        same_grid: np.ndarray | None = None,
     ) -> None:
-        """`chain` has an entry for each stretch. Without `same_moves`, stretches share no work."""
-        self.layout, share = layout, same_moves is not None
-        moves = np.arange(chain.max(initial=0) + 1) if same_moves is None else same_moves
+        """`chain` has an entry for each stretch. Without `same_grid`, stretches share no work."""
+        self.layout, share = layout, same_grid is not None
+        moves = np.arange(chain.max(initial=0) + 1) if same_grid is None else same_grid
         histories, self.is_too_little = histories_of(layout, rows, chain, moves)
         self.slots, self.of_reading = histories.by_slot()
         self.parts: list[Part] = []
@@ -121,10 +121,13 @@ class Passes:
 
         With frailty there are also the chances of the longer ones' ladders, [stretch, i, j, k].
         """
-        before = [self.slots.runs.before(1.0 * x) for x in self.slots.known()]
+        rewards = range(len(self.layout.parts))
+        before = np.array(
+            [[self.slots.runs.before(1.0 * x) for x in self.slots.known(k)] for k in rewards]
+        )
         for part, numbers in self._each(chains):
-            so_far = np.zeros((2, *part.chunk.is_first.shape))
-            so_far[:, part.step, part.lane] = [x[part.stretches] for x in before]
+            so_far = np.zeros((*before.shape[:2], *part.chunk.is_first.shape))
+            so_far[..., part.step, part.lane] = before[..., part.stretches]
             arriving, paths = _filtered(self.layout, part.sizes, part.chunk, numbers, so_far)
             paths = None if paths is None else np.asarray(paths)[part.longer_at]
             yield part, np.asarray(arriving)[part.step, :, :, part.lane], paths
@@ -169,41 +172,53 @@ def _filtered(
     own = Pass(layout, sizes, chunk, numbers)
 
     def of_step(step: tuple[Array, ...]) -> Array:
-        arriving, visit_at, time, reward = step
-        visits = jax.tree.map(lambda x: x[visit_at], chunk.visits)
-        return _shares(arriving + own.log_frailty(visits, time, reward, up_to(sizes.sums)))
+        arriving, visit_at, known = step
+        visits = own.chunk.visits.take(visit_at)
+        pay = [Pay(x.reward, *before) for x, before in zip(visits.pay, known, strict=True)]
+        return _shares(arriving + own.log_frailty(visits, pay, up_to(sizes.sums)))
 
-    arriving = jax.lax.map(of_step, (own.cells(own.weights())[0], chunk.visit_at, *so_far))
+    steps = own.cells(own.weights())[0], chunk.visit_at, jnp.moveaxis(so_far, 2, 0)
+    arriving = jax.lax.map(of_step, steps)
     if sizes.stretch == 1 or not layout.law.has_frailty:
         return arriving, None
-    return arriving, jnp.exp(jnp.moveaxis(own.paths(), -1, 0))
+    # The stretch's own other rewards are not among its earlier readings.
+    first = layout.parts[0]
+    alone = Pass(
+        first, sizes._replace(totals=()), chunk, first.pack(own.chains._replace(others=()))
+    )
+    return arriving, jnp.exp(jnp.moveaxis(alone.paths(), -1, 0))
 
 
 @program("layout", "sizes")
 def _smoothed(layout: Layout, sizes: Sizes, chunk: Chunk, numbers: Table) -> Smoothed:
     own = Pass(layout, sizes, chunk, numbers)
-
-    def closed(weights: Weights) -> tuple[Array, tuple[Array, Array]]:
-        passes = own.cells(weights, total_of)
-        return own.closed(passes[1]), passes
-
-    logs, pull_back, passes = jax.vjp(closed, own.weights(), has_aux=True)
+    paths = share_out = None
+    if sizes.has_longer:
+        visits = jnp.zeros((sizes.stretch, layout.n_states, len(chunk.grids)))
+        paths, share_out = jax.vjp(own.paths, Marks(visits, visits[:, 0]))
+    logs, pull_back = jax.vjp(lambda x: own.closed(own.cells(x)[1]), own.weights(paths))
     at_last = _shares(logs)
     is_possible = ~jnp.isnan(at_last[0, 0])
     at_last = jnp.where(is_possible & (chunk.lasts.time > 0), at_last, 0.0)
     (shares,), factors = pull_back(at_last), own.learnt()[1]
     is_infinite = (jnp.isinf(factors) & (at_last > 0)).any((0, 1))
-    learnt = shares.visits
+    learnt = shares
     if layout.law.has_frailty:
-        learnt = pull_back(at_last * jnp.where(jnp.isinf(factors), 1.0, factors))[0].visits
-    found = Smoothed(is_possible, shares, learnt, is_infinite, None, None)
-    if shares.longer is None:
+        (learnt,) = pull_back(at_last * jnp.where(jnp.isinf(factors), 1.0, factors))
+    found = Smoothed(is_possible, shares, learnt.visits, is_infinite, None)
+    if share_out is None:
         return found
-    if layout.recursion is not Recursion.LADDER:
-        return found._replace(passes=passes)
-    _, share_out = jax.vjp(own.paths, jnp.zeros((sizes.stretch, layout.n_states, len(chunk.grids))))
-    means = own.summed_means(chunk.longer, chunk.longer.time, sizes.totals).clip(1e-300)
-    return found._replace(inner=[share_out(shares.longer / x)[0] for x in (1.0, means)])
+    # Given the path, a visit expects its mean's share of a total that has a closed form.
+    longer, is_seen = own.chunk.longer, own.chunk.longer.pay[0].is_seen
+    whole = own.summed_means(longer, longer.time, layout.span * sizes.stretch + 1).clip(1e-300)
+    (inner,), (weighed,) = map(
+        share_out, (shares.longer, jnp.where(is_seen, shares.longer / whole, learnt.longer))
+    )
+    means = own.chains.law.nominal_mean()[:, longer.chain]
+    pay = (weighed.level[..., chunk.grid] * means).sum(1)
+    if 0 in layout.axes:
+        pay = jnp.where(is_seen, inner.pay[:, chunk.grid], pay)
+    return found._replace(inner=Marks(inner.level[..., chunk.grid], pay))
 
 
 @program("layout", "sizes")

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from rrdph_jax.analysis.fitted import FittedModel, Rival
 from rrdph_jax.analysis.horizon import Horizon
 from rrdph_jax.analysis.last_state import so_far_of
-from rrdph_jax.analysis.subjects import RowChains
+from rrdph_jax.analysis.row_chains import RowChains
 from rrdph_jax.arrays import first_of_each, label, scaled, split_by
 from rrdph_jax.core import Chain
 from rrdph_jax.data.observations import Observations

@@ -20,8 +20,8 @@ from rrdph_jax.analysis.intervals import (
     why_no_mean,
 )
 from rrdph_jax.analysis.last_state import so_far_of
+from rrdph_jax.analysis.row_chains import RowChains
 from rrdph_jax.analysis.subjects import (
-    RowChains,
     covariates_of,
     models_rewards,
     require_time,

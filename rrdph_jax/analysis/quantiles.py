@@ -127,7 +127,7 @@ class _Search:
 
     def guess(self) -> np.ndarray:
         """The quantile of an exponential total with the mean that there is without frailty."""
-        initial, transition, exit, _ = self.chains
+        initial, transition, exit, *_ = self.chains
         step = np.full(exit.shape, -1e-100j) * (np.asarray(self.law.nominal_mean()) + self.least)
         mean = -_transform(initial, transition, exit, step, False).imag / 1e-100
         guess = -np.log1p(-self.share) * mean

@@ -8,18 +8,17 @@ import pandas as pd
 from scipy.special import ndtri, ndtri_exp
 
 from rrdph_jax.analysis.chains import advance, ending_in_time, with_ends
+from rrdph_jax.analysis.each_reward import side_by_side
 from rrdph_jax.analysis.fitted import FittedModel
 from rrdph_jax.analysis.given_earlier import GivenEarlier
 from rrdph_jax.analysis.given_time import Tail
-from rrdph_jax.analysis.subjects import (
-    by_step,
+from rrdph_jax.analysis.row_chains import (
     chains_as_ended,
     chains_of_stretches,
     fitted_chains,
     given_times,
-    has_rewards,
-    timed_rows,
 )
+from rrdph_jax.analysis.subjects import by_step, has_rewards, timed_rows
 from rrdph_jax.arguments import checked_count
 from rrdph_jax.core import Chain
 from rrdph_jax.data.observations import Observations
@@ -38,6 +37,9 @@ def quantile_residuals(estimate: FittedModel, data: Any = None, *, seed: int = 0
     censored row it is drawn from the part beyond. `reward` places the reward given the time, the
     event and any exit, and is NaN where there is none. A warning names any row whose residual
     could not be found to within 0.01.
+
+    Each of several rewards has a column such as `reward.cost`. It is not given the row's other
+    rewards, so those columns may be correlated.
 
     With a subject column, each reading has its own, given the subject's earlier readings. `time`
     then places the rest of the life, which is censored at the reading unless it ends there.
@@ -73,8 +75,19 @@ def residual_table(
     estimate: FittedModel, rows: Observations, seed: int
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """The residuals, and the rows for which they are only bounds or do not exist."""
+    focuses, rng = estimate.focuses, np.random.default_rng(checked_count(seed, "seed"))
+    shares = rng.random((1 + len(focuses), len(rows.stretches)))
+    tables, doubtful = zip(
+        *(_of_one_reward(x, rows.of_reward(k), shares[[0, 1 + k]]) for k, x in enumerate(focuses)),
+        strict=True,
+    )
+    return side_by_side(estimate.family.endings[: len(focuses)], tables), np.any(doubtful, axis=0)
+
+
+def _of_one_reward(
+    estimate: FittedModel, rows: Observations, shares: np.ndarray
+) -> tuple[pd.DataFrame, np.ndarray]:
     runs, time = rows.runs, np.asarray(rows.stretches.time)
-    shares = np.random.default_rng(checked_count(seed, "seed")).random((2, len(time)))
     values, doubtful = np.zeros((2, len(time))), np.zeros(len(time), bool)
     for chosen, compute in (~rows.is_itemised, _of_totals), (rows.is_itemised, _of_readings):
         if (own := chosen[runs.owner]).any():

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from rrdph_jax.analysis.fitted import FittedModel
-from rrdph_jax.analysis.subjects import require_estimates, rows_of, warn_if_not_identified
+from rrdph_jax.analysis.row_chains import warn_if_not_identified
+from rrdph_jax.analysis.subjects import require_estimates, rows_of
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.data.schemes import Side
 from rrdph_jax.errors import LimitError
@@ -32,7 +33,7 @@ def score(estimate: FittedModel, data: Any) -> float:
 def _log_probs(estimate: FittedModel, rows: Observations) -> np.ndarray:
     require_estimates(estimate)
     own = rows.stretches
-    warn_if_not_identified(estimate, own.covariates, own.has_reward, own.sides != Side.UNKNOWN)
+    warn_if_not_identified(estimate, own.covariates, own.seen, own.sides != Side.UNKNOWN)
     likelihood = Likelihood(Setup.of(estimate.family, rows, estimate.held))
     found = np.asarray(likelihood.pointwise(estimate.params))
     if (lost := np.isnan(found) & (rows.weights > 0)).any():

@@ -1,44 +1,35 @@
-"""The rows that an estimate is checked against, and their fitted chains as NumPy arrays."""
+"""The rows that an estimate is checked against, read as its own rows were."""
 
 import dataclasses
 from collections.abc import Collection, Hashable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
 from rrdph_jax.analysis.fitted import FittedModel, Rival
-from rrdph_jax.analysis.given_time import ByConvolution, GivenTime, OnLadder
-from rrdph_jax.analysis.inversion import ByInversion
-from rrdph_jax.core import Chain
 from rrdph_jax.data.columns import Column, fold
 from rrdph_jax.data.files.tables import read_table
 from rrdph_jax.data.histories import subject_labels
 from rrdph_jax.data.identifiers import warn_of_identifier
-from rrdph_jax.data.messages import describe_frame_rows, name_subjects, quietly, show, warn
+from rrdph_jax.data.messages import listing, name_subjects, quietly, show, warn
 from rrdph_jax.data.numerals import NO_NUMBER
-from rrdph_jax.data.observations import Observations, rows_for_model
+from rrdph_jax.data.observations import Observations
 from rrdph_jax.data.reader import read_observations
 from rrdph_jax.data.schemes import Side
-from rrdph_jax.errors import DataError, FitWarning, ParameterError
-from rrdph_jax.fast.layout import Layout
-from rrdph_jax.laws.base import Recursion
-from rrdph_jax.models.family import Link
+from rrdph_jax.data.usable import rows_for_model
+from rrdph_jax.errors import DataError, ParameterError
 from rrdph_jax.models.iem_family import IEMFamily
-from rrdph_jax.models.iem_link import IEMLink
-from rrdph_jax.models.setup import check_constant_effects, usable_rows, with_totals_checked
+from rrdph_jax.models.setup import usable_rows
 from rrdph_jax.models.simulate import covariate_table
-from rrdph_jax.programs import program
+from rrdph_jax.models.totals import (
+    check_named_rewards,
+    lacking_rewards,
+    with_named_rewards,
+    with_totals_checked,
+)
 
-# A hidden direction moves a logit of the fit's own rows by under 1e-4, and others by about 1.
-_MOVED = 0.01
 _MOST_SUBJECTS = 20_000
-_GIVEN_TIME: dict[Recursion, type[GivenTime]] = {
-    Recursion.GRID: ByInversion,
-    Recursion.LADDER: OnLadder,
-    Recursion.CONVOLUTION: ByConvolution,
-}
 
 
 def rows_of(estimate: FittedModel, data: Any, optional: Collection[str] = ()) -> Observations:
@@ -52,18 +43,43 @@ def rows_of(estimate: FittedModel, data: Any, optional: Collection[str] = ()) ->
         return estimate.data
     if not isinstance(data, Observations):
         data = _read(estimate, data, estimate.columns, optional)
-    if has_rewards(estimate, data) and data.reward_unit != estimate.reward_unit:
-        raise DataError(
-            f"The model counts rewards in units of {estimate.reward_unit:g}, and these rows in "
-            f"units of {data.reward_unit:g}. Read them with the model's reward_unit."
-        )
-    return usable_rows(estimate.family, data)
+    names = estimate.family.reward_names
+    _warn_of_lacking(estimate, data)
+    rows = with_named_rewards(estimate.family, data)
+    for name, unit in _units(estimate).items():
+        own = rows.of_reward(names.index(name)) if names else rows
+        if has_rewards(estimate, own) and own.reward_unit != unit:
+            what = show(name) if names else "rewards"
+            found = np.nan if isinstance(own.reward_unit, dict) else own.reward_unit
+            raise DataError(
+                f"The model counts {what} in units of {unit:g}, and these rows in units of "
+                f"{found:g}. Read them with the model's reward_unit."
+            )
+    return usable_rows(estimate.family, rows)
+
+
+def _units(estimate: FittedModel) -> dict[Any, float]:
+    """Each reward's unit, by its name."""
+    units = (estimate.whole or estimate).reward_unit
+    return units if estimate.family.reward_names else {None: units}
+
+
+def _warn_of_lacking(estimate: FittedModel, rows: Observations) -> None:
+    """Of several rewards, rows may lack some, but not be read with other ones instead."""
+    names = (estimate.whole or estimate).family.reward_names
+    if not names or rows.reward is None or not (lacking := lacking_rewards(names, rows)):
+        return
+    if len(lacking) == len(names):
+        check_named_rewards(names, rows)
+    warn(f"There is no reward column {listing(map(show, lacking))}, so it counts as unknown.")
 
 
 def _read(
     estimate: FittedModel, source: Any, columns: dict[str, Any], optional: Collection[str]
 ) -> Observations:
     """Read the columns, less those that the table lacks and that are optional or of no use."""
+    names = estimate.family.reward_names
+    columns = columns | ({"reward": list(names)} if names else {})
     try:
         return _read_all(estimate, source, columns)
     except DataError:
@@ -71,12 +87,15 @@ def _read(
         with quietly():
             present = set(map(fold, read_table(source, expect=expect).columns))
         lacking = {role for role, name in columns.items() if name and fold(name) not in present}
+        some = [name for name in names if fold(name) in present]
+        if some:
+            columns, lacking = columns | {"reward": some}, lacking - {"reward"}
         if not estimate.has_random_rewards and columns["time"] is not None:
             optional = {*optional, "reward"}
         optional = {*optional, "subject"}
         # Subjects that are still running have no exit and no deadline.
         left_out = lacking & {*optional, "exit", "deadline"}
-        if not left_out:
+        if not left_out and len(some) in (0, len(names)):
             raise
         rows = _read_all(estimate, source, columns | dict.fromkeys(left_out))
         if "event" in left_out:
@@ -94,13 +113,22 @@ def _running_unless_left(rows: Observations) -> Observations:
 
 def _warn_without_rewards(estimate: FittedModel, rows: Observations) -> None:
     if models_rewards(estimate) and rows.reward is None:
-        name = show(estimate.columns["reward"])
+        name = listing(
+            map(
+                show,
+                (estimate.whole or estimate).family.reward_names or [estimate.columns["reward"]],
+            )
+        )
         warn(f"The table has no column {name}, so each row is judged by its time alone.")
 
 
 def _read_all(estimate: FittedModel, source: Any, columns: dict[str, Any]) -> Observations:
-    unit = estimate.reward_unit if columns["reward"] is not None else None
-    unit = unit if estimate.family.layout.law.is_discrete else None
+    names = estimate.family.reward_names
+    parts = zip(names or [None], estimate.family.layout.parts, strict=True)
+    units = {name: _units(estimate)[name] for name, part in parts if part.law.is_discrete}
+    unit: Any = None
+    if columns["reward"] is not None:
+        unit = {x: units[x] for x in columns["reward"] if x in units} if names else units.get(None)
     source = _with_words_kept(estimate, source, estimate.family.variables)
     cumulative = estimate.cumulative and columns.get("subject") is not None
     return read_observations(source, **columns, reward_unit=unit, cumulative=cumulative)
@@ -175,11 +203,15 @@ def path_rows(estimate: FittedModel, data: Any) -> Observations:
 
 
 def _timed(estimate: FittedModel, rows: Observations) -> Observations:
-    if rows.time is None or (has_rewards(estimate, rows) and rows.has_several_rewards):
+    is_stray = rows.has_several_rewards and not estimate.family.reward_names
+    if rows.time is None or (has_rewards(estimate, rows) and is_stray):
         raise DataError("This model needs a time column, and at most one reward column.")
     if estimate.has_random_rewards:
         return rows
-    return dataclasses.replace(rows.as_totals(), reward=None, has_reward=np.zeros(len(rows), bool))
+    unseen = np.zeros(len(rows), bool)
+    return dataclasses.replace(
+        rows.as_totals(), reward=None, has_reward=unseen, several=None, units=None
+    )
 
 
 def running_rows(
@@ -209,6 +241,8 @@ def running_rows(
             rows = rows_for_model(rows, variables=estimate.family.variables, atom_at_zero=True)
         warn_of_identifier(rows)
         _warn_without_rewards(estimate, rows)
+        _warn_of_lacking(estimate, rows)
+        rows = with_named_rewards(estimate.family, rows)
         rows = with_totals_checked(estimate.family, _timed(estimate, rows))
         index, places = frame.index, rows.source_positions
         if rows.readings is not None:
@@ -263,127 +297,3 @@ def by_step(rows: Observations, row: np.ndarray, step: np.ndarray) -> pd.MultiIn
     """An index for these steps of the rows at these positions."""
     names = ["row" if rows.readings is None else "subject", "step"]
     return pd.MultiIndex.from_arrays([rows.index.to_flat_index()[row], step], names=names)
-
-
-def counted_rewards(layout: Layout, rows: Observations) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's reward, with 0 where it has none, and whether it has one."""
-    time = np.asarray(rows.time)
-    reward = np.zeros_like(time) if rows.reward is None else rows.reward
-    return layout.law.capped(time, reward), rows.has_reward
-
-
-class RowChains(NamedTuple):
-    """The distinct chains of some rows of covariates, and each row's position among them."""
-
-    layout: Layout
-    link: Link
-    chain: np.ndarray
-    has_sides: bool = False
-    of_stretch: np.ndarray | None = None  # as `chain`, for each stretch of subjects
-
-    @classmethod
-    def of(cls, estimate: FittedModel | Rival, *frames: pd.DataFrame) -> "RowChains":
-        """The chains of an estimate for the rows of these tables."""
-        require_estimates(estimate)
-        return cls(estimate.family.layout, *estimate.family.joint_link(frames, estimate.held))
-
-    @classmethod
-    def of_subjects(
-        cls, estimate: FittedModel | Rival, rows: Observations, *frames: pd.DataFrame
-    ) -> "RowChains":
-        """The chains of these subjects at their last readings, and then of any further rows."""
-        check_constant_effects(estimate.family, rows)
-        own = cls.of(estimate, rows.stretches.covariates, *frames)
-        of_stretch, further = np.split(own.chain, [len(rows.stretches)])
-        return own._replace(
-            chain=np.append(of_stretch[rows.runs.lasts], further), of_stretch=of_stretch
-        )
-
-    def take(self, rows: Observations, chosen: np.ndarray) -> "RowChains":
-        """Those of the subjects under a mask."""
-        assert self.of_stretch is not None
-        chain, of_stretch = self.chain[: len(rows)], self.of_stretch[chosen[rows.runs.owner]]
-        return self._replace(chain=chain[chosen], of_stretch=of_stretch)
-
-    @property
-    def n_chains(self) -> int:
-        """How many distinct chains there are."""
-        return int(self.chain.max()) + 1
-
-    def by_side(self) -> "RowChains":
-        """These chains, each followed by itself with only the bottom exit, and only the top."""
-        return self._replace(has_sides=True)
-
-    def at(self, theta: np.ndarray) -> Chain:
-        """The distinct chains at these parameters."""
-        return self.given(probabilities_at(self.link, theta))
-
-    def given(self, probabilities: Any) -> Chain:
-        """The distinct chains with these in place of the link's own probabilities."""
-        return jax.device_get(_chains_given(self.layout, self.has_sides, self.link, probabilities))
-
-
-def probabilities_at(link: Link, theta: np.ndarray) -> Any:
-    """`link.probabilities`, compiled, in NumPy."""
-    return jax.device_get(_probabilities(link, theta))
-
-
-@program()
-def _probabilities(link: Link, theta: np.ndarray) -> Any:
-    return link.probabilities(theta)
-
-
-@program("layout", "by_side")
-def _chains_given(layout: Layout, by_side: bool, link: Link, probabilities: Any) -> Chain:
-    chains = link.chains_by_side if by_side else link.chains
-    return jax.vmap(layout.unpack)(chains(probabilities).table)
-
-
-def fitted_chains(estimate: FittedModel | Rival, rows: Observations) -> tuple[Chain, np.ndarray]:
-    """The distinct chains at the point estimate, and each row's position among them."""
-    fitted = RowChains.of(estimate, rows.covariates)
-    return fitted.at(estimate.theta), fitted.chain
-
-
-def given_times(layout: Layout, chains: Chain, time: np.ndarray, event: np.ndarray) -> GivenTime:
-    """Rows given their times, in the form that suits the law. There is a chain for each row."""
-    return _GIVEN_TIME[layout.recursion].of(layout, chains, time, event)
-
-
-def chains_as_ended(estimate: FittedModel | Rival, rows: Observations) -> tuple[Chain, np.ndarray]:
-    """The fitted chains and each row's place. A known side gives a chain with that exit alone."""
-    if not rows.sides.any():
-        return fitted_chains(estimate, rows)
-    fitted = RowChains.of(estimate, rows.covariates).by_side()
-    return fitted.at(estimate.theta), len(Side) * fitted.chain + rows.sides
-
-
-def chains_of_stretches(
-    estimate: FittedModel | Rival, rows: Observations
-) -> tuple[Chain, np.ndarray]:
-    """`chains_as_ended`, with a place for each of the subjects' stretches."""
-    check_constant_effects(estimate.family, rows)
-    return chains_as_ended(estimate, rows.stretches)
-
-
-def warn_if_not_identified(
-    estimate: FittedModel, frame: pd.DataFrame, rewards: np.ndarray | bool, sides: np.ndarray | bool
-) -> None:
-    """Name the rows whose chains differ between parameters that fit the data equally well.
-
-    `rewards` and `sides` say, for each row or for all, whether the answer involves those.
-    """
-    hidden = estimate.hidden_directions
-    if not hidden.size or not len(frame) or not np.isfinite(estimate.theta).all():
-        return
-    link, chain = estimate.family.link(frame, estimate.held)
-    if not isinstance(link, IEMLink):
-        return
-    for name, matters in link.matters(rewards, sides).items():
-        slopes = np.abs(link.predictors[name].slopes(hidden)).max((1, 2))
-        if (moved := matters & (np.broadcast_to(slopes, chain.max() + 1)[chain] > _MOVED)).any():
-            warn(
-                f"For {describe_frame_rows(frame, moved)}, the {name} is not identified: the data "
-                "that were fitted say nothing of it, so the result is arbitrary.",
-                FitWarning,
-            )

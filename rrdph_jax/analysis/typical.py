@@ -4,6 +4,7 @@ import ast
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -12,7 +13,7 @@ from rrdph_jax.analysis.fitted import FittedModel, Rival
 from rrdph_jax.analysis.horizon import Horizon
 from rrdph_jax.analysis.intervals import Band, Quantity, band
 from rrdph_jax.analysis.rivals import answers_of_rivals
-from rrdph_jax.analysis.subjects import RowChains
+from rrdph_jax.analysis.row_chains import RowChains
 from rrdph_jax.core import Chain
 from rrdph_jax.data.columns import find_column, fold
 from rrdph_jax.data.formulas.syntax import category_source, parse
@@ -49,6 +50,13 @@ class Comparison(NamedTuple):
     ratios: Band
     rival_means: np.ndarray
     rival_ratios: np.ndarray
+
+    def beside(self, other: "Comparison") -> "Comparison":
+        """With a further column, for the reward of another comparison of these subjects."""
+        joined = jax.tree.map(
+            lambda a, b: np.concatenate([a, b[..., 1:]], axis=-1), self[1:], other[1:]
+        )
+        return Comparison(self.contrasts, *joined)
 
 
 def typical_subject(estimate: FittedModel, rows: Observations) -> pd.DataFrame:

@@ -1,9 +1,8 @@
 """`rrdph fit` and `rrdph select`: one fit, a range of levels, groups, a posterior, or a search."""
 
-import dataclasses
 import shlex
 import warnings
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -24,14 +23,17 @@ from rrdph_jax.cli.terminal import (
     show,
     tell,
 )
-from rrdph_jax.data.columns import Column, find_column, label_of
+from rrdph_jax.data.columns import Column, find_column, fold, label_of
+from rrdph_jax.data.files.tables import read_table
 from rrdph_jax.data.formulas.levels import level_key
 from rrdph_jax.data.formulas.syntax import as_written
-from rrdph_jax.data.observations import Observations, rows_for_model
+from rrdph_jax.data.messages import quietly
+from rrdph_jax.data.observations import Observations
+from rrdph_jax.data.usable import rows_for_model
 from rrdph_jax.errors import FitWarning, ParameterError, RRDPHError
 from rrdph_jax.fitting.selection.covariates import columns_of
 from rrdph_jax.models.family import Params
-from rrdph_jax.models.iem import IEM
+from rrdph_jax.models.iem import IEM, Reward
 from rrdph_jax.models.setup import set_up
 from rrdph_jax.options import flag
 from rrdph_jax.results.fit import Fit, Posterior
@@ -40,9 +42,13 @@ from rrdph_jax.results.fit import Fit, Posterior
 def run_fit(flags: FitFlags) -> int:
     """Fit, print and write what was asked for. Returns the exit status."""
     # The largest comes first, so that a range past the limit is refused at once.
-    models = [IEM(n, **flags.model) for n in reversed(flags.n_states)]
+    names = _several_rewards(flags)
+    paying, *_ = each = flags.rewards(names or [flags.reward])
+    if names:
+        paying = {"rewards": {name: Reward(**own) for name, own in zip(names, each, strict=True)}}
+    models = [IEM(n, **flags.model, **paying) for n in reversed(flags.n_states)]
     models.reverse()
-    data = rr.read_observations(flags.file, **flags.reading)
+    data = rr.read_observations(flags.file, **flags.reading(names))
     if required := parse_names(flags.require):
         data = rows_for_model(data, variables=(*required, *models[0].variables))
     options = flags.running
@@ -74,9 +80,10 @@ def run_select(flags: SelectFlags) -> int:
 
     Returns the exit status.
     """
-    data = rr.read_observations(flags.file, **flags.reading)
+    reading = flags.reading(_several_rewards(flags))
+    data = rr.read_observations(flags.file, **reading)
     choice = rr.select_model(data, **flags.search, **flags.running)
-    line = fit_line(choice.best, data, flags.file, flags.reading, flags.search["covariates"])
+    line = fit_line(choice.best, data, flags.file, reading, flags.search["covariates"])
     status = _deliver(
         choice.best,
         flags,
@@ -89,6 +96,16 @@ def run_select(flags: SelectFlags) -> int:
         command=line,
     )
     return INTERRUPTED if choice.interrupted else status
+
+
+def _several_rewards(flags: FittingFlags) -> list[str]:
+    """The columns of --reward A,B. There are none if it is the name of one, comma and all."""
+    names = parse_names(flags.reward) or []
+    if len(names) < 2:
+        return []
+    with quietly():
+        columns = read_table(flags.file, expect=[flags.time], **flags.file_format).columns
+    return [] if fold(flags.reward) in map(fold, columns) else names
 
 
 def _as_params(values: list[float], model: IEM, data: Observations) -> Params:
@@ -165,7 +182,7 @@ def _split_rows(
     """The column's own name, and the usable rows of each of its values, in sorted order."""
     name = find_column(data.covariates, by)
     for role in ("time", "reward", "event", "exit"):
-        if name == data.columns.get(role):
+        if name == data.columns.get(role) or (role == "reward" and name in (data.units or ())):
             raise ParameterError(f"--by: {name!r} is the {role} column, which the model explains.")
     if name in [find_column(data.covariates, variable) for variable in variables]:
         raise ParameterError(
@@ -191,15 +208,22 @@ def fit_line(
     fit: Fit, data: Observations, file: Path, reading: dict[str, Any], covariates: list[str] | None
 ) -> str:
     """The command that gives this fit. It starts at the estimates, as a search might miss them."""
-    options = dataclasses.asdict(fit.model)
-    usual = dataclasses.asdict(IEM(law=options["law"])) | {"law": IEM().law}
+    assert isinstance(fit.model, IEM)
+    options = fit.model.arguments
     given = {**reading, "states": options.pop("n_states")}
+    rewards = options.pop("rewards", None)
+    usual = IEM(law=options.get("law", "geometric")).arguments | {"law": IEM().law}
     given |= {name: value for name, value in options.items() if value != usual[name]}
+    if rewards:
+        given["reward"] = _in_a_list(rewards)
+        for name in "law", "reward_model", "reward_effects", "least_reward":
+            values = [getattr(reward, name) for reward in rewards.values()]
+            given[name] = values if any(values) else None
+        given["frailty_of"] = _in_a_list(name for name, x in rewards.items() if x.frailty)
     given["penalty"] = fit.penalty
     assert fit.data is not None
     if len(fit.data) < np.count_nonzero(data.weights):
-        columns = columns_of(data, covariates)
-        given["require"] = [as_written(x) if {",", "`"} & set(x) else x for x in columns]
+        given["require"] = _in_a_list(columns_of(data, covariates))
     # Beside a covariate that is far from 0, an intercept needs more digits.
     digits = 5 + int(np.log10(max(np.abs(fit.theta).max(), 1)))
     given["init"] = [f"{value:.{digits}g}" for value in fit.theta]
@@ -207,10 +231,16 @@ def fit_line(
     return shlex.join(["rrdph", "fit", str(file), *words])
 
 
+def _in_a_list(names: Iterable[str]) -> list[str]:
+    return [as_written(x) if {",", "`"} & set(x) else x for x in names]
+
+
 def _as_flag(keyword: str, value: object) -> list[str]:
     if value is None or value == []:
         return []
     if value is True:
         return [flag(keyword)]
-    text = ",".join(map(str, value)) if isinstance(value, list | tuple) else str(value)
+    value = list(value.values()) if isinstance(value, dict) else value
+    values = value if isinstance(value, list | tuple) else [value]
+    text = ",".join("none" if x is None else str(x) for x in values)
     return [f"{flag(keyword)}={text}"] if text.startswith("-") else [flag(keyword), text]

@@ -9,6 +9,7 @@ The flags are checked against each other as the dataclass is made, before anythi
 import enum
 import inspect
 import re
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -20,7 +21,10 @@ from typer.core import TyperCommand
 from rrdph_jax.cli.parsing import (
     check_outputs,
     check_table_name,
+    for_each,
+    one_of,
     parse_changes,
+    parse_each,
     parse_names,
     parse_numbers,
     parse_quantiles,
@@ -31,8 +35,7 @@ from rrdph_jax.laws.registry import LAWS
 from rrdph_jax.options import flag
 
 # The library has these lists too, but in modules that import JAX.
-RewardModels = enum.StrEnum("RewardModels", ["free", "linear", "constant", "additive"])
-Laws = enum.StrEnum("Laws", list(LAWS))  # type: ignore[misc]
+_REWARD_MODELS = "free", "linear", "constant", "additive"
 Initials = enum.StrEnum("Initials", ["first", "free"])
 MoveModels = enum.StrEnum("MoveModels", ["constant", "linear", "free"])
 Criteria = enum.StrEnum("Criteria", ["aic", "bic", "cv"])
@@ -106,10 +109,10 @@ class FittingFlags(FileFlags):
 
     file: Path = _FILE
     time: str = _data("time", "The number of steps, from 1.", "COL")
-    reward: str = _data("reward", "The total reward.", "COL")
+    reward: str = _data("reward", "The total reward, or several such as A,B.", "COL")
     event: str | None = _data(None, "True where the process ended; else censored.", "COL")
     weights: str | None = _data(None, "How many subjects a row stands for.", "COL")
-    reward_unit: float | None = _data(None, "Divide rewards by this, and round.", "U")
+    reward_unit: str | None = _data(None, "Divide rewards by this, and round.", "U")
     exit: str | None = _data(None, "Where the subject left: top or bottom.", "COL")
     entry: str | None = _ENTRY
     deadline: str | None = _DEADLINE
@@ -122,14 +125,17 @@ class FittingFlags(FileFlags):
 
     def __post_init__(self) -> None:
         self.progress = False if self.quiet else None
+        self.units = parse_each(self.reward_unit, "reward_unit", float)
         check_outputs({"--save": self.save, "--report": self.report}, [self.file])
 
-    @property
-    def reading(self) -> dict[str, Any]:
-        """The keywords for `read_observations`."""
+    def reading(self, names: Sequence[str] = ()) -> dict[str, Any]:
+        """The keywords for `read_observations`, given any several rewards that --reward names."""
         columns = self.given("time", "reward", "event", "weights", "exit", "entry", "deadline")
         columns |= self.given("subject") | ({"cumulative": True} if self.cumulative else {})
-        return columns | self.file_format | self.given("reward_unit")
+        units = for_each(self.units, "reward_unit", len(names) or 1)
+        unit = dict(zip(names, units, strict=False)) if len(self.units) > 1 else units[0]
+        columns |= {"reward": list(names)} if names else {}
+        return columns | self.file_format | ({} if unit is None else {"reward_unit": unit})
 
     @property
     def running(self) -> dict[str, Any]:
@@ -143,7 +149,7 @@ class FitFlags(FittingFlags):
 
     Attributes:
         n_states: The numbers of levels, from --states.
-        model: The other keywords for `IEM`.
+        model: The keywords for `IEM` that describe its chain.
         start: The flattened coefficients, from --init.
         search: The keywords for `fit` alone.
         sampling: The keywords for `sample_posterior` alone.
@@ -154,25 +160,26 @@ class FitFlags(FittingFlags):
     states: str = _model("5", "The number of levels, or a range to compare by AIC.", "N|N-M")
     inertia: str = _model("1", "The logit of staying at a level, such as '1 + x'.", "FORMULA")
     escalation: str = _model("1", "The logit of a move going up.", "FORMULA")
-    reward_model: RewardModels | None = _model(
+    reward_model: str | None = _model(
         None, "By level: free, linear, constant or additive. The default goes by the law.", "NAME"
     )
-    law: Laws = _model(
+    law: str = _model(
         "geometric",
-        f"A visit's reward: {', '.join(LAWS)}.",
+        f"A visit's reward: {', '.join(LAWS)}. Several rewards may each have one, as A,B.",
         "NAME",
     )
     reward_effects: str | None = _model(None, "The log of a factor on the mean reward.", "FORMULA")
     frailty: bool = _model(
         False, "Give each subject a random factor on its rewards.", None, "--frailty"
     )
+    frailty_of: str | None = _model(None, "Of several rewards, give frailty to these.", "A,B")
     initial: Initials = _model("first", "Start at the first level, or estimate where.")
     move_model: MoveModels = _model("constant", "How the moves depend on the level.")
     rungs: str | None = _model(
         None, "Uneven steps between additive means, such as 0,0,0,1.", "K,K,..."
     )
-    least_reward: int | None = _model(
-        None, "What every visit pays for certain, in units of --reward-unit: K times U.", "K", min=0
+    least_reward: str | None = _model(
+        None, "What every visit pays for certain, in units of --reward-unit: K times U.", "K"
     )
     method: Methods = _method("auto", "Maximum likelihood, or a posterior sample with bayes.")
     starts: int | None = _method(None, "How many starts; by default, until confident.", "N", min=1)
@@ -192,14 +199,32 @@ class FitFlags(FittingFlags):
 
     def __post_init__(self) -> None:
         self.n_states = parse_states(self.states)
-        self.model = self.given("inertia", "escalation", "reward_model", "law", "reward_effects")
-        self.model |= self.given("frailty", "initial", "move_model", "least_reward")
+        self.model = self.given("inertia", "escalation", "initial", "move_model")
+        readers: dict[str, Callable[[str], Any]] = {
+            "law": one_of(LAWS),
+            "reward_model": one_of(_REWARD_MODELS),
+            "reward_effects": str,
+            "least_reward": int,
+        }
+        self._of_rewards = {x: parse_each(getattr(self, x), x, read) for x, read in readers.items()}
         self.model["rungs"] = parse_numbers(self.rungs, "rungs", int)
         self.start = parse_numbers(self.init, "init", float)
         self.search = self.given("starts", "max_iter", "engine", "penalty")
         self.sampling = self.given("chains", "warmup", "draws")
         self._refuse_clashes()
         super().__post_init__()
+
+    def rewards(self, names: Sequence[str]) -> list[dict[str, Any]]:
+        """The keywords of each reward that --reward names."""
+        frail = parse_names(self.frailty_of) or []
+        if strays := [name for name in frail if name not in names]:
+            raise ParameterError(f"--frailty-of: {strays[0]!r} is not among those of --reward.")
+        each = {x: for_each(values, x, len(names)) for x, values in self._of_rewards.items()}
+        return [
+            {"law": "geometric", "frailty": self.frailty or name in frail}
+            | {x: values[k] for x, values in each.items() if values[k] is not None}
+            for k, name in enumerate(names)
+        ]
 
     def _refuse_clashes(self) -> None:
         is_bayesian = self.method == "bayes"

@@ -2,13 +2,15 @@
 
 import os
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 from rrdph_jax.atomic import is_stream, named_descriptor
 from rrdph_jax.errors import ParameterError
 from rrdph_jax.options import flag
+
+_ENTRY = r"(?:`[^`]*`|\((?:[^()]|\([^()]*\))*\)|[^,])+"
 
 
 def parse_states(text: str) -> range:
@@ -28,9 +30,41 @@ def parse_names(text: str | None) -> list[str] | None:
     """Read "age, monthly fee, poly(x, 2)". A comma within brackets or backticks parts nothing."""
     if text is None:
         return None
-    names = re.findall(r"(?:`[^`]*`|\([^()]*\)|[^,])+", text)
+    names = re.findall(_ENTRY, text)
     quoted = re.compile(r"^`((?:[^`]|``)*)`$")
     return [quoted.sub(lambda x: x[1].replace("``", "`"), n.strip()) for n in names if n.strip()]
+
+
+def parse_each(text: str | None, keyword: str, read: Callable[[str], Any]) -> list[Any]:
+    """Read a flag with a value for all the rewards, or one for each. "none" leaves one out."""
+    if text is None:
+        return [None]
+    words = [word.strip() for word in re.findall(_ENTRY, text)] or [text]
+    try:
+        return [None if word == "none" and len(words) > 1 else read(word) for word in words]
+    except ValueError as error:
+        raise ParameterError(f"Invalid value for '{flag(keyword)}': {error}.") from None
+
+
+def one_of(choices: Iterable[str]) -> Callable[[str], str]:
+    """A reader for `parse_each` that takes only these words."""
+
+    def read(word: str) -> str:
+        if word not in choices:
+            raise ValueError(f"{word!r} is not one of {', '.join(map(repr, choices))}")
+        return word
+
+    return read
+
+
+def for_each(values: list[Any], keyword: str, n_rewards: int) -> list[Any]:
+    """What `parse_each` gave, with an entry for each reward."""
+    if len(values) not in (1, n_rewards):
+        raise ParameterError(
+            f"{flag(keyword)}: expected one value{', or one for each reward' * (n_rewards > 1)}; "
+            f"got {len(values)}, and --reward names {n_rewards}."
+        )
+    return values * (n_rewards // len(values))
 
 
 def parse_numbers(text: str | None, keyword: str, kind: type) -> list[Any] | None:

@@ -1,6 +1,5 @@
 """A command's results as text, and as the records that `--json` prints."""
 
-import dataclasses
 import math
 import re
 from collections.abc import Hashable
@@ -10,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from rrdph_jax.cli.terminal import reword_status
+from rrdph_jax.models.iem import IEM
 from rrdph_jax.results.batch import Batch
 from rrdph_jax.results.fit import Fit, Posterior
 from rrdph_jax.results.saved_values import laid_out, plain
@@ -118,8 +118,9 @@ def _table_text(table: pd.DataFrame) -> str:
 
 def _common(estimate: Fit | Posterior) -> JsonObject:
     facts = "log_likelihood", "converged", "status", "n_obs", "reward_unit"
+    assert isinstance(estimate.model, IEM)
     return {
-        "model": dataclasses.asdict(estimate.model),
+        "model": estimate.model.options,
         **{name: getattr(estimate, name) for name in facts},
         "terms": estimate.family.terms,
         "params": estimate.params,

@@ -52,6 +52,7 @@ def run_forecast(flags: ForecastFlags) -> None:
 def _expected(estimate: Estimate, with_outcomes: bool) -> list[str]:
     """The columns that a file should have."""
     outcomes = [estimate.columns[role] for role in ("time", "reward")] if with_outcomes else []
+    outcomes += estimate.family.reward_names * with_outcomes
     return [*estimate.family.variables, *(name for name in outcomes if isinstance(name, str))]
 
 

@@ -20,12 +20,19 @@ class Chain(NamedTuple):
         transition: T, the chance of a move from each state to each.
         exit: t, the chance of being absorbed after a visit to each state.
         law: The law of a visit's reward, where one is kept with the chain.
+        others: The laws of any further rewards. Given the path, all the rewards are independent.
     """
 
     initial: Any
     transition: Any
     exit: Any
     law: Any = None
+    others: tuple[Any, ...] = ()
+
+    @property
+    def laws(self) -> tuple[Any, ...]:
+        """The law of each reward."""
+        return self.law, *self.others
 
     def closing(self, event: ArrayLike) -> Float[Array, "d ..."]:
         """The chance of what follows the last visit: t if the chain ended, and T e if censored."""

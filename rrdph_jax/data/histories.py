@@ -7,17 +7,13 @@ import numpy as np
 import pandas as pd
 
 from rrdph_jax.data.columns import Column
-from rrdph_jax.data.messages import name_subjects, show
-from rrdph_jax.data.observations import Observations, Readings, leave_out, read_weights
+from rrdph_jax.data.messages import name_subjects, show, warn
+from rrdph_jax.data.observations import Observations, Readings, read_weights, whole_if_possible
 from rrdph_jax.data.schemes import READERS, check_agreement
+from rrdph_jax.data.usable import leave_out
 from rrdph_jax.errors import DataError
 from rrdph_jax.options import option
 from rrdph_jax.runs import Runs
-
-
-def whole_if_possible(rewards: np.ndarray) -> np.ndarray:
-    """The rewards, as integers unless one is fractional."""
-    return rewards if np.any(rewards % 1) else rewards.astype(np.int64)
 
 
 def subject_labels(subject: Column) -> tuple[np.ndarray, pd.Index]:
@@ -87,7 +83,7 @@ def read_histories(
         blank: The table's rows, with no outcome.
         column: The columns by their roles.
         times: Each row's time, or NaN.
-        paid: Any reward column, with each row's reward or NaN.
+        paid: Each reward column, with each row's reward or NaN.
     """
     order = _Order(column["subject"], times)
     runs, time = order.runs, times[order.rows]
@@ -100,23 +96,14 @@ def read_histories(
     steps = np.nan_to_num(time - order.earlier(time)).astype(np.int64)
     rows = replace(blank.take(order.rows), time=steps)
     observed = _observed(order, column, time[runs.lasts], events)
-    pooled = np.full(len(rows), np.nan)
-    for reward_column, rewards in paid:
-        own = rewards[order.rows]
-        order.refuse(
-            reward_column,
-            (time == 0) & (own > 0) & ~runs.is_last,
-            "something is paid at time 0. A subject's first step is time 1, so if the table "
-            "counts from 0, add 1 to its times.",
-        )
-        own = np.where((time == 0) & ~runs.is_last, 0, own)
+    pooled = np.full((len(rows), max(len(paid), 1)), np.nan)
+    if paid:
+        own = np.column_stack([_in_order(order, time, *each) for each in paid])
         totals = own[runs.lasts] if blank.cumulative else runs.sum(own)
         if blank.cumulative:
-            own, pooled = _differences(order, reward_column, own)
+            own, pooled = _differences(order, [column for column, _ in paid], own)
         counts, _ = whole_if_possible(np.nan_to_num([own, pooled]))
-        rows = replace(rows, reward=counts, has_reward=~np.isnan(own))
-        observed["reward"] = np.nan_to_num(totals).astype(counts.dtype)
-        observed["has_reward"] = ~np.isnan(totals)
+        rows = rows.with_totals(counts, ~np.isnan(own))
 
     # A reading at time 0 covers no step.
     kept = (time != 0) | runs.is_last
@@ -127,7 +114,22 @@ def read_histories(
         readings=Readings(Runs(runs.sum(1 * kept)), rows.take(kept), pooled[kept]),
         **observed,
     )
+    if paid:
+        sums = np.nan_to_num(totals).astype(counts.dtype)
+        everyone = everyone.with_totals(sums, ~np.isnan(totals))
     return leave_out(everyone, gaps, time[runs.lasts] == 0)
+
+
+def _in_order(order: _Order, time: np.ndarray, column: Column, rewards: np.ndarray) -> np.ndarray:
+    """One reward at each reading, whose times these are."""
+    own, is_before = rewards[order.rows], (time == 0) & ~order.runs.is_last
+    order.refuse(
+        column,
+        is_before & (own > 0),
+        "something is paid at time 0. A subject's first step is time 1, so if the table "
+        "counts from 0, add 1 to its times.",
+    )
+    return np.where(is_before, 0, own)
 
 
 def _events(order: _Order, column: Column) -> np.ndarray:
@@ -163,17 +165,35 @@ def _observed(
     return observed | {"time": np.nan_to_num(time).astype(np.int64), "event": events == 1}
 
 
-def _differences(order: _Order, column: Column, totals: np.ndarray) -> tuple[np.ndarray, ...]:
-    """From running totals, what each stretch paid, and `Readings.pooled`."""
+def _differences(
+    order: _Order, columns: list[Column], totals: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """From running totals, a column each: what each stretch paid, and `Readings.pooled`.
+
+    Stretches can be pooled only for a subject who lacks all of its running totals or none.
+    """
+    owner = order.runs.owner
 
     def since_last_known(values: np.ndarray) -> np.ndarray:
-        known = pd.Series(values).groupby(order.runs.owner).ffill().fillna(0)
+        known = pd.Series(values).groupby(owner).ffill().fillna(0)
         return values - order.earlier(known.to_numpy())
 
-    order.refuse(
-        column,
-        since_last_known(column.amounts()[order.rows]) < 0,
-        f"the running total falls. If each row has its own pay, leave out {option('cumulative')}.",
-    )
-    paid, follows_a_gap = since_last_known(totals), np.isnan(order.earlier(totals))
-    return np.where(follows_a_gap, np.nan, paid), np.where(follows_a_gap, paid, np.nan)
+    for column in columns:
+        order.refuse(
+            column,
+            since_last_known(column.amounts()[order.rows]) < 0,
+            "the running total falls. If each row has its own pay, leave out "
+            f"{option('cumulative')}.",
+        )
+    paid = np.column_stack([since_last_known(x) for x in totals.T])
+    follows_a_gap = np.column_stack([np.isnan(order.earlier(x)) for x in totals.T])
+    is_seen = ~np.isnan(totals)
+    lacks = ~is_seen & order.runs.any(is_seen)[owner]
+    is_uneven = order.runs.any(lacks.any(1) & is_seen.any(1))
+    if (lost := is_uneven & order.runs.any((follows_a_gap & is_seen).any(1))).any():
+        warn(
+            f"For {order.describe(lost)}, one running total is missing where another is known. So "
+            "what was paid of it from the total before to the one after counts as unknown."
+        )
+    is_pooled = follows_a_gap & ~is_uneven[owner, None]
+    return np.where(follows_a_gap, np.nan, paid), np.where(is_pooled, paid, np.nan)

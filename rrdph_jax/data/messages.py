@@ -18,6 +18,7 @@ from rrdph_jax.errors import DataWarning
 COUNTED = "rrdph_counted"
 _ROWS_SHOWN = 5
 _QUIET = contextvars.ContextVar("quiet", default=False)
+_SAID: contextvars.ContextVar[set[str] | None] = contextvars.ContextVar("said", default=None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,10 +114,23 @@ def quietly() -> Iterator[None]:
         _QUIET.reset(token)
 
 
+@contextlib.contextmanager
+def without_repeats() -> Iterator[None]:
+    """Within this, `warn` gives each message once."""
+    token = _SAID.set(set())
+    try:
+        yield
+    finally:
+        _SAID.reset(token)
+
+
 def warn(message: str, category: type[Warning] = DataWarning) -> None:
     """Issue a warning from the first frame outside this package."""
-    if _QUIET.get():
+    said = _SAID.get()
+    if _QUIET.get() or message in (said or ()):
         return
+    if said is not None:
+        said.add(message)
     frame = inspect.currentframe()
     depth = 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("rrdph_jax."):

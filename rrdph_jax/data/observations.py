@@ -1,6 +1,6 @@
-"""Checked outcomes with their covariates, and the rules for which rows count."""
+"""Checked outcomes with their covariates."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from rrdph_jax.data.cells import typed_alone
 from rrdph_jax.data.columns import EXACT_LIMIT, Column, find_column
-from rrdph_jax.data.messages import RowNames, as_positions, listing, name_subjects, show, warn
+from rrdph_jax.data.messages import RowNames, as_positions, listing, name_subjects, show
 from rrdph_jax.data.schemes import SCHEMES, Side, Window
 from rrdph_jax.errors import DataError
 from rrdph_jax.options import option, reading_option, setting
 from rrdph_jax.runs import Runs
 
-_PER_ROW = ("time", "reward", "has_reward", "event", "weights", "source_positions", *SCHEMES)
+_PER_ROW: tuple[str, ...] = ("time", "reward", "has_reward", "event", "weights", "source_positions")
+_PER_ROW += ("several", *SCHEMES)
 
 
 class Readings(NamedTuple):
@@ -27,12 +27,17 @@ class Readings(NamedTuple):
         runs: Which readings are whose.
         rows: A row for each. Its time and its reward are those of its own stretch.
         pooled: Where a running total follows unknown ones, what was paid since the last that is
-            known. It is NaN elsewhere.
+            known. It is NaN elsewhere, and has a column for each reward.
     """
 
     runs: Runs
     rows: "Observations"
     pooled: np.ndarray
+
+    @classmethod
+    def of(cls, runs: Runs, rows: "Observations") -> "Readings":
+        """Readings of which none is pooled."""
+        return cls(runs, rows, np.full(rows.paid.shape, np.nan))
 
     def take(self, subjects: np.ndarray) -> "Readings":
         """Those of the subjects at these positions."""
@@ -50,13 +55,13 @@ class Observations:
     Attributes:
         time: Steps, int64 of shape (n,). None for MDPH data.
         reward: Counts of `reward_unit`, int64 of shape (n,), or (n, k) for a list of columns;
-            0 where missing. None for times alone. It is float64 if some total is fractional, which
-            only the gamma law takes.
-        has_reward: Whether the row's reward was seen.
+            0 in a row that lacks one. None for times alone. It is float64 if some total is
+            fractional, which only the gamma law takes. `paid` has every total that was seen.
+        has_reward: Whether the row's reward was seen, or all of its rewards.
         event: True where the process ended, false where the row is right-censored.
         weights: Frequencies, float64.
         covariates: All the source's columns, for these rows.
-        reward_unit: The size of one count, in the source's unit.
+        reward_unit: The size of one count, in the source's unit; a dict if one was given.
         columns: The source's column for "time", "reward", "event" and "weights", or None.
             For a list of reward columns it is a list. It has "exit", "entry", "deadline" and
             "subject" too, if they were named.
@@ -68,6 +73,8 @@ class Observations:
         deadline: The time by which each had to end, or infinity. None without that column.
         readings: What `stretches` is made of. None without a subject column.
         cumulative: Whether the source's rewards were running totals.
+        several: For a list of reward columns, what `paid` gives.
+        units: For such a list, each column's unit, in the order of `several`.
 
     Example:
         >>> rows = rr.read_observations({"time": [3, 12, 5], "reward": [40, 95, 0]})
@@ -81,7 +88,7 @@ class Observations:
     event: np.ndarray
     weights: np.ndarray
     covariates: pd.DataFrame
-    reward_unit: float
+    reward_unit: Any
     columns: dict[str, Any]
     zero_rows: "Observations | None"
     source_positions: np.ndarray
@@ -91,6 +98,78 @@ class Observations:
     deadline: np.ndarray | None = None
     readings: Readings | None = None
     cumulative: bool = False
+    several: np.ndarray | None = None
+    units: dict[Any, float] | None = None
+
+    @property
+    def paid(self) -> np.ndarray:
+        """The totals as floats, with a column for each reward, and NaN where one was not seen."""
+        if self.several is not None:
+            return self.several
+        return np.where(self.has_reward, 0 if self.reward is None else self.reward, np.nan)[:, None]
+
+    @property
+    def seen(self) -> np.ndarray:
+        """Whether each row has each reward."""
+        return ~np.isnan(self.paid)
+
+    def with_totals(self, totals: np.ndarray, seen: np.ndarray) -> "Observations":
+        """With these totals, of which some were `seen`. Both have a column for each reward."""
+        if self.several is None:
+            return replace(self, reward=totals[:, 0] * seen[:, 0], has_reward=seen[:, 0])
+        several = np.where(seen, totals, np.nan)
+        has_reward = np.asarray(seen.all(1) if self.has_several_rewards else seen[:, 0])
+        reward = whole_if_possible(np.where(has_reward[:, None], totals, 0))
+        reward = reward if self.has_several_rewards else whole_if_possible(reward[:, 0])
+        return replace(self, reward=reward, has_reward=has_reward, several=several)
+
+    def with_rewards(self, names: Sequence[str]) -> "Observations":
+        """With just these reward columns, in this order. One that was not read is all unknown."""
+        known = self.units or {self.columns["reward"]: self.reward_unit}
+        places = [_place_of(name, list(known)) for name in names]
+        of_columns = [*known.values(), 1.0]
+        units = {name: of_columns[k] for name, k in zip(names, places, strict=True)}
+        return self._with_columns(places, units, list(names), units)
+
+    def of_reward(self, place: int) -> "Observations":
+        """The rows as if this were their one reward. In `paid`, the others follow it."""
+        if self.units is None:
+            return self
+        names = list(self.units)
+        places = [place, *(k for k in range(len(names)) if k != place)]
+        units = {names[k]: self.units[names[k]] for k in places}
+        return self._with_columns(places, units, names[place], units[names[place]])
+
+    def without_others(self) -> "Observations":
+        """With no more in `paid` than `reward` shows."""
+        if self.units is None or self.has_several_rewards:
+            return self
+        name = self.columns["reward"]
+        return self._with_columns([0], {name: self.reward_unit}, name, self.reward_unit)
+
+    def _with_columns(
+        self, places: list[int], units: dict[Any, float], column: Any, unit: Any
+    ) -> "Observations":
+        def chosen(paid: np.ndarray) -> np.ndarray:
+            return np.column_stack([paid, np.full(len(paid), np.nan)])[:, places]
+
+        def again(rows: Observations) -> Observations:
+            return rows._with_columns(places, units, column, unit)
+
+        paid, readings = chosen(self.paid), self.readings
+        if readings is not None:
+            readings = Readings(readings.runs, again(readings.rows), chosen(readings.pooled))
+        rows = replace(
+            self,
+            reward=paid if isinstance(column, list) else paid[:, 0],
+            several=paid,
+            units=units,
+            reward_unit=unit,
+            columns=self.columns | {"reward": column},
+            readings=readings,
+            zero_rows=None if self.zero_rows is None else again(self.zero_rows),
+        )
+        return rows.with_totals(np.nan_to_num(paid), ~np.isnan(paid))
 
     @property
     def stretches(self) -> "Observations":
@@ -131,13 +210,13 @@ class Observations:
         counts, time = self.runs.counts, np.asarray(self.time)
         if self.readings is None or not (self.has_histories or time.max(initial=0) == 1):
             return np.zeros(len(self), bool)
-        is_quick = (time == 1) | (~self.has_reward & (time > 0) & (time <= counts.max()))
+        is_quick = (time == 1) | (~self.seen.any(1) & (time > 0) & (time <= counts.max()))
         return (counts > 1) | is_quick
 
     @property
     def shows_rewards(self) -> bool:
         """Whether any reward was seen: a total, or that of a stretch."""
-        return bool(self.stretches.has_reward.any())
+        return bool(self.stretches.seen[:, : None if self.has_several_rewards else 1].any())
 
     @property
     def sides(self) -> np.ndarray:
@@ -179,7 +258,9 @@ class Observations:
                 seen = values[self.has_reward] if role == "reward" else values
                 span = f" from {seen.min():,} to {seen.max():,}" if seen.size else ""
                 parts.append(f"{role} {show(self.columns[role])}{span}")
-        if self.reward_unit != 1:
+        if isinstance(self.reward_unit, dict):
+            parts[-1] += f" in units of {listing(f'{x:g}' for x in self.reward_unit.values())}"
+        elif self.reward_unit != 1:
             parts[-1] += f" in units of {self.reward_unit:g}"
         if self.reward is not None and not self.has_reward.all():
             parts.append(f"{np.sum(~self.has_reward):,} without a reward")
@@ -196,7 +277,7 @@ class Observations:
     def take(self, positions: ArrayLike) -> "Observations":
         """The rows at the positions, which may repeat, or under a mask; without `zero_rows`."""
         chosen = as_positions(positions, len(self))
-        arrays = {name: values[chosen] for name, values in self._arrays().items()}
+        arrays = {name: values[chosen] for name, values in self.arrays().items()}
         readings = None if self.readings is None else self.readings.take(chosen)
         covariates = self.covariates.take(chosen)
         return replace(self, **arrays, covariates=covariates, zero_rows=None, readings=readings)
@@ -212,6 +293,7 @@ class Observations:
             self.as_totals(),
             time=zeros,
             reward=zeros,
+            several=None if self.several is None else 0 * self.several,
             event=zeros > 0,
             covariates=self.first_covariates,
             exit=None,
@@ -242,7 +324,7 @@ class Observations:
         if self.reward is None or self.reward.dtype.kind != "f":
             return self
         if self.readings is not None:
-            pooled = np.nan_to_num(self.readings.pooled)
+            pooled = np.nan_to_num(self.readings.pooled[:, 0])
             check_whole(self.stretches._reward_column(pooled), pooled)
             return self._with_stretches(self.stretches.with_whole_rewards())
         suits_gamma = not self._zero_totals()[self.weights > 0].any()
@@ -268,6 +350,14 @@ class Observations:
             f"option {reading_option('reward_unit')} if the totals are fractional.",
         )
         return replace(self, reward=self.reward.astype(float), has_reward=self.has_reward & ~zero)
+
+    def without_zeros(self, is_real: np.ndarray) -> "Observations":
+        """With any total of 0 unknown, in the reward columns under a mask."""
+        rows = self.with_totals(np.nan_to_num(self.paid), self.seen & ~(is_real & (self.paid == 0)))
+        if self.readings is None:
+            return rows
+        readings = self.readings._replace(rows=self.readings.rows.without_zeros(is_real))
+        return replace(rows, readings=readings)
 
     def _with_stretches(self, stretches: "Observations") -> "Observations":
         """With stretches whose rewards are of another type."""
@@ -298,110 +388,22 @@ class Observations:
         """So many of these rows, in words."""
         return f"{count:,} {'row' if self.readings is None else 'subject'}{'s' * (int(count) != 1)}"
 
-    def _arrays(self) -> dict[str, Any]:
+    def arrays(self) -> dict[str, Any]:
+        """The fields that have an entry for each row."""
         return {name: getattr(self, name) for name in _PER_ROW if getattr(self, name) is not None}
 
 
-def rows_for_model(
-    data: Observations, *, variables: Iterable[str] = (), atom_at_zero: bool = False
-) -> Observations:
-    """The rows that a model can use, given its covariates and whether time 0 is possible."""
-    if atom_at_zero and data.zero_rows is not None:
-        data = _joined(data, data.zero_rows)
-        data = data.take(np.argsort(data.source_positions, kind="stable"))
-    if not len(data):
-        raise DataError("No row is left: every time is 0, and the model has no atom at zero.")
-    labels = [find_column(data.covariates, name) for name in variables]
-    gaps = {label: data.runs.any(_gaps(data.stretches, label)) for label in labels}
-    data = leave_out(data, gaps, np.zeros(len(data), dtype=bool))
-    if not data.weights.any():
-        raise DataError("No row is left: every weight is 0.")
-    return _with_pools(data, labels)
+def whole_if_possible(rewards: np.ndarray) -> np.ndarray:
+    """The rewards, as integers unless one is fractional."""
+    return rewards if np.any(rewards % 1) else rewards.astype(np.int64)
 
 
-def _with_pools(data: Observations, labels: list[Hashable]) -> Observations:
-    """Join the stretches between two known running totals, if these covariates stay the same."""
-    if data.readings is None or np.isnan(data.readings.pooled).all():
-        return data
-    runs, rows, pooled = data.readings
-    closes = ~np.isnan(pooled)
-    ends = np.flatnonzero(closes | rows.has_reward | runs.is_last)
-    pools = Runs(np.diff(ends, prepend=-1))
-    changes = np.any([np.zeros(len(rows), bool), *map(data.changes, labels)], axis=0)
-    varies = pools.any(changes & ~pools.is_first) & closes[ends]
-    if varies.any():
-        warn(
-            f"For {data.describe_rows(runs.owner[ends[varies]])}, a covariate changes where a "
-            "running total is missing. So what was paid from the total before to the one after "
-            "counts as unknown."
-        )
-    is_joined = (closes[ends] & ~varies)[pools.owner]
-    closes &= is_joined
-    time, reward = np.asarray(rows.time), np.asarray(rows.reward)
-    rows = replace(
-        rows,
-        time=np.where(closes, pools.sum(time)[pools.owner], time),
-        reward=np.where(closes, pooled, reward).astype(reward.dtype),
-        has_reward=rows.has_reward | closes,
-    )
-    kept = closes | ~is_joined
-    readings = Readings(Runs(runs.sum(1 * kept)), rows.take(kept), np.full(kept.sum(), np.nan))
-    return replace(data, readings=readings)
-
-
-def _gaps(data: Observations, label: Hashable) -> np.ndarray:
-    """The rows that have no value in a column."""
-    gaps = data.covariates[label].isna().to_numpy(copy=True)
-    counted = data.weights > 0
-    if not counted.all():
-        # Among numbers "None" is a gap, even if a word in a row of weight 0 kept the column text.
-        gaps[counted] = typed_alone(data.covariates, counted, [label])[label].isna()
-    return gaps
-
-
-def leave_out(
-    data: Observations, gaps: dict[Hashable, np.ndarray], zero: np.ndarray
-) -> Observations:
-    """Drop the rows with a gap and set aside those with time 0, under one warning."""
-    dropped = np.zeros(len(data), dtype=bool)
-    reasons = []
-    for label, gap in gaps.items():
-        if (new := gap & ~dropped).any():
-            reasons.append(
-                f"{data.counted(new.sum())} with no value in column {show(label)}: "
-                f"{data.describe_rows(new)}"
-            )
-            dropped |= new
-    if dropped.all():
-        raise DataError(f"No row is left after leaving out {listing(reasons, len(reasons))}.")
-    zero = zero & ~dropped
-    sentences = [f"Left out {reason}." for reason in reasons]
-    if zero.any():
-        sentences.append(
-            f"Set aside {data.counted(zero.sum())} with time 0 in column "
-            f"{show(data.columns['time'])}: {data.describe_rows(zero)}. "
-            "Such rows are left out unless the model has an atom at zero."
-        )
-    if not sentences:
-        return data
-    warn(" ".join(sentences))
-    zero_rows = data.take(zero) if zero.any() else data.zero_rows
-    return replace(data.take(~(dropped | zero)), zero_rows=zero_rows)
-
-
-def _joined(first: Observations, second: Observations) -> Observations:
-    """The rows of one, and then those of the other."""
-    extra = second._arrays()
-    arrays: dict[str, Any] = {
-        name: np.concatenate([values, extra[name]]) for name, values in first._arrays().items()
-    }
-    if first.readings is not None and second.readings is not None:
-        counts = np.append(first.runs.counts, second.runs.counts)
-        pooled = np.append(first.readings.pooled, second.readings.pooled)
-        rows = _joined(first.readings.rows, second.readings.rows)
-        arrays["readings"] = Readings(Runs(counts), rows, pooled)
-    frames = [part.covariates for part in (first, second) if len(part)]
-    return replace(first, **arrays, covariates=pd.concat(frames))
+def _place_of(name: str, labels: list[Any]) -> int:
+    """The position of the label that answers to a name, or -1."""
+    try:
+        return labels.index(find_column(pd.DataFrame(columns=labels), name))
+    except DataError:
+        return -1
 
 
 def _law(name: str) -> str:

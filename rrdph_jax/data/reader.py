@@ -1,7 +1,7 @@
 """`read_observations`: from a table and the names of its columns to checked rows."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rrdph_jax.data.columns import EXACT_LIMIT, Column
+from rrdph_jax.data.columns import EXACT_LIMIT, Column, fold
 from rrdph_jax.data.files.tables import read_rows
-from rrdph_jax.data.histories import read_histories, whole_if_possible
+from rrdph_jax.data.histories import read_histories
 from rrdph_jax.data.identifiers import warn_of_identifier
-from rrdph_jax.data.messages import show
-from rrdph_jax.data.observations import Observations, check_whole, leave_out, read_weights
+from rrdph_jax.data.messages import listing, show
+from rrdph_jax.data.observations import Observations, check_whole, read_weights, whole_if_possible
 from rrdph_jax.data.schemes import READERS, SCHEMES, check_agreement
+from rrdph_jax.data.usable import leave_out
 from rrdph_jax.errors import DataError, ParameterError
 from rrdph_jax.options import option, reading_option
 
@@ -26,7 +27,7 @@ def read_observations(
     reward: str | Sequence[str] | None = "reward",
     event: str | None = None,
     weights: str | None = None,
-    reward_unit: float | None = None,
+    reward_unit: float | Mapping[str, float] | None = None,
     *,
     encoding: str | None = None,
     delimiter: str | None = None,
@@ -44,10 +45,11 @@ def read_observations(
         source: A path (delimited text, xlsx or Parquet), a pandas or polars frame, or a dict of
             arrays. All its columns are available as covariates.
         time: The column of times, in whole steps. None for MDPH data.
-        reward: The column of rewards, a list of columns for MDPH data, or None for times alone.
+        reward: The column of rewards, a list of columns for several, or None for times alone.
         event: The column that is true where the process ended. Without it, every row ended.
         weights: The column of frequencies.
-        reward_unit: Rewards are divided by this and rounded, half to even.
+        reward_unit: Rewards are divided by this and rounded, half to even. A dict gives a unit to
+            each of the columns that it names.
         encoding: The encoding of a text file.
         delimiter: The character between the fields of a text file, or "tab" or "space".
         decimal: The decimal mark, "." or ",".
@@ -74,9 +76,9 @@ def read_observations(
         >>> read_observations(bills, subject="id").stretches.time.tolist()
         [1, 2, 4]
     """
-    unit = _check_reward_unit(reward_unit)
     several = isinstance(reward, list | tuple | pd.Index)
     reward_names: list[Any] = [] if reward is None else list(reward) if several else [reward]
+    units = _units(reward_unit, reward_names)
     optional = zip((*SCHEMES, "subject"), (exit, entry, deadline, subject), strict=True)
     further = {role: name for role, name in optional if name is not None}
     roles = {"time": time, "event": event, "weights": weights} | further
@@ -87,9 +89,11 @@ def read_observations(
         raise ParameterError(f"{option(next(iter(further)))} needs a time column.")
     if time is None and not reward_names:
         raise ParameterError("Name a time column, a reward column, or both.")
-    if unit is not None and not reward_names:
+    if reward_unit is not None and not reward_names:
         raise ParameterError(f"{option('reward_unit')} was given, but no reward column.")
-    _check_readings(subject, cumulative, several)
+    if time is None and isinstance(reward_unit, Mapping):
+        raise ParameterError(f"Without a time column, {option('reward_unit')} must be one number.")
+    _check_readings(subject, cumulative)
 
     frame, rows = read_rows(source, encoding, delimiter, decimal, sheet, names)
     found = {name: Column.of(frame, name, rows.describe) for name in names}
@@ -101,24 +105,31 @@ def read_observations(
     labels |= {role: own.name for role, own in column.items()}
     if paying:
         labels["reward"] = [own.name for own in paying] if several else paying[0].name
+    by_label = {own.name: unit or 1.0 for own, unit in zip(paying, units, strict=True)}
+    if time is not None and len(by_label) < len(paying):
+        raise ParameterError(f"{option('reward')} names a column twice.")
+    unknown = np.full((len(frame), len(paying)), np.nan) if several and paying else None
+    has_own_units = several and isinstance(reward_unit, Mapping)
     blank = Observations(
         time=None,
-        reward=None,
+        reward=unknown,
         has_reward=np.zeros(len(frame), dtype=bool),
         event=np.ones(len(frame), dtype=bool),
         weights=np.ones(len(frame)),
         covariates=frame,
-        reward_unit=unit or 1.0,
+        reward_unit=by_label if has_own_units else next(iter(by_label.values()), 1.0),
         columns=labels,
         zero_rows=None,
         source_positions=np.arange(len(frame)),
         source_rows=rows,
         cumulative=bool(cumulative),
+        several=unknown,
+        units=None if unknown is None else by_label,
     )
 
     times = None if time is None else column["time"].times()
-    rewards = [_read_rewards(own, unit) for own in paying]
-    if several or time is None:
+    rewards = list(map(_read_rewards, paying, units))
+    if time is None:
         # Only an MDPH can take these, and it counts.
         for own, values in zip(paying, rewards, strict=True):
             check_whole(own, values)
@@ -150,28 +161,40 @@ def _of_totals(
         gaps[blank.columns["event"]] = np.isnan(events)
     if "weights" in column:
         observed["weights"] = read_weights(column["weights"])
-    if rewards:
-        observed["has_reward"] = seen = ~np.isnan(np.sum(rewards, axis=0))
-        counts = whole_if_possible(np.where(seen[:, None], np.column_stack(rewards), 0))
-        observed["reward"] = counts if several else counts[:, 0]
     everything = replace(blank, event=events == 1, **observed)
+    if rewards:
+        paid = np.column_stack(rewards)
+        everything = everything.with_totals(whole_if_possible(np.nan_to_num(paid)), ~np.isnan(paid))
     rows = leave_out(everything, gaps, np.zeros(len(blank), bool) if times is None else times == 0)
     warn_of_identifier(rows)
     return rows
 
 
-def _check_readings(subject: str | None, cumulative: object, several: bool) -> None:
+def _check_readings(subject: str | None, cumulative: object) -> None:
     if not isinstance(cumulative, bool | np.bool_):
         raise ParameterError(f"cumulative must be True or False; got {cumulative!r}.")
     if cumulative and subject is None:
         raise ParameterError(f"{option('cumulative')} needs {option('subject')}.")
-    if several and subject is not None:
-        raise ParameterError(f"{option('subject')} takes one reward column, not a list.")
 
 
-def as_observations(source: object) -> Observations:
-    """Observations as they are; any other source read with the default column names."""
-    return source if isinstance(source, Observations) else read_observations(source)
+def as_observations(source: object, rewards: Sequence[str] = ()) -> Observations:
+    """Observations as they are; any other source read with the default names, or these rewards."""
+    if isinstance(source, Observations):
+        return source
+    return read_observations(source, reward=list(rewards) or "reward")
+
+
+def _units(given: Any, names: list[Any]) -> list[float | None]:
+    """The unit of each reward column, where it has one."""
+    if not isinstance(given, Mapping):
+        return [_check_reward_unit(given)] * len(names)
+    folded = {fold(name): _check_reward_unit(unit) for name, unit in given.items()}
+    if names and (strays := [x for x in given if fold(x) not in map(fold, names)]):
+        raise ParameterError(
+            f"{option('reward_unit')} names {listing(map(show, strays))}, but the reward columns "
+            f"are {listing(map(show, names))}."
+        )
+    return [folded.get(fold(name)) for name in names]
 
 
 def _check_reward_unit(unit: Any) -> float | None:

@@ -229,7 +229,7 @@ def _iem(nu: Array, eta: Array, law: RewardLaw, logits: bool) -> RRDPH:
         return jax.nn.sigmoid(jnp.stack([x, -x])) if logits else jnp.stack([x, 1 - x])
 
     def one(nu: Array, eta: Array, law: RewardLaw) -> RRDPH:
-        initial, transition, exit, _ = core.iem_chain(with_complement(nu), with_complement(eta), d)
+        initial, transition, exit, *_ = core.iem_chain(with_complement(nu), with_complement(eta), d)
         return RRDPH(initial, transition, law, exit=exit)
 
     d = law.shape[-1]

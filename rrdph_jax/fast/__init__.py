@@ -7,8 +7,9 @@ chains. That is the whole interface; `layout` says how chains and rows are store
     the ladder         ladder, on the grids of visits and tiles; or interpolation, or row_ladders
     the convolution    convolution, on the same grids
 
-Subjects with several readings go to `history_plans.plan_histories`, which gives `Plan`s too.
-For outcomes that are traced, `bounded.bounded_plan` gives a `Plan` from their bounds.
+Subjects with several readings go to `history_plans.plan_histories`, which gives `Plan`s too. So do
+totals of several rewards, unless all of them take the ladder; their cells are those of joint_grid.
+For outcomes that are traced, `bounded` and `bounded_histories` give a `Plan` from their bounds.
 
 Each row is checked. One that fails is redone by a fallback, or else is NaN.
 """

@@ -2,8 +2,11 @@
 
 A chunk is a small problem of its own. What each of its distinct stretches weighs is worked out
 once, and its subjects lie end to end in lanes, so that little is padding. All is in logs, but for
-the gradient under frailty with a reading at each step. That has many cells, and is four times as
-quick in plain floats, with the logs as its fallback.
+large grids and the gradient under frailty with a reading at each step. Those have many cells, and
+are several times as quick in plain floats, with the logs as their fallback.
+
+Given the path, rewards are independent, so a stretch's weight is a product over them. Totals of
+several rewards that no ladder can take come here too, each subject as one stretch.
 
 Given a path and its total Y, how Y is split between the stretches does not depend on the frailty.
 So with p the law of a total and p_c that of a subject whose frailty multiplies its means by c,
@@ -15,107 +18,34 @@ for any c. One that suits the subject keeps the terms small, so that they lose n
 
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from rrdph_jax import core
 from rrdph_jax.arrays import AnyArray
 from rrdph_jax.core import LOG_ZERO, Chain
+from rrdph_jax.fast.arithmetic import IN_LOGS, PLAIN, Arithmetic
+from rrdph_jax.fast.chunks import Chunk, Pay, Sizes, Stretches, Weights
+from rrdph_jax.fast.derivatives import in_any_member
+from rrdph_jax.fast.joint_grid import Marks, joint_grid
 from rrdph_jax.fast.layout import NO_TOTAL, Layout, Table
 from rrdph_jax.fast.loops import Loop
-from rrdph_jax.fast.plan import Fallback, Plan, Results
-from rrdph_jax.fast.visits import LOG_FLOOR, floored_log, in_logs_if_needed, is_doubtful, log_paid
-from rrdph_jax.laws.base import Recursion
+from rrdph_jax.fast.plan import FALLBACK, Fallback, Plan, Results
+from rrdph_jax.fast.visits import (
+    LOG_FLOOR,
+    Ends,
+    floored_log,
+    in_logs_if_needed,
+    is_doubtful,
+)
 from rrdph_jax.laws.densities import log
 from rrdph_jax.laws.summed import summed_means
-
-
-class Stretches(NamedTuple):
-    """Stretches in a chunk, or its subjects' last ones.
-
-    Attributes:
-        chain: A place among the chunk's chains.
-        time: The number of visits.
-        reward: What the law itself paid, or `NO_TOTAL`.
-        known_time: With frailty, how many of the subject's visits have a pay that was seen.
-        known_reward: What the law paid in those.
-    """
-
-    chain: Int[AnyArray, "..."]
-    time: Int[AnyArray, "..."]
-    reward: Float[AnyArray, "..."]
-    known_time: Float[AnyArray, "..."]
-    known_reward: Float[AnyArray, "..."]
-
-    def tilt(self, means: Float[AnyArray, "d stretches"]) -> Float[AnyArray, " stretches"]:
-        """A factor c on the levels' means that suits each one's subject."""
-        usual = means.mean(0).clip(1e-300)
-        return (self.known_reward + usual) / ((self.known_time + 1) * usual)
-
-
-class Chunk(NamedTuple):
-    """Some subjects, whose stretches fill the *slots* of a table of steps and lanes.
-
-    Attributes:
-        chains: Rows of the table of chains.
-        visits: The stretches of one visit. A longer one has one too, with no total, for its moves.
-        longer: The longer stretches.
-        grid: For each of those, a place in `grids`.
-        grids: The chains whose grids they are read off.
-        visit_at: For each slot, a place in `visits`.
-        longer_at: For each slot, a place in `longer`, or -1.
-        is_first: For each slot, whether a subject begins there.
-        lasts: Each subject's last stretch.
-        last_slot: Its position among the flattened slots.
-        event: Whether the subject ended.
-        totals: With frailty, each distinct `lasts` once for each sum K, which is its `time` here.
-        first_total: For each subject, the place in `totals` of its sum 0.
-    """
-
-    chains: Int[AnyArray, "..."]
-    visits: Stretches
-    longer: Stretches
-    grid: Int[AnyArray, "..."]
-    grids: Int[AnyArray, "..."]
-    visit_at: Int[AnyArray, "..."]
-    longer_at: Int[AnyArray, "..."]
-    is_first: Bool[AnyArray, "..."]
-    lasts: Stretches
-    last_slot: Int[AnyArray, "..."]
-    event: Bool[AnyArray, "..."]
-    totals: Stretches
-    first_total: Int[AnyArray, "..."]
-
-
-class Weights(NamedTuple):
-    """The logs of what a chunk's stretches weigh: f_j(y) for a visit, and S for a longer one."""
-
-    visits: Float[AnyArray, "d visits"]
-    longer: Float[AnyArray, "d d k longer"] | None
-
-
-class Sizes(NamedTuple):
-    """What a group of subjects needs room for. While groups are formed, each subject has its own.
-
-    Attributes:
-        sums: The sums K that the cells carry.
-        stretch: The visits of its longest stretch whose pay was seen.
-        totals: The columns of a longer stretch's grid: its totals, or on a ladder its sums k.
-    """
-
-    sums: Any
-    stretch: Any
-    totals: Any
-
-    @property
-    def is_plain(self) -> Any:
-        """Whether the gradient is first tried in plain floats."""
-        return (self.sums > 1) & (self.stretch == 1)
 
 
 def total_of(ways: Sequence[Array]) -> Array:
@@ -127,14 +57,22 @@ def total_of(ways: Sequence[Array]) -> Array:
 class Pass:
     """The recursion over one chunk, given its rows of the table."""
 
-    def __init__(self, layout: Layout, sizes: Sizes, chunk: Chunk, numbers: Table) -> None:
+    def __init__(
+        self,
+        layout: Layout,
+        sizes: Sizes,
+        chunk: Chunk,
+        numbers: Table,
+        fallback: Fallback = FALLBACK,
+    ) -> None:
         self.layout, self.sizes, self.chunk = layout, sizes, jax.tree.map(jnp.asarray, chunk)
+        self.numbers, self.fallback = numbers, fallback
         self.chains: Chain = layout.unpack(numbers)
         self.moves = core.log(layout.bands(self.chains.transition))
 
-    def log_probs(self) -> Float[Array, " subjects"]:
+    def log_probs(self, weights: Weights | None = None) -> Float[Array, " subjects"]:
         """Each subject's log-probability."""
-        closed = self.closed(self.cells(self.weights())[1])
+        closed = self.closed(self.cells(weights or self.weights())[1])
         return core.or_impossible(core.log_sum(closed, axis=(0, 1)))
 
     def plain_log_probs(self) -> tuple[Array, Bool[Array, " subjects"]]:
@@ -144,7 +82,7 @@ class Pass:
         bands = layout.bands(self.chains.transition)
         slots = (
             chunk.is_first,
-            (chunk.visits.reward != NO_TOTAL)[chunk.visit_at],
+            chunk.visits.climb(layout)[chunk.visit_at],
             top[chunk.visit_at],
             _in_slots(core.exp_below(visits, top), chunk.visit_at),
             _in_slots(bands, chunk.visits.chain[chunk.visit_at]),
@@ -159,36 +97,56 @@ class Pass:
         doubtful = is_doubtful(values, doubts) & (chunk.lasts.time > 0)
         return core.or_impossible(values + scale[last]), doubtful
 
-    def weights(self) -> Weights:
-        """What each distinct stretch weighs."""
-        visits = self.chunk.visits
-        is_seen = visits.reward != NO_TOTAL
-        # Every law can give a reward of 1.
-        logs = self._tilted_law(visits).log_visit(jnp.where(is_seen, visits.reward, 1.0))
-        of_visits = jnp.where(is_seen, jnp.maximum(logs, LOG_ZERO), 0.0)
-        return Weights(of_visits, self._matrices() if self.sizes.stretch > 1 else None)
+    def weights(self, paths: Array | None = None) -> Weights:
+        """What each distinct stretch weighs. `paths` stands in for the method of that name."""
+        visits, longer, layout = self.chunk.visits, self.chunk.longer, self.layout
+        of_visits = jnp.zeros((layout.n_states, len(visits.time)))
+        for k, pay in enumerate(() if self.sizes.is_whole else visits.pay):
+            # Every law can give a reward of 1.
+            logs = self._tilted_law(visits, k).log_visit(jnp.where(pay.is_seen, pay.reward, 1.0))
+            of_visits += jnp.where(pay.is_seen, jnp.maximum(logs, LOG_ZERO), 0.0)
+        if not self.sizes.has_longer:
+            return Weights(of_visits, None)
+        matrices = self.paths() if paths is None else paths
+        for k, (part, pay) in enumerate(zip(layout.parts, longer.pay, strict=True)):
+            if k not in layout.axes:
+                # A whole subject has no other stretch to share its frailty with.
+                law = self._law(longer, k) if self.sizes.is_whole else self._tilted_law(longer, k)
+                outcome = 1.0 * longer.time, jnp.asarray(pay.reward), up_to(matrices.shape[2])
+                matrices += Ends.of(law).log_total(part.span, *outcome)
+        return Weights(of_visits, matrices)
 
     def cells(self, weights: Weights, gather: core.Gather = total_of) -> tuple[Array, Array]:
         """`core.history` for the chunk's slots."""
-        chunk, d = self.chunk, self.layout.n_states
-        matrix = None
-        if (longer := weights.longer) is not None:
-            if self.sizes.sums == 1:
-                longer = core.log_sum(jnp.asarray(longer), axis=2)[:, :, None]
-            identity = jnp.eye(d, dtype=bool)[..., None] & (jnp.arange(longer.shape[2]) == 0)
+        chunk, layout, matrix = self.chunk, self.layout, None
+        if weights.longer is not None:
+            longer = self._by_carried_sum(jnp.asarray(weights.longer))
+            if self.sizes.is_whole:
+                cells = _in_slots(longer[0], chunk.longer_at)
+                return cells, cells
+            identity = np.eye(len(longer), dtype=bool)[..., None] & (up_to(longer.shape[2]).T == 0)
             spare = jnp.where(identity, 0.0, LOG_ZERO)[..., None]
             matrix = _in_slots(jnp.concatenate([longer, spare], axis=-1), chunk.longer_at)
         stretches = core.Stretch(
             is_first=jnp.asarray(chunk.is_first),
             visit=_in_slots(weights.visits, chunk.visit_at),
-            climbs=jnp.asarray(chunk.visits.reward != NO_TOTAL)[chunk.visit_at],
+            climbs=jnp.asarray(chunk.visits.climb(layout))[chunk.visit_at],
             matrix=matrix,
             moves=_in_slots(self.moves, chunk.visits.chain[chunk.visit_at]),
         )
-        rungs = self.layout.rungs if self.sizes.sums > 1 else None
+        rungs = layout.line if self.sizes.sums > 1 else ()
         start = core.log(self.chains.initial[:, :1])
-        offsets = self.layout.offsets
-        return core.history(start, stretches, offsets, rungs or (), self.sizes.sums, gather)
+        return core.history(start, stretches, layout.offsets, rungs, self.sizes.sums, gather)
+
+    def _by_carried_sum(self, longer: Array) -> Array:
+        """The matrices, with all of a stretch's weight at k = 0 unless it climbs."""
+        if self.sizes.sums > 1 and len(self.layout.parts) == 1:
+            return longer
+        summed = core.log_sum(longer, axis=2)[:, :, None]
+        if self.sizes.sums == 1:
+            return summed
+        at_zero = jnp.where(up_to(longer.shape[2]) == 0, summed, LOG_ZERO)
+        return jnp.where(self.chunk.longer.climb(self.layout), longer, at_zero)
 
     def closed(self, cells: Array) -> Float[Array, "d sums subjects"]:
         """The probability of each subject's history, last level and sum K, in logs."""
@@ -197,89 +155,81 @@ class Pass:
         return at_last + self._log_frailty_at_last()
 
     def _closing(self) -> Float[Array, "d subjects"]:
-        own = jax.tree.map(lambda x: x[..., self.chunk.lasts.chain], self.chains._replace(law=None))
+        own = jax.tree.map(lambda x: x[..., self.chunk.lasts.chain], Chain(*self.chains[:3]))
         return own.closing(self.chunk.event)
 
     def _log_frailty_at_last(self) -> Array:
-        if not self.layout.law.has_frailty:
+        chunk = self.chunk
+        if self.sizes.is_whole or not any(law.has_frailty for law in self.chains.laws):
             return jnp.zeros((1, 1))
-        chunk, totals = self.chunk, self.chunk.totals
-        logs = self.log_frailty(totals, totals.known_time, totals.known_reward, 1.0 * totals.time)
-        sums = jnp.minimum(up_to(self.sizes.sums), self.layout.span * chunk.lasts.known_time)
-        return logs[chunk.first_total + sums.astype(int)]
+        logs = self.log_frailty(chunk.totals, chunk.totals.pay, 1.0 * chunk.totals.time)
+        sums = jnp.minimum(up_to(self.sizes.sums).astype(int), chunk.lasts.most_sum(self.layout))
+        return logs[chunk.first_total + sums]
 
-    def log_frailty(self, of: Stretches, time: AnyArray, reward: AnyArray, sums: AnyArray) -> Array:
+    def log_frailty(self, of: Stretches, so_far: Sequence[Pay], sums: Array) -> Array:
         """log p(Y) / p_c(Y) at these sums K, for subjects whose seen visits have paid so much."""
-        if not self.layout.law.has_frailty:
-            return jnp.zeros((1, 1))
-        laws = self._law(of), self._tilted_law(of)
-        frail, tilted = (self._log_total(law, time, reward, sums) for law in laws)
-        return frail - tilted
+        logs = jnp.zeros(())
+        for k, (part, (_, time, reward)) in enumerate(zip(self.layout.parts, so_far, strict=True)):
+            if part.law.has_frailty:
+                outcome = part.span, jnp.asarray(time), jnp.asarray(reward), sums
+                laws = self._law(of, k), self._tilted_law(of, k)
+                frail, tilted = (Ends.of(law).log_total(*outcome) for law in laws)
+                logs += frail - tilted
+        return logs
 
     def learnt(self) -> tuple[Float[Array, "sums subjects"], Float[Array, "sums subjects"]]:
-        """At each sum K, the nominal mean of what was seen, and the frailty's mean factor."""
-        lasts = self.chunk.lasts
+        """At each K, the nominal mean of the first reward seen, and its frailty's mean factor."""
+        lasts, pay = self.chunk.lasts, self.chunk.lasts.pay[0]
         if not self.layout.law.has_frailty:
-            return jnp.zeros((1, len(lasts.time))), jnp.ones((1, len(lasts.time)))
-        means = self.summed_means(lasts, lasts.known_time, self.sizes.sums)
-        of_total = jax.tree.map(lambda x: x[0], self._law(lasts)).with_means(means)
-        return means, of_total.learnt_factor(lasts.known_reward)
+            nothing = jnp.zeros((self.sizes.sums, len(lasts.time)))
+            return nothing, nothing + 1
+        means = self.summed_means(lasts, pay.known_time, self.sizes.sums)
+        of_total = Ends.of(self._law(lasts, 0)).bottom.with_means(means)
+        return means, of_total.learnt_factor(pay.known_reward)
 
     def summed_means(self, of: Stretches, time: AnyArray, width: int) -> Array:
-        """On a ladder, the nominal mean of so many visits at each sum of their rungs."""
-        means, sums = self._law(of).means, up_to(width)
-        return jnp.asarray(summed_means(self.layout.span, means[0], means[-1], time, sums))
+        """The first reward's nominal mean over so many visits, at each sum of their rungs."""
+        means, span = self._law(of, 0).nominal_mean(), self.layout.parts[0].span
+        return jnp.asarray(summed_means(span, means[0], means[-1], time, up_to(width)))
 
-    def paths(self, marks: Array | None = None) -> Float[Array, "d d k longer"]:
-        """On a ladder, S without the pay: `core.ladder` from each start, at the last visit.
+    def paths(self, marks: Marks | None = None) -> Float[Array, "starts d k longer"]:
+        """S, but for the pay of the rewards that have a closed form.
 
-        `marks[visit, level, grid]` is added to the logs, for the derivatives in it.
+        Plain floats serve if it makes no difference to any subject whether the cells that may have
+        underflowed count as 0 or as the most that they can be.
         """
-        chunk, layout, (_, n_visits, width) = self.chunk, self.layout, self.sizes
-        d, n_grids = layout.n_states, len(chunk.grids)
-        marks = jnp.zeros((n_visits, d, n_grids)) if marks is None else marks
-        moves = jnp.tile(self.moves[..., chunk.grids], d)
-        moves = jnp.broadcast_to(moves, (n_visits, *moves.shape))
-        never = jnp.zeros((n_visits, d * n_grids), bool)
-        visits = core.Stretch(never, jnp.tile(marks, d), ~never, None, moves)
-        starts = _from_each_level(d).repeat(n_grids, axis=1)
-        _, cells = core.history(starts, visits, layout.offsets, layout.rungs or (), width, total_of)
-        cells = cells.reshape(n_visits, d, width, d, n_grids)
-        return cells[chunk.longer.time - 1, :, :, :, chunk.grid].transpose(3, 1, 2, 0)
 
-    def _law(self, of: Stretches) -> Any:
-        return jax.tree.map(lambda x: x[:, of.chain], self.chains.law)
+        def in_logs() -> Array:
+            return self._off_grids(IN_LOGS, marks)
 
-    def _tilted_law(self, of: Stretches) -> Any:
-        law = self._law(of)
+        if not self.sizes.has_plain_grids:
+            return in_logs()
+        most = floored_log(self._off_grids(PLAIN, marks))
+        least = jnp.where(most <= LOG_FLOOR, LOG_ZERO, most)
+        fixed = Pass(self.layout, self.sizes, self.chunk, lax.stop_gradient(self.numbers))
+        bounds = lax.stop_gradient(jnp.stack([least, most]))
+        low, high = jax.vmap(lambda x: fixed.log_probs(fixed.weights(x)))(bounds)
+        doubtful = jnp.any((high > low + 1e-13) & (self.chunk.lasts.time > 0))
+        if not self.fallback.is_on:
+            return jnp.where(doubtful, jnp.nan, least)
+        return lax.cond(in_any_member(doubtful), jax.checkpoint(in_logs), lambda: least)
+
+    def _off_grids(self, held: Arithmetic, marks: Marks | None) -> Array:
+        chunk, layout, sizes = self.chunk, self.layout, self.sizes
+        chains = jax.tree.map(lambda x: x[..., chunk.grids], self.chains)
+        starts = chains.initial[..., None] if sizes.is_whole else jnp.eye(layout.n_states)[:, None]
+        cells = joint_grid(held, layout, chains, starts, sizes.stretch, sizes.totals, marks)
+        paid = (chunk.longer.pay[k].reward.astype(int) - NO_TOTAL for k in layout.axes)
+        return cells[chunk.longer.time - 1, :, chunk.grid, :, :, *paid].transpose(2, 1, 3, 0)
+
+    def _law(self, of: Stretches, reward: int) -> Any:
+        return jax.tree.map(lambda x: x[:, of.chain], self.chains.laws[reward])
+
+    def _tilted_law(self, of: Stretches, reward: int) -> Any:
+        law = self._law(of, reward)
         if not law.has_frailty:
             return law
-        return law.with_factors(lax.stop_gradient(of.tilt(law.nominal_mean())))
-
-    def _log_total(self, law: Any, time: AnyArray, reward: AnyArray, sums: AnyArray) -> Array:
-        """On a ladder, the log-probability of what so many visits paid, at these sums of rungs."""
-        bottom = jax.tree.map(lambda x: x[0], law)
-        outcome = jnp.asarray(time, float), jnp.asarray(reward)
-        return log_paid(self.layout.span, bottom, law.means[-1], *outcome, jnp.asarray(sums))
-
-    def _matrices(self) -> Float[Array, "d d k longer"]:
-        """S for each longer stretch, from its chain's grid for each start."""
-        chunk, layout, (_, n_visits, width) = self.chunk, self.layout, self.sizes
-        longer = chunk.longer
-        if layout.recursion is Recursion.LADDER:
-            return self.paths() + self._log_total(
-                self._tilted_law(longer), longer.time, longer.reward, up_to(width)
-            )
-
-        def grids(chain: Chain) -> Array:
-            def from_start(start: Array) -> Array:
-                return chain.law.grid(start, chain.transition, n_visits, width - 1)
-
-            return jax.vmap(from_start)(_from_each_level(layout.n_states))
-
-        cells = jax.vmap(grids, -1)(jax.tree.map(lambda x: x[..., chunk.grids], self.chains))
-        paid = jnp.maximum(longer.reward, 0).astype(int)
-        return jnp.moveaxis(cells[chunk.grid, :, longer.time - 1, :, paid], 0, -1)[:, :, None]
+        return law.with_factors(lax.stop_gradient(of.pay[reward].tilt(law.nominal_mean())))
 
 
 def up_to(width: int) -> Float[Array, "sums 1"]:
@@ -304,7 +254,7 @@ def _plain_history(
         is_first, climbs, top, visit, moves = (x[..., None] for x in slot)
         # An array for each level makes each a simple shift, which XLA vectorises.
         cells = []
-        for level, (arriving, rung) in enumerate(zip(state[0], layout.rungs or (), strict=True)):
+        for level, (arriving, rung) in enumerate(zip(state[0], layout.line, strict=True)):
             arriving = jnp.where(is_first, begun[level], arriving)
             climbed = lax.pad(arriving, 0.0, [(0, 0, 0), (rung, -rung, 0)])
             cells.append(jnp.where(climbs, climbed, arriving) * visit[level])
@@ -317,10 +267,6 @@ def _plain_history(
     return lax.scan(step, first, slots)[1]
 
 
-def _from_each_level(d: int) -> Float[Array, "d d"]:
-    return jnp.where(jnp.eye(d, dtype=bool), 0.0, LOG_ZERO)
-
-
 class HistoryPlan(Plan):
     """A group of subjects in chunks of one shape. Its `rows` are those of the chunks in turn."""
 
@@ -329,14 +275,14 @@ class HistoryPlan(Plan):
     chunk_seconds: float = eqx.field(static=True)
     chunk_bytes: float = eqx.field(static=True)
 
-    def log_probs(self, table: Table) -> Array:
-        of_chunks = jax.checkpoint(lambda x: self._log_probs(*x))
+    def log_probs(self, table: Table, fallback: Fallback = FALLBACK) -> Array:
+        of_chunks = jax.checkpoint(lambda x: self._log_probs(x[0], fallback, x[1]))
         found = lax.map(of_chunks, (self.chunks, table[self.chunks.chains])).ravel()
         return jnp.where(self.rows.time > 0, found, 0.0)
 
     def evaluate(self, table: Table, weights: AnyArray | None, fallback: Fallback) -> Results:
         if weights is None:
-            return Results(self.log_probs(table), None)
+            return Results(self.log_probs(table, fallback), None)
 
         def add_chunk(gradient: Array, part: tuple[Chunk, Array]) -> tuple[Array, Array]:
             chunk, own_weights = part
@@ -348,8 +294,8 @@ class HistoryPlan(Plan):
         gradient, found = lax.scan(add_chunk, jnp.zeros_like(table), parts)
         return Results(jnp.where(self.rows.time > 0, found.ravel(), 0.0), gradient)
 
-    def _log_probs(self, chunk: Chunk, numbers: Table) -> Array:
-        return Pass(self.layout, self.sizes, chunk, numbers).log_probs()
+    def _log_probs(self, chunk: Chunk, fallback: Fallback, numbers: Table) -> Array:
+        return Pass(self.layout, self.sizes, chunk, numbers, fallback).log_probs()
 
     def _quick_log_probs(self, chunk: Chunk, fallback: Fallback, numbers: Table) -> Array:
         def compute(loop: Loop | None) -> tuple[Array, Any]:
@@ -357,7 +303,7 @@ class HistoryPlan(Plan):
             return (own.log_probs(), None) if loop is None else own.plain_log_probs()
 
         if not self.sizes.is_plain:
-            return self._log_probs(chunk, numbers)
+            return self._log_probs(chunk, fallback, numbers)
         return in_logs_if_needed(compute, self.schedule.loop, fallback)
 
     def seconds(self) -> float:
@@ -367,4 +313,4 @@ class HistoryPlan(Plan):
         return self.chunk_bytes
 
     def fallback_bytes(self) -> float:
-        return self.chunk_bytes * self.sizes.is_plain
+        return self.chunk_bytes * bool(self.sizes.is_plain or self.sizes.has_plain_grids)

@@ -20,10 +20,10 @@ from jaxtyping import Array, Float, Int
 
 from rrdph_jax.arrays import AnyArray, first_of_each, label, pad, stack
 from rrdph_jax.fast.ladder import LadderPlan, grid_sizing
-from rrdph_jax.fast.layout import FLOOR, Rows, Table
+from rrdph_jax.fast.layout import FLOOR, Layout, Rows, Table
 from rrdph_jax.fast.plan import Fallback, Plan, Results
 from rrdph_jax.fast.tiles import SizeClass, Tiles, gather, plan_groups
-from rrdph_jax.fast.visits import ladder, log_paid
+from rrdph_jax.fast.visits import Ends, ladder, log_paid
 
 _N_NODES = 14
 _ANGLES = np.pi * (np.arange(_N_NODES) + 0.5) / _N_NODES
@@ -83,8 +83,10 @@ class Interpolated(Plan):
     def evaluate(
         self, table: Table, weights: Float[AnyArray, " rows"] | None, fallback: Fallback
     ) -> Results:
-        means = self.layout.unpack(lax.stop_gradient(table[self.rows.chain[0]])).law.means
-        growth = jnp.log(means[-1] / means[0])
+        laws = self.layout.unpack(lax.stop_gradient(table[self.rows.chain[0]])).laws
+        means = jnp.stack([jax.tree.leaves(law)[0] for law in laws])
+        growths = jnp.log(means[:, -1] / means[:, 0])
+        growth = growths[jnp.abs(growths).argmax()]
         nothing = Results(
             jnp.full(len(self.rows.time), jnp.nan),
             None if weights is None else jnp.zeros_like(table),
@@ -115,16 +117,15 @@ class Interpolated(Plan):
         at_nodes = jnp.expm1(growth * _NODES) / jnp.expm1(growth)
         lagrange = _lagrange(jnp.log1p(self.heights * jnp.expm1(growth)) / growth)
 
-        def ingredients(table: Table) -> tuple[Array, Any, Array]:
+        def ingredients(table: Table) -> tuple[Array, list[Ends]]:
             log_paths = gather(self.groups, ladder, layout, table, self.schedule.loop, _TILE)
-            law = layout.unpack(table).law
-            bottom = jax.tree.map(lambda x: x[0][rows.chain], law)
-            return jnp.exp(log_paths)[chunks.place], bottom, law.means[-1][rows.chain]
+            ends = [Ends.of(law, rows.chain) for law in layout.unpack(table).laws]
+            return jnp.exp(log_paths)[chunks.place], ends
 
         def of_chunk(own: tuple[_Chunks, Rows, Any, Any]) -> tuple[Array, Any]:
             chunk, rows, given, weights = own
             nodes = _Nodes(at_nodes, lagrange[chunk.kind])
-            function = functools.partial(_log_probs, layout.span, nodes, chunk.block, rows)
+            function = functools.partial(_log_probs, layout, nodes, chunk.block, rows)
             values, pull_back = jax.vjp(function, *given)
             return values, None if weights is None else pull_back(weights)
 
@@ -137,11 +138,11 @@ class Interpolated(Plan):
 
 
 def _log_probs(
-    span: int, nodes: _Nodes, block: AnyArray, rows: Rows, paths: Array, bottom: Any, top: Array
+    layout: Layout, nodes: _Nodes, block: AnyArray, rows: Rows, paths: Array, ends: list[Ends]
 ) -> Float[Array, " rows"]:
     """One chunk's log-probabilities, or NaN. `block` has each tile's."""
-    sums = span * rows.time * nodes.heights[:, None]
-    log_w = log_paid(span, bottom, top, rows.time, rows.reward, sums)
+    sums = layout.span * rows.time * nodes.heights[:, None]
+    log_w = log_paid(layout, ends, rows.time, rows.totals, sums)
     # As one product, or else XLA would compute log w again for each use.
     centred, mean, last = jnp.split(log_w.T @ _SUMMARIES.T, [_N_NODES, _N_NODES + 1], axis=1)
 

@@ -8,7 +8,6 @@ laid end to end in tiles, so that w is compiled once and each row takes only its
 
 import functools
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -22,13 +21,13 @@ from rrdph_jax.core import LOG_ZERO, exp_below, or_impossible
 from rrdph_jax.errors import LimitError
 from rrdph_jax.fast.derivatives import entrywise
 from rrdph_jax.fast.layout import Layout, Rows, Table
-from rrdph_jax.fast.limits import MAX_BYTES, check_limits, shorter_ladder
+from rrdph_jax.fast.limits import MAX_BYTES, check_limits, largest_count, shorter_ladder
 from rrdph_jax.fast.loops import Loop
 from rrdph_jax.fast.plan import Plan
 from rrdph_jax.fast.row_ladders import RowLadders
 from rrdph_jax.fast.schedules import Schedule
 from rrdph_jax.fast.tiles import Sizing, TiledPlan, Tiles, gather, plan_groups
-from rrdph_jax.fast.visits import LOG_FLOOR, is_doubtful, ladder, log_paid
+from rrdph_jax.fast.visits import LOG_FLOOR, Ends, is_doubtful, ladder, log_paid
 from rrdph_jax.laws.base import Recursion
 from rrdph_jax.laws.densities import log
 
@@ -64,14 +63,12 @@ class LadderPlan(TiledPlan):
         log_paths = gather(self.groups, ladder, self.layout, table, loop, self.tile_width)
         log_paths = lax.optimization_barrier(log_paths)
         own = jax.tree.map(lambda x: jnp.asarray(x).at[self.row].get(mode="clip"), self.rows)
-        law = self.layout.unpack(table).law
         chunks = (
-            (1.0 * self.first_sum, 1.0 * own.time, 1.0 * own.reward),
+            (1.0 * self.first_sum, 1.0 * own.time, own.totals),
             log_paths[self.place].swapaxes(1, 2),
-            jax.tree.map(lambda x: x[0][own.chain], law),
-            jax.tree.leaves(law)[0][-1][own.chain],
+            [Ends.of(law, own.chain) for law in self.layout.unpack(table).laws],
         )
-        of_chunk = entrywise(functools.partial(_tiles, self.layout.span, self.silent))
+        of_chunk = entrywise(functools.partial(_tiles, self.layout, self.silent))
         tiles, doubts = lax.map(lambda chunk: of_chunk(*chunk), chunks)
 
         def largest(values: Array) -> Array:
@@ -88,19 +85,18 @@ class LadderPlan(TiledPlan):
 
 
 def _tiles(
-    span: int,
+    layout: Layout,
     silent: bool,
-    outcomes: tuple[Array, ...],
+    outcomes: tuple[Array, Array, tuple[Array, ...]],
     log_paths: Float[Array, "width tiles"],
-    bottom: Any,
-    top_mean: Float[Array, " tiles"],
+    ends: list[Ends],
 ) -> tuple[Array, Array]:
     """The log of each tile's part in its row's probability, and of its largest doubtful term."""
-    first_sum, time, reward = outcomes
+    first_sum, time, totals = outcomes
     terms = log_paths
     if not silent:
         sums = first_sum + jnp.arange(len(log_paths))[:, None]
-        terms += log_paid(span, bottom, top_mean, time, reward, sums)
+        terms += log_paid(layout, ends, time, totals, sums)
     doubts = jnp.where(log_paths <= LOG_FLOOR, terms, LOG_ZERO)
     # This is `core.log_sum`, with a logarithm that XLA vectorises.
     top = lax.stop_gradient(terms.max(0))
@@ -110,8 +106,7 @@ def _tiles(
 def check_ladder(layout: Layout, rows: Rows) -> None:
     """Refuse rows that are past this route's limits."""
     longest = int(rows.time.max(initial=0))
-    largest = int(rows.reward.max(initial=0)) if layout.law.is_discrete else 0
-    check_limits(layout, len(rows.time), longest, largest)
+    check_limits(layout, len(rows.time), longest, largest_count(layout, rows))
     span = layout.span
     advice = shorter_ladder(layout)
     if span and longest > (limit := longest_time(layout)):

@@ -1,7 +1,7 @@
 """The sizes past which work is refused at once."""
 
 from rrdph_jax.errors import LimitError
-from rrdph_jax.fast.layout import Layout
+from rrdph_jax.fast.layout import Layout, Rows
 from rrdph_jax.options import option, reading_option, setting
 
 MAX_STATES = 64
@@ -20,10 +20,16 @@ def coarser_rewards() -> str:
 def shorter_ladder(layout: Layout) -> str:
     """The advice for times that are too long under additive means."""
     constant = setting("reward_model", "constant")
-    if layout.rungs != tuple(range(layout.n_states)):
+    if layout.line != tuple(range(layout.n_states)):
         return f"Count time in longer steps, or use {constant} without {option('rungs')}."
     fewer = "fewer levels or " if layout.n_states > 2 else ""
     return f"Count time in longer steps, or use {fewer}{constant}."
+
+
+def largest_count(layout: Layout, rows: Rows) -> int:
+    """The largest total of any law of whole numbers."""
+    pairs = zip(layout.parts, rows.totals, strict=False)
+    return int(max((y.max(initial=0) for x, y in pairs if x.law.is_discrete), default=0))
 
 
 def check_limits(layout: Layout, n_rows: int, max_time: int, max_reward: int) -> None:

@@ -10,7 +10,7 @@ outcomes. JAX cannot reverse such a loop, so the backward pass is written out:
 """
 
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -22,12 +22,12 @@ from jaxtyping import Array, Float, Int
 
 from rrdph_jax import core
 from rrdph_jax.arrays import AnyArray
+from rrdph_jax.fast.arithmetic import IN_LOGS, PLAIN, Arithmetic
 from rrdph_jax.fast.derivatives import Differentiable, in_any_member
 from rrdph_jax.fast.layout import Layout, Rows, Table
 from rrdph_jax.fast.loops import Loop, read, write
 from rrdph_jax.fast.plan import FALLBACK, Fallback, Plan, Results
-from rrdph_jax.fast.visits import LOG_FLOOR, is_doubtful, log_paid
-from rrdph_jax.laws.densities import log
+from rrdph_jax.fast.visits import Ends, is_doubtful, log_paid
 
 _TILE = 8  # sums
 _TILES_IN_CACHE = 256
@@ -37,37 +37,6 @@ _SECONDS_A_CELL = 5.5e-9
 Cells = Float[Array, "tiles sums"]
 # For each state or each move, an array with all of a chunk's cells end to end.
 Flat = list[Array]
-
-
-class _Arithmetic(NamedTuple):
-    """How probabilities are held: as they are, or as their logs."""
-
-    zero: float
-    add: Callable[[Array, Array], Array]
-    multiply: Callable[[Array, Array], Array]
-    of: Callable[[Array], Array]
-    of_log: Callable[[Array], Array]
-    as_log: Callable[[Array], Array]
-    plain: Callable[[Array], Array]
-    floor: float  # the log of a cell that may have underflowed
-
-
-def _floored_log(cells: Array) -> Array:
-    low = cells <= np.exp(LOG_FLOOR)
-    return jnp.where(low, LOG_FLOOR, log(jnp.where(low, 1.0, cells)))
-
-
-def _exp(logs: Array) -> Array:
-    # The slope in a probability of 0 may be past the largest float.
-    return jnp.exp(jnp.minimum(logs, -LOG_FLOOR))
-
-
-def _same(x: Array) -> Array:
-    return x
-
-
-_PLAIN = _Arithmetic(0.0, jnp.add, jnp.multiply, _same, _exp, _floored_log, _same, LOG_FLOOR)
-_IN_LOGS = _Arithmetic(core.LOG_ZERO, jnp.logaddexp, jnp.add, core.log, _same, _same, _exp, -np.inf)
 
 
 class _Moves(NamedTuple):
@@ -166,17 +135,17 @@ class RowLadders(Plan):
             ingredients = functools.partial(self._ingredients, own, tiles)
             (moves, log_w), pull_back = jax.vjp(ingredients, table[own.chain])
 
-            def passes(held: _Arithmetic, tape: Any) -> tuple[_Found, Any]:
+            def passes(held: Arithmetic, tape: Any) -> tuple[_Found, Any]:
                 return _Passes(layout, loop, held, tiles, longest, self.max_time).run(
                     moves, log_w, tape
                 )
 
-            found, tape = passes(_PLAIN, tape)
+            found, tape = passes(PLAIN, tape)
             if fallback.is_on:
                 doubtful = in_any_member(
                     (jnp.isnan(found.log_prob) & (tiles.time > 0)).any() & is_sound
                 )
-                again = functools.partial(passes, _IN_LOGS)
+                again = functools.partial(passes, IN_LOGS)
                 found, tape = lax.cond(doubtful, again, lambda tape: (found, tape), tape)
             log_prob = log_prob.at[row].set(found.log_prob[:, 0], mode="drop")
             if slope:
@@ -200,9 +169,8 @@ class RowLadders(Plan):
         moves = _Moves(chain.initial, chain.transition[entries], chain.closing(rows.event))
         if self.silent:
             return moves, jnp.zeros(tiles.sums.shape)
-        bottom = jax.tree.map(lambda x: x[0], chain.law)
-        top, sums = chain.law.means[-1], 1.0 * tiles.sums.T
-        log_w = log_paid(self.layout.span, bottom, top, rows.time, rows.reward, sums)
+        ends, sums = list(map(Ends.of, chain.laws)), 1.0 * tiles.sums.T
+        log_w = log_paid(self.layout, ends, rows.time, rows.totals, sums)
         return moves, lax.optimization_barrier(log_w).T
 
 
@@ -217,7 +185,7 @@ class _Passes(NamedTuple):
 
     layout: Layout
     loop: Loop
-    held: _Arithmetic
+    held: Arithmetic
     tiles: _Tiles
     longest: Any
     max_time: int
@@ -247,7 +215,7 @@ class _Passes(NamedTuple):
 
     def _forward(self, a: Flat, moves: Flat, time: Array, tape: Any) -> tuple[Flat, Any]:
         """Each row's cells at its last visit, where they wait for the longer rows."""
-        entries, rungs = _entries(self.layout), self.layout.rungs or ()
+        entries, rungs = _entries(self.layout), self.layout.line
 
         def visit(s: Array, carry: tuple[Flat, Any]) -> tuple[Flat, Any]:
             a, tape = carry
@@ -255,7 +223,7 @@ class _Passes(NamedTuple):
                 (j, self.held.multiply(a[i], x)) for (i, j), x in zip(entries, moves, strict=True)
             ]
             later = [
-                jnp.where(s + 1 < time, self._shifted(self._sum_for(j, terms), rung), a[j])
+                jnp.where(s + 1 < time, self.held.shifted(self._sum_for(j, terms), rung), a[j])
                 for j, rung in enumerate(rungs)
             ]
             return later, tape and [write(own, s, x) for own, x in zip(tape, a, strict=True)]
@@ -264,7 +232,7 @@ class _Passes(NamedTuple):
 
     def _backward(self, b: Flat, moves: Flat, time: Array, tape: Flat) -> tuple[Flat, Flat]:
         """b at the first visit, and each cell's part in the slopes of the moves."""
-        held, entries, rungs = self.held, _entries(self.layout), self.layout.rungs or ()
+        held, entries, rungs = self.held, _entries(self.layout), self.layout.line
 
         def visit(turn: Array, carry: tuple[Flat, Flat]) -> tuple[Flat, Flat]:
             b, in_moves = carry
@@ -272,7 +240,8 @@ class _Passes(NamedTuple):
             a, moved = read(tape, s), s + 1 < time
             # What a shift brings from the next row lands where a is 0.
             after = [
-                jnp.where(moved, self._shifted(b[j], -k), held.zero) for j, k in enumerate(rungs)
+                jnp.where(moved, self.held.shifted(b[j], -k), held.zero)
+                for j, k in enumerate(rungs)
             ]
             terms = [
                 (i, held.multiply(x, after[j])) for (i, j), x in zip(entries, moves, strict=True)
@@ -289,11 +258,8 @@ class _Passes(NamedTuple):
 
     def _at_first_visit(self, cells: Flat) -> Flat:
         """Only the cell that a first visit to each state leads to."""
-        pairs = zip(self.layout.rungs or (), cells, strict=True)
+        pairs = zip(self.layout.line, cells, strict=True)
         return [jnp.where(self.tiles.sums.ravel() == rung, x, self.held.zero) for rung, x in pairs]
-
-    def _shifted(self, cells: Array, amount: int) -> Array:
-        return lax.pad(cells, jnp.asarray(self.held.zero, cells.dtype), [(amount, -amount, 0)])
 
     def _sum(self, terms: Iterable[Array]) -> Array:
         return functools.reduce(self.held.add, terms)

@@ -5,7 +5,7 @@ run `in_logs`, on the steps of `core` itself. That takes about ten times as long
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -21,7 +21,6 @@ from rrdph_jax.fast.layout import NO_TOTAL, Layout
 from rrdph_jax.fast.loops import Loop
 from rrdph_jax.fast.plan import Fallback
 from rrdph_jax.laws.densities import log
-from rrdph_jax.laws.summed import summed_means
 
 # A plain cell above exp(this) cannot have been harmed by the underflow of others.
 LOG_FLOOR = -640.0
@@ -136,7 +135,7 @@ def in_logs_if_needed(
 
 def ladder(loop: Loop | None, layout: Layout, chain: Chain, n_visits: int, width: int) -> Grid:
     """`core.ladder`, for chains along a last axis and for sums below `width`."""
-    rungs = layout.rungs or ()
+    rungs = layout.line
     if loop is None:
         return _in_logs(lambda _, x: core.climb(rungs, x), None, chain, n_visits, width)
     first = tuple(
@@ -146,18 +145,37 @@ def ladder(loop: Loop | None, layout: Layout, chain: Chain, n_visits: int, width
     return Grid(loop, functools.partial(_climb, layout), _moves(layout, chain), first, n_visits)
 
 
-def log_paid(span: int, bottom: Any, top: Array, time: Array, reward: Array, sums: Array) -> Array:
-    """log w(total | K) at these sums of rungs, from the bottom level's law and the top's mean."""
-    means = summed_means(span, bottom.means, top, jnp.maximum(time, 1.0), sums)
-    # A spare row, or one with no total, gets an outcome that every law can give.
-    counts = (time > 0) & (reward != NO_TOTAL)
-    return jnp.where(counts, bottom.with_means(means).log_paid(jnp.where(counts, reward, 1.0)), 0.0)
+class Ends(NamedTuple):
+    """A law on a line: that of the bottom level, and the first parameter of the top level."""
+
+    bottom: Any
+    top: Array
+
+    @classmethod
+    def of(cls, law: Any, chain: Any = slice(None)) -> "Ends":
+        """For a law over levels and chains, the ends of the chains at these places."""
+        return cls(jax.tree.map(lambda x: x[0][chain], law), jax.tree.leaves(law)[0][-1][chain])
+
+    def log_total(self, span: int, time: Array, reward: Array, sums: Array) -> Array:
+        """log w(total | K) at these sums of rungs; 0 where there is no total."""
+        # A spare row, or one with no total, gets an outcome that every law can give.
+        counts = (time > 0) & (reward != NO_TOTAL)
+        outcome = jnp.maximum(time, 1.0), sums, jnp.where(counts, reward, 1.0)
+        return jnp.where(counts, self.bottom.log_total(span, self.top, *outcome), 0.0)
+
+
+def log_paid(
+    layout: Layout, ends: Sequence[Ends], time: Array, totals: Sequence[Array], sums: Array
+) -> Array:
+    """log w(totals | K) at these sums of rungs. Given K, the rewards are independent."""
+    each = zip(layout.parts, ends, totals, strict=True)
+    return functools.reduce(jnp.add, (x.log_total(part.span, time, y, sums) for part, x, y in each))
 
 
 def _climb(layout: Layout, moves: _Moves, cells: Cells) -> Cells:
     # An array for each state makes each a simple shift, which XLA vectorises.
     width = cells[0].shape[1]
-    arrived = zip(layout.rungs or (), _move(layout, moves, cells), strict=True)
+    arrived = zip(layout.line, _move(layout, moves, cells), strict=True)
     return tuple(jnp.pad(x, ((0, 0), (rung, 0)))[:, :width] for rung, x in arrived)
 
 
@@ -179,7 +197,12 @@ def _convolve(layout: Layout, constants: tuple[_Moves, Array], cells: Cells) -> 
 
 def convolve_plainly(log_pmf: Array, arriving: Array) -> Array:
     """`core.convolve`, with no exponential for each term. Doubt any cell below `LOG_FLOOR`."""
-    return core.log(_convolved(jnp.exp(arriving), _kernel(jnp.exp(log_pmf))))
+    return core.log(convolve_floats(jnp.exp(log_pmf), jnp.exp(arriving)))
+
+
+def convolve_floats(pmf: Array, arriving: Array) -> Array:
+    """Σ_k arriving[y - k] pmf[k], along the last axis."""
+    return _convolved(arriving, _kernel(pmf))
 
 
 def _kernel(pmf: Array) -> Array:

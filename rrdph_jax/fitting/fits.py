@@ -17,8 +17,9 @@ from rrdph_jax.inference.batches import Member
 from rrdph_jax.inference.coefficients import reconciled
 from rrdph_jax.inference.exact_totals import EXACT_TOTALS, NO_SPREAD
 from rrdph_jax.inference.options import TOL, Options
+from rrdph_jax.inference.outcomes import check_possible
 from rrdph_jax.inference.placement import Placement
-from rrdph_jax.inference.planning import check_possible, check_size
+from rrdph_jax.inference.planning import check_size
 from rrdph_jax.inference.problem import Problem
 from rrdph_jax.inference.run import Status
 from rrdph_jax.inference.runner import Ending

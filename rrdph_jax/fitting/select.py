@@ -2,32 +2,30 @@
 
 import dataclasses
 import math
-import numbers
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
-import numpy as np
 import pandas as pd
 
 from rrdph_jax.analysis.fitted import Rival, close_gap
 from rrdph_jax.arguments import checked_count
-from rrdph_jax.data.observations import Observations, rows_for_model
+from rrdph_jax.data.observations import Observations
 from rrdph_jax.data.reader import as_observations
+from rrdph_jax.data.usable import rows_for_model
 from rrdph_jax.errors import DataError, FitWarning, ParameterError, RRDPHError
 from rrdph_jax.fitting.selection.clock import Clock, StoppedError
-from rrdph_jax.fitting.selection.covariates import columns_of, places_of
-from rrdph_jax.fitting.selection.recipes import Menu
+from rrdph_jax.fitting.selection.covariates import columns_of
+from rrdph_jax.fitting.selection.joint import JointStrategy
+from rrdph_jax.fitting.selection.menus import menu_for
 from rrdph_jax.fitting.selection.strategy import Strategy
 from rrdph_jax.fitting.selection.trials import Trial, Trials
-from rrdph_jax.fitting.subjects import screening_rows
 from rrdph_jax.fitting.validation import warn_of_heavy_rows
 from rrdph_jax.inference.exact_totals import EXACT_TOTALS
 from rrdph_jax.inference.options import Options
 from rrdph_jax.inference.placement import Placement
-from rrdph_jax.laws.registry import law_class
-from rrdph_jax.models.iem import IEM
+from rrdph_jax.models.iem import IEM, Reward
 from rrdph_jax.models.penalty import checked_scale
 from rrdph_jax.options import option
 from rrdph_jax.progress import Progress
@@ -38,21 +36,13 @@ from rrdph_jax.results.wording import counted
 
 CRITERIA = ("aic", "bic", "cv")
 _SCORES = "n_params", "log_likelihood", "aic", "bic"
-_LEVELS = (2, 3, 4, 5, 6)
-# A reading at each step can tell so many apart.
-_MORE_LEVELS = (8, 10, 12)
-# Bernoulli rewards make a total above the time impossible. The data must show such a ceiling, by
-# at least this share of the subjects reaching it after more than one visit.
-_AT_THE_CEILING = 0.02
-# Likewise for a floor under each visit's reward, which at least so many subjects must be on too.
-_ON_THE_FLOOR, _FEWEST_ON_THE_FLOOR = 0.01, 10
 
 
 def select_model(
     data: Any,
     covariates: Sequence[str] | None = None,
     n_states: int | Iterable[int] | None = None,
-    laws: str | Iterable[str] | None = None,
+    laws: str | Iterable[str] | Mapping[str, Any] | None = None,
     criterion: str = "aic",
     seed: int = 0,
     *,
@@ -66,6 +56,7 @@ def select_model(
 
     It chooses the law, the number of levels and their spacing, frailty, the start, the moves, and
     where each covariate acts. With a reading at each step it also tries a free mean for each level.
+    Several rewards each get a search alone, and then one together.
     Ctrl-C ends the search, and returns the best so far.
 
     Args:
@@ -75,7 +66,7 @@ def select_model(
         n_states: The number of levels, or those to choose from. By default 2 to 6, and with a
             reading at each step also 8, 10 and 12.
         laws: The laws to choose from. By default those of counts for whole totals, and "gamma"
-            for fractional ones.
+            for fractional ones. With several rewards it may be a dict by their names.
         criterion: "aic", "bic", or "cv" to rank the candidates by 5-fold cross-validation.
         seed: Decides the starts, the samples and the folds.
         penalty: See `fit`. Here it is on by default, and the same for every candidate.
@@ -104,36 +95,39 @@ def select_model(
     seed = checked_count(seed, "seed")
     scale = checked_scale(penalty)
     options = Options(seed=seed, placement=Placement.of(devices, schedule))
+    n_states = list(n_states) if isinstance(n_states, Iterator) else n_states
+    laws = list(laws) if isinstance(laws, Iterator) else laws
     given = as_observations(data)
     rows = _usable_rows(given, covariates)
     if criterion == "cv":
         warn_of_heavy_rows(rows.weights)
-    allowed, opening = _laws(laws, rows)
-    is_discrete = law_class(allowed[0]).is_discrete
-    rows = rows.with_whole_rewards() if is_discrete else rows.with_real_rewards()
-    readings = rows.stretches
-    is_stepwise = rows.has_histories and np.all(np.asarray(readings.time)[readings.has_reward] == 1)
-    levels, opening_levels = _levels(n_states, _LEVELS + _MORE_LEVELS * bool(is_stepwise))
-    quick = screening_rows(rows, seed)
-    places = places_of(covariates, rows, quick, given)
-    of_rewards = rows.shows_rewards, _least_reward(readings), bool(is_stepwise)
-    menu = Menu(places, allowed, opening, levels, opening_levels, *of_rewards)
-
     with Progress(progress) as say, options.placement.settings():
-        trials = Trials(rows, scale, options, say, clock)
-        strategy = Strategy(menu, trials, rows, quick, criterion)
-        interrupted = False
-        try:
-            strategy.run()
-        except StoppedError:
-            pass
-        except KeyboardInterrupt:
-            if not strategy.eligible():
-                raise
-            interrupted = True
-        finally:
-            trials.close()
+
+        def strategy_for(own: Observations, laws: Any, clock: Clock) -> Strategy:
+            menu, own, quick = menu_for(own, given, covariates, n_states, laws, seed)
+            return Strategy(menu, Trials(own, scale, options, say, clock), own, quick, criterion)
+
+        alone: dict[str, Strategy] = {}
+        if rows.has_several_rewards:
+            names = _reward_names(rows, laws)
+            rows = rows.with_rewards(names)
+            for k, name in enumerate(names):
+                own = laws.get(name) if isinstance(laws, Mapping) else laws
+                share = clock.share(len(names) - k + 1)
+                alone[name] = strategy_for(rows.of_reward(k).without_others(), own, share)
+                if _run(alone[name]):
+                    raise KeyboardInterrupt
+            trials = Trials(rows, scale, options, say, clock)
+            strategy: Strategy = JointStrategy(
+                alone[names[0]].menu, trials, rows, rows, criterion, alone=alone
+            )
+        else:
+            strategy = strategy_for(rows, laws, clock)
+        interrupted = _run(strategy)
     result = _selection(strategy, interrupted)
+    each = {name: _selection(own, False) for name, own in alone.items()}
+    cut_short = (f"for {name} alone, {x}" for name, own in each.items() for x in own.not_tried)
+    result = dataclasses.replace(result, alone=each, not_tried=(*cut_short, *result.not_tried))
     if interrupted:
         message = "The search was interrupted. This is the best of the candidates that had ended."
         warnings.warn(message, FitWarning, stacklevel=2)
@@ -156,63 +150,34 @@ def select_model(
     return result
 
 
+def _run(strategy: Strategy) -> bool:
+    """Search until the end, the time limit or Ctrl-C. Returns whether it was the last."""
+    try:
+        strategy.run()
+    except StoppedError:
+        pass
+    except KeyboardInterrupt:
+        if not strategy.eligible():
+            raise
+        return True
+    finally:
+        strategy.trials.close()
+    return False
+
+
+def _reward_names(rows: Observations, laws: object) -> list[str]:
+    names = IEM(rewards=dict.fromkeys(rows.columns["reward"], Reward("poisson"))).reward_names
+    if isinstance(laws, Mapping) and (strays := set(laws) - set(names)):
+        raise ParameterError(f"{option('laws')}: there is no reward {strays.pop()!r}.")
+    return list(names)
+
+
 def _usable_rows(data: Observations, covariates: Sequence[str] | None) -> Observations:
     """The rows that every candidate can use."""
-    if data.time is None or data.has_several_rewards:
-        raise DataError("An IEM needs one time column and one reward column.")
-    rows = rows_for_model(data, variables=columns_of(data, covariates))
+    if data.time is None:
+        raise DataError("An IEM needs one time column and one reward column, or several.")
+    rows = rows_for_model(data.without_others(), variables=columns_of(data, covariates))
     return rows.take(rows.weights > 0)
-
-
-def _least_reward(rows: Observations) -> int:
-    """What every visit seems to pay, if many subjects have paid just that."""
-    seen = rows.take(rows.has_reward)
-    if not len(seen) or np.asarray(seen.reward).dtype.kind == "f":
-        return 0
-    reward, time = np.asarray(seen.reward), np.asarray(seen.time)
-    least = int((reward // time).min())
-    on_the_floor = seen.weights @ (reward == least * time)
-    return least if on_the_floor >= max(_ON_THE_FLOOR * seen.n_obs, _FEWEST_ON_THE_FLOOR) else 0
-
-
-def _levels(
-    n_states: int | Iterable[int] | None, usual: tuple[int, ...]
-) -> tuple[tuple[int, ...], tuple[int, ...]]:
-    """The numbers of levels that may win, and those to start from."""
-    if n_states is None:
-        return usual, (3,)
-    given = n_states if isinstance(n_states, Iterable) else [n_states]
-    levels = tuple(sorted({IEM(count).n_states for count in given}))
-    if not levels:
-        raise ParameterError("n_states: expected at least one number of levels.")
-    return levels, levels
-
-
-def _laws(
-    laws: str | Iterable[str] | None, rows: Observations
-) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
-    """The laws that may win, and those to start from."""
-    if laws is not None:
-        given = [laws] if isinstance(laws, str | numbers.Number) else laws
-        names = tuple(dict.fromkeys(IEM(law=name).law for name in given))
-        if len({law_class(name).is_discrete for name in names}) != 1:
-            raise ParameterError(
-                f"{option('laws')}: expected laws of counts, or gamma alone, since a probability "
-                f"and a density do not compare; got {list(names)}."
-            )
-        return names, names
-    if not rows.shows_rewards:
-        return ("geometric",), ("geometric",)
-    has_histories, rows = rows.has_histories, rows.stretches
-    reward, time = np.asarray(rows.reward), np.asarray(rows.time)
-    if np.any(reward % 1):
-        return ("gamma",), ("gamma",)
-    at_ceiling = np.average(
-        (reward == time) & ((time > 1) | has_histories), weights=rows.weights * rows.has_reward
-    )
-    has_ceiling = np.all(reward <= time) and at_ceiling >= _AT_THE_CEILING
-    opening = ("negative_binomial", "bernoulli") if has_ceiling else ("negative_binomial",)
-    return (*opening, "poisson", "geometric"), opening
 
 
 def _selection(strategy: Strategy, interrupted: bool) -> Selection:
@@ -232,12 +197,12 @@ def _selection(strategy: Strategy, interrupted: bool) -> Selection:
     def record(trial: Trial) -> dict[str, Any]:
         scored = is_scored(trial)
         return {
-            **dataclasses.asdict(trial.recipe.model),
+            **trial.recipe.model.options,
             **{name: getattr(trial.fit, name) if scored else math.nan for name in _SCORES},
             **({"cv_score": trial.cv_score} if criterion == "cv" else {}),
             "criterion": strategy.score(trial) if scored else math.nan,
             "delta": math.nan,
-            "is_paper": trial is trials[0],
+            "is_paper": strategy.is_the_papers(trial),
             "status": _status(trial, scored, is_discrete, leader),
             "seconds": trial.seconds,
         }

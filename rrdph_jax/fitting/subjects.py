@@ -89,8 +89,9 @@ def screening_rows(rows: Observations, seed: int) -> Observations:
         rows = dataclasses.replace(
             rows.as_totals(),
             time=time,
-            reward=None if rows.reward is None else rows.reward * ~cut,
+            reward=None if rows.reward is None else (rows.reward.T * ~cut).T,
             has_reward=rows.has_reward & ~cut,
+            several=None if rows.several is None else np.where(cut[:, None], np.nan, rows.several),
             event=rows.event & ~cut,
             exit=None if rows.exit is None else rows.exit * ~cut,
         )

@@ -1,7 +1,7 @@
 """An IEM as pure functions of its parameters and outcomes, for use inside a JAX program."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -16,7 +16,10 @@ from rrdph_jax.arrays import AnyArray
 from rrdph_jax.distributions.joint import Bounds, CheckedRows
 from rrdph_jax.errors import DataError
 from rrdph_jax.fast.bounded import Limits, SharedGrids, bounded_plan
+from rrdph_jax.fast.bounded_histories import plan_joint
 from rrdph_jax.fast.derivatives import Differentiable
+from rrdph_jax.fast.layout import NO_TOTAL, Rows
+from rrdph_jax.fast.plan import Plan
 from rrdph_jax.fast.schedules import Schedule
 from rrdph_jax.inference.options import TOL, Options
 from rrdph_jax.inference.planning import require_float64
@@ -24,6 +27,7 @@ from rrdph_jax.inference.problem import Planned, Problem, differenced_informatio
 from rrdph_jax.inference.run import Method, Settings, Status
 from rrdph_jax.inference.shards import in_callers_shards
 from rrdph_jax.inference.uncertainty import traced_std_errors
+from rrdph_jax.laws.base import Recursion
 from rrdph_jax.models.family import Params, Theta
 from rrdph_jax.models.iem_family import IEMFamily
 from rrdph_jax.models.iem_link import IEMLink, Offsets, checked_offsets
@@ -37,6 +41,7 @@ class Outcomes(NamedTuple):
         time: The number of visits.
         reward: The total so far. NaN if it is unknown, and the row then counts by its time alone.
             Under `bind(..., readings=1)` it has a column for what each step paid.
+            For a model with `rewards`, it is a dict of such arrays by their names.
         event: True where the subject ended, and false where it is censored.
 
     Example:
@@ -57,6 +62,20 @@ class Optimum(NamedTuple):
     log_likelihood: Float[Array, "*batch"]
     converged: Bool[Array, "*batch"]
     n_iter: Int[Array, "*batch"]
+
+
+class Posed(NamedTuple):
+    """Outcomes as a problem.
+
+    Attributes:
+        problem: Of the rows that need a recursion.
+        place: Each row's place in each of its terms.
+        others: The log-probabilities of the other rows, and 0 for those.
+    """
+
+    problem: Problem
+    place: Int[AnyArray, " rows"]
+    others: Float[Array, " rows"]
 
 
 class BoundIEM(eqx.Module):
@@ -81,6 +100,8 @@ class BoundIEM(eqx.Module):
     family: IEMFamily = eqx.field(static=True)
     limits: Limits = eqx.field(static=True)
     schedule: Schedule = eqx.field(static=True)
+    # For each reward, the largest total that its law may have paid.
+    largest: tuple[int, ...] = eqx.field(static=True)
 
     def __hash__(self) -> int:
         # jax.jit(bound.log_prob) hashes the module, and Equinox's own hash fails on arrays.
@@ -108,7 +129,9 @@ class BoundIEM(eqx.Module):
         """Draw each row's outcome. A life past `max_time` is censored there, with its total."""
         theta, offsets = self._theta(params), self._offsets(offsets)
         draw = functools.partial(draw_outcomes, horizon=self.max_time)
-        return in_callers_shards(draw, key, self.link, self.shared.chain, theta, offsets)
+        return self._named(
+            in_callers_shards(draw, key, self.link, self.shared.chain, theta, offsets)
+        )
 
     def log_prob(
         self, params: Params, outcomes: Outcomes, offsets: Offsets | None = None
@@ -160,62 +183,92 @@ class BoundIEM(eqx.Module):
         return self.family.flatten(params)
 
     def _offsets(self, offsets: Offsets | None) -> dict[str, AnyArray]:
-        return checked_offsets(offsets, self.n_rows)
+        return checked_offsets(self.family, offsets, self.n_rows)
 
     def _shape_of(self, outcome: str) -> tuple[int, ...]:
         return (self.n_rows,)
 
+    def _named(self, outcomes: Outcomes) -> Outcomes:
+        """From a list of rewards to the form that users have."""
+        names, totals = self.family.reward_names, outcomes.reward
+        return outcomes._replace(
+            reward=dict(zip(names, totals, strict=True)) if names else totals[0]
+        )
+
     def _checked(self, outcomes: Outcomes) -> Outcomes:
+        """A user's outcomes as arrays, with a list of rewards."""
         if not isinstance(outcomes, tuple) or len(outcomes) != len(Outcomes._fields):
             got = type(outcomes).__name__
             raise DataError(f"outcomes: expected Outcomes(time, reward, event), got {got}.")
-        arrays = []
-        for name, given in zip(Outcomes._fields, outcomes, strict=True):
-            shape = real_array(given, name).shape
-            if shape != self._shape_of(name) and (name, shape) != ("event", ()):
-                raise DataError(
-                    f"outcomes.{name}: expected shape {self._shape_of(name)}, an entry for each "
-                    f"row that the model was bound to, got {shape}. For several data sets, use "
-                    "jax.vmap. A reward for each step goes with bind(..., readings=1)."
-                )
-            arrays.append(jnp.asarray(given))
-        return Outcomes(*arrays)
+        (time, reward, event), names = outcomes, self.family.reward_names
+        if names and not (isinstance(reward, Mapping) and set(reward) == set(names)):
+            raise DataError(f"outcomes.reward: expected a dict with the keys {', '.join(names)}.")
+        time = self._array("time", time)
+        totals = [self._array("reward", x) for x in [reward[x] for x in names] or [reward]]
+        return Outcomes(time, totals, self._array("event", event))
 
-    def _problem(self, outcomes: Outcomes, offsets: Offsets) -> tuple[Problem, Array]:
-        """The rows that need a recursion, and the log-probabilities of the others, or else 0."""
+    def _array(self, name: str, given: Any) -> Array:
+        shape = real_array(given, name).shape
+        if shape != self._shape_of(name) and (name, shape) != ("event", ()):
+            raise DataError(
+                f"outcomes.{name}: expected shape {self._shape_of(name)}, an entry for each "
+                f"row that the model was bound to, got {shape}. For several data sets, use "
+                "jax.vmap. A reward for each step goes with bind(..., readings=1)."
+            )
+        return jnp.asarray(given)
+
+    def _problem(self, outcomes: Outcomes, offsets: Offsets) -> Posed:
         link, shared, layout = self.link, self.shared, self.link.layout
         if offsets:
             link = link.for_rows(shared.chain, offsets).with_offsets(offsets)
             shared = SharedGrids.of(np.arange(self.n_rows))
 
-        time, reward, event = outcomes
-        seen = ~jnp.isnan(reward)
-        # An unknown total is replaced by one that is possible.
-        stand_in = (time > 0) & (not layout.law.is_discrete)
-        drawn = jnp.where(seen, reward - layout.least * time, stand_in)
-        bounds = Bounds(self.limits.time, self.limits.reward if layout.law.is_discrete else None)
-        checked = CheckedRows.of(layout.law, (shared.chain, time, drawn, event), bounds)
-        has_not_begun = checked.at_zero & ~checked.rows.event
-        others = jnp.where(checked.wanted | has_not_begun, 0.0, -jnp.inf)
+        time, totals, event = outcomes
+        each = []
+        for part, reward, largest in zip(layout.parts, totals, self.largest, strict=True):
+            # An unknown total is replaced by one that is possible.
+            stand_in = (time > 0) & (not part.law.is_discrete)
+            drawn = jnp.where(jnp.isnan(reward), stand_in, reward - part.least * time)
+            bounds = Bounds(self.max_time, largest if part.law.is_discrete else None)
+            each.append(CheckedRows.of(part.law, (shared.chain, time, drawn, event), bounds))
+        wanted, at_zero, unknown = (jnp.stack(x) for x in zip(*(x[1:] for x in each), strict=True))
+        wanted, rows = wanted.all(0), each[0].rows
+        others = jnp.where(wanted | (at_zero.all(0) & ~rows.event), 0.0, -jnp.inf)
 
-        terms = []
-        # Whole numbers cannot be NaN, so for them the plan of times alone is not compiled.
-        for silent in (False, True)[: 1 + (reward.dtype.kind == "f")]:
-            own = checked.wanted & (seen != silent)
-            rows = checked.rows
-            rows = rows._replace(time=rows.time * own, reward=rows.reward * own)
-            plan = bounded_plan(layout, rows, shared, self.schedule, self.limits, silent)
-            terms.append(jax.tree.map(lambda x: x[None], Planned(1.0 * own, plan)))
-        n_obs = 1.0 * checked.wanted.sum()
-        problem = Problem(link, tuple(terms), self.basis, n_obs, None, self.schedule, None, False)
-        return problem, jnp.where(checked.unknown, jnp.nan, others)
+        place: AnyArray = jnp.arange(self.n_rows)
+        plans: list[Plan] = []
+        if layout.others:
+            pairs = zip(totals, each, strict=True)
+            paid = [jnp.where(jnp.isnan(y) | ~wanted, NO_TOTAL, x.rows.reward) for y, x in pairs]
+            rows = Rows.of(rows.chain, rows.time * wanted, paid, rows.event)
+        if layout.recursion is Recursion.JOINT:
+            plan, place = plan_joint(
+                layout, self.schedule, rows, shared, self.max_time, self.largest
+            )
+            plans = [plan]
+        elif layout.others:
+            plans = [bounded_plan(layout, rows, shared, self.schedule, self.limits)]
+        else:
+            # Whole numbers cannot be NaN, so for them the plan of times alone is not compiled.
+            for silent in (False, True)[: 1 + (totals[0].dtype.kind == "f")]:
+                own = wanted & (jnp.isnan(totals[0]) == silent)
+                some = rows._replace(time=rows.time * own, reward=rows.reward * own)
+                plans.append(bounded_plan(layout, some, shared, self.schedule, self.limits, silent))
+        return self._posed(link, plans, place, jnp.where(unknown.any(0), jnp.nan, others))
+
+    def _posed(self, link: IEMLink, plans: Sequence[Plan], place: AnyArray, others: Array) -> Posed:
+        terms = tuple(Planned(1.0 * (plan.rows.time > 0), plan) for plan in plans)
+        n_obs = sum(term.weights.sum() for term in terms)
+        terms = jax.tree.map(lambda x: x[None], terms)
+        problem = Problem(link, terms, self.basis, n_obs, None, self.schedule, None, False)
+        return Posed(problem, place, others)
 
 
 @program("horizon")
 def draw_outcomes(
     key: PRNGKeyArray, link: IEMLink, chain: Array, theta: Array, offsets: Offsets, horizon: int
 ) -> Outcomes:
-    """An outcome for each row, which follows the link's chain at its place in `chain`."""
+    """Each row's outcome under the link's chain at its place in `chain`, with a list of rewards."""
     link = link.for_rows(chain, offsets).with_offsets(offsets)
     table = jax.lax.stop_gradient(link.chains(link.probabilities(theta)).table)
     chains = jax.vmap(link.layout.unpack)(table)
@@ -223,16 +276,22 @@ def draw_outcomes(
     keys = jax.random.split(path_key, len(chain))
     visits, ended = jax.vmap(lambda key, own: core.sample_life(key, own, (), horizon))(keys, chains)
     time = visits.sum(1)
-    drawn = chains.law.sample_totals(reward_key, visits).sum(1)
-    return Outcomes(time, link.layout.least * time + drawn, ended)
+    each = zip(link.layout.parts, chains.laws, reward_keys(reward_key, link), strict=True)
+    paid = [part.least * time + law.sample_totals(own, visits).sum(1) for part, law, own in each]
+    return Outcomes(time, paid, ended)
+
+
+def reward_keys(key: PRNGKeyArray, link: IEMLink) -> list[PRNGKeyArray]:
+    """An independent key for each reward."""
+    return [key] if len(link.rewards) == 1 else list(jax.random.split(key, len(link.rewards)))
 
 
 @program(store=LARGE)
 def _log_prob(bound: BoundIEM, theta: Array, outcomes: Outcomes, offsets: Offsets) -> Array:
-    problem, others = bound._problem(outcomes, offsets)
+    problem, place, others = bound._problem(outcomes, offsets)
     found = problem.log_probs(problem.link.probabilities(theta)).reshape(len(problem.terms), -1)
     counted = jnp.concatenate([term.weights for term in problem.terms]) > 0
-    return others + jnp.where(counted, found, 0.0).sum(0)[: len(others)]
+    return others + jnp.where(counted, found, 0.0).sum(0)[place]
 
 
 @program("method", store=LARGE)
@@ -243,7 +302,7 @@ def _optimum(
         last = method.run(constants[0], init, constants[1])
         return jnp.hstack([last.theta, last.value, last.status, last.n_iter])
 
-    problem, others = bound._problem(outcomes, {})
+    problem, _, others = bound._problem(outcomes, {})
     # An optimiser would take every step that it is allowed, on rows that give no answer.
     is_sound = others.sum() == 0
     settings = settings._replace(max_iter=settings.max_iter * is_sound)
@@ -261,7 +320,7 @@ def _std_errors(bound: BoundIEM, theta: Array, outcomes: Outcomes) -> Array:
         method = information if problem.link.uncounted else differenced_information
         return traced_std_errors(method(problem, theta), problem.basis)
 
-    problem, others = bound._problem(outcomes, {})
+    problem, _, others = bound._problem(outcomes, {})
     return jnp.where(others.sum() == 0, _differentiable(errors, problem)(theta, problem), jnp.nan)
 
 

@@ -7,10 +7,9 @@ from jaxtyping import Array, Int, PRNGKeyArray
 from rrdph_jax.arrays import AnyArray
 from rrdph_jax.core.sampling import choose
 from rrdph_jax.errors import ParameterError
-from rrdph_jax.fast.history_plans import plan_each_step
+from rrdph_jax.fast.bounded_histories import plan_each_step
 from rrdph_jax.fast.layout import NO_TOTAL, Rows
-from rrdph_jax.inference.bound import BoundIEM, Outcomes
-from rrdph_jax.inference.problem import Planned, Problem
+from rrdph_jax.inference.bound import BoundIEM, Outcomes, Posed, reward_keys
 from rrdph_jax.inference.shards import in_callers_shards
 from rrdph_jax.models.family import Params
 from rrdph_jax.models.iem_link import IEMLink, Offsets, checked_offsets
@@ -30,18 +29,21 @@ class BoundHistories(BoundIEM):
 
     def sample(self, key: PRNGKeyArray, params: Params, offsets: Offsets | None = None) -> Outcomes:
         """Draw each row's readings. The rewards after its time are 0."""
-        return in_callers_shards(_draw, key, self, self._theta(params), self._offsets(offsets))
+        theta, offsets = self._theta(params), self._offsets(offsets)
+        return self._named(in_callers_shards(_draw, key, self, theta, offsets))
 
     def _shape_of(self, outcome: str) -> tuple[int, ...]:
         return (self.n_rows, self.max_time) if outcome == "reward" else (self.n_rows,)
 
     def _offsets(self, offsets: Offsets | None) -> dict[str, AnyArray]:
-        arrays = checked_offsets(offsets, self.n_rows, self.max_time)
-        if self.link.layout.law.has_frailty and jnp.ndim(arrays.get("reward_effects", 0)) > 1:
-            raise ParameterError(
-                "With frailty, offsets['reward_effects'] must be constant within a subject: pass "
-                "one number for each row."
-            )
+        arrays = checked_offsets(self.family, offsets, self.n_rows, self.max_time)
+        for ending, part in zip(self.family.endings, self.link.layout.parts, strict=True):
+            block = f"reward_effects{ending}"
+            if part.law.has_frailty and jnp.ndim(arrays.get(block, 0)) > 1:
+                raise ParameterError(
+                    f"With frailty, offsets[{block!r}] must be constant within a subject: pass "
+                    "one number for each row."
+                )
         return {block: x.reshape(self.n_rows, -1) for block, x in arrays.items()}
 
     def with_offsets(self, offsets: Offsets) -> tuple[IEMLink, AnyArray]:
@@ -53,26 +55,30 @@ class BoundHistories(BoundIEM):
         link = self.link.for_rows(chain.ravel(), flat).with_offsets(flat)
         return link, jnp.arange(chain.size).reshape(chain.shape)
 
-    def _problem(self, outcomes: Outcomes, offsets: Offsets) -> tuple[Problem, Array]:
+    def _problem(self, outcomes: Outcomes, offsets: Offsets) -> Posed:
         (link, chain), layout = self.with_offsets(offsets), self.link.layout
-        time, reward, event = outcomes
+        time, totals, event = outcomes
         event = jnp.broadcast_to(event != 0, time.shape)
-        is_seen = (jnp.arange(self.max_time) < time[:, None]) & ~jnp.isnan(reward)
-        drawn = reward - layout.least
-        can_be = (drawn >= 0) & (drawn % 1 == 0) if layout.law.is_discrete else drawn > 0
-        can_be = (~is_seen | (can_be & jnp.isfinite(drawn))).all(1) & (time >= 0) & (time % 1 == 0)
-        is_past = ~(time <= self.max_time)
-        if layout.law.is_discrete:
-            is_past |= (is_seen & (drawn > self.limits.reward) & jnp.isfinite(drawn)).any(1)
+        seen = [(jnp.arange(self.max_time) < time[:, None]) & ~jnp.isnan(x) for x in totals]
+        drawn = [x - part.least for x, part in zip(totals, layout.parts, strict=True)]
+        can_be, is_past = (time >= 0) & (time % 1 == 0), ~(time <= self.max_time)
+        for part, is_seen, paid in zip(layout.parts, seen, drawn, strict=True):
+            is_valid = (paid >= 0) & (paid % 1 == 0) if part.law.is_discrete else paid > 0
+            can_be &= (~is_seen | (is_valid & jnp.isfinite(paid))).all(1)
+            if part.law.is_discrete:
+                is_past |= (is_seen & (paid > self.limits.reward) & jnp.isfinite(paid)).any(1)
+        if len(layout.carried) > 1:
+            # Rewards with frailty share one sum of rungs, and so must share their readings.
+            frail = jnp.stack([seen[k] for k in layout.carried])
+            is_past |= (~frail & frail.any(2, keepdims=True) & frail.any(0)).any((0, 2))
         wanted = can_be & ~is_past & (time > 0)
         others = jnp.where(can_be & ((time > 0) | ~event), 0.0, -jnp.inf)
-        paid = jnp.where(is_seen & wanted[:, None], drawn, NO_TOTAL)
-        rows = Rows(chain, jnp.where(wanted, time, 0).astype(int), paid, event)
-        plan = plan_each_step(layout, self.schedule, rows)
-        term = jax.tree.map(lambda x: x[None], Planned(1.0 * (plan.rows.time > 0), plan))
-        n_obs = 1.0 * wanted.sum()
-        problem = Problem(link, (term,), self.basis, n_obs, None, self.schedule, None, False)
-        return problem, jnp.where(is_past, jnp.nan, others)
+        pairs = zip(seen, drawn, strict=True)
+        paid = [jnp.where(is_seen & wanted[:, None], x, NO_TOTAL) for is_seen, x in pairs]
+        rows = Rows(chain, jnp.where(wanted, time, 0).astype(int), paid[0], event)
+        plan = plan_each_step(layout, self.schedule, rows, paid)
+        others = jnp.where(is_past, jnp.nan, others)
+        return self._posed(link, [plan], jnp.arange(self.n_rows), others)
 
 
 @program()
@@ -93,6 +99,7 @@ def _draw(key: PRNGKeyArray, bound: BoundHistories, theta: Array, offsets: Offse
     after, levels = jax.lax.scan(visit, first, (chain.T, uniform[1:]))
     visits = (d > levels.T).astype(int)
     # With the steps in the place of the states, each row keeps one frailty.
-    law = jax.tree.map(lambda x: x[chain, levels.T.clip(max=d - 1)], chains.law)
-    reward = link.layout.least * visits + law.sample_totals(reward_key, visits)
-    return Outcomes(visits.sum(1), reward, after == d)
+    laws = jax.tree.map(lambda x: x[chain, levels.T.clip(max=d - 1)], chains.laws)
+    each = zip(link.layout.parts, laws, reward_keys(reward_key, link), strict=True)
+    paid = [part.least * visits + law.sample_totals(own, visits) for part, law, own in each]
+    return Outcomes(visits.sum(1), paid, after == d)

@@ -77,7 +77,7 @@ def nearest(setup: Setup, theta: np.ndarray, wanted: Mapping[str, np.ndarray]) -
     result = theta.copy()
     for name, values in wanted.items():
         predictor = link.predictors[name]
-        cells = predictor.cells(shares, setup.data)
+        cells = predictor.cells(shares, link.seen_by(name, setup.data))
         target = predictor.as_cells(np.broadcast_to(values, predictor.design.shape[:2]), shares)
         directions = setup.basis[cells.places]
         lost = target - cells.of(result)
@@ -116,27 +116,28 @@ def outward(setup: Setup, theta: np.ndarray) -> list[np.ndarray]:
 def upright(setup: Setup, theta: np.ndarray) -> np.ndarray:
     """The mirror image of theta if its bottom level pays more than its top, and else theta itself.
 
+    The first reward that differs between the two decides.
     Known exits, uneven rungs, fixed values or a formula without an intercept may leave it no image.
     """
     link = setup.link
     if not isinstance(link, IEMLink) or link.initial is None or not np.isfinite(theta).all():
         return theta
-    steps = np.diff(link.layout.rungs or (0,))
+    steps = np.diff(link.layout.line)
     if setup.data.sides.any() or not np.array_equal(steps, steps[::-1]):
         return theta
     linear = {name: np.asarray(own.linear(theta)) for name, own in link.predictors.items()}
-    n_means, sign = link.reward.n_levels, link.layout.law.estimated[0].sign
-    bottom, top = linear["reward"][0, [0, n_means - 1]]
-    if sign * bottom <= sign * top:
-        return theta
-
-    means, others = np.hsplit(linear["reward"], [n_means])
     image = {
         "inertia": linear["inertia"][:, ::-1],
         "escalation": -linear["escalation"][:, ::-1],
-        "reward": np.hstack([means[:, ::-1], others]),
         "initial": linear["initial"][:, ::-1] - linear["initial"][:, -1:],
     }
+    rises = []
+    for key, own, part in zip(link.reward_keys, link.rewards, link.layout.parts, strict=True):
+        means, others = np.hsplit(linear[key], [own.n_levels])
+        image[key] = np.hstack([means[:, ::-1], others])
+        rises.append(part.law.estimated[0].sign * (means[0, -1] - means[0, 0]))
+    if next(filter(None, rises), 0) >= 0:
+        return theta
     turned = nearest(setup, theta, image)
     shares = chain_shares(setup.chain, setup.data)
     misses = [

@@ -6,6 +6,7 @@ a tiny dispersion, and the search is for the moves alone.
 """
 
 import dataclasses
+from collections.abc import Callable
 
 import numpy as np
 
@@ -25,7 +26,24 @@ _NO_SPREAD, _LEAST_DISPERSION, _NO_FRAILTY = 1e-10, 1e-12, 1e-20
 
 
 def held_if_proportional(setup: Setup) -> Setup:
-    """The setup with its rewards held, if they can give each total as a rate times the time."""
+    """The setup with each reward held that can give each total as a rate times the time."""
+    return _for_each_reward(setup, _held_if_proportional)
+
+
+def held_if_exact(setup: Setup, theta: np.ndarray) -> Setup:
+    """The setup with each reward held as it is at theta, if it has no spread there."""
+    return _for_each_reward(setup, lambda focus: _held_if_exact(focus, theta))
+
+
+def _for_each_reward(setup: Setup, hold: Callable[[Setup], Setup]) -> Setup:
+    for k in range(len(setup.family.focuses)):
+        focus = setup.focuses[k]
+        if (found := hold(focus)) is not focus:
+            setup = dataclasses.replace(setup, held=found.held, basis=found.basis)
+    return setup
+
+
+def _held_if_proportional(setup: Setup) -> Setup:
     if (sizes := _real_sizes(setup)) is None:
         return setup
     data = setup.data.stretches
@@ -53,21 +71,20 @@ def held_if_proportional(setup: Setup) -> Setup:
     fitted = np.asarray(sizes.linear(with_dispersion(_LEAST_DISPERSION)))[own]
     misses = fitted[:, : sizes.n_levels] - log_rate[:, None]
     spread = np.average(time * (misses**2).max(1), weights=rows.weights)
-    return held_if_exact(setup, with_dispersion(max(spread, _LEAST_DISPERSION)))
+    return _held_if_exact(setup, with_dispersion(max(spread, _LEAST_DISPERSION)))
 
 
-def held_if_exact(setup: Setup, theta: np.ndarray) -> Setup:
-    """The setup with its rewards held as they are at theta, if they have no spread there."""
+def _held_if_exact(setup: Setup, theta: np.ndarray) -> Setup:
     if (sizes := _real_sizes(setup)) is None or not np.isfinite(theta).all():
         return setup
     means, shared = np.split(np.asarray(sizes.linear(theta))[0], [sizes.n_levels])
     scales = np.array([x.scales for x in sizes.columns[sizes.n_levels :]])
     if np.max(shared - scales * means.max()) > np.log(_NO_SPREAD):
         return setup
-    return with_rewards_held(setup, theta)
+    return _with_reward_held(setup, theta)
 
 
-def with_rewards_held(setup: Setup, theta: np.ndarray) -> Setup:
+def _with_reward_held(setup: Setup, theta: np.ndarray) -> Setup:
     """The basis keeps its shape, and the directions that change no total's law."""
     assert isinstance(setup.link, IEMLink)
     places = list(setup.link.reward.places)

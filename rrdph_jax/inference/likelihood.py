@@ -71,7 +71,7 @@ class Likelihood:
 
     def __call__(self, params: Params, offsets: Offsets | None = None) -> Float[Array, ""]:
         """The sum of the rows' log-probabilities, each times its weight. See `pointwise`."""
-        if not checked_offsets(offsets, len(self.data)):
+        if not checked_offsets(self._setup.family, offsets, len(self.data)):
             return in_callers_shards(total, self._values(params), self._plan(share=True)[0])
         weights = self.data.weights
         return jnp.where(weights > 0, self.pointwise(params, offsets), 0.0) @ weights
@@ -81,9 +81,12 @@ class Likelihood:
 
         `offsets` maps "inertia", "escalation" or "reward_effects" to a number for each row of
         `data`, which is added to that linear predictor of an IEM. With readings, a row is a
-        subject.
+        subject. Each of several rewards has its own key, such as "reward_effects.cost".
         """
-        values, offsets = self._values(params), checked_offsets(offsets, len(self.data))
+        values, offsets = (
+            self._values(params),
+            checked_offsets(self._setup.family, offsets, len(self.data)),
+        )
         # Shared contours do not give each row's own derivatives.
         is_known = is_concrete((values, offsets))
         problem, places = self._plan(is_known, tuple(sorted(offsets)))

@@ -3,7 +3,6 @@
 This runs once, on the host.
 """
 
-import dataclasses
 import functools
 import itertools
 import os
@@ -16,21 +15,21 @@ from jax.sharding import Mesh
 
 from rrdph_jax import fast
 from rrdph_jax.arrays import AnyArray, first_of_each, label, pad, round_up, stack
-from rrdph_jax.data.observations import Observations
 from rrdph_jax.data.schemes import Side
 from rrdph_jax.distributions.dph import DPH
 from rrdph_jax.distributions.mdph import MDPH
-from rrdph_jax.errors import DataError, LimitError, ParameterError
+from rrdph_jax.errors import LimitError, ParameterError
 from rrdph_jax.fast.costs import check_engine
 from rrdph_jax.fast.history_plans import MAX_SLOTS, Histories, plan_histories
 from rrdph_jax.fast.ladder import takes_silent_rows
-from rrdph_jax.fast.layout import NO_TOTAL, Layout, Rows
+from rrdph_jax.fast.layout import NO_TOTAL, Rows
 from rrdph_jax.fast.limits import check_limits
 from rrdph_jax.fast.schedules import Schedule, default_schedule
 from rrdph_jax.fast.windows import Windows
+from rrdph_jax.inference.outcomes import drawn_totals, histories_of, outcome_rows, rewards_count
 from rrdph_jax.inference.problem import AtZero, Divisors, LatticeRows, Planned, Problem, Term
+from rrdph_jax.laws.base import Recursion
 from rrdph_jax.models.setup import Setup
-from rrdph_jax.options import option, setting
 from rrdph_jax.programs import refuse_forked_worker
 from rrdph_jax.runs import Runs
 
@@ -112,70 +111,18 @@ def check_size(setup: Setup, schedule: Schedule, engine: str) -> None:
     """Refuse a data set that is past the limits, as planning it would."""
     if setup.data.time is None:
         return
-    rows = outcome_rows(setup).take(rewards_count(setup) & ~_has_history(setup))
-    fast.check_size(setup.family.layout, rows.distinct()[0], schedule, engine)
+    rows = outcome_rows(setup).take(rewards_count(setup).any(1) & ~_has_history(setup))
+    if setup.family.layout.recursion is not Recursion.JOINT:
+        fast.check_size(setup.family.layout, rows.distinct()[0], schedule, engine)
     check_limits(setup.family.layout, 0, int(setup.data.time.max(initial=0)), 0)
     if _has_history(setup).any():
         list(_histories([_Source.of(setup, by_side=False)], 1, schedule))
 
 
-def check_possible(setup: Setup) -> None:
-    """Refuse rows that no parameters could produce."""
-    if setup.data.time is None:
-        return
-    readings = dataclasses.replace(setup, data=setup.data.stretches)
-    data, layout, rows = readings.data, setup.family.layout, outcome_rows(readings)
-    most = np.where(rows.time > 0, layout.law.largest_total(rows.time), 0)
-    if (wrong := (rows.reward > most) & (data.weights > 0)).any():
-        raise DataError(
-            f"The model cannot produce {data.describe_rows(wrong)}: the reward is more than "
-            f"so many visits can pay.{_limit_of_a_visit(setup)}"
-        )
-    too_little = rewards_count(readings) & (rows.reward < layout.least * rows.time)
-    if (wrong := too_little & (data.weights > 0)).any():
-        allowed = (rows.reward[wrong] // rows.time[wrong]).min()
-        unit = f" It counts units of {data.reward_unit:g}." if data.reward_unit != 1 else ""
-        raise DataError(
-            f"The model cannot produce {data.describe_rows(wrong)}: the reward is less than "
-            f"{option('least_reward')} times the time.{unit} Use {option('least_reward')} of at "
-            f"most {allowed}."
-        )
-    data, rows = setup.data, outcome_rows(setup)
-    too_soon = (data.sides == Side.TOP) & (rows.time < layout.n_states) & (data.weights > 0)
-    if "initial" not in setup.family.terms and too_soon.any():
-        raise DataError(
-            f"The model cannot produce {data.describe_rows(too_soon)}: from level 1 it takes "
-            f"{layout.n_states} visits to leave at the top. Use {setting('initial', 'free')}, or "
-            f"no more levels than {rows.time[too_soon].min()}."
-        )
-
-
-def _limit_of_a_visit(setup: Setup) -> str:
-    law = setup.family.layout.law
-    most = law.largest_total(1)
-    if not np.isfinite(most):
-        return ""
-    return (
-        f" A {law.__name__} visit pays at most {most}. Count the reward in the same steps as the "
-        f"time, or fit an IEM with {setting('law', 'negative_binomial')}."
-    )
-
-
-def rewards_count(setup: Setup) -> np.ndarray:
-    """For each row, whether its reward enters the likelihood."""
-    return setup.data.has_reward & (not isinstance(setup.family.model, DPH))
-
-
-def outcome_rows(setup: Setup) -> Rows:
-    """The outcomes, with a reward of 0 where none counts."""
-    data, time = setup.data, np.asarray(setup.data.time)
-    counts = rewards_count(setup)
-    reward = np.where(counts, np.asarray(data.reward), 0) if counts.any() else np.zeros_like(time)
-    return Rows(setup.last_chain, time, setup.family.layout.law.capped(time, reward), data.event)
-
-
 def _has_history(setup: Setup) -> np.ndarray:
     """For each subject, whether it is taken reading by reading. Those tell nothing of a DPH."""
+    if setup.family.layout.recursion is Recursion.JOINT:
+        return np.asarray(setup.data.time) > 0
     return setup.data.is_itemised & (not isinstance(setup.family.model, DPH))
 
 
@@ -192,27 +139,30 @@ class _Source(NamedTuple):
 
     @classmethod
     def of(cls, setup: Setup, by_side: bool) -> "_Source":
-        chain, time, reward, event = outcome_rows(setup)
-        above = reward - setup.family.layout.least * time * rewards_count(setup)
-        n_sides = len(Side) if by_side else 1
-        groups = (n_sides * setup.link.transition_groups()[:, None] + np.arange(n_sides)).ravel()
-        histories, has_history, too_little = None, _has_history(setup), above < 0
+        data, layout, counts = setup.data, setup.family.layout, rewards_count(setup)
+        drawn, n_sides = drawn_totals(layout, data, counts), len(Side) if by_side else 1
+
+        def with_sides(groups: np.ndarray) -> np.ndarray:
+            return (n_sides * groups[:, None] + np.arange(n_sides)).ravel()
+
+        histories, has_history, too_little = None, _has_history(setup), drawn.min(1) < 0
         if has_history.any():
-            of_stretch = n_sides * setup.chain + setup.data.stretches.sides
-            histories, is_short = histories_of(setup.family.layout, setup.data, of_stretch, groups)
+            of_stretch, grids = (
+                n_sides * setup.chain + data.stretches.sides,
+                setup.link.grid_groups(),
+            )
+            histories, is_short = histories_of(layout, data, of_stretch, with_sides(grids))
             too_little |= is_short
         # A total below the least is impossible, as one is at time 0.
-        time, reward = np.where(too_little, 0, time), np.where(too_little, 1, above)
-        rows = Rows(n_sides * chain + setup.data.sides, time, reward, event)
-        return cls(
-            setup,
-            rows,
-            groups,
-            n_sides,
-            ~rewards_count(setup),
-            histories,
-            has_history & ~too_little,
+        time = np.where(too_little, 0, np.asarray(data.time))
+        totals = np.where(
+            too_little[:, None], 1, np.where(counts | (not layout.others), drawn, NO_TOTAL)
         )
+        rows = Rows.of(n_sides * setup.last_chain + data.sides, time, list(totals.T), data.event)
+        # Several rewards have no plan of times alone.
+        silent = ~counts[:, 0] & (not layout.others)
+        groups = with_sides(setup.link.transition_groups())
+        return cls(setup, rows, groups, n_sides, silent, histories, has_history & ~too_little)
 
     def takes_silent_rows(self) -> bool:
         rows = self.rows._replace(chain=self.transition_groups[self.rows.chain])
@@ -221,7 +171,7 @@ class _Source(NamedTuple):
 
     def with_silent_rows(self) -> "_Source":
         """With the rows that have no total among the others."""
-        rows = self.rows._replace(reward=np.where(self.silent, NO_TOTAL, self.rows.reward))
+        rows = self.rows._replace(reward=np.where(self.silent, NO_TOTAL, self.rows.reward.T).T)
         return self._replace(rows=rows, silent=np.zeros_like(self.silent))
 
 
@@ -250,17 +200,6 @@ def _planned(
     return Planned(_weights(setups, places, n_parts, size), plan), places
 
 
-def histories_of(
-    layout: Layout, data: Observations, chain: np.ndarray, same_moves: np.ndarray
-) -> tuple[Histories, np.ndarray]:
-    """The subjects' stretches, which follow these chains; and who has paid less than the least."""
-    rows, time = data.stretches, np.asarray(data.stretches.time)
-    reward = np.zeros_like(time) if rows.reward is None else layout.law.capped(time, rows.reward)
-    drawn = (reward - layout.least * time) * rows.has_reward
-    stretches = Rows(chain, time, np.where(rows.has_reward, drawn.clip(0), NO_TOTAL), rows.event)
-    return Histories(stretches, data.runs, same_moves[chain]), data.runs.any(drawn < 0)
-
-
 def _histories(sources: Sequence[_Source], n_parts: int, schedule: Schedule) -> Iterator[_Built]:
     """The subjects with several readings: a term for each group that `fast` makes of them."""
     some = next((x.histories for x in sources if x.has_history.any()), None)
@@ -283,7 +222,7 @@ def _histories(sources: Sequence[_Source], n_parts: int, schedule: Schedule) -> 
 
 def _at_zero(sources: Sequence[_Source], n_parts: int) -> _Built | None:
     places = [
-        (rows.time == 0, np.where(rows.reward > 0, 2, rows.event)[rows.time == 0])
+        (rows.time == 0, np.where(np.max(rows.totals, axis=0) > 0, 2, rows.event)[rows.time == 0])
         for rows in (source.rows for source in sources)
     ]
     if not any(chosen.any() for chosen, _ in places):

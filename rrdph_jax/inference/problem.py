@@ -160,7 +160,7 @@ class LatticeRows(Term):
     bounds: tuple[int, ...] = eqx.field(static=True)
 
     def log_probs(self, chains: ChainTable) -> Array:
-        initial, transition, exit, _ = self.layout.unpack(chains.table[0])
+        initial, transition, exit, *_ = self.layout.unpack(chains.table[0])
         paths = lattice_log_prob(initial, transition, exit, self.rewards, self.totals, self.bounds)
         zero = jnp.all(self.totals == 0, axis=1)
         never_started = chains.start[1]

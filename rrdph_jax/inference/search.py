@@ -17,7 +17,8 @@ from rrdph_jax.fast.plan import NO_FALLBACK
 from rrdph_jax.inference.coefficients import holding, outward, upright
 from rrdph_jax.inference.exact_totals import held_if_exact, held_if_proportional
 from rrdph_jax.inference.options import Options
-from rrdph_jax.inference.planning import Problems, outcome_rows, plan_problems
+from rrdph_jax.inference.outcomes import outcome_rows
+from rrdph_jax.inference.planning import Problems, plan_problems
 from rrdph_jax.inference.run import Settings, Status
 from rrdph_jax.inference.runner import Ending, Runner, Start
 from rrdph_jax.inference.starts import Starts
@@ -252,7 +253,7 @@ class Search:
             return
         for _ in range(_NEIGHBOUR_ROUNDS):
             best = optima[0]
-            yield list(itertools.islice(starts.rewards.neighbours(best.theta), _NEIGHBOURS))
+            yield list(itertools.islice(starts.neighbours(best.theta), _NEIGHBOURS))
             if optima[0].value < best.value + _SAME:
                 return
 
@@ -315,7 +316,8 @@ def _is_worth_sampling(setup: Setup, size: int, n_starts: int) -> bool:
     if len(setup.data) < 2 * size:
         return False
     if setup.data.has_histories:
-        cells = np.asarray(setup.data.time) * setup.data.runs.counts * layout.law.has_frailty
+        has_frailty = any(part.law.has_frailty for part in layout.parts)
+        cells = np.asarray(setup.data.time) * setup.data.runs.counts * has_frailty
         return len(setup.chain) + cells.sum() / 2 > _READINGS_WORTH_SAMPLING
     if layout.recursion is not Recursion.LADDER:
         return bool(setup.chain.max() >= size)

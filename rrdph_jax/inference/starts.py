@@ -217,25 +217,30 @@ class Starts:
         self._n_levels = setup.link.layout.n_states
         self._rng = np.random.default_rng(seed)
         self._origin = holding(setup, np.zeros(len(setup.held)))
-        kind = LevelStarts if setup.link.reward.is_counted else SizeStarts
-        self.rewards = kind(setup, self._rng)
+        self._rewards = {
+            key: (LevelStarts if own.is_counted else SizeStarts)(focus, self._rng)
+            for key, own, focus in zip(
+                setup.link.reward_keys, setup.link.rewards, setup.focuses, strict=True
+            )
+        }
 
         data = setup.data
         shares = chain_shares(setup.chain, data)
         # The estimate for a constant hazard, which allows for censoring.
         self._mean_time = data.weights @ np.asarray(data.time) / max(data.weights @ data.event, 0.5)
         self._longer = _longer(setup, shares)
-        self._higher = _higher(setup, shares, self.rewards)
+        self._higher = _higher(setup.focuses[0], shares, next(iter(self._rewards.values())))
 
     def central(self) -> np.ndarray:
         """The start to use when there is only one."""
         moves = _Moves(escalation=0.0, inertia_shift=0.0, inertia_pull=1.0, escalation_pull=1.0)
-        return self._theta(moves, self.rewards.central(), -0.5 * np.arange(self._n_levels))
+        rewards = {key: own.central() for key, own in self._rewards.items()}
+        return self._theta(moves, rewards, -0.5 * np.arange(self._n_levels))
 
     def random(self) -> np.ndarray:
         """A random start, for one of many."""
         rng = self._rng
-        rewards = self.rewards.random()
+        rewards = {key: own.random() for key, own in self._rewards.items()}
         moves = _Moves(
             inertia_shift=rng.normal(0, 0.3),
             inertia_pull=rng.uniform(0, 1),
@@ -248,7 +253,14 @@ class Starts:
         initial = rng.normal(0, 1, self._n_levels) if has_start else np.zeros(self._n_levels)
         return self._theta(moves, rewards, initial)
 
-    def _theta(self, moves: _Moves, rewards: np.ndarray, initial: np.ndarray) -> np.ndarray:
+    def neighbours(self, theta: np.ndarray) -> Iterator[np.ndarray]:
+        """Starts that give an optimum's rewards to other levels, for each reward by turns."""
+        rounds = itertools.zip_longest(*(x.neighbours(theta) for x in self._rewards.values()))
+        return (start for starts in rounds for start in starts if start is not None)
+
+    def _theta(
+        self, moves: _Moves, rewards: dict[str, np.ndarray], initial: np.ndarray
+    ) -> np.ndarray:
         """The coefficients whose predictors are nearest to these."""
         n_moves = _mean_moves(self._n_levels, expit(moves.escalation))
         stay = logit(np.clip(1 - n_moves / self._mean_time, 0.2, 1 - 1e-6))
@@ -258,7 +270,7 @@ class Starts:
         wanted = {
             "inertia": inertia[:, None] + moves.inertia_rise * height,
             "escalation": escalation[:, None] + moves.escalation_rise * height,
-            "reward": rewards,
+            **rewards,
             "initial": initial[None],
         }
         return nearest(self._setup, self._origin, {x: wanted[x] for x in self._link.predictors})
@@ -299,9 +311,15 @@ def carried_over(family: IEMFamily, theta: np.ndarray, setup: Setup) -> np.ndarr
 
     What the other model lacks, or holds on another scale, comes from the central start.
     """
+    return nearest(setup, Starts(setup, 0).central(), carried_predictors(family, theta, setup))
+
+
+def carried_predictors(family: IEMFamily, theta: np.ndarray, setup: Setup) -> dict[str, np.ndarray]:
+    """The setup's predictors for which these coefficients have a counterpart."""
     target = setup.link
     assert isinstance(target, IEMLink)
     source, chain = family.link(setup.data.stretches.covariates, family.held(None))
+    laws = [dict(zip(x.reward_keys, x.layout.parts, strict=True)) for x in (source, target)]
     wanted = {}
     for name in sorted(source.predictors.keys() & target.predictors.keys()):
         own = source.predictors[name]
@@ -311,9 +329,9 @@ def carried_over(family: IEMFamily, theta: np.ndarray, setup: Setup) -> np.ndarr
         if isinstance(own, Sizes) and isinstance(other, Sizes):
             if {x.name for x in other.columns} <= {x.name for x in own.columns}:
                 wanted[name] = _same_sizes(values, own, other)
-        elif name != "reward" or source.layout.law is target.layout.law:
+        elif name not in laws[0] or laws[0][name].law is laws[1][name].law:
             wanted[name] = _stretched(values, other.design.shape[1])
-    return nearest(setup, Starts(setup, 0).central(), wanted)
+    return wanted
 
 
 def _means(values: np.ndarray, group: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -33,6 +33,7 @@ class Recursion(enum.Enum):
     GRID = "the paper's grid, for a visit that pays one unit at a time"
     LADDER = "the ladder, for visits that add up in closed form and whose means lie on a line"
     CONVOLUTION = "the convolution, for any law of whole numbers"
+    JOINT = "for several rewards: the ladder, with an axis more for each that cannot take it"
 
 
 class RewardLaw(eqx.Module):
@@ -167,6 +168,20 @@ class RewardLaw(eqx.Module):
     def recursion(cls, on_a_line: bool) -> Recursion:
         """The recursion for its totals, given whether the levels' means lie on a line."""
         return Recursion.CONVOLUTION
+
+    @classmethod
+    def has_closed_total(cls, on_a_line: bool) -> bool:
+        """Whether it gives `log_total`, given whether the levels' means lie on a line."""
+        return False
+
+    def log_total(
+        self, span: int, top: AnyArray, time: AnyArray, sums: AnyArray, reward: AnyArray
+    ) -> AnyArray:
+        """log P(a path pays this), given its time and its sum of rungs, of which `span` is the top.
+
+        This is the bottom level's law, and `top` is the top level's first parameter.
+        """
+        raise NotImplementedError
 
     def grid(self, start: Array, transition: Array, max_time: int, max_total: int) -> Array:
         """The log-probability of each (visit, state, total), by `rrdph_jax.core`."""

@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from rrdph_jax import core
@@ -55,6 +56,12 @@ class Bernoulli(StepLaw):
     def log_pmf(self, reward: AnyArray) -> AnyArray:
         log_paid, log_unpaid = log_pair(self.prob, self.complement)
         return jnp.select([reward == 0, reward == 1], [log_unpaid, log_paid], -jnp.inf)
+
+    def _log_of_visits(self, time: Array, reward: Array) -> Array:
+        log_paid, log_unpaid = log_pair(self.prob, self.complement, core.LOG_ZERO)
+        ways = gammaln(time + 1.0) - gammaln(reward + 1.0) - gammaln(time - reward + 1.0)
+        logs = ways + reward * log_paid + (time - reward) * log_unpaid
+        return jnp.where(reward > time, core.LOG_ZERO, logs)
 
     def log_tails(self, reward: np.ndarray) -> LogTails:
         unpaid, paid = self.log_steps()

@@ -13,8 +13,10 @@ from rrdph_jax.arrays import AnyArray
 from rrdph_jax.core import log_pair
 from rrdph_jax.core.sampling import poisson
 from rrdph_jax.errors import ParameterError
+from rrdph_jax.laws.negative_binomial import log_negative_binomial
 from rrdph_jax.laws.parameter import Limits, Parameter, RewardScale
 from rrdph_jax.laws.stepwise import Counts, StepLaw
+from rrdph_jax.laws.summed import LEAST
 from rrdph_jax.laws.tails import LogTails
 
 # Stands for the log of the pole of a state that pays nothing, which has none.
@@ -74,6 +76,10 @@ class Geometric(StepLaw):
     def log_pmf(self, reward: AnyArray) -> AnyArray:
         log_ending, log_paying = log_pair(self.prob, self.complement)
         return log_ending + reward * jnp.where(reward > 0, log_paying, 0.0)
+
+    def _log_of_visits(self, time: Array, reward: Array) -> Array:
+        odds = jnp.clip(self.mean(), LEAST, 1 / LEAST)
+        return jnp.asarray(log_negative_binomial(reward, time, odds))
 
     def log_tails(self, reward: np.ndarray) -> LogTails:
         return LogTails.of_one((reward + 1) * self.log_steps()[1], np.array(False))

@@ -94,12 +94,28 @@ class StepLaw(NamedLaw):
 
     def log_visit(self, reward: AnyArray) -> AnyArray:
         """`log_pmf` may take the log of a probability from its complement, which miscounts both."""
+        return self._counted(self.log_pmf(reward), jnp.ones_like(reward), jnp.asarray(reward))
+
+    @classmethod
+    def has_closed_total(cls, on_a_line: bool) -> bool:
+        """These laws lie on a line only if every level has the same one."""
+        return on_a_line and not cls.is_altered()
+
+    def log_total(
+        self, span: int, top: AnyArray, time: AnyArray, sums: AnyArray, reward: AnyArray
+    ) -> AnyArray:
+        outcome = jnp.asarray(time), jnp.asarray(reward)
+        return self._counted(self._log_of_visits(*outcome), *outcome) + 0 * sums
+
+    @abc.abstractmethod
+    def _log_of_visits(self, time: Array, reward: Array) -> Array:
+        """log P(so many visits pay this)."""
+
+    def _counted(self, value: AnyArray, time: Array, reward: Array) -> AnyArray:
+        """The value, with the derivatives that count each kind of step."""
         plain, paying = map(log, self.steps())
-        paid = jnp.asarray(reward)
-        counted = (self.count_steps(jnp.ones_like(paid), paid) - paid) * plain + paid * paying
-        return jax.lax.stop_gradient(self.log_pmf(reward)) + (
-            counted - jax.lax.stop_gradient(counted)
-        )
+        counted = (self.count_steps(time, reward) - reward) * plain + reward * paying
+        return jax.lax.stop_gradient(value) + (counted - jax.lax.stop_gradient(counted))
 
     @abc.abstractmethod
     def steps(self) -> tuple[AnyArray, AnyArray]:

@@ -77,6 +77,15 @@ class SummedLaw(NamedLaw):
     def recursion(cls, on_a_line: bool) -> Recursion:
         return Recursion.LADDER if on_a_line and not cls.is_altered() else Recursion.CONVOLUTION
 
+    @classmethod
+    def has_closed_total(cls, on_a_line: bool) -> bool:
+        return cls.recursion(on_a_line) is Recursion.LADDER
+
+    def log_total(
+        self, span: int, top: AnyArray, time: AnyArray, sums: AnyArray, reward: AnyArray
+    ) -> AnyArray:
+        return self.with_means(summed_means(span, self.means, top, time, sums)).log_paid(reward)
+
     def adds_up(self) -> bool:
         """The states must share the other parameters. Traced ones must, if nothing else serves."""
         _, *others = jax.tree.leaves(self)

@@ -15,24 +15,38 @@ class Centred(NamedTuple):
     """One block. The columns that make up its constant lie around `centre`, and others around 0.
 
     Attributes:
-        lean: Times the reward effects, it takes the block to its values at the covariates' means.
+        lean: Times the reward effects in the block `effects`, it takes the block to its values
+            at the covariates' means.
+        prior_shift: How far the posterior's default prior lies from `centre`.
     """
 
     columns: Standardised
     centre: float
     lean: np.ndarray
+    effects: str
+    prior_shift: float
 
 
 def centred_blocks(family: IEMFamily, data: Observations) -> dict[str, Centred]:
     """Each block, on a scale that owes nothing to the units of the covariates or of the reward."""
-    data = data.stretches
-    columns = {block: _of_levels(family, block, data) for block in family.terms}
+    blocks: dict[str, Centred] = {}
+    for k, focus in enumerate(family.focuses):
+        names = family.renamed(focus)
+        for block, own in _of_one_reward(focus, data.stretches.of_reward(k)).items():
+            blocks[names[block]] = own._replace(effects=names.get(EFFECTS, EFFECTS))
+    return {block: blocks[block] for block in family.terms}
+
+
+def _of_one_reward(family: IEMFamily, data: Observations) -> dict[str, Centred]:
+    """The blocks of the chain and of the first reward, for a row a stretch."""
+    blocks = [x for x in family.terms if not x.endswith(family.endings[1:])]
+    columns = {block: _of_levels(family, block, data) for block in blocks}
     means = np.zeros(len(family.terms.get(EFFECTS, ())))
     offsets = {
         block: np.average(family.offset(block, data.covariates), weights=data.weights)
         for block in (*MOVES, EFFECTS)
     }
-    for block in family.formulas.keys() & family.terms.keys():
+    for block in family.formulas.keys() & set(blocks):
         design = family.formulas[block]
         columns[block] = standardise_formula(design, design.matrix(data.covariates), data.weights)
         if block == EFFECTS:
@@ -48,8 +62,10 @@ def centred_blocks(family: IEMFamily, data: Observations) -> dict[str, Centred]:
             columns[block],
             centres.get(block, 0.0),
             np.outer(columns[block].constant * signs.get(block, 0), means),
+            EFFECTS,
+            next((x.prior_shift for x in family.shared if x.name == block), 0.0),
         )
-        for block in family.terms
+        for block in blocks
     }
 
 
@@ -63,9 +79,8 @@ def make_penalty(family: IEMFamily, data: Observations, scale: float) -> Penalty
     mean_time = np.average(np.asarray(data.time), weights=data.weights)
     inertia = blocks["inertia"]
     blocks["inertia"] = inertia._replace(centre=inertia.centre + np.log(mean_time / 3))
-    effects = np.array(family.places(EFFECTS), int)
     for name, block in blocks.items():
-        places = np.array(family.places(name))
+        places, effects = (np.array(family.places(x), int) for x in (name, block.effects))
         matrix[np.ix_(places, places)] = block.columns.matrix
         matrix[np.ix_(places, effects)] += block.lean
         centre[places] = block.centre * block.columns.constant

@@ -66,6 +66,9 @@ class Link(Protocol):
     def transition_groups(self) -> np.ndarray:
         """For each chain, the first that moves as it does."""
 
+    def grid_groups(self) -> np.ndarray:
+        """For each chain, the first that also has its laws for the rewards that need a grid."""
+
 
 class Geometry(NamedTuple):
     """Directions, in the basis's coordinates, along which the likelihood has no curvature."""
@@ -82,6 +85,27 @@ class Family(abc.ABC):
     layout: Layout
     terms: dict[str, tuple[str, ...]]
     variables: tuple[str, ...] = ()
+    # The columns of a model with `rewards`, and the ending of each reward's blocks.
+    reward_names: tuple[str, ...] = ()
+    endings: tuple[str, ...] = ("",)
+
+    @property
+    def focuses(self) -> Sequence["Family"]:
+        """The family from the side of each reward, with the same theta.
+
+        In a *focus*, one reward comes first and its blocks have no ending. So all that is written
+        for one reward serves it, while the likelihood still takes in the others.
+        """
+        return (self,)
+
+    @property
+    def has_rewards(self) -> bool:
+        """Whether each visit pays a random reward, as in an IEM or an RRDPH."""
+        return "reward" + self.endings[0] in self.terms
+
+    def distributions(self, theta: Any, held: np.ndarray, rows: Any) -> list[Any]:
+        """`distribution` for each reward."""
+        return [focus.distribution(theta, held, rows) for focus in self.focuses]
 
     @property
     def labels(self) -> list[tuple[str, str]]:

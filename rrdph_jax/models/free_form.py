@@ -87,6 +87,8 @@ class FreeLink(eqx.Module):
     def transition_groups(self) -> np.ndarray:
         return np.zeros(1, int)
 
+    grid_groups = transition_groups
+
     def chains_by_side(self, probabilities: Array) -> ChainTable:
         raise ParameterError(NO_SIDES)
 

@@ -1,6 +1,7 @@
 """The Inertia-Escalation Model, as a user states it."""
 
 import dataclasses
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -21,6 +22,83 @@ if TYPE_CHECKING:
 REWARD_MODELS = ("free", "linear", "constant", "additive")
 INITIALS = ("first", "free")
 MOVE_MODELS = ("constant", "linear", "free")
+
+
+_OF_A_REWARD = "law", "reward_model", "reward_effects", "frailty", "least_reward"
+_TAKEN = "time", "subject", "exit"
+
+
+@dataclasses.dataclass(frozen=True)
+class Reward:
+    """One of an IEM's several rewards. Each option means what it does for `IEM`.
+
+    Args:
+        law: The law of a visit's reward.
+        reward_model: How it depends on the level. Additive means take the model's `rungs`.
+        reward_effects: A formula for the log of a factor on its means.
+        frailty: Whether each subject has a random factor of its own on this reward.
+        least_reward: What every visit pays of it for certain.
+
+    Raises:
+        ParameterError: An option is not valid, or two do not go together.
+        FormulaError: The formula is malformed or not allowed.
+
+    Example:
+        >>> both = {"deaths": rr.Reward("poisson", frailty=True), "truce": rr.Reward("bernoulli")}
+        >>> rr.IEM(3, rewards=both).rewards["deaths"].reward_model
+        'additive'
+    """
+
+    law: str | type[RewardLaw]
+    reward_model: str | None = None
+    reward_effects: str | None = None
+    frailty: bool = False
+    least_reward: int = 0
+
+    def __post_init__(self) -> None:
+        checked = IEM(**vars(self))
+        vars(self).update({name: getattr(checked, name) for name in vars(self)})
+
+    @classmethod
+    def of(cls, model: "IEM") -> "Reward":
+        """The reward of a model that has one."""
+        return cls(*(getattr(model, name) for name in _OF_A_REWARD))
+
+
+class Rewards(Mapping[str, Reward]):
+    """Rewards by the names of their columns. Unlike a dict, it can be hashed."""
+
+    def __init__(self, given: Any) -> None:
+        if not isinstance(given, Mapping) or not given:
+            raise ParameterError('rewards: expected a dict such as {"cost": rr.Reward("gamma")}.')
+        for name, reward in given.items():
+            if not isinstance(name, str) or not name or name in _TAKEN:
+                raise ParameterError(
+                    f"rewards: {name!r} cannot name a reward. Use the name of its column, which "
+                    f"must be text, and none of {', '.join(_TAKEN)}."
+                )
+            if not isinstance(reward, Reward):
+                raise ParameterError(f"rewards[{name!r}]: expected a Reward, got {reward!r}.")
+        self._given = dict(given)
+
+    def __getitem__(self, name: str) -> Reward:
+        return self._given[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._given)
+
+    def __len__(self) -> int:
+        return len(self._given)
+
+    def __eq__(self, other: object) -> bool:
+        """Their order is that of the parameters, so it counts."""
+        return isinstance(other, Mapping) and list(self.items()) == list(other.items())
+
+    def __hash__(self) -> int:
+        return hash(tuple(self.items()))
+
+    def __repr__(self) -> str:
+        return repr(self._given)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,6 +122,8 @@ class IEM:
             By default (0, 1, 2, ...). With (0, 0, 0, 1) only the top level differs.
         least_reward: What every visit pays for certain, beside a Poisson or negative binomial draw.
             It counts units of the data's `reward_unit`: 3 with a unit of 5 is a reward of 15.
+        rewards: For several rewards, a `Reward` for each by the name of its column. They take the
+            place of `law`, `reward_model`, `reward_effects`, `frailty` and `least_reward`.
 
     Raises:
         ParameterError: An option is not valid, or two do not go together.
@@ -69,9 +149,32 @@ class IEM:
     move_model: str = "constant"
     rungs: tuple[int, ...] | None = None
     least_reward: int = 0
+    rewards: Mapping[str, Reward] | None = None
+
+    def __repr__(self) -> str:
+        return f"IEM({', '.join(f'{name}={x!r}' for name, x in self.arguments.items())})"
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """The arguments that make this model, without those of the other way to state rewards."""
+        unused = ("rewards",) if self.rewards is None else _OF_A_REWARD
+        return {
+            x.name: getattr(self, x.name) for x in dataclasses.fields(self) if x.name not in unused
+        }
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """`arguments` as plain values. Each of several rewards has its own, such as "law.cost"."""
+        found = self.arguments
+        for name, reward in found.pop("rewards", {}).items():
+            found |= {f"{option}.{name}": x for option, x in vars(reward).items()}
+        return found
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "n_states", checked_count(self.n_states, "n_states", least=1))
+        if self.rewards is not None:
+            self._check_several()
+            return
         self._check_law()
         if self.reward_model is None:
             object.__setattr__(self, "reward_model", law_class(self.law).reward_models[0])
@@ -87,6 +190,37 @@ class IEM:
         object.__setattr__(self, "least_reward", self._checked_least_reward())
         for formula in self.formulas.values():
             check_formula(formula)
+
+    def _check_several(self) -> None:
+        object.__setattr__(self, "rewards", rewards := Rewards(self.rewards))
+        if given := [x for x in _OF_A_REWARD if getattr(self, x) != getattr(IEM, x)]:
+            raise ParameterError(
+                f"With rewards, give {given[0]} to each Reward and not to the IEM."
+            )
+        if self.rungs is not None and all(x.reward_model != "additive" for x in rewards.values()):
+            raise ParameterError(f"{option('rungs')} needs a reward with additive means.")
+        rungs = [x.rungs for x in self.parts.values() if x.rungs]
+        object.__setattr__(self, "rungs", rungs[0] if rungs else None)
+
+    @property
+    def parts(self) -> "dict[str, IEM]":
+        """For each reward the model that has it alone, by the ending of its blocks' names."""
+        if self.rewards is None:
+            return {"": self}
+        return {
+            f".{name}": dataclasses.replace(
+                self,
+                rewards=None,
+                rungs=self.rungs if own.reward_model == "additive" else None,
+                **vars(own),
+            )
+            for name, own in self.rewards.items()
+        }
+
+    @property
+    def reward_names(self) -> tuple[str, ...]:
+        """The keys of `rewards`, if it was given."""
+        return tuple(self.rewards or ())
 
     def _check_law(self) -> None:
         """A class of the library's own is kept by its name."""
@@ -154,7 +288,7 @@ class IEM:
         self,
         covariates: Any,
         max_time: int,
-        max_reward: int | None = None,
+        max_reward: int | Mapping[str, int] | None = None,
         *,
         schedule: str = "auto",
         readings: int | None = None,
@@ -165,7 +299,8 @@ class IEM:
             covariates: A table, or a number of rows.
             max_time: The longest time that a row may have.
             max_reward: The largest total. Only laws that take the convolution need it, and the
-                others take totals of any size, with it or without.
+                others take totals of any size, with it or without. With several rewards it may be
+                a dict, and each that adds an axis to the grid needs it.
             schedule: See `Likelihood`.
             readings: 1 for a reward at each step, of any size under any law. `covariates` may then
                 be `Observations` with readings, whose covariates change.
@@ -198,6 +333,16 @@ class IEM:
     @property
     def layout(self) -> Layout:
         """How the model's chains are stored."""
+        if self.rewards is not None:
+            # Beside others, any law that is the same at each level lies on the ladder.
+            flat = (0,) * self.n_states if len(self.rewards) > 1 else None
+            layouts = [
+                dataclasses.replace(x.layout, rungs=x.layout.rungs or flat)
+                if x.reward_model == "constant"
+                else x.layout
+                for x in self.parts.values()
+            ]
+            return Layout.joint(layouts)
         law = self._reward_law
         on_a_line = {
             "additive": self.rungs or tuple(range(self.n_states)),
@@ -209,10 +354,9 @@ class IEM:
     @property
     def formulas(self) -> dict[str, str]:
         """Each formula that was given, by its block."""
+        effects = {f"reward_effects{end}": x.reward_effects for end, x in self.parts.items()}
         moves = {"inertia": self.inertia, "escalation": self.escalation}
-        if self.reward_effects is None:
-            return moves
-        return moves | {"reward_effects": self.reward_effects}
+        return moves | {block: x for block, x in effects.items() if x is not None}
 
     @property
     def variables(self) -> tuple[str, ...]:

@@ -1,5 +1,7 @@
 """An IEM whose formulas have learnt from data, and so whose parameters have names."""
 
+import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -13,6 +15,7 @@ from rrdph_jax.data.observations import Observations
 from rrdph_jax.data.schemes import Side
 from rrdph_jax.distributions.rrdph import RRDPH, with_law
 from rrdph_jax.errors import DataError, FormulaError, ParameterError
+from rrdph_jax.fast.layout import Layout
 from rrdph_jax.laws.base import Recursion
 from rrdph_jax.laws.shifted import Shifted
 from rrdph_jax.models.directions import UNMOVED, null_space, rounding, weigh
@@ -24,8 +27,7 @@ from rrdph_jax.programs import program
 
 MOVES = ("inertia", "escalation")
 EFFECTS = "reward_effects"
-_MOVE_BLOCKS = "inertia", "inertia_levels", "escalation", "escalation_levels"
-_ORDER = *_MOVE_BLOCKS, "initial", "reward", EFFECTS
+_CHAIN_BLOCKS = "inertia", "inertia_levels", "escalation", "escalation_levels", "initial"
 # Past this, exp overflows, and the complement of a probability is 0.
 _MOST_LOGIT = 700
 
@@ -40,37 +42,74 @@ class ByLevel(NamedTuple):
 class IEMFamily(Family):
     """theta is the coefficients themselves.
 
+    Args:
+        model: The model.
+        designs: Its trained formulas: of inertia, of escalation, and of any reward effects.
+        focus: The position of the reward to focus on. See `Family.focuses`.
+
     Attributes:
-        designs: The trained formulas: of inertia, of escalation, and of any reward effects.
+        whole: The model. In a focus, `model` has that reward alone.
+        parts: For each reward the model that has it alone, by the ending of its blocks.
         by_level: The blocks that depend on the level. For additive means the reward's rows are the
             bottom and the top, and where they could be additive but are constant there is one.
-        first: The law's parameter that differs between the levels. Its block is "reward".
+        first: The first reward's parameter that differs between the levels. Its block is "reward".
         shared: Its other parameters, each of which has a block of its own.
     """
 
     model: IEM
 
-    def __init__(self, model: IEM, *designs: Design) -> None:
-        self.model = model
-        self.layout = model.layout
+    def __init__(self, model: IEM, *designs: Design, focus: int | None = None) -> None:
+        self.whole, self.designs, self.focus = model, designs, focus
         self.variables = model.variables
-        self.designs = designs
-        self.formulas = dict(zip(model.formulas, designs, strict=True))
+        parts = {"" if k == focus else end: x for k, (end, x) in enumerate(model.parts.items())}
+        order = sorted(range(len(parts)), key=lambda k: k != focus)
+        self.endings = tuple(list(parts)[k] for k in order)
+        self.parts = {ending: parts[ending] for ending in self.endings}
+        self.reward_names = tuple(model.reward_names[k] for k in order if model.rewards)
+        self.model = model if focus is None else parts[""]
+        self.layout = Layout.joint([model.layout.parts[k] for k in order])
+        self.first, *self.shared = self.layout.law.estimated
+
+        effects = (EFFECTS + end for end, x in parts.items() if x.reward_effects is not None)
+        self.formulas = dict(zip((*MOVES, *effects), designs, strict=True))
         moves = _move_levels(model)
         self.by_level = {f"{block}_levels": moves for block in MOVES}
-        self.by_level |= {"initial": _start_levels(model), "reward": _reward_levels(model)}
+        self.by_level["initial"] = _start_levels(model)
+        self.by_level |= {f"reward{end}": _reward_levels(x) for end, x in parts.items()}
 
-        terms = {block: own.terms for block, own in (self.formulas | self.by_level).items()}
-        terms[EFFECTS] = tuple(term for term in terms.get(EFFECTS, ()) if term != "Intercept")
-        self.terms = {block: terms[block] for block in _ORDER if terms.get(block)}
-        self.first, *self.shared = self.layout.law.estimated
-        if taken := [x.name for x in self.shared if x.name in _ORDER]:
-            raise ParameterError(f"An IEM has its own {taken[0]!r}. Rename that field of the law.")
-        self.terms |= {x.name: (x.term,) for x in self.shared}
+        named = {block: own.terms for block, own in (self.formulas | self.by_level).items()}
+        terms = {block: named[block] for block in _CHAIN_BLOCKS}
+        for ending, part in parts.items():
+            _, *shared = part.layout.law.estimated
+            if taken := [x.name for x in shared if x.name in (*_CHAIN_BLOCKS, "reward", EFFECTS)]:
+                raise ParameterError(
+                    f"An IEM has its own {taken[0]!r}. Rename that field of the law."
+                )
+            slopes = tuple(x for x in named.get(EFFECTS + ending, ()) if x != "Intercept")
+            terms |= {"reward" + ending: named["reward" + ending], EFFECTS + ending: slopes}
+            terms |= {x.name + ending: (x.term,) for x in shared}
+        self.terms = {block: own for block, own in terms.items() if own}
         if bare := [block for block in MOVES if block not in self.terms]:
             raise FormulaError(
                 f"The formula of the {bare[0]} needs a term beside its offset. Keep the intercept."
             )
+
+    @functools.cached_property
+    def focuses(self) -> "tuple[IEMFamily, ...]":
+        if self.model.rewards is None:
+            return (self,)
+        return tuple(IEMFamily(self.whole, *self.designs, focus=k) for k in range(len(self.parts)))
+
+    def focused(self, link: IEMLink) -> IEMLink:
+        """A link of the whole model, as this focus has it."""
+        rewards = sorted(enumerate(link.rewards), key=lambda x: x[0] != self.focus)
+        own = tuple(reward for _, reward in rewards)
+        return dataclasses.replace(link, rewards=own, layout=self.layout, endings=self.endings)
+
+    def renamed(self, focus: "IEMFamily") -> dict[str, str]:
+        """For each block of a focus, its name here."""
+        names = dict(zip(focus.terms, self.terms, strict=True))
+        return names | dict(zip(focus.formulas, self.formulas, strict=True))
 
     def __eq__(self, other: object) -> bool:
         # JAX compares the static parts of a pytree, to see whether it can reuse a program.
@@ -80,8 +119,8 @@ class IEMFamily(Family):
         return hash(self._trained)
 
     @property
-    def _trained(self) -> tuple[IEM, tuple[Design, ...]]:
-        return self.model, self.designs
+    def _trained(self) -> tuple[IEM, tuple[Design, ...], int | None]:
+        return self.whole, self.designs, self.focus
 
     @classmethod
     def train(cls, model: IEM, frame: pd.DataFrame, weights: Any = None) -> "IEMFamily":
@@ -99,8 +138,8 @@ class IEMFamily(Family):
 
     @property
     def has_effects(self) -> bool:
-        """Whether covariates act on the rewards."""
-        return EFFECTS in self.formula_blocks
+        """Whether covariates act on the first reward."""
+        return EFFECTS + self.endings[0] in self.formula_blocks
 
     def offsets(self, block: str) -> tuple[str, ...]:
         """A formula's offsets, as they were written."""
@@ -123,11 +162,15 @@ class IEMFamily(Family):
         """The sum of a formula's offsets for each of these rows."""
         return self.formulas[block].offset(frame) if self.offsets(block) else np.zeros(len(frame))
 
+    @property
+    def _linear_blocks(self) -> tuple[str, ...]:
+        return *MOVES, *(EFFECTS + ending for ending in self.endings)
+
     def _columns(self, frame: pd.DataFrame) -> list[np.ndarray]:
-        """The matrices of the three formulas, each with its offset as a last column."""
+        """The matrices of the formulas, each with its offset as a last column."""
         return [
             np.column_stack([self.matrix(block, frame), self.offset(block, frame)])
-            for block in (*MOVES, EFFECTS)
+            for block in self._linear_blocks
         ]
 
     def link(self, frame: pd.DataFrame, held: np.ndarray) -> tuple[IEMLink, np.ndarray]:
@@ -141,20 +184,21 @@ class IEMFamily(Family):
 
     def baseline(self) -> IEMLink:
         """The link of one chain, for which every column but the intercepts is 0."""
-        terms = ((*self.terms.get(block, ()), "offset") for block in (*MOVES, EFFECTS))
+        terms = ((*self.terms.get(block, ()), "offset") for block in self._linear_blocks)
         return self._link(*(np.array([[x == "Intercept" for x in own]], float) for own in terms))
 
     def baseline_distribution(self, theta: np.ndarray) -> RRDPH:
         """That chain's distribution."""
         return jax.tree.map(lambda x: x[0], _distributions(self.baseline(), theta))
 
-    def _link(self, inertia: np.ndarray, escalation: np.ndarray, effects: np.ndarray) -> IEMLink:
+    def _link(self, inertia: np.ndarray, escalation: np.ndarray, *effects: np.ndarray) -> IEMLink:
         initial = None
         if "initial" in self.terms:
             design = self.by_level["initial"].matrix[None]
             initial = Shares(design, np.zeros(design.shape[:2]), self.places("initial"), False, ())
         moves = self._move("inertia", inertia), self._move("escalation", escalation)
-        return IEMLink(*moves, self._reward(effects), initial, self.layout)
+        rewards = tuple(map(self._reward, self.endings, self.layout.parts, effects))
+        return IEMLink(*moves, rewards, initial, self.layout, endings=self.endings)
 
     def _move(self, block: str, matrix: np.ndarray) -> Logits:
         levels = self.by_level[f"{block}_levels"].matrix
@@ -165,30 +209,34 @@ class IEMFamily(Family):
         places = self.places(block, f"{block}_levels")
         return Logits(design, offset, places, True, (1 / n_columns,) * n_columns, separate)
 
-    def _reward(self, effects: np.ndarray) -> Logits | Sizes:
-        levels = self.by_level["reward"].matrix
-        per_chain = self.has_effects
+    def _reward(self, ending: str, layout: Layout, effects: np.ndarray) -> Logits | Sizes:
+        levels = self.by_level["reward" + ending].matrix
+        first, *shared = layout.law.estimated
+        per_chain = EFFECTS + ending in self.formula_blocks
         effects = effects[:, None] if per_chain else np.zeros((1, 1, 1))
         effects, offset = effects[..., :-1], effects[..., -1]
         # The levels that the first coefficient moves have a share of 1 between them.
         shares = (1 / float(levels[:, 0].sum()),) * len(levels)
-        places = self.places("reward", EFFECTS, *(x.name for x in self.shared))
-        columns = (self.first,) * len(levels) + tuple(self.shared)
+        places = self.places(*(x + ending for x in ("reward", EFFECTS, *(x.name for x in shared))))
+        columns = (first,) * len(levels) + tuple(shared)
         # A multiplier scales a dispersion with the means, so that a total keeps its shape.
-        signs = np.array([x.sign * (x is self.first or x.scales) for x in columns])
-        of_levels = np.pad(levels, ((0, len(self.shared)), (0, 0)))
+        signs = np.array([x.sign * (x is first or x.scales) for x in columns])
+        of_levels = np.pad(levels, ((0, len(shared)), (0, 0)))
         of_shared = np.eye(len(columns))[:, len(levels) :]
         design = _side_by_side(of_levels[None], effects * signs[:, None], of_shared[None])
-        common = design, offset * signs, places, per_chain, shares + (1.0,) * len(self.shared)
+        common = design, offset * signs, places, per_chain, shares + (1.0,) * len(shared)
         # The grid's gradient gives the expected counts of a visit's steps, and so an M-step.
-        if self.layout.recursion is Recursion.GRID:
-            separate = self.model.reward_model != "linear" and not per_chain
-            return Logits(*common, separate, choice=self.first, signs=tuple(signs.tolist()))
-        return Sizes(*common, columns, self.layout.rungs, signs=tuple(signs.tolist()))
+        if layout.recursion is Recursion.GRID:
+            separate = self.parts[ending].reward_model != "linear" and not per_chain
+            return Logits(*common, separate, choice=first, signs=tuple(signs.tolist()))
+        return Sizes(*common, columns, self.parts[ending].layout.rungs, signs=tuple(signs.tolist()))
 
     def bind(self, data: Observations, held: np.ndarray) -> tuple[IEMLink, np.ndarray, np.ndarray]:
-        if data.time is None or data.has_several_rewards:
-            raise DataError("An IEM needs one time column and one reward column.")
+        if data.time is None or (data.has_several_rewards and not self.reward_names):
+            raise DataError(
+                "An IEM needs one time column and one reward column. For several rewards, give it "
+                "rewards={name: Reward(...)}."
+            )
         link, chain = self.link(data.stretches.covariates, held)
         return link, chain, link.basis(chain_shares(chain, data), np.isnan(held))
 

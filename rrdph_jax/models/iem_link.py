@@ -19,7 +19,7 @@ from rrdph_jax.data.schemes import Side
 from rrdph_jax.errors import ParameterError
 from rrdph_jax.fast.layout import Layout
 from rrdph_jax.models.directions import whitening
-from rrdph_jax.models.family import ChainTable, Theta, chain_shares
+from rrdph_jax.models.family import ChainTable, Family, Theta, chain_shares
 from rrdph_jax.models.penalty import Penalty
 from rrdph_jax.models.predictors import Cells, Logits, Predictor, Shares, Sizes
 
@@ -30,30 +30,50 @@ Values = dict[str, Array]
 Mask = np.ndarray | bool
 Offsets = Mapping[str, Any]
 
-# The predictor to which each formula's offsets are added.
-_OFFSET_PREDICTORS = {"inertia": "inertia", "escalation": "escalation", "reward_effects": "reward"}
-
 
 class IEMLink(eqx.Module):
     """The predictors of an IEM. Without `initial`, every chain starts at the first level."""
 
     inertia: Logits
     escalation: Logits
-    reward: Logits | Sizes
+    rewards: tuple[Logits | Sizes, ...]
     initial: Shares | None
     layout: Layout = eqx.field(static=True)
     # Whether offsets that are yet to come give each chain moves of its own.
     has_own_moves: bool = eqx.field(static=True, default=False)
+    # How the name of each reward's predictor ends.
+    endings: tuple[str, ...] = eqx.field(static=True, default=("",))
+
+    @property
+    def reward(self) -> Logits | Sizes:
+        """The first reward's predictor."""
+        return self.rewards[0]
+
+    @property
+    def reward_keys(self) -> tuple[str, ...]:
+        """The name of each reward's predictor."""
+        return tuple(f"reward{ending}" for ending in self.endings)
 
     @property
     def predictors(self) -> dict[str, Predictor]:
         """Each predictor by its name."""
-        names = "inertia", "escalation", "reward", "initial"
-        return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+        named: dict[str, Predictor] = {"inertia": self.inertia, "escalation": self.escalation}
+        named |= dict(zip(self.reward_keys, self.rewards, strict=True))
+        return named if self.initial is None else named | {"initial": self.initial}
+
+    def _with(self, changed: Mapping[str, Any], **more: Any) -> "IEMLink":
+        """With these predictors in place of those of their names."""
+        named = {**self.predictors, **changed}
+        rewards = tuple(named.pop(key) for key in self.reward_keys)
+        return dataclasses.replace(self, rewards=rewards, **named, **more)
 
     @property
     def uncounted(self) -> tuple[int, ...]:
-        return () if self.reward.is_counted else self.reward.places
+        return tuple(place for x in self.rewards if not x.is_counted for place in x.places)
+
+    def seen_by(self, name: str, data: Observations) -> Observations:
+        """The rows as a predictor sees them: with its own reward, if it has one."""
+        return data.of_reward(self.reward_keys.index(name)) if name in self.reward_keys else data
 
     def counted(self, probabilities: Values) -> Values:
         return {name: x for name, x in probabilities.items() if self.predictors[name].is_counted}
@@ -61,7 +81,7 @@ class IEMLink(eqx.Module):
     def cells(self, chain: np.ndarray, data: Observations) -> dict[str, Cells]:
         """Each predictor's cells, for rows that follow these chains."""
         shares = chain_shares(chain, data)
-        return {name: own.cells(shares, data) for name, own in self.predictors.items()}
+        return {x: own.cells(shares, self.seen_by(x, data)) for x, own in self.predictors.items()}
 
     def basis(self, shares: np.ndarray, free: np.ndarray) -> np.ndarray:
         """Directions of the `free` coefficients that each move a predictor by about 1."""
@@ -72,28 +92,41 @@ class IEMLink(eqx.Module):
         return np.hstack(blocks)
 
     def matters(self, rewards: Mask, sides: Mask) -> dict[str, Mask]:
-        """Whether each predictor bears on outcomes that have a total, or a known side, or not."""
+        """Whether each predictor bears on outcomes that have a total, or a known side, or not.
+
+        `rewards` may have a column for each reward.
+        """
+        each = np.transpose(rewards) if np.ndim(rewards) == 2 else [rewards] * len(self.rewards)
+        some = dict(zip(self.reward_keys, each, strict=True))
         # With one level, both moves end the chain, so only the side tells them apart.
-        some = {"reward": rewards, "escalation": sides | (self.layout.n_states > 1)}
+        some["escalation"] = sides | (self.layout.n_states > 1)
         return {name: some.get(name, True) for name in self.predictors}
 
     def informed_cells(self, chain: np.ndarray, data: Observations) -> dict[str, Cells]:
         """`cells` for the rows that tell of each predictor. One that none tells of is left out."""
         data = data.stretches
-        matters = self.matters(data.has_reward, data.sides != Side.UNKNOWN)
+        matters = self.matters(data.seen, data.sides != Side.UNKNOWN)
         weights = {name: data.weights * rows for name, rows in matters.items()}
         return {
-            name: self.predictors[name].cells(np.bincount(chain, own) / own.sum(), data)
+            name: self.predictors[name].cells(
+                np.bincount(chain, own) / own.sum(), self.seen_by(name, data)
+            )
             for name, own in weights.items()
             if own.any()
         }
 
     def transition_groups(self) -> np.ndarray:
         """For each chain, the first that moves as it does. Their rewards may differ."""
+        return self._alike([])
+
+    def grid_groups(self) -> np.ndarray:
+        return self._alike([self.rewards[k] for k in self.layout.axes if self.rewards[k].per_chain])
+
+    def _alike(self, rewards: list[Logits | Sizes]) -> np.ndarray:
         if self.has_own_moves:
             return np.arange(len(self.inertia.design))
-        moves = self.inertia, self.escalation
-        columns = [np.asarray(x)[:, 0] for own in moves for x in (own.design, own.offset)]
+        predictors = self.inertia, self.escalation, *rewards
+        columns = [np.asarray(x)[:, 0] for own in predictors for x in (own.design, own.offset)]
         group = label(*np.column_stack(columns).T)
         return first_of_each(group)[group]
 
@@ -115,9 +148,13 @@ class IEMLink(eqx.Module):
         shape = chain.initial.shape
         if self.initial is not None:
             chain = chain._replace(initial=jnp.broadcast_to(probabilities["initial"].T, shape))
-        fields = self.reward.law_fields(probabilities["reward"])
-        law = self.layout.law.of(*(jnp.broadcast_to(x.T, shape) for x in fields))
-        table = self.layout.pack(chain._replace(law=law))
+        law, *others = (
+            part.law.of(*(jnp.broadcast_to(x.T, shape) for x in own.law_fields(probabilities[key])))
+            for key, own, part in zip(
+                self.reward_keys, self.rewards, self.layout.parts, strict=True
+            )
+        )
+        table = self.layout.pack(chain._replace(law=law, others=tuple(others)))
         always_starts = jnp.array([1.0, 0.0])
         return ChainTable(table, always_starts)
 
@@ -142,33 +179,37 @@ class IEMLink(eqx.Module):
     def for_rows(self, chain: AnyArray, blocks: Collection[str]) -> "IEMLink":
         """With the chain at each row's place in `chain`, ready for offsets in these formulas."""
         rows = {name: own.for_rows(chain) for name, own in self.predictors.items()}
-        own_moves = any(_OFFSET_PREDICTORS[block] != "reward" for block in blocks)
-        return dataclasses.replace(self, **rows, has_own_moves=own_moves)  # type: ignore[arg-type]
+        of_grids = "inertia", "escalation", *(self.reward_keys[k] for k in self.layout.axes)
+        return self._with(rows, has_own_moves=any(_predictor_of(x) in of_grids for x in blocks))
 
     def with_offsets(self, offsets: Offsets) -> "IEMLink":
         """With a number for each chain added to the linear predictors of these formulas."""
-        named = {_OFFSET_PREDICTORS[block]: values for block, values in offsets.items()}
-        moved = {name: self.predictors[name].with_offset(x) for name, x in named.items()}
-        return dataclasses.replace(self, **moved)  # type: ignore[arg-type]
+        named = {_predictor_of(block): values for block, values in offsets.items()}
+        return self._with({name: self.predictors[name].with_offset(x) for name, x in named.items()})
 
     def padded(self, n_chains: int) -> "IEMLink":
         """With more chains, which no row uses."""
-        longer = {name: own.padded(n_chains) for name, own in self.predictors.items()}
-        return dataclasses.replace(self, **longer)  # type: ignore[arg-type]
+        return self._with({name: own.padded(n_chains) for name, own in self.predictors.items()})
+
+
+def _predictor_of(block: str) -> str:
+    """The predictor to which a formula's offsets are added."""
+    return block.replace("reward_effects", "reward", 1)
 
 
 def checked_offsets(
-    offsets: Offsets | None, n_rows: int, n_steps: int | None = None
+    family: Family, offsets: Offsets | None, n_rows: int, n_steps: int | None = None
 ) -> dict[str, AnyArray]:
     """A user's `offsets`, as an array of floats for each formula that has any.
 
     With `n_steps`, an array may have a column for each step.
     """
     offsets = {} if offsets is None else offsets
-    if not isinstance(offsets, Mapping) or not set(offsets) <= set(_OFFSET_PREDICTORS):
+    known = "inertia", "escalation", *(f"reward_effects{ending}" for ending in family.endings)
+    if not isinstance(offsets, Mapping) or not set(offsets) <= set(known):
         got = list(offsets) if isinstance(offsets, Mapping) else type(offsets).__name__
         raise ParameterError(
-            f"offsets: expected a dict with keys among {', '.join(_OFFSET_PREDICTORS)}; got {got}."
+            f"offsets: expected a dict with keys among {', '.join(known)}; got {got}."
         )
     arrays = {block: real_array(x, f"offsets[{block!r}]") for block, x in offsets.items()}
     for block, values in arrays.items():

@@ -97,7 +97,7 @@ class _Tally(NamedTuple):
 
     @classmethod
     def empty(cls, rows: Observations) -> "_Tally":
-        roles = "time", "reward", "event", "exit"
+        roles = "time", "reward", "several", "event", "exit"
         names = [name for name in roles if getattr(rows, name) is not None]
         outcomes = {name: getattr(rows, name)[:0] for name in names}
         return cls(np.zeros(0, int), outcomes, np.zeros(0))
@@ -108,7 +108,7 @@ class _Tally(NamedTuple):
             name: np.concatenate([known, getattr(drawn, name)])
             for name, known in self.outcomes.items()
         }
-        place = label(*np.column_stack([source, *outcomes.values()]).T)
+        place = label(*np.nan_to_num(np.column_stack([source, *outcomes.values()])).T)
         _, first = np.unique(place, return_index=True)
         counts = np.bincount(place, np.concatenate([self.counts, drawn.weights]))
         return _Tally(source[first], {name: x[first] for name, x in outcomes.items()}, counts)
@@ -142,18 +142,16 @@ def _redrawn(
     if censoring is None and rows.exit is None and not rows.window.binds.any():
         columns = draw(family, theta, held, rows.covariates, int(rng.integers(2**31)))
         time = columns.pop("time", None)
-        reward = np.column_stack(list(columns.values())) if columns else None
-        event = rows.event
+        rewards, event = list(columns.values()), rows.event
     else:
-        dist = family.distribution(theta, held, rows.covariates)
+        dists = family.distributions(theta, held, rows.covariates)
         horizons = np.full(len(rows), np.inf) if censoring is None else censoring.draw(rows, rng)
-        time, reward, event, last = draw_subjects(dist, horizons, rng, rows.window)
+        time, rewards, event, last = draw_subjects(dists, horizons, rng, rows.window)
         rows = _with_exits(family, theta, rows, dataclasses.replace(rows, event=event), last, rng)
-    if reward is None or rows.reward is None:
-        return dataclasses.replace(rows, time=time, event=event)
-    reward = reward.reshape(rows.reward.shape)
-    reward = (reward.T * rows.has_reward).T
-    return dataclasses.replace(rows, time=time, reward=reward, event=event)
+    rows = dataclasses.replace(rows, time=time, event=event)
+    if not rewards or rows.reward is None:
+        return rows
+    return rows.with_totals(np.column_stack(rewards), rows.seen)
 
 
 def redraw_histories(
@@ -165,8 +163,8 @@ def redraw_histories(
     rng: np.random.Generator,
 ) -> DrawnHistories:
     """New lives for subjects with readings, under their own covariates and windows."""
-    dist = family.distribution(theta, held, rows.stretches.covariates)
-    return draw_histories(dist, Rounds.like(rows), horizons, rows.window, rng)
+    dists = family.distributions(theta, held, rows.stretches.covariates)
+    return draw_histories(dists, Rounds.like(rows), horizons, rows.window, rng)
 
 
 def _with_exits(

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from rrdph_jax.data.messages import listing, show
-from rrdph_jax.data.observations import Observations, rows_for_model
+from rrdph_jax.data.observations import Observations
 from rrdph_jax.data.reader import as_observations
+from rrdph_jax.data.usable import rows_for_model
 from rrdph_jax.distributions.dph import DPH
 from rrdph_jax.distributions.mdph import MDPH
 from rrdph_jax.distributions.rrdph import RRDPH
@@ -17,9 +17,10 @@ from rrdph_jax.models.centres import make_penalty
 from rrdph_jax.models.family import NO_SIDES, Family, Key, Link
 from rrdph_jax.models.free_form import FreeFamily
 from rrdph_jax.models.iem import IEM
-from rrdph_jax.models.iem_family import EFFECTS, IEMFamily
+from rrdph_jax.models.iem_family import IEMFamily
 from rrdph_jax.models.iem_link import IEMLink
 from rrdph_jax.models.penalty import Penalty
+from rrdph_jax.models.totals import check_named_rewards, with_named_rewards, with_totals_checked
 from rrdph_jax.options import option
 
 Model = IEM | DPH | MDPH | RRDPH
@@ -64,6 +65,18 @@ class Setup:
         return dataclasses.replace(self, link=link, chain=np.arange(len(self.chain)))
 
     @property
+    def focuses(self) -> "tuple[Setup, ...]":
+        """The setup from the side of each reward. See `Family.focuses`."""
+        family, link = self.family, self.link
+        if not isinstance(family, IEMFamily) or family.model.rewards is None:
+            return (self,)
+        assert isinstance(link, IEMLink)
+        return tuple(
+            dataclasses.replace(self, family=x, data=self.data.of_reward(k), link=x.focused(link))
+            for k, x in enumerate(family.focuses)
+        )
+
+    @property
     def last_chain(self) -> np.ndarray:
         """Each subject's chain at its last reading."""
         return self.chain[self.data.runs.lasts]
@@ -76,34 +89,10 @@ class Setup:
 def usable_rows(family: Family, data: object) -> Observations:
     """The rows of `data` that count under a family."""
     has_atom = isinstance(family, FreeFamily) and bool(family.start[0, -1] > 0)
-    rows = rows_for_model(as_observations(data), variables=family.variables, atom_at_zero=has_atom)
+    rows = with_named_rewards(family, as_observations(data, family.reward_names))
+    rows = rows_for_model(rows, variables=family.variables, atom_at_zero=has_atom)
     rows = _without_uncodable(rows, family) if isinstance(family, IEMFamily) else rows
     return with_totals_checked(family, rows)
-
-
-def with_totals_checked(family: Family, rows: Observations) -> Observations:
-    """The rows, with their totals as whole numbers or as real ones, whichever the law takes."""
-    if "reward" not in family.terms and not isinstance(family.model, MDPH):
-        return rows
-    check_constant_effects(family, rows)
-    return rows.with_whole_rewards() if family.layout.law.is_discrete else rows.with_real_rewards()
-
-
-def check_constant_effects(family: Family, rows: Observations) -> None:
-    """Frailty has a closed form only if all of a subject's rewards have one multiplier."""
-    if not (family.layout.law.has_frailty and rows.has_histories and isinstance(family, IEMFamily)):
-        return
-    frame = rows.stretches.covariates
-    columns = np.column_stack([family.matrix(EFFECTS, frame), family.offset(EFFECTS, frame)])
-    changes = (columns != np.roll(columns, 1, axis=0)).any(1) & ~rows.runs.is_first
-    if changes.any():
-        names = [x for x in family.formulas[EFFECTS].variables if rows.changes(x)[changes].any()]
-        who = rows.describe_rows(rows.runs.any(changes))
-        raise DataError(
-            "With frailty, the reward effects must be constant within a subject, but column "
-            f"{listing(map(show, names))} changes for {who}. "
-            f"Take it out of {option('reward_effects')}, or fit without {option('frailty')}."
-        )
 
 
 def set_up(
@@ -115,7 +104,11 @@ def set_up(
     """Check a model and its data against each other. Every method starts here."""
     family: Family
     if isinstance(model, IEM):
-        rows = rows_for_model(as_observations(data), variables=model.variables)
+        rows = as_observations(data, model.reward_names)
+        if model.rewards is not None:
+            check_named_rewards(model.reward_names, rows)
+            rows = rows.with_rewards(model.reward_names)
+        rows = rows_for_model(rows.without_others(), variables=model.variables)
         family = IEMFamily.train(model, rows.stretches.covariates, rows.stretches.weights)
         rows = with_totals_checked(family, _without_uncodable(rows, family))
     else:

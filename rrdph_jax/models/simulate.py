@@ -21,8 +21,9 @@ from rrdph_jax.errors import DataError, ParameterError
 from rrdph_jax.models.family import NO_SIDES, Family, Params
 from rrdph_jax.models.iem import IEM
 from rrdph_jax.models.iem_family import IEMFamily
-from rrdph_jax.models.setup import Model, check_constant_effects, free_family
+from rrdph_jax.models.setup import Model, free_family
 from rrdph_jax.models.simulate_histories import Rounds, draw_histories
+from rrdph_jax.models.totals import check_constant_effects
 from rrdph_jax.options import option
 from rrdph_jax.programs import in_float64
 
@@ -31,7 +32,7 @@ class Drawn(NamedTuple):
     """Subjects' outcomes, and the state of each one's last visit."""
 
     time: np.ndarray
-    reward: np.ndarray | None
+    rewards: list[np.ndarray]
     event: np.ndarray
     last: np.ndarray
 
@@ -50,7 +51,7 @@ def simulate(
     """Draw one subject for each row of `covariates`, a table or a number of rows.
 
     The result holds the covariates and the columns "time" and "reward": only "time" for a DPH, and
-    "reward_1", "reward_2", ... for an MDPH.
+    "reward_1", "reward_2", ... for an MDPH. An IEM's several `rewards` have their own names.
 
     Args:
         model: An IEM, or a distribution.
@@ -121,14 +122,14 @@ def draw_table(
         frame, periods, rounds = who, who, Rounds.regular(gap, len(who))
     if readings is None and len(periods) == len(frame):
         return frame, draw(family, theta, held, frame, seed, exits, window)
-    dist = family.distribution(theta, held, periods)
-    if isinstance(dist, MDPH):
+    dists = family.distributions(theta, held, periods)
+    if isinstance(dists[0], MDPH):
         raise ParameterError("An MDPH has no time, so it has no readings.")
     if exits and not isinstance(family, IEMFamily):
         raise ParameterError(NO_SIDES)
     rng, n = np.random.default_rng(checked_count(seed, "seed")), len(frame)
     drawn = draw_histories(
-        dist, rounds, np.full(n, np.inf), window or Window.of(n, None, None), rng
+        dists, rounds, np.full(n, np.inf), window or Window.of(n, None, None), rng
     )
     runs = drawn.runs
     labels = frame.index.to_flat_index() if frame.index.is_unique else pd.RangeIndex(n)
@@ -136,7 +137,7 @@ def draw_table(
         "subject": np.asarray(labels)[runs.owner],
         "time": runs.before(drawn.time) + drawn.time,
     }
-    columns |= {} if drawn.reward is None else {"reward": drawn.reward}
+    columns |= _named(family, drawn.rewards)
     table = periods.take(drawn.period).reset_index(drop=True)
     if exits and isinstance(family, IEMFamily):
         sides = family.draw_sides(theta, table.take(runs.lasts), drawn.last, rng)
@@ -144,8 +145,12 @@ def draw_table(
     if readings is not None:
         return table, columns
     totals = {name: x[runs.lasts] for name, x in columns.items() if name != "subject"}
-    totals |= {} if drawn.reward is None else {"reward": runs.sum(drawn.reward)}
+    totals |= _named(family, list(map(runs.sum, drawn.rewards)))
     return table.take(runs.lasts).set_axis(frame.index), totals
+
+
+def _named(family: Family, rewards: list[np.ndarray]) -> dict[str, np.ndarray]:
+    return dict(zip(family.reward_names or ["reward"], rewards, strict=False))
 
 
 def with_outcomes(
@@ -200,7 +205,7 @@ def draw(
     window: Window | None = None,
 ) -> dict[str, np.ndarray]:
     """The outcome columns for each row of covariates."""
-    dist = family.distribution(theta, held, frame)
+    dist, *others = family.distributions(theta, held, frame)
     seed = checked_count(seed, "seed")
     if exits and not isinstance(family, IEMFamily):
         raise ParameterError(NO_SIDES)
@@ -216,8 +221,8 @@ def draw(
 
     # An IEM ends after few moves, so NumPy is done long before JAX would have compiled.
     rng = np.random.default_rng(seed)
-    drawn = draw_subjects(dist, np.full(len(frame), np.inf), rng, window)
-    columns = {"time": drawn.time} | ({} if drawn.reward is None else {"reward": drawn.reward})
+    drawn = draw_subjects([dist, *others], np.full(len(frame), np.inf), rng, window)
+    columns = {"time": drawn.time} | _named(family, drawn.rewards)
     if exits and isinstance(family, IEMFamily):
         sides = family.draw_sides(theta, frame, drawn.last, rng)
         columns["exit"] = np.where(sides == Side.TOP, "top", "bottom")
@@ -225,12 +230,16 @@ def draw(
 
 
 def draw_subjects(
-    dist: DPH | RRDPH, horizons: np.ndarray, rng: np.random.Generator, window: Window | None = None
+    dists: Sequence[DPH | RRDPH],
+    horizons: np.ndarray,
+    rng: np.random.Generator,
+    window: Window | None = None,
 ) -> Drawn:
     """A subject for each horizon, which is its most visits or infinite.
 
-    `dist` is one distribution, or a batch with one for each subject.
+    `dists` has one chain's distribution for each reward, or a batch with one for each subject.
     """
+    dist = dists[0]
     if window is None or not window.binds.any():
         paths = draw_visits(rng, dist.initial, dist.transition, dist.exit, horizons)
     else:
@@ -238,7 +247,6 @@ def draw_subjects(
         initial, exit = (np.broadcast_to(x, (n, d)) for x in (dist.initial, dist.exit))
         transition = np.broadcast_to(dist.transition, (n, d, d))
         paths = draw_within(rng, Subjects(initial, transition, exit, horizons, *window))
-    reward = None
-    if isinstance(dist, RRDPH):
-        reward = dist.reward_law.draw_totals(rng, paths.visits).sum(1)
-    return Drawn(paths.visits.sum(1), reward, paths.ended, paths.last)
+    laws = (x.reward_law for x in dists if isinstance(x, RRDPH))
+    rewards = [law.draw_totals(rng, paths.visits).sum(1) for law in laws]
+    return Drawn(paths.visits.sum(1), rewards, paths.ended, paths.last)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -89,46 +89,51 @@ class DrawnHistories(NamedTuple):
     runs: Runs
     period: np.ndarray
     time: np.ndarray  # the steps of each stretch
-    reward: np.ndarray | None
+    rewards: list[np.ndarray]
     event: np.ndarray
     last: np.ndarray
 
     def like(self, rows: Observations) -> Observations:
         """As the outcomes of `rows`, whose stretches were the periods. Unknown pay stays so."""
         own = dataclasses.replace(rows.stretches.take(self.period), time=self.time)
-        changed: dict[str, Any] = {"time": self.runs.sum(self.time), "event": self.event}
-        if self.reward is not None and own.reward is not None:
-            own = dataclasses.replace(own, reward=self.reward * own.has_reward)
-            changed["has_reward"] = seen = ~self.runs.any(~own.has_reward)
-            changed["reward"] = self.runs.sum(self.reward) * seen
+        drawn = dataclasses.replace(rows, time=self.runs.sum(self.time), event=self.event)
+        if self.rewards and own.reward is not None:
+            paid, seen = np.column_stack(self.rewards), own.seen
+            own = own.with_totals(paid, seen)
+            drawn = drawn.with_totals(self.runs.sum(paid), ~self.runs.any(~seen))
         covariates = own.covariates.take(self.runs.lasts).set_axis(rows.index)
-        readings = Readings(self.runs, own, np.full(len(own), np.nan))
-        return dataclasses.replace(rows, **changed, covariates=covariates, readings=readings)
+        return dataclasses.replace(
+            drawn, covariates=covariates, readings=Readings.of(self.runs, own)
+        )
 
 
 def draw_histories(
-    dist: DPH | RRDPH,
+    dists: Sequence[DPH | RRDPH],
     rounds: Rounds,
     horizons: np.ndarray,
     window: tuple[np.ndarray, np.ndarray],
     rng: np.random.Generator,
 ) -> DrawnHistories:
-    """A subject for each horizon, within its window. `dist` is one, or one for each period."""
+    """A subject for each horizon, within its window.
+
+    `dists` has one chain's distribution for each reward, or a batch with one for each period.
+    """
+    dist = dists[0]
     n, d = len(rounds.ends), dist.exit.shape[-1]
     initial, exit = (np.broadcast_to(x, (n, d)) for x in (dist.initial, dist.exit))
     chains = initial, np.broadcast_to(dist.transition, (n, d, d)), exit
     drawn = _within(chains, rounds, horizons, *window, rng)
     runs = Runs(np.bincount(drawn.subject))
-    time, reward = drawn.visits.sum(1), None
-    if isinstance(dist, RRDPH):
-        law, least = dist.reward_law.without_least()
+    time, rewards = drawn.visits.sum(1), []
+    for law, least in (x.reward_law.without_least() for x in dists if isinstance(x, RRDPH)):
         law = jax.tree.map(lambda x: np.broadcast_to(x, (n, d))[drawn.period], law)
         nothing = np.zeros(len(runs))
         of_subjects = jax.tree.map(lambda x: x[runs.firsts, 0], law)
         factors = of_subjects.draw_factors(rng, nothing, nothing)[runs.owner, None]
-        reward = least * time + law.with_factors(factors).draw_totals(rng, drawn.visits).sum(1)
+        totals = law.with_factors(factors).draw_totals(rng, drawn.visits)
+        rewards.append(least * time + totals.sum(1))
     last = drawn.take(runs.lasts)
-    return DrawnHistories(runs, drawn.period, time, reward, last.ended, last.last)
+    return DrawnHistories(runs, drawn.period, time, rewards, last.ended, last.last)
 
 
 def _within(

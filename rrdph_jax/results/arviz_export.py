@@ -29,8 +29,6 @@ _PER_DRAW_AND_ROW = ("chain", "draw", "row")
 _SAMPLE_STATS = "diverging", "n_steps", "energy"
 # ArviZ 0.23 announces version 1 on import.
 ANNOUNCEMENT = r"\s*ArviZ is undergoing"
-# A log-likelihood, a time and a reward.
-_BYTES_A_PREDICTION = 3 * 8
 # Tied times are spread over this much of a step, which no plot can show.
 _TIE_WIDTH = 1e-3
 
@@ -51,7 +49,8 @@ def to_arviz(posterior: PosteriorRecord, data: Any, thin: int, seed: int, prior:
     draws = posterior.draws[:, ::thin]
     wants_prior = isinstance(prior, Mapping) or prior
     from_prior = wants_prior and _prior_draws(posterior, rows, prior, draws.shape[:2], seed)
-    log_prob, time, reward = _per_subject(posterior, draws, rows, rng)
+    names = posterior.family.reward_names or ("reward",)
+    log_prob, time, rewards = _per_subject(posterior, draws, rows, rng)
     labels = {f"{block}_term": text_labels(x) for block, x in posterior.family.terms.items()}
     labels |= {"chain": np.arange(draws.shape[0]), "draw": np.arange(draws.shape[1])}
     labels["row"] = row_labels(rows.index)
@@ -66,15 +65,15 @@ def to_arviz(posterior: PosteriorRecord, data: Any, thin: int, seed: int, prior:
         return xarray.merge([group((*_PER_DRAW, f"{x}_term"), **{x: samples[x]}) for x in blocks])
 
     stats = {name: getattr(posterior, name)[:, ::thin] for name in _SAMPLE_STATS}
-    seen = _rewards(rows, posterior.reward_unit)
+    seen, drawn = (dict(zip(names, x, strict=True)) for x in (_rewards(posterior, rows), rewards))
     groups: dict[str, Any] = {
         "posterior": coefficients(posterior.family.unflatten(draws)),
         "sample_stats": group(_PER_DRAW, **stats),
         "log_likelihood": group(_PER_DRAW_AND_ROW, outcomes=log_prob),
-        "posterior_predictive": group(_PER_DRAW_AND_ROW, time=time, reward=reward),
-        "observed_data": group(("row",), time=rows.time, reward=seen),
+        "posterior_predictive": group(_PER_DRAW_AND_ROW, time=time, **drawn),
+        "observed_data": group(("row",), time=rows.time, **seen),
         # ArviZ looks for an observed variable's status under that variable's name.
-        "constant_data": group(("row",), event=rows.event, time=rows.event, reward=rows.event),
+        "constant_data": group(("row",), **dict.fromkeys(["event", "time", *names], rows.event)),
     }
     if from_prior:
         groups["prior"] = coefficients(from_prior[0])
@@ -85,7 +84,7 @@ def to_arviz(posterior: PosteriorRecord, data: Any, thin: int, seed: int, prior:
         return arviz.InferenceData(**groups)
     # ArviZ 1.x looks for the log-likelihood under an observed variable's name, but its `loo` wants
     # exactly one variable. It finds a coordinate by name as well, and does not count it.
-    aliases = dict.fromkeys(["outcomes", "reward"], (_PER_DRAW_AND_ROW, log_prob))
+    aliases = dict.fromkeys(["outcomes", *names], (_PER_DRAW_AND_ROW, log_prob))
     groups["log_likelihood"] = group(_PER_DRAW_AND_ROW, time=log_prob).assign_coords(aliases)
     times = _survival_times(posterior, draws, rows, rng)
     groups["survival_predictive"] = group(_PER_DRAW_AND_ROW, time=times)
@@ -99,7 +98,8 @@ def _check_subjects(rows: Observations, shape: tuple[int, ...], thin: int) -> No
             "ArviZ needs a term for each subject, so the weights must be whole numbers."
         )
     chains, draws, _ = shape
-    bytes_a_draw = _BYTES_A_PREDICTION * chains * rows.n_obs
+    # A log-likelihood, a time and the rewards.
+    bytes_a_draw = 8 * (2 + rows.paid.shape[1]) * chains * rows.n_obs
     size = bytes_a_draw * math.ceil(draws / thin)
     if size <= MAX_BYTES:
         return
@@ -115,17 +115,18 @@ def _check_subjects(rows: Observations, shape: tuple[int, ...], thin: int) -> No
 def _per_subject(
     posterior: PosteriorRecord, draws: np.ndarray, rows: Observations, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The log-likelihood, a predicted time and a predicted reward, by (chain, draw, subject)."""
+    """The log-likelihood, a predicted time and each predicted reward, by (chain, draw, subject)."""
     problems = plan_problems([Setup.of(posterior.family, rows, posterior.held)])
     problem = problems.one()
     shape = (*draws.shape[:2], len(rows))
-    log_prob, time, reward = np.zeros(shape), np.zeros(shape, int), np.zeros(shape)
+    log_prob, time = np.zeros(shape), np.zeros(shape, int)
+    rewards = np.zeros((len(posterior.family.endings), *shape))
     for place in _each_draw(draws, "log-likelihoods and predictions"):
         log_prob[place] = checked_rows(draws[place], problem, problems.places[0])
         drawn = redraw(posterior.family, draws[place], posterior.held, rows, rng)
         time[place] = drawn.time
-        reward[place] = _rewards(drawn, posterior.reward_unit)
-    return log_prob, time, reward
+        rewards[:, place[0], place[1]] = _rewards(posterior, drawn)
+    return log_prob, time, rewards
 
 
 def _prior_draws(
@@ -150,7 +151,9 @@ def _prior_draws(
         name: np.reshape(x, shape + x.shape[1:]) for name, x in draw(key_from_seed(seed)).items()
     }
     params = {block: sites[SITES.get(block, block)] for block in posterior.family.terms}
-    return params, {name: sites[name] for name in ("time", "reward")}
+    return params, {
+        name: sites[name] for name in ("time", *(setup.family.reward_names or ["reward"]))
+    }
 
 
 def _survival_times(
@@ -170,8 +173,8 @@ def _survival_times(
             drawn = redraw_histories(posterior.family, *model, rows, horizons, rng)
             time, ended = drawn.runs.sum(drawn.time), drawn.event
         else:
-            dist = posterior.family.distribution(*model, rows.covariates)
-            time, _, ended, _ = draw_subjects(dist, horizons, rng, rows.window)
+            dist = posterior.family.focuses[0].distribution(*model, rows.covariates)
+            time, _, ended, _ = draw_subjects([dist], horizons, rng, rows.window)
         times[place] = np.where(ended & (time <= last), time, last + 2 * _TIE_WIDTH)
     times -= np.linspace(0, _TIE_WIDTH, len(rows))
     return times
@@ -186,10 +189,9 @@ def _each_draw(draws: np.ndarray, task: str) -> Iterator[tuple[int, ...]]:
             yield place
 
 
-def _rewards(rows: Observations, unit: float) -> np.ndarray:
-    """The rewards in the data's own unit, and NaN where one was not seen."""
-    counts = np.zeros(len(rows)) if rows.reward is None else rows.reward
-    return np.where(rows.has_reward, counts * unit, np.nan)
+def _rewards(posterior: PosteriorRecord, rows: Observations) -> np.ndarray:
+    """Each reward in the data's own unit, and NaN where it was not seen."""
+    return (rows.paid * [focus.reward_unit for focus in posterior.focuses]).T
 
 
 def row_labels(index: pd.Index) -> np.ndarray:

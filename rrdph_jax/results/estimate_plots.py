@@ -7,7 +7,7 @@ import numpy as np
 
 from rrdph_jax.analysis.fitted import FitRecord, FittedModel, PosteriorRecord
 from rrdph_jax.analysis.hidden_path import started_rows, visit_states
-from rrdph_jax.analysis.subjects import has_rewards, one_subject, path_rows
+from rrdph_jax.analysis.subjects import one_subject, path_rows
 from rrdph_jax.data.columns import find_column
 from rrdph_jax.data.messages import listing, show
 from rrdph_jax.data.observations import Observations
@@ -26,7 +26,12 @@ TOTALS_ALONE = "totals alone, so it rests on the model's structure"
 
 @in_float64
 def plot_levels(
-    estimate: FittedModel, *, level: float = 0.95, ax: "Axes | None" = None, at: Any = None
+    estimate: FittedModel,
+    *,
+    level: float = 0.95,
+    ax: "Axes | None" = None,
+    at: Any = None,
+    reward: str | None = None,
 ) -> "Axes":
     """The mean reward of one visit to each level. A hollow point is one without an interval.
 
@@ -37,6 +42,7 @@ def plot_levels(
         level: The intervals' coverage.
         ax: The axes to draw on; by default a new figure's.
         at: One row of covariates. By default, the reward effects' terms are 0.
+        reward: Which of several rewards to show. By default, the first.
 
     Raises:
         ParameterError: The model has no random rewards.
@@ -45,6 +51,7 @@ def plot_levels(
         >>> rr.plot_levels(fit).get_xlabel()
         'Level'
     """
+    estimate = estimate.focus(reward)
     require_rewards(estimate)
     subject = None if at is None else one_subject(estimate, at)
     table = tables.levels(estimate, level, subject)
@@ -113,6 +120,7 @@ def plot_path(
         >>> rr.plot_path(fit, row=7).get_ylabel()
         'Level'
     """
+    estimate = estimate.focus()
     one = one_life(estimate, data, row)
     time = int(np.asarray(one.time)[0])
     d = estimate.model.n_states
@@ -129,9 +137,10 @@ def plot_path(
     whole_ticks(ax.xaxis)
     whole_ticks(ax.yaxis)
     facts = [f"{'ended at' if one.event[0] else 'still running after'} step {time:,}"]
-    if has_rewards(estimate, one) and one.has_reward[0]:
-        total = np.asarray(one.reward)[0] * estimate.reward_unit
-        facts.append(f"{one.columns['reward']} {total:,.12g}")
+    units = one.units or {one.columns["reward"]: estimate.reward_unit}
+    for (name, unit), total in zip(units.items(), one.paid[0], strict=True):
+        if estimate.has_random_rewards and not np.isnan(total):
+            facts.append(f"{name} {total * unit:,.12g}")
     who = "the row labelled" if one.readings is None else "subject"
     basis = f"{len(one.stretches):,} readings" if one.has_histories else TOTALS_ALONE
     title = f"Hidden path of {who} {show(row)}\n{', '.join(facts)}\nfrom {basis}"

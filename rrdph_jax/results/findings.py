@@ -13,7 +13,7 @@ from rrdph_jax.data.messages import listing
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.inference.exact_totals import EXACT_TOTALS
 from rrdph_jax.inference.uncertainty import EXPLANATIONS, FIXED
-from rrdph_jax.results.wording import shown_parameter
+from rrdph_jax.results.wording import outcome_name, shown_parameter
 
 # A misfit is reported when chance would give it this rarely, and it is also large enough to matter.
 _RARE = 1e-3
@@ -29,7 +29,7 @@ def cautions(estimate: FittedModel, rows: Observations) -> list[str]:
         found += _fit_cautions(estimate)
     if isinstance(estimate, PosteriorRecord):
         found += _posterior_cautions(estimate)
-    return [*found, why_no_mean(estimate)] if estimate.tail_index <= 1 else found
+    return found + [why_no_mean(x) for x in estimate.focuses if x.tail_index <= 1]
 
 
 def _posterior_cautions(posterior: PosteriorRecord) -> list[str]:
@@ -96,13 +96,13 @@ def misfits(residuals: pd.DataFrame, columns: dict[str, Any], n_obs: float) -> l
     # Rows that weigh less than 1 have a residual each, but are less evidence than that.
     weight = min(n_obs / len(residuals), 1)
     found = []
-    for role in ("time", "reward"):
+    for role in residuals:
         values = residuals[role].dropna().to_numpy()
         if len(values) and (signs := _departures(values, max(round(weight * len(values)), 1))):
             found.append(
-                f"The model fits {columns[role]} badly. Its residuals should be standard normal, "
-                f"but {', and '.join(signs)}. Intervals and predictions assume that the model is "
-                "right, so they may mislead."
+                f"The model fits {outcome_name(role, columns)} badly. Its residuals should be "
+                f"standard normal, but {', and '.join(signs)}. Intervals and predictions assume "
+                "that the model is right, so they may mislead."
             )
     return found
 

@@ -19,7 +19,8 @@ from rrdph_jax.arrays import label
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.errors import DataError
 from rrdph_jax.inference.likelihood import checked_rows
-from rrdph_jax.inference.planning import outcome_rows, plan_problems, rewards_count
+from rrdph_jax.inference.outcomes import outcome_rows, rewards_count
+from rrdph_jax.inference.planning import plan_problems
 from rrdph_jax.models.iem_family import EFFECTS, IEMFamily
 from rrdph_jax.models.setup import Setup, usable_rows
 from rrdph_jax.models.spans import Span, outcome_mixer
@@ -59,8 +60,9 @@ def row_spans(setup: Setup, theta: np.ndarray, mixer: scipy.sparse.sparray) -> d
         more = []
         if family.offsets(block):
             more.append((family.offset(block, data.covariates), 1.0, 1.0))
-        scaled = "reward", *(x.name for x in family.shared if x.scales)
-        if block == EFFECTS and all(np.isnan(held[name]).all() for name in scaled):
+        if block.startswith(EFFECTS) and all(
+            np.isnan(held[x]).all() for x in _scaled(family, block)
+        ):
             # The rewards then serve as this formula's intercept.
             more.append((np.ones(len(design)), np.nan, 0.0))
         spans[block] = Span.of(
@@ -71,6 +73,13 @@ def row_spans(setup: Setup, theta: np.ndarray, mixer: scipy.sparse.sparray) -> d
             mixer,
         )
     return spans
+
+
+def _scaled(family: IEMFamily, effects: str) -> list[str]:
+    """The blocks that a block of reward effects multiplies."""
+    ending = effects.removeprefix(EFFECTS)
+    _, *shared = family.parts[ending].layout.law.estimated
+    return [name + ending for name in ("reward", *(x.name for x in shared if x.scales))]
 
 
 @in_float64
@@ -150,10 +159,13 @@ def _of_rows(setup: Setup) -> np.ndarray:
     if data.time is None:
         columns = [np.asarray(data.reward)]
     else:
-        _, time, reward, event = outcome_rows(setup)
+        rows = outcome_rows(setup)
         # A real total is told by its bits.
-        reward = reward.view(np.int64) if reward.dtype.kind == "f" else reward
-        columns = [time, reward, event, rewards_count(setup)]
+        totals = [
+            y.view(np.int64) if y.dtype.kind == "f" else y for y in map(np.array, rows.totals)
+        ]
+        order = np.argsort(setup.family.reward_names or [""])
+        columns = [rows.time, np.array(totals)[order].T, rows.event, rewards_count(setup)[:, order]]
         if data.exit is not None:
             columns.append(data.exit)
         if (window := data.window).binds[data.weights > 0].any():

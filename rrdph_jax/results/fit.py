@@ -10,16 +10,12 @@ import numpy as np
 import pandas as pd
 
 from rrdph_jax.analysis import forecasts, hidden_path, predictions, scores
+from rrdph_jax.analysis.each_reward import answers, side_by_side, table_of_each
 from rrdph_jax.analysis.fitted import FitRecord, FittedModel, PosteriorRecord
 from rrdph_jax.analysis.horizon import Horizon
 from rrdph_jax.analysis.intervals import check_level, why_no_mean
-from rrdph_jax.analysis.subjects import (
-    covariates_of,
-    models_rewards,
-    one_subject,
-    wants_exits,
-    warn_if_not_identified,
-)
+from rrdph_jax.analysis.row_chains import warn_if_not_identified
+from rrdph_jax.analysis.subjects import covariates_of, models_rewards, one_subject, wants_exits
 from rrdph_jax.arguments import checked_count
 from rrdph_jax.data.messages import listing, warn
 from rrdph_jax.data.observations import Observations
@@ -27,7 +23,7 @@ from rrdph_jax.distributions.dph import DPH
 from rrdph_jax.distributions.mdph import MDPH
 from rrdph_jax.distributions.rrdph import RRDPH
 from rrdph_jax.errors import FitWarning
-from rrdph_jax.inference.exact_totals import with_rewards_held
+from rrdph_jax.inference.exact_totals import held_if_exact
 from rrdph_jax.inference.placement import Placement
 from rrdph_jax.inference.profile import Profiler, profile_table
 from rrdph_jax.inference.uncertainty import FIXED
@@ -38,6 +34,7 @@ from rrdph_jax.programs import in_float64
 from rrdph_jax.results import arviz_export, printouts, storage, tables
 from rrdph_jax.results.fingerprint import own_setup
 from rrdph_jax.results.forecast import Forecast
+from rrdph_jax.results.joint_forecast import JointForecast
 from rrdph_jax.results.report import ReportWarnings, write_report
 
 
@@ -47,11 +44,14 @@ class Estimate(FittedModel):
     def _repr_html_(self) -> str:
         return printouts.estimate_html(self)
 
-    def distribution(self, row: Any = None) -> DPH | MDPH | RRDPH:
-        """The fitted distribution for one row of covariates, counting rewards in `reward_unit`."""
+    def distribution(self, row: Any = None, *, reward: str | None = None) -> DPH | MDPH | RRDPH:
+        """The fitted distribution for one row of covariates, counting rewards in `reward_unit`.
+
+        With several rewards, it is that of the time and of `reward`, by default the first.
+        """
         frame = one_subject(self, row)
         warn_if_not_identified(self, frame, models_rewards(self), sides=False)
-        dist = self.family.distribution(self.theta, self.held, frame)
+        dist = self.focus(reward).family.distribution(self.theta, self.held, frame)
         return jax.tree.map(lambda x: x[0], dist) if isinstance(self.family, IEMFamily) else dist
 
     def log_prob(self, data: Any = None) -> pd.Series:
@@ -82,7 +82,7 @@ class Estimate(FittedModel):
             exits: Whether to add `bottom_probability` and `top_probability`. By default they are
                 there if the fit's rows had an exit column.
         """
-        return predictions.predict(self, rows, quantiles, level, exits)
+        return table_of_each(self, lambda x: predictions.predict(x, rows, quantiles, level, exits))
 
     def predict_survival(
         self,
@@ -102,7 +102,7 @@ class Estimate(FittedModel):
             level: The intervals' coverage, or None to skip them.
             exits: Whether to split the endings by side.
         """
-        return predictions.predict_survival(self, rows, times, level, exits)
+        return predictions.predict_survival(self.focus(), rows, times, level, exits)
 
     def predict_remaining(
         self, data: Any = None, *, horizon: int | None = None, level: float | None = 0.95
@@ -118,7 +118,7 @@ class Estimate(FittedModel):
             horizon: A number of further steps.
             level: The intervals' coverage, or None to skip them.
         """
-        return predictions.predict_remaining(self, data, horizon, level)
+        return table_of_each(self, lambda x: predictions.predict_remaining(x, data, horizon, level))
 
     @in_float64
     def forecast(
@@ -150,18 +150,16 @@ class Estimate(FittedModel):
             seed: Decides the draws.
             level: The intervals' coverage.
         """
-        record = forecasts.forecast(
-            self,
-            data,
-            Horizon.checked(horizon, discount),
-            by=by,
-            quantiles=quantiles,
-            changes=changes,
-            draws=draws,
-            seed=seed,
-            level=level,
-        )
-        ahead = Forecast.of(record)
+        period = Horizon.checked(horizon, discount)
+        options: dict[str, Any] = {
+            "by": by,
+            "quantiles": quantiles,
+            "changes": changes,
+            "draws": draws,
+        }
+        options |= {"seed": seed, "level": level}
+        each = answers(self, lambda x: Forecast.of(forecasts.forecast(x, data, period, **options)))
+        ahead = JointForecast.of_each(each) if self.family.reward_names else each[0]
         for text in ahead.warnings:
             warn(text, FitWarning)
         return ahead
@@ -172,7 +170,7 @@ class Estimate(FittedModel):
         A path from totals rests on the model's structure. A `FitWarning` says if other fits that
         are about as good give other paths.
         """
-        return hidden_path.state_probabilities(self, data)
+        return hidden_path.state_probabilities(self.focus(), data)
 
     def most_likely_path(self, data: Any = None) -> pd.Series:
         """Each row's likeliest sequence of levels, counted from 1 and indexed by (row, step).
@@ -181,18 +179,24 @@ class Estimate(FittedModel):
         step's likeliest level, and of equally likely paths it gives one. Without additive or
         constant means, a long stretch between readings may be past a limit.
         """
-        return hidden_path.most_likely_path(self, data)
+        return hidden_path.most_likely_path(self.focus(), data)
 
-    def reward_path(self, data: Any = None) -> pd.Series:
+    def reward_path(self, data: Any = None) -> pd.Series | pd.DataFrame:
         """Each visit's expected reward given a row's totals or readings, indexed by (row, step).
 
         A row's visits add up to its total. As `state_probabilities`, it rests on the model.
+        Several rewards give a table, with a column for each.
         """
-        return hidden_path.reward_path(self, data)
+        paths = answers(self, lambda x: hidden_path.reward_path(x, data))
+        if not self.family.reward_names:
+            return paths[0]
+        table = side_by_side(self.family.endings, (path.to_frame() for path in paths))
+        table.attrs = paths[0].attrs
+        return table
 
     def exit_probabilities(self, data: Any = None) -> pd.DataFrame:
         """The probability that each row left an IEM at the bottom or the top, or will."""
-        return hidden_path.exit_probabilities(self, data)
+        return hidden_path.exit_probabilities(self.focus(), data)
 
     def simulate(
         self,
@@ -217,10 +221,10 @@ class Estimate(FittedModel):
         theta = self._drawn_theta(seed) if uncertainty else self.theta
         who = covariates if isinstance(covariates, Observations) else frame
         frame, outcomes = draw_table(self.family, theta, self.held, who, seed, *scheme, readings)
-        if self.reward_unit != 1:
-            outcomes |= {
-                k: v * self.reward_unit for k, v in outcomes.items() if k.startswith("reward")
-            }
+        units = self.reward_unit
+        if not self.family.reward_names:
+            units = {name: units for name in outcomes if name.startswith("reward")}
+        outcomes |= {name: outcomes[name] * unit for name, unit in units.items() if unit != 1}
         return with_outcomes(self.family, frame, outcomes)
 
     def _drawn_theta(self, seed: int) -> np.ndarray:
@@ -305,11 +309,12 @@ class Fit(FitRecord, Estimate):
         levels that have no interval, unless they were fixed.
         """
         subject = None if at is None else one_subject(self, at)
-        table = tables.levels(self, level, subject)
-        if self.tail_index <= 1:
-            warnings.warn(why_no_mean(self), FitWarning, stacklevel=2)
-        if doubt := tables.level_doubt(self, subject):
-            warnings.warn(doubt, FitWarning, stacklevel=2)
+        table = tables.levels_of_each(self, level, subject)
+        for focus in self.focuses:
+            if focus.tail_index <= 1:
+                warnings.warn(why_no_mean(focus), FitWarning, stacklevel=2)
+            if doubt := tables.level_doubt(focus, subject):
+                warnings.warn(doubt, FitWarning, stacklevel=2)
         return table
 
     def profile_intervals(
@@ -322,7 +327,7 @@ class Fit(FitRecord, Estimate):
         check_level(level)
         setup = own_setup(self, data)
         if self.has_exact_totals:
-            setup = with_rewards_held(setup, self.theta)
+            setup = held_if_exact(setup, self.theta)
         # Perhaps only one process of several asks.
         placement = (self.placement or Placement.of()).alone()
         with placement.settings():
@@ -361,7 +366,7 @@ class Posterior(PosteriorRecord, Estimate):
 
         With reward effects, they are those where their terms are 0, or `at` one row of covariates.
         """
-        return tables.levels(self, level, None if at is None else one_subject(self, at))
+        return tables.levels_of_each(self, level, None if at is None else one_subject(self, at))
 
     def to_arviz(
         self,

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from rrdph_jax.analysis.fitted import place_of_reward
 from rrdph_jax.analysis.forecasts import ForecastRecord
 from rrdph_jax.analysis.rivals import other_fits
 from rrdph_jax.data.messages import listing
@@ -23,7 +24,9 @@ _NAMES = {"expected_reward": "expected value", "gain": "gain"}
 class Forecast(ForecastRecord):
     """What subjects so far will bring. Printing it gives the totals, and how far to trust them.
 
-    Rewards are discounted and in the data's own unit. Times and counts are not discounted.
+    Rewards are discounted and in the data's own unit. Times and counts are not discounted. With
+    several rewards, each has columns of its own, such as `expected_reward.cost` and in `draws`
+    `all.cost`. One row of `draws` is one future for them all.
 
     Attributes:
         subjects: A row for each of the data's, with `expected_time`, `expected_reward` and
@@ -58,6 +61,11 @@ class Forecast(ForecastRecord):
         """The record, with these methods."""
         return cls(**vars(record))
 
+    def of_reward(self, reward: str | None = None) -> "Forecast":
+        """With several rewards, the forecast of one alone: by default the first."""
+        place_of_reward([self.columns["reward"]], reward)
+        return self
+
     def __repr__(self) -> str:
         return f"<Forecast of {self.title}: {amount(self.total.expected_reward.sum(skipna=False))}>"
 
@@ -80,13 +88,17 @@ class Forecast(ForecastRecord):
         period = "the rest of life"
         if self.horizon is not None:
             period = f"the next {counted(self.horizon, 'step')} of {self.columns['time']}"
-        parts = [f"{self.columns['reward'] or 'the reward'} over {period}"]
+        parts = [f"{self._what} over {period}"]
         if self.discount:
             parts.append(f"discounted by {100 * self.discount:.6g}% a step")
         if self.changes:
             values = {name: "new values" if np.ndim(x) else x for name, x in self.changes.items()}
             parts.append(f"with {listing(f'{name} set to {x}' for name, x in values.items())}")
         return ", ".join(parts)
+
+    @property
+    def _what(self) -> str:
+        return str(self.columns["reward"] or "the reward")
 
     def outcome_range(self) -> pd.DataFrame:
         """For each group, the `lower` and `upper` end of the central share `level` of its draws."""

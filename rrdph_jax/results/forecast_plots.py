@@ -25,7 +25,9 @@ _PARTS_OF_LIFE = 10
 _MOST_LIVES = 1000
 
 
-def plot_forecast(ahead: Forecast, *, ax: "Axes | None" = None) -> "Axes":
+def plot_forecast(
+    ahead: Forecast, *, ax: "Axes | None" = None, reward: str | None = None
+) -> "Axes":
     """Each group's expected reward as it adds up from now, and at the end its range of outcomes.
 
     If a mean is infinite, it shows the distribution of each group's draws instead.
@@ -33,6 +35,7 @@ def plot_forecast(ahead: Forecast, *, ax: "Axes | None" = None) -> "Axes":
     Args:
         ahead: What `forecast` gave. The range needs its draws.
         ax: The axes to draw on; by default a new figure's.
+        reward: Which of several rewards to show. By default, the first.
 
     Raises:
         ParameterError: It has over 10 groups, or neither finite means nor draws.
@@ -44,6 +47,7 @@ def plot_forecast(ahead: Forecast, *, ax: "Axes | None" = None) -> "Axes":
     """
     if not isinstance(ahead, Forecast):
         raise ParameterError(f"Expected what fit.forecast gives, got {type(ahead).__name__}.")
+    ahead = ahead.of_reward(reward)
     groups = ahead.total.index
     if len(groups) > MOST_COLOURS:
         raise ParameterError(f"The plot takes up to {MOST_COLOURS} groups, not {len(groups):,}.")
@@ -91,7 +95,7 @@ def _draw_outcomes(ahead: Forecast, ax: "Axes | None") -> "Axes":
 
 @in_float64
 def plot_life_course(
-    estimate: FittedModel, data: Any = None, *, ax: "Axes | None" = None
+    estimate: FittedModel, data: Any = None, *, ax: "Axes | None" = None, reward: str | None = None
 ) -> "Axes":
     """The expected reward of a step by the share of life that has passed, over the life's mean.
 
@@ -102,6 +106,7 @@ def plot_life_course(
         estimate: A fit or a posterior.
         data: Observations, or a source with the fit's columns. By default, the fit's own rows.
         ax: The axes to draw on; by default a new figure's.
+        reward: Which of several rewards to show. By default, the first.
 
     Raises:
         ParameterError: The model has no random rewards.
@@ -111,6 +116,7 @@ def plot_life_course(
         >>> rr.plot_life_course(fit).get_xlabel()
         'Share of life (%)'
     """
+    estimate = estimate.focus(reward)
     require_rewards(estimate)
     rows = counting(path_rows(estimate, data))
     lives = _whole_lives(rows)

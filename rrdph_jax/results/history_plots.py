@@ -8,7 +8,7 @@ import numpy as np
 from rrdph_jax.analysis.fitted import FittedModel
 from rrdph_jax.analysis.hidden_path import visit_states
 from rrdph_jax.analysis.last_state import so_far_of
-from rrdph_jax.analysis.subjects import RowChains
+from rrdph_jax.analysis.row_chains import RowChains
 from rrdph_jax.data.messages import show
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.programs import in_float64
@@ -25,7 +25,12 @@ _UNLIKELY = 0.05
 
 @in_float64
 def plot_readings(
-    estimate: FittedModel, data: Any = None, *, row: Hashable, ax: "Axes | None" = None
+    estimate: FittedModel,
+    data: Any = None,
+    *,
+    row: Hashable,
+    ax: "Axes | None" = None,
+    reward: str | None = None,
 ) -> "Axes":
     """One subject's reward a step, over what it would expect at each level.
 
@@ -37,6 +42,7 @@ def plot_readings(
         data: Observations, or a source with the fit's columns. By default, the fit's own rows.
         row: A subject's label.
         ax: The axes to draw on; by default a new figure's.
+        reward: Which of several rewards to show. By default, the first.
 
     Raises:
         ParameterError: No one subject has that label, or the model has no random rewards.
@@ -47,6 +53,7 @@ def plot_readings(
         >>> rr.plot_readings(fit, rr.read_observations(bills, subject="id"), row="a").get_ylabel()
         'reward a step'
     """
+    estimate = estimate.focus(reward)
     require_rewards(estimate)
     one = one_life(estimate, data, row)
     (shares,), means = visit_states(estimate, one), _level_means(estimate, one)

@@ -10,11 +10,10 @@ from rrdph_jax.analysis import curves
 from rrdph_jax.analysis.chains import split_by_side
 from rrdph_jax.analysis.fitted import FittedModel
 from rrdph_jax.analysis.residuals import quantile_residuals
+from rrdph_jax.analysis.row_chains import RowChains, fitted_chains
 from rrdph_jax.analysis.subjects import (
-    RowChains,
     counting,
     covariates_change,
-    fitted_chains,
     has_rewards,
     one_row_each,
     timed_rows,
@@ -27,6 +26,7 @@ from rrdph_jax.options import option
 from rrdph_jax.programs import in_float64
 from rrdph_jax.results.axes import MOST_COLOURS, WIDE, annotate, axes_for, whole_ticks
 from rrdph_jax.results.estimate_plots import require_rewards
+from rrdph_jax.results.wording import outcome_name
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -149,7 +149,9 @@ def _groups(frame: pd.DataFrame, by: str) -> dict[str, np.ndarray]:
 
 
 @in_float64
-def plot_rewards(estimate: FittedModel, data: Any = None, *, ax: "Axes | None" = None) -> "Axes":
+def plot_rewards(
+    estimate: FittedModel, data: Any = None, *, ax: "Axes | None" = None, reward: str | None = None
+) -> "Axes":
     """The observed and fitted distribution functions of the total reward.
 
     Both cover the rows that have a reward. The fitted one is conditional on each row's time and
@@ -160,6 +162,7 @@ def plot_rewards(estimate: FittedModel, data: Any = None, *, ax: "Axes | None" =
         estimate: A fit or a posterior.
         data: Observations, or a source with the fit's columns. By default, the fit's own rows.
         ax: The axes to draw on; by default a new figure's.
+        reward: Which of several rewards to show. By default, the first.
 
     Raises:
         DataError: No row has a reward.
@@ -169,6 +172,7 @@ def plot_rewards(estimate: FittedModel, data: Any = None, *, ax: "Axes | None" =
         >>> rr.plot_rewards(fit).get_title()
         'Total reward'
     """
+    estimate = estimate.focus(reward)
     require_rewards(estimate)
     rows = counting(timed_rows(estimate, data))
     if not has_rewards(estimate, rows):
@@ -225,10 +229,12 @@ def draw_residuals(table: pd.DataFrame, columns: dict[str, Any], ax: "Axes | Non
     """The QQ plot of residuals that are already at hand."""
     ax = axes_for(ax)
     entries = []
-    names = {"time": columns["time"], "reward": f"{columns['reward']}, given {columns['time']}"}
-    if table.index.names == ["subject", "step"]:
-        names = {role: f"{columns[role]}, given earlier readings" for role in names}
-    for (role, name), marker, colour in zip(names.items(), "o^", ["C0", "C1"], strict=True):
+    for k, role in enumerate(table):
+        name, marker, colour = outcome_name(role, columns), "o^sDv"[k % 5], f"C{k}"
+        if table.index.names == ["subject", "step"]:
+            name = f"{name}, given earlier readings"
+        elif k:
+            name = f"{name}, given {columns['time']}"
         values = np.sort(table[role].dropna())
         if not len(values):
             continue

@@ -1,6 +1,6 @@
 """A report's first screen: a typical subject, the covariates and a forecast, in plain words."""
 
-import contextlib
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -9,13 +9,15 @@ from rrdph_jax.analysis import forecasts, outlook
 from rrdph_jax.analysis.fitted import FittedModel
 from rrdph_jax.analysis.horizon import Horizon
 from rrdph_jax.analysis.rivals import other_fits
-from rrdph_jax.analysis.subjects import RowChains, covariates_change, evenly, has_rewards
+from rrdph_jax.analysis.row_chains import RowChains
+from rrdph_jax.analysis.subjects import covariates_change, evenly, has_rewards
 from rrdph_jax.analysis.typical import Comparison, compare_subjects, typical_subject
 from rrdph_jax.data.columns import find_column
 from rrdph_jax.data.messages import listing
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.errors import ParameterError
 from rrdph_jax.results.forecast import Forecast
+from rrdph_jax.results.joint_forecast import JointForecast
 from rrdph_jax.results.wording import amount, counted, span, written
 
 _SHARES = np.array([0.5, 0.1, 0.9])
@@ -47,14 +49,19 @@ class Overview:
 
     def __init__(self, estimate: FittedModel, rows: Observations) -> None:
         self.estimate, self.rows = estimate, rows
-        roles = ["time", "reward"] if has_rewards(estimate, rows) else ["time"]
-        self.names = [str(rows.columns[role]) for role in roles]
-        self.units = [1, estimate.reward_unit][: len(roles)]
         self.longest = estimate.longest_time or max(int(np.asarray(rows.time).max()), 1)
         self.typical = typical_subject(estimate, rows)
-        self.comparison: Comparison = compare_subjects(
-            estimate, rows, self.typical, Horizon(self.longest)
+        # The estimate behind each outcome: the time, and then each reward that was seen.
+        paying = [x for k, x in enumerate(estimate.focuses) if has_rewards(x, rows.of_reward(k))]
+        self.focuses = [estimate.focus(), *paying]
+        named = (rows.columns["reward"] if x is estimate else x.columns["reward"] for x in paying)
+        self.names = list(map(str, [rows.columns["time"], *named]))
+        self.units = [1, *(x.reward_unit for x in paying)]
+        each = (
+            compare_subjects(x, rows, self.typical, Horizon(self.longest))
+            for x in paying or self.focuses
         )
+        self.comparison = functools.reduce(Comparison.beside, each)
 
     def typical_life(self) -> Section:
         """The typical subject's time and total."""
@@ -73,10 +80,7 @@ class Overview:
             sentences.append(f"Of such subjects, {outlast}, so the data do not show a whole life.")
             return Section(sentences, self._trust_in_typical())
         quantiles = [outlook.time_quantiles(chains, _SHARES)[0]]
-        if len(self.names) > 1:
-            # A user's law may lack the generating function that these need.
-            with contextlib.suppress(ParameterError):
-                quantiles.append(outlook.reward_quantiles(fitted.layout, chains, _SHARES)[0])
+        quantiles += map(self._reward_quantiles, self.focuses[1:])
         for name, unit, found in zip(self.names, self.units, quantiles, strict=False):
             median, *ends = found * unit
             if np.isfinite(median):
@@ -85,12 +89,20 @@ class Overview:
         beyond = [f"{outlast}; their figures rest on the model alone."] * bool(lasting >= 0.05)
         return Section(sentences, self._trust_in_typical() + beyond)
 
+    def _reward_quantiles(self, focus: FittedModel) -> np.ndarray:
+        fitted = RowChains.of(focus, self.typical)
+        try:
+            return outlook.reward_quantiles(fitted.layout, fitted.at(focus.theta), _SHARES)[0]
+        except ParameterError:
+            # A user's law may lack the generating function that these need.
+            return np.full(len(_SHARES), np.nan)
+
     def _trust_in_typical(self) -> list[str]:
         (_, lower, upper), rivals = self.comparison.means, self.comparison.rival_means[:, 0]
         found = []
         for k, (name, unit) in enumerate(zip(self.names, self.units, strict=True)):
             value = self.comparison.means.value[0, k]
-            if k and self.estimate.tail_index <= 1:
+            if k and self.focuses[k].tail_index <= 1:
                 found.append(f"A few totals of {name} are so large that there is no mean.")
             elif _is_outside(rivals[:, k], value, lower[0, k], upper[0, k]):
                 ends = span(*_ends(rivals[:, k], value) * unit)
@@ -114,7 +126,7 @@ class Overview:
     def _cell(self, i: int, k: int) -> tuple[str, str]:
         mean, *ends = (x[i, k] * self.units[k] for x in self.comparison.means)
         ratio, lower, upper = (x[i, k] for x in self.comparison.ratios)
-        has_mean = not k or self.estimate.tail_index > 1
+        has_mean = not k or self.focuses[k].tail_index > 1
         shown = amount(mean) if has_mean else "no mean"
         if not i:
             return shown, span(*ends) if has_mean else ""
@@ -143,7 +155,7 @@ class Overview:
         unclear = np.array(self.names)[acts & (lower <= 1) & (upper >= 1)]
         if len(unclear) == acts.sum():
             return "May be chance"
-        return f"May be chance for {unclear[0]}" if len(unclear) else "Beyond chance"
+        return f"May be chance for {listing(unclear)}" if len(unclear) else "Beyond chance"
 
     def forecast(self) -> Forecast:
         """For the running subjects over a third of the longest time, or else for new ones."""
@@ -151,10 +163,12 @@ class Overview:
         if not len(rows):
             rows, horizon = _as_new(self.rows), Horizon(self.longest)
         draws = _DRAWS if len(rows) <= _MOST_DRAWN else 0
-        record = forecasts.forecast(
-            self.estimate, rows, horizon, draws=draws, n_sets=_PARAMETER_SETS
+        records = (
+            forecasts.forecast(x, rows, horizon, draws=draws, n_sets=_PARAMETER_SETS)
+            for x in self.estimate.focuses
         )
-        return Forecast.of(record)
+        each = list(map(Forecast.of, records))
+        return JointForecast.of_each(each) if self.estimate.family.reward_names else each[0]
 
     def forecast_words(self, ahead: Forecast, is_own: bool) -> Section:
         """A forecast in sentences. `is_own` says that it came from `forecast`."""

@@ -59,8 +59,8 @@ def _table_lines(estimate: FittedModel) -> list[str]:
 
 
 def _remarks(estimate: FittedModel) -> list[str]:
-    no_mean = why_no_mean(estimate) if estimate.tail_index <= 1 else ""
-    return list(filter(None, [alike_levels(estimate), no_mean]))
+    each = ((alike_levels(x), why_no_mean(x) * (x.tail_index <= 1)) for x in estimate.focuses)
+    return [remark for remarks in each for remark in remarks if remark]
 
 
 def estimation_facts(fit: FittedModel) -> dict[str, str]:

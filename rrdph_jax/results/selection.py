@@ -33,6 +33,8 @@ class Selection:
         criterion: "aic", "bic" or "cv".
         interrupted: Whether Ctrl-C cut the search short.
         not_tried: The candidates and the steps that Ctrl-C or `max_seconds` left unfinished.
+        alone: With several rewards, the search for each one alone, by its name. In `table`, each
+            then has its own options, such as `law.cost`.
 
     Example:
         >>> choice = rr.select_model(table, ["x"], n_states=3, laws="geometric")
@@ -46,6 +48,7 @@ class Selection:
     criterion: str
     interrupted: bool
     not_tried: tuple[str, ...] = ()
+    alone: "dict[str, Selection]" = dataclasses.field(default_factory=dict)
 
     def __repr__(self) -> str:
         return f"<Selection of {len(self.table)} candidates by {self.criterion}: {self.best!r}>"
@@ -60,12 +63,21 @@ class Selection:
 
     def _short_table(self) -> pd.DataFrame:
         table = self.table
-        formulas = table[["inertia", "escalation", "reward_effects"]].fillna("1")
+        endings = self.best.family.endings
+
+        def of_each(option: str) -> pd.DataFrame:
+            return table[[option + ending for ending in endings]]
+
+        formulas = table[["inertia", "escalation"]].join(of_each("reward_effects")).fillna("1")
         counts = formulas.map(lambda text: str(0 if text == "1" else text.count(" + ") + 1))
         spacings = table.rungs.map(lambda rungs: "-".join(map(str, rungs or ())))
-        shown = table[["law", "n_states"]].assign(
-            means=spacings.where(spacings != "", table.reward_model),
-            frailty=table.frailty.map({True: "yes", False: "no"}),
+        means = of_each("reward_model").apply(
+            lambda x: x.mask((x == "additive") & (spacings != ""), spacings)
+        )
+        shown = pd.DataFrame({"law": of_each("law").map(str).agg(",".join, axis=1)}).assign(
+            n_states=table.n_states,
+            means=means.agg(",".join, axis=1),
+            frailty=of_each("frailty").map({True: "yes", False: "no"}.get).agg(",".join, axis=1),
             **table[["initial", "move_model"]],
             terms=counts.agg(",".join, axis=1),
             **table[["n_params", "log_likelihood"]],
@@ -80,8 +92,10 @@ class Selection:
 
     def _notes(self) -> list[str]:
         notes = [_LEGEND]
-        if least := self.table.least_reward.max():
-            notes.append(f"Under poisson and negative_binomial, every visit pays at least {least}.")
+        for ending in self.best.family.endings:
+            if least := self.table["least_reward" + ending].max():
+                pays = f"pays at least {least}{ending.replace('.', ' of ', 1)}"
+                notes.append(f"Under poisson and negative_binomial, every visit {pays}.")
         if self.not_tried:
             notes.append(f"Not finished: {'; '.join(self.not_tried)}.")
         statuses = self.table.status.items()

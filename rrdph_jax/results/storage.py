@@ -17,22 +17,18 @@ import pandas as pd
 
 from rrdph_jax.analysis.fitted import FitRecord, FittedModel, Rival
 from rrdph_jax.atomic import write_atomically
-from rrdph_jax.data.formulas.design import Design
 from rrdph_jax.data.schemes import SCHEMES
-from rrdph_jax.distributions.dph import DPH
-from rrdph_jax.distributions.mdph import MDPH
-from rrdph_jax.distributions.rrdph import RRDPH
 from rrdph_jax.errors import ParameterError, RRDPHError, StorageError
 from rrdph_jax.inference.bayes.convergence import ESTIMATORS
 from rrdph_jax.inference.uncertainty import EXPLANATIONS, Uncertainty
-from rrdph_jax.laws.base import NamedLaw
-from rrdph_jax.laws.registry import LAWS, law_class
+from rrdph_jax.laws.registry import law_class
 from rrdph_jax.models.family import Family
 from rrdph_jax.models.free_form import FreeFamily
 from rrdph_jax.models.iem import IEM
-from rrdph_jax.models.iem_family import EFFECTS, MOVES, IEMFamily
+from rrdph_jax.models.iem_family import IEMFamily
 from rrdph_jax.models.spans import Span
 from rrdph_jax.results.fingerprint import sketch
+from rrdph_jax.results.saved_models import family_json, named_law, read_family
 from rrdph_jax.results.saved_values import Section, laid_out, matrix_json, plain
 
 FORMAT = "rrdph-jax"
@@ -58,8 +54,6 @@ _OPTIMA_FACTS = {
 }
 _POSTERIOR_FACTS = {"log_likelihood": float, "fingerprint": str}
 _PER_DRAW = {"diverging": bool, "n_steps": int, "energy": float}
-# What version 2 of the format adds to an IEM, beside the rungs and the reward effects.
-_OPTIONS = {"frailty": bool, "initial": str, "move_model": str, "least_reward": int}
 
 
 def save(estimate: FittedModel, path: str | os.PathLike[str]) -> None:
@@ -80,17 +74,9 @@ def _version_for(estimate: FittedModel) -> int:
     least = 3 if getattr(estimate, "candidates", ()) or estimate.has_subjects else least
     if not isinstance(model := estimate.model, IEM):
         return least
-    of_model = 3 if model.has_offsets else 1 if model.is_the_papers else 2
-    return max(least, of_model, _named(law_class(model.law)).format_version)
-
-
-def _named(law: type) -> type[NamedLaw]:
-    """The law, if it is one of the library's own."""
-    if law not in map(law_class, LAWS):
-        raise StorageError(
-            f"A file cannot hold {law.__name__}, a law of your own. Save its `params`."
-        )
-    return law
+    of_model = 3 if model.has_offsets or model.rewards else 1 if model.is_the_papers else 2
+    laws = (named_law(law_class(part.law)) for part in model.parts.values())
+    return max(least, of_model, *(law.format_version for law in laws))
 
 
 def read(path: str | os.PathLike[str], classes: Mapping[str, type]) -> Any:
@@ -183,7 +169,7 @@ def _read_estimate(saved: Section, classes: Mapping[str, type]) -> FittedModel:
         "held": saved.array("held", len(family.labels), finite=False),
         "theta": saved.array("theta", size),
         "n_obs": int(n_obs) if n_obs.is_integer() else n_obs,
-        "reward_unit": saved.positive("reward_unit"),
+        "reward_unit": _read_unit(saved, family),
         "columns": _read_columns(saved.section("columns")),
         "data": None,
         "cumulative": "cumulative" in saved and saved.get("cumulative", bool),
@@ -194,6 +180,12 @@ def _read_estimate(saved: Section, classes: Mapping[str, type]) -> FittedModel:
     estimate = read_own(saved.section(kind), common, classes[kind])
     _check_params(saved.section("params"), estimate)
     return estimate
+
+
+def _read_unit(saved: Section, family: Family) -> float | dict[str, float]:
+    if not family.reward_names:
+        return saved.positive("reward_unit")
+    return {name: saved.section("reward_unit").positive(name) for name in family.reward_names}
 
 
 def _span_json(span: Span) -> dict[str, Any]:
@@ -332,60 +324,3 @@ def _read_posterior(saved: Section, common: dict[str, Any], posterior_type: type
         cautions=saved.texts("cautions"),
         estimator=estimator,
     )
-
-
-def family_json(family: Family) -> dict[str, Any]:
-    """An IEM's options and designs, or the distribution that a free-form fit started from."""
-    model = family.model
-    if isinstance(family, IEMFamily):
-        options = {} if model.is_the_papers else {name: getattr(model, name) for name in _OPTIONS}
-        return {
-            "type": "IEM",
-            "n_states": model.n_states,
-            "reward_model": model.reward_model,
-            "law": model.law,
-            **options,
-            **({"rungs": list(model.rungs)} if model.rungs else {}),
-            **{block: design.to_json() for block, design in family.formulas.items()},
-        }
-    chain = {"initial": model.initial, "transition": model.transition, "exit": model.exit}
-    if isinstance(model, RRDPH):
-        law = _named(type(model.reward_law))
-        fields = {name: getattr(model.reward_law, name) for name in law.field_names()}
-        return {"type": "RRDPH", **chain, "law": law.name, **fields}
-    if isinstance(model, MDPH):
-        return {"type": "MDPH", **chain, "rewards": model.rewards}
-    return {"type": "DPH", **chain}
-
-
-def read_family(saved: Section) -> Family:
-    """The inverse of `family_json`. The models' own constructors check the values."""
-    kind = saved.choice("type", ("IEM", "DPH", "MDPH", "RRDPH"))
-    if kind == "IEM":
-        blocks = [*MOVES, EFFECTS] if EFFECTS in saved else MOVES
-        designs = {block: Design.from_json(saved.raw(block)) for block in blocks}
-        has_options = any(name in saved for name in _OPTIONS)
-        options = {x: saved.get(x, kind) for x, kind in _OPTIONS.items() if has_options}
-        if "rungs" in saved:
-            options["rungs"] = tuple(saved.array("rungs", None, kind=int).tolist())
-        formulas: dict[str, Any] = {block: design.formula for block, design in designs.items()}
-        model = IEM(
-            n_states=saved.get("n_states", int),
-            reward_model=saved.get("reward_model", str),
-            law=saved.get("law", str),
-            **formulas,
-            **options,
-        )
-        return IEMFamily(model, *designs.values())
-    initial = saved.array("initial", None)
-    d = len(initial)
-    transition = saved.array("transition", d, d)
-    exit = saved.array("exit", d)
-    if kind == "RRDPH":
-        law = law_class(saved.choice("law", LAWS))
-        fields = {name: saved.array(name, d) for name in law.field_names()}
-        return FreeFamily(RRDPH(initial, transition, law.restored(fields), exit=exit))
-    if kind == "MDPH":
-        rewards = saved.array("rewards", d, None, kind=int)
-        return FreeFamily(MDPH(initial, transition, rewards, exit=exit))
-    return FreeFamily(DPH(initial, transition, exit=exit))

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logit, ndtr
 
+from rrdph_jax.analysis.each_reward import table_of_each
 from rrdph_jax.analysis.fitted import FitRecord, FittedModel, PosteriorRecord
 from rrdph_jax.analysis.intervals import (
     Band,
@@ -55,11 +56,15 @@ def title(model: Model) -> str:
     """
     parts = [counted(model.n_states, state_word(model))]
     if isinstance(model, IEM):
-        parts.append(f"{model.reward_model} {model.law_name.replace('_', ' ')} rewards")
+        extras = {}
+        for name, own in zip(model.reward_names or ["rewards"], model.parts.values(), strict=True):
+            parts.append(f"{own.reward_model} {own.law_name.replace('_', ' ')} {name}")
+            of = f" of {name}" * bool(model.reward_names)
+            extras[f"at least {own.least_reward}{of} a visit"] = own.least_reward > 0
+            extras[f"frailty{of}"] = own.frailty
         extras = {
             f"rungs {'-'.join(map(str, model.rungs or ()))}": model.rungs is not None,
-            f"at least {model.least_reward} a visit": model.least_reward > 0,
-            "frailty": model.frailty,
+            **extras,
             "a free start": model.initial == "free",
             f"{model.move_model} moves": model.move_model != "constant",
         }
@@ -76,8 +81,11 @@ def model_lines(estimate: FittedModel) -> list[str]:
     size = counted(estimate.n_obs, "observation")
     if estimate.has_subjects:
         size = f"{counted(estimate.n_obs, 'subject')} by {estimate.columns['subject']}"
-    if estimate.reward_unit != 1:
-        size += f", rewards counted in units of {estimate.reward_unit:g}"
+    for name, focus in zip(
+        estimate.family.reward_names or ["rewards"], estimate.focuses, strict=True
+    ):
+        if focus.reward_unit != 1:
+            size += f", {name} counted in units of {focus.reward_unit:g}"
     if schemes := [f"{x} from {estimate.columns[x]}" for x in SCHEMES if x in estimate.columns]:
         size += f", with {listing(schemes)}"
     if isinstance(estimate, FitRecord) and estimate.penalty:
@@ -119,9 +127,19 @@ def _fit_summary(fit: FitRecord, level: float) -> pd.DataFrame:
 
 def _with_probabilities(estimate: FittedModel, table: pd.DataFrame, centre: str) -> pd.DataFrame:
     """Add what each of an IEM's coefficients means by itself, where it does."""
+    focuses = estimate.focuses
+    each = [_with_meanings(x, table.copy(), centre) for x in focuses]
+    for other in each[1:]:
+        for name in other.columns.difference(table.columns, sort=False):
+            each[0][name] = each[0][name].fillna(other[name]) if name in each[0] else other[name]
+    return each[0]
+
+
+def _with_meanings(estimate: FittedModel, table: pd.DataFrame, centre: str) -> pd.DataFrame:
+    """Those of the chain and of the first reward."""
     family = estimate.family
     assert isinstance(family, IEMFamily)
-    block, term = map(table.index.get_level_values, ("block", "term"))
+    block, term = map(parameter_index(family).get_level_values, ("block", "term"))
     # A reward coefficient is a level's own predictor where no level adds up several.
     of_level = (block == "reward") & (family.model.reward_model != "linear")
     is_logit = (of_level & family.first.is_probability) | (
@@ -144,6 +162,11 @@ def _logit_band(probabilities: np.ndarray, errors: np.ndarray, width: float) -> 
         logits = logit(probabilities)
         spread = width * (errors / (probabilities * (1 - probabilities)))
         return Band(logits, logits - spread, logits + spread)
+
+
+def levels_of_each(estimate: FittedModel, level: float, at: Subject) -> pd.DataFrame:
+    """`levels`, with columns for each reward."""
+    return table_of_each(estimate, lambda x: levels(x, level, at), lambda x: "start" not in x)
 
 
 @in_float64
@@ -212,7 +235,8 @@ def level_doubt(estimate: FittedModel, at: Subject = None) -> str:
     state = state_word(estimate.model)
     numbered = enumerate(level_notes(estimate, at), start=1)
     names = [f"{state} {j} ({note})" for j, note in numbered if note not in ("", FIXED)]
-    return f"The reward has no interval at {listing(names)}." if names else ""
+    of = "".join(f" {name}" for name in estimate.family.reward_names[:1])
+    return f"The reward{of} has no interval at {listing(names)}." if names else ""
 
 
 def start_table(estimate: FittedModel) -> pd.DataFrame:
@@ -314,16 +338,20 @@ def shown_tables(
         if estimate.has_random_rewards:
             shown[f"Reward of one {step}"] = _shown_levels(estimate, None)
         return shown
-    only_logits = all(x.is_probability for x in family.layout.law.estimated)
+    only_logits = all(x.is_probability for own in family.layout.parts for x in own.law.estimated)
     shown = {f"Coefficients, on the logit {'scale' if only_logits else 'and log scales'}": table}
     where = "where the reward effects' terms are 0" if typical is None else "for a typical subject"
-    shown[f"Reward of one {step}" + f", {where}" * family.has_effects] = _shown_levels(
-        estimate, typical
-    )
+    each = list(zip(family.reward_names or [""], estimate.focuses, family.focuses, strict=True))
+    for name, focus, own in each:
+        heading = f"Reward{f' {name}' if name else ''} of one {step}"
+        shown[heading + f", {where}" * own.has_effects] = _shown_levels(focus, typical)
     if "initial" in family.terms:
         shown["Where subjects start"] = start_table(estimate)
-    if len(spread := _shown_spread(estimate, typical)):
-        shown["How rewards differ between subjects"] = spread
+    for name, focus, _ in each:
+        if len(spread := _shown_spread(focus, typical)):
+            shown[f"How {f'{name} differs' if name else 'rewards differ'} between subjects"] = (
+                spread
+            )
     return shown
 
 

@@ -1,6 +1,7 @@
 """How numbers and things are written in sentences and in tables."""
 
 import re
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,12 @@ def state_word(model: Model) -> str:
 
 def shown_term(model: Model, block: str, term: str) -> str:
     """A term as prose names it. The keys of terms by level say "state" in every model."""
-    by_level = block in ("reward", "initial", "inertia_levels", "escalation_levels")
+    by_level = block.partition(".")[0] in (
+        "reward",
+        "initial",
+        "inertia_levels",
+        "escalation_levels",
+    )
     return re.sub(r"^state\b", state_word(model), term) if by_level else term
 
 
@@ -91,3 +97,12 @@ def counted(count: float, noun: str) -> str:
     ('1 level', '1,200 rows')
     """
     return f"{count:,.10g} {noun}" if count == 1 else f"{count:,.10g} {noun}s"
+
+
+def outcome_name(role: str, columns: dict[str, Any]) -> Any:
+    """The data's name for a column of residuals.
+
+    >>> outcome_name("time", {"time": "months"}), outcome_name("reward.cost", {})
+    ('months', 'cost')
+    """
+    return role.partition(".")[2] or columns[role]

@@ -7,7 +7,8 @@ from rrdph_jax.analysis import outlook
 from rrdph_jax.analysis.fitted import FittedModel
 from rrdph_jax.analysis.intervals import Quantity, band
 from rrdph_jax.analysis.levels import alike_levels
-from rrdph_jax.analysis.subjects import RowChains, covariates_change, has_rewards
+from rrdph_jax.analysis.row_chains import RowChains
+from rrdph_jax.analysis.subjects import covariates_change, has_rewards
 from rrdph_jax.analysis.typical import typical_subject
 from rrdph_jax.core import Chain
 from rrdph_jax.data.messages import listing
@@ -33,10 +34,11 @@ def plain_words(estimate: FittedModel, rows: Observations) -> list[str]:
     sentences = []
     if isinstance(estimate.family, IEMFamily):
         sentences += _moves(estimate, estimate.family, rows.stretches)
+    each = [(focus, rows.of_reward(k)) for k, focus in enumerate(estimate.focuses)]
     if rows.time is not None:
-        sentences.append(_expectations(estimate, rows))
-    if has_rewards(estimate, rows):
-        sentences += _of_rewards(estimate, rows)
+        sentences += dict.fromkeys(_expectations(*own) for own in each)
+    for own in each:
+        sentences += _of_rewards(*own) if has_rewards(*own) else []
     return sentences
 
 

@@ -15,8 +15,8 @@ from hypothesis import strategies as st
 from rrdph_jax.data.files.tables import read_table
 from rrdph_jax.data.formulas import syntax
 from rrdph_jax.data.formulas.design import Design, check_formula, formula_variables
-from rrdph_jax.data.observations import rows_for_model
 from rrdph_jax.data.reader import read_observations
+from rrdph_jax.data.usable import rows_for_model
 from rrdph_jax.errors import DataError, DataWarning, FormulaError, StorageError
 
 RNG = np.random.default_rng(0)

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import rrdph_jax as rr
-from rrdph_jax.data.observations import rows_for_model
+from rrdph_jax.data.usable import rows_for_model
 
 TABLE = pd.DataFrame(
     {

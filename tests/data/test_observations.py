@@ -10,8 +10,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from rrdph_jax.data.observations import rows_for_model
 from rrdph_jax.data.reader import as_observations, read_observations
+from rrdph_jax.data.usable import rows_for_model
 from rrdph_jax.errors import DataError, DataWarning, ParameterError
 
 GAPPY = pd.DataFrame(

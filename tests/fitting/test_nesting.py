@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import rrdph_jax as rr
-from rrdph_jax.fitting.choice import is_nested
+from rrdph_jax.fitting.nesting import is_nested
 from rrdph_jax.inference.uncertainty import structural
 from rrdph_jax.models.family import Geometry
 from rrdph_jax.models.setup import set_up

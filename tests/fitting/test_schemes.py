@@ -14,7 +14,7 @@ from scipy import stats
 import rrdph_jax as rr
 from rrdph_jax.analysis.chains import split_by_side
 from rrdph_jax.analysis.curves import expected_endings, observed_endings
-from rrdph_jax.analysis.subjects import RowChains
+from rrdph_jax.analysis.row_chains import RowChains
 from rrdph_jax.models.redraw import redraw
 from rrdph_jax.models.setup import set_up
 from rrdph_jax.results.fingerprint import fingerprint

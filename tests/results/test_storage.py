@@ -16,8 +16,8 @@ from rrdph_jax.data.schemes import SCHEMES
 from rrdph_jax.models.free_form import FreeFamily
 from rrdph_jax.results import storage
 from rrdph_jax.results.fingerprint import own_setup
+from rrdph_jax.results.saved_models import family_json, read_family
 from rrdph_jax.results.saved_values import Section, plain
-from rrdph_jax.results.storage import family_json, read_family
 
 # The files of each version stay here for good: never write them again.
 SAVED = Path(__file__).parents[1] / "saved"

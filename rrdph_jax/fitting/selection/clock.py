@@ -36,6 +36,10 @@ class Clock:
                 f"{option('max_seconds')}: expected a time above 0, got {limit!r}."
             )
 
+    def share(self, n_parts: int) -> "Clock":
+        """A clock for the first of so many equal parts of the time that is left."""
+        return Clock(self.max_seconds and max(self._seconds_allowed() / n_parts, 1e-9))
+
     def check(self) -> None:
         """Raise a StoppedError if the search should end now."""
         if self._seconds_allowed() <= 0 and self.has_result():

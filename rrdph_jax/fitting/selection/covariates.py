@@ -92,6 +92,7 @@ def columns_of(data: Observations, covariates: Sequence[str] | None) -> list[str
     """The columns that the covariates use."""
     names = [name for term in terms_of(data, covariates) for name in formula_variables(term)]
     outcomes = [data.columns.get(role) for role in ("time", "reward", "event", "exit")]
+    outcomes += data.units or ()
     for name in names:
         if find_column(data.covariates, name) in outcomes:
             raise ParameterError(f"{show(name)} is part of the outcome, so it is no covariate.")

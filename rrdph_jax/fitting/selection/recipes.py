@@ -188,6 +188,13 @@ class Menu:
         lacks_frailty = other.frailty and not recipe.frailty
         return self._with_effects(other.changed(frailty=False)) if lacks_frailty else other
 
+    def on_a_line(self, recipe: Recipe) -> Recipe:
+        """The nearest recipe whose reward takes the ladder, and differs by level if it can."""
+        law = next((x for x in (recipe.law, *self.laws) if _is_summed(x)), None)
+        if law is None or not self.has_rewards:
+            return recipe.changed(reward_model="constant")
+        return recipe.changed(law=law, reward_model="additive")
+
     def completed(self, recipe: Recipe) -> Recipe:
         """With the covariates that were too costly for screening."""
         moves = self.places.moves
@@ -224,7 +231,7 @@ def _is_summed(law: str) -> bool:
 class Proposal(NamedTuple):
     """A simpler recipe, its expected gain in the criterion, and theta restricted to it."""
 
-    recipe: Recipe
+    recipe: Any
     gain: float
     theta: np.ndarray
 

@@ -7,11 +7,13 @@ curvature shows which options to drop.
 
 import dataclasses
 import math
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
 from rrdph_jax.data.observations import Observations
-from rrdph_jax.fitting.selection.recipes import Menu, simplifications
+from rrdph_jax.fitting.selection.recipes import Menu, Proposal, simplifications
 from rrdph_jax.fitting.selection.trials import STARTS, Trial, Trials
 
 _FEWER_STARTS = 4
@@ -36,10 +38,9 @@ class Strategy:
     criterion: str
     steps_left: list[str] = dataclasses.field(default_factory=list)
 
-    def run(self) -> None:
-        """Try the candidates, and polish the winner."""
-        # Each step in words, with about how many candidates it adds.
-        steps = [
+    def steps(self) -> list[tuple[str, int, Callable[[], None]]]:
+        """Each step in words, with about how many candidates it adds."""
+        return [
             ("the first candidates", 0, self._open),
             ("other numbers of levels and spacings", 3, lambda: self._climb(self.quick, 1)),
             ("the best of those with all the rows and covariates", 1, self._widen),
@@ -47,6 +48,10 @@ class Strategy:
             *[("cross-validation", 0, self._validate)] * (self.criterion == "cv"),
             ("the winner's last digits and further starts", 0, self._polish),
         ]
+
+    def run(self) -> None:
+        """Try the candidates, and polish the winner."""
+        steps = self.steps()
         clock = self.trials.clock
         clock.has_result = lambda: bool(self.eligible())
         for k, (_, _, step) in enumerate(steps):
@@ -58,7 +63,7 @@ class Strategy:
     def _open(self) -> None:
         self.trials.start(self.menu.papers(), self.rows, _FEWER_STARTS)
         for recipe in self.menu.opening():
-            self.trials.start(recipe, self.quick, self.menu.starts(recipe, STARTS))
+            self.trials.start(recipe, self.quick, self._starts(recipe, STARTS))
         self.trials.wait(1)
 
     def _widen(self) -> None:
@@ -107,6 +112,19 @@ class Strategy:
         ranked = self._ranked(self.trials.all, self.rows)
         return [trial for trial in ranked if trial.recipe.law in self.menu.laws]
 
+    def is_the_papers(self, trial: Trial) -> bool:
+        """Whether this is the paper's own model, which is always tried."""
+        return trial is self.trials.all[0]
+
+    def _starts(self, recipe: Any, usual: int) -> int:
+        return self.menu.starts(recipe, usual)
+
+    def _neighbours(self, recipe: Any) -> Iterator[Any]:
+        return self.menu.neighbours(recipe)
+
+    def _simplifications(self, trial: Trial, price: float) -> list[Proposal]:
+        return simplifications(trial.fitted, trial.recipe, self.menu, price)
+
     def _ranked(self, trials: list[Trial], rows: Observations) -> list[Trial]:
         return sorted((x for x in trials if x.rows is rows and x.fit is not None), key=self.value)
 
@@ -129,12 +147,10 @@ class Strategy:
                 return
             best = ranked[0]
             last = self.value(best)
-            new = {x.model: x for x in self.menu.neighbours(best.recipe)}
+            new = {x.model: x for x in self._neighbours(best.recipe)}
             untried = [x for model, x in new.items() if not trials.has(model, rows)]
             for recipe in untried[:_AT_ONCE]:
-                trials.start(
-                    recipe, rows, self.menu.starts(recipe, _FEWER_STARTS), best.warm_start()
-                )
+                trials.start(recipe, rows, self._starts(recipe, _FEWER_STARTS), best.warm_start())
             trials.wait(first)
 
     def _complete(self, screened: list[Trial]) -> None:
@@ -161,7 +177,7 @@ class Strategy:
         promising = [
             (self.value(source) - proposal.gain, source, proposal)
             for source in sources
-            for proposal in simplifications(source.fitted, source.recipe, self.menu, price)
+            for proposal in self._simplifications(source, price)
             if not self.trials.has(proposal.recipe.model, self.rows)
         ]
         for expected, source, proposal in sorted(promising, key=lambda x: x[0])[:_AT_ONCE]:
@@ -178,6 +194,6 @@ class Strategy:
         for best in self.eligible()[:1]:
             for recipe in self.menu.plain(best.recipe):
                 self.trials.start(
-                    recipe, self.rows, self.menu.starts(recipe, _FEWER_STARTS), best.warm_start()
+                    recipe, self.rows, self._starts(recipe, _FEWER_STARTS), best.warm_start()
                 )
         self.trials.wait()

@@ -7,7 +7,7 @@ import math
 import threading
 import time
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -16,18 +16,18 @@ from rrdph_jax.analysis.fitted import close_gap
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.fitting.fits import fits_of, only_fit
 from rrdph_jax.fitting.selection.clock import Clock, StoppedError
-from rrdph_jax.fitting.selection.recipes import Recipe
 from rrdph_jax.fitting.subjects import subjects_of
 from rrdph_jax.fitting.validation import validated
 from rrdph_jax.inference.coefficients import upright
 from rrdph_jax.inference.options import Options
+from rrdph_jax.inference.outcomes import check_possible
 from rrdph_jax.inference.placement import count_cores
-from rrdph_jax.inference.planning import check_possible
 from rrdph_jax.inference.search import Incumbent, Search
 from rrdph_jax.inference.starts import carried_over
 from rrdph_jax.models.iem import IEM
 from rrdph_jax.models.iem_family import IEMFamily
-from rrdph_jax.models.setup import Setup, with_totals_checked
+from rrdph_jax.models.setup import Setup
+from rrdph_jax.models.totals import with_totals_checked
 from rrdph_jax.progress import COMPILING, Say
 from rrdph_jax.results.fit import Fit
 from rrdph_jax.results.tables import title
@@ -48,12 +48,23 @@ class WarmStart(NamedTuple):
     family: IEMFamily
     theta: np.ndarray
 
+    def theta_for(self, setup: Setup) -> np.ndarray:
+        """The theta to start from."""
+        return carried_over(*self, setup)
+
+
+class Start(Protocol):
+    """Where a candidate's first run begins."""
+
+    def theta_for(self, setup: Setup) -> np.ndarray:
+        """The theta to start from."""
+
 
 @dataclasses.dataclass(eq=False)
 class Trial:
     """A candidate on some rows. It has a fit or an error once it is over."""
 
-    recipe: Recipe
+    recipe: Any  # a `Recipe`, or for several rewards a `JointRecipe`
     rows: Observations
     fit: Fit | None = None
     search: Search | None = None
@@ -109,7 +120,7 @@ class Trials:
         return any(x.rows is rows and x.recipe.model == model for x in self.all)
 
     def start(
-        self, recipe: Recipe, rows: Observations, starts: int, warm: WarmStart | None = None
+        self, recipe: Any, rows: Observations, starts: int, warm: Start | None = None
     ) -> None:
         """Begin to fit a candidate, unless it has been begun already."""
         if not self.has(recipe.model, rows):
@@ -202,7 +213,7 @@ class Trials:
 
         return say
 
-    def _fit(self, trial: Trial, starts: int, warm: WarmStart | None, say: Say) -> None:
+    def _fit(self, trial: Trial, starts: int, warm: Start | None, say: Say) -> None:
         say(COMPILING)
         readings = self._rows.stretches
         family = IEMFamily.train(trial.recipe.model, readings.covariates, readings.weights)
@@ -211,7 +222,7 @@ class Trials:
         check_possible(setup)
         options = dataclasses.replace(self._options, starts=starts)
         search = Search([setup], options, say)
-        first = None if warm is None else carried_over(*warm, setup)
+        first = None if warm is None else warm.theta_for(setup)
         trial.search, trial.fit = search, only_fit(fits_of(search, [first]))
 
 

@@ -41,7 +41,7 @@ def numpyro_model(
         predictive: Whether to draw the outcomes and not score them, for `numpyro.infer.Predictive`.
             The sites "time" and "reward" then hold a whole life for each row's covariates, with no
             censoring, entry or deadline. Rewards are in the data's own unit. The block "reward" is
-            then recorded as "reward_coefficients".
+            then recorded as "reward_coefficients". Several rewards each have a site of their name.
 
     Raises:
         ParameterError: A prior names no parameter, or does not suit it.

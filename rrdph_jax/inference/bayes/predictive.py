@@ -28,7 +28,13 @@ _LONGEST_LIFE = 10**12
 
 def predictive_model(setup: Setup, priors: Mapping[Key, Distribution] | None) -> Callable[[], None]:
     """The model that draws the sites "time" and "reward" for the setup's rows."""
-    sample_params, unit = prior_sites(setup, priors, SITES), setup.data.reward_unit
+    names = setup.family.reward_names
+    if taken := set(names) & set(setup.family.terms):
+        raise ParameterError(
+            f"A site cannot be both an outcome and a block: rename {taken.pop()!r}."
+        )
+    sample_params = prior_sites(setup, priors, SITES)
+    units = [focus.data.reward_unit for focus in setup.focuses]
     chain = setup.chain[setup.data.runs.firsts]
     if np.any(chain[setup.data.runs.owner] != setup.chain):
         warn("Covariates change over these histories. The draws keep each subject's first ones.")
@@ -40,7 +46,8 @@ def predictive_model(setup: Setup, priors: Mapping[Key, Distribution] | None) ->
         if (key := numpyro.prng_key()) is None:
             raise ParameterError("This model draws, so run it under Predictive or a seed handler.")
         time, reward, _ = draw_outcomes(key, setup.link, chain, theta, {}, _LONGEST_LIFE)
-        for name, value in ("time", time), ("reward", reward if unit == 1 else reward * unit):
+        paid = (x if unit == 1 else x * unit for x, unit in zip(reward, units, strict=True))
+        for name, value in zip(("time", *(names or ["reward"])), (time, *paid), strict=True):
             apply_stack(_Outcome(type="deterministic", name=name, value=value, cond_indep_stack=[]))
 
     return iem

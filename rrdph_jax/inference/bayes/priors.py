@@ -133,8 +133,8 @@ def _of_one_entry(support: Constraint) -> Constraint:
 class BlockPrior(eqx.Module):
     """The prior of one block. Its methods take coefficients on the last axis of an array.
 
-    They are the block's values at the covariates' means: its own, plus `lean` times the reward
-    effects. A user's prior is on the coefficients themselves, so it has no lean.
+    They are the block's values at the covariates' means: its own, plus `lean` times the block
+    `effects`. A user's prior is on the coefficients themselves, so it has no lean.
     """
 
     name: str = eqx.field(static=True)
@@ -142,6 +142,7 @@ class BlockPrior(eqx.Module):
     columns: Standardised
     scale: SamplerScale
     lean: np.ndarray
+    effects: str = eqx.field(static=True)
 
     @abc.abstractmethod
     def log_prob(self, coefficients: Array) -> Array:
@@ -232,9 +233,6 @@ def make_priors(setup: Setup, given: Mapping[Key, Distribution] | None) -> Prior
     given = {} if given is None else given
     _check_given(family, given)
     blocks = centred_blocks(family, setup.data)
-    for parameter in family.shared:
-        own = blocks[parameter.name]
-        blocks[parameter.name] = own._replace(centre=own.centre + parameter.prior_shift)
     return tuple(_block_prior(name, family, block, given) for name, block in blocks.items())
 
 
@@ -262,7 +260,7 @@ def _block_prior(
     if whole is not None and not own:
         joint = whole if whole.event_shape else whole.expand((len(terms),)).to_event(1)
         scale = sampler_scale(columns, joint.support)
-        return JointPrior(name, terms, columns, scale, 0 * block.lean, joint)
+        return JointPrior(name, terms, columns, scale, 0 * block.lean, block.effects, joint)
     if whole is not None:
         if whole.shape():
             raise ParameterError(f"priors: {name!r} has both a vector prior and one for a term.")
@@ -275,7 +273,8 @@ def _block_prior(
         columns,
         sampler_scale(columns, supports),
         lean=block.lean * ~has_own[:, None],
-        loc=np.where(columns.constant, block.centre, 0.0),
+        effects=block.effects,
+        loc=np.where(columns.constant, block.centre + block.prior_shift, 0.0),
         own=own,
         unshift=columns.unshift(has_own),
     )

@@ -17,7 +17,6 @@ from numpyro.distributions.transforms import Transform
 
 from rrdph_jax.inference.bayes.priors import BlockPrior, SamplerScale, make_priors
 from rrdph_jax.models.family import Key, Params
-from rrdph_jax.models.iem_family import EFFECTS
 from rrdph_jax.models.setup import Setup
 
 # Samplers adapt to coefficients whose units and origins are within this factor of the standard.
@@ -35,13 +34,13 @@ def prior_sites(
     A site has its block's name, unless that is among the `renamed`.
     """
     # The reward effects come first, since the rewards' priors hold at the covariates' means.
-    blocks = sorted(make_priors(setup, priors), key=lambda block: block.name != EFFECTS)
+    blocks = sorted(make_priors(setup, priors), key=lambda block: block.name != block.effects)
     by_term = {key[0] for key in priors or {} if not isinstance(key, str)}
 
     def sample_params() -> Params:
         params: dict[str, jax.Array] = {}
         for block in blocks:
-            site = BlockSite(block, params.get(EFFECTS))
+            site = BlockSite(block, params.get(block.effects))
             params[block.name] = sample_block(
                 renamed.get(block.name, block.name), site, block.name in by_term
             )

@@ -1,0 +1,88 @@
+"""The rows' totals as a model's laws take them, and the refusal of those that they cannot."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from rrdph_jax.data.columns import fold
+from rrdph_jax.data.messages import listing, show
+from rrdph_jax.data.observations import Observations
+from rrdph_jax.distributions.mdph import MDPH
+from rrdph_jax.errors import DataError
+from rrdph_jax.fast.layout import Layout
+from rrdph_jax.models.family import Family
+from rrdph_jax.models.iem_family import EFFECTS, IEMFamily
+from rrdph_jax.options import option, setting
+
+
+def with_named_rewards(family: Family, rows: Observations) -> Observations:
+    """The rows with the reward columns of a family that names its own, in its order."""
+    if not family.reward_names:
+        return rows.without_others()
+    rows = rows.with_rewards(family.reward_names)
+    return rows if family.endings[0] else rows.of_reward(0)
+
+
+def lacking_rewards(names: Sequence[str], rows: Observations) -> list[str]:
+    """Those of these rewards that the rows were read without."""
+    read = [x for x in rows.units or [rows.columns["reward"]] if x is not None]
+    return [name for name in names if fold(name) not in map(fold, read)]
+
+
+def check_named_rewards(names: Sequence[str], rows: Observations) -> None:
+    """Refuse rows that were read without one of these rewards."""
+    if lacking := lacking_rewards(names, rows):
+        raise DataError(
+            f"The model has the reward {listing(map(show, lacking))}, which the rows were not read "
+            f"with. Read them with {setting('reward', names)}."
+        )
+
+
+def with_totals_checked(family: Family, rows: Observations) -> Observations:
+    """The rows, with their totals as whole numbers or as real ones, whichever the law takes."""
+    if not family.has_rewards and not isinstance(family.model, MDPH):
+        return rows
+    check_constant_effects(family, rows)
+    if family.focuses[0] is family:
+        is_discrete = family.layout.law.is_discrete
+        return rows.with_whole_rewards() if is_discrete else rows.with_real_rewards()
+    for k, focus in enumerate(family.focuses):
+        with_totals_checked(focus, rows.of_reward(k))
+    # A total of 0 that a density has not refused is in a row of weight 0, or at time 0.
+    return rows.without_zeros(np.array([not x.law.is_discrete for x in family.layout.parts]))
+
+
+def check_constant_effects(family: Family, rows: Observations) -> None:
+    """Frailty has a closed form only if all of a subject's rewards have one multiplier."""
+    for focus in family.focuses:
+        if focus.layout.law.has_frailty and rows.has_histories and isinstance(focus, IEMFamily):
+            _check_constant_effects(focus, rows)
+
+
+def check_same_gaps(layout: Layout, rows: Observations) -> None:
+    """A history carries one sum of rungs, which rewards with frailty must therefore share."""
+    if len(layout.carried) < 2:
+        return
+    seen = rows.stretches.seen[:, layout.carried]
+    lacks = ~seen & rows.runs.any(seen)[rows.runs.owner]
+    if (uneven := rows.runs.any(lacks.any(1) & seen.any(1))).any():
+        names = listing(show(list(rows.units or ())[k]) for k in layout.carried)
+        raise DataError(
+            f"{names} each have frailty and additive means, so a subject who has both must have "
+            f"them at the same readings. That fails for {rows.describe_rows(uneven)}. Leave both "
+            f"empty at such a reading, or give only one of them {option('frailty')}."
+        )
+
+
+def _check_constant_effects(family: IEMFamily, rows: Observations) -> None:
+    frame = rows.stretches.covariates
+    columns = np.column_stack([family.matrix(EFFECTS, frame), family.offset(EFFECTS, frame)])
+    changes = (columns != np.roll(columns, 1, axis=0)).any(1) & ~rows.runs.is_first
+    if changes.any():
+        names = [x for x in family.formulas[EFFECTS].variables if rows.changes(x)[changes].any()]
+        who = rows.describe_rows(rows.runs.any(changes))
+        raise DataError(
+            "With frailty, the reward effects must be constant within a subject, but column "
+            f"{listing(map(show, names))} changes for {who}. "
+            f"Take it out of {option('reward_effects')}, or fit without {option('frailty')}."
+        )

@@ -1,0 +1,76 @@
+"""The forecast of a model with `rewards`: one for each, side by side."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+
+import pandas as pd
+
+from rrdph_jax.analysis.each_reward import side_by_side
+from rrdph_jax.analysis.fitted import place_of_reward
+from rrdph_jax.data.messages import listing
+from rrdph_jax.results.forecast import Forecast
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class JointForecast(Forecast):
+    """`each` has the forecast of each reward, by its name."""
+
+    each: dict[str, Forecast]
+
+    @classmethod
+    def of_each(cls, forecasts: Sequence[Forecast]) -> "JointForecast":
+        """From forecasts that differ only in their reward."""
+        each = {x.columns["reward"]: x for x in forecasts}
+        endings = [f".{name}" for name in each]
+        joined = {
+            table: side_by_side(endings, (getattr(x, table) for x in forecasts))
+            for table in ("subjects", "total", "steps", "checks")
+        }
+        draws = [x.draws.add_suffix(end) for x, end in zip(forecasts, endings, strict=True)]
+        changed = {
+            "draws": pd.concat(draws, axis=1),
+            "has_range": pd.concat([x.has_range for x in forecasts], axis=1).all(axis=1),
+            "beyond_observed": max(x.beyond_observed for x in forecasts),
+            "columns": forecasts[0].columns | {"reward": list(each)},
+        }
+        return cls(**vars(forecasts[0]) | joined | changed, each=each)
+
+    def of_reward(self, reward: str | None = None) -> Forecast:
+        return list(self.each.values())[place_of_reward(list(self.each), reward)]
+
+    def __repr__(self) -> str:
+        return f"<Forecast of {self.title}>"
+
+    @property
+    def _what(self) -> str:
+        return listing(self.each, len(self.each))
+
+    def outcome_range(self) -> pd.DataFrame:
+        ranges = (x.outcome_range().add_suffix(f".{name}") for name, x in self.each.items())
+        return pd.concat(list(ranges), axis=1)
+
+    def shown_total(self) -> pd.DataFrame:
+        return pd.concat({name: x.shown_total() for name, x in self.each.items()})
+
+    @property
+    def notes(self) -> list[str]:
+        return self._of_each(lambda x: x.notes)
+
+    @property
+    def warnings(self) -> list[str]:
+        return self._of_each(lambda x: x.warnings)
+
+    @property
+    def disagreements(self) -> list[str]:
+        return self._of_each(lambda x: x.disagreements)
+
+    def _of_each(self, texts: Callable[[Forecast], list[str]]) -> list[str]:
+        """Each text once, after the names of its rewards unless it is of them all."""
+        names: dict[str, list[str]] = {}
+        for name, own in self.each.items():
+            for text in texts(own):
+                names.setdefault(text, []).append(name)
+        return [
+            text if len(own) == len(self.each) else f"{listing(own)}: {text}"
+            for text, own in names.items()
+        ]
