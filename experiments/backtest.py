@@ -23,12 +23,12 @@ class Panel(NamedTuple):
     name: str
     covariates: list[str]
 
-    def split(self) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """Two thirds of the subjects to fit, and the held-out third."""
+    def split(self, *others: str) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """Two thirds of the subjects to fit, and the held-out third, with any `others` columns."""
         panel = pd.read_csv(inputs.find(f"panels/{self.name}.csv")).sort_values(["id", "time"])
         is_last = panel.time == panel.groupby("id").time.transform("max")
         panel["event"] = (panel.event == 1) & is_last
-        columns = ["id", "time", "reward", "event", *self.covariates]
+        columns = ["id", "time", "reward", "event", *self.covariates, *others]
         panel = panel.loc[panel.time <= LONGEST, columns].reset_index(drop=True)
         ids = np.random.default_rng(0).permutation(np.sort(panel.id.unique()))
         held_out = panel.id.isin(ids[: len(ids) // 3])

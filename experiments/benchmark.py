@@ -1,7 +1,7 @@
 """Time the likelihood and whole fits against a plain C E-step. Needs gcc, and a Unix.
 
 Set RRDPH_BASELINE to another checkout to time it too, turn by turn with this one. Set RRDPH_PARTS
-to some of "gradient fits traced waits forecasts histories schedules large" to run only those.
+to some of "gradient fits traced waits forecasts histories several schedules large" for only those.
 """
 
 import importlib.util
@@ -193,6 +193,13 @@ def histories(run: Run) -> None:
     run.table("benchmark_readings", pd.DataFrame.from_dict(rows, orient="index"))
 
 
+def several(run: Run) -> None:
+    """A value and gradient with two additive rewards, beside that with one."""
+    if not run.quick:
+        process = in_new_process(workload("workloads", "warm", "two rewards", 7), HERE.parent)
+        run.table("benchmark_several", pd.DataFrame(json.loads(process.output)).T)
+
+
 def schedules(run: Run) -> None:
     """The parallel schedule's time against the serial one's."""
     rows = {}
@@ -223,7 +230,7 @@ def large(run: Run) -> None:
 
 def main(run: Run) -> None:
     inputs.find(inputs.BRECKE)
-    every = gradient, fits, traced, waits, forecasts, histories, schedules, large
+    every = gradient, fits, traced, waits, forecasts, histories, several, schedules, large
     parts = {part.__name__: part for part in every}
     for name in os.environ.get("RRDPH_PARTS", "").split() or parts:
         parts[name](run)

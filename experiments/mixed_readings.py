@@ -32,28 +32,33 @@ def mixed_table(model: rr.IEM, truth: dict, n_subjects: int, seed: int) -> rr.Ob
     steps = rr.simulate(
         model, truth, rr.read_observations(plan, reward=None, subject="id"), seed, readings=1
     )
-    by = steps.groupby("subject")
-    steps = steps.assign(reward=by.reward.cumsum(), event=steps.time == by.time.transform("max"))
+    by, names = steps.groupby("subject"), list(model.rewards or ["reward"])
+    steps = steps.assign(**by[names].cumsum(), event=steps.time == by.time.transform("max"))
     is_read = (steps.event | (steps.time % gap[steps.subject] == 0)) & (steps.time <= WATCHED)
-    return rr.read_observations(steps[is_read], event="event", subject="subject", cumulative=True)
+    columns = {"reward": names if model.rewards else "reward", "event": "event"}
+    return rr.read_observations(steps[is_read], **columns, subject="subject", cumulative=True)
+
+
+def coverage(model: rr.IEM, truth: dict, datasets: list[rr.Observations]) -> pd.DataFrame:
+    """How each parameter's estimates and 95% intervals do, in fits that start from the truth."""
+    fits = rr.fit_many(model, datasets, init=truth, progress=False)
+    errors = np.hstack([values - truth[x] for x, values in fits.params.items()])
+    claimed = np.hstack(list(fits.std_errors.values()))
+    columns = {
+        "bias": errors.mean(0),
+        "spread": errors.std(0, ddof=1),
+        "std_error": claimed.mean(0),
+        "coverage": np.mean(np.abs(errors) < 1.96 * claimed, axis=0),
+    }
+    return pd.DataFrame(columns, fits[0].summary().index)
 
 
 def main(run: Run) -> None:
     tables = {}
     for name, (model, truth) in list(CASES.items())[: run.size(len(CASES), 1)]:
         say(name)
-        datasets = [mixed_table(model, truth, 600, seed) for seed in range(run.size(100, 8))]
-        fits = rr.fit_many(model, datasets, init=truth, progress=False)
-        blocks = list(fits.params)
-        errors = np.hstack([fits.params[x] - truth[x] for x in blocks])
-        claimed = np.hstack([fits.std_errors[x] for x in blocks])
-        columns = {
-            "bias": errors.mean(0),
-            "spread": errors.std(0, ddof=1),
-            "std_error": claimed.mean(0),
-            "coverage": np.mean(np.abs(errors) < 1.96 * claimed, axis=0),
-        }
-        tables[name] = pd.DataFrame(columns, fits[0].summary().index)
+        datasets = [mixed_table(model, truth, 600, seed) for seed in range(run.size(400, 8))]
+        tables[name] = coverage(model, truth, datasets)
     run.table("mixed_readings", pd.concat(tables, names=["law"]))
 
 

@@ -24,6 +24,7 @@ SCRIPTS = (
     "comparison",
     "histories",
     "mixed_readings",
+    "several_rewards",
     "forecast_coverage",
 )
 

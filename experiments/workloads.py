@@ -87,6 +87,26 @@ def rich_gradient(table: pd.DataFrame, params: dict) -> Callable:
     return _ready(rr.Likelihood(RICH_MODEL, data), params)
 
 
+def two_rewards() -> Calls:
+    """The richer model, alone and with a second reward of the same kind, on the same lives."""
+    reward = rr.Reward.of(RICH_MODEL)
+    model = rr.IEM(4, "long_contract", "long_contract", rewards={"reward": reward, "other": reward})
+    params = {x: RICH[x] for x in ("inertia", "escalation")}
+    params |= {f"{x}.{name}": RICH[x] for name in model.rewards for x in RICH if x not in params}
+    table = inputs.telco()
+    table["other"] = np.random.default_rng(0).poisson(table.reward)
+    steps = rr.simulate(model, params, table[["long_contract", "fee"]][:2000], readings=1)
+    steps = steps.assign(event=steps.groupby("subject").time.transform("max") <= 24)[
+        steps.time <= 24
+    ]
+    calls = {}
+    for name, rows, subject in ("Telco", table, None), ("Readings", steps, "subject"):
+        for own, values, paid in (RICH_MODEL, RICH, "reward"), (model, params, ["reward", "other"]):
+            data = rr.read_observations(rows, reward=paid, event="event", subject=subject)
+            calls[f"{name}, {len(own.parts)} rewards"] = _ready(rr.Likelihood(own, data), values)
+    return calls
+
+
 def brecke() -> Calls:
     table = inputs.brecke()
     larger = ACTORS | {"reward": np.subtract(ACTORS["reward"], [np.log(1000), 0])}
@@ -126,6 +146,7 @@ def warm(name: str, rounds: int) -> dict[str, dict[str, float]]:
     work = {
         "telco": telco,
         "rich telco": rich_telco,
+        "two rewards": two_rewards,
         "brecke": brecke,
         "geometric rows": partial(rows, "geometric"),
         "Bernoulli rows": partial(rows, "bernoulli"),

@@ -33,7 +33,9 @@ def parts_of(case):
             if case == "constant steps":
                 params = params | {"reward": [0.2] * D}
         lives = {"id": ["both", "second"], "time": [3, 4], "x": [0.4, -1], "z": 0.1, "event": True}
-        totals = pd.DataFrame(lives).assign(reward=[[7, np.nan], [5 - 3 * (one == "bernoulli"), 4]][k])
+        totals = pd.DataFrame(lives).assign(
+            reward=[[7, np.nan], [5 - 3 * (one == "bernoulli"), 4]][k]
+        )
         parts.append((model, params, pd.concat([table, totals], ignore_index=True)))
     return parts
 

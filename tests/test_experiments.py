@@ -80,6 +80,12 @@ def check_histories(read):
     assert [backtest.skill(x, truth) for x in guesses] == [1, 0, 0.75]
 
 
+def check_several_rewards(read):
+    # Boundaries bring most of the runs, which separate fits cannot know.
+    (row,) = read("several_rewards").to_dict("records")
+    assert row["lead"] > 3 * row["lead SE"] > 0
+
+
 def check_forecast_coverage(read):
     # Of 20 portfolios, sound ranges would hold fewer once in 300 runs.
     (row,) = read("forecast_coverage", 2).to_dict("records")

@@ -46,7 +46,7 @@ class ByInversion(GivenTime):
     def of(cls, layout: Layout, chains: Chain, time: np.ndarray, event: np.ndarray) -> Self:
         # A state that no path visits must not limit the radius with its pole.
         used = _visited(chains, time, event)
-        initial, transition, closing, law = super().of(layout, chains, time, event).chains
+        initial, transition, closing, law, _ = super().of(layout, chains, time, event).chains
         moves = transition * used[:, :, None] * used[:, None, :]
         return cls(layout, Chain(initial * used, moves, closing, law.silenced(~used)), time)
 

@@ -28,7 +28,9 @@ def test_paths_and_forecasts(small_fit, case):
     for k, reward in enumerate(NAMES):
         for name, own in listed_jointly(case, k).items():
             np.testing.assert_allclose(levels.loc[name], own.levels(), atol=1e-8)
-            np.testing.assert_allclose(rewards.loc[name, f"expected_reward.{reward}"], own.rewards(), 1e-7)
+            np.testing.assert_allclose(
+                rewards.loc[name, f"expected_reward.{reward}"], own.rewards(), 1e-7
+            )
             chances = own.joint().sum(1)
             (chosen,) = chances[(own.paths == best[name].to_numpy() - 1).all(1)]
             assert chosen == pytest.approx(chances.max(), rel=1e-9)
@@ -68,9 +70,13 @@ def test_a_draw_is_one_future_for_both_rewards(small_fit):
     ahead = fit.forecast(new, draws=20_000, quantiles=[0.5])
     lives = fit.simulate(new.loc[[0] * 20_000, ["x", "z"]])[list(NAMES)]
     assert list(ahead.draws) == ["all.a", "all.b"]
-    assert ahead.draws.corr("spearman").iloc[0, 1] == pytest.approx(lives.corr("spearman").a.b, abs=0.025)
+    assert ahead.draws.corr("spearman").iloc[0, 1] == pytest.approx(
+        lives.corr("spearman").a.b, abs=0.025
+    )
     expected = fit.predict(new, level=None).iloc[0]
     for name in NAMES:
         for drawn in ahead.draws[f"all.{name}"], lives[name]:
             assert abs(drawn.mean() - expected[f"expected_reward.{name}"]) < 4 * drawn.sem()
-        assert ahead.total[f"reward_q50.{name}"].item() == pytest.approx(lives[name].median(), abs=1)
+        assert ahead.total[f"reward_q50.{name}"].item() == pytest.approx(
+            lives[name].median(), abs=1
+        )

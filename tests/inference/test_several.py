@@ -1,4 +1,4 @@
-"""The likelihood of several rewards: reference values, every path, slopes and the pure functions."""
+"""The likelihood of several rewards: reference values, every path, slopes and pure functions."""
 
 import json
 
@@ -64,9 +64,11 @@ def test_histories_agree_with_every_path(case):
     expected = [np.log(own.joint().sum()) for own in listed_jointly(case).values()]
     np.testing.assert_allclose(likelihood.pointwise(params), expected, 0, 1e-8)
     if case in ("one axis", "constant steps"):
-        theta, unravel = ravel_pytree(jax.tree.map(np.array, params, is_leaf=np.ndim))
+        theta, unravel = ravel_pytree({x: np.array(v) for x, v in params.items()})
         slopes = differences(lambda x: likelihood.pointwise(unravel(x)).sum(), theta)
-        np.testing.assert_allclose(ravel_pytree(jax.grad(likelihood)(unravel(theta)))[0], slopes, 1e-5, 1e-6)
+        np.testing.assert_allclose(
+            ravel_pytree(jax.grad(likelihood)(unravel(theta)))[0], slopes, 1e-5, 1e-6
+        )
 
 
 @slow
@@ -91,11 +93,19 @@ def test_two_poisson_rewards_in_proportion_are_one_that_is_split(logs):
     """Their sum is a Poisson reward, and given that, the first is binomial."""
     table = pd.DataFrame({"time": [1, 4, 9], "a": [0, 5, 30], "b": [2, 0, 11]})
     bottom, top, share, inertia = logs
-    moves, means, p = MOVES | {"inertia": [inertia]}, np.array([bottom, top]), stats.logistic.cdf(share)
+    moves, means, p = (
+        MOVES | {"inertia": [inertia]},
+        np.array([bottom, top]),
+        stats.logistic.cdf(share),
+    )
     both = {"reward.a": means + np.log(p), "reward.b": means + np.log1p(-p)}
     one = rr.Likelihood(rr.IEM(2, law="poisson"), table.assign(reward=table.a + table.b))
-    expected = one.pointwise(moves | {"reward": means}) + stats.binom.logpmf(table.a, table.a + table.b, p)
-    np.testing.assert_allclose(rr.Likelihood(COUNTS, table).pointwise(moves | both), expected, 1e-11)
+    expected = one.pointwise(moves | {"reward": means}) + stats.binom.logpmf(
+        table.a, table.a + table.b, p
+    )
+    np.testing.assert_allclose(
+        rr.Likelihood(COUNTS, table).pointwise(moves | both), expected, 1e-11
+    )
 
 
 @slow
@@ -120,17 +130,21 @@ def test_a_joint_grid_is_right_where_floats_underflow():
     assert expected[0] < -1000
     likelihood = rr.Likelihood(model, table)
     np.testing.assert_allclose(likelihood.pointwise(params), expected, 1e-12)
-    slopes = jax.grad(likelihood)(jax.tree.map(np.array, params, is_leaf=np.ndim))
-    assert slopes["reward.b"].sum() == pytest.approx(32 - 60 * stats.logistic.cdf(-9), rel=1e-9)
+    slopes = jax.grad(likelihood)({x: np.array(v) for x, v in params.items()})
+    assert float(slopes["reward.b"].sum()) == pytest.approx(
+        32 - 60 * stats.logistic.cdf(-9), rel=1e-9
+    )
 
 
 @slow
 def test_an_unknown_total_is_summed_over():
     model = rr.IEM(2, rewards={"a": rr.Reward("poisson"), "b": rr.Reward("bernoulli")})
     table = pd.DataFrame({"time": 5, "a": 9, "b": [*range(7), np.nan]})
-    found = rr.Likelihood(model, table).pointwise(MOVES | {"reward.a": [0.0, 1], "reward.b": [-1.0, 1]})
+    found = rr.Likelihood(model, table).pointwise(
+        MOVES | {"reward.a": [0.0, 1], "reward.b": [-1.0, 1]}
+    )
     assert found[6] == -np.inf
-    assert logsumexp(found[:6]) == pytest.approx(found[7], abs=1e-12)
+    assert logsumexp(found[:6]) == pytest.approx(float(found[7]), abs=1e-12)
 
 
 def test_a_grid_past_the_limit_is_refused_at_once():
