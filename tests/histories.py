@@ -75,6 +75,7 @@ def certain(template, model, params, data):
         theta=theta,
         data=data,
         columns=data.columns,
+        reward_unit=data.reward_unit,
         optima=template.optima[:1]
         .iloc[:, :5]
         .assign(

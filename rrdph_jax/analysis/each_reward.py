@@ -27,10 +27,13 @@ def side_by_side(
     tables: Iterable[pd.DataFrame],
     is_own: Callable[[str], bool] = is_of_reward,
 ) -> pd.DataFrame:
-    """The rewards' tables as one. Their own columns get their endings, and the rest stand once."""
+    """The rewards' tables as one. Their own columns get their endings, and the rest stand once.
+
+    A focus has a table for its first reward alone.
+    """
     first, *others = (
         table.rename(columns=lambda x, end=end: x + end if is_own(x) else x)
-        for end, table in zip(endings, tables, strict=True)
+        for end, table in zip(endings, tables, strict=False)
     )
     return first.assign(
         **{x: table[x].to_numpy() for table in others for x in table if x not in first}

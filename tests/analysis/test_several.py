@@ -1,7 +1,5 @@
 """What follows from several rewards, against a sum over every path."""
 
-import dataclasses
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -16,8 +14,7 @@ pytestmark = [pytest.mark.filterwarnings("ignore:.*Most of th.* value"), pytest.
 
 def fit_of(template, case):
     model, params, table = joint_case(case)
-    data = read_both(table).with_rewards(NAMES)
-    return dataclasses.replace(certain(template, model, params, data), reward_unit=data.reward_unit)
+    return certain(template, model, params, read_both(table).with_rewards(NAMES))
 
 
 @pytest.mark.parametrize("case", CASES)

@@ -79,8 +79,11 @@ def test_a_smaller_reward_is_nested(fit):
     assert test.df == 1
     assert test.statistic == pytest.approx(2 * (fit.log_likelihood - smaller.log_likelihood))
     assert len(rr.compare([smaller, fit])) == 2
-    with pytest.raises(rr.RRDPHError, match="same"):
-        rr.compare([fit, fit.focus("cost")])
+
+
+def test_fits_of_other_rewards_are_not_compared(fit, small_fit):
+    with pytest.raises(rr.ParameterError, match="different outcomes"):
+        rr.compare([fit, small_fit])
 
 
 def test_a_posterior(fit):
@@ -90,7 +93,10 @@ def test_a_posterior(fit):
     assert np.all(np.abs(posterior.theta - fit.theta) < 0.8 * errors)
     exported = posterior.to_arviz(thin=30)
     assert set(TRUTH) <= set(exported.posterior)
-    assert {"reward.cost", "reward.visits"} & set(exported.observed_data) == set()
+    for name in REWARDS:
+        np.testing.assert_array_equal(exported.observed_data[name], lives()[name])
+        seen, drawn = exported.observed_data[name], exported.posterior_predictive[name]
+        assert float(drawn.mean()) == pytest.approx(float(seen.mean()), rel=0.2)
     assert "expected_reward.visits" in posterior.predict(WHO)
     drawn = Predictive(rr.numpyro_model(MODEL, fit.data, predictive=True), num_samples=2)
     assert drawn(jax.random.key(0))["visits"].shape == (2, 400)
@@ -100,9 +106,10 @@ def test_each_prediction_is_that_of_the_reward_alone(fit):
     both = fit.predict(WHO, quantiles=[0.5])
     new = fit.simulate(WHO.loc[[1] * 20_000])
     for name in REWARDS:
-        alone = fit.focus(name).predict(WHO, quantiles=[0.5])
-        np.testing.assert_allclose(both[f"expected_reward.{name}"], alone.expected_reward)
-        assert abs(new[name].mean() - alone.expected_reward[1]) < 4 * new[name].sem()
+        expected = both[f"expected_reward.{name}"]
+        assert list(fit.focus(name).predict(WHO)[expected.name]) == list(expected)
+        assert expected[1] == pytest.approx(fit.distribution({"x": 1}, reward=name).mean()[1])
+        assert abs(new[name].mean() - expected[1]) < 4 * new[name].sem()
         assert both[f"reward_q50.{name}"][1] == pytest.approx(new[name].median(), rel=0.05, abs=1)
 
 
@@ -110,7 +117,7 @@ def test_the_report_and_the_plots_show_each_reward(fit, tmp_path):
     assert fit.report(tmp_path / "fit.html").misfits == []
     page = (tmp_path / "fit.html").read_text()
     assert all(name in page for name in REWARDS)
-    assert "visits" in rr.plot_rewards(fit, reward="visits").get_ylabel()
+    assert "visits" in rr.plot_rewards(fit, reward="visits").get_xlabel()
     with pytest.raises(rr.ParameterError, match="'cost', 'visits'"):
         rr.plot_rewards(fit, reward="calls")
     plt.close("all")
@@ -125,22 +132,25 @@ def test_a_saved_fit_gives_the_same_numbers(fit, tmp_path):
         rr.bootstrap(loaded, lives().assign(visits=lambda x: x.visits + 1), replicates=2)
 
 
-def test_the_command_line(fit, tmp_path, capsys):
+def test_the_command_line(fit, tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr("rrdph_jax.cli.app.use_cache", lambda: None)
     table, saved = str(tmp_path / "lives.csv"), str(tmp_path / "fit.json")
     lives().assign(done=1).to_csv(table, index=False)
     flags = "--reward cost,visits --event done --states 2 --inertia x --starts 4 --quiet --json"
     laws = "--law negative_binomial,poisson --reward-effects x,none"
-    assert not main(["fit", table, *flags.split(), *laws.split(), "--save", saved])
+    with pytest.raises(SystemExit, match="0"):
+        main(["fit", table, *flags.split(), *laws.split(), "--save", saved])
     found = json.loads(capsys.readouterr().out)["log_likelihood"]
     assert found == pytest.approx(fit.log_likelihood, abs=1e-6)
-    assert not main(["predict", saved, table])
+    with pytest.raises(SystemExit, match="0"):
+        main(["predict", saved, table])
     assert "expected_reward.visits" in capsys.readouterr().out
 
 
 @pytest.mark.lengthy
 def test_the_search_puts_both_rewards_on_one_chain(fit):
     laws = {"cost": "negative_binomial", "visits": "poisson"}
-    choice = rr.select_model(fit.data, ["x"], n_states=2, laws=laws)
+    choice = rr.select_model(fit.data, ["x"], n_states=2, laws=laws, penalty=None)
     assert list(choice.alone) == list(choice.best.model.rewards) == list(REWARDS)
     assert choice.best.model.rewards["cost"].reward_effects == "x"
     assert choice.best.bic < fit.bic + 1e-3

@@ -191,3 +191,29 @@ def test_rows_that_are_refused():
     model = rr.IEM(2, rewards={"a": rr.Reward("gamma"), "b": rr.Reward("bernoulli")})
     with pytest.raises(rr.DataError, match=r"row 1.*reward 'b' is more than"):
         rr.fit(model, table)
+
+
+def test_each_reward_has_its_unit_and_its_empty_cells():
+    table = {"time": [2, 3], "a": [10.0, None], "b": [None, 7.5]}
+    data = rr.read_observations(table, reward=["a", "b"], reward_unit={"a": 5, "b": 2.5})
+    np.testing.assert_array_equal(data.paid, [[2, np.nan], [np.nan, 3]])
+    with pytest.raises(rr.RRDPHError, match="'c'"):
+        rr.read_observations(table, reward=["a", "b"], reward_unit={"c": 5})
+
+
+@pytest.mark.parametrize(
+    ("running", "stretches"),
+    [
+        ([4, 6, 9], {"time": [1, 2, 3], "a": [1, np.nan, np.nan], "b": [4, 2, 3]}),
+        ([4, np.nan, 9], {"time": [1, 3], "a": [1, 4], "b": [4, 5]}),
+    ],
+)
+def test_stretches_are_joined_where_no_running_total_is_known(running, stretches):
+    def value(table, **options):
+        data = rr.read_observations(
+            pd.DataFrame(table).assign(id=1), reward=["a", "b"], subject="id", **options
+        )
+        return rr.Likelihood(COUNTS, data)(MOVES | {"reward.a": [0, 1], "reward.b": [1, 0.5]})
+
+    found = value({"time": [1, 2, 3], "a": [1, np.nan, 5], "b": running}, cumulative=True)
+    assert found == pytest.approx(value(stretches), rel=1e-12)

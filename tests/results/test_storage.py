@@ -22,7 +22,7 @@ from rrdph_jax.results.saved_values import Section, plain
 # The files of each version stay here for good: never write them again.
 SAVED = Path(__file__).parents[1] / "saved"
 NAMES = ["iem-v1", "free-form-v1", "posterior-v1", "counts-v2", "schemes-v2", "offset-v3"]
-NAMES += ["candidates-v3", "histories-v3"]
+NAMES += ["candidates-v3", "histories-v3", "several-v3"]
 EXPECTED = json.loads((SAVED / "expected.json").read_text())
 # Only the checksum can tell that one of these is missing.
 OPTIONAL = {"sketch", "model/rungs", "fit/penalty", *(f"columns/{role}" for role in SCHEMES)}
@@ -89,7 +89,7 @@ def test_saved_files_give_their_values(name, tmp_path):
         "std_errors": np.concatenate([x.ravel() for x in loaded.std_errors.values()]),
         "log_likelihood": loaded.log_likelihood,
         "mean": loaded.distribution(expected["row"]).mean(),
-        "reward_unit": loaded.reward_unit,
+        "reward_unit": [x.reward_unit for x in loaded.focuses],
     }
     for key, values in found.items():
         np.testing.assert_allclose(values, np.array(expected[key], float), rtol=1e-9, err_msg=key)
