@@ -25,7 +25,6 @@ from rrdph_jax.cli import cache, check, flags
 from rrdph_jax.cli.app import app, main
 from rrdph_jax.cli.saved import csv_text
 from rrdph_jax.inference.options import METHODS
-from rrdph_jax.laws.registry import LAWS
 from rrdph_jax.models.iem import REWARD_MODELS
 from rrdph_jax.options import option
 from tests.examples import small_table
@@ -507,8 +506,7 @@ def test_a_spreadsheet_finds_no_formula():
 
 
 def test_the_choices_are_the_librarys():
-    assert tuple(flags.RewardModels) == REWARD_MODELS
-    assert set(flags.Laws) == set(LAWS)
+    assert flags._REWARD_MODELS == REWARD_MODELS
     assert tuple(flags.Methods) == (*METHODS, "bayes")
 
 

@@ -14,8 +14,7 @@ import pytest
 import rrdph_jax as rr
 from rrdph_jax.cli.fitting import fit_line
 from rrdph_jax.cli.parsing import parse_names
-from rrdph_jax.fitting import select
-from rrdph_jax.fitting.selection import trials
+from rrdph_jax.fitting.selection import menus, trials
 from rrdph_jax.fitting.selection.clock import Clock
 from rrdph_jax.fitting.selection.covariates import places_of
 from rrdph_jax.fitting.selection.recipes import Menu, Recipe, simplifications
@@ -133,8 +132,8 @@ def test_pruning_drops_what_walds_test_would(rich_fit, rich_data, monkeypatch):
 )
 def test_a_ceiling_or_a_floor_needs_evidence(rewards, opening, least):
     rows = rr.read_observations({"time": [4] * 30, "reward": rewards})
-    assert select._laws(None, rows)[1] == opening
-    assert select._least_reward(rows) == least
+    assert menus._laws(None, rows)[1] == opening
+    assert menus._least_reward(rows) == least
 
 
 @pytest.mark.parametrize(
