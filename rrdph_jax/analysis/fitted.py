@@ -110,9 +110,12 @@ class FittedModel(abc.ABC):
 
     def focus(self, reward: str | None = None) -> Self:
         """The focus on the reward of this name, or by default on the first."""
-        return self.focuses[
-            place_of_reward(self.family.reward_names or [self.columns["reward"]], reward)
-        ]
+        return self.focuses[place_of_reward(self.reward_columns, reward)]
+
+    @property
+    def reward_columns(self) -> Sequence[Any]:
+        """The data's column for each reward."""
+        return self.family.reward_names or [self.columns["reward"]]
 
     @property
     def model(self) -> Model:

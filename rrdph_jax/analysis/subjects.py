@@ -113,12 +113,7 @@ def _running_unless_left(rows: Observations) -> Observations:
 
 def _warn_without_rewards(estimate: FittedModel, rows: Observations) -> None:
     if models_rewards(estimate) and rows.reward is None:
-        name = listing(
-            map(
-                show,
-                (estimate.whole or estimate).family.reward_names or [estimate.columns["reward"]],
-            )
-        )
+        name = listing(map(show, (estimate.whole or estimate).reward_columns))
         warn(f"The table has no column {name}, so each row is judged by its time alone.")
 
 

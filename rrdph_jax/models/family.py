@@ -90,6 +90,11 @@ class Family(abc.ABC):
     endings: tuple[str, ...] = ("",)
 
     @property
+    def drawn_names(self) -> tuple[str, ...]:
+        """What each reward is called among simulated outcomes."""
+        return self.reward_names or ("reward",)
+
+    @property
     def focuses(self) -> Sequence["Family"]:
         """The family from the side of each reward, with the same theta.
 

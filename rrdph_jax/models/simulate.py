@@ -150,7 +150,7 @@ def draw_table(
 
 
 def _named(family: Family, rewards: list[np.ndarray]) -> dict[str, np.ndarray]:
-    return dict(zip(family.reward_names or ["reward"], rewards, strict=False))
+    return dict(zip(family.drawn_names, rewards, strict=False))
 
 
 def with_outcomes(

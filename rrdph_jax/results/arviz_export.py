@@ -49,7 +49,7 @@ def to_arviz(posterior: PosteriorRecord, data: Any, thin: int, seed: int, prior:
     draws = posterior.draws[:, ::thin]
     wants_prior = isinstance(prior, Mapping) or prior
     from_prior = wants_prior and _prior_draws(posterior, rows, prior, draws.shape[:2], seed)
-    names = posterior.family.reward_names or ("reward",)
+    names = posterior.family.drawn_names
     log_prob, time, rewards = _per_subject(posterior, draws, rows, rng)
     labels = {f"{block}_term": text_labels(x) for block, x in posterior.family.terms.items()}
     labels |= {"chain": np.arange(draws.shape[0]), "draw": np.arange(draws.shape[1])}
@@ -151,9 +151,7 @@ def _prior_draws(
         name: np.reshape(x, shape + x.shape[1:]) for name, x in draw(key_from_seed(seed)).items()
     }
     params = {block: sites[SITES.get(block, block)] for block in posterior.family.terms}
-    return params, {
-        name: sites[name] for name in ("time", *(setup.family.reward_names or ["reward"]))
-    }
+    return params, {name: sites[name] for name in ("time", *setup.family.drawn_names)}
 
 
 def _survival_times(

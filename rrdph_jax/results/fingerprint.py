@@ -164,7 +164,7 @@ def _of_rows(setup: Setup) -> np.ndarray:
         totals = [
             y.view(np.int64) if y.dtype.kind == "f" else y for y in map(np.array, rows.totals)
         ]
-        order = np.argsort(setup.family.reward_names or [""])
+        order = np.argsort(setup.family.drawn_names)
         columns = [rows.time, np.array(totals)[order].T, rows.event, rewards_count(setup)[:, order]]
         if data.exit is not None:
             columns.append(data.exit)

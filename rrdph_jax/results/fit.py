@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from rrdph_jax.analysis import forecasts, hidden_path, predictions, scores
+from rrdph_jax.analysis import hidden_path, predictions, scores
 from rrdph_jax.analysis.each_reward import answers, side_by_side, table_of_each
 from rrdph_jax.analysis.fitted import FitRecord, FittedModel, PosteriorRecord
 from rrdph_jax.analysis.horizon import Horizon
@@ -34,7 +34,7 @@ from rrdph_jax.programs import in_float64
 from rrdph_jax.results import arviz_export, printouts, storage, tables
 from rrdph_jax.results.fingerprint import own_setup
 from rrdph_jax.results.forecast import Forecast
-from rrdph_jax.results.joint_forecast import JointForecast
+from rrdph_jax.results.joint_forecast import forecast_of
 from rrdph_jax.results.report import ReportWarnings, write_report
 
 
@@ -151,15 +151,8 @@ class Estimate(FittedModel):
             level: The intervals' coverage.
         """
         period = Horizon.checked(horizon, discount)
-        options: dict[str, Any] = {
-            "by": by,
-            "quantiles": quantiles,
-            "changes": changes,
-            "draws": draws,
-        }
-        options |= {"seed": seed, "level": level}
-        each = answers(self, lambda x: Forecast.of(forecasts.forecast(x, data, period, **options)))
-        ahead = JointForecast.of_each(each) if self.family.reward_names else each[0]
+        options = {"by": by, "quantiles": quantiles, "changes": changes, "draws": draws}
+        ahead = forecast_of(self, data, period, seed=seed, level=level, **options)
         for text in ahead.warnings:
             warn(text, FitWarning)
         return ahead

@@ -2,11 +2,13 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import pandas as pd
 
-from rrdph_jax.analysis.each_reward import side_by_side
-from rrdph_jax.analysis.fitted import place_of_reward
+from rrdph_jax.analysis import forecasts
+from rrdph_jax.analysis.each_reward import answers, side_by_side
+from rrdph_jax.analysis.fitted import FittedModel, place_of_reward
 from rrdph_jax.data.messages import listing
 from rrdph_jax.results.forecast import Forecast
 
@@ -18,22 +20,22 @@ class JointForecast(Forecast):
     each: dict[str, Forecast]
 
     @classmethod
-    def of_each(cls, forecasts: Sequence[Forecast]) -> "JointForecast":
+    def of_each(cls, alone: Sequence[Forecast]) -> "JointForecast":
         """From forecasts that differ only in their reward."""
-        each = {x.columns["reward"]: x for x in forecasts}
+        each = {x.columns["reward"]: x for x in alone}
         endings = [f".{name}" for name in each]
         joined = {
-            table: side_by_side(endings, (getattr(x, table) for x in forecasts))
+            table: side_by_side(endings, (getattr(x, table) for x in alone))
             for table in ("subjects", "total", "steps", "checks")
         }
-        draws = [x.draws.add_suffix(end) for x, end in zip(forecasts, endings, strict=True)]
+        draws = [x.draws.add_suffix(end) for x, end in zip(alone, endings, strict=True)]
         changed = {
             "draws": pd.concat(draws, axis=1),
-            "has_range": pd.concat([x.has_range for x in forecasts], axis=1).all(axis=1),
-            "beyond_observed": max(x.beyond_observed for x in forecasts),
-            "columns": forecasts[0].columns | {"reward": list(each)},
+            "has_range": pd.concat([x.has_range for x in alone], axis=1).all(axis=1),
+            "beyond_observed": max(x.beyond_observed for x in alone),
+            "columns": alone[0].columns | {"reward": list(each)},
         }
-        return cls(**vars(forecasts[0]) | joined | changed, each=each)
+        return cls(**vars(alone[0]) | joined | changed, each=each)
 
     def of_reward(self, reward: str | None = None) -> Forecast:
         return list(self.each.values())[place_of_reward(list(self.each), reward)]
@@ -74,3 +76,9 @@ class JointForecast(Forecast):
             text if len(own) == len(self.each) else f"{listing(own)}: {text}"
             for text, own in names.items()
         ]
+
+
+def forecast_of(estimate: FittedModel, *args: Any, **options: Any) -> Forecast:
+    """`forecasts.forecast`, for all the rewards that a model has."""
+    each = answers(estimate, lambda x: Forecast.of(forecasts.forecast(x, *args, **options)))
+    return JointForecast.of_each(each) if estimate.family.reward_names else each[0]

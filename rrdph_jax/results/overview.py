@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rrdph_jax.analysis import forecasts, outlook
+from rrdph_jax.analysis import outlook
 from rrdph_jax.analysis.fitted import FittedModel
 from rrdph_jax.analysis.horizon import Horizon
 from rrdph_jax.analysis.rivals import other_fits
@@ -17,7 +17,7 @@ from rrdph_jax.data.messages import listing
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.errors import ParameterError
 from rrdph_jax.results.forecast import Forecast
-from rrdph_jax.results.joint_forecast import JointForecast
+from rrdph_jax.results.joint_forecast import forecast_of
 from rrdph_jax.results.wording import amount, counted, span, written
 
 _SHARES = np.array([0.5, 0.1, 0.9])
@@ -163,12 +163,7 @@ class Overview:
         if not len(rows):
             rows, horizon = _as_new(self.rows), Horizon(self.longest)
         draws = _DRAWS if len(rows) <= _MOST_DRAWN else 0
-        records = (
-            forecasts.forecast(x, rows, horizon, draws=draws, n_sets=_PARAMETER_SETS)
-            for x in self.estimate.focuses
-        )
-        each = list(map(Forecast.of, records))
-        return JointForecast.of_each(each) if self.estimate.family.reward_names else each[0]
+        return forecast_of(self.estimate, rows, horizon, draws=draws, n_sets=_PARAMETER_SETS)
 
     def forecast_words(self, ahead: Forecast, is_own: bool) -> Section:
         """A forecast in sentences. `is_own` says that it came from `forecast`."""
