@@ -26,8 +26,12 @@ class JointForecast(Forecast):
         endings = [f".{name}" for name in each]
         joined = {
             table: side_by_side(endings, (getattr(x, table) for x in alone))
-            for table in ("subjects", "total", "steps", "checks")
+            for table in ("subjects", "total", "checks")
         }
+        # With no horizon, each reward's steps end where next to nothing of it is left.
+        longest = max((x.steps for x in alone), key=len)
+        paid = (x.steps.expected_reward.reindex(longest.index, fill_value=0.0) for x in alone)
+        joined["steps"] = side_by_side(endings, (longest.assign(expected_reward=x) for x in paid))
         draws = [x.draws.add_suffix(end) for x, end in zip(alone, endings, strict=True)]
         changed = {
             "draws": pd.concat(draws, axis=1),

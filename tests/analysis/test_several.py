@@ -71,9 +71,12 @@ def test_a_draw_is_one_future_for_both_rewards(small_fit):
         lives.corr("spearman").a.b, abs=0.025
     )
     expected = fit.predict(new, level=None).iloc[0]
+    assert ahead.steps.expected_running.sum() == pytest.approx(expected.expected_time)
     for name in NAMES:
+        column = f"expected_reward.{name}"
+        assert ahead.steps[column].sum() == pytest.approx(expected[column])
         for drawn in ahead.draws[f"all.{name}"], lives[name]:
-            assert abs(drawn.mean() - expected[f"expected_reward.{name}"]) < 4 * drawn.sem()
+            assert abs(drawn.mean() - expected[column]) < 4 * drawn.sem()
         assert ahead.total[f"reward_q50.{name}"].item() == pytest.approx(
             lives[name].median(), abs=1
         )
