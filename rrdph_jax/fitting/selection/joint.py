@@ -5,6 +5,7 @@ one reward: to other numbers of levels, and then to simpler models.
 """
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -101,21 +102,25 @@ class JointStrategy(Strategy):
             for block in ("inertia", "escalation")
         }
         for k in range(len(own)):
-            first, *rest = (
-                x.with_part(k, x.parts[k].changed(**moves)) for x in self._variants(own)
+            on_chain = JointRecipe(tuple(self.alone), tuple(own)).with_part(
+                k, own[k].changed(**moves)
             )
-            quick = [
-                x for x in (first, next(filter(self._is_quick, rest), first)) if self._is_quick(x)
-            ]
+            variants = list(dict.fromkeys(self._variants(on_chain)))
+            first, rest = variants[0], filter(self._is_quick, variants[1:])
+            quick = [first] * self._is_quick(first) + list(itertools.islice(rest, 1))
             start = _FromWinners([x.warm_start() for x in winners], k)
-            for recipe in quick or [rest[-1]]:
+            for recipe in quick or variants[-1:]:
                 self.trials.start(recipe, self.rows, self._starts(recipe, STARTS), start)
         self.trials.wait()
 
-    def _variants(self, own: list[Recipe]) -> Iterator[JointRecipe]:
+    def _variants(self, recipe: JointRecipe) -> Iterator[JointRecipe]:
         """The rewards as they won alone, and then in forms that are ever easier to compute."""
-        names, menus = tuple(self.alone), self._menus
-        yield JointRecipe(names, tuple(own))
+        names, menus = recipe.names, self._menus
+        own = [menu.affordable(x) for menu, x in zip(menus, recipe.parts, strict=True)]
+        yield (first := JointRecipe(names, tuple(own)))
+        if all(menu.is_stepwise for menu in menus) and self._is_quick(first):
+            # Readings at each step need no grid.
+            return
         lined = [menu.on_a_line(x) for menu, x in zip(menus, own, strict=True)]
         yield JointRecipe(names, tuple(lined))
         frail = [x.frailty for x in lined]

@@ -188,6 +188,12 @@ class Menu:
         lacks_frailty = other.frailty and not recipe.frailty
         return self._with_effects(other.changed(frailty=False)) if lacks_frailty else other
 
+    def affordable(self, recipe: Recipe) -> Recipe:
+        """With free means in place of frailty, if readings at each step would make that slow."""
+        if self.is_stepwise and recipe.frailty and recipe.n_states > _MOST_ON_A_LADDER:
+            return self._with_effects(recipe.changed(reward_model="free", frailty=False))
+        return recipe
+
     def on_a_line(self, recipe: Recipe) -> Recipe:
         """The nearest recipe whose reward takes the ladder, and differs by level if it can."""
         law = next((x for x in (recipe.law, *self.laws) if _is_summed(x)), None)
