@@ -107,7 +107,7 @@ def test_each_prediction_is_that_of_the_reward_alone(fit):
     new = fit.simulate(WHO.loc[[1] * 20_000])
     for name in REWARDS:
         expected = both[f"expected_reward.{name}"]
-        assert list(fit.focus(name).predict(WHO)[expected.name]) == list(expected)
+        assert list(fit.focus(name).predict(WHO).expected_reward) == list(expected)
         assert expected[1] == pytest.approx(fit.distribution({"x": 1}, reward=name).mean()[1])
         assert abs(new[name].mean() - expected[1]) < 4 * new[name].sem()
         assert both[f"reward_q50.{name}"][1] == pytest.approx(new[name].median(), rel=0.05, abs=1)
@@ -118,7 +118,7 @@ def test_the_report_and_the_plots_show_each_reward(fit, tmp_path):
     page = (tmp_path / "fit.html").read_text()
     assert all(name in page for name in REWARDS)
     assert "visits" in rr.plot_rewards(fit, reward="visits").get_xlabel()
-    with pytest.raises(rr.ParameterError, match="'cost', 'visits'"):
+    with pytest.raises(rr.ParameterError, match="'cost' and 'visits'"):
         rr.plot_rewards(fit, reward="calls")
     plt.close("all")
 
