@@ -11,6 +11,8 @@ from numpyro.infer import Predictive
 
 import rrdph_jax as rr
 from rrdph_jax.cli.app import main
+from rrdph_jax.fitting.selection.menus import menu_for
+from rrdph_jax.fitting.selection.recipes import Recipe
 
 pytestmark = pytest.mark.slow
 REWARDS = {
@@ -154,3 +156,17 @@ def test_the_search_puts_both_rewards_on_one_chain(fit):
     assert list(choice.alone) == list(choice.best.model.rewards) == list(REWARDS)
     assert choice.best.model.rewards["cost"].reward_effects == "x"
     assert choice.best.bic < fit.bic + 1e-3
+
+
+@pytest.mark.parametrize(
+    ("readings", "n_states", "frailty"), [(1, 3, True), (1, 8, False), (3, 8, True)]
+)
+def test_the_search_keeps_frailty_off_many_levels_that_are_read_at_each_step(
+    readings, n_states, frailty
+):
+    table = rr.simulate(MODEL, TRUTH, WHO.loc[[0, 1] * 20], readings=readings)
+    rows = rr.read_observations(table, reward="cost", subject="subject")
+    menu, *_ = menu_for(rows, rows, [], None, None, 0)
+    recipe = Recipe("poisson", n_states, "additive", (), ()).changed(frailty=True)
+    model = menu.affordable(recipe).model
+    assert (model.frailty, model.reward_model) == (frailty, "additive" if frailty else "free")
