@@ -201,19 +201,15 @@ def test_each_reward_has_its_unit_and_its_empty_cells():
         rr.read_observations(table, reward=["a", "b"], reward_unit={"c": 5})
 
 
-@pytest.mark.parametrize(
-    ("running", "stretches"),
-    [
-        ([4, 6, 9], {"time": [1, 2, 3], "a": [1, np.nan, np.nan], "b": [4, 2, 3]}),
-        ([4, np.nan, 9], {"time": [1, 3], "a": [1, 4], "b": [4, 5]}),
-    ],
-)
-def test_stretches_are_joined_where_no_running_total_is_known(running, stretches):
-    def value(table, **options):
-        data = rr.read_observations(
-            pd.DataFrame(table).assign(id=1), reward=["a", "b"], subject="id", **options
-        )
-        return rr.Likelihood(COUNTS, data)(MOVES | {"reward.a": [0, 1], "reward.b": [1, 0.5]})
+def test_stretches_are_joined_where_no_running_total_is_known():
+    def value(cumulative=False, **columns):
+        table = pd.DataFrame({"id": 1, "time": [1, 2, 3]} | columns)
+        data = rr.read_observations(table, reward=["a", "b"], subject="id", cumulative=cumulative)
+        params = MOVES | {"reward.a": [0, 1], "reward.b": [1, 0.5]}
+        return float(rr.Likelihood(COUNTS, data)(params))
 
-    found = value({"time": [1, 2, 3], "a": [1, np.nan, 5], "b": running}, cumulative=True)
-    assert found == pytest.approx(value(stretches), rel=1e-12)
+    found = value(True, a=[1, np.nan, 5], b=[4, np.nan, 9])
+    assert found == pytest.approx(value(time=[1, 3], a=[1, 4], b=[4, 5]), rel=1e-12)
+    with pytest.warns(rr.DataWarning, match="counts as unknown"):
+        found = value(True, a=[1, np.nan, 5], b=[4, 6, 9])
+    assert found == pytest.approx(value(a=[1, np.nan, np.nan], b=[4, 2, 3]), rel=1e-12)
