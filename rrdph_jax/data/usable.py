@@ -107,7 +107,7 @@ def _joined(first: Observations, second: Observations) -> Observations:
     }
     if first.readings is not None and second.readings is not None:
         counts = np.append(first.runs.counts, second.runs.counts)
-        pooled = np.append(first.readings.pooled, second.readings.pooled)
+        pooled = np.concatenate([first.readings.pooled, second.readings.pooled])
         rows = _joined(first.readings.rows, second.readings.rows)
         arrays["readings"] = Readings(Runs(counts), rows, pooled)
     frames = [part.covariates for part in (first, second) if len(part)]

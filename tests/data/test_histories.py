@@ -160,3 +160,11 @@ def test_other_columns_are_no_identifiers():
     assert len(rr.read_observations(table.assign(region_id=table.age % 5))) == 3000
     counts = table.groupby(["age", "time"]).size().reset_index(name="n").assign(reward=1)
     assert rr.read_observations(counts, weights="n").n_obs == 3000
+
+
+@pytest.mark.filterwarnings("ignore:Set aside")
+def test_stretches_are_pooled_beside_a_subject_of_time_zero():
+    table = {"id": [1, 1, 1, 2], "time": [1, 2, 3, 0], "reward": [1, None, 5, 0]}
+    data = rr.read_observations(table, subject="id", cumulative=True)
+    rows = rows_for_model(data, atom_at_zero=True).stretches
+    assert (rows.time.tolist(), rows.reward.tolist()) == ([1, 2, 0], [1, 4, 0])
