@@ -63,6 +63,11 @@ class Runs:
         """Each run's largest value, or NaN if it has no other."""
         return np.fmax.reduceat(values, self.firsts)
 
+    def has_uneven_gaps(self, seen: np.ndarray) -> np.ndarray:
+        """For each run: whether an entry has one of the run's columns and lacks another."""
+        lacks = ~seen & self.any(seen)[self.owner]
+        return self.any(lacks.any(1) & seen.any(1))
+
     def any(self, flags: np.ndarray) -> np.ndarray:
         """Whether each run has an item with the flag."""
         return np.logical_or.reduceat(flags, self.firsts)

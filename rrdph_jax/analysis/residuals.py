@@ -81,7 +81,7 @@ def residual_table(
         *(_of_one_reward(x, rows.of_reward(k), shares[[0, 1 + k]]) for k, x in enumerate(focuses)),
         strict=True,
     )
-    return side_by_side(estimate.family.endings[: len(focuses)], tables), np.any(doubtful, axis=0)
+    return side_by_side(estimate.family.endings, tables), np.any(doubtful, axis=0)
 
 
 def _of_one_reward(

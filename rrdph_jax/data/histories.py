@@ -188,8 +188,7 @@ def _differences(
     paid = np.column_stack([since_last_known(x) for x in totals.T])
     follows_a_gap = np.column_stack([np.isnan(order.earlier(x)) for x in totals.T])
     is_seen = ~np.isnan(totals)
-    lacks = ~is_seen & order.runs.any(is_seen)[owner]
-    is_uneven = order.runs.any(lacks.any(1) & is_seen.any(1))
+    is_uneven = order.runs.has_uneven_gaps(is_seen)
     if (lost := is_uneven & order.runs.any((follows_a_gap & is_seen).any(1))).any():
         warn(
             f"For {order.describe(lost)}, one running total is missing where another is known. So "

@@ -63,9 +63,7 @@ def check_same_gaps(layout: Layout, rows: Observations) -> None:
     """A history carries one sum of rungs, which rewards with frailty must therefore share."""
     if len(layout.carried) < 2:
         return
-    seen = rows.stretches.seen[:, layout.carried]
-    lacks = ~seen & rows.runs.any(seen)[rows.runs.owner]
-    if (uneven := rows.runs.any(lacks.any(1) & seen.any(1))).any():
+    if (uneven := rows.runs.has_uneven_gaps(rows.stretches.seen[:, layout.carried])).any():
         names = listing(show(list(rows.units or ())[k]) for k in layout.carried)
         raise DataError(
             f"{names} each have frailty and additive means, so a subject who has both must have "

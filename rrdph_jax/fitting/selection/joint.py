@@ -94,6 +94,10 @@ class JointStrategy(Strategy):
     def _menus(self) -> list[Menu]:
         return [own.menu for own in self.alone.values()]
 
+    @property
+    def _is_stepwise(self) -> bool:
+        return all(menu.is_stepwise for menu in self._menus)
+
     def _open(self) -> None:
         winners = [own.winner() for own in self.alone.values()]
         own = [x.recipe for x in winners]
@@ -106,8 +110,10 @@ class JointStrategy(Strategy):
                 k, own[k].changed(**moves)
             )
             variants = list(dict.fromkeys(self._variants(on_chain)))
-            first, rest = variants[0], filter(self._is_quick, variants[1:])
-            quick = [first] * self._is_quick(first) + list(itertools.islice(rest, 1))
+            quick = list(filter(self._is_quick, variants[:1]))
+            # Readings at each step need no grid, so the easier forms would gain nothing.
+            if not (quick and self._is_stepwise):
+                quick += itertools.islice(filter(self._is_quick, variants[1:]), 1)
             start = _FromWinners([x.warm_start() for x in winners], k)
             for recipe in quick or variants[-1:]:
                 self.trials.start(recipe, self.rows, self._starts(recipe, STARTS), start)
@@ -117,10 +123,7 @@ class JointStrategy(Strategy):
         """The rewards as they won alone, and then in forms that are ever easier to compute."""
         names, menus = recipe.names, self._menus
         own = [menu.affordable(x) for menu, x in zip(menus, recipe.parts, strict=True)]
-        yield (first := JointRecipe(names, tuple(own)))
-        if all(menu.is_stepwise for menu in menus) and self._is_quick(first):
-            # Readings at each step need no grid.
-            return
+        yield JointRecipe(names, tuple(own))
         lined = [menu.on_a_line(x) for menu, x in zip(menus, own, strict=True)]
         yield JointRecipe(names, tuple(lined))
         frail = [x.frailty for x in lined]
@@ -134,7 +137,7 @@ class JointStrategy(Strategy):
             seconds = plan_problems([setup]).one().seconds()
         except RRDPHError:
             return False
-        has_grid = setup.family.layout.axes and not all(x.is_stepwise for x in self._menus)
+        has_grid = setup.family.layout.axes and not self._is_stepwise
         return not has_grid or seconds <= _QUICK_SECONDS
 
     def _starts(self, recipe: Any, usual: int) -> int:

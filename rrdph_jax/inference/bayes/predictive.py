@@ -47,7 +47,7 @@ def predictive_model(setup: Setup, priors: Mapping[Key, Distribution] | None) ->
             raise ParameterError("This model draws, so run it under Predictive or a seed handler.")
         time, reward, _ = draw_outcomes(key, setup.link, chain, theta, {}, _LONGEST_LIFE)
         paid = (x if unit == 1 else x * unit for x, unit in zip(reward, units, strict=True))
-        for name, value in zip(("time", *(names or ["reward"])), (time, *paid), strict=True):
+        for name, value in zip(("time", *setup.family.drawn_names), (time, *paid), strict=True):
             apply_stack(_Outcome(type="deterministic", name=name, value=value, cond_indep_stack=[]))
 
     return iem
