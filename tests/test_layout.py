@@ -16,9 +16,9 @@ from rrdph_jax.laws.registry import LAWS
 
 ROOT = Path(rr.__file__).parent
 # From the bottom up. A name is a folder, or a file at the top of the package.
-LAYERS = ["options", "errors", "runs", "arrays", "programs", "arguments", "atomic", "progress"]
-LAYERS += ["core", "laws", "fast", "distributions", "data", "models", "inference", "analysis"]
-LAYERS += ["results", "fitting", "cli", "__main__"]
+LAYERS = ["options", "errors", "warning", "runs", "arrays", "programs", "arguments", "atomic"]
+LAYERS += ["progress", "core", "laws", "fast", "distributions", "data", "models", "inference"]
+LAYERS += ["analysis", "results", "fitting", "cli", "__main__"]
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts): path
     for path in ROOT.rglob("*.py")
@@ -59,6 +59,10 @@ def test_every_form_of_import_is_seen():
         "    from rrdph_jax.models.iem import IEM\n"
     )
     assert imported_by(source) == {"errors", "fast.costs", "core.__init__", "models.iem"}
+
+
+def test_every_warning_finds_the_users_line_in_one_way():
+    assert [x for x, path in MODULES.items() if "warnings.warn(" in path.read_text()] == ["warning"]
 
 
 def test_imports_point_downward():

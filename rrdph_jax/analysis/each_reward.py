@@ -6,7 +6,7 @@ from typing import TypeVar
 import pandas as pd
 
 from rrdph_jax.analysis.fitted import FittedModel
-from rrdph_jax.data.messages import without_repeats
+from rrdph_jax.warning import without_repeats
 
 Answer = TypeVar("Answer")
 

@@ -28,7 +28,6 @@ from rrdph_jax.analysis.smoothing import Visits, smooth
 from rrdph_jax.analysis.subjects import by_step, evenly, models_rewards, path_rows
 from rrdph_jax.analysis.viterbi import likeliest_paths
 from rrdph_jax.arrays import first_of_each, label
-from rrdph_jax.data.messages import quietly, warn
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.data.schemes import Side
 from rrdph_jax.errors import FitWarning, LimitError, ParameterError
@@ -37,6 +36,7 @@ from rrdph_jax.fast.limits import MAX_BYTES
 from rrdph_jax.models.iem_family import IEMFamily
 from rrdph_jax.programs import in_float64
 from rrdph_jax.runs import Runs
+from rrdph_jax.warning import quietly, warn
 
 FROM_TOTALS = (
     "Totals do not show when a subject paid, so this path rests on the model's structure. A model "

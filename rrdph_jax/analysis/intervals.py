@@ -13,10 +13,10 @@ from rrdph_jax.analysis.boundary_bounds import Probabilities, alternatives
 from rrdph_jax.analysis.fitted import FitRecord, FittedModel, PosteriorRecord
 from rrdph_jax.analysis.row_chains import RowChains
 from rrdph_jax.core import Chain
-from rrdph_jax.data.messages import warn
 from rrdph_jax.errors import FitWarning, LimitError, ParameterError
 from rrdph_jax.inference.uncertainty import BOUNDARY
 from rrdph_jax.progress import Progress
+from rrdph_jax.warning import warn
 
 POSTERIOR_DRAWS = 400
 MOST_VALUES = 2e8
@@ -281,7 +281,7 @@ def may_have_no_mean(estimate: FittedModel, level: float) -> bool:
 
 def why_no_mean(estimate: FittedModel) -> str:
     """The sentence for a tail index of at most 1."""
-    of = "".join(f" of {name}" for name in estimate.family.reward_names[:1])
+    of = estimate.family.naming(" of {}")
     return (
         f"The totals{of} have a power tail of index {estimate.tail_index:.3g}. At an index of 1 or "
         "less the mean reward is infinite, so use quantiles, as in predict(quantiles=[0.5, 0.9])."

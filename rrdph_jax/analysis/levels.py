@@ -66,5 +66,5 @@ def alike_levels(estimate: FittedModel) -> str:
     which = "; ".join(f"{i} and {j}" for i, j in alike)
     if len(alike) == len(pairs) > 1:
         which = f"1 to {d}"
-    of = "".join(f" of {name}" for name in family.reward_names[:1])
+    of = family.naming(" of {}")
     return f"{word.capitalize()}s {which} cannot be told apart by what they pay{of}."

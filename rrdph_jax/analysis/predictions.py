@@ -1,7 +1,6 @@
 """Predictions for new and for running subjects, in the data's own units."""
 
 import functools
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -31,10 +30,11 @@ from rrdph_jax.analysis.subjects import (
 from rrdph_jax.arguments import checked_count, real_array
 from rrdph_jax.core import Chain
 from rrdph_jax.data.columns import find_column
-from rrdph_jax.data.messages import describe_frame_rows, warn
+from rrdph_jax.data.messages import describe_frame_rows
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.errors import DataError, FitWarning, LimitError, ParameterError
 from rrdph_jax.programs import in_float64
+from rrdph_jax.warning import warn
 
 _EXPECTED = "expected_time", "expected_reward"
 _EXITS = "bottom_probability", "top_probability"
@@ -165,7 +165,7 @@ def quantile_names(name: str, shares: np.ndarray) -> list[str]:
 
 def _warn_of_infinite(estimate: FittedModel, found: Band) -> None:
     if np.isinf(found.value[:, 1]).any() and estimate.tail_index <= 1:
-        warnings.warn(why_no_mean(estimate), FitWarning, stacklevel=5)
+        warn(why_no_mean(estimate), FitWarning)
 
 
 def warn_of_impossible(rows: Observations, failed: np.ndarray) -> None:
@@ -205,11 +205,10 @@ def _table(
 ) -> pd.DataFrame:
     """The band's rows at these places, with a warning if the data do not determine some."""
     if (np.isnan(found.lower) & np.isfinite(found.value)).any():
-        warnings.warn(
+        warn(
             "Some predictions depend on a parameter that is on the boundary or not identified. "
             "They have no interval, and the data say little about them.",
             FitWarning,
-            stacklevel=5,
         )
     if level is None:
         return pd.DataFrame(found.value[at], index, list(names))

@@ -1,6 +1,5 @@
 """Randomised quantile residuals."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -25,6 +24,7 @@ from rrdph_jax.data.observations import Observations
 from rrdph_jax.data.schemes import Window
 from rrdph_jax.errors import FitWarning
 from rrdph_jax.programs import in_float64
+from rrdph_jax.warning import warn
 
 # An error of this share of a tail's probability moves a residual by about 0.01 at most.
 _TOLERANCE = 0.01
@@ -66,7 +66,7 @@ def quantile_residuals(estimate: FittedModel, data: Any = None, *, seed: int = 0
             f"The outcome of {rows.describe_rows(doubtful)} is impossible under the model, or too "
             "far out in a tail to place exactly. A finite residual there understates the true one."
         )
-        warnings.warn(message, FitWarning, stacklevel=2)
+        warn(message, FitWarning)
     return table
 
 

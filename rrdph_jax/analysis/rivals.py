@@ -4,8 +4,8 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from rrdph_jax.analysis.fitted import FittedModel, Rival
-from rrdph_jax.data.messages import quietly, warn
 from rrdph_jax.errors import DataError, FitWarning, FormulaError, LimitError
+from rrdph_jax.warning import quietly, warn
 
 Answer = TypeVar("Answer")
 

@@ -11,7 +11,7 @@ from rrdph_jax.analysis.given_time import ByConvolution, GivenTime, OnLadder
 from rrdph_jax.analysis.inversion import ByInversion
 from rrdph_jax.analysis.subjects import require_estimates
 from rrdph_jax.core import Chain
-from rrdph_jax.data.messages import describe_frame_rows, warn
+from rrdph_jax.data.messages import describe_frame_rows
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.data.schemes import Side
 from rrdph_jax.errors import FitWarning
@@ -23,6 +23,7 @@ from rrdph_jax.models.totals import (
     check_constant_effects,
 )
 from rrdph_jax.programs import program
+from rrdph_jax.warning import warn
 
 # A hidden direction moves a logit of the fit's own rows by under 1e-4, and others by about 1.
 _MOVED = 0.01

@@ -12,7 +12,7 @@ from rrdph_jax.data.columns import Column, fold
 from rrdph_jax.data.files.tables import read_table
 from rrdph_jax.data.histories import subject_labels
 from rrdph_jax.data.identifiers import warn_of_identifier
-from rrdph_jax.data.messages import listing, name_subjects, quietly, show, warn
+from rrdph_jax.data.messages import listing, name_subjects, show
 from rrdph_jax.data.numerals import NO_NUMBER
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.data.reader import read_observations
@@ -28,6 +28,7 @@ from rrdph_jax.models.totals import (
     with_named_rewards,
     with_totals_checked,
 )
+from rrdph_jax.warning import quietly, warn
 
 _MOST_SUBJECTS = 20_000
 

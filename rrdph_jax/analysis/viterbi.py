@@ -9,7 +9,6 @@ level and tally is kept, and the pay is weighed at the end.
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 import scipy.linalg
 
@@ -19,6 +18,7 @@ from rrdph_jax.core import LOG_ZERO, Chain, or_impossible
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.errors import LimitError
 from rrdph_jax.fast.layout import NO_TOTAL, Layout, Rows
+from rrdph_jax.fast.visits import Ends
 from rrdph_jax.inference.outcomes import drawn_totals
 from rrdph_jax.laws.base import RewardLaw
 from rrdph_jax.runs import Runs
@@ -117,7 +117,7 @@ def _stretches(
                     logs = logs + convolved[k][place]
                     continue
                 law = law.with_factors(factors[k][row]) if factors else law
-                bottom, top = jax.tree.map(lambda x: x[:1], law), jax.tree.leaves(law)[0][-1]
+                bottom, top = Ends.of(law, np.newaxis)
                 of_pay = bottom.log_total(part.span, top, time, 1.0 * sums, np.array(1.0 * paid))
                 logs = logs + or_impossible(np.asarray(of_pay))
             yield row, best, logs, sums

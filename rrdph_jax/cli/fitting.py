@@ -1,7 +1,6 @@
 """`rrdph fit` and `rrdph select`: one fit, a range of levels, groups, a posterior, or a search."""
 
 import shlex
-import warnings
 from collections.abc import Hashable, Iterable
 from pathlib import Path
 from typing import Any
@@ -27,7 +26,6 @@ from rrdph_jax.data.columns import Column, find_column, fold, label_of
 from rrdph_jax.data.files.tables import read_table
 from rrdph_jax.data.formulas.levels import level_key
 from rrdph_jax.data.formulas.syntax import as_written
-from rrdph_jax.data.messages import quietly
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.data.usable import rows_for_model
 from rrdph_jax.errors import FitWarning, ParameterError, RRDPHError
@@ -37,6 +35,7 @@ from rrdph_jax.models.iem import IEM, Reward
 from rrdph_jax.models.setup import set_up
 from rrdph_jax.options import flag
 from rrdph_jax.results.fit import Fit, Posterior
+from rrdph_jax.warning import quietly, warn
 
 
 def run_fit(flags: FitFlags) -> int:
@@ -154,7 +153,7 @@ def _fit_each(models: list[IEM], data: Observations, options: dict[str, Any]) ->
     if not fits:
         raise next(iter(errors.values()))
     for n_states, reason in errors.items():
-        warnings.warn(f"Left out --states {n_states}: {describe(reason)}", FitWarning, stacklevel=1)
+        warn(f"Left out --states {n_states}: {describe(reason)}", FitWarning)
     return fits
 
 

@@ -6,14 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from rrdph_jax.data.amounts import read_weights, whole_if_possible
 from rrdph_jax.data.columns import Column
-from rrdph_jax.data.messages import name_subjects, show, warn
-from rrdph_jax.data.observations import Observations, Readings, read_weights, whole_if_possible
+from rrdph_jax.data.messages import name_subjects, show
+from rrdph_jax.data.observations import Observations, Readings
 from rrdph_jax.data.schemes import READERS, check_agreement
 from rrdph_jax.data.usable import leave_out
 from rrdph_jax.errors import DataError
 from rrdph_jax.options import option
 from rrdph_jax.runs import Runs
+from rrdph_jax.warning import warn
 
 
 def subject_labels(subject: Column) -> tuple[np.ndarray, pd.Index]:

@@ -5,9 +5,10 @@ import re
 import numpy as np
 import pandas as pd
 
-from rrdph_jax.data.messages import show, warn
+from rrdph_jax.data.messages import show
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.options import reading_option
+from rrdph_jax.warning import warn
 
 _IDENTIFIER = re.compile(
     r"(.* )?(id|uid|uuid|key)|(subject|customer|client|patient|person|player|member|user|account"

@@ -1,24 +1,16 @@
-"""Names rows in messages, and points warnings at the user's own line of code."""
+"""Names rows and values in messages."""
 
-import contextlib
-import contextvars
 import difflib
-import inspect
-import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from rrdph_jax.errors import DataWarning
-
 # A key of `DataFrame.attrs`: the frame's labels count the source's rows from 0.
 COUNTED = "rrdph_counted"
 _ROWS_SHOWN = 5
-_QUIET = contextvars.ContextVar("quiet", default=False)
-_SAID: contextvars.ContextVar[set[str] | None] = contextvars.ContextVar("said", default=None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,38 +94,3 @@ def suggest(word: str, choices: Iterable[object]) -> str:
     folded = {str(choice).casefold(): choice for choice in choices}
     nearest = difflib.get_close_matches(word.casefold(), folded, n=1)
     return f" Did you mean {show(folded[nearest[0]])}?" if nearest else ""
-
-
-@contextlib.contextmanager
-def quietly() -> Iterator[None]:
-    """Give no `DataWarning` in this thread. Python's own filters are shared by all threads."""
-    token = _QUIET.set(True)
-    try:
-        yield
-    finally:
-        _QUIET.reset(token)
-
-
-@contextlib.contextmanager
-def without_repeats() -> Iterator[None]:
-    """Within this, `warn` gives each message once."""
-    token = _SAID.set(set())
-    try:
-        yield
-    finally:
-        _SAID.reset(token)
-
-
-def warn(message: str, category: type[Warning] = DataWarning) -> None:
-    """Issue a warning from the first frame outside this package."""
-    said = _SAID.get()
-    if _QUIET.get() or message in (said or ()):
-        return
-    if said is not None:
-        said.add(message)
-    frame = inspect.currentframe()
-    depth = 1
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("rrdph_jax."):
-        frame = frame.f_back
-        depth += 1
-    warnings.warn(message, category, stacklevel=depth)

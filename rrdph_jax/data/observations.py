@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from rrdph_jax.data.columns import EXACT_LIMIT, Column, find_column
+from rrdph_jax.data.amounts import check_real, check_whole, read_weights, whole_if_possible
+from rrdph_jax.data.columns import Column, find_column
 from rrdph_jax.data.messages import RowNames, as_positions, listing, name_subjects, show
 from rrdph_jax.data.schemes import SCHEMES, Side, Window
 from rrdph_jax.errors import DataError
-from rrdph_jax.options import option, reading_option, setting
 from rrdph_jax.runs import Runs
 
 _PER_ROW: tuple[str, ...] = ("time", "reward", "has_reward", "event", "weights", "source_positions")
@@ -328,8 +328,7 @@ class Observations:
             check_whole(self.stretches._reward_column(pooled), pooled)
             return self._with_stretches(self.stretches.with_whole_rewards())
         suits_gamma = not self._zero_totals()[self.weights > 0].any()
-        other_way = f" Or take them as they are, with {_law('gamma')}." if suits_gamma else ""
-        check_whole(self._reward_column(), self.reward, other_way)
+        check_whole(self._reward_column(), self.reward, suits_gamma)
         return replace(self, reward=self.reward.astype(np.int64))
 
     def with_real_rewards(self) -> "Observations":
@@ -338,17 +337,8 @@ class Observations:
             return self
         if self.readings is not None:
             return self._with_stretches(self.stretches.with_real_rewards())
-        if self.reward_unit != 1:
-            raise DataError(
-                f"The gamma law takes totals as they are. Leave out {option('reward_unit')}. For "
-                "another unit, divide the column itself."
-            )
         zero = self._zero_totals()
-        self._reward_column().refuse(
-            zero & (self.weights > 0),
-            f"is 0, which a gamma total never is. Use {_law('negative_binomial')}, with the "
-            f"option {reading_option('reward_unit')} if the totals are fractional.",
-        )
+        check_real(self._reward_column(), zero & (self.weights > 0), self.reward_unit)
         return replace(self, reward=self.reward.astype(float), has_reward=self.has_reward & ~zero)
 
     def without_zeros(self, is_real: np.ndarray) -> "Observations":
@@ -393,37 +383,9 @@ class Observations:
         return {name: getattr(self, name) for name in _PER_ROW if getattr(self, name) is not None}
 
 
-def whole_if_possible(rewards: np.ndarray) -> np.ndarray:
-    """The rewards, as integers unless one is fractional."""
-    return rewards if np.any(rewards % 1) else rewards.astype(np.int64)
-
-
 def _place_of(name: str, labels: list[Any]) -> int:
     """The position of the label that answers to a name, or -1."""
     try:
         return labels.index(find_column(pd.DataFrame(columns=labels), name))
     except DataError:
         return -1
-
-
-def _law(name: str) -> str:
-    """The option that asks for a law, as `fit` spells it and as `select_model` does."""
-    return f"{setting('law', name)} (to select a model, {setting('laws', name)})"
-
-
-def check_whole(column: Column, rewards: np.ndarray, other_way: str = "") -> None:
-    """Refuse fractional totals, for a model that counts."""
-    column.refuse(
-        rewards % 1 > 0,
-        "is not a whole number. Rewards are counts: give the option "
-        f"{reading_option('reward_unit')}, such as 1 or 0.01, to round them to multiples of it."
-        f"{other_way}",
-    )
-
-
-def read_weights(column: Column) -> np.ndarray:
-    """The cells as frequencies."""
-    weights = column.amounts()
-    column.refuse(np.isnan(weights), "is missing. Every row needs a weight, even if it is 0.")
-    column.refuse(weights >= EXACT_LIMIT, "is too large for a weight.")
-    return weights

@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from rrdph_jax.data.amounts import check_whole, read_weights, whole_if_possible
 from rrdph_jax.data.columns import EXACT_LIMIT, Column, fold
 from rrdph_jax.data.files.tables import read_rows
 from rrdph_jax.data.histories import read_histories
 from rrdph_jax.data.identifiers import warn_of_identifier
 from rrdph_jax.data.messages import listing, show
-from rrdph_jax.data.observations import Observations, check_whole, read_weights, whole_if_possible
+from rrdph_jax.data.observations import Observations
 from rrdph_jax.data.schemes import READERS, SCHEMES, check_agreement
 from rrdph_jax.data.usable import leave_out
 from rrdph_jax.errors import DataError, ParameterError

@@ -4,7 +4,6 @@ import collections
 import copy
 import dataclasses
 import functools
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -27,6 +26,7 @@ from rrdph_jax.progress import Progress
 from rrdph_jax.results.batch import Bootstrap
 from rrdph_jax.results.fingerprint import own_setup
 from rrdph_jax.results.fit import Fit
+from rrdph_jax.warning import warn
 
 # Resamples are held in memory until they have this many rows between them.
 _MOST_ROWS = 3_000_000
@@ -102,7 +102,7 @@ def bootstrap(
             fits += group
     result = Bootstrap(fit, fits)
     if sentences := [*_about_lost(result, lacking), *_about_boundary(result)]:
-        warnings.warn(" ".join(sentences), FitWarning, stacklevel=2)
+        warn(" ".join(sentences), FitWarning)
     return result
 
 

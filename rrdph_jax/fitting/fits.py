@@ -3,7 +3,6 @@
 import collections
 import dataclasses
 import functools
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -34,6 +33,7 @@ from rrdph_jax.progress import Progress, Say
 from rrdph_jax.results.batch import Batch
 from rrdph_jax.results.fingerprint import fingerprint
 from rrdph_jax.results.fit import Fit
+from rrdph_jax.warning import warn
 
 _STATUS = {
     Status.CONVERGED: "converged",
@@ -110,9 +110,9 @@ def fit(
     with Progress(progress) as say, placement.settings():
         result = only_fit(fits_of(Search([setup], options, say), [first]))
     if not result.converged and tol > 0:
-        warnings.warn(f"The fit {result.status}.", FitWarning, stacklevel=2)
+        warn(f"The fit {result.status}.", FitWarning)
     elif result.has_exact_totals:
-        warnings.warn(EXACT_TOTALS, FitWarning, stacklevel=2)
+        warn(EXACT_TOTALS, FitWarning)
     return result
 
 
@@ -198,9 +198,9 @@ def fit_jobs(jobs: Sequence[Job | RRDPHError], options: Options, say: Say) -> li
     if (bad := [i for i, fit in enumerate(done) if not fit.converged]) and options.tol > 0:
         message = f"{len(bad)} of {len(done)} fits have not converged. "
         message += f"Fit {bad[0]}: {done[bad[0]].status}"
-        warnings.warn(message, FitWarning, stacklevel=3)
+        warn(message, FitWarning)
     if exact := sum(fit.has_exact_totals for fit in done if fit.converged):
-        warnings.warn(f"In {exact} of {len(done)} fits, {NO_SPREAD}.", FitWarning, stacklevel=3)
+        warn(f"In {exact} of {len(done)} fits, {NO_SPREAD}.", FitWarning)
     return done
 
 

@@ -13,7 +13,8 @@ from rrdph_jax.errors import DataError, ParameterError, RRDPHError
 from rrdph_jax.laws.base import Recursion
 from rrdph_jax.laws.registry import law_class
 from rrdph_jax.models.free_form import FreeFamily
-from rrdph_jax.models.iem_family import EFFECTS, MOVES, IEMFamily
+from rrdph_jax.models.iem_family import IEMFamily
+from rrdph_jax.models.iem_link import EFFECTS, MOVES
 from rrdph_jax.models.spans import Span, no_mixing
 from rrdph_jax.results.fingerprint import own_setup, row_spans, sketch
 from rrdph_jax.results.fit import Fit

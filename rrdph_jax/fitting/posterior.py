@@ -1,6 +1,5 @@
 """`sample_posterior`: from a model and data to a `Posterior`."""
 
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -24,6 +23,7 @@ from rrdph_jax.models.iem import IEM
 from rrdph_jax.models.setup import set_up
 from rrdph_jax.progress import Progress
 from rrdph_jax.results.fit import Fit, Posterior
+from rrdph_jax.warning import warn
 
 # A mode this much lower in log-likelihood is still under 1% as high.
 _CLOSE = 5.0
@@ -128,7 +128,7 @@ def sample_posterior(
     )
     posterior.cautions.extend(_cautions(best, posterior))
     for caution in posterior.cautions:
-        warnings.warn(caution, FitWarning, stacklevel=2)
+        warn(caution, FitWarning)
     return posterior
 
 

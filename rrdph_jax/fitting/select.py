@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -33,6 +32,7 @@ from rrdph_jax.results.fit import Fit
 from rrdph_jax.results.selection import Selection
 from rrdph_jax.results.tables import title
 from rrdph_jax.results.wording import counted
+from rrdph_jax.warning import warn
 
 CRITERIA = ("aic", "bic", "cv")
 _SCORES = "n_params", "log_likelihood", "aic", "bic"
@@ -130,23 +130,23 @@ def select_model(
     result = dataclasses.replace(result, alone=each, not_tried=(*cut_short, *result.not_tried))
     if interrupted:
         message = "The search was interrupted. This is the best of the candidates that had ended."
-        warnings.warn(message, FitWarning, stacklevel=2)
+        warn(message, FitWarning)
     elif result.not_tried:
         message = (
             f"The search stopped at {option('max_seconds')} of {max_seconds:g}, with the best so "
             f"far. It did not finish: {'; '.join(result.not_tried)}."
         )
-        warnings.warn(message, FitWarning, stacklevel=2)
+        warn(message, FitWarning)
     elif not result.best.converged:
-        warnings.warn(f"The best fit {result.best.status}.", FitWarning, stacklevel=2)
+        warn(f"The best fit {result.best.status}.", FitWarning)
     elif result.best.has_exact_totals:
-        warnings.warn(EXACT_TOTALS, FitWarning, stacklevel=2)
+        warn(EXACT_TOTALS, FitWarning)
     if doubtful := [x for x in strategy.eligible() if x.cv_doubts]:
         message = (
             f"The cross-validation of {counted(len(doubtful), 'candidate')} is in doubt. For the "
             f"{title(doubtful[0].recipe.model)}: {doubtful[0].cv_doubts}"
         )
-        warnings.warn(message, FitWarning, stacklevel=2)
+        warn(message, FitWarning)
     return result
 
 

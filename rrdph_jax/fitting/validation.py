@@ -1,6 +1,5 @@
 """`cross_validate`: a model's score on rows that it was not fitted on."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,7 +9,7 @@ import pandas as pd
 
 from rrdph_jax.arguments import checked_count
 from rrdph_jax.data.formulas.design import Design
-from rrdph_jax.data.messages import listing, warn
+from rrdph_jax.data.messages import listing
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.errors import DataError, FitWarning, FormulaError
 from rrdph_jax.fitting.bootstrap import categories_of, lacking_categories
@@ -29,6 +28,7 @@ from rrdph_jax.options import option
 from rrdph_jax.progress import Progress, Say
 from rrdph_jax.results.batch import Batch, CrossValidation
 from rrdph_jax.results.fit import Fit
+from rrdph_jax.warning import warn
 
 # A score depends on a direction if a step of this many logits moves it at this rate or more.
 _STEP, _LEAST_SLOPE = 1e-3, 0.1
@@ -93,13 +93,13 @@ def cross_validate(
     with Progress(progress) as say, placement.settings():
         result, doubts = validated(setup, init, count, options, say)
     if doubts:
-        warnings.warn(doubts, FitWarning, stacklevel=2)
+        warn(doubts, FitWarning)
     if init is not None and (tol > _LOOSEST_TOL or (tol > 0 and not result.fits.converged.all())):
         message = (
             "Under this tol or max_iter, a fold's fit may have stopped near init. If init was "
             "estimated from these rows, the score is too good: leave init out."
         )
-        warnings.warn(message, FitWarning, stacklevel=2)
+        warn(message, FitWarning)
     return result
 
 

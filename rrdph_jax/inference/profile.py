@@ -1,7 +1,6 @@
 """Profile-likelihood intervals: how far a parameter may go while the others make up for it."""
 
 import dataclasses
-import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -20,6 +19,7 @@ from rrdph_jax.inference.uncertainty import FIXED
 from rrdph_jax.models.family import Key
 from rrdph_jax.models.iem_family import IEMFamily
 from rrdph_jax.models.setup import Setup
+from rrdph_jax.warning import warn
 
 # A side on which the profile has not fallen far enough within this many logits is open.
 _FARTHEST = 150.0
@@ -169,6 +169,6 @@ def profile_table(
     if profiler.highest > profiler.top + 0.01:
         message = f"Profiling found a higher log-likelihood, {profiler.highest:.2f}. "
         message += "Fit again with more starts."
-        warnings.warn(message, FitWarning, stacklevel=3)
+        warn(message, FitWarning)
     lower, upper = np.reshape(ends, (-1, 2)).T
     return summary.iloc[places][["estimate"]].assign(lower=lower, upper=upper)

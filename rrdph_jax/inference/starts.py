@@ -13,8 +13,8 @@ from scipy.special import expit, logit
 from rrdph_jax.inference.coefficients import holding, nearest
 from rrdph_jax.models.directions import closest_change, whitening
 from rrdph_jax.models.family import chain_shares
-from rrdph_jax.models.iem_family import EFFECTS, IEMFamily
-from rrdph_jax.models.iem_link import IEMLink
+from rrdph_jax.models.iem_family import IEMFamily
+from rrdph_jax.models.iem_link import EFFECTS, IEMLink
 from rrdph_jax.models.predictors import Sizes
 from rrdph_jax.models.setup import Setup
 

@@ -1,7 +1,6 @@
 """Laws under which the total of several visits has the same law, at the sum of their means."""
 
 import abc
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import ClassVar, Self
 
@@ -16,6 +15,7 @@ from rrdph_jax.errors import FitWarning, ParameterError
 from rrdph_jax.laws.base import NamedLaw, Recursion
 from rrdph_jax.laws.parameter import MODERATE, Limits, Parameter, RewardScale
 from rrdph_jax.laws.tails import LogTails
+from rrdph_jax.warning import warn
 
 # A dispersion or a frailty below this is 0 to every digit, and its inverse is still safe to use.
 LEAST = 1e-100
@@ -235,7 +235,7 @@ def draw_counts(rng: np.random.Generator, rate: np.ndarray) -> np.ndarray:
     if np.any(too_large := ~(rate <= MOST_DRAWN)):
         message = f"{too_large.any(-1).sum():,} simulated totals were too large to count exactly, "
         message += f"and were cut to about {MOST_DRAWN:.1e}."
-        warnings.warn(message, FitWarning, stacklevel=2)
+        warn(message, FitWarning)
     return rng.poisson(np.fmin(rate, MOST_DRAWN))
 
 

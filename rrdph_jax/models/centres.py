@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rrdph_jax.data.observations import Observations
-from rrdph_jax.models.iem_family import EFFECTS, MOVES, IEMFamily
+from rrdph_jax.models.iem_family import IEMFamily
+from rrdph_jax.models.iem_link import EFFECTS, MOVES
 from rrdph_jax.models.penalty import Penalty
 from rrdph_jax.models.predictors import reward_scale
 from rrdph_jax.models.standardised import Standardised, standardise, standardise_formula

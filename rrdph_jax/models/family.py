@@ -94,6 +94,10 @@ class Family(abc.ABC):
         """What each reward is called among simulated outcomes."""
         return self.reward_names or ("reward",)
 
+    def naming(self, phrase: str) -> str:
+        """A phrase such as " of {}" with the first reward's name in it, or "" if it has none."""
+        return phrase.format(self.reward_names[0]) if self.reward_names else ""
+
     @property
     def focuses(self) -> Sequence["Family"]:
         """The family from the side of each reward, with the same theta.

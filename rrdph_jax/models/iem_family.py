@@ -21,12 +21,10 @@ from rrdph_jax.laws.shifted import Shifted
 from rrdph_jax.models.directions import UNMOVED, null_space, rounding, weigh
 from rrdph_jax.models.family import Family, Geometry, Theta, chain_shares
 from rrdph_jax.models.iem import IEM
-from rrdph_jax.models.iem_link import IEMLink
+from rrdph_jax.models.iem_link import EFFECTS, MOVES, IEMLink, linear_blocks
 from rrdph_jax.models.predictors import Logits, Shares, Sizes
 from rrdph_jax.programs import program
 
-MOVES = ("inertia", "escalation")
-EFFECTS = "reward_effects"
 _CHAIN_BLOCKS = "inertia", "inertia_levels", "escalation", "escalation_levels", "initial"
 # Past this, exp overflows, and the complement of a probability is 0.
 _MOST_LOGIT = 700
@@ -162,15 +160,11 @@ class IEMFamily(Family):
         """The sum of a formula's offsets for each of these rows."""
         return self.formulas[block].offset(frame) if self.offsets(block) else np.zeros(len(frame))
 
-    @property
-    def _linear_blocks(self) -> tuple[str, ...]:
-        return *MOVES, *(EFFECTS + ending for ending in self.endings)
-
     def _columns(self, frame: pd.DataFrame) -> list[np.ndarray]:
         """The matrices of the formulas, each with its offset as a last column."""
         return [
             np.column_stack([self.matrix(block, frame), self.offset(block, frame)])
-            for block in self._linear_blocks
+            for block in linear_blocks(self)
         ]
 
     def link(self, frame: pd.DataFrame, held: np.ndarray) -> tuple[IEMLink, np.ndarray]:
@@ -184,7 +178,7 @@ class IEMFamily(Family):
 
     def baseline(self) -> IEMLink:
         """The link of one chain, for which every column but the intercepts is 0."""
-        terms = ((*self.terms.get(block, ()), "offset") for block in self._linear_blocks)
+        terms = ((*self.terms.get(block, ()), "offset") for block in linear_blocks(self))
         return self._link(*(np.array([[x == "Intercept" for x in own]], float) for own in terms))
 
     def baseline_distribution(self, theta: np.ndarray) -> RRDPH:

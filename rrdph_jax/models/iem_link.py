@@ -23,6 +23,9 @@ from rrdph_jax.models.family import ChainTable, Family, Theta, chain_shares
 from rrdph_jax.models.penalty import Penalty
 from rrdph_jax.models.predictors import Cells, Logits, Predictor, Shares, Sizes
 
+MOVES = ("inertia", "escalation")
+EFFECTS = "reward_effects"
+
 # No usable design loses more of a logit. A larger loss comes from a wild row of weight 0.
 _MOST_ROUNDING = 1e-4
 
@@ -197,6 +200,11 @@ def _predictor_of(block: str) -> str:
     return block.replace("reward_effects", "reward", 1)
 
 
+def linear_blocks(family: Family) -> tuple[str, ...]:
+    """The linear predictors of a chain, each of which may have an offset."""
+    return *MOVES, *(EFFECTS + ending for ending in family.endings)
+
+
 def checked_offsets(
     family: Family, offsets: Offsets | None, n_rows: int, n_steps: int | None = None
 ) -> dict[str, AnyArray]:
@@ -205,7 +213,7 @@ def checked_offsets(
     With `n_steps`, an array may have a column for each step.
     """
     offsets = {} if offsets is None else offsets
-    known = "inertia", "escalation", *(f"reward_effects{ending}" for ending in family.endings)
+    known = linear_blocks(family)
     if not isinstance(offsets, Mapping) or not set(offsets) <= set(known):
         got = list(offsets) if isinstance(offsets, Mapping) else type(offsets).__name__
         raise ParameterError(

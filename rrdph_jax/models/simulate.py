@@ -10,7 +10,7 @@ import pandas as pd
 from rrdph_jax.arguments import checked_count
 from rrdph_jax.data.columns import Column
 from rrdph_jax.data.files.tables import read_table
-from rrdph_jax.data.messages import describe_frame_rows, warn
+from rrdph_jax.data.messages import describe_frame_rows
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.data.schemes import Side, Window, read_deadlines, read_entries
 from rrdph_jax.distributions.dph import DPH
@@ -26,6 +26,7 @@ from rrdph_jax.models.simulate_histories import Rounds, draw_histories
 from rrdph_jax.models.totals import check_constant_effects
 from rrdph_jax.options import option
 from rrdph_jax.programs import in_float64
+from rrdph_jax.warning import warn
 
 
 class Drawn(NamedTuple):

@@ -11,7 +11,8 @@ from rrdph_jax.distributions.mdph import MDPH
 from rrdph_jax.errors import DataError
 from rrdph_jax.fast.layout import Layout
 from rrdph_jax.models.family import Family
-from rrdph_jax.models.iem_family import EFFECTS, IEMFamily
+from rrdph_jax.models.iem_family import IEMFamily
+from rrdph_jax.models.iem_link import EFFECTS
 from rrdph_jax.options import option, setting
 
 

@@ -12,7 +12,8 @@ from rrdph_jax.data.columns import find_column
 from rrdph_jax.data.messages import listing, show
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.errors import ParameterError
-from rrdph_jax.models.iem_family import EFFECTS, IEMFamily
+from rrdph_jax.models.iem_family import IEMFamily
+from rrdph_jax.models.iem_link import EFFECTS
 from rrdph_jax.programs import in_float64
 from rrdph_jax.results import tables
 from rrdph_jax.results.axes import MOST_COLOURS, WIDE, annotate, axes_for, plain_ticks, whole_ticks

@@ -21,7 +21,8 @@ from rrdph_jax.errors import DataError
 from rrdph_jax.inference.likelihood import checked_rows
 from rrdph_jax.inference.outcomes import outcome_rows, rewards_count
 from rrdph_jax.inference.planning import plan_problems
-from rrdph_jax.models.iem_family import EFFECTS, IEMFamily
+from rrdph_jax.models.iem_family import IEMFamily
+from rrdph_jax.models.iem_link import EFFECTS
 from rrdph_jax.models.setup import Setup, usable_rows
 from rrdph_jax.models.spans import Span, outcome_mixer
 from rrdph_jax.programs import in_float64

@@ -1,7 +1,6 @@
 """`Fit` and `Posterior`: a model with values, ready to answer questions."""
 
 import os
-import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
@@ -17,7 +16,7 @@ from rrdph_jax.analysis.intervals import check_level, why_no_mean
 from rrdph_jax.analysis.row_chains import warn_if_not_identified
 from rrdph_jax.analysis.subjects import covariates_of, models_rewards, one_subject, wants_exits
 from rrdph_jax.arguments import checked_count
-from rrdph_jax.data.messages import listing, warn
+from rrdph_jax.data.messages import listing
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.distributions.dph import DPH
 from rrdph_jax.distributions.mdph import MDPH
@@ -36,6 +35,7 @@ from rrdph_jax.results.fingerprint import own_setup
 from rrdph_jax.results.forecast import Forecast
 from rrdph_jax.results.joint_forecast import forecast_of
 from rrdph_jax.results.report import ReportWarnings, write_report
+from rrdph_jax.warning import warn
 
 
 class Estimate(FittedModel):
@@ -305,9 +305,9 @@ class Fit(FitRecord, Estimate):
         table = tables.levels_of_each(self, level, subject)
         for focus in self.focuses:
             if focus.tail_index <= 1:
-                warnings.warn(why_no_mean(focus), FitWarning, stacklevel=2)
+                warn(why_no_mean(focus), FitWarning)
             if doubt := tables.level_doubt(focus, subject):
-                warnings.warn(doubt, FitWarning, stacklevel=2)
+                warn(doubt, FitWarning)
         return table
 
     def profile_intervals(

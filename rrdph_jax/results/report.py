@@ -14,7 +14,7 @@ from rrdph_jax.analysis.fitted import FittedModel
 from rrdph_jax.analysis.hidden_path import doubt_of_paths
 from rrdph_jax.analysis.residuals import residual_table
 from rrdph_jax.atomic import write_atomically
-from rrdph_jax.data.messages import listing, quietly
+from rrdph_jax.data.messages import listing
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.data.schemes import Side
 from rrdph_jax.errors import LimitError, ParameterError
@@ -26,6 +26,7 @@ from rrdph_jax.results.overview import Overview, Section
 from rrdph_jax.results.pictures import Picture, convergence_picture, outcome_pictures, picture_of
 from rrdph_jax.results.printouts import estimation_facts
 from rrdph_jax.results.wording import amount, counted, shown_term
+from rrdph_jax.warning import quietly
 
 # The size of a picture that stays legible in half a page, or on a phone.
 _SMALL = 4.8, 3.2

@@ -12,7 +12,8 @@ from rrdph_jax.laws.registry import LAWS, law_class
 from rrdph_jax.models.family import Family
 from rrdph_jax.models.free_form import FreeFamily
 from rrdph_jax.models.iem import IEM, Reward
-from rrdph_jax.models.iem_family import EFFECTS, MOVES, IEMFamily
+from rrdph_jax.models.iem_family import IEMFamily
+from rrdph_jax.models.iem_link import EFFECTS, MOVES
 from rrdph_jax.results.saved_values import Section
 
 # What version 2 of the format adds to an IEM, beside the rungs and the reward effects.

@@ -27,7 +27,8 @@ from rrdph_jax.inference.uncertainty import BOUNDARY, FIXED
 from rrdph_jax.laws.parameter import Parameter
 from rrdph_jax.models.family import Family
 from rrdph_jax.models.iem import IEM
-from rrdph_jax.models.iem_family import EFFECTS, MOVES, IEMFamily
+from rrdph_jax.models.iem_family import IEMFamily
+from rrdph_jax.models.iem_link import EFFECTS, MOVES
 from rrdph_jax.models.setup import Model
 from rrdph_jax.programs import in_float64
 from rrdph_jax.results.wording import counted, number, p_value, state_word
@@ -81,10 +82,9 @@ def model_lines(estimate: FittedModel) -> list[str]:
     size = counted(estimate.n_obs, "observation")
     if estimate.has_subjects:
         size = f"{counted(estimate.n_obs, 'subject')} by {estimate.columns['subject']}"
-    for name, focus in zip(
-        estimate.family.reward_names or ["rewards"], estimate.focuses, strict=True
-    ):
+    for focus in estimate.focuses:
         if focus.reward_unit != 1:
+            name = focus.family.naming("{}") or "rewards"
             size += f", {name} counted in units of {focus.reward_unit:g}"
     if schemes := [f"{x} from {estimate.columns[x]}" for x in SCHEMES if x in estimate.columns]:
         size += f", with {listing(schemes)}"
@@ -235,7 +235,7 @@ def level_doubt(estimate: FittedModel, at: Subject = None) -> str:
     state = state_word(estimate.model)
     numbered = enumerate(level_notes(estimate, at), start=1)
     names = [f"{state} {j} ({note})" for j, note in numbered if note not in ("", FIXED)]
-    of = "".join(f" {name}" for name in estimate.family.reward_names[:1])
+    of = estimate.family.naming(" {}")
     return f"The reward{of} has no interval at {listing(names)}." if names else ""
 
 
@@ -341,17 +341,16 @@ def shown_tables(
     only_logits = all(x.is_probability for own in family.layout.parts for x in own.law.estimated)
     shown = {f"Coefficients, on the logit {'scale' if only_logits else 'and log scales'}": table}
     where = "where the reward effects' terms are 0" if typical is None else "for a typical subject"
-    each = list(zip(family.reward_names or [""], estimate.focuses, family.focuses, strict=True))
-    for name, focus, own in each:
-        heading = f"Reward{f' {name}' if name else ''} of one {step}"
+    focuses = estimate.focuses
+    for focus, own in zip(focuses, family.focuses, strict=True):
+        heading = f"Reward{own.naming(' {}')} of one {step}"
         shown[heading + f", {where}" * own.has_effects] = _shown_levels(focus, typical)
     if "initial" in family.terms:
         shown["Where subjects start"] = start_table(estimate)
-    for name, focus, _ in each:
+    for focus in focuses:
         if len(spread := _shown_spread(focus, typical)):
-            shown[f"How {f'{name} differs' if name else 'rewards differ'} between subjects"] = (
-                spread
-            )
+            what = focus.family.naming("{} differs") or "rewards differ"
+            shown[f"How {what} between subjects"] = spread
     return shown
 
 

@@ -14,7 +14,8 @@ from rrdph_jax.core import Chain
 from rrdph_jax.data.messages import listing
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.inference.uncertainty import BOUNDARY, FIXED
-from rrdph_jax.models.iem_family import EFFECTS, IEMFamily
+from rrdph_jax.models.iem_family import IEMFamily
+from rrdph_jax.models.iem_link import EFFECTS
 from rrdph_jax.results import effects, tables
 from rrdph_jax.results.effects import CHOICES, Coefficient
 from rrdph_jax.results.wording import amount, state_word

@@ -18,10 +18,11 @@ from rrdph_jax.data.files.records import (
     split_records,
     words_of,
 )
-from rrdph_jax.data.messages import show, warn
+from rrdph_jax.data.messages import show
 from rrdph_jax.data.numerals import is_number
 from rrdph_jax.errors import DataError, ParameterError
 from rrdph_jax.options import option, reading_option
+from rrdph_jax.warning import warn
 
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
 _BYTE_ORDER_MARKS = {

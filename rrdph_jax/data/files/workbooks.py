@@ -22,10 +22,11 @@ from openpyxl.utils.escape import unescape
 
 from rrdph_jax.data.cells import UNCALCULATED, fold
 from rrdph_jax.data.files.grids import HEADER_SEARCH, CellGrid
-from rrdph_jax.data.messages import listing, show, warn
+from rrdph_jax.data.messages import listing, show
 from rrdph_jax.data.numerals import is_number
 from rrdph_jax.errors import DataError, DataWarning
 from rrdph_jax.options import reading_option
+from rrdph_jax.warning import warn
 
 _TRUE = ("1", "true")
 

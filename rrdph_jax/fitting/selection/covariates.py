@@ -10,12 +10,13 @@ from rrdph_jax.data.columns import Column, find_column
 from rrdph_jax.data.formulas.design import Design, formula_variables
 from rrdph_jax.data.formulas.levels import level_key
 from rrdph_jax.data.formulas.syntax import as_written
-from rrdph_jax.data.messages import show, warn
+from rrdph_jax.data.messages import show
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.errors import DataError, FormulaError, ParameterError
 from rrdph_jax.fast.ladder import grid_area
 from rrdph_jax.fitting.subjects import subjects_of
 from rrdph_jax.options import option
+from rrdph_jax.warning import warn
 
 # Each distinct row of the moves' covariates has a grid, as large as its longest time squared. These
 # limits are on their sum, beyond twice that of one grid for all.

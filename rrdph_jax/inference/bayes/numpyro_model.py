@@ -8,13 +8,13 @@ import numpy as np
 import numpyro
 from numpyro.distributions import Distribution
 
-from rrdph_jax.data.messages import warn
 from rrdph_jax.inference.bayes.predictive import predictive_model
 from rrdph_jax.inference.bayes.sites import prior_sites
 from rrdph_jax.inference.likelihood import Likelihood
 from rrdph_jax.models.family import Key
 from rrdph_jax.models.iem import IEM
 from rrdph_jax.models.setup import set_up
+from rrdph_jax.warning import warn
 
 # The log-likelihoods of this many subjects already take 16 GB over 2,000 draws.
 _MAX_ADDED_TERMS = 1_000_000

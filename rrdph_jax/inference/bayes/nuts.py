@@ -26,7 +26,7 @@ from rrdph_jax.inference.bayes.priors import BlockPrior, Priors
 from rrdph_jax.inference.likelihood import total, value_and_gradient
 from rrdph_jax.inference.problem import Problem
 from rrdph_jax.models.family import Theta
-from rrdph_jax.models.iem_family import EFFECTS
+from rrdph_jax.models.iem_link import EFFECTS
 from rrdph_jax.programs import LARGE, program
 from rrdph_jax.progress import Say
 
