@@ -213,11 +213,10 @@ def schedules(run: Run) -> None:
 
 
 def large(run: Run) -> None:
-    """Posteriors, the slowest search, and a fit of a million rows."""
+    """Posteriors, and a fit of a million rows."""
     work = {
         "Telco posterior": workload("workloads", "posterior"),
         "a million rows": workload("workloads", "million_rows"),
-        "select_model, hospital charges": workload("workloads", "slowest_search"),
         "Telco posterior, the richer model": workload("workloads", "rich_posterior"),
     }
     rows = {}

@@ -206,19 +206,6 @@ def rich_posterior() -> dict[str, Any]:
     }
 
 
-def slowest_search() -> dict[str, Any]:
-    """`select_model` on the rows that the comparison fits of the hospital charges."""
-    from real_data import DATA_SETS  # the cold workloads are timed with their imports
-
-    data_set = DATA_SETS["Hospital charges"]
-    rows = rr.read_observations(data_set.split()[0], event="event")
-    choice = rr.select_model(rows, data_set.covariates, progress=False)
-    return {
-        "log_likelihood": choice.best.log_likelihood,
-        "remark": f"{len(choice.table)} candidates",
-    }
-
-
 def save_rich_fit(path: str) -> dict[str, Any]:
     """Fit the richer Telco model, for `forecast` to load."""
     rr.fit(RICH_MODEL, rr.read_observations(inputs.telco(), event="event"), progress=False).save(
