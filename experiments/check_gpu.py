@@ -14,27 +14,28 @@ import numpy as np
 from numpyro.infer.util import ParamInfo
 
 import gpu_compiler
+import gpu_workloads
 import inputs
 import rrdph_jax as rr
 import workloads
+from rrdph_jax.fast.derivatives import HESSIAN_MEMORY
 from rrdph_jax.fast.plan import NO_FALLBACK
 from rrdph_jax.fast.schedules import Parallel
 from rrdph_jax.inference import run
-from rrdph_jax.inference.batches import HESSIAN_MEMORY, Member, map_members
+from rrdph_jax.inference.batches import Member, map_members
 from rrdph_jax.inference.bayes import nuts
 from rrdph_jax.inference.bayes.priors import make_priors
 from rrdph_jax.inference.lbfgs import LBFGS
 from rrdph_jax.inference.likelihood import total
 from rrdph_jax.inference.planning import plan_problems
 from rrdph_jax.inference.problem import Problem, information
-from rrdph_jax.laws.base import Recursion
-from rrdph_jax.laws.registry import LAWS, law_class
+from rrdph_jax.laws.registry import LAWS
 from rrdph_jax.models.setup import set_up
 
 # The schedule plans for half of a device, so work may take twice its budget.
 SCHEDULE = Parallel(gpu_compiler.MEMORY / 2)
 MOST_OVER_BUDGET = 2.0
-ROWS, MEMBERS, MAX_TIME, MAX_REWARD = 1000, 16, 64, 255
+ROWS, MEMBERS, MAX_TIME = 1000, 16, 64
 
 
 class Work(NamedTuple):
@@ -73,22 +74,18 @@ def of_telco() -> Iterator[Work]:
 
 
 def of_law(law: str) -> Iterator[Work]:
-    """The programs of a model with 4 levels, and with frailty if the law has any."""
-    has_frailty = law_class(law).recursion(on_a_line=True) is Recursion.LADDER
-    model = rr.IEM(4, "x", "x", None if has_frailty else "linear", law, frailty=has_frailty)
+    """The programs of a model with this law."""
+    model, truth = gpu_workloads.model_of(law)
     x = np.resize([0.0, 1.0], ROWS)
-    largest = MAX_REWARD if model.layout.recursion is Recursion.CONVOLUTION else None
-    bound = model.bind({"x": x}, MAX_TIME, largest, schedule="parallel")
-    truth = {block: np.zeros(len(terms)) for block, terms in bound.terms.items()}
-    truth |= {"inertia": np.array([1.0, 0.5]), "reward": np.array([-0.5, 0.2])}
-    truth |= {"frailty": np.array([-2.0])} if has_frailty else {}
+    bound = model.bind({"x": x}, MAX_TIME, gpu_workloads.largest_total(model), schedule="parallel")
     setups = [set_up(model, rr.simulate(model, truth, {"x": x}, seed)) for seed in range(MEMBERS)]
     problems = plan_problems(setups, schedule=SCHEDULE)
     problem, theta = problems.one(), np.asarray(setups[0].family.flatten(truth))
     one = problem.working_bytes()
 
     yield gradient("a value and gradient", problem)
-    yield Work("the Hessian", information, (problem, theta, NO_FALLBACK), HESSIAN_MEMORY * one)
+    budget = HESSIAN_MEMORY * problem.columns().size * one
+    yield Work("the Hessian", information, (problem, theta, NO_FALLBACK), budget)
 
     settings = run.Settings(1e-6, 100, True, NO_FALLBACK)
     member = Member(0, (LBFGS.new_run(problem, theta), settings))

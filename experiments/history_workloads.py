@@ -72,12 +72,17 @@ def _seconds(call: Callable[[], Any]) -> float:
     return time.perf_counter() - began
 
 
-def many_readings(count: int) -> dict[str, Any]:
-    """A default fit with standard errors, of so many readings with a covariate for each subject."""
+def simulated_readings(count: int) -> pd.DataFrame:
+    """Whole histories with nearly so many readings, and a covariate for each subject."""
     x = np.random.default_rng(0).normal(size=count // 25)
-    table: pd.DataFrame = rr.simulate(MODEL, TRUTH, {"x": x}, readings=1)
-    whole = table.subject < table.subject.iloc[count]
-    fit = rr.fit(MODEL, rr.read_observations(table[whole], subject="subject"), progress=False)
+    table = rr.simulate(MODEL, TRUTH, {"x": x}, readings=1)
+    return table[table.subject < table.subject.iloc[count]]
+
+
+def many_readings(count: int) -> dict[str, Any]:
+    """A default fit of so many readings, with standard errors."""
+    table = simulated_readings(count)
+    fit = rr.fit(MODEL, rr.read_observations(table, subject="subject"), progress=False)
     worst = max(np.max(np.abs(fit.params[x] - TRUTH[x]) / fit.std_errors[x]) for x in TRUTH)
-    remark = f"{whole.sum():,} readings, {fit.n_evals} passes, {worst:.1f} errors off at most"
+    remark = f"{len(table):,} readings, {fit.n_evals} passes, {worst:.1f} errors off at most"
     return {"log_likelihood": fit.log_likelihood, "remark": remark}

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from types import ModuleType
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -21,8 +21,13 @@ def namespace(*arrays: ArrayLike) -> ModuleType:
     return jnp if any(isinstance(x, jax.Array) for x in arrays) else np
 
 
-def label(*columns: np.ndarray) -> np.ndarray:
+def label(*columns: Any) -> Any:
     """Number the distinct combinations of the columns, in sorted order."""
+    if namespace(*columns) is jnp:
+        order = jnp.lexsort(columns[::-1])
+        in_order = jnp.stack(columns)[:, order]
+        is_new = (in_order != jnp.roll(in_order, 1, axis=1)).any(0).at[0].set(False)
+        return jnp.zeros(len(order), int).at[order].set(is_new.cumsum(), unique_indices=True)
     order = np.lexsort(columns[::-1])
     new = np.any([column[order][1:] != column[order][:-1] for column in columns], axis=0)
     labels = np.zeros(len(order), np.int64)

@@ -6,11 +6,12 @@ gone longest unused are dropped. A user's own programs are never touched.
 """
 
 import collections
+import contextlib
 import functools
 import inspect
 import os
 import threading
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Any, Generic, ParamSpec, TypeVar
 
 import jax
@@ -37,13 +38,21 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 
+@contextlib.contextmanager
+def own_settings() -> Iterator[None]:
+    """Compute in float64, and outside any mesh that the caller has set."""
+    has_mesh = not jax.sharding.get_abstract_mesh().empty
+    with jax.enable_x64(True), jax.set_mesh(None) if has_mesh else contextlib.nullcontext():
+        yield
+
+
 def in_float64(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """For a function that computes with JAX, and returns no JAX array."""
 
     @functools.wraps(function)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         refuse_forked_worker()
-        with jax.enable_x64(True):
+        with own_settings():
             return function(*args, **kwargs)
 
     return call

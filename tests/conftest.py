@@ -1,13 +1,29 @@
 import gc
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
 import pytest
 
 import rrdph_jax as rr
-from rrdph_jax.inference.placement import Placement
+from rrdph_jax.inference.placement import Placement, known_options
 from tests.examples import RICH_MODEL, SMALL_MODEL, rich_table, small_table
+
+# Most data here are so small that optimising a program would take longer than running it. And each
+# core has a worker already, so compiling in parts would only add work.
+QUICK_TO_COMPILE = {
+    "xla_backend_optimization_level": 0,
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 1,
+}
+# XLA reads its flags once, and dies of one that it does not know. So another process tries them.
+PRINT_KNOWN_FLAGS = f"""
+from rrdph_jax.inference.placement import known_options
+for name, value in known_options({QUICK_TO_COMPILE}).items():
+    print(f"--{{name}}={{value}}".lower(), end=" ")
+"""
 
 
 def pytest_configure(config):
@@ -18,10 +34,9 @@ def pytest_configure(config):
     jax.config.update("jax_compilation_cache_dir", cache)
     least = os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
     jax.config.update("jax_persistent_cache_min_compile_time_secs", float(least))
-    # Most data here are so small that optimising a program would take longer than running it.
-    flags = "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
-    # Each core has a worker already, so compiling in parts would only add work.
-    os.environ.setdefault("XLA_FLAGS", f"{flags} --xla_cpu_parallel_codegen_split_count=1")
+    if "XLA_FLAGS" not in os.environ:
+        command = [sys.executable, "-c", PRINT_KNOWN_FLAGS]
+        os.environ["XLA_FLAGS"] = subprocess.check_output(command, cwd=config.rootpath, text=True)
     Placement.compiler_options = options_unless_tiny
     # Tracing makes millions of objects, which the collector would look through again and again.
     gc.set_threshold(100_000, 50, 100)
@@ -30,9 +45,9 @@ def pytest_configure(config):
 def options_unless_tiny(placement, seconds, usual=Placement.compiler_options):
     """Longer work is compiled as a user's is, whatever XLA_FLAGS says."""
     if seconds < 1:
-        return usual(placement, seconds) | {"xla_backend_optimization_level": 0}
+        return usual(placement, seconds) | known_options({"xla_backend_optimization_level": 0})
     defaults = {"xla_backend_optimization_level": 3, "xla_cpu_use_fusion_emitters": True}
-    return defaults | usual(placement, seconds)
+    return known_options(defaults) | usual(placement, seconds)
 
 
 @pytest.fixture(scope="session")

@@ -20,6 +20,7 @@ import pytest
 import rrdph_jax as rr
 import tutorial
 from rrdph_jax.cli.app import main
+from rrdph_jax.inference.placement import known_options
 
 ROOT = Path(__file__).parents[1]
 PAGES = {p.name: p for p in [*ROOT.glob("*.md"), *sorted((ROOT / "docs").glob("*.md"))]}
@@ -105,7 +106,8 @@ def run_recipe(number, edit=lambda code: code):
 @pytest.mark.slow
 def test_the_traced_studys_intervals_cover():
     # The suite's own flags would make this program run ten times as long.
-    optimised = 'jit(study, compiler_options={"xla_backend_optimization_level": 2})'
+    options = known_options({"xla_backend_optimization_level": 2})
+    optimised = f"jit(study, compiler_options={options})"
     names = run_recipe(0, lambda x: x.replace("200))", "12))").replace("jit(study)", optimised))
     assert names["estimates"]["inertia"].shape == (12, 2)
     # Of 72 intervals that each cover 95%, 11 or more would miss once in 1,000 studies.

@@ -137,4 +137,5 @@ def _of_tiles(law: type[SummedLaw], span: int, numbers: Array) -> list[Float[Arr
     first, time, reward, top, bottom, *shared = numbers[..., None]
     means = summed_means(span, bottom, top, time, first + jnp.arange(_TILE))
     of_total = law.of(means, *shared)
-    return jnp.broadcast_arrays(of_total.log_pmf(reward), means, of_total.learnt_factor(reward))
+    found = of_total.log_pmf(reward), means, of_total.learnt_factor(reward)
+    return list(jnp.broadcast_arrays(*found))

@@ -26,6 +26,7 @@ from rrdph_jax.fast.layout import Layout, Rows, Table
 from rrdph_jax.fast.limits import MAX_BYTES, MOST_RUNG, check_limits
 from rrdph_jax.fast.plan import FALLBACK, Fallback, with_fallback_if_needed
 from rrdph_jax.fast.schedules import default_schedule
+from rrdph_jax.fast.shards import in_callers_shards
 from rrdph_jax.fast.visits import ladder
 from rrdph_jax.laws.base import Recursion, RewardLaw
 from rrdph_jax.laws.summed import SummedLaw
@@ -122,7 +123,8 @@ def log_probs(chains: Chain, rows: Rows, chain: np.ndarray, bounds: Bounds, engi
     else:
         limits = bounds.for_traced(chains.law)
     if layout.recursion is Recursion.GRID:
-        return _within(layout, limits, chains, rows, SharedGrids.of(chain), FALLBACK)
+        shared = SharedGrids.of(chain)
+        return in_callers_shards(_within, layout, limits, chains, rows, shared, FALLBACK)
     return _by_whole_visits(layout, chains, rows, chain, *limits)
 
 

@@ -20,6 +20,7 @@ from rrdph_jax.distributions.dph import DPH
 from rrdph_jax.distributions.mdph import MDPH
 from rrdph_jax.distributions.sampling import sample_visits
 from rrdph_jax.errors import ParameterError
+from rrdph_jax.fast.shards import in_callers_shards
 from rrdph_jax.laws.base import RewardLaw
 from rrdph_jax.programs import program
 
@@ -127,7 +128,8 @@ class RRDPH(PhaseType):
         self, key: PRNGKeyArray, shape: int | Sequence[int] = ()
     ) -> tuple[Int[Array, "..."], Real[Array, "..."]]:
         """Draw (time, reward), each from a chain that runs until it ends."""
-        return _sample(self, key, tuple(shape) if isinstance(shape, Sequence) else (shape,))
+        sizes = tuple(shape) if isinstance(shape, Sequence) else (shape,)
+        return in_callers_shards(_sample, self, key, sizes)
 
     def sample_path(self, key: PRNGKeyArray, *, max_time: int | None = None) -> SamplePath:
         """Draw one whole path.
@@ -137,7 +139,7 @@ class RRDPH(PhaseType):
         """
         self._check_single()
         if max_time is not None:
-            return _path(self, key, max_time)
+            return in_callers_shards(_path, self, key, max_time)
         if not is_concrete((self, key)):
             raise ParameterError("A traced path needs a fixed length: pass max_time.")
         length = 256

@@ -19,6 +19,7 @@ from rrdph_jax.arrays import AnyArray
 from rrdph_jax.core.sampling import Jumps, choose
 from rrdph_jax.errors import LimitError, ParameterError
 from rrdph_jax.fast.limits import MAX_TIME
+from rrdph_jax.fast.shards import in_callers_shards
 from rrdph_jax.programs import program
 
 _TRIES = 20
@@ -82,7 +83,7 @@ def sample_visits(
     """
     sizes = shape if isinstance(shape, Sequence) else (shape,)
     sizes = tuple(checked_count(size, "shape") for size in sizes)
-    return _sample_visits(key, core.Chain(initial, transition, exit), sizes)
+    return in_callers_shards(_sample_visits, key, core.Chain(initial, transition, exit), sizes)
 
 
 @program()

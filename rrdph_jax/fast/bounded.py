@@ -19,7 +19,7 @@ from rrdph_jax.arrays import AnyArray, next_multiple
 from rrdph_jax.core import or_impossible
 from rrdph_jax.fast import costs
 from rrdph_jax.fast.contour import Contours, gather_contours, longest_first
-from rrdph_jax.fast.contour_plans import chunked, fallback_shapes, quick_shape
+from rrdph_jax.fast.contour_plans import BLOCK, chunked, fallback_shapes, quick_shape
 from rrdph_jax.fast.convolution import grid_bytes, grid_seconds, grid_width
 from rrdph_jax.fast.derivatives import in_any_member
 from rrdph_jax.fast.fallback import FallbackPlan
@@ -27,9 +27,9 @@ from rrdph_jax.fast.grid_plans import PaddedGroups, deal, places_in_a_group
 from rrdph_jax.fast.layout import Layout, Rows, Table
 from rrdph_jax.fast.loops import Loop
 from rrdph_jax.fast.plan import Plan
-from rrdph_jax.fast.row_ladders import RowLadders
+from rrdph_jax.fast.row_ladders import BoundedLadders
 from rrdph_jax.fast.schedules import Schedule
-from rrdph_jax.fast.sharing import own_targets
+from rrdph_jax.fast.sharing import own_targets, shared_targets
 from rrdph_jax.fast.step_plan import StepPlan
 from rrdph_jax.fast.tiles import TiledPlan
 from rrdph_jax.fast.visits import LOG_FLOOR, convolution
@@ -38,6 +38,8 @@ from rrdph_jax.laws.base import Recursion
 # A grid costs about as much as reading so many rows off it.
 _ROWS_A_GRID = 2000
 _IN_CACHE = 4
+# Rows share contours if there are so many for each grid. About so many then share each.
+_ROWS_WORTH_SHARING, _ROWS_A_CONTOUR = 64, 12
 # A grid whose sides are so many times shorter is worth compiling, if a pass could take so long.
 _SMALLER = {9: 1.0, 3: 0.02}
 
@@ -83,15 +85,19 @@ def bounded_plan(
     schedule: Schedule,
     limits: Limits,
     silent: bool = False,
+    share: bool = False,
 ) -> Plan:
-    """A plan for rows within the limits. Those of time 0 are padding, and have no reward."""
+    """A plan for rows within the limits. Those of time 0 are padding, and have no reward.
+
+    `silent` and `share` are as in `make_plans`.
+    """
     rows = jax.tree.map(jnp.asarray, rows)
     if silent:
         layout = dataclasses.replace(layout, rungs=(0,) * layout.n_states)
     if silent or layout.recursion is Recursion.LADDER:
-        return RowLadders(rows, layout, schedule, silent, limits.time)
+        return BoundedLadders(rows, layout, schedule, silent, limits.time)
     if layout.recursion is Recursion.GRID:
-        return _on_steps(layout, rows, shared, schedule, limits)
+        return _on_steps(layout, rows, shared, schedule, limits, share)
 
     n_groups = len(shared.slots)
     width = grid_width(limits.reward + 1)
@@ -104,13 +110,13 @@ def bounded_plan(
 
 
 def _on_steps(
-    layout: Layout, rows: Rows, shared: SharedGrids, schedule: Schedule, limits: Limits
+    layout: Layout, rows: Rows, shared: SharedGrids, schedule: Schedule, limits: Limits, share: bool
 ) -> StepPlan:
-    """The paper's grid for small totals, and a contour for each other row."""
+    """The paper's grid for small totals, and contours for the other rows."""
     n, n_groups, (max_time, max_reward) = len(rows.time), len(shared.slots), limits
     width = costs.bounded_width(layout, schedule, n_groups, n, max_time, max_reward)
     sizes = int(layout.law.count_steps(max_time, width - 1)), width
-    group_bytes = costs.grid_bytes(layout, *sizes)
+    group_bytes = costs.grid_bytes(layout, schedule, *sizes)
     at_once = schedule.at_once(n_groups, group_bytes, costs.grids_in_cache(layout, width))
     narrow = rows.reward < width
     places = shared.members(rows.time * narrow, at_once)
@@ -118,7 +124,9 @@ def _on_steps(
     grid = PaddedGroups(rows.chain[places[..., 0]], member, sizes, group_bytes)
 
     contours: tuple[Contours, ...] = ()
-    if width <= max_reward:
+    if width <= max_reward and share and n >= _ROWS_WORTH_SHARING * n_groups:
+        contours = (_shared_contours(layout, rows, ~narrow, schedule, max_time),)
+    elif width <= max_reward:
         shape = quick_shape(layout, schedule, max_time, share=False, short=True)
         targets = own_targets(rows, schedule.reach(layout, max_time).longest)
         shape = chunked(layout, schedule, shape, n, n)
@@ -126,6 +134,21 @@ def _on_steps(
     finer = fallback_shapes(layout, schedule, max_time, ())
     fallback_plan = FallbackPlan(None, layout, finer, min(max_time, max_reward))
     return StepPlan(rows, layout, schedule, False, (grid,), (), contours, fallback_plan)
+
+
+def _shared_contours(
+    layout: Layout, rows: Rows, todo: Array, schedule: Schedule, max_time: int
+) -> Contours:
+    """The contours are few, but only the device knows how few. So their loop stops early."""
+    n = len(todo)
+    shape = quick_shape(layout, schedule, max_time, share=True, short=True)
+    shape = chunked(layout, schedule, shape, -(-n // _ROWS_A_CONTOUR), n)
+    block = schedule.rows_at_once(n // 2, BLOCK)
+    shape = dataclasses.replace(shape, loop=schedule.stopping_loop(layout), block=block)
+    # The other rows count as of no chain, so that they share with none of these.
+    own = rows._replace(chain=jnp.where(todo, rows.chain, -1), time=jnp.maximum(rows.time, 1))
+    targets, group = shared_targets(own, schedule.reach(layout, max_time), max_time)
+    return gather_contours(shape, targets, group, todo)
 
 
 class _Convolutions(TiledPlan):

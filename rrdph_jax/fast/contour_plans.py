@@ -20,7 +20,7 @@ from rrdph_jax.fast.sharing import share_contours
 
 # What suits a CPU's cache: contours in a chunk, rows of shared ones in a block, and saddle points.
 _CHUNK = 4
-_BLOCK = 64
+BLOCK = 64
 _SADDLES = 32
 # Where memory allows, so many rows are redone together.
 _REDONE = 8
@@ -137,7 +137,7 @@ def _fallback_shape(
     has_power = max_time > reach or any(x.shape.n_squarings for x in shared)
     steps = max([1 if has_power else max_time, *(x.shape.steps for x in shared)])
     n_squarings = _count_squarings(max_time) if has_power else 0
-    shape = Shape(rule, schedule.fallback_loop(layout), max_time, steps, n_squarings, rounds=5)
+    shape = Shape(rule, schedule.stopping_loop(layout), max_time, steps, n_squarings, rounds=5)
     chunk = schedule.at_once(_REDONE, shape.bytes_a_contour(layout.n_states), in_cache=1)
     return dataclasses.replace(
         shape, chunk=chunk, block=chunk * (16 if shared else 1), saddles=chunk
@@ -159,7 +159,7 @@ def _group(
     bounds = [np.searchsorted(np.sort(own.owner), starts) for own in assigned]
     if share:
         fullest = max(np.diff(own).max() for own in bounds)
-        shape = dataclasses.replace(shape, block=schedule.rows_at_once(fullest, _BLOCK))
+        shape = dataclasses.replace(shape, block=schedule.rows_at_once(fullest, BLOCK))
     if count > shape.chunk or n_members != shape.block:
         n_members += shape.block
 

@@ -55,10 +55,10 @@ def grid_sizes(max_steps: int, max_reward: int) -> tuple[int, int]:
     return round_up(max_steps, least=_SHORTEST_GRID), width
 
 
-def grid_bytes(layout: Layout, length: int, width: int) -> float:
+def grid_bytes(layout: Layout, schedule: Schedule, length: int, width: int) -> float:
     """The memory of one grid's reverse pass: its checkpoints, and one block's cells."""
-    stored = length / block_length(length) + 5 * block_length(length)
-    return stored * width * layout.n_states * 8
+    block = block_length(layout, schedule.loop, length, width)
+    return (length / block + 5 * block) * width * layout.n_states * 8
 
 
 def grids_in_cache(layout: Layout, width: int) -> int:
@@ -236,7 +236,8 @@ class _Pricing:
         np.maximum.at(steps, rows.chain, self.layout.law.count_steps(rows.time, rows.reward))
         length, width = grid_sizes(int(steps.max()), rows.reward.max())
         work = cells_cost(self.layout, steps.sum() * width)
-        if grid_bytes(self.layout, length, width) > MAX_BYTES or work > _MAX_COST * self.n_datasets:
+        size = grid_bytes(self.layout, self.schedule, length, width)
+        if size > MAX_BYTES or work > _MAX_COST * self.n_datasets:
             return np.inf
         return work + _ROUTE * self.n_datasets + length * self.schedule.step_cost
 

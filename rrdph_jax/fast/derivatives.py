@@ -12,11 +12,18 @@ from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap, sequential_vmap
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, ArrayLike, Bool, PyTree
+
+from rrdph_jax.arrays import next_multiple
 
 Result = TypeVar("Result")
+
+# The memory of a Hessian's column over the estimate for a gradient. XLA's buffers for the parallel
+# schedule, when compiled for a CPU, come to between 1.2 (a convolution) and 8.7 (frailty).
+HESSIAN_MEMORY = 10.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,25 +46,50 @@ class Batching:
                 merged = [own.get(k, leaf) for k, leaf in enumerate(leaves)]
                 return function(*jax.tree.unflatten(structure, merged))
 
-            if count <= self.size:
-                results = jax.vmap(member)(batched)
-            else:
-                n_groups = -(-count // self.size)
-                results = lax.map(member, batched, batch_size=-(-count // n_groups))
+            results = self.map(member, batched)
             return results, jax.tree.map(lambda _: True, results)
 
         return wrapped
 
+    def map(self, function: Callable[[PyTree], Result], items: PyTree) -> Result:
+        """`lax.map`, with so many items side by side. The groups are even, to share one program."""
+        count = len(jax.tree.leaves(items)[0])
+        if self.size == 1:
+            return lax.map(function, items)
+        if count <= self.size:
+            return jax.vmap(function)(items)
+        n_groups = -(-count // self.size)
+        places = np.minimum(np.arange(next_multiple(count, n_groups)), count - 1)
+        groups = jax.tree.map(lambda x: x[places.reshape(n_groups, -1)], items)
+        found = lax.map(jax.vmap(function), groups)
+        return jax.tree.map(lambda x: x.reshape(len(places), *x.shape[2:])[:count], found)
+
+    def of_larger(self, factor: float) -> "Batching":
+        """For members that each take so many times the memory."""
+        return Batching(max(int(self.size // factor), 1))
+
+    def of_columns(self, count: int) -> "Batching":
+        """For the columns of a Hessian that has so many, if this is for its gradient."""
+        return Batching(min(self.of_larger(HESSIAN_MEMORY).size, max(count, 1)))
+
+
+IN_TURN = Batching(1)
+
 
 @custom_vmap
+def most_in_any_member(count: ArrayLike) -> ArrayLike:
+    """The count, or under `vmap` the largest that a member has."""
+    return count
+
+
+@most_in_any_member.def_vmap
+def _over_members(size: int, is_batched: list[bool], counts: Array) -> tuple[Array, bool]:
+    return most_in_any_member(counts.max()), False
+
+
 def in_any_member(flag: Bool[Array, ""]) -> Bool[Array, ""]:
     """The flag, or under `vmap` whether any member has it. A `cond` on that stays a real branch."""
-    return flag
-
-
-@in_any_member.def_vmap
-def _over_members(size: int, is_batched: list[bool], flags: Array) -> tuple[Array, bool]:
-    return in_any_member(flags.any()), False
+    return most_in_any_member(flag)
 
 
 Constants = TypeVar("Constants")
@@ -98,17 +130,21 @@ class Differentiable(NamedTuple, Generic[Constants]):
         ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
             x, constants = primals
             value, slope = both(x, constants)
-            higher = self._derivative()
+            higher = self._derivative(x.shape[-1])
             _, in_slope = jax.jvp(lambda x: higher(x, constants), (x,), (tangents[0],))
             return (value, slope), (self.contract(slope, tangents[0], constants), in_slope)
 
         return both(x, constants)
 
-    def _derivative(self) -> "Differentiable[Constants]":
+    def _derivative(self, n_columns: int) -> "Differentiable[Constants]":
         """The slope as a function of its own."""
-        return self.in_forward_mode(
-            lambda x, constants: self.value_and_slope(x, constants)[1], self.contract, self.batching
-        )
+
+        def slope(x: Array, constants: Constants) -> Array:
+            return self.value_and_slope(x, constants)[1]
+
+        columns = self.batching.of_columns(n_columns)
+        members = self.batching.of_larger(HESSIAN_MEMORY * columns.size)
+        return self.in_forward_mode(slope, self.contract, members, columns)
 
     @classmethod
     def in_forward_mode(
@@ -116,15 +152,16 @@ class Differentiable(NamedTuple, Generic[Constants]):
         value: Callable[[Array, Constants], Array],
         contract: Callable[[Array, Array, Constants], Array],
         batching: Batching,
+        columns: Batching,
     ) -> "Differentiable[Constants]":
-        """For a function with no slope of its own. That takes a pass for each entry of x."""
+        """For a function with no slope of its own. That has a column for each entry of x."""
 
         def value_and_slope(x: Array, constants: Constants) -> tuple[Array, Array]:
             def along(direction: Array) -> tuple[Array, Array]:
                 tangent = jnp.broadcast_to(direction, x.shape)
                 return jax.jvp(lambda x: value(x, constants), (x,), (tangent,))
 
-            values, slopes = lax.map(along, jnp.eye(x.shape[-1], dtype=x.dtype))
+            values, slopes = columns.map(along, jnp.eye(x.shape[-1], dtype=x.dtype))
             return values[0], jnp.moveaxis(slopes, 0, -1)
 
         return cls(value, value_and_slope, contract, batching)

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool
 
 from rrdph_jax.fast.contour import Shape, Task, gather_contours, integrate, longest_first
 from rrdph_jax.fast.contour_plans import Shared
-from rrdph_jax.fast.derivatives import Batching, in_any_member
+from rrdph_jax.fast.derivatives import IN_TURN, in_any_member
 from rrdph_jax.fast.exact import LONGEST_SERIES, exact_log_prob, exact_work
 from rrdph_jax.fast.layout import Layout
 from rrdph_jax.fast.plan import Fallback, Results
@@ -50,7 +50,7 @@ def redo_failed(plan: FallbackPlan, task: Task, fallback: Fallback, results: Res
         return lax.cond(_open_rows(task, results).any(), _redo, keep, plan, task, budget, results)
 
     needed = in_any_member(_open_rows(task, results).any())
-    return lax.cond(needed, Batching(1)(one_lane), keep, plan, task, fallback.exact_budget, results)
+    return lax.cond(needed, IN_TURN(one_lane), keep, plan, task, fallback.exact_budget, results)
 
 
 def _open_rows(task: Task, results: Results) -> Bool[Array, " rows"]:

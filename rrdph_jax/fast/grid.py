@@ -32,11 +32,14 @@ from rrdph_jax.fast.loops import Loop
 
 # A sweep of up to this many steps is stored whole for the reverse pass.
 SHORT = 64
+# So is one of up to this many cells, if its loop cannot stop early anyway.
+_FEW_CELLS = 2**18
 
 
-def block_length(max_steps: int) -> int:
+def block_length(layout: Layout, loop: Loop, max_steps: int, width: int) -> int:
     """Steps between checkpoints: the square root needs the least memory."""
-    return max_steps if max_steps <= SHORT else max(16, math.isqrt(max_steps))
+    is_small = not loop.stops_early and max_steps * width * layout.n_states <= _FEW_CELLS
+    return max_steps if max_steps <= SHORT or is_small else max(16, math.isqrt(max_steps))
 
 
 def sweep(
@@ -52,7 +55,7 @@ def sweep(
         return layout.advance(leaving, bands) + staying, leaving
 
     constants = *chain.law.steps(), layout.bands(chain.transition)
-    return loop.iterate(step, [jnp.expand_dims(x, -1) for x in constants], cells, n_steps)
+    return loop.iterate(step, [jnp.expand_dims(x, -1) for x in constants], cells, n_steps, 1)
 
 
 def grid_probabilities(
@@ -61,7 +64,7 @@ def grid_probabilities(
     """The probabilities of `rows`, shaped (groups, rows), under the chain of each group."""
     last = chain.law.count_steps(rows.time, rows.reward) - 1
     group = jnp.arange(last.shape[0])[:, None]
-    length = block_length(max_steps)
+    length = block_length(layout, loop, max_steps, width)
     exits = chain.exit.T[:, None]
     stays = chain.transition.sum(1).T[:, None]
 

@@ -84,7 +84,7 @@ def _grid(layout: Layout, schedule: Schedule, parts: Sequence[Subset], n_rows: i
     sizes = costs.grid_sizes(longest, max(part.rows.reward.max(initial=0) for part in parts))
     places = _places_for(parts, np.mean(np.concatenate(steps)) * sizes[1])
     dealt = [_deal(part, own, places, n_rows) for part, own in zip(parts, steps, strict=True)]
-    group_bytes = costs.grid_bytes(layout, *sizes) + 40.0 * places * layout.n_states
+    group_bytes = costs.grid_bytes(layout, schedule, *sizes) + 40.0 * places * layout.n_states
     return _chunk(
         schedule, dealt, n_rows, sizes, group_bytes, costs.grids_in_cache(layout, sizes[1])
     )

@@ -12,7 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
-from jaxtyping import Array, ArrayLike, Int, PyTree
+from jaxtyping import Array, ArrayLike, Int
+
+from rrdph_jax.fast.derivatives import most_in_any_member
+from rrdph_jax.fast.recurrence import TURNS_AT_ONCE, every_state, unrolled_scan
 
 Carry = TypeVar("Carry")
 Constants = TypeVar("Constants")
@@ -23,8 +26,6 @@ Recording = Callable[[Array, Carry, Constants], tuple[Carry, Record]]
 Replaying = Callable[[Array, Carry, Constants, Record], Carry]
 LinearStep = Callable[[Constants, Carry], tuple[Carry, Record]]
 Turns = Int[Array, " contours"]
-
-_TURNS_AT_ONCE = 4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,8 +93,9 @@ class Loop:
         constants: Constants,
         first: Carry,
         n_steps: int,
+        reach: int,
     ) -> tuple[Carry, Record]:
-        """Scan step(constants, state), which is linear in the state and closes over no array."""
+        """Scan step(constants, cells), which is as `recurrence.every_state` describes."""
         return lax.scan(lambda state, _: step(constants, state), first, length=n_steps)
 
 
@@ -102,7 +104,7 @@ class Fixed(Loop):
     """Scans of static length, which never wait for the host and stay whole under `vmap`."""
 
     stops_early: ClassVar[bool] = False
-    unroll: ClassVar[int] = _TURNS_AT_ONCE
+    unroll: ClassVar[int] = TURNS_AT_ONCE
 
     def repeat(
         self, body: Callable[[Array, Carry], Carry], carry: Carry, needed: ArrayLike, most: int
@@ -114,7 +116,9 @@ class Fixed(Loop):
     def recur(
         self, body: Callable[[Array, Carry], Carry], carry: Carry, needed: ArrayLike, most: int
     ) -> Carry:
-        return _scan(lambda x, turn: (body(turn, x), None), carry, jnp.arange(most), self.unroll)[0]
+        return unrolled_scan(
+            lambda x, turn: (body(turn, x), None), carry, jnp.arange(most), self.unroll
+        )[0]
 
     def record(
         self,
@@ -128,7 +132,9 @@ class Fixed(Loop):
         each = jax.vmap(body, (None, 0, 0))
         carry, constants = _contours_first((carry, constants))
         turns = jnp.arange(most)
-        carry, tape = _scan(lambda x, index: each(index, x, constants), carry, turns, self.unroll)
+        carry, tape = unrolled_scan(
+            lambda x, index: each(index, x, constants), carry, turns, self.unroll
+        )
         return _contours_back(carry), _contours_back(tape, axis=1)
 
     def replay(
@@ -148,7 +154,9 @@ class Fixed(Loop):
             return each(index, carry, constants, record), None
 
         turns = jnp.arange(len(jax.tree.leaves(tape)[0]))
-        return _contours_back(_scan(turn, carry, (turns, tape), self.unroll, reverse=True)[0])
+        return _contours_back(
+            unrolled_scan(turn, carry, (turns, tape), self.unroll, reverse=True)[0]
+        )
 
     def when(self, needed: Array, body: Callable[[Carry], Carry], carry: Carry) -> Carry:
         return body(carry)
@@ -159,8 +167,9 @@ class Fixed(Loop):
         constants: Constants,
         first: Carry,
         n_steps: int,
+        reach: int,
     ) -> tuple[Carry, Record]:
-        last, before = states(lambda *x: step(*x)[0], n_steps, constants, first)
+        last, before = every_state(lambda *x: step(*x)[0], constants, first, n_steps, reach)
         return last, jax.vmap(step, (None, 0))(constants, before)[1]
 
 
@@ -169,27 +178,15 @@ class FixedWithin(Fixed):
     """Static scans, within as many turns as the data need."""
 
     stops_early: ClassVar[bool] = True
-    unroll: ClassVar[int] = 1  # These seldom run, and must not take long to compile.
-    repeat = recur = Loop.repeat
+    unroll: ClassVar[int] = 1  # Most of these seldom run, and must compile quickly.
 
+    def repeat(
+        self, body: Callable[[Array, Carry], Carry], carry: Carry, needed: ArrayLike, most: int
+    ) -> Carry:
+        # If the members of a `vmap` stopped apart, each turn would copy the whole carry.
+        return lax.fori_loop(0, most_in_any_member(needed), body, carry)
 
-def _scan(
-    step: Callable[[Carry, PyTree], tuple[Carry, Record]],
-    carry: Carry,
-    inputs: PyTree,
-    unroll: int = _TURNS_AT_ONCE,
-    reverse: bool = False,
-) -> tuple[Carry, Record]:
-    """`lax.scan`, which an accelerator takes `unroll` turns at a time.
-
-    That spares it most of the launches that count the turns and copy the carry. A CPU's compiler
-    would compute each turn's values again in the later ones.
-    """
-    scan = functools.partial(lax.scan, step, reverse=reverse)
-    if unroll == 1:
-        return scan(carry, inputs)
-    unrolled = functools.partial(scan, unroll=unroll)
-    return lax.platform_dependent(carry, inputs, cpu=scan, default=unrolled)
+    recur = repeat
 
 
 def _contours_first(arrays: Tree, axis: int = 0) -> Tree:
@@ -266,7 +263,7 @@ class OneByOne(Loop):
                 carry, record = body(index, carry, own_constants)
                 return carry, _put(tape, jax.tree.map(lambda x: x[None], record), contour, index)
 
-            own, tape = lax.fori_loop(0, read(needed, contour), turn, (own, tape))
+            own, tape = lax.fori_loop(0, read(needed, contour), _whole(turn), (own, tape))
             return _put(carries, own, contour), tape
 
         return _in_one_kernel(
@@ -287,7 +284,7 @@ class OneByOne(Loop):
             def turn(index: Array, carry: Carry) -> Carry:
                 return body(index, carry, own_constants, _take(read(tape, index), contour))
 
-            return _put(carries, count_down(read(needed, contour), turn, own), contour)
+            return _put(carries, count_down(read(needed, contour), _whole(turn), own), contour)
 
         return _in_one_kernel(lambda state: lax.fori_loop(0, len(needed), one, state), carry)
 
@@ -295,6 +292,11 @@ class OneByOne(Loop):
 def _in_one_kernel(function: Callable[[Tree], Tree], state: Tree) -> Tree:
     # A mark on a result goes to the call that made it.
     return set_xla_metadata(jax.jit(function)(state), xla_cpu_small_call="true", inlineable="false")
+
+
+def _whole(turn: Callable[[Array, Tree], Tree]) -> Callable[[Array, Tree], Tree]:
+    """A turn as one kernel. From JAX 0.12, XLA ignores the mark on a loop that has several."""
+    return lambda index, state: _in_one_kernel(functools.partial(turn, index), state)
 
 
 def _take(arrays: Tree, contour: Array) -> Tree:
@@ -313,37 +315,3 @@ def _put(arrays: Tree, values: Tree, contour: Array, turn: Array | None = None) 
         return lax.dynamic_update_slice(array, value, corner, allow_negative_indices=False)
 
     return jax.tree.map(one, arrays, values)
-
-
-Advance = Callable[[PyTree, PyTree], PyTree]
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def states(
-    advance: Advance, n_steps: int, constants: PyTree, first: PyTree
-) -> tuple[PyTree, PyTree]:
-    """A linear recursion: the state after the last step, and the state before each.
-
-    If x[k+1] = f(c, x[k]) is linear in x, then dx[k+1] = f(c, dx[k]) + f'(c, x[k]) dc. The last
-    term is known for every k once the states are, so it takes a few wide kernels outside the loop.
-    JAX's own derivative would compute it, and keep what it needs, at each turn.
-    """
-    return _scan(lambda x, _: (advance(constants, x), x), first, jnp.arange(n_steps))
-
-
-@states.defjvp
-def _states_and_changes(
-    advance: Advance, n_steps: int, primals: tuple[PyTree, PyTree], tangents: tuple[PyTree, PyTree]
-) -> tuple[tuple[PyTree, PyTree], tuple[PyTree, PyTree]]:
-    constants, first = primals
-    change_in_constants, change_in_first = tangents
-    last, before = states(advance, n_steps, constants, first)
-
-    def every_step(constants: PyTree) -> PyTree:
-        return jax.vmap(advance, (None, 0))(constants, before)
-
-    def turn(change: PyTree, source: PyTree) -> tuple[PyTree, PyTree]:
-        return jax.tree.map(lax.add, advance(constants, change), source), change
-
-    _, sources = jax.jvp(every_step, (constants,), (change_in_constants,))
-    return (last, before), _scan(turn, change_in_first, sources)

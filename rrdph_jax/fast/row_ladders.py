@@ -23,7 +23,7 @@ from jaxtyping import Array, Float, Int
 from rrdph_jax import core
 from rrdph_jax.arrays import AnyArray
 from rrdph_jax.fast.arithmetic import IN_LOGS, PLAIN, Arithmetic
-from rrdph_jax.fast.derivatives import Differentiable, in_any_member
+from rrdph_jax.fast.derivatives import Differentiable, in_any_member, most_in_any_member
 from rrdph_jax.fast.layout import Layout, Rows, Table
 from rrdph_jax.fast.loops import Loop, read, write
 from rrdph_jax.fast.plan import FALLBACK, Fallback, Plan, Results
@@ -33,6 +33,8 @@ _TILE = 8  # sums
 _TILES_IN_CACHE = 256
 # What a value and gradient take, for a state's cell at one visit.
 _SECONDS_A_CELL = 5.5e-9
+# The memory of a chunk of traced rows: so much for each row, but at least a little.
+_BYTES_A_ROW, _FEW_BYTES = 16e3, 8e6
 
 Cells = Float[Array, "tiles sums"]
 # For each state or each move, an array with all of a chunk's cells end to end.
@@ -111,12 +113,18 @@ class RowLadders(Plan):
         """The size of a chunk."""
         most = self._tiles_for(self.max_time)
         in_cache = max(_TILES_IN_CACHE // most, 1)
-        n_rows = self.rows.time.shape[-1]
-        return most * self.schedule.at_once(n_rows, most * self._bytes_a_tile(), in_cache)
+        return most * self.schedule.at_once(self._room(), most * self._bytes_a_tile(), in_cache)
+
+    def _room(self) -> int:
+        """For how many rows of the longest time a chunk needs room at most."""
+        return self.rows.time.shape[-1]
+
+    def _loop(self) -> Loop:
+        return self.schedule.loop
 
     def _each_row(self, table: Table, fallback: Fallback, slope: bool) -> tuple[Array, Any]:
         """Each row's log-probability and, if asked for, its gradient in its chain's numbers."""
-        layout, loop, n_tiles = self.layout, self.schedule.loop, self._n_tiles()
+        layout, loop, n_tiles = self.layout, self._loop(), self._n_tiles()
         rows, n_rows = jax.tree.map(jnp.asarray, self.rows), len(self.rows.time)
         order, n_real = jnp.argsort(-rows.time), jnp.sum(rows.time > 0)
 
@@ -125,7 +133,9 @@ class RowLadders(Plan):
 
         def chunk(carry: tuple[Array, Array, Any, Any]) -> tuple[Array, Array, Any, Any]:
             first, log_prob, slopes, tape = carry
-            longest = rows.time[order[first]] if loop.stops_early else self.max_time
+            longest = self.max_time
+            if loop.stops_early:
+                longest = most_in_any_member(rows.time[order[first]])
             place, tile = jnp.divmod(jnp.arange(n_tiles), self._tiles_for(longest))
             count = n_tiles // self._tiles_for(longest)
             row = order.at[first + place].get(mode="fill", fill_value=n_rows)
@@ -156,7 +166,7 @@ class RowLadders(Plan):
         slopes = jnp.zeros((n_rows, table.shape[1])) if slope else None
         carry = jnp.zeros((), int), jnp.zeros(n_rows), slopes, tape
         if loop.stops_early:
-            carry = lax.while_loop(lambda carry: carry[0] < n_real, chunk, carry)
+            carry = lax.while_loop(lambda carry: in_any_member(carry[0] < n_real), chunk, carry)
         else:
             n_chunks = -(-n_rows * self._tiles_for(self.max_time) // n_tiles)
             carry = loop.repeat(lambda _, carry: chunk(carry), carry, n_chunks, n_chunks)
@@ -172,6 +182,18 @@ class RowLadders(Plan):
         ends, sums = list(map(Ends.of, chain.laws)), 1.0 * tiles.sums.T
         log_w = log_paid(self.layout, ends, rows.time, rows.totals, sums)
         return moves, lax.optimization_barrier(log_w).T
+
+
+class BoundedLadders(RowLadders):
+    """Traced rows. Most are far shorter than their bound, so their loops stop early everywhere."""
+
+    def _room(self) -> int:
+        n_rows = self.rows.time.shape[-1]
+        longest_row = self._tiles_for(self.max_time) * self._bytes_a_tile()
+        return int(np.clip(max(n_rows * _BYTES_A_ROW, _FEW_BYTES) // longest_row, 1, n_rows))
+
+    def _loop(self) -> Loop:
+        return self.schedule.stopping_loop(self.layout)
 
 
 def _entries(layout: Layout) -> list[tuple[int, int]]:

@@ -28,6 +28,8 @@ def device_memory(device: jax.Device) -> float:
     limit = (device.memory_stats() or {}).get("bytes_limit")
     if limit:
         return float(limit)
+    if device.platform != "cpu":
+        return _USUAL_BYTES
     # Several CPU devices share the host's memory.
     return _host_memory() / jax.local_device_count(device.platform)
 
@@ -68,8 +70,8 @@ class Schedule(abc.ABC):
         return self.loop
 
     @abc.abstractmethod
-    def fallback_loop(self, layout: Layout) -> Loop:
-        """The loop for the fallback, which cannot know how many rows will need it."""
+    def stopping_loop(self, layout: Layout) -> Loop:
+        """The loop for work whose amount only the device knows, such as the fallback's."""
 
     @abc.abstractmethod
     def reach(self, layout: Layout, max_time: int) -> Reach:
@@ -106,7 +108,7 @@ class Serial(Schedule):
     def contour_loop(self, layout: Layout) -> Loop:
         return OneByOne() if self.on_cpu and layout.n_states <= matrix_power.SMALL else self.loop
 
-    def fallback_loop(self, layout: Layout) -> Loop:
+    def stopping_loop(self, layout: Layout) -> Loop:
         return self.contour_loop(layout)
 
     def reach(self, layout: Layout, max_time: int) -> Reach:
@@ -142,7 +144,7 @@ class Parallel(Schedule):
     # About 20 kernels, in each of which an accelerator could have done 0.1 ms of a core's work.
     step_cost = 2e6
 
-    def fallback_loop(self, layout: Layout) -> Loop:
+    def stopping_loop(self, layout: Layout) -> Loop:
         return FixedWithin()
 
     def reach(self, layout: Layout, max_time: int) -> Reach:

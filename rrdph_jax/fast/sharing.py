@@ -1,8 +1,11 @@
 """Group the rows of a chain whose saddle points lie close enough to share a contour."""
 
-import numpy as np
+from typing import Any
 
-from rrdph_jax.arrays import AnyArray, first_of_each, label
+import numpy as np
+from jax import ops
+
+from rrdph_jax.arrays import AnyArray, first_of_each, label, namespace
 from rrdph_jax.fast.contour import Targets
 from rrdph_jax.fast.layout import Rows
 from rrdph_jax.fast.schedules import Reach
@@ -27,24 +30,31 @@ def share_contours(rows: Rows, reach: Reach, share: bool) -> tuple[Targets, np.n
     if not share or not len(rows.time):
         order = np.argsort(-rows.time, kind="stable")
         return own_targets(rows.take(order), reach.longest), np.argsort(order)
-    band = np.searchsorted(_last_times(reach, rows.time.max()), rows.time)
-    family = label(rows.chain, rows.event, band)
+    targets, owner = shared_targets(rows, reach, rows.time.max())
+    targets = targets.take(first_of_each(owner))
+    order = np.argsort(-targets.top.time, kind="stable")
+    return targets.take(order), np.argsort(order)[owner]
+
+
+def shared_targets(rows: Rows, reach: Reach, max_time: int) -> tuple[Targets, Any]:
+    """For each row, the contour that it shares and that contour's number. Rows may be traced."""
+    xp = namespace(*rows)
+    band = xp.searchsorted(np.array(_last_times(reach, max_time)), rows.time)
+    family = label(-band, rows.chain, rows.event)
     # This transform gives a sum of geometric rewards a constant variance.
-    level = 2 * np.arcsinh(np.sqrt(rows.reward / rows.time))
+    level = 2 * xp.arcsinh(xp.sqrt(rows.reward / rows.time))
     low, high = _extremes(level, family)
-    span = (high - low) * np.sqrt(_extremes(rows.time, family)[1] + EXTRA_VISITS)
-    share_of_span = (level - low[family]) / (high - low + 1e-9)[family]
-    owner = label(family, np.floor(share_of_span * np.ceil(span / WIDTH)[family]))
+    span = (high - low) * xp.sqrt(_extremes(rows.time, family)[1] + EXTRA_VISITS)
+    owner = label(family, xp.floor((level - low) / (high - low + 1e-9) * xp.ceil(span / WIDTH)))
 
     first_time, last_time = _extremes(rows.time, owner)
     middle_level = sum(_extremes(level, owner)) / 2
-    reward = np.rint(last_time * np.sinh(middle_level / 2) ** 2).astype(np.int64)
-    first = first_of_each(owner)
-    top = Rows(rows.chain[first], last_time, reward, rows.event[first])
-    least_reward = _extremes(rows.reward, owner)[0]
-    skip = _skip(first_time, last_time, reach.longest)
-    order = np.argsort(-last_time, kind="stable")
-    return Targets(top, least_reward, skip).take(order), np.argsort(order)[owner]
+    reward = xp.rint(last_time * xp.sinh(middle_level / 2) ** 2).astype(np.int64)
+    top, least_reward = (
+        rows._replace(time=last_time, reward=reward),
+        _extremes(rows.reward, owner)[0],
+    )
+    return Targets(top, least_reward, _skip(first_time, last_time, reach.longest)), owner
 
 
 def _last_times(reach: Reach, longest: int) -> list[int]:
@@ -60,8 +70,12 @@ def _skip(first_time: AnyArray, last_time: AnyArray, reach: int) -> AnyArray:
     return (last_time > reach) * (first_time - 1)
 
 
-def _extremes(values: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The least and the greatest value for each label."""
-    order = np.argsort(labels, kind="stable")
-    starts = np.searchsorted(labels[order], np.arange(labels.max() + 1))
-    return np.minimum.reduceat(values[order], starts), np.maximum.reduceat(values[order], starts)
+def _extremes(values: Any, labels: Any) -> tuple[Any, Any]:
+    """For each row, the least and the greatest value among those with its label."""
+    if namespace(values, labels) is np:
+        order = np.argsort(labels, kind="stable")
+        starts = np.searchsorted(labels[order], np.arange(labels.max() + 1))
+        low, high = (x.reduceat(values[order], starts) for x in (np.minimum, np.maximum))
+    else:
+        low, high = (x(values, labels, len(labels)) for x in (ops.segment_min, ops.segment_max))
+    return low[labels], high[labels]

@@ -20,6 +20,7 @@ from rrdph_jax.fast.derivatives import in_any_member
 from rrdph_jax.fast.layout import NO_TOTAL, Layout
 from rrdph_jax.fast.loops import Loop
 from rrdph_jax.fast.plan import Fallback
+from rrdph_jax.fast.recurrence import skewed
 from rrdph_jax.laws.densities import log
 
 # A plain cell above exp(this) cannot have been harmed by the underflow of others.
@@ -43,6 +44,7 @@ class Grid(NamedTuple):
     Attributes:
         loop: How to run it, or None if its cells are logs.
         visit: From the constants and one visit's cells, those of the next. It closes over no array.
+        reach: The most that a visit adds to a sum.
     """
 
     loop: Loop | None
@@ -50,6 +52,7 @@ class Grid(NamedTuple):
     constants: PyTree
     first: Cells
     n_visits: int
+    reach: int
 
     @property
     def n_segments(self) -> int:
@@ -97,7 +100,7 @@ class Grid(NamedTuple):
         def step(constants: PyTree, cells: Cells) -> tuple[Cells, Cells]:
             return self.visit(constants, cells), cells
 
-        return (self.loop or Loop()).iterate(step, self.constants, first, n_visits)[1]
+        return (self.loop or Loop()).iterate(step, self.constants, first, n_visits, self.reach)[1]
 
 
 def _by_state(history: Cells) -> tuple[Array, ...]:
@@ -142,7 +145,8 @@ def ladder(loop: Loop | None, layout: Layout, chain: Chain, n_visits: int, width
         jnp.where(jnp.arange(width) == rung, start[:, None], 0.0)
         for rung, start in zip(rungs, chain.initial, strict=True)
     )
-    return Grid(loop, functools.partial(_climb, layout), _moves(layout, chain), first, n_visits)
+    visit = functools.partial(_climb, layout)
+    return Grid(loop, visit, _moves(layout, chain), first, n_visits, layout.span)
 
 
 class Ends(NamedTuple):
@@ -187,7 +191,7 @@ def convolution(loop: Loop | None, layout: Layout, chain: Chain, n_visits: int, 
     pmf = jnp.exp(log_pmf)
     constants = _moves(layout, chain), _kernel(pmf)
     visit = functools.partial(_convolve, layout)
-    return Grid(loop, visit, constants, pmf * chain.initial[..., None], n_visits)
+    return Grid(loop, visit, constants, pmf * chain.initial[..., None], n_visits, width)
 
 
 def _convolve(layout: Layout, constants: tuple[_Moves, Array], cells: Cells) -> Array:
@@ -208,12 +212,12 @@ def convolve_floats(pmf: Array, arriving: Array) -> Array:
 def _kernel(pmf: Array) -> Array:
     """kernel[b, k] = pmf[k - b], for each place b in a block."""
     *batch, width = pmf.shape
-    return _skewed(jnp.broadcast_to(pmf[..., None, :], (*batch, min(BLOCK, width), width)), 1)
+    return skewed(jnp.broadcast_to(pmf[..., None, :], (*batch, min(BLOCK, width), width)), 1)
 
 
 def _convolved(cells: Array, kernel: Array) -> Array:
     block = kernel.shape[-2]
-    return _skewed(cells.reshape(*cells.shape[:-1], -1, block) @ kernel, block).sum(-2)
+    return skewed(cells.reshape(*cells.shape[:-1], -1, block) @ kernel, block).sum(-2)
 
 
 def _in_logs(
@@ -227,7 +231,8 @@ def _in_logs(
         return jax.vmap(pay, 1, 1)(law, jax.vmap(core.move, (1, 2), 1)(cells, transition))
 
     start = jnp.where(jnp.arange(width) == 0, core.log(chain.initial)[..., None], core.LOG_ZERO)
-    return Grid(None, visit, (law, chain.transition), jax.vmap(pay, 1, 1)(law, start), n_visits)
+    first = jax.vmap(pay, 1, 1)(law, start)
+    return Grid(None, visit, (law, chain.transition), first, n_visits, width)
 
 
 def _sources(layout: Layout, state: int) -> list[int]:
@@ -245,14 +250,3 @@ def _move(layout: Layout, moves: _Moves, cells: Cells) -> list[Array]:
         functools.reduce(jnp.add, map(jnp.multiply, (cells[i] for i in _sources(layout, j)), into))
         for j, into in enumerate(moves)
     ]
-
-
-def _skewed(rows: Array, stride: int) -> Array:
-    """Row i moved i strides to the right, and cut to the same length."""
-    *batch, n_rows, length = rows.shape
-    if n_rows == 1:
-        return rows
-    wide = length + n_rows * stride
-    padded = jnp.pad(rows, [(0, 0)] * (rows.ndim - 1) + [(0, wide - length)])
-    flat = padded.reshape(*batch, -1)[..., : n_rows * (wide - stride)]
-    return flat.reshape(*batch, n_rows, -1)[..., :length]

@@ -18,10 +18,6 @@ from rrdph_jax.programs import LARGE, program
 
 Result = TypeVar("Result")
 
-# A Hessian's memory over the estimate for a gradient. XLA's buffers for the parallel schedule, when
-# compiled for a CPU, come to between 1.2 (a convolution) and 8.7 (additive means with frailty).
-HESSIAN_MEMORY = 10.0
-
 _MOST_SIDE_BY_SIDE = 1024
 _BYTES_FOR_THREADS = 2e9
 # A narrower program is compiled once idle members would cost a core so many seconds a pass.

@@ -1,6 +1,7 @@
 """An IEM as pure functions of its parameters and outcomes, for use inside a JAX program."""
 
 import functools
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -17,21 +18,26 @@ from rrdph_jax.distributions.joint import Bounds, CheckedRows
 from rrdph_jax.errors import DataError
 from rrdph_jax.fast.bounded import Limits, SharedGrids, bounded_plan
 from rrdph_jax.fast.bounded_histories import plan_joint
-from rrdph_jax.fast.derivatives import Differentiable
+from rrdph_jax.fast.derivatives import IN_TURN, Batching, Differentiable
 from rrdph_jax.fast.layout import NO_TOTAL, Rows
-from rrdph_jax.fast.plan import Plan
+from rrdph_jax.fast.plan import FALLBACK, Plan
 from rrdph_jax.fast.schedules import Schedule
+from rrdph_jax.fast.shards import in_callers_shards
 from rrdph_jax.inference.options import TOL, Options
 from rrdph_jax.inference.planning import require_float64
-from rrdph_jax.inference.problem import Planned, Problem, differenced_information, information
+from rrdph_jax.inference.problem import Planned, Problem, differenced_information, information_along
 from rrdph_jax.inference.run import Method, Settings, Status
-from rrdph_jax.inference.shards import in_callers_shards
 from rrdph_jax.inference.uncertainty import traced_std_errors
 from rrdph_jax.laws.base import Recursion
 from rrdph_jax.models.family import Params, Theta
 from rrdph_jax.models.iem_family import IEMFamily
 from rrdph_jax.models.iem_link import IEMLink, Offsets, checked_offsets
 from rrdph_jax.programs import LARGE, program
+
+# A fit or its standard errors take up to so many times the estimate for a gradient's memory.
+_STUDY_MEMORY = 3.0
+# Under `vmap`, about so many rewards are drawn at a time.
+_DRAWS_AT_ONCE = 2**22
 
 
 class Outcomes(NamedTuple):
@@ -126,12 +132,12 @@ class BoundIEM(eqx.Module):
         return self.limits.time
 
     def sample(self, key: PRNGKeyArray, params: Params, offsets: Offsets | None = None) -> Outcomes:
-        """Draw each row's outcome. A life past `max_time` is censored there, with its total."""
+        """Draw each row's outcome. A life past `max_time` is censored there, with its total.
+
+        Under `readings=1`, the rewards after a row's time are 0.
+        """
         theta, offsets = self._theta(params), self._offsets(offsets)
-        draw = functools.partial(draw_outcomes, horizon=self.max_time)
-        return self._named(
-            in_callers_shards(draw, key, self.link, self.shared.chain, theta, offsets)
-        )
+        return self._named(in_callers_shards(_sample, self, key, theta, offsets))
 
     def log_prob(
         self, params: Params, outcomes: Outcomes, offsets: Offsets | None = None
@@ -166,7 +172,7 @@ class BoundIEM(eqx.Module):
         traced = {name: x for name, x in given.items() if not is_concrete(x)}
         known = {name: np.asarray(x).item() for name, x in given.items() if name not in traced}
         options = Options(method, **known)
-        return self._run(init, outcomes, options.optimiser, options.polishing._replace(**traced))
+        return self._run(init, outcomes, options.optimiser, options.from_init._replace(**traced))
 
     def std_errors(self, params: Params, outcomes: Outcomes) -> dict[str, Array]:
         """Standard errors from the Hessian, shaped like `params`; NaN where it is singular."""
@@ -177,6 +183,9 @@ class BoundIEM(eqx.Module):
         arguments = self, self._theta(init), self._checked(outcomes), settings
         theta, *rest = in_callers_shards(functools.partial(_optimum, method), *arguments)
         return Optimum(self.family.unflatten(theta), *rest)
+
+    def _draw(self, key: PRNGKeyArray, theta: Array, offsets: Offsets) -> Outcomes:
+        return draw_outcomes(key, self.link, self.shared.chain, theta, offsets, self.max_time)
 
     def _theta(self, params: Params) -> Theta:
         require_float64()
@@ -217,7 +226,8 @@ class BoundIEM(eqx.Module):
             )
         return jnp.asarray(given)
 
-    def _problem(self, outcomes: Outcomes, offsets: Offsets) -> Posed:
+    def _problem(self, outcomes: Outcomes, offsets: Offsets, share: bool = False) -> Posed:
+        """With `share`, rows may share a contour, and then have only a summed gradient."""
         link, shared, layout = self.link, self.shared, self.link.layout
         if offsets:
             link = link.for_rows(shared.chain, offsets).with_offsets(offsets)
@@ -253,7 +263,8 @@ class BoundIEM(eqx.Module):
             for silent in (False, True)[: 1 + (totals[0].dtype.kind == "f")]:
                 own = wanted & (jnp.isnan(totals[0]) == silent)
                 some = rows._replace(time=rows.time * own, reward=rows.reward * own)
-                plans.append(bounded_plan(layout, some, shared, self.schedule, self.limits, silent))
+                how = self.schedule, self.limits, silent, share
+                plans.append(bounded_plan(layout, some, shared, *how))
         return self._posed(link, plans, place, jnp.where(unknown.any(0), jnp.nan, others))
 
     def _posed(self, link: IEMLink, plans: Sequence[Plan], place: AnyArray, others: Array) -> Posed:
@@ -286,6 +297,13 @@ def reward_keys(key: PRNGKeyArray, link: IEMLink) -> list[PRNGKeyArray]:
     return [key] if len(link.rewards) == 1 else list(jax.random.split(key, len(link.rewards)))
 
 
+@program()
+def _sample(bound: BoundIEM, key: PRNGKeyArray, theta: Array, offsets: Offsets) -> Outcomes:
+    n_draws = math.prod(bound._shape_of("reward")) * bound.link.layout.n_states
+    draw = Batching(max(_DRAWS_AT_ONCE // n_draws, 1))(type(bound)._draw)
+    return draw(bound, key, *jax.lax.stop_gradient((theta, offsets)))
+
+
 @program(store=LARGE)
 def _log_prob(bound: BoundIEM, theta: Array, outcomes: Outcomes, offsets: Offsets) -> Array:
     problem, place, others = bound._problem(outcomes, offsets)
@@ -298,34 +316,50 @@ def _log_prob(bound: BoundIEM, theta: Array, outcomes: Outcomes, offsets: Offset
 def _optimum(
     method: Method, bound: BoundIEM, init: Array, outcomes: Outcomes, settings: Settings
 ) -> tuple[Array, ...]:
-    def run(init: Array, constants: tuple[Problem, Settings]) -> Array:
-        last = method.run(constants[0], init, constants[1])
+    def run(problem: Problem, init: Array, settings: Settings) -> Array:
+        last = method.run(problem, init, settings)
         return jnp.hstack([last.theta, last.value, last.status, last.n_iter])
 
-    problem, _, others = bound._problem(outcomes, {})
+    others = bound._problem(outcomes, {}).others.sum()
     # An optimiser would take every step that it is allowed, on rows that give no answer.
-    is_sound = others.sum() == 0
-    settings = settings._replace(max_iter=settings.max_iter * is_sound)
-    found = _differentiable(run, problem)(init, (problem, settings))
+    settings = settings._replace(max_iter=settings.max_iter * (others == 0))
+    found = _in_chunks(run, bound, outcomes, init, settings)
     value, status, n_iter = found[-3:]
-    is_sound &= status != Status.NOT_FINITE
+    is_sound = (others == 0) & (status != Status.NOT_FINITE)
     theta = jnp.where(is_sound, found[:-3], jnp.nan)
-    return theta, value + others.sum(), is_sound & (status == Status.CONVERGED), n_iter.astype(int)
+    return theta, value + others, is_sound & (status == Status.CONVERGED), n_iter.astype(int)
 
 
 @program(store=LARGE)
 def _std_errors(bound: BoundIEM, theta: Array, outcomes: Outcomes) -> Array:
-    def errors(theta: Array, problem: Problem) -> Array:
+    def errors(problem: Problem, theta: Array) -> Array:
         # Steady totals make a summed law too stiff for differences. Its program is small, though.
-        method = information if problem.link.uncounted else differenced_information
-        return traced_std_errors(method(problem, theta), problem.basis)
+        if problem.link.uncounted:
+            found = information_along(jnp.arange(problem.basis.shape[1]), problem, theta, FALLBACK)
+        else:
+            found = differenced_information(problem, theta)
+        return traced_std_errors(found, problem.basis)
 
-    problem, _, others = bound._problem(outcomes, {})
-    return jnp.where(others.sum() == 0, _differentiable(errors, problem)(theta, problem), jnp.nan)
+    is_sound = bound._problem(outcomes, {}).others.sum() == 0
+    return jnp.where(is_sound, _in_chunks(errors, bound, outcomes, theta), jnp.nan)
 
 
-def _differentiable(function: Callable[[Array, Any], Array], problem: Problem) -> Differentiable:
-    """A function of theta with loops of no fixed length, made fit for `vmap` and `grad`."""
-    return Differentiable.in_forward_mode(
-        function, lambda slope, tangent, _: slope @ tangent, problem.batching()
+def _in_chunks(
+    function: Callable[..., Array], bound: BoundIEM, outcomes: Outcomes, theta: Array, *rest: Any
+) -> Array:
+    """function(problem, theta, *rest), made fit for `grad`, and for a `vmap` of any length.
+
+    The replicates go side by side, as many as there is room for, and so a Hessian's columns do not.
+    """
+
+    def pose(bound: BoundIEM, outcomes: Outcomes) -> Problem:
+        return bound._problem(outcomes, {}, share=True).problem
+
+    def value(theta: Array, constants: tuple[Any, ...]) -> Array:
+        return function(pose(*constants[:2]), theta, *constants[2:])
+
+    batching = jax.eval_shape(pose, bound, outcomes).batching().of_larger(_STUDY_MEMORY)
+    differentiable = Differentiable.in_forward_mode(
+        value, lambda slope, tangent, _: slope @ tangent, batching, IN_TURN
     )
+    return differentiable(theta, (bound, outcomes, *rest))

@@ -10,10 +10,7 @@ from rrdph_jax.errors import ParameterError
 from rrdph_jax.fast.bounded_histories import plan_each_step
 from rrdph_jax.fast.layout import NO_TOTAL, Rows
 from rrdph_jax.inference.bound import BoundIEM, Outcomes, Posed, reward_keys
-from rrdph_jax.inference.shards import in_callers_shards
-from rrdph_jax.models.family import Params
 from rrdph_jax.models.iem_link import IEMLink, Offsets, checked_offsets
-from rrdph_jax.programs import program
 
 
 class BoundHistories(BoundIEM):
@@ -27,10 +24,8 @@ class BoundHistories(BoundIEM):
 
     __hash__ = BoundIEM.__hash__
 
-    def sample(self, key: PRNGKeyArray, params: Params, offsets: Offsets | None = None) -> Outcomes:
-        """Draw each row's readings. The rewards after its time are 0."""
-        theta, offsets = self._theta(params), self._offsets(offsets)
-        return self._named(in_callers_shards(_draw, key, self, theta, offsets))
+    def _draw(self, key: PRNGKeyArray, theta: Array, offsets: Offsets) -> Outcomes:
+        return _draw_readings(key, self, theta, offsets)
 
     def _shape_of(self, outcome: str) -> tuple[int, ...]:
         return (self.n_rows, self.max_time) if outcome == "reward" else (self.n_rows,)
@@ -55,7 +50,7 @@ class BoundHistories(BoundIEM):
         link = self.link.for_rows(chain.ravel(), flat).with_offsets(flat)
         return link, jnp.arange(chain.size).reshape(chain.shape)
 
-    def _problem(self, outcomes: Outcomes, offsets: Offsets) -> Posed:
+    def _problem(self, outcomes: Outcomes, offsets: Offsets, share: bool = False) -> Posed:
         (link, chain), layout = self.with_offsets(offsets), self.link.layout
         time, totals, event = outcomes
         event = jnp.broadcast_to(event != 0, time.shape)
@@ -81,8 +76,9 @@ class BoundHistories(BoundIEM):
         return self._posed(link, [plan], jnp.arange(self.n_rows), others)
 
 
-@program()
-def _draw(key: PRNGKeyArray, bound: BoundHistories, theta: Array, offsets: Offsets) -> Outcomes:
+def _draw_readings(
+    key: PRNGKeyArray, bound: BoundHistories, theta: Array, offsets: Offsets
+) -> Outcomes:
     link, chain = bound.with_offsets(offsets)
     table = jax.lax.stop_gradient(link.chains(link.probabilities(theta)).table)
     chains, d = jax.vmap(link.layout.unpack)(table), link.layout.n_states

@@ -20,7 +20,7 @@ from jaxtyping import Array, Bool, Float, Int
 from rrdph_jax.arrays import AnyArray
 from rrdph_jax.fast.derivatives import in_any_member
 from rrdph_jax.fast.plan import Fallback
-from rrdph_jax.inference.problem import Problem, Score, information
+from rrdph_jax.inference.problem import Problem, Score, information_along
 from rrdph_jax.inference.run import Method, Run, Settings, Step, choose, is_sound
 from rrdph_jax.models.family import Theta
 
@@ -167,7 +167,7 @@ def _curvature(problem: Problem, run: Run, fallback: Fallback) -> Curvature:
     due, known = run.n_evals % _EVALUATIONS_A_CURVATURE == 0, run.memory.curvature
 
     def measure() -> Array:
-        return information(problem, run.trial, fallback, columns) * jnp.outer(used, used)
+        return information_along(columns, problem, run.trial, fallback) * jnp.outer(used, used)
 
     fresh = lax.cond(in_any_member(due), measure, lambda: known)
     return jnp.where(due & jnp.isfinite(fresh).all(), fresh, known)

@@ -3,6 +3,8 @@
 The search is written out because optax's own evaluates the objective inside a loop of its own,
 which would compile the likelihood twice and could not limit a step's length.
 
+From a warm start the directions come from `secants` instead, for as long as those serve.
+
 Positions, gradients and directions are in the coordinates of the problem's basis.
 """
 
@@ -12,6 +14,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float, Int
 
+from rrdph_jax.inference import secants
 from rrdph_jax.inference.problem import Problem, Score
 from rrdph_jax.inference.run import Method, Run, Settings, Step, choose, is_sound
 from rrdph_jax.models.family import Theta
@@ -65,6 +68,7 @@ class _LBFGSMemory(NamedTuple):
     n_obs: Scalar  # the curvature that the solver has learnt grows with this
     line: _Line
     quiet: Int[Array, ""]  # how many steps in a row have gained less than the tolerance
+    inverse: secants.Inverse
 
 
 def _longest(direction: Vector) -> Scalar:
@@ -118,7 +122,8 @@ def _begin(problem: Problem, theta: Theta, earlier: _LBFGSMemory | None) -> _LBF
             weights_memory=earlier.solver.weights_memory / growth,
         )
         solver = choose(earlier.solver.count > 1, learnt, solver)
-    return _LBFGSMemory(zero, zero, solver, n_obs, _Line.along(zero, zero), jnp.zeros((), int))
+    line, quiet = _Line.along(zero, zero), jnp.zeros((), int)
+    return _LBFGSMemory(zero, zero, solver, n_obs, line, quiet, secants.Inverse.unknown(len(zero)))
 
 
 def _arriving(solver: optax.ScaleByLBFGSState, gradient: Vector) -> optax.ScaleByLBFGSState:
@@ -142,27 +147,32 @@ def _step(problem: Problem, run: Run, found: Score, settings: Settings) -> Step:
     accept = trial.sound & (is_start | (rose & ~_should_go_further(line, trial)))
     lost = ~accept & (line.tries >= _MAX_TRIES)
     # A search that fails is repeated along the gradient, so only that one's failure is final.
-    stalled = lost & (memory.solver.count <= 1)
+    stalled = lost & (memory.solver.count <= 1) & ~memory.inverse.is_known
 
     position = jnp.where(accept, memory.position + line.length * line.direction, memory.position)
     gradient = jnp.where(accept, found.gradient, memory.gradient)
-    remembered = choose(lost | _misleads(line, trial), _SOLVER.init(position), memory.solver)
+    forgets = lost | _misleads(line, trial)
+    remembered = choose(forgets, _SOLVER.init(position), memory.solver)
     remembered = choose(is_start, _arriving(memory.solver, gradient), remembered)
     descent, updated = _SOLVER.update(-gradient, remembered, position)
-    new_line = _Line.along(-descent, gradient)
+    inverse = memory.inverse.updated(position - memory.position, memory.gradient - gradient)
+    inverse = choose(forgets, secants.Inverse.unknown(len(position)), inverse)
+    inverse = inverse.begun_if(is_start & settings.warm, problem, run.trial, found.counts)
+    new_line = _Line.along(inverse.direction(gradient, otherwise=-descent), gradient)
     search_is_over = accept | lost
-    solver = choose(search_is_over, updated, memory.solver)
+    solver, inverse = choose(search_is_over, (updated, inverse), (memory.solver, memory.inverse))
     next_line = choose(search_is_over, new_line, _next_try(line, trial, rose))
 
     steepness = gradient @ gradient / problem.n_obs
     at_stake = jnp.max(jnp.stack([trial.gain / 10, jnp.abs(new_line.slope), steepness]))
     quiet = jnp.where(accept, (memory.quiet + 1) * (at_stake < settings.tol), memory.quiet)
     flat = (accept & (steepness < 1e-12 * settings.tol)) | (lost & (steepness < settings.tol))
-    converged = (quiet >= 2) | flat
+    # L-BFGS may take one short step for want of a scale.
+    converged = (quiet >= jnp.where(inverse.is_known, 1, 2)) | flat
 
     accepted = jnp.where(accept, run.trial, run.theta)
     next_theta = accepted + problem.basis @ (next_line.length * next_line.direction)
-    next_memory = _LBFGSMemory(position, gradient, solver, memory.n_obs, next_line, quiet)
+    next_memory = _LBFGSMemory(position, gradient, solver, memory.n_obs, next_line, quiet, inverse)
     return Step(accept, next_theta, converged, stalled, next_memory)
 
 

@@ -12,10 +12,10 @@ from rrdph_jax.arrays import AnyArray
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.fast.derivatives import Differentiable
 from rrdph_jax.fast.plan import FALLBACK, Fallback, with_fallback_if_needed
+from rrdph_jax.fast.shards import in_callers_shards
 from rrdph_jax.inference.placement import Placement
 from rrdph_jax.inference.planning import plan_problems, require_float64
 from rrdph_jax.inference.problem import Problem
-from rrdph_jax.inference.shards import in_callers_shards
 from rrdph_jax.models.family import Params, Theta
 from rrdph_jax.models.iem_link import IEMLink, Offsets, checked_offsets
 from rrdph_jax.models.setup import Model, Setup, set_up
@@ -34,7 +34,7 @@ class Likelihood:
         engine: "auto" takes the cheapest route for each group of rows. "grid" and "contour" force
             one where they can.
         devices: The devices over which to split the rows. By default a large data set uses all.
-            Inside a caller's own `pmap` or `shard_map`, the rows are not split.
+            Inside a caller's own `pmap`, `shard_map` or mesh, the rows are not split.
         schedule: "serial" suits a CPU, and "parallel" an accelerator. "auto" goes by the devices.
 
     Attributes:
@@ -103,7 +103,7 @@ class Likelihood:
 
     def _plan(self, share: bool, blocks: tuple[str, ...] = ()) -> tuple[Problem, AnyArray]:
         """The problem, and each row's place among its terms. These `blocks` will have offsets."""
-        caller_has_the_devices = bool(jax.sharding.get_abstract_mesh().manual_axes)
+        caller_has_the_devices = not jax.sharding.get_abstract_mesh().empty
         key = share, blocks, caller_has_the_devices
         if key not in self._plans:
             placement = self._placement

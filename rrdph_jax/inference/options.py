@@ -55,6 +55,11 @@ class Options:
         return Settings(float(self.tol), limit, bool(self.accelerate), FALLBACK)
 
     @property
+    def from_init(self) -> Settings:
+        """Those settings, for a start that the user has given."""
+        return self.polishing._replace(warm=True)
+
+    @property
     def screening(self) -> Settings:
         """Settings that suffice to tell optima apart. No number that they give is final."""
         tol, limit, accelerate, *_ = self.polishing

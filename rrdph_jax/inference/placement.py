@@ -17,7 +17,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from rrdph_jax.errors import ParameterError
 from rrdph_jax.fast.schedules import Schedule, choose_schedule, default_device
 from rrdph_jax.models.setup import Setup
-from rrdph_jax.programs import refuse_forked_worker
+from rrdph_jax.programs import own_settings, refuse_forked_worker
 
 Tree = TypeVar("Tree")
 
@@ -105,7 +105,7 @@ class Placement:
     @contextlib.contextmanager
     def settings(self) -> Iterator[None]:
         """Compute here and in float64, whatever this thread's own settings are."""
-        with jax.enable_x64(True), jax.default_device(self.alone().devices[0]):
+        with own_settings(), jax.default_device(self.alone().devices[0]):
             yield
 
     def compiler_options(self, seconds: float) -> XlaOptions:
@@ -115,7 +115,7 @@ class Placement:
         wanted = dict(_WIDE_VECTORS)
         if self.schedule.loop.stops_early:
             wanted |= _ONE_THREAD | (_QUICK if seconds < _SHORT_WORK else {})
-        return {name: value for name, value in wanted.items() if _is_known(name, value)}
+        return known_options(wanted)
 
 
 def count_cores() -> int:
@@ -123,9 +123,13 @@ def count_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def known_options(wanted: XlaOptions) -> XlaOptions:
+    """Those that this XLA has. Its options come and go, so no result may rest on one."""
+    return {name: value for name, value in wanted.items() if _is_known(name, value)}
+
+
 @functools.cache
 def _is_known(name: str, value: str | int | bool) -> bool:
-    """XLA's options come and go, and these only save time."""
     with contextlib.suppress(jax.errors.JaxRuntimeError):
         jax.jit(lambda x: x, compiler_options={name: value}).lower(0).compile()
         return True

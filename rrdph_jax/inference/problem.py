@@ -20,7 +20,7 @@ from rrdph_jax.arrays import AnyArray
 from rrdph_jax.core import Chain, log_sum
 from rrdph_jax.distributions.lattice import lattice_cells, lattice_log_prob
 from rrdph_jax.fast import Plan
-from rrdph_jax.fast.derivatives import Batching
+from rrdph_jax.fast.derivatives import IN_TURN, Batching
 from rrdph_jax.fast.layout import Layout
 from rrdph_jax.fast.plan import FALLBACK, Fallback
 from rrdph_jax.fast.schedules import Schedule
@@ -211,6 +211,10 @@ class Problem(eqx.Module):
         """How many evaluations go side by side under a caller's `vmap`."""
         return Batching(self.schedule.batch_size(self.working_bytes()))
 
+    def columns(self) -> Batching:
+        """How many columns of the Hessian go side by side."""
+        return self.batching().of_columns(self.basis.shape[-1])
+
     def log_probs(self, probabilities: PyTree) -> Float[Array, " rows"]:
         """The terms' log-probabilities end to end, differentiable in every way."""
         chains = self._chains(probabilities)
@@ -299,15 +303,22 @@ def score(problem: Problem, theta: Theta, fallback: Fallback = FALLBACK) -> Scor
 
 
 def information(
-    problem: Problem, theta: Theta, fallback: Fallback = FALLBACK, columns: Array | None = None
+    problem: Problem, theta: Theta, fallback: Fallback = FALLBACK
+) -> Float[Array, "r r"]:
+    """Minus the Hessian along the basis, with as many columns side by side as there is room for."""
+    every = jnp.arange(problem.basis.shape[1])
+    return information_along(every, problem, theta, fallback, problem.columns())
+
+
+def information_along(
+    columns: Array, problem: Problem, theta: Theta, fallback: Fallback, batching: Batching = IN_TURN
 ) -> Float[Array, "k k"]:
-    """Minus the Hessian along the basis, or some `columns` of it, by forward differentiation."""
+    """Minus the Hessian along some columns of the basis, by forward differentiation."""
 
     def column(direction: Array) -> Array:
         return jax.jvp(lambda x: score(problem, x, fallback).gradient, (theta,), (direction,))[1]
 
-    columns = jnp.arange(problem.basis.shape[1]) if columns is None else columns
-    hessian = jax.lax.map(column, jnp.asarray(problem.basis).T[columns])[:, columns]
+    hessian = batching.map(column, jnp.asarray(problem.basis).T[columns])[:, columns]
     return -(hessian + hessian.T) / 2
 
 

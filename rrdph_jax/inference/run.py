@@ -46,6 +46,8 @@ class Settings(NamedTuple):
     fallback: Fallback
     # Without the fallback, how many trial points may be given up before the run asks for it.
     patience: int = 0
+    # Whether the start is the user's own, and so is likely to lie near an optimum.
+    warm: bool = False
 
 
 class Run(NamedTuple):

@@ -13,8 +13,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from rrdph_jax.fast.derivatives import HESSIAN_MEMORY
 from rrdph_jax.fast.plan import FALLBACK, Fallback, with_fallback_if_needed
-from rrdph_jax.inference.batches import HESSIAN_MEMORY, Batches, Member
+from rrdph_jax.inference.batches import Batches, Member
 from rrdph_jax.inference.em import EM
 from rrdph_jax.inference.options import TOL
 from rrdph_jax.inference.placement import Placement
@@ -162,7 +163,7 @@ class Runner:
             limit = min(_ITERATIONS_A_RESTART, settings.max_iter - least)
             again = [Start(*start) for start in thetas.items()]
             found = self.with_bases(bases).optimise(
-                again, settings._replace(max_iter=limit), report
+                again, settings._replace(max_iter=limit, warm=False), report
             )
             for k, new in zip(chosen.values(), found, strict=True):
                 old = endings[k]
@@ -186,7 +187,8 @@ class Runner:
 
         def exactly(fallback: Fallback) -> list[Array]:
             batch = [Member(i, (thetas[i], fallback)) for i in doubtful]
-            return self.batches.work_through(information, batch, memory=HESSIAN_MEMORY)
+            memory = HESSIAN_MEMORY * self.batches.first.columns().size
+            return self.batches.work_through(information, batch, memory=memory)
 
         exact = map(np.asarray, with_fallback_if_needed(exactly))
         return found | dict(zip(doubtful, exact, strict=True))

@@ -152,7 +152,8 @@ class Search:
         if count == 1 or from_init_alone:
             firsts = zip(inits, self.setups, strict=True)
             thetas = [[Starts(s, 0).central() if x is None else x] for x, s in firsts]
-            endings = self._optimise(thetas, self.options.polishing, "fitting")
+            settings = self.options.from_init if from_init_alone else self.options.polishing
+            endings = self._optimise(thetas, settings, "fitting")
             found = [[ending._replace(polished=True)] for (ending,) in endings]
         else:
             found = self._screen(inits)

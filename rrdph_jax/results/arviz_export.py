@@ -16,7 +16,7 @@ from rrdph_jax.errors import DataError, LimitError, ParameterError, ignoring
 from rrdph_jax.fast.limits import MAX_BYTES
 from rrdph_jax.inference.likelihood import checked_rows
 from rrdph_jax.inference.planning import plan_problems
-from rrdph_jax.models.family import Key
+from rrdph_jax.models.family import Family, Key
 from rrdph_jax.models.redraw import redraw, redraw_histories, subjects
 from rrdph_jax.models.setup import Setup
 from rrdph_jax.models.simulate import draw_subjects
@@ -49,9 +49,10 @@ def to_arviz(posterior: PosteriorRecord, data: Any, thin: int, seed: int, prior:
     draws = posterior.draws[:, ::thin]
     wants_prior = isinstance(prior, Mapping) or prior
     from_prior = wants_prior and _prior_draws(posterior, rows, prior, draws.shape[:2], seed)
-    names = posterior.family.drawn_names
+    renamed = _variable_names(posterior.family)
+    names = [renamed[x] for x in posterior.family.drawn_names]
     log_prob, time, rewards = _per_subject(posterior, draws, rows, rng)
-    labels = {f"{block}_term": text_labels(x) for block, x in posterior.family.terms.items()}
+    labels = {f"{renamed[x]}_term": text_labels(own) for x, own in posterior.family.terms.items()}
     labels |= {"chain": np.arange(draws.shape[0]), "draw": np.arange(draws.shape[1])}
     labels["row"] = row_labels(rows.index)
 
@@ -61,8 +62,8 @@ def to_arviz(posterior: PosteriorRecord, data: Any, thin: int, seed: int, prior:
         return xarray.Dataset(variables, {dim: labels[dim] for dim in dims})
 
     def coefficients(samples: Mapping[str, np.ndarray]) -> xarray.Dataset:
-        blocks = posterior.family.terms
-        return xarray.merge([group((*_PER_DRAW, f"{x}_term"), **{x: samples[x]}) for x in blocks])
+        blocks = {renamed[x]: samples[x] for x in posterior.family.terms}
+        return xarray.merge([group((*_PER_DRAW, f"{x}_term"), **{x: blocks[x]}) for x in blocks])
 
     stats = {name: getattr(posterior, name)[:, ::thin] for name in _SAMPLE_STATS}
     seen, drawn = (dict(zip(names, x, strict=True)) for x in (_rewards(posterior, rows), rewards))
@@ -77,7 +78,8 @@ def to_arviz(posterior: PosteriorRecord, data: Any, thin: int, seed: int, prior:
     }
     if from_prior:
         groups["prior"] = coefficients(from_prior[0])
-        groups["prior_predictive"] = group(_PER_DRAW_AND_ROW, **from_prior[1])
+        outcomes = {renamed.get(name, name): x for name, x in from_prior[1].items()}
+        groups["prior_predictive"] = group(_PER_DRAW_AND_ROW, **outcomes)
     if importlib.metadata.version("arviz").startswith("0."):
         with ignoring(FutureWarning, ANNOUNCEMENT):
             import arviz
@@ -89,6 +91,20 @@ def to_arviz(posterior: PosteriorRecord, data: Any, thin: int, seed: int, prior:
     times = _survival_times(posterior, draws, rows, rng)
     groups["survival_predictive"] = group(_PER_DRAW_AND_ROW, time=times)
     return xarray.DataTree.from_dict(groups)
+
+
+def _variable_names(family: Family) -> dict[str, str]:
+    """For each reward and each block, a name that NetCDF allows and that nothing else has."""
+    given = dict.fromkeys([*family.drawn_names, *family.terms])
+    renamed: dict[str, str] = {}
+    for name, text in zip(given, text_labels(given).tolist(), strict=True):
+        text = text.replace("/", "_")
+        while text in (*_PER_DRAW_AND_ROW, "outcomes", "event", *renamed.values()) or (
+            text != name and text in given
+        ):
+            text += "_"
+        renamed[name] = text
+    return renamed
 
 
 def _check_subjects(rows: Observations, shape: tuple[int, ...], thin: int) -> None:

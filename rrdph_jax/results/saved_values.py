@@ -46,7 +46,7 @@ def laid_out(value: Any, indent: str = "") -> str:
 
 def matrix_json(matrix: np.ndarray) -> dict[str, np.ndarray]:
     """A matrix in the order that it has in memory, on which a product's last bits depend."""
-    return {"columns": matrix.T} if np.isfortran(matrix) else {"rows": matrix}
+    return {"columns": matrix.T} if matrix.flags.fnc else {"rows": matrix}
 
 
 class Section:

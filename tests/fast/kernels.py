@@ -5,10 +5,13 @@ from pathlib import Path
 
 import jax
 
+from rrdph_jax.inference.placement import known_options
+
 
 def count_kernels(function, *arguments):
-    # The older emitters, which the tests otherwise use, turn each scatter into a loop of kernels.
-    compiled = function.lower(*arguments).compile({"xla_cpu_use_fusion_emitters": True})
+    # The older emitters, which the tests use if XLA has them, turn a scatter into many kernels.
+    options = known_options({"xla_cpu_use_fusion_emitters": True})
+    compiled = function.lower(*arguments).compile(options)
     with tempfile.TemporaryDirectory() as folder:
         with jax.profiler.trace(folder):
             jax.block_until_ready(compiled(*arguments))

@@ -12,6 +12,7 @@ import pytest
 import rrdph_jax as rr
 from rrdph_jax import core
 from rrdph_jax.fast.row_ladders import RowLadders
+from rrdph_jax.inference.placement import known_options
 from rrdph_jax.inference.planning import plan_problems
 from rrdph_jax.laws.base import Recursion
 from rrdph_jax.laws.registry import LAWS, law_class
@@ -113,7 +114,8 @@ def assert_fast_is_core(setup, schedule, rng):
     weights = setup.data.weights
     # A convolution in logs takes longer to run than to optimise.
     level = 2 * (family.layout.recursion is Recursion.CONVOLUTION)
-    jit = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": level})
+    options = known_options({"xla_backend_optimization_level": level})
+    jit = functools.partial(jax.jit, compiler_options=options)
     plain = jit(jax.value_and_grad(lambda x: weights @ plain_log_probs(setup, x)))
     fast = jit(jax.value_and_grad(lambda x: likelihood(family.unflatten(x))))
     # At the last, the moves are so unlikely that plain floats underflow, and rows fall back.

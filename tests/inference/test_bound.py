@@ -1,7 +1,10 @@
 """The model as pure functions gives what the fits on the host give, under every transformation."""
 
+import dataclasses
 import functools
+import math
 import os
+import re
 import subprocess
 import sys
 
@@ -12,7 +15,9 @@ import pandas as pd
 import pytest
 from scipy import stats
 
+import paper
 import rrdph_jax as rr
+from rrdph_jax.fast.schedules import Parallel
 from tests.examples import SMALL_MODEL, SMALL_TRUTH
 
 N_ROWS, MAX_TIME = 120, 12
@@ -303,7 +308,29 @@ assert found[0] < 0
 
 @pytest.mark.slow
 def test_a_study_and_its_gradient_over_two_devices():
-    flags = f"{os.environ.get('XLA_FLAGS', '')} --xla_force_host_platform_device_count=2"
-    subprocess.run(
-        [sys.executable, "-c", SHARDED], env=os.environ | {"XLA_FLAGS": flags}, check=True
-    )
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
+    subprocess.run([sys.executable, "-c", SHARDED], env=environment, check=True)
+
+
+@pytest.mark.slow
+def test_a_warm_start_takes_few_passes_and_traced_rows_may_share_contours():
+    x = np.resize(paper.X_VALUES, 1000)
+    bound = paper.MODEL.bind({"x": x}, max_time=100)
+    outcomes = jax.vmap(bound.sample, (0, None))(jax.random.split(KEYS[0], 4), paper.TRUTH)
+    found = jax.vmap(bound.fit, (None, 0))(paper.TRUTH, outcomes)
+    datasets = [observations(member(outcomes, k), pd.DataFrame({"x": x})) for k in range(4)]
+    warm = rr.fit_many(paper.MODEL, datasets, init=paper.TRUTH, progress=False)
+    cold = rr.fit_many(paper.MODEL, datasets, starts=1, tol=1e-9, progress=False)
+    assert max(*found.n_iter, *(fit.n_evals for fit in warm)) <= 12
+    for own in found, warm:
+        np.testing.assert_allclose(own.log_likelihood, cold.log_likelihood, rtol=0, atol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_long_study_is_fitted_in_chunks():
+    _, params, bound, outcomes = case("negative_binomial")
+    bound = dataclasses.replace(bound, schedule=Parallel(1e9))
+    many = jax.tree.map(lambda x: jax.ShapeDtypeStruct((10**5, N_ROWS), x.dtype), outcomes)
+    text = str(jax.make_jaxpr(jax.vmap(lambda own: bound.fit(params, own)))(many))
+    sizes = [math.prod(map(int, x.split(","))) for x in set(re.findall(r"f64\[([\d,]+)\]", text))]
+    assert 8 * max(sizes) < bound.schedule.memory

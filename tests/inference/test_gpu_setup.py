@@ -12,10 +12,12 @@ import numpy as np
 import pytest
 
 from rrdph_jax.cli import check
+from rrdph_jax.fast import schedules
+from rrdph_jax.fast.derivatives import HESSIAN_MEMORY
 from rrdph_jax.fast.plan import NO_FALLBACK
 from rrdph_jax.fast.schedules import Parallel
 from rrdph_jax.inference import problem
-from rrdph_jax.inference.batches import HESSIAN_MEMORY, Batches, Member, map_members
+from rrdph_jax.inference.batches import Batches, Member, map_members
 from rrdph_jax.inference.em import EM
 from rrdph_jax.inference.lbfgs import LBFGS
 from rrdph_jax.inference.options import Options
@@ -38,6 +40,15 @@ class Gpu:
     platform = "gpu"
     id = 0
     device_kind = "A stand-in"
+    process_index = 0
+
+    def memory_stats(self):
+        return None
+
+
+def test_a_card_that_reports_no_memory_is_taken_for_a_small_one(monkeypatch):
+    monkeypatch.setattr(schedules, "_host_memory", lambda: 512e9)
+    assert schedules.choose_schedule("auto", Gpu()) == Parallel(4e9)
 
 
 def test_a_plain_install_writes_netcdf_and_has_both_cudas():
@@ -147,7 +158,9 @@ def test_fewer_hessians_than_gradients_go_side_by_side(rich_data, monkeypatch):
     monkeypatch.setattr(Batches, "_call", call)
     monkeypatch.setattr(Runner, "_differences", lambda *_: {})
     assert width_of(lambda: lbfgs.optimise(starts, options.polishing)) == 20
-    assert width_of(lambda: lbfgs.information(thetas)) == 2
+    # There is room for two columns, and one Hessian takes both.
+    assert lbfgs.batches.first.columns().size == 2
+    assert width_of(lambda: lbfgs.information(thetas)) == 1
     assert width_of(lambda: em.optimise(starts, options.polishing)) == 2
 
 
@@ -161,5 +174,5 @@ def test_the_hessians_budget_covers_the_compilers_buffers(rich_data):
 
     members = Member(np.zeros(2, int), (np.zeros((2, len(setup.basis))),))
     compiled = jax.jit(hessians).lower(problems.stacked, members).compile()
-    each = compiled.memory_analysis().temp_size_in_bytes / 2
+    each = compiled.memory_analysis().temp_size_in_bytes / 2 / problems.one().columns().size
     assert 1 < each / problems.one().working_bytes() < HESSIAN_MEMORY

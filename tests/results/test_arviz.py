@@ -250,3 +250,18 @@ def test_the_prior_groups(small_fit):
     assert found["prior_predictive"]["time"].shape == found["posterior_predictive"]["time"].shape
     kept = dataclasses.replace(loaded, given_priors=priors).to_arviz(prior=True)
     assert kept["prior_predictive"]["reward"].equals(found["prior_predictive"]["reward"])
+
+
+@pytest.mark.slow
+def test_rewards_are_exported_under_names_that_netcdf_allows(tmp_path):
+    rng = np.random.default_rng(0)
+    time = rng.geometric(0.4, 40)
+    rewards = {name: rng.poisson(2 * time) for name in ("in/out", "draw")}
+    model = rr.IEM(
+        1, rewards=dict.fromkeys(rewards, rr.Reward(law="poisson", reward_model="constant"))
+    )
+    data = rr.read_observations({"time": time} | rewards, reward=list(rewards))
+    exported = posterior_of(rr.fit(model, data, starts=1), draws=4).to_arviz()
+    seen = dataset(through_netcdf(exported, tmp_path), "observed_data")
+    np.testing.assert_array_equal(seen["in_out"], rewards["in/out"])
+    np.testing.assert_array_equal(seen["draw_"], rewards["draw"])
