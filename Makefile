@@ -1,11 +1,13 @@
 # Each target sets up .venv first. To choose the interpreter: make test PYTHON=python3.13
 PYTHON ?= python3
 BIN := .venv/bin
-# ArviZ 1 needs Python 3.12 or later. pyenv hides a version unless it is asked for.
-NEWER_PYTHON ?= $(shell PYENV_VERSION=3.13 python3.13 -c 'import sys; print(sys.executable)' 2>/dev/null)
+# The lowest versions have wheels only for the oldest Python. pyenv hides one unless it is asked for.
+OLDEST_PYTHON ?= $(shell PYENV_VERSION=3.11 python3.11 -c 'import sys; print(sys.executable)')
+# With an NVIDIA card, JAX needs its plugin. To install nothing: make benchmark-gpu GPU_PYTHON=python3
+GPU_VENV := $(if $(shell command -v nvidia-smi),.venv-cuda,.venv)
 QUICK_TESTS := -q -n 2 --dist loadfile -m "not slow"
 
-.PHONY: demo test test-slow test-lengthy test-long test-wheel test-lowest test-arviz lint docs tutorial install experiments benchmark check-gpu
+.PHONY: demo test test-slow test-lengthy test-long test-wheel test-lowest lint docs tutorial install experiments benchmark benchmark-gpu check-gpu
 
 demo: install
 	$(BIN)/rrdph demo
@@ -35,14 +37,6 @@ test-lowest: .venv-lowest/installed
 		tests/results/test_report.py tests/results/test_storage.py tests/test_docstrings.py tests/fitting/test_selection.py \
 		tests/analysis/test_summed_prediction.py tests/fitting/test_schemes.py
 
-test-arviz: install
-	@if [ -n "$(NEWER_PYTHON)" ]; then \
-		$(MAKE) .venv-newer/installed && \
-		.venv-newer/bin/pytest -q $$(grep -ilr arviz tests --include='test_*.py') -k arviz; \
-	else \
-		echo "Skipped the tests with ArviZ 1: no python3.13. Name one with NEWER_PYTHON=..."; \
-	fi
-
 lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -60,6 +54,10 @@ experiments: install
 
 benchmark: install
 	$(BIN)/python experiments/benchmark.py
+
+# To choose among the parts: make benchmark-gpu PARTS="check study"
+benchmark-gpu: $(if $(GPU_PYTHON),,$(GPU_VENV)/installed)
+	$(or $(GPU_PYTHON),$(GPU_VENV)/bin/python) experiments/benchmark_gpu.py $(PARTS)
 
 # Compiles for a GPU, and needs none. To choose among the parts: make check-gpu PARTS="telco gamma"
 check-gpu: .venv-cuda/installed
@@ -79,20 +77,16 @@ install: .venv/installed
 
 # Each dependency is at the lowest version that pyproject.toml allows. The test tools are not.
 .venv-lowest/installed: .venv/installed
-	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv-lowest
+	$(BIN)/uv venv --quiet --clear --no-project --python "$(OLDEST_PYTHON)" .venv-lowest
 	$(BIN)/uv pip compile --quiet --python .venv-lowest --resolution lowest-direct pyproject.toml \
 		--output-file .venv-lowest/versions.txt
 	$(BIN)/uv pip install --quiet --python .venv-lowest --compile-bytecode \
 		-c .venv-lowest/versions.txt -e '.[dev]'
 	touch $@
 
-# NVIDIA's libraries take 4.7 GB.
+# NVIDIA's libraries take 4.7 GB. The plugin may be a release behind JAX, so JAX is not pinned.
 .venv-cuda/installed: .venv/installed
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv-cuda
-	$(BIN)/uv pip install --quiet --python .venv-cuda -c constraints.txt -e '.[cuda]'
-	touch $@
-
-.venv-newer/installed: .venv/installed
-	$(BIN)/uv venv --quiet --clear --no-project --python "$(NEWER_PYTHON)" .venv-newer
-	$(BIN)/uv pip install --quiet --python .venv-newer -c constraints.txt -e '.[dev]'
+	grep -v -e '^jax==' -e '^jaxlib==' constraints.txt > .venv-cuda/versions.txt
+	$(BIN)/uv pip install --quiet --python .venv-cuda -c .venv-cuda/versions.txt -e '.[cuda]'
 	touch $@

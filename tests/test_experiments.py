@@ -12,6 +12,7 @@ from scipy.special import logit, softmax
 from scipy.stats import chi2
 
 import backtest
+import benchmark_gpu
 import calibration
 import common
 import group_intercepts
@@ -280,3 +281,21 @@ def test_a_missing_file_says_where_to_get_it(tmp_path, monkeypatch, capsys):
     with pytest.raises(SystemExit, match="2"):
         launch("telco", tmp_path, monkeypatch)
     assert f"{inputs.TELCO} is missing. Get it from" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+@pytest.mark.lengthy
+def test_the_benchmark_for_a_card_runs_without_one(capsys):
+    benchmark_gpu.main(["--seconds", "1800"])
+    lines = capsys.readouterr().out.splitlines()
+    assert lines[0].startswith("No GPU is in use")
+    # The two schedules come to the same answers.
+    for row in "rows", "readings", "fit":
+        first = lines.index(benchmark_gpu.ROWS[row].title) + 2
+        serial, parallel = (float(x.split()[-1].replace(",", "")) for x in lines[first : first + 2])
+        assert parallel == pytest.approx(serial, abs=1e-3)
+
+
+def test_the_benchmark_for_a_card_stops_at_its_deadline():
+    machine = benchmark_gpu.Machine(seconds=0.1)
+    assert not benchmark_gpu.time_row(machine, benchmark_gpu.ROWS["fit"], has_card=False)
