@@ -220,7 +220,9 @@ def test_survival_curves_allow_for_censoring(exported, small_data):
     heights = curves.sel(plot_axis="y").values
     drawn = [np.where(times <= step, heights, 1).min(1).mean() for step in steps]
     np.testing.assert_allclose(drawn, wanted, atol=0.05)
-    arviz.plot_ppc_censored(exported, group="survival_predictive", num_samples=3, backend="none")
+    arviz.plot_ppc_censored(
+        exported, var_names="time", group="survival_predictive", num_samples=3, backend="none"
+    )
 
 
 @needs_version_1

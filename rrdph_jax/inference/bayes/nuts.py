@@ -19,7 +19,7 @@ from scipy.optimize import minimize
 
 from rrdph_jax.arrays import namespace, stack
 from rrdph_jax.distributions.sampling import key_from_seed
-from rrdph_jax.errors import ParameterError
+from rrdph_jax.errors import ParameterError, ignoring
 from rrdph_jax.fast.plan import with_fallback_if_needed
 from rrdph_jax.inference.batches import Batches, Member
 from rrdph_jax.inference.bayes.priors import BlockPrior, Priors
@@ -146,14 +146,16 @@ def whitened_target(priors: Priors, problem: Problem, theta: np.ndarray) -> Targ
     if not np.isfinite(target.potential(origin)[0]):
         raise ParameterError("The posterior is 0 near the best fit. Do the priors suit the data?")
     limits = {"gtol": 1e-2, "max_trust_radius": 20.0, "maxiter": 60}
-    mode = minimize(
-        target.potential,
-        origin,
-        method="trust-exact",
-        jac=True,
-        hess=target.hessian,
-        options=limits,
-    )
+    # SciPy 1.18 calls what NumPy 2.6 has deprecated.
+    with ignoring(DeprecationWarning, "numpy.isfortran"):
+        mode = minimize(
+            target.potential,
+            origin,
+            method="trust-exact",
+            jac=True,
+            hess=target.hessian,
+            options=limits,
+        )
     frame = frame._replace(centre=frame.point(mode.x))
     # Large curvatures drown small ones in the first Hessian, and no longer do in the second.
     for step in (_STEP_IN_LOGITS, _STEP_WHEN_WHITENED):
