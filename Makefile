@@ -37,10 +37,10 @@ test-lowest: .venv-lowest/installed
 		tests/results/test_report.py tests/results/test_storage.py tests/test_docstrings.py tests/fitting/test_selection.py \
 		tests/analysis/test_summed_prediction.py tests/fitting/test_schemes.py
 
-lint: install
+lint: .venv-types/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy
+	$(BIN)/mypy --python-executable .venv-types/bin/python
 
 # The site goes to site/. Any warning fails the build.
 docs: .venv/docs-installed
@@ -82,6 +82,13 @@ install: .venv/installed
 		--output-file .venv-lowest/versions.txt
 	$(BIN)/uv pip install --quiet --python .venv-lowest --compile-bytecode \
 		-c .venv-lowest/versions.txt -e '.[dev]'
+	touch $@
+
+# On the many overloads in NumPy 2.6's stubs, mypy does not finish. So it sees an earlier NumPy.
+.venv-types/installed: .venv/installed
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv-types
+	sed 's/^numpy==.*/numpy==2.4.6/' constraints.txt > .venv-types/versions.txt
+	$(BIN)/uv pip install --quiet --python .venv-types -c .venv-types/versions.txt -r pyproject.toml
 	touch $@
 
 # NVIDIA's libraries take 4.7 GB. The plugin may be a release behind JAX, so JAX is not pinned.

@@ -73,12 +73,13 @@ class Machine:
         if hasattr(os, "sched_getaffinity"):
             self.cores = sorted(os.sched_getaffinity(0))
         self.cpu_cores = self.cores[:CPU_CORES]
+        self.settings = {"PYTHONPATH": str(HERE.parent)}
 
     @contextlib.contextmanager
     def start(self, arguments: list[str], **settings: str) -> Iterator[subprocess.Popen]:
         """A process of `gpu_workloads.py`, with these variables in its environment."""
         command = [sys.executable, str(HERE / "gpu_workloads.py"), *arguments]
-        environment = os.environ | {"PYTHONPATH": str(HERE.parent)} | settings
+        environment = os.environ | self.settings | settings
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "bufsize": 0}
         with subprocess.Popen(command, env=environment, **pipes) as process:
             alarm = threading.Timer(self.deadline - time.monotonic(), process.kill)
@@ -185,6 +186,9 @@ def main(arguments: list[str]) -> None:
     with machine.on_card(["device"]) as process:
         device = answer(process) or sys.exit("JAX did not start. `rrdph check` says why.")
     has_card = device["is_card"]
+    if not has_card:
+        # At small sizes, nearly all the time would go to optimising the programs.
+        machine.settings["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
     print(
         device["name"]
         if has_card

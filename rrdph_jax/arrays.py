@@ -24,7 +24,7 @@ def namespace(*arrays: ArrayLike) -> ModuleType:
 def label(*columns: Any) -> Any:
     """Number the distinct combinations of the columns, in sorted order."""
     if namespace(*columns) is jnp:
-        order = jnp.lexsort(columns[::-1])
+        order: Any = jnp.lexsort(columns[::-1])
         in_order = jnp.stack(columns)[:, order]
         is_new = (in_order != jnp.roll(in_order, 1, axis=1)).any(0).at[0].set(False)
         return jnp.zeros(len(order), int).at[order].set(is_new.cumsum(), unique_indices=True)

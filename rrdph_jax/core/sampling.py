@@ -142,5 +142,5 @@ def poisson(key: PRNGKeyArray, rate: Float[Array, "..."]) -> Int[Array, "..."]:
     start = key, jnp.zeros_like(rate), jnp.minimum(rate, 2.0**63)
     key, count, left = lax.while_loop(lambda carry: jnp.any(carry[2] > _SMALL_RATE), skip, start)
     # JAX's own sampler takes no other kind of key.
-    key = jax.random.wrap_key_data(jnp.resize(jax.random.key_data(key), 2), impl="threefry2x32")
+    key = jax.random.wrap_key_data(jnp.resize(jax.random.key_data(key), (2,)), impl="threefry2x32")
     return count.astype(int) + jax.random.poisson(key, left, dtype=int)

@@ -180,7 +180,7 @@ def rounded(values: ArrayLike, bits: ArrayLike) -> np.ndarray:
         chosen = np.asarray(bits) == width
         if chosen.any():
             with np.errstate(over="ignore"):
-                narrow = result.astype(narrow_type)
+                narrow: np.ndarray = result.astype(narrow_type)
             result = np.where(chosen & np.isfinite(narrow), narrow, result)
     return result
 

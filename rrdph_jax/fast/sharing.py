@@ -72,10 +72,10 @@ def _skip(first_time: AnyArray, last_time: AnyArray, reach: int) -> AnyArray:
 
 def _extremes(values: Any, labels: Any) -> tuple[Any, Any]:
     """For each row, the least and the greatest value among those with its label."""
-    if namespace(values, labels) is np:
-        order = np.argsort(labels, kind="stable")
-        starts = np.searchsorted(labels[order], np.arange(labels.max() + 1))
-        low, high = (x.reduceat(values[order], starts) for x in (np.minimum, np.maximum))
-    else:
-        low, high = (x(values, labels, len(labels)) for x in (ops.segment_min, ops.segment_max))
+    if namespace(values, labels) is not np:
+        least, most = (x(values, labels, len(labels)) for x in (ops.segment_min, ops.segment_max))
+        return least[labels], most[labels]
+    order = np.argsort(labels, kind="stable")
+    starts = np.searchsorted(labels[order], np.arange(labels.max() + 1))
+    low, high = (x.reduceat(values[order], starts) for x in (np.minimum, np.maximum))
     return low[labels], high[labels]

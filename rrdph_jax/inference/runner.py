@@ -115,7 +115,7 @@ class Runner:
         def onward(k: int, result: tuple[Run, Array]) -> tuple[Run, Settings] | None:
             run, values = result
             runs[chosen[k]] = run
-            traces[chosen[k]].extend(values[~np.isnan(values)])
+            traces[chosen[k]].extend(values[~np.isnan(values)].tolist())
             report(float(run.value), run.status not in (Status.RUNNING, Status.NEEDS_FALLBACK))
             return (run, now) if run.status == Status.RUNNING else None
 
