@@ -25,6 +25,9 @@ _SOLVER = optax.scale_by_lbfgs(memory_size=_MEMORY)
 _MAX_STEP = 2.0
 _MAX_TRIES = 20
 _NOTHING = 1e-8  # a gain in log-likelihood that counts as none, whatever the tolerance
+# A logit on the boundary can take the whole length of each step, and so hold back all the others.
+# The solver starts afresh after so many of the longest steps that each gain less than this.
+_MOST_CREEPING, _LITTLE = 3, 1e-2
 # Wolfe's conditions: a step earns this share of what the slope promised,
 _LEAST_GAIN = 1e-4
 # and leaves at most this share of the slope.
@@ -69,6 +72,7 @@ class _LBFGSMemory(NamedTuple):
     line: _Line
     quiet: Int[Array, ""]  # how many steps in a row have gained less than the tolerance
     inverse: secants.Inverse
+    creeping: Int[Array, ""]  # how many steps in a row were the longest, and yet gained little
 
 
 def _longest(direction: Vector) -> Scalar:
@@ -123,7 +127,8 @@ def _begin(problem: Problem, theta: Theta, earlier: _LBFGSMemory | None) -> _LBF
         )
         solver = choose(earlier.solver.count > 1, learnt, solver)
     line, quiet = _Line.along(zero, zero), jnp.zeros((), int)
-    return _LBFGSMemory(zero, zero, solver, n_obs, line, quiet, secants.Inverse.unknown(len(zero)))
+    inverse = secants.Inverse.unknown(len(zero))
+    return _LBFGSMemory(zero, zero, solver, n_obs, line, quiet, inverse, creeping=quiet)
 
 
 def _arriving(solver: optax.ScaleByLBFGSState, gradient: Vector) -> optax.ScaleByLBFGSState:
@@ -151,7 +156,9 @@ def _step(problem: Problem, run: Run, found: Score, settings: Settings) -> Step:
 
     position = jnp.where(accept, memory.position + line.length * line.direction, memory.position)
     gradient = jnp.where(accept, found.gradient, memory.gradient)
-    forgets = lost | _misleads(line, trial)
+    creeps = (line.length >= _longest(line.direction)) & (trial.gain < _LITTLE)
+    creeping = jnp.where(accept, (memory.creeping % _MOST_CREEPING + 1) * creeps, memory.creeping)
+    forgets = lost | _misleads(line, trial) | (creeping == _MOST_CREEPING)
     remembered = choose(forgets, _SOLVER.init(position), memory.solver)
     remembered = choose(is_start, _arriving(memory.solver, gradient), remembered)
     descent, updated = _SOLVER.update(-gradient, remembered, position)
@@ -172,7 +179,9 @@ def _step(problem: Problem, run: Run, found: Score, settings: Settings) -> Step:
 
     accepted = jnp.where(accept, run.trial, run.theta)
     next_theta = accepted + problem.basis @ (next_line.length * next_line.direction)
-    next_memory = _LBFGSMemory(position, gradient, solver, memory.n_obs, next_line, quiet, inverse)
+    next_memory = _LBFGSMemory(
+        position, gradient, solver, memory.n_obs, next_line, quiet, inverse, creeping
+    )
     return Step(accept, next_theta, converged, stalled, next_memory)
 
 
