@@ -77,14 +77,14 @@ def gradient(run: Run) -> None:
 def cold_work(folder: Path) -> dict[str, list[str]]:
     """The processes to time from a cold start. All compute standard errors."""
     prepared = folder / "telco.csv"
-    inputs.telco().to_csv(prepared, index=False)
+    inputs.telco().rename(columns={"event": "left"}).to_csv(prepared, index=False)
 
     def fit(file: Path, covariate: str, flags: str = "") -> list[str]:
         formulas = ["--inertia", covariate, "--escalation", covariate]
         return [*RRDPH, "fit", str(file), *formulas, *flags.split(), "--quiet", "--json"]
 
     outages = "--reward total --event event --states 4"
-    rich = "--event event --states 4 --law negative_binomial --frailty --reward-effects log(fee)"
+    rich = "--event left --states 4 --law negative_binomial --frailty --reward-effects log(fee)"
     raw = "--time tenure --reward TotalCharges --reward-unit 1 --event Churn"
     files = ["--save", str(folder / "fit.json"), "--report", str(folder / "fit.html")]
     return {

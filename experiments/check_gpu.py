@@ -58,7 +58,7 @@ def gradient(name: str, problem: Problem) -> Work:
 
 def of_telco() -> Iterator[Work]:
     """A value and gradient of three models."""
-    ended = rr.read_observations(inputs.telco())
+    ended = rr.read_observations(inputs.telco_as_ended())
     censored = rr.read_observations(inputs.telco(), event="event")
     richer = {"law": "negative_binomial", "reward_effects": "log(fee)", "frailty": True}
     models = {

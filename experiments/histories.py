@@ -45,7 +45,7 @@ def scores(fit: rr.Fit, held_out: pd.DataFrame, boosting: pd.DataFrame) -> dict[
     ours = backtest.deviances(origins, ahead.end_probability, ahead.expected_reward)
     share, error = backtest.ratio(ours, boosting, origins)
     lives = backtest.totals(held_out).query(f"time >= {backtest.SHORTEST} and reward > 0")
-    guess = fit.reward_path(lives.drop(columns="id"))
+    guess = fit.reward_path(lives)
     real = held_out.set_index(["id", "time"]).reward.loc[guess.index]
     return {
         **share,

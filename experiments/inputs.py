@@ -71,6 +71,11 @@ def telco() -> pd.DataFrame:
     )
 
 
+def telco_as_ended() -> pd.DataFrame:
+    """The same with no `event`, as the paper takes them."""
+    return telco().drop(columns="event")
+
+
 def brecke(coarsest: str = "months") -> pd.DataFrame:
     """Conflicts that began before 1900: months, military fatalities and actors.
 

@@ -86,7 +86,7 @@ def plot(records: pd.DataFrame, ax: Axes, title: str) -> None:
 
 
 def main(run: Run) -> None:
-    rng, telco = np.random.default_rng(0), inputs.telco()[:: run.size(1, 40)]
+    rng, telco = np.random.default_rng(0), inputs.telco_as_ended()[:: run.size(1, 40)]
     model, starts = rr.IEM(5, "long_contract", "long_contract", "linear"), 1 if run.quick else None
     best = rr.fit(model, telco, starts=starts)
     studies = {"simulation": [], "telco": []}

@@ -13,7 +13,7 @@ CONTRACTS = pd.DataFrame({"long_contract": [0, 1]}, ["month to month", "one or t
 
 def main(run: Run) -> None:
     table, starts = inputs.telco()[:: run.size(1, 40)], 1 if run.quick else None
-    censored = rr.read_observations(table, event="event")
+    censored, table = rr.read_observations(table), table.drop(columns="event")
     fits, published = {}, {}
     for kind in ("linear", "free"):
         say(f"{kind} rewards")

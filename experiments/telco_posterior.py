@@ -9,7 +9,7 @@ from common import Run, launch
 
 def main(run: Run) -> None:
     table, model = (
-        inputs.telco()[:: run.size(1, 40)],
+        inputs.telco_as_ended()[:: run.size(1, 40)],
         rr.IEM(5, "long_contract", "long_contract", "linear"),
     )
     fit = rr.fit(model, table, starts=1 if run.quick else None)

@@ -56,7 +56,7 @@ def _ready(likelihood: rr.Likelihood, params: dict) -> Callable:
 
 
 def telco() -> Calls:
-    table = inputs.telco()
+    table = inputs.telco_as_ended()
     sample = table[::100]
     chain = sweep.INERTIA, sweep.ESCALATION, sweep.Q
     rows = sample.time.to_numpy(), sample.reward.to_numpy()
@@ -185,7 +185,7 @@ def posterior() -> dict[str, Any]:
     """The effective draws of the worst coefficient, over the whole call with its compiling."""
     began = time.perf_counter()
     model = rr.IEM(5, "long_contract", "long_contract", "linear")
-    sample = rr.sample_posterior(model, inputs.telco(), progress=False)
+    sample = rr.sample_posterior(model, inputs.telco_as_ended(), progress=False)
     seconds = time.perf_counter() - began
     assert sample.converged
     draws = sample.summary().ess.min()

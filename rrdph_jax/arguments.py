@@ -34,9 +34,10 @@ def real_array(values: Any, name: str) -> Any:
 
 
 def checked_count(value: Any, name: str, *, least: int = 0) -> int:
-    """Return a concrete integer that is at least `least`."""
+    """Return a concrete whole number that is at least `least`."""
     try:
-        count = operator.index(value)
+        is_whole = isinstance(value, float | np.floating) and float(value).is_integer()
+        count = int(value) if is_whole else operator.index(value)
     except TypeError:
         raise ParameterError(f"{name}: expected a concrete integer, got {value!r:.80}") from None
     if count < least:

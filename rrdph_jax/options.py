@@ -45,6 +45,17 @@ def reading_option(keyword: str) -> str:
     return flag(keyword) if _as_flags.is_set() else f"{keyword} of read_observations"
 
 
+def declining(keyword: str, value: bool | None = None) -> str:
+    """A reading option that is turned down.
+
+    >>> declining("subject")
+    'subject=None to read_observations'
+    """
+    if not _as_flags.is_set():
+        return f"{keyword}={value} to read_observations"
+    return f"{flag(keyword)} none" if value is None else flag(f"no_{keyword}")
+
+
 def flag(keyword: str) -> str:
     """The flag that stands for a keyword."""
     return "--set" if keyword == "changes" else "--" + keyword.replace("_", "-")

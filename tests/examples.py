@@ -6,6 +6,7 @@ import pandas as pd
 import rrdph_jax as rr
 from rrdph_jax.models.iem_family import IEMFamily
 from rrdph_jax.models.simulate import draw_subjects
+from rrdph_jax.runs import Runs
 
 SMALL_MODEL = rr.IEM(3, inertia="1 + x", escalation="1 + x", reward_model="linear")
 SMALL_TRUTH = {"inertia": [0.2, 0.6], "escalation": [0.4, -0.7], "reward": [-2.0, 0.9]}
@@ -52,3 +53,13 @@ def rich_table(seed=0, n=500):
     dist = family.distribution(family.flatten(RICH_TRUTH), family.held(None), frame)
     time, (reward,), event, _ = draw_subjects([dist], np.full(n, 12), rng)
     return frame.assign(time=time, reward=reward, event=event)
+
+
+def bills(seed, n=60):
+    """A reading at each step. A step ends a life with probability 0.15, and pays 6 on average."""
+    rng = np.random.default_rng(seed)
+    life, watched = rng.geometric(0.15, n), rng.integers(2, 11, n)
+    steps = Runs(np.minimum(life, watched))
+    who, time = steps.owner, steps.place + 1
+    columns = {"time": time, "reward": rng.poisson(6, len(who)), "event": time == life[who]}
+    return pd.DataFrame({"id": [f"s{k}" for k in who], **columns})

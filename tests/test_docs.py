@@ -25,6 +25,7 @@ from rrdph_jax.inference.placement import known_options
 ROOT = Path(__file__).parents[1]
 PAGES = {p.name: p for p in [*ROOT.glob("*.md"), *sorted((ROOT / "docs").glob("*.md"))]}
 WITH_THEIR_OWN_TEST = "tutorial.md", "bayes.md", "collection.md", "jax.md"
+SLOW = "scaling.md", "selection.md", "rewards.md", "forecasts.md", "several-rewards.md"
 SCRIPT = "# many.py"
 NUMBER = re.compile(r"-?\d[\d,]*\.?\d*(?:e[-+]?\d+)?")
 
@@ -57,9 +58,7 @@ def test_no_snippet_hides_from_the_tests(name):
 @pytest.mark.parametrize(
     "name",
     [
-        pytest.param(
-            x, marks=[pytest.mark.slow] if x in ("scaling.md", "selection.md", "rewards.md") else []
-        )
+        pytest.param(x, marks=[pytest.mark.slow] if x in SLOW else [])
         for x in PAGES
         if snippets(x) and x not in WITH_THEIR_OWN_TEST
     ],

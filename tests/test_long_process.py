@@ -26,6 +26,7 @@ def count_maps():
 
 
 @needs_linux
+@pytest.mark.slow
 def test_a_program_that_is_dropped_frees_its_maps():
     store = programs._Store(3)
     cumulative = programs.Program(lambda x: jax.numpy.cumsum(jax.numpy.sin(x)), store=store)

@@ -24,7 +24,7 @@ def flat(blocks):
 
 
 @pytest.mark.parametrize(
-    ("name", "load"), [("brecke", inputs.brecke), ("telco_per_row", inputs.telco)]
+    ("name", "load"), [("brecke", inputs.brecke), ("telco_per_row", inputs.telco_as_ended)]
 )
 def test_values(name, load):
     case = IEM_VALUES["values"][name]
@@ -60,6 +60,6 @@ def test_the_censored_telco_fit():
 @pytest.mark.slow
 def test_the_free_telco_fit_has_two_levels_that_pay_nothing():
     case = BEST["telco_free"]
-    fit = rr.fit(model_of(case), inputs.telco())
+    fit = rr.fit(model_of(case), inputs.telco_as_ended())
     assert fit.log_likelihood == pytest.approx(case["log_likelihood"], abs=1e-4)
     assert fit.boundary == [("reward", "state 4"), ("reward", "state 5")]

@@ -149,7 +149,7 @@ def fitted_survival(chains: Chain, chain: np.ndarray, weights: np.ndarray, last:
 
 def observed_rewards(rows: Observations) -> Curve:
     """The weighted share of rows with at most each reward."""
-    rewards, place = np.unique(np.asarray(rows.reward), return_inverse=True)
+    rewards, place = np.unique(np.asarray(rows.totals), return_inverse=True)
     return rewards, np.cumsum(np.bincount(place, rows.weights)) / rows.n_obs
 
 

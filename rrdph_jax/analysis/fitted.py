@@ -74,6 +74,7 @@ class FittedModel(abc.ABC):
         saved_sketch: What a saved file knows of each formula's columns, in place of `data`.
         saved_longest_time: The longest time in those rows, if the file has it.
         cumulative: Whether the data's rewards were running totals.
+        declined: See `Observations`.
         whole: For one of the `focuses`, the estimate that it is of.
     """
 
@@ -88,6 +89,7 @@ class FittedModel(abc.ABC):
     saved_sketch: dict[str, Span] | None = None
     saved_longest_time: int | None = None
     cumulative: bool = False
+    declined: tuple[str, ...] = ()
     whole: "FittedModel | None" = None
 
     @property
@@ -164,6 +166,10 @@ class FittedModel(abc.ABC):
     def hidden_directions(self) -> np.ndarray:
         """Columns along which theta leaves the likelihood of its own rows as it is."""
 
+    def averaged_over(self, n: int) -> np.ndarray:
+        """The rows of theta over which an expectation is a mean: up to n draws of a posterior."""
+        return self.theta[None]
+
     @abc.abstractmethod
     def theta_draws(self, n: int, seed: int = 0) -> np.ndarray:
         """Up to n rows of theta that show its uncertainty."""
@@ -189,6 +195,7 @@ class FitRecord(FittedModel):
         penalty: The standard deviation of the prior that it was fitted under, if any. `trace` and
             the optima's `gap` are then of the log-likelihood less the penalty.
         candidates: The other models of the search that chose this one, if they fit about as well.
+        not_tried: What that search left unfinished, if it was cut short.
     """
 
     log_likelihood: float
@@ -205,6 +212,7 @@ class FitRecord(FittedModel):
     placement: Placement | None = None
     penalty: float | None = None
     candidates: tuple[Rival, ...] = ()
+    not_tried: tuple[str, ...] = ()
 
     def __getstate__(self) -> dict[str, Any]:
         information = functools.partial(np.asarray, self.information())
@@ -363,6 +371,9 @@ class PosteriorRecord(FittedModel):
     def r_hat_and_ess(self) -> tuple[np.ndarray, np.ndarray]:
         """Each coefficient's R-hat and effective sample size."""
         return convergence.r_hat_and_ess(self.draws, self.estimator)
+
+    def averaged_over(self, n: int) -> np.ndarray:
+        return self.theta_draws(n)
 
     def theta_draws(self, n: int, seed: int = 0) -> np.ndarray:
         """Up to n of the draws."""

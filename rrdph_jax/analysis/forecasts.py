@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from rrdph_jax.analysis.fitted import FittedModel
 from rrdph_jax.analysis.futures import draw_sums
 from rrdph_jax.analysis.horizon import Horizon
 from rrdph_jax.analysis.intervals import (
+    MORE_FOR_A_MEAN,
     MOST_VALUES,
     Band,
     Quantity,
@@ -29,16 +30,17 @@ from rrdph_jax.analysis.predictions import (
     warn_of_impossible,
 )
 from rrdph_jax.analysis.rivals import answers_of_rivals
-from rrdph_jax.analysis.subjects import models_rewards, running_rows, wants_exits
+from rrdph_jax.analysis.subjects import check_no_clock, models_rewards, running_rows, wants_exits
 from rrdph_jax.arguments import checked_count
 from rrdph_jax.core import Chain
-from rrdph_jax.data.columns import find_column
+from rrdph_jax.data.columns import Column, find_column
 from rrdph_jax.data.messages import listing, show, suggest
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.errors import DataError, LimitError, ParameterError
 from rrdph_jax.options import option
+from rrdph_jax.progress import Progress
 
-# The draws share at most so many sets of parameters.
+# A fit's futures share at most so many sets of parameters.
 PARAMETER_SETS = 400
 _ENDS = "", "_lower", "_upper"
 
@@ -84,15 +86,18 @@ def forecast(
     draws = checked_count(draws, option("draws"))
     if len(shares) and not draws:
         raise ParameterError(f"Quantiles come from the draws, so {option('draws')} cannot be 0.")
-    rows, index, places = running_rows(estimate, data, also=("weights", "exit"))
+    rows, index, places = running_rows(estimate, data, by=by)
     group, groups = _groups(rows, by)
     if draws * len(groups) > MOST_VALUES:
         raise LimitError(f"{draws:,} draws for each of {len(groups):,} groups are too many.")
     changed = _changed(estimate, rows.covariates, changes, index, places)
+    check_no_clock(estimate, rows, held=list(changes or ()))
     asked = Question(rows, group, len(groups), horizon, changed)
     tables = _Tables(estimate, asked, groups, level, n_sets)
-    total = tables.total
+    # What may be past a limit comes first.
+    steps = tables.steps()
     sums = pd.DataFrame(tables.draws(draws, seed), columns=groups).rename_axis("draw")
+    total = tables.total
     has_range = tables.is_determined() & sums.notna().all()
     if len(shares):
         ends = np.where(has_range, np.quantile(sums, shares, axis=0, method="inverted_cdf"), np.nan)
@@ -100,7 +105,7 @@ def forecast(
     return ForecastRecord(
         subjects=spread_over(tables.subjects(), places, index),
         total=total,
-        steps=tables.steps() if by is not None else tables.steps().droplevel(0),
+        steps=steps if by is not None else steps.droplevel(0),
         draws=sums,
         checks=tables.checks(),
         has_range=has_range,
@@ -121,9 +126,11 @@ def _groups(rows: Observations, by: Hashable | None) -> tuple[np.ndarray, pd.Ind
     """Each row's group, and the groups' labels. Rows that lack a value are a group too."""
     if by is None:
         return np.zeros(len(rows), int), pd.Index(["all"])
-    column = rows.covariates[find_column(rows.covariates, by)]
-    group, labels = pd.factorize(column, sort=True, use_na_sentinel=False)
-    return group, pd.Index(labels, name=column.name)
+    column = Column.of(rows.covariates, by)
+    group, labels = column.groups(rows.weights)
+    if (group < 0).any():
+        group, labels = group % (len(labels) + 1), [*labels, np.nan]
+    return group, pd.Index(labels, name=column.name, tupleize_cols=False)
 
 
 def _changed(
@@ -148,10 +155,12 @@ def _changed(
             ) from None
         if np.ndim(value):
             is_aligned = not isinstance(value, pd.Series) or value.index.equals(index)
+            if not is_aligned and value.index.is_unique and index.isin(value.index).all():
+                value, is_aligned = value.reindex(index), True
             if np.shape(value) != (len(index),) or not is_aligned:
                 raise ParameterError(
-                    f"changes: expected for {show(name)} one value, or one for each of the "
-                    f"{len(index):,} rows in their order."
+                    f"changes: expected for {show(name)} one value, one for each of the "
+                    f"{len(index):,} rows in their order, or a Series with their labels."
                 )
             value = np.asarray(value)[places]
         changed[column] = value
@@ -160,6 +169,20 @@ def _changed(
     # A value that the formulas refuse is an error even if only ended subjects get it.
     estimate.family.link(changed, estimate.held)
     return changed
+
+
+class _Expected(NamedTuple):
+    """Each row's time, reward and chances of ending; `Portfolio.sums`; and `Portfolio.steps`."""
+
+    of_rows: np.ndarray
+    sums: np.ndarray
+    steps: np.ndarray
+
+    def plus(self, other: "_Expected") -> "_Expected":
+        """The sum of two, whose steps may end at different times."""
+        short, steps = sorted((self.steps, other.steps), key=lambda x: x.shape[1])
+        steps[:, : short.shape[1]] += short
+        return _Expected(self.of_rows + other.of_rows, self.sums + other.sums, steps)
 
 
 class _Tables:
@@ -191,55 +214,76 @@ class _Tables:
         self.portfolio = Portfolio(self.estimate, question)
         self.chains: Chain = self.portfolio.fitted.at(self.estimate.theta)
         self.states: NextStates = self.portfolio.next_states(self.chains)
-        self.sums = self.portfolio.sums(self.chains)
+
+    @functools.cached_property
+    def expected(self) -> _Expected:
+        """The expectations at a fit, or their means over a posterior's draws."""
+        thetas = self.estimate.averaged_over(MORE_FOR_A_MEAN * self.n_sets)
+        by_side = self.portfolio.fitted.by_side() if wants_exits(self.estimate, None) else None
+
+        def at(k: int) -> _Expected:
+            say(f"expectations: {k} of {len(thetas)} draws")
+            portfolio, chains = self.portfolio, self.portfolio.fitted.at(thetas[k])
+            states = portfolio.next_states(chains)
+            sides = [] if by_side is None else [split_by_side(by_side.at(thetas[k]))[1]]
+            counted = np.dstack([np.ones_like(chains.exit), chains.exit, *sides])
+            times, *ends = portfolio.counts(chains, states, counted).T
+            of_rows = np.array([times, portfolio.rewards(chains, states), *np.minimum(ends, 1)])
+            return _Expected(of_rows.T, portfolio.sums(chains), portfolio.steps(chains, states))
+
+        with Progress(None) as say:
+            total = functools.reduce(_Expected.plus, map(at, range(len(thetas))))
+        return _Expected(*(x / len(thetas) for x in total))
 
     def subjects(self) -> pd.DataFrame:
         """A row for each usable subject."""
-        rows, portfolio, chains = self.asked.rows, self.portfolio, self.chains
+        rows = self.asked.rows
         table = pd.DataFrame(
             {"expected_time": 0.0, "expected_reward": 0.0, "end_probability": 1.0}, range(len(rows))
         )
-        sides = np.zeros((*chains.exit.shape, 0))
         if wants_exits(self.estimate, None):
-            sides = split_by_side(portfolio.fitted.by_side().at(self.estimate.theta))[1]
             table[["bottom_probability", "top_probability"]] = np.nan
             if rows.event.any():
                 left = hidden_path.exit_probabilities(self.estimate, rows.take(rows.event))
                 table.iloc[rows.event, 3:] = left.to_numpy()
         if self.is_running.any():
-            counted = np.dstack([np.ones_like(chains.exit), chains.exit, sides])
-            times, *ends = portfolio.counts(chains, self.states, counted).T
-            found = times, portfolio.rewards(chains, self.states), *np.minimum(ends, 1)
-            table.iloc[self.is_running] = np.transpose(found)
+            table.iloc[self.is_running] = self.expected.of_rows
         table.iloc[self.is_lost] = np.nan
         table["expected_reward"] *= self.unit
         table.insert(3, "ultimate_reward", self._paid_so_far() + table.expected_reward)
         return table
 
     def _paid_so_far(self) -> np.ndarray:
+        """In the data's unit. What is unknown, after any last running total, is expected."""
         rows = self.asked.rows
-        paid = np.zeros(len(rows)) if rows.reward is None else rows.reward * 1.0
+        paid = np.zeros(len(rows)) if rows.totals is None else rows.totals * 1.0
         unknown = ~rows.has_reward & (np.asarray(rows.time) > 0)
         if unknown.any() and models_rewards(self.estimate):
+            steps, known = rows.take(unknown).last_running_totals()
             paths = hidden_path.visit_rewards(self.estimate, rows.take(unknown))
-            paid[unknown] = [path.sum() for path in paths]
+            paid[unknown] = known + [x[n:].sum() for x, n in zip(paths, steps, strict=True)]
         return paid * self.unit
 
     @functools.cached_property
     def bands(self) -> tuple[Band, Band, Band]:
         """Of each group's expected reward, of its gain, and of its reward with finite factors."""
-        portfolio, at_estimate = self.portfolio, self.sums
+        portfolio, at_estimate = self.portfolio, self.expected.sums
         scale = np.maximum(at_estimate[:2].max(0), 1e-300)
 
-        def sums(chains: Chain) -> np.ndarray:
+        def positive(sums: np.ndarray) -> np.ndarray:
             """Intervals are found on the scale of logs, and a gain may be negative."""
-            asked, unchanged, finite = portfolio.sums(chains)
+            asked, unchanged, finite = sums
             with np.errstate(invalid="ignore", over="ignore"):
                 return np.array([asked, np.exp((asked - unchanged) / scale), finite])
 
         found = Band(at_estimate, at_estimate, at_estimate)
         if models_rewards(self.estimate):
-            quantity = Quantity(portfolio.fitted, sums, draws=self.n_sets)
+            quantity = Quantity(
+                portfolio.fitted,
+                lambda chains: positive(portfolio.sums(chains)),
+                draws=self.n_sets,
+                value=positive(at_estimate),
+            )
             found = band(self.estimate, quantity, self.level)
         reward, gain, finite = (Band(*(x[k] for x in found)) for k in range(3))
         rows = portfolio.question.rows
@@ -275,7 +319,7 @@ class _Tables:
 
     def steps(self) -> pd.DataFrame:
         """A row for each group and step from now."""
-        found = self.portfolio.steps(self.chains, self.states) * [1, self.unit]
+        found = self.expected.steps * [1, self.unit]
         steps = pd.RangeIndex(1, found.shape[1] + 1, name="step")
         index = pd.MultiIndex.from_product([self.groups, steps])
         return pd.DataFrame(found.reshape(-1, 2), index, ["expected_running", "expected_reward"])
@@ -306,7 +350,7 @@ class _Tables:
             "running": self.asked.sums(1.0 * self.is_running),
             "beyond_observed": self.beyond_observed[:-1],
         }
-        answers = np.array([self.sums, *self.rivals]) * self.unit
+        answers = np.array([self.expected.sums, *self.rivals]) * self.unit
         with np.errstate(invalid="ignore"):
             compared = {"expected_reward": answers[:, 0], "gain": answers[:, 0] - answers[:, 1]}
         for name in self.total.columns.intersection(list(compared)):

@@ -18,7 +18,7 @@ from rrdph_jax.analysis.horizon import Horizon
 from rrdph_jax.analysis.intervals import Quantity
 from rrdph_jax.analysis.last_state import Chance
 from rrdph_jax.analysis.parameter_draws import chain_draws
-from rrdph_jax.analysis.portfolio import Portfolio
+from rrdph_jax.analysis.portfolio import Portfolio, Question
 from rrdph_jax.arrays import scaled
 from rrdph_jax.core import Chain
 from rrdph_jax.core.sampling import Jumps, choose
@@ -27,8 +27,11 @@ from rrdph_jax.laws.base import RewardLaw
 from rrdph_jax.options import option
 from rrdph_jax.progress import Progress
 
-# Weights may stand for so many subjects beyond the rows, who are then each drawn by themselves.
-_MOST_SUBJECTS = 20_000
+# Weights may stand for so many subjects beyond the rows, who are then each drawn by themselves:
+# in all, and in any group however small its share.
+_MOST_SUBJECTS, _SUBJECTS_A_GROUP = 20_000, 2000
+# Over all the draws, these take about 20 minutes.
+_MOST_LIVES = 5e9
 _LIVES_AT_ONCE, _MOST_LIVES_A_CALL = 50_000, 1_000_000
 # The log of the discount varies by at most this within a piece, or more once little is at stake.
 _PIECE = 0.1
@@ -54,7 +57,7 @@ class _Lives(NamedTuple):
 def draw_sums(
     estimate: FittedModel, portfolio: Portfolio, n_draws: int, n_sets: int, seed: int
 ) -> Float[np.ndarray, "draws groups"]:
-    """Each group's sum in so many futures, which share up to `n_sets` sets of parameters.
+    """Each group's sum in so many futures, with `n_sets` as a `Quantity`'s draws.
 
     A draw is NaN for a group if its parameters make the history of one of the group impossible.
     Under one seed, a model's several rewards get the same parameters and paths in each draw.
@@ -65,29 +68,36 @@ def draw_sums(
     chance = Chance(
         rng, np.random.default_rng([seed, 1, *name.encode()]) if is_one_of_several else rng
     )
-    weights, n_groups = question.rows.weights, question.n_groups
-    # With far more subjects than that, a row's sum has their mean and variance from fewer lives.
-    copies = np.ceil(weights * min(1, (len(weights) + _MOST_SUBJECTS) / weights.sum())).astype(int)
-    stands_for = weights / np.maximum(copies, 1)
-    share = np.minimum(stands_for, np.sqrt(stands_for))
-    of_the_mean = np.where(stands_for > 1, 1 - share / np.maximum(stands_for, 1), 0)
+    n_groups, copies = question.n_groups, _count_lives(question)
+    if n_draws * float(copies.sum()) > _MOST_LIVES:
+        raise LimitError(
+            f"{n_draws:,} draws of {copies.sum():,} lives are over the limit of {_MOST_LIVES:,.0f} "
+            f"in all. Set {option('draws')} to at most {_MOST_LIVES // copies.sum():,.0f}."
+        )
+    stands_for = question.rows.weights / np.maximum(copies, 1)
     sums = np.zeros((n_draws, n_groups))
 
     def lives_of(chains: Chain, draws: np.ndarray) -> _Lives:
         row = np.repeat(np.arange(len(copies)), copies * len(draws))
         slot = np.resize(draws, len(row)) * n_groups + question.group[row]
-        if of_the_mean.any():
+        state, factor, tail = portfolio.so_far.draw(chains, row, chance)
+        share = stands_for
+        if (stands_for > 1).any():
+            # A sum of n lives spreads as √n, or as n^(1 / α) if their tail index α is under 2.
+            index = np.full(len(copies), 2.0)
+            np.minimum.at(index, row, tail)
+            share = np.where(stands_for > 1, stands_for ** (1 / index), stands_for)
+            of_the_mean = np.where(stands_for > 1, 1 - share / stands_for, 0).clip(0)
             means = portfolio.rewards(chains, portfolio.next_states(chains))
             sums[draws] += question.sums(scaled(of_the_mean, means))
-        standing = portfolio.so_far.draw(chains, row, chance)
-        return _Lives(chains, portfolio.future[row], *standing, slot, share[row])
+        return _Lives(chains, portfolio.future[row], state, factor, slot, share[row])
 
     def all_lives() -> Iterator[_Lives]:
         def guide(chains: Chain) -> np.ndarray:
             """The sets are spread along this, which must be the same for each reward."""
             return np.ones(1) if is_one_of_several else portfolio.sums(chains)[2].sum(keepdims=True)
 
-        sets = chain_draws(estimate, Quantity(portfolio.fitted, guide), min(n_sets, n_draws), rng)
+        sets = chain_draws(estimate, Quantity(portfolio.fitted, guide, draws=n_sets), n_draws, rng)
         for k, chains in enumerate(sets.chains):
             say(f"futures: {k} of {sets.size} sets of parameters")
             draws = np.arange(k, n_draws, sets.size)
@@ -99,6 +109,18 @@ def draw_sums(
             paid = _pay(lives, question.horizon, portfolio.fitted.layout.least, chance)
             sums += np.bincount(lives.slot, lives.share * paid, sums.size).reshape(sums.shape)
     return sums
+
+
+def _count_lives(question: Question) -> np.ndarray:
+    """How many lives to draw for each row: one for each subject, or fewer that stand for them."""
+    weights, group = question.rows.weights, question.group
+    n_rows, subjects = np.bincount(group)[group], np.bincount(group, weights)[group]
+    lives = n_rows + np.maximum(_MOST_SUBJECTS * subjects / weights.sum(), _SUBJECTS_A_GROUP)
+    if weights.sum() <= len(weights) + _MOST_SUBJECTS:
+        lives = subjects
+    # A light row may pay much, so it gets no less than an even share.
+    own = lives * np.maximum(weights / np.maximum(subjects, 1e-300), 1 / n_rows)
+    return np.ceil(np.where(lives < subjects, np.minimum(weights, own), weights)).astype(int)
 
 
 def _batches(parts: Iterable[_Lives]) -> Iterator[_Lives]:

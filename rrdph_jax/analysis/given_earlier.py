@@ -86,7 +86,7 @@ class GivenEarlier:
         if len(own := np.flatnonzero(usable & ~is_mixture)):
             chains = self.chains._replace(exit=closing).take(own)
             given = given_times(self._layout, chains, time[own], own >= 0)
-            tails.append((own, given.tail(np.asarray(rows.reward)[own], share[own])))
+            tails.append((own, given.tail(np.asarray(rows.totals)[own], share[own])))
         for own, tail in tails:
             found.put(own, tail)
         return found
@@ -116,7 +116,7 @@ class GivenEarlier:
                     ways = np.einsum("nijk,nj->nki", paths[is_own], closing[own])
                     weights, means = ways @ arriving[is_own], self._means(law, n, ways.shape[1])
                     law = jax.tree.map(lambda x, y=means: x[:, :1] + 0 * y, law).with_means(means)
-                drawn = np.asarray(rows.reward)[own] - layout.least * n[:, 0]
+                drawn = np.asarray(rows.totals)[own] - layout.least * n[:, 0]
                 yield own, _mixed(law, weights, expected, known_reward[slot], drawn, share[own])
 
     def _means(self, law: RewardLaw, time: np.ndarray, width: int) -> np.ndarray:

@@ -19,6 +19,8 @@ from rrdph_jax.progress import Progress
 from rrdph_jax.warning import warn
 
 POSTERIOR_DRAWS = 400
+# A mean rests on the tail, so it takes so many times the draws of an interval.
+MORE_FOR_A_MEAN = 5
 MOST_VALUES = 2e8
 _STEP = 1e-3
 # A quantity depends on a parameter that moves its log or logit by this much.
@@ -54,12 +56,14 @@ class Quantity:
         of: The function. It counts rewards in whole units of the model.
         is_probability: For all the numbers, or for each along the last axis.
         draws: How many of a posterior's draws its intervals take.
+        value: Its value under the estimate, if that is known already.
     """
 
     rows: RowChains
     of: Callable[[Chain], np.ndarray]
     is_probability: np.ndarray | bool = False
     draws: int = POSTERIOR_DRAWS
+    value: np.ndarray | None = None
 
     def at(self, theta: np.ndarray) -> np.ndarray:
         """The numbers at these parameters."""
@@ -148,7 +152,7 @@ def linear_intervals(estimate: FittedModel, gradients: np.ndarray, level: float)
 
 
 def band(estimate: FittedModel, quantity: Quantity, level: float | None) -> Band:
-    """The quantity at the estimate, with intervals of this coverage.
+    """The quantity at a fit, or its mean under a posterior, with intervals of this coverage.
 
     For None both ends are the value itself, and still NaN where the data do not determine it.
     """
@@ -168,20 +172,22 @@ def _from_draws(posterior: PosteriorRecord, quantity: Quantity, level: float | N
     if quantity.is_hidden(posterior, value).any():
         message = "Some predictions depend on a parameter that is not identified, so on its prior."
         warn(message, FitWarning)
-    if level is None:
-        return Band(value, value, value)
-    if value.size * quantity.draws > MOST_VALUES:
+    n_kept = 0 if level is None else quantity.draws
+    if value.size * n_kept > MOST_VALUES:
         raise LimitError(
             f"{value.size:,} values for each of {quantity.draws} draws are too many. Predict fewer "
             "rows at a time, or pass level=None."
         )
-    thetas = posterior.theta_draws(quantity.draws)
-    values: list[np.ndarray] = []
+    is_known = quantity.value is not None
+    thetas = posterior.averaged_over(n_kept if is_known else MORE_FOR_A_MEAN * quantity.draws)
+    total, kept = np.zeros_like(value), []
     with Progress(None) as say:
-        for theta in thetas:
-            say(f"intervals: {len(values)} of {len(thetas)} draws")
-            values.append(quantity.at(theta))
-    return Band(value, *central_interval(np.array(values), level))
+        for k, theta in enumerate(thetas):
+            say(f"intervals: {k} of {len(thetas)} draws")
+            total += (found := quantity.at(theta))
+            kept += [found] * (k < n_kept)
+    mean = total / len(thetas) if quantity.value is None else quantity.value
+    return Band(mean, *((mean, mean) if level is None else central_interval(np.array(kept), level)))
 
 
 @_band.register
@@ -280,8 +286,13 @@ def may_have_no_mean(estimate: FittedModel, level: float) -> bool:
 
 
 def why_no_mean(estimate: FittedModel) -> str:
-    """The sentence for a tail index of at most 1."""
+    """The sentence for a tail index of at most 1, at the estimate or in a posterior's draws."""
     of = estimate.family.naming(" of {}")
+    if estimate.tail_index > 1:
+        return (
+            f"In some draws, the totals{of} have a power tail of index 1 or less. The mean reward "
+            "is then infinite, so use quantiles, as in predict(quantiles=[0.5, 0.9])."
+        )
     return (
         f"The totals{of} have a power tail of index {estimate.tail_index:.3g}. At an index of 1 or "
         "less the mean reward is infinite, so use quantiles, as in predict(quantiles=[0.5, 0.9])."

@@ -43,10 +43,12 @@ class Standing(NamedTuple):
     Attributes:
         state: That of the next visit, or -1 if the subject's history is impossible.
         factor: What its frailty multiplies the nominal means by.
+        tail: The index of the power tail of the law that this factor was drawn from, or infinity.
     """
 
     state: np.ndarray
     factor: np.ndarray
+    tail: np.ndarray
 
 
 class SoFar(abc.ABC):
@@ -86,7 +88,7 @@ class SoFar(abc.ABC):
     def draw(self, chains: Chain, row: np.ndarray, chance: Chance) -> Standing:
         """A draw for each entry of `row`, which holds positions of running rows in rising order."""
         state = _pick(self.next_states(chains)[0], row, chance.path)
-        return Standing(state, np.ones(len(row)))
+        return Standing(state, np.ones(len(row)), np.full(len(row), np.inf))
 
     def _at_start(
         self, chains: Chain, ahead: np.ndarray, is_reward: np.ndarray | bool
@@ -165,7 +167,7 @@ class _FromCells(SoFar):
         following = choose(moves[chain, state], chance.path.random((len(row), 1)))
         law = jax.tree.map(lambda x: x[:, 0][chain], chains.law)
         factor = law.draw_factors(chance.pay, expected, paid.clip(0))
-        return Standing(np.where(is_possible, following, -1), factor)
+        return Standing(np.where(is_possible, following, -1), factor, law.tail_after(expected))
 
 
 class _OnLadder(_FromCells):
@@ -204,11 +206,12 @@ class _InParts(SoFar):
         return found[0], found[1]
 
     def draw(self, chains: Chain, row: np.ndarray, chance: Chance) -> Standing:
-        state, factor = np.zeros(len(row), int), np.zeros(len(row))
+        found = Standing(np.zeros(len(row), int), *np.zeros((2, len(row))))
         for chosen, part in self._parts:
             own = chosen[row]
-            state[own], factor[own] = part.draw(chains, np.cumsum(chosen)[row[own]] - 1, chance)
-        return Standing(state, factor)
+            drawn = part.draw(chains, np.cumsum(chosen)[row[own]] - 1, chance)
+            found.state[own], found.factor[own], found.tail[own] = drawn
+        return found
 
     def _of_started(
         self, chains: Chain, ahead: np.ndarray, on_exit: np.ndarray, is_reward: np.ndarray | bool

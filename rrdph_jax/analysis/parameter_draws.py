@@ -10,7 +10,7 @@ from scipy.special import ndtri
 
 from rrdph_jax.analysis.boundary_bounds import alternatives
 from rrdph_jax.analysis.fitted import FitRecord, FittedModel
-from rrdph_jax.analysis.intervals import Quantity
+from rrdph_jax.analysis.intervals import MORE_FOR_A_MEAN, Quantity
 from rrdph_jax.analysis.row_chains import probabilities_at
 from rrdph_jax.core import Chain
 
@@ -28,23 +28,26 @@ class ChainDraws(NamedTuple):
 
 @functools.singledispatch
 def chain_draws(
-    estimate: FittedModel, quantity: Quantity, count: int, rng: np.random.Generator
+    estimate: FittedModel, quantity: Quantity, n_uses: int, rng: np.random.Generator
 ) -> ChainDraws:
-    """Up to `count` sets, to show the uncertainty of a quantity that is one number."""
-    thetas = estimate.theta_draws(count, int(rng.integers(2**63)))
+    """Sets that show the uncertainty of a quantity that is one number, at most one for each use.
+
+    A posterior gives those over which the quantity's mean is taken.
+    """
+    thetas = estimate.averaged_over(min(MORE_FOR_A_MEAN * quantity.draws, n_uses))
     return ChainDraws(len(thetas), map(quantity.rows.at, thetas))
 
 
 @chain_draws.register
 def _from_information(
-    fit: FitRecord, quantity: Quantity, count: int, rng: np.random.Generator
+    fit: FitRecord, quantity: Quantity, n_uses: int, rng: np.random.Generator
 ) -> ChainDraws:
     """Normal draws, stratified along the quantity's gradient so that few of them fill its tails.
 
     A probability that is estimated as 0 has an exponential law, with its bound as 97.5% quantile.
     """
     known, rows = fit.uncertainty, quantity.rows
-    count = count if known.basis.size else 1
+    count = min(quantity.draws, n_uses) if known.basis.size else 1
     scores = rng.normal(size=(count, known.root.shape[1]))
     slopes = quantity.slopes(fit.theta, quantity.at(fit.theta), known.basis, known.root)
     gradient = np.ravel(list(slopes))

@@ -15,9 +15,14 @@ from rrdph_jax.analysis.row_chains import RowChains
 from rrdph_jax.arrays import first_of_each, label, scaled, split_by
 from rrdph_jax.core import Chain
 from rrdph_jax.data.observations import Observations
+from rrdph_jax.errors import LimitError
+from rrdph_jax.options import option
 
 # `Portfolio.steps` has no more, and without a horizon it stops once only this share is to come.
 MOST_STEPS, _NEGLIGIBLE = 10_000, 1e-9
+_MOST_ROWS = 10_000_000
+# The steps go in blocks, whose matrix powers have about so many entries.
+_STEPS_A_BLOCK, _ENTRIES_A_BLOCK = 512, 100_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -136,28 +141,36 @@ class Portfolio:
         np.add.at(carried, kind, np.stack([counted, earned], axis=1))
         is_infinite, carried = np.isinf(carried) * 1.0, np.where(np.isinf(carried), 0, carried)
 
-        backward = chains.transition[moves[first]].swapaxes(1, 2)[:, None]
-        factors = np.array([1, 1 / (1 + horizon.discount)])[:, None, None]
         times = self.counts(chains, states, np.ones((*chains.exit.shape, 1)))[:, 0]
         wholes = [question.sums(x).sum() for x in (times, self.rewards(chains, states))]
-        found, so_far = [], np.zeros(2)
+        n_steps, group = int(min(horizon.end, MOST_STEPS)), question.group[first]
+        forward = chains.transition[moves[first]][:, None]
+        factors = np.array([1, 1 / (1 + horizon.discount)])[:, None, None]
+        found, so_far = [np.zeros((question.n_groups, 0, 2))], np.zeros(2)
         with np.errstate(over="ignore", invalid="ignore"):
-            for _ in range(int(min(horizon.end, MOST_STEPS))):
-                carried = carried * factors
-                step = np.where(
-                    np.einsum("...ii", is_infinite), np.inf, np.einsum("...ii", carried)
+            length = min(n_steps, _STEPS_A_BLOCK, _ENTRIES_A_BLOCK // carried.size)
+            powers, leap = _powers(forward * factors, length)
+            carried = carried * factors
+            for done in range(0, n_steps, len(powers)):
+                if done * question.n_groups > _MOST_ROWS:
+                    raise LimitError(
+                        f"The steps of {question.n_groups:,} groups are over the limit of "
+                        f"{_MOST_ROWS:,} rows. Give a {option('horizon')} of at most "
+                        f"{_MOST_ROWS // question.n_groups:,}, or fewer groups."
+                    )
+                finite, endless = (
+                    np.einsum("kcij,bkcij->kbc", x, powers) for x in (carried, is_infinite)
                 )
-                found.append(
-                    [np.bincount(question.group[first], x, question.n_groups) for x in step.T]
-                )
-                so_far += step.sum(0)
-                if horizon.end > MOST_STEPS and np.all(
-                    so_far >= (1 - _NEGLIGIBLE) * np.array(wholes)
-                ):
+                found.append(np.zeros((question.n_groups, len(powers), 2)))
+                np.add.at(found[-1], group, np.where(endless > 0, np.inf, finite))
+                sums = so_far + found[-1].sum(0).cumsum(0)
+                is_over = np.all(sums >= (1 - _NEGLIGIBLE) * np.array(wholes), axis=1)
+                if horizon.end > MOST_STEPS and is_over.any():
+                    n_steps = min(n_steps, done + int(is_over.argmax()) + 1)
                     break
-                carried = backward @ carried
-                is_infinite = np.sign(backward @ is_infinite) if is_infinite.any() else is_infinite
-        return np.transpose(found, (2, 0, 1))
+                so_far, backward = sums[-1], leap.swapaxes(2, 3)
+                carried, is_infinite = backward @ carried, np.sign(np.sign(backward) @ is_infinite)
+        return np.concatenate(found, axis=1)[:, :n_steps]
 
     @staticmethod
     def _worth(chains: Chain, horizon: Horizon) -> Float[np.ndarray, "chains d 2"]:
@@ -168,3 +181,11 @@ class Portfolio:
     def _rewards(self, worth: Float[np.ndarray, "rows d 2"], states: NextStates) -> np.ndarray:
         certain = scaled(self.fitted.layout.least * states.shares, worth[..., 1])
         return (scaled(states.learnt, worth[..., 0]) + certain).sum(1)
+
+
+def _powers(matrices: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """At least so many of the first powers, from the 0th, along a new axis; and the next."""
+    powers = np.broadcast_to(np.eye(matrices.shape[-1]), (1, *matrices.shape))
+    while len(powers) < count:
+        powers, matrices = np.concatenate([powers, powers @ matrices]), matrices @ matrices
+    return powers, matrices

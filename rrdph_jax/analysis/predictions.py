@@ -1,6 +1,7 @@
 """Predictions for new and for running subjects, in the data's own units."""
 
 import functools
+import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -19,8 +20,10 @@ from rrdph_jax.analysis.intervals import (
     why_no_mean,
 )
 from rrdph_jax.analysis.last_state import so_far_of
+from rrdph_jax.analysis.later_tables import written_out
 from rrdph_jax.analysis.row_chains import RowChains
 from rrdph_jax.analysis.subjects import (
+    check_no_clock,
     covariates_of,
     models_rewards,
     require_time,
@@ -123,7 +126,8 @@ def predict_remaining(
 ) -> pd.DataFrame:
     """See `Estimate.predict_remaining`."""
     steps = None if horizon is None else checked_count(horizon, "horizon", least=1)
-    rows, index, places = running_rows(estimate, data)
+    rows, index, places = running_rows(estimate, written_out(estimate, data), ["weights", "exit"])
+    check_no_clock(estimate, rows)
     fitted = RowChains.of_subjects(estimate, rows)
     so_far = so_far_of(fitted, rows)
     names = _EXPECTED if steps is None else (*_EXPECTED, "end_probability")
@@ -164,8 +168,14 @@ def quantile_names(name: str, shares: np.ndarray) -> list[str]:
 
 
 def _warn_of_infinite(estimate: FittedModel, found: Band) -> None:
-    if np.isinf(found.value[:, 1]).any() and estimate.tail_index <= 1:
+    if np.isinf(found.value[:, 1]).any() and _has_no_mean(estimate):
         warn(why_no_mean(estimate), FitWarning)
+
+
+def _has_no_mean(estimate: FittedModel) -> bool:
+    law, thetas = estimate.family.layout.law, estimate.averaged_over(sys.maxsize)
+    each = (estimate.family.unflatten(estimate.family.values(x, estimate.held)) for x in thetas)
+    return min(map(law.tail_index, each)) <= 1
 
 
 def warn_of_impossible(rows: Observations, failed: np.ndarray) -> None:

@@ -59,7 +59,7 @@ def quantile_residuals(estimate: FittedModel, data: Any = None, *, seed: int = 0
         >>> rr.quantile_residuals(fit).std().round().tolist()
         [1.0, 1.0]
     """
-    rows = timed_rows(estimate, data, optional=["weights"])
+    rows = timed_rows(estimate, data, unneeded=["weights"])
     table, doubtful = residual_table(estimate, rows, seed)
     if doubtful.any():
         message = (
@@ -126,7 +126,7 @@ def _of_totals(
     of_reward = np.full(len(rows), np.nan)
     doubtful = ~np.isfinite(of_time)
     if has_rewards(estimate, rows):
-        reward = np.asarray(rows.reward)
+        reward = np.asarray(rows.totals)
         unstarted = rows.has_reward & (time == 0)
         of_reward[unstarted] = np.where(reward > 0, np.inf, ndtri(shares[1]))[unstarted]
         doubtful |= np.isinf(of_reward)

@@ -37,7 +37,7 @@ _GIVEN_TIME: dict[Recursion, type[GivenTime]] = {
 def counted_rewards(layout: Layout, rows: Observations) -> tuple[np.ndarray, np.ndarray]:
     """Each row's reward, with 0 where it has none, and whether it has one."""
     time = np.asarray(rows.time)
-    reward = np.zeros_like(time) if rows.reward is None else rows.reward
+    reward = np.zeros_like(time) if rows.totals is None else rows.totals
     return layout.law.capped(time, reward), rows.has_reward
 
 

@@ -18,7 +18,7 @@ from rrdph_jax.programs import in_float64
 
 def log_prob(estimate: FittedModel, data: Any) -> pd.Series:
     """See `Estimate.log_prob`."""
-    rows = rows_of(estimate, data, optional=["weights"])
+    rows = rows_of(estimate, data, unneeded=["weights"])
     return pd.Series(_log_probs(estimate, rows), rows.index, name="log_prob")
 
 

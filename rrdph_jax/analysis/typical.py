@@ -15,7 +15,7 @@ from rrdph_jax.analysis.intervals import Band, Quantity, band
 from rrdph_jax.analysis.rivals import answers_of_rivals
 from rrdph_jax.analysis.row_chains import RowChains
 from rrdph_jax.core import Chain
-from rrdph_jax.data.columns import find_column, fold
+from rrdph_jax.data.columns import Column, find_column, fold
 from rrdph_jax.data.formulas.syntax import category_source, parse
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.models.family import Family
@@ -74,6 +74,9 @@ def _values(family: Family, rows: Observations, column: Hashable) -> list[Any]:
     """The typical value, and then those to set beside it."""
     rows = rows.stretches if rows.has_histories and rows.changes(column).any() else rows
     cells = rows.covariates[column]
+    if cells.dtype.kind == "O":
+        group, labels = Column.of(rows.covariates, column).groups(rows.weights)
+        cells = pd.Series([*labels, None], dtype=object).take(group)
     counts = pd.Series(rows.weights).groupby(cells.to_numpy(), sort=False).sum()
     if cells.dtype.kind not in "iuf" or counts.empty or fold(column) in _categories(family):
         return list(counts.sort_values(ascending=False, kind="stable").index[:_MOST_CATEGORIES])

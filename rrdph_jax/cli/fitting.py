@@ -24,7 +24,6 @@ from rrdph_jax.cli.terminal import (
 )
 from rrdph_jax.data.columns import Column, find_column, fold, label_of
 from rrdph_jax.data.files.tables import read_table
-from rrdph_jax.data.formulas.levels import level_key
 from rrdph_jax.data.formulas.syntax import as_written
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.data.usable import rows_for_model
@@ -189,18 +188,18 @@ def _split_rows(
         )
     data = rows_for_model(data, variables=(*variables, by))
     data = data.take(data.weights > 0)
-    column = Column.of(data.covariates, name, data.describe_rows)
-    cells = column.cells
-    labels: dict[str, str] = {}
-    for cell in sorted(cells.distinct, key=None if column.is_numeric else label_of):
-        labels.setdefault(level_key(cell), label_of(cell))
+    if (changes := data.runs.any(data.changes(name))).any():
+        raise ParameterError(
+            f"--by: {name!r} changes within {data.describe_rows(changes)}, and a history cannot be "
+            "split between groups. Put the column in the formulas, or choose one that stays."
+        )
+    group, labels = Column.of(data.covariates, name, data.describe_rows).groups(data.weights)
     if len(labels) > max(data.n_obs / 2, 1):
         raise ParameterError(
             f"--by: {name!r} has {len(labels):,} different values in {len(data):,} rows, which "
             "leaves too few rows in a group. Choose a column of categories."
         )
-    keys = cells.map(level_key, object)
-    return name, {label: data.take(keys == key) for key, label in labels.items()}
+    return name, {label_of(label): data.take(group == k) for k, label in enumerate(labels)}
 
 
 def fit_line(
@@ -209,6 +208,9 @@ def fit_line(
     """The command that gives this fit. It starts at the estimates, as a search might miss them."""
     assert isinstance(fit.model, IEM)
     options = fit.model.arguments
+    reading = {name: "none" if value is None else value for name, value in reading.items()}
+    if reading.get("cumulative") is False:
+        reading["no_cumulative"] = not reading.pop("cumulative")
     given = {**reading, "states": options.pop("n_states")}
     rewards = options.pop("rewards", None)
     usual = IEM(law=options.get("law", "geometric")).arguments | {"law": IEM().law}

@@ -117,7 +117,9 @@ class FittingFlags(FileFlags):
     entry: str | None = _ENTRY
     deadline: str | None = _DEADLINE
     subject: str | None = _data(None, "Whose reading each row is, if a subject has several.", "COL")
-    cumulative: bool = _data(False, "A reading's reward is the total so far.", None, "--cumulative")
+    cumulative: bool | None = _data(
+        None, "A reading's reward is the total so far.", None, "--cumulative/--no-cumulative"
+    )
     as_json: bool = _output(False, "Print one JSON object.", None, "--json")
     save: Path | None = _output(None, "Save the fit, for predict and simulate.", "FILE")
     report: Path | None = _output(None, "Write a page with plots.", "FILE.html")
@@ -131,7 +133,8 @@ class FittingFlags(FileFlags):
     def reading(self, names: Sequence[str] = ()) -> dict[str, Any]:
         """The keywords for `read_observations`, given any several rewards that --reward names."""
         columns = self.given("time", "reward", "event", "weights", "exit", "entry", "deadline")
-        columns |= self.given("subject") | ({"cumulative": True} if self.cumulative else {})
+        columns |= self.given("subject", "cumulative")
+        columns |= {x: None for x in ("event", "weights", "subject") if columns.get(x) == "none"}
         units = for_each(self.units, "reward_unit", len(names) or 1)
         unit = dict(zip(names, units, strict=False)) if len(self.units) > 1 else units[0]
         columns |= {"reward": list(names)} if names else {}

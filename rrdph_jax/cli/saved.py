@@ -2,36 +2,71 @@
 
 import re
 import sys
+from collections.abc import Hashable
 from pathlib import Path
+from typing import NamedTuple
 
 import pandas as pd
 
 import rrdph_jax as rr
+from rrdph_jax.analysis.later_tables import table_for
 from rrdph_jax.atomic import write_atomically
 from rrdph_jax.cli.flags import FileFlags, ForecastFlags, PredictFlags, SimulateFlags
 from rrdph_jax.cli.terminal import show, tell
 from rrdph_jax.data.cells import UNREADABLE, why_unreadable
-from rrdph_jax.data.files.tables import read_table
+from rrdph_jax.data.files.tables import without_index_columns
 from rrdph_jax.data.messages import listing
 from rrdph_jax.errors import DataError
 from rrdph_jax.results.fit import Estimate
+from rrdph_jax.warning import quietly
 
 _FORMULA = re.compile(r"[\t\r]|\s*[=+\-@]")
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
 
 
+class _File(NamedTuple):
+    """A file of subjects for a saved fit, which should have the `expected` columns."""
+
+    estimate: Estimate
+    path: Path
+    expected: list[str]
+    flags: FileFlags
+
+    def table(self, *verbatim: Hashable) -> pd.DataFrame:
+        """Its rows, with these columns as they were written unless the fit needs their values."""
+        reading = self.estimate, self.path, self.expected, verbatim
+        frame = without_index_columns(table_for(*reading, **self.flags.file_format))
+        # A Parquet file may keep its subjects' names as an index, which may also repeat.
+        return frame.reset_index(drop=frame.index.names == [None], allow_duplicates=True)
+
+    def as_written(self) -> pd.DataFrame:
+        """Its rows for the output, which can then be joined to the file."""
+        table = self.table()
+        with quietly():
+            # A last row of totals shows only by its numbers.
+            return self.table(*table.columns)[: len(table)]
+
+    def beside(self, found: pd.DataFrame) -> pd.DataFrame:
+        """The results after the file's columns. For readings, they follow each subject's label."""
+        if found.index.name is not None:
+            return found.reset_index(allow_duplicates=True)
+        kept = self.as_written().drop(columns=found.columns, errors="ignore")
+        return pd.concat([kept, found.reindex(kept.index)], axis=1)
+
+
 def predictions(flags: PredictFlags) -> pd.DataFrame:
     """Every row and column of the file, with the predictions after them."""
     estimate = rr.load(flags.model)
-    frame = _read(flags.file, _expected(estimate, with_outcomes=flags.remaining), flags)
+    file = _File(estimate, flags.file, _expected(estimate, with_outcomes=flags.remaining), flags)
     predict = estimate.predict_remaining if flags.remaining else estimate.predict
-    return _beside(frame, predict(frame, **flags.options))
+    return file.beside(predict(file.table(), **flags.options))
 
 
 def run_forecast(flags: ForecastFlags) -> None:
     """Print each group's total, and write the files that were asked for."""
     estimate = rr.load(flags.model)
-    frame = _read(flags.file, _expected(estimate, with_outcomes=True), flags)
+    file = _File(estimate, flags.file, _expected(estimate, with_outcomes=True), flags)
+    frame = file.table(flags.by)
     ahead = estimate.forecast(frame, **flags.options)
     try:
         show(ahead.text())
@@ -43,7 +78,7 @@ def run_forecast(flags: ForecastFlags) -> None:
                 table.reset_index(drop=flags.by is None, allow_duplicates=True), flags.output
             )
         if flags.subjects:
-            write_table(_beside(frame, ahead.subjects), flags.subjects)
+            write_table(file.beside(ahead.subjects), flags.subjects)
         if flags.report:
             for misfit in estimate.report(flags.report, frame, forecast=ahead).misfits:
                 tell("warning", misfit)
@@ -56,33 +91,19 @@ def _expected(estimate: Estimate, with_outcomes: bool) -> list[str]:
     return [*estimate.family.variables, *(name for name in outcomes if isinstance(name, str))]
 
 
-def _beside(frame: pd.DataFrame, found: pd.DataFrame) -> pd.DataFrame:
-    """The results after the file's columns. For readings, they follow each subject's label."""
-    if found.index.name is not None:
-        return found.reset_index(allow_duplicates=True)
-    kept = frame.drop(columns=found.columns, errors="ignore")
-    return pd.concat([kept, found.reindex(frame.index)], axis=1)
-
-
 def simulation(flags: SimulateFlags) -> pd.DataFrame:
     """A subject for each row of a file of covariates, or a number of subjects."""
     estimate = rr.load(flags.model)
     variables = estimate.family.variables
     if flags.covariates:
-        return estimate.simulate(_read(flags.covariates, list(variables), flags), **flags.options)
+        file = _File(estimate, flags.covariates, list(variables), flags)
+        return estimate.simulate(file.as_written(), **flags.options)
     if variables:
         raise DataError(
             f"This model needs a value of {listing(map(repr, variables))} for each subject. "
             "Give a file of them with --covariates."
         )
     return estimate.simulate(flags.rows or 1000, **flags.options)
-
-
-def _read(file: Path, expect: list[str], flags: FileFlags) -> pd.DataFrame:
-    frame = read_table(file, expect=expect, **flags.file_format)
-    # A Parquet file may keep its subjects' names as an index, which may also repeat.
-    unnamed = frame.index.names == [None]
-    return frame.reset_index(drop=unnamed, allow_duplicates=True)
 
 
 def write_table(table: pd.DataFrame, output: Path | None) -> None:

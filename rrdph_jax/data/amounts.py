@@ -1,10 +1,43 @@
 """What a column of totals or of weights may hold, and the refusal of what it may not."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from rrdph_jax.data.columns import EXACT_LIMIT, Column
 from rrdph_jax.errors import DataError
 from rrdph_jax.options import option, reading_option, setting
+
+
+class Paid(NamedTuple):
+    """A column of rewards: its amounts, with NaN where missing, and the unit to count them in."""
+
+    column: Column
+    amounts: np.ndarray
+    unit: float | None
+
+    @classmethod
+    def of(cls, column: Column, unit: float | None) -> "Paid":
+        """Read the cells."""
+        amounts = column.amounts()
+        column.refuse(
+            amounts >= EXACT_LIMIT * (unit or 1.0),
+            f"is too large to count exactly: the limit is {EXACT_LIMIT:.0e} units. Divide the "
+            "column by a power of ten. Under any law but gamma, a larger value of the option "
+            f"{reading_option('reward_unit')} does that too.",
+        )
+        return cls(column, amounts, unit)
+
+    def counted(self, amounts: np.ndarray) -> np.ndarray:
+        """Some amounts as whole numbers of the unit, if there is one."""
+        if self.unit is None:
+            return amounts
+        # Ties go to the even count. 0.35 / 0.1 is one, but comes out an ulp short of 3.5, and
+        # so may a sum of amounts.
+        ratios = amounts / self.unit
+        halves = np.floor(ratios) + 0.5
+        slack = np.minimum(2 * np.spacing(ratios), 1e-3)
+        return np.rint(np.where(np.abs(ratios - halves) <= slack, halves, ratios))
 
 
 def whole_if_possible(rewards: np.ndarray) -> np.ndarray:

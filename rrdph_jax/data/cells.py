@@ -48,6 +48,8 @@ DECIMAL_HINT = "rrdph_decimal_hint"
 DELIMITER = "rrdph_delimiter"
 # A key of `DataFrame.attrs`: the names of columns whose text is never turned into numbers.
 LABELS = "rrdph_labels"
+# A key of `DataFrame.attrs`: the names of columns that are kept as they were written, "NA" too.
+VERBATIM = "rrdph_verbatim"
 # A key of `DataFrame.attrs`: each column's `Spelling`, as JSON.
 _SPELLINGS = "rrdph_spellings"
 
@@ -57,6 +59,8 @@ _GAPS_IN_FILES = frozenset({"", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan"
 _GAPS_IN_FRAMES = frozenset({""})
 # Codes such as 007, and identifiers too long for a float, would not survive as numbers.
 CODE = re.compile(r"^(?:0[0-9]+|-?[0-9]{16,})$", re.MULTILINE)
+# Among codes such as EU and APAC, NA is one more.
+_REGION = re.compile("[A-Z]{2,5}")
 _GLANCE = 100
 _LARGEST_INTEGER = 1e15
 
@@ -88,6 +92,11 @@ def label_of(cell: object) -> str:
     if isinstance(cell, Real | Decimal) and not isinstance(cell, bool | int | np.integer):
         return str(int(float(cell))) if float(cell).is_integer() else str(cell)
     return str(cell)
+
+
+def level_key(cell: object) -> str:
+    """What the cells of one category have in common. They may differ in letter case."""
+    return label_of(cell).lower()
 
 
 class DistinctCells:
@@ -266,17 +275,20 @@ def set_typed_columns(
     frame: pd.DataFrame, texts: Mapping[int, DistinctCells], *, from_file: bool
 ) -> None:
     """Put cells into the frame's columns at their positions, as numbers where they are numbers."""
-    labels = set(map(fold, frame.attrs.get(LABELS, [])))
+    verbatim = set(map(fold, frame.attrs.get(VERBATIM, [])))
+    labels = verbatim | set(map(fold, frame.attrs.get(LABELS, [])))
     numeric = {
         position: cells
         for position, cells in texts.items()
         if fold(frame.columns[position]) not in labels and _is_numeric(cells)
     }
     hint = _decimal_hint(frame, numeric.values())
-    gaps = _GAPS_IN_FILES if from_file else _GAPS_IN_FRAMES
     spellings = json.loads(frame.attrs.get(_SPELLINGS, "{}"))
     for position, cells in texts.items():
         typed = _as_numbers(cells, frame.attrs.get(DECIMAL), hint) if position in numeric else None
+        if fold(frame.columns[position]) in verbatim:
+            typed = _as_written(cells, from_file), None
+        gaps = _GAPS_IN_FRAMES if not from_file or _are_regions(cells) else _GAPS_IN_FILES
         column, spelling = typed or (_as_text(cells, gaps), None)
         frame.isetitem(position, column.set_axis(frame.index))
         spellings[str(frame.columns[position])] = spelling and asdict(spelling)
@@ -336,6 +348,23 @@ def _merges_labels(cells: list, values: np.ndarray) -> bool:
     # Programs that round write both 0.00 and -0.00.
     labels = {(values[i], label_of(cells[i]).removeprefix("-")) for i in shared}
     return len(labels) > len(set(values[shared]))
+
+
+def _are_regions(cells: DistinctCells) -> bool:
+    if "NA" not in cells.distinct:
+        return False
+    others = set(map(str, cells.distinct)) - {"", "NA"}
+    has_pair = any(len(x) == 2 for x in others - {"NO"})
+    return has_pair and all(map(_REGION.fullmatch, others)) and not others & _GAPS_IN_FILES
+
+
+def _as_written(cells: DistinctCells, from_file: bool) -> pd.Series:
+    """The cells themselves. A file's become numbers only if those would be written alike."""
+    column = pd.Series([None if cell == "" else cell for cell in cells.distinct])
+    if from_file and all(isinstance(cell, str) and is_plain(cell) for cell in cells.distinct):
+        numbers = pd.to_numeric(column, errors="coerce")
+        column = numbers if list(map(str, numbers)) == cells.distinct else column
+    return column.take(cells.codes).reset_index(drop=True)
 
 
 def _as_text(cells: DistinctCells, gaps: Collection[object]) -> pd.Series:

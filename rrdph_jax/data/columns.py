@@ -20,6 +20,7 @@ from rrdph_jax.data.cells import (
     fold,
     is_plain,
     label_of,
+    level_key,
     why_unreadable,
 )
 from rrdph_jax.data.messages import describe_frame_rows, listing, show, suggest
@@ -30,6 +31,7 @@ from rrdph_jax.options import reading_option
 # From here on, float64 cannot tell neighbouring integers apart.
 EXACT_LIMIT = 2**53
 
+YES_NO = ("yes", "no", "true", "false")
 _TRUTH = {
     **dict.fromkeys(["1", "1.0", "1,0", "true", "t", "yes", "y"], 1.0),
     **dict.fromkeys(["0", "0.0", "0,0", "false", "f", "no", "n"], 0.0),
@@ -168,6 +170,45 @@ class Column:
         distinct = len(set(cells.readings.under(self._shown_mark()))) == len(cells.distinct)
         return Kind.PLAIN if plain and distinct else Kind.TEXT
 
+    @property
+    def labels(self) -> DistinctCells:
+        """The cells as they name subjects or groups: as written, unless as plain numbers."""
+        return self._stored if self.kind is Kind.PLAIN else self.written
+
+    def groups(self, weights: np.ndarray | None = None) -> tuple[np.ndarray, list]:
+        """Each row's group, or -1 if its cell is empty; and the groups' labels, in their order.
+
+        Cells that differ only in letter case are one group, under the commonest spelling.
+        """
+        cells = self.labels
+        if self.values.dtype.kind not in "OSU":
+            codes, values = pd.factorize(self.values, sort=True)
+            if cells is self._stored:
+                return codes, values.tolist()
+            cell_of = dict(zip(codes.tolist(), cells.codes.tolist(), strict=True))
+            return codes, [cells.distinct[cell_of[k]] for k in range(len(values))]
+        counts = np.bincount(cells.codes, weights, len(cells.distinct))
+        usual: dict[str, object] = {}
+        for k in sorted(
+            range(len(counts)), key=lambda k: (-counts[k], label_of(cells.distinct[k]))
+        ):
+            usual.setdefault(level_key(cells.distinct[k]), cells.distinct[k])
+        usual.pop("", None)
+        labels = sorted(usual.values(), key=self._rank)
+        place = {level_key(cell): k for k, cell in enumerate(labels)}
+        return cells.map(lambda cell: place.get(level_key(cell), -1), int), labels
+
+    def _rank(self, cell: object) -> tuple[int, str]:
+        """A categorical has an order of its own. "no" comes before "yes" in any letter case."""
+        if isinstance(self.values.dtype, pd.CategoricalDtype):
+            return self._ranks[label_of(cell)], ""
+        label = label_of(cell)
+        return 0, label.capitalize() if label.lower() in YES_NO else label
+
+    @cached_property
+    def _ranks(self) -> dict[str, int]:
+        return {label_of(cell): k for k, cell in enumerate(self.values.cat.categories)}
+
     def convention(self) -> Convention:
         """How the column is written, for reading later rows in the same way."""
         delimiter = self.values.attrs.get(DELIMITER)
@@ -232,7 +273,7 @@ class Column:
         """One cell's number, or NaN, under the decimal mark that is expected of the column."""
         return number_in(cell, self._expected_mark() or self._shown_mark() or ".")
 
-    def truths(self, other_words: dict[str, float] | None = None) -> np.ndarray:
+    def truths(self, other_words: dict[str, float] | None = None, advice: str = "") -> np.ndarray:
         """Yes/no cells as 1 and 0, NaN where missing. `other_words` are more ways to write them."""
         meanings = _TRUTH | (other_words or {})
         if self.is_numeric:
@@ -244,7 +285,7 @@ class Column:
             missing = self.cells.rows(word in NO_NUMBER and word != "none" for word in words)
             bad = np.isnan(values) & ~missing
         others = f"{'/'.join(other_words)}, " if other_words else ""
-        self.refuse(bad, f"is not one of {others}1/0, true/false and yes/no.")
+        self.refuse(bad, f"is not one of {others}1/0, true/false and yes/no.{advice}")
         return values
 
     @cached_property

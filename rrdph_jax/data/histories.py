@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rrdph_jax.data.amounts import read_weights, whole_if_possible
+from rrdph_jax.data.amounts import Paid, read_weights, whole_if_possible
+from rrdph_jax.data.cells import level_key
 from rrdph_jax.data.columns import Column
+from rrdph_jax.data.meanings import check_times_from_start, unless_running_totals
 from rrdph_jax.data.messages import name_subjects, show
 from rrdph_jax.data.observations import Observations, Readings
-from rrdph_jax.data.schemes import READERS, check_agreement
+from rrdph_jax.data.schemes import READERS, check_agreement, read_events
 from rrdph_jax.data.usable import leave_out
 from rrdph_jax.errors import DataError
 from rrdph_jax.options import option
@@ -20,10 +22,15 @@ from rrdph_jax.warning import warn
 
 def subject_labels(subject: Column) -> tuple[np.ndarray, pd.Index]:
     """Each row's subject, numbered in the order in which they appear, and the subjects' labels."""
-    cells = subject.cells
+    cells = subject.labels
     subject.refuse(cells.map(lambda cell: cell == ""), "is empty. Each row needs a subject.")
     of_cell, labels = pd.factorize(pd.Index(cells.distinct, tupleize_cols=False))
     owner, appearing = pd.factorize(of_cell[cells.codes])
+    if (alike := labels.map(level_key).duplicated(keep=False)).any():
+        warn(
+            f"Column {show(subject.name)}: {name_subjects(labels[alike])} differ only in letter "
+            "case, and count as separate subjects. If they are not, spell them alike."
+        )
     return owner, labels[appearing].rename(subject.name)
 
 
@@ -52,6 +59,12 @@ class _Order:
                 f"Column {show(column.name)}, {who}, {column.describe_rows(where)}: {problem}"
             )
 
+    def add_firsts(self, chosen: np.ndarray) -> np.ndarray:
+        """Take the first row of the subjects under a mask twice. Gives the new rows' places."""
+        self.rows = np.repeat(self.rows, 1 + (self.runs.is_first & chosen[self.runs.owner]))
+        self.runs = Runs(self.runs.counts + chosen)
+        return self.runs.firsts[chosen]
+
     def earlier(self, values: np.ndarray) -> np.ndarray:
         """For each reading, the value at the subject's one before; 0 for its first."""
         return np.where(self.runs.is_first, 0, np.roll(values, 1))
@@ -77,7 +90,8 @@ def read_histories(
     blank: Observations,
     column: dict[str, Column],
     times: np.ndarray,
-    *paid: tuple[Column, np.ndarray],
+    paid: list[Paid],
+    is_told: bool,
 ) -> Observations:
     """The subjects of a table of readings.
 
@@ -85,7 +99,8 @@ def read_histories(
         blank: The table's rows, with no outcome.
         column: The columns by their roles.
         times: Each row's time, or NaN.
-        paid: Each reward column, with each row's reward or NaN.
+        paid: The reward columns.
+        is_told: Whether the caller has said if they hold running totals.
     """
     order = _Order(column["subject"], times)
     runs, time = order.runs, times[order.rows]
@@ -95,15 +110,23 @@ def read_histories(
     gaps = {column["time"].name: order.lacks_a_time}
     gaps |= {column["event"].name: np.isnan(events)} if "event" in column else {}
 
+    observed = _observed(order, column, time[runs.lasts], events)
+    first, added = time[runs.firsts], np.zeros(0, int)
+    if paid and "entry" in observed and not blank.cumulative:
+        # A reading at the entry, whose reward is unknown, stands for all that came before.
+        is_cut = _begins_at_entry(runs, time, observed["entry"])
+        added = order.add_firsts(is_cut)
+        runs, time = order.runs, times[order.rows]
+        time[added] = observed["entry"][is_cut]
+
     steps = np.nan_to_num(time - order.earlier(time)).astype(np.int64)
     rows = replace(blank.take(order.rows), time=steps)
-    observed = _observed(order, column, time[runs.lasts], events)
     pooled = np.full((len(rows), max(len(paid), 1)), np.nan)
     if paid:
-        own = np.column_stack([_in_order(order, time, *each) for each in paid])
+        own = np.column_stack([_in_order(order, time, x, added, blank.cumulative) for x in paid])
         totals = own[runs.lasts] if blank.cumulative else runs.sum(own)
         if blank.cumulative:
-            own, pooled = _differences(order, [column for column, _ in paid], own)
+            own, pooled = _differences(order, [x.column for x in paid], own)
         counts, _ = whole_if_possible(np.nan_to_num([own, pooled]))
         rows = rows.with_totals(counts, ~np.isnan(own))
 
@@ -119,24 +142,50 @@ def read_histories(
     if paid:
         sums = np.nan_to_num(totals).astype(counts.dtype)
         everyone = everyone.with_totals(sums, ~np.isnan(totals))
+    timed = ~order.lacks_a_time & (time[runs.lasts] > 0)
+    if timed.any():
+        check_times_from_start(everyone.take(timed), first[timed])
+    if paid and not blank.cumulative:
+        everyone = unless_running_totals(everyone, is_told)
     return leave_out(everyone, gaps, time[runs.lasts] == 0)
 
 
-def _in_order(order: _Order, time: np.ndarray, column: Column, rewards: np.ndarray) -> np.ndarray:
-    """One reward at each reading, whose times these are."""
-    own, is_before = rewards[order.rows], (time == 0) & ~order.runs.is_last
+def _begins_at_entry(runs: Runs, time: np.ndarray, entry: np.ndarray) -> np.ndarray:
+    """Which late entrants' first readings cover only the steps since their entry.
+
+    All do, unless the table is of totals or has readings from before an entry. In the last case,
+    with a reading at each step, so does one whose readings begin just after its entry.
+    """
+    first, gaps = time[runs.firsts], np.diff(time)[~runs.is_last[:-1]]
+    is_after = (entry > 0) & (first > entry) & bool(len(gaps))
+    if not np.any((entry > 0) & (first <= entry)):
+        return is_after
+    return is_after & (first == entry + 1) & np.all(gaps == 1)
+
+
+def _in_order(
+    order: _Order, time: np.ndarray, paid: Paid, unknown: np.ndarray, cumulative: bool
+) -> np.ndarray:
+    """One reward at each reading, whose times these are. It is NaN at the places `unknown`."""
+    own, is_before = paid.amounts[order.rows], (time == 0) & ~order.runs.is_last
     order.refuse(
-        column,
-        is_before & (own > 0),
+        paid.column,
+        is_before & (paid.counted(own) > 0),
         "something is paid at time 0. A subject's first step is time 1, so if the table "
         "counts from 0, add 1 to its times.",
     )
-    return np.where(is_before, 0, own)
+    own[unknown], own[is_before] = np.nan, 0
+    if cumulative or paid.unit is None:
+        return paid.counted(own)
+    # Rounding the running total keeps a subject's sum, which rounding each reading would not.
+    so_far = pd.Series(np.nan_to_num(own)).groupby(order.runs.owner).cumsum().to_numpy()
+    counts = paid.counted(so_far)
+    return np.where(np.isnan(own), np.nan, np.maximum(counts - order.earlier(counts), 0))
 
 
 def _events(order: _Order, column: Column) -> np.ndarray:
     """Whether each subject ended, or NaN. That is on its last row, and perhaps on all."""
-    events, runs = column.truths()[order.rows], order.runs
+    events, runs = read_events(column)[order.rows], order.runs
     on_all = ~runs.any(events != 1)
     order.refuse(
         column,

@@ -3,6 +3,7 @@
 import difflib
 from collections.abc import Iterable
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -20,6 +21,7 @@ class RowNames:
     numbers: np.ndarray
     lines: np.ndarray | None = None
     labels: pd.Index | None = None
+    file: Path | None = None
 
     @classmethod
     def of(cls, frame: pd.DataFrame) -> "RowNames":

@@ -1,6 +1,6 @@
 """Checked outcomes with their covariates."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from rrdph_jax.data.amounts import check_real, check_whole, read_weights, whole_if_possible
+from rrdph_jax.data.amounts import Paid, check_real, check_whole, read_weights, whole_if_possible
 from rrdph_jax.data.columns import Column, find_column
 from rrdph_jax.data.messages import RowNames, as_positions, listing, name_subjects, show
 from rrdph_jax.data.schemes import SCHEMES, Side, Window
-from rrdph_jax.errors import DataError
+from rrdph_jax.errors import DataError, ParameterError
 from rrdph_jax.runs import Runs
 
-_PER_ROW: tuple[str, ...] = ("time", "reward", "has_reward", "event", "weights", "source_positions")
+_PER_ROW: tuple[str, ...] = ("time", "totals", "has_reward", "event", "weights", "source_positions")
 _PER_ROW += ("several", *SCHEMES)
 
 
@@ -54,9 +54,7 @@ class Observations:
 
     Attributes:
         time: Steps, int64 of shape (n,). None for MDPH data.
-        reward: Counts of `reward_unit`, int64 of shape (n,), or (n, k) for a list of columns;
-            0 in a row that lacks one. None for times alone. It is float64 if some total is
-            fractional, which only the gamma law takes. `paid` has every total that was seen.
+        totals: `reward` with 0 in a row that lacks one, as the recursions take it.
         has_reward: Whether the row's reward was seen, or all of its rewards.
         event: True where the process ended, false where the row is right-censored.
         weights: Frequencies, float64.
@@ -73,6 +71,8 @@ class Observations:
         deadline: The time by which each had to end, or infinity. None without that column.
         readings: What `stretches` is made of. None without a subject column.
         cumulative: Whether the source's rewards were running totals.
+        declined: Those of "event", "weights", "subject" and "cumulative" that the table
+            suggested, and that the caller turned down.
         several: For a list of reward columns, what `paid` gives.
         units: For such a list, each column's unit, in the order of `several`.
 
@@ -83,7 +83,7 @@ class Observations:
     """
 
     time: np.ndarray | None
-    reward: np.ndarray | None
+    totals: np.ndarray | None
     has_reward: np.ndarray
     event: np.ndarray
     weights: np.ndarray
@@ -98,15 +98,26 @@ class Observations:
     deadline: np.ndarray | None = None
     readings: Readings | None = None
     cumulative: bool = False
+    declined: tuple[str, ...] = ()
     several: np.ndarray | None = None
     units: dict[Any, float] | None = None
+
+    @property
+    def reward(self) -> np.ndarray | None:
+        """Counts of `reward_unit`: shape (n,), or (n, k) for a list of columns; or None.
+
+        They are int64, unless one is fractional or is missing, and so NaN.
+        """
+        if self.totals is None or self.has_reward.all():
+            return self.totals
+        return self.paid if self.has_several_rewards else self.paid[:, 0]
 
     @property
     def paid(self) -> np.ndarray:
         """The totals as floats, with a column for each reward, and NaN where one was not seen."""
         if self.several is not None:
             return self.several
-        return np.where(self.has_reward, 0 if self.reward is None else self.reward, np.nan)[:, None]
+        return np.where(self.has_reward, 0 if self.totals is None else self.totals, np.nan)[:, None]
 
     @property
     def seen(self) -> np.ndarray:
@@ -116,12 +127,12 @@ class Observations:
     def with_totals(self, totals: np.ndarray, seen: np.ndarray) -> "Observations":
         """With these totals, of which some were `seen`. Both have a column for each reward."""
         if self.several is None:
-            return replace(self, reward=totals[:, 0] * seen[:, 0], has_reward=seen[:, 0])
+            return replace(self, totals=totals[:, 0] * seen[:, 0], has_reward=seen[:, 0])
         several = np.where(seen, totals, np.nan)
         has_reward = np.asarray(seen.all(1) if self.has_several_rewards else seen[:, 0])
         reward = whole_if_possible(np.where(has_reward[:, None], totals, 0))
         reward = reward if self.has_several_rewards else whole_if_possible(reward[:, 0])
-        return replace(self, reward=reward, has_reward=has_reward, several=several)
+        return replace(self, totals=reward, has_reward=has_reward, several=several)
 
     def with_rewards(self, names: Sequence[str]) -> "Observations":
         """With just these reward columns, in this order. One that was not read is all unknown."""
@@ -161,7 +172,7 @@ class Observations:
             readings = Readings(readings.runs, again(readings.rows), chosen(readings.pooled))
         rows = replace(
             self,
-            reward=paid if isinstance(column, list) else paid[:, 0],
+            totals=paid if isinstance(column, list) else paid[:, 0],
             several=paid,
             units=units,
             reward_unit=unit,
@@ -239,7 +250,7 @@ class Observations:
     @property
     def has_several_rewards(self) -> bool:
         """Whether the rewards have a column for each of several totals."""
-        return self.reward is not None and self.reward.ndim > 1
+        return self.totals is not None and self.totals.ndim > 1
 
     @property
     def n_obs(self) -> float:
@@ -253,7 +264,7 @@ class Observations:
         parts = [self.counted(len(self))]
         if self.readings is not None:
             parts[0] += f" with {len(self.stretches):,} readings"
-        for role, values in (("time", self.time), ("reward", self.reward)):
+        for role, values in (("time", self.time), ("reward", self.totals)):
             if values is not None:
                 seen = values[self.has_reward] if role == "reward" else values
                 span = f" from {seen.min():,} to {seen.max():,}" if seen.size else ""
@@ -262,7 +273,7 @@ class Observations:
             parts[-1] += f" in units of {listing(f'{x:g}' for x in self.reward_unit.values())}"
         elif self.reward_unit != 1:
             parts[-1] += f" in units of {self.reward_unit:g}"
-        if self.reward is not None and not self.has_reward.all():
+        if self.totals is not None and not self.has_reward.all():
             parts.append(f"{np.sum(~self.has_reward):,} without a reward")
         if not self.event.all():
             parts.append(f"{np.sum(~self.event):,} censored")
@@ -292,7 +303,7 @@ class Observations:
         return replace(
             self.as_totals(),
             time=zeros,
-            reward=zeros,
+            totals=zeros,
             several=None if self.several is None else 0 * self.several,
             event=zeros > 0,
             covariates=self.first_covariates,
@@ -308,9 +319,26 @@ class Observations:
 
     def changes(self, name: Hashable) -> np.ndarray:
         """For each stretch, whether a covariate differs from that of the one before."""
-        frame = self.stretches.covariates
-        codes = Column.of(frame, name).cells.codes
+        codes, _ = Column.of(self.stretches.covariates, name).groups()
         return (codes != np.roll(codes, 1)) & ~self.runs.is_first
+
+    def last_running_totals(self) -> tuple[np.ndarray, np.ndarray]:
+        """The time and the count of each subject's last known running total, or else 0 and 0."""
+        own, runs, name = self.stretches, self.runs, self.columns["reward"]
+        if not self.cumulative or self.readings is None or _place_of(name, [*own.covariates]) < 0:
+            return np.zeros(len(self), int), np.zeros(len(self))
+        unit = None if self.reward_unit == 1 else self.reward_unit
+        paid = Paid.of(Column.of(own.covariates, name), unit)
+        totals, time = paid.counted(paid.amounts), np.asarray(own.time)
+        ends = np.where(np.isnan(totals), 0, runs.before(time) + time)
+        return runs.max(ends), runs.max(np.nan_to_num(totals))
+
+    def check_covariates(self, names: Iterable[str]) -> None:
+        """Refuse a column of the outcome among these."""
+        outcomes = [self.columns.get(role) for role in ("time", "reward", "event", "exit")]
+        for name in names:
+            if find_column(self.covariates, name) in [*outcomes, *(self.units or ())]:
+                raise ParameterError(f"{show(name)} is part of the outcome, so it is no covariate.")
 
     def with_weights(self, weights: ArrayLike) -> "Observations":
         """The same rows with other weights."""
@@ -321,25 +349,25 @@ class Observations:
 
     def with_whole_rewards(self) -> "Observations":
         """The same rows for a law of counts, which refuses a fractional total."""
-        if self.reward is None or self.reward.dtype.kind != "f":
+        if self.totals is None or self.totals.dtype.kind != "f":
             return self
         if self.readings is not None:
             pooled = np.nan_to_num(self.readings.pooled[:, 0])
             check_whole(self.stretches._reward_column(pooled), pooled)
             return self._with_stretches(self.stretches.with_whole_rewards())
         suits_gamma = not self._zero_totals()[self.weights > 0].any()
-        check_whole(self._reward_column(), self.reward, suits_gamma)
-        return replace(self, reward=self.reward.astype(np.int64))
+        check_whole(self._reward_column(), self.totals, suits_gamma)
+        return replace(self, totals=self.totals.astype(np.int64))
 
     def with_real_rewards(self) -> "Observations":
         """The same rows for the gamma law, which refuses a total of 0."""
-        if self.reward is None or self.has_several_rewards:
+        if self.totals is None or self.has_several_rewards:
             return self
         if self.readings is not None:
             return self._with_stretches(self.stretches.with_real_rewards())
         zero = self._zero_totals()
         check_real(self._reward_column(), zero & (self.weights > 0), self.reward_unit)
-        return replace(self, reward=self.reward.astype(float), has_reward=self.has_reward & ~zero)
+        return replace(self, totals=self.totals.astype(float), has_reward=self.has_reward & ~zero)
 
     def without_zeros(self, is_real: np.ndarray) -> "Observations":
         """With any total of 0 unknown, in the reward columns under a mask."""
@@ -355,16 +383,16 @@ class Observations:
         lost = self.runs.any(self.stretches.has_reward & ~stretches.has_reward)
         return replace(
             self,
-            reward=np.asarray(self.reward, np.asarray(stretches.reward).dtype),
+            totals=np.asarray(self.totals, np.asarray(stretches.totals).dtype),
             has_reward=self.has_reward & ~lost,
             readings=self.readings._replace(rows=stretches),
         )
 
     def _zero_totals(self) -> np.ndarray:
-        return self.has_reward & (self.reward == 0) & (np.asarray(self.time, float) > 0)
+        return self.has_reward & (self.totals == 0) & (np.asarray(self.time, float) > 0)
 
     def _reward_column(self, values: np.ndarray | None = None) -> Column:
-        cells = pd.Series(self.reward if values is None else values)
+        cells = pd.Series(self.totals if values is None else values)
         return Column(self.columns["reward"], cells, self.describe_rows)
 
     def describe_rows(self, positions: ArrayLike) -> str:

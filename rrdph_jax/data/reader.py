@@ -9,25 +9,32 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rrdph_jax.data.amounts import check_whole, read_weights, whole_if_possible
-from rrdph_jax.data.columns import EXACT_LIMIT, Column, fold
+from rrdph_jax.data.amounts import Paid, check_whole, read_weights, whole_if_possible
+from rrdph_jax.data.columns import Column, fold
 from rrdph_jax.data.files.tables import read_rows
 from rrdph_jax.data.histories import read_histories
-from rrdph_jax.data.identifiers import warn_of_identifier
+from rrdph_jax.data.meanings import unless_readings
 from rrdph_jax.data.messages import listing, show
 from rrdph_jax.data.observations import Observations
-from rrdph_jax.data.schemes import READERS, SCHEMES, check_agreement
+from rrdph_jax.data.schemes import READERS, SCHEMES, check_agreement, read_events
 from rrdph_jax.data.usable import leave_out
 from rrdph_jax.errors import DataError, ParameterError
-from rrdph_jax.options import option, reading_option
+from rrdph_jax.options import option
+
+
+class Usual(str):
+    """The default of an argument that names a column, where None says that there is none."""
+
+
+EVENT, WEIGHTS, SUBJECT = Usual("event"), Usual("weights"), Usual("")
 
 
 def read_observations(
     source: object,
     time: str | None = "time",
     reward: str | Sequence[str] | None = "reward",
-    event: str | None = None,
-    weights: str | None = None,
+    event: str | None = EVENT,
+    weights: str | None = WEIGHTS,
     reward_unit: float | Mapping[str, float] | None = None,
     *,
     encoding: str | None = None,
@@ -37,18 +44,19 @@ def read_observations(
     exit: str | None = None,
     entry: str | None = None,
     deadline: str | None = None,
-    subject: str | None = None,
-    cumulative: bool = False,
+    subject: str | None = SUBJECT,
+    cumulative: bool | None = None,
 ) -> Observations:
     """Read and check a data set. One warning tells of the rows that are left out.
 
     Args:
         source: A path (delimited text, xlsx or Parquet), a pandas or polars frame, or a dict of
-            arrays. All its columns are available as covariates.
+            arrays. All its columns, and a named index, are available as covariates.
         time: The column of times, in whole steps. None for MDPH data.
         reward: The column of rewards, a list of columns for several, or None for times alone.
-        event: The column that is true where the process ended. Without it, every row ended.
-        weights: The column of frequencies.
+        event: The column that is true where the process ended. By default it is "event", if there
+            is such a column. Without one, or for None, every row ended.
+        weights: The column of frequencies. By default it is "weights", if there is such a column.
         reward_unit: Rewards are divided by this and rounded, half to even. A dict gives a unit to
             each of the columns that it names.
         encoding: The encoding of a text file.
@@ -60,8 +68,10 @@ def read_observations(
         deadline: The column of times by which they had to end to be in the data; empty if none.
         subject: The column that says whose each row is. A row is then a *reading*: its time counts
             from the subject's start, and its reward and covariates are those of the steps since
-            the subject's previous reading.
-        cumulative: Whether a reading's reward is the subject's total so far.
+            the subject's previous reading. None says that each row is a subject of its own, even
+            if an identifier repeats.
+        cumulative: Whether a reading's reward is the subject's total so far. It must be given if
+            the readings hardly ever fall.
 
     Returns:
         The checked rows.
@@ -80,6 +90,9 @@ def read_observations(
     several = isinstance(reward, list | tuple | pd.Index)
     reward_names: list[Any] = [] if reward is None else list(reward) if several else [reward]
     units = _units(reward_unit, reward_names)
+    declining = {"event": event, "weights": weights, "subject": subject}
+    usual = [x for x in (event, weights) if isinstance(x, Usual)]
+    event, weights, subject = (None if isinstance(x, Usual) else x for x in declining.values())
     optional = zip((*SCHEMES, "subject"), (exit, entry, deadline, subject), strict=True)
     further = {role: name for role, name in optional if name is not None}
     roles = {"time": time, "event": event, "weights": weights} | further
@@ -96,7 +109,12 @@ def read_observations(
         raise ParameterError(f"Without a time column, {option('reward_unit')} must be one number.")
     _check_readings(subject, cumulative)
 
-    frame, rows = read_rows(source, encoding, delimiter, decimal, sheet, names)
+    identifiers = [] if subject is None else [subject]
+    frame, rows = read_rows(source, encoding, delimiter, decimal, sheet, names, (), identifiers)
+    spare = set(map(fold, frame.columns)) - set(map(fold, names))
+    unnamed = [x for x in (WEIGHTS, EVENT)[: 1 + (time is not None)] if x in spare]
+    roles |= {str(x): str(x) for x in usual if x in unnamed}
+    names += [str(x) for x in usual if x in unnamed]
     found = {name: Column.of(frame, name, rows.describe) for name in names}
     if not len(frame):
         raise DataError("The table has no data rows.")
@@ -113,7 +131,7 @@ def read_observations(
     has_own_units = several and isinstance(reward_unit, Mapping)
     blank = Observations(
         time=None,
-        reward=unknown,
+        totals=unknown,
         has_reward=np.zeros(len(frame), dtype=bool),
         event=np.ones(len(frame), dtype=bool),
         weights=np.ones(len(frame)),
@@ -124,20 +142,23 @@ def read_observations(
         source_positions=np.arange(len(frame)),
         source_rows=rows,
         cumulative=bool(cumulative),
+        declined=tuple(str(x) for x in unnamed if declining[x] is None),
         several=unknown,
         units=None if unknown is None else by_label,
     )
 
     times = None if time is None else column["time"].times()
-    rewards = list(map(_read_rewards, paying, units))
+    paid = list(map(Paid.of, paying, units))
+    if subject is not None:
+        assert times is not None
+        return read_histories(blank, column, times, paid, is_told=cumulative is not None)
+    rewards = [own.counted(own.amounts) for own in paid]
     if time is None:
         # Only an MDPH can take these, and it counts.
         for own, values in zip(paying, rewards, strict=True):
             check_whole(own, values)
-    if subject is None:
-        return _of_totals(blank, column, times, rewards, several)
-    assert times is not None
-    return read_histories(blank, column, times, *zip(paying, rewards, strict=True))
+    subjects = _of_totals(blank, column, times, rewards, several)
+    return unless_readings(subjects, is_told=declining["subject"] is None)
 
 
 def _of_totals(
@@ -148,7 +169,7 @@ def _of_totals(
     several: bool,
 ) -> Observations:
     """A subject for each of a table's rows. `column` is keyed by the roles."""
-    events = column["event"].truths() if "event" in column else np.ones(len(blank))
+    events = read_events(column["event"]) if "event" in column else np.ones(len(blank))
     observed: dict[str, Any] = {x: READERS[x](column[x]) for x in SCHEMES if x in column}
     if times is None:
         # Without a time, a row has nothing to count through but all of its rewards.
@@ -166,13 +187,11 @@ def _of_totals(
     if rewards:
         paid = np.column_stack(rewards)
         everything = everything.with_totals(whole_if_possible(np.nan_to_num(paid)), ~np.isnan(paid))
-    rows = leave_out(everything, gaps, np.zeros(len(blank), bool) if times is None else times == 0)
-    warn_of_identifier(rows)
-    return rows
+    return leave_out(everything, gaps, np.zeros(len(blank), bool) if times is None else times == 0)
 
 
 def _check_readings(subject: str | None, cumulative: object) -> None:
-    if not isinstance(cumulative, bool | np.bool_):
+    if not isinstance(cumulative, bool | np.bool_ | None):
         raise ParameterError(f"cumulative must be True or False; got {cumulative!r}.")
     if cumulative and subject is None:
         raise ParameterError(f"{option('cumulative')} needs {option('subject')}.")
@@ -205,21 +224,3 @@ def _check_reward_unit(unit: Any) -> float | None:
     if is_number and 0 < unit <= sys.float_info.max:
         return float(unit)
     raise ParameterError(f"{option('reward_unit')} must be a positive number, not {show(unit)}.")
-
-
-def _read_rewards(column: Column, unit: float | None) -> np.ndarray:
-    """The totals, with NaN where missing. Given a unit, they are whole numbers of it."""
-    rewards = column.amounts()
-    column.refuse(
-        rewards >= EXACT_LIMIT * (unit or 1.0),
-        f"is too large to count exactly: the limit is {EXACT_LIMIT:.0e} units. Divide the column "
-        "by a power of ten. Under any law but gamma, a larger value of the option "
-        f"{reading_option('reward_unit')} does that too.",
-    )
-    if unit is None:
-        return rewards
-    # Ties go to the even count. 0.35 / 0.1 is one, but comes out an ulp short of 3.5.
-    ratios = rewards / unit
-    halves = np.floor(ratios) + 0.5
-    slack = 0.0 if unit == 1 else np.minimum(2 * np.spacing(ratios), 1e-3)
-    return np.rint(np.where(np.abs(ratios - halves) <= slack, halves, ratios))

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rrdph_jax.data.columns import Column
+from rrdph_jax.data.columns import Column, fold
 from rrdph_jax.data.messages import show
+from rrdph_jax.options import declining
 
 SCHEMES = ("exit", "entry", "deadline")
 
@@ -44,6 +45,12 @@ class Window(NamedTuple):
     def steps_left(self, time: np.ndarray | int) -> np.ndarray:
         """From this time to each deadline; 0 where there is none, or it has passed."""
         return np.where(np.isinf(self.deadline), 0, self.deadline - time).clip(0).astype(np.int64)
+
+
+def read_events(column: Column) -> np.ndarray:
+    """1 where a row ended, 0 where it is censored, and NaN where that is missing."""
+    advice = f" If the column tells of no endings, give {declining('event')}."
+    return column.truths(advice=advice if fold(column.name) == "event" else "")
 
 
 def read_exits(column: Column) -> np.ndarray:

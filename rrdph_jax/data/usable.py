@@ -51,7 +51,7 @@ def _with_pools(data: Observations, labels: list[Hashable]) -> Observations:
         )
     is_joined = (closes[ends] & ~varies)[pools.owner]
     closes &= is_joined
-    time, dtype = np.asarray(rows.time), np.asarray(rows.reward).dtype
+    time, dtype = np.asarray(rows.time), np.asarray(rows.totals).dtype
     paid = np.where(closes[:, None], pooled, rows.paid)
     totals = np.nan_to_num(paid).astype(dtype if rows.several is None else float)
     rows = rows.with_totals(totals, ~np.isnan(paid))

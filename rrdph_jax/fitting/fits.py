@@ -296,6 +296,7 @@ def _result(
         reward_unit=data.reward_unit,
         columns=data.columns,
         cumulative=data.cumulative,
+        declined=data.declined,
         data=data,
         log_likelihood=setup.log_likelihood(best.theta, best.value),
         n_params=geometry.n_params,

@@ -115,6 +115,7 @@ def sample_posterior(
         reward_unit=best.reward_unit,
         columns=best.columns,
         cumulative=best.cumulative,
+        declined=best.declined,
         data=setup.data,
         draws=found.theta,
         diverging=found.diverging,

@@ -14,7 +14,7 @@ from rrdph_jax.data.observations import Observations
 from rrdph_jax.data.reader import as_observations
 from rrdph_jax.data.usable import rows_for_model
 from rrdph_jax.errors import DataError, FitWarning, ParameterError, RRDPHError
-from rrdph_jax.fitting.selection.clock import Clock, StoppedError
+from rrdph_jax.fitting.selection.clock import Clock
 from rrdph_jax.fitting.selection.covariates import columns_of
 from rrdph_jax.fitting.selection.joint import JointStrategy
 from rrdph_jax.fitting.selection.menus import menu_for
@@ -74,7 +74,7 @@ def select_model(
         devices: See `fit`.
         schedule: See `fit`.
         max_seconds: After so long, return the best so far, with a warning that says what was not
-            tried. The search always goes on until one candidate has been fitted to all the rows.
+            tried. If no candidate has been fitted to all the rows by then, it finishes one.
 
     Returns:
         The winner, and the table of candidates.
@@ -128,6 +128,7 @@ def select_model(
     each = {name: _selection(own, False) for name, own in alone.items()}
     cut_short = (f"for {name} alone, {x}" for name, own in each.items() for x in own.not_tried)
     result = dataclasses.replace(result, alone=each, not_tried=(*cut_short, *result.not_tried))
+    result.best.not_tried = result.not_tried
     if interrupted:
         message = "The search was interrupted. This is the best of the candidates that had ended."
         warn(message, FitWarning)
@@ -154,8 +155,6 @@ def _run(strategy: Strategy) -> bool:
     """Search until the end, the time limit or Ctrl-C. Returns whether it was the last."""
     try:
         strategy.run()
-    except StoppedError:
-        pass
     except KeyboardInterrupt:
         if not strategy.eligible():
             raise

@@ -89,7 +89,7 @@ def screening_rows(rows: Observations, seed: int) -> Observations:
         rows = dataclasses.replace(
             rows.as_totals(),
             time=time,
-            reward=None if rows.reward is None else (rows.reward.T * ~cut).T,
+            totals=None if rows.totals is None else (rows.totals.T * ~cut).T,
             has_reward=rows.has_reward & ~cut,
             several=None if rows.several is None else np.where(cut[:, None], np.nan, rows.several),
             event=rows.event & ~cut,

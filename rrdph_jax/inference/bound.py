@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 from rrdph_jax import core
 from rrdph_jax.arguments import is_concrete, real_array
 from rrdph_jax.arrays import AnyArray
+from rrdph_jax.data.observations import Observations
 from rrdph_jax.distributions.joint import Bounds, CheckedRows
 from rrdph_jax.errors import DataError
 from rrdph_jax.fast.bounded import Limits, SharedGrids, bounded_plan
@@ -32,6 +33,7 @@ from rrdph_jax.laws.base import Recursion
 from rrdph_jax.models.family import Params, Theta
 from rrdph_jax.models.iem_family import IEMFamily
 from rrdph_jax.models.iem_link import IEMLink, Offsets, checked_offsets
+from rrdph_jax.models.totals import check_named_rewards, with_named_rewards
 from rrdph_jax.programs import LARGE, program
 
 # A fit or its standard errors take up to so many times the estimate for a gradient's memory.
@@ -139,6 +141,24 @@ class BoundIEM(eqx.Module):
         theta, offsets = self._theta(params), self._offsets(offsets)
         return self._named(in_callers_shards(_sample, self, key, theta, offsets))
 
+    def outcomes(self, data: Observations) -> Outcomes:
+        """The outcomes of rows from `read_observations`, with NaN where a reward is unknown."""
+        if data.time is None or len(data) != self.n_rows:
+            raise DataError(f"Expected {self.n_rows:,} subjects with times, got {data!r}.")
+        if (data.weights != 1).any() or data.sides.any() or data.window.binds.any():
+            raise DataError(
+                "Outcomes have no weights, exits, entries or deadlines. Use Likelihood."
+            )
+        if names := self.family.reward_names:
+            check_named_rewards(names, data)
+        paid = self._paid(with_named_rewards(self.family, data))
+        return self._named(Outcomes(data.time, list(np.moveaxis(paid, -1, 0)), data.event))
+
+    def _paid(self, data: Observations) -> np.ndarray:
+        if data.has_histories:
+            raise DataError("These rows have several readings a subject, so bind with readings=1.")
+        return data.paid
+
     def log_prob(
         self, params: Params, outcomes: Outcomes, offsets: Offsets | None = None
     ) -> Float[Array, " rows"]:
@@ -229,7 +249,7 @@ class BoundIEM(eqx.Module):
     def _problem(self, outcomes: Outcomes, offsets: Offsets, share: bool = False) -> Posed:
         """With `share`, rows may share a contour, and then have only a summed gradient."""
         link, shared, layout = self.link, self.shared, self.link.layout
-        if offsets:
+        if offsets := while_alive(offsets, outcomes.time):
             link = link.for_rows(shared.chain, offsets).with_offsets(offsets)
             shared = SharedGrids.of(np.arange(self.n_rows))
 
@@ -290,6 +310,16 @@ def draw_outcomes(
     each = zip(link.layout.parts, chains.laws, reward_keys(reward_key, link), strict=True)
     paid = [part.least * time + law.sample_totals(own, visits).sum(1) for part, law, own in each]
     return Outcomes(time, paid, ended)
+
+
+def while_alive(offsets: Offsets, time: Array) -> Offsets:
+    """The offsets with 0 after each row's time, where a NaN would still reach the gradient."""
+
+    def own(x: Array) -> Array:
+        steps = x.reshape(len(time), -1)
+        return jnp.where(jnp.arange(steps.shape[1]) < time[:, None], steps, 0).reshape(x.shape)
+
+    return {block: own(jnp.asarray(x)) for block, x in offsets.items()}
 
 
 def reward_keys(key: PRNGKeyArray, link: IEMLink) -> list[PRNGKeyArray]:

@@ -2,14 +2,17 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from rrdph_jax.arrays import AnyArray
 from rrdph_jax.core.sampling import choose
-from rrdph_jax.errors import ParameterError
+from rrdph_jax.data.observations import Observations
+from rrdph_jax.data.usable import rows_for_model
+from rrdph_jax.errors import DataError, ParameterError
 from rrdph_jax.fast.bounded_histories import plan_each_step
 from rrdph_jax.fast.layout import NO_TOTAL, Rows
-from rrdph_jax.inference.bound import BoundIEM, Outcomes, Posed, reward_keys
+from rrdph_jax.inference.bound import BoundIEM, Outcomes, Posed, reward_keys, while_alive
 from rrdph_jax.models.iem_link import IEMLink, Offsets, checked_offsets
 
 
@@ -26,6 +29,19 @@ class BoundHistories(BoundIEM):
 
     def _draw(self, key: PRNGKeyArray, theta: Array, offsets: Offsets) -> Outcomes:
         return _draw_readings(key, self, theta, offsets)
+
+    def _paid(self, data: Observations) -> np.ndarray:
+        data = rows_for_model(data)
+        own, runs = data.stretches, data.runs
+        time = np.asarray(own.time)
+        if (is_long := (time > 1) & own.seen.any(1)).any():
+            raise DataError(
+                f"A reading of {data.describe_rows(runs.any(is_long))} covers several steps, and "
+                "a bound model takes one at each. Use Likelihood."
+            )
+        paid = np.full((len(data), self.max_time + 1, own.paid.shape[1]), np.nan)
+        paid[runs.owner, np.minimum(runs.before(time), self.max_time)] = own.paid
+        return paid[:, :-1]
 
     def _shape_of(self, outcome: str) -> tuple[int, ...]:
         return (self.n_rows, self.max_time) if outcome == "reward" else (self.n_rows,)
@@ -51,8 +67,8 @@ class BoundHistories(BoundIEM):
         return link, jnp.arange(chain.size).reshape(chain.shape)
 
     def _problem(self, outcomes: Outcomes, offsets: Offsets, share: bool = False) -> Posed:
-        (link, chain), layout = self.with_offsets(offsets), self.link.layout
         time, totals, event = outcomes
+        (link, chain), layout = self.with_offsets(while_alive(offsets, time)), self.link.layout
         event = jnp.broadcast_to(event != 0, time.shape)
         seen = [(jnp.arange(self.max_time) < time[:, None]) & ~jnp.isnan(x) for x in totals]
         drawn = [x - part.least for x, part in zip(totals, layout.parts, strict=True)]

@@ -50,7 +50,7 @@ def _held_if_proportional(setup: Setup) -> Setup:
     seen = (data.weights > 0) & data.has_reward
     rows, chain = data.take(seen), setup.chain[seen]
     time = np.asarray(rows.time)
-    log_rate = np.log(np.asarray(rows.reward) / time)
+    log_rate = np.log(np.asarray(rows.totals) / time)
     own = chain if sizes.per_chain else np.zeros_like(chain)
     of_chain = np.zeros(len(sizes.design))
     of_chain[own] = log_rate

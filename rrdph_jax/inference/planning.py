@@ -289,7 +289,7 @@ def _windows(source: _Source) -> tuple[np.ndarray, Windows]:
 
 def _totals(setups: Sequence[Setup], n_parts: int) -> _Built:
     family = setups[0].family
-    totals = [np.reshape(np.asarray(setup.data.reward), (len(setup.data), -1)) for setup in setups]
+    totals = [np.reshape(np.asarray(setup.data.totals), (len(setup.data), -1)) for setup in setups]
     merged = [np.unique(y, axis=0, return_inverse=True) for y in totals]
     size = round_up(max(len(distinct) for distinct, _ in merged), least=16)
     places = [(np.ones(len(at), bool), at.ravel()) for _, at in merged]

@@ -42,7 +42,7 @@ class LevelStarts:
         data = self._data = setup.data.stretches
         self._seen = data.weights * data.has_reward
         self._time = np.asarray(data.time)
-        totals = np.zeros(len(data)) if data.reward is None else data.reward
+        totals = np.zeros(len(data)) if data.totals is None else data.totals
         totals = np.maximum(totals - setup.family.layout.least * self._time, 0)
         self.log_factor = self._log_factor(setup.family, totals)
         self.reward = totals * np.exp(-self.log_factor[setup.chain])

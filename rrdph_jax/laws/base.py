@@ -267,6 +267,10 @@ class RewardLaw(eqx.Module):
         """
         return np.ones(len(paid))
 
+    def tail_after(self, expected: np.ndarray) -> np.ndarray:
+        """The index of the power tail of those factors; infinite without one."""
+        return np.full(len(expected), np.inf)
+
     def with_factors(self, factors: np.ndarray) -> "RewardLaw":
         """The law of the visits of subjects who have these factors."""
         return self
@@ -342,8 +346,6 @@ class NamedLaw(RewardLaw):
     """One of the library's own laws, which the command line and a saved file can name."""
 
     name: eqx.AbstractClassVar[str]
-    # The first version of the saved format that can hold an IEM with this law.
-    format_version: ClassVar[int] = 3
 
     @classmethod
     def is_altered(cls) -> bool:
@@ -384,7 +386,7 @@ class NamedLaw(RewardLaw):
         law = type(self).__name__
         arrays = [self._numbers(values) for values in given.values()]
         try:
-            arrays = jnp.broadcast_arrays(*arrays)
+            arrays = list(jnp.broadcast_arrays(*arrays))
         except ValueError:
             shapes = " and ".join(str(array.shape) for array in arrays)
             message = f"{law} expected one value, or one for each state: {shapes}"

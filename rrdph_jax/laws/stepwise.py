@@ -35,7 +35,6 @@ class StepLaw(NamedLaw):
     complement: Float[AnyArray, "..."]
 
     reward_models: ClassVar[tuple[str, ...]] = "free", "linear", "constant"
-    format_version: ClassVar[int] = 1
     # Whether a visit can pay any amount. Its generating function then has a pole.
     is_unbounded: eqx.AbstractClassVar[bool]
     # The probability at which a visit pays nothing.

@@ -66,7 +66,6 @@ class SummedLaw(NamedLaw):
 
     means: Float[AnyArray, "..."]
 
-    format_version: ClassVar[int] = 2
     reward_models: ClassVar[tuple[str, ...]] = "additive", "free", "linear", "constant"
     size_advice: ClassVar[str] = (
         'Use reward_model="additive", which takes totals of any size, or coarser rewards through '
@@ -197,6 +196,9 @@ class WithPowerTail(WithFrailty):
 
     def prior_factor(self) -> AnyArray:
         return over_what_is_left(1.0, 1 - jax.tree.leaves(self)[-1])
+
+    def tail_after(self, expected: np.ndarray) -> np.ndarray:
+        return np.asarray(self.index + expected / jax.tree.leaves(self)[1])
 
     @classmethod
     def log_mean(cls, *predictors: np.ndarray) -> np.ndarray:

@@ -228,5 +228,5 @@ def chain_shares(chain: np.ndarray, data: Observations) -> np.ndarray:
 def negligible(data: Observations) -> float:
     """The probability below which an event is not expected at any visit in the data."""
     # An MDPH's data have no times, but its totals are of their order.
-    visits = data.time if data.time is not None else np.asarray(data.reward).sum(1)
+    visits = data.time if data.time is not None else np.asarray(data.totals).sum(1)
     return min(1e-4, 0.1 / max(float(data.weights @ visits), 1.0))

@@ -169,7 +169,7 @@ class FreeFamily(Family):
 
     def bind(self, data: Observations, held: np.ndarray) -> tuple[FreeLink, np.ndarray, np.ndarray]:
         if isinstance(self.model, MDPH):
-            columns = 0 if data.reward is None else data.reward.size // len(data)
+            columns = 0 if data.totals is None else data.totals.size // len(data)
             censored = data.weights[~data.event].any()
             if data.time is not None or columns != self.model.n_rewards or censored:
                 raise DataError(

@@ -283,7 +283,7 @@ def reward_scale(data: Observations) -> RewardScale:
     rarest, weights = -np.log(negligible(data)), data.weights * data.has_reward
     if not weights.any():
         return RewardScale(rarest)
-    reward, time = np.asarray(data.reward), np.asarray(data.time)
+    reward, time = np.asarray(data.totals), np.asarray(data.time)
     usual = 1.0
     if (paid := (weights > 0) & (reward > 0)).any():
         rates = reward[paid] / time[paid]

@@ -97,7 +97,7 @@ class _Tally(NamedTuple):
 
     @classmethod
     def empty(cls, rows: Observations) -> "_Tally":
-        roles = "time", "reward", "several", "event", "exit"
+        roles = "time", "totals", "several", "event", "exit"
         names = [name for name in roles if getattr(rows, name) is not None]
         outcomes = {name: getattr(rows, name)[:0] for name in names}
         return cls(np.zeros(0, int), outcomes, np.zeros(0))
@@ -149,7 +149,7 @@ def _redrawn(
         time, rewards, event, last = draw_subjects(dists, horizons, rng, rows.window)
         rows = _with_exits(family, theta, rows, dataclasses.replace(rows, event=event), last, rng)
     rows = dataclasses.replace(rows, time=time, event=event)
-    if not rewards or rows.reward is None:
+    if not rewards or rows.totals is None:
         return rows
     return rows.with_totals(np.column_stack(rewards), rows.seen)
 

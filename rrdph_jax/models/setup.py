@@ -108,7 +108,9 @@ def set_up(
         if model.rewards is not None:
             check_named_rewards(model.reward_names, rows)
             rows = rows.with_rewards(model.reward_names)
-        rows = rows_for_model(rows.without_others(), variables=model.variables)
+        rows = rows.without_others()
+        rows.check_covariates(model.variables)
+        rows = rows_for_model(rows, variables=model.variables)
         family = IEMFamily.train(model, rows.stretches.covariates, rows.stretches.weights)
         rows = with_totals_checked(family, _without_uncodable(rows, family))
     else:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from rrdph_jax.arguments import checked_count
 from rrdph_jax.data.columns import Column
-from rrdph_jax.data.files.tables import read_table
+from rrdph_jax.data.files.tables import read_table, without_index_columns
 from rrdph_jax.data.messages import describe_frame_rows
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.data.schemes import Side, Window, read_deadlines, read_entries
@@ -82,7 +82,7 @@ def simulate(
         # This needs no family, so it serves every law.
         key = key_from_seed(checked_count(seed, "seed"))
         time, reward = in_float64(model.sample)(key, len(frame))
-        return frame.assign(time=np.asarray(time), reward=np.asarray(reward))
+        return without_index_columns(frame).assign(time=np.asarray(time), reward=np.asarray(reward))
     family: Family
     if isinstance(model, IEM):
         family = IEMFamily.train(model, every_reading(covariates, frame))
@@ -160,7 +160,7 @@ def with_outcomes(
     """The covariates with the simulated columns, which replace any of the same names."""
     for name in outcomes.keys() & set(family.variables):
         warn(f"The simulated {name} replaces the covariate {name!r}. Rename that to keep it.")
-    return frame.assign(**outcomes)
+    return without_index_columns(frame).assign(**outcomes)
 
 
 def window_of(frame: pd.DataFrame, entry: str | None, deadline: str | None) -> Window | None:

@@ -97,7 +97,7 @@ class DrawnHistories(NamedTuple):
         """As the outcomes of `rows`, whose stretches were the periods. Unknown pay stays so."""
         own = dataclasses.replace(rows.stretches.take(self.period), time=self.time)
         drawn = dataclasses.replace(rows, time=self.runs.sum(self.time), event=self.event)
-        if self.rewards and own.reward is not None:
+        if self.rewards and own.totals is not None:
             paid, seen = np.column_stack(self.rewards), own.seen
             own = own.with_totals(paid, seen)
             drawn = drawn.with_totals(self.runs.sum(paid), ~self.runs.any(~seen))

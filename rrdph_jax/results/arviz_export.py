@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from rrdph_jax.analysis.fitted import PosteriorRecord
+from rrdph_jax.analysis.subjects import covariates_change
 from rrdph_jax.arguments import checked_count
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.distributions.sampling import key_from_seed
@@ -19,7 +20,7 @@ from rrdph_jax.inference.planning import plan_problems
 from rrdph_jax.models.family import Family, Key
 from rrdph_jax.models.redraw import redraw, redraw_histories, subjects
 from rrdph_jax.models.setup import Setup
-from rrdph_jax.models.simulate import draw_subjects
+from rrdph_jax.models.simulate import draw_subjects, draw_table
 from rrdph_jax.programs import in_float64
 from rrdph_jax.progress import Progress
 from rrdph_jax.results.fingerprint import own_setup
@@ -154,6 +155,7 @@ def _prior_draws(
 
     from rrdph_jax.inference.bayes.predictive import SITES, predictive_model
     from rrdph_jax.inference.bayes.priors import describe_priors, make_priors
+    from rrdph_jax.inference.bayes.sites import prior_sites
 
     setup = Setup.of(posterior.family, rows, posterior.held)
     given = prior if isinstance(prior, Mapping) else posterior.given_priors
@@ -162,12 +164,23 @@ def _prior_draws(
             "prior: these are not the priors of this posterior, and a file holds only their words. "
             "Pass the dict that sample_posterior was given, as to_arviz(prior=priors)."
         )
-    draw = Predictive(predictive_model(setup, given), num_samples=math.prod(shape))
-    sites = {
-        name: np.reshape(x, shape + x.shape[1:]) for name, x in draw(key_from_seed(seed)).items()
-    }
+    has_changes = covariates_change(posterior, rows)
+    model = prior_sites(setup, given, SITES) if has_changes else predictive_model(setup, given)
+    drawn = Predictive(model, num_samples=math.prod(shape))(key_from_seed(seed))
+    if has_changes:
+        each = zip(*(np.asarray(drawn[SITES.get(x, x)]) for x in setup.family.terms), strict=True)
+        tables = [_lives(setup, np.concatenate(blocks), seed + k) for k, blocks in enumerate(each)]
+        drawn |= {name: np.array([own[name] for own in tables]) for name in tables[0]}
+    sites = {name: np.reshape(x, shape + x.shape[1:]) for name, x in drawn.items()}
     params = {block: sites[SITES.get(block, block)] for block in posterior.family.terms}
     return params, {name: sites[name] for name in ("time", *setup.family.drawn_names)}
+
+
+def _lives(setup: Setup, theta: np.ndarray, seed: int) -> dict[str, np.ndarray]:
+    """A whole life for each subject, under its covariates as they change."""
+    drawn = draw_table(setup.family, theta, setup.held, setup.data, seed, False, None, None)[1]
+    named = zip(setup.family.drawn_names, setup.focuses, strict=True)
+    return drawn | {name: drawn[name] * focus.data.reward_unit for name, focus in named}
 
 
 def _survival_times(

@@ -44,6 +44,12 @@ def _fit_cautions(fit: FitRecord) -> list[str]:
     if not fit.converged:
         found.append(f"The fit {fit.status.partition(';')[0]}. Do not rely on these estimates.")
 
+    if fit.not_tried:
+        found.append(
+            "The search for a model was cut short, so a better one may exist. It did not finish: "
+            f"{'; '.join(fit.not_tried)}."
+        )
+
     if fit.has_exact_totals:
         found.append(EXACT_TOTALS)
 

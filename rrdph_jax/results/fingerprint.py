@@ -14,6 +14,7 @@ import numpy as np
 import scipy.sparse
 
 from rrdph_jax.analysis.fitted import FitRecord, FittedModel, PosteriorRecord
+from rrdph_jax.analysis.later_tables import read_again
 from rrdph_jax.analysis.subjects import rows_of
 from rrdph_jax.arrays import label
 from rrdph_jax.data.observations import Observations
@@ -105,7 +106,7 @@ def _rows(result: FittedModel, data: Any) -> Observations:
     if isinstance(data, Observations):
         return usable_rows(result.family, data)
     try:
-        return rows_of(result, data)
+        return rows_of(result, read_again(result, data))
     except DataError:
         with contextlib.suppress(DataError):
             return usable_rows(result.family, data)
@@ -158,7 +159,7 @@ def _mixed(rows: np.ndarray) -> np.ndarray:
 def _of_rows(setup: Setup) -> np.ndarray:
     data = setup.data
     if data.time is None:
-        columns = [np.asarray(data.reward)]
+        columns = [np.asarray(data.totals)]
     else:
         rows = outcome_rows(setup)
         # A real total is told by its bits.

@@ -149,7 +149,7 @@ def plot_life_course(
 
 def _whole_lives(rows: Observations) -> Observations:
     """The subjects that have ended and paid something, and whose every reward was seen."""
-    paid = np.zeros(len(rows)) if rows.reward is None else rows.reward
+    paid = np.zeros(len(rows)) if rows.totals is None else rows.totals
     is_whole = rows.event & ~rows.runs.any(~rows.stretches.has_reward)
     lives = rows.take(is_whole & (paid > 0) & (np.asarray(rows.time) > 0))
     if not len(lives):
@@ -163,7 +163,7 @@ def _as_read(lives: Observations) -> np.ndarray:
     """The course of the lives that have several readings. Each is spread evenly over its steps."""
     lives = lives.take(lives.runs.counts > 1) if lives.has_histories else lives
     time = np.asarray(lives.stretches.time)
-    rewards = np.repeat(np.asarray(lives.stretches.reward) / time, time)
+    rewards = np.repeat(np.asarray(lives.stretches.totals) / time, time)
     return _course(Runs(np.asarray(lives.time)).split(rewards), lives.weights)
 
 

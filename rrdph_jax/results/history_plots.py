@@ -67,7 +67,7 @@ def plot_readings(
     top = means[shares > _UNLIKELY].max(initial=0)
     if (seen := own.has_reward).any():
         length, end = np.asarray(own.time)[seen], np.cumsum(np.asarray(own.time))[seen]
-        rate = np.asarray(own.reward)[seen] * estimate.reward_unit / length
+        rate = np.asarray(own.totals)[seen] * estimate.reward_unit / length
         ax.hlines(rate, end - length + 1, end, color="0.1", lw=1.2)
         entries.append((ax.plot(end, rate, "o", c="0.1", ms=4, clip_on=False)[0], "readings"))
         top = max(top, rate.max())

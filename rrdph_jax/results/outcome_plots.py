@@ -18,7 +18,7 @@ from rrdph_jax.analysis.subjects import (
     one_row_each,
     timed_rows,
 )
-from rrdph_jax.data.columns import find_column
+from rrdph_jax.data.columns import Column, find_column
 from rrdph_jax.data.messages import show
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.errors import DataError, ParameterError
@@ -138,7 +138,7 @@ def _among(rows: Observations) -> str:
 
 def _groups(frame: pd.DataFrame, by: str) -> dict[str, np.ndarray]:
     name = find_column(frame, by)
-    codes, values = pd.factorize(frame[name], sort=True)
+    codes, values = Column.of(frame, name).groups()
     if len(values) > MOST_COLOURS:
         raise ParameterError(
             f"by: column {show(name)} has {len(values):,} values, and at most {MOST_COLOURS} can "

@@ -1,5 +1,6 @@
 """An estimate as one HTML page that needs nothing else: no script, and no request."""
 
+import contextlib
 import os
 from collections.abc import Iterable, Sequence
 from functools import partial
@@ -17,7 +18,8 @@ from rrdph_jax.atomic import write_atomically
 from rrdph_jax.data.messages import listing
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.data.schemes import Side
-from rrdph_jax.errors import LimitError, ParameterError
+from rrdph_jax.data.usable import rows_for_model
+from rrdph_jax.errors import DataError, LimitError, ParameterError
 from rrdph_jax.programs import in_float64
 from rrdph_jax.results import findings, tables, words
 from rrdph_jax.results.forecast import Forecast
@@ -25,6 +27,7 @@ from rrdph_jax.results.forecast_plots import plot_forecast
 from rrdph_jax.results.overview import Overview, Section
 from rrdph_jax.results.pictures import Picture, convergence_picture, outcome_pictures, picture_of
 from rrdph_jax.results.printouts import estimation_facts
+from rrdph_jax.results.storage import spare_data
 from rrdph_jax.results.wording import amount, counted, shown_term
 from rrdph_jax.warning import quietly
 
@@ -63,9 +66,15 @@ def write_report(
     subjects.require_estimates(estimate)
     if not isinstance(forecast, Forecast | None):
         raise ParameterError(f"forecast: expected a Forecast, got {type(forecast).__name__}.")
-    given = subjects.rows_of(estimate, data)
+    # A forecast has told of its table already, and may count rows of time 0 as new subjects.
+    with contextlib.nullcontext() if forecast is None else quietly():
+        everyone = given = subjects.rows_of(estimate, data)
+        if forecast is not None and forecast.total.subjects.sum() > given.n_obs * (1 + 1e-12):
+            everyone = rows_for_model(given, variables=estimate.family.variables, atom_at_zero=True)
+    spare_data(path, estimate.data, given)
     rows = subjects.counting(given)
-    cautions = findings.cautions(estimate, given)
+    cautions = findings.cautions(estimate, everyone)
+    everyone = subjects.counting(everyone)
     misfits: list[str] = []
     pictures: list[Picture] = []
     overview = typical = None
@@ -86,13 +95,13 @@ def write_report(
     outcomes = [str(x) for x in [rows.columns["time"], *_reward_names(rows)] if x is not None]
     page = _template().render(
         title=listing(outcomes, len(outcomes)),
-        size=counted(rows.n_obs, "subject"),
+        size=counted(everyone.n_obs, "subject"),
         verdicts=_verdicts(estimate, found),
         overview=overview,
         ahead=ahead,
         model_lines=tables.model_lines(estimate),
         warnings=found,
-        data_facts=_data_facts(rows),
+        data_facts=_data_facts(everyone),
         sentences=words.plain_words(estimate, rows),
         tables=_tables(estimate, typical),
         estimation_facts=estimation_facts(estimate),
@@ -116,7 +125,7 @@ def _ahead(overview: Overview, given: Forecast | None) -> list[_Ahead]:
         return []
     try:
         forecast = given or overview.forecast()
-    except LimitError as error:
+    except (DataError, LimitError) as error:
         return [_Ahead(Section([f"There is none. {error}"], []))]
     found = []
     for name in overview.names[1:]:
@@ -182,7 +191,7 @@ def _data_facts(rows: Observations) -> dict[str, str]:
         "Had a deadline": np.isfinite(rows.window.deadline),
     }
     facts |= {name: f"{rows.weights @ own:,.10g}" for name, own in schemes.items() if own.any()}
-    if rows.reward is None:
+    if rows.totals is None:
         return facts
     units = rows.units or {rows.columns["reward"]: rows.reward_unit}
     for (name, unit), totals, own in zip(units.items(), rows.paid.T, rows.seen.T, strict=True):

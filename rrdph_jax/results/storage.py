@@ -17,22 +17,21 @@ import pandas as pd
 
 from rrdph_jax.analysis.fitted import FitRecord, FittedModel, Rival
 from rrdph_jax.atomic import write_atomically
+from rrdph_jax.data.observations import Observations
 from rrdph_jax.data.schemes import SCHEMES
 from rrdph_jax.errors import ParameterError, RRDPHError, StorageError
 from rrdph_jax.inference.bayes.convergence import ESTIMATORS
 from rrdph_jax.inference.uncertainty import EXPLANATIONS, Uncertainty
-from rrdph_jax.laws.registry import law_class
 from rrdph_jax.models.family import Family
 from rrdph_jax.models.free_form import FreeFamily
-from rrdph_jax.models.iem import IEM
 from rrdph_jax.models.iem_family import IEMFamily
 from rrdph_jax.models.spans import Span
 from rrdph_jax.results.fingerprint import sketch
-from rrdph_jax.results.saved_models import family_json, named_law, read_family
+from rrdph_jax.results.saved_models import family_json, read_family
 from rrdph_jax.results.saved_values import Section, laid_out, matrix_json, plain
 
 FORMAT = "rrdph-jax"
-VERSION = 3
+VERSION = 4
 
 # The entries that are saved as they are, with their types.
 _FIT_FACTS = {
@@ -52,12 +51,14 @@ _OPTIMA_FACTS = {
     "converged": bool,
     "polished": bool,
 }
+_DECLINABLE = {"event", "weights", "subject", "cumulative"}
 _POSTERIOR_FACTS = {"log_likelihood": float, "fingerprint": str}
 _PER_DRAW = {"diverging": bool, "n_steps": int, "energy": float}
 
 
 def save(estimate: FittedModel, path: str | os.PathLike[str]) -> None:
     """Write a fit or a posterior. If that fails, an old file at the path is left whole."""
+    spare_data(path, estimate.data)
     entries = plain(_estimate_json(estimate))
     text = laid_out(entries | {"checksum": checksum(entries)}) + "\n"
     try:
@@ -67,16 +68,12 @@ def save(estimate: FittedModel, path: str | os.PathLike[str]) -> None:
         raise StorageError(f"Cannot write {os.fspath(path)!r}: {reason}.") from error
 
 
-def _version_for(estimate: FittedModel) -> int:
-    """The first version that can hold it, so that older releases read all that they can."""
-    has_schemes = any(role in estimate.columns for role in SCHEMES)
-    least = 2 if has_schemes or getattr(estimate, "penalty", None) else 1
-    least = 3 if getattr(estimate, "candidates", ()) or estimate.has_subjects else least
-    if not isinstance(model := estimate.model, IEM):
-        return least
-    of_model = 3 if model.has_offsets or model.rewards else 1 if model.is_the_papers else 2
-    laws = (named_law(law_class(part.law)) for part in model.parts.values())
-    return max(least, of_model, *(law.format_version for law in laws))
+def spare_data(path: str | os.PathLike[str], *tables: Observations | None) -> None:
+    """Refuse to write over a file that some rows were read from."""
+    target = Path(os.path.expanduser(path))
+    for file in (rows.source_rows.file for rows in tables if rows is not None):
+        if file and file.is_file() and target.exists() and file.samefile(target):
+            raise StorageError(f"Cannot write {os.fspath(path)!r}: the data were read from it.")
 
 
 def read(path: str | os.PathLike[str], classes: Mapping[str, type]) -> Any:
@@ -136,7 +133,7 @@ def _estimate_json(estimate: FittedModel) -> dict[str, Any]:
     kind = "fit" if isinstance(estimate, FitRecord) else "posterior"
     entries = {
         "format": FORMAT,
-        "version": _version_for(estimate),
+        "version": VERSION,
         "kind": kind,
         "params": {
             block: dict(zip(estimate.family.terms[block], values.ravel(), strict=True))
@@ -152,6 +149,7 @@ def _estimate_json(estimate: FittedModel) -> dict[str, Any]:
     }
     if estimate.cumulative:
         entries["cumulative"] = True
+    entries["declined"] = list(estimate.declined)
     if estimate.longest_time is not None:
         entries["longest_time"] = estimate.longest_time
     if (spans := sketch(estimate)) is not None:
@@ -161,6 +159,8 @@ def _estimate_json(estimate: FittedModel) -> dict[str, Any]:
 
 def _read_estimate(saved: Section, classes: Mapping[str, type]) -> FittedModel:
     kind = saved.choice("kind", classes)
+    if "declined" in saved and not set(saved.texts("declined")) <= _DECLINABLE:
+        saved.refuse("declined", "should list options of read_observations")
     family = read_family(saved.section("model"))
     size = family.start.size if isinstance(family, FreeFamily) else len(family.labels)
     n_obs = saved.positive("n_obs")
@@ -173,6 +173,8 @@ def _read_estimate(saved: Section, classes: Mapping[str, type]) -> FittedModel:
         "columns": _read_columns(saved.section("columns")),
         "data": None,
         "cumulative": "cumulative" in saved and saved.get("cumulative", bool),
+        # Before version 4, a fit took its readings for what they were without a question.
+        "declined": tuple(saved.texts("declined")) if "declined" in saved else ("cumulative",),
         "saved_sketch": _read_sketch(saved, family),
         "saved_longest_time": saved.get("longest_time", int) if "longest_time" in saved else None,
     }
@@ -239,6 +241,7 @@ def _fit_json(fit: FitRecord) -> dict[str, Any]:
     return {name: getattr(fit, name) for name in _FIT_FACTS} | {
         **({"penalty": fit.penalty} if fit.penalty else {}),
         **({"candidates": list(map(_rival_json, fit.candidates))} if fit.candidates else {}),
+        **({"not_tried": list(fit.not_tried)} if fit.not_tried else {}),
         "optima": {name: column.to_numpy() for name, column in fit.optima.items()},
         "trace": fit.trace,
         "basis": matrix_json(fit.structure.basis),
@@ -260,6 +263,7 @@ def _read_fit(saved: Section, common: dict[str, Any], fit_type: type) -> FittedM
         information=functools.partial(np.asarray, information),
         penalty=saved.positive("penalty") if "penalty" in saved else None,
         candidates=tuple(map(_read_rival, saved.sections("candidates"))),
+        not_tried=tuple(saved.texts("not_tried")) if "not_tried" in saved else (),
     )
     # Eigenvectors differ between machines, so draws would too if this were computed again.
     vars(fit)["uncertainty"] = _read_uncertainty(saved.section("uncertainty"), basis)

@@ -38,6 +38,8 @@ Subject: TypeAlias = pd.DataFrame | None
 
 # Subjects differ little by a frailty whose standard deviation is below this.
 SLIGHT_FRAILTY = 0.05
+# A coefficient on the boundary is shown as infinite beyond this.
+_FAR_OUT = 10.0
 _SHOWN = ["estimate", "mean", "std_error", "sd", "lower", "upper", "p_value", "r_hat", "ess"]
 _FORMATS = {"p_value": p_value, "ess": "{:,.0f}".format}
 
@@ -338,6 +340,11 @@ def shown_tables(
         if estimate.has_random_rewards:
             shown[f"Reward of one {step}"] = _shown_levels(estimate, None)
         return shown
+    if "note" in table:
+        # How far out such a coefficient lies tells only where the optimiser stopped.
+        is_out = (table.note == BOUNDARY) & (table.estimate.abs() > _FAR_OUT)
+        endless = np.where(table.estimate > 0, "+inf", "-inf")
+        table["estimate"] = table.estimate.astype(object).mask(is_out, endless)
     only_logits = all(x.is_probability for own in family.layout.parts for x in own.law.estimated)
     shown = {f"Coefficients, on the logit {'scale' if only_logits else 'and log scales'}": table}
     where = "where the reward effects' terms are 0" if typical is None else "for a typical subject"

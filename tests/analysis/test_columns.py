@@ -26,22 +26,16 @@ def call(fit, method, table):
 @pytest.mark.parametrize("method", METHODS)
 def test_running_subjects_need_only_their_totals(small_fit, fit, method):
     expected = call(small_fit, method, RUNNING.assign(event=0))
-    for lacking in (["event"], ["count"], ["side"], ["entry", "deadline"], WHOLE.columns[3:]):
-        pd.testing.assert_frame_equal(call(fit, method, WHOLE.drop(columns=lacking)), expected)
+    lesser = [WHOLE.drop(columns=x) for x in (["count"], ["side"], ["entry", "deadline"])]
+    for rows in *lesser, RUNNING.to_dict("list"):
+        pd.testing.assert_frame_equal(call(fit, method, rows), expected)
+    for rows in RUNNING, RUNNING.assign(ended=1).to_dict("list"):
+        with pytest.raises(rr.DataError, match="no column 'event'"):
+            call(fit, method, rows)
 
 
-@pytest.mark.parametrize("method", METHODS)
-def test_without_rewards_the_time_alone_counts_and_a_warning_says_so(fit, method):
-    expected = call(fit, method, RUNNING.assign(reward=np.nan))
-    with pytest.warns(rr.DataWarning, match="no column 'reward'.*time alone"):
-        found = call(fit, method, RUNNING.drop(columns="reward"))
-    pd.testing.assert_frame_equal(found, expected)
-
-
-def test_a_subject_with_an_exit_has_ended(fit):
-    table = RUNNING.assign(side=["top", None])
-    found = fit.state_probabilities(table)
-    pd.testing.assert_frame_equal(found, fit.state_probabilities(table.assign(event=[1, 0])))
+def test_a_subject_with_an_exit_ended_there(fit):
+    found = fit.state_probabilities(RUNNING.assign(side=["top", None], event=[1, 0]))
     np.testing.assert_allclose(found.loc[0], np.eye(3), atol=1e-9)
 
 
@@ -59,7 +53,9 @@ def test_nor_do_log_probabilities(small_fit, fit):
     ("method", "lacking"),
     [
         ("state_probabilities", "time"),
+        ("state_probabilities", "reward"),
         ("predict_remaining", "x"),
+        ("predict_remaining", "reward"),
         ("log_prob", "side"),
         ("log_prob", "entry"),
         ("log_prob", "reward"),

@@ -327,7 +327,7 @@ def test_exits_and_units(small_fit):
         small_fit, columns=small_fit.columns | {"exit": "exit"}, reward_unit=5
     )
     rows = SO_FAR.assign(exit=[None, None, None, "bottom"], reward=5 * SO_FAR.reward).drop("b")
-    found = fit.forecast(rows.drop(columns="event"), 200, 0.5, draws=0).subjects
+    found = fit.forecast(rows, 200, 0.5, draws=0).subjects
     sides = found[["bottom_probability", "top_probability"]]
     np.testing.assert_allclose(sides, fit.exit_probabilities(rows), atol=1e-9)
     plain = small_fit.forecast(SO_FAR.drop("b"), 200, 0.5, draws=0).subjects

@@ -98,7 +98,7 @@ def test_every_row_comes_back_in_the_datas_unit(small_fit):
     with pytest.warns(rr.DataWarning, match="labelled 'b'"):
         new = coarse.predict(rows, quantiles=[0.5])
     with pytest.warns(rr.DataWarning, match="labelled 'b'"):
-        running = coarse.predict_remaining(rows)
+        running = coarse.predict_remaining(rows.assign(event=0))
     assert list(new.index) == list(running.index) == list("aba")
     assert new.loc["b"].isna().all()
     plain = small_fit.predict({"x": [1, 0]}, quantiles=[0.5]).filter(like="reward")

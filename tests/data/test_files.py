@@ -340,7 +340,7 @@ def test_polars_types_that_arrow_lacks(tmp_path):
     with_objects = frame.with_columns(things=pl.Series([object(), {}], dtype=pl.Object))
     for source in (with_objects, frame.lazy(), tmp_path / "a.parquet"):
         data = read_observations(source)
-        assert data.reward.tolist() == [40, 0]
+        np.testing.assert_array_equal(data.reward, [40, np.nan])
         assert data.has_reward.tolist() == [True, False]
     with pytest.raises(DataError, match=r"'huge', row 1: .* too large"):
         read_observations(frame, reward="huge")

@@ -149,8 +149,10 @@ def test_labels_are_kept_as_written(tmp_path):
 def test_an_identifier_that_repeats_is_named(name):
     time = np.concatenate([np.arange(1, 2 + k % 6) for k in range(60)])
     table = pd.DataFrame({name: np.cumsum(time == 1), "time": time, "reward": 1, "paid": time % 2})
-    with pytest.warns(rr.DataWarning, match=f"Column '{name}' looks like an identifier"):
-        rr.read_observations(table.sample(frac=1, random_state=0))
+    for rows in table.sample(frac=1, random_state=0), table.set_index(name):
+        with pytest.raises(rr.DataError, match=f"Column '{name}' looks like an identifier"):
+            rr.read_observations(rows)
+    assert len(rr.read_observations(table, subject=None)) == len(table)
 
 
 def test_other_columns_are_no_identifiers():

@@ -43,10 +43,10 @@ def test_fields():
     data = read_observations(source, weights="w")
     assert (data.time.dtype, data.reward.dtype, data.event.dtype) == (np.int64, np.int64, bool)
     assert (len(data), data.n_obs, data.reward_unit) == (2, 2.5, 1.0)
-    assert data.columns == {"time": "Time", "reward": "reward", "event": None, "weights": "w"}
+    assert data.columns == {"time": "Time", "reward": "reward", "event": "event", "weights": "w"}
     assert list(data.covariates) == list(source)
     assert as_observations(data) is data
-    assert as_observations(source).event.all()
+    assert not as_observations(source).event.any()
     assert repr(data) == (
         "Observations(2 rows, time 'Time' from 1 to 2, reward 'reward' from 0 to 5, "
         "total weight 2.5)"
@@ -57,7 +57,7 @@ def test_rows_are_left_out_under_one_warning():
     data, (warning,) = read_gappy()
     assert data.index.tolist() == ["a", "d", "g"]
     assert data.time.tolist() == [3, 2, 4]
-    assert data.reward.tolist() == [7, 0, 9]
+    np.testing.assert_array_equal(data.reward, [7, np.nan, 9])
     assert data.has_reward.tolist() == [True, False, True]
     assert data.event.tolist() == [True, False, False]
     assert data.zero_rows.index.tolist() == ["b", "f"]
@@ -159,7 +159,7 @@ def test_times_must_be_numbers(values):
 def test_nullable_columns(dtype):
     frame = pd.DataFrame({"time": [1, 2], "reward": [3, None]}, dtype="Int64").astype(dtype)
     data = read_observations(frame)
-    assert (data.reward.tolist(), data.has_reward.tolist()) == ([3, 0], [True, False])
+    np.testing.assert_array_equal(data.reward, [3, np.nan])
 
 
 @pytest.mark.parametrize(

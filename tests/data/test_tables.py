@@ -146,8 +146,8 @@ def test_amounts_in_any_locale(cents, marks):
 def test_totals_are_not_data(write):
     with pytest.warns(DataWarning, match=r"Left out row 4 \(on line 5\), which holds the totals"):
         assert_clean(read_table(write(CLEAN + "Total,16,1235802,\n")))
-    with pytest.warns(DataWarning, match="looks like totals"):
-        assert len(read_table(write(CLEAN + ",16,1235802,1.25\n"))) == 4
+    with pytest.raises(DataError, match="looks like the totals"):
+        read_table(write(CLEAN + ",16,1235802,1.25\n"))
 
 
 def test_a_short_row_warns(write):

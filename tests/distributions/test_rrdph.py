@@ -208,6 +208,7 @@ def test_constructors_say_what_is_wrong(build, message):
         build()
 
 
+@pytest.mark.slow
 def test_long_paths_through_unlike_states_need_no_exact_route():
     """Past 2,048 visits only the contour can serve. The second state pays nothing."""
     nu, q, time, reward = 0.999, 0.05, 2500, 9000

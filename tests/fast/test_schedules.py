@@ -137,6 +137,7 @@ def batches_run(monkeypatch):
     return seen
 
 
+@pytest.mark.slow
 def test_the_default_search_reaches_the_same_fit(small_data, small_fit, batches_run):
     fit = rr.fit(SMALL_MODEL, small_data, schedule="parallel")
     assert {schedule for schedule, _ in batches_run} == {"parallel"}

@@ -28,6 +28,7 @@ def test_each_data_set_gets_its_own_result_and_status(small_data, small_fit):
 
 
 @pytest.mark.parametrize("kind", ["cases", "parametric"])
+@pytest.mark.slow
 def test_the_bootstrap_agrees_with_the_information(small_fit, small_data, kind):
     table = rr.bootstrap(small_fit, small_data, replicates=40, kind=kind).summary()
     ratio = table.std_error / small_fit.summary().std_error

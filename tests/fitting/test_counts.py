@@ -46,6 +46,7 @@ def model_of(law):
 
 
 @pytest.mark.parametrize("law", LAWS)
+@pytest.mark.slow
 def test_fits_scores_and_folds_are_those_of_the_subjects(law):
     seed = list(REWARDS).index(law)
     table, rows = drawn(law, seed)

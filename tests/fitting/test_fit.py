@@ -1,5 +1,6 @@
 import collections
 import pickle
+import re
 import warnings
 
 import numpy as np
@@ -287,3 +288,15 @@ def test_simulation_takes_any_seed(model):
     assert times(2**64 + 5) == times(2**64 + 5) != times(5)
     assert times(np.uint8(5)) == times(5)
     assert times(np.uint64(2**64 - 1)) == times(2**64 - 1)
+
+
+@pytest.mark.slow
+def test_a_logit_on_the_boundary_does_not_run_away():
+    model = rr.IEM(4, "x", "x", "free", "bernoulli")
+    truth = {"inertia": [0.8, 0.5], "escalation": [0.5, 0.4], "reward": [-6, -1, 0.5, 5]}
+    tables = [rr.simulate(model, truth, {"x": np.arange(150) % 2}, seed) for seed in range(30)]
+    fits = rr.fit_many(model, tables, starts=1)
+    assert max(fit.n_iter for fit in fits) < 200
+    furthest = max(fits, key=lambda fit: np.abs(fit.theta).max())
+    assert 10 < np.abs(furthest.theta).max() < 100
+    assert re.search(r"[+-]inf .*on the boundary", str(furthest))

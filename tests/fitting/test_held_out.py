@@ -36,6 +36,7 @@ def model_of(inertia="1", **options):
         slow("poly(x, 3)", {"penalty": 0.2, "fixed": {("inertia", "poly(x, 3)[1]"): 5.0}}),
     ],
 )
+@pytest.mark.slow
 def test_a_fold_is_fitted_as_if_its_training_rows_were_all(formula, options):
     table, model = table_of(), model_of(formula)
     found = rr.cross_validate(model, table, 3, starts=1, **options)
@@ -57,6 +58,7 @@ def test_a_fold_is_fitted_as_if_its_training_rows_were_all(formula, options):
         slow(model_of("shop"), [1, 2]),
     ],
 )
+@pytest.mark.slow
 def test_init_tells_a_fold_nothing_of_a_category_that_it_lacks(model, outcome):
     table = table_of()
     table.loc[0, ["time", "reward"]] = outcome

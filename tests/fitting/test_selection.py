@@ -14,6 +14,7 @@ import pytest
 import rrdph_jax as rr
 from rrdph_jax.cli.fitting import fit_line
 from rrdph_jax.cli.parsing import parse_names
+from rrdph_jax.fitting import select
 from rrdph_jax.fitting.selection import menus, trials
 from rrdph_jax.fitting.selection.clock import Clock
 from rrdph_jax.fitting.selection.covariates import places_of
@@ -192,12 +193,36 @@ def test_a_search_that_is_out_of_time_says_what_it_did_not_try(pretend, monkeypa
         quick(self, trial, *others)
 
     monkeypatch.setattr(trials.Trials, "_fit", fit)
-    with pytest.warns(rr.FitWarning, match="did not finish: the IEM with 3 levels.*simpler models"):
+    with pytest.warns(rr.FitWarning, match="did not finish: the first candidates.*simpler models"):
         choice = rr.select_model(small_data, ["x"], max_seconds=1e-3)
     released.set()
     assert (choice.table.is_paper[0], choice.interrupted) == (True, False)
     assert "other numbers of levels and spacings" in choice.not_tried
-    assert "Not finished: the IEM with 3 levels" in str(choice)
+    assert "Not finished: the first candidates" in str(choice)
+    assert choice.best.not_tried == choice.not_tried
+
+
+def test_past_the_limit_one_fit_is_finished_and_no_other_begun(pretend, monkeypatch, small_data):
+    quick, late = trials.Trials._fit, []
+
+    def fit(self, trial, *others):
+        late.extend([trial] * self.clock.is_over)
+        quick(self, trial, *others)
+        # The time runs out once a candidate has been screened.
+        if trial.recipe.law == "poisson":
+            self.clock.max_seconds = 1e-9
+
+    def with_a_sample(*arguments, whole=select.menu_for):
+        menu, rows, _ = whole(*arguments)
+        return menu, rows, rows.take(np.arange(100))
+
+    monkeypatch.setattr(trials.Trials, "_fit", fit)
+    monkeypatch.setattr(select, "menu_for", with_a_sample)
+    with pytest.warns(rr.FitWarning, match="max_seconds"):
+        choice = rr.select_model(small_data, laws="poisson", max_seconds=1e6)
+    assert [
+        x.fit for x in late if len(x.rows) == len(small_data) and x.recipe.law == "poisson"
+    ] == [choice.best]
 
 
 def test_a_limit_holds_only_once_there_is_something_to_return(pretend, small_data):

@@ -79,6 +79,7 @@ def test_bad_priors(small_data, priors, message):
         rr.numpyro_model(SMALL_MODEL, small_data, priors)
 
 
+@pytest.mark.slow
 def test_distributions_as_sites():
     nu, q, pairs = expit(np.array([0.0, 1.0])), [0.3, 0.6], np.array([[2, 1], [3, 4]])
     site = rr.iem_distribution(nu, 0.7, rr.Geometric(q)).to_numpyro(event=np.array([True, False]))

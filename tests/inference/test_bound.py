@@ -34,7 +34,7 @@ CASES = {
     "gamma": ({}, {"reward": [0.2, 2.0], "dispersion": [-0.5]}),
     "zero_inflated_poisson": ({"reward_model": "linear"}, {"reward": [-1, 0.6], "zero": [-1.0]}),
 }
-QUICK = {"negative_binomial", "bernoulli"}
+QUICK = {"negative_binomial"}
 LAWS = [pytest.param(x, marks=() if x in QUICK else pytest.mark.slow) for x in CASES]
 ROWS = pd.DataFrame({"x": np.arange(N_ROWS) % 2, "z": np.arange(N_ROWS) % 3 - 1})
 KEYS = jax.random.split(jax.random.key(0), 2)

@@ -36,6 +36,7 @@ def test_screening_on_a_sample_ends_at_the_optimum_of_all_rows(monkeypatch):
     assert found.log_likelihood == pytest.approx(from_truth.log_likelihood, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_run_that_needs_the_fallback_resumes_and_converges(small_data, small_fit):
     setup = set_up(SMALL_MODEL, small_data)
     runner = Runner(plan_problems([setup]).stacked, LBFGS, Placement.of().alone())

@@ -125,7 +125,7 @@ def test_quantiles_agree_with_draws(fit):
 
 def test_it_is_saved_as_version_3(fit, tmp_path):
     fit.save(tmp_path / "fit.json")
-    assert json.loads((tmp_path / "fit.json").read_text())["version"] == 3
+    assert json.loads((tmp_path / "fit.json").read_text())["version"] == 4
     pd.testing.assert_frame_equal(rr.load(tmp_path / "fit.json").summary(), fit.summary())
 
 

@@ -66,9 +66,9 @@ def test_an_exposure_gives_the_poisson_rate(fleets, fleet_fit):
     assert fleet_fit.levels().mean_reward.iloc[0] == pytest.approx(rate, rel=1e-4)
 
 
-def test_a_fit_with_an_offset_is_saved_as_version_3(fleets, fleet_fit, tmp_path):
+def test_a_fit_with_an_offset_is_saved(fleets, fleet_fit, tmp_path):
     fleet_fit.save(tmp_path / "fit.json")
-    assert json.loads((tmp_path / "fit.json").read_text())["version"] == 3
+    assert json.loads((tmp_path / "fit.json").read_text())["version"] == 4
     loaded = rr.load(tmp_path / "fit.json")
     pd.testing.assert_frame_equal(loaded.predict(fleets), fleet_fit.predict(fleets))
     with pytest.raises(rr.DataError, match="covariates"):

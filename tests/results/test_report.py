@@ -117,6 +117,7 @@ def test_a_loaded_fit_needs_its_rows(small_fit, tmp_path):
         dataclasses.replace(small_fit, data=None).report(tmp_path / "fit.html")
 
 
+@pytest.mark.slow
 def test_a_page_has_one_word_for_the_hidden_steps(small_fit, tmp_path):
     page = Page(small_fit, tmp_path / "iem.html")
     assert "IEM with 3 levels" in page.text
@@ -155,6 +156,7 @@ ODD_SETTINGS = {
 }
 
 
+@pytest.mark.slow
 def test_threads_and_odd_settings_give_the_same_page_and_are_left_as_they_were(
     small_fit, tmp_path, monkeypatch
 ):

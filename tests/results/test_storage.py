@@ -134,7 +134,7 @@ def test_reformatting_is_not_damage(tmp_path):
 @pytest.mark.parametrize(
     ("name", "place", "value", "message"),
     [
-        ("iem-v1", "version", 4, "newer release"),
+        ("iem-v1", "version", 5, "newer release"),
         ("iem-v1", "version", "1", "'version' should hold a whole number"),
         ("iem-v1", "format", ..., "not a saved fit"),
         ("iem-v1", "theta", ..., "'theta' is missing"),

@@ -139,7 +139,7 @@ def _check_widths(
 
 
 def _ends_in_totals(frame: pd.DataFrame, rows: RowNames) -> bool:
-    """Whether the last row both says that it holds totals and does. One sign alone warns."""
+    """Whether the last row both is called totals and holds them. One sign is an error."""
     labelled = False
     sums = []
     for _, column in frame.items():
@@ -154,5 +154,8 @@ def _ends_in_totals(frame: pd.DataFrame, rows: RowNames) -> bool:
         warn(f"Left out {where}, which holds the totals of the rows above it.")
         return True
     if labelled or (len(frame) > 3 and sum(sums) >= max(2, len(sums) - 1)):
-        warn(f"The last row, {where}, looks like totals but was read as data. Remove it if so.")
+        raise DataError(
+            f"The last row, {where}, looks like the totals of the rows above it. Remove it if so, "
+            "and otherwise move it further up."
+        )
     return False

@@ -1,6 +1,7 @@
 """Turns any source, a file, a frame or a dict of arrays, into one tidy pandas frame."""
 
 import contextlib
+import dataclasses
 import gzip
 import importlib.util
 import io
@@ -14,7 +15,7 @@ import numpy as np
 import pandas as pd
 import pyarrow
 
-from rrdph_jax.data.cells import DECIMAL, LABELS, UNREADABLE, tidy_frame
+from rrdph_jax.data.cells import DECIMAL, LABELS, UNREADABLE, VERBATIM, fold, tidy_frame
 from rrdph_jax.data.columns import EXACT_LIMIT
 from rrdph_jax.data.files.delimited import read_delimited
 from rrdph_jax.data.files.grids import table_in
@@ -24,6 +25,9 @@ from rrdph_jax.options import option
 
 if TYPE_CHECKING:
     import polars
+
+# A key of `DataFrame.attrs`: the names of the columns that were copied from the index.
+_OF_INDEX = "rrdph_of_index"
 
 
 def read_table(source: object, **options: Any) -> pd.DataFrame:
@@ -45,11 +49,12 @@ def read_rows(
     sheet: str | None = None,
     expect: Sequence[Hashable] = (),
     labels: Sequence[str] = (),
+    verbatim: Sequence[Hashable] = (),
 ) -> tuple[pd.DataFrame, RowNames]:
     """A source's table as a new frame, and where each of its rows stands in the source.
 
     Numbers come out as numbers and text trimmed. A column with unreadable or ambiguous numbers
-    stays text, and is an error only when it is used.
+    stays text, and is an error only when it is used. A named index is a column too.
 
     Args:
         source: The table. A file may be delimited text, xlsx or Parquet, whatever its extension.
@@ -59,6 +64,7 @@ def read_rows(
         sheet: The name of a workbook's sheet.
         expect: Columns that the caller needs. They help to find the sheet and the header.
         labels: Columns whose text stays text, even where it looks like numbers.
+        verbatim: Columns of identifiers, whose cells stay as they were written, "NA" too.
     """
     if decimal not in (None, ".", ","):
         raise ParameterError(f"{option('decimal')} must be '.' or ',', not {show(decimal)}.")
@@ -67,6 +73,8 @@ def read_rows(
         attrs[DECIMAL] = decimal
     if labels:
         attrs[LABELS] = list(labels)
+    if verbatim:
+        attrs[VERBATIM] = list(map(str, verbatim))
     if not isinstance(source, str | os.PathLike):
         frame, rows = _tidied(_as_frame(source), attrs)
     elif (raw := _read_bytes(source)).startswith(b"PAR1") and b"\x00" in raw:
@@ -80,13 +88,25 @@ def read_rows(
         frame, rows = table_in(read_delimited(raw, encoding, delimiter, expect), expect, attrs)
     if labels_count_rows(frame):
         frame.attrs[COUNTED] = True
+    if isinstance(source, str | os.PathLike):
+        rows = dataclasses.replace(rows, file=Path(os.path.expanduser(source)).resolve())
     return frame, rows
 
 
 def _tidied(frame: pd.DataFrame, attrs: dict[Hashable, object]) -> tuple[pd.DataFrame, RowNames]:
     frame.attrs = frame.attrs | attrs
+    for level, name in reversed(list(enumerate(frame.index.names))):
+        if name is not None and fold(name) not in map(fold, frame.columns):
+            frame.insert(0, name, frame.index.get_level_values(level))
+            frame.attrs[_OF_INDEX] = [*frame.attrs.get(_OF_INDEX, []), str(name)]
     tidy_frame(frame)
     return frame, RowNames.of(frame)
+
+
+def without_index_columns(frame: pd.DataFrame) -> pd.DataFrame:
+    """A table that was read, without the columns that only repeat its named index."""
+    names = set(frame.attrs.get(_OF_INDEX, [])) & set(map(str, frame.index.names))
+    return frame.loc[:, [str(name) not in names for name in frame.columns]]
 
 
 def _read_bytes(path: str | os.PathLike[str]) -> bytes:

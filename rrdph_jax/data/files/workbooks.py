@@ -200,7 +200,9 @@ def _text(item: Element) -> str:
 
 def _date_styles(styles: Element) -> dict[int, bool]:
     """For each style that shows a number as a date or a time, whether it shows a duration."""
-    formats = dict(BUILTIN_FORMATS)
+    # ECMA-376 has further dates and times for Chinese, Japanese, Korean and Thai.
+    local = *range(27, 37), *range(50, 59), *range(71, 82)
+    formats = dict(BUILTIN_FORMATS) | dict.fromkeys(local, "yyyy-mm-dd") | {79: "[h]:mm:ss"}
     for own in styles.iterfind("{*}numFmts/{*}numFmt"):
         formats[int(own.attrib["numFmtId"])] = own.attrib["formatCode"]
     used = [formats.get(int(x.get("numFmtId", 0))) for x in styles.iterfind("{*}cellXfs/{*}xf")]

@@ -269,7 +269,7 @@ def _evaluate(
         column: Column, contrast: str = "T", base: object = None, given: list | None = None
     ) -> Categorical:
         if evaluator.weights is not None:
-            levels[factor.name] = learn_levels(column, given)
+            levels[factor.name] = learn_levels(column, given, evaluator.weights)
         return code_levels(column, levels[factor.name], contrast, base)
 
     tree = factor.tree

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from rrdph_jax.data.cells import CODE, is_plain, label_of
+from rrdph_jax.data.cells import CODE, is_plain, label_of, level_key
 from rrdph_jax.data.columns import Column, Kind
 from rrdph_jax.data.formulas.syntax import as_written
 from rrdph_jax.data.messages import listing, show, suggest
@@ -19,7 +19,6 @@ from rrdph_jax.warning import warn
 _MAX_IMPLIED_LEVELS = 100
 _MAX_LEVELS = 2000
 _UNKNOWN = -1
-_YES_NO = ("yes", "no", "true", "false")
 _DATE = r"\d{4}[-/]\d\d?[-/]\d\d?(?:\b|T).*|\d\d?[-/.]\d\d?[-/.]\d{4}\b.*"
 _DURATION = r"-?(?:\d+ days?,? \+?)?\d+:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[AaPp][Mm])?|-?\d+ days?"
 _DATE_OR_DURATION = re.compile(f"{_DATE}|{_DURATION}")
@@ -45,12 +44,6 @@ class Categorical:
             for code, level in enumerate(self.levels)
             if not (reduced and code == self.reference)
         }
-
-
-def level_key(cell: object) -> str:
-    """What cells of one category have in common. Yes/no words may differ in letter case."""
-    label = label_of(cell)
-    return label.lower() if label.lower() in _YES_NO else label
 
 
 def _key_in(column: Column, kind: Kind, cell: object) -> str:
@@ -102,14 +95,12 @@ def is_categorical(column: Column, weights: np.ndarray) -> bool:
     return True
 
 
-def learn_levels(column: Column, given: list | None) -> list[str]:
+def learn_levels(column: Column, given: list | None, weights: np.ndarray) -> list[str]:
     """The categories as given, or else those present, in a categorical's own order or sorted."""
-    levels: dict[str, str] = {}
-    for cell in _in_order(column) if given is None else given:
-        levels.setdefault(level_key(cell), label_of(cell))
-    levels.pop("", None)
+    cells = _in_order(column, weights) if given is None else given
+    levels = [label for label in dict.fromkeys(map(label_of, cells)) if label]
     if len(levels) < 2:
-        only = listing(map(show, levels.values()))
+        only = listing(map(show, levels))
         raise FormulaError(
             f"Column {show(column.name)} has only the category {only}, so it can have no effect. "
             "Take it out of the formula, or list its categories with "
@@ -120,7 +111,7 @@ def learn_levels(column: Column, given: list | None) -> list[str]:
             f"Column {show(column.name)} has {len(levels):,} categories; "
             f"the limit is {_MAX_LEVELS:,}."
         )
-    return list(levels.values())
+    return levels
 
 
 def code_levels(column: Column, levels: list[str], contrast: str, base: object) -> Categorical:
@@ -153,7 +144,12 @@ def _code_finder(column: Column, levels: list[str]) -> Callable[[object], int]:
         shown_bytes = None if column.trained else _BYTES.fullmatch(level)
         codes.setdefault(_key_in(column, kind, shown_bytes[1] if shown_bytes else level), code)
 
+    # Categories that were listed, or saved, may differ only in letter case.
+    exact = {level: code for code, level in enumerate(levels)}
+
     def code_of(cell: object) -> int:
+        if label_of(cell) in exact:
+            return exact[label_of(cell)]
         for key in (level_key(cell), _key_in(column, kind, cell)):
             if key in codes:
                 return codes[key]
@@ -166,25 +162,24 @@ def _code_finder(column: Column, levels: list[str]) -> Callable[[object], int]:
     return code_of
 
 
-def _in_order(column: Column) -> list:
-    """The distinct cells, in the order of their categories."""
+def _in_order(column: Column, weights: np.ndarray) -> list:
+    """A cell for each category, in their order."""
     cells = column.cells
-    if isinstance(column.values.dtype, pd.CategoricalDtype):
-        ranks = column.values.cat.codes.to_numpy()
-    elif column.is_numeric:
-        ranks = column.values.to_numpy(dtype=float, na_value=np.nan)
-    else:
-        return sorted(cells.distinct, key=_alphabetical)
+    if not column.is_numeric:
+        labels = column.groups(weights)[1]
+        # Such as the genotypes AA, Aa and aa.
+        merged = [x for x in cells.distinct if len(level_key(x)) == 2 and x not in labels]
+        if merged := [x for x in merged if level_key(x) != "no"]:
+            warn(
+                f"In column {show(column.name)}, {listing(map(show, merged))} counts as the "
+                "category that differs from it only in letter case. To tell them apart, write "
+                f"C({as_written(str(column.name))}, levels=[...])."
+            )
+        return labels
     rank_of = np.zeros(len(cells.distinct))
-    rank_of[cells.codes] = ranks
+    rank_of[cells.codes] = column.values.to_numpy(dtype=float, na_value=np.nan)
     # Integers that are too long for a float share a rank, and are told apart as themselves.
     return [cell for _, cell in sorted(zip(rank_of, cells.distinct, strict=True))]
-
-
-def _alphabetical(cell: object) -> tuple[str, str]:
-    """Sorts yes/no words alike in any letter case, so that "no" is always the reference."""
-    label = label_of(cell)
-    return label.capitalize() if label.lower() in _YES_NO else label, label
 
 
 def are_texts(left: Column, right: Column) -> bool:

@@ -4,7 +4,6 @@ import dataclasses
 import math
 import numbers
 import time
-from collections.abc import Callable
 
 from rrdph_jax.errors import ParameterError
 from rrdph_jax.options import option
@@ -20,12 +19,10 @@ class Clock:
 
     Attributes:
         max_seconds: The time allowed, if there is a limit.
-        has_result: Whether there is anything to return yet. Until then, the limit does not hold.
         to_come: About how many candidates the later steps of the search will add.
     """
 
     max_seconds: float | None = None
-    has_result: Callable[[], bool] = lambda: False
     to_come: int = 0
     began: float = dataclasses.field(default_factory=time.monotonic)
 
@@ -40,13 +37,20 @@ class Clock:
         """A clock for the first of so many equal parts of the time that is left."""
         return Clock(self.max_seconds and max(self._seconds_allowed() / n_parts, 1e-9))
 
+    @property
+    def is_over(self) -> bool:
+        """Whether the time is used up."""
+        return self._seconds_allowed() <= 0
+
     def check(self) -> None:
         """Raise a StoppedError if the search should end now."""
-        if self._seconds_allowed() <= 0 and self.has_result():
+        if self.is_over:
             raise StoppedError
 
     def outlook(self, done: int, begun: int) -> str:
         """The search's progress in words. The time left follows from the pace so far."""
+        if self.is_over:
+            return "past the time limit, and finishing one fit"
         expected = begun + self.to_come
         counts = f"{done} of about {expected} candidates"
         if not done:

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from rrdph_jax.arrays import label
+from rrdph_jax.data.cells import level_key
 from rrdph_jax.data.columns import Column, find_column
 from rrdph_jax.data.formulas.design import Design, formula_variables
-from rrdph_jax.data.formulas.levels import level_key
 from rrdph_jax.data.formulas.syntax import as_written
 from rrdph_jax.data.messages import show
 from rrdph_jax.data.observations import Observations
@@ -92,11 +92,7 @@ def _as_term(data: Observations, name: str) -> str:
 def columns_of(data: Observations, covariates: Sequence[str] | None) -> list[str]:
     """The columns that the covariates use."""
     names = [name for term in terms_of(data, covariates) for name in formula_variables(term)]
-    outcomes = [data.columns.get(role) for role in ("time", "reward", "event", "exit")]
-    outcomes += data.units or ()
-    for name in names:
-        if find_column(data.covariates, name) in outcomes:
-            raise ParameterError(f"{show(name)} is part of the outcome, so it is no covariate.")
+    data.check_covariates(names)
     return list(dict.fromkeys(names))
 
 
@@ -225,7 +221,7 @@ def _for_rewards(
     covariate: _Covariate, covariates: list[_Covariate], rows: Observations
 ) -> _Covariate:
     """Its logarithm if that explains the totals clearly better, as a fee's does."""
-    paid = rows.has_reward & (np.asarray(rows.reward, float) > 0)
+    paid = rows.has_reward & (np.asarray(rows.totals, float) > 0)
     has_log = covariate.is_number and covariate.n_values > 2 and covariate.matrix.min() > 0
     if not has_log or subjects_of(rows.weights) @ paid < 10:
         return covariate
@@ -235,7 +231,7 @@ def _for_rewards(
     def unexplained(column: np.ndarray) -> float:
         design = np.column_stack([column, log_time, *others])[paid]
         design = (design - design.mean(0)) / np.maximum(design.std(0), 1e-300)
-        logs = np.log(np.asarray(rows.reward)[paid])
+        logs = np.log(np.asarray(rows.totals)[paid])
         root = np.sqrt(rows.weights[paid])
         weighted = np.column_stack([root, design * root[:, None]])
         misses = weighted @ np.linalg.lstsq(weighted, logs * root)[0] - logs * root

@@ -14,7 +14,7 @@ import numpy as np
 from rrdph_jax.errors import RRDPHError
 from rrdph_jax.fitting.selection.recipes import Menu, Proposal, Recipe, simplifications
 from rrdph_jax.fitting.selection.strategy import Strategy
-from rrdph_jax.fitting.selection.trials import STARTS, Trial, WarmStart
+from rrdph_jax.fitting.selection.trials import STARTS, Start, Trial, WarmStart
 from rrdph_jax.inference.coefficients import nearest
 from rrdph_jax.inference.planning import plan_problems
 from rrdph_jax.inference.starts import Starts, carried_predictors
@@ -99,6 +99,13 @@ class JointStrategy(Strategy):
         return all(menu.is_stepwise for menu in self._menus)
 
     def _open(self) -> None:
+        for recipe, start in self._last_resorts():
+            self.trials.start(recipe, self.rows, self._starts(recipe, STARTS), start)
+        self.trials.wait()
+
+    def _last_resorts(self) -> list[tuple[Any, Start | None]]:
+        """The first candidates, each with its start."""
+        found: list[tuple[Any, Start | None]] = []
         winners = [own.winner() for own in self.alone.values()]
         own = [x.recipe for x in winners]
         moves = {
@@ -115,9 +122,8 @@ class JointStrategy(Strategy):
             if not (quick and self._is_stepwise):
                 quick += itertools.islice(filter(self._is_quick, variants[1:]), 1)
             start = _FromWinners([x.warm_start() for x in winners], k)
-            for recipe in quick or variants[-1:]:
-                self.trials.start(recipe, self.rows, self._starts(recipe, STARTS), start)
-        self.trials.wait()
+            found += [(recipe, start) for recipe in quick or variants[-1:]]
+        return found
 
     def _variants(self, recipe: JointRecipe) -> Iterator[JointRecipe]:
         """The rewards as they won alone, and then in forms that are ever easier to compute."""

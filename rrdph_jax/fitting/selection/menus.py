@@ -49,9 +49,9 @@ def menu_for(
 def _least_reward(rows: Observations) -> int:
     """What every visit seems to pay, if many subjects have paid just that."""
     seen = rows.take(rows.has_reward)
-    if not len(seen) or np.asarray(seen.reward).dtype.kind == "f":
+    if not len(seen) or np.asarray(seen.totals).dtype.kind == "f":
         return 0
-    reward, time = np.asarray(seen.reward), np.asarray(seen.time)
+    reward, time = np.asarray(seen.totals), np.asarray(seen.time)
     least = int((reward // time).min())
     on_the_floor = seen.weights @ (reward == least * time)
     return least if on_the_floor >= max(_ON_THE_FLOOR * seen.n_obs, _FEWEST_ON_THE_FLOOR) else 0
@@ -86,7 +86,7 @@ def _laws(
     if not rows.shows_rewards:
         return ("geometric",), ("geometric",)
     has_histories, rows = rows.has_histories, rows.stretches
-    reward, time = np.asarray(rows.reward), np.asarray(rows.time)
+    reward, time = np.asarray(rows.totals), np.asarray(rows.time)
     if np.any(reward % 1):
         return ("gamma",), ("gamma",)
     at_ceiling = np.average(

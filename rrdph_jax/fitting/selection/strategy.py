@@ -13,8 +13,9 @@ from typing import Any
 import numpy as np
 
 from rrdph_jax.data.observations import Observations
+from rrdph_jax.fitting.selection.clock import StoppedError
 from rrdph_jax.fitting.selection.recipes import Menu, Proposal, simplifications
-from rrdph_jax.fitting.selection.trials import STARTS, Trial, Trials
+from rrdph_jax.fitting.selection.trials import STARTS, Start, Trial, Trials
 
 _FEWER_STARTS = 4
 _FEW_SUBJECTS = 500
@@ -53,12 +54,26 @@ class Strategy:
         """Try the candidates, and polish the winner."""
         steps = self.steps()
         clock = self.trials.clock
-        clock.has_result = lambda: bool(self.eligible())
-        for k, (_, _, step) in enumerate(steps):
-            self.steps_left = [words for words, _, _ in steps[k:]]
-            clock.to_come = sum(count for _, count, _ in steps[k + 1 :])
-            step()
-        self.steps_left = []
+        try:
+            for k, (_, _, step) in enumerate(steps):
+                self.steps_left = [words for words, _, _ in steps[k:]]
+                clock.to_come = sum(count for _, count, _ in steps[k + 1 :])
+                step()
+            self.steps_left = []
+        except StoppedError:
+            for recipe, warm in self._last_resorts():
+                if not self.eligible():
+                    self.trials.finish_only(recipe, warm)
+
+    def _last_resorts(self) -> list[tuple[Any, Start | None]]:
+        """Candidates to finish when the time is up and none is done, the most promising first."""
+        screened = [x for x in self._ranked(self.trials.all, self.quick) if x.rows is not self.rows]
+        found: list[tuple[Any, Start | None]] = []
+        found += [(self.menu.completed(x.recipe), x.warm_start()) for x in screened]
+        found += [
+            (x, None) for x in (self.menu.papers(), *map(self.menu.completed, self.menu.opening()))
+        ]
+        return [x for x in found if x[0].law in self.menu.laws]
 
     def _open(self) -> None:
         self.trials.start(self.menu.papers(), self.rows, _FEWER_STARTS)

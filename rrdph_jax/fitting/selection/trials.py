@@ -3,6 +3,7 @@
 import concurrent.futures
 import copy
 import dataclasses
+import functools
 import math
 import threading
 import time
@@ -109,6 +110,7 @@ class Trials:
         self._options = dataclasses.replace(exact, max_iter=_MOST_ITERATIONS, tol=tolerance)
         self._say = say
         self._stop = threading.Event()
+        self._given_up: list[Trial] = []
         self._running: list[concurrent.futures.Future[None]] = []
         # Compiling takes as long as fitting, and leaves the other cores free. On a mesh, calls must
         # come in one order.
@@ -123,6 +125,8 @@ class Trials:
         self, recipe: Any, rows: Observations, starts: int, warm: Start | None = None
     ) -> None:
         """Begin to fit a candidate, unless it has been begun already."""
+        if self.all:
+            self.clock.check()
         if not self.has(recipe.model, rows):
             trial = Trial(recipe, rows)
             self.all.append(trial)
@@ -147,6 +151,16 @@ class Trials:
                 self.clock.check()
             future.result()
         self.clock.check()
+
+    def finish_only(self, recipe: Any, warm: Start | None = None) -> None:
+        """Past the time limit: give up all else, and fit this candidate to all the rows."""
+        running = (x for x in self.all if x.rows is self._rows and x not in self._given_up)
+        trial = next((x for x in running if x.recipe.model == recipe.model), None)
+        self._given_up += [x for x in self.all if x is not trial]
+        if trial is None:
+            self.all.append(trial := Trial(recipe, self._rows))
+            self._submit(trial, functools.partial(self._fit, trial, 1, warm))
+        concurrent.futures.wait(self._running[self.all.index(trial) :][:1])
 
     def polish(self, trial: Trial) -> None:
         """Take a candidate's fit to the tolerance of `fit`.
@@ -200,13 +214,14 @@ class Trials:
 
         self._running.append(self._pool.submit(guarded))
         if self._exact.placement.mesh:
-            self.wait()
+            self._running[-1].result()
 
     def _teller(self, trial: Trial) -> Say:
         def say(doing: str) -> None:
-            if self._stop.is_set():
+            if self._stop.is_set() or trial in self._given_up:
                 raise StoppedError
-            self.clock.check()
+            if trial.fit is not None:
+                self.clock.check()
             outlook = self.clock.outlook(sum(x.is_over for x in self.all), len(self.all))
             state = "compiling" if doing.endswith(COMPILING) else "fitting"
             self._say(f"{outlook}; {state} the {title(trial.recipe.model)}")

@@ -42,6 +42,9 @@ DRAWS_AT_ONCE = 10
 _SPREAD = 2.0
 # A shorter warm-up would estimate the scales worse than the Hessian does.
 _WARMUP_FOR_MASS_MATRIX = 300
+# NumPyro restarts the step size at ten times its value when a tenth of such a warm-up is left,
+# which is too late to bring it down. In a shorter one it never does.
+_SHORT_WARMUPS = range(20, 150)
 
 
 class Tuning(NamedTuple):
@@ -50,6 +53,19 @@ class Tuning(NamedTuple):
     warmup: int
     target_accept: float
     max_tree_depth: int = 8
+
+    @property
+    def steps_told(self) -> int:
+        """The length of the warm-up for NumPyro's schedule."""
+        return (
+            min(self.warmup, _SHORT_WARMUPS.start - 1)
+            if self.warmup < _SHORT_WARMUPS.stop
+            else self.warmup
+        )
+
+    def as_told(self, i: Array) -> Array:
+        """An iteration's number in that schedule, whose warm-up ends when ours does."""
+        return jnp.maximum(i - (self.warmup - self.steps_told), 0)
 
 
 class Draws(NamedTuple):
@@ -189,7 +205,7 @@ def _kernel(
     begin, step = hmc(energy, algo="NUTS")
     state = begin(
         start,
-        tuning.warmup,
+        tuning.steps_told,
         step_size=0.5,
         adapt_mass_matrix=tuning.warmup >= _WARMUP_FOR_MASS_MATRIX,
         target_accept_prob=tuning.target_accept,
@@ -197,7 +213,11 @@ def _kernel(
         trajectory_length=None,
         rng_key=key,
     )
-    return state, step
+
+    def draw(state: HMCState) -> HMCState:
+        return step(state._replace(i=tuning.as_told(state.i)))._replace(i=state.i + 1)
+
+    return state, draw
 
 
 @program("tuning", store=LARGE)

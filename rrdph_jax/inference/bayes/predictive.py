@@ -19,7 +19,6 @@ from rrdph_jax.inference.bayes.sites import prior_sites
 from rrdph_jax.inference.bound import draw_outcomes
 from rrdph_jax.models.family import Key
 from rrdph_jax.models.setup import Setup
-from rrdph_jax.warning import warn
 
 SITES = {"reward": "reward_coefficients"}
 # A wild draw from a prior is stopped here, so that its time and its total still fit in an integer.
@@ -37,7 +36,11 @@ def predictive_model(setup: Setup, priors: Mapping[Key, Distribution] | None) ->
     units = [focus.data.reward_unit for focus in setup.focuses]
     chain = setup.chain[setup.data.runs.firsts]
     if np.any(chain[setup.data.runs.owner] != setup.chain):
-        warn("Covariates change over these histories. The draws keep each subject's first ones.")
+        raise ParameterError(
+            "Covariates change over these histories, which the predictive model cannot follow. "
+            "Draw the outcomes with simulate(model, params, data), or with "
+            "model.bind(data, max_time, readings=1).sample."
+        )
 
     def iem() -> None:
         given = {site: _substituted(block) for block, site in SITES.items()}

@@ -248,6 +248,11 @@ def _check_given(family: IEMFamily, given: Mapping[Key, Distribution]) -> None:
             )
         if prior.is_discrete or isinstance(_innermost(prior), Delta):
             raise ParameterError(f"priors: the prior of {key!r} must be continuous.")
+        if biject_to(prior.support).inverse_shape(prior.shape()) != prior.shape():
+            raise ParameterError(
+                f"priors: the prior of {key!r} ties its terms to a fixed sum, and each must be "
+                "free. For effects that sum to 0, write C(x, contr.sum) in the formula."
+            )
 
 
 def _block_prior(

@@ -1,0 +1,183 @@
+"""A later table is read as a fit's own was, or refused with the name of what it lacks."""
+
+import dataclasses
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from rrdph_jax.analysis.fitted import FittedModel
+from rrdph_jax.data.columns import Column, find_column, fold
+from rrdph_jax.data.files.tables import read_rows, read_table
+from rrdph_jax.data.messages import listing, show, suggest
+from rrdph_jax.data.numerals import NO_NUMBER
+from rrdph_jax.data.observations import Observations
+from rrdph_jax.data.reader import read_observations
+from rrdph_jax.errors import DataError
+from rrdph_jax.models.iem_family import IEMFamily
+from rrdph_jax.warning import quietly
+
+# For each role: what a column of it has to hold, in a table that has no need of one.
+_DECLARING = {
+    "reward": "If the rewards are unknown, add it with empty cells",
+    "event": "If all are still running, add it with false in every row",
+    "weights": "If each row is a single subject, add it with 1 in every row",
+    "subject": "If each row is a whole subject, add it with another label in every row",
+    "entry": "If all were in the data from their start, add it with 0 in every row",
+    "exit": "If the exits are unknown, add it with empty cells",
+    "deadline": "If there are no deadlines, add it with empty cells",
+}
+
+
+def read_later(estimate: FittedModel, source: Any, unneeded: Collection[str] = ()) -> Observations:
+    """The rows of a table. It may lack the columns of the roles that are `unneeded`."""
+    columns = columns_of(estimate)
+    names = [name for own in columns.values() for name in own]
+    with quietly():
+        frame = table_for(estimate, source, names)
+    present = set(map(fold, frame.columns))
+    lacking = {
+        role: absent
+        for role, own in columns.items()
+        if (absent := [x for x in own if fold(x) not in present and not _has(frame, x)])
+    }
+    if not estimate.has_random_rewards and "time" in columns:
+        unneeded = {*unneeded, "reward"}
+    if "time" not in lacking:
+        spared = {*unneeded, *_without_bearing(frame, columns, lacking)}
+        for role in (x for x in lacking if x not in spared):
+            raise _lacks(frame, role, lacking[role])
+    given = {role: name for role, name in estimate.columns.items() if role in columns}
+    given |= dict.fromkeys([*(set(lacking) - {"time"}), *({"time", "reward"} - set(columns))])
+    return _read(estimate, source, names, given)
+
+
+def written_out(estimate: FittedModel, source: Any) -> Any:
+    """The source, with subjects who are running if they are written out with no word of events.
+
+    That is a dict or a single row, with no column beside the time, the rewards and the covariates.
+    """
+    source = source.to_dict() if isinstance(source, pd.Series) else source
+    is_row = isinstance(source, pd.DataFrame) and len(source) == 1
+    if estimate.columns["event"] is None or not (is_row or isinstance(source, Mapping)):
+        return source
+    columns = columns_of(estimate)
+    known = [*estimate.family.variables, *columns["time"], *columns.get("reward", ())]
+    if not set(map(fold, source)) <= set(map(fold, known)):
+        return source
+    source = source.copy() if is_row else dict(source)
+    source[estimate.columns["event"]] = False
+    return source
+
+
+def read_again(estimate: FittedModel, source: Any) -> Observations:
+    """The table that was fitted, with no column that it was not read with."""
+    names = [name for own in columns_of(estimate).values() for name in own]
+    return _read(estimate, source, names, {"subject": None} | estimate.columns)
+
+
+def columns_of(estimate: FittedModel) -> dict[str, list[Any]]:
+    """The columns that the estimate's rows were read with, by their roles."""
+    columns = estimate.columns | {
+        "reward": [*estimate.family.reward_names] or estimate.columns["reward"]
+    }
+    return {role: x if isinstance(x, list) else [x] for role, x in columns.items() if x is not None}
+
+
+def table_for(
+    estimate: FittedModel,
+    source: Any,
+    expect: Sequence[Hashable] = (),
+    verbatim: Sequence[Hashable] = (),
+    **file_format: Any,
+) -> pd.DataFrame:
+    """A source's table, with the subjects, the groups and the categories as they were written."""
+    return read_table(source, expect=expect, **_keeping(estimate, verbatim), **file_format)
+
+
+def check_read_alike(estimate: FittedModel, rows: Observations) -> None:
+    """Refuse rows that have the estimate's events or weights, and were read without them."""
+    for role in "event", "weights":
+        name = estimate.columns[role]
+        if name is not None and rows.columns[role] is None and _has(rows.covariates, name):
+            raise DataError(
+                f"The fit was read with {role}={show(name)}, and these rows without, though they "
+                "have that column. Read them with it, or pass the table itself."
+            )
+
+
+def units_of(estimate: FittedModel) -> dict[Any, float]:
+    """Each reward's unit, by its name."""
+    units = (estimate.whole or estimate).reward_unit
+    return units if estimate.family.reward_names else {None: units}
+
+
+def _has(frame: pd.DataFrame, name: Hashable) -> bool:
+    try:
+        find_column(frame, name)
+    except DataError:
+        return False
+    return True
+
+
+def _without_bearing(
+    frame: pd.DataFrame, columns: dict[str, list[Any]], lacking: Collection[str]
+) -> set[str]:
+    """The roles whose columns could tell nothing of these rows."""
+    if not lacking or "time" not in columns:
+        return set()
+    if not (Column.of(frame, *columns["time"]).times() > 0).any():
+        return set(_DECLARING) - {"weights"}
+    roles = {"subject"} if len(frame) == 1 else set()
+    has_events = "event" in columns and "event" not in lacking
+    if has_events and not (Column.of(frame, *columns["event"]).truths() == 1).any():
+        roles |= {"exit", "deadline"}
+    return roles
+
+
+def _lacks(frame: pd.DataFrame, role: str, names: list[Any]) -> DataError:
+    return DataError(
+        f"There is no column {listing(map(show, names))}, which the fit was read with for its "
+        f"{role}.{suggest(str(names[0]), frame.columns)} {_DECLARING[role]}."
+    )
+
+
+def _keeping(estimate: FittedModel, wanted: Sequence[Hashable] = ()) -> dict[str, Any]:
+    """The options that keep text from being taken for numbers or for gaps."""
+    designs = estimate.family.designs if isinstance(estimate.family, IEMFamily) else ()
+    levels = [(x, {c for own in x.levels.values() for c in own}) for x in designs]
+    # A category such as "None" would pass for a gap among numbers, and "NA" among any text.
+    labels = [
+        x for d, own in levels if {c.lower() for c in own} & NO_NUMBER for x in d.label_variables
+    ]
+    columns = columns_of(estimate)
+    used = {
+        *map(fold, estimate.family.variables),
+        *(fold(x) for own in columns.values() for x in own),
+    }
+    verbatim = [x for design, own in levels if "NA" in own for x in design.label_variables]
+    verbatim += columns.get("subject", [])
+    verbatim += [str(x) for x in wanted if x is not None and fold(x) not in used]
+    return {"labels": labels, "verbatim": verbatim}
+
+
+def _read(
+    estimate: FittedModel, source: Any, expect: list[Any], columns: dict[str, Any]
+) -> Observations:
+    """Read these columns, and leave to the table what the estimate's rows did not settle."""
+    names = estimate.family.reward_names
+    parts = zip(names or [None], estimate.family.layout.parts, strict=True)
+    units = {name: units_of(estimate)[name] for name, part in parts if part.law.is_discrete}
+    options = {x: None for x in estimate.declined if x != "cumulative"} | columns
+    if columns["reward"] is not None:
+        options |= {"reward": list(names)} if names else {}
+        options["reward_unit"] = units if names else units.get(None)
+    if columns.get("subject") is not None and (
+        estimate.cumulative or "cumulative" in estimate.declined
+    ):
+        options["cumulative"] = estimate.cumulative
+    keeping = _keeping(estimate)
+    if not keeping["labels"]:
+        return read_observations(source, **options)
+    frame, named = read_rows(source, expect=expect, **keeping)
+    return dataclasses.replace(read_observations(frame, **options), source_rows=named)
