@@ -74,6 +74,9 @@ class Machine:
             self.cores = sorted(os.sched_getaffinity(0))
         self.cpu_cores = self.cores[:CPU_CORES]
         self.settings = {"PYTHONPATH": str(HERE.parent)}
+        # The check needs the CPU beside the card.
+        if "cpu" not in (platforms := os.environ.get("JAX_PLATFORMS") or "cpu"):
+            self.settings["JAX_PLATFORMS"] = f"{platforms},cpu"
 
     @contextlib.contextmanager
     def start(self, arguments: list[str], **settings: str) -> Iterator[subprocess.Popen]:

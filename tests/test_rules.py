@@ -89,6 +89,21 @@ def test_a_table_may_declare_that_its_rows_are_running_single_and_whole():
         assert found.item() == pytest.approx(2 * worth(fitted(), 3))
 
 
+@pytest.mark.filterwarnings("ignore:.*comes after")
+@pytest.mark.parametrize("delimiter", ["\t", ";"])
+def test_a_fit_remembers_its_decimal_comma(delimiter, tmp_path):
+    def file(name, cells):
+        pd.DataFrame({"time": 3, "reward": cells}).to_csv(tmp_path / name, sep=delimiter)
+        return tmp_path / name
+
+    data = rr.read_observations(file("a.txt", ["1.204,50", "988,10"]), reward_unit=1)
+    rr.fit(MODEL, data, fixed=fitted().params).save(tmp_path / "fit.json")
+    ahead = rr.load(tmp_path / "fit.json").forecast(file("b.txt", ["1.234"]), horizon=1, draws=0)
+    assert (
+        ahead.subjects.ultimate_reward - ahead.subjects.expected_reward
+    ).item() == pytest.approx(1234)
+
+
 def test_rows_that_were_read_without_their_events_are_refused():
     rows = rr.read_observations(ledger(1), **NAMES | {"event": None})
     with pytest.raises(rr.DataError, match="event='Left'"):
@@ -130,6 +145,7 @@ def test_a_label_comes_back_as_it_was_written(kind, saved, tmp_path):
         assert list(map(str, ahead.subjects.index)) == list(table.Who.unique())
         assert set(map(str, ahead.total.index)) == set(table.Group)
         assert rr.read_observations(source, **NAMES).index.equals(ahead.subjects.index)
+    assert set(fitted().forecast(table, 1, by="Group", draws=0).total.index) == set(table.Group)
     assert list(fitted().log_prob(table).index) == list(table.Who.unique())
 
     def as_text(path):

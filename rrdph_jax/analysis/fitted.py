@@ -75,6 +75,7 @@ class FittedModel(abc.ABC):
         saved_longest_time: The longest time in those rows, if the file has it.
         cumulative: Whether the data's rewards were running totals.
         declined: See `Observations`.
+        decimal_comma: Likewise.
         whole: For one of the `focuses`, the estimate that it is of.
     """
 
@@ -90,6 +91,7 @@ class FittedModel(abc.ABC):
     saved_longest_time: int | None = None
     cumulative: bool = False
     declined: tuple[str, ...] = ()
+    decimal_comma: str | None = None
     whole: "FittedModel | None" = None
 
     @property

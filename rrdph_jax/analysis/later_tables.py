@@ -1,13 +1,14 @@
 """A later table is read as a fit's own was, or refused with the name of what it lacks."""
 
 import dataclasses
+import functools
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 
 from rrdph_jax.analysis.fitted import FittedModel
-from rrdph_jax.data.columns import Column, find_column, fold
+from rrdph_jax.data.columns import Column, Convention, Kind, find_column, fold
 from rrdph_jax.data.files.tables import read_rows, read_table
 from rrdph_jax.data.messages import listing, show, suggest
 from rrdph_jax.data.numerals import NO_NUMBER
@@ -62,7 +63,7 @@ def written_out(estimate: FittedModel, source: Any) -> Any:
     if estimate.columns["event"] is None or not (is_row or isinstance(source, Mapping)):
         return source
     columns = columns_of(estimate)
-    known = [*estimate.family.variables, *columns["time"], *columns.get("reward", ())]
+    known = [*estimate.family.variables, *columns.get("time", ()), *columns.get("reward", ())]
     if not set(map(fold, source)) <= set(map(fold, known)):
         return source
     source = source.copy() if is_row else dict(source)
@@ -177,7 +178,17 @@ def _read(
     ):
         options["cumulative"] = estimate.cumulative
     keeping = _keeping(estimate)
-    if not keeping["labels"]:
+    if not keeping["labels"] and estimate.decimal_comma is None:
         return read_observations(source, **options)
     frame, named = read_rows(source, expect=expect, **keeping)
+    if estimate.decimal_comma is not None:
+        # Alone, a cell such as 1.234 would pass for a decimal.
+        trained = Convention(Kind.NUMBERS, ",", estimate.decimal_comma or None)
+        for role in {"time", "reward", "weights", "entry", "deadline"} & set(columns_of(estimate)):
+            for name in filter(functools.partial(_has, frame), columns_of(estimate)[role]):
+                column = dataclasses.replace(
+                    Column.of(frame, name, named.describe), trained=trained
+                )
+                if column.written.readings.ambiguous.any():
+                    frame[column.name] = column.numbers()
     return dataclasses.replace(read_observations(frame, **options), source_rows=named)

@@ -185,7 +185,7 @@ def check_no_clock(
     for name in (x for x in estimate.family.variables if fold(x) not in map(fold, held)):
         cells = Column.of(rows.stretches.covariates, name)
         is_clock = cells.name == rows.columns["time"]
-        if cells.is_numeric and len(steps) >= _STEPS_OF_A_CLOCK:
+        if cells.is_numeric and len(steps) >= _STEPS_OF_A_CLOCK and rows.runs.counts.max() > 2:
             rates = np.diff(cells.numbers())[is_later[1:]] / steps
             is_clock |= bool(rates[0]) and np.allclose(rates, rates[0], rtol=1e-3, atol=0)
         if is_clock:

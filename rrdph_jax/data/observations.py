@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from rrdph_jax.data.amounts import Paid, check_real, check_whole, read_weights, whole_if_possible
+from rrdph_jax.data.cells import DECIMAL, DECIMAL_HINT, DELIMITER
 from rrdph_jax.data.columns import Column, find_column
 from rrdph_jax.data.messages import RowNames, as_positions, listing, name_subjects, show
 from rrdph_jax.data.schemes import SCHEMES, Side, Window
@@ -246,6 +247,13 @@ class Observations:
         With a subject column, they are the subjects' labels.
         """
         return self.covariates.index
+
+    @property
+    def decimal_comma(self) -> str | None:
+        """If the source had decimal commas, its delimiter or else ""; and None if it had not."""
+        attrs = self.covariates.attrs
+        has_commas = (attrs.get(DECIMAL) or attrs.get(DECIMAL_HINT)) == ","
+        return attrs.get(DELIMITER) or "" if has_commas else None
 
     @property
     def has_several_rewards(self) -> bool:

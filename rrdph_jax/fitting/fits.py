@@ -297,6 +297,7 @@ def _result(
         columns=data.columns,
         cumulative=data.cumulative,
         declined=data.declined,
+        decimal_comma=data.decimal_comma,
         data=data,
         log_likelihood=setup.log_likelihood(best.theta, best.value),
         n_params=geometry.n_params,

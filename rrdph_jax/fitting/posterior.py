@@ -116,6 +116,7 @@ def sample_posterior(
         columns=best.columns,
         cumulative=best.cumulative,
         declined=best.declined,
+        decimal_comma=best.decimal_comma,
         data=setup.data,
         draws=found.theta,
         diverging=found.diverging,

@@ -34,6 +34,8 @@ def family_json(family: Family) -> dict[str, Any]:
     """An IEM's options and designs, or the distribution that a free-form fit started from."""
     model = family.model
     if isinstance(family, IEMFamily):
+        for part in model.parts.values():
+            named_law(law_class(part.law))
         options = {} if model.is_the_papers else {name: getattr(model, name) for name in _OPTIONS}
         paying = {"reward_model": model.reward_model, "law": model.law}
         if model.rewards is not None:

@@ -150,6 +150,8 @@ def _estimate_json(estimate: FittedModel) -> dict[str, Any]:
     if estimate.cumulative:
         entries["cumulative"] = True
     entries["declined"] = list(estimate.declined)
+    if estimate.decimal_comma is not None:
+        entries["decimal_comma"] = estimate.decimal_comma
     if estimate.longest_time is not None:
         entries["longest_time"] = estimate.longest_time
     if (spans := sketch(estimate)) is not None:
@@ -175,6 +177,7 @@ def _read_estimate(saved: Section, classes: Mapping[str, type]) -> FittedModel:
         "cumulative": "cumulative" in saved and saved.get("cumulative", bool),
         # Before version 4, a fit took its readings for what they were without a question.
         "declined": tuple(saved.texts("declined")) if "declined" in saved else ("cumulative",),
+        "decimal_comma": saved.get("decimal_comma", str) if "decimal_comma" in saved else None,
         "saved_sketch": _read_sketch(saved, family),
         "saved_longest_time": saved.get("longest_time", int) if "longest_time" in saved else None,
     }

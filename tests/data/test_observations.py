@@ -49,7 +49,7 @@ def test_fields():
     assert not as_observations(source).event.any()
     assert repr(data) == (
         "Observations(2 rows, time 'Time' from 1 to 2, reward 'reward' from 0 to 5, "
-        "total weight 2.5)"
+        "2 censored, total weight 2.5)"
     )
 
 

@@ -94,7 +94,7 @@ def plain_log_probs(setup, theta):
             joint = core.close(cells[time - 1, :, total], closing)
         return jnp.where(seen, joint, core.close(flat[time - 1, :, 0], closing))
 
-    drawn = np.where(data.has_reward, data.reward - layout.least * data.time, 1)
+    drawn = np.where(data.has_reward, data.totals - layout.least * data.time, 1)
     numbers = table[3 * setup.chain + data.sides]
     return jax.vmap(of_row)(numbers, data.time, drawn, data.event, data.has_reward)
 

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 from scipy.special import expit, logit
@@ -30,7 +31,7 @@ def test_one_step_matches_the_reference():
 
 
 def test_the_regression_step_solves_the_papers_weighted_regressions():
-    table = small_table(n=60)
+    table = pd.DataFrame(small_table(n=60)).drop(columns="event")
     new = steps(SMALL_MODEL, table, 1, init=SMALL_TRUTH).params
     levels = np.column_stack([np.ones(3), [1, 2, 3]])
     scores = {block: np.zeros(2) for block in new}

@@ -93,8 +93,9 @@ def read_rows(
     return frame, rows
 
 
-def _tidied(frame: pd.DataFrame, attrs: dict[Hashable, object]) -> tuple[pd.DataFrame, RowNames]:
-    frame.attrs = frame.attrs | attrs
+def _tidied(frame: pd.DataFrame, attrs: dict[Hashable, Any]) -> tuple[pd.DataFrame, RowNames]:
+    verbatim = [*frame.attrs.get(VERBATIM, []), *attrs.get(VERBATIM, [])]
+    frame.attrs = frame.attrs | attrs | ({VERBATIM: sorted(set(verbatim))} if verbatim else {})
     for level, name in reversed(list(enumerate(frame.index.names))):
         if name is not None and fold(name) not in map(fold, frame.columns):
             frame.insert(0, name, frame.index.get_level_values(level))
