@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.custom_batching import custom_vmap, sequential_vmap
+from jax.custom_batching import custom_vmap
 from jaxtyping import Array, ArrayLike, Bool, PyTree
 
 from rrdph_jax.arrays import next_multiple
@@ -33,18 +33,22 @@ class Batching:
     size: int
 
     def __call__(self, function: Callable[..., Result]) -> Callable[..., Result]:
-        if self.size == 1:
-            return sequential_vmap(function)
         wrapped = custom_vmap(function)
+        # One at a time holds for any further `vmap` around this one too.
+        of_member = wrapped if self.size == 1 else function
 
         @wrapped.def_vmap
         def _(count: int, is_batched: PyTree, *arguments: PyTree) -> tuple[Result, PyTree]:
             leaves, structure = jax.tree.flatten(arguments)
             batched = {k: leaves[k] for k, flag in enumerate(jax.tree.leaves(is_batched)) if flag}
+            if not batched:
+                # Only tangents are, as with a Hessian's columns. JAX takes those side by side.
+                results = function(*arguments)
+                return results, jax.tree.map(lambda _: False, results)
 
             def member(own: dict[int, Array]) -> Result:
                 merged = [own.get(k, leaf) for k, leaf in enumerate(leaves)]
-                return function(*jax.tree.unflatten(structure, merged))
+                return of_member(*jax.tree.unflatten(structure, merged))
 
             results = self.map(member, batched)
             return results, jax.tree.map(lambda _: True, results)

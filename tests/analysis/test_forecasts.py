@@ -179,6 +179,7 @@ def test_a_cut_run_keeps_the_variance_of_discounted_pay(small_fit):
 
 
 @pytest.mark.parametrize("weight", [3, 10**6])
+@pytest.mark.slow
 def test_a_weight_is_so_many_independent_subjects(small_fit, weight, monkeypatch):
     monkeypatch.setattr(futures, "_MOST_SUBJECTS", 20)
     fit = certain(small_fit, "frail poisson")

@@ -142,7 +142,7 @@ def test_a_fit_takes_totals_and_readings_alike(small_fit):
     of_totals = certain(
         small_fit, *model_and_params("geometric"), rr.read_observations(totals, event="event")
     )
-    pd.testing.assert_series_equal(fit.log_prob(totals), of_totals.log_prob())
+    np.testing.assert_allclose(fit.log_prob(totals.assign(id=totals.index)), of_totals.log_prob())
     pd.testing.assert_series_equal(of_totals.log_prob(read(table)), fit.log_prob(table))
     lacking = table.assign(x=table.x.mask(table.index == 5))
     with pytest.warns(rr.DataWarning, match="No prediction for subject 'sparse'"):

@@ -1,6 +1,7 @@
 """Count the kernels that a call runs on the CPU."""
 
 import tempfile
+import warnings
 from pathlib import Path
 
 import jax
@@ -18,4 +19,6 @@ def count_kernels(function, *arguments):
         (path,) = Path(folder).rglob("*.xplane.pb")
         planes = jax.profiler.ProfileData.from_file(str(path)).planes
         events = [event for plane in planes for line in plane.lines for event in line.events]
-        return sum("hlo_op" in dict(event.stats) for event in events)
+        # jaxlib makes the type of these on first use, and aborts if Python's warning is an error.
+        with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+            return sum("hlo_op" in dict(event.stats) for event in events)

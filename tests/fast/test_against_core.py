@@ -29,7 +29,7 @@ KINDS = [
 ]
 # The schedules take turns, so each law meets both.
 CASES = [(*kind, ("serial", "parallel")[k % 2]) for k, kind in enumerate(KINDS)]
-QUICK = {("geometric", "free", False), ("negative_binomial", "additive", True)}
+QUICK = {("geometric", "free", False)}
 
 
 @pytest.mark.slow

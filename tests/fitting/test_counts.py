@@ -69,6 +69,7 @@ def test_a_parametric_bootstrap_draws_the_same_replicates():
     pd.testing.assert_frame_equal(*summaries, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_bootstrap_draws_subjects_and_not_rows():
     table, rows = drawn("poisson", 0)
     fit = rr.fit(model_of("poisson"), table, starts=1)

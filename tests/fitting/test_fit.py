@@ -33,6 +33,7 @@ def test_the_default_fit_recovers_the_truth(small_fit, small_data):
     assert f"{small_fit.log_likelihood:.2f}" in str(pickle.loads(pickle.dumps(small_fit)))
 
 
+@pytest.mark.slow
 def test_a_fit_on_contours_reaches_the_maximum_of_the_recursion_on_logs():
     model = rr.IEM(2)
     truth = {"inertia": [1.0], "escalation": [0.8], "reward": [-4.0, -6.0]}

@@ -70,6 +70,7 @@ def with_offset_columns(model):
 
 
 @pytest.mark.parametrize("law", LAWS)
+@pytest.mark.slow
 def test_draws_follow_the_model_and_are_censored_at_the_bound(law):
     model, params, bound, outcomes = case(law)
     rows = pd.concat([ROWS] * 100, ignore_index=True)

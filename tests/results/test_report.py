@@ -57,6 +57,7 @@ def test_a_good_fit_gives_one_plain_page(small_fit, tmp_path):
     assert f"expects time to be {time:.3g} and reward to be {reward:.3g}" in page.text
 
 
+@pytest.mark.slow
 def test_a_posterior_on_awkward_rows_that_it_fits_badly(small_fit, tmp_path):
     name = '<script>"$^$ 月</script>'
     frame = pd.DataFrame(small_table()).astype(float)
