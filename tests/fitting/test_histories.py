@@ -1,16 +1,19 @@
 """Fits of histories, and all that is built on a fit."""
 
-import jax
+import dataclasses
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from numpyro.infer import Predictive
+from numpyro.distributions import Normal
 from scipy.special import expit
 
 import mixed_readings
 import rrdph_jax as rr
+from rrdph_jax.inference.bayes.priors import describe_priors, make_priors
 from rrdph_jax.models.redraw import redraw
+from rrdph_jax.models.setup import set_up
 from tests.histories import Listed, model_and_params, read, table_of
 
 pytestmark = pytest.mark.slow
@@ -115,9 +118,16 @@ def test_a_posterior_goes_by_subject(fit):
     assert np.all(np.abs(posterior.theta - fit.theta) < 0.8 * errors)
     terms = posterior.to_arviz(thin=30).log_likelihood
     assert terms.row.values.tolist() == fit.data.index.tolist()
-    with pytest.warns(rr.DataWarning, match="first ones"):
-        drawing = rr.numpyro_model(MODEL, fit.data, predictive=True)
-    assert Predictive(drawing, num_samples=2)(jax.random.key(0))["time"].shape == (2, 300)
+    with pytest.raises(rr.ParameterError, match="Covariates change"):
+        rr.numpyro_model(MODEL, fit.data, predictive=True)
+    # Under priors that all but fix the coefficients, lives are those that `simulate` draws.
+    priors = {block: Normal(np.array(x), 1e-6) for block, x in TRUTH.items()}
+    words = describe_priors(make_priors(set_up(MODEL, fit.data), priors))
+    drawn = dataclasses.replace(posterior, priors=words).to_arviz(thin=6, prior=priors)
+    lives = pd.concat([rr.simulate(MODEL, TRUTH, fit.data, 100 + seed) for seed in range(20)])
+    for name in "time", "reward":
+        found = float(drawn.prior_predictive[name].mean())
+        assert found == pytest.approx(lives[name].mean(), abs=4 * np.sqrt(2) * lives[name].sem())
 
 
 def test_a_saved_fit_reads_running_totals_as_the_original_did(fit, tmp_path):
