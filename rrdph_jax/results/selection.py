@@ -28,8 +28,8 @@ class Selection:
             the arguments of `IEM`, then `n_params`, `log_likelihood`, `aic`, `bic`, `criterion`
             (lower is better), `delta` (from the winner's), `is_paper`, `status` and `seconds`.
             A candidate that was not fitted to all the rows has no scores.
-        fits: Those that were, by the table's index. Only the winner has been taken to the full
-            tolerance of `fit`.
+        fits: Those that were, by the table's index. Only the winner, and any that ties with it,
+            has been taken to the full tolerance of `fit`.
         criterion: "aic", "bic" or "cv".
         interrupted: Whether Ctrl-C cut the search short.
         not_tried: The candidates and the steps that Ctrl-C or `max_seconds` left unfinished.

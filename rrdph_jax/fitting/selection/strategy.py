@@ -24,6 +24,8 @@ _CLIMBING_ROUNDS = 3
 _PRUNING_ROUNDS = 2
 # A gain in the criterion that is worth another candidate.
 _WORTHWHILE = 1.0
+# The criterion of a candidate that has not been polished may still fall by about this.
+_TIE = 0.1
 # A candidate may still come to win if it is behind by no more than this, and this for each subject.
 _MARGIN, _MARGIN_A_SUBJECT = 6.0, 0.03
 
@@ -101,9 +103,14 @@ class Strategy:
     def _polish(self) -> None:
         polished: list[Trial] = []
         # A better optimum under the penalty may have a worse criterion, and lose the lead.
-        while (leader := self.winner()) not in polished:
-            self.trials.polish(leader)
-            polished.append(leader)
+        while rough := [x for x in self._leaders() if x not in polished]:
+            self.trials.polish(rough[0])
+            polished.append(rough[0])
+
+    def _leaders(self) -> list[Trial]:
+        """The winner, and those that may be behind it only for want of their last digits."""
+        leader = self.winner()
+        return [leader, *(x for x in self.eligible() if self.score(x) < self.score(leader) + _TIE)]
 
     def winner(self) -> Trial:
         """The best trial so far. Where cross-validation has no score yet, AIC's order stands."""
