@@ -74,12 +74,13 @@ def run(code, **variables):
 def test_the_devices_that_are_asked_for_do_the_work():
     code = """
         from rrdph_jax import programs
+        from rrdph_jax.arguments import is_concrete
 
         used, call = set(), programs._Compiled.__call__
 
         def recording(self, *args):
             result = call(self, *args)
-            used.update(x.device.id for x in jax.tree.leaves(result) if jax.core.is_concrete(x))
+            used.update(x.device.id for x in jax.tree.leaves(result) if is_concrete(x))
             return result
 
         def devices_of(work):
