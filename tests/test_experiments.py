@@ -286,7 +286,8 @@ def test_a_missing_file_says_where_to_get_it(tmp_path, monkeypatch, capsys):
 @pytest.mark.slow
 @pytest.mark.lengthy
 def test_the_benchmark_for_a_card_runs_without_one(capsys):
-    benchmark_gpu.main(["--seconds", "1800"])
+    # The other two studies take the same code with another model or method.
+    benchmark_gpu.main(["--seconds=1800", "check", "study", "rows", "readings", "fit", "nuts"])
     lines = capsys.readouterr().out.splitlines()
     assert lines[0].startswith("No GPU is in use")
     # The two schedules come to the same answers.
