@@ -584,7 +584,8 @@ def test_a_damaged_cache_heals_in_one_run(tmp_path):
         "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
     }
     result = new_process(["-c", MENDING, tmp_path], env=os.environ | settings, capture_output=True)
-    assert result.stderr == b""
+    # On some CPUs, jaxlib 0.10.0 logs a false alarm for every program that it loads.
+    assert [x for x in result.stderr.splitlines() if b"cpu_aot_loader" not in x] == []
     assert [int(hits) for hits in result.stdout.split()] == [0, 0, 3, 0, 3, 2, 3, 0, 3]
     assert (tmp_path / "notes").exists()
 
