@@ -5,6 +5,7 @@ The model has one level and Poisson rewards, so that each right answer has a clo
 
 import dataclasses
 import functools
+import os
 
 import jax
 import numpy as np
@@ -78,6 +79,15 @@ def test_the_command_line_refuses_it_too(saved, tmp_path, capsys):
     ledger(1).drop(columns="Left").to_csv(tmp_path / "t.csv", index=False)
     assert run("forecast", saved, tmp_path / "t.csv") == 2
     assert "'Left'" in capsys.readouterr().err
+
+
+def test_a_table_from_a_pipe_is_read_once(saved, capsys):
+    source, sink = os.pipe()
+    os.write(sink, b"n\n4\n5\n")
+    os.close(sink)
+    assert run("predict", saved, f"/dev/fd/{source}") == 0
+    os.close(source)
+    assert [line[0] for line in capsys.readouterr().out.splitlines()] == ["n", "4", "5"]
 
 
 def test_a_table_may_declare_that_its_rows_are_running_single_and_whole():

@@ -68,7 +68,7 @@ def rows_of(estimate: FittedModel, data: Any, unneeded: Collection[str] = ()) ->
 def _warn_of_lacking(estimate: FittedModel, rows: Observations) -> None:
     """Of several rewards, rows may lack some, but not be read with other ones instead."""
     names = (estimate.whole or estimate).family.reward_names
-    if not names or rows.reward is None or not (lacking := lacking_rewards(names, rows)):
+    if not names or rows.totals is None or not (lacking := lacking_rewards(names, rows)):
         return
     if len(lacking) == len(names):
         check_named_rewards(names, rows)

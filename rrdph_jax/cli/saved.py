@@ -10,7 +10,7 @@ import pandas as pd
 
 import rrdph_jax as rr
 from rrdph_jax.analysis.later_tables import table_for
-from rrdph_jax.atomic import write_atomically
+from rrdph_jax.atomic import is_stream, write_atomically
 from rrdph_jax.cli.flags import FileFlags, ForecastFlags, PredictFlags, SimulateFlags
 from rrdph_jax.cli.terminal import show, tell
 from rrdph_jax.data.cells import UNREADABLE, why_unreadable
@@ -39,18 +39,19 @@ class _File(NamedTuple):
         # A Parquet file may keep its subjects' names as an index, which may also repeat.
         return frame.reset_index(drop=frame.index.names == [None], allow_duplicates=True)
 
-    def as_written(self) -> pd.DataFrame:
-        """Its rows for the output, which can then be joined to the file."""
-        table = self.table()
+    def as_written(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Its `table` for the output, which can then be joined to the file."""
+        if is_stream(self.path):
+            return table  # A pipe can be read only once.
         with quietly():
             # A last row of totals shows only by its numbers.
             return self.table(*table.columns)[: len(table)]
 
-    def beside(self, found: pd.DataFrame) -> pd.DataFrame:
+    def beside(self, table: pd.DataFrame, found: pd.DataFrame) -> pd.DataFrame:
         """The results after the file's columns. For readings, they follow each subject's label."""
         if found.index.name is not None:
             return found.reset_index(allow_duplicates=True)
-        kept = self.as_written().drop(columns=found.columns, errors="ignore")
+        kept = self.as_written(table).drop(columns=found.columns, errors="ignore")
         return pd.concat([kept, found.reindex(kept.index)], axis=1)
 
 
@@ -59,7 +60,8 @@ def predictions(flags: PredictFlags) -> pd.DataFrame:
     estimate = rr.load(flags.model)
     file = _File(estimate, flags.file, _expected(estimate, with_outcomes=flags.remaining), flags)
     predict = estimate.predict_remaining if flags.remaining else estimate.predict
-    return file.beside(predict(file.table(), **flags.options))
+    frame = file.table()
+    return file.beside(frame, predict(frame, **flags.options))
 
 
 def run_forecast(flags: ForecastFlags) -> None:
@@ -78,7 +80,7 @@ def run_forecast(flags: ForecastFlags) -> None:
                 table.reset_index(drop=flags.by is None, allow_duplicates=True), flags.output
             )
         if flags.subjects:
-            write_table(file.beside(ahead.subjects), flags.subjects)
+            write_table(file.beside(frame, ahead.subjects), flags.subjects)
         if flags.report:
             for misfit in estimate.report(flags.report, frame, forecast=ahead).misfits:
                 tell("warning", misfit)
@@ -97,7 +99,7 @@ def simulation(flags: SimulateFlags) -> pd.DataFrame:
     variables = estimate.family.variables
     if flags.covariates:
         file = _File(estimate, flags.covariates, list(variables), flags)
-        return estimate.simulate(file.as_written(), **flags.options)
+        return estimate.simulate(file.as_written(file.table()), **flags.options)
     if variables:
         raise DataError(
             f"This model needs a value of {listing(map(repr, variables))} for each subject. "

@@ -31,7 +31,7 @@ from rrdph_jax.options import reading_option
 # From here on, float64 cannot tell neighbouring integers apart.
 EXACT_LIMIT = 2**53
 
-YES_NO = ("yes", "no", "true", "false")
+_YES_NO = ("yes", "no", "true", "false")
 _TRUTH = {
     **dict.fromkeys(["1", "1.0", "1,0", "true", "t", "yes", "y"], 1.0),
     **dict.fromkeys(["0", "0.0", "0,0", "false", "f", "no", "n"], 0.0),
@@ -203,7 +203,7 @@ class Column:
         if isinstance(self.values.dtype, pd.CategoricalDtype):
             return self._ranks[label_of(cell)], ""
         label = label_of(cell)
-        return 0, label.capitalize() if label.lower() in YES_NO else label
+        return 0, label.capitalize() if label.lower() in _YES_NO else label
 
     @cached_property
     def _ranks(self) -> dict[str, int]:
