@@ -24,6 +24,7 @@ from rrdph_jax.fast.schedules import Parallel
 from rrdph_jax.inference import run
 from rrdph_jax.inference.batches import Member, map_members
 from rrdph_jax.inference.bayes import nuts
+from rrdph_jax.inference.bayes.modes import Frame, Mode
 from rrdph_jax.inference.bayes.priors import make_priors
 from rrdph_jax.inference.lbfgs import LBFGS
 from rrdph_jax.inference.likelihood import total
@@ -95,10 +96,11 @@ def of_law(law: str) -> Iterator[Work]:
     arguments = problems.stacked, members
     yield Work(name, advance, arguments, MEMBERS * one, run.EVALUATIONS_A_CALL, max)
 
-    tuning, frame = nuts.Tuning(200, 0.8), nuts.Frame(theta, np.eye(len(theta)))
-    target = nuts.Target(make_priors(setups[0], None), problem, frame)
-    state = nuts.begin_chain(target, tuning, ParamInfo(theta, 0.0, theta), jax.random.PRNGKey(0))
-    arguments = problem, target.priors, frame, state
+    tuning, priors = nuts.Tuning(200, 0.8), make_priors(setups[0], None)
+    frames = nuts.Frames.of([Mode(Frame(theta, np.eye(len(theta))), 0.0)])
+    start = np.int64(0), ParamInfo(theta, 0.0, theta), jax.random.PRNGKey(0)
+    state = nuts.begin_chain(nuts.Sampler(problem, priors, frames), tuning, *start)
+    arguments = problem, priors, frames, state
     budget = one + problem.fallback_bytes()
     yield Work("a step of NUTS", nuts.advancing(tuning), arguments, budget, nuts.DRAWS_AT_ONCE)
 

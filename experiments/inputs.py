@@ -7,6 +7,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+import rrdph_jax as rr
+
 TELCO = "Telco-Customer-Churn.csv"
 BRECKE = "Conflict-Catalog-18-vars.xlsx"
 BASEBALL = "mlb_careers.csv"
@@ -27,6 +29,8 @@ _SOURCES = {
     "season's home runs, with debut_age, bats_left and pitcher.",
     "panels/storm_steps.csv": f"Derive it from NOAA's HURDAT2 for the Atlantic. {_PANEL} the wind "
     "every six hours in fives of knots, with start_latitude.",
+    "panels/readmission_months.csv": f"Derive it as cancer_readmissions.csv. {_PANEL} the "
+    "readmissions in 30 days, with chemo and dukes.",
     "cricket_innings.csv": "Derive it from the GitHub repository Raj-14rj/Match_Report-IPL-2025: "
     "balls faced (time), runs (total), out (event), opener and second_innings.",
     "cancer_readmissions.csv": "Derive it from `readmission` in R's frailtypack: months (time), "
@@ -65,6 +69,9 @@ def telco() -> pd.DataFrame:
             "reward": table.TotalCharges.astype(float).round().astype(int),
             "event": table.Churn == "Yes",
             "long_contract": (table.Contract != "Month-to-month").astype(int),
+            "contract": table.Contract,
+            "payment": table.PaymentMethod,
+            "internet": table.InternetService,
             "monthly": (table.MonthlyCharges - 65) / 30,
             "fee": table.MonthlyCharges,
         }
@@ -102,3 +109,9 @@ def ready(name: str) -> pd.DataFrame:
     """A file that has the columns time, total and event, with its totals rounded."""
     table = pd.read_csv(find(name))
     return table.assign(reward=table.total.round().astype(int))
+
+
+def histories(name: str) -> rr.Observations:
+    """A panel's readings."""
+    table = pd.read_csv(find(f"panels/{name}"))
+    return rr.read_observations(table, subject="id", cumulative=False)

@@ -15,6 +15,7 @@ SCRIPTS = (
     "methods",
     "optima",
     "telco_posterior",
+    "posterior_modes",
     "calibration",
     "group_intercepts",
     "new_laws",
@@ -26,6 +27,7 @@ SCRIPTS = (
     "mixed_readings",
     "several_rewards",
     "forecast_coverage",
+    "range_coverage",
 )
 
 

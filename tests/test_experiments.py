@@ -31,6 +31,8 @@ SIMULATED = {
     "schemes",
     "recovery",
     "forecast_coverage",
+    "range_coverage",
+    "posterior_modes",
     "mixed_readings",
 }
 # Even at their quick size these take up to two minutes each.
@@ -174,19 +176,28 @@ def check_telco_posterior(read):
     assert (inertia.posterior_mean - inertia.mle).abs().between(1e-9, 1.5).all()
 
 
+def check_posterior_modes(read):
+    (row,) = read("posterior_modes", 2).itertuples()
+    assert row.rising == pytest.approx(0.495, abs=0.05)
+    assert row.worst_mean_in_sds < 0.15
+    assert (row.modes, row.r_hat < 1.01, row.ess > 400) == (2, True, True)
+
+
+def check_range_coverage(read):
+    (row,) = read("range_coverage").to_dict("records")
+    assert (row["coverage"], row["NaN"]) == (1, 0)
+    assert row["on the boundary"] > 0
+
+
 def check_calibration(read):
-    table = read("calibration")
-    counts = table.drop(columns="p_value").to_numpy()
+    counts = read("calibration", 2).drop(columns=["p_value", "several_modes"]).to_numpy()
     assert counts.sum(1).tolist() == [1, 1, 1, 1]
     # The share of the posterior below each truth, by weighting draws from the prior.
-    truth, rows = calibration.truth_and_table(0)
-    rng = np.random.default_rng(1)
-    draws = {
-        block: rng.normal(mean, calibration.SD, (2000, len(mean)))
-        for block, mean in calibration.MEANS.items()
-    }
-    weights = softmax(jax.lax.map(rr.Likelihood(calibration.MODEL, rows), draws))
-    below = np.concatenate([weights @ (draws[block] < truth[block]) for block in draws])
+    prior = calibration.PRIORS["one mode"]
+    truth, rows = prior.truth_and_table(0)
+    draws = np.random.default_rng(1).normal(prior.means, prior.spreads, (2000, 4))
+    likelihood = rr.Likelihood(calibration.MODEL, rows)
+    below = softmax(jax.lax.map(likelihood, calibration.blocks(draws))) @ (draws < truth)
     # The ranks are among 39 dependent draws, and each bin is an eighth wide.
     np.testing.assert_allclose((counts.argmax(1) + 0.5) / 8, below, atol=0.25)
 

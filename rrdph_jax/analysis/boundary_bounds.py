@@ -1,7 +1,7 @@
 """Chains that the data cannot tell from a fit's own, where a parameter has no standard error.
 
-A probability on the boundary has a logit so large that its derivatives vanish, so the delta method
-sees no uncertainty in it. Near p = 0 the log-likelihood falls like -c p, and the information along
+This serves the fits that have no `walks`: free-form ones, and those from files before version 4.
+Near p = 0 the log-likelihood falls like -c p, and the information along
 the logit of p is then c p. So the information gives c, and with it the largest p that the data
 allow, without the rows. For no events in c trials that is the exact Poisson bound.
 """
@@ -59,7 +59,7 @@ def _size_bounds(
 ) -> np.ndarray:
     """The most that sizes near 0, such as a mean, can be; NaN where that cannot be told."""
     known = fit.uncertainty
-    edge = known.unsound.get(BOUNDARY, known.root[:, :0])
+    edge = known.along(BOUNDARY)
     information = fit.information()
     if not edge.size or not np.isfinite(information).all():
         return np.full(len(small), np.nan)
@@ -170,7 +170,7 @@ def _of_a_free_form(link: FreeLink, fit: FitRecord, level: float) -> Alternative
     gradients[np.arange(len(rows)), rows, columns] += 1
     gradients = gradients.reshape(len(rows), fitted.size)
 
-    edge = fit.uncertainty.unsound.get(BOUNDARY, fit.uncertainty.root[:, :0])
+    edge = fit.uncertainty.along(BOUNDARY)
     on_edge = np.linalg.norm(gradients @ fit.uncertainty.basis @ edge, axis=1) > 0.1
     rows, columns = rows[on_edge], columns[on_edge]
     most = bounds(fit, gradients[on_edge], fitted[rows, columns], level)

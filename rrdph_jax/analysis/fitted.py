@@ -8,7 +8,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 import pandas as pd
@@ -20,27 +20,38 @@ from rrdph_jax.inference import uncertainty
 from rrdph_jax.inference.bayes import convergence
 from rrdph_jax.inference.exact_totals import NO_SPREAD
 from rrdph_jax.inference.placement import Placement
-from rrdph_jax.inference.uncertainty import Uncertainty
+from rrdph_jax.inference.uncertainty import HIDDEN, Uncertainty
+from rrdph_jax.inference.walks import Walk
 from rrdph_jax.models.family import Family, Key
 from rrdph_jax.models.iem_family import IEMFamily
 from rrdph_jax.models.setup import Model
 from rrdph_jax.models.spans import Span
 
-# Another fit is about as good if its log-likelihood is within so much, or so much a subject.
-_CLOSE, _CLOSE_A_SUBJECT = 5.0, 0.01
-_MOST_OPTIMA = 8
+# Another optimum is about as good if its log-likelihood is within so much.
+_CLOSE = 5.0
+# No model is quite right, so another model is if it is within that, or within so much a subject.
+_CLOSE_A_SUBJECT = 0.01
+_MOST_OPTIMA = 4
 
 
 class Rival(NamedTuple):
-    """Another optimum or another model, for the same rows.
+    """Another optimum, mode or model, for the same rows.
 
     `gap` is by how much its log-likelihood is lower, each further parameter costing 1 as in AIC.
     """
 
-    family: Family
-    held: np.ndarray
-    theta: np.ndarray
+    fit: "FittedModel"
     gap: float
+
+
+class Surroundings(Protocol):
+    """What only a fit's rows can tell, and is computed on first need."""
+
+    def fit_at(self, fit: "FitRecord", theta: np.ndarray) -> "FitRecord":
+        """The fit at another of its optima."""
+
+    def walks(self, fit: "FitRecord") -> tuple[Walk, ...]:
+        """The walks from its boundary."""
 
 
 def place_of_reward(names: Sequence[Any], reward: str | None) -> int:
@@ -53,7 +64,7 @@ def place_of_reward(names: Sequence[Any], reward: str | None) -> int:
 
 
 def close_gap(n_obs: float) -> float:
-    """The largest gap of a rival that fits so many subjects about as well."""
+    """The largest gap of another model that fits so many subjects about as well."""
     return max(_CLOSE, _CLOSE_A_SUBJECT * n_obs)
 
 
@@ -93,6 +104,9 @@ class FittedModel(abc.ABC):
     declined: tuple[str, ...] = ()
     decimal_comma: str | None = None
     whole: "FittedModel | None" = None
+
+    # Whether `theta_draws` come from the rivals too.
+    draws_cover_rivals: ClassVar[bool] = False
 
     @property
     def focuses(self) -> "list[Self]":
@@ -154,9 +168,14 @@ class FittedModel(abc.ABC):
         return int(self.data.time[self.data.weights > 0].max())
 
     @property
+    @abc.abstractmethod
     def rivals(self) -> list[Rival]:
         """The other optima and models that are known to fit about as well."""
-        return []
+
+    @property
+    def mode_means(self) -> list[tuple[float, Self]]:
+        """Shares, and estimates at one point each, whose answers are to be averaged."""
+        return [(1.0, self)]
 
     @property
     def is_lone_optimum(self) -> bool:
@@ -197,6 +216,7 @@ class FitRecord(FittedModel):
         penalty: The standard deviation of the prior that it was fitted under, if any. `trace` and
             the optima's `gap` are then of the log-likelihood less the penalty.
         candidates: The other models of the search that chose this one, if they fit about as well.
+        surroundings: None after loading, when the file has given `walks` and `other_optima`.
         not_tried: What that search left unfinished, if it was cut short.
     """
 
@@ -214,11 +234,13 @@ class FitRecord(FittedModel):
     placement: Placement | None = None
     penalty: float | None = None
     candidates: tuple[Rival, ...] = ()
+    surroundings: Surroundings | None = None
     not_tried: tuple[str, ...] = ()
 
     def __getstate__(self) -> dict[str, Any]:
         information = functools.partial(np.asarray, self.information())
-        return vars(self) | {"information": information, "placement": None}
+        known = {"information": information, "walks": self.walks, "other_optima": self.other_optima}
+        return vars(self) | known | {"placement": None, "surroundings": None}
 
     @property
     def aic(self) -> float:
@@ -262,24 +284,46 @@ class FitRecord(FittedModel):
 
     @property
     def hidden_directions(self) -> np.ndarray:
-        none = np.zeros((self.structure.basis.shape[1], 0))
-        return self.structure.basis @ self.structure.unsound.get(uncertainty.HIDDEN, none)
+        return self.structure.basis @ self.structure.along(HIDDEN)
+
+    @functools.cached_property
+    def walks(self) -> tuple[Walk, ...] | None:
+        """None for a free-form fit, and for one from a file that has none."""
+        if isinstance(self.whole, FitRecord):
+            return self.whole.walks
+        if self.surroundings is None or not isinstance(self.family, IEMFamily):
+            return None
+        return self.surroundings.walks(self)
+
+    def optima_within(self, gap: float) -> list[tuple[np.ndarray, float]]:
+        """The theta and the gap of each optimum that is so close, from the best down."""
+        close = self.optima[self.optima.gap <= gap]
+        thetas = (self.family.theta(x, self.held) for x in close[self.family.names].to_numpy(float))
+        return list(zip(thetas, close.gap, strict=True))
+
+    @functools.cached_property
+    def other_optima(self) -> tuple[Rival, ...]:
+        """The fits at the other optima that are about as good."""
+        fit_at = FitRecord.bare if self.surroundings is None else self.surroundings.fit_at
+        others = self.optima_within(_CLOSE)[1:][:_MOST_OPTIMA]
+        return tuple(Rival(fit_at(self, theta), gap) for theta, gap in others)
+
+    def bare(self, theta: np.ndarray, **changes: Any) -> Self:
+        """A fit of these rows at theta, which has no rivals and knows of no uncertainty."""
+        none = Uncertainty(np.zeros((len(theta), 1)), np.zeros((1, 0)), {HIDDEN: np.zeros((1, 0))})
+        unknown = {"structure": none, "information": functools.partial(np.ones, (1, 1))}
+        alone = {"optima": self.optima.head(0), "candidates": (), "surroundings": None}
+        return dataclasses.replace(self, theta=theta, **unknown | alone | changes)
 
     @property
     def rivals(self) -> list[Rival]:
-        others = self.optima[1:]
-        others = others[others.gap <= close_gap(self.n_obs)].head(_MOST_OPTIMA)
-        whole = (self.whole or self).family
-        names = [f"{block} [{term}]" for block, term in whole.labels]
-        thetas = (
-            self.family.theta(x[names].to_numpy(float), self.held) for _, x in others.iterrows()
-        )
-        optima = zip(thetas, others.gap, strict=True)
-        candidates = self.candidates
-        if self.whole is not None:
-            k = whole.focuses.index(self.family)
-            candidates = tuple(x._replace(family=x.family.focuses[k]) for x in candidates)
-        return [*(Rival(self.family, self.held, *x) for x in optima), *candidates]
+        """Another model's gap is scaled, so that it counts as an optimum's would."""
+        if isinstance(self.whole, FitRecord):
+            name = self.family.reward_names[0]
+            return [Rival(fit.focus(name), gap) for fit, gap in self.whole.rivals]
+        scale = _CLOSE / close_gap(self.n_obs)
+        models = (Rival(fit, scale * gap) for fit, gap in self.candidates)
+        return [Rival(fit, max(gap, 0.0)) for fit, gap in (*self.other_optima, *models)]
 
     @property
     def is_lone_optimum(self) -> bool:
@@ -302,14 +346,17 @@ class FitRecord(FittedModel):
 
 @dataclasses.dataclass(eq=False, repr=False, kw_only=True)
 class PosteriorRecord(FittedModel):
-    """A posterior sample. `theta` is its mean.
+    """A posterior sample. `theta` is the mean of the draws in its heaviest mode.
 
     Attributes:
         draws: The flattened coefficients, shaped (chain, draw, coefficient).
         diverging: Whether each draw's trajectory diverged.
         n_steps: Each draw's gradient evaluations.
         energy: Each draw's Hamiltonian.
-        log_likelihood: Its value at the posterior mean.
+        mode_of_draw: Each draw's place among the `peaks`.
+        peaks: The coefficients at each mode.
+        peak_heights: The log of the likelihood times the prior density at each.
+        log_likelihood: Its value at `theta`.
         priors: Each coefficient's prior, in words.
         cautions: The warnings that sampling gave.
         estimator: Whose R-hat and effective sample sizes it reports.
@@ -320,11 +367,52 @@ class PosteriorRecord(FittedModel):
     diverging: np.ndarray
     n_steps: np.ndarray
     energy: np.ndarray
+    mode_of_draw: np.ndarray
+    peaks: np.ndarray
+    peak_heights: np.ndarray
     log_likelihood: float
     priors: dict[str, str]
     cautions: list[str]
     estimator: str = "arviz"
     given_priors: Mapping[Key, Any] | None = None
+
+    draws_cover_rivals: ClassVar[bool] = True
+
+    @property
+    def params(self) -> dict[str, np.ndarray]:
+        """The means of the coefficients, over all the draws."""
+        return self.family.unflatten(self.pooled.mean(0) if self.has_several_modes else self.theta)
+
+    @property
+    def has_several_modes(self) -> bool:
+        """Whether the draws lie in more than one mode."""
+        return bool(np.ptp(self.mode_of_draw))
+
+    @property
+    def modes(self) -> pd.DataFrame:
+        """A row for each mode, heaviest first: its `share` of the draws, and its peak."""
+        counts = pd.Series(self.mode_of_draw.ravel()).value_counts(normalize=True)
+        table = pd.DataFrame(self.peaks[counts.index], columns=self.family.names)
+        table.insert(0, "share", counts.to_numpy())
+        table.insert(1, "log_posterior", self.peak_heights[counts.index])
+        return table
+
+    @property
+    def mode_means(self) -> list[tuple[float, Self]]:
+        """For each mode, heaviest first: its share, and a posterior of its mean alone."""
+        if not self.has_several_modes:
+            return [(1.0, self)]
+        counts, one = np.bincount(self.mode_of_draw.ravel()), np.zeros_like(self.mode_of_draw)
+        return [
+            (counts[k] / counts.sum(), dataclasses.replace(self, theta=x.mean(0), mode_of_draw=one))
+            for k in np.argsort(-counts, kind="stable")
+            if len(x := self.draws[self.mode_of_draw == k])
+        ]
+
+    @property
+    def rivals(self) -> list[Rival]:
+        (heaviest, _), *others = self.mode_means
+        return [Rival(fit, math.log(heaviest / share)) for share, fit in others]
 
     @property
     def samples(self) -> dict[str, np.ndarray]:

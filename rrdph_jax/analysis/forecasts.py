@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ import pandas as pd
 
 from rrdph_jax.analysis import hidden_path
 from rrdph_jax.analysis.chains import split_by_side
-from rrdph_jax.analysis.fitted import FittedModel
+from rrdph_jax.analysis.fitted import FittedModel, Rival
 from rrdph_jax.analysis.futures import draw_sums
 from rrdph_jax.analysis.horizon import Horizon
 from rrdph_jax.analysis.intervals import (
@@ -29,7 +30,7 @@ from rrdph_jax.analysis.predictions import (
     spread_over,
     warn_of_impossible,
 )
-from rrdph_jax.analysis.rivals import answers_of_rivals
+from rrdph_jax.analysis.rivals import answers_of_rivals, level_of, rivals_within
 from rrdph_jax.analysis.subjects import check_no_clock, models_rewards, running_rows, wants_exits
 from rrdph_jax.arguments import checked_count
 from rrdph_jax.core import Chain
@@ -265,6 +266,22 @@ class _Tables:
         return paid * self.unit
 
     @functools.cached_property
+    def rivals(self) -> list[tuple[float, "_Tables"]]:
+        """Each rival's likelihood beside the estimate's, and its tables."""
+
+        def tables(rival: Rival) -> tuple[float, _Tables]:
+            level = level_of(rival, self.level)
+            own = _Tables(
+                rival.fit, self.asked.take(~self.is_lost), self.groups, level, self.n_sets
+            )
+            if own.is_lost.any():
+                raise DataError(f"It cannot produce {own.asked.rows.describe_rows(own.is_lost)}.")
+            return float(np.exp(-rival.gap)), own
+
+        wanted = models_rewards(self.estimate) and not self.is_lost.all()
+        return answers_of_rivals(rivals_within(self.estimate, self.level) * wanted, tables)
+
+    @functools.cached_property
     def bands(self) -> tuple[Band, Band, Band]:
         """Of each group's expected reward, of its gain, and of its reward with finite factors."""
         portfolio, at_estimate = self.portfolio, self.expected.sums
@@ -298,7 +315,7 @@ class _Tables:
     @functools.cached_property
     def total(self) -> pd.DataFrame:
         """A row for each group, without the quantiles."""
-        reward, gain, _ = self.bands
+        reward, gain = (self.bands[k].holding(x.bands[k] for _, x in self.rivals) for k in (0, 1))
         columns = {"subjects": self.asked.sums(1.0 * ~self.is_lost)}
         shown = {"expected_reward": reward} | ({} if self.asked.changed is None else {"gain": gain})
         for name, own in shown.items():
@@ -311,10 +328,18 @@ class _Tables:
         return ~np.isnan(finite.lower) | np.isinf(finite.value)
 
     def draws(self, n_draws: int, seed: int) -> np.ndarray:
-        """Each group's sums."""
+        """Each group's sums. The estimate and its rivals share the draws by their likelihoods."""
+        if not (self.portfolio.question.rows.weights.any() and models_rewards(self.estimate)):
+            return np.zeros((n_draws, len(self.groups))) * self.unit
+        weights, tables = zip((1.0, self), *self.rivals, strict=True)
+        # Each takes a stretch of evenly spaced marks, in a random order.
+        marks = (np.random.default_rng(seed).permutation(n_draws) + 0.5) / n_draws
+        owner = np.searchsorted(np.cumsum(weights), marks * sum(weights))
         sums = np.zeros((n_draws, len(self.groups)))
-        if n_draws and self.portfolio.question.rows.weights.any() and models_rewards(self.estimate):
-            sums = draw_sums(self.estimate, self.portfolio, n_draws, self.n_sets, seed)
+        for k in np.unique(owner):
+            own, count = tables[k], int(np.sum(owner == k))
+            n_sets = math.ceil(self.n_sets * count / n_draws)
+            sums[owner == k] = draw_sums(own.estimate, own.portfolio, count, n_sets, seed + int(k))
         return sums * self.unit
 
     def steps(self) -> pd.DataFrame:
@@ -330,27 +355,13 @@ class _Tables:
         shares = self.portfolio.share_after(self.longest_time, self.chains, self.states)
         return shares + 0 * self.unit
 
-    @functools.cached_property
-    def rivals(self) -> list[np.ndarray]:
-        """`Portfolio.sums` under each rival."""
-        if not models_rewards(self.estimate):
-            return []
-
-        def sums(rival: Any) -> np.ndarray:
-            own = self.portfolio
-            if rival.family is not self.estimate.family:
-                own = Portfolio(rival, own.question)
-            return own.sums(own.fitted.at(rival.theta))
-
-        return answers_of_rivals(self.estimate, sums)
-
     def checks(self) -> pd.DataFrame:
-        """A row for each group, with what its interval does not allow for."""
+        """A row for each group, with what its figures rest on."""
         columns = {
             "running": self.asked.sums(1.0 * self.is_running),
             "beyond_observed": self.beyond_observed[:-1],
         }
-        answers = np.array([self.expected.sums, *self.rivals]) * self.unit
+        answers = np.array([x.expected.sums for _, x in [(1, self), *self.rivals]]) * self.unit
         with np.errstate(invalid="ignore"):
             compared = {"expected_reward": answers[:, 0], "gain": answers[:, 0] - answers[:, 1]}
         for name in self.total.columns.intersection(list(compared)):

@@ -10,7 +10,7 @@ import pandas as pd
 
 from rrdph_jax.analysis import outlook
 from rrdph_jax.analysis.chains import split_by_side
-from rrdph_jax.analysis.fitted import FittedModel, Rival
+from rrdph_jax.analysis.fitted import FittedModel
 from rrdph_jax.analysis.given_time import GivenTime
 from rrdph_jax.analysis.last_state import so_far_of
 from rrdph_jax.analysis.predictions import warn_of_impossible
@@ -83,7 +83,7 @@ def reward_path(estimate: FittedModel, data: Any) -> pd.Series:
     return series
 
 
-def visit_states(estimate: FittedModel | Rival, rows: Observations) -> list[np.ndarray]:
+def visit_states(estimate: FittedModel, rows: Observations) -> list[np.ndarray]:
     """For each row, the probability of each state at each visit."""
     return _of_each_row(estimate, rows, GivenTime.paths, lambda visits: visits.levels)
 
@@ -94,26 +94,30 @@ def visit_rewards(estimate: FittedModel, rows: Observations) -> list[np.ndarray]
 
 
 def _of_each_row(
-    estimate: FittedModel | Rival,
+    estimate: FittedModel,
     rows: Observations,
     of_totals: Callable[..., list[np.ndarray]],
     of_readings: Callable[[Visits], list[np.ndarray]],
 ) -> list[np.ndarray]:
     """Each row's path, from its totals or from its readings. No time may be 0."""
     is_itemised = takes_passes(estimate.family.layout, rows)
-    paths = _from_totals(estimate, rows.take(~is_itemised), of_totals)
-    if is_itemised.any():
+
+    def at_one_point(fit: FittedModel) -> list[np.ndarray]:
+        paths = _from_totals(fit, rows.take(~is_itemised), of_totals)
+        if not is_itemised.any():
+            return paths
         own = rows.take(is_itemised)
-        paths += of_readings(
-            smooth(estimate.family.layout, own, *chains_of_stretches(estimate, own))
-        )
-        paths = [paths[i] for i in np.argsort(np.argsort(is_itemised, kind="stable"))]
+        paths += of_readings(smooth(fit.family.layout, own, *chains_of_stretches(fit, own)))
+        return [paths[i] for i in np.argsort(np.argsort(is_itemised, kind="stable"))]
+
+    of_modes = ([share * x for x in at_one_point(fit)] for share, fit in estimate.mode_means)
+    paths = [functools.reduce(np.add, each) for each in zip(*of_modes, strict=True)]
     warn_of_impossible(rows, np.array([np.isnan(path).any() for path in paths], bool))
     return paths
 
 
 def _from_totals(
-    estimate: FittedModel | Rival, rows: Observations, compute: Callable[..., list[np.ndarray]]
+    estimate: FittedModel, rows: Observations, compute: Callable[..., list[np.ndarray]]
 ) -> list[np.ndarray]:
     """Each row's path, computed once for rows that are alike."""
     if not len(rows):
@@ -169,7 +173,7 @@ def doubt_of_paths(estimate: FittedModel, rows: Observations) -> str:
         rows = rows.take(evenly(np.ones(len(rows)), _ROWS_COMPARED))
     d = estimate.family.layout.n_states
 
-    def levels(fit: FittedModel | Rival) -> np.ndarray:
+    def levels(fit: FittedModel) -> np.ndarray:
         """Each level counts as the estimate's that is as high, from the bottom to the top."""
         paths = np.concatenate(visit_states(fit, rows))
         if not isinstance(fit.family, IEMFamily):
@@ -180,7 +184,7 @@ def doubt_of_paths(estimate: FittedModel, rows: Observations) -> str:
 
     with quietly():
         own = levels(estimate)
-    others = answers_of_rivals(estimate, levels)
+    others = answers_of_rivals(estimate.rivals, lambda rival: levels(rival.fit))
     below = np.cumsum(own, axis=1)
     is_outside = (below < _TAIL) | (below - own > 1 - _TAIL)
     if max((np.mean((x * is_outside).sum(1)) for x in others), default=0) <= _DIFFERENT:
@@ -199,11 +203,15 @@ def exit_probabilities(estimate: FittedModel, data: Any) -> pd.DataFrame:
     rows = path_rows(estimate, data)
     fitted = RowChains.of_subjects(estimate, rows)
     warn_if_not_identified(estimate, rows.covariates, rows.seen, rows.sides == Side.UNKNOWN)
-    chains, exits = split_by_side(fitted.by_side().at(estimate.theta))
-    at_bottom = exits[..., :1]
-    share = at_bottom / np.maximum(exits.sum(2, keepdims=True), 1e-300)
     so_far = so_far_of(fitted, rows)
-    bottom = np.minimum(so_far.expect(chains, outlook.totals(chains, at_bottom), share)[:, 0], 1)
+
+    def at(theta: np.ndarray) -> np.ndarray:
+        chains, exits = split_by_side(fitted.by_side().at(theta))
+        at_bottom = exits[..., :1]
+        share = at_bottom / np.maximum(exits.sum(2, keepdims=True), 1e-300)
+        return so_far.expect(chains, outlook.totals(chains, at_bottom), share)[:, 0]
+
+    bottom = np.minimum(sum(share * at(fit.theta) for share, fit in estimate.mode_means), 1)
     warn_of_impossible(rows, np.isnan(bottom) & (rows.sides == Side.UNKNOWN))
     bottom = np.where(rows.sides == Side.UNKNOWN, bottom, rows.sides == Side.BOTTOM)
     return pd.DataFrame({"bottom": bottom, "top": 1 - bottom}, rows.index)

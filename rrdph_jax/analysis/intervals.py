@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +14,7 @@ from rrdph_jax.analysis.fitted import FitRecord, FittedModel, PosteriorRecord
 from rrdph_jax.analysis.row_chains import RowChains
 from rrdph_jax.core import Chain
 from rrdph_jax.errors import FitWarning, LimitError, ParameterError
-from rrdph_jax.inference.uncertainty import BOUNDARY
+from rrdph_jax.inference.uncertainty import BOUNDARY, FLAT, HIDDEN, SADDLE, UNKNOWN
 from rrdph_jax.progress import Progress
 from rrdph_jax.warning import warn
 
@@ -27,10 +27,12 @@ _STEP = 1e-3
 _DEPENDENT = 0.01
 # Past this, a logit shows mostly rounding.
 _MOST_CERTAIN = 1 - 1e-9
+# A flat direction is tried this far. What is still on its way then has no bound.
+_FAR = 20.0
 
 
 class Band(NamedTuple):
-    """Values and the ends of their intervals, which are NaN where the data cannot give them."""
+    """Values and the ends of their intervals, which are NaN where nothing identifies them."""
 
     value: np.ndarray
     lower: np.ndarray
@@ -45,6 +47,19 @@ class Band(NamedTuple):
     def times(self, units: np.ndarray) -> "Band":
         """The band in other units, which run along the last axis."""
         return Band(*(x * units for x in self))
+
+    def take(self, places: np.ndarray) -> "Band":
+        """Its rows at these places."""
+        return Band(*(x[places] for x in self))
+
+    def holding(self, others: Iterable["Band"]) -> "Band":
+        """With intervals that also hold those of the others, or their values if they have none."""
+        _, lower, upper = self
+        for other in others:
+            least, most = np.fmin.reduce(other), np.fmax.reduce(other)
+            lower = np.where(least < lower, least, lower)
+            upper = np.where(most > upper, most, upper)
+        return Band(self.value, lower, upper)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -110,6 +125,14 @@ def check_level(level: float) -> float:
     if not 0 < level < 1:
         raise ParameterError(f"level: expected a coverage between 0 and 1, got {level!r}")
     return float(ndtri((1 + level) / 2))
+
+
+def allowed_drop(level: float) -> float:
+    """The drop in log-likelihood that rules out a point far from the estimate.
+
+    For no events in c trials, it gives the exact Poisson bound: 3.7 / c at 95%.
+    """
+    return float(-np.log((1 - level) / 2))
 
 
 def central_interval(draws: np.ndarray, level: float) -> np.ndarray:
@@ -200,34 +223,36 @@ def _from_information(fit: FitRecord, quantity: Quantity, level: float | None) -
         return Band.of_points(value, quantity.is_hidden(fit, value))
     known = fit.uncertainty
 
-    def steepness(*groups: np.ndarray) -> np.ndarray:
-        directions = np.hstack([known.root[:, :0], *groups])
-        return quantity.steepness(fit.theta, value, known.basis, directions)
+    def depends_on(*reasons: str) -> np.ndarray:
+        directions = known.along(*reasons)
+        return quantity.steepness(fit.theta, value, known.basis, directions) > _DEPENDENT
 
-    vanishing = value < 1e-4
-    certain = quantity.is_probability & (value > 1 - 1e-4)
     saturated = quantity.is_probability & (value > _MOST_CERTAIN)
-    edge = [x for reason, x in known.unsound.items() if reason == BOUNDARY]
-    unknown = [x for reason, x in known.unsound.items() if reason != BOUNDARY]
+    certain = quantity.is_probability & (value > 1 - 1e-4)
     with Progress(None) as say, np.errstate(invalid="ignore", over="ignore"):
         say("intervals")
-        fall, rise = _reach(fit, quantity, centre, level or 0.95)
         # Such a value still changes on the way to the boundary. It is on its way to 0, to
         # certainty, or else to infinity, and then it only tells where the optimiser stopped.
-        drifting = steepness(*edge) > _DEPENDENT
-        arbitrary = (steepness(*unknown) > _DEPENDENT) | (drifting & ~vanishing & ~certain)
-        arbitrary |= np.isnan(fall + rise)
+        drifting = depends_on(BOUNDARY)
+        arbitrary = depends_on(HIDDEN, UNKNOWN)
         if level is None:
-            return Band.of_points(value, arbitrary)
-        spread = check_level(level) * steepness(known.root)
+            endless = drifting & (value > 1e-4) & ~certain
+            return Band.of_points(value, arbitrary | endless | depends_on(FLAT, SADDLE))
+        fall, rise = _reach(fit, quantity, centre, level)
+        # The data do not bound it on the side to which it drifts, which is away from the interior.
+        fall, rise = (
+            np.where(drifting & (x <= y), np.inf, x) for x, y in [(fall, rise), (rise, fall)]
+        )
+        spread = check_level(level) * quantity.steepness(fit.theta, value, known.basis, known.root)
         lower = quantity.unlinked(centre - np.hypot(spread, fall))
         upper = quantity.unlinked(centre + np.hypot(spread, rise))
         if (hidden := saturated & (value < 1)).any():
             lower[hidden] = np.minimum(lower[hidden], _lower_by_steps(fit, quantity, hidden, level))
-    arbitrary |= np.isnan(lower) | np.isnan(upper)
 
-    lower = np.where(drifting & vanishing, 0, np.minimum(lower, value))
-    upper = np.where((drifting & certain) | saturated, 1, np.maximum(upper, value))
+    # What has overflowed on the way is open.
+    lower = np.minimum(np.nan_to_num(lower, posinf=np.inf), value)
+    upper = np.where(np.isnan(upper), quantity.unlinked(np.full_like(value, np.inf)), upper)
+    upper = np.where(saturated, 1, np.maximum(upper, value))
     # What no parameter moves from exactly 0 or 1, as for a subject that has ended, stays there.
     lower = np.where(certain & (value == 1) & (fall == 0), 1, lower)
     upper = np.where((value == 0) & (rise == 0), 0, upper)
@@ -255,24 +280,50 @@ def _reach(
 ) -> tuple[np.ndarray, np.ndarray]:
     """How far the linked values fall and rise as the parameters without an error move.
 
-    Both are NaN for a value that depends on one which the data do not bound.
+    Each is infinite where the data set no bound.
     """
+    flat = (fit.uncertainty.basis @ fit.uncertainty.along(FLAT, SADDLE)).T
+
+    def shift(theta: np.ndarray) -> np.ndarray:
+        return quantity.linked(quantity.at(theta)) - centre
+
+    def shifts() -> Iterator[np.ndarray]:
+        ends = [fit.theta]
+        if fit.walks is None:
+            yield from _shifts_by_information(fit, quantity, centre, level)
+        for walk in fit.walks or ():
+            *_, before, last = found = [0 * centre, *map(shift, walk.up_to(allowed_drop(level)))]
+            yield from found
+            if walk.is_open_at(allowed_drop(level)):
+                yield np.where(np.abs(last - before) > 0.5, (last - before) * np.inf, 0)
+            ends.append(walk.at(allowed_drop(level)))
+        # Off the boundary, a level that no subject reached comes to matter.
+        for theta, step in itertools.product(ends, [*_FAR * flat, *-_FAR * flat]):
+            further = (moved := shift(theta + step)) - shift(theta + step / 2)
+            yield np.where(np.abs(further) > _FAR / 10, further * np.inf, moved)
+
     fall, rise = np.zeros_like(centre), np.zeros_like(centre)
-    if not any(directions.size for directions in fit.uncertainty.unsound.values()):
-        return fall, rise
+    for moved in shifts():
+        fall, rise = np.fmax(fall, -moved), np.fmax(rise, moved)
+    return fall, rise
+
+
+def _shifts_by_information(
+    fit: FitRecord, quantity: Quantity, centre: np.ndarray, level: float
+) -> Iterator[np.ndarray]:
+    """For a fit without walks: the linked values' changes at the bounds of `boundary_bounds`."""
+    if not fit.uncertainty.along(BOUNDARY).size:
+        return
 
     def shift(probabilities: Probabilities) -> np.ndarray:
         return quantity.linked(quantity.of(quantity.rows.given(probabilities))) - centre
 
     found = alternatives(quantity.rows.link, fit, level)
     opened = shift(found.opened) if found.bounded else np.zeros_like(centre)
-    for moved in itertools.chain([opened], map(shift, found.bounded)):
-        fall = np.maximum(fall, -moved)
-        rise = np.maximum(rise, moved)
+    yield from (opened, *map(shift, found.bounded))
     for moved in map(shift, found.unbounded):
-        dependent = ~(np.abs(moved - opened) <= _DEPENDENT)
-        fall[dependent] = rise[dependent] = np.nan
-    return fall, rise
+        is_open = np.abs(moved - opened) > _DEPENDENT
+        yield from (np.where(is_open, side, 0) for side in (-np.inf, np.inf))
 
 
 def may_have_no_mean(estimate: FittedModel, level: float) -> bool:

@@ -13,10 +13,13 @@ from rrdph_jax.analysis.fitted import FitRecord, FittedModel
 from rrdph_jax.analysis.intervals import MORE_FOR_A_MEAN, Quantity
 from rrdph_jax.analysis.row_chains import probabilities_at
 from rrdph_jax.core import Chain
+from rrdph_jax.inference.uncertainty import BOUNDARY, FLAT, SADDLE
 
 _LEVEL = 0.95
 # A bound is under a half, so a probability stays under 1 at this multiple of it.
 _MOST_BOUNDS = 2.0
+# The spread in logits of what the data leave flat.
+_FLAT_SPREAD = 3.0
 
 
 class ChainDraws(NamedTuple):
@@ -44,7 +47,8 @@ def _from_information(
 ) -> ChainDraws:
     """Normal draws, stratified along the quantity's gradient so that few of them fill its tails.
 
-    A probability that is estimated as 0 has an exponential law, with its bound as 97.5% quantile.
+    Off the boundary, the drop in log-likelihood has an exponential law. Of several walks, a set
+    takes the one whose draw is the largest.
     """
     known, rows = fit.uncertainty, quantity.rows
     count = min(quantity.draws, n_uses) if known.basis.size else 1
@@ -55,7 +59,12 @@ def _from_information(
         along = gradient / length
         scores += np.outer(ndtri(_stratified(count, rng)) - scores @ along, along)
     thetas = fit.theta + scores @ (known.basis @ known.root).T
-    if not any(directions.size for directions in known.unsound.values()):
+    flat = known.basis @ known.along(FLAT, SADDLE)
+    thetas += rng.normal(0, _FLAT_SPREAD, (count, flat.shape[1])) @ flat.T
+    if walks := fit.walks:
+        drops = -np.log1p(-(_stratified(count, rng) ** (1 / len(walks))))
+        thetas += [walks[k % len(walks)].at(x) - fit.theta for k, x in enumerate(drops)]
+    if walks is not None or not known.along(BOUNDARY).size:
         return ChainDraws(count, map(rows.at, thetas))
 
     fitted = probabilities_at(rows.link, fit.theta)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from rrdph_jax.analysis.fitted import FittedModel, Rival
+from rrdph_jax.analysis.fitted import FittedModel
 from rrdph_jax.analysis.horizon import Horizon
 from rrdph_jax.analysis.last_state import so_far_of
 from rrdph_jax.analysis.row_chains import RowChains
@@ -78,7 +78,7 @@ class Portfolio:
         future: Its place from now on.
     """
 
-    def __init__(self, estimate: FittedModel | Rival, question: Question) -> None:
+    def __init__(self, estimate: FittedModel, question: Question) -> None:
         self.question = question
         changed, n = [] if question.changed is None else [question.changed], len(question.rows)
         self.fitted = RowChains.of_subjects(estimate, question.rows, *changed)

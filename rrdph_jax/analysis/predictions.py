@@ -21,6 +21,7 @@ from rrdph_jax.analysis.intervals import (
 )
 from rrdph_jax.analysis.last_state import so_far_of
 from rrdph_jax.analysis.later_tables import written_out
+from rrdph_jax.analysis.rivals import band_with_rivals, quantiles_with_rivals
 from rrdph_jax.analysis.row_chains import RowChains
 from rrdph_jax.analysis.subjects import (
     check_no_clock,
@@ -55,34 +56,44 @@ def predict(
     """See `Estimate.predict`."""
     shares = checked_shares(quantiles)
     frame, complete = _covariates(estimate, rows)
-    fitted = RowChains.of(estimate, frame[complete])
-    units = _units(estimate)
-    least = fitted.layout.least
-    expected = functools.partial(outlook.expected_from_start, least=least)
-    found = band(estimate, Quantity(fitted, expected), level).times(units)
+    frame, index, units = frame[complete], frame.index, _units(estimate)
+
+    def expected(fit: FittedModel, level: float | None) -> Band:
+        fitted = RowChains.of(fit, frame)
+        of_chains = functools.partial(outlook.expected_from_start, least=fitted.layout.least)
+        return band(fit, Quantity(fitted, of_chains), level).take(fitted.chain)
+
+    def exit_shares(fit: FittedModel, level: float | None) -> Band:
+        fitted = RowChains.of(fit, frame).by_side()
+        return band(fit, Quantity(fitted, outlook.exit_shares, True), level).take(fitted.chain)
+
+    def times_and_rewards(fit: FittedModel, shares: np.ndarray) -> np.ndarray:
+        fitted = RowChains.of(fit, frame)
+        chains = fitted.at(fit.theta)
+        times = rewards = outlook.time_quantiles(chains, shares)
+        if models_rewards(fit):
+            rewards = outlook.reward_quantiles(fitted.layout, chains, shares)
+        return np.array([times, rewards])[:, fitted.chain]
+
+    found = band_with_rivals(estimate, level, expected).times(units)
+    table = _table(found, _EXPECTED, frame.index, level)
     if level is not None and may_have_no_mean(estimate, level):
-        found.upper[:, 1] = np.inf
-    table = _table(found, _EXPECTED, fitted.chain, frame.index[complete], level)
+        table["expected_reward_upper"] = np.inf
     _warn_of_infinite(estimate, found)
     if wants_exits(estimate, exits):
-        found = band(estimate, Quantity(fitted.by_side(), outlook.exit_shares, True), level)
-        sides = _table(found, _EXITS, fitted.chain, table.index, level)
+        sides = _table(band_with_rivals(estimate, level, exit_shares), _EXITS, frame.index, level)
         table[sides.columns] = sides.to_numpy()
     if len(shares):
-        chains = fitted.at(estimate.theta)
-        times = outlook.time_quantiles(chains, shares)
-        rewards = times
-        if models_rewards(estimate):
-            rewards = outlook.reward_quantiles(fitted.layout, chains, shares)
+        times, rewards = quantiles_with_rivals(estimate, shares, times_and_rewards)
         if (lost := np.isnan(rewards) & ~np.isnan(times)).any():
             missed = ", ".join(map(str, shares[lost.any(0)]))
             warn(
-                f"{lost[fitted.chain].sum():,} of the reward's quantiles could not be computed to "
+                f"{lost.sum():,} of the reward's quantiles could not be computed to "
                 f"0.2% of their tails, and are NaN: at {missed}."
             )
         for name, values, unit in zip(("time", "reward"), (times, rewards), units, strict=True):
-            table[quantile_names(name, shares)] = values[fitted.chain] * unit
-    return spread_over(table, np.flatnonzero(complete), frame.index)
+            table[quantile_names(name, shares)] = values * unit
+    return spread_over(table, np.flatnonzero(complete), index)
 
 
 @in_float64
@@ -91,9 +102,9 @@ def predict_survival(
 ) -> pd.DataFrame:
     """See `Estimate.predict_survival`."""
     frame, complete = _covariates(estimate, rows)
-    fitted = RowChains.of(estimate, frame[complete])
     if times is None:
-        longest = np.max(outlook.time_quantiles(fitted.at(estimate.theta), np.array([0.99])))
+        chains = RowChains.of(estimate, frame[complete]).at(estimate.theta)
+        longest = np.max(outlook.time_quantiles(chains, np.array([0.99])))
         times = np.linspace(0, min(longest, 1e15), int(min(longest, 500)) + 1).round()
     steps = np.unique(np.asarray(real_array(times, "times"), float))
     if not steps.size or not np.all((steps >= 0) & (steps <= 1e15) & (steps == steps.round())):
@@ -109,15 +120,19 @@ def predict_survival(
         ended = outlook.incidence(by_side, steps).reshape(-1, 2)
         return np.hstack([curves(split_by_side(by_side)[0]), ended])
 
-    quantity = Quantity(fitted, curves, is_probability=True)
-    if exits:
-        quantity = Quantity(fitted.by_side(), curves_by_side, is_probability=True)
-    found = band(estimate, quantity, level)
+    def of_rows(fit: FittedModel, level: float | None) -> Band:
+        fitted = RowChains.of(fit, frame[complete])
+        quantity = Quantity(fitted, curves, is_probability=True)
+        if exits:
+            quantity = Quantity(fitted.by_side(), curves_by_side, is_probability=True)
+        at = fitted.chain[:, None] * len(steps) + np.arange(len(steps))
+        return band(fit, quantity, level).take(at.ravel())
+
+    found = band_with_rivals(estimate, level, of_rows)
     names = "survival", *(_INCIDENCE if exits else ())
     index = pd.MultiIndex.from_product([frame.index.to_flat_index(), steps], names=["row", "time"])
-    at = (fitted.chain[:, None] * len(steps) + np.arange(len(steps))).ravel()
     kept = np.flatnonzero(np.repeat(complete, len(steps)))
-    return spread_over(_table(found, names, at, index[kept], level), kept, index)
+    return spread_over(_table(found, names, index[kept], level), kept, index)
 
 
 @in_float64
@@ -128,26 +143,30 @@ def predict_remaining(
     steps = None if horizon is None else checked_count(horizon, "horizon", least=1)
     rows, index, places = running_rows(estimate, written_out(estimate, data), ["weights", "exit"])
     check_no_clock(estimate, rows)
-    fitted = RowChains.of_subjects(estimate, rows)
-    so_far = so_far_of(fitted, rows)
     names = _EXPECTED if steps is None else (*_EXPECTED, "end_probability")
     is_probability = np.array([name not in _EXPECTED for name in names])
     is_reward = np.array([name == "expected_reward" for name in names])
     units = np.append(_units(estimate), 1)[: len(names)]
 
-    def remaining(chains: Chain) -> np.ndarray:
-        ahead = outlook.expected_totals(chains)
-        if steps is not None:
-            ahead = np.dstack([ahead, outlook.ending_within(chains, steps)])
-        found = so_far.expect(chains, ahead, np.zeros_like(ahead), is_reward)
-        found[:, 1] += fitted.layout.least * found[:, 0]
-        found[rows.event] = is_probability
-        return np.where(is_probability, np.minimum(found, 1), found)
+    def of_rows(fit: FittedModel, level: float | None) -> Band:
+        fitted = RowChains.of_subjects(fit, rows)
+        so_far = so_far_of(fitted, rows)
 
-    found = band(estimate, Quantity(fitted, remaining, is_probability), level).times(units)
+        def remaining(chains: Chain) -> np.ndarray:
+            ahead = outlook.expected_totals(chains)
+            if steps is not None:
+                ahead = np.dstack([ahead, outlook.ending_within(chains, steps)])
+            found = so_far.expect(chains, ahead, np.zeros_like(ahead), is_reward)
+            found[:, 1] += fitted.layout.least * found[:, 0]
+            found[rows.event] = is_probability
+            return np.where(is_probability, np.minimum(found, 1), found)
+
+        return band(fit, Quantity(fitted, remaining, is_probability), level)
+
+    found = band_with_rivals(estimate, level, of_rows).times(units)
     warn_of_impossible(rows, np.isnan(found.value[:, 0]))
     _warn_of_infinite(estimate, found)
-    return spread_over(_table(found, names, np.arange(len(rows)), rows.index, level), places, index)
+    return spread_over(_table(found, names, rows.index, level), places, index)
 
 
 def checked_shares(quantiles: Sequence[float]) -> np.ndarray:
@@ -210,20 +229,18 @@ def _units(estimate: FittedModel) -> np.ndarray:
     return np.array([1.0, estimate.reward_unit if models_rewards(estimate) else np.nan])
 
 
-def _table(
-    found: Band, names: Sequence[str], at: np.ndarray, index: pd.Index, level: float | None
-) -> pd.DataFrame:
-    """The band's rows at these places, with a warning if the data do not determine some."""
-    if (np.isnan(found.lower) & np.isfinite(found.value)).any():
+def _table(found: Band, names: Sequence[str], index: pd.Index, level: float | None) -> pd.DataFrame:
+    """The band as a table, with a warning if the data do not determine some of it."""
+    if (~np.isfinite(found.upper) & np.isfinite(found.value)).any():
         warn(
             "Some predictions depend on a parameter that is on the boundary or not identified. "
-            "They have no interval, and the data say little about them.",
+            "They have no interval or no upper end, and the data say little about them.",
             FitWarning,
         )
     if level is None:
-        return pd.DataFrame(found.value[at], index, list(names))
+        return pd.DataFrame(found.value, index, list(names))
     columns = {
-        name + suffix: values[at, k]
+        name + suffix: values[:, k]
         for k, name in enumerate(names)
         for suffix, values in zip(("", "_lower", "_upper"), found, strict=True)
     }

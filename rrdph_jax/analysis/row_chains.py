@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from rrdph_jax.analysis.fitted import FittedModel, Rival
+from rrdph_jax.analysis.fitted import FittedModel
 from rrdph_jax.analysis.given_time import ByConvolution, GivenTime, OnLadder
 from rrdph_jax.analysis.inversion import ByInversion
 from rrdph_jax.analysis.subjects import require_estimates
@@ -51,14 +51,14 @@ class RowChains(NamedTuple):
     of_stretch: np.ndarray | None = None  # as `chain`, for each stretch of subjects
 
     @classmethod
-    def of(cls, estimate: FittedModel | Rival, *frames: pd.DataFrame) -> "RowChains":
+    def of(cls, estimate: FittedModel, *frames: pd.DataFrame) -> "RowChains":
         """The chains of an estimate for the rows of these tables."""
         require_estimates(estimate)
         return cls(estimate.family.layout, *estimate.family.joint_link(frames, estimate.held))
 
     @classmethod
     def of_subjects(
-        cls, estimate: FittedModel | Rival, rows: Observations, *frames: pd.DataFrame
+        cls, estimate: FittedModel, rows: Observations, *frames: pd.DataFrame
     ) -> "RowChains":
         """The chains of these subjects at their last readings, and then of any further rows."""
         check_constant_effects(estimate.family, rows)
@@ -108,7 +108,7 @@ def _chains_given(layout: Layout, by_side: bool, link: Link, probabilities: Any)
     return jax.vmap(layout.unpack)(chains(probabilities).table)
 
 
-def fitted_chains(estimate: FittedModel | Rival, rows: Observations) -> tuple[Chain, np.ndarray]:
+def fitted_chains(estimate: FittedModel, rows: Observations) -> tuple[Chain, np.ndarray]:
     """The distinct chains at the point estimate, and each row's position among them."""
     fitted = RowChains.of(estimate, rows.covariates)
     return fitted.at(estimate.theta), fitted.chain
@@ -128,7 +128,7 @@ def takes_passes(layout: Layout, rows: Observations) -> np.ndarray:
     return np.asarray(rows.time) > 0 if layout.others else rows.is_itemised
 
 
-def chains_as_ended(estimate: FittedModel | Rival, rows: Observations) -> tuple[Chain, np.ndarray]:
+def chains_as_ended(estimate: FittedModel, rows: Observations) -> tuple[Chain, np.ndarray]:
     """The fitted chains and each row's place. A known side gives a chain with that exit alone."""
     if not rows.sides.any():
         return fitted_chains(estimate, rows)
@@ -136,9 +136,7 @@ def chains_as_ended(estimate: FittedModel | Rival, rows: Observations) -> tuple[
     return fitted.at(estimate.theta), len(Side) * fitted.chain + rows.sides
 
 
-def chains_of_stretches(
-    estimate: FittedModel | Rival, rows: Observations
-) -> tuple[Chain, np.ndarray]:
+def chains_of_stretches(estimate: FittedModel, rows: Observations) -> tuple[Chain, np.ndarray]:
     """`chains_as_ended`, with a place for each of the subjects' stretches."""
     check_constant_effects(estimate.family, rows)
     return chains_as_ended(estimate, rows.stretches)

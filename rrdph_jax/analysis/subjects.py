@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rrdph_jax.analysis.fitted import FittedModel, Rival
+from rrdph_jax.analysis.fitted import FittedModel
 from rrdph_jax.analysis.later_tables import (
     check_read_alike,
     read_later,
@@ -97,7 +97,7 @@ def one_subject(estimate: FittedModel, row: Any) -> pd.DataFrame:
     return frame
 
 
-def require_estimates(estimate: FittedModel | Rival) -> None:
+def require_estimates(estimate: FittedModel) -> None:
     """Refuse a fit that failed."""
     if not np.isfinite(estimate.theta).all():
         raise ParameterError("This fit failed, so it has no estimates to use.")

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from rrdph_jax.analysis import outlook
-from rrdph_jax.analysis.fitted import FittedModel, Rival
+from rrdph_jax.analysis.fitted import FittedModel
 from rrdph_jax.analysis.horizon import Horizon
 from rrdph_jax.analysis.intervals import Band, Quantity, band
-from rrdph_jax.analysis.rivals import answers_of_rivals
+from rrdph_jax.analysis.rivals import band_with_rivals
 from rrdph_jax.analysis.row_chains import RowChains
 from rrdph_jax.core import Chain
 from rrdph_jax.data.columns import Column, find_column, fold
@@ -41,15 +41,11 @@ class Comparison(NamedTuple):
     Attributes:
         means: Within the horizon, and in the model's unit.
         ratios: To the typical subject's.
-        rival_means: The same for each rival, along a first axis.
-        rival_ratios: Likewise.
     """
 
     contrasts: list[Contrast]
     means: Band
     ratios: Band
-    rival_means: np.ndarray
-    rival_ratios: np.ndarray
 
     def beside(self, other: "Comparison") -> "Comparison":
         """With a further column, for the reward of another comparison of these subjects."""
@@ -63,7 +59,7 @@ def typical_subject(estimate: FittedModel, rows: Observations) -> pd.DataFrame:
     """One row of covariates, with the median of each number and the commonest of each category."""
     row = rows.covariates.iloc[:1].reset_index(drop=True)
     present = set(map(fold, row.columns))
-    for family in (estimate.family, *(rival.family for rival in estimate.rivals)):
+    for family in (estimate.family, *(rival.fit.family for rival in estimate.rivals)):
         for name in (x for x in family.variables if fold(x) in present):
             column = find_column(row, name)
             row[column] = _values(family, rows, column)[:1] or [np.nan]
@@ -113,7 +109,7 @@ def compare_subjects(
         frame[column] = [value]
     frame = pd.concat(frames, ignore_index=True)
 
-    def quantity(fit: FittedModel | Rival) -> Quantity:
+    def of_fit(fit: FittedModel, level: float | None) -> Band:
         fitted = RowChains.of(fit, frame)
 
         def means_and_ratios(chains: Chain) -> np.ndarray:
@@ -124,11 +120,7 @@ def compare_subjects(
             with np.errstate(divide="ignore", invalid="ignore"):
                 return np.array([means, means / means[0]])
 
-        return Quantity(fitted, means_and_ratios, draws=_POSTERIOR_DRAWS)
+        return band(fit, Quantity(fitted, means_and_ratios, draws=_POSTERIOR_DRAWS), level)
 
-    found = band(estimate, quantity(estimate), 0.95)
-    answers = answers_of_rivals(estimate, lambda rival: quantity(rival).at(rival.theta))
-    rivals = np.reshape(answers, (len(answers), *found.value.shape)).swapaxes(0, 1)
-    return Comparison(
-        contrasts, Band(*(x[0] for x in found)), Band(*(x[1] for x in found)), *rivals
-    )
+    found = band_with_rivals(estimate, 0.95, of_fit)
+    return Comparison(contrasts, Band(*(x[0] for x in found)), Band(*(x[1] for x in found)))

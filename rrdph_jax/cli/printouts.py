@@ -53,6 +53,7 @@ def posterior_record(posterior: Posterior) -> JsonObject:
         "divergences": posterior.divergences,
         "priors": posterior.priors,
         "cautions": posterior.cautions,
+        "modes": posterior.modes.to_dict("records"),
         "summary": posterior.summary().reset_index().to_dict("records"),
     }
 

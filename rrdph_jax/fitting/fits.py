@@ -4,12 +4,13 @@ import collections
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
 
+from rrdph_jax.analysis.fitted import FitRecord
 from rrdph_jax.errors import DataError, FitWarning, ParameterError, RRDPHError
 from rrdph_jax.inference import uncertainty
 from rrdph_jax.inference.batches import Member
@@ -21,9 +22,10 @@ from rrdph_jax.inference.placement import Placement
 from rrdph_jax.inference.planning import check_size
 from rrdph_jax.inference.problem import Problem
 from rrdph_jax.inference.run import Status
-from rrdph_jax.inference.runner import Ending
+from rrdph_jax.inference.runner import Ending, Runner
 from rrdph_jax.inference.search import Search, SearchResult
 from rrdph_jax.inference.uncertainty import UNKNOWN, Uncertainty
+from rrdph_jax.inference.walks import Walk, walks_from
 from rrdph_jax.models.family import Key, Params, Theta
 from rrdph_jax.models.iem_family import IEMFamily
 from rrdph_jax.models.penalty import checked_scale
@@ -238,6 +240,7 @@ def _failure(template: Fit, error: RRDPHError) -> Fit:
         fingerprint="",
         structure=Uncertainty(template.structure.basis, np.zeros((r, 0)), {UNKNOWN: np.eye(r)}),
         information=functools.partial(np.zeros, (r, r)),
+        surroundings=None,
     )
 
 
@@ -267,24 +270,55 @@ def fits_of(search: Search, firsts: Sequence[np.ndarray | None]) -> list[Fit | R
     bases = np.stack([found.setup.basis for found in results])
 
     @functools.cache
-    def informations() -> dict[int, np.ndarray]:
+    def runner() -> Runner:
         # Perhaps only one process of several will ever ask.
-        return search.on_one_process().runner.with_bases(bases).information(thetas)
+        return search.on_one_process().runner.with_bases(bases)
+
+    @functools.cache
+    def informations() -> dict[int, np.ndarray]:
+        return runner().information(thetas)
 
     def information(index: int) -> np.ndarray:
         return informations()[index]
 
     return [
-        _result(search.setups[i], found, search, functools.partial(information, i))
+        _result(
+            search, found, functools.partial(information, i), _Surroundings(found.setup, i, runner)
+        )
         if i in thetas
         else _explain_failure(search, i, endings[i].theta)
         for i, found in enumerate(results)
     ]
 
 
+class _Surroundings(NamedTuple):
+    """Looks around a fit with the programs of its search, in which it was this data set."""
+
+    setup: Setup
+    dataset: int
+    runner: Callable[[], Runner]
+
+    def fit_at(self, fit: FitRecord, theta: np.ndarray) -> FitRecord:
+        setup = self.setup
+        geometry = setup.family.geometry(setup.link, setup.chain, setup.data, theta, setup.basis)
+        structure = uncertainty.structural(setup.basis, geometry)
+        information = functools.cache(
+            lambda: self.runner().information({self.dataset: theta})[self.dataset]
+        )
+        return fit.bare(theta, structure=structure, information=information, surroundings=self)
+
+    def walks(self, fit: FitRecord) -> tuple[Walk, ...]:
+        edge = fit.structure.unsound[uncertainty.BOUNDARY]
+        return walks_from(self.setup, fit.theta, edge, self.runner(), self.dataset)
+
+
 def _result(
-    setup: Setup, found: SearchResult, search: Search, information: Callable[[], np.ndarray]
+    search: Search,
+    found: SearchResult,
+    information: Callable[[], np.ndarray],
+    around: _Surroundings,
 ) -> Fit:
+    setup = search.setups[around.dataset]
     best = found.optima[0]
     family, data = setup.family, setup.data
     geometry = family.geometry(setup.link, setup.chain, data, best.theta, setup.basis)
@@ -313,6 +347,7 @@ def _result(
         information=information,
         placement=search.options.placement,
         penalty=setup.penalty_scale,
+        surroundings=around,
     )
     if found.setup is not setup:
         result.status += f"; {NO_SPREAD}"
@@ -332,7 +367,7 @@ def _optima(setup: Setup, endings: list[Ending]) -> pd.DataFrame:
         "polished": [ending.polished for ending in endings],
     }
     values = [setup.family.values(ending.theta, setup.held) for ending in endings]
-    names = [f"{block} [{term}]" for block, term in setup.family.labels]
+    names = setup.family.names
     return pd.DataFrame(columns | dict(zip(names, np.transpose(values), strict=True)))
 
 

@@ -1,5 +1,6 @@
 """`sample_posterior`: from a model and data to a `Posterior`."""
 
+import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -11,8 +12,10 @@ from rrdph_jax.arguments import checked_count
 from rrdph_jax.errors import DataError, FitWarning, ParameterError
 from rrdph_jax.fitting.fits import first_start, fits_of, only_fit
 from rrdph_jax.inference.batches import Batches
-from rrdph_jax.inference.bayes.nuts import Tuning, run_chains, whitened_target
-from rrdph_jax.inference.bayes.priors import describe_priors, make_priors
+from rrdph_jax.inference.bayes.modes import find_modes
+from rrdph_jax.inference.bayes.nuts import Frames, Sampler, Tuning, run_chains
+from rrdph_jax.inference.bayes.priors import describe_priors, like_priors, make_priors
+from rrdph_jax.inference.coefficients import mirrored, upright
 from rrdph_jax.inference.likelihood import checked_rows
 from rrdph_jax.inference.options import Options
 from rrdph_jax.inference.placement import Placement
@@ -20,13 +23,15 @@ from rrdph_jax.inference.search import Search
 from rrdph_jax.inference.uncertainty import HIDDEN, noted
 from rrdph_jax.models.family import Key, Params
 from rrdph_jax.models.iem import IEM
-from rrdph_jax.models.setup import set_up
+from rrdph_jax.models.setup import Setup, set_up
 from rrdph_jax.progress import Progress
 from rrdph_jax.results.fit import Fit, Posterior
 from rrdph_jax.warning import warn
 
-# A mode this much lower in log-likelihood is still under 1% as high.
-_CLOSE = 5.0
+# An optimum that is lower by more than this is no mode that matters, however wide it is.
+_WORTH_CLIMBING, _MOST_CLIMBED = 20.0, 12
+# The blocks whose values a mirror image changes.
+_MIRRORED = "escalation", "escalation_levels", "inertia_levels", "initial", "reward"
 _GRADIENTS_A_DRAW = 6
 
 
@@ -45,7 +50,7 @@ def sample_posterior(
     devices: Sequence[jax.Device] | None = None,
     schedule: str = "auto",
 ) -> Posterior:
-    """Sample an IEM's posterior with NUTS, around the best mode that a default fit finds.
+    """Sample an IEM's posterior with NUTS, over all the modes that matter.
 
     Args:
         model: The IEM.
@@ -87,6 +92,7 @@ def sample_posterior(
     options = Options(seed=seed, tol=1e-4, placement=placement)
     setup = set_up(model, data)
     blocks = make_priors(setup, priors)
+    setup = dataclasses.replace(setup, penalty=like_priors(setup, priors))
     first = first_start(setup, init)
     with Progress(progress) as say, placement.settings():
         search = Search([setup], options, say)
@@ -97,14 +103,17 @@ def sample_posterior(
                 "posterior lies at a dispersion of 0, where it cannot be sampled. Fit by maximum "
                 "likelihood, or sample with the column of totals left empty."
             )
-        say("finding the posterior's mode")
+        say("finding the posterior's modes")
         problems = search.problems
         problem = placement.put(problems.one(), problems.stacked.mesh)
-        target = whitened_target(blocks, problem, best.theta)
+        starts = _near_modes(setup, best, priors) if init is None else [best.theta]
+        modes = find_modes(blocks, problem, starts)
+        sampler = Sampler(problem, blocks, Frames.of(modes))
         passes = _GRADIENTS_A_DRAW * chains * (warmup + draws)
         batches = Batches(problems.stacked, placement, passes)
-        found = run_chains(batches, target, tuning, chains, draws, seed, say)
-        theta = found.theta.mean((0, 1))
+        found = run_chains(batches, sampler, tuning, chains, draws, seed, say)
+        peaks, heights = map(np.array, zip(*(mode.peak(blocks) for mode in modes), strict=True))
+        theta = found.theta[found.mode == np.bincount(found.mode.ravel()).argmax()].mean(0)
         log_probs = checked_rows(theta, problem, problems.places[0])
     weights = setup.data.weights
     posterior = Posterior(
@@ -122,6 +131,9 @@ def sample_posterior(
         diverging=found.diverging,
         n_steps=found.n_steps.astype(np.int64),
         energy=found.energy,
+        mode_of_draw=found.mode,
+        peaks=peaks,
+        peak_heights=heights,
         log_likelihood=float(np.where(weights > 0, log_probs, 0) @ weights),
         priors=describe_priors(blocks),
         fingerprint=best.fingerprint,
@@ -134,12 +146,21 @@ def sample_posterior(
     return posterior
 
 
+def _near_modes(
+    setup: Setup, best: Fit, priors: Mapping[Key, Distribution] | None
+) -> list[np.ndarray]:
+    """The optima from which to climb.
+
+    A mirror image is the same distribution, so it counts only if the user's priors tell it apart.
+    """
+    thetas = [theta for theta, _ in best.optima_within(_WORTH_CLIMBING)[:_MOST_CLIMBED]]
+    blocks = (key if isinstance(key, str) else key[0] for key in priors or ())
+    if not any(block.partition(".")[0] in _MIRRORED for block in blocks):
+        return [upright(setup, theta) for theta in thetas]
+    return thetas + [image for x in thetas if (image := mirrored(setup, x)) is not x]
+
+
 def _cautions(best: Fit, posterior: Posterior) -> Iterator[str]:
-    if len(best.optima) > 1 and (gap := best.optima.gap.iloc[1]) < _CLOSE:
-        yield (
-            f"Another mode is only {gap:.1f} lower in log-likelihood. The chains start at the best "
-            "one and may miss it, so the intervals may be too narrow."
-        )
     if hidden := noted(best.notes_from(best.structure), HIDDEN):
         yield f"The data do not identify {', '.join(hidden)}, so the prior decides them."
     if not posterior.converged:

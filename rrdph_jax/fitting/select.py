@@ -221,9 +221,7 @@ def _selection(strategy: Strategy, interrupted: bool) -> Selection:
 
 def _rivals(best: Fit, fits: Iterable[Fit]) -> tuple[Rival, ...]:
     """The other candidates that fit about as well as the winner."""
-    others = (
-        Rival(x.family, x.held, x.theta, (x.aic - best.aic) / 2) for x in fits if x is not best
-    )
+    others = (Rival(x, (x.aic - best.aic) / 2) for x in fits if x is not best)
     return tuple(x for x in others if x.gap <= close_gap(best.n_obs))
 
 

@@ -8,6 +8,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from rrdph_jax.laws.parameter import MODERATE
 from rrdph_jax.models.directions import closest_change, null_space, rounding
 from rrdph_jax.models.family import chain_shares
 from rrdph_jax.models.iem_link import IEMLink
@@ -19,6 +20,9 @@ _LEAST_WEIGHT = 1e-6
 _MOST_CANDIDATES = 8
 # How far past the boundary a value is taken, in logits.
 _MARGIN = 5.0
+# Of the way from the boundary to the moderate values.
+_SHARES_OF_THE_WAY = [0.6, 0.7, 0.8, 0.9, 0.99]
+_SAME_PLACE = 0.25  # in logits
 
 
 def holding(setup: Setup, theta: np.ndarray) -> np.ndarray:
@@ -113,14 +117,87 @@ def outward(setup: Setup, theta: np.ndarray) -> list[np.ndarray]:
     return list({point.tobytes(): point for point in points}.values())
 
 
+def inward(setup: Setup, theta: np.ndarray) -> list[np.ndarray]:
+    """Points that bring all that has gone far towards the boundary ever nearer to moderate values.
+
+    A long step can pass an optimum and land on the plateau beyond it, where there is no gradient.
+    """
+    link = setup.link
+    assert isinstance(link, IEMLink)
+    points = np.tile(theta, (len(_SHARES_OF_THE_WAY), 1))
+    for cells in link.informed_cells(setup.chain, setup.data).values():
+        moderate, interior = np.array(cells.moderate), np.array(cells.interior)
+        is_far = cells.beyond(theta, tuple((moderate + interior) / 2)) != 0
+        if not is_far.any():
+            continue
+        for point, share in zip(points, _SHARES_OF_THE_WAY, strict=True):
+            way = -cells.beyond(theta, tuple(share * moderate + (1 - share) * interior)) * is_far
+            directions = setup.basis[cells.places]
+            point[cells.places] += closest_change(cells.judged, cells.shares, directions, way)
+    return [point for point in points if not np.array_equal(point, theta)]
+
+
+def are_at_one_place(setup: Setup, a: np.ndarray, b: np.ndarray) -> bool:
+    """Whether two points give about the same chains, however far out an extreme value lies."""
+    link = setup.link
+    assert isinstance(link, IEMLink)
+    for cells in link.informed_cells(setup.chain, setup.data).values():
+        first, second = (np.clip(cells.judged_at(x), *cells.moderate) for x in (a, b))
+        if np.abs(first - second).max() > _SAME_PLACE:
+            return False
+    return True
+
+
+def with_rewards_reversed(setup: Setup, theta: np.ndarray) -> list[np.ndarray]:
+    """Points at which the levels pay in the opposite order: for each reward, and for all at once.
+
+    With high escalation a path runs straight through the levels, and totals hardly show the order.
+    The last point also has the opposite escalation, so that the same rewards stay the rare ones.
+    """
+    link = setup.link
+    assert isinstance(link, IEMLink)
+    turned = _reversed_rewards(link, theta)
+    choices = [{key: x} for key, x in turned.items()] + [turned] * (len(turned) > 1)
+    points = [nearest(setup, theta, wanted) for wanted in choices]
+    if all(are_at_one_place(setup, x, theta) for x in points):
+        return []
+    opposite = -np.clip(link.escalation.linear(theta), -MODERATE, MODERATE)
+    return [*points, nearest(setup, theta, turned | {"escalation": opposite})]
+
+
+def _reversed_rewards(link: IEMLink, theta: np.ndarray) -> dict[str, np.ndarray]:
+    """Each reward's predictor, with the columns of its levels in the opposite order."""
+    turned = {}
+    for key, own in zip(link.reward_keys, link.rewards, strict=True):
+        means, others = np.hsplit(np.asarray(own.linear(theta)), [own.n_levels])
+        turned[key] = np.hstack([means[:, ::-1], others])
+    return turned
+
+
 def upright(setup: Setup, theta: np.ndarray) -> np.ndarray:
     """The mirror image of theta if its bottom level pays more than its top, and else theta itself.
 
     The first reward that differs between the two decides.
-    Known exits, uneven rungs, fixed values or a formula without an intercept may leave it no image.
     """
     link = setup.link
-    if not isinstance(link, IEMLink) or link.initial is None or not np.isfinite(theta).all():
+    if not isinstance(link, IEMLink):
+        return theta
+    for own, part in zip(link.rewards, link.layout.parts, strict=True):
+        means = np.asarray(own.linear(theta))[0, : own.n_levels]
+        if rise := part.law.estimated[0].sign * (means[-1] - means[0]):
+            return mirrored(setup, theta) if rise < 0 else theta
+    return theta
+
+
+def mirrored(setup: Setup, theta: np.ndarray) -> np.ndarray:
+    """The same distribution with its levels numbered from the top; theta itself if there is none.
+
+    That takes a free start. Known exits, uneven rungs, fixed values or a formula without an
+    intercept may still leave it no image.
+    """
+    link = setup.link
+    assert isinstance(link, IEMLink)
+    if link.initial is None or not np.isfinite(theta).all():
         return theta
     steps = np.diff(link.layout.line)
     if setup.data.sides.any() or not np.array_equal(steps, steps[::-1]):
@@ -130,14 +207,8 @@ def upright(setup: Setup, theta: np.ndarray) -> np.ndarray:
         "inertia": linear["inertia"][:, ::-1],
         "escalation": -linear["escalation"][:, ::-1],
         "initial": linear["initial"][:, ::-1] - linear["initial"][:, -1:],
+        **_reversed_rewards(link, theta),
     }
-    rises = []
-    for key, own, part in zip(link.reward_keys, link.rewards, link.layout.parts, strict=True):
-        means, others = np.hsplit(linear[key], [own.n_levels])
-        image[key] = np.hstack([means[:, ::-1], others])
-        rises.append(part.law.estimated[0].sign * (means[0, -1] - means[0, 0]))
-    if next(filter(None, rises), 0) >= 0:
-        return theta
     turned = nearest(setup, theta, image)
     shares = chain_shares(setup.chain, setup.data)
     misses = [

@@ -19,7 +19,11 @@ TOL = 1e-8
 
 @dataclasses.dataclass(frozen=True)
 class Options:
-    """See `fit` for their meaning."""
+    """See `fit` for their meaning.
+
+    `varies` says whether the best optimum is varied. By default it is, after several starts.
+    With `hurries`, even the first round of starts takes near-Newton steps.
+    """
 
     method: str = "auto"
     starts: int | None = None
@@ -29,6 +33,8 @@ class Options:
     seed: int = 0
     engine: str = "auto"
     placement: Placement = dataclasses.field(default_factory=Placement.of)
+    varies: bool | None = None
+    hurries: bool = False
 
     def __post_init__(self) -> None:
         require_float64()

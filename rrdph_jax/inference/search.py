@@ -1,7 +1,8 @@
 """Find the best of a likelihood's many optima, for each of several data sets at once.
 
 Seeded starts are screened in rounds, at a loose tolerance, until the best optimum has turned up
-several times. If it stays rare, its neighbours are tried too. The best few are then polished.
+several times. If it stays rare, its neighbours are tried too. Starts can agree on a wrong optimum,
+so the best is then varied in ways that they lack. The best few are polished.
 """
 
 import copy
@@ -14,8 +15,16 @@ import numpy as np
 
 from rrdph_jax.fast.ladder import ladder_seconds
 from rrdph_jax.fast.plan import NO_FALLBACK
-from rrdph_jax.inference.coefficients import holding, outward, upright
+from rrdph_jax.inference.coefficients import (
+    are_at_one_place,
+    holding,
+    inward,
+    outward,
+    upright,
+    with_rewards_reversed,
+)
 from rrdph_jax.inference.exact_totals import held_if_exact, held_if_proportional
+from rrdph_jax.inference.group_starts import GroupStarts
 from rrdph_jax.inference.options import Options
 from rrdph_jax.inference.outcomes import outcome_rows
 from rrdph_jax.inference.planning import Problems, plan_problems
@@ -39,7 +48,9 @@ _SAMPLE = 400
 _SECONDS_WORTH_SAMPLING = 0.2
 # With histories, they are beyond so many readings. Under frailty each counts for half a life.
 _READINGS_WORTH_SAMPLING = 100_000
-_BOUNDARY_ROUNDS = 8
+_BOUNDARY_ROUNDS, _VARYING_ROUNDS = 8, 8
+# A point on the way back from the boundary is no start if it is lower by more than this.
+_TOO_FAR_BACK = 50.0
 
 # For each data set, thetas to start from or endings to go on from.
 _Points = Sequence[Sequence[np.ndarray | Ending]]
@@ -155,12 +166,14 @@ class Search:
             settings = self.options.from_init if from_init_alone else self.options.polishing
             endings = self._optimise(thetas, settings, "fitting")
             found = [[ending._replace(polished=True)] for (ending,) in endings]
+            if self.options.varies:
+                found = self._polish(self._vary(found))
         else:
             found = self._screen(inits)
             if self._incumbent and found[0][0].height < self._incumbent.least_value:
                 return list(map(SearchResult, found, self._n_evals, self.setups))
-            found = self._polish(found)
-        if not from_init_alone:
+            found = self._polish(found if self.options.varies is False else self._vary(found))
+        if self.options.varies or not from_init_alone:
             self._turn_upright(found)
         if self.options.tol > 0:
             self._reach_boundaries(found)
@@ -208,8 +221,9 @@ class Search:
         for number, thetas in enumerate(itertools.zip_longest(*rounds, fillvalue=()), 1):
             if not any(thetas):
                 break
-            stage = f"screening starts, round {number}"
-            endings = self._optimise(thetas, self.options.screening, stage, runner)
+            # Near-Newton steps are quicker where the curvatures differ much, and go other ways.
+            settings = self.options.screening._replace(warm=number > 1 or self.options.hurries)
+            endings = self._optimise(thetas, settings, f"screening starts, round {number}", runner)
             for optima, new in zip(seen, endings, strict=True):
                 optima[:] = _distinct([*optima, *new], _SAME)
         if whole:
@@ -226,6 +240,35 @@ class Search:
             return [_distinct(self._optimise([kept[0][:n]], settings, stage)[0] + worse, _SAME)]
         again = self._optimise(kept, settings, stage)
         return [_distinct(optima, _SAME) for optima in again]
+
+    def _vary(self, found: list[list[Ending]]) -> list[list[Ending]]:
+        """The optima, with those that variations of the best one lead to."""
+        settings, stage = self.options.screening._replace(warm=True), "varying the best optimum"
+        look = settings._replace(max_iter=0, fallback=settings.fallback.off())
+        each = enumerate(zip(self.setups, found, strict=True))
+        groups = {
+            i: GroupStarts(setup)
+            for i, (setup, optima) in each
+            if isinstance(setup.family, IEMFamily) and np.isfinite(optima[0].value)
+        }
+        for _ in range(_VARYING_ROUNDS):
+            best = [optima[0] for optima in found]
+            each_best = enumerate(zip(self.setups, best, strict=True))
+            lines = [inward(setup, x.theta) if i in groups else [] for i, (setup, x) in each_best]
+            thetas: list[list[np.ndarray]] = []
+            for i, line in enumerate(self._optimise(lines, look, stage)):
+                thetas.append(
+                    [x.theta for x in line if x.height > best[i].value - _TOO_FAR_BACK][-1:]
+                )
+            for i, own in groups.items():
+                thetas[i] += own.around(best[i].theta)
+                thetas[i] += with_rewards_reversed(self.setups[i], best[i].theta)
+            for i, endings in enumerate(self._optimise(thetas, settings, stage)):
+                found[i] = _with_variations(self.setups[i], found[i], endings)
+            groups = {i: x for i, x in groups.items() if found[i][0].value > best[i].value + _SAME}
+            if not groups:
+                break
+        return found
 
     def _rounds(
         self, setup: Setup, init: np.ndarray | None, optima: list[Ending]
@@ -245,7 +288,9 @@ class Search:
         if count is not None:
             return
         # Optima that were seen once show how likely the next start is to find a new one.
-        while optima[0].starts < 3 or sum(o.starts == 1 for o in optima) > tried / 6:
+        while optima[0].starts < 3 + (tried == _FIRST_ROUND) or (
+            sum(o.starts == 1 for o in optima) > tried / 6
+        ):
             if tried >= _MOST_RANDOM:
                 break
             yield [starts.random() for _ in range(_ROUND)]
@@ -264,9 +309,11 @@ class Search:
             for optima in screened
         ]
         polished = self._optimise(best, self.options.polishing, "polishing")
+        within = max(1e-3, self.options.tol)
+        distinct = (_distinct([x._replace(polished=True) for x in own], within) for own in polished)
         return [
-            _distinct([x._replace(polished=True) for x in done], 1e-3) + optima[len(done) :]
-            for done, optima in zip(polished, screened, strict=True)
+            _credited(own + optima[len(done) :])
+            for own, done, optima in zip(distinct, polished, screened, strict=True)
         ]
 
     def _optimise(
@@ -301,6 +348,32 @@ class Search:
         for start, ending in zip(starts, endings, strict=True):
             self._n_evals[start.dataset] += ending.n_evals
         return [endings[a:b] for a, b in bounds]
+
+
+def _with_variations(setup: Setup, optima: list[Ending], endings: list[Ending]) -> list[Ending]:
+    """The optima and the new endings, best first. Those count as no start.
+
+    Two optima may fit almost equally well, so a new one is told from the others by its place too.
+    """
+
+    def is_same(a: Ending, b: Ending) -> bool:
+        return abs(a.value - b.value) < _SAME and are_at_one_place(setup, a.theta, b.theta)
+
+    found = list(optima)
+    for new in endings:
+        if np.isfinite(new.value) and not any(is_same(new, x) for x in found):
+            found.append(new._replace(starts=0))
+    found.sort(key=lambda x: -x.height)
+    n_close = sum(x.height >= found[0].height - _CONTENDING for x in found)
+    return found[:n_close] + _distinct(found[n_close:], _SAME)
+
+
+def _credited(optima: list[Ending]) -> list[Ending]:
+    """If a variation is the best, it has the starts of the optimum that led to it."""
+    source = next(k for k, x in enumerate(optima) if x.starts)
+    counts = [x.starts for x in optima]
+    counts[0], counts[source] = counts[source], counts[0]
+    return [x._replace(starts=count) for x, count in zip(optima, counts, strict=True)]
 
 
 def _promising(endings: list[Ending]) -> list[bool]:

@@ -216,6 +216,8 @@ class Starts:
         self._link = setup.link
         self._n_levels = setup.link.layout.n_states
         self._rng = np.random.default_rng(seed)
+        # Some optima have an upper level that few reach, or a path that runs straight through.
+        self._leanings = itertools.cycle([0.0, 0.0, -2.0, 0.0, 0.0, 2.0])
         self._origin = holding(setup, np.zeros(len(setup.held)))
         self._rewards = {
             key: (LevelStarts if own.is_counted else SizeStarts)(focus, self._rng)
@@ -245,7 +247,7 @@ class Starts:
             inertia_shift=rng.normal(0, 0.3),
             inertia_pull=rng.uniform(0, 1),
             escalation_pull=rng.normal(0.3, 0.5),
-            escalation=rng.normal(0.3, 1.0),
+            escalation=rng.normal(0.3, 1.0) + next(self._leanings),
         )
         if self._link.inertia.design.shape[1] > 1:
             moves = moves._replace(inertia_rise=rng.normal(0, 1), escalation_rise=rng.normal(0, 1))

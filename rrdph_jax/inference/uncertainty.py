@@ -59,6 +59,12 @@ class Uncertainty(NamedTuple):
             notes[spoilt & (notes == "")] = reason
         return list(notes)
 
+    def along(self, *reasons: str) -> np.ndarray:
+        """The directions that are unsound for any of these reasons."""
+        return np.hstack(
+            [self.root[:, :0], *(x for why, x in self.unsound.items() if why in reasons)]
+        )
+
     def _rounding(self) -> float:
         """The share of a direction in a coefficient that rounding could account for."""
         sizes = np.linalg.norm(self.basis, axis=1)

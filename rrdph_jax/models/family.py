@@ -121,6 +121,11 @@ class Family(abc.ABC):
         """(block, term) for each of the flattened parameters."""
         return [(block, term) for block, terms in self.terms.items() for term in terms]
 
+    @property
+    def names(self) -> list[str]:
+        """The labels as text."""
+        return [f"{block} [{term}]" for block, term in self.labels]
+
     def shape(self, block: str) -> tuple[int, ...]:
         """The shape of a block of `params`."""
         return (len(self.terms[block]),)

@@ -136,8 +136,8 @@ class Estimate(FittedModel):
     ) -> Forecast:
         """What subjects so far will bring, each and in sum, with how far to trust that.
 
-        A `FitWarning` says if most of the value lies beyond the longest time that was fitted, if
-        other fits that are about as good disagree, or if the mean is infinite.
+        A `FitWarning` says if most of the value lies beyond the longest time that was fitted, or
+        if the mean is infinite or has no bound. The ranges allow for other fits that are about as good.
 
         Args:
             data: The subjects so far, as for `predict_remaining`. Time 0 is a new subject.

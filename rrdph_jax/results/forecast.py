@@ -3,7 +3,6 @@
 import dataclasses
 import textwrap
 from collections.abc import Hashable
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,7 +15,6 @@ from rrdph_jax.results.printouts import WIDTH, as_html
 from rrdph_jax.results.wording import amount, counted, span
 
 _MOST = 0.5
-_GROUPS_NAMED = 3
 _NAMES = {"expected_reward": "expected value", "gain": "gain"}
 
 
@@ -46,7 +44,7 @@ class Forecast(ForecastRecord):
         beyond_observed: The share of the whole value that comes after `longest_time`.
         longest_time: The longest time that was fitted, or else the longest in the data.
         knows_longest_time: Whether it is the first. An older saved file does not hold that.
-        n_rivals: How many other fits were compared.
+        n_rivals: How many other fits the ranges allow for.
         is_lone_optimum: Whether the search found several optima, and this one only once.
 
     Example:
@@ -129,8 +127,8 @@ class Forecast(ForecastRecord):
             notes.append("Next to none of this value lies beyond the times that were observed.")
         elif self.beyond_observed <= _MOST:
             notes.append(self._beyond(f"Of this value, {self.beyond_observed:.0%}"))
-        if self.n_rivals and not self.disagreements:
-            notes.append(f"Every answer of {other_fits(self.n_rivals)} is within its interval.")
+        if self.n_rivals:
+            notes.append(f"The ranges allow for {other_fits(self.n_rivals)}.")
         if (is_shifted := self._draws_are_shifted()).any():
             notes.append(
                 f"The mean of the draws{self._among(is_shifted)} lies outside the interval. The "
@@ -157,9 +155,13 @@ class Forecast(ForecastRecord):
         is_unknown |= value.notna() & ~self.has_range
         if is_unknown.any():
             found.append(
-                f"The forecast{self._among(is_unknown)} depends on a parameter that is on the "
-                "boundary or not identified. The data say little about it, so its range is NaN, "
-                "and any draws leave that doubt out. A fit with a penalty may have a range."
+                f"The forecast{self._among(is_unknown)} depends on a parameter that is not "
+                "identified. The data say nothing of it, so its range is NaN."
+            )
+        if (is_open := np.isfinite(value) & np.isinf(total.expected_reward_upper)).any():
+            found.append(
+                f"The data set no upper bound to the expected value{self._among(is_open)}, so that "
+                "value says little."
             )
         shares = self.checks.beyond_observed
         if self.beyond_observed > _MOST:
@@ -171,12 +173,7 @@ class Forecast(ForecastRecord):
                 "Only one start of the search reached this optimum. A fit from another seed may "
                 "end elsewhere, and give values outside these intervals."
             )
-        return found + self.disagreements
-
-    @property
-    def disagreements(self) -> list[str]:
-        """The warnings which say that other fits give answers outside the intervals."""
-        return list(filter(None, map(self._disagreement, _NAMES)))
+        return found
 
     def _draws_are_shifted(self) -> pd.Series:
         """For each group, whether chance cannot explain why the draws' mean is off the interval."""
@@ -197,25 +194,3 @@ class Forecast(ForecastRecord):
 
     def _named(self, group: Hashable) -> str:
         return f"{self.total.index.name} {group}"
-
-    def _disagreement(self, name: str) -> str:
-        """A statement on the groups for which a rival's answer lies outside the interval, or ""."""
-        if name not in self.total:
-            return ""
-        table = pd.concat([self.total, self.checks], axis=1).rename(
-            columns=lambda column: column.removeprefix(f"{name}_")
-        )
-        slack = 1e-9 * table[name].abs().replace(np.inf, 0)
-        is_within = (table.least >= table.lower - slack) & (table.most <= table.upper + slack)
-        table = table[~is_within & (table.most > table.least + slack)]
-
-        def answers(row: Any) -> str:
-            where = "" if self.total.index.name is None else f" for {self._named(row.Index)}"
-            return span(row.least, row.most) + where
-
-        if table.empty:
-            return ""
-        return (
-            f"The data do not settle the {_NAMES[name]}. This fit and {other_fits(self.n_rivals)} "
-            f"give {listing(map(answers, table.itertuples()), _GROUPS_NAMED)}, beyond its interval."
-        )

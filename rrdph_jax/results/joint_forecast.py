@@ -66,10 +66,6 @@ class JointForecast(Forecast):
     def warnings(self) -> list[str]:
         return self._of_each(lambda x: x.warnings)
 
-    @property
-    def disagreements(self) -> list[str]:
-        return self._of_each(lambda x: x.disagreements)
-
     def _of_each(self, texts: Callable[[Forecast], list[str]]) -> list[str]:
         """Each text once, after the names of its rewards unless it is of them all."""
         names: dict[str, list[str]] = {}

@@ -8,7 +8,6 @@ import numpy as np
 from rrdph_jax.analysis import outlook
 from rrdph_jax.analysis.fitted import FittedModel
 from rrdph_jax.analysis.horizon import Horizon
-from rrdph_jax.analysis.rivals import other_fits
 from rrdph_jax.analysis.row_chains import RowChains
 from rrdph_jax.analysis.subjects import covariates_change, evenly, has_rewards
 from rrdph_jax.analysis.typical import Comparison, compare_subjects, typical_subject
@@ -98,15 +97,12 @@ class Overview:
             return np.full(len(_SHARES), np.nan)
 
     def _trust_in_typical(self) -> list[str]:
-        (_, lower, upper), rivals = self.comparison.means, self.comparison.rival_means[:, 0]
+        _, lower, upper = self.comparison.means
         found = []
         for k, (name, unit) in enumerate(zip(self.names, self.units, strict=True)):
             value = self.comparison.means.value[0, k]
             if k and self.focuses[k].tail_index <= 1:
                 found.append(f"A few totals of {name} are so large that there is no mean.")
-            elif _is_outside(rivals[:, k], value, lower[0, k], upper[0, k]):
-                ends = span(*_ends(rivals[:, k], value) * unit)
-                found.append(f"With {other_fits(len(rivals))}, its mean {name} is {ends}.")
             elif value > 0 and not upper[0, k] <= _VAST * lower[0, k]:
                 found.append(f"The data do not determine the mean of {name}.")
             elif value > 0:
@@ -132,7 +128,7 @@ class Overview:
             return shown, span(*ends) if has_mean else ""
         if abs(ratio - 1) < _NO_CHANGE:
             return shown, "no change"
-        if np.isnan(lower):
+        if not np.isfinite(upper):
             return shown, "not determined"
         if upper >= _MANY_TIMES and upper <= _VAST:
             return shown, f"{amount(ratio)} times ({span(lower, upper)})"
@@ -141,16 +137,8 @@ class Overview:
     def _trust_in_effect(self, i: int) -> str:
         n = len(self.names)
         ratio, lower, upper = (x[i, :n] for x in self.comparison.ratios)
-        rivals = self.comparison.rival_ratios[:, i]
-        disputed = [
-            f"{name} {' to '.join(map(_change, _ends(rivals[:, k], ratio[k])))}"
-            for k, name in enumerate(self.names)
-            if _is_outside(rivals[:, k], ratio[k], lower[k], upper[k], slack=0.01)
-        ]
         acts = np.abs(ratio - 1) >= _NO_CHANGE
-        if disputed:
-            return f"Other fits differ: {'; '.join(disputed)}"
-        if np.isnan(lower[acts]).any():
+        if not np.isfinite(upper[acts]).all() and not (lower[acts] > 1).all():
             return "The data cannot tell"
         unclear = np.array(self.names)[acts & (lower <= 1) & (upper >= 1)]
         if len(unclear) == acts.sum():
@@ -200,17 +188,6 @@ def _as_new(rows: Observations) -> Observations:
 def _three_digits(value: float) -> float:
     """All that a few hundred draws can tell."""
     return float(f"{value:.3g}")
-
-
-def _is_outside(
-    answers: np.ndarray, value: float, lower: float, upper: float, slack: float = 1e-9
-) -> bool:
-    """Whether some rival's answer lies outside the interval, by more than a share of the value."""
-    return bool(np.any((answers < lower - slack * value) | (answers > upper + slack * value)))
-
-
-def _ends(answers: np.ndarray, value: float) -> np.ndarray:
-    return np.array([np.nanmin([*answers, value]), np.nanmax([*answers, value])])
 
 
 def _change(ratio: float) -> str:

@@ -66,11 +66,12 @@ def _remarks(estimate: FittedModel) -> list[str]:
 def estimation_facts(fit: FittedModel) -> dict[str, str]:
     """How a fit or a posterior was found, as the named texts of a notebook and a report."""
     if isinstance(fit, PosteriorRecord):
+        centre = "its heaviest mode's mean" if fit.has_several_modes else "the mean"
         return {
             "Method": f"Bayesian, {_sample_size(fit)}",
             "Status": fit.status,
             "Divergent draws": f"{fit.divergences:,}",
-            "Log-likelihood at the mean": f"{fit.log_likelihood:,.2f}",
+            f"Log-likelihood at {centre}": f"{fit.log_likelihood:,.2f}",
         }
     assert isinstance(fit, FitRecord)
     starts = fit.optima.starts

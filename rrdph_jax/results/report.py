@@ -2,7 +2,7 @@
 
 import contextlib
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -88,7 +88,6 @@ def write_report(
         with quietly():
             overview = Overview(estimate, rows)
             typical, ahead = overview.typical, _ahead(overview, forecast)
-            cautions += [text for own in ahead for text in own.disagreements]
             cautions += filter(None, [doubt_of_paths(estimate.focus(), rows.of_reward(0))])
         pictures += outcome_pictures(estimate, rows, residuals, typical)
     found = ReportWarnings(misfits, cautions)
@@ -117,7 +116,6 @@ class _Ahead(NamedTuple):
 
     words: Section
     picture: Picture | None = None
-    disagreements: Sequence[str] = ()
 
 
 def _ahead(overview: Overview, given: Forecast | None) -> list[_Ahead]:
@@ -131,9 +129,7 @@ def _ahead(overview: Overview, given: Forecast | None) -> list[_Ahead]:
     for name in overview.names[1:]:
         own = forecast.of_reward(name if overview.estimate.family.reward_names else None)
         picture = picture_of(partial(plot_forecast, own), f"The forecast of {name}", "", _SMALL)
-        found.append(
-            _Ahead(overview.forecast_words(own, given is None), picture, own.disagreements)
-        )
+        found.append(_Ahead(overview.forecast_words(own, given is None), picture))
     return found
 
 

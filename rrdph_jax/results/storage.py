@@ -22,6 +22,7 @@ from rrdph_jax.data.schemes import SCHEMES
 from rrdph_jax.errors import ParameterError, RRDPHError, StorageError
 from rrdph_jax.inference.bayes.convergence import ESTIMATORS
 from rrdph_jax.inference.uncertainty import EXPLANATIONS, Uncertainty
+from rrdph_jax.inference.walks import Walk
 from rrdph_jax.models.family import Family
 from rrdph_jax.models.free_form import FreeFamily
 from rrdph_jax.models.iem_family import IEMFamily
@@ -243,50 +244,83 @@ def _check_params(saved: Section, estimate: FittedModel) -> None:
 def _fit_json(fit: FitRecord) -> dict[str, Any]:
     return {name: getattr(fit, name) for name in _FIT_FACTS} | {
         **({"penalty": fit.penalty} if fit.penalty else {}),
-        **({"candidates": list(map(_rival_json, fit.candidates))} if fit.candidates else {}),
+        "candidates": [
+            _rival_json(x) | {"model": family_json(x.fit.family)} for x in fit.candidates
+        ],
+        "other_optima": list(map(_rival_json, fit.other_optima)),
         **({"not_tried": list(fit.not_tried)} if fit.not_tried else {}),
         "optima": {name: column.to_numpy() for name, column in fit.optima.items()},
         "trace": fit.trace,
-        "basis": matrix_json(fit.structure.basis),
-        "information": fit.information(),
-        "structure": _uncertainty_json(fit.structure),
-        "uncertainty": _uncertainty_json(fit.uncertainty),
+        **_doubt_json(fit),
     }
 
 
 def _read_fit(saved: Section, common: dict[str, Any], fit_type: type) -> FittedModel:
-    basis = saved.matrix("basis", len(common["theta"]))
-    information = saved.array("information", basis.shape[1], basis.shape[1], finite=False)
     fit = fit_type(
         **common,
         **{name: saved.get(name, kind) for name, kind in _FIT_FACTS.items()},
         trace=saved.array("trace", None, finite=False),
         optima=_read_optima(saved.section("optima"), common["family"]),
-        structure=_read_uncertainty(saved.section("structure"), basis),
-        information=functools.partial(np.asarray, information),
+        structure=None,
+        information=None,
         penalty=saved.positive("penalty") if "penalty" in saved else None,
-        candidates=tuple(map(_read_rival, saved.sections("candidates"))),
         not_tried=tuple(saved.texts("not_tried")) if "not_tried" in saved else (),
     )
-    # Eigenvectors differ between machines, so draws would too if this were computed again.
-    vars(fit)["uncertainty"] = _read_uncertainty(saved.section("uncertainty"), basis)
+    _read_doubt(saved, fit)
+    fit.candidates = tuple(_read_rival(x, fit) for x in saved.sections("candidates"))
+    if "other_optima" in saved:
+        fit.other_optima = tuple(_read_rival(x, fit) for x in saved.sections("other_optima"))
     return fit
 
 
+def _doubt_json(fit: FitRecord) -> dict[str, Any]:
+    """What intervals are made of."""
+    return {
+        "basis": matrix_json(fit.structure.basis),
+        "information": fit.information(),
+        "structure": _uncertainty_json(fit.structure),
+        "uncertainty": _uncertainty_json(fit.uncertainty),
+        **({} if fit.walks is None else {"walks": [walk._asdict() for walk in fit.walks]}),
+    }
+
+
+def _read_doubt(saved: Section, fit: FitRecord) -> None:
+    basis = saved.matrix("basis", len(fit.theta))
+    information = saved.array("information", basis.shape[1], basis.shape[1], finite=False)
+    fit.information = functools.partial(np.asarray, information)
+    fit.structure = _read_uncertainty(saved.section("structure"), basis)
+    # Eigenvectors differ between machines, so draws would too if this were computed again.
+    fit.uncertainty = _read_uncertainty(saved.section("uncertainty"), basis)
+    if "walks" in saved:
+        fit.walks = tuple(_read_walk(x, len(fit.theta)) for x in saved.sections("walks"))
+
+
+def _read_walk(saved: Section, size: int) -> Walk:
+    thetas = saved.array("thetas", None, size)
+    return Walk(thetas, saved.array("drops", len(thetas)))
+
+
 def _rival_json(rival: Rival) -> dict[str, Any]:
-    return {"model": family_json(rival.family), "theta": rival.theta, "gap": rival.gap}
+    assert isinstance(rival.fit, FitRecord)
+    return {"theta": rival.fit.theta, "gap": rival.gap, **_doubt_json(rival.fit)}
 
 
-def _read_rival(saved: Section) -> Rival:
-    saved.section("model").choice("type", ["IEM"])
-    family = read_family(saved.section("model"))
-    theta = saved.array("theta", len(family.labels))
-    return Rival(family, family.held(None), theta, saved.get("gap", float))
+def _read_rival(saved: Section, fit: FitRecord) -> Rival:
+    """It has the fit's model unless it names its own. Before version 4 it had no uncertainty."""
+    family, held, size = fit.family, fit.held, len(fit.theta)
+    if "model" in saved:
+        saved.section("model").choice("type", ["IEM"])
+        family = read_family(saved.section("model"))
+        held, size = family.held(None), len(family.labels)
+    rival = fit.bare(saved.array("theta", size), family=family, held=held)
+    if "basis" in saved:
+        _read_doubt(saved, rival)
+    return Rival(rival, saved.get("gap", float))
 
 
 def _read_optima(saved: Section, family: Family) -> pd.DataFrame:
     size = len(saved.get("log_likelihood", list))
-    kinds = _OPTIMA_FACTS | {f"{block} [{term}]": float for block, term in family.labels}
+    kinds = _OPTIMA_FACTS | dict.fromkeys(family.names, float)
     return pd.DataFrame(
         {name: saved.array(name, size, kind=kind, finite=False) for name, kind in kinds.items()}
     )
@@ -309,7 +343,21 @@ def _read_uncertainty(saved: Section, basis: np.ndarray) -> Uncertainty:
 
 def _posterior_json(posterior: FittedModel) -> dict[str, Any]:
     names = *_POSTERIOR_FACTS, "priors", "cautions", "estimator", *_PER_DRAW, "draws"
-    return {name: getattr(posterior, name) for name in names}
+    modes = {name: getattr(posterior, name) for name in ("peaks", "peak_heights", "mode_of_draw")}
+    return {name: getattr(posterior, name) for name in names} | {"modes": modes}
+
+
+def _read_modes(saved: Section, draws: np.ndarray, theta: np.ndarray) -> dict[str, np.ndarray]:
+    """A file that lists none is of one mode, whose mean stands in for its peak."""
+    of_draw, peaks, heights = np.zeros(draws.shape[:2], int), theta[None], np.array([np.nan])
+    if "modes" in saved:
+        own = saved.section("modes")
+        peaks = own.array("peaks", None, len(theta))
+        heights = own.array("peak_heights", len(peaks), finite=False)
+        of_draw = own.array("mode_of_draw", *draws.shape[:2], kind=int)
+        if not np.isin(of_draw, range(len(peaks))).all():
+            own.refuse("mode_of_draw", "should hold places among the 'peaks'")
+    return {"peaks": peaks, "peak_heights": heights, "mode_of_draw": of_draw}
 
 
 def _read_posterior(saved: Section, common: dict[str, Any], posterior_type: type) -> FittedModel:
@@ -325,6 +373,7 @@ def _read_posterior(saved: Section, common: dict[str, Any], posterior_type: type
     return posterior_type(
         **common,
         **per_draw,
+        **_read_modes(saved, draws, common["theta"]),
         **{name: saved.get(name, kind) for name, kind in _POSTERIOR_FACTS.items()},
         draws=draws,
         priors={name: priors.get(name, str) for name in priors.entries},

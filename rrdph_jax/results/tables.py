@@ -100,7 +100,8 @@ def summary(estimate: FittedModel, level: float = 0.95) -> pd.DataFrame:
     if isinstance(estimate, FitRecord):
         return _fit_summary(estimate, level)
     assert isinstance(estimate, PosteriorRecord)
-    table = pd.DataFrame({"mean": estimate.theta}, parameter_index(estimate.family))
+    means = estimate.family.flatten(estimate.params)
+    table = pd.DataFrame({"mean": means}, parameter_index(estimate.family))
     table["sd"] = estimate.pooled.std(0, ddof=1)
     table["lower"], table["upper"] = central_interval(estimate.pooled, level)
     table["r_hat"], table["ess"] = estimate.r_hat_and_ess
@@ -347,6 +348,11 @@ def shown_tables(
         table["estimate"] = table.estimate.astype(object).mask(is_out, endless)
     only_logits = all(x.is_probability for own in family.layout.parts for x in own.law.estimated)
     shown = {f"Coefficients, on the logit {'scale' if only_logits else 'and log scales'}": table}
+    if isinstance(estimate, PosteriorRecord) and estimate.has_several_modes:
+        modes = estimate.modes.rename(index=lambda k: f"mode {k + 1}")
+        shown[f"The posterior has {len(modes)} modes, and the other tables cover them all"] = (
+            modes.T
+        )
     where = "where the reward effects' terms are 0" if typical is None else "for a typical subject"
     focuses = estimate.focuses
     for focus, own in zip(focuses, family.focuses, strict=True):

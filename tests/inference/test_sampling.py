@@ -16,6 +16,7 @@ from numpyro.distributions import HalfNormal
 from scipy import stats
 from scipy.special import expit, log_expit
 
+import posterior_modes
 import rrdph_jax as rr
 
 MODEL = rr.IEM(1, "1 + x + z", reward_model="constant")
@@ -161,3 +162,31 @@ def test_chains_side_by_side_make_the_draws_that_they_make_in_turn():
     serial, parallel = few_draws("serial"), few_draws("parallel")
     assert serial.draws.std(1).min() > 0
     np.testing.assert_allclose(parallel.draws, serial.draws, atol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("schedule", ["serial", "parallel"])
+def test_two_modes_are_sampled_in_the_right_proportions(schedule, tmp_path):
+    case = posterior_modes.CASES[1]
+    posterior = posterior_modes.sampled(case, schedule)
+    found = posterior_modes.figures(case, posterior)
+    assert found["rising"] == pytest.approx(case["rising"], abs=0.05)
+    assert found["worst_mean_in_sds"] < 0.15
+    assert posterior.converged
+    np.testing.assert_allclose(np.hstack(list(posterior.params.values())), posterior.pooled.mean(0))
+
+    modes = posterior.modes
+    is_rising = modes["reward [top]"] > modes["reward [bottom]"]
+    assert modes.share[is_rising].item() == pytest.approx(found["rising"], abs=0.01)
+    peak = modes.iloc[0, 2:].to_numpy()
+    likelihood = rr.Likelihood(posterior.model, posterior.data)(posterior.family.unflatten(peak))
+    prior = stats.norm.logpdf(peak, [0, 0, 1, 1], 1.5).sum()
+    assert modes.log_posterior[0] == pytest.approx(float(likelihood) + prior, abs=1e-6)
+    assert "The posterior has 2 modes" in str(posterior)
+
+    posterior.save(tmp_path / "posterior.json")
+    loaded = rr.load(tmp_path / "posterior.json")
+    pd.testing.assert_frame_equal(loaded.modes, modes)
+    # Either visit may be the one that paid, although each mode by itself is sure which.
+    paid = loaded.reward_path({"time": [2], "reward": [8], "event": [True]})
+    np.testing.assert_allclose(paid, [4, 4], atol=0.3)

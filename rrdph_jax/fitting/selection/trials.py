@@ -107,7 +107,9 @@ class Trials:
         self._penalty = penalty
         tolerance = _TOLERANCE + _TOLERANCE_A_SUBJECT * min(subjects_of(rows.weights).sum(), 5000)
         self._exact = exact
-        self._options = dataclasses.replace(exact, max_iter=_MOST_ITERATIONS, tol=tolerance)
+        self._options = dataclasses.replace(
+            exact, max_iter=_MOST_ITERATIONS, tol=tolerance, varies=False, hurries=True
+        )
         self._say = say
         self._stop = threading.Event()
         self._given_up: list[Trial] = []
@@ -137,7 +139,7 @@ class Trials:
 
         def work(say: Say) -> None:
             assert trial.search is not None
-            options = dataclasses.replace(self._options, starts=STARTS)
+            options = dataclasses.replace(self._options, starts=STARTS, varies=True)
             setup = trial.search.setups[0]
             found, trial.cv_doubts = validated(setup, None, FOLDS, options, say)
             trial.cv_score = found.score
@@ -163,7 +165,7 @@ class Trials:
         concurrent.futures.wait(self._running[self.all.index(trial) :][:1])
 
     def polish(self, trial: Trial) -> None:
-        """Take a candidate's fit to the tolerance of `fit`.
+        """Take a candidate's fit to the tolerance of `fit`, and vary its optimum as that does.
 
         One that was only refined from another candidate is also run from starts of its own, which
         show how hard its optimum is to find, and may find a better one.
@@ -171,12 +173,13 @@ class Trials:
         assert trial.search is not None
         began = time.perf_counter()
         search, say = trial.search, self._teller(trial)
-        runs = [trial.fitted]
+        runs, polished = [trial.fitted], []
 
         def finish(rough: Fit) -> None:
             start = upright(search.setups[0], rough.theta)
-            (result,) = fits_of(search.with_options(self._exact, say), [start])
-            result = result if isinstance(result, Fit) else rough
+            options = dataclasses.replace(self._exact, varies=True)
+            (result,) = fits_of(search.with_options(options, say), [start])
+            polished.append(result := result if isinstance(result, Fit) else rough)
             trial.fit = dataclasses.replace(result, optima=_all_optima(result, rough, runs))
 
         finish(runs[0])
@@ -190,7 +193,7 @@ class Trials:
                 if fresh.trace[-1] > best.trace[-1] + _SAME:
                     finish(fresh)
                 else:
-                    best.optima = _all_optima(best, runs[0], runs)
+                    best.optima = _all_optima(polished[-1], runs[0], runs)
         trial.seconds += time.perf_counter() - began
 
     def close(self) -> None:
@@ -243,11 +246,12 @@ class Trials:
 
 def _all_optima(best: Fit, source: Fit, runs: list[Fit]) -> pd.DataFrame:
     """The optima of some runs in one table. `best` was polished from that of `source`."""
-    tables = []
+    tables = [best.optima[1:]]
     for run in runs:
         gaps = run.optima.gap + (best.trace[-1] - run.trace[-1])
         tables.append(run.optima.assign(gap=gaps, polished=False)[int(run is source) :])
     others = pd.concat(tables).sort_values("gap", kind="stable")
-    is_same = others.gap <= _SAME
+    # One that the variations found has no starts, and is known to be another.
+    is_same = (others.gap <= _SAME) & ((others.starts > 0) | ~others.polished)
     starts = source.optima.starts[0] + others.starts[is_same].sum()
     return pd.concat([best.optima[:1].assign(starts=starts), others[~is_same]], ignore_index=True)

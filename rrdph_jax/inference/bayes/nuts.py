@@ -1,42 +1,35 @@
-"""NumPyro's NUTS, in a frame that is whitened by the curvature at the posterior's mode.
+"""NumPyro's NUTS within each of the posterior's modes, and Metropolis jumps between them.
 
-`whitened_target` finds that frame, and `run_chains` samples in it.
+A chain is in one mode's frame at a time. The posterior is shared out among the modes, at each point
+in proportion to the densities of t laws at their peaks, and NUTS samples that mode's share. A jump
+keeps the whitened coordinates, and proposes another frame. The shares sum to 1, so the draws follow
+the whole posterior however the modes overlap (Pompe, Holmes and Łatuszyński, 2020).
 """
 
 import functools
-import itertools
-from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 from numpyro.infer.hmc import HMCState, hmc
 from numpyro.infer.util import ParamInfo
-from scipy.optimize import minimize
+from scipy.special import logsumexp
 
-from rrdph_jax.arrays import namespace, stack
+from rrdph_jax.arrays import AnyArray, stack
 from rrdph_jax.distributions.sampling import key_from_seed
-from rrdph_jax.errors import ParameterError, ignoring
-from rrdph_jax.fast.plan import with_fallback_if_needed
 from rrdph_jax.inference.batches import Batches, Member
-from rrdph_jax.inference.bayes.priors import BlockPrior, Priors
-from rrdph_jax.inference.likelihood import total, value_and_gradient
+from rrdph_jax.inference.bayes.modes import Frame, Mode, Target, prior_terms
+from rrdph_jax.inference.bayes.priors import Priors
+from rrdph_jax.inference.likelihood import total
 from rrdph_jax.inference.problem import Problem
-from rrdph_jax.models.family import Theta
-from rrdph_jax.models.iem_link import EFFECTS
+from rrdph_jax.inference.run import choose
 from rrdph_jax.programs import LARGE, program
 from rrdph_jax.progress import Say
 
-Vector = TypeVar("Vector", Array, np.ndarray)
-
-# Steps for differences of gradients: in logits, and then in posterior standard deviations.
-_STEP_IN_LOGITS = 1e-4
-_STEP_WHEN_WHITENED = 1e-2
-# One round of whitening stretches a flat direction at most tenfold.
-_LEAST_CURVATURE = 1e-2
+_DEGREES_OF_FREEDOM = 7.0
 DRAWS_AT_ONCE = 10
 # Chains start this many posterior standard deviations from the mode, so that R-hat has a meaning.
 _SPREAD = 2.0
@@ -75,170 +68,128 @@ class Draws(NamedTuple):
     diverging: np.ndarray
     n_steps: np.ndarray
     energy: np.ndarray
+    mode: np.ndarray
 
 
-class Frame(NamedTuple):
-    """Coordinates u for the sampler's scale, in which the posterior is near a standard normal."""
+class Frames(NamedTuple):
+    """The modes, along a first axis.
 
-    centre: np.ndarray
-    root: np.ndarray
+    Attributes:
+        log_proposals: The log chance that a jump from each mode tries each other one.
+    """
 
-    def point(self, u: Vector) -> Vector:
+    frames: Frame
+    inverse_roots: np.ndarray
+    log_volumes: np.ndarray
+    log_heights: np.ndarray
+    log_proposals: np.ndarray
+
+    @classmethod
+    def of(cls, modes: Sequence[Mode]) -> "Frames":
+        """Light modes are tried more often than their masses say, since those are rough."""
+        frames = stack([mode.frame for mode in modes])
+        volumes, masses = np.transpose([(mode.log_volume, mode.log_mass) for mode in modes])
+        odds = np.where(np.eye(len(modes)), -1e300, (masses - masses.max()) / 2)
+        proposals = odds - logsumexp(odds, axis=1, keepdims=True)
+        return cls(frames, np.linalg.inv(frames.root), volumes, masses - volumes, proposals)
+
+    def point(self, mode: AnyArray, u: AnyArray) -> Array:
         """The point on the sampler's scale."""
-        return u @ self.root.T + self.centre
+        return jnp.asarray(self.frames.root)[mode] @ u + jnp.asarray(self.frames.centre)[mode]
+
+    def energy(self, mode: AnyArray, u: AnyArray) -> Array:
+        """What being in this mode's frame adds to the posterior's own energy."""
+        offsets = self.point(mode, u) - self.frames.centre
+        squares = jnp.sum(jnp.einsum("kij,kj->ki", self.inverse_roots, offsets) ** 2, axis=1)
+        falls = (_DEGREES_OF_FREEDOM + len(u)) / 2 * jnp.log1p(squares / _DEGREES_OF_FREEDOM)
+        log_shares = jax.nn.log_softmax(self.log_heights - falls)
+        return -(log_shares + self.log_volumes - self.log_volumes[0])[mode]
 
 
-class Target(NamedTuple):
-    """The posterior that is sampled, in the coordinates of a frame."""
+class State(NamedTuple):
+    """A chain's mode, and NumPyro's state in that mode's frame."""
 
-    priors: Priors
+    mode: AnyArray
+    nuts: HMCState
+
+
+class Sampler(NamedTuple):
+    """What all the chains share."""
+
     problem: Problem
-    frame: Frame
+    priors: Priors
+    frames: Frames
 
-    def potential(self, u: np.ndarray) -> tuple[float, np.ndarray]:
-        """Minus the log posterior density, and its gradient; infinite if it cannot be computed."""
-        z = self.frame.point(u)
-        (energy, theta), (slope, jacobian) = jax.device_get(_prior_slopes(self.priors, z))
-        value, gradient = with_fallback_if_needed(
-            lambda fallback: jax.device_get(_likelihood_slope(theta, self.problem, fallback)),
-            checked=lambda found: found[0],
+    def energy_in(self, mode: AnyArray) -> Callable[[Array], Array]:
+        """Minus the log density of being in this mode, as a function of its coordinates."""
+
+        def energy(u: Array) -> Array:
+            prior_energy, theta = prior_terms(self.priors, self.frames.point(mode, u))
+            return prior_energy - total(theta, self.problem) + self.frames.energy(mode, u)
+
+        return energy
+
+    def kernel(
+        self, tuning: Tuning, mode: AnyArray, start: ParamInfo, key: PRNGKeyArray
+    ) -> tuple[State, Callable[[State], State]]:
+        """A chain's first state, and the function that gives each next one."""
+        begin, step = hmc(potential_fn_gen=self.energy_in, algo="NUTS")
+        first = begin(
+            start,
+            tuning.steps_told,
+            step_size=0.5,
+            adapt_mass_matrix=tuning.warmup >= _WARMUP_FOR_MASS_MATRIX,
+            target_accept_prob=tuning.target_accept,
+            max_tree_depth=tuning.max_tree_depth,
+            trajectory_length=None,
+            model_args=(mode,),
+            rng_key=key,
         )
-        if not np.isfinite(energy - value):
-            return np.inf, np.zeros_like(u)
-        return float(energy - value), (slope - gradient @ jacobian) @ self.frame.root
 
-    def hessian(self, u: np.ndarray, step: float = _STEP_IN_LOGITS) -> np.ndarray:
-        """The potential's Hessian. It only tunes the sampler, so differences of gradients do."""
-        _, gradient = self.potential(u)
-        changes = [self.potential(u + step * axis)[1] - gradient for axis in np.eye(len(u))]
-        columns = np.array(changes) / step
-        return (columns + columns.T) / 2
+        def draw(state: State) -> State:
+            mode, old = self._jump(state) if len(self.frames.log_volumes) > 1 else state
+            new = step(old._replace(i=tuning.as_told(old.i)), model_args=(mode,))
+            return State(mode, new._replace(i=old.i + 1))
 
+        return State(mode, first), draw
 
-_likelihood_slope = program(store=LARGE)(value_and_gradient)
-
-
-def _by_block(priors: Priors, x: Vector) -> list[tuple[BlockPrior, Vector]]:
-    bounds = itertools.pairwise(np.cumsum([0, *(len(block.terms) for block in priors)]).tolist())
-    return [(block, x[start:stop]) for block, (start, stop) in zip(priors, bounds, strict=True)]
-
-
-@program()
-def prior_terms(priors: Priors, z: Float[Array, " p"]) -> tuple[Float[Array, ""], Theta]:
-    """Minus the log prior density of a point on the sampler's scale, and its coefficients."""
-    energy = jnp.zeros(())
-    blocks = []
-    for block, part in _by_block(priors, z):
-        coefficients = block.scale.coefficients(part)
-        energy -= block.log_prob(coefficients) + block.scale.log_jacobian(part)
-        blocks.append(coefficients)
-    return energy, _leaning(priors, jnp.concatenate(blocks), -1)
-
-
-def _leaning(priors: Priors, theta: Vector, sign: int) -> Vector:
-    """From coefficients to their values at the covariates' means, or with a sign of -1 back."""
-    effects = [part for block, part in _by_block(priors, theta) if block.name == EFFECTS]
-    if not effects:
-        return theta
-    lean = namespace(theta).concatenate([block.lean for block in priors])
-    return theta + sign * lean @ effects[0]
-
-
-@program()
-def _point(priors: Priors, theta: Theta) -> Float[Array, " p"]:
-    return jnp.concatenate([block.scale.point(part) for block, part in _by_block(priors, theta)])
-
-
-@program()
-def _prior_slopes(priors: Priors, z: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    """The prior's energy and the coefficients at a point, and the derivatives of both."""
-    return prior_terms(priors, z), jax.jacfwd(prior_terms, 1)(priors, z)
-
-
-def whitened_target(priors: Priors, problem: Problem, theta: np.ndarray) -> Target:
-    """Climb from the likelihood's optimum to the posterior's mode, and whiten it there."""
-    frame, origin = _first_frame(priors, theta), np.zeros(len(theta))
-    target = Target(priors, problem, frame)
-    if not np.isfinite(target.potential(origin)[0]):
-        raise ParameterError("The posterior is 0 near the best fit. Do the priors suit the data?")
-    limits = {"gtol": 1e-2, "max_trust_radius": 20.0, "maxiter": 60}
-    # SciPy 1.18 calls what NumPy 2.6 has deprecated.
-    with ignoring(DeprecationWarning, "numpy.isfortran"):
-        mode = minimize(
-            target.potential,
-            origin,
-            method="trust-exact",
-            jac=True,
-            hess=target.hessian,
-            options=limits,
-        )
-    frame = frame._replace(centre=frame.point(mode.x))
-    # Large curvatures drown small ones in the first Hessian, and no longer do in the second.
-    for step in (_STEP_IN_LOGITS, _STEP_WHEN_WHITENED):
-        curvatures, axes = np.linalg.eigh(Target(priors, problem, frame).hessian(origin, step))
-        # The symmetric root does not depend on the eigenvectors' signs, which rounding decides.
-        inverse_root = (axes / np.sqrt(np.maximum(curvatures, _LEAST_CURVATURE))) @ axes.T
-        frame = frame._replace(root=frame.root @ inverse_root)
-    return Target(priors, problem, frame)
-
-
-def _first_frame(priors: Priors, theta: np.ndarray) -> Frame:
-    """A frame near these coefficients, in which no unit step moves the logits by much over 1."""
-    theta = _leaning(priors, theta, 1)
-    shrunk = [block.columns.shrunk(part) for block, part in _by_block(priors, theta)]
-    start = np.asarray(_point(priors, np.concatenate(shrunk)))
-    # An estimate outside a prior's support gives no starting value.
-    start = np.where(np.isfinite(start), start, 0.0)
-    _, (_, jacobian) = jax.device_get(_prior_slopes(priors, start))
-    standardise = scipy.linalg.block_diag(*(block.columns.matrix for block in priors))
-    logits_moved = np.linalg.norm(standardise @ _leaning(priors, jacobian, 1), axis=0)
-    return Frame(start, np.diag(1 / np.maximum(logits_moved, 1)))
-
-
-def _kernel(
-    target: Target, tuning: Tuning, start: ParamInfo, key: PRNGKeyArray
-) -> tuple[HMCState, Callable[[HMCState], HMCState]]:
-    def energy(u: Array) -> Array:
-        prior_energy, theta = prior_terms(target.priors, target.frame.point(u))
-        return prior_energy - total(theta, target.problem)
-
-    begin, step = hmc(energy, algo="NUTS")
-    state = begin(
-        start,
-        tuning.steps_told,
-        step_size=0.5,
-        adapt_mass_matrix=tuning.warmup >= _WARMUP_FOR_MASS_MATRIX,
-        target_accept_prob=tuning.target_accept,
-        max_tree_depth=tuning.max_tree_depth,
-        trajectory_length=None,
-        rng_key=key,
-    )
-
-    def draw(state: HMCState) -> HMCState:
-        return step(state._replace(i=tuning.as_told(state.i)))._replace(i=state.i + 1)
-
-    return state, draw
+    def _jump(self, state: State) -> State:
+        key, to_choose, to_accept = jax.random.split(state.nuts.rng_key, 3)
+        here, old = state.mode, state.nuts._replace(rng_key=key)
+        proposals = jnp.asarray(self.frames.log_proposals)
+        there = jax.random.categorical(to_choose, proposals[here])
+        energy, slope = jax.value_and_grad(self.energy_in(there))(old.z)
+        log_ratio = old.potential_energy - energy + proposals[there, here] - proposals[here, there]
+        accept = (log_ratio > -jax.random.exponential(to_accept)) & jnp.isfinite(slope).all()
+        new = old._replace(potential_energy=energy, z_grad=slope)
+        return choose(accept, State(there, new), State(here, old))
 
 
 @program("tuning", store=LARGE)
-def begin_chain(target: Target, tuning: Tuning, start: ParamInfo, key: PRNGKeyArray) -> HMCState:
-    return _kernel(target, tuning, start, key)[0]
+def begin_chain(
+    sampler: Sampler, tuning: Tuning, mode: Array, start: ParamInfo, key: PRNGKeyArray
+) -> State:
+    """The first state. `start` has the posterior's own energy and gradient."""
+    more, slope = jax.value_and_grad(sampler.frames.energy, 1)(mode, start.z)
+    start = ParamInfo(start.z, start.potential_energy + more, start.z_grad + slope)
+    return sampler.kernel(tuning, mode, start, key)[0]
 
 
 @functools.cache
-def advancing(tuning: Tuning) -> Callable[..., tuple[HMCState, Draws]]:
+def advancing(tuning: Tuning) -> Callable[..., tuple[State, Draws]]:
     """The function that takes a chain a few draws further."""
 
     def advance(
-        problem: Problem, priors: Priors, frame: Frame, state: HMCState
-    ) -> tuple[HMCState, Draws]:
-        here = ParamInfo(state.z, state.potential_energy, state.z_grad)
-        _, step = _kernel(Target(priors, problem, frame), tuning, here, state.rng_key)
+        problem: Problem, priors: Priors, frames: Frames, state: State
+    ) -> tuple[State, Draws]:
+        mode, nuts = state
+        here = ParamInfo(nuts.z, nuts.potential_energy, nuts.z_grad)
+        _, step = Sampler(problem, priors, frames).kernel(tuning, mode, here, nuts.rng_key)
 
-        def draw(state: HMCState, _: None) -> tuple[HMCState, Draws]:
-            state = step(state)
-            theta = prior_terms(priors, frame.point(state.z))[1]
-            return state, Draws(theta, state.diverging, state.num_steps, state.energy)
+        def draw(state: State, _: None) -> tuple[State, Draws]:
+            mode, nuts = state = step(state)
+            theta = prior_terms(priors, frames.point(mode, nuts.z))[1]
+            return state, Draws(theta, nuts.diverging, nuts.num_steps, nuts.energy, mode)
 
         return jax.lax.scan(draw, state, length=DRAWS_AT_ONCE)
 
@@ -246,20 +197,25 @@ def advancing(tuning: Tuning) -> Callable[..., tuple[HMCState, Draws]]:
 
 
 def run_chains(
-    batches: Batches, target: Target, tuning: Tuning, chains: int, draws: int, seed: int, say: Say
+    batches: Batches, sampler: Sampler, tuning: Tuning, chains: int, draws: int, seed: int, say: Say
 ) -> Draws:
-    """The draws after warm-up, shaped (chain, draw, ...). The chains are one batch."""
-    starts = _starts(target, chains, np.random.default_rng(seed))
+    """The draws after warm-up, shaped (chain, draw, ...). The chains are one batch.
+
+    They begin in the modes by turns, so R-hat shows it if they fail to jump.
+    """
+    rng, frames = np.random.default_rng(seed), sampler.frames
     # Chains pass through the host, so their keys are plain arrays.
     keys = np.asarray(jax.random.key_data(jax.random.split(key_from_seed(seed), chains)))
-    states = jax.device_get(
-        [begin_chain(target, tuning, *x) for x in zip(starts, keys, strict=True)]
-    )
-    shared = jax.device_get(target.priors), target.frame
+    states = []
+    for mode, key in zip(np.arange(chains) % len(frames.log_volumes), keys, strict=True):
+        frame = Frame(*(x[mode] for x in frames.frames))
+        start = _start(Target(sampler.priors, sampler.problem, frame), rng)
+        states.append(jax.device_get(begin_chain(sampler, tuning, mode, start, key)))
+    shared = jax.device_get(sampler.priors), frames
     length = tuning.warmup + draws
     blocks: list[list[Draws]] = [[] for _ in range(chains)]
 
-    def onward(chain: int, result: tuple[HMCState, Draws]) -> tuple[Priors, Frame, HMCState] | None:
+    def onward(chain: int, result: tuple[State, Draws]) -> tuple[Priors, Frames, State] | None:
         state, block = result
         blocks[chain].append(block)
         done = [min(len(own) * DRAWS_AT_ONCE, length) for own in blocks]
@@ -275,8 +231,8 @@ def run_chains(
     return stack(list(map(kept, blocks)))
 
 
-def _starts(target: Target, chains: int, rng: np.random.Generator) -> list[ParamInfo]:
-    """A point near the mode for each chain, with its energy and gradient in the whitened frame."""
+def _start(target: Target, rng: np.random.Generator) -> ParamInfo:
+    """A point near the mode, with its energy and gradient in the whitened frame."""
     size = len(target.frame.centre)
 
     def evaluated(u: np.ndarray) -> ParamInfo:
@@ -285,11 +241,8 @@ def _starts(target: Target, chains: int, rng: np.random.Generator) -> list[Param
 
     # Under a normal posterior a start is 2 * size above the mode on average, and hardly ever this.
     highest = evaluated(np.zeros(size)).potential_energy + 5 * size + 20
-    starts = []
-    for _ in range(chains):
-        start = evaluated(_SPREAD * rng.normal(size=size))
-        # Where the posterior is far from normal, a start may lie behind a cliff.
-        while start.potential_energy > highest:
-            start = evaluated(start.z / 2)
-        starts.append(start)
-    return starts
+    start = evaluated(_SPREAD * rng.normal(size=size))
+    # Where the posterior is far from normal, a start may lie behind a cliff.
+    while start.potential_energy > highest:
+        start = evaluated(start.z / 2)
+    return start

@@ -7,6 +7,7 @@ are centred on the log of the median reward a visit, and log(1 / h) on -1.
 """
 
 import abc
+import contextlib
 from collections.abc import Mapping, Sequence
 
 import equinox as eqx
@@ -26,9 +27,10 @@ from numpyro.distributions import (
 from numpyro.distributions.constraints import Constraint
 
 from rrdph_jax.errors import ParameterError
-from rrdph_jax.models.centres import Centred, centred_blocks
+from rrdph_jax.models.centres import Centred, centred_blocks, make_penalty
 from rrdph_jax.models.family import Key
 from rrdph_jax.models.iem_family import IEMFamily
+from rrdph_jax.models.penalty import Penalty
 from rrdph_jax.models.setup import Setup
 from rrdph_jax.models.standardised import Standardised
 
@@ -234,6 +236,24 @@ def make_priors(setup: Setup, given: Mapping[Key, Distribution] | None) -> Prior
     _check_given(family, given)
     blocks = centred_blocks(family, setup.data)
     return tuple(_block_prior(name, family, block, given) for name, block in blocks.items())
+
+
+def like_priors(setup: Setup, given: Mapping[Key, Distribution] | None) -> Penalty:
+    """A normal penalty near the priors, under which a search finds the posterior's modes.
+
+    A prior that has no mean and variance is stood in for by the default.
+    """
+    assert isinstance(setup.family, IEMFamily)
+    matrix, centre = map(np.array, make_penalty(setup.family, setup.data, SCALE))
+    # Single terms come last, so that they overrule their block.
+    for key, prior in sorted((given or {}).items(), key=lambda x: isinstance(x[0], tuple)):
+        with contextlib.suppress(NotImplementedError):
+            moments = np.broadcast_arrays(setup.family.locate(key, ""), prior.mean, prior.variance)
+            for place, mean, variance in zip(*moments, strict=True):
+                if np.isfinite(mean + variance):
+                    matrix[place] = (np.arange(len(centre)) == place) / np.sqrt(variance)
+                    centre[place] = mean / np.sqrt(variance)
+    return Penalty(matrix, centre)
 
 
 def _check_given(family: IEMFamily, given: Mapping[Key, Distribution]) -> None:
