@@ -25,7 +25,7 @@ by_fee = partial(richer, reward_effects="log(fee)")
 
 
 def telco_to(month: int) -> pd.DataFrame:
-    """Telco as it would stand if nobody were watched for longer. Those who are cut lose their total."""
+    """Telco if nobody had been watched for longer. Those who are cut lose their total."""
     table = inputs.telco()
     seen = table.time <= month
     cut = {"time": np.minimum(table.time, month), "reward": table.reward.where(seen)}

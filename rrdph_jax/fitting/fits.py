@@ -77,6 +77,7 @@ def fit(
         method: "em", "mle" (L-BFGS), or "auto" for the quicker of the two, which is L-BFGS.
         init: Starting parameters. Given alone, they are the only start.
         starts: How many starts to run. By default an IEM's search goes on until it is confident.
+            After several, it also varies the best optimum.
         fixed: Values that are not estimated, keyed by a block or by (block, term). Where `init`
             differs from them, an IEM's other coefficients make up for it as far as they can.
         accelerate: Whether EM uses SQUAREM.

@@ -27,9 +27,10 @@ _BANDS_A_DOUBLING = 4
 _MOST_CATEGORIES = 12
 # A peak is the group's present moves if it is this near in logits.
 _NEAR = 0.75
-# A peak is not tried if the group's times are less likely there by this much.
-_HOPELESS = 10.0
-_MOST_AT_ONCE = 4
+# A peak is hopeless or promising if the group's times are less or more likely there by so much.
+_HOPELESS, _PROMISING = 10.0, 2.0
+# In a round, so many peaks are tried, or more of those that promise a gain.
+_AT_ONCE, _MOST_AT_ONCE = 2, 4
 
 
 class _Peak(NamedTuple):
@@ -65,7 +66,8 @@ class GroupStarts:
             for x, grid in zip(MOVES, (self._inertias, _ESCALATIONS), strict=True)
         )
         peaks = sorted(self._peaks(theta, inertia, escalation), key=lambda x: -x.gain)
-        chosen = [[x] for x in peaks if (x.group, x.place) not in self._tried][:_MOST_AT_ONCE]
+        new = [x for x in peaks if (x.group, x.place) not in self._tried][:_MOST_AT_ONCE]
+        chosen = [[x] for k, x in enumerate(new) if k < _AT_ONCE or x.gain > _PROMISING]
         self._tried |= {(x.group, x.place) for (x,) in chosen}
         if chosen and len(together := self._of_separate_groups(peaks)) > 1:
             chosen.append(together)

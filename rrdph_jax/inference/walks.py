@@ -91,7 +91,7 @@ def walks_from(
 def _on_the_boundary(
     setup: Setup, theta: np.ndarray, edge: np.ndarray
 ) -> Iterator[tuple[np.ndarray, float, float]]:
-    """Each such value's inward slopes along the basis, and its distances to `_walk`'s marks."""
+    """Each such value's inward slopes along the basis, and how far the interior and the end lie."""
     assert isinstance(setup.link, IEMLink)
     for cells in setup.link.informed_cells(setup.chain, setup.data).values():
         beyond = cells.beyond(theta, cells.interior)

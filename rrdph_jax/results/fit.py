@@ -137,7 +137,7 @@ class Estimate(FittedModel):
         """What subjects so far will bring, each and in sum, with how far to trust that.
 
         A `FitWarning` says if most of the value lies beyond the longest time that was fitted, or
-        if the mean is infinite or has no bound. The ranges allow for other fits that are about as good.
+        if the mean is infinite or has no bound. The ranges allow for fits that are about as good.
 
         Args:
             data: The subjects so far, as for `predict_remaining`. Time 0 is a new subject.
@@ -332,7 +332,7 @@ class Posterior(PosteriorRecord, Estimate):
     """A posterior sample. `params` holds its means, and printing it gives a readable table.
 
     Attributes:
-        draws: The flattened coefficients, shaped (chain, draw, coefficient).
+        draws: The flattened coefficients, shaped (chain, draw, coefficient). They are of all modes.
         priors: Each coefficient's prior, in words.
         cautions: The warnings that sampling gave.
         data: The rows that were used; None after loading.

@@ -99,7 +99,7 @@ class Overview:
     def _trust_in_typical(self) -> list[str]:
         _, lower, upper = self.comparison.means
         found = []
-        for k, (name, unit) in enumerate(zip(self.names, self.units, strict=True)):
+        for k, name in enumerate(self.names):
             value = self.comparison.means.value[0, k]
             if k and self.focuses[k].tail_index <= 1:
                 found.append(f"A few totals of {name} are so large that there is no mean.")

@@ -16,7 +16,7 @@ WRONG = {"inertia": [1.0, 3.5], "escalation": [0.3, -2.0], "reward": [0.0]}
 
 
 def censored(model, truth, covariates, watched=40):
-    """The levels pay alike, and a path from the bottom to the top takes longer than most are seen."""
+    """The levels pay alike, and most lives outlast the watch."""
     table = rr.simulate(model, truth, covariates)
     rng = np.random.default_rng(0)
     cut = rng.integers(1, watched + 1, len(table))
