@@ -87,9 +87,12 @@ class LevelStarts:
         levels[0] = self._first
         return self._for_chains(levels)
 
-    def random(self) -> np.ndarray:
-        """Random values, for one of many starts."""
-        return self._for_chains(self._random_levels())
+    def random(self, lift: float) -> np.ndarray:
+        """Random values, for one of many starts. The top level pays exp(lift) times as much."""
+        return self._for_chains(self._lifted(self._random_levels(), lift))
+
+    def _lifted(self, levels: np.ndarray, lift: float) -> np.ndarray:
+        return levels + self._family.first.sign * lift * np.linspace(0, 1, len(levels))
 
     def _for_chains(self, levels: np.ndarray) -> np.ndarray:
         if not self._family.has_effects:
@@ -167,13 +170,14 @@ class SizeStarts(LevelStarts):
         levels = self._usual + slope * np.linspace(-1, 1, self._n_levels)
         return self._with_shared(levels, [None] * len(self._family.shared))
 
-    def random(self) -> np.ndarray:
+    def random(self, lift: float) -> np.ndarray:
         rng = self._rng
         levels = self._random_levels()
         if self._reward_model == "additive":
             ends = self._usual + np.array([-rng.uniform(0.3, 3), rng.uniform(0.2, 1.2)])
-            levels = (ends if rng.random() < 0.7 else ends[::-1])[: self._n_levels]
-        return self._with_shared(levels, self._family.layout.law.start_scores(rng))
+            levels = (ends if lift or rng.random() < 0.7 else ends[::-1])[: self._n_levels]
+        scores = [rng.normal() for _ in self._family.shared]
+        return self._with_shared(self._lifted(levels, lift), scores)
 
     def _with_shared(self, levels: np.ndarray, scores: Sequence[float | None]) -> np.ndarray:
         log_factor = self.log_factor[:, None] if self._family.has_effects else np.zeros((1, 1))
@@ -216,7 +220,7 @@ class Starts:
         self._link = setup.link
         self._n_levels = setup.link.layout.n_states
         self._rng = np.random.default_rng(seed)
-        # Some optima have an upper level that few reach, or a path that runs straight through.
+        # Some optima have a top that few reach and that pays much, or paths straight through.
         self._leanings = itertools.cycle([0.0, 0.0, -2.0, 0.0, 0.0, 2.0])
         self._origin = holding(setup, np.zeros(len(setup.held)))
         self._rewards = {
@@ -242,12 +246,13 @@ class Starts:
     def random(self) -> np.ndarray:
         """A random start, for one of many."""
         rng = self._rng
-        rewards = {key: own.random() for key, own in self._rewards.items()}
+        leaning = next(self._leanings)
+        rewards = {key: own.random(max(-leaning, 0)) for key, own in self._rewards.items()}
         moves = _Moves(
             inertia_shift=rng.normal(0, 0.3),
             inertia_pull=rng.uniform(0, 1),
             escalation_pull=rng.normal(0.3, 0.5),
-            escalation=rng.normal(0.3, 1.0) + next(self._leanings),
+            escalation=rng.normal(0.3, 1.0) + leaning,
         )
         if self._link.inertia.design.shape[1] > 1:
             moves = moves._replace(inertia_rise=rng.normal(0, 1), escalation_rise=rng.normal(0, 1))

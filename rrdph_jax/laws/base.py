@@ -332,11 +332,6 @@ class RewardLaw(eqx.Module):
         return found if np.iscomplexobj(points[0]) else found.real
 
     @classmethod
-    def start_scores(cls, rng: np.random.Generator) -> list[float]:
-        """For a random start, a standard normal draw for each parameter but the first."""
-        return list(rng.normal(size=len(cls.estimated) - 1))
-
-    @classmethod
     def tail_index(cls, params: Mapping[str, np.ndarray]) -> float:
         """The power at which the chance of a large total falls; infinite without such a tail."""
         return np.inf

@@ -98,12 +98,6 @@ class SummedLaw(NamedLaw):
     def log_mean(cls, *predictors: np.ndarray) -> np.ndarray:
         return predictors[0]
 
-    @classmethod
-    def start_scores(cls, rng: np.random.Generator) -> list[float]:
-        """Both are drawn for every such law, so that one seed gives them all the same starts."""
-        scores = dict(zip(("dispersion", "frailty"), rng.normal(size=2), strict=True))
-        return [scores[parameter.name] for parameter in cls.estimated[1:]]
-
     def with_means(self, means: AnyArray) -> Self:
         """The law with other means. At the sum of a path's means, it is the law of its total."""
         _, *others = jax.tree.leaves(self)
