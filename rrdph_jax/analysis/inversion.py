@@ -264,7 +264,7 @@ def _exactly(given: ByInversion, reward: int, tilt: float, paid: bool) -> np.nda
     grid_cost = visit_states * (reward + 1.0)
     if grid_cost > _MOST_CELLS or np.greater(reward, law.largest_total(time)):
         grid_cost = np.inf
-    # Squaring, like strides, needs a recursion that is the same at every reward.
+    # Squaring needs a recursion that is the same at every reward.
     squaring_cost = np.inf
     if law.is_unbounded and visit_states <= _MOST_VISIT_STATES:
         squaring_cost = 1e6 + visit_states**3 * np.log2(reward + 2) / _PRODUCTS_A_CELL

@@ -133,7 +133,7 @@ def _on_steps(
         contours = (gather_contours(shape, targets, longest_first(rows), ~narrow),)
     finer = fallback_shapes(layout, schedule, max_time, ())
     fallback_plan = FallbackPlan(None, layout, finer, min(max_time, max_reward))
-    return StepPlan(rows, layout, schedule, False, (grid,), (), contours, fallback_plan)
+    return StepPlan(rows, layout, schedule, False, (grid,), contours, fallback_plan)
 
 
 def _shared_contours(

@@ -1,22 +1,19 @@
-"""The cost model that gives each row its route.
+"""Which rows take the grid and which a contour, and what each costs.
 
 Costs are nanoseconds of a value and gradient on one CPU core. Only their ratios matter.
 """
 
-import dataclasses
-import enum
 from collections.abc import Sequence
 
 import numpy as np
 
-from rrdph_jax.arrays import next_multiple, round_up
+from rrdph_jax.arrays import round_up
 from rrdph_jax.errors import ParameterError
 from rrdph_jax.fast.contour import Targets
 from rrdph_jax.fast.grid import block_length
 from rrdph_jax.fast.layout import Layout, Rows
 from rrdph_jax.fast.limits import MAX_BYTES, check_limits, grid_too_large
 from rrdph_jax.fast.schedules import Schedule
-from rrdph_jax.fast.sharing import share_contours
 
 ENGINES = ("auto", "grid", "contour")
 _MAX_COST = 1e12
@@ -31,22 +28,12 @@ _NODE_VISIT = 5.0  # one state at one node for one visit
 _NODE_PRODUCT = 2.0  # one product of a squaring at one node
 _NODE_ROW = 14.0  # one node for one row
 _NODE = 200.0  # setting up one node
-_PRODUCT = 1.0  # one multiplication in a stride
-_JOIN = 8.0  # one term of a row's sum after the strides
 # A route must save this much to be worth compiling.
 _ROUTE = 1e6
 # The smaller grids that may be added beside the largest.
 _WIDTHS: tuple[int, ...] = 128, 32, 8
 _LENGTHS = 2048, 512, 128, 32
 _SHORTEST_GRID = 32
-
-
-class Route(enum.IntEnum):
-    """Where a row of the paper's grid is computed first."""
-
-    GRID = 0
-    STRIDES = 1
-    CONTOUR = 2
 
 
 def grid_sizes(max_steps: int, max_reward: int) -> tuple[int, int]:
@@ -92,31 +79,6 @@ def grid_classes(layout: Layout, schedule: Schedule, parts: Sequence[Rows]) -> l
     return _apart(np.searchsorted(chosen[::-1], sizes), parts)
 
 
-def stride_sizes(layout: Layout, max_time: int, max_reward: int) -> tuple[int, int, int]:
-    """The time, the stride and the number of strides."""
-    time = next_multiple(max_time, 8)
-    options = [(time, 2**k, round_up(max_reward // 2**k + 1)) for k in range(4, 11)]
-    return min(options, key=lambda sizes: stride_cost(layout, *sizes))
-
-
-def stride_cost(layout: Layout, time: int, stride: int, n_strides: int) -> float:
-    """The cost of one chain's strides."""
-    d = layout.n_states
-    first_stride = cells_cost(layout, (time + stride) * stride * d)
-    return first_stride + (n_strides + 20.0) * (time * d) ** 2 * _PRODUCT
-
-
-def stride_bytes(layout: Layout, time: int, stride: int, n_strides: int) -> float:
-    """The memory of one chain's strides."""
-    d = layout.n_states
-    return 32.0 * ((time * d) ** 2 + n_strides * time * d + (time + stride) * stride * d * d)
-
-
-def join_cost(layout: Layout, time: int) -> float:
-    """The cost of reading one row off the strides."""
-    return time * layout.n_states * _JOIN
-
-
 def node_cost(layout: Layout, target: Targets) -> np.ndarray:
     """The cost of one node of each contour."""
     d = layout.n_states
@@ -144,29 +106,23 @@ def check_engine(engine: str) -> None:
         raise ParameterError(f"engine must be one of {', '.join(ENGINES)}; got {engine!r}.")
 
 
-def choose_routes(
-    layout: Layout, schedule: Schedule, datasets: Sequence[Rows], engine: str, share: bool
+def on_the_grid(
+    layout: Layout, schedule: Schedule, datasets: Sequence[Rows], engine: str
 ) -> list[np.ndarray]:
-    """The cheapest route for each row that the engine allows.
-
-    Rows below some reward go to the grid. Each chain's other rows take strides or contours.
-    """
-    allowed = _allowed_routes(layout, schedule, engine)
-    rows = _joined(datasets)
-    time = int(rows.time.max(initial=1))
-    reward = int(rows.reward.max(initial=0))
+    """Which rows take the grid: those with small totals, or all if that is cheap or asked for."""
+    check_engine(engine)
+    if engine == "contour" and not layout.law.is_unbounded:
+        raise ParameterError(
+            f"The engine 'contour' needs geometric rewards, not {layout.law.name}; use 'auto'."
+        )
+    rows, n = _joined(datasets), len(datasets)
+    time, reward = int(rows.time.max(initial=1)), int(rows.reward.max(initial=0))
     check_limits(layout, max(len(own.time) for own in datasets), time, reward)
-
-    widths = [NARROW] if engine == "contour" else [reward + 1]
-    if engine == "grid" and Route.STRIDES in allowed:
-        widths.append(0)
-    if engine == "auto" and Route.CONTOUR in allowed:
-        widths += [width for width in (NARROW, 4 * NARROW) if width <= reward]
-    pricing = _Pricing(layout, schedule, allowed, share, len(datasets))
-    cost, routes = min((pricing.split(rows, width) for width in widths), key=lambda x: x[0])
-    if not np.isfinite(cost):
+    is_cheap = engine == "auto" and _grid_cost(layout, schedule, rows, n) < 3 * _ROUTE * n
+    chosen = (rows.reward < NARROW) | (is_cheap or engine == "grid" or not layout.law.is_unbounded)
+    if np.isinf(_grid_cost(layout, schedule, rows.take(chosen), n)):
         raise grid_too_large(layout, len(np.unique(rows.chain)), time, reward)
-    return _apart(routes, datasets)
+    return _apart(chosen, datasets)
 
 
 def bounded_width(
@@ -175,88 +131,26 @@ def bounded_width(
     """The width of the grid for rows that could lie anywhere within the bounds."""
     check_limits(layout, n_rows, time, reward)
     corners = Rows(np.arange(n_chains), np.full(n_chains, time), np.full(n_chains, reward), True)
-    whole = _Pricing(layout, schedule, {Route.GRID}, False, 1).grid(corners)
+    whole = _grid_cost(layout, schedule, corners, 1)
     if layout.law.is_unbounded and reward >= NARROW:
         contours = n_rows * SINGLE_NODES * (time / 2 * layout.n_states * _NODE_VISIT + _NODE)
-        return reward + 1 if whole < contours + 5 * _ROUTE else NARROW
+        return reward + 1 if whole < contours + 4 * _ROUTE else NARROW
     if not np.isfinite(whole):
         raise grid_too_large(layout, n_chains, time, reward)
     return reward + 1
 
 
-def _allowed_routes(layout: Layout, schedule: Schedule, engine: str) -> set[Route]:
-    check_engine(engine)
-    if engine == "contour" and not layout.law.is_unbounded:
-        raise ParameterError(
-            f"The engine 'contour' needs geometric rewards, not {layout.law.name}; use 'auto'."
-        )
-    wanted = {
-        Route.STRIDES: engine == "grid" or (engine == "auto" and schedule.takes_strides),
-        Route.CONTOUR: engine != "grid",
-    }
-    return {Route.GRID} | {x for x in wanted if wanted[x] and layout.law.is_unbounded}
-
-
-@dataclasses.dataclass(frozen=True)
-class _Pricing:
-    """The costs of routes for the joined rows of some data sets. What cannot run is infinite."""
-
-    layout: Layout
-    schedule: Schedule
-    allowed: set[Route]
-    share: bool
-    n_datasets: int
-
-    def split(self, rows: Rows, width: int) -> tuple[float, np.ndarray]:
-        """The cost and the routes when the rows with rewards below `width` take the grid."""
-        routes = np.full(len(rows.time), Route.GRID)
-        wide = rows.reward >= width
-        cost = self.grid(rows.take(~wide))
-        if not wide.any():
-            return cost, routes
-        rest = rows.take(wide)
-        counts = np.bincount(rest.chain)
-        strides = self._strides(rest, counts)
-        contours = self._contours(rest, counts)
-
-        def total(by_strides: np.ndarray) -> float:
-            n_routes = len(np.unique(by_strides[counts > 0]))
-            work = np.where(by_strides, strides, contours)[counts > 0].sum()
-            return work + _ROUTE * self.n_datasets * n_routes
-
-        choices = np.zeros_like(counts, bool), np.ones_like(counts, bool), strides < contours
-        by_strides = min(choices, key=total)
-        routes[wide] = np.where(by_strides[rest.chain], Route.STRIDES, Route.CONTOUR)
-        return cost + total(by_strides), routes
-
-    def grid(self, rows: Rows) -> float:
-        if not len(rows.time):
-            return 0.0
-        steps = np.zeros(rows.chain.max() + 1)
-        np.maximum.at(steps, rows.chain, self.layout.law.count_steps(rows.time, rows.reward))
-        length, width = grid_sizes(int(steps.max()), rows.reward.max())
-        work = cells_cost(self.layout, steps.sum() * width)
-        size = grid_bytes(self.layout, self.schedule, length, width)
-        if size > MAX_BYTES or work > _MAX_COST * self.n_datasets:
-            return np.inf
-        return work + _ROUTE * self.n_datasets + length * self.schedule.step_cost
-
-    def _strides(self, rows: Rows, counts: np.ndarray) -> np.ndarray:
-        never = np.full(len(counts), np.inf)
-        if Route.STRIDES not in self.allowed:
-            return never
-        sizes = stride_sizes(self.layout, rows.time.max(), rows.reward.max())
-        costs = stride_cost(self.layout, *sizes) + counts * join_cost(self.layout, sizes[0])
-        too_dear = costs[counts > 0].sum() > _MAX_COST * self.n_datasets
-        return never if too_dear or stride_bytes(self.layout, *sizes) > MAX_BYTES else costs
-
-    def _contours(self, rows: Rows, counts: np.ndarray) -> np.ndarray:
-        if Route.CONTOUR not in self.allowed:
-            return np.full(len(counts), np.inf)
-        reach = self.schedule.reach(self.layout, rows.time.max())
-        target, _ = share_contours(rows, reach, self.share)
-        per_node = np.bincount(target.top.chain, node_cost(self.layout, target), len(counts))
-        return (SHARED_NODES if self.share else SINGLE_NODES) * (per_node + counts * _NODE_ROW)
+def _grid_cost(layout: Layout, schedule: Schedule, rows: Rows, n_datasets: int) -> float:
+    """For the joined rows of so many data sets. It is infinite if the grid cannot run."""
+    if not len(rows.time):
+        return 0.0
+    steps = np.zeros(rows.chain.max() + 1)
+    np.maximum.at(steps, rows.chain, layout.law.count_steps(rows.time, rows.reward))
+    length, width = grid_sizes(int(steps.max()), rows.reward.max())
+    work = cells_cost(layout, steps.sum() * width)
+    if grid_bytes(layout, schedule, length, width) > MAX_BYTES or work > _MAX_COST * n_datasets:
+        return np.inf
+    return work + length * schedule.step_cost
 
 
 def _joined(datasets: Sequence[Rows]) -> Rows:

@@ -1,4 +1,4 @@
-"""Deal the rows of the grid and of the strides into padded groups, each of one chain."""
+"""Deal the rows of the grid into padded groups, each of one chain."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -88,21 +88,6 @@ def _grid(layout: Layout, schedule: Schedule, parts: Sequence[Subset], n_rows: i
     return _chunk(
         schedule, dealt, n_rows, sizes, group_bytes, costs.grids_in_cache(layout, sizes[1])
     )
-
-
-def plan_strides(
-    layout: Layout, schedule: Schedule, parts: Sequence[Subset], n_rows: int
-) -> tuple[PaddedGroups, ...]:
-    """The groups of the strides, if any row takes them."""
-    if not any(len(part.places) for part in parts):
-        return ()
-    max_time = max(part.rows.time.max(initial=1) for part in parts)
-    max_reward = max(part.rows.reward.max(initial=0) for part in parts)
-    sizes = costs.stride_sizes(layout, max_time, max_reward)
-    group_cost = costs.stride_cost(layout, *sizes) / costs.join_cost(layout, sizes[0])
-    places = _places_for(parts, group_cost)
-    dealt = [_deal(part, part.rows.reward, places, n_rows) for part in parts]
-    return (_chunk(schedule, dealt, n_rows, sizes, costs.stride_bytes(layout, *sizes), 1),)
 
 
 def places_in_a_group(counts: np.ndarray, group_cost: float) -> int:

@@ -9,7 +9,7 @@ import numpy as np
 from rrdph_jax.errors import LimitError
 from rrdph_jax.fast.bounded import Limits, SharedGrids
 from rrdph_jax.fast.convolution import check_convolution, plan_convolution
-from rrdph_jax.fast.costs import NARROW, bounded_width, choose_routes
+from rrdph_jax.fast.costs import NARROW, bounded_width, on_the_grid
 from rrdph_jax.fast.interpolation import interpolated_if_quicker
 from rrdph_jax.fast.ladder import LadderPlan, check_ladder, plan_ladder
 from rrdph_jax.fast.layout import Layout, Rows
@@ -66,7 +66,7 @@ def make_plan(
 def check_size(layout: Layout, rows: Rows, schedule: Schedule, engine: str) -> None:
     """Refuse distinct rows that are past the limits, as planning them would."""
     if layout.recursion is Recursion.GRID:
-        choose_routes(layout, schedule, [rows], engine, share=True)
+        on_the_grid(layout, schedule, [rows], engine)
     elif layout.recursion is Recursion.LADDER:
         check_ladder(layout, rows)
     else:

@@ -60,8 +60,6 @@ class Schedule(abc.ABC):
 
     name: ClassVar[str]
     loop: ClassVar[Loop]
-    # Whether `engine="auto"` may choose the strides.
-    takes_strides: ClassVar[bool]
     # What a step of the grid costs however narrow it is, in the cost model's nanoseconds.
     step_cost: ClassVar[float]
 
@@ -102,7 +100,6 @@ class Serial(Schedule):
 
     name = "serial"
     loop = Loop()
-    takes_strides = True
     step_cost = 0.0
 
     def contour_loop(self, layout: Layout) -> Loop:
@@ -140,7 +137,6 @@ class Parallel(Schedule):
 
     name = "parallel"
     loop = Fixed()
-    takes_strides = False
     # About 20 kernels, in each of which an accelerator could have done 0.1 ms of a core's work.
     step_cost = 2e6
 

@@ -1,4 +1,4 @@
-"""The plan for the paper's grid: each row takes the plain grid, the strides or a contour."""
+"""The plan for the paper's grid: each row takes the plain grid or a contour."""
 
 import functools
 import math
@@ -17,11 +17,10 @@ from rrdph_jax.fast.contour_plans import (
     fallback_shapes,
     plan_contours,
 )
-from rrdph_jax.fast.costs import Route
 from rrdph_jax.fast.derivatives import Differentiable
 from rrdph_jax.fast.fallback import FallbackPlan, redo_failed
-from rrdph_jax.fast.grid import grid_probabilities, stride_probabilities
-from rrdph_jax.fast.grid_plans import PaddedGroups, Subset, plan_grids, plan_strides
+from rrdph_jax.fast.grid import grid_probabilities
+from rrdph_jax.fast.grid_plans import PaddedGroups, Subset, plan_grids
 from rrdph_jax.fast.layout import Layout, Rows, Table
 from rrdph_jax.fast.plan import FALLBACK, Fallback, Plan, Results
 from rrdph_jax.fast.schedules import Schedule
@@ -34,7 +33,6 @@ class StepPlan(Plan):
     """Rows under a law of steps, each on its first route."""
 
     grids: tuple[PaddedGroups, ...]
-    strides: tuple[PaddedGroups, ...]
     contours: tuple[Contours, ...]
     fallback_plan: FallbackPlan
 
@@ -61,30 +59,17 @@ class StepPlan(Plan):
         return self.layout.pack(chain._replace(law=chain.law.silenced()))
 
     def _on_grids(self, table: Table, weights: AnyArray | None) -> Results:
-        """The rows of the grid and of the strides that did not underflow."""
+        """The rows of the grid that did not underflow."""
         nothing = jnp.full(self.rows.time.shape, jnp.nan, table.dtype)
         results = Results(nothing, None if weights is None else jnp.zeros_like(table))
-        for route, of_route in (self._by_grid, self.grids), (self._by_strides, self.strides):
-            for groups in of_route:
-                kernel = functools.partial(route, groups.sizes)
-                results = groups.run(kernel, table, self.rows, weights, results)
+        for groups in self.grids:
+            kernel = functools.partial(self._by_grid, groups.sizes)
+            results = groups.run(kernel, table, self.rows, weights, results)
         return results
 
     def _by_grid(self, sizes: tuple[int, ...], numbers: Table, rows: Rows) -> Array:
         chain = self.layout.unpack(numbers)
         return grid_probabilities(self.layout, self.schedule.loop, chain, rows, *sizes)
-
-    def _by_strides(self, sizes: tuple[int, ...], numbers: Table, rows: Rows) -> Array:
-        bytes_a_row = 32.0 * sizes[0] * self.layout.n_states * len(numbers)
-        rows_at_once = self.schedule.at_once(rows.time.shape[1], bytes_a_row, in_cache=256)
-
-        def one(numbers: Array, rows: Rows) -> Array:
-            chain, loop = self.layout.unpack(numbers), self.schedule.loop
-            return stride_probabilities(self.layout, loop, rows_at_once, chain, rows, *sizes)
-
-        if len(numbers) == 1:
-            return one(numbers[0], rows.take(0))[None]
-        return jax.vmap(one)(numbers, rows)
 
     def _on_contours(self, task: Task, fallback: Fallback, results: Results) -> Results:
         for contours in self.contours:
@@ -99,7 +84,7 @@ class StepPlan(Plan):
         return self._on_contours(task, FALLBACK, Results(jnp.where(todo, jnp.nan, 0.0), slopes))
 
     def working_bytes(self) -> float:
-        groups = [x.chain.shape[-1] * x.group_bytes for x in (*self.grids, *self.strides)]
+        groups = [x.chain.shape[-1] * x.group_bytes for x in self.grids]
         chunks = [x.shape.working_bytes(self.layout.n_states) for x in self.contours]
         return sum(groups) + sum(chunks) + 400.0 * self.rows.time.shape[-1]
 
@@ -109,7 +94,6 @@ class StepPlan(Plan):
     def seconds(self) -> float:
         layout = self.layout
         cost = sum(x.chain.size * costs.cells_cost(layout, math.prod(x.sizes)) for x in self.grids)
-        cost += sum(x.chain.size * costs.stride_cost(layout, *x.sizes) for x in self.strides)
         for x in self.contours:
             in_use = np.arange(x.first_row.shape[-1]) < x.count[..., None]
             a_node = costs.node_cost(layout, x.target)[in_use].sum()
@@ -141,24 +125,22 @@ def plan_steps(
     silent: bool,
 ) -> StepPlan:
     """Plans of one shape for several sets of rows, stacked along a first axis."""
-    routes = costs.choose_routes(layout, schedule, datasets, engine, share)
+    is_narrow = costs.on_the_grid(layout, schedule, datasets, engine)
     n_rows = round_up(max(len(rows.time) for rows in datasets), least=16)
     max_time = round_up(max(rows.time.max(initial=1) for rows in datasets), least=32)
     max_reward = round_up(max(rows.reward.max(initial=0) for rows in datasets), least=32)
 
-    def on(route: Route) -> list[Subset]:
-        whole = [Subset(rows, np.arange(len(rows.time))) for rows in datasets]
-        return [part.take(own == route) for part, own in zip(whole, routes, strict=True)]
-
-    contours, shared = plan_contours(layout, schedule, on(Route.CONTOUR), n_rows, max_time, share)
+    whole = [Subset(rows, np.arange(len(rows.time))) for rows in datasets]
+    narrow = [part.take(own) for part, own in zip(whole, is_narrow, strict=True)]
+    wide = [part.take(~own) for part, own in zip(whole, is_narrow, strict=True)]
+    contours, shared = plan_contours(layout, schedule, wide, n_rows, max_time, share)
     finer = fallback_shapes(layout, schedule, max_time, () if shared is None else contours)
     return StepPlan(
         stack([jax.tree.map(lambda x: pad(x, n_rows), rows) for rows in datasets]),
         layout,
         schedule,
         silent,
-        grids=plan_grids(layout, schedule, on(Route.GRID), n_rows),
-        strides=plan_strides(layout, schedule, on(Route.STRIDES), n_rows),
+        grids=plan_grids(layout, schedule, narrow, n_rows),
         contours=contours,
         fallback_plan=FallbackPlan(shared, layout, finer, min(max_time, max_reward)),
     )
