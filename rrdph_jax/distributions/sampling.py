@@ -24,7 +24,6 @@ from rrdph_jax.programs import program
 
 _TRIES = 20
 _CELLS_AT_ONCE = 10_000_000
-_WORD = 2**32
 
 
 class Paths(NamedTuple):
@@ -194,16 +193,7 @@ def _pick(rng: np.random.Generator, log_weights: np.ndarray) -> np.ndarray:
 
 
 def key_from_seed(seed: int) -> PRNGKeyArray:
-    """The key of any non-negative integer. It is `jax.random.key(seed)` where that fits.
-
-    A larger seed, such as the entropy of a NumPy `SeedSequence`, is hashed whole.
-    """
-    rest = checked_count(seed, "seed")
-    if rest < 2**64:
-        # JAX reads a Python integer as signed, which would halve the range.
-        return jax.random.key(np.uint64(rest))
-    key = jax.random.key(0)
-    while rest:
-        rest, word = divmod(rest, _WORD)
-        key = jax.random.fold_in(key, word)
-    return key
+    """The key of any non-negative integer, however large."""
+    return jax.random.key(
+        np.random.SeedSequence(checked_count(seed, "seed")).generate_state(1, np.uint64)[0]
+    )

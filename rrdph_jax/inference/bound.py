@@ -303,11 +303,11 @@ def draw_outcomes(
     link = link.for_rows(chain, offsets).with_offsets(offsets)
     table = jax.lax.stop_gradient(link.chains(link.probabilities(theta)).table)
     chains = jax.vmap(link.layout.unpack)(table)
-    path_key, reward_key = jax.random.split(key)
+    path_key, *reward_keys = jax.random.split(key, 1 + len(link.rewards))
     keys = jax.random.split(path_key, len(chain))
     visits, ended = jax.vmap(lambda key, own: core.sample_life(key, own, (), horizon))(keys, chains)
     time = visits.sum(1)
-    each = zip(link.layout.parts, chains.laws, reward_keys(reward_key, link), strict=True)
+    each = zip(link.layout.parts, chains.laws, reward_keys, strict=True)
     paid = [part.least * time + law.sample_totals(own, visits).sum(1) for part, law, own in each]
     return Outcomes(time, paid, ended)
 
@@ -320,11 +320,6 @@ def while_alive(offsets: Offsets, time: Array) -> Offsets:
         return jnp.where(jnp.arange(steps.shape[1]) < time[:, None], steps, 0).reshape(x.shape)
 
     return {block: own(jnp.asarray(x)) for block, x in offsets.items()}
-
-
-def reward_keys(key: PRNGKeyArray, link: IEMLink) -> list[PRNGKeyArray]:
-    """An independent key for each reward."""
-    return [key] if len(link.rewards) == 1 else list(jax.random.split(key, len(link.rewards)))
 
 
 @program()

@@ -12,7 +12,7 @@ from rrdph_jax.data.usable import rows_for_model
 from rrdph_jax.errors import DataError, ParameterError
 from rrdph_jax.fast.bounded_histories import plan_each_step
 from rrdph_jax.fast.layout import NO_TOTAL, Rows
-from rrdph_jax.inference.bound import BoundIEM, Outcomes, Posed, reward_keys, while_alive
+from rrdph_jax.inference.bound import BoundIEM, Outcomes, Posed, while_alive
 from rrdph_jax.models.iem_link import IEMLink, Offsets, checked_offsets
 
 
@@ -100,7 +100,7 @@ def _draw_readings(
     chains, d = jax.vmap(link.layout.unpack)(table), link.layout.n_states
     chain = jnp.broadcast_to(chain, (bound.n_rows, bound.max_time))
     moves = jnp.concatenate([chains.transition, chains.exit[..., None]], axis=2).cumsum(2)
-    path_key, reward_key = jax.random.split(key)
+    path_key, *reward_keys = jax.random.split(key, 1 + len(link.rewards))
     uniform = jax.random.uniform(path_key, (bound.max_time + 1, bound.n_rows, 1))
 
     def visit(level: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -112,6 +112,6 @@ def _draw_readings(
     visits = (d > levels.T).astype(int)
     # With the steps in the place of the states, each row keeps one frailty.
     laws = jax.tree.map(lambda x: x[chain, levels.T.clip(max=d - 1)], chains.laws)
-    each = zip(link.layout.parts, laws, reward_keys(reward_key, link), strict=True)
+    each = zip(link.layout.parts, laws, reward_keys, strict=True)
     paid = [part.least * visits + law.sample_totals(own, visits) for part, law, own in each]
     return Outcomes(visits.sum(1), paid, after == d)

@@ -10,11 +10,6 @@ def bits(key):
     return tuple(jax.random.key_data(key).tolist())
 
 
-@pytest.mark.parametrize("seed", [0, 7, np.uint8(7), 2**32, 2**63 - 1, np.uint64(2**63 + 5)])
-def test_a_seed_that_jax_takes_gives_its_key(seed):
-    assert bits(key_from_seed(seed)) == bits(jax.random.key(seed))
-
-
 def test_large_seeds_give_distinct_keys():
     seeds = [high + low for high in (0, 2**63, 2**64, 2**96, 2**128, 2**200) for low in (0, 5)]
     assert len({bits(key_from_seed(seed)) for seed in seeds}) == len(seeds)

@@ -87,12 +87,6 @@ class SamplerScale(eqx.Module):
             inside &= support(coefficients[..., place])
         return inside
 
-    def with_units(self) -> "SamplerScale":
-        """The scale that only removes the bounds, as NumPyro's own would."""
-        identity = np.eye(len(self.offset))
-        zero = np.zeros(len(identity))
-        return SamplerScale(self.supports, self.places, zero, identity, identity, np.zeros(()))
-
     @property
     def _bounded(self) -> list[tuple[Constraint, slice]]:
         pairs = zip(self.supports, self.places, strict=True)

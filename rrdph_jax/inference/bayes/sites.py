@@ -11,16 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 from jaxtyping import Array, PRNGKeyArray
-from numpyro.distributions import Distribution, ImproperUniform, biject_to, constraints
+from numpyro.distributions import Distribution, biject_to, constraints
 from numpyro.distributions.constraints import Constraint
 from numpyro.distributions.transforms import Transform
 
 from rrdph_jax.inference.bayes.priors import BlockPrior, SamplerScale, make_priors
 from rrdph_jax.models.family import Key, Params
 from rrdph_jax.models.setup import Setup
-
-# Samplers adapt to coefficients whose units and origins are within this factor of the standard.
-_MILD = 100.0
 
 # NumPyro's form for a pytree: the values, and then their names and the static attributes.
 _Flattened = tuple[tuple[SamplerScale], tuple[tuple[str], dict[str, object]]]
@@ -41,9 +38,12 @@ def prior_sites(
         params: dict[str, jax.Array] = {}
         for block in blocks:
             site = BlockSite(block, params.get(block.effects))
-            params[block.name] = sample_block(
-                renamed.get(block.name, block.name), site, block.name in by_term
+            params[block.name] = jnp.asarray(
+                numpyro.sample(renamed.get(block.name, block.name), site)
             )
+            if block.name in by_term:
+                for term, value in zip(block.terms, params[block.name], strict=True):
+                    numpyro.deterministic(f"{renamed.get(block.name, block.name)}[{term}]", value)
         return params
 
     return sample_params
@@ -91,55 +91,24 @@ class _IntoSupport(Transform):
 biject_to.register(_Support, _IntoSupport)
 
 
-class _NoValueError(ValueError):
-    """A site was given neither a value nor a key to draw one with."""
-
-
 class BlockSite(Distribution):
     """The distribution of a block's coefficients."""
 
-    pytree_data_fields = ("prior", "scale", "offset")
+    pytree_data_fields = ("prior", "offset")
 
     def __init__(self, prior: BlockPrior, effects: Array | None = None) -> None:
         """`effects` are the reward effects, on which the prior may lean."""
         self.prior = prior
         self.offset = np.zeros(len(prior.terms)) if effects is None else prior.lean @ effects
-        # Where no more is needed, a sampler's own points (`init_params`) are the coefficients.
-        self.scale = prior.scale.with_units() if _is_mild(prior) else prior.scale
         super().__init__(event_shape=(len(prior.terms),))
 
     @property
     def support(self) -> Constraint:
-        return _Support(self.scale)
+        return _Support(self.prior.scale)
 
     def sample(self, key: PRNGKeyArray | None, sample_shape: tuple[int, ...] = ()) -> Array:
-        if key is None:
-            raise _NoValueError(f"The site {self.prior.name!r} needs a value, or a seed handler.")
+        assert key is not None
         return self.prior.sample(key, sample_shape) - self.offset
 
     def log_prob(self, value: Array, intermediates: object = None) -> Array:
         return self.prior.log_prob(jnp.asarray(value) + self.offset)
-
-
-def sample_block(name: str, site: BlockSite, by_term: bool) -> Array:
-    """Declare a block's site. With `by_term`, each coefficient is also recorded by its own name."""
-    if not by_term:
-        return jnp.asarray(numpyro.sample(name, site))
-    term_names = [f"{name}[{term}]" for term in site.prior.terms]
-    try:
-        coefficients = jnp.asarray(numpyro.sample(name, site))
-    except _NoValueError:
-        # A caller such as `log_density` may have a value for each term in the block's place.
-        flat = ImproperUniform(constraints.real, (), ())
-        coefficients = jnp.stack([numpyro.sample(term_name, flat) for term_name in term_names])
-        with numpyro.handlers.substitute(data={name: coefficients}):
-            return jnp.asarray(numpyro.sample(name, site))
-    for j, term_name in enumerate(term_names):
-        numpyro.deterministic(term_name, coefficients[j])
-    return coefficients
-
-
-def _is_mild(prior: BlockPrior) -> bool:
-    columns = prior.columns
-    inverse = columns.unshift(np.zeros(len(prior.terms), bool)) / columns.spread
-    return max(np.abs(columns.matrix).max(), np.abs(inverse).max()) <= _MILD
