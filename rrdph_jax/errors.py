@@ -91,13 +91,13 @@ class FitWarning(UserWarning):
 
 
 @contextlib.contextmanager
-def ignoring(category: type[Warning], start: str) -> Iterator[None]:
+def ignoring(category: type[Warning], start: str, module: str = "") -> Iterator[None]:
     """Hide another library's warnings whose text begins with the regular expression `start`.
 
     `warnings.catch_warnings` would put back a copy of all the filters, and so undo or prolong what
     other threads did meanwhile. This takes out only the entry that it put in.
     """
-    entry = ("ignore", re.compile(start), category, None, 0)
+    entry = ("ignore", re.compile(start), category, re.compile(module), 0)
     filters: Any = warnings.filters
     filters.insert(0, entry)
     try:

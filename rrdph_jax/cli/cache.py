@@ -3,12 +3,13 @@
 import contextlib
 import os
 import re
-import sys
 import tempfile
 import warnings
 import zlib
 from pathlib import Path
 from typing import Any
+
+import platformdirs
 
 # JAX's own threshold of a second would leave out most of a fit's programs.
 _LEAST_SECONDS = 0.05
@@ -25,7 +26,7 @@ def cache_directory() -> str | None:
     if given is not None and (not given or "://" in given):
         return given or None
     try:
-        folder = Path(given) if given else _user_cache() / "rrdph-jax"
+        folder = Path(given) if given else platformdirs.user_cache_path("rrdph-jax", False)
         # JAX runs what it finds here, so no one else may write to it.
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         with tempfile.TemporaryFile(dir=folder):
@@ -90,10 +91,3 @@ def _is_damaged(entry: Path) -> bool:
     except (OSError, zlib.error):
         return True
     return False
-
-
-def _user_cache() -> Path:
-    if os.path.isabs(given := os.environ.get("XDG_CACHE_HOME", "")):
-        return Path(given)
-    usual = {"darwin": "Library/Caches", "win32": "AppData/Local"}
-    return Path.home() / usual.get(sys.platform, ".cache")

@@ -10,7 +10,6 @@ import warnings
 import zipfile
 
 import numpy as np
-import openpyxl
 import pandas as pd
 import polars as pl
 import pytest
@@ -20,7 +19,6 @@ from hypothesis import strategies as st
 
 from rrdph_jax.data.files import records
 from rrdph_jax.data.files.tables import read_table
-from rrdph_jax.data.files.workbooks import Workbook
 from rrdph_jax.data.formulas.design import Design
 from rrdph_jax.data.reader import read_observations
 from rrdph_jax.errors import DataError, DataWarning, FormulaError, RRDPHError
@@ -139,20 +137,16 @@ def test_other_durations_are_not_categories(cells):
 
 
 @pytest.mark.parametrize("options", [{}, {"constant_memory": True}, {"date_1904": True}])
-def test_cells_are_those_that_openpyxl_reads(tmp_path, options):
-    path = tmp_path / "book.xlsx"
+def test_cells_of_each_kind(tmp_path, options):
+    path, day = tmp_path / "book.xlsx", datetime.datetime(2023, 3, 15, 6)
     with xlsxwriter.Workbook(path, options) as book:
         page = book.add_worksheet()
-        page.write_row("B2", ["é <&>", " padded ", 7, -1.5e-7, 1e20, None, "007"])
-        page.write_rich_string("A4", "plain ", book.add_format({"bold": True}), "bold")
-        for column, style in enumerate(["yyyy-mm-dd", 22, "[h]:mm", "0.0%", '0 "days"']):
-            page.write_number(4, column, 45000.25, book.add_format({"num_format": style}))
-        page.write_formula("AB7", "=1/0", None, "#DIV/0!")
-    cells = [cell for row in openpyxl.load_workbook(path, data_only=True).active for cell in row]
-    expected = {(cell.row, cell.column): cell.value for cell in cells if cell.value is not None}
-    book = Workbook(path.read_bytes())
-    rows = book.rows(book.sheets[0])
-    assert {(i, j): value for i in rows for j, value in rows[i].items()} == expected
+        page.write_row("B2", ["text", "small", "rich", "day"])
+        page.write_row("B3", ["é <&>", -1.5e-7])
+        page.write_rich_string("D3", "plain ", book.add_format({"bold": True}), "bold")
+        page.write_datetime("E3", day, book.add_format({"num_format": 22}))
+    row = read_table(path).iloc[0]
+    assert row[["text", "small", "rich", "day"]].tolist() == ["é <&>", -1.5e-7, "plain bold", day]
 
 
 @pytest.mark.parametrize(
@@ -162,14 +156,15 @@ def test_cells_are_those_that_openpyxl_reads(tmp_path, options):
         ("styles.xml", b'family val="2"', b'family val="34"'),
         ("styles.xml", b'color theme="1"', b'color rgb="0"'),
         ("worksheets/sheet1.xml", b"<sheetView ", b'<sheetView showOutline="1" '),
-        ("worksheets/sheet1.xml", rb"schemas.\w+.org/(\w+)/2006", rb"purl.oclc.org/ooxml/\1"),
+        ("workbook.xml", rb"schemas.\w+.org/(\w+)/2006", rb"purl.oclc.org/ooxml/\1"),
     ],
     ids=["empty fill", "font family", "colour", "view", "strict OOXML"],
 )
-def test_workbooks_that_openpyxl_cannot_load(sheet, part, pattern, replacement):
+def test_a_workbook_outside_the_standard_is_refused(sheet, part, pattern, replacement):
     path = sheet(lambda book, page: None)
     edit_archive(path, f"xl/{part}", pattern, replacement)
-    assert read_observations(path).reward.tolist() == [40, 70, 20]
+    with pytest.raises(DataError, match=r"not a standard xlsx workbook.*save it as xlsx or CSV"):
+        read_observations(path)
 
 
 def test_a_workbook_is_read_without_warnings_or_filters(sheet, monkeypatch):
@@ -328,22 +323,12 @@ def test_big_endian_arrays(as_source):
     assert data.with_weights(np.array([1, 2], ">f4")).n_obs == 3
 
 
-def test_polars_types_that_arrow_lacks(tmp_path):
-    frame = pl.DataFrame({"time": [3, 5]}).with_columns(
-        reward=pl.Series([40, None], dtype=pl.Int128),
-        huge=pl.Series([2**100, 1], dtype=pl.Int128),
-        lists=pl.Series([[1], [2]], dtype=pl.List(pl.Int128)),
-        far=pl.Series([2**31 - 1, 0], dtype=pl.Int32).cast(pl.Date),
-        nothing=None,
-    )
+def test_polars_types_that_arrow_lacks_are_refused(tmp_path):
+    frame = pl.DataFrame({"time": [3, 5], "reward": pl.Series([40, None], dtype=pl.Int128)})
     frame.write_parquet(tmp_path / "a.parquet")
-    with_objects = frame.with_columns(things=pl.Series([object(), {}], dtype=pl.Object))
-    for source in (with_objects, frame.lazy(), tmp_path / "a.parquet"):
-        data = read_observations(source)
-        np.testing.assert_array_equal(data.reward, [40, np.nan])
-        assert data.has_reward.tolist() == [True, False]
-    with pytest.raises(DataError, match=r"'huge', row 1: .* too large"):
-        read_observations(frame, reward="huge")
+    for source in (frame, frame.lazy(), tmp_path / "a.parquet"):
+        with pytest.raises(DataError, match="a type that Arrow lacks"):
+            read_observations(source)
 
 
 @pytest.mark.parametrize("as_source", [dict, pl.DataFrame])

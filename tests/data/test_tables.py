@@ -89,9 +89,10 @@ def test_messy_text_gives_the_clean_table(write, name):
     assert_clean(read_table(write(MESSY[name])))
 
 
-def test_a_code_page_is_guessed_aloud_or_given(write):
-    with pytest.warns(DataWarning, match=r"Windows-1252; line 2.*Zürich.*option encoding"):
-        assert_clean(read_table(write(CLEAN.encode("cp1252"))))
+def test_a_code_page_must_be_given(write):
+    with pytest.raises(DataError, match=r"text in Unicode.*option encoding.*cp1252"):
+        read_table(write(CLEAN.encode("cp1252")))
+    assert_clean(read_table(write(CLEAN.encode("cp1252")), encoding="cp1252"))
     path = write("\n".join(["city", "Київ"]).encode("cp1251"))
     assert read_table(path, encoding="cp1251")["city"].tolist() == ["Київ"]
     with pytest.raises(DataError, match="option encoding"):
@@ -165,7 +166,7 @@ def test_a_short_row_warns(write):
         (b"PK\x03\x04 cut short", "damaged"),
         (b"PAR1\x00 cut short", "damaged"),
         (b"\xd0\xcf\x11\xe0", "Save it as xlsx"),
-        (bytes(range(256)), "not delimited text"),
+        (bytes(range(256)), "not an xlsx workbook, Parquet, or text"),
     ],
 )
 def test_unusable_files(write, content, message):

@@ -1,7 +1,7 @@
-"""Reads a text file into a grid of cells, and detects its encoding, delimiter and row names."""
+"""Reads a text file into a grid of cells, and detects its delimiter and row names."""
 
-import codecs
 import csv
+import json
 import re
 from collections import Counter
 from collections.abc import Hashable, Sequence
@@ -24,13 +24,6 @@ from rrdph_jax.errors import DataError, ParameterError
 from rrdph_jax.options import option, reading_option
 from rrdph_jax.warning import warn
 
-# UTF-32's little-endian mark starts with UTF-16's, so it comes first.
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 # The comma comes last and so loses ties: it also turns up inside numbers and titles.
 _DELIMITERS = "\t;|,"
 # Characters that are looked at to detect the delimiter; fewer than csv allows in one field.
@@ -38,10 +31,6 @@ _SAMPLE = 100_000
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _SEP_LINE = re.compile(r'"?sep=(.)"?[,;\t ]*(?=\n)', re.IGNORECASE)
 _CODE_FENCE = re.compile(r"\s*```\w*\n")
-_STRAY_BYTE = re.compile("[\udc80-\udcff]")
-_WINDOWS_1252 = {
-    0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
-}
 
 # Fewer increasing numbers than this are too often increasing by chance.
 _TELLING_RUN = 5
@@ -50,7 +39,7 @@ _TELLING_RUN = 5
 def read_delimited(
     raw: bytes, encoding: str | None, delimiter: str | None, expect: Sequence[Hashable]
 ) -> CellGrid:
-    """The grid of a text file, whose encoding and delimiter are detected unless given."""
+    """The grid of a text file, whose delimiter is detected unless given."""
     text = _decode(raw, encoding).removeprefix("\ufeff")
     if delimiter is not None:
         delimiter = _DELIMITER_NAMES.get(delimiter, delimiter)
@@ -74,45 +63,20 @@ def read_delimited(
 
 
 def _decode(raw: bytes, encoding: str | None) -> str:
-    encoding = encoding or _marked_encoding(raw)
+    """Without an encoding, the text must be Unicode."""
     try:
-        text = raw.decode(encoding) if encoding else raw.decode("utf-8", "surrogateescape")
+        text = raw.decode(encoding or json.detect_encoding(raw))
     except LookupError:
         raise ParameterError(
             f"{show(encoding)} is not a known encoding. Examples are 'utf-8' and 'cp1252'."
         ) from None
     except UnicodeError as error:
         raise DataError(
-            f"The file is not valid {encoding} ({error}). "
-            f"Give its own with the option {reading_option('encoding')}."
+            f"The file is not an xlsx workbook, Parquet, or text in {encoding or 'Unicode'} "
+            f"({error}). If it is text, give its encoding with the option "
+            f"{reading_option('encoding')}: from Windows, that is mostly 'cp1252'."
         ) from None
-    if len(re.findall("[\x01-\x08\x0e-\x19]", text[:4096])) > 4:
-        raise DataError("The file is not delimited text, an xlsx workbook or Parquet.")
-    text = re.sub(r"\r+\n|\r", "\n", text) if "\r" in text else text
-    if not text.isascii() and (stray := _STRAY_BYTE.search(text)):
-        text = text.translate(_WINDOWS_1252)
-        line = text.count("\n", 0, stray.start()) + 1
-        near = text[max(stray.start() - 12, 0) : stray.start()].rpartition("\n")[2]
-        near += text[stray.start() : stray.start() + 12].partition("\n")[0]
-        warn(
-            f"The file is not UTF-8, so it was read as Windows-1252; line {line} then holds "
-            f"{show(near)}. If that is garbled, give the option {reading_option('encoding')}."
-        )
-    return text
-
-
-def _marked_encoding(raw: bytes) -> str | None:
-    for mark, encoding in _BYTE_ORDER_MARKS.items():
-        if raw.startswith(mark):
-            return encoding
-    # Without a mark, UTF-16 shows by the zero in every other byte of ASCII text.
-    even = raw[0:200:2]
-    odd = raw[1:200:2]
-    if odd.count(0) > len(odd) / 2 and not even.count(0):
-        return "utf-16-le"
-    if even.count(0) > len(even) / 2 and not odd.count(0):
-        return "utf-16-be"
-    return None
+    return re.sub(r"\r+\n|\r", "\n", text) if "\r" in text else text
 
 
 def _detect_delimiter(text: str, expect: Sequence[Hashable]) -> str:

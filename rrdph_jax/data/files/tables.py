@@ -1,15 +1,13 @@
 """Turns any source, a file, a frame or a dict of arrays, into one tidy pandas frame."""
 
-import contextlib
 import dataclasses
 import gzip
-import importlib.util
 import io
 import os
 import zlib
 from collections.abc import Hashable, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,9 +20,6 @@ from rrdph_jax.data.files.grids import table_in
 from rrdph_jax.data.messages import COUNTED, RowNames, labels_count_rows, listing, show
 from rrdph_jax.errors import DataError, ParameterError
 from rrdph_jax.options import option
-
-if TYPE_CHECKING:
-    import polars
 
 # A key of `DataFrame.attrs`: the names of the columns that were copied from the index.
 _OF_INDEX = "rrdph_of_index"
@@ -132,12 +127,7 @@ def _as_frame(source: object) -> pd.DataFrame:
     if isinstance(source, Mapping):
         return _in_usual_types(_frame_of_arrays(source))
     if type(source).__module__.startswith("polars") and hasattr(source, "lazy"):
-        import polars
-
-        try:
-            return _frame_of_polars(source.lazy().collect())
-        except polars.exceptions.PolarsError as error:
-            raise DataError(f"The polars frame cannot be computed ({error}).") from error
+        return _frame_of_polars(source)
     raise DataError(
         "Expected a path, a pandas or polars frame, or a dict of arrays, "
         f"but got {type(source).__name__}."
@@ -145,65 +135,37 @@ def _as_frame(source: object) -> pd.DataFrame:
 
 
 def _read_parquet(raw: bytes) -> pd.DataFrame:
-    """The frame in a Parquet file."""
-    import pyarrow.parquet
-
     try:
-        metadata = pyarrow.parquet.read_schema(io.BytesIO(raw)).pandas_metadata
-        if metadata is not None:
-            # One column that pandas cannot convert must not cost the others.
-            with contextlib.suppress(TypeError, *UNREADABLE):
-                return _in_usual_types(pd.read_parquet(io.BytesIO(raw)))
-        table = pyarrow.parquet.read_table(io.BytesIO(raw))
-        return _frame_of_columns(table.column_names, list(map(_column_of_arrow, table.columns)))
-    except pyarrow.ArrowNotImplementedError as error:
-        # polars writes integers of 128 bits, which Arrow lacks.
-        if importlib.util.find_spec("polars") is None:
-            raise DataError(
-                f"The Parquet file has a type that Arrow lacks ({error}). "
-                "Install polars to read it."
-            ) from error
-    except (pyarrow.ArrowException, OSError, ValueError) as error:
-        raise DataError(f"The Parquet file is damaged ({error}).") from error
+        return _without_arrow(pd.read_parquet(io.BytesIO(raw), dtype_backend="pyarrow"))
+    except (pyarrow.ArrowException, OSError, TypeError, ValueError) as error:
+        raise DataError(
+            f"The Parquet file is damaged, or has a type that Arrow lacks ({error})."
+        ) from error
+
+
+def _frame_of_polars(source: Any) -> pd.DataFrame:
     import polars
 
     try:
-        return _frame_of_polars(polars.read_parquet(io.BytesIO(raw)))
-    except polars.exceptions.PolarsError as error:
-        raise DataError(f"The Parquet file cannot be read ({error}).") from error
+        return _without_arrow(source.lazy().collect().to_pandas(use_pyarrow_extension_array=True))
+    except (polars.exceptions.PolarsError, pyarrow.ArrowException) as error:
+        raise DataError(
+            f"The polars frame cannot be computed ({error}), or has a type that Arrow lacks."
+        ) from error
 
 
-def _frame_of_polars(source: "polars.DataFrame") -> pd.DataFrame:
-    return _frame_of_columns(source.columns, list(map(_column_of_polars, source.get_columns())))
-
-
-def _frame_of_columns(names: Sequence[str], columns: Sequence[pd.Series]) -> pd.DataFrame:
-    frame = pd.DataFrame(dict(enumerate(columns)))
-    frame.columns = pd.Index(names)
+def _without_arrow(frame: pd.DataFrame) -> pd.DataFrame:
+    for position, dtype in enumerate(frame.dtypes):
+        if isinstance(dtype, pd.ArrowDtype):
+            column = _column_of_arrow(pyarrow.array(frame.iloc[:, position].array))
+            frame.isetitem(position, column.set_axis(frame.index))
+    if isinstance(frame.index.dtype, pd.ArrowDtype):
+        frame.index = pd.Index(_column_of_arrow(pyarrow.array(frame.index)), name=frame.index.name)
     return frame
 
 
-def _column_of_polars(column: "polars.Series") -> pd.Series:
-    import polars
-
-    if column.dtype == polars.Object:
-        return _column_of_list(column.to_list())
-    try:
-        values = _column_of_arrow(column.to_arrow())
-    except pyarrow.ArrowException:
-        return _column_of_list(column.to_list())
-    if isinstance(column.dtype, polars.Enum):
-        categories = pd.CategoricalDtype(column.dtype.categories.to_list(), ordered=True)
-        return values.astype(object).astype(categories)
-    return values
-
-
 def _column_of_arrow(column: pyarrow.Array | pyarrow.ChunkedArray) -> pd.Series:
-    if pyarrow.types.is_dictionary(column.type):
-        # polars numbers its categories without a sign, which older versions of Arrow refuse.
-        signed = pyarrow.dictionary(pyarrow.int64(), column.type.value_type, column.type.ordered)
-        with contextlib.suppress(pyarrow.ArrowException):
-            column = column.cast(signed)
+    """In NumPy's types, unless that would lose digits."""
     try:
         values = column.to_pandas()
     except (TypeError, *UNREADABLE):
