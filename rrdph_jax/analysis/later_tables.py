@@ -8,15 +8,14 @@ from typing import Any
 import pandas as pd
 
 from rrdph_jax.analysis.fitted import FittedModel
-from rrdph_jax.data.columns import Column, Convention, Kind, find_column, fold
-from rrdph_jax.data.files.tables import read_rows, read_table
+from rrdph_jax.data.columns import Column, Convention, Kind, fold, has_column
+from rrdph_jax.data.files.tables import Table, read_rows, read_table
 from rrdph_jax.data.messages import listing, show, suggest
 from rrdph_jax.data.numerals import NO_NUMBER
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.data.reader import read_observations
 from rrdph_jax.errors import DataError
 from rrdph_jax.models.iem_family import IEMFamily
-from rrdph_jax.warning import quietly
 
 # For each role: what a column of it has to hold, in a table that has no need of one.
 _DECLARING = {
@@ -33,15 +32,9 @@ _DECLARING = {
 def read_later(estimate: FittedModel, source: Any, unneeded: Collection[str] = ()) -> Observations:
     """The rows of a table. It may lack the columns of the roles that are `unneeded`."""
     columns = columns_of(estimate)
-    names = [name for own in columns.values() for name in own]
-    with quietly():
-        frame = table_for(estimate, source, names)
-    present = set(map(fold, frame.columns))
-    lacking = {
-        role: absent
-        for role, own in columns.items()
-        if (absent := [x for x in own if fold(x) not in present and not _has(frame, x)])
-    }
+    frame, _ = table = _table(estimate, source)
+    absent = {role: [x for x in own if not has_column(frame, x)] for role, own in columns.items()}
+    lacking = {role: names for role, names in absent.items() if names}
     if not estimate.has_random_rewards and "time" in columns:
         unneeded = {*unneeded, "reward"}
     if "time" not in lacking:
@@ -50,7 +43,7 @@ def read_later(estimate: FittedModel, source: Any, unneeded: Collection[str] = (
             raise _lacks(frame, role, lacking[role])
     given = {role: name for role, name in estimate.columns.items() if role in columns}
     given |= dict.fromkeys([*(set(lacking) - {"time"}), *({"time", "reward"} - set(columns))])
-    return _read(estimate, source, names, given)
+    return _rows_of(estimate, table, given)
 
 
 def written_out(estimate: FittedModel, source: Any) -> Any:
@@ -73,8 +66,7 @@ def written_out(estimate: FittedModel, source: Any) -> Any:
 
 def read_again(estimate: FittedModel, source: Any) -> Observations:
     """The table that was fitted, with no column that it was not read with."""
-    names = [name for own in columns_of(estimate).values() for name in own]
-    return _read(estimate, source, names, {"subject": None} | estimate.columns)
+    return _rows_of(estimate, _table(estimate, source), {"subject": None} | estimate.columns)
 
 
 def columns_of(estimate: FittedModel) -> dict[str, list[Any]]:
@@ -100,7 +92,7 @@ def check_read_alike(estimate: FittedModel, rows: Observations) -> None:
     """Refuse rows that have the estimate's events or weights, and were read without them."""
     for role in "event", "weights":
         name = estimate.columns[role]
-        if name is not None and rows.columns[role] is None and _has(rows.covariates, name):
+        if name is not None and rows.columns[role] is None and has_column(rows.covariates, name):
             raise DataError(
                 f"The fit was read with {role}={show(name)}, and these rows without, though they "
                 "have that column. Read them with it, or pass the table itself."
@@ -111,14 +103,6 @@ def units_of(estimate: FittedModel) -> dict[Any, float]:
     """Each reward's unit, by its name."""
     units = (estimate.whole or estimate).reward_unit
     return units if estimate.family.reward_names else {None: units}
-
-
-def _has(frame: pd.DataFrame, name: Hashable) -> bool:
-    try:
-        find_column(frame, name)
-    except DataError:
-        return False
-    return True
 
 
 def _without_bearing(
@@ -162,9 +146,24 @@ def _keeping(estimate: FittedModel, wanted: Sequence[Hashable] = ()) -> dict[str
     return {"labels": labels, "verbatim": verbatim}
 
 
-def _read(
-    estimate: FittedModel, source: Any, expect: list[Any], columns: dict[str, Any]
-) -> Observations:
+def _table(estimate: FittedModel, source: Any) -> Table:
+    """The source, with its numbers written as those of the estimate's own table were."""
+    columns = columns_of(estimate)
+    names = [name for own in columns.values() for name in own]
+    frame, rows = table = read_rows(source, expect=names, **_keeping(estimate))
+    if estimate.decimal_comma is None:
+        return table
+    # Alone, a cell such as 1.234 would pass for a decimal.
+    trained = Convention(Kind.NUMBERS, ",", estimate.decimal_comma or None)
+    for role in {"time", "reward", "weights", "entry", "deadline"} & set(columns):
+        for name in filter(functools.partial(has_column, frame), columns[role]):
+            column = dataclasses.replace(Column.of(frame, name, rows.describe), trained=trained)
+            if column.written.readings.ambiguous.any():
+                frame[column.name] = column.numbers()
+    return table
+
+
+def _rows_of(estimate: FittedModel, table: Table, columns: dict[str, Any]) -> Observations:
     """Read these columns, and leave to the table what the estimate's rows did not settle."""
     names = estimate.family.reward_names
     parts = zip(names or [None], estimate.family.layout.parts, strict=True)
@@ -177,18 +176,4 @@ def _read(
         estimate.cumulative or "cumulative" in estimate.declined
     ):
         options["cumulative"] = estimate.cumulative
-    keeping = _keeping(estimate)
-    if not keeping["labels"] and estimate.decimal_comma is None:
-        return read_observations(source, **options)
-    frame, named = read_rows(source, expect=expect, **keeping)
-    if estimate.decimal_comma is not None:
-        # Alone, a cell such as 1.234 would pass for a decimal.
-        trained = Convention(Kind.NUMBERS, ",", estimate.decimal_comma or None)
-        for role in {"time", "reward", "weights", "entry", "deadline"} & set(columns_of(estimate)):
-            for name in filter(functools.partial(_has, frame), columns_of(estimate)[role]):
-                column = dataclasses.replace(
-                    Column.of(frame, name, named.describe), trained=trained
-                )
-                if column.written.readings.ambiguous.any():
-                    frame[column.name] = column.numbers()
-    return dataclasses.replace(read_observations(frame, **options), source_rows=named)
+    return read_observations(table, **options)

@@ -1,5 +1,6 @@
 """Finds columns by name and reads their cells as numbers, times, events or labels."""
 
+import contextlib
 import unicodedata
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
@@ -81,6 +82,14 @@ class CellError(DataError):
     def __init__(self, message: str, rows: np.ndarray | None = None) -> None:
         super().__init__(message)
         self.rows = rows
+
+
+def has_column(frame: pd.DataFrame, name: Hashable) -> bool:
+    """Whether some column answers to this name. If several do, `find_column` refuses it."""
+    with contextlib.suppress(DataError):
+        find_column(frame, name)
+        return True
+    return fold(name) in map(fold, frame.columns)
 
 
 def find_column(frame: pd.DataFrame, name: Hashable) -> Hashable:

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from rrdph_jax.data.amounts import Paid, check_real, check_whole, read_weights, whole_if_possible
+from rrdph_jax.data.amounts import Paid, read_weights, whole_if_possible
 from rrdph_jax.data.cells import DECIMAL, DECIMAL_HINT, DELIMITER
-from rrdph_jax.data.columns import Column, find_column
+from rrdph_jax.data.columns import Column, find_column, has_column
 from rrdph_jax.data.messages import RowNames, as_positions, listing, name_subjects, show
 from rrdph_jax.data.schemes import SCHEMES, Side, Window
 from rrdph_jax.errors import DataError, ParameterError
@@ -333,7 +333,7 @@ class Observations:
     def last_running_totals(self) -> tuple[np.ndarray, np.ndarray]:
         """The time and the count of each subject's last known running total, or else 0 and 0."""
         own, runs, name = self.stretches, self.runs, self.columns["reward"]
-        if not self.cumulative or self.readings is None or _place_of(name, [*own.covariates]) < 0:
+        if not self.cumulative or self.readings is None or not has_column(own.covariates, name):
             return np.zeros(len(self), int), np.zeros(len(self))
         unit = None if self.reward_unit == 1 else self.reward_unit
         paid = Paid.of(Column.of(own.covariates, name), unit)
@@ -354,54 +354,6 @@ class Observations:
             raise DataError(f"Expected {len(self)} weights, got shape {np.shape(weights)}.")
         column = Column("weights", pd.Series(np.asarray(weights)), self.describe_rows)
         return replace(self, weights=read_weights(column))
-
-    def with_whole_rewards(self) -> "Observations":
-        """The same rows for a law of counts, which refuses a fractional total."""
-        if self.totals is None or self.totals.dtype.kind != "f":
-            return self
-        if self.readings is not None:
-            pooled = np.nan_to_num(self.readings.pooled[:, 0])
-            check_whole(self.stretches._reward_column(pooled), pooled)
-            return self._with_stretches(self.stretches.with_whole_rewards())
-        suits_gamma = not self._zero_totals()[self.weights > 0].any()
-        check_whole(self._reward_column(), self.totals, suits_gamma)
-        return replace(self, totals=self.totals.astype(np.int64))
-
-    def with_real_rewards(self) -> "Observations":
-        """The same rows for the gamma law, which refuses a total of 0."""
-        if self.totals is None or self.has_several_rewards:
-            return self
-        if self.readings is not None:
-            return self._with_stretches(self.stretches.with_real_rewards())
-        zero = self._zero_totals()
-        check_real(self._reward_column(), zero & (self.weights > 0), self.reward_unit)
-        return replace(self, totals=self.totals.astype(float), has_reward=self.has_reward & ~zero)
-
-    def without_zeros(self, is_real: np.ndarray) -> "Observations":
-        """With any total of 0 unknown, in the reward columns under a mask."""
-        rows = self.with_totals(np.nan_to_num(self.paid), self.seen & ~(is_real & (self.paid == 0)))
-        if self.readings is None:
-            return rows
-        readings = self.readings._replace(rows=self.readings.rows.without_zeros(is_real))
-        return replace(rows, readings=readings)
-
-    def _with_stretches(self, stretches: "Observations") -> "Observations":
-        """With stretches whose rewards are of another type."""
-        assert self.readings is not None
-        lost = self.runs.any(self.stretches.has_reward & ~stretches.has_reward)
-        return replace(
-            self,
-            totals=np.asarray(self.totals, np.asarray(stretches.totals).dtype),
-            has_reward=self.has_reward & ~lost,
-            readings=self.readings._replace(rows=stretches),
-        )
-
-    def _zero_totals(self) -> np.ndarray:
-        return self.has_reward & (self.totals == 0) & (np.asarray(self.time, float) > 0)
-
-    def _reward_column(self, values: np.ndarray | None = None) -> Column:
-        cells = pd.Series(self.totals if values is None else values)
-        return Column(self.columns["reward"], cells, self.describe_rows)
 
     def describe_rows(self, positions: ArrayLike) -> str:
         """Name rows for a message, counting the source's data rows from 1; or name subjects."""

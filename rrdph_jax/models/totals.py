@@ -1,10 +1,13 @@
 """The rows' totals as a model's laws take them, and the refusal of those that they cannot."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
-from rrdph_jax.data.columns import fold
+from rrdph_jax.data.amounts import check_real, check_whole
+from rrdph_jax.data.columns import Column, fold
 from rrdph_jax.data.messages import listing, show
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.distributions.mdph import MDPH
@@ -46,11 +49,64 @@ def with_totals_checked(family: Family, rows: Observations) -> Observations:
     check_constant_effects(family, rows)
     if family.focuses[0] is family:
         is_discrete = family.layout.law.is_discrete
-        return rows.with_whole_rewards() if is_discrete else rows.with_real_rewards()
+        return _as_counts(rows) if is_discrete else _as_amounts(rows)
     for k, focus in enumerate(family.focuses):
         with_totals_checked(focus, rows.of_reward(k))
     # A total of 0 that a density has not refused is in a row of weight 0, or at time 0.
-    return rows.without_zeros(np.array([not x.law.is_discrete for x in family.layout.parts]))
+    return _without_zeros(rows, np.array([not x.law.is_discrete for x in family.layout.parts]))
+
+
+def _as_counts(rows: Observations) -> Observations:
+    """A law of counts refuses a fractional total."""
+    if rows.totals is None or rows.totals.dtype.kind != "f":
+        return rows
+    if rows.readings is not None:
+        pooled = np.nan_to_num(rows.readings.pooled[:, 0])
+        check_whole(_reward_column(rows.stretches, pooled), pooled)
+        return _with_stretches(rows, _as_counts(rows.stretches))
+    suits_gamma = not _paid_nothing(rows)[rows.weights > 0].any()
+    check_whole(_reward_column(rows, rows.totals), rows.totals, suits_gamma)
+    return replace(rows, totals=rows.totals.astype(np.int64))
+
+
+def _as_amounts(rows: Observations) -> Observations:
+    """A density refuses a total of 0."""
+    if rows.totals is None or rows.has_several_rewards:
+        return rows
+    if rows.readings is not None:
+        return _with_stretches(rows, _as_amounts(rows.stretches))
+    zero = _paid_nothing(rows)
+    check_real(_reward_column(rows, rows.totals), zero & (rows.weights > 0), rows.reward_unit)
+    return replace(rows, totals=rows.totals.astype(float), has_reward=rows.has_reward & ~zero)
+
+
+def _without_zeros(rows: Observations, is_real: np.ndarray) -> Observations:
+    """With any total of 0 unknown, in the reward columns under a mask."""
+    kept = rows.with_totals(np.nan_to_num(rows.paid), rows.seen & ~(is_real & (rows.paid == 0)))
+    if rows.readings is None:
+        return kept
+    readings = rows.readings._replace(rows=_without_zeros(rows.readings.rows, is_real))
+    return replace(kept, readings=readings)
+
+
+def _with_stretches(rows: Observations, stretches: Observations) -> Observations:
+    """With stretches whose rewards are of another type."""
+    assert rows.readings is not None
+    lost = rows.runs.any(rows.stretches.has_reward & ~stretches.has_reward)
+    return replace(
+        rows,
+        totals=np.asarray(rows.totals, np.asarray(stretches.totals).dtype),
+        has_reward=rows.has_reward & ~lost,
+        readings=rows.readings._replace(rows=stretches),
+    )
+
+
+def _paid_nothing(rows: Observations) -> np.ndarray:
+    return rows.has_reward & (rows.totals == 0) & (np.asarray(rows.time, float) > 0)
+
+
+def _reward_column(rows: Observations, values: np.ndarray) -> Column:
+    return Column(rows.columns["reward"], pd.Series(values), rows.describe_rows)
 
 
 def check_constant_effects(family: Family, rows: Observations) -> None:

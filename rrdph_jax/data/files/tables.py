@@ -7,7 +7,7 @@ import os
 import zlib
 from collections.abc import Hashable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,13 @@ from rrdph_jax.options import option
 
 # A key of `DataFrame.attrs`: the names of the columns that were copied from the index.
 _OF_INDEX = "rrdph_of_index"
+
+
+class Table(NamedTuple):
+    """A source that has been read, and where each of its rows stands in it."""
+
+    frame: pd.DataFrame
+    rows: RowNames
 
 
 def read_table(source: object, **options: Any) -> pd.DataFrame:
@@ -45,8 +52,8 @@ def read_rows(
     expect: Sequence[Hashable] = (),
     labels: Sequence[str] = (),
     verbatim: Sequence[Hashable] = (),
-) -> tuple[pd.DataFrame, RowNames]:
-    """A source's table as a new frame, and where each of its rows stands in the source.
+) -> Table:
+    """A source's table as a new frame. One that has been read already is not read again.
 
     Numbers come out as numbers and text trimmed. A column with unreadable or ambiguous numbers
     stays text, and is an error only when it is used. A named index is a column too.
@@ -61,6 +68,8 @@ def read_rows(
         labels: Columns whose text stays text, even where it looks like numbers.
         verbatim: Columns of identifiers, whose cells stay as they were written, "NA" too.
     """
+    if isinstance(source, Table):
+        return source
     if decimal not in (None, ".", ","):
         raise ParameterError(f"{option('decimal')} must be '.' or ',', not {show(decimal)}.")
     attrs: dict[Hashable, object] = {}
@@ -85,7 +94,7 @@ def read_rows(
         frame.attrs[COUNTED] = True
     if isinstance(source, str | os.PathLike):
         rows = dataclasses.replace(rows, file=Path(os.path.expanduser(source)).resolve())
-    return frame, rows
+    return Table(frame, rows)
 
 
 def _tidied(frame: pd.DataFrame, attrs: dict[Hashable, Any]) -> tuple[pd.DataFrame, RowNames]:
