@@ -35,6 +35,7 @@ from rrdph_jax.fitting.posterior import sample_posterior as sample_posterior
 from rrdph_jax.fitting.select import select_model as select_model
 from rrdph_jax.fitting.validation import cross_validate as cross_validate
 from rrdph_jax.inference.bayes.numpyro_model import numpyro_model as numpyro_model
+from rrdph_jax.inference.binding import IEM as IEM
 from rrdph_jax.inference.bound import BoundIEM as BoundIEM
 from rrdph_jax.inference.bound import Outcomes as Outcomes
 from rrdph_jax.inference.likelihood import Likelihood as Likelihood
@@ -46,7 +47,6 @@ from rrdph_jax.laws.negative_binomial import NegativeBinomial as NegativeBinomia
 from rrdph_jax.laws.parameter import Parameter as Parameter
 from rrdph_jax.laws.poisson import Poisson as Poisson
 from rrdph_jax.laws.zero_inflated_poisson import ZeroInflatedPoisson as ZeroInflatedPoisson
-from rrdph_jax.models.iem import IEM as IEM
 from rrdph_jax.models.iem import Reward as Reward
 from rrdph_jax.models.simulate import simulate as simulate
 from rrdph_jax.results.batch import Batch as Batch

@@ -46,8 +46,6 @@ def module_of(name):
 
 
 GRAPH = {name: imported_by(path.read_text()) for name, path in MODULES.items()}
-# The one exception: `IEM.bind` is an entry point, which imports its work when it is called.
-GRAPH["models.iem"] -= {"inference.binding", "inference.bound"}
 
 
 def test_every_form_of_import_is_seen():

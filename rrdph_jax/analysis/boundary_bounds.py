@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rrdph_jax.analysis.fitted import FitRecord
+from rrdph_jax.analysis.fit_record import FitRecord
 from rrdph_jax.analysis.row_chains import probabilities_at
 from rrdph_jax.inference.uncertainty import BOUNDARY, FIXED
 from rrdph_jax.models.family import Link

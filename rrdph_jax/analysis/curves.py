@@ -11,8 +11,9 @@ import numpy as np
 from rrdph_jax.analysis.chains import ending_in_time, split_by_side
 from rrdph_jax.analysis.fitted import FittedModel
 from rrdph_jax.analysis.given_earlier import GivenEarlier, step_by_step
+from rrdph_jax.analysis.inversion import given_times
 from rrdph_jax.analysis.outlook import survival
-from rrdph_jax.analysis.row_chains import RowChains, chains_as_ended, given_times
+from rrdph_jax.analysis.row_chains import RowChains, chains_as_ended
 from rrdph_jax.analysis.subjects import evenly
 from rrdph_jax.arrays import first_of_each, label
 from rrdph_jax.core import Chain

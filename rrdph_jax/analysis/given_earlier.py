@@ -11,8 +11,8 @@ import numpy as np
 
 from rrdph_jax.analysis.chains import advance, ending_in_time, with_ends
 from rrdph_jax.analysis.given_time import Tail
+from rrdph_jax.analysis.inversion import given_times
 from rrdph_jax.analysis.passes import Passes
-from rrdph_jax.analysis.row_chains import given_times
 from rrdph_jax.arrays import split_by
 from rrdph_jax.core import Chain
 from rrdph_jax.data.observations import Observations, Readings

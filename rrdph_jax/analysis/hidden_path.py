@@ -12,6 +12,7 @@ from rrdph_jax.analysis import outlook
 from rrdph_jax.analysis.chains import split_by_side
 from rrdph_jax.analysis.fitted import FittedModel
 from rrdph_jax.analysis.given_time import GivenTime
+from rrdph_jax.analysis.inversion import given_times
 from rrdph_jax.analysis.last_state import so_far_of
 from rrdph_jax.analysis.predictions import warn_of_impossible
 from rrdph_jax.analysis.rivals import answers_of_rivals, other_fits
@@ -20,7 +21,6 @@ from rrdph_jax.analysis.row_chains import (
     chains_as_ended,
     chains_of_stretches,
     counted_rewards,
-    given_times,
     takes_passes,
     warn_if_not_identified,
 )

@@ -10,7 +10,9 @@ import numpy as np
 from scipy.special import expit, logit, ndtri
 
 from rrdph_jax.analysis.boundary_bounds import Probabilities, alternatives
-from rrdph_jax.analysis.fitted import FitRecord, FittedModel, PosteriorRecord
+from rrdph_jax.analysis.fit_record import FitRecord
+from rrdph_jax.analysis.fitted import FittedModel
+from rrdph_jax.analysis.posterior_record import PosteriorRecord
 from rrdph_jax.analysis.row_chains import RowChains
 from rrdph_jax.core import Chain
 from rrdph_jax.errors import FitWarning, LimitError, ParameterError

@@ -18,11 +18,19 @@ import numpy as np
 from scipy.special import bdtrc
 
 from rrdph_jax.analysis.chains import advance
-from rrdph_jax.analysis.given_time import GivenTime, Tail, path_on_grid, rewards_on_grid
+from rrdph_jax.analysis.given_time import (
+    ByConvolution,
+    GivenTime,
+    OnLadder,
+    Tail,
+    path_on_grid,
+    rewards_on_grid,
+)
 from rrdph_jax.arrays import first_of_each, label
 from rrdph_jax.core import Chain
 from rrdph_jax.fast import Layout
 from rrdph_jax.inference.placement import count_cores
+from rrdph_jax.laws.base import Recursion
 from rrdph_jax.laws.stepwise import StepLaw
 
 # Aliasing is exp(-A) of the bound, and rounding errors grow by exp(A / 2). This balances the two.
@@ -138,6 +146,22 @@ class ByInversion(GivenTime):
         unit = (log_bound - s * r)[:, 0]
         settled = ~(cut > np.maximum(1e-6 * total.real, noise))
         return np.log(np.maximum(total.real, 0)) + unit, np.log(cut + noise) + unit, settled
+
+
+_GIVEN_TIME: dict[Recursion, type[GivenTime]] = {
+    Recursion.GRID: ByInversion,
+    Recursion.LADDER: OnLadder,
+    Recursion.CONVOLUTION: ByConvolution,
+}
+
+
+def given_times(layout: Layout, chains: Chain, time: np.ndarray, event: np.ndarray) -> GivenTime:
+    """Rows given their times, in the form that suits the law. There is a chain for each row.
+
+    This is of the first reward, and takes no account of any others.
+    """
+    alone = layout.parts[0]
+    return _GIVEN_TIME[alone.recursion].of(alone, chains._replace(others=()), time, event)
 
 
 def circle(reward: np.ndarray, tilt: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:

@@ -6,7 +6,8 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from rrdph_jax.analysis.fitted import FitRecord, FittedModel
+from rrdph_jax.analysis.fit_record import FitRecord
+from rrdph_jax.analysis.fitted import FittedModel
 from rrdph_jax.analysis.intervals import check_level, smooth_intervals
 from rrdph_jax.models.iem_family import IEMFamily
 from rrdph_jax.models.iem_link import IEMLink

@@ -9,7 +9,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from rrdph_jax.analysis.boundary_bounds import alternatives
-from rrdph_jax.analysis.fitted import FitRecord, FittedModel
+from rrdph_jax.analysis.fit_record import FitRecord
+from rrdph_jax.analysis.fitted import FittedModel
 from rrdph_jax.analysis.intervals import MORE_FOR_A_MEAN, Quantity
 from rrdph_jax.analysis.row_chains import probabilities_at
 from rrdph_jax.core import Chain

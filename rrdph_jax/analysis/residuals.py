@@ -11,12 +11,8 @@ from rrdph_jax.analysis.each_reward import side_by_side
 from rrdph_jax.analysis.fitted import FittedModel
 from rrdph_jax.analysis.given_earlier import GivenEarlier
 from rrdph_jax.analysis.given_time import Tail
-from rrdph_jax.analysis.row_chains import (
-    chains_as_ended,
-    chains_of_stretches,
-    fitted_chains,
-    given_times,
-)
+from rrdph_jax.analysis.inversion import given_times
+from rrdph_jax.analysis.row_chains import chains_as_ended, chains_of_stretches, fitted_chains
 from rrdph_jax.analysis.subjects import by_step, has_rewards, timed_rows
 from rrdph_jax.arguments import checked_count
 from rrdph_jax.core import Chain

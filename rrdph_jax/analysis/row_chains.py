@@ -7,8 +7,6 @@ import numpy as np
 import pandas as pd
 
 from rrdph_jax.analysis.fitted import FittedModel
-from rrdph_jax.analysis.given_time import ByConvolution, GivenTime, OnLadder
-from rrdph_jax.analysis.inversion import ByInversion
 from rrdph_jax.analysis.subjects import require_estimates
 from rrdph_jax.core import Chain
 from rrdph_jax.data.messages import describe_frame_rows
@@ -16,7 +14,6 @@ from rrdph_jax.data.observations import Observations
 from rrdph_jax.data.schemes import Side
 from rrdph_jax.errors import FitWarning
 from rrdph_jax.fast.layout import Layout
-from rrdph_jax.laws.base import Recursion
 from rrdph_jax.models.family import Link
 from rrdph_jax.models.iem_link import IEMLink
 from rrdph_jax.models.totals import (
@@ -27,11 +24,6 @@ from rrdph_jax.warning import warn
 
 # A hidden direction moves a logit of the fit's own rows by under 1e-4, and others by about 1.
 _MOVED = 0.01
-_GIVEN_TIME: dict[Recursion, type[GivenTime]] = {
-    Recursion.GRID: ByInversion,
-    Recursion.LADDER: OnLadder,
-    Recursion.CONVOLUTION: ByConvolution,
-}
 
 
 def counted_rewards(layout: Layout, rows: Observations) -> tuple[np.ndarray, np.ndarray]:
@@ -112,15 +104,6 @@ def fitted_chains(estimate: FittedModel, rows: Observations) -> tuple[Chain, np.
     """The distinct chains at the point estimate, and each row's position among them."""
     fitted = RowChains.of(estimate, rows.covariates)
     return fitted.at(estimate.theta), fitted.chain
-
-
-def given_times(layout: Layout, chains: Chain, time: np.ndarray, event: np.ndarray) -> GivenTime:
-    """Rows given their times, in the form that suits the law. There is a chain for each row.
-
-    This is of the first reward, and takes no account of any others.
-    """
-    alone = layout.parts[0]
-    return _GIVEN_TIME[alone.recursion].of(alone, chains._replace(others=()), time, event)
 
 
 def takes_passes(layout: Layout, rows: Observations) -> np.ndarray:

@@ -29,8 +29,9 @@ from rrdph_jax.data.observations import Observations
 from rrdph_jax.data.usable import rows_for_model
 from rrdph_jax.errors import FitWarning, ParameterError, RRDPHError
 from rrdph_jax.fitting.selection.covariates import columns_of
+from rrdph_jax.inference.binding import IEM
 from rrdph_jax.models.family import Params
-from rrdph_jax.models.iem import IEM, Reward
+from rrdph_jax.models.iem import Reward
 from rrdph_jax.models.setup import set_up
 from rrdph_jax.options import flag
 from rrdph_jax.results.fit import Fit, Posterior

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from rrdph_jax.analysis.fitted import FitRecord
+from rrdph_jax.analysis.fit_record import FitRecord
 from rrdph_jax.errors import DataError, FitWarning, ParameterError, RRDPHError
 from rrdph_jax.inference import uncertainty
 from rrdph_jax.inference.batches import Member

@@ -15,6 +15,7 @@ from rrdph_jax.inference.batches import Batches
 from rrdph_jax.inference.bayes.modes import find_modes
 from rrdph_jax.inference.bayes.nuts import Frames, Sampler, Tuning, run_chains
 from rrdph_jax.inference.bayes.priors import describe_priors, like_priors, make_priors
+from rrdph_jax.inference.binding import IEM
 from rrdph_jax.inference.coefficients import mirrored, upright
 from rrdph_jax.inference.likelihood import checked_rows
 from rrdph_jax.inference.options import Options
@@ -22,7 +23,6 @@ from rrdph_jax.inference.placement import Placement
 from rrdph_jax.inference.search import Search
 from rrdph_jax.inference.uncertainty import HIDDEN, noted
 from rrdph_jax.models.family import Key, Params
-from rrdph_jax.models.iem import IEM
 from rrdph_jax.models.setup import Setup, set_up
 from rrdph_jax.progress import Progress
 from rrdph_jax.results.fit import Fit, Posterior

@@ -8,7 +8,8 @@ from typing import Any
 import jax
 import pandas as pd
 
-from rrdph_jax.analysis.fitted import Rival, close_gap
+from rrdph_jax.analysis.fit_record import close_gap
+from rrdph_jax.analysis.fitted import Rival
 from rrdph_jax.arguments import checked_count
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.data.reader import as_observations
@@ -21,10 +22,11 @@ from rrdph_jax.fitting.selection.menus import menu_for
 from rrdph_jax.fitting.selection.strategy import Strategy
 from rrdph_jax.fitting.selection.trials import Trial, Trials
 from rrdph_jax.fitting.validation import warn_of_heavy_rows
+from rrdph_jax.inference.binding import IEM
 from rrdph_jax.inference.exact_totals import EXACT_TOTALS
 from rrdph_jax.inference.options import Options
 from rrdph_jax.inference.placement import Placement
-from rrdph_jax.models.iem import IEM, Reward
+from rrdph_jax.models.iem import Reward
 from rrdph_jax.models.penalty import checked_scale
 from rrdph_jax.options import option
 from rrdph_jax.progress import Progress

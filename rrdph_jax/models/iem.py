@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -15,9 +15,6 @@ from rrdph_jax.fast.limits import MAX_REWARD, MOST_RUNG, check_limits, coarser_r
 from rrdph_jax.laws.base import Recursion, RewardLaw
 from rrdph_jax.laws.registry import LAWS, law_class
 from rrdph_jax.options import option, setting
-
-if TYPE_CHECKING:
-    from rrdph_jax.inference.bound import BoundIEM
 
 REWARD_MODELS = ("free", "linear", "constant", "additive")
 INITIALS = ("first", "free")
@@ -56,11 +53,11 @@ class Reward:
     least_reward: int = 0
 
     def __post_init__(self) -> None:
-        checked = IEM(**vars(self))
+        checked = Specification(**vars(self))
         vars(self).update({name: getattr(checked, name) for name in vars(self)})
 
     @classmethod
-    def of(cls, model: "IEM") -> "Reward":
+    def of(cls, model: "Specification") -> "Reward":
         """The reward of a model that has one."""
         return cls(*(getattr(model, name) for name in _OF_A_REWARD))
 
@@ -102,40 +99,8 @@ class Rewards(Mapping[str, Reward]):
 
 
 @dataclasses.dataclass(frozen=True)
-class IEM:
-    """A chain of severity levels that ends on leaving either end.
-
-    Args:
-        n_states: The number of levels.
-        inertia: A formula for the logit of the probability of staying at a level.
-        escalation: A formula for the logit of the probability that a move goes up.
-        reward_model: How the reward depends on the level j: "free", "linear" (b0 + b1 j),
-            "constant", or "additive" (means on a straight line). By default "additive" for
-            Poisson, negative binomial and gamma rewards, and "free" for the others.
-        law: "geometric", "bernoulli", "poisson", "negative_binomial", "gamma",
-            "zero_inflated_poisson", or your own subclass of `RewardLaw`.
-        reward_effects: A formula for the log of a factor on every level's mean reward.
-        frailty: Whether each subject has a random factor of its own on its rewards.
-        initial: Where subjects start: at the "first" level, or "free" to estimate the shares.
-        move_model: How the moves' logits depend on the level: "constant", "linear" or "free".
-        rungs: For additive means, how many equal steps each level's mean lies from the bottom's.
-            By default (0, 1, 2, ...). With (0, 0, 0, 1) only the top level differs.
-        least_reward: What every visit pays for certain, beside a Poisson or negative binomial draw.
-            It counts units of the data's `reward_unit`: 3 with a unit of 5 is a reward of 15.
-        rewards: For several rewards, a `Reward` for each by the name of its column. They take the
-            place of `law`, `reward_model`, `reward_effects`, `frailty` and `least_reward`.
-
-    Raises:
-        ParameterError: An option is not valid, or two do not go together.
-        LimitError: There are too many levels, or `least_reward` is past the limit.
-        FormulaError: A formula is malformed or not allowed.
-
-    Example:
-        >>> IEM(3, inertia="1 + plan", escalation="scale(age) + plan").variables
-        ('plan', 'age')
-        >>> IEM(4, law="negative_binomial", reward_effects="log(fee)", frailty=True).reward_model
-        'additive'
-    """
+class Specification:
+    """What `IEM` states, without `bind`, which needs the layers above this one."""
 
     n_states: int = 5
     inertia: str = "1"
@@ -193,7 +158,7 @@ class IEM:
 
     def _check_several(self) -> None:
         object.__setattr__(self, "rewards", rewards := Rewards(self.rewards))
-        if given := [x for x in _OF_A_REWARD if getattr(self, x) != getattr(IEM, x)]:
+        if given := [x for x in _OF_A_REWARD if getattr(self, x) != getattr(Specification, x)]:
             raise ParameterError(
                 f"With rewards, give {given[0]} to each Reward and not to the IEM."
             )
@@ -203,7 +168,7 @@ class IEM:
         object.__setattr__(self, "rungs", rungs[0] if rungs else None)
 
     @property
-    def parts(self) -> "dict[str, IEM]":
+    def parts(self) -> dict[str, Self]:
         """For each reward the model that has it alone, by the ending of its blocks' names."""
         if self.rewards is None:
             return {"": self}
@@ -284,36 +249,6 @@ class IEM:
         lowest = tuple((rungs // np.gcd.reduce(rungs)).tolist())
         return None if lowest == tuple(range(self.n_states)) else lowest
 
-    def bind(
-        self,
-        covariates: Any,
-        max_time: int,
-        max_reward: int | Mapping[str, int] | None = None,
-        *,
-        schedule: str = "auto",
-        readings: int | None = None,
-    ) -> "BoundIEM":
-        """The model as pure functions, for these rows. This trains the formulas, on the host.
-
-        Args:
-            covariates: A table, or a number of rows.
-            max_time: The longest time that a row may have.
-            max_reward: The largest total. Only laws that take the convolution need it, and the
-                others take totals of any size, with it or without. With several rewards it may be
-                a dict, and each that adds an axis to the grid needs it.
-            schedule: See `Likelihood`.
-            readings: 1 for a reward at each step, of any size under any law. `covariates` may then
-                be `Observations` with readings, whose covariates change.
-
-        Raises:
-            ParameterError: The law needs `max_reward`.
-            DataError: A covariate is missing.
-            LimitError: The grid for these bounds would be too large.
-        """
-        from rrdph_jax.inference.binding import bind
-
-        return bind(self, covariates, max_time, max_reward, schedule, readings)
-
     @property
     def law_name(self) -> str:
         """The law's name, which for a law of your own is that of its class."""
@@ -372,5 +307,7 @@ class IEM:
     @property
     def is_the_papers(self) -> bool:
         """Whether this is the paper's own model, with none of the options that extend it."""
-        plain = IEM(self.n_states, self.inertia, self.escalation, self.reward_model, self.law)
+        plain = type(self)(
+            self.n_states, self.inertia, self.escalation, self.reward_model, self.law
+        )
         return self == plain and self.layout.recursion is Recursion.GRID

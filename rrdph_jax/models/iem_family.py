@@ -20,7 +20,7 @@ from rrdph_jax.laws.base import Recursion
 from rrdph_jax.laws.shifted import Shifted
 from rrdph_jax.models.directions import UNMOVED, null_space, rounding, weigh
 from rrdph_jax.models.family import Family, Geometry, Theta, chain_shares
-from rrdph_jax.models.iem import IEM
+from rrdph_jax.models.iem import Specification
 from rrdph_jax.models.iem_link import EFFECTS, MOVES, IEMLink, linear_blocks
 from rrdph_jax.models.predictors import Logits, Shares, Sizes
 from rrdph_jax.programs import program
@@ -54,9 +54,9 @@ class IEMFamily(Family):
         shared: Its other parameters, each of which has a block of its own.
     """
 
-    model: IEM
+    model: Specification
 
-    def __init__(self, model: IEM, *designs: Design, focus: int | None = None) -> None:
+    def __init__(self, model: Specification, *designs: Design, focus: int | None = None) -> None:
         self.whole, self.designs, self.focus = model, designs, focus
         self.variables = model.variables
         parts = {"" if k == focus else end: x for k, (end, x) in enumerate(model.parts.items())}
@@ -117,11 +117,11 @@ class IEMFamily(Family):
         return hash(self._trained)
 
     @property
-    def _trained(self) -> tuple[IEM, tuple[Design, ...], int | None]:
+    def _trained(self) -> tuple[Specification, tuple[Design, ...], int | None]:
         return self.whole, self.designs, self.focus
 
     @classmethod
-    def train(cls, model: IEM, frame: pd.DataFrame, weights: Any = None) -> "IEMFamily":
+    def train(cls, model: Specification, frame: pd.DataFrame, weights: Any = None) -> "IEMFamily":
         """Learn the formulas' categories and transforms from these covariates."""
         formulas = model.formulas.values()
         trained = {
@@ -307,17 +307,17 @@ def _above_first(n_levels: int) -> ByLevel:
     return ByLevel(terms, np.eye(n_levels)[:, 1:])
 
 
-def _move_levels(model: IEM) -> ByLevel:
+def _move_levels(model: Specification) -> ByLevel:
     if model.move_model == "linear":
         return ByLevel(("state",), np.arange(model.n_states, dtype=float)[:, None])
     return _above_first(model.n_states if model.move_model == "free" else 1)
 
 
-def _start_levels(model: IEM) -> ByLevel:
+def _start_levels(model: Specification) -> ByLevel:
     return _above_first(model.n_states if model.initial == "free" else 1)
 
 
-def _reward_levels(model: IEM) -> ByLevel:
+def _reward_levels(model: Specification) -> ByLevel:
     levels = np.arange(1, model.n_states + 1)
     ones = np.ones(model.n_states)
     if model.reward_model == "additive":

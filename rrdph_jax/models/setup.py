@@ -16,14 +16,14 @@ from rrdph_jax.errors import DataError, ParameterError
 from rrdph_jax.models.centres import make_penalty
 from rrdph_jax.models.family import NO_SIDES, Family, Key, Link
 from rrdph_jax.models.free_form import FreeFamily
-from rrdph_jax.models.iem import IEM
+from rrdph_jax.models.iem import Specification
 from rrdph_jax.models.iem_family import IEMFamily
 from rrdph_jax.models.iem_link import IEMLink
 from rrdph_jax.models.penalty import Penalty
 from rrdph_jax.models.totals import check_named_rewards, with_named_rewards, with_totals_checked
 from rrdph_jax.options import option
 
-Model = IEM | DPH | MDPH | RRDPH
+Model = Specification | DPH | MDPH | RRDPH
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -103,7 +103,7 @@ def set_up(
 ) -> Setup:
     """Check a model and its data against each other. Every method starts here."""
     family: Family
-    if isinstance(model, IEM):
+    if isinstance(model, Specification):
         rows = as_observations(data, model.reward_names)
         if model.rewards is not None:
             check_named_rewards(model.reward_names, rows)

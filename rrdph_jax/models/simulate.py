@@ -19,7 +19,7 @@ from rrdph_jax.distributions.rrdph import RRDPH
 from rrdph_jax.distributions.sampling import Subjects, draw_visits, draw_within, key_from_seed
 from rrdph_jax.errors import DataError, ParameterError
 from rrdph_jax.models.family import NO_SIDES, Family, Params
-from rrdph_jax.models.iem import IEM
+from rrdph_jax.models.iem import Specification
 from rrdph_jax.models.iem_family import IEMFamily
 from rrdph_jax.models.setup import Model, free_family
 from rrdph_jax.models.simulate_histories import Rounds, draw_histories
@@ -72,7 +72,7 @@ def simulate(
 
     Example:
         >>> params = {"inertia": [0.5, 1.0], "escalation": [0.0], "reward": [-1.0, -2.0]}
-        >>> list(simulate(IEM(2, inertia="1 + x"), params, {"x": [0, 1, 1]}, exits=True))
+        >>> list(simulate(rr.IEM(2, inertia="1 + x"), params, {"x": [0, 1, 1]}, exits=True))
         ['x', 'time', 'reward', 'exit']
     """
     frame = covariate_table(covariates)
@@ -84,7 +84,7 @@ def simulate(
         time, reward = in_float64(model.sample)(key, len(frame))
         return without_index_columns(frame).assign(time=np.asarray(time), reward=np.asarray(reward))
     family: Family
-    if isinstance(model, IEM):
+    if isinstance(model, Specification):
         family = IEMFamily.train(model, every_reading(covariates, frame))
         values = family.flatten(params)
     else:

@@ -48,33 +48,32 @@ def with_totals_checked(family: Family, rows: Observations) -> Observations:
         return rows
     check_constant_effects(family, rows)
     if family.focuses[0] is family:
-        is_discrete = family.layout.law.is_discrete
-        return _as_counts(rows) if is_discrete else _as_amounts(rows)
+        return as_counts(rows) if family.layout.law.is_discrete else as_amounts(rows)
     for k, focus in enumerate(family.focuses):
         with_totals_checked(focus, rows.of_reward(k))
     # A total of 0 that a density has not refused is in a row of weight 0, or at time 0.
     return _without_zeros(rows, np.array([not x.law.is_discrete for x in family.layout.parts]))
 
 
-def _as_counts(rows: Observations) -> Observations:
+def as_counts(rows: Observations) -> Observations:
     """A law of counts refuses a fractional total."""
     if rows.totals is None or rows.totals.dtype.kind != "f":
         return rows
     if rows.readings is not None:
         pooled = np.nan_to_num(rows.readings.pooled[:, 0])
         check_whole(_reward_column(rows.stretches, pooled), pooled)
-        return _with_stretches(rows, _as_counts(rows.stretches))
+        return _with_stretches(rows, as_counts(rows.stretches))
     suits_gamma = not _paid_nothing(rows)[rows.weights > 0].any()
     check_whole(_reward_column(rows, rows.totals), rows.totals, suits_gamma)
     return replace(rows, totals=rows.totals.astype(np.int64))
 
 
-def _as_amounts(rows: Observations) -> Observations:
+def as_amounts(rows: Observations) -> Observations:
     """A density refuses a total of 0."""
     if rows.totals is None or rows.has_several_rewards:
         return rows
     if rows.readings is not None:
-        return _with_stretches(rows, _as_amounts(rows.stretches))
+        return _with_stretches(rows, as_amounts(rows.stretches))
     zero = _paid_nothing(rows)
     check_real(_reward_column(rows, rows.totals), zero & (rows.weights > 0), rows.reward_unit)
     return replace(rows, totals=rows.totals.astype(float), has_reward=rows.has_reward & ~zero)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rrdph_jax.analysis.fitted import PosteriorRecord
+from rrdph_jax.analysis.posterior_record import PosteriorRecord
 from rrdph_jax.analysis.subjects import covariates_change
 from rrdph_jax.arguments import checked_count
 from rrdph_jax.data.observations import Observations

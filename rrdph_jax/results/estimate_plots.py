@@ -5,8 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from rrdph_jax.analysis.fitted import FitRecord, FittedModel, PosteriorRecord
+from rrdph_jax.analysis.fit_record import FitRecord
+from rrdph_jax.analysis.fitted import FittedModel
 from rrdph_jax.analysis.hidden_path import started_rows, visit_states
+from rrdph_jax.analysis.posterior_record import PosteriorRecord
 from rrdph_jax.analysis.subjects import one_subject, path_rows
 from rrdph_jax.data.columns import find_column
 from rrdph_jax.data.messages import listing, show

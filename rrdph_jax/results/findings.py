@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import bdtrc, ndtr
 
-from rrdph_jax.analysis.fitted import FitRecord, FittedModel, PosteriorRecord
+from rrdph_jax.analysis.fit_record import FitRecord
+from rrdph_jax.analysis.fitted import FittedModel
 from rrdph_jax.analysis.intervals import why_no_mean
+from rrdph_jax.analysis.posterior_record import PosteriorRecord
 from rrdph_jax.data.messages import listing
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.inference.exact_totals import EXACT_TOTALS

@@ -13,8 +13,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from rrdph_jax.analysis.fitted import FitRecord, FittedModel, PosteriorRecord
+from rrdph_jax.analysis.fit_record import FitRecord
+from rrdph_jax.analysis.fitted import FittedModel
 from rrdph_jax.analysis.later_tables import read_again
+from rrdph_jax.analysis.posterior_record import PosteriorRecord
 from rrdph_jax.analysis.subjects import rows_of
 from rrdph_jax.arrays import label
 from rrdph_jax.data.observations import Observations

@@ -10,9 +10,11 @@ import pandas as pd
 
 from rrdph_jax.analysis import hidden_path, predictions, scores
 from rrdph_jax.analysis.each_reward import answers, side_by_side, table_of_each
-from rrdph_jax.analysis.fitted import FitRecord, FittedModel, PosteriorRecord
+from rrdph_jax.analysis.fit_record import FitRecord
+from rrdph_jax.analysis.fitted import FittedModel
 from rrdph_jax.analysis.horizon import Horizon
 from rrdph_jax.analysis.intervals import check_level, why_no_mean
+from rrdph_jax.analysis.posterior_record import PosteriorRecord
 from rrdph_jax.analysis.row_chains import warn_if_not_identified
 from rrdph_jax.analysis.subjects import covariates_of, models_rewards, one_subject, wants_exits
 from rrdph_jax.arguments import checked_count

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from rrdph_jax.analysis import subjects
-from rrdph_jax.analysis.fitted import FittedModel, PosteriorRecord
+from rrdph_jax.analysis.fitted import FittedModel
 from rrdph_jax.analysis.hidden_path import FROM_TOTALS
+from rrdph_jax.analysis.posterior_record import PosteriorRecord
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.errors import DataError, LimitError, ParameterError
 from rrdph_jax.results import estimate_plots, outcome_plots

@@ -7,9 +7,11 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 import pandas as pd
 
-from rrdph_jax.analysis.fitted import FitRecord, FittedModel, PosteriorRecord
+from rrdph_jax.analysis.fit_record import FitRecord
+from rrdph_jax.analysis.fitted import FittedModel
 from rrdph_jax.analysis.intervals import why_no_mean
 from rrdph_jax.analysis.levels import alike_levels
+from rrdph_jax.analysis.posterior_record import PosteriorRecord
 from rrdph_jax.inference.uncertainty import EXPLANATIONS
 from rrdph_jax.results import tables
 from rrdph_jax.results.wording import counted

@@ -7,11 +7,12 @@ from rrdph_jax.distributions.dph import DPH
 from rrdph_jax.distributions.mdph import MDPH
 from rrdph_jax.distributions.rrdph import RRDPH
 from rrdph_jax.errors import StorageError
+from rrdph_jax.inference.binding import IEM
 from rrdph_jax.laws.base import NamedLaw
 from rrdph_jax.laws.registry import LAWS, law_class
 from rrdph_jax.models.family import Family
 from rrdph_jax.models.free_form import FreeFamily
-from rrdph_jax.models.iem import IEM, Reward
+from rrdph_jax.models.iem import Reward
 from rrdph_jax.models.iem_family import IEMFamily
 from rrdph_jax.models.iem_link import EFFECTS, MOVES
 from rrdph_jax.results.saved_values import Section

@@ -15,7 +15,8 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from rrdph_jax.analysis.fitted import FitRecord, FittedModel, Rival
+from rrdph_jax.analysis.fit_record import FitRecord
+from rrdph_jax.analysis.fitted import FittedModel, Rival
 from rrdph_jax.atomic import write_atomically
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.data.schemes import SCHEMES

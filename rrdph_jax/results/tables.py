@@ -10,7 +10,8 @@ import pandas as pd
 from scipy.special import expit, logit, ndtr
 
 from rrdph_jax.analysis.each_reward import table_of_each
-from rrdph_jax.analysis.fitted import FitRecord, FittedModel, PosteriorRecord
+from rrdph_jax.analysis.fit_record import FitRecord
+from rrdph_jax.analysis.fitted import FittedModel
 from rrdph_jax.analysis.intervals import (
     Band,
     central_interval,
@@ -20,13 +21,14 @@ from rrdph_jax.analysis.intervals import (
     smooth_intervals,
 )
 from rrdph_jax.analysis.levels import Function, reward_predictors, shared_predictors
+from rrdph_jax.analysis.posterior_record import PosteriorRecord
 from rrdph_jax.data.messages import listing
 from rrdph_jax.data.schemes import SCHEMES
 from rrdph_jax.errors import ParameterError
 from rrdph_jax.inference.uncertainty import BOUNDARY, FIXED
 from rrdph_jax.laws.parameter import Parameter
 from rrdph_jax.models.family import Family
-from rrdph_jax.models.iem import IEM
+from rrdph_jax.models.iem import Specification
 from rrdph_jax.models.iem_family import IEMFamily
 from rrdph_jax.models.iem_link import EFFECTS, MOVES
 from rrdph_jax.models.setup import Model
@@ -52,13 +54,13 @@ def parameter_index(family: Family) -> pd.MultiIndex:
 def title(model: Model) -> str:
     """The model in a few words.
 
-    >>> title(IEM(3))
+    >>> title(rr.IEM(3))
     'IEM with 3 levels and free geometric rewards'
-    >>> title(IEM(3, law="gamma", frailty=True, initial="free"))
+    >>> title(rr.IEM(3, law="gamma", frailty=True, initial="free"))
     'IEM with 3 levels, additive gamma rewards, frailty and a free start'
     """
     parts = [counted(model.n_states, state_word(model))]
-    if isinstance(model, IEM):
+    if isinstance(model, Specification):
         extras = {}
         for name, own in zip(model.reward_names or ["rewards"], model.parts.values(), strict=True):
             parts.append(f"{own.reward_model} {own.law_name.replace('_', ' ')} {name}")

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from rrdph_jax.data.columns import label_of
-from rrdph_jax.models.iem import IEM
+from rrdph_jax.models.iem import Specification
 from rrdph_jax.models.setup import Model
 
 
 def state_word(model: Model) -> str:
     """What this model's hidden states are called."""
-    return "level" if isinstance(model, IEM) else "state"
+    return "level" if isinstance(model, Specification) else "state"
 
 
 def shown_term(model: Model, block: str, term: str) -> str:
@@ -29,7 +29,7 @@ def shown_term(model: Model, block: str, term: str) -> str:
 def shown_parameter(model: Model, block: str, term: str) -> str:
     """A parameter as prose names it.
 
-    >>> shown_parameter(IEM(), "reward", "state 2")
+    >>> shown_parameter(rr.IEM(), "reward", "state 2")
     'reward [level 2]'
     """
     return f"{block} [{shown_term(model, block, term)}]"

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 import rrdph_jax as rr
 from rrdph_jax.data.usable import rows_for_model
+from rrdph_jax.models.totals import as_amounts, as_counts
 
 TABLE = pd.DataFrame(
     {
@@ -131,9 +132,9 @@ def test_a_missing_running_total_loses_nothing_unless_a_covariate_changes_there(
 
 def test_a_law_refuses_a_reading_by_its_row():
     with pytest.raises(rr.DataError, match=r"row 3 .*: 2\.5 is not a whole number"):
-        read(TABLE.assign(reward=[5, 6, 2.5, 9.5, 1]).drop(3)).with_whole_rewards()
+        as_counts(read(TABLE.assign(reward=[5, 6, 2.5, 9.5, 1]).drop(3)))
     with pytest.raises(rr.DataError, match="row 4: 0 is 0"):
-        read(TABLE.assign(reward=[5, 6, 2, 0, 1])).with_real_rewards()
+        as_amounts(read(TABLE.assign(reward=[5, 6, 2, 0, 1])))
 
 
 def test_labels_are_kept_as_written(tmp_path):

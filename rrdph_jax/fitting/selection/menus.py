@@ -11,8 +11,9 @@ from rrdph_jax.errors import ParameterError
 from rrdph_jax.fitting.selection.covariates import places_of
 from rrdph_jax.fitting.selection.recipes import Menu
 from rrdph_jax.fitting.subjects import screening_rows
+from rrdph_jax.inference.binding import IEM
 from rrdph_jax.laws.registry import law_class
-from rrdph_jax.models.iem import IEM
+from rrdph_jax.models.totals import as_amounts, as_counts
 from rrdph_jax.options import option
 
 _LEVELS = (2, 3, 4, 5, 6)
@@ -36,7 +37,7 @@ def menu_for(
     """For one reward: what to choose from, the rows as its laws take them, and those to screen."""
     allowed, opening = _laws(laws, rows)
     is_discrete = law_class(allowed[0]).is_discrete
-    rows = rows.with_whole_rewards() if is_discrete else rows.with_real_rewards()
+    rows = as_counts(rows) if is_discrete else as_amounts(rows)
     readings = rows.stretches
     is_stepwise = rows.has_histories and np.all(np.asarray(readings.time)[readings.has_reward] == 1)
     levels, opening_levels = _levels(n_states, _LEVELS + _MORE_LEVELS * bool(is_stepwise))

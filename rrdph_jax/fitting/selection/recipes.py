@@ -8,9 +8,9 @@ import numpy as np
 from scipy.special import softmax
 
 from rrdph_jax.fitting.selection.covariates import Places, Terms
+from rrdph_jax.inference.binding import IEM
 from rrdph_jax.laws.base import Recursion
 from rrdph_jax.laws.registry import law_class
-from rrdph_jax.models.iem import IEM
 from rrdph_jax.models.iem_family import IEMFamily
 from rrdph_jax.models.iem_link import EFFECTS, MOVES
 from rrdph_jax.results.fit import Fit

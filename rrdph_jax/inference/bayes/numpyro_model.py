@@ -10,9 +10,9 @@ from numpyro.distributions import Distribution
 
 from rrdph_jax.inference.bayes.predictive import predictive_model
 from rrdph_jax.inference.bayes.sites import prior_sites
+from rrdph_jax.inference.binding import IEM
 from rrdph_jax.inference.likelihood import Likelihood
 from rrdph_jax.models.family import Key
-from rrdph_jax.models.iem import IEM
 from rrdph_jax.models.setup import set_up
 from rrdph_jax.warning import warn
 
