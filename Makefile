@@ -33,7 +33,7 @@ test-wheel: install
 test-lowest: .venv-lowest/installed
 	.venv-lowest/bin/rrdph demo --quiet
 	.venv-lowest/bin/pytest $(QUICK_TESTS) -W ignore::DeprecationWarning \
-		tests/data tests/models/test_setup.py tests/cli/test_cli.py tests/inference/test_bayes.py \
+		tests/data tests/models/test_setup.py tests/cli/test_cli.py tests/inference/bayes/test_bayes.py \
 		tests/results/test_report.py tests/results/test_storage.py tests/test_docstrings.py tests/fitting/test_selection.py \
 		tests/analysis/test_summed_prediction.py tests/fitting/test_schemes.py
 
@@ -50,18 +50,18 @@ tutorial: install
 	MPLBACKEND=agg $(BIN)/python docs/tools/tutorial.py
 
 experiments: install
-	$(BIN)/python experiments/run_all.py
+	$(BIN)/python -m experiments.run_all
 
 benchmark: install
-	$(BIN)/python experiments/benchmark.py
+	$(BIN)/python -m experiments.benchmarks.benchmark
 
 # To choose among the parts: make benchmark-gpu PARTS="check study"
 benchmark-gpu: $(if $(GPU_PYTHON),,$(GPU_VENV)/installed)
-	$(or $(GPU_PYTHON),$(GPU_VENV)/bin/python) experiments/benchmark_gpu.py $(PARTS)
+	$(or $(GPU_PYTHON),$(GPU_VENV)/bin/python) -m experiments.benchmarks.benchmark_gpu $(PARTS)
 
 # Compiles for a GPU, and needs none. To choose among the parts: make check-gpu PARTS="telco gamma"
 check-gpu: .venv-cuda/installed
-	JAX_PLATFORMS=cpu .venv-cuda/bin/python experiments/check_gpu.py $(PARTS)
+	JAX_PLATFORMS=cpu .venv-cuda/bin/python -m experiments.benchmarks.check_gpu $(PARTS)
 
 install: .venv/installed
 

@@ -11,7 +11,7 @@ import matplotlib.pyplot as plt
 import pandas as pd
 from matplotlib.figure import Figure
 
-from inputs import MissingDataError
+from experiments.inputs import MissingDataError
 
 _START = time.monotonic()
 

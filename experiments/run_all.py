@@ -2,32 +2,32 @@
 
 import importlib
 
-from common import Run, launch, say
-from inputs import MissingDataError
+from experiments.common import Run, launch, say
+from experiments.inputs import MissingDataError
 
 SCRIPTS = (
-    "random_against_fixed",
-    "toys",
-    "regression",
-    "telco",
-    "brecke",
-    "goodness_of_fit",
-    "methods",
-    "optima",
-    "telco_posterior",
-    "posterior_modes",
-    "calibration",
-    "group_intercepts",
-    "new_laws",
-    "schemes",
-    "collected",
-    "recovery",
-    "comparison",
-    "histories",
-    "mixed_readings",
-    "several_rewards",
-    "forecast_coverage",
-    "range_coverage",
+    "paper.random_against_fixed",
+    "paper.toys",
+    "paper.regression",
+    "paper.telco",
+    "paper.brecke",
+    "paper.goodness_of_fit",
+    "paper.methods",
+    "evidence.optima",
+    "evidence.telco_posterior",
+    "evidence.posterior_modes",
+    "evidence.calibration",
+    "evidence.group_intercepts",
+    "evidence.new_laws",
+    "evidence.schemes",
+    "evidence.collected",
+    "evidence.recovery",
+    "comparisons.comparison",
+    "comparisons.histories",
+    "evidence.mixed_readings",
+    "comparisons.several_rewards",
+    "evidence.forecast_coverage",
+    "evidence.range_coverage",
 )
 
 
@@ -36,7 +36,7 @@ def main(run: Run) -> None:
     for name in SCRIPTS:
         say(f"== {name} ==")
         try:
-            importlib.import_module(name).main(run)
+            importlib.import_module(f"experiments.{name}").main(run)
         except MissingDataError as error:
             skipped.append(f"Skipped {name}: {error}")
     if skipped:

@@ -1,6 +1,6 @@
-"""The names that `__init__.py` imports on first use, for editors and type checkers."""
+"""The public names, which `__init__.py` imports on first use."""
 
-from rrdph_jax.analysis.residuals import quantile_residuals as quantile_residuals
+from rrdph_jax.analysis.checks.residuals import quantile_residuals as quantile_residuals
 from rrdph_jax.data.example import example_file as example_file
 from rrdph_jax.data.observations import Observations as Observations
 from rrdph_jax.data.reader import read_observations as read_observations
@@ -17,14 +17,6 @@ from rrdph_jax.distributions.rrdph import iem_distribution as iem_distribution
 from rrdph_jax.distributions.structures import coxian as coxian
 from rrdph_jax.distributions.structures import general_dph as general_dph
 from rrdph_jax.distributions.structures import geometric_mixture as geometric_mixture
-from rrdph_jax.errors import DataError as DataError
-from rrdph_jax.errors import DataWarning as DataWarning
-from rrdph_jax.errors import FitWarning as FitWarning
-from rrdph_jax.errors import FormulaError as FormulaError
-from rrdph_jax.errors import LimitError as LimitError
-from rrdph_jax.errors import ParameterError as ParameterError
-from rrdph_jax.errors import RRDPHError as RRDPHError
-from rrdph_jax.errors import StorageError as StorageError
 from rrdph_jax.fitting.bootstrap import bootstrap as bootstrap
 from rrdph_jax.fitting.choice import LikelihoodRatio as LikelihoodRatio
 from rrdph_jax.fitting.choice import compare as compare
@@ -35,10 +27,10 @@ from rrdph_jax.fitting.posterior import sample_posterior as sample_posterior
 from rrdph_jax.fitting.select import select_model as select_model
 from rrdph_jax.fitting.validation import cross_validate as cross_validate
 from rrdph_jax.inference.bayes.numpyro_model import numpyro_model as numpyro_model
-from rrdph_jax.inference.binding import IEM as IEM
-from rrdph_jax.inference.bound import BoundIEM as BoundIEM
-from rrdph_jax.inference.bound import Outcomes as Outcomes
-from rrdph_jax.inference.likelihood import Likelihood as Likelihood
+from rrdph_jax.inference.likelihood.pure_function import Likelihood as Likelihood
+from rrdph_jax.inference.traced.bound import BoundIEM as BoundIEM
+from rrdph_jax.inference.traced.bound import Outcomes as Outcomes
+from rrdph_jax.inference.traced.iem import IEM as IEM
 from rrdph_jax.laws.base import RewardLaw as RewardLaw
 from rrdph_jax.laws.bernoulli import Bernoulli as Bernoulli
 from rrdph_jax.laws.gamma import Gamma as Gamma
@@ -47,26 +39,34 @@ from rrdph_jax.laws.negative_binomial import NegativeBinomial as NegativeBinomia
 from rrdph_jax.laws.parameter import Parameter as Parameter
 from rrdph_jax.laws.poisson import Poisson as Poisson
 from rrdph_jax.laws.zero_inflated_poisson import ZeroInflatedPoisson as ZeroInflatedPoisson
-from rrdph_jax.models.iem import Reward as Reward
 from rrdph_jax.models.simulate import simulate as simulate
+from rrdph_jax.models.specification import Reward as Reward
 from rrdph_jax.results.batch import Batch as Batch
 from rrdph_jax.results.batch import Bootstrap as Bootstrap
 from rrdph_jax.results.batch import CrossValidation as CrossValidation
-from rrdph_jax.results.estimate_plots import plot_convergence as plot_convergence
-from rrdph_jax.results.estimate_plots import plot_levels as plot_levels
-from rrdph_jax.results.estimate_plots import plot_path as plot_path
 from rrdph_jax.results.fit import Fit as Fit
 from rrdph_jax.results.fit import Posterior as Posterior
 from rrdph_jax.results.fit import load as load
 from rrdph_jax.results.forecast import Forecast as Forecast
-from rrdph_jax.results.forecast_plots import plot_forecast as plot_forecast
-from rrdph_jax.results.forecast_plots import plot_life_course as plot_life_course
-from rrdph_jax.results.history_plots import plot_readings as plot_readings
-from rrdph_jax.results.outcome_plots import plot_incidence as plot_incidence
-from rrdph_jax.results.outcome_plots import plot_residuals as plot_residuals
-from rrdph_jax.results.outcome_plots import plot_rewards as plot_rewards
-from rrdph_jax.results.outcome_plots import plot_survival as plot_survival
-from rrdph_jax.results.report import ReportWarnings as ReportWarnings
+from rrdph_jax.results.plots.estimate_plots import plot_convergence as plot_convergence
+from rrdph_jax.results.plots.estimate_plots import plot_levels as plot_levels
+from rrdph_jax.results.plots.estimate_plots import plot_path as plot_path
+from rrdph_jax.results.plots.estimate_plots import plot_readings as plot_readings
+from rrdph_jax.results.plots.forecast_plots import plot_forecast as plot_forecast
+from rrdph_jax.results.plots.forecast_plots import plot_life_course as plot_life_course
+from rrdph_jax.results.plots.outcome_plots import plot_incidence as plot_incidence
+from rrdph_jax.results.plots.outcome_plots import plot_residuals as plot_residuals
+from rrdph_jax.results.plots.outcome_plots import plot_rewards as plot_rewards
+from rrdph_jax.results.plots.outcome_plots import plot_survival as plot_survival
+from rrdph_jax.results.report.page import ReportWarnings as ReportWarnings
 from rrdph_jax.results.selection import Selection as Selection
+from rrdph_jax.support.errors import DataError as DataError
+from rrdph_jax.support.errors import DataWarning as DataWarning
+from rrdph_jax.support.errors import FitWarning as FitWarning
+from rrdph_jax.support.errors import FormulaError as FormulaError
+from rrdph_jax.support.errors import LimitError as LimitError
+from rrdph_jax.support.errors import ParameterError as ParameterError
+from rrdph_jax.support.errors import RRDPHError as RRDPHError
+from rrdph_jax.support.errors import StorageError as StorageError
 
 __version__: str

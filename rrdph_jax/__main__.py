@@ -1,6 +1,6 @@
 """`python -m rrdph_jax` is the `rrdph` command."""
 
-from rrdph_jax.cli.app import main
+from rrdph_jax.cli import main
 
 if __name__ == "__main__":
     main()

@@ -1,3 +1,3 @@
-from tests.shapes import check_shapes
+from tests.support.shapes import check_shapes
 
 check_shapes()

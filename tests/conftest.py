@@ -8,8 +8,8 @@ import jax
 import pytest
 
 import rrdph_jax as rr
-from rrdph_jax.inference.placement import Placement, known_options
-from tests.examples import RICH_MODEL, SMALL_MODEL, rich_table, small_table
+from rrdph_jax.inference.likelihood.placement import Placement, known_options
+from tests.support.examples import RICH_MODEL, SMALL_MODEL, rich_table, small_table
 
 # Most data here are so small that optimising a program would take longer than running it. And each
 # core has a worker already, so compiling in parts would only add work.
@@ -20,7 +20,7 @@ QUICK_TO_COMPILE = {
 }
 # XLA reads its flags once, and dies of one that it does not know. So another process tries them.
 PRINT_KNOWN_FLAGS = f"""
-from rrdph_jax.inference.placement import known_options
+from rrdph_jax.inference.likelihood.placement import known_options
 for name, value in known_options({QUICK_TO_COMPILE}).items():
     print(f"--{{name}}={{value}}".lower(), end=" ")
 """

@@ -17,18 +17,18 @@ import pytest
 import typer
 
 import rrdph_jax as rr
-from rrdph_jax.analysis.intervals import why_no_mean
+from rrdph_jax.analysis.intervals.bands import why_no_mean
 from rrdph_jax.cli.app import app, main
 from rrdph_jax.cli.terminal import reword_status
 from rrdph_jax.fast.schedules import default_schedule
 from rrdph_jax.fitting.posterior import _cautions
-from rrdph_jax.inference.outcomes import check_possible
-from rrdph_jax.inference.planning import check_size, require_float64
+from rrdph_jax.inference.likelihood.outcomes import check_possible
+from rrdph_jax.inference.likelihood.planning import check_size, require_float64
 from rrdph_jax.laws.registry import LAWS
-from rrdph_jax.models.iem import REWARD_MODELS
 from rrdph_jax.models.setup import set_up
-from rrdph_jax.options import spelled_as_flags
-from tests.examples import SMALL_MODEL, SMALL_TRUTH, small_table
+from rrdph_jax.models.specification import REWARD_MODELS
+from rrdph_jax.support.options import spelled_as_flags
+from tests.support.examples import SMALL_MODEL, SMALL_TRUTH, small_table
 
 SETTING = re.compile(r'\b(law|reward_model|initial)="(\w+)"')
 
@@ -324,7 +324,7 @@ def test_warnings_are_reworded_for_the_command_line(small_fit, rich_fit):
 def test_too_many_predictions_are_advised_in_each_interfaces_terms(monkeypatch):
     posterior = rr.load(Path(__file__).parent / "saved" / "posterior-v1.json")
     rows = {"x": [0, 1]}
-    monkeypatch.setattr("rrdph_jax.analysis.intervals.MOST_VALUES", 1)
+    monkeypatch.setattr("rrdph_jax.analysis.intervals.bands.MOST_VALUES", 1)
     with pytest.raises(rr.LimitError, match="level=None") as caught:
         posterior.predict(rows)
     assert np.isfinite(posterior.predict(rows, level=None)).all(axis=None)

@@ -20,7 +20,7 @@ import pytest
 import rrdph_jax as rr
 import tutorial
 from rrdph_jax.cli.app import main
-from rrdph_jax.inference.placement import known_options
+from rrdph_jax.inference.likelihood.placement import known_options
 
 ROOT = Path(__file__).parents[1]
 PAGES = {p.name: p for p in [*ROOT.glob("*.md"), *sorted((ROOT / "docs").glob("*.md"))]}
@@ -86,7 +86,7 @@ def test_the_examples_of_sampling_and_arviz_run_with_fewer_draws(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::rrdph_jax.errors.FitWarning")
+@pytest.mark.filterwarnings("ignore::rrdph_jax.support.errors.FitWarning")
 def test_the_worked_examples_run_on_a_few_of_their_rows(data_dir):
     for name in ("hospital_charges.csv", "injury_claims.csv"):
         pd.read_csv(data_dir / name)[::30].to_csv(name, index=False)

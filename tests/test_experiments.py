@@ -11,16 +11,17 @@ from numpyro.infer.util import log_density
 from scipy.special import logit, softmax
 from scipy.stats import chi2
 
-import backtest
-import benchmark_gpu
-import calibration
-import common
-import group_intercepts
-import inputs
-import paper
 import rrdph_jax as rr
-from run_all import SCRIPTS
+from experiments import common, inputs
+from experiments.benchmarks import benchmark_gpu
+from experiments.comparisons import backtest
+from experiments.evidence import calibration, group_intercepts
+from experiments.paper import reported
+from experiments.run_all import SCRIPTS
 
+FOLDERS = {
+    name: folder for folder, name in (x.split(".") for x in (*SCRIPTS, "benchmarks.benchmark"))
+}
 SIMULATED = {
     "random_against_fixed",
     "toys",
@@ -50,7 +51,7 @@ LENGTHY = {
 
 def launch(name, folder, monkeypatch):
     monkeypatch.setattr(sys, "argv", [name, "--quick", "--output", str(folder)])
-    common.launch(importlib.import_module(name).main)
+    common.launch(importlib.import_module(f"experiments.{FOLDERS[name]}.{name}").main)
 
 
 def check_random_against_fixed(read):
@@ -107,10 +108,10 @@ def check_toys(read):
 def check_regression(read):
     # Both bounds are over five standard errors of a mean of three fits of 100 rows.
     linear = read("regression_linear", 2)
-    np.testing.assert_allclose(linear.truth, np.hstack(list(paper.TRUTH.values())))
+    np.testing.assert_allclose(linear.truth, np.hstack(list(reported.TRUTH.values())))
     assert abs(linear.bias["inertia", "x"]) < 0.06
     free = read("regression_free", 2)
-    assert free.truth["reward"].iloc[0] == pytest.approx(sum(paper.TRUTH["reward"]))
+    assert free.truth["reward"].iloc[0] == pytest.approx(sum(reported.TRUTH["reward"]))
     assert abs(free.bias["reward"].iloc[0]) < 0.15
     assert (linear.sd > 0).all()
 
@@ -125,7 +126,7 @@ def check_published(table, published):
 
 def check_telco(read):
     table = read("telco")
-    check_published(table, paper.TELCO)
+    check_published(table, reported.TELCO)
     scores = table.log_likelihood
     assert scores["free, nearest the paper"] > scores["free"] - 1e-3
     expected = read("telco_expected", 2).expected_time
@@ -137,7 +138,7 @@ def check_telco(read):
 
 def check_brecke(read):
     table = read("brecke")
-    check_published(table, paper.BRECKE)
+    check_published(table, reported.BRECKE)
     # The fits of all the rows score about -15.5 for each.
     assert (table.log_likelihood / len(inputs.brecke()[::5])).between(-22, -11).all()
 
@@ -260,20 +261,17 @@ def check_comparison(read):
 def check_benchmark(read):
     assert (read("benchmark_gradient", 2).sweeps > 0).sum() == 2
     (found,) = read("benchmark_fits", 2).log_likelihood
-    truth = {block: np.array(values) for block, values in paper.TRUTH.items()}
-    at_truth = float(rr.Likelihood(paper.MODEL, paper.replicate(0))(truth))
+    truth = {block: np.array(values) for block, values in reported.TRUTH.items()}
+    at_truth = float(rr.Likelihood(reported.MODEL, reported.replicate(0))(truth))
     assert 0 < 2 * (found - at_truth) < chi2.isf(1e-4, 6)
 
 
 # So few rows and draws cannot be expected to give sound fits.
-@pytest.mark.filterwarnings("ignore::rrdph_jax.errors.FitWarning")
+@pytest.mark.filterwarnings("ignore::rrdph_jax.support.errors.FitWarning")
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
-    [
-        pytest.param(x, marks=pytest.mark.lengthy) if x in LENGTHY else x
-        for x in (*SCRIPTS, "benchmark")
-    ],
+    [pytest.param(x, marks=pytest.mark.lengthy) if x in LENGTHY else x for x in FOLDERS],
 )
 def test_quick_runs(name, tmp_path, monkeypatch, request):
     if name not in SIMULATED:

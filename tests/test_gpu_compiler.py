@@ -1,6 +1,6 @@
 """The count of launches that `make check-gpu` prints, on a program whose count is plain to see."""
 
-from gpu_compiler import Listing
+from experiments.benchmarks.gpu_compiler import Listing
 
 PROGRAM = """
 %turn (x: (s64[], f64[8])) -> (s64[], f64[8]) {

@@ -13,8 +13,8 @@ import numpy as np
 import pytest
 
 import rrdph_jax as rr
-from rrdph_jax import programs
-from tests.examples import SMALL_MODEL, SMALL_TRUTH, small_table
+from rrdph_jax.support import programs
+from tests.support.examples import SMALL_MODEL, SMALL_TRUTH, small_table
 
 MAPS = Path("/proc/self/maps")
 needs_linux = pytest.mark.skipif(not MAPS.exists(), reason="counts Linux's memory maps")

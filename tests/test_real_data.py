@@ -6,10 +6,10 @@ import shlex
 import numpy as np
 import pytest
 
-import inputs
 import rrdph_jax as rr
+from experiments import inputs
 from rrdph_jax.cli.app import main
-from tests.references import IEM_VALUES
+from tests.support.references import IEM_VALUES
 
 pytestmark = pytest.mark.usefixtures("data_dir")
 BEST = IEM_VALUES["best_known"]

@@ -16,8 +16,8 @@ from scipy import special, stats
 
 import rrdph_jax as rr
 from rrdph_jax.cli.app import main
-from tests.examples import bills
 from tests.results.test_arviz import posterior_of
+from tests.support.examples import bills
 
 MODEL = rr.IEM(1, law="poisson", reward_model="constant")
 NAMES = {"time": "Month", "reward": "Billed", "event": "Left", "weights": "Count", "subject": "Who"}

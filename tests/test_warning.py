@@ -5,7 +5,7 @@ import warnings
 import pytest
 
 import rrdph_jax as rr
-from tests.examples import SMALL_MODEL
+from tests.support.examples import SMALL_MODEL
 
 
 def assert_warns_here(match, function, *args, **options):

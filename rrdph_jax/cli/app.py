@@ -13,7 +13,7 @@ from rich.console import Console
 from rrdph_jax import __version__
 from rrdph_jax.cli import flags, terminal
 from rrdph_jax.cli.cache import use_cache
-from rrdph_jax.data.example import example_file
+from rrdph_jax.data import example_file
 
 # With fewer columns, the panels of the help would cut words short.
 _PANEL_COLUMNS = 80

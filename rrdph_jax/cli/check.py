@@ -18,10 +18,10 @@ import pandas as pd
 
 import rrdph_jax as rr
 from rrdph_jax.cli.terminal import NOT_CONVERGED, SUCCESS, show
-from rrdph_jax.errors import ParameterError
-from rrdph_jax.fast.schedules import choose_schedule, default_device
-from rrdph_jax.inference.planning import require_float64
+from rrdph_jax.fast import choose_schedule, default_device
+from rrdph_jax.inference import require_float64
 from rrdph_jax.results import tables
+from rrdph_jax.support import ParameterError
 
 DISAGREES = 1
 

@@ -22,20 +22,21 @@ from rrdph_jax.cli.terminal import (
     show,
     tell,
 )
-from rrdph_jax.data.columns import Column, find_column, fold, label_of
-from rrdph_jax.data.files.tables import read_table
-from rrdph_jax.data.formulas.syntax import as_written
-from rrdph_jax.data.observations import Observations
-from rrdph_jax.data.usable import rows_for_model
-from rrdph_jax.errors import FitWarning, ParameterError, RRDPHError
-from rrdph_jax.fitting.selection.covariates import columns_of
-from rrdph_jax.inference.binding import IEM
-from rrdph_jax.models.family import Params
-from rrdph_jax.models.iem import Reward
-from rrdph_jax.models.setup import set_up
-from rrdph_jax.options import flag
-from rrdph_jax.results.fit import Fit, Posterior
-from rrdph_jax.warning import quietly, warn
+from rrdph_jax.data import (
+    Column,
+    Observations,
+    as_written,
+    find_column,
+    fold,
+    label_of,
+    read_table,
+    rows_for_model,
+)
+from rrdph_jax.fitting import columns_of
+from rrdph_jax.inference import IEM
+from rrdph_jax.models import Params, Reward, set_up
+from rrdph_jax.results import Fit, Posterior
+from rrdph_jax.support import FitWarning, ParameterError, RRDPHError, flag, quietly, warn
 
 
 def run_fit(flags: FitFlags) -> int:

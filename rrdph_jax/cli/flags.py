@@ -30,9 +30,8 @@ from rrdph_jax.cli.parsing import (
     parse_quantiles,
     parse_states,
 )
-from rrdph_jax.errors import ParameterError
-from rrdph_jax.laws.registry import LAWS
-from rrdph_jax.options import flag
+from rrdph_jax.laws import LAWS
+from rrdph_jax.support import ParameterError, flag
 
 # The library has these lists too, but in modules that import JAX.
 _REWARD_MODELS = "free", "linear", "constant", "additive"

@@ -6,9 +6,7 @@ from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from rrdph_jax.atomic import is_stream, named_descriptor
-from rrdph_jax.errors import ParameterError
-from rrdph_jax.options import flag
+from rrdph_jax.support import ParameterError, flag, is_stream, named_descriptor
 
 _ENTRY = r"(?:`[^`]*`|\((?:[^()]|\([^()]*\))*\)|[^,])+"
 

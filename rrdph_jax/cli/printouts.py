@@ -9,10 +9,8 @@ import numpy as np
 import pandas as pd
 
 from rrdph_jax.cli.terminal import reword_status
-from rrdph_jax.inference.binding import IEM
-from rrdph_jax.results.batch import Batch
-from rrdph_jax.results.fit import Fit, Posterior
-from rrdph_jax.results.saved_values import laid_out, plain
+from rrdph_jax.inference import IEM
+from rrdph_jax.results import Batch, Fit, Posterior, laid_out, plain
 
 JsonObject = dict[str, Any]
 

@@ -9,16 +9,12 @@ from typing import NamedTuple
 import pandas as pd
 
 import rrdph_jax as rr
-from rrdph_jax.analysis.later_tables import table_for
-from rrdph_jax.atomic import is_stream, write_atomically
+from rrdph_jax.analysis import table_for
 from rrdph_jax.cli.flags import FileFlags, ForecastFlags, PredictFlags, SimulateFlags
 from rrdph_jax.cli.terminal import show, tell
-from rrdph_jax.data.cells import UNREADABLE, why_unreadable
-from rrdph_jax.data.files.tables import without_index_columns
-from rrdph_jax.data.messages import listing
-from rrdph_jax.errors import DataError
-from rrdph_jax.results.fit import Estimate
-from rrdph_jax.warning import quietly
+from rrdph_jax.data import UNREADABLE, listing, why_unreadable, without_index_columns
+from rrdph_jax.results import Estimate
+from rrdph_jax.support import DataError, is_stream, quietly, write_atomically
 
 _FORMULA = re.compile(r"[\t\r]|\s*[=+\-@]")
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")

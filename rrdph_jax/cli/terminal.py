@@ -9,8 +9,7 @@ import traceback
 import warnings
 from collections.abc import Iterator
 
-from rrdph_jax.errors import DataWarning, FitWarning, RRDPHError
-from rrdph_jax.options import spelled_as_flags
+from rrdph_jax.support import DataWarning, FitWarning, RRDPHError, spelled_as_flags
 
 # Text that is saved, or that has no flag for its advice, is written for Python.
 _FOR_THE_COMMAND_LINE = {

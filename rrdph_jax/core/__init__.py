@@ -32,6 +32,7 @@ from rrdph_jax.core.em import Choices, e_step, em_step, newton, share_of_counts
 from rrdph_jax.core.hidden_path import backward, expected_rewards, smooth_grid, smooth_ladder
 from rrdph_jax.core.histories import Gather, Stretch, best_of, history, total_of
 from rrdph_jax.core.logs import LOG_ZERO, exp_below, log, log_add, log_pair, log_sum, or_impossible
+from rrdph_jax.core.moments import fundamental_matrix
 from rrdph_jax.core.recursions import (
     bernoulli_grid,
     climb,
@@ -43,4 +44,12 @@ from rrdph_jax.core.recursions import (
     ladder,
     move,
 )
-from rrdph_jax.core.sampling import sample_life, sample_path, sample_visits, step_keys
+from rrdph_jax.core.sampling import (
+    Jumps,
+    choose,
+    poisson,
+    sample_life,
+    sample_path,
+    sample_visits,
+    step_keys,
+)

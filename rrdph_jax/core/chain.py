@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from rrdph_jax.arrays import AnyArray
+from rrdph_jax.support import AnyArray
 
 
 class Chain(NamedTuple):

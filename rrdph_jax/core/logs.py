@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
-from rrdph_jax.arrays import AnyArray, namespace
+from rrdph_jax.support import AnyArray, namespace
 
 Logs = TypeVar("Logs", Array, np.ndarray)
 

@@ -13,8 +13,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from rrdph_jax.arrays import AnyArray
 from rrdph_jax.core.chain import Chain, atom
+from rrdph_jax.support import AnyArray
 
 # JAX draws a Poisson count in float32, which is good enough up to this rate.
 _SMALL_RATE = 200.0

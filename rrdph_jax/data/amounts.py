@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rrdph_jax.data.columns import EXACT_LIMIT, Column
-from rrdph_jax.errors import DataError
-from rrdph_jax.options import option, reading_option, setting
+from rrdph_jax.support import DataError, option, reading_option, setting
 
 
 class Paid(NamedTuple):

@@ -26,8 +26,7 @@ from rrdph_jax.data.cells import (
 )
 from rrdph_jax.data.messages import describe_frame_rows, listing, show, suggest
 from rrdph_jax.data.numerals import FULL, NO_NUMBER, WIDTHS, float_bits, number_in, shortest
-from rrdph_jax.errors import DataError
-from rrdph_jax.options import reading_option
+from rrdph_jax.support import DataError, reading_option
 
 # From here on, float64 cannot tell neighbouring integers apart.
 EXACT_LIMIT = 2**53

@@ -14,10 +14,7 @@ from rrdph_jax.data.messages import name_subjects, show
 from rrdph_jax.data.observations import Observations, Readings
 from rrdph_jax.data.schemes import READERS, check_agreement, read_events
 from rrdph_jax.data.usable import leave_out
-from rrdph_jax.errors import DataError
-from rrdph_jax.options import option
-from rrdph_jax.runs import Runs
-from rrdph_jax.warning import warn
+from rrdph_jax.support import DataError, Runs, option, warn
 
 
 def subject_labels(subject: Column) -> tuple[np.ndarray, pd.Index]:

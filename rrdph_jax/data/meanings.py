@@ -11,8 +11,7 @@ import pandas as pd
 
 from rrdph_jax.data.messages import show
 from rrdph_jax.data.observations import Observations
-from rrdph_jax.errors import DataError
-from rrdph_jax.options import declining, reading_option
+from rrdph_jax.support import DataError, declining, reading_option
 
 _IDENTIFIER = re.compile(
     r"(.* )?(id|uid|uuid|key)|(subject|customer|client|patient|person|player|member|user|account"

@@ -14,8 +14,7 @@ from rrdph_jax.data.cells import DECIMAL, DECIMAL_HINT, DELIMITER
 from rrdph_jax.data.columns import Column, find_column, has_column
 from rrdph_jax.data.messages import RowNames, as_positions, listing, name_subjects, show
 from rrdph_jax.data.schemes import SCHEMES, Side, Window
-from rrdph_jax.errors import DataError, ParameterError
-from rrdph_jax.runs import Runs
+from rrdph_jax.support import DataError, ParameterError, Runs
 
 _PER_ROW: tuple[str, ...] = ("time", "totals", "has_reward", "event", "weights", "source_positions")
 _PER_ROW += ("several", *SCHEMES)

@@ -11,15 +11,14 @@ import pandas as pd
 
 from rrdph_jax.data.amounts import Paid, check_whole, read_weights, whole_if_possible
 from rrdph_jax.data.columns import Column, fold
-from rrdph_jax.data.files.tables import read_rows
+from rrdph_jax.data.files import read_rows
 from rrdph_jax.data.histories import read_histories
 from rrdph_jax.data.meanings import unless_readings
 from rrdph_jax.data.messages import listing, show
 from rrdph_jax.data.observations import Observations
 from rrdph_jax.data.schemes import READERS, SCHEMES, check_agreement, read_events
 from rrdph_jax.data.usable import leave_out
-from rrdph_jax.errors import DataError, ParameterError
-from rrdph_jax.options import option
+from rrdph_jax.support import DataError, ParameterError, option
 
 
 class Usual(str):

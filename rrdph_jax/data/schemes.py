@@ -7,7 +7,7 @@ import numpy as np
 
 from rrdph_jax.data.columns import Column, fold
 from rrdph_jax.data.messages import show
-from rrdph_jax.options import declining
+from rrdph_jax.support import declining
 
 SCHEMES = ("exit", "entry", "deadline")
 

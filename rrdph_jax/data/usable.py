@@ -11,9 +11,7 @@ from rrdph_jax.data.cells import typed_alone
 from rrdph_jax.data.columns import find_column
 from rrdph_jax.data.messages import listing, show
 from rrdph_jax.data.observations import Observations, Readings
-from rrdph_jax.errors import DataError
-from rrdph_jax.runs import Runs
-from rrdph_jax.warning import warn
+from rrdph_jax.support import DataError, Runs, warn
 
 
 def rows_for_model(

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from rrdph_jax.arguments import is_concrete, real_array
-from rrdph_jax.errors import ParameterError
+from rrdph_jax.support import ParameterError, is_concrete, real_array
 
 # Sums may miss 1 by this much: far above accumulated rounding, far below a typing mistake.
 _SLACK = 1e-10

@@ -11,12 +11,10 @@ import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array
 
-from rrdph_jax.arguments import is_concrete, real_array
-from rrdph_jax.core import atom
-from rrdph_jax.core.moments import fundamental_matrix
+from rrdph_jax.core import atom, fundamental_matrix
 from rrdph_jax.distributions.checks import check_probabilities, slack
 from rrdph_jax.distributions.dph import DPH
-from rrdph_jax.errors import ParameterError
+from rrdph_jax.support import ParameterError, is_concrete, real_array
 
 _Chain = tuple[Array, Array, Array]
 

@@ -10,12 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int, PRNGKeyArray
 
-from rrdph_jax.arguments import checked_count, is_concrete, real_array
 from rrdph_jax.core import atom, moments
 from rrdph_jax.distributions.checks import PhaseType, checked_chain, checked_rewards
 from rrdph_jax.distributions.sampling import sample_visits, total_rewards
 from rrdph_jax.distributions.time_law import TimeLaw, time_law, time_quantile
-from rrdph_jax.errors import LimitError
+from rrdph_jax.support import LimitError, checked_count, is_concrete, real_array
 
 # Enough squarings for any 64-bit integer. Those that no outcome needs are skipped.
 _DEFAULT_BITS = 64

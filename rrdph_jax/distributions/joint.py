@@ -15,22 +15,42 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from rrdph_jax.arguments import checked_count, is_concrete, real_array
-from rrdph_jax.arrays import AnyArray, namespace, round_finely
 from rrdph_jax.core import LOG_ZERO, Chain, atom, close, log_sum, or_impossible
-from rrdph_jax.errors import LimitError, ParameterError
-from rrdph_jax.fast import Plan, make_plan, table_of
-from rrdph_jax.fast.bounded import Limits, SharedGrids, bounded_plan
-from rrdph_jax.fast.convolution import check_convolution, grid_width
-from rrdph_jax.fast.layout import Layout, Rows, Table
-from rrdph_jax.fast.limits import MAX_BYTES, MOST_RUNG, check_limits
-from rrdph_jax.fast.plan import FALLBACK, Fallback, with_fallback_if_needed
-from rrdph_jax.fast.schedules import default_schedule
-from rrdph_jax.fast.shards import in_callers_shards
-from rrdph_jax.fast.visits import ladder
-from rrdph_jax.laws.base import Recursion, RewardLaw
-from rrdph_jax.laws.summed import SummedLaw
-from rrdph_jax.programs import LARGE, program
+from rrdph_jax.fast import (
+    FALLBACK,
+    MAX_BYTES,
+    MOST_RUNG,
+    Fallback,
+    Layout,
+    Limits,
+    Plan,
+    Rows,
+    SharedGrids,
+    Table,
+    bounded_plan,
+    check_convolution,
+    check_limits,
+    default_schedule,
+    grid_width,
+    in_callers_shards,
+    ladder,
+    make_plan,
+    table_of,
+    with_fallback_if_needed,
+)
+from rrdph_jax.laws import Recursion, RewardLaw, SummedLaw
+from rrdph_jax.support import (
+    LARGE,
+    AnyArray,
+    LimitError,
+    ParameterError,
+    checked_count,
+    is_concrete,
+    namespace,
+    program,
+    real_array,
+    round_finely,
+)
 
 _CELLS_AT_ONCE = 1_000_000
 # Clipping keeps huge counts from wrapping round, and the routes' limits then refuse them.

@@ -10,11 +10,9 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Float, Real
 
-from rrdph_jax.arrays import AnyArray
 from rrdph_jax.distributions import wide
 from rrdph_jax.distributions.wide import Wide
-from rrdph_jax.errors import LimitError
-from rrdph_jax.programs import program
+from rrdph_jax.support import AnyArray, LimitError, program
 
 # Cells times states. A gradient keeps about four floats for each, which makes 3.2 GB.
 MAX_CELL_STATES = 10**8

@@ -9,15 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int, PRNGKeyArray
 
-from rrdph_jax.arguments import checked_count, is_concrete, real_array
 from rrdph_jax.core import atom, moments
 from rrdph_jax.distributions import wide
 from rrdph_jax.distributions.checks import PhaseType, checked_chain, checked_rewards
 from rrdph_jax.distributions.dph import DPH
 from rrdph_jax.distributions.lattice import lattice_cells, lattice_prob
 from rrdph_jax.distributions.sampling import sample_visits, total_rewards
-from rrdph_jax.errors import ParameterError
-from rrdph_jax.programs import program
+from rrdph_jax.support import ParameterError, checked_count, is_concrete, program, real_array
 
 # A lattice of up to this many cell-states takes less time to run than another takes to compile.
 _CHEAP_CELL_STATES = 2**20

@@ -14,8 +14,7 @@ from numpyro.distributions import (
     constraints,
 )
 
-from rrdph_jax.arguments import is_concrete, real_array
-from rrdph_jax.errors import ParameterError
+from rrdph_jax.support import ParameterError, is_concrete, real_array
 
 _COUNT_VECTORS = constraints.independent(constraints.nonnegative_integer, 1)
 

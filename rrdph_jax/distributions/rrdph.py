@@ -11,18 +11,15 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact, Int, PRNGKeyArray, Real
 
 from rrdph_jax import core
-from rrdph_jax.arguments import is_concrete, real_array
-from rrdph_jax.arrays import namespace
 from rrdph_jax.core import Chain, moments
 from rrdph_jax.distributions import joint
 from rrdph_jax.distributions.checks import PhaseType, check_probabilities, checked_chain
 from rrdph_jax.distributions.dph import DPH
 from rrdph_jax.distributions.mdph import MDPH
 from rrdph_jax.distributions.sampling import sample_visits
-from rrdph_jax.errors import ParameterError
-from rrdph_jax.fast.shards import in_callers_shards
-from rrdph_jax.laws.base import RewardLaw
-from rrdph_jax.programs import program
+from rrdph_jax.fast import in_callers_shards
+from rrdph_jax.laws import RewardLaw
+from rrdph_jax.support import ParameterError, is_concrete, namespace, program, real_array
 
 
 class SamplePath(NamedTuple):

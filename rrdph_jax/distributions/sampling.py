@@ -14,13 +14,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from rrdph_jax import core
-from rrdph_jax.arguments import checked_count
-from rrdph_jax.arrays import AnyArray
-from rrdph_jax.core.sampling import Jumps, choose
-from rrdph_jax.errors import LimitError, ParameterError
-from rrdph_jax.fast.limits import MAX_TIME
-from rrdph_jax.fast.shards import in_callers_shards
-from rrdph_jax.programs import program
+from rrdph_jax.core import Jumps, choose
+from rrdph_jax.fast import MAX_TIME, in_callers_shards
+from rrdph_jax.support import AnyArray, LimitError, ParameterError, checked_count, program
 
 _TRIES = 20
 _CELLS_AT_ONCE = 10_000_000

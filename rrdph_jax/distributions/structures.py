@@ -7,9 +7,8 @@ EM could never tell them apart.
 import numpy as np
 from jaxtyping import Float
 
-from rrdph_jax.arguments import checked_count, is_concrete, real_array
 from rrdph_jax.distributions.dph import DPH
-from rrdph_jax.errors import ParameterError
+from rrdph_jax.support import ParameterError, checked_count, is_concrete, real_array
 
 _MAX_MEAN = 1e30
 # The search for the mean covers odds of staying from exp(-100) to exp(100).

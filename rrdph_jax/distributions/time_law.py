@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from rrdph_jax.distributions import wide
 from rrdph_jax.distributions.wide import Wide
-from rrdph_jax.programs import program
+from rrdph_jax.support import program
 
 # How many units in the last place two routes to one probability may differ by.
 _ULPS = 32

@@ -9,8 +9,8 @@ from jax import lax
 from jaxtyping import Array
 
 from rrdph_jax import core
-from rrdph_jax.fast.visits import LOG_FLOOR
-from rrdph_jax.laws.densities import log
+from rrdph_jax.fast.ladders import LOG_FLOOR
+from rrdph_jax.laws import log
 
 
 class Arithmetic(NamedTuple):

@@ -15,25 +15,36 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
-from rrdph_jax.arrays import AnyArray, next_multiple
 from rrdph_jax.core import or_impossible
-from rrdph_jax.fast import costs
-from rrdph_jax.fast.contour import Contours, gather_contours, longest_first
-from rrdph_jax.fast.contour_plans import BLOCK, chunked, fallback_shapes, quick_shape
-from rrdph_jax.fast.convolution import grid_bytes, grid_seconds, grid_width
+from rrdph_jax.fast.contours import (
+    BLOCK,
+    Contours,
+    FallbackPlan,
+    chunked,
+    fallback_shapes,
+    gather_contours,
+    longest_first,
+    own_targets,
+    quick_shape,
+    shared_targets,
+)
 from rrdph_jax.fast.derivatives import in_any_member
-from rrdph_jax.fast.fallback import FallbackPlan
-from rrdph_jax.fast.grid_plans import PaddedGroups, deal, places_in_a_group
+from rrdph_jax.fast.grids import PaddedGroups, StepPlan, costs, deal, places_in_a_group
+from rrdph_jax.fast.ladders import (
+    LOG_FLOOR,
+    BoundedLadders,
+    TiledPlan,
+    convolution,
+    grid_bytes,
+    grid_seconds,
+    grid_width,
+)
 from rrdph_jax.fast.layout import Layout, Rows, Table
 from rrdph_jax.fast.loops import Loop
 from rrdph_jax.fast.plan import Plan
-from rrdph_jax.fast.row_ladders import BoundedLadders
 from rrdph_jax.fast.schedules import Schedule
-from rrdph_jax.fast.sharing import own_targets, shared_targets
-from rrdph_jax.fast.step_plan import StepPlan
-from rrdph_jax.fast.tiles import TiledPlan
-from rrdph_jax.fast.visits import LOG_FLOOR, convolution
-from rrdph_jax.laws.base import Recursion
+from rrdph_jax.laws import Recursion
+from rrdph_jax.support import AnyArray, next_multiple
 
 # A grid costs about as much as reading so many rows off it.
 _ROWS_A_GRID = 2000

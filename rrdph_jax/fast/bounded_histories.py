@@ -7,15 +7,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rrdph_jax.arrays import AnyArray
 from rrdph_jax.fast.bounded import SharedGrids
-from rrdph_jax.fast.chunks import Chunk, Pay, Sizes, Stretches
-from rrdph_jax.fast.convolution import grid_width
-from rrdph_jax.fast.histories import HistoryPlan
-from rrdph_jax.fast.history_costs import BYTES_A_CELL, check_pass, kept_cells
-from rrdph_jax.fast.history_plans import checked_plan, lanes_at_once
+from rrdph_jax.fast.histories import (
+    BYTES_A_CELL,
+    Chunk,
+    HistoryPlan,
+    Pay,
+    Sizes,
+    Stretches,
+    check_pass,
+    checked_plan,
+    kept_cells,
+    lanes_at_once,
+)
+from rrdph_jax.fast.ladders import grid_width
 from rrdph_jax.fast.layout import NO_TOTAL, Layout, Rows
 from rrdph_jax.fast.schedules import Schedule
+from rrdph_jax.support import AnyArray
 
 
 def plan_each_step(

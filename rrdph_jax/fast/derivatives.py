@@ -17,7 +17,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, ArrayLike, Bool, PyTree
 
-from rrdph_jax.arrays import next_multiple
+from rrdph_jax.support import next_multiple
 
 Result = TypeVar("Result")
 

@@ -9,10 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Real
 
-from rrdph_jax.arrays import first_of_each, label, namespace
 from rrdph_jax.core import Chain
-from rrdph_jax.laws.base import Recursion
-from rrdph_jax.programs import program
+from rrdph_jax.laws import Recursion
+from rrdph_jax.support import first_of_each, label, namespace, program
 
 # Every grid cell is a probability, so underflow cannot matter to a result above 1e-280.
 # Second derivatives form 1 / P^2, hence the square root.
@@ -181,3 +180,14 @@ class Layout:
 def table_of(layout: Layout, chains: Chain) -> Table:
     """The table of chains that lie along a first axis."""
     return jax.vmap(layout.pack)(chains)
+
+
+class Subset(NamedTuple):
+    """Some of a data set's rows, and their places in it."""
+
+    rows: Rows
+    places: np.ndarray
+
+    def take(self, chosen: np.ndarray) -> "Subset":
+        """The rows at these positions, or under this mask."""
+        return Subset(self.rows.take(chosen), self.places[chosen])

@@ -1,8 +1,7 @@
 """The sizes past which work is refused at once."""
 
-from rrdph_jax.errors import LimitError
 from rrdph_jax.fast.layout import Layout, Rows
-from rrdph_jax.options import option, reading_option, setting
+from rrdph_jax.support import LimitError, option, reading_option, setting
 
 MAX_STATES = 64
 MAX_TIME = 100_000

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from rrdph_jax.arrays import AnyArray
+from rrdph_jax.support import AnyArray
 
 _Position = int | slice | EllipsisType | AnyArray | None
 

@@ -8,12 +8,10 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from rrdph_jax.arguments import is_concrete
-from rrdph_jax.arrays import AnyArray
 from rrdph_jax.fast.derivatives import Batching
 from rrdph_jax.fast.layout import Layout, Rows, Table
 from rrdph_jax.fast.schedules import Schedule
-from rrdph_jax.programs import LARGE, program
+from rrdph_jax.support import LARGE, AnyArray, is_concrete, program
 
 Found = TypeVar("Found")
 

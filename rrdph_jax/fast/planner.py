@@ -6,18 +6,22 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from rrdph_jax.errors import LimitError
 from rrdph_jax.fast.bounded import Limits, SharedGrids
-from rrdph_jax.fast.convolution import check_convolution, plan_convolution
-from rrdph_jax.fast.costs import NARROW, bounded_width, on_the_grid
-from rrdph_jax.fast.interpolation import interpolated_if_quicker
-from rrdph_jax.fast.ladder import LadderPlan, check_ladder, plan_ladder
+from rrdph_jax.fast.grids import NARROW, bounded_width, on_the_grid, plan_steps
+from rrdph_jax.fast.ladders import (
+    LadderPlan,
+    check_convolution,
+    check_ladder,
+    interpolated_if_quicker,
+    plan_convolution,
+    plan_ladder,
+)
 from rrdph_jax.fast.layout import Layout, Rows
 from rrdph_jax.fast.limits import MAX_REWARD
 from rrdph_jax.fast.plan import Plan
 from rrdph_jax.fast.schedules import Schedule, default_schedule
-from rrdph_jax.fast.step_plan import plan_steps
-from rrdph_jax.laws.base import Recursion
+from rrdph_jax.laws import Recursion
+from rrdph_jax.support import LimitError
 
 
 def make_plans(
@@ -63,7 +67,7 @@ def make_plan(
     return jax.tree.map(lambda x: x[0], plans)
 
 
-def check_size(layout: Layout, rows: Rows, schedule: Schedule, engine: str) -> None:
+def check_rows(layout: Layout, rows: Rows, schedule: Schedule, engine: str) -> None:
     """Refuse distinct rows that are past the limits, as planning them would."""
     if layout.recursion is Recursion.GRID:
         on_the_grid(layout, schedule, [rows], engine)
@@ -81,7 +85,7 @@ def check_bounds(layout: Layout, shared: SharedGrids, schedule: Schedule, limits
             bounded_width(layout, schedule, n_grids, n, *limits)
         else:
             corners = (np.full(n, x) for x in (*limits, True))
-            check_size(layout, Rows(shared.chain, *corners), schedule, "auto")
+            check_rows(layout, Rows(shared.chain, *corners), schedule, "auto")
     except LimitError as error:
         # A total that no bound limits is left to a contour.
         width = NARROW - 1 if limits.reward == MAX_REWARD else limits.reward

@@ -10,11 +10,10 @@ from typing import ClassVar, NamedTuple
 import jax
 import numpy as np
 
-from rrdph_jax.arrays import next_multiple
-from rrdph_jax.errors import ParameterError
 from rrdph_jax.fast import matrix_power
 from rrdph_jax.fast.layout import Layout
 from rrdph_jax.fast.loops import Fixed, FixedWithin, Loop, OneByOne
+from rrdph_jax.support import ParameterError, next_multiple
 
 # What is assumed where the system does not say.
 _USUAL_BYTES = 8e9

@@ -15,8 +15,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from rrdph_jax.arrays import AnyArray
 from rrdph_jax.core import LOG_ZERO, Chain, log, log_add, log_sum
+from rrdph_jax.support import AnyArray
 
 
 class Windows(NamedTuple):

@@ -10,23 +10,21 @@ from typing import Any
 import jax
 import numpy as np
 
-from rrdph_jax.arguments import checked_count
-from rrdph_jax.data.columns import find_column
-from rrdph_jax.data.messages import listing, show
-from rrdph_jax.data.observations import Observations
-from rrdph_jax.errors import DataError, FitWarning, LimitError, ParameterError, RRDPHError
+from rrdph_jax.data import Observations, find_column, listing, show
 from rrdph_jax.fitting.fits import Job, fit_jobs
-from rrdph_jax.inference.options import Options
-from rrdph_jax.inference.placement import Placement
-from rrdph_jax.inference.planning import check_size
-from rrdph_jax.models.iem_family import IEMFamily
-from rrdph_jax.models.redraw import redraw
-from rrdph_jax.models.setup import Setup
-from rrdph_jax.progress import Progress
-from rrdph_jax.results.batch import Bootstrap
-from rrdph_jax.results.fingerprint import own_setup
-from rrdph_jax.results.fit import Fit
-from rrdph_jax.warning import warn
+from rrdph_jax.inference import Options, Placement, check_size
+from rrdph_jax.models import IEMFamily, Setup, redraw
+from rrdph_jax.results import Bootstrap, Fit, own_setup
+from rrdph_jax.support import (
+    DataError,
+    FitWarning,
+    LimitError,
+    ParameterError,
+    Progress,
+    RRDPHError,
+    checked_count,
+    warn,
+)
 
 # Resamples are held in memory until they have this many rows between them.
 _MOST_ROWS = 3_000_000

@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 import pandas as pd
 from scipy.special import chdtrc
 
-from rrdph_jax.errors import ParameterError
 from rrdph_jax.fitting.nesting import focuses_by_name, is_nested
-from rrdph_jax.results import tables
-from rrdph_jax.results.fit import Fit
+from rrdph_jax.results import Fit, tables
+from rrdph_jax.support import ParameterError
 
 
 class LikelihoodRatio(NamedTuple):

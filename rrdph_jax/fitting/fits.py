@@ -10,32 +10,41 @@ import jax
 import numpy as np
 import pandas as pd
 
-from rrdph_jax.analysis.fit_record import FitRecord
-from rrdph_jax.errors import DataError, FitWarning, ParameterError, RRDPHError
-from rrdph_jax.inference import uncertainty
-from rrdph_jax.inference.batches import Member
-from rrdph_jax.inference.coefficients import reconciled
-from rrdph_jax.inference.exact_totals import EXACT_TOTALS, NO_SPREAD
-from rrdph_jax.inference.options import TOL, Options
-from rrdph_jax.inference.outcomes import check_possible
-from rrdph_jax.inference.placement import Placement
-from rrdph_jax.inference.planning import check_size
-from rrdph_jax.inference.problem import Problem
-from rrdph_jax.inference.run import Status
-from rrdph_jax.inference.runner import Ending, Runner
-from rrdph_jax.inference.search import Search, SearchResult
-from rrdph_jax.inference.uncertainty import UNKNOWN, Uncertainty
-from rrdph_jax.inference.walks import Walk, walks_from
-from rrdph_jax.models.family import Key, Params, Theta
-from rrdph_jax.models.iem_family import IEMFamily
-from rrdph_jax.models.penalty import checked_scale
-from rrdph_jax.models.setup import Model, Setup, set_up
-from rrdph_jax.options import option
-from rrdph_jax.progress import Progress, Say
-from rrdph_jax.results.batch import Batch
-from rrdph_jax.results.fingerprint import fingerprint
-from rrdph_jax.results.fit import Fit
-from rrdph_jax.warning import warn
+from rrdph_jax.analysis import FitRecord
+from rrdph_jax.inference import (
+    EXACT_TOTALS,
+    NO_SPREAD,
+    TOL,
+    UNKNOWN,
+    Ending,
+    Member,
+    Options,
+    Placement,
+    Problem,
+    Runner,
+    Search,
+    SearchResult,
+    Status,
+    Uncertainty,
+    Walk,
+    check_possible,
+    check_size,
+    reconciled,
+    standard_errors,
+    walks_from,
+)
+from rrdph_jax.models import IEMFamily, Key, Model, Params, Setup, Theta, checked_scale, set_up
+from rrdph_jax.results import Batch, Fit, fingerprint
+from rrdph_jax.support import (
+    DataError,
+    FitWarning,
+    ParameterError,
+    Progress,
+    RRDPHError,
+    Say,
+    option,
+    warn,
+)
 
 _STATUS = {
     Status.CONVERGED: "converged",
@@ -302,14 +311,14 @@ class _Surroundings(NamedTuple):
     def fit_at(self, fit: FitRecord, theta: np.ndarray) -> FitRecord:
         setup = self.setup
         geometry = setup.family.geometry(setup.link, setup.chain, setup.data, theta, setup.basis)
-        structure = uncertainty.structural(setup.basis, geometry)
+        structure = standard_errors.structural(setup.basis, geometry)
         information = functools.cache(
             lambda: self.runner().information({self.dataset: theta})[self.dataset]
         )
         return fit.bare(theta, structure=structure, information=information, surroundings=self)
 
     def walks(self, fit: FitRecord) -> tuple[Walk, ...]:
-        edge = fit.structure.unsound[uncertainty.BOUNDARY]
+        edge = fit.structure.unsound[standard_errors.BOUNDARY]
         return walks_from(self.setup, fit.theta, edge, self.runner(), self.dataset)
 
 
@@ -344,7 +353,7 @@ def _result(
         trace=best.trace,
         optima=_optima(setup, found.optima),
         fingerprint=fingerprint(setup),
-        structure=uncertainty.structural(found.setup.basis, geometry),
+        structure=standard_errors.structural(found.setup.basis, geometry),
         information=information,
         placement=search.options.placement,
         penalty=setup.penalty_scale,
@@ -353,8 +362,8 @@ def _result(
     if found.setup is not setup:
         result.status += f"; {NO_SPREAD}"
     notes = result.notes_from(result.structure)
-    for reason in (uncertainty.BOUNDARY, uncertainty.HIDDEN):
-        if names := uncertainty.noted(notes, reason):
+    for reason in (standard_errors.BOUNDARY, standard_errors.HIDDEN):
+        if names := standard_errors.noted(notes, reason):
             result.status += f"; {reason}: {', '.join(names)}"
     return result
 

@@ -7,17 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from rrdph_jax.distributions.dph import DPH
-from rrdph_jax.distributions.mdph import MDPH
-from rrdph_jax.errors import DataError, ParameterError, RRDPHError
-from rrdph_jax.laws.base import Recursion
-from rrdph_jax.laws.registry import law_class
-from rrdph_jax.models.free_form import FreeFamily
-from rrdph_jax.models.iem_family import IEMFamily
-from rrdph_jax.models.iem_link import EFFECTS, MOVES
-from rrdph_jax.models.spans import Span, no_mixing
-from rrdph_jax.results.fingerprint import own_setup, row_spans, sketch
-from rrdph_jax.results.fit import Fit
+from rrdph_jax.distributions import DPH, MDPH
+from rrdph_jax.laws import Recursion, law_class
+from rrdph_jax.models import EFFECTS, MOVES, FreeFamily, IEMFamily, Span, no_mixing
+from rrdph_jax.results import Fit, own_setup, row_spans, sketch
+from rrdph_jax.support import DataError, ParameterError, RRDPHError
 
 # A free-form fit's states are tried in every order, if there are at most this many.
 _MOST_REORDERED = 7

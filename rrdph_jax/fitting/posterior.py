@@ -8,25 +8,30 @@ import jax
 import numpy as np
 from numpyro.distributions import Distribution
 
-from rrdph_jax.arguments import checked_count
-from rrdph_jax.errors import DataError, FitWarning, ParameterError
 from rrdph_jax.fitting.fits import first_start, fits_of, only_fit
-from rrdph_jax.inference.batches import Batches
-from rrdph_jax.inference.bayes.modes import find_modes
-from rrdph_jax.inference.bayes.nuts import Frames, Sampler, Tuning, run_chains
-from rrdph_jax.inference.bayes.priors import describe_priors, like_priors, make_priors
-from rrdph_jax.inference.binding import IEM
-from rrdph_jax.inference.coefficients import mirrored, upright
-from rrdph_jax.inference.likelihood import checked_rows
-from rrdph_jax.inference.options import Options
-from rrdph_jax.inference.placement import Placement
-from rrdph_jax.inference.search import Search
-from rrdph_jax.inference.uncertainty import HIDDEN, noted
-from rrdph_jax.models.family import Key, Params
-from rrdph_jax.models.setup import Setup, set_up
-from rrdph_jax.progress import Progress
-from rrdph_jax.results.fit import Fit, Posterior
-from rrdph_jax.warning import warn
+from rrdph_jax.inference import (
+    HIDDEN,
+    IEM,
+    Batches,
+    Frames,
+    Options,
+    Placement,
+    Sampler,
+    Search,
+    Tuning,
+    checked_rows,
+    describe_priors,
+    find_modes,
+    like_priors,
+    make_priors,
+    mirrored,
+    noted,
+    run_chains,
+    upright,
+)
+from rrdph_jax.models import Key, Params, Setup, set_up
+from rrdph_jax.results import Fit, Posterior
+from rrdph_jax.support import DataError, FitWarning, ParameterError, Progress, checked_count, warn
 
 # An optimum that is lower by more than this is no mode that matters, however wide it is.
 _WORTH_CLIMBING, _MOST_CLIMBED = 20.0, 12
@@ -131,7 +136,7 @@ def sample_posterior(
         diverging=found.diverging,
         n_steps=found.n_steps.astype(np.int64),
         energy=found.energy,
-        mode_of_draw=found.mode,
+        mode_of_draw=np.asarray(found.mode),
         peaks=peaks,
         peak_heights=heights,
         log_likelihood=float(np.where(weights > 0, log_probs, 0) @ weights),

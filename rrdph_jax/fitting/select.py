@@ -8,33 +8,31 @@ from typing import Any
 import jax
 import pandas as pd
 
-from rrdph_jax.analysis.fit_record import close_gap
-from rrdph_jax.analysis.fitted import Rival
-from rrdph_jax.arguments import checked_count
-from rrdph_jax.data.observations import Observations
-from rrdph_jax.data.reader import as_observations
-from rrdph_jax.data.usable import rows_for_model
-from rrdph_jax.errors import DataError, FitWarning, ParameterError, RRDPHError
-from rrdph_jax.fitting.selection.clock import Clock
-from rrdph_jax.fitting.selection.covariates import columns_of
-from rrdph_jax.fitting.selection.joint import JointStrategy
-from rrdph_jax.fitting.selection.menus import menu_for
-from rrdph_jax.fitting.selection.strategy import Strategy
-from rrdph_jax.fitting.selection.trials import Trial, Trials
+from rrdph_jax.analysis import Rival, close_gap
+from rrdph_jax.data import Observations, as_observations, rows_for_model
+from rrdph_jax.fitting.selection import (
+    Clock,
+    JointStrategy,
+    Strategy,
+    Trial,
+    Trials,
+    columns_of,
+    menu_for,
+)
 from rrdph_jax.fitting.validation import warn_of_heavy_rows
-from rrdph_jax.inference.binding import IEM
-from rrdph_jax.inference.exact_totals import EXACT_TOTALS
-from rrdph_jax.inference.options import Options
-from rrdph_jax.inference.placement import Placement
-from rrdph_jax.models.iem import Reward
-from rrdph_jax.models.penalty import checked_scale
-from rrdph_jax.options import option
-from rrdph_jax.progress import Progress
-from rrdph_jax.results.fit import Fit
-from rrdph_jax.results.selection import Selection
-from rrdph_jax.results.tables import title
-from rrdph_jax.results.wording import counted
-from rrdph_jax.warning import warn
+from rrdph_jax.inference import EXACT_TOTALS, IEM, Options, Placement
+from rrdph_jax.models import Reward, checked_scale
+from rrdph_jax.results import Fit, Selection, counted, title
+from rrdph_jax.support import (
+    DataError,
+    FitWarning,
+    ParameterError,
+    Progress,
+    RRDPHError,
+    checked_count,
+    option,
+    warn,
+)
 
 CRITERIA = ("aic", "bic", "cv")
 _SCORES = "n_params", "log_likelihood", "aic", "bic"

@@ -8,8 +8,8 @@ import dataclasses
 
 import numpy as np
 
-from rrdph_jax.data.observations import Observations
-from rrdph_jax.errors import DataError
+from rrdph_jax.data import Observations
+from rrdph_jax.support import DataError
 
 # Past this many subjects beyond the rows, each row's count is drawn and no subject is numbered.
 _MOST_SHUFFLED = 10_000_000

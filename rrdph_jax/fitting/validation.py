@@ -7,28 +7,33 @@ import jax
 import numpy as np
 import pandas as pd
 
-from rrdph_jax.arguments import checked_count
-from rrdph_jax.data.formulas.design import Design
-from rrdph_jax.data.messages import listing
-from rrdph_jax.data.observations import Observations
-from rrdph_jax.errors import DataError, FitWarning, FormulaError
+from rrdph_jax.data import Design, Observations, listing
 from rrdph_jax.fitting.bootstrap import categories_of, lacking_categories
 from rrdph_jax.fitting.fits import first_start, fit_jobs
 from rrdph_jax.fitting.subjects import are_counts, deal, subjects_of
-from rrdph_jax.inference.likelihood import Likelihood
-from rrdph_jax.inference.options import TOL, Options
-from rrdph_jax.inference.placement import Placement
-from rrdph_jax.inference.uncertainty import HIDDEN, noted, structural
-from rrdph_jax.models.family import Key, Params
-from rrdph_jax.models.iem_family import IEMFamily
-from rrdph_jax.models.iem_link import IEMLink
-from rrdph_jax.models.penalty import USUAL_SCALE, checked_scale
-from rrdph_jax.models.setup import Model, Setup, set_up
-from rrdph_jax.options import option
-from rrdph_jax.progress import Progress, Say
-from rrdph_jax.results.batch import Batch, CrossValidation
-from rrdph_jax.results.fit import Fit
-from rrdph_jax.warning import warn
+from rrdph_jax.inference import HIDDEN, TOL, Likelihood, Options, Placement, noted, structural
+from rrdph_jax.models import (
+    USUAL_SCALE,
+    IEMFamily,
+    IEMLink,
+    Key,
+    Model,
+    Params,
+    Setup,
+    checked_scale,
+    set_up,
+)
+from rrdph_jax.results import Batch, CrossValidation, Fit
+from rrdph_jax.support import (
+    DataError,
+    FitWarning,
+    FormulaError,
+    Progress,
+    Say,
+    checked_count,
+    option,
+    warn,
+)
 
 # A score depends on a direction if a step of this many logits moves it at this rate or more.
 _STEP, _LEAST_SLOPE = 1e-3, 0.1

@@ -18,11 +18,9 @@ from jaxtyping import Array, ArrayLike, Float, Inexact, Int, PRNGKeyArray, Real
 from scipy.special import expit, logsumexp
 
 from rrdph_jax import core
-from rrdph_jax.arguments import is_concrete
-from rrdph_jax.arrays import AnyArray
-from rrdph_jax.errors import LimitError, ParameterError
 from rrdph_jax.laws.parameter import Parameter
 from rrdph_jax.laws.tails import LogTails
+from rrdph_jax.support import AnyArray, LimitError, ParameterError, is_concrete
 
 _MOST_TERMS = 1e8
 

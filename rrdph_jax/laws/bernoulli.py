@@ -9,12 +9,11 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from rrdph_jax import core
-from rrdph_jax.arrays import AnyArray
 from rrdph_jax.core import log_pair
-from rrdph_jax.errors import ParameterError
 from rrdph_jax.laws.parameter import Parameter
 from rrdph_jax.laws.stepwise import Counts, StepLaw
 from rrdph_jax.laws.tails import LogTails
+from rrdph_jax.support import AnyArray, ParameterError
 
 
 class Bernoulli(StepLaw):

@@ -21,7 +21,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
-from rrdph_jax.arrays import AnyArray, namespace
+from rrdph_jax.support import AnyArray, namespace
 
 _SHIFT = 6
 # Stirling's series is the sum of these over x, x^3, x^5, ... From 6 on, its error is below 2e-14.

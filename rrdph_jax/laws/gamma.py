@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from rrdph_jax.arrays import AnyArray, namespace
 from rrdph_jax.laws.densities import log, log1p, log_beta_density, log_gamma_density
 from rrdph_jax.laws.parameter import MODERATE, Limits, Parameter, RewardScale
 from rrdph_jax.laws.summed import (
@@ -20,6 +19,7 @@ from rrdph_jax.laws.summed import (
     over_what_is_left,
 )
 from rrdph_jax.laws.tails import LogTails, beta_tails, gamma_at_score, gamma_tails
+from rrdph_jax.support import AnyArray, namespace
 
 # A draw of a tiny shape may underflow, and a total of 0 is not one that this law can give.
 _LEAST_DRAW = 1e-200

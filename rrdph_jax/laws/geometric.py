@@ -9,15 +9,13 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from rrdph_jax import core
-from rrdph_jax.arrays import AnyArray
-from rrdph_jax.core import log_pair
-from rrdph_jax.core.sampling import poisson
-from rrdph_jax.errors import ParameterError
+from rrdph_jax.core import log_pair, poisson
 from rrdph_jax.laws.negative_binomial import log_negative_binomial
 from rrdph_jax.laws.parameter import Limits, Parameter, RewardScale
 from rrdph_jax.laws.stepwise import Counts, StepLaw
 from rrdph_jax.laws.summed import LEAST
 from rrdph_jax.laws.tails import LogTails
+from rrdph_jax.support import AnyArray, ParameterError
 
 # Stands for the log of the pole of a state that pays nothing, which has none.
 _FARTHEST_POLE = 690.0

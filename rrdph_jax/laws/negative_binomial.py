@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from rrdph_jax.arrays import AnyArray, namespace
-from rrdph_jax.core.sampling import poisson
+from rrdph_jax.core import poisson
 from rrdph_jax.laws.densities import log, log1p, log_beta_density, log_beta_overlap
 from rrdph_jax.laws.parameter import MeanCount
 from rrdph_jax.laws.summed import (
@@ -23,6 +22,7 @@ from rrdph_jax.laws.summed import (
     over_what_is_left,
 )
 from rrdph_jax.laws.tails import LogTails, beta_odds_at_score, beta_tails, contest_tails
+from rrdph_jax.support import AnyArray, namespace
 
 
 def log_negative_binomial(count: AnyArray, size: AnyArray, odds: AnyArray) -> AnyArray:

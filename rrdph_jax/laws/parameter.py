@@ -6,8 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, logit
 
-from rrdph_jax.arrays import AnyArray
-from rrdph_jax.errors import ParameterError
+from rrdph_jax.support import AnyArray, ParameterError
 
 # A logit beyond this may be on its way to the boundary.
 MODERATE = 4.0

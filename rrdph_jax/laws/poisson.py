@@ -6,19 +6,13 @@ from typing import ClassVar
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from rrdph_jax.arrays import AnyArray
-from rrdph_jax.core.sampling import poisson
+from rrdph_jax.core import poisson
 from rrdph_jax.laws.densities import log, log_gamma_density
 from rrdph_jax.laws.negative_binomial import log_negative_binomial
 from rrdph_jax.laws.parameter import MeanCount
-from rrdph_jax.laws.summed import (
-    Frailty,
-    SummedLaw,
-    WithFrailty,
-    countable,
-    draw_counts,
-)
+from rrdph_jax.laws.summed import Frailty, SummedLaw, WithFrailty, countable, draw_counts
 from rrdph_jax.laws.tails import LogTails, beta_tails, gamma_at_score, gamma_tails
+from rrdph_jax.support import AnyArray
 
 
 class Poisson(SummedLaw):

@@ -5,9 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact, Int, PRNGKeyArray, Real
 
-from rrdph_jax.arrays import AnyArray
-from rrdph_jax.errors import LimitError
 from rrdph_jax.laws.base import RewardLaw
+from rrdph_jax.support import AnyArray, LimitError
 
 
 class Shifted(RewardLaw):

@@ -11,11 +11,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 from scipy.special import expit
 
-from rrdph_jax.arguments import is_concrete
-from rrdph_jax.arrays import AnyArray
 from rrdph_jax.core import log, log_pair
-from rrdph_jax.errors import ParameterError
 from rrdph_jax.laws.base import NamedLaw, Recursion
+from rrdph_jax.support import AnyArray, ParameterError, is_concrete
 
 Counts = TypeVar("Counts", int, Array, np.ndarray)
 

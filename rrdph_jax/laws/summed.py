@@ -9,13 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact, Int, PRNGKeyArray, Real
 
-from rrdph_jax.arguments import is_concrete
-from rrdph_jax.arrays import AnyArray, namespace
-from rrdph_jax.errors import FitWarning, ParameterError
 from rrdph_jax.laws.base import NamedLaw, Recursion
 from rrdph_jax.laws.parameter import MODERATE, Limits, Parameter, RewardScale
 from rrdph_jax.laws.tails import LogTails
-from rrdph_jax.warning import warn
+from rrdph_jax.support import AnyArray, FitWarning, ParameterError, is_concrete, namespace, warn
 
 # A dispersion or a frailty below this is 0 to every digit, and its inverse is still safe to use.
 LEAST = 1e-100

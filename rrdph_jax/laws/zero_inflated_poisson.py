@@ -8,12 +8,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact, Int, PRNGKeyArray
 
 from rrdph_jax import core
-from rrdph_jax.arrays import AnyArray
 from rrdph_jax.laws.base import NamedLaw
 from rrdph_jax.laws.densities import log1p
 from rrdph_jax.laws.parameter import MeanCount, Parameter
 from rrdph_jax.laws.poisson import Poisson
 from rrdph_jax.laws.tails import LogTails
+from rrdph_jax.support import AnyArray
 
 
 class ZeroInflatedPoisson(NamedLaw):

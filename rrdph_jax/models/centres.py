@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rrdph_jax.data.observations import Observations
+from rrdph_jax.data import Observations
 from rrdph_jax.models.iem_family import IEMFamily
 from rrdph_jax.models.iem_link import EFFECTS, MOVES
 from rrdph_jax.models.penalty import Penalty

@@ -10,11 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from rrdph_jax.arguments import is_concrete, real_array
-from rrdph_jax.data.observations import Observations
-from rrdph_jax.errors import ParameterError
-from rrdph_jax.fast.layout import Layout, Table
+from rrdph_jax.data import Observations
+from rrdph_jax.fast import Layout, Table
 from rrdph_jax.models.penalty import Penalty
+from rrdph_jax.support import ParameterError, is_concrete, real_array
 
 NO_SIDES = "Only an IEM has a bottom and a top to leave at."
 

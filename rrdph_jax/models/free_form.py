@@ -15,18 +15,11 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Bool, Float
 
-from rrdph_jax.arguments import is_concrete
 from rrdph_jax.core import Chain, atom
-from rrdph_jax.data.observations import Observations
-from rrdph_jax.distributions.checks import check_probabilities
-from rrdph_jax.distributions.dph import DPH
-from rrdph_jax.distributions.mdph import MDPH
-from rrdph_jax.distributions.rrdph import RRDPH
-from rrdph_jax.errors import DataError, ParameterError
-from rrdph_jax.fast.layout import Layout
-from rrdph_jax.laws.base import Recursion
-from rrdph_jax.laws.geometric import Geometric
-from rrdph_jax.laws.parameter import RewardScale
+from rrdph_jax.data import Observations
+from rrdph_jax.distributions import DPH, MDPH, RRDPH, check_probabilities
+from rrdph_jax.fast import Layout
+from rrdph_jax.laws import Geometric, Recursion, RewardScale
 from rrdph_jax.models.directions import null_space
 from rrdph_jax.models.family import (
     NO_SIDES,
@@ -38,6 +31,7 @@ from rrdph_jax.models.family import (
     negligible,
 )
 from rrdph_jax.models.penalty import Penalty
+from rrdph_jax.support import DataError, ParameterError, is_concrete
 
 Matrix = Float[Array, "rows columns"]
 # Stands for log 0 where a free entry has no expected count.

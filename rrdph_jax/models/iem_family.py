@@ -9,21 +9,16 @@ import jax
 import numpy as np
 import pandas as pd
 
-from rrdph_jax.arrays import label
-from rrdph_jax.data.formulas.design import Design
-from rrdph_jax.data.observations import Observations
-from rrdph_jax.data.schemes import Side
-from rrdph_jax.distributions.rrdph import RRDPH, with_law
-from rrdph_jax.errors import DataError, FormulaError, ParameterError
-from rrdph_jax.fast.layout import Layout
-from rrdph_jax.laws.base import Recursion
-from rrdph_jax.laws.shifted import Shifted
+from rrdph_jax.data import Design, Observations, Side
+from rrdph_jax.distributions import RRDPH, with_law
+from rrdph_jax.fast import Layout
+from rrdph_jax.laws import Recursion, Shifted
 from rrdph_jax.models.directions import UNMOVED, null_space, rounding, weigh
 from rrdph_jax.models.family import Family, Geometry, Theta, chain_shares
-from rrdph_jax.models.iem import Specification
 from rrdph_jax.models.iem_link import EFFECTS, MOVES, IEMLink, linear_blocks
 from rrdph_jax.models.predictors import Logits, Shares, Sizes
-from rrdph_jax.programs import program
+from rrdph_jax.models.specification import Specification
+from rrdph_jax.support import DataError, FormulaError, ParameterError, label, program
 
 _CHAIN_BLOCKS = "inertia", "inertia_levels", "escalation", "escalation_levels", "initial"
 # Past this, exp overflows, and the complement of a probability is 0.

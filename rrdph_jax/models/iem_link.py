@@ -12,16 +12,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from rrdph_jax import core
-from rrdph_jax.arguments import real_array
-from rrdph_jax.arrays import AnyArray, first_of_each, label
-from rrdph_jax.data.observations import Observations
-from rrdph_jax.data.schemes import Side
-from rrdph_jax.errors import ParameterError
-from rrdph_jax.fast.layout import Layout
+from rrdph_jax.data import Observations, Side
+from rrdph_jax.fast import Layout
 from rrdph_jax.models.directions import whitening
 from rrdph_jax.models.family import ChainTable, Family, Theta, chain_shares
 from rrdph_jax.models.penalty import Penalty
 from rrdph_jax.models.predictors import Cells, Logits, Predictor, Shares, Sizes
+from rrdph_jax.support import AnyArray, ParameterError, first_of_each, label, real_array
 
 MOVES = ("inertia", "escalation")
 EFFECTS = "reward_effects"

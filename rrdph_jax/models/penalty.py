@@ -7,9 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
-from rrdph_jax.arrays import AnyArray
-from rrdph_jax.errors import ParameterError
-from rrdph_jax.options import option
+from rrdph_jax.support import AnyArray, ParameterError, option
 
 USUAL_SCALE = 3.0
 

@@ -15,11 +15,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from rrdph_jax import core
-from rrdph_jax.arrays import AnyArray, namespace
-from rrdph_jax.data.observations import Observations
-from rrdph_jax.laws.parameter import Limits, Parameter, RewardScale
+from rrdph_jax.data import Observations
+from rrdph_jax.laws import Limits, Parameter, RewardScale
 from rrdph_jax.models.family import Theta, negligible
 from rrdph_jax.models.penalty import Penalty
+from rrdph_jax.support import AnyArray, namespace
 
 # A logit that a count of exactly 0 would send to infinity stops here, where p rounds to 1.
 _EDGE = 40.0

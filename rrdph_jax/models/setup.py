@@ -6,22 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from rrdph_jax.data.observations import Observations
-from rrdph_jax.data.reader import as_observations
-from rrdph_jax.data.usable import rows_for_model
-from rrdph_jax.distributions.dph import DPH
-from rrdph_jax.distributions.mdph import MDPH
-from rrdph_jax.distributions.rrdph import RRDPH
-from rrdph_jax.errors import DataError, ParameterError
+from rrdph_jax.data import Observations, as_observations, rows_for_model
+from rrdph_jax.distributions import DPH, MDPH, RRDPH
 from rrdph_jax.models.centres import make_penalty
 from rrdph_jax.models.family import NO_SIDES, Family, Key, Link
 from rrdph_jax.models.free_form import FreeFamily
-from rrdph_jax.models.iem import Specification
 from rrdph_jax.models.iem_family import IEMFamily
 from rrdph_jax.models.iem_link import IEMLink
 from rrdph_jax.models.penalty import Penalty
+from rrdph_jax.models.specification import Specification
 from rrdph_jax.models.totals import check_named_rewards, with_named_rewards, with_totals_checked
-from rrdph_jax.options import option
+from rrdph_jax.support import DataError, ParameterError, option
 
 Model = Specification | DPH | MDPH | RRDPH
 

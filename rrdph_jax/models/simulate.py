@@ -7,26 +7,33 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from rrdph_jax.arguments import checked_count
-from rrdph_jax.data.columns import Column
-from rrdph_jax.data.files.tables import read_table, without_index_columns
-from rrdph_jax.data.messages import describe_frame_rows
-from rrdph_jax.data.observations import Observations
-from rrdph_jax.data.schemes import Side, Window, read_deadlines, read_entries
-from rrdph_jax.distributions.dph import DPH
-from rrdph_jax.distributions.mdph import MDPH
-from rrdph_jax.distributions.rrdph import RRDPH
-from rrdph_jax.distributions.sampling import Subjects, draw_visits, draw_within, key_from_seed
-from rrdph_jax.errors import DataError, ParameterError
+from rrdph_jax.data import (
+    Column,
+    Observations,
+    Side,
+    Window,
+    describe_frame_rows,
+    read_deadlines,
+    read_entries,
+    read_table,
+    without_index_columns,
+)
+from rrdph_jax.distributions import (
+    DPH,
+    MDPH,
+    RRDPH,
+    Subjects,
+    draw_visits,
+    draw_within,
+    key_from_seed,
+)
 from rrdph_jax.models.family import NO_SIDES, Family, Params
-from rrdph_jax.models.iem import Specification
 from rrdph_jax.models.iem_family import IEMFamily
 from rrdph_jax.models.setup import Model, free_family
 from rrdph_jax.models.simulate_histories import Rounds, draw_histories
+from rrdph_jax.models.specification import Specification
 from rrdph_jax.models.totals import check_constant_effects
-from rrdph_jax.options import option
-from rrdph_jax.programs import in_float64
-from rrdph_jax.warning import warn
+from rrdph_jax.support import DataError, ParameterError, checked_count, in_float64, option, warn
 
 
 class Drawn(NamedTuple):

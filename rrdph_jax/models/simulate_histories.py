@@ -8,12 +8,9 @@ import jax
 import numpy as np
 import pandas as pd
 
-from rrdph_jax.data.observations import Observations, Readings
-from rrdph_jax.distributions.dph import DPH
-from rrdph_jax.distributions.rrdph import RRDPH
-from rrdph_jax.distributions.sampling import draw_visits
-from rrdph_jax.errors import LimitError
-from rrdph_jax.runs import Runs
+from rrdph_jax.data import Observations, Readings
+from rrdph_jax.distributions import DPH, RRDPH, draw_visits
+from rrdph_jax.support import LimitError, Runs
 
 _MOST_READINGS = 20_000_000
 # A round of stretches takes as long as so many readings, however few subjects are left.

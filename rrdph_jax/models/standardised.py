@@ -10,8 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rrdph_jax.data.formulas.design import Design
-from rrdph_jax.data.formulas.syntax import Factor
+from rrdph_jax.data import Design, Factor
 
 # A column that varies by less than this share of its size holds only rounding error.
 _ROUNDING = 1e-14

@@ -6,17 +6,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from rrdph_jax.data.amounts import check_real, check_whole
-from rrdph_jax.data.columns import Column, fold
-from rrdph_jax.data.messages import listing, show
-from rrdph_jax.data.observations import Observations
-from rrdph_jax.distributions.mdph import MDPH
-from rrdph_jax.errors import DataError
-from rrdph_jax.fast.layout import Layout
+from rrdph_jax.data import Column, Observations, check_real, check_whole, fold, listing, show
+from rrdph_jax.distributions import MDPH
+from rrdph_jax.fast import Layout
 from rrdph_jax.models.family import Family
 from rrdph_jax.models.iem_family import IEMFamily
 from rrdph_jax.models.iem_link import EFFECTS
-from rrdph_jax.options import option, setting
+from rrdph_jax.support import DataError, option, setting
 
 
 def with_named_rewards(family: Family, rows: Observations) -> Observations:

@@ -1,1 +1,17 @@
-"""`Fit`, `Posterior` and `Batch`, and their storage."""
+"""`Fit`, `Posterior` and the other results, with their storage, text, plots and report."""
+
+from typing import TYPE_CHECKING
+
+from rrdph_jax.support import loader
+
+if TYPE_CHECKING:
+    from rrdph_jax.results.batch import Batch, Bootstrap, CrossValidation
+    from rrdph_jax.results.fit import Estimate, Fit, Posterior
+    from rrdph_jax.results.selection import Selection
+    from rrdph_jax.results.storage.fingerprint import fingerprint, own_setup, row_spans, sketch
+    from rrdph_jax.results.storage.saved_values import laid_out, plain
+    from rrdph_jax.results.text import tables
+    from rrdph_jax.results.text.tables import title
+    from rrdph_jax.results.text.wording import counted
+else:
+    __getattr__ = loader(__name__)

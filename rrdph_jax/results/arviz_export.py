@@ -8,22 +8,31 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rrdph_jax.analysis.posterior_record import PosteriorRecord
-from rrdph_jax.analysis.subjects import covariates_change
-from rrdph_jax.arguments import checked_count
-from rrdph_jax.data.observations import Observations
-from rrdph_jax.distributions.sampling import key_from_seed
-from rrdph_jax.errors import DataError, LimitError, ParameterError, ignoring
-from rrdph_jax.fast.limits import MAX_BYTES
-from rrdph_jax.inference.likelihood import checked_rows
-from rrdph_jax.inference.planning import plan_problems
-from rrdph_jax.models.family import Family, Key
-from rrdph_jax.models.redraw import redraw, redraw_histories, subjects
-from rrdph_jax.models.setup import Setup
-from rrdph_jax.models.simulate import draw_subjects, draw_table
-from rrdph_jax.programs import in_float64
-from rrdph_jax.progress import Progress
-from rrdph_jax.results.fingerprint import own_setup
+from rrdph_jax.analysis import PosteriorRecord, covariates_change
+from rrdph_jax.data import Observations
+from rrdph_jax.distributions import key_from_seed
+from rrdph_jax.fast import MAX_BYTES
+from rrdph_jax.inference import checked_rows, plan_problems
+from rrdph_jax.models import (
+    Family,
+    Key,
+    Setup,
+    draw_subjects,
+    draw_table,
+    redraw,
+    redraw_histories,
+    subjects,
+)
+from rrdph_jax.results.storage import own_setup
+from rrdph_jax.support import (
+    DataError,
+    LimitError,
+    ParameterError,
+    Progress,
+    checked_count,
+    ignoring,
+    in_float64,
+)
 
 _PER_DRAW = ("chain", "draw")
 _PER_DRAW_AND_ROW = ("chain", "draw", "row")
@@ -153,9 +162,13 @@ def _prior_draws(
     # NumPyro is slow to import, and a fit does without it.
     from numpyro.infer import Predictive
 
-    from rrdph_jax.inference.bayes.predictive import SITES, predictive_model
-    from rrdph_jax.inference.bayes.priors import describe_priors, make_priors
-    from rrdph_jax.inference.bayes.sites import prior_sites
+    from rrdph_jax.inference import (
+        SITES,
+        describe_priors,
+        make_priors,
+        predictive_model,
+        prior_sites,
+    )
 
     setup = Setup.of(posterior.family, rows, posterior.held)
     given = prior if isinstance(prior, Mapping) else posterior.given_priors

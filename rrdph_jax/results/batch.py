@@ -8,13 +8,11 @@ from typing import overload
 import numpy as np
 import pandas as pd
 
-from rrdph_jax.analysis.intervals import check_level
-from rrdph_jax.inference.uncertainty import BOUNDARY, HIDDEN
-from rrdph_jax.models.iem_family import IEMFamily
-from rrdph_jax.results import tables
+from rrdph_jax.analysis import check_level
+from rrdph_jax.inference import BOUNDARY, HIDDEN
+from rrdph_jax.models import IEMFamily
 from rrdph_jax.results.fit import Fit
-from rrdph_jax.results.printouts import as_html
-from rrdph_jax.results.tables import title
+from rrdph_jax.results.text import as_html, tables, title
 
 
 class Batch(Sequence[Fit]):

@@ -8,36 +8,35 @@ import jax
 import numpy as np
 import pandas as pd
 
-from rrdph_jax.analysis import hidden_path, predictions, scores
-from rrdph_jax.analysis.each_reward import answers, side_by_side, table_of_each
-from rrdph_jax.analysis.fit_record import FitRecord
-from rrdph_jax.analysis.fitted import FittedModel
-from rrdph_jax.analysis.horizon import Horizon
-from rrdph_jax.analysis.intervals import check_level, why_no_mean
-from rrdph_jax.analysis.posterior_record import PosteriorRecord
-from rrdph_jax.analysis.row_chains import warn_if_not_identified
-from rrdph_jax.analysis.subjects import covariates_of, models_rewards, one_subject, wants_exits
-from rrdph_jax.arguments import checked_count
-from rrdph_jax.data.messages import listing
-from rrdph_jax.data.observations import Observations
-from rrdph_jax.distributions.dph import DPH
-from rrdph_jax.distributions.mdph import MDPH
-from rrdph_jax.distributions.rrdph import RRDPH
-from rrdph_jax.errors import FitWarning
-from rrdph_jax.inference.exact_totals import held_if_exact
-from rrdph_jax.inference.placement import Placement
-from rrdph_jax.inference.profile import Profiler, profile_table
-from rrdph_jax.inference.uncertainty import FIXED
-from rrdph_jax.models.family import Key
-from rrdph_jax.models.iem_family import IEMFamily
-from rrdph_jax.models.simulate import draw_table, window_of, with_outcomes
-from rrdph_jax.programs import in_float64
-from rrdph_jax.results import arviz_export, printouts, storage, tables
-from rrdph_jax.results.fingerprint import own_setup
-from rrdph_jax.results.forecast import Forecast
-from rrdph_jax.results.joint_forecast import forecast_of
+from rrdph_jax.analysis import (
+    FitRecord,
+    FittedModel,
+    Horizon,
+    PosteriorRecord,
+    answers,
+    check_level,
+    covariates_of,
+    hidden_path,
+    models_rewards,
+    one_subject,
+    prediction_tables,
+    scores,
+    side_by_side,
+    table_of_each,
+    wants_exits,
+    warn_if_not_identified,
+    why_no_mean,
+)
+from rrdph_jax.data import Observations, listing
+from rrdph_jax.distributions import DPH, MDPH, RRDPH
+from rrdph_jax.inference import FIXED, Placement, Profiler, held_if_exact, profile_table
+from rrdph_jax.models import IEMFamily, Key, draw_table, window_of, with_outcomes
+from rrdph_jax.results import arviz_export
+from rrdph_jax.results.forecast import Forecast, forecast_of
 from rrdph_jax.results.report import ReportWarnings, write_report
-from rrdph_jax.warning import warn
+from rrdph_jax.results.storage import own_setup, saved_files
+from rrdph_jax.results.text import printouts, tables
+from rrdph_jax.support import FitWarning, checked_count, in_float64, warn
 
 
 class Estimate(FittedModel):
@@ -84,7 +83,9 @@ class Estimate(FittedModel):
             exits: Whether to add `bottom_probability` and `top_probability`. By default they are
                 there if the fit's rows had an exit column.
         """
-        return table_of_each(self, lambda x: predictions.predict(x, rows, quantiles, level, exits))
+        return table_of_each(
+            self, lambda x: prediction_tables.predict(x, rows, quantiles, level, exits)
+        )
 
     def predict_survival(
         self,
@@ -104,7 +105,7 @@ class Estimate(FittedModel):
             level: The intervals' coverage, or None to skip them.
             exits: Whether to split the endings by side.
         """
-        return predictions.predict_survival(self.focus(), rows, times, level, exits)
+        return prediction_tables.predict_survival(self.focus(), rows, times, level, exits)
 
     def predict_remaining(
         self, data: Any = None, *, horizon: int | None = None, level: float | None = 0.95
@@ -120,7 +121,9 @@ class Estimate(FittedModel):
             horizon: A number of further steps.
             level: The intervals' coverage, or None to skip them.
         """
-        return table_of_each(self, lambda x: predictions.predict_remaining(x, data, horizon, level))
+        return table_of_each(
+            self, lambda x: prediction_tables.predict_remaining(x, data, horizon, level)
+        )
 
     @in_float64
     def forecast(
@@ -229,7 +232,7 @@ class Estimate(FittedModel):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write this result as JSON, without its rows. `rrdph_jax.load` reads it back."""
-        storage.save(self, path)
+        saved_files.save(self, path)
 
     def report(
         self, path: str | os.PathLike[str], data: Any = None, *, forecast: Forecast | None = None
@@ -396,4 +399,4 @@ def load(path: str | os.PathLike[str]) -> Fit | Posterior:
         >>> rr.load("fit.json").aic == fit.aic
         True
     """
-    return storage.read(path, {"fit": Fit, "posterior": Posterior})
+    return saved_files.read(path, {"fit": Fit, "posterior": Posterior})

@@ -6,7 +6,7 @@ import re
 import pandas as pd
 
 from rrdph_jax.results.fit import Fit
-from rrdph_jax.results.printouts import as_html, estimate_html
+from rrdph_jax.results.text import as_html, estimate_html
 
 _SHORT_NAMES = {
     "n_states": "levels",

@@ -8,7 +8,7 @@ import pytest
 from scipy import optimize, stats
 
 import rrdph_jax as rr
-from rrdph_jax.results.words import plain_words
+from rrdph_jax.results.report.words import plain_words
 
 MODEL = rr.IEM(2, "g", "1", "linear")
 BOTH = {"g": ["a", "b"]}

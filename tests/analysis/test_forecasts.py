@@ -11,12 +11,13 @@ from scipy import stats
 from scipy.special import expit
 
 import rrdph_jax as rr
-from rrdph_jax.analysis import futures, last_visits
-from rrdph_jax.analysis.fitted import Rival
-from rrdph_jax.inference.uncertainty import BOUNDARY, FLAT, Uncertainty
+from rrdph_jax.analysis.estimates.fitted_model import Rival
+from rrdph_jax.analysis.forecasts import drawn_sums
+from rrdph_jax.analysis.paths import last_visits
+from rrdph_jax.inference.uncertainty.standard_errors import BOUNDARY, FLAT, Uncertainty
 from rrdph_jax.models.iem_family import IEMFamily
-from tests.examples import small_table
 from tests.results.test_plots import posterior_near
+from tests.support.examples import small_table
 
 MOVES = {"inertia": [0.9, 0.6], "escalation": [0.5]}
 SUMMED = MOVES | {"reward": [0.5, 2.5], "reward_effects": [0.4]}
@@ -181,7 +182,7 @@ def test_a_cut_run_keeps_the_variance_of_discounted_pay(small_fit):
 @pytest.mark.parametrize("weight", [3, 10**6])
 @pytest.mark.slow
 def test_a_weight_is_so_many_independent_subjects(small_fit, weight, monkeypatch):
-    monkeypatch.setattr(futures, "_MOST_SUBJECTS", 20)
+    monkeypatch.setattr(drawn_sums, "_MOST_SUBJECTS", 20)
     fit = certain(small_fit, "frail poisson")
     one = fit.forecast(SO_FAR, 6, draws=20_000)
     fit.columns = fit.columns | {"weights": "n"}
@@ -199,7 +200,7 @@ def test_draws_have_the_parameters_uncertainty(small_fit):
     fit = dataclasses.replace(small_fit, columns=small_fit.columns | {"weights": "n"})
     rows = SO_FAR.assign(n=1e8)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(futures, "_MOST_SUBJECTS", 20)
+        patch.setattr(drawn_sums, "_MOST_SUBJECTS", 20)
         for estimate in fit, posterior_near(fit):
             total = estimate.forecast(rows, 3, quantiles=[0.025, 0.975], draws=400).total.loc["all"]
             width = total.expected_reward_upper - total.expected_reward_lower

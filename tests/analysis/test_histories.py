@@ -7,7 +7,15 @@ import pytest
 from scipy import stats
 
 import rrdph_jax as rr
-from tests.histories import OPTIONS, Listed, certain, listed, model_and_params, read, table_of
+from tests.support.histories import (
+    OPTIONS,
+    Listed,
+    certain,
+    listed,
+    model_and_params,
+    read,
+    table_of,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore:Most of th.* value")
 CASES = [pytest.param(x, marks=[pytest.mark.slow] * (x != "geometric")) for x in OPTIONS]

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import rrdph_jax as rr
-from rrdph_jax.inference import uncertainty
+from rrdph_jax.inference.uncertainty import standard_errors
 from rrdph_jax.laws.registry import LAWS, law_class
 from rrdph_jax.models.setup import set_up
 
@@ -66,7 +66,7 @@ def notes_of(model, data, theta=None):
     setup = set_up(model, data)
     theta = np.zeros(len(setup.held)) if theta is None else np.array(theta)
     geometry = setup.family.geometry(setup.link, setup.chain, setup.data, theta, setup.basis)
-    notes = uncertainty.structural(setup.basis, geometry).notes(np.eye(len(theta)))
+    notes = standard_errors.structural(setup.basis, geometry).notes(np.eye(len(theta)))
     assert geometry.n_params == len(theta) - geometry.hidden.shape[1]
     return {label: note for label, note in zip(setup.family.labels, notes, strict=True) if note}
 
@@ -105,8 +105,10 @@ def test_a_gamma_dispersion_that_is_lost_beside_the_frailty_is_on_the_boundary(u
 def test_a_ratio_of_two_vanishing_sizes_counts_as_estimated():
     """The first coefficient is tied to the difference of the other two, whose sum is free."""
     slopes = np.array([[1.0, 0, 0], [1, 2, -2]])
-    known = uncertainty.Uncertainty(np.eye(3), None, {uncertainty.BOUNDARY: np.eye(3)[:, 1:]})
-    found = uncertainty.from_information(known, slopes.T @ slopes, 100)
+    known = standard_errors.Uncertainty(
+        np.eye(3), None, {standard_errors.BOUNDARY: np.eye(3)[:, 1:]}
+    )
+    found = standard_errors.from_information(known, slopes.T @ slopes, 100)
     np.testing.assert_allclose(found.std_errors(np.eye(3)), [1, np.nan, np.nan])
 
 

@@ -10,12 +10,12 @@ from scipy import stats
 from scipy.special import expit, logsumexp
 
 import rrdph_jax as rr
-from rrdph_jax.analysis import inversion
-from rrdph_jax.analysis.inversion import ByInversion
+from rrdph_jax.analysis.paths import by_inversion
+from rrdph_jax.analysis.paths.by_inversion import ByInversion
 from rrdph_jax.core import Chain
-from rrdph_jax.fast import Layout
-from tests.examples import SMALL_MODEL, small_table
-from tests.references import iem_matrices
+from rrdph_jax.fast.layout import Layout
+from tests.support.examples import SMALL_MODEL, small_table
+from tests.support.references import iem_matrices
 
 
 @pytest.fixture(scope="module")
@@ -182,10 +182,10 @@ def test_every_route_against_enumeration(q, reward, law, event):
     given, rewards = one_path(q, 6, reward, event, law=law)
     expected = enumerated_path(q, 6, reward, event, law)
     np.testing.assert_allclose(given.paths(rewards, rewards >= 0)[0], expected, atol=1e-7)
-    ((_, on_grid),) = given.on_grid(inversion.path_on_grid, np.zeros(1, int), rewards)
+    ((_, on_grid),) = given.on_grid(by_inversion.path_on_grid, np.zeros(1, int), rewards)
     np.testing.assert_allclose(on_grid[:6], expected, atol=1e-12)
     if law is rr.Geometric:
-        by_squaring = inversion._by_squaring(given, reward, 0.0, paid=False)
+        by_squaring = by_inversion._by_squaring(given, reward, 0.0, paid=False)
         np.testing.assert_allclose(by_squaring, expected, atol=1e-12)
 
 

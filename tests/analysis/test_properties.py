@@ -9,14 +9,14 @@ from scipy import stats
 from scipy.special import expit
 
 import rrdph_jax as rr
-from rrdph_jax.analysis.inversion import ByInversion
+from rrdph_jax.analysis.paths.by_inversion import ByInversion
 from rrdph_jax.core import Chain
-from rrdph_jax.fast import Layout
+from rrdph_jax.fast.layout import Layout
 from rrdph_jax.models.iem_family import IEMFamily
-from tests.examples import small_table
-from tests.references import iem_matrices
 from tests.results.test_plots import new_axes, posterior_near
 from tests.results.test_report import Page
+from tests.support.examples import small_table
+from tests.support.references import iem_matrices
 
 BY_ROW = {
     "predict": lambda fit, rows: fit.predict(rows),

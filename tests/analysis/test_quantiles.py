@@ -9,7 +9,7 @@ from scipy import special, stats
 
 import rrdph_jax as rr
 from rrdph_jax.models.iem_family import IEMFamily
-from tests.references import iem_matrices, total_law
+from tests.support.references import iem_matrices, total_law
 
 SHARES = np.array([1e-12, 1e-7, 1e-3, 0.05, 0.3, 0.5, 0.7, 0.95, 0.999, 1 - 1e-7, 1 - 1e-12])
 TOLERANCE = 2e-3  # of the smaller tail, as the manual says

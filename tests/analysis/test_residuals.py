@@ -6,9 +6,9 @@ import pytest
 from scipy import stats
 
 import rrdph_jax as rr
-from rrdph_jax.analysis.residuals import quantile_residuals
+from rrdph_jax.analysis.checks.residuals import quantile_residuals
 from rrdph_jax.models.free_form import FreeFamily
-from tests.examples import SMALL_TRUTH, small_table
+from tests.support.examples import SMALL_TRUTH, small_table
 
 MOVES = np.array([[0.5, 0.3], [0.2, 0.7]])
 

@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from rrdph_jax.analysis import hidden_path, inversion
+from rrdph_jax.analysis.paths import by_inversion, hidden_path
 from tests.analysis.test_forecasts import CASES, certain
-from tests.references import paths_of
+from tests.support.references import paths_of
 
 ROW = {"x": 1, "z": 0}
 
@@ -50,8 +50,8 @@ def test_against_every_path(small_fit, case):
 @pytest.mark.parametrize("cost", [1e-9, 1e9])
 def test_the_exact_routes_agree(small_fit, monkeypatch, cost):
     fit = certain(small_fit, "geometric")
-    monkeypatch.setattr(inversion, "_TOLERANCE", 0)
-    monkeypatch.setattr(inversion, "_MOST_CELLS", cost)
+    monkeypatch.setattr(by_inversion, "_TOLERANCE", 0)
+    monkeypatch.setattr(by_inversion, "_MOST_CELLS", cost)
     path = fit.reward_path({"time": [4], "reward": [11], "event": [1], "x": [1], "z": [0]})
     np.testing.assert_allclose(path, enumerated(fit, 4, 11, True), rtol=1e-9)
 

@@ -9,7 +9,7 @@ import pytest
 from scipy import optimize, stats
 
 import rrdph_jax as rr
-from posterior_modes import CASES, MODEL
+from experiments.evidence.posterior_modes import CASES, MODEL
 
 SO_FAR = {"time": [1], "reward": [5], "event": [False]}
 ENDS = ["expected_reward_lower", "expected_reward_upper"]

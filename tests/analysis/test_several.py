@@ -6,8 +6,8 @@ import pytest
 from scipy import stats
 
 import rrdph_jax as rr
-from tests.histories import Listed, certain
-from tests.several import CASES, NAMES, joint_case, listed_jointly, parts_of, read_both
+from tests.support.histories import Listed, certain
+from tests.support.several import CASES, NAMES, joint_case, listed_jointly, parts_of, read_both
 
 pytestmark = [pytest.mark.filterwarnings("ignore:.*Most of th.* value"), pytest.mark.slow]
 

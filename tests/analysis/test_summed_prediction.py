@@ -9,8 +9,8 @@ from scipy import integrate, stats
 
 import rrdph_jax as rr
 from rrdph_jax.models.iem_family import IEMFamily
-from tests.examples import RICH_MODEL, RICH_TRUTH
-from tests.references import paths_of, total_law
+from tests.support.examples import RICH_MODEL, RICH_TRUTH
+from tests.support.references import paths_of, total_law
 
 ROW = {"x": 1, "z": 1}
 KINDS = {

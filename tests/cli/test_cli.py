@@ -19,15 +19,15 @@ import pandas as pd
 import pytest
 import typer
 
-import paper
 import rrdph_jax as rr
+from experiments.paper import reported
 from rrdph_jax.cli import cache, check, flags
 from rrdph_jax.cli.app import app, main
 from rrdph_jax.cli.saved import csv_text
-from rrdph_jax.inference.options import METHODS
-from rrdph_jax.models.iem import REWARD_MODELS
-from rrdph_jax.options import option
-from tests.examples import small_table
+from rrdph_jax.inference.optimisers.options import METHODS
+from rrdph_jax.models.specification import REWARD_MODELS
+from rrdph_jax.support.options import option
+from tests.support.examples import small_table
 
 SAVED = Path(__file__).parents[1] / "saved"
 FIT = "fit data.csv --states 3 --inertia '1 + x' --escalation '1 + x' --reward-model linear"
@@ -285,11 +285,11 @@ def test_the_demo_shows_the_truth_beside_the_estimates(rrdph, monkeypatch, small
     result = rrdph("demo --seed 5")
     assert result.status == 0
     ((model, subjects),) = fitted
-    assert model == paper.MODEL
-    pd.testing.assert_frame_equal(subjects, paper.replicate(5))
+    assert model == reported.MODEL
+    pd.testing.assert_frame_equal(subjects, reported.replicate(5))
 
     (truth, *found), covered = demo_table(result.out)
-    np.testing.assert_allclose(truth, np.hstack(list(paper.TRUTH.values())), atol=1e-4)
+    np.testing.assert_allclose(truth, np.hstack(list(reported.TRUTH.values())), atol=1e-4)
     expected = small_fit.summary()[["estimate", "std_error", "lower", "upper"]]
     np.testing.assert_allclose(found, expected.T, atol=1e-4)
     assert covered == sum((expected.lower < truth) & (truth < expected.upper))

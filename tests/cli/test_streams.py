@@ -10,10 +10,10 @@ from pathlib import Path
 
 import pytest
 
-from rrdph_jax.atomic import write_atomically
 from rrdph_jax.cli.parsing import check_outputs
-from rrdph_jax.errors import ParameterError
-from rrdph_jax.progress import Progress
+from rrdph_jax.support.atomic import write_atomically
+from rrdph_jax.support.errors import ParameterError
+from rrdph_jax.support.progress import Progress
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's names for streams")
 

@@ -6,7 +6,7 @@ from scipy.special import expit, logit
 
 import rrdph_jax as rr
 from rrdph_jax import core
-from tests.references import iem_matrices, paths_of
+from tests.support.references import iem_matrices, paths_of
 
 NU, ETA, Q = 0.55, 0.6, np.array([0.7, 0.3])
 TIME, TOTAL, EVENT = np.array([[1, 3, 4, 2], [0, 5, 2, 3], [1, 1, 0, 1]])

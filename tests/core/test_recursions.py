@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 from rrdph_jax import core
-from tests.references import enumerated, iem_matrices, log_space, paths_of
+from tests.support.references import enumerated, iem_matrices, log_space, paths_of
 
 D, TIME, TOTAL = 3, 4, 6
 GRIDS = {"geometric": core.geometric_grid, "bernoulli": core.bernoulli_grid}

@@ -11,7 +11,7 @@ from rrdph_jax.data.formulas.syntax import as_written
 from rrdph_jax.fitting.selection.covariates import columns_of, places_of
 from rrdph_jax.models.centres import make_penalty
 from rrdph_jax.models.setup import set_up
-from tests.examples import SMALL_MODEL, small_table
+from tests.support.examples import SMALL_MODEL, small_table
 
 AWKWARD = ["Nº", "Intercept", "cafe\u0301", "a`b", "`", "``x``", "ﬁle", "m²", "µ", "\uff38", "月"]
 AWKWARD += ["lambda", "None", "log", "C", "offset", "np", "1", "0", "state", "_quoted_0_", "~"]

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from rrdph_jax.data.columns import Column
 from rrdph_jax.data.files.tables import read_table
 from rrdph_jax.data.formulas.design import Design
-from rrdph_jax.errors import DataError, DataWarning, StorageError
+from rrdph_jax.support.errors import DataError, DataWarning, StorageError
 
 RNG = np.random.default_rng(1)
 TABLE = pd.DataFrame(

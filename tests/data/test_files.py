@@ -21,8 +21,8 @@ from rrdph_jax.data.files import records
 from rrdph_jax.data.files.tables import read_table
 from rrdph_jax.data.formulas.design import Design
 from rrdph_jax.data.reader import read_observations
-from rrdph_jax.errors import DataError, DataWarning, FormulaError, RRDPHError
-from rrdph_jax.options import spelled_as_flags
+from rrdph_jax.support.errors import DataError, DataWarning, FormulaError, RRDPHError
+from rrdph_jax.support.options import spelled_as_flags
 
 CITIES = pd.DataFrame(
     {"time": [3, 5, 12], "city": ["New York", "Bern", "Rio de Janeiro"], "reward": [40, 70, 1200]}

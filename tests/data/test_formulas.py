@@ -17,7 +17,7 @@ from rrdph_jax.data.formulas import syntax
 from rrdph_jax.data.formulas.design import Design, check_formula, formula_variables
 from rrdph_jax.data.reader import read_observations
 from rrdph_jax.data.usable import rows_for_model
-from rrdph_jax.errors import DataError, DataWarning, FormulaError, StorageError
+from rrdph_jax.support.errors import DataError, DataWarning, FormulaError, StorageError
 
 RNG = np.random.default_rng(0)
 FRAME = pd.DataFrame(

@@ -8,7 +8,7 @@ import xlsxwriter
 import rrdph_jax as rr
 from rrdph_jax.data.files.tables import read_table
 from rrdph_jax.data.formulas.design import Design
-from tests.examples import bills
+from tests.support.examples import bills
 
 SEEDS = range(4)
 

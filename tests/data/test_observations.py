@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from rrdph_jax.data.reader import as_observations, read_observations
 from rrdph_jax.data.usable import rows_for_model
-from rrdph_jax.errors import DataError, DataWarning, ParameterError
+from rrdph_jax.support.errors import DataError, DataWarning, ParameterError
 
 GAPPY = pd.DataFrame(
     {

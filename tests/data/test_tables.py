@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from rrdph_jax.data.columns import find_column
 from rrdph_jax.data.files.tables import read_table
 from rrdph_jax.data.reader import read_observations
-from rrdph_jax.errors import DataError, DataWarning, ParameterError
+from rrdph_jax.support.errors import DataError, DataWarning, ParameterError
 
 CLEAN = "city,time,reward,x\nZürich,3,1200,0.5\nKöln,12,35,-1.25\nNew York,1,1234567,2\n"
 EXPECTED = {

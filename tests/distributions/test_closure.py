@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from rrdph_jax.distributions.closure import compound, convolve, maximum, minimum, mixture
 from rrdph_jax.distributions.dph import DPH
 from rrdph_jax.distributions.structures import coxian, general_dph, geometric_mixture
-from rrdph_jax.errors import ParameterError
+from rrdph_jax.support.errors import ParameterError
 from tests.distributions.test_dph import (
     DEFECTIVE,
     DENSE,

@@ -14,7 +14,7 @@ from rrdph_jax.core import atom
 from rrdph_jax.core.moments import visit_moments, weighted_pgf
 from rrdph_jax.distributions.dph import DPH
 from rrdph_jax.distributions.sampling import sample_visits
-from rrdph_jax.errors import LimitError, ParameterError
+from rrdph_jax.support.errors import LimitError, ParameterError
 
 PEERS = json.loads((Path(__file__).parents[1] / "reference" / "peers.json").read_text())["cases"]
 DENSE = np.array([[0.4, 0.25, 0.1], [0.15, 0.5, 0.2], [0.05, 0.3, 0.35]])

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from rrdph_jax.distributions.lattice import lattice_log_prob
 from rrdph_jax.distributions.mdph import MDPH
-from rrdph_jax.errors import LimitError, ParameterError
+from rrdph_jax.support.errors import LimitError, ParameterError
 from tests.distributions.test_dph import DEFECTIVE, DENSE, assert_matches_peer, at, peers
 
 REWARDS = [[1, 0], [0, 0], [1, 2]]

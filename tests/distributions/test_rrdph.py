@@ -7,7 +7,7 @@ from scipy.special import expit, logit
 
 import rrdph_jax as rr
 from rrdph_jax.core.sampling import poisson
-from tests.references import (
+from tests.support.references import (
     IEM_VALUES,
     differences,
     enumerated,

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import jax
 
-from rrdph_jax.inference.placement import known_options
+from rrdph_jax.inference.likelihood.placement import known_options
 
 
 def count_kernels(function, *arguments):

@@ -11,9 +11,9 @@ import pytest
 
 import rrdph_jax as rr
 from rrdph_jax import core
-from rrdph_jax.fast.row_ladders import RowLadders
-from rrdph_jax.inference.placement import known_options
-from rrdph_jax.inference.planning import plan_problems
+from rrdph_jax.fast.ladders.row_ladders import RowLadders
+from rrdph_jax.inference.likelihood.placement import known_options
+from rrdph_jax.inference.likelihood.planning import plan_problems
 from rrdph_jax.laws.base import Recursion
 from rrdph_jax.laws.registry import LAWS, law_class
 from rrdph_jax.laws.summed import summed_means

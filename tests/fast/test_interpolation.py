@@ -6,11 +6,12 @@ import pandas as pd
 import pytest
 
 import rrdph_jax as rr
-from rrdph_jax.fast import NO_FALLBACK, interpolation
-from rrdph_jax.fast.interpolation import Interpolated
-from rrdph_jax.inference.likelihood import value_and_gradient
-from rrdph_jax.inference.planning import plan_problems
-from rrdph_jax.inference.problem import information
+from rrdph_jax.fast.ladders import interpolation
+from rrdph_jax.fast.ladders.interpolation import Interpolated
+from rrdph_jax.fast.plan import NO_FALLBACK
+from rrdph_jax.inference.likelihood.planning import plan_problems
+from rrdph_jax.inference.likelihood.problem import information
+from rrdph_jax.inference.likelihood.pure_function import value_and_gradient
 from rrdph_jax.models.setup import set_up
 from tests.fast.test_against_core import MAX_TIME, plain_log_probs
 

@@ -7,11 +7,11 @@ import pytest
 
 import rrdph_jax as rr
 from rrdph_jax.core import Chain
-from rrdph_jax.fast import visits
+from rrdph_jax.fast.ladders import visits
 from rrdph_jax.fast.layout import Layout
 from rrdph_jax.fast.loops import Fixed, Loop
-from rrdph_jax.inference.problem import information
-from tests.references import iem_matrices
+from rrdph_jax.inference.likelihood.problem import information
+from tests.support.references import iem_matrices
 
 
 @pytest.mark.parametrize(

@@ -12,14 +12,14 @@ import rrdph_jax as rr
 from rrdph_jax.fast import schedules
 from rrdph_jax.fast.plan import NO_FALLBACK
 from rrdph_jax.fast.schedules import Parallel
-from rrdph_jax.inference.batches import Batches, Member, map_members
-from rrdph_jax.inference.options import Options
-from rrdph_jax.inference.planning import plan_problems
-from rrdph_jax.inference.problem import score
+from rrdph_jax.inference.likelihood.batches import Batches, Member, map_members
+from rrdph_jax.inference.likelihood.planning import plan_problems
+from rrdph_jax.inference.likelihood.problem import score
+from rrdph_jax.inference.optimisers.options import Options
 from rrdph_jax.models.setup import set_up
-from tests.examples import SMALL_MODEL, SMALL_TRUTH, small_table
 from tests.fast.kernels import count_kernels
-from tests.references import differences, iem_matrices, log_space
+from tests.support.examples import SMALL_MODEL, SMALL_TRUTH, small_table
+from tests.support.references import differences, iem_matrices, log_space
 
 MODEL = rr.IEM(3, "x", "1", "linear")
 TRUTH = np.array([1.5, 0.5, 0.3, -2.0, -0.5])

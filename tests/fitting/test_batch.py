@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import rrdph_jax as rr
-from rrdph_jax.models.redraw import redraw
-from tests.examples import SMALL_MODEL, small_table
+from rrdph_jax.models.replicates import redraw
+from tests.support.examples import SMALL_MODEL, small_table
 
 
 def observations(seed, n):

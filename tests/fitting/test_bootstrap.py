@@ -7,11 +7,11 @@ import pandas as pd
 import pytest
 
 import rrdph_jax as rr
-from rrdph_jax.fitting import bootstrap as module
-from rrdph_jax.inference.uncertainty import BOUNDARY
-from rrdph_jax.models import redraw
+from rrdph_jax.fitting import bootstrap
+from rrdph_jax.inference.uncertainty.standard_errors import BOUNDARY
+from rrdph_jax.models import replicates
 from rrdph_jax.results.batch import Bootstrap
-from tests.examples import SMALL_MODEL, small_table
+from tests.support.examples import SMALL_MODEL, small_table
 
 SLOPES = [("inertia", "x"), ("escalation", "x")]
 
@@ -69,7 +69,7 @@ def test_an_end_that_falls_on_the_boundary_is_open(small_fit):
     wide, narrow = (result.summary(level).loc["escalation", "x"] for level in (0.9, 0.5))
     assert [wide.lower, wide.upper, wide.on_boundary] == pytest.approx([0.2, np.inf, 1])
     assert [narrow.lower, narrow.upper] == [1, 3]
-    assert "lower bound: escalation [x] in 1" in next(module._about_boundary(result))
+    assert "lower bound: escalation [x] in 1" in next(bootstrap._about_boundary(result))
     around_infinity = Bootstrap(replicate(20), list(result)).summary()
     assert list(np.flatnonzero(around_infinity.std_error.isna())) == [3]
 
@@ -92,7 +92,7 @@ def test_a_loaded_fit_has_the_same_replicates(usual, small_fit, tmp_path):
 @pytest.mark.slow
 def test_large_resamples_are_not_kept(small_fit, monkeypatch):
     kept = rr.bootstrap(small_fit, replicates=1)
-    monkeypatch.setattr(module, "_MOST_ROWS", 1)
+    monkeypatch.setattr(bootstrap, "_MOST_ROWS", 1)
     result = rr.bootstrap(small_fit, replicates=2)
     assert [fit.data for fit in result] == [None, None]
     assert result.log_likelihood[0] == kept.log_likelihood[0] != result.log_likelihood[1]
@@ -108,7 +108,7 @@ def outcomes(rows):
 
 
 def redrawn(fit, rows):
-    return redraw.redraw(fit.family, fit.theta, fit.held, rows, np.random.default_rng(0))
+    return replicates.redraw(fit.family, fit.theta, fit.held, rows, np.random.default_rng(0))
 
 
 def test_weighted_rows_draw_the_outcomes_of_their_subjects(small_fit):
@@ -123,13 +123,13 @@ def test_weighted_rows_draw_the_outcomes_of_their_subjects(small_fit):
 def test_weighted_cases_vary_as_their_subjects_do():
     rows = read(counted_table())
     rng = np.random.default_rng(0)
-    samples = [module._cases(rows, rng) for _ in range(400)]
+    samples = [bootstrap._cases(rows, rng) for _ in range(400)]
     means = [np.average(sample.time, weights=sample.weights) for sample in samples]
     assert np.std(means) == pytest.approx(small_table()["time"].std() / 20, rel=0.12)
 
 
 def test_many_subjects_are_drawn_in_bounded_memory(small_fit, monkeypatch):
-    monkeypatch.setattr(redraw, "_SUBJECTS_AT_ONCE", 2000)
+    monkeypatch.setattr(replicates, "_SUBJECTS_AT_ONCE", 2000)
     rows = read(
         {"x": [1, 1], "time": [10, 10], "reward": [0, 0], "event": [True, False], "n": [1e5, 2000]}
     )

@@ -10,10 +10,10 @@ from scipy import optimize, stats
 from scipy.special import expit, logit
 
 import rrdph_jax as rr
-from rrdph_jax.inference.planning import plan_problems
+from rrdph_jax.inference.likelihood.planning import plan_problems
 from rrdph_jax.models.setup import set_up
-from tests.examples import SMALL_MODEL, SMALL_TRUTH, small_table
-from tests.references import differences, iem_matrices, log_space
+from tests.support.examples import SMALL_MODEL, SMALL_TRUTH, small_table
+from tests.support.references import differences, iem_matrices, log_space
 
 
 def flat(blocks):

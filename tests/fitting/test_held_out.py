@@ -11,7 +11,7 @@ import rrdph_jax as rr
 from rrdph_jax.fitting.selection import trials
 from rrdph_jax.fitting.selection.recipes import Recipe
 from rrdph_jax.fitting.subjects import deal
-from rrdph_jax.inference.options import Options
+from rrdph_jax.inference.optimisers.options import Options
 
 N = 120
 FOLD = deal(np.ones(N), 3, seed=0).argmax(0)

@@ -9,12 +9,12 @@ import pytest
 from numpyro.distributions import Normal
 from scipy.special import expit
 
-import mixed_readings
 import rrdph_jax as rr
+from experiments.evidence import mixed_readings
 from rrdph_jax.inference.bayes.priors import describe_priors, make_priors
-from rrdph_jax.models.redraw import redraw
+from rrdph_jax.models.replicates import redraw
 from rrdph_jax.models.setup import set_up
-from tests.histories import Listed, model_and_params, read, table_of
+from tests.support.histories import Listed, model_and_params, read, table_of
 
 pytestmark = pytest.mark.slow
 MODEL = rr.IEM(3, "x", "x", reward_effects="z")

@@ -10,13 +10,13 @@ import pytest
 
 import rrdph_jax as rr
 from rrdph_jax.fitting.nesting import is_nested
-from rrdph_jax.inference.uncertainty import structural
+from rrdph_jax.inference.uncertainty.standard_errors import structural
 from rrdph_jax.models.family import Geometry
 from rrdph_jax.models.setup import set_up
 from rrdph_jax.models.spans import outcome_mixer
-from rrdph_jax.results import storage
-from rrdph_jax.results.fingerprint import fingerprint, own_setup, sketch
-from tests.examples import small_table
+from rrdph_jax.results.storage import saved_files
+from rrdph_jax.results.storage.fingerprint import fingerprint, own_setup, sketch
+from tests.support.examples import small_table
 
 TABLE = pd.DataFrame(small_table()).assign(
     x=np.arange(400) % 20 - 10,
@@ -66,7 +66,7 @@ def loaded(tmp_path):
         if not with_sketch:
             entries = json.loads(path.read_text())
             del entries["sketch"]
-            path.write_text(json.dumps(entries | {"checksum": storage.checksum(entries)}))
+            path.write_text(json.dumps(entries | {"checksum": saved_files.checksum(entries)}))
         return rr.load(path)
 
     return load

@@ -12,13 +12,13 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import rrdph_jax as rr
-from rrdph_jax.analysis.chains import split_by_side
-from rrdph_jax.analysis.curves import expected_endings, observed_endings
-from rrdph_jax.analysis.row_chains import RowChains
-from rrdph_jax.models.redraw import redraw
+from rrdph_jax.analysis.checks.curves import expected_endings, observed_endings
+from rrdph_jax.analysis.estimates.chains import split_by_side
+from rrdph_jax.analysis.estimates.row_chains import RowChains
+from rrdph_jax.models.replicates import redraw
 from rrdph_jax.models.setup import set_up
-from rrdph_jax.results.fingerprint import fingerprint
-from tests.references import differences, iem_matrices, paths_of
+from rrdph_jax.results.storage.fingerprint import fingerprint
+from tests.support.references import differences, iem_matrices, paths_of
 
 COLUMNS = {name: name for name in ("event", "exit", "entry", "deadline")}
 MODEL = rr.IEM(2, law="poisson", initial="free")

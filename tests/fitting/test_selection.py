@@ -20,10 +20,10 @@ from rrdph_jax.fitting.selection.clock import Clock
 from rrdph_jax.fitting.selection.covariates import places_of
 from rrdph_jax.fitting.selection.recipes import Menu, Recipe, simplifications
 from rrdph_jax.fitting.subjects import deal, screening_rows
-from rrdph_jax.inference.options import Options
-from rrdph_jax.inference.starts import carried_over
+from rrdph_jax.inference.optimisers.options import Options
+from rrdph_jax.inference.search.starts import carried_over
 from rrdph_jax.models.setup import set_up
-from tests.examples import RICH_MODEL, SMALL_MODEL
+from tests.support.examples import RICH_MODEL, SMALL_MODEL
 
 
 def texts(terms):

@@ -15,10 +15,10 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-import paper
 import rrdph_jax as rr
+from experiments.paper import reported
 from rrdph_jax.fast.schedules import Parallel
-from tests.examples import SMALL_MODEL, SMALL_TRUTH
+from tests.support.examples import SMALL_MODEL, SMALL_TRUTH
 
 N_ROWS, MAX_TIME = 120, 12
 MOVES = {"inertia": [0.3, 0.5], "escalation": [0.4]}
@@ -315,13 +315,13 @@ def test_a_study_and_its_gradient_over_two_devices():
 
 @pytest.mark.slow
 def test_a_warm_start_takes_few_passes_and_traced_rows_may_share_contours():
-    x = np.resize(paper.X_VALUES, 1000)
-    bound = paper.MODEL.bind({"x": x}, max_time=100)
-    outcomes = jax.vmap(bound.sample, (0, None))(jax.random.split(KEYS[0], 4), paper.TRUTH)
-    found = jax.vmap(bound.fit, (None, 0))(paper.TRUTH, outcomes)
+    x = np.resize(reported.X_VALUES, 1000)
+    bound = reported.MODEL.bind({"x": x}, max_time=100)
+    outcomes = jax.vmap(bound.sample, (0, None))(jax.random.split(KEYS[0], 4), reported.TRUTH)
+    found = jax.vmap(bound.fit, (None, 0))(reported.TRUTH, outcomes)
     datasets = [observations(member(outcomes, k), pd.DataFrame({"x": x})) for k in range(4)]
-    warm = rr.fit_many(paper.MODEL, datasets, init=paper.TRUTH, progress=False)
-    cold = rr.fit_many(paper.MODEL, datasets, starts=1, tol=1e-9, progress=False)
+    warm = rr.fit_many(reported.MODEL, datasets, init=reported.TRUTH, progress=False)
+    cold = rr.fit_many(reported.MODEL, datasets, starts=1, tol=1e-9, progress=False)
     assert max(*found.n_iter, *(fit.n_evals for fit in warm)) <= 12
     for own in found, warm:
         np.testing.assert_allclose(own.log_likelihood, cold.log_likelihood, rtol=0, atol=1e-5)

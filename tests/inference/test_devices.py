@@ -12,12 +12,12 @@ import numpy as np
 import pytest
 
 from rrdph_jax.fast.schedules import Parallel, Serial, choose_schedule
-from tests.sharded_work import results
+from tests.support.sharded_work import results
 
 
 def start(*arguments, **variables):
     return subprocess.Popen(
-        [sys.executable, "-m", "tests.sharded_work", *map(str, arguments)],
+        [sys.executable, "-m", "tests.support.sharded_work", *map(str, arguments)],
         cwd=Path(__file__).parents[2],
         env=os.environ | variables,
         stdout=subprocess.PIPE,
@@ -57,7 +57,9 @@ def test_results_equal_those_of_one_device(launch):
 
 def run(code, **variables):
     """The last line that a program prints, as JSON."""
-    preamble = "import json, jax, numpy as np, rrdph_jax as rr\nfrom tests.examples import *\n"
+    preamble = (
+        "import json, jax, numpy as np, rrdph_jax as rr\nfrom tests.support.examples import *\n"
+    )
     done = subprocess.run(
         [sys.executable, "-c", preamble + textwrap.dedent(code)],
         cwd=Path(__file__).parents[2],
@@ -74,7 +76,7 @@ def run(code, **variables):
 def test_the_devices_that_are_asked_for_do_the_work():
     code = """
         from rrdph_jax import programs
-        from rrdph_jax.arguments import is_concrete
+        from rrdph_jax.support.arguments import is_concrete
 
         used, call = set(), programs._Compiled.__call__
 

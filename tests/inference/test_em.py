@@ -5,9 +5,9 @@ from scipy import stats
 from scipy.special import expit, logit
 
 import rrdph_jax as rr
-from paper_e_step import binomial_counts, expected_counts
-from tests.examples import SMALL_MODEL, SMALL_TRUTH, small_table
-from tests.references import IEM_VALUES, peer_cases
+from experiments.benchmarks.paper_e_step import binomial_counts, expected_counts
+from tests.support.examples import SMALL_MODEL, SMALL_TRUTH, small_table
+from tests.support.references import IEM_VALUES, peer_cases
 
 PEERS = {"rtol": 1e-10, "atol": 1e-15}
 STEP = IEM_VALUES["em_step"]

@@ -16,16 +16,16 @@ from rrdph_jax.fast import schedules
 from rrdph_jax.fast.derivatives import HESSIAN_MEMORY
 from rrdph_jax.fast.plan import NO_FALLBACK
 from rrdph_jax.fast.schedules import Parallel
-from rrdph_jax.inference import problem
-from rrdph_jax.inference.batches import Batches, Member, map_members
-from rrdph_jax.inference.em import EM
-from rrdph_jax.inference.lbfgs import LBFGS
-from rrdph_jax.inference.options import Options
-from rrdph_jax.inference.placement import Placement
-from rrdph_jax.inference.planning import plan_problems
-from rrdph_jax.inference.runner import Runner, Start
+from rrdph_jax.inference.likelihood import problem
+from rrdph_jax.inference.likelihood.batches import Batches, Member, map_members
+from rrdph_jax.inference.likelihood.placement import Placement
+from rrdph_jax.inference.likelihood.planning import plan_problems
+from rrdph_jax.inference.optimisers.em import EM
+from rrdph_jax.inference.optimisers.lbfgs import LBFGS
+from rrdph_jax.inference.optimisers.options import Options
+from rrdph_jax.inference.optimisers.runner import Runner, Start
 from rrdph_jax.models.setup import set_up
-from tests.examples import RICH_MODEL
+from tests.support.examples import RICH_MODEL
 
 AGREEING = check._Measurement(np.ones(2), 1.0, 0.1)
 CHECK_WITHOUT_TRIALS = """

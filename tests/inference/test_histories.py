@@ -14,10 +14,10 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import rrdph_jax as rr
-from rrdph_jax.fast import history_plans
-from tests.examples import SMALL_MODEL, SMALL_TRUTH, small_table
-from tests.histories import OPTIONS, Listed, listed, model_and_params, read, table_of
-from tests.references import differences
+from rrdph_jax.fast.histories import planning
+from tests.support.examples import SMALL_MODEL, SMALL_TRUTH, small_table
+from tests.support.histories import OPTIONS, Listed, listed, model_and_params, read, table_of
+from tests.support.references import differences
 
 REFERENCE = json.loads((Path(__file__).parents[1] / "reference" / "histories.json").read_text())
 slow = pytest.mark.slow
@@ -121,9 +121,9 @@ def test_groups_and_chunks_change_no_value(monkeypatch):
     parts = [rr.simulate(model, params, covariates[k::2], readings=k + 1) for k in (0, 1)]
     data = rr.read_observations(pd.concat(parts), subject="subject")
     whole = rr.Likelihood(model, data, schedule="parallel").pointwise(params)
-    monkeypatch.setattr(history_plans, "_WORTH_A_GROUP", 0)
-    monkeypatch.setattr(history_plans, "_MOST_HALVINGS", 1)
-    monkeypatch.setattr(history_plans, "_MOST_LANES", 2)
+    monkeypatch.setattr(planning, "_WORTH_A_GROUP", 0)
+    monkeypatch.setattr(planning, "_MOST_HALVINGS", 1)
+    monkeypatch.setattr(planning, "_MOST_LANES", 2)
     likelihood = rr.Likelihood(model, data)
     plans = [term.plan for term in likelihood._plan(share=True)[0].terms]
     assert sum(plan.chunks.event.shape[-2] > 1 for plan in plans if hasattr(plan, "chunks")) == 2

@@ -9,12 +9,12 @@ from scipy.special import expit
 
 import rrdph_jax as rr
 from rrdph_jax.fitting.fits import first_start
-from rrdph_jax.inference import uncertainty
-from rrdph_jax.inference.coefficients import outward
-from rrdph_jax.inference.profile import _Side
-from rrdph_jax.inference.starts import Starts
+from rrdph_jax.inference.search.coefficients import outward
+from rrdph_jax.inference.search.starts import Starts
+from rrdph_jax.inference.uncertainty import standard_errors
+from rrdph_jax.inference.uncertainty.profile import _Side
 from rrdph_jax.models.setup import set_up
-from tests.examples import SMALL_MODEL, SMALL_TRUTH, small_table
+from tests.support.examples import SMALL_MODEL, SMALL_TRUTH, small_table
 
 SLOPES = [("inertia", "x"), ("escalation", "x")]
 # Each is the origin, the unit and the type of a covariate that was 0 or 1.
@@ -96,12 +96,12 @@ def test_a_chain_of_weight_0_counts_for_nothing():
     assert len(outward(plain, theta)) == 1
     np.testing.assert_allclose(outward(padded, theta), outward(plain, theta), atol=1e-10)
     np.testing.assert_allclose(Starts(padded, 0).random(), Starts(plain, 0).random(), atol=1e-10)
-    assert structural_notes(padded, theta) == {("inertia", "z"): uncertainty.HIDDEN}
+    assert structural_notes(padded, theta) == {("inertia", "z"): standard_errors.HIDDEN}
 
 
 def structural_notes(setup, theta):
     geometry = setup.family.geometry(setup.link, setup.chain, setup.data, theta, setup.basis)
-    notes = uncertainty.structural(setup.basis, geometry).notes(np.eye(len(theta)))
+    notes = standard_errors.structural(setup.basis, geometry).notes(np.eye(len(theta)))
     return {label: note for label, note in zip(setup.family.labels, notes, strict=True) if note}
 
 
@@ -112,13 +112,13 @@ def test_notes_do_not_depend_on_the_origin(origin):
     data = read(table | {"when": origin + when, "age": 30 - when})
 
     twice = set_up(rr.IEM(3, "when + age + x"), data)
-    hidden = {("inertia", term): uncertainty.HIDDEN for term in ("Intercept", "when", "age")}
+    hidden = {("inertia", term): standard_errors.HIDDEN for term in ("Intercept", "when", "age")}
     assert structural_notes(twice, np.zeros(8)) == hidden
     assert np.abs(twice.link.inertia.linear(Starts(twice, 0).central())).max() < 3
 
     # The subjects whose x is 0 always move up.
     once = set_up(rr.IEM(3, "1", "when + x"), data)
-    infinite = {("escalation", term): uncertainty.BOUNDARY for term in ("Intercept", "x")}
+    infinite = {("escalation", term): standard_errors.BOUNDARY for term in ("Intercept", "x")}
     assert structural_notes(once, np.array([0, 30, 0, -30, 0, 0, 0.0])) == infinite
 
 

@@ -9,10 +9,10 @@ from scipy.special import expit, logit
 
 import rrdph_jax as rr
 from rrdph_jax.core import Chain
-from rrdph_jax.fast.exact import exact_log_prob
+from rrdph_jax.fast.contours.exact import exact_log_prob
 from rrdph_jax.fast.layout import Layout, Rows
-from tests.examples import SMALL_MODEL, SMALL_TRUTH, small_table
-from tests.references import differences, enumerated, iem_matrices, log_space
+from tests.support.examples import SMALL_MODEL, SMALL_TRUTH, small_table
+from tests.support.references import differences, enumerated, iem_matrices, log_space
 
 # Short and long, narrow and wide, ended and censored, near and far from what any chain expects.
 ROWS = {

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import rrdph_jax as rr
-from rrdph_jax.inference.exact_totals import held_if_proportional
+from rrdph_jax.inference.search.exact_totals import held_if_proportional
 from rrdph_jax.models.setup import set_up
 
 FLAT = rr.IEM(2, "fee", law="gamma", reward_effects="log(fee)")

@@ -5,15 +5,15 @@ import pytest
 
 import rrdph_jax as rr
 from rrdph_jax.fast.plan import NO_FALLBACK
-from rrdph_jax.inference import search
-from rrdph_jax.inference.lbfgs import LBFGS
-from rrdph_jax.inference.options import Options
-from rrdph_jax.inference.placement import Placement
-from rrdph_jax.inference.planning import plan_problems
-from rrdph_jax.inference.run import Status
-from rrdph_jax.inference.runner import Runner, Start
+from rrdph_jax.inference.likelihood.placement import Placement
+from rrdph_jax.inference.likelihood.planning import plan_problems
+from rrdph_jax.inference.optimisers.lbfgs import LBFGS
+from rrdph_jax.inference.optimisers.options import Options
+from rrdph_jax.inference.optimisers.run import Status
+from rrdph_jax.inference.optimisers.runner import Runner, Start
+from rrdph_jax.inference.search import multistart
 from rrdph_jax.models.setup import set_up
-from tests.examples import SMALL_MODEL
+from tests.support.examples import SMALL_MODEL
 
 
 @pytest.mark.slow
@@ -22,14 +22,14 @@ def test_screening_on_a_sample_ends_at_the_optimum_of_all_rows(monkeypatch):
     truth = {"inertia": [0.5, 0.8], "escalation": [0.6], "reward": [-3.0, 2.0]}
     table = rr.simulate(model, truth, {"x": np.random.default_rng(0).normal(size=900)})
     sizes = []
-    sample = search._sample
+    sample = multistart._sample
 
     def recording(setup, seed):
         chosen = sample(setup, seed)
         sizes.append(len(chosen.data))
         return chosen
 
-    monkeypatch.setattr(search, "_sample", recording)
+    monkeypatch.setattr(multistart, "_sample", recording)
     found = rr.fit(model, table)
     assert sizes == [400]
     from_truth = rr.fit(model, table, init=truth)
@@ -77,7 +77,7 @@ def test_a_category_that_the_sample_lacks_is_still_fitted(method):
     rare = np.isin(np.arange(3000), [10, 11, 12, 13])
     covariates = {"x": np.random.default_rng(0).normal(size=3000), "rare": rare}
     table = rr.simulate(model, truth, covariates)
-    sample = search._sample(set_up(model, table), Options())
+    sample = multistart._sample(set_up(model, table), Options())
     assert not sample.data.covariates.rare.any()
     found, from_truth = rr.fit(model, table, method), rr.fit(model, table, init=truth)
     assert found.log_likelihood == pytest.approx(from_truth.log_likelihood, abs=1e-5)

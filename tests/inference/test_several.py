@@ -13,8 +13,8 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import rrdph_jax as rr
-from tests.references import FOLDER, differences
-from tests.several import CASES, NAMES, joint_case, listed_jointly, read_both
+from tests.support.references import FOLDER, differences
+from tests.support.several import CASES, NAMES, joint_case, listed_jointly, read_both
 
 REFERENCE = json.loads((FOLDER / "several.json").read_text())
 slow = pytest.mark.slow

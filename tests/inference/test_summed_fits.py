@@ -7,10 +7,10 @@ import pytest
 from scipy import optimize, stats
 
 import rrdph_jax as rr
-from rrdph_jax.inference import runner
-from rrdph_jax.inference.coefficients import upright
+from rrdph_jax.inference.optimisers import runner
+from rrdph_jax.inference.search.coefficients import upright
 from rrdph_jax.models.setup import set_up
-from tests.examples import RICH_MODEL, RICH_TRUTH
+from tests.support.examples import RICH_MODEL, RICH_TRUTH
 
 TRUTH = {block: np.array(values) for block, values in RICH_TRUTH.items()}
 

@@ -10,8 +10,8 @@ from jax.flatten_util import ravel_pytree
 from scipy import stats
 
 import rrdph_jax as rr
-from tests.examples import RICH_MODEL, RICH_TRUTH
-from tests.references import RICH_CASES, differences, paths_of, total_law
+from tests.support.examples import RICH_MODEL, RICH_TRUTH
+from tests.support.references import RICH_CASES, differences, paths_of, total_law
 
 CASES = {f"{kind} {k}": x for kind, cases in RICH_CASES.items() for k, x in enumerate(cases)}
 QUICK = "short 5", "short 8", "short 10", "long 2", "schemes 1", "schemes 4"

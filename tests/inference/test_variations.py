@@ -6,8 +6,9 @@ import pytest
 from scipy.special import expit
 
 import rrdph_jax as rr
-from rrdph_jax.inference.coefficients import inward, with_rewards_reversed
-from rrdph_jax.inference.group_starts import GroupStarts
+from rrdph_jax.inference.search.coefficients import inward, with_rewards_reversed
+from rrdph_jax.inference.search.group_starts import GroupStarts
+from rrdph_jax.inference.search.starts import Starts
 from rrdph_jax.models.setup import set_up
 
 MODEL = rr.IEM(4, "g", "g", "constant", "poisson")
@@ -69,7 +70,7 @@ def test_starts_that_agree_on_a_wrong_optimum_do_not_end_the_search(table, monke
     wrong, right = (rr.fit(MODEL, table, init=x) for x in (WRONG, TRUTH))
     assert right.log_likelihood > wrong.log_likelihood + 50
     for name in "random", "central":
-        monkeypatch.setattr(f"rrdph_jax.inference.starts.Starts.{name}", lambda _: wrong.theta)
+        monkeypatch.setattr(Starts, name, lambda _: wrong.theta)
     folds = rr.cross_validate(MODEL, table, folds=2, starts=2)
     for fit in rr.fit(MODEL, table), rr.fit_many(MODEL, [table], starts=2)[0], *folds.fits:
         assert fit.params["escalation"][1] > 2

@@ -11,7 +11,7 @@ import rrdph_jax as rr
 from rrdph_jax.laws.gamma import FrailGamma
 from rrdph_jax.laws.negative_binomial import FrailNegativeBinomial
 from rrdph_jax.laws.poisson import FrailPoisson
-from tests.references import differences, paths_of, total_law
+from tests.support.references import differences, paths_of, total_law
 
 CHAIN = [0.5, 0.3, 0.2], [[0.2, 0.3, 0.1], [0.1, 0.4, 0.2], [0.3, 0.0, 0.3]]
 UNEVEN = np.array([0.4, 3.0, 1.1])

@@ -13,7 +13,7 @@ from scipy import stats
 from scipy.special import expit
 
 import rrdph_jax as rr
-from tests.references import paths_of
+from tests.support.references import paths_of
 
 
 class Idle(rr.RewardLaw):

@@ -17,14 +17,14 @@ from numpyro.distributions import Normal
 from scipy import stats
 
 import rrdph_jax as rr
-from rrdph_jax.analysis.fitted import FittedModel
-from rrdph_jax.errors import ignoring
+from rrdph_jax.analysis.estimates.fitted_model import FittedModel
 from rrdph_jax.inference.bayes.priors import describe_priors, make_priors
 from rrdph_jax.models.setup import set_up
 from rrdph_jax.results.arviz_export import ANNOUNCEMENT, row_labels
-from rrdph_jax.results.fingerprint import fingerprint
 from rrdph_jax.results.fit import Posterior
-from tests.examples import SMALL_MODEL, small_table
+from rrdph_jax.results.storage.fingerprint import fingerprint
+from rrdph_jax.support.errors import ignoring
+from tests.support.examples import SMALL_MODEL, small_table
 
 with ignoring(FutureWarning, ANNOUNCEMENT):
     import arviz

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import rrdph_jax as rr
-from rrdph_jax.results.wording import number
-from tests.examples import SMALL_MODEL, small_table
+from rrdph_jax.results.text.wording import number
+from tests.support.examples import SMALL_MODEL, small_table
 
 MARKUP = "<img src=x onerror=alert(1)>"
 

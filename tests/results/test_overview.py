@@ -9,9 +9,10 @@ import pytest
 from matplotlib.figure import Figure
 
 import rrdph_jax as rr
-from rrdph_jax.analysis.levels import alike_levels
-from rrdph_jax.results import tables, words
-from rrdph_jax.results.overview import Overview
+from rrdph_jax.analysis.checks.levels import alike_levels
+from rrdph_jax.results.report import words
+from rrdph_jax.results.report.overview import Overview
+from rrdph_jax.results.text import tables
 from tests.analysis.test_forecasts import SO_FAR, certain
 from tests.results.test_report import Page
 

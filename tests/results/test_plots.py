@@ -9,11 +9,11 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import rrdph_jax as rr
-from rrdph_jax.analysis.residuals import quantile_residuals
-from rrdph_jax.results import tables
+from rrdph_jax.analysis.checks.residuals import quantile_residuals
 from rrdph_jax.results.fit import Posterior
+from rrdph_jax.results.text import tables
 from tests.analysis.test_residuals import MOVES, estimate_at, table
-from tests.examples import small_table
+from tests.support.examples import small_table
 
 
 def new_axes():

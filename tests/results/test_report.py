@@ -13,10 +13,10 @@ import pandas as pd
 import pytest
 
 import rrdph_jax as rr
-from rrdph_jax.results import findings
+from rrdph_jax.results.report import findings
 from tests.analysis.test_residuals import MOVES
-from tests.examples import small_table
 from tests.results.test_plots import posterior_near
+from tests.support.examples import small_table
 
 
 class Page(HTMLParser):

@@ -14,10 +14,10 @@ import pytest
 import rrdph_jax as rr
 from rrdph_jax.data.schemes import SCHEMES
 from rrdph_jax.models.free_form import FreeFamily
-from rrdph_jax.results import storage
-from rrdph_jax.results.fingerprint import own_setup
-from rrdph_jax.results.saved_models import family_json, read_family
-from rrdph_jax.results.saved_values import Section, plain
+from rrdph_jax.results.storage import saved_files
+from rrdph_jax.results.storage.fingerprint import own_setup
+from rrdph_jax.results.storage.saved_models import family_json, read_family
+from rrdph_jax.results.storage.saved_values import Section, plain
 
 # The files of each version stay here for good: never write them again.
 SAVED = Path(__file__).parents[1] / "saved"
@@ -67,7 +67,7 @@ def edited(folder, source, place, value, *, signed=False):
     if value is ...:
         del inner[key]
     if signed:
-        entries["checksum"] = storage.checksum(entries)
+        entries["checksum"] = saved_files.checksum(entries)
     (folder / "fit.json").write_text(json.dumps(entries))
     return folder / "fit.json"
 
@@ -243,7 +243,7 @@ def test_a_failed_save_leaves_the_old_file_whole(small_fit, tmp_path, monkeypatc
     (path := tmp_path / "fit.json").write_text("old")
     monkeypatch.setattr(os, "fsync", disk_full)
     with pytest.raises(rr.StorageError, match="No space left"):
-        storage.save(small_fit, path)
+        saved_files.save(small_fit, path)
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
 
 

@@ -8,7 +8,7 @@ import pytest
 
 import rrdph_jax as rr
 from rrdph_jax.data.formulas.design import Design
-from rrdph_jax.results.effects import CHOICES, Coefficient, block_sentences, level_sentence
+from rrdph_jax.results.report.effects import CHOICES, Coefficient, block_sentences, level_sentence
 
 N = np.arange(48)
 FRAME = pd.DataFrame(

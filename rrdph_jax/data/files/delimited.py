@@ -20,9 +20,7 @@ from rrdph_jax.data.files.records import (
 )
 from rrdph_jax.data.messages import show
 from rrdph_jax.data.numerals import is_number
-from rrdph_jax.errors import DataError, ParameterError
-from rrdph_jax.options import option, reading_option
-from rrdph_jax.warning import warn
+from rrdph_jax.support import DataError, ParameterError, option, reading_option, warn
 
 # The comma comes last and so loses ties: it also turns up inside numbers and titles.
 _DELIMITERS = "\t;|,"

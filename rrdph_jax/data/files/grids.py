@@ -10,9 +10,7 @@ import pandas as pd
 from rrdph_jax.data.cells import DELIMITER, DistinctCells, fold, set_typed_columns, trim
 from rrdph_jax.data.messages import RowNames
 from rrdph_jax.data.numerals import is_number
-from rrdph_jax.errors import DataError
-from rrdph_jax.options import reading_option
-from rrdph_jax.warning import warn
+from rrdph_jax.support import DataError, reading_option, warn
 
 HEADER_SEARCH = 100
 _TOTAL = re.compile(r"(grand |sub)?(totals?|totale|totaal|sum|summe|gesamt)\s*:?", re.IGNORECASE)

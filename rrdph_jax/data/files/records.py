@@ -12,8 +12,7 @@ from rrdph_jax.data.cells import fold
 from rrdph_jax.data.files.grids import HEADER_SEARCH, CellGrid, Record
 from rrdph_jax.data.messages import listing
 from rrdph_jax.data.numerals import is_number
-from rrdph_jax.errors import DataError
-from rrdph_jax.warning import warn
+from rrdph_jax.support import DataError, warn
 
 _WORD = re.compile(r'"[^"]*"|\S+')
 _RULE = re.compile(r"[-=+ ]*[-=]{3}[-=+ ]*")

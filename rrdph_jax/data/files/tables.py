@@ -18,8 +18,7 @@ from rrdph_jax.data.columns import EXACT_LIMIT
 from rrdph_jax.data.files.delimited import read_delimited
 from rrdph_jax.data.files.grids import table_in
 from rrdph_jax.data.messages import COUNTED, RowNames, labels_count_rows, listing, show
-from rrdph_jax.errors import DataError, ParameterError
-from rrdph_jax.options import option
+from rrdph_jax.support import DataError, ParameterError, option
 
 # A key of `DataFrame.attrs`: the names of the columns that were copied from the index.
 _OF_INDEX = "rrdph_of_index"

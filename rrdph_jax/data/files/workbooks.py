@@ -16,9 +16,7 @@ from rrdph_jax.data.cells import UNCALCULATED, fold
 from rrdph_jax.data.files.grids import HEADER_SEARCH, CellGrid
 from rrdph_jax.data.messages import listing, show
 from rrdph_jax.data.numerals import is_number
-from rrdph_jax.errors import DataError, DataWarning, ignoring
-from rrdph_jax.options import reading_option
-from rrdph_jax.warning import warn
+from rrdph_jax.support import DataError, DataWarning, ignoring, reading_option, warn
 
 # ECMA-376's dates and times for Chinese, Japanese, Korean and Thai, which openpyxl lacks.
 _LOCAL_DATES = {*range(27, 37), *range(50, 59), *range(71, 82)}

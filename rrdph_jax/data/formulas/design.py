@@ -37,7 +37,7 @@ from rrdph_jax.data.formulas.syntax import (
     unquoted,
 )
 from rrdph_jax.data.formulas.transforms import Basis, as_counts
-from rrdph_jax.errors import DataError, FormulaError, StorageError
+from rrdph_jax.support import DataError, FormulaError, StorageError
 
 # A block of columns: each factor in it, and whether that factor leaves out its reference category.
 _Block = dict[Factor, bool]

@@ -20,7 +20,7 @@ from rrdph_jax.data.formulas.syntax import ARITHMETIC, COMPARISONS, constant, fu
 from rrdph_jax.data.formulas.transforms import ELEMENTWISE, STATEFUL, Basis
 from rrdph_jax.data.messages import describe_frame_rows
 from rrdph_jax.data.numerals import FULL, rounded
-from rrdph_jax.errors import FormulaError
+from rrdph_jax.support import FormulaError
 
 Value = Column | Basis | np.ndarray | str
 

@@ -13,8 +13,7 @@ from rrdph_jax.data.columns import Column, Kind
 from rrdph_jax.data.formulas.syntax import as_written
 from rrdph_jax.data.messages import listing, show, suggest
 from rrdph_jax.data.numerals import number_in, rounded
-from rrdph_jax.errors import FormulaError
-from rrdph_jax.warning import warn
+from rrdph_jax.support import FormulaError, warn
 
 _MAX_IMPLIED_LEVELS = 100
 _MAX_LEVELS = 2000

@@ -15,7 +15,7 @@ import numpy as np
 
 from rrdph_jax.data.formulas.transforms import ELEMENTWISE, STATEFUL
 from rrdph_jax.data.messages import show
-from rrdph_jax.errors import FormulaError
+from rrdph_jax.support import FormulaError
 
 ARITHMETIC: dict[type, Callable[..., Any]] = {
     ast.Add: np.add,

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from rrdph_jax.errors import FormulaError
+from rrdph_jax.support import FormulaError
 
 # Given a function from the training weights, all positive, to some numbers, returns the numbers:
 # newly learnt while training, and the stored ones afterwards.

@@ -5,8 +5,7 @@ import math
 import numbers
 import time
 
-from rrdph_jax.errors import ParameterError
-from rrdph_jax.options import option
+from rrdph_jax.support import ParameterError, option
 
 
 class StoppedError(Exception):

@@ -5,18 +5,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rrdph_jax.arrays import label
-from rrdph_jax.data.cells import level_key
-from rrdph_jax.data.columns import Column, find_column
-from rrdph_jax.data.formulas.design import Design, formula_variables
-from rrdph_jax.data.formulas.syntax import as_written
-from rrdph_jax.data.messages import show
-from rrdph_jax.data.observations import Observations
-from rrdph_jax.errors import DataError, FormulaError, ParameterError
-from rrdph_jax.fast.ladder import grid_area
+from rrdph_jax.data import (
+    Column,
+    Design,
+    Observations,
+    as_written,
+    find_column,
+    formula_variables,
+    level_key,
+    show,
+)
+from rrdph_jax.fast import grid_area
 from rrdph_jax.fitting.subjects import subjects_of
-from rrdph_jax.options import option
-from rrdph_jax.warning import warn
+from rrdph_jax.support import DataError, FormulaError, ParameterError, label, option, warn
 
 # Each distinct row of the moves' covariates has a grid, as large as its longest time squared. These
 # limits are on their sum, beyond twice that of one grid for all.

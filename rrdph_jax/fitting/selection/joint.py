@@ -11,16 +11,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rrdph_jax.errors import RRDPHError
 from rrdph_jax.fitting.selection.recipes import Menu, Proposal, Recipe, simplifications
 from rrdph_jax.fitting.selection.strategy import Strategy
 from rrdph_jax.fitting.selection.trials import STARTS, Start, Trial, WarmStart
-from rrdph_jax.inference.binding import IEM
-from rrdph_jax.inference.coefficients import nearest
-from rrdph_jax.inference.planning import plan_problems
-from rrdph_jax.inference.starts import Starts, carried_predictors
-from rrdph_jax.models.iem import Reward
-from rrdph_jax.models.setup import Setup, set_up
+from rrdph_jax.inference import IEM, Starts, carried_predictors, nearest, plan_problems
+from rrdph_jax.models import Reward, Setup, set_up
+from rrdph_jax.support import RRDPHError
 
 _OF_THE_CHAIN = "n_states", "inertia", "escalation", "initial", "move_model", "spacing"
 # A candidate whose grid takes longer for a pass is tried only if no other is left.

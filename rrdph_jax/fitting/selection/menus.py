@@ -6,15 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from rrdph_jax.data.observations import Observations
-from rrdph_jax.errors import ParameterError
+from rrdph_jax.data import Observations
 from rrdph_jax.fitting.selection.covariates import places_of
 from rrdph_jax.fitting.selection.recipes import Menu
 from rrdph_jax.fitting.subjects import screening_rows
-from rrdph_jax.inference.binding import IEM
-from rrdph_jax.laws.registry import law_class
-from rrdph_jax.models.totals import as_amounts, as_counts
-from rrdph_jax.options import option
+from rrdph_jax.inference import IEM
+from rrdph_jax.laws import law_class
+from rrdph_jax.models import as_amounts, as_counts
+from rrdph_jax.support import ParameterError, option
 
 _LEVELS = (2, 3, 4, 5, 6)
 # A reading at each step can tell so many apart.

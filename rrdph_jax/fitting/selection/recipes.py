@@ -8,12 +8,10 @@ import numpy as np
 from scipy.special import softmax
 
 from rrdph_jax.fitting.selection.covariates import Places, Terms
-from rrdph_jax.inference.binding import IEM
-from rrdph_jax.laws.base import Recursion
-from rrdph_jax.laws.registry import law_class
-from rrdph_jax.models.iem_family import IEMFamily
-from rrdph_jax.models.iem_link import EFFECTS, MOVES
-from rrdph_jax.results.fit import Fit
+from rrdph_jax.inference import IEM
+from rrdph_jax.laws import Recursion, law_class
+from rrdph_jax.models import EFFECTS, MOVES, IEMFamily
+from rrdph_jax.results import Fit
 
 PAPERS_LEVELS = 4
 # With a reading at each step: the levels of the first free means, and the most with frailty.

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from rrdph_jax.data.observations import Observations
+from rrdph_jax.data import Observations
 from rrdph_jax.fitting.selection.clock import StoppedError
 from rrdph_jax.fitting.selection.recipes import Menu, Proposal, simplifications
 from rrdph_jax.fitting.selection.trials import STARTS, Start, Trial, Trials

@@ -13,25 +13,25 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import pandas as pd
 
-from rrdph_jax.analysis.fit_record import close_gap
-from rrdph_jax.data.observations import Observations
+from rrdph_jax.analysis import close_gap
+from rrdph_jax.data import Observations
 from rrdph_jax.fitting.fits import fits_of, only_fit
 from rrdph_jax.fitting.selection.clock import Clock, StoppedError
 from rrdph_jax.fitting.subjects import subjects_of
 from rrdph_jax.fitting.validation import validated
-from rrdph_jax.inference.binding import IEM
-from rrdph_jax.inference.coefficients import upright
-from rrdph_jax.inference.options import Options
-from rrdph_jax.inference.outcomes import check_possible
-from rrdph_jax.inference.placement import count_cores
-from rrdph_jax.inference.search import Incumbent, Search
-from rrdph_jax.inference.starts import carried_over
-from rrdph_jax.models.iem_family import IEMFamily
-from rrdph_jax.models.setup import Setup
-from rrdph_jax.models.totals import with_totals_checked
-from rrdph_jax.progress import COMPILING, Say
-from rrdph_jax.results.fit import Fit
-from rrdph_jax.results.tables import title
+from rrdph_jax.inference import (
+    IEM,
+    Incumbent,
+    Options,
+    Search,
+    carried_over,
+    check_possible,
+    count_cores,
+    upright,
+)
+from rrdph_jax.models import IEMFamily, Setup, with_totals_checked
+from rrdph_jax.results import Fit, title
+from rrdph_jax.support import COMPILING, Say
 
 FOLDS = 5
 STARTS = 6

@@ -11,14 +11,11 @@ import scipy.linalg
 from jaxtyping import Array, Float
 from scipy.optimize import minimize
 
-from rrdph_jax.arrays import namespace
-from rrdph_jax.errors import ParameterError, ignoring
-from rrdph_jax.fast.plan import with_fallback_if_needed
+from rrdph_jax.fast import with_fallback_if_needed
 from rrdph_jax.inference.bayes.priors import BlockPrior, Priors
-from rrdph_jax.inference.likelihood import value_and_gradient
-from rrdph_jax.inference.problem import Problem
-from rrdph_jax.models.family import Theta
-from rrdph_jax.programs import LARGE, program
+from rrdph_jax.inference.likelihood import Problem, value_and_gradient
+from rrdph_jax.models import Theta
+from rrdph_jax.support import LARGE, ParameterError, ignoring, namespace, program
 
 Vector = TypeVar("Vector", Array, np.ndarray)
 

@@ -10,11 +10,10 @@ from numpyro.distributions import Distribution
 
 from rrdph_jax.inference.bayes.predictive import predictive_model
 from rrdph_jax.inference.bayes.sites import prior_sites
-from rrdph_jax.inference.binding import IEM
 from rrdph_jax.inference.likelihood import Likelihood
-from rrdph_jax.models.family import Key
-from rrdph_jax.models.setup import set_up
-from rrdph_jax.warning import warn
+from rrdph_jax.inference.traced import IEM
+from rrdph_jax.models import Key, set_up
+from rrdph_jax.support import warn
 
 # The log-likelihoods of this many subjects already take 16 GB over 2,000 draws.
 _MAX_ADDED_TERMS = 1_000_000

@@ -18,16 +18,12 @@ from numpyro.infer.hmc import HMCState, hmc
 from numpyro.infer.util import ParamInfo
 from scipy.special import logsumexp
 
-from rrdph_jax.arrays import AnyArray, stack
-from rrdph_jax.distributions.sampling import key_from_seed
-from rrdph_jax.inference.batches import Batches, Member
+from rrdph_jax.distributions import key_from_seed
 from rrdph_jax.inference.bayes.modes import Frame, Mode, Target, prior_terms
 from rrdph_jax.inference.bayes.priors import Priors
-from rrdph_jax.inference.likelihood import total
-from rrdph_jax.inference.problem import Problem
-from rrdph_jax.inference.run import choose
-from rrdph_jax.programs import LARGE, program
-from rrdph_jax.progress import Say
+from rrdph_jax.inference.likelihood import Batches, Member, Problem, total
+from rrdph_jax.inference.optimisers import choose
+from rrdph_jax.support import LARGE, AnyArray, Say, program, stack
 
 _DEGREES_OF_FREEDOM = 7.0
 DRAWS_AT_ONCE = 10
@@ -68,7 +64,7 @@ class Draws(NamedTuple):
     diverging: np.ndarray
     n_steps: np.ndarray
     energy: np.ndarray
-    mode: np.ndarray
+    mode: AnyArray
 
 
 class Frames(NamedTuple):

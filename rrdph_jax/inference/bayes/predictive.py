@@ -14,11 +14,10 @@ from jaxtyping import Array
 from numpyro.distributions import Distribution
 from numpyro.primitives import apply_stack
 
-from rrdph_jax.errors import ParameterError
 from rrdph_jax.inference.bayes.sites import prior_sites
-from rrdph_jax.inference.bound import draw_outcomes
-from rrdph_jax.models.family import Key
-from rrdph_jax.models.setup import Setup
+from rrdph_jax.inference.traced import draw_outcomes
+from rrdph_jax.models import Key, Setup
+from rrdph_jax.support import ParameterError
 
 SITES = {"reward": "reward_coefficients"}
 # A wild draw from a prior is stopped here, so that its time and its total still fit in an integer.

@@ -26,13 +26,17 @@ from numpyro.distributions import (
 )
 from numpyro.distributions.constraints import Constraint
 
-from rrdph_jax.errors import ParameterError
-from rrdph_jax.models.centres import Centred, centred_blocks, make_penalty
-from rrdph_jax.models.family import Key
-from rrdph_jax.models.iem_family import IEMFamily
-from rrdph_jax.models.penalty import Penalty
-from rrdph_jax.models.setup import Setup
-from rrdph_jax.models.standardised import Standardised
+from rrdph_jax.models import (
+    Centred,
+    IEMFamily,
+    Key,
+    Penalty,
+    Setup,
+    Standardised,
+    centred_blocks,
+    make_penalty,
+)
+from rrdph_jax.support import ParameterError
 
 SCALE = 2.5
 _HALF_LINES = constraints.greater_than, constraints.less_than

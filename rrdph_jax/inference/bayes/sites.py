@@ -16,8 +16,7 @@ from numpyro.distributions.constraints import Constraint
 from numpyro.distributions.transforms import Transform
 
 from rrdph_jax.inference.bayes.priors import BlockPrior, SamplerScale, make_priors
-from rrdph_jax.models.family import Key, Params
-from rrdph_jax.models.setup import Setup
+from rrdph_jax.models import Key, Params, Setup
 
 # NumPyro's form for a pytree: the values, and then their names and the static attributes.
 _Flattened = tuple[tuple[SamplerScale], tuple[tuple[str], dict[str, object]]]

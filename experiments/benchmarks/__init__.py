@@ -1,0 +1,1 @@
+"""Speed and memory, on a CPU and on a GPU."""

@@ -1,0 +1,1 @@
+"""Checks of the methods on simulated and real data."""

@@ -1,0 +1,204 @@
+"""The observed and fitted curves that plots and findings compare.
+
+Both are built from the share that ends at each time, among those who have entered and not yet left.
+So a deadline, which these estimates cannot allow for, moves both alike.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rrdph_jax.analysis.checks.next_reading import GivenEarlier, step_by_step
+from rrdph_jax.analysis.estimates import (
+    FittedModel,
+    RowChains,
+    chains_as_ended,
+    ending_in_time,
+    evenly,
+    split_by_side,
+)
+from rrdph_jax.analysis.paths import given_times
+from rrdph_jax.analysis.predictions import survival
+from rrdph_jax.core import Chain
+from rrdph_jax.data import Observations, Side, Window
+from rrdph_jax.models import redraw
+from rrdph_jax.support import first_of_each, label
+
+Curve = tuple[np.ndarray, np.ndarray]
+
+_MOST_TIMES = 500
+_MOST_REWARDS = 40
+_MOST_CURVES = 300
+_MOST_GROUPS = 2000
+_MOST_CELLS = 5_000_000
+_SIMULATED_READINGS, _FEWEST_SIMULATED = 100_000, 1000
+
+
+class Endings(NamedTuple):
+    """At each time: the share still running, and the share that has left by each way out."""
+
+    times: np.ndarray
+    survival: np.ndarray
+    incidence: np.ndarray
+
+    @classmethod
+    def of(cls, times: np.ndarray, ended: np.ndarray, at_risk: np.ndarray) -> "Endings":
+        """From the numbers that end, shaped (times, ways out), and the numbers at risk."""
+        hazards = ended / np.maximum(at_risk, 1e-300)[:, None]
+        survival = np.cumprod(np.maximum(1 - hazards.sum(1), 0))
+        before = np.append(1, survival[:-1])
+        return cls(times, survival, np.cumsum(before[:, None] * hazards, axis=0))
+
+
+def observed_endings(rows: Observations) -> Endings:
+    """The Kaplan-Meier and Aalen-Johansen estimates, at 0 and at each time in the rows.
+
+    Endings of unknown side are shared out as the known ones are at that time, or else over all.
+    """
+    times, place = np.unique(np.append(np.asarray(rows.time), 0), return_inverse=True)
+    place = place[:-1]
+    entry = rows.window.entry
+    first = np.where(entry > 0, np.searchsorted(times, entry, side="right"), 0)
+    leaving, entering = (np.bincount(x, rows.weights, len(times)) for x in (place, first))
+    at_risk = np.cumsum(leaving[::-1])[::-1] - (np.cumsum(entering[::-1])[::-1] - entering)
+
+    ended = np.zeros((len(times), len(Side)))
+    np.add.at(ended, (place, rows.sides), rows.weights * rows.event)
+    known = ended[:, 1:]
+    guide = np.where(known.any(1, keepdims=True), known, known.sum(0) + 1e-300)
+    by_side = ended.sum(1, keepdims=True) * guide / guide.sum(1, keepdims=True)
+    return Endings.of(times, by_side, at_risk)
+
+
+def expected_endings(
+    chains: Chain, exits: np.ndarray, chain: np.ndarray, rows: Observations
+) -> Endings:
+    """What the model expects of `observed_endings`, at every step up to the rows' last time.
+
+    `exits` is shaped (chains, states, ways out), and `chain` has each row's place in both.
+    """
+    last = int(np.max(np.asarray(rows.time)))
+    chosen, weights = _stand_ins(chain, rows, min(_MOST_GROUPS, _MOST_CELLS // (last + 1)))
+    own = chains.take(chain[chosen])
+    exits = exits[chain[chosen]]
+    window = Window(*(x[chosen] for x in rows.window))
+    times = np.arange(last + 1)
+
+    ended = np.zeros((last + 1, len(chosen), exits.shape[2]))
+    ended[0, :, 0] = (1 - own.initial.sum(1)).round(12) * (window.entry == 0)
+    state = own.initial
+    for time in times[1:]:
+        watched = (window.entry < time) & (time <= window.deadline)
+        ended[time] = np.einsum("nd,ndk->nk", state, exits) * watched[:, None]
+        state = np.einsum("ni,nij->nj", state, own.transition)
+        # Those who have yet to enter are certain to be running.
+        waiting = time <= window.entry
+        state[waiting] /= np.maximum(state[waiting].sum(1, keepdims=True), 1e-300)
+    beyond = (state * ending_in_time(own, window, last)).sum(1)
+    to_come = np.cumsum(ended.sum(2)[::-1], axis=0)[::-1] + beyond
+    weights = weights / np.maximum(to_come[0], 1e-300)
+    has_entered = (window.entry < times[:, None]) | (window.entry == 0)
+    return Endings.of(times, weights @ ended, (to_come * has_entered) @ weights)
+
+
+def endings_along(estimate: FittedModel, rows: Observations, by_side: bool = False) -> Endings:
+    """`expected_endings` where covariates change, which are known only while a subject is watched.
+
+    At each step, those who are still watched count with their own chances of ending.
+    """
+    steps = step_by_step(rows)
+    fitted = RowChains.of(estimate, steps.stretches.covariates)
+    chains = fitted.at(estimate.theta)
+    given = GivenEarlier(fitted.layout, steps, chains, fitted.chain)
+    exits = (
+        split_by_side(fitted.by_side().at(estimate.theta))[1] if by_side else chains.exit[..., None]
+    )
+    ending = np.einsum("nd,ndk->nk", given.chains.initial, exits[fitted.chain])
+    going_on = np.einsum(
+        "ni,nij,nj->n", given.chains.initial, given.chains.transition, given.in_time
+    )
+    time, weights = steps.runs.place + 1, steps.stretches.weights * (given.window.entry == 0)
+    ended = weights * ending.T / np.maximum(ending.sum(1) + going_on, 1e-300)
+    at_risk = np.bincount(time, weights)
+    return Endings.of(
+        np.arange(len(at_risk)), np.transpose([np.bincount(time, x) for x in ended]), at_risk
+    )
+
+
+def simulated_like(estimate: FittedModel, rows: Observations) -> Observations:
+    """Subjects that the model draws in place of these, read and censored as these were."""
+    count = max(int(_SIMULATED_READINGS * len(rows) / len(rows.stretches)), _FEWEST_SIMULATED)
+    like = rows.take(evenly(rows.weights, count)).with_weights(np.ones(count))
+    return redraw(estimate.family, estimate.theta, estimate.held, like, np.random.default_rng(0))
+
+
+def _stand_ins(chain: np.ndarray, rows: Observations, most: int) -> tuple[np.ndarray, np.ndarray]:
+    """A row for each chain and window, with its weight; or an even sample of so many."""
+    group = label(*rows.window, chain)
+    first = first_of_each(group)
+    weights = np.bincount(group, rows.weights)
+    if len(first) <= most:
+        return first, weights
+    return first[evenly(weights, most)], np.ones(most)
+
+
+def fitted_survival(chains: Chain, chain: np.ndarray, weights: np.ndarray, last: int) -> Curve:
+    """P(time > t) up to `last`, averaged over rows that follow the chains at `chain`."""
+    used, place = np.unique(chain, return_inverse=True)
+    stride = max(-(-last // _MOST_TIMES), 1)
+    times = np.arange(0, last + stride, stride)
+    shares = np.bincount(place, weights) / weights.sum()
+    return times, shares @ survival(chains.initial[used], chains.transition[used], times)
+
+
+def observed_rewards(rows: Observations) -> Curve:
+    """The weighted share of rows with at most each reward."""
+    rewards, place = np.unique(np.asarray(rows.totals), return_inverse=True)
+    return rewards, np.cumsum(np.bincount(place, rows.weights)) / rows.n_obs
+
+
+def fitted_rewards(estimate: FittedModel, rows: Observations) -> Curve:
+    """P(reward <= r) given each row's covariates, time, event and exit, averaged over the rows."""
+    rewards = _reward_grid(*observed_rewards(rows))
+    chains, chain = chains_as_ended(estimate, rows)
+    keys, place = np.unique([chain, rows.time, rows.event], axis=1, return_inverse=True)
+    weights = np.bincount(place.ravel(), rows.weights) / rows.n_obs
+    started = keys[1] > 0
+    if not started.any():
+        return rewards, np.ones(len(rewards))
+    chain, time, event = keys[:, started]
+    at_zero = weights[~started].sum()
+    given = given_times(estimate.family.layout, chains.take(chain), time, event == 1)
+    groups = np.arange(len(time))
+    weights = weights[started]
+    if len(groups) > _MOST_CURVES:
+        # Groups with like means have like curves, so an even sample in that order is close.
+        order = np.argsort(given.usual_total())
+        groups = order[evenly(weights[order], _MOST_CURVES)]
+        weights = np.full(_MOST_CURVES, weights.sum() / _MOST_CURVES)
+    pairs = given.take(np.repeat(groups, len(rewards)))
+    upper, logs, _ = pairs.tail(np.tile(rewards, len(groups)), np.ones(len(pairs.time)))
+    shares = np.where(upper, -np.expm1(logs), np.exp(logs)).reshape(len(groups), -1)
+    return rewards, at_zero + weights @ shares
+
+
+def simulated_rewards(estimate: FittedModel, rows: Observations) -> Curve:
+    """The share of readings with at most each reward, among subjects drawn in place of these."""
+    seen, drawn = (
+        observed_rewards(x.stretches.take(x.stretches.has_reward))
+        for x in (rows, simulated_like(estimate, rows))
+    )
+    rewards = _reward_grid(*seen)
+    return rewards, np.append(0, drawn[1])[np.searchsorted(drawn[0], rewards, "right")]
+
+
+def _reward_grid(rewards: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """Every count if they are few; else points that serve a linear and a logarithmic axis."""
+    quantiles = rewards[np.searchsorted(shares, np.arange(1, 16) / 16)]
+    if rewards.dtype.kind == "f":
+        ends = rewards[0], rewards[-1]
+        return np.unique([*quantiles, *np.geomspace(*ends, 14), *np.linspace(*ends, 11)])
+    if rewards[-1] <= _MOST_REWARDS:
+        return np.arange(rewards[-1] + 1)
+    spread = np.geomspace(1, rewards[-1], 14), np.linspace(0, rewards[-1], 11)
+    return np.unique(np.concatenate([quantiles, *spread]).round().astype(np.int64))

@@ -1,0 +1,1 @@
+"""What many subjects will bring between them."""

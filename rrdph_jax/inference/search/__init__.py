@@ -1,0 +1,10 @@
+"""The search for the best optimum."""
+
+from typing import TYPE_CHECKING
+
+from rrdph_jax.support import loader
+
+if TYPE_CHECKING:
+    from rrdph_jax.inference.search.coefficients import holding
+else:
+    __getattr__ = loader(__name__)

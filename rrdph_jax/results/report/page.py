@@ -1,0 +1,212 @@
+"""An estimate as one HTML page that needs nothing else: no script, and no request."""
+
+import contextlib
+import os
+from collections.abc import Iterable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from rrdph_jax import __version__
+from rrdph_jax.analysis import FittedModel, doubt_of_paths, residual_table, subjects
+from rrdph_jax.data import Observations, Side, listing, rows_for_model
+from rrdph_jax.results.forecast import Forecast
+from rrdph_jax.results.plots import plot_forecast
+from rrdph_jax.results.report import findings, words
+from rrdph_jax.results.report.overview import Overview, Section
+from rrdph_jax.results.report.pictures import (
+    Picture,
+    convergence_picture,
+    outcome_pictures,
+    picture_of,
+)
+from rrdph_jax.results.storage import spare_data
+from rrdph_jax.results.text import amount, counted, estimation_facts, shown_term, tables
+from rrdph_jax.support import (
+    DataError,
+    LimitError,
+    ParameterError,
+    in_float64,
+    quietly,
+    write_atomically,
+)
+
+# The size of a picture that stays legible in half a page, or on a phone.
+_SMALL = 4.8, 3.2
+_HEADINGS = {
+    "std_error": "std. error",
+    "p_value": "p-value",
+    "r_hat": "R-hat",
+    "ess": "ESS",
+    "mean_reward": "mean reward",
+}
+
+
+class ReportWarnings(list[str]):
+    """A page's warnings as plain text. `misfits` are those which say that the model fits badly.
+
+    Example:
+        >>> fit.report("fit.html").misfits
+        []
+    """
+
+    def __init__(self, misfits: Iterable[str] = (), others: Iterable[str] = ()) -> None:
+        self.misfits = list(misfits)
+        super().__init__([*self.misfits, *others])
+
+
+@in_float64
+def write_report(
+    estimate: FittedModel,
+    path: str | os.PathLike[str],
+    data: Any = None,
+    forecast: Forecast | None = None,
+) -> ReportWarnings:
+    """Write the page of a fit or a posterior, checked against `data` or else its own rows."""
+    subjects.require_estimates(estimate)
+    if not isinstance(forecast, Forecast | None):
+        raise ParameterError(f"forecast: expected a Forecast, got {type(forecast).__name__}.")
+    # A forecast has told of its table already, and may count rows of time 0 as new subjects.
+    with contextlib.nullcontext() if forecast is None else quietly():
+        everyone = given = subjects.rows_of(estimate, data)
+        if forecast is not None and forecast.total.subjects.sum() > given.n_obs * (1 + 1e-12):
+            everyone = rows_for_model(given, variables=estimate.family.variables, atom_at_zero=True)
+    spare_data(path, estimate.data, given)
+    rows = subjects.counting(given)
+    cautions = findings.cautions(estimate, everyone)
+    everyone = subjects.counting(everyone)
+    misfits: list[str] = []
+    pictures: list[Picture] = []
+    overview = typical = None
+    ahead: list[_Ahead] = []
+    if rows.time is not None:
+        singles = subjects.one_row_each(rows)
+        residuals, doubtful = residual_table(estimate, singles, seed=0)
+        n_readings = rows.n_obs * len(residuals) / len(singles)
+        misfits = findings.misfits(residuals, rows.columns, n_readings)
+        cautions += findings.impossible_rows(singles, doubtful)
+        with quietly():
+            overview = Overview(estimate, rows)
+            typical, ahead = overview.typical, _ahead(overview, forecast)
+            cautions += filter(None, [doubt_of_paths(estimate.focus(), rows.of_reward(0))])
+        pictures += outcome_pictures(estimate, rows, residuals, typical)
+    found = ReportWarnings(misfits, cautions)
+    outcomes = [str(x) for x in [rows.columns["time"], *_reward_names(rows)] if x is not None]
+    page = _template().render(
+        title=listing(outcomes, len(outcomes)),
+        size=counted(everyone.n_obs, "subject"),
+        verdicts=_verdicts(estimate, found),
+        overview=overview,
+        ahead=ahead,
+        model_lines=tables.model_lines(estimate),
+        warnings=found,
+        data_facts=_data_facts(everyone),
+        sentences=words.plain_words(estimate, rows),
+        tables=_tables(estimate, typical),
+        estimation_facts=estimation_facts(estimate),
+        figures=[*pictures, convergence_picture(estimate)],
+        version=__version__,
+    )
+    write_atomically(path, page)
+    return found
+
+
+class _Ahead(NamedTuple):
+    """The page's forecast of one reward."""
+
+    words: Section
+    picture: Picture | None = None
+
+
+def _ahead(overview: Overview, given: Forecast | None) -> list[_Ahead]:
+    if len(overview.names) == 1:
+        return []
+    try:
+        forecast = given or overview.forecast()
+    except (DataError, LimitError) as error:
+        return [_Ahead(Section([f"There is none. {error}"], []))]
+    found = []
+    for name in overview.names[1:]:
+        own = forecast.of_reward(name if overview.estimate.family.reward_names else None)
+        picture = picture_of(partial(plot_forecast, own), f"The forecast of {name}", "", _SMALL)
+        found.append(_Ahead(overview.forecast_words(own, given is None), picture))
+    return found
+
+
+def _verdicts(estimate: FittedModel, warnings: ReportWarnings) -> list[str]:
+    """What bears on every answer."""
+    found = [f"{text.partition(' badly. ')[0]} badly." for text in warnings.misfits]
+    if not getattr(estimate, "converged", True):
+        found.append("The estimation has not converged.")
+    return [*found, "The ranges below assume a sound fit, so they may mislead."] if found else []
+
+
+def _template() -> Any:
+    import jinja2
+
+    return jinja2.Environment(
+        loader=jinja2.PackageLoader("rrdph_jax.results", "report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        keep_trailing_newline=True,
+    ).get_template("page.html")
+
+
+def _reward_names(rows: Observations) -> list[Any]:
+    return rows.columns["reward"] if rows.has_several_rewards else [rows.columns["reward"]]
+
+
+def _tables(estimate: FittedModel, typical: tables.Subject) -> dict[str, pd.DataFrame]:
+    """The tables of a printout as text, with words in place of the names of columns and terms."""
+    shown = {}
+    for heading, table in tables.shown_tables(estimate, "step", typical).items():
+        if "term" in table.index.names:
+            table.index = table.index.map(lambda key: (key[0], shown_term(estimate.model, *key)))
+        cells = tables.cells(table.drop(columns="probability", errors="ignore"))
+        shown[heading] = cells.rename(columns=_HEADINGS)
+    return shown
+
+
+def _data_facts(rows: Observations) -> dict[str, str]:
+    """A summary of rows whose weights are all above 0."""
+    facts = {"Rows used": f"{len(rows):,}"}
+    if rows.readings is not None:
+        facts = {"Subjects": f"{len(rows):,}", "Readings": f"{len(rows.stretches):,}"}
+    if (rows.weights != 1).any():
+        facts["Total weight"] = f"{rows.n_obs:,.10g}"
+    if rows.time is not None:
+        censored = rows.weights @ ~rows.event
+        facts["Ended"] = f"{rows.weights @ rows.event:,.10g}"
+        facts["Still running (censored)"] = f"{censored:,.10g} ({censored / rows.n_obs:.1%})"
+        facts[f"Time: {rows.columns['time']}"] = _spread(rows.time, rows.weights)
+    schemes = {
+        "Left at the bottom": rows.sides == Side.BOTTOM,
+        "Left at the top": rows.sides == Side.TOP,
+        "Entered late": rows.window.entry > 0,
+        "Had a deadline": np.isfinite(rows.window.deadline),
+    }
+    facts |= {name: f"{rows.weights @ own:,.10g}" for name, own in schemes.items() if own.any()}
+    if rows.totals is None:
+        return facts
+    units = rows.units or {rows.columns["reward"]: rows.reward_unit}
+    for (name, unit), totals, own in zip(units.items(), rows.paid.T, rows.seen.T, strict=True):
+        if own.any():
+            facts[f"Reward: {name}"] = _spread(totals[own] * unit, rows.weights[own])
+    if not (seen := rows.has_reward).all():
+        how = "by their other readings" if rows.has_histories else "by time alone"
+        name = "With an unknown reward" if rows.has_histories else "Without a reward"
+        if rows.has_several_rewards:
+            name, how = "With an unknown reward", "by what is known"
+        facts[name] = f"{rows.weights @ ~seen:,.10g}, counted {how}"
+    return facts
+
+
+def _spread(values: np.ndarray, weights: np.ndarray) -> str:
+    median = np.quantile(values, 0.5, weights=weights, method="inverted_cdf")
+    return (
+        f"from {values.min():,.12g} to {values.max():,.12g}; median {median:,.12g}, "
+        f"mean {amount(np.average(values, weights=weights))}"
+    )

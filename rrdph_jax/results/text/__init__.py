@@ -1,0 +1,23 @@
+"""Estimates as tables and printouts."""
+
+from typing import TYPE_CHECKING
+
+from rrdph_jax.support import loader
+
+if TYPE_CHECKING:
+    from rrdph_jax.results.text import printouts, tables
+    from rrdph_jax.results.text.printouts import WIDTH, as_html, estimate_html, estimation_facts
+    from rrdph_jax.results.text.tables import title
+    from rrdph_jax.results.text.wording import (
+        amount,
+        amounts_told_apart,
+        counted,
+        outcome_name,
+        shown_parameter,
+        shown_term,
+        span,
+        state_word,
+        written,
+    )
+else:
+    __getattr__ = loader(__name__)

@@ -1,0 +1,107 @@
+"""How numbers and things are written in sentences and in tables."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from rrdph_jax.data import label_of
+from rrdph_jax.models import Model, Specification
+
+
+def state_word(model: Model) -> str:
+    """What this model's hidden states are called."""
+    return "level" if isinstance(model, Specification) else "state"
+
+
+def shown_term(model: Model, block: str, term: str) -> str:
+    """A term as prose names it. The keys of terms by level say "state" in every model."""
+    by_level = block.partition(".")[0] in (
+        "reward",
+        "initial",
+        "inertia_levels",
+        "escalation_levels",
+    )
+    return re.sub(r"^state\b", state_word(model), term) if by_level else term
+
+
+def shown_parameter(model: Model, block: str, term: str) -> str:
+    """A parameter as prose names it.
+
+    >>> shown_parameter(rr.IEM(), "reward", "state 2")
+    'reward [level 2]'
+    """
+    return f"{block} [{shown_term(model, block, term)}]"
+
+
+def amount(value: float, digits: int = 3) -> str:
+    """A number for a sentence: three digits, or all those before the point.
+
+    >>> amount(2.718), amount(31415.9)
+    ('2.72', '31,416')
+    """
+    return f"{value:,.0f}" if 100 <= abs(value) < 1e15 else f"{value:.{digits}g}"
+
+
+def written(value: object) -> str:
+    """A covariate's value for a sentence.
+
+    >>> written(1234.56789), written("gold")
+    ('1,234.57', 'gold')
+    """
+    return f"{value:,.6g}" if isinstance(value, float) and abs(value) < 1e6 else label_of(value)
+
+
+def span(lower: float, upper: float) -> str:
+    """A range for a sentence.
+
+    >>> span(2.718, 31415.9), span(np.nan, np.nan)
+    ('2.72 to 31,416', 'unknown')
+    """
+    return (
+        "unknown" if np.isnan(lower) or np.isnan(upper) else f"{amount(lower)} to {amount(upper)}"
+    )
+
+
+def amounts_told_apart(value: float, lower: float, upper: float) -> list[str]:
+    """An estimate and its interval, with more digits if three would make the ends alike.
+
+    >>> amounts_told_apart(1.009, 1.0066, 1.0115)
+    ['1.009', '1.007', '1.012']
+    """
+    digits = next((n for n in range(3, 7) if amount(lower, n) != amount(upper, n)), 3)
+    return [amount(x, digits) for x in (value, lower, upper)]
+
+
+def number(value: float) -> str:
+    """A number for a table, with about four digits, or a blank."""
+    if np.isnan(value):
+        return ""
+    if value == 0 or 0.01 <= abs(value) < 1e3:
+        return f"{value:.4f}"
+    return f"{value:,.0f}" if 1e3 <= abs(value) < 1e12 else f"{value:.2e}"
+
+
+def p_value(value: float) -> str:
+    """A p-value for a table, or a blank."""
+    if np.isnan(value):
+        return ""
+    return "<0.0001" if value < 1e-4 else f"{value:.4f}"
+
+
+def counted(count: float, noun: str) -> str:
+    """A count with its noun.
+
+    >>> counted(1, "level"), counted(1200, "row")
+    ('1 level', '1,200 rows')
+    """
+    return f"{count:,.10g} {noun}" if count == 1 else f"{count:,.10g} {noun}s"
+
+
+def outcome_name(role: str, columns: dict[str, Any]) -> Any:
+    """The data's name for a column of residuals.
+
+    >>> outcome_name("time", {"time": "months"}), outcome_name("reward.cost", {})
+    ('months', 'cost')
+    """
+    return role.partition(".")[2] or columns[role]

@@ -1,0 +1,1 @@
+"""Examples and independent answers that the tests share."""
