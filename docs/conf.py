@@ -6,10 +6,11 @@ from docutils import nodes
 from latex2mathml.converter import convert
 from sphinx.application import Sphinx
 
-from rrdph_jax import __version__
+import rrdph_jax
+from rrdph_jax.support.public import Public, public_names
 
 project = "rrdph_jax"
-release = __version__
+release = rrdph_jax.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 exclude_patterns = ["tools"]
 default_role = "literal"
@@ -48,6 +49,14 @@ def _block(translator: Any, node: nodes.math_block) -> None:
     raise nodes.SkipNode
 
 
+def _is_private(app: Sphinx, kind: str, name: str, *_: Any) -> bool | None:
+    cls = getattr(rrdph_jax, app.env.temp_data.get("autodoc:class") or "", None)
+    return (
+        isinstance(cls, type) and issubclass(cls, Public) and name not in public_names(cls)
+    ) or None
+
+
 def setup(app: Sphinx) -> None:
     """Mathematics becomes MathML here, which browsers draw with no script."""
+    app.connect("autodoc-skip-member", _is_private)
     app.add_html_math_renderer("mathml", (_inline, None), (_block, None))

@@ -13,6 +13,7 @@ from pathlib import Path
 import pytest
 
 import rrdph_jax as rr
+from rrdph_jax.support.public import public_names
 
 ROOT = Path(rr.__file__).parent
 CHECKOUT = Path(__file__).parents[1]
@@ -92,3 +93,13 @@ def test_the_module_and_the_script_are_the_command_line():
         assert python(*start, "--version") == f"rrdph {PROJECT['version']}\n"
         text = python(*start, "--help")
         assert all(word in text for word in ("rrdph", "demo", "fit", "predict", "simulate"))
+
+
+def test_tab_completion_shows_only_what_the_reference_lists(small_fit):
+    posterior = rr.load(CHECKOUT / "tests" / "saved" / "posterior-v1.json")
+    bound = small_fit.model.bind(small_fit.data, 5)
+    for public in small_fit, posterior, small_fit.data, small_fit.model, bound, rr.Geometric([0.5]):
+        shown = {name for name in dir(public) if not name.startswith("_")}
+        listed = {x for x in public_names(type(public)) if x[0] not in "_*"}
+        assert shown == listed
+        assert not shown & {"family", "theta", "layout", "totals", "steps"}

@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from rrdph_jax.data.cells import DECIMAL, DECIMAL_HINT, DELIMITER
 from rrdph_jax.data.columns import Column, find_column, has_column
 from rrdph_jax.data.messages import RowNames, as_positions, listing, name_subjects, show
 from rrdph_jax.data.schemes import SCHEMES, Side, Window
-from rrdph_jax.support import DataError, ParameterError, Runs
+from rrdph_jax.support import DataError, ParameterError, Public, Runs
 
 _PER_ROW: tuple[str, ...] = ("time", "totals", "has_reward", "event", "weights", "source_positions")
 _PER_ROW += ("several", *SCHEMES)
@@ -46,7 +46,7 @@ class Readings(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Observations:
+class Observations(Public):
     """The rows of a data set, as `read_observations` returns them.
 
     A table that was read with `subject` has a row here for each subject, with its last time, its
@@ -80,6 +80,11 @@ class Observations:
         >>> rows = rr.read_observations({"time": [3, 12, 5], "reward": [40, 95, 0]})
         >>> rows.take(rows.time > 3).reward.tolist()
         [95, 0]
+    """
+
+    _public: ClassVar[str] = """
+        time reward has_reward event weights covariates index n_obs reward_unit columns exit
+        entry deadline cumulative zero_rows stretches take with_weights
     """
 
     time: np.ndarray | None

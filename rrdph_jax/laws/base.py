@@ -20,7 +20,7 @@ from scipy.special import expit, logsumexp
 from rrdph_jax import core
 from rrdph_jax.laws.parameter import Parameter
 from rrdph_jax.laws.tails import LogTails
-from rrdph_jax.support import AnyArray, LimitError, ParameterError, is_concrete
+from rrdph_jax.support import AnyArray, LimitError, ParameterError, Public, is_concrete
 
 _MOST_TERMS = 1e8
 
@@ -34,7 +34,7 @@ class Recursion(enum.Enum):
     JOINT = "for several rewards: the ladder, with an axis more for each that cannot take it"
 
 
-class RewardLaw(eqx.Module):
+class RewardLaw(eqx.Module, Public):
     """The law of one visit's reward in each state. Subclass it for whole numbers of your own.
 
     A subclass is an Equinox module: its fields are its parameters, and JAX can differentiate with
@@ -65,6 +65,8 @@ class RewardLaw(eqx.Module):
         >>> rr.IEM(3, law=Pairs).reward_model
         'free'
     """
+
+    _public: ClassVar[str] = "*fields estimated log_pmf mean variance sample pgf"
 
     # Whether rewards are whole numbers. If not, `log_pmf` is a density.
     is_discrete: ClassVar[bool] = True

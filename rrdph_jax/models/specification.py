@@ -2,14 +2,14 @@
 
 import dataclasses
 from collections.abc import Iterator, Mapping
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from rrdph_jax.data import check_formula, formula_variables, parse
 from rrdph_jax.fast import MAX_REWARD, MOST_RUNG, Layout, check_limits, coarser_rewards
 from rrdph_jax.laws import LAWS, Recursion, RewardLaw, law_class
-from rrdph_jax.support import LimitError, ParameterError, checked_count, option, setting
+from rrdph_jax.support import LimitError, ParameterError, Public, checked_count, option, setting
 
 REWARD_MODELS = ("free", "linear", "constant", "additive")
 INITIALS = ("first", "free")
@@ -94,8 +94,10 @@ class Rewards(Mapping[str, Reward]):
 
 
 @dataclasses.dataclass(frozen=True)
-class Specification:
+class Specification(Public):
     """What `IEM` states, without `bind`, which needs the layers above this one."""
+
+    _public: ClassVar[str] = "*fields variables bind"
 
     n_states: int = 5
     inertia: str = "1"

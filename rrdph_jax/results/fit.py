@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
@@ -36,11 +36,18 @@ from rrdph_jax.results.forecast import Forecast, forecast_of
 from rrdph_jax.results.report import ReportWarnings, write_report
 from rrdph_jax.results.storage import own_setup, saved_files
 from rrdph_jax.results.text import printouts, tables
-from rrdph_jax.support import FitWarning, checked_count, in_float64, warn
+from rrdph_jax.support import FitWarning, Public, checked_count, in_float64, warn
 
 
-class Estimate(FittedModel):
+class Estimate(FittedModel, Public):
     """The methods that `Fit` and `Posterior` share."""
+
+    _public: ClassVar[str] = """
+        model params std_errors summary levels log_likelihood converged status n_obs reward_unit
+        columns data longest_time tail_index distribution log_prob score predict
+        predict_survival predict_remaining forecast state_probabilities most_likely_path
+        reward_path exit_probabilities simulate save report
+    """
 
     def _repr_html_(self) -> str:
         return printouts.estimate_html(self)
@@ -271,6 +278,11 @@ class Fit(FitRecord, Estimate):
         (4, 3)
     """
 
+    _public: ClassVar[str] = """
+        covariance notes boundary profile_intervals aic bic n_params method penalty optima trace
+        n_iter n_evals has_exact_totals not_tried
+    """
+
     def __repr__(self) -> str:
         score = f"log-likelihood {self.log_likelihood:.2f}"
         return f"<Fit of {tables.title(self.model)}: {score}, {self.status}>"
@@ -347,6 +359,10 @@ class Posterior(PosteriorRecord, Estimate):
         >>> posterior = rr.sample_posterior(model, table, **options)
         >>> posterior.converged
         False
+    """
+
+    _public: ClassVar[str] = """
+        samples draws modes priors cautions divergences diverging n_steps energy to_arviz
     """
 
     def __repr__(self) -> str:

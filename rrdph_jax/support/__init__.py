@@ -47,6 +47,7 @@ if TYPE_CHECKING:
         refuse_forked_worker,
     )
     from rrdph_jax.support.progress import COMPILING, Progress, Say
+    from rrdph_jax.support.public import Public
     from rrdph_jax.support.runs import Runs
     from rrdph_jax.support.warning import quietly, warn, without_repeats
 else:

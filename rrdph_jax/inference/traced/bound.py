@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -49,7 +49,7 @@ from rrdph_jax.models import (
     checked_offsets,
     with_named_rewards,
 )
-from rrdph_jax.support import LARGE, AnyArray, DataError, is_concrete, program, real_array
+from rrdph_jax.support import LARGE, AnyArray, DataError, Public, is_concrete, program, real_array
 
 # A fit or its standard errors take up to so many times the estimate for a gradient's memory.
 _STUDY_MEMORY = 3.0
@@ -101,7 +101,7 @@ class Posed(NamedTuple):
     others: Float[Array, " rows"]
 
 
-class BoundIEM(eqx.Module):
+class BoundIEM(eqx.Module, Public):
     """An IEM that knows its rows' covariates, as `IEM.bind` gives it. Its methods are pure.
 
     Each works under `jit`, `vmap`, `grad` and `shard_map`, and so does this module as an argument.
@@ -115,6 +115,10 @@ class BoundIEM(eqx.Module):
         >>> outcomes = bound.sample(jax.random.key(0), truth)
         >>> outcomes.time.shape, int(outcomes.time.max()) <= 16
         ((400,), True)
+    """
+
+    _public: ClassVar[str] = """
+        terms n_rows max_time sample outcomes log_prob em_step fit std_errors
     """
 
     link: IEMLink
