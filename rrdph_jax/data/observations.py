@@ -54,7 +54,6 @@ class Observations(Public):
 
     Attributes:
         time: Steps, int64 of shape (n,). None for MDPH data.
-        totals: `reward` with 0 in a row that lacks one, as the recursions take it.
         has_reward: Whether the row's reward was seen, or all of its rewards.
         event: True where the process ended, false where the row is right-censored.
         weights: Frequencies, float64.
@@ -64,17 +63,10 @@ class Observations(Public):
             For a list of reward columns it is a list. It has "exit", "entry", "deadline" and
             "subject" too, if they were named.
         zero_rows: The rows with time 0, which only a model with an atom at zero can use.
-        source_positions: Each row's position in the source, from 0.
-        source_rows: The names of all the source's rows, for messages.
         exit: 1 for the bottom, 2 for the top, and 0 if unknown. None without that column.
         entry: The time that each subject had to exceed, or 0. None without that column.
         deadline: The time by which each had to end, or infinity. None without that column.
-        readings: What `stretches` is made of. None without a subject column.
         cumulative: Whether the source's rewards were running totals.
-        declined: Those of "event", "weights", "subject" and "cumulative" that the table
-            suggested, and that the caller turned down.
-        several: For a list of reward columns, what `paid` gives.
-        units: For such a list, each column's unit, in the order of `several`.
 
     Example:
         >>> rows = rr.read_observations({"time": [3, 12, 5], "reward": [40, 95, 0]})
@@ -88,7 +80,7 @@ class Observations(Public):
     """
 
     time: np.ndarray | None
-    totals: np.ndarray | None
+    totals: np.ndarray | None  # `reward` with 0 in a row that lacks one, as the recursions take it
     has_reward: np.ndarray
     event: np.ndarray
     weights: np.ndarray
@@ -96,14 +88,17 @@ class Observations(Public):
     reward_unit: Any
     columns: dict[str, Any]
     zero_rows: "Observations | None"
-    source_positions: np.ndarray
-    source_rows: RowNames
+    source_positions: np.ndarray  # each row's position in the source, from 0
+    source_rows: RowNames  # the names of all the source's rows, for messages
     exit: np.ndarray | None = None
     entry: np.ndarray | None = None
     deadline: np.ndarray | None = None
-    readings: Readings | None = None
+    readings: Readings | None = None  # what `stretches` is made of, given a subject column
     cumulative: bool = False
+    # Those of "event", "weights", "subject" and "cumulative" that the table suggested, and that the
+    # caller turned down.
     declined: tuple[str, ...] = ()
+    # For a list of reward columns: what `paid` gives, and each column's unit in that order.
     several: np.ndarray | None = None
     units: dict[Any, float] | None = None
 

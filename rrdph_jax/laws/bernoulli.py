@@ -36,6 +36,8 @@ class Bernoulli(StepLaw):
     silent_prob: ClassVar[float] = 0.0
     estimated: ClassVar = (Parameter("prob", "logit"),)
 
+    _public = "p logits"
+
     def __init__(self, p: ArrayLike | None = None, *, logits: ArrayLike | None = None) -> None:
         self.prob, self.complement = self._checked("p", p, logits)
 

@@ -55,6 +55,8 @@ class Geometric(StepLaw):
     silent_prob: ClassVar[float] = 1.0
     estimated: ClassVar = (_Stopping("prob", "logit"),)
 
+    _public = "q logits"
+
     def __init__(self, q: ArrayLike | None = None, *, logits: ArrayLike | None = None) -> None:
         self.prob, self.complement = self._checked("q", q, logits)
 

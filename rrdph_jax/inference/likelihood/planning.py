@@ -19,6 +19,7 @@ from rrdph_jax.fast import (
     MAX_SLOTS,
     NO_TOTAL,
     Histories,
+    Plan,
     Rows,
     Schedule,
     Windows,
@@ -108,10 +109,10 @@ def plan_problems(
     else:
         sources = [_Source.of(setup, by_side) for setup in setups]
         of_histories = list(_histories(sources, n_parts, schedule))
-        make_plans = functools.partial(make_plans, schedule=schedule, engine=engine, share=share)
+        planner = functools.partial(make_plans, schedule=schedule, engine=engine, share=share)
         if all(source.takes_silent_rows() for source in sources):
             sources = [source.with_silent_rows() for source in sources]
-        planned = [_planned(sources, n_parts, silent, make_plans) for silent in (False, True)]
+        planned = [_planned(sources, n_parts, silent, planner) for silent in (False, True)]
         divisors = _divisors(sources, n_parts)
         built = list(filter(None, [*planned, *of_histories, _at_zero(sources, n_parts), divisors]))
     places = [np.zeros((len(setup.data), 1 if divisors is None else 2), int) for setup in setups]
@@ -200,7 +201,7 @@ class _Source(NamedTuple):
 
 
 def _planned(
-    sources: Sequence[_Source], n_parts: int, silent: bool, make_plans: Callable[..., fast.Plan]
+    sources: Sequence[_Source], n_parts: int, silent: bool, planner: Callable[..., Plan]
 ) -> _Built | None:
     """The rows with a positive time: those whose reward counts, or else the `silent` ones."""
     parts, found = [], []
@@ -217,7 +218,7 @@ def _planned(
         return None
     layout = setups[0].family.layout
     same_moves = [source.transition_groups for source in sources for _ in range(n_parts)]
-    plan = make_plans(layout, parts, silent=silent, same_moves=same_moves)
+    plan = planner(layout, parts, silent=silent, same_moves=same_moves)
     plan = jax.tree.map(lambda x: x.reshape(len(setups), n_parts, *x.shape[1:]), plan)
     size = plan.rows.time.shape[-1]
     places = [(chosen, part * size + at) for chosen, part, at in found]
