@@ -158,7 +158,7 @@ def _near_modes(
 
     A mirror image is the same distribution, so it counts only if the user's priors tell it apart.
     """
-    thetas = [theta for theta, _ in best.optima_within(_WORTH_CLIMBING)[:_MOST_CLIMBED]]
+    thetas = [theta for theta, _ in best.optima_within(_WORTH_CLIMBING, slice(_MOST_CLIMBED))]
     blocks = (key if isinstance(key, str) else key[0] for key in priors or ())
     if not any(block.partition(".")[0] in _MIRRORED for block in blocks):
         return [upright(setup, theta) for theta in thetas]

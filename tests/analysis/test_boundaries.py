@@ -46,14 +46,17 @@ def test_survival_without_events_is_bounded_as_a_binomial_count_would_be(no_even
     assert (curve.survival_upper == 1).all()
 
 
-def test_means_without_events_have_no_interval_and_the_others_keep_theirs(no_events):
+def test_means_without_events_have_only_a_lower_end_and_the_others_keep_theirs(no_events):
     running = BOTH | {"time": [3, 3], "reward": [9, 9]}
     with pytest.warns(rr.FitWarning, match="no interval"):
         new = no_events.predict(BOTH)
     with pytest.warns(rr.FitWarning, match="no interval"):
         remaining = no_events.predict_remaining(running, horizon=6)
     for table in (new, remaining):
-        assert table.loc[1].filter(regex="expected.*(lower|upper)").isna().all()
+        assert np.isinf(table.loc[1].filter(regex="expected.*upper")).all()
+        # At the bound, 3.7 of the group's 180 visits end a life, or lead towards its end.
+        assert 0.8 * 180 / 3.7 < table.expected_time_lower[1] < 1.2 * 180 / 3.7
+        assert table.expected_reward_lower[1] > table.expected_time_lower[1]
         assert table.loc[0].notna().all()
     assert remaining.end_probability_lower[1] == 0
     assert 0.08 < remaining.end_probability_upper[1] < 0.3

@@ -277,9 +277,9 @@ def test_the_value_beyond_the_longest_time_is_told(small_fit, tmp_path):
         assert ahead.checks.beyond_observed[2] == 0
 
 
-def test_rivals_are_compared_also_after_saving(small_fit, tmp_path):
+def test_ranges_hold_rivals_also_after_saving(small_fit, tmp_path):
     other = certain(small_fit, "poisson", inertia=[-1.0, 0.0], escalation=[3.0], reward=[3.0, 4.0])
-    rival = Rival(other.family, other.family.held(None), other.theta, 1.0)
+    rival = Rival(small_fit.bare(other.theta, family=other.family, held=other.held), 1.0)
     moved = small_fit.optima[:1].assign(
         gap=0.5, **{"reward [Intercept]": small_fit.theta[4] + 1e-3}
     )
@@ -287,7 +287,7 @@ def test_rivals_are_compared_also_after_saving(small_fit, tmp_path):
     agreed = dataclasses.replace(
         small_fit, optima=pd.concat([small_fit.optima[:1], moved, hopeless])
     )
-    assert "Every answer of 1 other fit" in str(agreed.forecast(SO_FAR, 3, draws=0))
+    assert "The ranges allow for 1 other fit" in str(agreed.forecast(SO_FAR, 3, draws=0))
     agreed.state_probabilities(SO_FAR.drop("b"))
 
     fit = dataclasses.replace(agreed, candidates=(rival,))
@@ -295,8 +295,8 @@ def test_rivals_are_compared_also_after_saving(small_fit, tmp_path):
     rows = SO_FAR.assign(reward=[70, 0, 300, 50])
     theirs = other.forecast(rows, 3, draws=0).total.expected_reward["all"]
     for own in fit, rr.load(tmp_path / "fit.json"), pickle.loads(pickle.dumps(fit)):
-        with pytest.warns(rr.FitWarning, match=f"2 other fits .* to {theirs:,.0f},"):
-            ahead = own.forecast(rows, 3, draws=0)
+        ahead = own.forecast(rows, 3, draws=0)
+        assert ahead.total.expected_reward_upper["all"] == pytest.approx(theirs)
         assert ahead.checks.expected_reward_most["all"] == pytest.approx(theirs)
         with pytest.warns(rr.FitWarning, match=r"hidden path.* at \d+% to 100% of the steps"):
             own.state_probabilities(rows.drop("b"))

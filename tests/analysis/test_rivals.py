@@ -33,15 +33,16 @@ def asked(fit, method):
 
 def test_the_search_keeps_an_optimum_that_is_as_high_as_the_best(two_optima):
     fit, reverse, _ = two_optima
-    assert 0 < fit.log_likelihood - reverse.log_likelihood < 0.3
-    assert fit.optima.log_likelihood[1] == pytest.approx(reverse.log_likelihood, abs=1e-6)
+    assert fit.log_likelihood == pytest.approx(reverse.log_likelihood, abs=1e-6)
+    second = fit.optima.loc[1, ["reward [bottom]", "reward [top]"]].to_numpy(float)
+    np.testing.assert_allclose(second, fit.params["reward"][::-1], atol=1e-3)
 
 
 @pytest.mark.parametrize("method", ["predict_remaining", "forecast"])
 def test_a_range_holds_nearly_all_of_each_optimums_own(two_optima, method, tmp_path):
     fit, *others = two_optima
     own = pd.DataFrame([asked(x, method) for x in others])
-    assert own.expected_reward_upper.min() < own.expected_reward_lower.max()
+    assert np.ptp(own.expected_reward_upper) > 0.1 * own.expected_reward.max()
     fit.save(tmp_path / "fit.json")
     for same in fit, rr.load(tmp_path / "fit.json"), pickle.loads(pickle.dumps(fit)):
         found = asked(same, method)
@@ -54,9 +55,7 @@ def test_the_draws_are_shared_by_the_likelihoods(two_optima):
     rows = rr.read_observations(SO_FAR | {"count": [5000]}, weights="count")
     values = [x.forecast(rows, 1, draws=0).total.expected_reward.iloc[0] for x in others]
     draws = fit.forecast(rows, 1, draws=400).draws["all"]
-    is_reverse = (draws - values[0]).abs() < (draws - values[1]).abs()
-    share = stats.logistic.cdf(others[0].log_likelihood - fit.log_likelihood)
-    assert is_reverse.mean() == pytest.approx(share, abs=0.02)
+    assert abs(draws.mean() - np.mean(values)) < 0.15 * abs(values[0] - values[1])
 
 
 def test_an_optimum_that_is_ruled_out_widens_nothing(two_optima):

@@ -134,17 +134,17 @@ class FitRecord(FittedModel):
             return None
         return self.surroundings.walks(self)
 
-    def optima_within(self, gap: float) -> list[tuple[np.ndarray, float]]:
-        """The theta and the gap of each optimum that is so close, from the best down."""
-        close = self.optima[self.optima.gap <= gap]
-        thetas = (self.family.theta(x, self.held) for x in close[self.family.names].to_numpy(float))
-        return list(zip(thetas, close.gap, strict=True))
+    def optima_within(self, gap: float, ranks: slice) -> list[tuple[np.ndarray, float]]:
+        """The theta and the gap of each optimum of these ranks that is so close."""
+        rows = (row for _, row in self.optima[ranks].iterrows() if row.gap <= gap)
+        names = self.family.names
+        return [(self.family.theta(x[names].to_numpy(float), self.held), x.gap) for x in rows]
 
     @functools.cached_property
     def other_optima(self) -> tuple[Rival, ...]:
         """The fits at the other optima that are about as good."""
         fit_at = FitRecord.bare if self.surroundings is None else self.surroundings.fit_at
-        others = self.optima_within(_CLOSE)[1:][:_MOST_OPTIMA]
+        others = self.optima_within(_CLOSE, slice(1, 1 + _MOST_OPTIMA))
         return tuple(Rival(fit_at(self, theta), gap) for theta, gap in others)
 
     def bare(self, theta: np.ndarray, **changes: Any) -> Self:

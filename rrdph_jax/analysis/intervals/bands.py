@@ -235,11 +235,7 @@ def _from_information(fit: FitRecord, quantity: Quantity, level: float | None) -
         if level is None:
             endless = drifting & (value > 1e-4) & ~certain
             return Band.of_points(value, arbitrary | endless | depends_on(FLAT, SADDLE))
-        fall, rise = _reach(fit, quantity, centre, level)
-        # The data do not bound it on the side to which it drifts, which is away from the interior.
-        fall, rise = (
-            np.where(drifting & (x <= y), np.inf, x) for x, y in [(fall, rise), (rise, fall)]
-        )
+        fall, rise = _reach(fit, quantity, centre, drifting, level)
         spread = check_level(level) * quantity.steepness(fit.theta, value, known.basis, known.root)
         lower = quantity.unlinked(centre - np.hypot(spread, fall))
         upper = quantity.unlinked(centre + np.hypot(spread, rise))
@@ -273,34 +269,41 @@ def _lower_by_steps(
 
 
 def _reach(
-    fit: FitRecord, quantity: Quantity, centre: np.ndarray, level: float
+    fit: FitRecord, quantity: Quantity, centre: np.ndarray, drifting: np.ndarray, level: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """How far the linked values fall and rise as the parameters without an error move.
 
     Each is infinite where the data set no bound.
     """
-    flat = (fit.uncertainty.basis @ fit.uncertainty.along(FLAT, SADDLE)).T
+    drop = allowed_drop(level)
 
     def shift(theta: np.ndarray) -> np.ndarray:
         return quantity.linked(quantity.at(theta)) - centre
 
-    def shifts() -> Iterator[np.ndarray]:
-        ends = [fit.theta]
+    def off_the_boundary() -> Iterator[np.ndarray]:
         if fit.walks is None:
             yield from _shifts_by_information(fit, quantity, centre, level)
         for walk in fit.walks or ():
-            *_, before, last = found = [0 * centre, *map(shift, walk.up_to(allowed_drop(level)))]
+            *_, before, last = found = [0 * centre, *map(shift, walk.up_to(drop))]
             yield from found
-            if walk.is_open_at(allowed_drop(level)):
+            if walk.is_open_at(drop):
                 yield np.where(np.abs(last - before) > 0.5, (last - before) * np.inf, 0)
-            ends.append(walk.at(allowed_drop(level)))
-        # Off the boundary, a level that no subject reached comes to matter.
-        for theta, step in itertools.product(ends, [*_FAR * flat, *-_FAR * flat]):
+
+    def where_flat() -> Iterator[np.ndarray]:
+        """Off the boundary, a level that no subject reached comes to matter too."""
+        flat = _FAR * (fit.uncertainty.basis @ fit.uncertainty.along(FLAT, SADDLE)).T
+        ends = fit.theta, *(walk.at(drop) for walk in fit.walks or ())
+        for theta, step in itertools.product(ends, [*flat, *-flat]):
             further = (moved := shift(theta + step)) - shift(theta + step / 2)
             yield np.where(np.abs(further) > _FAR / 10, further * np.inf, moved)
 
-    fall, rise = np.zeros_like(centre), np.zeros_like(centre)
-    for moved in shifts():
+    down = up = np.zeros_like(centre)
+    for moved in off_the_boundary():
+        down, up = np.fmax(down, -moved), np.fmax(up, moved)
+    # A value drifts away from the interior, and has no bound on that side.
+    fall = np.where(drifting & (down <= up), np.inf, down)
+    rise = np.where(drifting & (up <= down), np.inf, up)
+    for moved in where_flat():
         fall, rise = np.fmax(fall, -moved), np.fmax(rise, moved)
     return fall, rise
 

@@ -259,7 +259,7 @@ class Search:
                 thetas[i] += own.around(best[i].theta)
                 thetas[i] += with_rewards_reversed(self.setups[i], best[i].theta)
             for i, endings in enumerate(self._optimise(thetas, settings, stage)):
-                found[i] = _with_variations(self.setups[i], found[i], endings)
+                found[i] = _with_variations(self.setups[i], found[i], endings, _SAME)
             groups = {i: x for i, x in groups.items() if found[i][0].value > best[i].value + _SAME}
             if not groups:
                 break
@@ -304,12 +304,13 @@ class Search:
             for optima in screened
         ]
         polished = self._optimise(best, self.options.polishing, "polishing")
-        within = max(1e-3, self.options.tol)
-        distinct = (_distinct([x._replace(polished=True) for x in own], within) for own in polished)
-        return [
-            _credited(own + optima[len(done) :])
-            for own, done, optima in zip(distinct, polished, screened, strict=True)
-        ]
+        within, found = max(1e-3, self.options.tol), []
+        for setup, endings, optima in zip(self.setups, polished, screened, strict=True):
+            done = [x._replace(polished=True) for x in endings]
+            of_starts = _distinct([x for x in done if x.starts], within)
+            merged = _with_variations(setup, of_starts, [x for x in done if not x.starts], within)
+            found.append(_credited(merged + optima[len(done) :]))
+        return found
 
     def _optimise(
         self, points: _Points, settings: Settings, stage: str, runner: Runner | None = None
@@ -345,20 +346,24 @@ class Search:
         return [endings[a:b] for a, b in bounds]
 
 
-def _with_variations(setup: Setup, optima: list[Ending], endings: list[Ending]) -> list[Ending]:
+def _with_variations(
+    setup: Setup, optima: list[Ending], endings: list[Ending], within: float
+) -> list[Ending]:
     """The optima and the new endings, best first. Those count as no start.
 
-    Two optima may fit almost equally well, so a new one is told from the others by its place too.
+    Two optima may fit equally well, so a new one is told from the others by its place too.
     """
 
     def is_same(a: Ending, b: Ending) -> bool:
-        return abs(a.value - b.value) < _SAME and are_at_one_place(setup, a.theta, b.theta)
+        places = (upright(setup, x.theta) for x in (a, b))
+        return abs(a.value - b.value) < within and are_at_one_place(setup, *places)
 
     found = list(optima)
     for new in endings:
         if np.isfinite(new.value) and not any(is_same(new, x) for x in found):
             found.append(new._replace(starts=0))
-    found.sort(key=lambda x: -x.height)
+    # Of two that are as good, the one that the starts reached comes first.
+    found.sort(key=lambda x: -x.height - 1e-6 * bool(x.starts))
     n_close = sum(x.height >= found[0].height - _CONTENDING for x in found)
     return found[:n_close] + _distinct(found[n_close:], _SAME)
 
