@@ -51,15 +51,13 @@ def test_the_answers_come_first_with_a_given_forecast_and_the_rivals(small_fit, 
     other = {"reward [Intercept]": -3.0, "inertia [x]": -0.5, "gap": 1.0}
     optima = pd.concat([small_fit.optima[:1], small_fit.optima[:1].assign(**other)])
     fit = dataclasses.replace(small_fit, optima=optima)
-    with pytest.warns(rr.FitWarning, match="do not settle"):
-        ahead = fit.forecast(SO_FAR, 3, 0.01, "x", draws=40)
-    warnings = fit.report(tmp_path / "own.html", forecast=ahead)
+    ahead = fit.forecast(SO_FAR, 3, 0.01, "x", draws=40)
+    fit.report(tmp_path / "own.html", forecast=ahead)
     text = (tmp_path / "own.html").read_text()
-    order = "A typical subject", "Other fits differ: time -", "with x 1, expect", "Coefficients"
+    order = "A typical subject", "May be chance", "with x 1, expect", "Coefficients"
     assert sorted(order, key=text.index) == list(order)
     assert f"expect {ahead.total.expected_reward[1]:.3g}; 95% of outcomes" in text
-    assert "With 1 other fit that is about as good, its mean reward is" in text
-    assert ahead.disagreements[0] in warnings
+    assert "The ranges allow for 1 other fit that is about as good." in text
 
 
 def test_without_running_subjects_the_forecast_is_for_new_ones(small_fit, tmp_path):

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from rrdph_jax.analysis.estimates import FitRecord, FittedModel, probabilities_at
-from rrdph_jax.analysis.intervals import MORE_FOR_A_MEAN, Quantity, alternatives
+from rrdph_jax.analysis.intervals import DEPENDENT, MORE_FOR_A_MEAN, Quantity, alternatives
 from rrdph_jax.core import Chain
 from rrdph_jax.inference import BOUNDARY, FLAT, SADDLE
 
@@ -51,14 +51,15 @@ def _from_information(
     known, rows = fit.uncertainty, quantity.rows
     count = min(quantity.draws, n_uses) if known.basis.size else 1
     scores = rng.normal(size=(count, known.root.shape[1]))
-    slopes = quantity.slopes(fit.theta, quantity.at(fit.theta), known.basis, known.root)
+    value, flat = quantity.at(fit.theta), known.along(FLAT, SADDLE)
+    slopes = quantity.slopes(fit.theta, value, known.basis, known.root)
     gradient = np.ravel(list(slopes))
     if 0 < (length := np.linalg.norm(gradient)) < np.inf:
         along = gradient / length
         scores += np.outer(ndtri(_stratified(count, rng)) - scores @ along, along)
     thetas = fit.theta + scores @ (known.basis @ known.root).T
-    flat = known.basis @ known.along(FLAT, SADDLE)
-    thetas += rng.normal(0, _FLAT_SPREAD, (count, flat.shape[1])) @ flat.T
+    if quantity.steepness(fit.theta, value, known.basis, flat).max() > DEPENDENT:
+        thetas += rng.normal(0, _FLAT_SPREAD, (count, flat.shape[1])) @ (known.basis @ flat).T
     if walks := fit.walks:
         drops = -np.log1p(-(_stratified(count, rng) ** (1 / len(walks))))
         thetas += [walks[k % len(walks)].at(x) - fit.theta for k, x in enumerate(drops)]

@@ -6,6 +6,7 @@ from rrdph_jax.support import loader
 
 if TYPE_CHECKING:
     from rrdph_jax.analysis.intervals.bands import (
+        DEPENDENT,
         MORE_FOR_A_MEAN,
         MOST_VALUES,
         Band,

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import itertools
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
@@ -21,7 +20,7 @@ MORE_FOR_A_MEAN = 5
 MOST_VALUES = 2e8
 _STEP = 1e-3
 # A quantity depends on a parameter that moves its log or logit by this much.
-_DEPENDENT = 0.01
+DEPENDENT = 0.01
 # Past this, a logit shows mostly rounding.
 _MOST_CERTAIN = 1 - 1e-9
 # A flat direction is tried this far. What is still on its way then has no bound.
@@ -104,7 +103,7 @@ class Quantity:
     def is_hidden(self, estimate: FittedModel, value: np.ndarray) -> np.ndarray:
         """Which of the numbers, at the estimate, depend on what its rows cannot identify."""
         hidden = estimate.hidden_directions
-        return self.steepness(estimate.theta, value, hidden, np.eye(hidden.shape[1])) > _DEPENDENT
+        return self.steepness(estimate.theta, value, hidden, np.eye(hidden.shape[1])) > DEPENDENT
 
     def linked(self, values: np.ndarray) -> np.ndarray:
         """The logit of a probability, and the log of anything else."""
@@ -222,7 +221,7 @@ def _from_information(fit: FitRecord, quantity: Quantity, level: float | None) -
 
     def depends_on(*reasons: str) -> np.ndarray:
         directions = known.along(*reasons)
-        return quantity.steepness(fit.theta, value, known.basis, directions) > _DEPENDENT
+        return quantity.steepness(fit.theta, value, known.basis, directions) > DEPENDENT
 
     saturated = quantity.is_probability & (value > _MOST_CERTAIN)
     certain = quantity.is_probability & (value > 1 - 1e-4)
@@ -231,11 +230,11 @@ def _from_information(fit: FitRecord, quantity: Quantity, level: float | None) -
         # Such a value still changes on the way to the boundary. It is on its way to 0, to
         # certainty, or else to infinity, and then it only tells where the optimiser stopped.
         drifting = depends_on(BOUNDARY)
-        arbitrary = depends_on(HIDDEN, UNKNOWN)
+        arbitrary, is_loose = depends_on(HIDDEN, UNKNOWN), depends_on(FLAT, SADDLE)
         if level is None:
             endless = drifting & (value > 1e-4) & ~certain
-            return Band.of_points(value, arbitrary | endless | depends_on(FLAT, SADDLE))
-        fall, rise = _reach(fit, quantity, centre, drifting, level)
+            return Band.of_points(value, arbitrary | endless | is_loose)
+        fall, rise = _reach(fit, quantity, centre, drifting, is_loose, level)
         spread = check_level(level) * quantity.steepness(fit.theta, value, known.basis, known.root)
         lower = quantity.unlinked(centre - np.hypot(spread, fall))
         upper = quantity.unlinked(centre + np.hypot(spread, rise))
@@ -269,11 +268,16 @@ def _lower_by_steps(
 
 
 def _reach(
-    fit: FitRecord, quantity: Quantity, centre: np.ndarray, drifting: np.ndarray, level: float
+    fit: FitRecord,
+    quantity: Quantity,
+    centre: np.ndarray,
+    drifting: np.ndarray,
+    is_loose: np.ndarray,
+    level: float,
 ) -> tuple[np.ndarray, np.ndarray]:
     """How far the linked values fall and rise as the parameters without an error move.
 
-    Each is infinite where the data set no bound.
+    Each is infinite where the data set no bound. `is_loose` marks what a flat direction moves.
     """
     drop = allowed_drop(level)
 
@@ -289,21 +293,18 @@ def _reach(
             if walk.is_open_at(drop):
                 yield np.where(np.abs(last - before) > 0.5, (last - before) * np.inf, 0)
 
-    def where_flat() -> Iterator[np.ndarray]:
-        """Off the boundary, a level that no subject reached comes to matter too."""
-        flat = _FAR * (fit.uncertainty.basis @ fit.uncertainty.along(FLAT, SADDLE)).T
-        ends = fit.theta, *(walk.at(drop) for walk in fit.walks or ())
-        for theta, step in itertools.product(ends, [*flat, *-flat]):
-            further = (moved := shift(theta + step)) - shift(theta + step / 2)
-            yield np.where(np.abs(further) > _FAR / 10, further * np.inf, moved)
-
     down = up = np.zeros_like(centre)
     for moved in off_the_boundary():
         down, up = np.fmax(down, -moved), np.fmax(up, moved)
     # A value drifts away from the interior, and has no bound on that side.
     fall = np.where(drifting & (down <= up), np.inf, down)
     rise = np.where(drifting & (up <= down), np.inf, up)
-    for moved in where_flat():
+    flat = _FAR * (fit.uncertainty.basis @ fit.uncertainty.along(FLAT, SADDLE)).T
+    for step in [*flat, *-flat] * bool(is_loose.any()):
+        further = (moved := shift(fit.theta + step)) - shift(fit.theta + step / 2)
+        moved = np.where(
+            is_loose, np.where(np.abs(further) > _FAR / 10, further * np.inf, moved), 0
+        )
         fall, rise = np.fmax(fall, -moved), np.fmax(rise, moved)
     return fall, rise
 
@@ -322,7 +323,7 @@ def _shifts_by_information(
     opened = shift(found.opened) if found.bounded else np.zeros_like(centre)
     yield from (opened, *map(shift, found.bounded))
     for moved in map(shift, found.unbounded):
-        is_open = np.abs(moved - opened) > _DEPENDENT
+        is_open = np.abs(moved - opened) > DEPENDENT
         yield from (np.where(is_open, side, 0) for side in (-np.inf, np.inf))
 
 

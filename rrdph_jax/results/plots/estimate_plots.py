@@ -1,4 +1,4 @@
-"""Plots of what was estimated: the levels, a hidden path, and the run that found them."""
+"""Plots of what was estimated: the levels, a hidden path with its readings, and the search."""
 
 from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any
@@ -31,6 +31,9 @@ from rrdph_jax.support import ParameterError, in_float64
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+# A level that is never this likely does not stretch the axis.
+_UNLIKELY = 0.05
 
 TOTALS_ALONE = "totals alone, so it rests on the model's structure"
 
@@ -210,13 +213,6 @@ def require_rewards(estimate: FittedModel) -> None:
     """Refuse a model that has no random rewards."""
     if not estimate.has_random_rewards:
         raise ParameterError(f"This {type(estimate.model).__name__} has no random rewards to plot.")
-
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-# A level that is never this likely does not stretch the axis.
-_UNLIKELY = 0.05
 
 
 @in_float64
