@@ -318,7 +318,7 @@ class _Surroundings(NamedTuple):
         return fit.bare(theta, structure=structure, information=information, surroundings=self)
 
     def walks(self, fit: FitRecord) -> tuple[Walk, ...]:
-        edge = fit.structure.unsound[standard_errors.BOUNDARY]
+        edge = fit.structure.along(standard_errors.BOUNDARY)
         return walks_from(self.setup, fit.theta, edge, self.runner(), self.dataset)
 
 

@@ -14,7 +14,7 @@ import rrdph_jax as rr
 from rrdph_jax.analysis.estimates.fitted_model import Rival
 from rrdph_jax.analysis.forecasts import drawn_sums
 from rrdph_jax.analysis.paths import last_visits
-from rrdph_jax.inference.uncertainty.standard_errors import BOUNDARY, FLAT, Uncertainty
+from rrdph_jax.inference.uncertainty.standard_errors import BOUNDARY, FLAT, HIDDEN, Uncertainty
 from rrdph_jax.models.iem_family import IEMFamily
 from tests.results.test_plots import posterior_near
 from tests.support.examples import small_table
@@ -246,11 +246,16 @@ def test_an_infinite_mean_still_has_quantiles(small_fit):
 def test_a_parameter_that_cannot_be_drawn_leaves_no_range(small_fit):
     fit = dataclasses.replace(small_fit)
     of_x = np.linalg.solve(fit.structure.basis, np.eye(6)[:, [1]])
-    fit.uncertainty = fit.uncertainty._replace(unsound={FLAT: of_x / np.linalg.norm(of_x)})
+    fit.uncertainty = fit.uncertainty._replace(unsound={HIDDEN: of_x / np.linalg.norm(of_x)})
     with pytest.warns(rr.FitWarning, match="for x 1 depends on a parameter"):
         total = fit.forecast(SO_FAR, 3, by="x", quantiles=[0.9], draws=20).total
     assert total.loc[0].notna().all()
     assert list(total.loc[1].dropna().index) == ["subjects", "expected_reward"]
+    # Where the data leave it flat, three steps still bound the value, and a whole life does not.
+    fit.uncertainty = fit.uncertainty._replace(unsound={FLAT: of_x / np.linalg.norm(of_x)})
+    assert np.isfinite(fit.forecast(SO_FAR, 3, quantiles=[0.9], draws=20).total).all(axis=None)
+    with pytest.warns(rr.FitWarning, match="no upper bound to the expected value for x 1"):
+        assert np.isinf(fit.forecast(SO_FAR[1:], by="x", draws=0).total.expected_reward_upper[1])
 
 
 @pytest.mark.slow

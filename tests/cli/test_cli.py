@@ -133,7 +133,7 @@ def test_a_range_of_states_describes_the_best(rrdph, monkeypatch, small_fit):
         worse = {"log_likelihood": small_fit.log_likelihood - 50, "n_params": 9}
         return small_fit if model.n_states == 3 else rr.Fit(**fields | worse)
 
-    fields = {name: getattr(small_fit, name) for name in rr.Fit.__dataclass_fields__}
+    fields = {x.name: getattr(small_fit, x.name) for x in dataclasses.fields(small_fit)}
     monkeypatch.setitem(vars(rr), "fit", fit)
     result = rrdph(f"{FIT} --states 2-4 --json --save fit.json")
     assert result.err == "warning: Left out --states 4: Too large.\n"

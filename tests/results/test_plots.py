@@ -29,8 +29,11 @@ def posterior_near(fit):
     draws = fit.theta + np.random.default_rng(0).normal(0, 0.1, (2, 100, len(fit.theta)))
     draws[0, :, 3] += 1
     names = "family", "held", "theta", "n_obs", "reward_unit", "columns", "data", "log_likelihood"
-    blank = dict.fromkeys(["diverging", "n_steps", "energy"], np.zeros((2, 100), int))
+    blank = dict.fromkeys(
+        ["diverging", "n_steps", "energy", "mode_of_draw"], np.zeros((2, 100), int)
+    )
     shared = {name: getattr(fit, name) for name in (*names, "fingerprint")}
+    shared |= {"peaks": fit.theta[None], "peak_heights": np.zeros(1)}
     return Posterior(**shared, **blank, draws=draws, priors={}, cautions=["Mind the <priors>."])
 
 

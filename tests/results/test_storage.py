@@ -183,7 +183,7 @@ def test_no_entry_can_be_lost_or_mistyped_unnoticed(name, tmp_path):
 def test_a_file_keeps_its_rivals_and_an_older_one_still_forecasts():
     rivals = rr.load(SAVED / "candidates-v3.json").candidates
     expected = EXPECTED["candidates-v3"]["candidates"]
-    assert [[x.family.model.n_states, x.gap] for x in rivals] == expected
+    assert [[x.fit.model.n_states, x.gap] for x in rivals] == expected
     old = rr.load(SAVED / "iem-v1.json")
     rows = [
         {**EXPECTED["iem-v1"]["row"], old.columns["time"]: t, old.columns["reward"]: 0}

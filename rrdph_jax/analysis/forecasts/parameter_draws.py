@@ -11,7 +11,7 @@ from scipy.special import ndtri
 from rrdph_jax.analysis.estimates import FitRecord, FittedModel, probabilities_at
 from rrdph_jax.analysis.intervals import DEPENDENT, MORE_FOR_A_MEAN, Quantity, alternatives
 from rrdph_jax.core import Chain
-from rrdph_jax.inference import BOUNDARY, FLAT, SADDLE
+from rrdph_jax.inference import BOUNDARY, FLAT
 
 _LEVEL = 0.95
 # A bound is under a half, so a probability stays under 1 at this multiple of it.
@@ -51,7 +51,7 @@ def _from_information(
     known, rows = fit.uncertainty, quantity.rows
     count = min(quantity.draws, n_uses) if known.basis.size else 1
     scores = rng.normal(size=(count, known.root.shape[1]))
-    value, flat = quantity.at(fit.theta), known.along(FLAT, SADDLE)
+    value, flat = quantity.at(fit.theta), known.along(FLAT)
     slopes = quantity.slopes(fit.theta, value, known.basis, known.root)
     gradient = np.ravel(list(slopes))
     if 0 < (length := np.linalg.norm(gradient)) < np.inf:

@@ -230,7 +230,7 @@ def _from_information(fit: FitRecord, quantity: Quantity, level: float | None) -
         # Such a value still changes on the way to the boundary. It is on its way to 0, to
         # certainty, or else to infinity, and then it only tells where the optimiser stopped.
         drifting = depends_on(BOUNDARY)
-        arbitrary, is_loose = depends_on(HIDDEN, UNKNOWN), depends_on(FLAT, SADDLE)
+        arbitrary, is_loose = depends_on(HIDDEN, SADDLE, UNKNOWN), depends_on(FLAT)
         if level is None:
             endless = drifting & (value > 1e-4) & ~certain
             return Band.of_points(value, arbitrary | endless | is_loose)
@@ -299,7 +299,7 @@ def _reach(
     # A value drifts away from the interior, and has no bound on that side.
     fall = np.where(drifting & (down <= up), np.inf, down)
     rise = np.where(drifting & (up <= down), np.inf, up)
-    flat = _FAR * (fit.uncertainty.basis @ fit.uncertainty.along(FLAT, SADDLE)).T
+    flat = _FAR * (fit.uncertainty.basis @ fit.uncertainty.along(FLAT)).T
     for step in [*flat, *-flat] * bool(is_loose.any()):
         further = (moved := shift(fit.theta + step)) - shift(fit.theta + step / 2)
         moved = np.where(

@@ -29,11 +29,19 @@ from jaxtyping import Array, Bool, Float
 
 from rrdph_jax import core
 from rrdph_jax.core import LOG_ZERO, Chain
-from rrdph_jax.fast.arithmetic import IN_LOGS, PLAIN, Arithmetic
 from rrdph_jax.fast.derivatives import in_any_member
 from rrdph_jax.fast.histories.chunks import Chunk, Pay, Sizes, Stretches, Weights
 from rrdph_jax.fast.histories.joint_grid import Marks, joint_grid
-from rrdph_jax.fast.ladders import LOG_FLOOR, Ends, floored_log, in_logs_if_needed, is_doubtful
+from rrdph_jax.fast.ladders import (
+    IN_LOGS,
+    LOG_FLOOR,
+    PLAIN,
+    Arithmetic,
+    Ends,
+    floored_log,
+    in_logs_if_needed,
+    is_doubtful,
+)
 from rrdph_jax.fast.layout import NO_TOTAL, Layout, Table
 from rrdph_jax.fast.loops import Loop
 from rrdph_jax.fast.plan import FALLBACK, Fallback, Plan, Results

@@ -18,8 +18,7 @@ from jaxtyping import Array, Float
 
 from rrdph_jax import core
 from rrdph_jax.core import Chain
-from rrdph_jax.fast.arithmetic import PLAIN, Arithmetic
-from rrdph_jax.fast.ladders import convolve_floats
+from rrdph_jax.fast.ladders import PLAIN, Arithmetic, convolve_floats
 from rrdph_jax.fast.layout import Layout
 from rrdph_jax.laws import Recursion
 

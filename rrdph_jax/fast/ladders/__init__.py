@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 from rrdph_jax.support import loader
 
 if TYPE_CHECKING:
+    from rrdph_jax.fast.ladders.arithmetic import IN_LOGS, PLAIN, Arithmetic
     from rrdph_jax.fast.ladders.convolution_plan import (
         check_convolution,
         grid_bytes,

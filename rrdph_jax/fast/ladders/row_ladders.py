@@ -21,8 +21,8 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from rrdph_jax import core
-from rrdph_jax.fast.arithmetic import IN_LOGS, PLAIN, Arithmetic
 from rrdph_jax.fast.derivatives import Differentiable, in_any_member, most_in_any_member
+from rrdph_jax.fast.ladders.arithmetic import IN_LOGS, PLAIN, Arithmetic
 from rrdph_jax.fast.ladders.visits import Ends, is_doubtful, log_paid
 from rrdph_jax.fast.layout import Layout, Rows, Table
 from rrdph_jax.fast.loops import Loop, read, write

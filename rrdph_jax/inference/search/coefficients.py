@@ -131,13 +131,14 @@ def inward(setup: Setup, theta: np.ndarray) -> list[np.ndarray]:
     points = np.tile(theta, (len(_SHARES_OF_THE_WAY), 1))
     for cells in link.informed_cells(setup.chain, setup.data).values():
         moderate, interior = np.array(cells.moderate), np.array(cells.interior)
-        is_far = cells.beyond(theta, tuple((moderate + interior) / 2)) != 0
-        if not is_far.any():
-            continue
-        for point, share in zip(points, _SHARES_OF_THE_WAY, strict=True):
-            way = -cells.beyond(theta, tuple(share * moderate + (1 - share) * interior)) * is_far
-            directions = setup.basis[cells.places]
-            point[cells.places] += closest_change(cells.judged, cells.shares, directions, way)
+        # One size may be judged beside another, and so be far out once that has come back.
+        for point, share in [*zip(points, _SHARES_OF_THE_WAY, strict=True)] * 2:
+            if (is_far := cells.beyond(point, tuple((moderate + interior) / 2)) != 0).any():
+                way = (
+                    -cells.beyond(point, tuple(share * moderate + (1 - share) * interior)) * is_far
+                )
+                directions = setup.basis[cells.places]
+                point[cells.places] += closest_change(cells.design, cells.shares, directions, way)
     return [point for point in points if not np.array_equal(point, theta)]
 
 

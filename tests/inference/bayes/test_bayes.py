@@ -18,7 +18,7 @@ PARAMS = {block: np.array(values) for block, values in SMALL_TRUTH.items()}
 @pytest.fixture(scope="module")
 def posterior(small_data):
     return rr.sample_posterior(
-        SMALL_MODEL, small_data, chains=2, warmup=100, draws=1200, progress=False
+        SMALL_MODEL, small_data, chains=2, warmup=100, draws=1200, seed=1, progress=False
     )
 
 
@@ -58,8 +58,6 @@ def test_arviz_has_a_term_for_each_subject(posterior, small_data, small_fit):
 def test_the_models_density_with_default_and_given_priors(small_data):
     priors = {"escalation": nd.Normal(0.0, 3.0), ("inertia", "x"): nd.HalfNormal(2.0)}
     model = rr.numpyro_model(SMALL_MODEL, small_data, priors, pointwise=True)
-    values = PARAMS | {"inertia[Intercept]": 0.2, "inertia[x]": 0.6}
-    del values["inertia"]
     x, rate = small_data.covariates.x.mean(), small_data.reward.sum() / small_data.time.sum()
     wanted = rr.Likelihood(SMALL_MODEL, small_data).pointwise(PARAMS).sum()
     wanted += stats.norm.logpdf([0.4, -0.7], 0, 3).sum() + stats.halfnorm.logpdf(0.6, 0, 2)
@@ -67,7 +65,7 @@ def test_the_models_density_with_default_and_given_priors(small_data):
     wanted += stats.norm.logpdf(
         [-2 + 0.9 * 2, 0.9], [-np.log(rate), 0], [2.5, 2.5 / np.std([1, 2, 3])]
     ).sum()
-    assert log_density(model, (), {}, values)[0] == pytest.approx(float(wanted), rel=1e-12)
+    assert log_density(model, (), {}, PARAMS)[0] == pytest.approx(float(wanted), rel=1e-12)
 
 
 @pytest.mark.parametrize(

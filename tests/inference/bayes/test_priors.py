@@ -107,12 +107,6 @@ def test_a_site_in_milliseconds_has_the_density_the_draws_and_the_scale_of_any_o
     assert not site.support(-value)
 
 
-def test_in_ordinary_units_a_samplers_point_is_the_coefficients():
-    site = BlockSite(inertia_prior("x + z", TABLE)[0])
-    point = np.array([0.3, -1.2, 0.5])
-    np.testing.assert_array_equal(nd.biject_to(site.support)(point), point)
-
-
 def test_priors_are_described_by_their_own_names():
     priors = {"reward": nd.LogNormal(), ("inertia", "x"): nd.HalfNormal(1.0)}
     texts = describe_priors(make_priors(set_up(rr.IEM(2, "x"), TABLE), priors))

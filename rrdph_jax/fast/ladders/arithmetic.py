@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array
 
 from rrdph_jax import core
-from rrdph_jax.fast.ladders import LOG_FLOOR
+from rrdph_jax.fast.ladders.visits import LOG_FLOOR
 from rrdph_jax.laws import log
 
 
