@@ -45,7 +45,7 @@ MANY_SHAPES = """
 import gc, json, resource
 import numpy as np
 import rrdph_jax as rr
-from rrdph_jax import programs
+from rrdph_jax.support import programs
 
 # With small stores, few programs need be compiled to fill them.
 programs.LARGE.size, programs.SMALL.size = 3, 8

@@ -8,6 +8,7 @@ import pytest
 
 import rrdph_jax as rr
 from experiments import inputs
+from experiments.evidence import optima
 from rrdph_jax.cli.app import main
 from tests.support.references import IEM_VALUES
 
@@ -63,3 +64,11 @@ def test_the_free_telco_fit_has_two_levels_that_pay_nothing():
     fit = rr.fit(model_of(case), inputs.telco_as_ended())
     assert fit.log_likelihood == pytest.approx(case["log_likelihood"], abs=1e-4)
     assert fit.boundary == [("reward", "state 4"), ("reward", "state 5")]
+
+
+@pytest.mark.slow
+def test_each_contract_gets_its_own_best_moves():
+    load, model, best = optima.CASES["Telco, richer"]
+    fit = rr.fit(model, load())
+    assert fit.log_likelihood == pytest.approx(best, abs=0.01)
+    np.testing.assert_allclose(fit.params["escalation"], [0.505, 3.885], atol=0.01)

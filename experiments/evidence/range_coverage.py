@@ -1,7 +1,7 @@
 """How often a range holds the truth where the delta method alone cannot be trusted.
 
 The truth is the expected time and reward of a new subject in one group, and of a running one. Each
-data set gets a default fit. `alone` is the coverage that the best optimum's delta method has.
+data set gets a default fit. `alone` is the coverage that the delta method has at the best optimum.
 """
 
 import dataclasses

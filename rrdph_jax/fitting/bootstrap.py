@@ -139,7 +139,7 @@ def _without_rows(
     """The replicate's fit, which draws its rows again if its standard errors are asked for."""
     if replicate.data is None:
         return replicate
-    light = dataclasses.replace(replicate, data=None)
+    light = dataclasses.replace(replicate, data=None, surroundings=None)
 
     @functools.cache
     def information() -> np.ndarray:

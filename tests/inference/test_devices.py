@@ -75,7 +75,7 @@ def run(code, **variables):
 @pytest.mark.slow
 def test_the_devices_that_are_asked_for_do_the_work():
     code = """
-        from rrdph_jax import programs
+        from rrdph_jax.support import programs
         from rrdph_jax.support.arguments import is_concrete
 
         used, call = set(), programs._Compiled.__call__
