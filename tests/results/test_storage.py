@@ -22,11 +22,12 @@ from rrdph_jax.results.storage.saved_values import Section, plain
 # The files of each version stay here for good: never write them again.
 SAVED = Path(__file__).parents[1] / "saved"
 NAMES = ["iem-v1", "free-form-v1", "posterior-v1", "counts-v2", "schemes-v2", "offset-v3"]
-NAMES += ["candidates-v3", "histories-v3", "several-v3"]
+NAMES += ["candidates-v3", "histories-v3", "several-v3", "rivals-v4", "boundary-v4", "modes-v4"]
 EXPECTED = json.loads((SAVED / "expected.json").read_text())
 # Only the checksum can tell that one of these is missing.
 OPTIONAL = {"sketch", "model/rungs", "fit/penalty", *(f"columns/{role}" for role in SCHEMES)}
 OPTIONAL |= {"longest_time", "fit/candidates", "columns/subject", "cumulative"}
+OPTIONAL |= {"fit/walks", "fit/other_optima", "posterior/modes", "posterior/estimator", "declined"}
 FREE_TEXTS = (
     *(f"columns/{role}" for role in ("time", "reward", "event", "weights", "subject", *SCHEMES)),
     *("/method", "/status", "/fingerprint"),
@@ -194,6 +195,16 @@ def test_a_file_keeps_its_rivals_and_an_older_one_still_forecasts():
     assert ahead.total.expected_reward["all"] == pytest.approx(
         2 * 2.5 * EXPECTED["iem-v1"]["mean"][1]
     )
+
+
+def test_a_file_keeps_its_other_optima_its_boundary_and_its_modes():
+    rivals, boundary, modes = (rr.load(SAVED / f"{name}.json") for name in NAMES[9:12])
+    ahead = rivals.predict_remaining({"time": [1], "reward": [5]})
+    ends = ahead[["expected_reward_lower", "expected_reward_upper"]].iloc[0]
+    np.testing.assert_allclose(ends, EXPECTED["rivals-v4"]["remaining"], rtol=1e-6)
+    least = boundary.predict_survival({"x": [4]}, [1]).survival_lower.item()
+    assert least == pytest.approx(EXPECTED["boundary-v4"]["survival_lower"], rel=1e-6)
+    assert modes.modes.share.tolist() == EXPECTED["modes-v4"]["shares"]
 
 
 def test_a_file_of_histories_knows_its_readings():

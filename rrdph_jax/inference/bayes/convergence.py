@@ -34,6 +34,16 @@ def problems(r_hat: np.ndarray, ess: np.ndarray, diverging: np.ndarray) -> list[
     return [text for text, passed in checks.items() if not passed]
 
 
+def is_near_miss(draws: np.ndarray, diverging: np.ndarray) -> bool:
+    """Whether the draws fail the checks, and twice as many should pass.
+
+    Even sound chains fail by chance about one time in ten, on the largest of their R-hats.
+    """
+    r_hat, ess = r_hat_and_ess(draws)
+    if_doubled = problems(1 + (r_hat - 1) / 2, 2 * ess, diverging)
+    return bool(problems(r_hat, ess, diverging)) and not if_doubled
+
+
 def _by_arviz(draws: np.ndarray) -> Diagnostics:
     # This takes a second to import, and only a posterior needs it.
     from arviz_stats.base import array_stats

@@ -19,6 +19,7 @@ from numpyro.infer.util import ParamInfo
 from scipy.special import logsumexp
 
 from rrdph_jax.distributions import key_from_seed
+from rrdph_jax.inference.bayes import convergence
 from rrdph_jax.inference.bayes.modes import Frame, Mode, Target, prior_terms
 from rrdph_jax.inference.bayes.priors import Priors
 from rrdph_jax.inference.likelihood import Batches, Member, Problem, total
@@ -34,6 +35,8 @@ _WARMUP_FOR_MASS_MATRIX = 300
 # NumPyro restarts the step size at ten times its value when a tenth of such a warm-up is left,
 # which is too late to bring it down. In a shorter one it never does.
 _SHORT_WARMUPS = range(20, 150)
+# A posterior is nearly normal if its log density over the normal's has no larger spread than this.
+_NEARLY_NORMAL, _PROBES = 0.6, 50
 
 
 class Tuning(NamedTuple):
@@ -42,6 +45,14 @@ class Tuning(NamedTuple):
     warmup: int
     target_accept: float
     max_tree_depth: int = 8
+
+    def suited_to(self, sampler: "Sampler") -> "Tuning":
+        """With trees of three steps, if the posterior is nearly normal.
+
+        Those take a quarter of an orbit, and give independent draws. NUTS would go on to the far
+        side, which takes twice as long and tells no more about the tails.
+        """
+        return self._replace(max_tree_depth=2) if sampler.is_nearly_normal() else self
 
     @property
     def steps_told(self) -> int:
@@ -65,6 +76,13 @@ class Draws(NamedTuple):
     n_steps: np.ndarray
     energy: np.ndarray
     mode: AnyArray
+
+    def thinned(self) -> "Draws":
+        """Every second draw, with the steps and the divergences of both."""
+        first, second = (Draws(*(x[:, k::2] for x in self)) for k in (0, 1))
+        return second._replace(
+            diverging=first.diverging | second.diverging, n_steps=first.n_steps + second.n_steps
+        )
 
 
 class Frames(NamedTuple):
@@ -115,6 +133,19 @@ class Sampler(NamedTuple):
     problem: Problem
     priors: Priors
     frames: Frames
+
+    def target(self, mode: int) -> Target:
+        """The whole posterior, in one mode's frame."""
+        return Target(self.priors, self.problem, Frame(*(x[mode] for x in self.frames.frames)))
+
+    def is_nearly_normal(self) -> bool:
+        """Whether there is one mode, and Laplace's approximation is close over draws from it."""
+        n_modes, size = self.frames.frames.centre.shape
+        if n_modes > 1:
+            return False
+        probes = np.random.default_rng(0).normal(size=(_PROBES, size))
+        errors = [self.target(0).potential(u)[0] - u @ u / 2 for u in probes]
+        return bool(np.isfinite(errors).all() and np.std(errors) < _NEARLY_NORMAL)
 
     def energy_in(self, mode: AnyArray) -> Callable[[Array], Array]:
         """Minus the log density of being in this mode, as a function of its coordinates."""
@@ -197,34 +228,39 @@ def run_chains(
 ) -> Draws:
     """The draws after warm-up, shaped (chain, draw, ...). The chains are one batch.
 
-    They begin in the modes by turns, so R-hat shows it if they fail to jump.
+    They begin in the modes by turns, so R-hat shows it if they fail to jump. If they narrowly miss
+    convergence they run as long again, and every second draw is kept.
     """
-    rng, frames = np.random.default_rng(seed), sampler.frames
+    rng, frames, tuning = np.random.default_rng(seed), sampler.frames, tuning.suited_to(sampler)
     # Chains pass through the host, so their keys are plain arrays.
     keys = np.asarray(jax.random.key_data(jax.random.split(key_from_seed(seed), chains)))
     states = []
     for mode, key in zip(np.arange(chains) % len(frames.log_volumes), keys, strict=True):
-        frame = Frame(*(x[mode] for x in frames.frames))
-        start = _start(Target(sampler.priors, sampler.problem, frame), rng)
+        start = _start(sampler.target(mode), rng)
         states.append(jax.device_get(begin_chain(sampler, tuning, mode, start, key)))
     shared = jax.device_get(sampler.priors), frames
-    length = tuning.warmup + draws
     blocks: list[list[Draws]] = [[] for _ in range(chains)]
 
-    def onward(chain: int, result: tuple[State, Draws]) -> tuple[Priors, Frames, State] | None:
-        state, block = result
-        blocks[chain].append(block)
-        done = [min(len(own) * DRAWS_AT_ONCE, length) for own in blocks]
-        say(f"sampling: {sum(done):,} of {chains * length:,} iterations")
-        return (*shared, state) if done[chain] < length else None
+    def run_until(length: int) -> Draws:
+        def onward(chain: int, result: tuple[State, Draws]) -> tuple[Priors, Frames, State] | None:
+            states[chain], block = result
+            blocks[chain].append(block)
+            done = [min(len(own) * DRAWS_AT_ONCE, length) for own in blocks]
+            say(f"sampling: {sum(done):,} of {chains * length:,} iterations")
+            return (*shared, states[chain]) if done[chain] < length else None
 
-    def kept(own: list[Draws]) -> Draws:
-        return jax.tree.map(lambda *x: np.concatenate(x)[tuning.warmup : length], *own)
+        def kept(own: list[Draws]) -> Draws:
+            return jax.tree.map(lambda *x: np.concatenate(x)[tuning.warmup : length], *own)
+
+        batch = [Member(0, (*shared, state)) for state in states]
+        batches.work_through(advancing(tuning), batch, onward, share=1.0)
+        return stack(list(map(kept, blocks)))
 
     say("sampling: compiling")
-    batch = [Member(0, (*shared, state)) for state in states]
-    batches.work_through(advancing(tuning), batch, onward, share=1.0)
-    return stack(list(map(kept, blocks)))
+    found = run_until(tuning.warmup + draws)
+    if convergence.is_near_miss(found.theta, found.diverging):
+        return run_until(tuning.warmup + 2 * draws).thinned()
+    return found
 
 
 def _start(target: Target, rng: np.random.Generator) -> ParamInfo:

@@ -18,6 +18,7 @@ from scipy.special import expit, log_expit
 
 import rrdph_jax as rr
 from experiments.evidence import posterior_modes
+from rrdph_jax.inference import convergence
 
 MODEL = rr.IEM(1, "1 + x + z", reward_model="constant")
 EPOCH, MONTH = 1.6e12, 2.6e9
@@ -162,6 +163,34 @@ def test_chains_side_by_side_make_the_draws_that_they_make_in_turn():
     serial, parallel = few_draws("serial"), few_draws("parallel")
     assert serial.draws.std(1).min() > 0
     np.testing.assert_allclose(parallel.draws, serial.draws, atol=1e-3)
+
+
+def test_only_a_narrow_miss_is_worth_more_draws():
+    draws = np.random.default_rng(0).normal(size=(4, 500, 1))
+    sound, diverged = np.zeros((4, 500), bool), np.eye(4, 500, dtype=bool)
+    a_little_apart, far_apart = (draws + x * np.eye(4, 1)[..., None] for x in (0.36, 2.0))
+    assert 1.01 < convergence.r_hat_and_ess(a_little_apart)[0] < 1.02
+    assert convergence.is_near_miss(a_little_apart, sound)
+    assert not convergence.is_near_miss(a_little_apart, diverged)
+    assert not convergence.is_near_miss(far_apart, sound)
+    assert not convergence.is_near_miss(draws, sound)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::rrdph_jax.support.errors.FitWarning")
+def test_after_a_narrow_miss_every_second_draw_of_a_longer_run_is_kept(monkeypatch):
+    def run(draws, is_near_miss):
+        monkeypatch.setattr(convergence, "is_near_miss", lambda *_: is_near_miss)
+        return rr.sample_posterior(MODEL, TABLE, None, 3, 5, draws, schedule="serial")
+
+    longer, thinned = run(24, False), run(12, True)
+    np.testing.assert_array_equal(thinned.draws, longer.draws[:, 1::2])
+    assert (thinned.n_steps.sum(), thinned.divergences) == (
+        longer.n_steps.sum(),
+        longer.divergences,
+    )
+    # This posterior is nearly normal.
+    assert longer.n_steps.max() == 3
 
 
 @pytest.mark.slow
