@@ -254,7 +254,10 @@ def test_a_parameter_that_cannot_be_drawn_leaves_no_range(small_fit):
     # Where the data leave it flat, three steps still bound the value, and a whole life does not.
     fit.uncertainty = fit.uncertainty._replace(unsound={FLAT: of_x / np.linalg.norm(of_x)})
     assert np.isfinite(fit.forecast(SO_FAR, 3, quantiles=[0.9], draws=20).total).all(axis=None)
-    with pytest.warns(rr.FitWarning, match="no upper bound to the expected value for x 1"):
+    with (
+        pytest.warns(rr.FitWarning, match="comes after time 10"),
+        pytest.warns(rr.FitWarning, match="no upper bound to the expected value for x 1"),
+    ):
         assert np.isinf(fit.forecast(SO_FAR[1:], by="x", draws=0).total.expected_reward_upper[1])
 
 

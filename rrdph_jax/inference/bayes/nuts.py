@@ -79,7 +79,7 @@ class Draws(NamedTuple):
 
     def thinned(self) -> "Draws":
         """Every second draw, with the steps and the divergences of both."""
-        first, second = (Draws(*(x[:, k::2] for x in self)) for k in (0, 1))
+        first, second = (Draws._make(x[:, k::2] for x in self) for k in (0, 1))
         return second._replace(
             diverging=first.diverging | second.diverging, n_steps=first.n_steps + second.n_steps
         )
@@ -236,7 +236,7 @@ def run_chains(
     keys = np.asarray(jax.random.key_data(jax.random.split(key_from_seed(seed), chains)))
     states = []
     for mode, key in zip(np.arange(chains) % len(frames.log_volumes), keys, strict=True):
-        start = _start(sampler.target(mode), rng)
+        start = _start(sampler.target(int(mode)), rng)
         states.append(jax.device_get(begin_chain(sampler, tuning, mode, start, key)))
     shared = jax.device_get(sampler.priors), frames
     blocks: list[list[Draws]] = [[] for _ in range(chains)]
