@@ -22,14 +22,14 @@ def test_screening_on_a_sample_ends_at_the_optimum_of_all_rows(monkeypatch):
     truth = {"inertia": [0.5, 0.8], "escalation": [0.6], "reward": [-3.0, 2.0]}
     table = rr.simulate(model, truth, {"x": np.random.default_rng(0).normal(size=900)})
     sizes = []
-    sample = multistart._sample
+    sample = multistart.screening_sample
 
-    def recording(setup, seed):
-        chosen = sample(setup, seed)
+    def recording(setup, n_starts, seed):
+        chosen = sample(setup, n_starts, seed)
         sizes.append(len(chosen.data))
         return chosen
 
-    monkeypatch.setattr(multistart, "_sample", recording)
+    monkeypatch.setattr(multistart, "screening_sample", recording)
     found = rr.fit(model, table)
     assert sizes == [400]
     from_truth = rr.fit(model, table, init=truth)
@@ -77,7 +77,7 @@ def test_a_category_that_the_sample_lacks_is_still_fitted(method):
     rare = np.isin(np.arange(3000), [10, 11, 12, 13])
     covariates = {"x": np.random.default_rng(0).normal(size=3000), "rare": rare}
     table = rr.simulate(model, truth, covariates)
-    sample = multistart._sample(set_up(model, table), Options())
+    sample = multistart.screening_sample(set_up(model, table), n_starts=24, seed=0)
     assert not sample.data.covariates.rare.any()
     found, from_truth = rr.fit(model, table, method), rr.fit(model, table, init=truth)
     assert found.log_likelihood == pytest.approx(from_truth.log_likelihood, abs=1e-5)

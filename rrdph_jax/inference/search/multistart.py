@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rrdph_jax.fast import NO_FALLBACK, ladder_seconds
-from rrdph_jax.inference.likelihood import Problems, outcome_rows, plan_problems
+from rrdph_jax.fast import NO_FALLBACK
+from rrdph_jax.inference.likelihood import Problems, plan_problems
 from rrdph_jax.inference.optimisers import Ending, Options, Runner, Settings, Start, Status
 from rrdph_jax.inference.search.coefficients import (
     are_at_one_place,
@@ -26,8 +26,8 @@ from rrdph_jax.inference.search.coefficients import (
 )
 from rrdph_jax.inference.search.exact_totals import held_if_exact, held_if_proportional
 from rrdph_jax.inference.search.group_starts import GroupStarts
+from rrdph_jax.inference.search.screening_sample import screening_sample
 from rrdph_jax.inference.search.starts import Starts
-from rrdph_jax.laws import Recursion
 from rrdph_jax.models import IEMFamily, Setup
 from rrdph_jax.support import COMPILING, Say
 
@@ -37,12 +37,6 @@ _NEIGHBOURS, _NEIGHBOUR_ROUNDS = 16, 3
 # Screened values this close are taken for one optimum. Those this close to the best are polished,
 # since a loose tolerance can stop on a long ridge.
 _SAME, _CONTENDING, _MOST_POLISHED = 0.3, 5.0, 4
-# With more distinct chains than this, starts are screened on a sample of the rows.
-_SAMPLE = 400
-# On a ladder, they are once a pass for each start takes so long by the cost model.
-_SECONDS_WORTH_SAMPLING = 0.2
-# With histories, they are beyond so many readings. Under frailty each counts for half a life.
-_READINGS_WORTH_SAMPLING = 100_000
 _BOUNDARY_ROUNDS, _VARYING_ROUNDS = 8, 8
 # A point on the way back from the boundary is no start if it is lower by more than this.
 _TOO_FAR_BACK = 50.0
@@ -208,7 +202,8 @@ class Search:
                 optima[0] = _continued(optima[0], new)
 
     def _screen(self, inits: Sequence[np.ndarray | None]) -> list[list[Ending]]:
-        samples = [_sample(setup, self.options) for setup in self.setups]
+        n_starts = self.options.starts or _USUAL_STARTS
+        samples = [screening_sample(setup, n_starts, self.options.seed) for setup in self.setups]
         whole = all(a is b for a, b in zip(samples, self.setups, strict=True))
         runner = self.runner if whole else self._plan(samples)[1]
         seen: list[list[Ending]] = [[] for _ in samples]
@@ -382,30 +377,3 @@ def _promising(endings: list[Ending]) -> list[bool]:
     if len(others) < 0.7 * len(endings):
         return [True] * len(endings)
     return [ending.height > max(others) - _CONTENDING for ending in endings]
-
-
-def _is_worth_sampling(setup: Setup, size: int, n_starts: int) -> bool:
-    """A sample needs a program of its own, so it must save more than compiling that takes."""
-    layout = setup.family.layout
-    if len(setup.data) < 2 * size:
-        return False
-    if setup.data.has_histories:
-        has_frailty = any(part.law.has_frailty for part in layout.parts)
-        cells = np.asarray(setup.data.time) * setup.data.runs.counts * has_frailty
-        return len(setup.chain) + cells.sum() / 2 > _READINGS_WORTH_SAMPLING
-    if layout.recursion is not Recursion.LADDER:
-        return bool(setup.chain.max() >= size)
-    rows = outcome_rows(setup).distinct()[0]
-    seconds = ladder_seconds(layout, rows.time, setup.link.transition_groups()[rows.chain])
-    return n_starts * seconds > _SECONDS_WORTH_SAMPLING
-
-
-def _sample(setup: Setup, options: Options) -> Setup:
-    """Few enough rows to screen starts quickly; the same setup if it is quick anyway."""
-    size, data, seed = max(_SAMPLE, 30 * setup.basis.shape[1]), setup.data, options.seed
-    if not _is_worth_sampling(setup, size, options.starts or _USUAL_STARTS):
-        return setup
-    rows = np.random.default_rng(seed).choice(len(data), size, p=data.weights / data.n_obs)
-    sample = Setup.of(setup.family, data.take(rows).with_weights(np.ones(size)), setup.held)
-    # In the same coordinates, what a run has learnt of the curvature serves on all the rows.
-    return dataclasses.replace(sample, basis=setup.basis, penalty=setup.penalty)
