@@ -3,38 +3,27 @@
 import collections
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
 
-from rrdph_jax.analysis import FitRecord
+from rrdph_jax.fitting.searches import first_start, fits_of, only_fit
 from rrdph_jax.inference import (
     EXACT_TOTALS,
     NO_SPREAD,
     TOL,
     UNKNOWN,
-    Ending,
-    Member,
     Options,
     Placement,
-    Problem,
-    Runner,
     Search,
-    SearchResult,
-    Status,
     Uncertainty,
-    Walk,
-    check_possible,
     check_size,
-    reconciled,
-    standard_errors,
-    walks_from,
 )
-from rrdph_jax.models import IEMFamily, Key, Model, Params, Setup, Theta, checked_scale, set_up
-from rrdph_jax.results import Batch, Fit, fingerprint
+from rrdph_jax.models import Key, Model, Params, Setup, checked_scale, set_up
+from rrdph_jax.results import Batch, Fit
 from rrdph_jax.support import (
     DataError,
     FitWarning,
@@ -42,16 +31,8 @@ from rrdph_jax.support import (
     Progress,
     RRDPHError,
     Say,
-    option,
     warn,
 )
-
-_STATUS = {
-    Status.CONVERGED: "converged",
-    Status.MAX_ITER: "did not converge within max_iter iterations",
-    Status.STALLED: "did not converge: no step from here could be computed to be better",
-}
-
 
 # Data sets are planned and held on the devices in chunks of about this many rows.
 _ROWS_AT_ONCE = 1_000_000
@@ -252,151 +233,3 @@ def _failure(template: Fit, error: RRDPHError) -> Fit:
         information=functools.partial(np.zeros, (r, r)),
         surroundings=None,
     )
-
-
-def first_start(setup: Setup, init: Params | None) -> np.ndarray | None:
-    """Check the rows and `init`, and give the theta to start from if there is one."""
-    check_possible(setup)
-    family = setup.family
-    values = None if init is None else family.flatten(init)
-    if not isinstance(family, IEMFamily):
-        return family.theta(values, setup.held)
-    return None if values is None else reconciled(setup, values)
-
-
-def only_fit(results: list[Fit | RRDPHError]) -> Fit:
-    """The fit of a search of one data set. Its error is raised, if it has one instead."""
-    (result,) = results
-    if isinstance(result, RRDPHError):
-        raise result
-    return result
-
-
-def fits_of(search: Search, firsts: Sequence[np.ndarray | None]) -> list[Fit | RRDPHError]:
-    """Run a search, and give each data set's fit. One that cannot even start gives its error."""
-    results = search.run(firsts)
-    endings = [found.optima[0] for found in results]
-    thetas = {i: e.theta for i, e in enumerate(endings) if e.status != Status.NOT_FINITE}
-    bases = np.stack([found.setup.basis for found in results])
-
-    @functools.cache
-    def runner() -> Runner:
-        # Perhaps only one process of several will ever ask.
-        return search.on_one_process().runner.with_bases(bases)
-
-    @functools.cache
-    def informations() -> dict[int, np.ndarray]:
-        return runner().information(thetas)
-
-    def information(index: int) -> np.ndarray:
-        return informations()[index]
-
-    return [
-        _result(
-            search, found, functools.partial(information, i), _Surroundings(found.setup, i, runner)
-        )
-        if i in thetas
-        else _explain_failure(search, i, endings[i].theta)
-        for i, found in enumerate(results)
-    ]
-
-
-class _Surroundings(NamedTuple):
-    """Looks around a fit with the programs of its search, in which it was this data set."""
-
-    setup: Setup
-    dataset: int
-    runner: Callable[[], Runner]
-
-    def fit_at(self, fit: FitRecord, theta: np.ndarray) -> FitRecord:
-        setup = self.setup
-        geometry = setup.family.geometry(setup.link, setup.chain, setup.data, theta, setup.basis)
-        structure = standard_errors.structural(setup.basis, geometry)
-        information = functools.cache(
-            lambda: self.runner().information({self.dataset: theta})[self.dataset]
-        )
-        return fit.bare(theta, structure=structure, information=information, surroundings=self)
-
-    def walks(self, fit: FitRecord) -> tuple[Walk, ...]:
-        edge = fit.structure.along(standard_errors.BOUNDARY)
-        return walks_from(self.setup, fit.theta, edge, self.runner(), self.dataset)
-
-
-def _result(
-    search: Search,
-    found: SearchResult,
-    information: Callable[[], np.ndarray],
-    around: _Surroundings,
-) -> Fit:
-    setup = search.setups[around.dataset]
-    best = found.optima[0]
-    family, data = setup.family, setup.data
-    geometry = family.geometry(setup.link, setup.chain, data, best.theta, setup.basis)
-    result = Fit(
-        family=family,
-        held=setup.held,
-        theta=best.theta,
-        n_obs=int(data.n_obs) if data.n_obs.is_integer() else data.n_obs,
-        reward_unit=data.reward_unit,
-        columns=data.columns,
-        cumulative=data.cumulative,
-        declined=data.declined,
-        decimal_comma=data.decimal_comma,
-        data=data,
-        log_likelihood=setup.log_likelihood(best.theta, best.value),
-        n_params=geometry.n_params,
-        method="em" if search.options.method == "em" else "mle",
-        converged=best.converged,
-        status=_STATUS[best.status],
-        n_iter=best.n_iter,
-        n_evals=found.n_evals,
-        trace=best.trace,
-        optima=_optima(setup, found.optima),
-        fingerprint=fingerprint(setup),
-        structure=standard_errors.structural(found.setup.basis, geometry),
-        information=information,
-        placement=search.options.placement,
-        penalty=setup.penalty_scale,
-        surroundings=around,
-    )
-    if found.setup is not setup:
-        result.status += f"; {NO_SPREAD}"
-    notes = result.notes_from(result.structure)
-    for reason in (standard_errors.BOUNDARY, standard_errors.HIDDEN):
-        if names := standard_errors.noted(notes, reason):
-            result.status += f"; {reason}: {', '.join(names)}"
-    return result
-
-
-def _optima(setup: Setup, endings: list[Ending]) -> pd.DataFrame:
-    columns: dict[str, Any] = {
-        "log_likelihood": [setup.log_likelihood(end.theta, end.value) for end in endings],
-        "starts": [ending.starts for ending in endings],
-        "gap": [endings[0].value - ending.value for ending in endings],
-        "converged": [ending.converged for ending in endings],
-        "polished": [ending.polished for ending in endings],
-    }
-    values = [setup.family.values(ending.theta, setup.held) for ending in endings]
-    names = setup.family.names
-    return pd.DataFrame(columns | dict(zip(names, np.transpose(values), strict=True)))
-
-
-def _explain_failure(search: Search, index: int, theta: np.ndarray) -> RRDPHError:
-    """The error for a start at which the log-likelihood or its gradient is not finite."""
-    data = search.setups[index].data
-    (of_terms,) = search.runner.batches.work_through(_log_probs, [Member(index, (theta,))])
-    log_prob = np.where(data.weights > 0, of_terms[search.problems.places[index]].sum(1), 0)
-    if np.isneginf(log_prob).any():
-        return DataError(
-            f"The model cannot produce {data.describe_rows(np.isneginf(log_prob))}: the "
-            "probability is 0 at the start, and a probability that starts at 0 stays there."
-        )
-    rows = data.describe_rows(np.isnan(log_prob)) if np.isnan(log_prob).any() else "the gradient"
-    return ParameterError(
-        f"The starting values are too extreme to compute {rows}. Start nearer the data, or leave "
-        f"out {option('init')}."
-    )
-
-
-def _log_probs(problem: Problem, theta: Theta) -> jax.Array:
-    return problem.evaluate(problem.link.probabilities(theta), slope=False).log_prob

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from numpyro.distributions import Distribution
 
-from rrdph_jax.fitting.fits import first_start, fits_of, only_fit
+from rrdph_jax.fitting.searches import first_start, fits_of, only_fit
 from rrdph_jax.inference import (
     HIDDEN,
     IEM,

@@ -9,7 +9,8 @@ import pandas as pd
 
 from rrdph_jax.data import Design, Observations, listing
 from rrdph_jax.fitting.bootstrap import categories_of, lacking_categories
-from rrdph_jax.fitting.fits import first_start, fit_jobs
+from rrdph_jax.fitting.fits import fit_jobs
+from rrdph_jax.fitting.searches import first_start
 from rrdph_jax.fitting.subjects import are_counts, deal, subjects_of
 from rrdph_jax.inference import HIDDEN, TOL, Likelihood, Options, Placement, noted, structural
 from rrdph_jax.models import (

@@ -8,7 +8,7 @@ import pytest
 from scipy.special import expit
 
 import rrdph_jax as rr
-from rrdph_jax.fitting.fits import first_start
+from rrdph_jax.fitting.searches import first_start
 from rrdph_jax.inference.search.coefficients import outward
 from rrdph_jax.inference.search.starts import Starts
 from rrdph_jax.inference.uncertainty import standard_errors

@@ -15,7 +15,7 @@ import pandas as pd
 
 from rrdph_jax.analysis import close_gap
 from rrdph_jax.data import Observations
-from rrdph_jax.fitting.fits import fits_of, only_fit
+from rrdph_jax.fitting.searches import fits_of, only_fit
 from rrdph_jax.fitting.selection.clock import Clock, StoppedError
 from rrdph_jax.fitting.subjects import subjects_of
 from rrdph_jax.fitting.validation import validated
