@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from numpyro.distributions import Distribution
 
-from rrdph_jax.fitting.searches import first_start, fits_of, only_fit
+from rrdph_jax.fitting.searches import facts_of, first_start, fits_of, only_fit
 from rrdph_jax.inference import (
     HIDDEN,
     IEM,
@@ -122,16 +122,8 @@ def sample_posterior(
         log_probs = checked_rows(theta, problem, problems.places[0])
     weights = setup.data.weights
     posterior = Posterior(
-        family=setup.family,
-        held=setup.held,
+        **facts_of(setup),
         theta=theta,
-        n_obs=best.n_obs,
-        reward_unit=best.reward_unit,
-        columns=best.columns,
-        cumulative=best.cumulative,
-        declined=best.declined,
-        decimal_comma=best.decimal_comma,
-        data=setup.data,
         draws=found.theta,
         diverging=found.diverging,
         n_steps=found.n_steps.astype(np.int64),
@@ -141,7 +133,6 @@ def sample_posterior(
         peak_heights=heights,
         log_likelihood=float(np.where(weights > 0, log_probs, 0) @ weights),
         priors=describe_priors(blocks),
-        fingerprint=best.fingerprint,
         cautions=[],
         given_priors=priors,
     )

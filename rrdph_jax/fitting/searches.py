@@ -95,9 +95,7 @@ class _Surroundings(NamedTuple):
     runner: Callable[[], Runner]
 
     def fit_at(self, fit: FitRecord, theta: np.ndarray) -> FitRecord:
-        setup = self.setup
-        geometry = setup.family.geometry(setup.link, setup.chain, setup.data, theta, setup.basis)
-        structure = standard_errors.structural(setup.basis, geometry)
+        structure = standard_errors.structural(self.setup.basis, self.setup.geometry(theta))
         information = functools.cache(
             lambda: self.runner().information({self.dataset: theta})[self.dataset]
         )
@@ -108,6 +106,19 @@ class _Surroundings(NamedTuple):
         return walks_from(self.setup, fit.theta, edge, self.runner(), self.dataset)
 
 
+def facts_of(setup: Setup) -> dict[str, Any]:
+    """What a fit or a posterior holds of its model, and of how its rows were read."""
+    data = setup.data
+    read = "reward_unit", "columns", "cumulative", "declined", "decimal_comma"
+    return {name: getattr(data, name) for name in read} | {
+        "family": setup.family,
+        "held": setup.held,
+        "data": data,
+        "n_obs": int(data.n_obs) if data.n_obs.is_integer() else data.n_obs,
+        "fingerprint": fingerprint(setup),
+    }
+
+
 def _result(
     search: Search,
     found: SearchResult,
@@ -116,19 +127,10 @@ def _result(
 ) -> Fit:
     setup = search.setups[around.dataset]
     best = found.optima[0]
-    family, data = setup.family, setup.data
-    geometry = family.geometry(setup.link, setup.chain, data, best.theta, setup.basis)
+    geometry = setup.geometry(best.theta)
     result = Fit(
-        family=family,
-        held=setup.held,
+        **facts_of(setup),
         theta=best.theta,
-        n_obs=int(data.n_obs) if data.n_obs.is_integer() else data.n_obs,
-        reward_unit=data.reward_unit,
-        columns=data.columns,
-        cumulative=data.cumulative,
-        declined=data.declined,
-        decimal_comma=data.decimal_comma,
-        data=data,
         log_likelihood=setup.log_likelihood(best.theta, best.value),
         n_params=geometry.n_params,
         method="em" if search.options.method == "em" else "mle",
@@ -138,7 +140,6 @@ def _result(
         n_evals=found.n_evals,
         trace=best.trace,
         optima=_optima(setup, found.optima),
-        fingerprint=fingerprint(setup),
         structure=standard_errors.structural(found.setup.basis, geometry),
         information=information,
         placement=search.options.placement,

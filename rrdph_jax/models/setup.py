@@ -9,7 +9,7 @@ import numpy as np
 from rrdph_jax.data import Observations, as_observations, rows_for_model
 from rrdph_jax.distributions import DPH, MDPH, RRDPH
 from rrdph_jax.models.centres import make_penalty
-from rrdph_jax.models.family import NO_SIDES, Family, Key, Link
+from rrdph_jax.models.family import NO_SIDES, Family, Geometry, Key, Link
 from rrdph_jax.models.free_form import FreeFamily
 from rrdph_jax.models.iem_family import IEMFamily
 from rrdph_jax.models.iem_link import IEMLink
@@ -75,6 +75,10 @@ class Setup:
     def last_chain(self) -> np.ndarray:
         """Each subject's chain at its last reading."""
         return self.chain[self.data.runs.lasts]
+
+    def geometry(self, theta: np.ndarray) -> Geometry:
+        """What these rows can and cannot tell, at theta."""
+        return self.family.geometry(self.link, self.chain, self.data, theta, self.basis)
 
     def log_likelihood(self, theta: np.ndarray, objective: float) -> float:
         """What is left of a fit's objective without its penalty."""

@@ -86,7 +86,7 @@ def _with_reward_held(setup: Setup, theta: np.ndarray) -> Setup:
     """The basis keeps its shape, and the directions that change no total's law."""
     assert isinstance(setup.link, IEMLink)
     places = list(setup.link.reward.places)
-    hidden = setup.family.geometry(setup.link, setup.chain, setup.data, theta, setup.basis).hidden
+    hidden = setup.geometry(theta).hidden
     held, basis = setup.held.copy(), setup.basis.copy()
     held[places] = theta[places]
     kept = basis[places] @ hidden @ hidden.T

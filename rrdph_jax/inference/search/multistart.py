@@ -149,20 +149,23 @@ class Search:
         ]
         count = self.options.starts
         from_init_alone = inits[0] is not None and count in (None, 1)
-        if count == 1 or from_init_alone:
+        is_single = count == 1 or from_init_alone
+        varies = not is_single if self.options.varies is None else self.options.varies
+        if is_single:
             firsts = zip(inits, self.setups, strict=True)
             thetas = [[Starts(s, 0).central() if x is None else x] for x, s in firsts]
             settings = self.options.from_init if from_init_alone else self.options.polishing
             endings = self._optimise(thetas, settings, "fitting")
             found = [[ending._replace(polished=True)] for (ending,) in endings]
-            if self.options.varies:
-                found = self._polish(self._vary(found))
         else:
             found = self._screen(inits)
             if self._incumbent and found[0][0].height < self._incumbent.least_value:
                 return list(map(SearchResult, found, self._n_evals, self.setups))
-            found = self._polish(found if self.options.varies is False else self._vary(found))
-        if self.options.varies or not from_init_alone:
+        if varies:
+            found = self._polish(self._vary(found))
+        elif not is_single:
+            found = self._polish(found)
+        if varies or not from_init_alone:
             self._turn_upright(found)
         if self.options.tol > 0:
             self._reach_boundaries(found)
