@@ -44,10 +44,12 @@ from rrdph_jax.models.specification import Reward as Reward
 from rrdph_jax.results.batch import Batch as Batch
 from rrdph_jax.results.batch import Bootstrap as Bootstrap
 from rrdph_jax.results.batch import CrossValidation as CrossValidation
+from rrdph_jax.results.check import Check as Check
 from rrdph_jax.results.fit import Fit as Fit
 from rrdph_jax.results.fit import Posterior as Posterior
 from rrdph_jax.results.fit import load as load
 from rrdph_jax.results.forecast import Forecast as Forecast
+from rrdph_jax.results.plots.check_plots import plot_check as plot_check
 from rrdph_jax.results.plots.estimate_plots import plot_convergence as plot_convergence
 from rrdph_jax.results.plots.estimate_plots import plot_levels as plot_levels
 from rrdph_jax.results.plots.estimate_plots import plot_path as plot_path

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
         reward_predictors,
         shared_predictors,
     )
+    from rrdph_jax.analysis.checks.misfits import CheckRecord, check, misses_endings
     from rrdph_jax.analysis.checks.residuals import quantile_residuals, residual_table
     from rrdph_jax.analysis.estimates import expectations, subjects
     from rrdph_jax.analysis.estimates.chains import split_by_side
@@ -23,7 +24,6 @@ if TYPE_CHECKING:
     from rrdph_jax.analysis.estimates.posterior_record import PosteriorRecord
     from rrdph_jax.analysis.estimates.row_chains import (
         RowChains,
-        fitted_chains,
         warn_if_not_identified,
     )
     from rrdph_jax.analysis.estimates.subjects import (

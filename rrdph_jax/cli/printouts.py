@@ -82,6 +82,7 @@ def groups_record(column: Hashable, batch: Batch) -> JsonObject:
         "aic": 2 * n_params - 2 * log_likelihood,
         "bic": math.log(n_obs) * n_params - 2 * log_likelihood,
         "optima": [],
+        "misfits": [f"{x['group']}: {text}" for x in groups for text in x["misfits"]],
         "by": column,
         "groups": groups,
     }
@@ -124,4 +125,5 @@ def _common(estimate: Fit | Posterior) -> JsonObject:
         "terms": estimate.family.terms,
         "params": estimate.params,
         "std_errors": estimate.std_errors,
+        "misfits": estimate.misfits,
     }

@@ -71,14 +71,13 @@ def run_forecast(flags: ForecastFlags) -> None:
     finally:
         # A reader that has gone away, as `head` does, must not cost the user the files.
         if flags.output:
-            table = pd.concat([ahead.total, ahead.checks], axis=1)
-            write_table(
-                table.reset_index(drop=flags.by is None, allow_duplicates=True), flags.output
-            )
+            table = ahead.table().reset_index(drop=flags.by is None, allow_duplicates=True)
+            write_table(table, flags.output)
         if flags.subjects:
             write_table(file.beside(frame, ahead.subjects), flags.subjects)
         if flags.report:
-            for misfit in estimate.report(flags.report, frame, forecast=ahead).misfits:
+            misfits = estimate.report(flags.report, frame, forecast=ahead).misfits
+            for misfit in (x for x in misfits if x not in ahead.misfits):
                 tell("warning", misfit)
 
 

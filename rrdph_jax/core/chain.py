@@ -21,6 +21,8 @@ class Chain(NamedTuple):
         exit: t, the chance of being absorbed after a visit to each state.
         law: The law of a visit's reward, where one is kept with the chain.
         others: The laws of any further rewards. Given the path, all the rewards are independent.
+        ages: On the host, for moves that change with age: those of the visits to come. T and t are
+            then the ones that follow the last visit so far.
     """
 
     initial: Any
@@ -28,6 +30,7 @@ class Chain(NamedTuple):
     exit: Any
     law: Any = None
     others: tuple[Any, ...] = ()
+    ages: Any = None
 
     @property
     def laws(self) -> tuple[Any, ...]:

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from rrdph_jax.core.logs import LOG_ZERO, log, log_sum
-from rrdph_jax.core.recursions import Cells, History, Levels, Transition, climb, move
+from rrdph_jax.core.recursions import Cells, History, Levels, Transition, at_each_visit, climb, move
 
 Path = Float[Array, "visits d"]
 
@@ -81,13 +81,13 @@ def smooth_ladder(
     """
     at_last_visit = _normalised(forward[time - 1] + ending, axis=(0, 1))
 
-    def back(later: Cells, visit: tuple[Array, Cells]) -> tuple[Cells, Levels]:
-        number, cells = visit
-        _, share_out = jax.vjp(lambda a: climb(rungs, move(a, transition)), cells)
+    def back(later: Cells, visit: tuple[Array, Cells, Transition]) -> tuple[Cells, Levels]:
+        number, cells, moves = visit
+        _, share_out = jax.vjp(lambda a: climb(rungs, move(a, moves)), cells)
         shares = jnp.where(number == time, at_last_visit, share_out(later)[0])
         return shares, shares.sum(1)
 
-    visits = jnp.arange(1, len(forward) + 1), forward
+    visits = jnp.arange(1, len(forward) + 1), forward, at_each_visit(transition, len(forward))
     return lax.scan(back, jnp.zeros_like(ending), visits, reverse=True)[1]
 
 

@@ -11,6 +11,8 @@ So the chain *moves*, and then the visit *pays*. `forward` repeats those two ste
 recursions below differ only in how a visit pays. The paper reaches the same numbers through a chain
 on 2d states (its equations 4 and 6, and the forward pass α of its Algorithm 1).
 
+T may differ from one visit to the next: pass a matrix for each, along a first axis.
+
 All of a, which we call the *cells*, is held in logs. Each recursion starts from a vector over the
 levels, such as log π, and `move` turns one of its columns into the next such vector. So stretches
 of visits can be chained:
@@ -30,7 +32,7 @@ from jaxtyping import Array, Float
 from rrdph_jax.core.logs import LOG_ZERO, log, log_add, log_sum
 
 Levels = Float[Array, " d"]
-Transition = Float[Array, "d d"]
+Transition = Float[Array, "*visits d d"]
 # The cells of one visit, and those of every visit. The first visit has the index 0.
 Cells = Float[Array, "d totals"]
 History = Float[Array, "visits d totals"]
@@ -57,12 +59,17 @@ def forward(
 
     # With the checkpoint, a derivative keeps each visit's cells and none of its workings.
     @jax.checkpoint
-    def visit(arriving: Cells, _: None) -> tuple[Cells, Cells]:
+    def visit(arriving: Cells, moves: Transition) -> tuple[Cells, Cells]:
         cells = pay(arriving)
-        return move(cells, transition), cells
+        return move(cells, moves), cells
 
     nothing_paid = jnp.where(jnp.arange(width) == 0, start[:, None], LOG_ZERO)
-    return lax.scan(visit, nothing_paid, length=n_visits)[1]
+    return lax.scan(visit, nothing_paid, at_each_visit(transition, n_visits))[1]
+
+
+def at_each_visit(transition: Transition, n_visits: int) -> Transition:
+    """The moves that follow each visit, whether or not they change."""
+    return jnp.broadcast_to(transition, (n_visits, *transition.shape[-2:]))
 
 
 @functools.partial(jax.jit, static_argnames=("max_time", "max_total"))

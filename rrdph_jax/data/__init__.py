@@ -20,11 +20,14 @@ if TYPE_CHECKING:
     from rrdph_jax.data.files.tables import Table, read_rows, read_table, without_index_columns
     from rrdph_jax.data.formulas.design import Design, check_formula, formula_variables
     from rrdph_jax.data.formulas.syntax import (
+        STEP,
         Factor,
         as_written,
         category_source,
         function_name,
         parse,
+        step_calls,
+        with_step_for,
     )
     from rrdph_jax.data.histories import subject_labels
     from rrdph_jax.data.messages import describe_frame_rows, listing, name_subjects, show, suggest

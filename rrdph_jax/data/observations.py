@@ -14,7 +14,7 @@ from rrdph_jax.data.cells import DECIMAL, DECIMAL_HINT, DELIMITER
 from rrdph_jax.data.columns import Column, find_column, has_column
 from rrdph_jax.data.messages import RowNames, as_positions, listing, name_subjects, show
 from rrdph_jax.data.schemes import SCHEMES, Side, Window
-from rrdph_jax.support import DataError, ParameterError, Public, Runs
+from rrdph_jax.support import DataError, ParameterError, Public, Runs, checked_count
 
 _PER_ROW: tuple[str, ...] = ("time", "totals", "has_reward", "event", "weights", "source_positions")
 _PER_ROW += ("several", *SCHEMES)
@@ -76,7 +76,7 @@ class Observations(Public):
 
     _public: ClassVar[str] = """
         time reward has_reward event weights covariates index n_obs reward_unit columns exit
-        entry deadline cumulative zero_rows stretches take with_weights
+        entry deadline cumulative zero_rows stretches take until with_weights
     """
 
     time: np.ndarray | None
@@ -299,6 +299,39 @@ class Observations(Public):
         readings = None if self.readings is None else self.readings.take(chosen)
         covariates = self.covariates.take(chosen)
         return replace(self, **arrays, covariates=covariates, zero_rows=None, readings=readings)
+
+    def until(self, step: int) -> "Observations":
+        """The histories as they stood at this step: with no later reading, and no later ending.
+
+        A subject that had no reading or had not entered by then is left out.
+        """
+        step = checked_count(step, "step", least=1)
+        if self.readings is None:
+            raise DataError("Totals do not show what was paid by a step. That takes readings.")
+        if self.window.steps_left(step).any():
+            raise DataError("Subjects with a later deadline are in the data because they ended.")
+        runs, own, pooled = self.readings
+        ends = runs.before(np.asarray(own.time)) + own.time
+        time = runs.max(ends * (ends <= step))
+        if not (is_there := time > self.window.entry).any():
+            raise DataError(f"No subject has a reading by step {step:,}.")
+        kept, then = (ends <= step) & is_there[runs.owner], self.take(is_there)
+        runs, own, pooled = Runs(runs.sum(1 * kept)[is_there]), own.take(kept), pooled[kept]
+        is_whole = time[is_there] == then.time
+        then = replace(
+            then,
+            time=time[is_there],
+            event=then.event & is_whole,
+            exit=None if then.exit is None else then.exit * is_whole,
+            covariates=own.covariates.take(runs.lasts).set_axis(then.index),
+            readings=Readings(runs, own, pooled),
+        )
+        if own.totals is None:
+            return then
+        # A running total that is known makes up for the gaps before it.
+        paid = np.where(own.seen, own.paid, pooled)
+        seen = ~np.isnan(paid[runs.lasts]) if self.cumulative else ~runs.any(np.isnan(paid))
+        return then.with_totals(runs.sum(np.nan_to_num(paid)).astype(own.totals.dtype), seen)
 
     def as_totals(self) -> "Observations":
         """The subjects as if each had been read only once, with its last covariates."""

@@ -14,7 +14,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from rrdph_jax import core
-from rrdph_jax.core import Jumps, choose
+from rrdph_jax.core import choose
+from rrdph_jax.distributions.moves import Moves, Stays
 from rrdph_jax.fast import MAX_TIME, in_callers_shards
 from rrdph_jax.support import AnyArray, LimitError, ParameterError, checked_count, program
 
@@ -36,31 +37,26 @@ class Paths(NamedTuple):
 def draw_visits(
     rng: np.random.Generator,
     initial: Float[AnyArray, "*subjects d"],
-    transition: Float[AnyArray, "*subjects d d"],
-    exit: Float[AnyArray, "*subjects d"],
+    moves: Moves,
     horizons: np.ndarray,
 ) -> Paths:
     """Run a subject for each horizon, which is its most visits."""
-    n = len(horizons)
-    d = np.shape(exit)[-1]
-    with np.errstate(divide="ignore"):
-        jumps = Jumps.of(np.broadcast_to(transition, (n, d, d)), np.broadcast_to(exit, (n, d)))
+    n, d, stays = len(horizons), moves.exit.shape[-1], Stays(moves)
     state = (rng.random((n, 1)) >= np.cumsum(np.asarray(initial), axis=-1)).sum(1)
     visits = np.zeros((n, d))
     running = np.flatnonzero(state < d)
     last = state.copy()
     while len(running):
         last[running] = state[running]
-        here = jumps.at((running, state[running]))
-        left = horizons[running] - visits[running].sum(1)
-        with np.errstate(divide="ignore", over="ignore"):
-            run = here.run_length(rng.exponential(size=len(running)))
+        made = visits[running].sum(1)
+        left = horizons[running] - made
+        run, thresholds = stays.draw(rng, running, state[running], moves.age[running] + made)
         if not np.all(np.minimum(run, left) < 2.0**53):
             raise ParameterError("These parameters give times too long to count.")
         visits[running, state[running]] += np.minimum(run, left)
         watched = run <= left
         running = running[watched]
-        state[running] = choose(here.thresholds[watched], rng.random((len(running), 1)))
+        state[running] = choose(thresholds[watched], rng.random((len(running), 1)))
         running = running[state[running] < d]
     return Paths(visits.astype(np.int64), state == d, last)
 
@@ -97,8 +93,7 @@ class Subjects(NamedTuple):
     """Each one's chain and bounds. Its horizon, the most visits seen, must exceed its entry."""
 
     initial: np.ndarray
-    transition: np.ndarray
-    exit: np.ndarray
+    moves: Moves
     horizon: np.ndarray
     entry: np.ndarray
     deadline: np.ndarray
@@ -110,7 +105,7 @@ class Subjects(NamedTuple):
 
 def draw_within(rng: np.random.Generator, subjects: Subjects) -> Paths:
     """A path for each subject."""
-    n, d = subjects.exit.shape
+    n, d = subjects.initial.shape
     found = Paths(np.zeros((n, d), np.int64), np.zeros(n, bool), np.zeros(n, int))
 
     def keep(places: np.ndarray, paths: Paths) -> None:
@@ -121,7 +116,7 @@ def draw_within(rng: np.random.Generator, subjects: Subjects) -> Paths:
     for _ in range(_TRIES):
         own = subjects.take(todo)
         horizon = np.minimum(own.horizon, own.deadline)
-        paths = draw_visits(rng, own.initial, own.transition, own.exit, horizon)
+        paths = draw_visits(rng, own.initial, own.moves, horizon)
         keep(todo, paths)
         too_soon = (paths.visits.sum(1) <= own.entry) & (own.entry > 0)
         todo = todo[too_soon | (~paths.ended & np.isfinite(own.deadline))]
@@ -144,20 +139,19 @@ def _last_bound(subjects: Subjects) -> np.ndarray:
 
 
 def _steered(rng: np.random.Generator, subjects: Subjects) -> Paths:
-    n, d = subjects.exit.shape
-    moves = np.log(subjects.transition)
+    n, d = subjects.initial.shape
     bound = _last_bound(subjects)
 
-    def exits(made: int) -> np.ndarray:
-        return np.log(subjects.exit * (made > subjects.entry)[:, None])
+    def log_moves(made: int) -> tuple[np.ndarray, np.ndarray]:
+        transition, exit = subjects.moves.after(made)
+        return np.log(transition), np.log(exit * (made > subjects.entry)[:, None])
 
     # chances[k]: the log-probability of meeting the condition, from each state after k visits.
     past_the_bound = np.log(np.isinf(subjects.deadline) * 1.0)[:, None] + np.zeros(d)
     chances = [past_the_bound]
     for made in range(bound.max(), 0, -1):
-        onward = np.logaddexp(
-            np.logaddexp.reduce(moves + chances[-1][:, None], axis=2), exits(made)
-        )
+        moves, exits = log_moves(made)
+        onward = np.logaddexp(np.logaddexp.reduce(moves + chances[-1][:, None], axis=2), exits)
         chances.append(np.where((made <= bound)[:, None], onward, past_the_bound))
     chances.reverse()
 
@@ -175,12 +169,13 @@ def _steered(rng: np.random.Generator, subjects: Subjects) -> Paths:
         here = state[live]
         last[live] = here
         visits[live, here] += 1
+        moves, exits = log_moves(made)
         onward = moves[live, here] + chances[made][live]
-        state[live] = _pick(rng, np.column_stack([onward, exits(made)[live, here]]))
+        state[live] = _pick(rng, np.column_stack([onward, exits[live, here]]))
 
     # Those without a deadline have now entered, and go on freely.
     starts = np.eye(d + 1, d)[state]
-    rest = draw_visits(rng, starts, subjects.transition, subjects.exit, subjects.horizon - bound)
+    rest = draw_visits(rng, starts, subjects.moves.at_age(bound), subjects.horizon - bound)
     return Paths(visits + rest.visits, rest.ended, np.where(state < d, rest.last, last))
 
 

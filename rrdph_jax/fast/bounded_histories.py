@@ -78,7 +78,7 @@ def plan_joint(
     Each group of rows that have one chain is a chunk. A row of time 0 is padding.
     """
     member = shared.members(rows.time, 1)[:, 0]
-    lanes = np.arange(member.shape[1])
+    lanes, visits = np.arange(member.shape[1]), np.arange(max_time if layout.by_age else 1)
 
     def chunk(own: Rows) -> Chunk:
         nothing, first = jnp.zeros(len(lanes)), jnp.zeros(len(lanes), int)
@@ -86,8 +86,9 @@ def plan_joint(
             Pay(jnp.where(own.time > 0, 1.0 * y, NO_TOTAL), nothing, nothing) for y in own.totals
         )
         whole, slots = Stretches(first, own.time, tuple(pay)), lanes[None]
-        arrays = whole, whole, first, first[:1], slots, slots, slots >= 0, whole, lanes, own.event
-        return Chunk(own.chain[:1], *arrays, whole, lanes)
+        lasts = whole._replace(chain=jnp.clip(own.time - 1, 0, len(visits) - 1))
+        arrays = whole, whole, first, first[:1], slots, slots, slots >= 0, lasts, lanes, own.event
+        return Chunk(own.chain[0] + visits, *arrays, whole, lanes)
 
     own = jax.tree.map(lambda x: jnp.asarray(x).at[member].get(mode="fill", fill_value=0), rows)
     place = jnp.zeros(len(rows.time), int)

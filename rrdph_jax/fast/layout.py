@@ -71,6 +71,8 @@ class Layout:
     Every visit pays `least` beside what its law gives; plans see totals without that.
 
     Those three are of the first reward. `others` has a layout for each further one.
+
+    Under `by_age` the moves change from visit to visit, and a chain's next visit is the next row.
     """
 
     n_states: int
@@ -79,6 +81,7 @@ class Layout:
     rungs: tuple[int, ...] | None = None
     least: int = 0
     others: tuple["Layout", ...] = ()
+    by_age: bool = False
 
     @classmethod
     def dense(cls, n_states: int, law: Any) -> "Layout":
@@ -109,8 +112,13 @@ class Layout:
     @property
     def recursion(self) -> Recursion:
         """The recursion that the laws take for these chains."""
-        if self.others:
+        if self.others or self.by_age:
             return Recursion.JOINT if self.axes else Recursion.LADDER
+        return self.own_recursion
+
+    @property
+    def own_recursion(self) -> Recursion:
+        """The recursion that the first law would take alone, under constant moves."""
         return self.law.recursion(on_a_line=self.rungs is not None)
 
     @property
@@ -176,9 +184,13 @@ class Layout:
         return dataclasses.replace(self, offsets=tuple(-k for k in self.offsets))
 
 
-@program("layout")
 def table_of(layout: Layout, chains: Chain) -> Table:
     """The table of chains that lie along a first axis."""
+    return _table_of(layout, chains._replace(ages=None))
+
+
+@program("layout")
+def _table_of(layout: Layout, chains: Chain) -> Table:
     return jax.vmap(layout.pack)(chains)
 
 

@@ -54,8 +54,9 @@ def select_model(
 ) -> Selection:
     """Search for the IEM that predicts these data best.
 
-    It chooses the law, the number of levels and their spacing, frailty, the start, the moves, and
-    where each covariate acts. With a reading at each step it also tries a free mean for each level.
+    It chooses the law, the number of levels and their spacing, frailty, the start, the moves and
+    whether they change with age, and where each covariate acts. With a reading at each step it also
+    tries a free mean for each level.
     Several rewards each get a search alone, and then one together.
     Ctrl-C ends the search, and returns the best so far.
 
@@ -189,6 +190,8 @@ def _selection(strategy: Strategy, interrupted: bool) -> Selection:
     screened = [x for x in trials if x.rows is not rows]
     leader = min((x.fit.aic for x in screened if x.fit is not None), default=math.nan)
 
+    passed_over = strategy.passed_over()
+
     def is_scored(trial: Trial) -> bool:
         law = trial.recipe.model.layout.law
         return trial.rows is rows and trial.fit is not None and law.is_discrete == is_discrete
@@ -202,7 +205,8 @@ def _selection(strategy: Strategy, interrupted: bool) -> Selection:
             "criterion": strategy.score(trial) if scored else math.nan,
             "delta": math.nan,
             "is_paper": strategy.is_the_papers(trial),
-            "status": _status(trial, scored, is_discrete, leader),
+            "status": "misses the endings; " * (trial in passed_over)
+            + _status(trial, scored, is_discrete, leader),
             "seconds": trial.seconds,
         }
 
@@ -213,7 +217,8 @@ def _selection(strategy: Strategy, interrupted: bool) -> Selection:
     order = [0, *table[1:].sort_values("criterion", kind="stable").index]
     fits = {k: fit for k, i in enumerate(order) if is_scored(shown[i]) and (fit := shown[i].fit)}
     table = table.loc[order].reset_index(drop=True)
-    best.fitted.candidates = _rivals(best.fitted, fits.values())
+    missing = [x.fit for x in passed_over]
+    best.fitted.candidates = _rivals(best.fitted, (x for x in fits.values() if x not in missing))
     unfinished = [f"the {title(x.recipe.model)}" for x in trials if not x.is_over]
     not_tried = tuple(dict.fromkeys([*unfinished, *strategy.steps_left]))
     return Selection(best.fitted, table, fits, criterion, interrupted, not_tried)

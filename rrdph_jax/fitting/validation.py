@@ -1,5 +1,6 @@
 """`cross_validate`: a model's score on rows that it was not fitted on."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -193,9 +194,7 @@ class _Fold:
         }
         # No slope would show these, since estimates from all the rows are at the scores' maximum.
         whole = self._whole
-        geometry = whole.family.geometry(
-            whole.link, whole.chain, whole.data, fit.theta, whole.basis
-        )
+        geometry = whole.geometry(fit.theta)
         if fit.n_params < geometry.n_params:
             felt = {HIDDEN: known.unsound[HIDDEN]} | felt
         if not any(axes.size for axes in felt.values()):
@@ -237,10 +236,11 @@ def _retrained(design: Design, kept: Observations, held_out: np.ndarray) -> Desi
     """
     frame, weights = kept.stretches.covariates, kept.stretches.weights
     held_out = held_out[kept.runs.owner]
+    train = functools.partial(Design.train, design.formula, frame, last_step=design.last_step)
     try:
-        own = Design.train(design.formula, frame, weights)
+        own = train(weights)
         if (outside := ~own.rows_to_keep(frame, weights) & (held_out > 0)).any():
-            own = Design.train(design.formula, frame, np.where(outside, _NO_WEIGHT, weights))
+            own = train(np.where(outside, _NO_WEIGHT, weights))
     except (DataError, FormulaError):
         return design
     return own if own.terms == design.terms else design

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 from rrdph_jax.support import loader
 
 if TYPE_CHECKING:
+    from rrdph_jax.models.ageing import Ages, check_takes_totals
     from rrdph_jax.models.centres import Centred, centred_blocks, make_penalty
     from rrdph_jax.models.directions import closest_change, null_space, rounding, whitening
     from rrdph_jax.models.family import (
@@ -15,7 +16,6 @@ if TYPE_CHECKING:
         Link,
         Params,
         Theta,
-        chain_shares,
     )
     from rrdph_jax.models.free_form import FreeFamily, FreeLink
     from rrdph_jax.models.iem_family import IEMFamily
@@ -28,9 +28,11 @@ if TYPE_CHECKING:
         covariate_table,
         draw_subjects,
         draw_table,
+        family_for,
         window_of,
         with_outcomes,
     )
+    from rrdph_jax.models.simulate_histories import draw_pay
     from rrdph_jax.models.spans import Span, no_mixing, outcome_mixer
     from rrdph_jax.models.specification import Reward, Specification
     from rrdph_jax.models.standardised import Standardised

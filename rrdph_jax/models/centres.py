@@ -1,5 +1,6 @@
 """Where each block of an IEM is expected to lie before the fit, for priors and for the penalty."""
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -31,9 +32,10 @@ class Centred(NamedTuple):
 def centred_blocks(family: IEMFamily, data: Observations) -> dict[str, Centred]:
     """Each block, on a scale that owes nothing to the units of the covariates or of the reward."""
     blocks: dict[str, Centred] = {}
+    rows = dataclasses.replace(data.stretches, covariates=family.at_last_visits(data))
     for k, focus in enumerate(family.focuses):
         names = family.renamed(focus)
-        for block, own in _of_one_reward(focus, data.stretches.of_reward(k)).items():
+        for block, own in _of_one_reward(focus, rows.of_reward(k)).items():
             blocks[names[block]] = own._replace(effects=names.get(EFFECTS, EFFECTS))
     return {block: blocks[block] for block in family.terms}
 

@@ -11,7 +11,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from rrdph_jax.data import Observations
+from rrdph_jax.distributions import Moves
 from rrdph_jax.fast import Layout, Table
+from rrdph_jax.models.ageing import Ages
 from rrdph_jax.models.penalty import Penalty
 from rrdph_jax.support import ParameterError, is_concrete, real_array
 
@@ -45,7 +47,11 @@ class Link(Protocol):
         """The chains that these probabilities make."""
 
     def chains_by_side(self, probabilities: Any) -> ChainTable:
-        """A table with a row for each chain and `Side`, if the model has sides."""
+        """The table once for each `Side`, if the model has sides."""
+
+    @property
+    def n_chains(self) -> int:
+        """How many chains it gives."""
 
     def padded(self, n_chains: int) -> "Link":
         """This link with at least so many chains, to share a shape with others."""
@@ -84,6 +90,8 @@ class Family(abc.ABC):
     layout: Layout
     terms: dict[str, tuple[str, ...]]
     variables: tuple[str, ...] = ()
+    # The visit from which on the moves stay as they are.
+    last_step = 1
     # The columns of a model with `rewards`, and the ending of each reward's blocks.
     reward_names: tuple[str, ...] = ()
     endings: tuple[str, ...] = ("",)
@@ -187,9 +195,19 @@ class Family(abc.ABC):
     def link(self, frame: Any, held: np.ndarray) -> tuple[Link, np.ndarray]:
         """The link with a chain for each distinct row of covariates, and each row's chain."""
 
-    def joint_link(self, frames: Sequence[Any], held: np.ndarray) -> tuple[Link, np.ndarray]:
-        """`link` for the rows of several tables in turn, each read in its own way."""
+    def joint_link(
+        self, frames: Sequence[Any], held: np.ndarray, ages: Ages | None = None, share: bool = True
+    ) -> tuple[Link, np.ndarray]:
+        """`link` for the rows of several tables in turn, each read in its own way.
+
+        Under `step()` they have these ages, or else have just begun. With `share`, rows that move
+        alike share their earlier visits' chains, whatever they pay.
+        """
         return self.link(range(sum(map(len, frames))), held)
+
+    def changing_moves(self, theta: Any, rows: Any, ages: Ages | None = None) -> Moves | None:
+        """The moves of a subject for each row of covariates, if they change with age."""
+        return None
 
     @abc.abstractmethod
     def bind(self, data: Observations, held: np.ndarray) -> tuple[Link, np.ndarray, np.ndarray]:
@@ -222,11 +240,6 @@ class Family(abc.ABC):
         self, link: Any, chain: np.ndarray, data: Observations, theta: np.ndarray, basis: np.ndarray
     ) -> Geometry:
         """What data of this kind can and cannot tell, at theta."""
-
-
-def chain_shares(chain: np.ndarray, data: Observations) -> np.ndarray:
-    """Each chain's share of the readings, given each one's chain."""
-    return np.bincount(chain, data.stretches.weights) / data.stretches.n_obs
 
 
 def negligible(data: Observations) -> float:

@@ -6,7 +6,7 @@ the logs of the free entries, up to a constant in each row.
 """
 
 import functools
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -44,6 +44,7 @@ class FreeLink(eqx.Module):
     free: Bool[Any, "rows columns"]
     constants: Float[Any, "rows columns"]
     layout: Layout = eqx.field(static=True)
+    n_chains: ClassVar[int] = 1
 
     def probabilities(self, theta: Theta) -> Matrix:
         logs = jnp.where(self.free, theta.reshape(self.free.shape), -1e9)

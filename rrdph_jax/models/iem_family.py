@@ -2,19 +2,20 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
 
-from rrdph_jax.data import Design, Observations, Side
-from rrdph_jax.distributions import RRDPH, with_law
+from rrdph_jax.data import STEP, Design, Observations, Side, find_column
+from rrdph_jax.distributions import RRDPH, Moves, with_law
 from rrdph_jax.fast import Layout
 from rrdph_jax.laws import Recursion, Shifted
+from rrdph_jax.models.ageing import Ages, Lives
 from rrdph_jax.models.directions import UNMOVED, null_space, rounding, weigh
-from rrdph_jax.models.family import Family, Geometry, Theta, chain_shares
+from rrdph_jax.models.family import Family, Geometry, Theta
 from rrdph_jax.models.iem_link import EFFECTS, MOVES, IEMLink, linear_blocks
 from rrdph_jax.models.predictors import Logits, Shares, Sizes
 from rrdph_jax.models.specification import Specification
@@ -54,6 +55,7 @@ class IEMFamily(Family):
     def __init__(self, model: Specification, *designs: Design, focus: int | None = None) -> None:
         self.whole, self.designs, self.focus = model, designs, focus
         self.variables = model.variables
+        self.last_step = max(1, *(design.last_step for design in designs))
         parts = {"" if k == focus else end: x for k, (end, x) in enumerate(model.parts.items())}
         order = sorted(range(len(parts)), key=lambda k: k != focus)
         self.endings = tuple(list(parts)[k] for k in order)
@@ -116,12 +118,15 @@ class IEMFamily(Family):
         return self.whole, self.designs, self.focus
 
     @classmethod
-    def train(cls, model: Specification, frame: pd.DataFrame, weights: Any = None) -> "IEMFamily":
-        """Learn the formulas' categories and transforms from these covariates."""
-        formulas = model.formulas.values()
-        trained = {
-            formula: Design.train(formula, frame, weights) for formula in dict.fromkeys(formulas)
-        }
+    def train(cls, model: Specification, rows: Any, longest_time: int | None = None) -> "IEMFamily":
+        """Learn the formulas' categories and transforms from covariates, or from observations."""
+        frame, weights = rows, None
+        if isinstance(rows, Observations):
+            frame, weights = rows.stretches.covariates, rows.stretches.weights
+            if rows.time is not None:
+                longest_time = int(rows.time[rows.weights > 0].max(initial=1))
+        formulas, last_step = model.formulas.values(), model.last_step(longest_time)
+        trained = {x: Design.train(x, frame, weights, last_step) for x in dict.fromkeys(formulas)}
         return cls(model, *(trained[formula] for formula in formulas))
 
     @property
@@ -165,11 +170,52 @@ class IEMFamily(Family):
     def link(self, frame: pd.DataFrame, held: np.ndarray) -> tuple[IEMLink, np.ndarray]:
         return self.joint_link([frame], held)
 
-    def joint_link(self, frames: Sequence[Any], held: np.ndarray) -> tuple[IEMLink, np.ndarray]:
+    def joint_link(
+        self, frames: Sequence[Any], held: np.ndarray, ages: Ages | None = None, share: bool = True
+    ) -> tuple[IEMLink, np.ndarray]:
+        if self.layout.by_age:
+            kind, same_moves = self._kinds(frames, self.formulas), self._kinds(frames, MOVES)
+            ages = ages or Ages.from_start(len(kind), 0, self.last_step)
+            lives, chain = Lives.of(kind, ages, same_moves if share else None)
+            return self.link_of_lives(frames, lives), chain
         matrices = [np.vstack(own) for own in zip(*map(self._columns, frames), strict=True)]
         chain = label(*np.hstack(matrices).T)
         _, first_rows = np.unique(chain, return_index=True)
         return self._link(*(matrix[first_rows] for matrix in matrices)), chain
+
+    def _kinds(self, frames: Sequence[pd.DataFrame], blocks: Iterable[str]) -> np.ndarray:
+        """A number for each row, which rows share only if they are alike to these formulas."""
+        kinds = [np.zeros(0, int)]
+        for frame in frames:
+            columns = (x for block in blocks for x in self.formulas[block].ingredients(frame))
+            kinds.append(kinds[-1].max(initial=-1) + 1 + label(np.zeros(len(frame)), *columns))
+        return np.concatenate(kinds)
+
+    def link_of_lives(self, frames: Sequence[pd.DataFrame], lives: Lives) -> IEMLink:
+        """The link with a chain for each of these rows and steps."""
+        source, step = np.asarray(lives.source), np.maximum(lives.step, 1)
+        starts = np.cumsum([0, *map(len, frames)])
+        parts, order = [], []
+        for frame, start in zip(frames, starts, strict=False):
+            order.append(own := np.flatnonzero((source >= start) & (source < start + len(frame))))
+            used = frame[list(dict.fromkeys(find_column(frame, x) for x in self.variables))]
+            parts.append(self._columns(used.take(source[own] - start).assign(**{STEP: step[own]})))
+        places = np.argsort(np.concatenate(order))
+        link = self._link(*(np.vstack(own)[places] for own in zip(*parts, strict=True)))
+        return dataclasses.replace(link, lives=lives)
+
+    def at_last_visits(self, data: Observations) -> pd.DataFrame:
+        """The covariates of each stretch, with the step of its last visit if that is one."""
+        frame = data.stretches.covariates
+        return frame.assign(**{STEP: Ages.of(data, 0).end}) if self.layout.by_age else frame
+
+    def changing_moves(self, theta: Any, rows: Any, ages: Ages | None = None) -> Moves | None:
+        if not self.layout.by_age:
+            return None
+        link, chain = self.joint_link([rows], self.held(None), ages)
+        assert link.lives is not None
+        dist = jax.device_get(_distributions(link, theta))
+        return link.lives.moves(dist.transition, dist.exit, self.last_step)[chain]
 
     def baseline(self) -> IEMLink:
         """The link of one chain, for which every column but the intercepts is 0."""
@@ -215,7 +261,7 @@ class IEMFamily(Family):
         design = _side_by_side(of_levels[None], effects * signs[:, None], of_shared[None])
         common = design, offset * signs, places, per_chain, shares + (1.0,) * len(shared)
         # The grid's gradient gives the expected counts of a visit's steps, and so an M-step.
-        if layout.recursion is Recursion.GRID:
+        if layout.own_recursion is Recursion.GRID:
             separate = self.parts[ending].reward_model != "linear" and not per_chain
             return Logits(*common, separate, choice=first, signs=tuple(signs.tolist()))
         return Sizes(*common, columns, self.parts[ending].layout.rungs, signs=tuple(signs.tolist()))
@@ -226,8 +272,13 @@ class IEMFamily(Family):
                 "An IEM needs one time column and one reward column. For several rewards, give it "
                 "rewards={name: Reward(...)}."
             )
-        link, chain = self.link(data.stretches.covariates, held)
-        return link, chain, link.basis(chain_shares(chain, data), np.isnan(held))
+        share = self.layout.recursion is Recursion.LADDER and not data.is_itemised.any()
+        link, chain = self.joint_link([data.stretches.covariates], held, self.ages(data), share)
+        return link, chain, link.basis(lambda x: link.shares(x, chain, data), np.isnan(held))
+
+    def ages(self, data: Observations) -> Ages:
+        """The visits that the likelihood of these rows takes in. A deadline's lie past the end."""
+        return Ages.of(data, np.minimum(data.window.steps_left(0), self.last_step))
 
     def theta(self, values: np.ndarray, held: np.ndarray) -> np.ndarray:
         if not np.isfinite(values).all():
@@ -253,13 +304,18 @@ class IEMFamily(Family):
         return with_law(dist, Shifted(law, self.layout.least)) if self.layout.least else dist
 
     def draw_sides(
-        self, theta: np.ndarray, rows: pd.DataFrame, last: np.ndarray, rng: np.random.Generator
+        self,
+        theta: np.ndarray,
+        rows: pd.DataFrame,
+        time: np.ndarray,
+        last: np.ndarray,
+        rng: np.random.Generator,
     ) -> np.ndarray:
-        """Where subjects left, given the levels of their last visits."""
+        """Where subjects left, given their times and the levels of their last visits."""
         at_top = last > 0
         if self.model.n_states == 1:
-            link, chain = self.link(rows, self.held(None))
-            at_top = rng.logistic(size=len(last)) < link.escalation.linear(theta)[chain, 0]
+            link = self._link(*self._columns(rows.assign(**{STEP: time})))
+            at_top = rng.logistic(size=len(last)) < link.escalation.linear(theta)[:, 0]
         return np.where(at_top, Side.TOP, Side.BOTTOM)
 
     def geometry(
@@ -318,7 +374,8 @@ def _reward_levels(model: Specification) -> ByLevel:
     if model.reward_model == "additive":
         return ByLevel(("bottom", "top"), np.eye(2)[: model.n_states])
     if model.reward_model == "constant":
-        return ByLevel(("Intercept",), ones[: None if model.layout.rungs is None else 1, None])
+        could_be_additive = "additive" in model.layout.law.reward_models
+        return ByLevel(("Intercept",), ones[: 1 if could_be_additive else None, None])
     if model.reward_model == "linear":
         return ByLevel(("Intercept", "state"), np.column_stack([ones, levels]))
     return ByLevel(tuple(f"state {level}" for level in levels), np.eye(model.n_states))

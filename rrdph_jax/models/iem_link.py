@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -14,8 +14,9 @@ from jaxtyping import Array, Float
 from rrdph_jax import core
 from rrdph_jax.data import Observations, Side
 from rrdph_jax.fast import Layout
+from rrdph_jax.models.ageing import Lives
 from rrdph_jax.models.directions import whitening
-from rrdph_jax.models.family import ChainTable, Family, Theta, chain_shares
+from rrdph_jax.models.family import ChainTable, Family, Theta
 from rrdph_jax.models.penalty import Penalty
 from rrdph_jax.models.predictors import Cells, Logits, Predictor, Shares, Sizes
 from rrdph_jax.support import AnyArray, ParameterError, first_of_each, label, real_array
@@ -43,6 +44,12 @@ class IEMLink(eqx.Module):
     has_own_moves: bool = eqx.field(static=True, default=False)
     # How the name of each reward's predictor ends.
     endings: tuple[str, ...] = eqx.field(static=True, default=("",))
+    # Under `step()`, what each chain stands for.
+    lives: Lives | None = None
+
+    @property
+    def n_chains(self) -> int:
+        return len(self.inertia.design)
 
     @property
     def reward(self) -> Logits | Sizes:
@@ -78,16 +85,27 @@ class IEMLink(eqx.Module):
     def counted(self, probabilities: Values) -> Values:
         return {name: x for name, x in probabilities.items() if self.predictors[name].is_counted}
 
+    def shares(self, name: str, chain: np.ndarray, data: Observations) -> np.ndarray:
+        """Each chain's share in what stretches that follow these chains tell of a predictor."""
+        rows = data.stretches
+        weights = np.bincount(chain, rows.weights, self.n_chains)
+        if self.lives is not None and name in MOVES:
+            weights = self.lives.exposure(chain, np.asarray(rows.time), rows.weights)
+        return weights / weights.sum()
+
     def cells(self, chain: np.ndarray, data: Observations) -> dict[str, Cells]:
         """Each predictor's cells, for rows that follow these chains."""
-        shares = chain_shares(chain, data)
-        return {x: own.cells(shares, self.seen_by(x, data)) for x, own in self.predictors.items()}
+        return {name: self.cells_of(name, chain, data) for name in self.predictors}
 
-    def basis(self, shares: np.ndarray, free: np.ndarray) -> np.ndarray:
+    def cells_of(self, name: str, chain: np.ndarray, data: Observations) -> Cells:
+        """One predictor's."""
+        return self.predictors[name].cells(self.shares(name, chain, data), self.seen_by(name, data))
+
+    def basis(self, shares: Callable[[str], np.ndarray], free: np.ndarray) -> np.ndarray:
         """Directions of the `free` coefficients that each move a predictor by about 1."""
         blocks = []
-        for own in self.predictors.values():
-            directions = whitening(*own.weighted_design(shares), free[list(own.places)])
+        for name, own in self.predictors.items():
+            directions = whitening(*own.weighted_design(shares(name)), free[list(own.places)])
             blocks.append(np.eye(len(free))[:, own.places] @ directions)
         return np.hstack(blocks)
 
@@ -109,22 +127,25 @@ class IEMLink(eqx.Module):
         weights = {name: data.weights * rows for name, rows in matters.items()}
         return {
             name: self.predictors[name].cells(
-                np.bincount(chain, own) / own.sum(), self.seen_by(name, data)
+                self.shares(name, chain, dataclasses.replace(data, weights=own)),
+                self.seen_by(name, data),
             )
             for name, own in weights.items()
             if own.any()
         }
 
     def transition_groups(self) -> np.ndarray:
-        """For each chain, the first that moves as it does. Their rewards may differ."""
+        """For each chain, one that moves as it does at the first visit, and so on from there."""
         return self._alike([])
 
     def grid_groups(self) -> np.ndarray:
         return self._alike([self.rewards[k] for k in self.layout.axes if self.rewards[k].per_chain])
 
     def _alike(self, rewards: list[Logits | Sizes]) -> np.ndarray:
+        if self.lives is not None:
+            return np.asarray(self.lives.first)
         if self.has_own_moves:
-            return np.arange(len(self.inertia.design))
+            return np.arange(self.n_chains)
         predictors = self.inertia, self.escalation, *rewards
         columns = [np.asarray(x)[:, 0] for own in predictors for x in (own.design, own.offset)]
         group = label(*np.column_stack(columns).T)
@@ -159,7 +180,7 @@ class IEMLink(eqx.Module):
         return ChainTable(table, always_starts)
 
     def chains_by_side(self, probabilities: Values) -> ChainTable:
-        """Three rows for each chain, in the order of `Side`: with both exits, then each alone."""
+        """The table three times, in the order of `Side`: with both exits, then each alone."""
         table, start = self.chains(probabilities)
         chain = self.layout.unpack(table)
         move = probabilities["inertia"][1]
@@ -167,7 +188,7 @@ class IEMLink(eqx.Module):
         bottom, top = np.eye(self.layout.n_states)[[0, -1], :, None]
         exits = chain.exit, bottom * move[:, 0] * down[:, 0], top * move[:, -1] * up[:, -1]
         tables = [self.layout.pack(chain._replace(exit=exit)) for exit in exits]
-        return ChainTable(jnp.stack(tables, axis=1).reshape(-1, table.shape[1]), start)
+        return ChainTable(jnp.concatenate(tables), start)
 
     def m_step(self, theta: Theta, counts: Values, basis: Array, penalty: Penalty | None) -> Theta:
         best = theta
@@ -180,7 +201,8 @@ class IEMLink(eqx.Module):
         """With the chain at each row's place in `chain`, ready for offsets in these formulas."""
         rows = {name: own.for_rows(chain) for name, own in self.predictors.items()}
         of_grids = "inertia", "escalation", *(self.reward_keys[k] for k in self.layout.axes)
-        return self._with(rows, has_own_moves=any(_predictor_of(x) in of_grids for x in blocks))
+        has_own_moves = any(_predictor_of(x) in of_grids for x in blocks)
+        return self._with(rows, has_own_moves=has_own_moves, lives=None)
 
     def with_offsets(self, offsets: Offsets) -> "IEMLink":
         """With a number for each chain added to the linear predictors of these formulas."""
@@ -189,7 +211,9 @@ class IEMLink(eqx.Module):
 
     def padded(self, n_chains: int) -> "IEMLink":
         """With more chains, which no row uses."""
-        return self._with({name: own.padded(n_chains) for name, own in self.predictors.items()})
+        padded = {name: own.padded(n_chains) for name, own in self.predictors.items()}
+        lives = jax.tree.map(lambda x: np.pad(x, (0, n_chains - len(x)), "edge"), self.lives)
+        return self._with(padded, lives=lives)
 
 
 def _predictor_of(block: str) -> str:

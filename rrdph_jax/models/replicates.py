@@ -143,10 +143,12 @@ def _redrawn(
         time = columns.pop("time", None)
         rewards, event = list(columns.values()), rows.event
     else:
-        dists = family.distributions(theta, held, rows.covariates)
         horizons = np.full(len(rows), np.inf) if censoring is None else censoring.draw(rows, rng)
-        time, rewards, event, last = draw_subjects(dists, horizons, rng, rows.window)
-        rows = _with_exits(family, theta, rows, dataclasses.replace(rows, event=event), last, rng)
+        dists = family.distributions(theta, held, rows.covariates)
+        moves = family.changing_moves(theta, rows.covariates)
+        time, rewards, event, last = draw_subjects(dists, horizons, rng, rows.window, moves)
+        ended = dataclasses.replace(rows, time=time, event=event)
+        rows = _with_exits(family, theta, rows, ended, last, rng)
     rows = dataclasses.replace(rows, time=time, event=event)
     if not rewards or rows.totals is None:
         return rows
@@ -162,8 +164,8 @@ def redraw_histories(
     rng: np.random.Generator,
 ) -> DrawnHistories:
     """New lives for subjects with readings, under their own covariates and windows."""
-    dists = family.distributions(theta, held, rows.stretches.covariates)
-    return draw_histories(dists, Rounds.like(rows), horizons, rows.window, rng)
+    periods, rounds = rows.stretches.covariates, Rounds.like(rows)
+    return draw_histories(family, theta, held, periods, rounds, horizons, rows.window, rng)
 
 
 def _with_exits(
@@ -177,7 +179,7 @@ def _with_exits(
     """The drawn subjects with their exits, if the rows had such a column."""
     if rows.exit is None or not isinstance(family, IEMFamily):
         return drawn
-    sides = family.draw_sides(theta, drawn.covariates, last, rng)
+    sides = family.draw_sides(theta, drawn.covariates, np.asarray(drawn.time), last, rng)
     return dataclasses.replace(drawn, exit=sides * (drawn.event & _exit_is_noted(rows, rng)))
 
 

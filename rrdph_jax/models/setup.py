@@ -8,6 +8,7 @@ import numpy as np
 
 from rrdph_jax.data import Observations, as_observations, rows_for_model
 from rrdph_jax.distributions import DPH, MDPH, RRDPH
+from rrdph_jax.models.ageing import Lives
 from rrdph_jax.models.centres import make_penalty
 from rrdph_jax.models.family import NO_SIDES, Family, Geometry, Key, Link
 from rrdph_jax.models.free_form import FreeFamily
@@ -56,6 +57,11 @@ class Setup:
         """With a chain for each stretch, so that these formulas can take a number for each."""
         if not isinstance(self.link, IEMLink):
             raise ParameterError("offsets: a free-form model has no linear predictors to add to.")
+        if self.link.lives is not None:
+            assert isinstance(self.family, IEMFamily)
+            lives, chain = Lives.of(np.arange(len(self.chain)), self.family.ages(self.data), None)
+            link = self.family.link_of_lives([self.data.stretches.covariates], lives)
+            return dataclasses.replace(self, link=link, chain=chain)
         link = self.link.for_rows(self.chain, blocks)
         return dataclasses.replace(self, link=link, chain=np.arange(len(self.chain)))
 
@@ -108,9 +114,10 @@ def set_up(
             check_named_rewards(model.reward_names, rows)
             rows = rows.with_rewards(model.reward_names)
         rows = rows.without_others()
+        model = model.for_rows(rows)
         rows.check_covariates(model.variables)
         rows = rows_for_model(rows, variables=model.variables)
-        family = IEMFamily.train(model, rows.stretches.covariates, rows.stretches.weights)
+        family = IEMFamily.train(model, rows)
         rows = with_totals_checked(family, _without_uncodable(rows, family))
     else:
         family = free_family(model)

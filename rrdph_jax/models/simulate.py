@@ -22,6 +22,7 @@ from rrdph_jax.distributions import (
     DPH,
     MDPH,
     RRDPH,
+    Moves,
     Subjects,
     draw_visits,
     draw_within,
@@ -55,6 +56,7 @@ def simulate(
     entry: str | None = None,
     deadline: str | None = None,
     readings: int | None = None,
+    max_time: int | None = None,
 ) -> pd.DataFrame:
     """Draw one subject for each row of `covariates`, a table or a number of rows.
 
@@ -72,6 +74,7 @@ def simulate(
         deadline: Likewise, given that it has ended by this time.
         readings: Gives a row for a reading every so many steps, and at the end, and where a
             covariate changes. The column "subject" says whose it is.
+        max_time: The time at which `step()` stops growing, if the formulas do not say.
 
     Raises:
         ParameterError: `params` does not match the model.
@@ -92,7 +95,7 @@ def simulate(
         return without_index_columns(frame).assign(time=np.asarray(time), reward=np.asarray(reward))
     family: Family
     if isinstance(model, Specification):
-        family = IEMFamily.train(model, every_reading(covariates, frame))
+        family = family_for(model, covariates, frame, max_time)
         values = family.flatten(params)
     else:
         family = free_family(model)
@@ -105,9 +108,15 @@ def simulate(
     )
 
 
-def every_reading(covariates: Any, frame: pd.DataFrame) -> pd.DataFrame:
-    """The table from which formulas learn: `frame`, unless the covariates have readings."""
-    return covariates.stretches.covariates if isinstance(covariates, Observations) else frame
+def family_for(
+    model: Specification, covariates: Any, frame: pd.DataFrame, max_time: int | None
+) -> IEMFamily:
+    """The model, trained on a table of covariates, or on every reading if they have any."""
+    longest = None if max_time is None else checked_count(max_time, "max_time", least=1)
+    if isinstance(covariates, Observations):
+        frame = covariates.stretches.covariates
+        longest = longest if covariates.time is None else int(covariates.time.max())
+    return IEMFamily.train(model.for_rows(covariates), frame, longest)
 
 
 @in_float64
@@ -130,15 +139,13 @@ def draw_table(
         frame, periods, rounds = who, who, Rounds.regular(gap, len(who))
     if readings is None and len(periods) == len(frame):
         return frame, draw(family, theta, held, frame, seed, exits, window)
-    dists = family.distributions(theta, held, periods)
-    if isinstance(dists[0], MDPH):
+    if isinstance(family.model, MDPH):
         raise ParameterError("An MDPH has no time, so it has no readings.")
     if exits and not isinstance(family, IEMFamily):
         raise ParameterError(NO_SIDES)
     rng, n = np.random.default_rng(checked_count(seed, "seed")), len(frame)
-    drawn = draw_histories(
-        dists, rounds, np.full(n, np.inf), window or Window.of(n, None, None), rng
-    )
+    bounds = np.full(n, np.inf), window or Window.of(n, None, None)
+    drawn = draw_histories(family, theta, held, periods, rounds, *bounds, rng)
     runs = drawn.runs
     labels = frame.index.to_flat_index() if frame.index.is_unique else pd.RangeIndex(n)
     columns = {
@@ -148,7 +155,8 @@ def draw_table(
     columns |= _named(family, drawn.rewards)
     table = periods.take(drawn.period).reset_index(drop=True)
     if exits and isinstance(family, IEMFamily):
-        sides = family.draw_sides(theta, table.take(runs.lasts), drawn.last, rng)
+        time = runs.sum(drawn.time)
+        sides = family.draw_sides(theta, table.take(runs.lasts), time, drawn.last, rng)
         columns["exit"] = np.where(sides == Side.TOP, "top", "bottom")[runs.owner]
     if readings is not None:
         return table, columns
@@ -229,10 +237,11 @@ def draw(
 
     # An IEM ends after few moves, so NumPy is done long before JAX would have compiled.
     rng = np.random.default_rng(seed)
-    drawn = draw_subjects([dist, *others], np.full(len(frame), np.inf), rng, window)
+    moves = family.changing_moves(theta, frame)
+    drawn = draw_subjects([dist, *others], np.full(len(frame), np.inf), rng, window, moves)
     columns = {"time": drawn.time} | _named(family, drawn.rewards)
     if exits and isinstance(family, IEMFamily):
-        sides = family.draw_sides(theta, frame, drawn.last, rng)
+        sides = family.draw_sides(theta, frame, drawn.time, drawn.last, rng)
         columns["exit"] = np.where(sides == Side.TOP, "top", "bottom")
     return columns
 
@@ -242,19 +251,20 @@ def draw_subjects(
     horizons: np.ndarray,
     rng: np.random.Generator,
     window: Window | None = None,
+    moves: Moves | None = None,
 ) -> Drawn:
     """A subject for each horizon, which is its most visits or infinite.
 
     `dists` has one chain's distribution for each reward, or a batch with one for each subject.
+    `moves` takes the place of their own.
     """
-    dist = dists[0]
+    dist, n = dists[0], len(horizons)
+    initial = np.broadcast_to(dist.initial, (n, dist.exit.shape[-1]))
+    moves = moves or Moves.constant(dist.transition, dist.exit, n)
     if window is None or not window.binds.any():
-        paths = draw_visits(rng, dist.initial, dist.transition, dist.exit, horizons)
+        paths = draw_visits(rng, initial, moves, horizons)
     else:
-        n, d = len(horizons), dist.exit.shape[-1]
-        initial, exit = (np.broadcast_to(x, (n, d)) for x in (dist.initial, dist.exit))
-        transition = np.broadcast_to(dist.transition, (n, d, d))
-        paths = draw_within(rng, Subjects(initial, transition, exit, horizons, *window))
+        paths = draw_within(rng, Subjects(initial, moves, horizons, *window))
     laws = (x.reward_law for x in dists if isinstance(x, RRDPH))
     rewards = [law.draw_totals(rng, paths.visits).sum(1) for law in laws]
     return Drawn(paths.visits.sum(1), rewards, paths.ended, paths.last)

@@ -9,7 +9,10 @@ import numpy as np
 import pandas as pd
 
 from rrdph_jax.data import Observations, Readings
-from rrdph_jax.distributions import DPH, RRDPH, draw_visits
+from rrdph_jax.distributions import RRDPH, Moves, draw_visits
+from rrdph_jax.laws import RewardLaw
+from rrdph_jax.models.ageing import Ages
+from rrdph_jax.models.family import Family
 from rrdph_jax.support import LimitError, Runs
 
 _MOST_READINGS = 20_000_000
@@ -105,36 +108,44 @@ class DrawnHistories(NamedTuple):
 
 
 def draw_histories(
-    dists: Sequence[DPH | RRDPH],
+    family: Family,
+    theta: np.ndarray,
+    held: np.ndarray,
+    periods: pd.DataFrame,
     rounds: Rounds,
     horizons: np.ndarray,
     window: tuple[np.ndarray, np.ndarray],
     rng: np.random.Generator,
 ) -> DrawnHistories:
-    """A subject for each horizon, within its window.
-
-    `dists` has one chain's distribution for each reward, or a batch with one for each period.
-    """
-    dist = dists[0]
-    n, d = len(rounds.ends), dist.exit.shape[-1]
-    initial, exit = (np.broadcast_to(x, (n, d)) for x in (dist.initial, dist.exit))
-    chains = initial, np.broadcast_to(dist.transition, (n, d, d)), exit
+    """A subject for each horizon, within its window. `periods` has the covariates of each."""
+    dists = family.distributions(theta, held, periods)
+    n, d = len(periods), family.layout.n_states
+    begin = np.where(rounds.runs.is_first, 0, np.roll(rounds.ends, 1)).astype(int)
+    ages = Ages(begin, begin + 1, np.minimum(rounds.ends, family.last_step).astype(int))
+    dist, moves = dists[0], family.changing_moves(theta, periods, ages)
+    moves = moves or Moves.constant(dist.transition, dist.exit, n)
+    chains = np.broadcast_to(dist.initial, (n, d)), moves
     drawn = _within(chains, rounds, horizons, *window, rng)
     runs = Runs(np.bincount(drawn.subject))
     time, rewards = drawn.visits.sum(1), []
     for law, least in (x.reward_law.without_least() for x in dists if isinstance(x, RRDPH)):
         law = jax.tree.map(lambda x: np.broadcast_to(x, (n, d))[drawn.period], law)
-        nothing = np.zeros(len(runs))
-        of_subjects = jax.tree.map(lambda x: x[runs.firsts, 0], law)
-        factors = of_subjects.draw_factors(rng, nothing, nothing)[runs.owner, None]
-        totals = law.with_factors(factors).draw_totals(rng, drawn.visits)
-        rewards.append(least * time + totals.sum(1))
+        rewards.append(least * time + draw_pay(law, runs, drawn.visits, rng))
     last = drawn.take(runs.lasts)
     return DrawnHistories(runs, drawn.period, time, rewards, last.ended, last.last)
 
 
+def draw_pay(
+    law: RewardLaw, runs: Runs, visits: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """What each stretch's visits pay under its law. A subject's stretches share its frailty."""
+    nothing, of_subjects = np.zeros(len(runs)), jax.tree.map(lambda x: x[runs.firsts, 0], law)
+    factors = of_subjects.draw_factors(rng, nothing, nothing)[runs.owner, None]
+    return law.with_factors(factors).draw_totals(rng, visits).sum(1)
+
+
 def _within(
-    chains: tuple[np.ndarray, ...],
+    chains: tuple[np.ndarray, Moves],
     rounds: Rounds,
     horizons: np.ndarray,
     entry: np.ndarray,
@@ -164,14 +175,14 @@ def _within(
 
 
 def _stretches(
-    chains: tuple[np.ndarray, ...],
+    chains: tuple[np.ndarray, Moves],
     rounds: Rounds,
     subjects: np.ndarray,
     horizons: np.ndarray,
     rng: np.random.Generator,
 ) -> _Stretches:
     """A life for each of these subjects, numbered in their order."""
-    initial, transition, exit = chains
+    initial, moves = chains
     alive, period, now = np.arange(len(subjects)), rounds.runs.firsts[subjects], 0 * subjects
     start, found, count = initial[period], [], 0
     while len(alive):
@@ -183,10 +194,10 @@ def _stretches(
         origin, gap = rounds.origin[subjects[alive]], rounds.gap[subjects[alive]]
         regular = origin + gap * (np.maximum(now - origin, 0) // gap + 1)
         until = np.minimum(np.minimum(regular, rounds.ends[period]), horizons[alive])
-        paths = draw_visits(rng, start, transition[period], exit[period], until - now)
+        paths = draw_visits(rng, start, moves[period].at_age(now.astype(int)), until - now)
         found.append(_Stretches(alive, period, paths.visits, paths.ended, paths.last))
         on = ~paths.ended & (until < horizons[alive])
-        start = np.eye(exit.shape[1])[paths.last[on]]
+        start = np.eye(initial.shape[1])[paths.last[on]]
         alive, period, now = alive[on], (period + (until == rounds.ends[period]))[on], until[on]
     return _by_subject(found)
 

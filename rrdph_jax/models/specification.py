@@ -6,10 +6,25 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from rrdph_jax.data import check_formula, formula_variables, parse
+from rrdph_jax.data import (
+    Observations,
+    check_formula,
+    fold,
+    formula_variables,
+    parse,
+    with_step_for,
+)
 from rrdph_jax.fast import MAX_REWARD, MOST_RUNG, Layout, check_limits, coarser_rewards
 from rrdph_jax.laws import LAWS, Recursion, RewardLaw, law_class
-from rrdph_jax.support import LimitError, ParameterError, Public, checked_count, option, setting
+from rrdph_jax.support import (
+    FormulaError,
+    LimitError,
+    ParameterError,
+    Public,
+    checked_count,
+    option,
+    setting,
+)
 
 REWARD_MODELS = ("free", "linear", "constant", "additive")
 INITIALS = ("first", "free")
@@ -152,6 +167,45 @@ class Specification(Public):
         object.__setattr__(self, "least_reward", self._checked_least_reward())
         for formula in self.formulas.values():
             check_formula(formula)
+        self._check_steps()
+
+    def _check_steps(self) -> None:
+        if self.reward_effects is not None and parse(self.reward_effects).last_steps:
+            raise FormulaError(
+                f"step(), or the time, can stand in {option('inertia')} and "
+                f"{option('escalation')}, and not in {option('reward_effects')}."
+            )
+        if len(given := self._last_steps - {None}) > 1:
+            raise FormulaError(
+                f"A model's step stops growing at one time; got {' and '.join(map(str, given))}. "
+                "For an earlier bend, write minimum(step(), 12)."
+            )
+
+    @property
+    def _last_steps(self) -> set[int | None]:
+        return parse(self.inertia).last_steps | parse(self.escalation).last_steps
+
+    def last_step(self, longest_time: int | None) -> int:
+        """The time at which `step()` stops growing, given the longest one that there is."""
+        found = max(self._last_steps - {None}, default=longest_time if self._last_steps else 1)  # type: ignore[type-var]
+        if found is None:
+            raise ParameterError(
+                "Without data, step() does not know where to stop growing. Write that time in it, "
+                "as in step(72), or pass max_time."
+            )
+        check_limits(self.layout, 0, found, 0)
+        return max(found, 1)
+
+    def for_rows(self, rows: object) -> Self:
+        """The model as it reads for these rows. In histories, the time column means `step()`."""
+        if not isinstance(rows, Observations) or rows.readings is None:
+            return self
+
+        def written(formula: str) -> str:
+            return with_step_for(formula, lambda x: fold(x) == fold(rows.columns["time"]))
+
+        moves = {"inertia": written(self.inertia), "escalation": written(self.escalation)}
+        return dataclasses.replace(self, **moves)  # type: ignore[arg-type]
 
     def _check_several(self) -> None:
         object.__setattr__(self, "rewards", rewards := Rewards(self.rewards))
@@ -281,7 +335,10 @@ class Specification(Public):
             "constant": (0,) * self.n_states,
         }
         rungs = on_a_line.get(str(self.reward_model)) if "additive" in law.reward_models else None
-        return Layout(self.n_states, law, (-1, 0, 1), rungs, self.least_reward)
+        by_age = bool(self._last_steps)
+        if by_age and (self.reward_model == "constant" or self.n_states == 1):
+            rungs = on_a_line["constant"]
+        return Layout(self.n_states, law, (-1, 0, 1), rungs, self.least_reward, by_age=by_age)
 
     @property
     def formulas(self) -> dict[str, str]:

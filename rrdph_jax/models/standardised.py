@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rrdph_jax.data import Design, Factor
+from rrdph_jax.data import STEP, Design, Factor, step_calls
 
 # A column that varies by less than this share of its size holds only rounding error.
 _ROUNDING = 1e-14
@@ -153,4 +153,5 @@ def _covariates(factors: frozenset[Factor]) -> set[str]:
         if ast.unparse(call.func) == "C":
             not_data += call.args[1:] + [keyword.value for keyword in call.keywords]
     skipped = {node for tree in not_data for node in ast.walk(tree)}
-    return {node.id for node in nodes if isinstance(node, ast.Name) and node not in skipped}
+    names = {node.id for node in nodes if isinstance(node, ast.Name) and node not in skipped}
+    return names | {STEP for factor in factors if step_calls(factor.tree)}

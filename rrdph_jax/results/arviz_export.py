@@ -214,7 +214,8 @@ def _survival_times(
             time, ended = drawn.runs.sum(drawn.time), drawn.event
         else:
             dist = posterior.family.focuses[0].distribution(*model, rows.covariates)
-            time, _, ended, _ = draw_subjects([dist], horizons, rng, rows.window)
+            moves = posterior.family.changing_moves(draws[place], rows.covariates)
+            time, _, ended, _ = draw_subjects([dist], horizons, rng, rows.window, moves)
         times[place] = np.where(ended & (time <= last), time, last + 2 * _TIE_WIDTH)
     times -= np.linspace(0, _TIE_WIDTH, len(rows))
     return times

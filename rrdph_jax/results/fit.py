@@ -1,5 +1,7 @@
 """`Fit` and `Posterior`: a model with values, ready to answer questions."""
 
+import dataclasses
+import functools
 import os
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, ClassVar
@@ -32,11 +34,12 @@ from rrdph_jax.distributions import DPH, MDPH, RRDPH
 from rrdph_jax.inference import FIXED, Placement, Profiler, held_if_exact, profile_table
 from rrdph_jax.models import IEMFamily, Key, draw_table, window_of, with_outcomes
 from rrdph_jax.results import arviz_export
+from rrdph_jax.results.check import Check, check_of, misfits_of
 from rrdph_jax.results.forecast import Forecast, forecast_of
 from rrdph_jax.results.report import ReportWarnings, write_report
 from rrdph_jax.results.storage import own_setup, saved_files
 from rrdph_jax.results.text import printouts, tables
-from rrdph_jax.support import FitWarning, Public, checked_count, in_float64, warn
+from rrdph_jax.support import FitWarning, ParameterError, Public, checked_count, in_float64, warn
 
 
 class Estimate(FittedModel, Public):
@@ -46,17 +49,37 @@ class Estimate(FittedModel, Public):
         model params std_errors summary levels log_likelihood converged status n_obs reward_unit
         columns data longest_time tail_index distribution log_prob score predict
         predict_survival predict_remaining forecast state_probabilities most_likely_path
-        reward_path exit_probabilities simulate save report
+        reward_path exit_probabilities simulate check save report
     """
 
     def _repr_html_(self) -> str:
-        return printouts.estimate_html(self)
+        return printouts.estimate_html(self, self.misfits)
+
+    @functools.cached_property
+    def misfits(self) -> list[str]:
+        """Those of the usual check, on the rows that were fitted."""
+        return misfits_of(self)
+
+    def check(self, data: Any = None, by: Hashable | None = None) -> Check:
+        """The observed endings and rewards beside those that the model expects, by group.
+
+        Args:
+            data: Rows with the fit's columns. By default, the fit's own.
+            by: A column, for whose values there is a group each. A number with over 12 values is
+                cut into thirds. By default it takes the whole, and each covariate of the model.
+        """
+        return check_of(self, data, by)
 
     def distribution(self, row: Any = None, *, reward: str | None = None) -> DPH | MDPH | RRDPH:
         """The fitted distribution for one row of covariates, counting rewards in `reward_unit`.
 
         With several rewards, it is that of the time and of `reward`, by default the first.
         """
+        if self.family.layout.by_age:
+            raise ParameterError(
+                "Under step() the moves change with age, and an RRDPH's do not. Use predict, "
+                "predict_survival, log_prob or simulate."
+            )
         frame = one_subject(self, row)
         warn_if_not_identified(self, frame, models_rewards(self), sides=False)
         dist = self.focus(reward).family.distribution(self.theta, self.held, frame)
@@ -148,8 +171,9 @@ class Estimate(FittedModel, Public):
     ) -> Forecast:
         """What subjects so far will bring, each and in sum, with how far to trust that.
 
-        A `FitWarning` says if most of the value lies beyond the longest time that was fitted, or
-        if the mean is infinite or has no bound. The ranges allow for fits that are about as good.
+        A `FitWarning` says if the model misses the rows that it was fitted to, if most of the value
+        lies beyond their longest time, or if the mean is infinite or has no bound. The ranges allow
+        for fits that are about as good.
 
         Args:
             data: The subjects so far, as for `predict_remaining`. Time 0 is a new subject.
@@ -158,6 +182,7 @@ class Estimate(FittedModel, Public):
             by: A column, for whose values there is a total each.
             quantiles: Of each group's sum, such as [0.05, 0.995].
             changes: New values of covariates from now on: one for all rows, or one for each.
+                A plan such as {1: 30, 13: 33} gives the value from each of those steps on.
             draws: How many futures to simulate, for the quantiles. The expectations need none.
             seed: Decides the draws.
             level: The intervals' coverage.
@@ -165,6 +190,9 @@ class Estimate(FittedModel, Public):
         period = Horizon.checked(horizon, discount)
         options = {"by": by, "quantiles": quantiles, "changes": changes, "draws": draws}
         ahead = forecast_of(self, data, period, seed=seed, level=level, **options)
+        is_known = by is None and self.data is not None
+        misfits = self.misfits if is_known else misfits_of(self, data, by)
+        ahead = dataclasses.replace(ahead, misfits=tuple(misfits))
         for text in ahead.warnings:
             warn(text, FitWarning)
         return ahead
@@ -239,7 +267,7 @@ class Estimate(FittedModel, Public):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write this result as JSON, without its rows. `rrdph_jax.load` reads it back."""
-        saved_files.save(self, path)
+        saved_files.save(self, path, self.misfits)
 
     def report(
         self, path: str | os.PathLike[str], data: Any = None, *, forecast: Forecast | None = None
@@ -288,7 +316,7 @@ class Fit(FitRecord, Estimate):
         return f"<Fit of {tables.title(self.model)}: {score}, {self.status}>"
 
     def __str__(self) -> str:
-        return printouts.fit_text(self)
+        return printouts.fit_text(self, self.misfits)
 
     def _drawn_theta(self, seed: int) -> np.ndarray:
         if names := [f"{block} [{term}]" for (block, term), x in self.notes.items() if x != FIXED]:
@@ -369,7 +397,7 @@ class Posterior(PosteriorRecord, Estimate):
         return f"<Posterior of {tables.title(self.model)}: {self.status}>"
 
     def __str__(self) -> str:
-        return printouts.posterior_text(self)
+        return printouts.posterior_text(self, self.misfits)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Means, central intervals, R-hat and effective sample sizes, indexed by (block, term)."""

@@ -2,7 +2,7 @@
 
 import dataclasses
 import textwrap
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,9 +18,10 @@ from rrdph_jax.analysis import (
     side_by_side,
 )
 from rrdph_jax.data import listing
-from rrdph_jax.results.text import WIDTH, amount, as_html, counted, span
+from rrdph_jax.results.text import WIDTH, amount, as_html, span, time_ahead
 
 _MOST = 0.5
+_ALL = "all groups"
 _NAMES = {"expected_reward": "expected value", "gain": "gain"}
 
 
@@ -40,6 +41,9 @@ class Forecast(ForecastRecord):
         total: A row for each group, with its `subjects`, ended ones included; `expected_reward`
             with `_lower` and `_upper`; likewise the `gain` from any changes; and the quantiles of
             its sum, such as `reward_q99.5`.
+        overall: One row for all groups together. It has the columns of `total` and of `checks`, and
+            the central share `level` of its draws, from `outcome_lower` to `outcome_upper`.
+        misfits: What the model misses of the rows that it was fitted to. See `Check`.
         steps: A row for each group and step from now. `expected_running` is how many make that
             step, and `expected_reward` what they pay in it.
         draws: A row for each draw, with each group's sum.
@@ -89,15 +93,15 @@ class Forecast(ForecastRecord):
     @property
     def title(self) -> str:
         """What is forecast, in a few words."""
-        period = "the rest of life"
+        period = "over the rest of life"
         if self.horizon is not None:
-            period = f"the next {counted(self.horizon, 'step')} of {self.columns['time']}"
-        parts = [f"{self._what} over {period}"]
+            period = time_ahead(self.horizon, self.columns["time"])
+        parts = [f"{self._what} {period}"]
         if self.discount:
             parts.append(f"discounted by {100 * self.discount:.6g}% a step")
         if self.changes:
-            values = {name: "new values" if np.ndim(x) else x for name, x in self.changes.items()}
-            parts.append(f"with {listing(f'{name} set to {x}' for name, x in values.items())}")
+            changes = (f"{name} set to {_as_planned(x)}" for name, x in self.changes.items())
+            parts.append(f"with {listing(changes)}")
         return ", ".join(parts)
 
     @property
@@ -112,16 +116,25 @@ class Forecast(ForecastRecord):
         ends = np.where(self.has_range, ends, np.nan)
         return pd.DataFrame(ends.T, self.total.index, ["lower", "upper"])
 
+    def table(self) -> pd.DataFrame:
+        """A row like `overall` for each group and, if there are groups, last that one itself."""
+        ranges = self.outcome_range().add_prefix("outcome_")
+        table = pd.concat([self.total, ranges, self.checks], axis=1)[self.overall.columns]
+        if (by := self.total.index.name) is None:
+            return table
+        return pd.concat([table, self.overall.set_axis([_ALL])]).rename_axis(by)
+
     def shown_total(self) -> pd.DataFrame:
-        """The totals as text."""
-        total, percent = self.total, f"{100 * self.level:g}%"
-        shown = {"running": self.checks.running.map("{:,.10g}".format)}
+        """That table's main columns as text."""
+        total, percent = self.table(), f"{100 * self.level:g}%"
+        shown = {"running": total.running.map("{:,.10g}".format)}
         for name in total.columns.intersection(list(_NAMES)):
             ends = total[f"{name}_lower"], total[f"{name}_upper"]
             shown[_NAMES[name]] = total[name].map(amount)
             shown[f"its {percent} interval" + " " * (name == "gain")] = list(map(span, *ends))
         if len(self.draws):
-            shown[f"{percent} of outcomes"] = list(map(span, *self.outcome_range().T.to_numpy()))
+            outcomes = map(span, total.outcome_lower, total.outcome_upper)
+            shown[f"{percent} of outcomes"] = list(outcomes)
         quantiles = {name: total[name].map(amount) for name in total if name.startswith("reward_q")}
         return pd.DataFrame(shown | quantiles, total.index)
 
@@ -150,6 +163,11 @@ class Forecast(ForecastRecord):
     @property
     def warnings(self) -> list[str]:
         """Why the forecast may be further off than its intervals say."""
+        return [*self.misfits, *self.doubts]
+
+    @property
+    def doubts(self) -> list[str]:
+        """Those warnings that would hold for a right model too."""
         total, found = self.total, []
         value = total.expected_reward
         if np.isinf(value).any():
@@ -202,6 +220,12 @@ class Forecast(ForecastRecord):
         return f"{self.total.index.name} {group}"
 
 
+def _as_planned(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return ", then ".join(f"{_as_planned(value[x])} from step {x}" for x in sorted(value))
+    return "new values" if np.ndim(value) else str(value)
+
+
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class JointForecast(Forecast):
     """`each` has the forecast of each reward, by its name."""
@@ -215,7 +239,7 @@ class JointForecast(Forecast):
         endings = [f".{name}" for name in each]
         joined = {
             table: side_by_side(endings, (getattr(x, table) for x in alone))
-            for table in ("subjects", "total", "checks")
+            for table in ("subjects", "total", "overall", "checks")
         }
         # With no horizon, each reward's steps end where next to nothing of it is left.
         longest = max((x.steps for x in alone), key=len)
@@ -252,8 +276,8 @@ class JointForecast(Forecast):
         return self._of_each(lambda x: x.notes)
 
     @property
-    def warnings(self) -> list[str]:
-        return self._of_each(lambda x: x.warnings)
+    def doubts(self) -> list[str]:
+        return self._of_each(lambda x: x.doubts)
 
     def _of_each(self, texts: Callable[[Forecast], list[str]]) -> list[str]:
         """Each text once, after the names of its rewards unless it is of them all."""

@@ -6,7 +6,7 @@ import re
 import pandas as pd
 
 from rrdph_jax.results.fit import Fit
-from rrdph_jax.results.text import as_html, estimate_html
+from rrdph_jax.results.text import as_html
 
 _SHORT_NAMES = {
     "n_states": "levels",
@@ -59,7 +59,7 @@ class Selection:
 
     def _repr_html_(self) -> str:
         lines = [f"{len(self.table)} candidates, by {self.criterion.upper()}", *self._notes()]
-        return as_html(lines, {"The winner first": self._short_table()}) + estimate_html(self.best)
+        return as_html(lines, {"The winner first": self._short_table()}) + self.best._repr_html_()
 
     def _short_table(self) -> pd.DataFrame:
         table = self.table

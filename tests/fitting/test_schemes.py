@@ -13,8 +13,6 @@ from scipy import stats
 
 import rrdph_jax as rr
 from rrdph_jax.analysis.checks.curves import expected_endings, observed_endings
-from rrdph_jax.analysis.estimates.chains import split_by_side
-from rrdph_jax.analysis.estimates.row_chains import RowChains
 from rrdph_jax.models.replicates import redraw
 from rrdph_jax.models.setup import set_up
 from rrdph_jax.results.storage.fingerprint import fingerprint
@@ -191,8 +189,7 @@ def test_the_estimates_of_incidence():
 
 def test_fitted_curves_follow_the_estimates_under_the_truth(true_fit):
     rows = rr.read_observations(collected(60_000, seed=1), **COLUMNS)
-    own = RowChains.of(true_fit, rows.covariates)
-    fitted = expected_endings(*split_by_side(own.by_side().at(true_fit.theta)), own.chain, rows)
+    fitted = expected_endings(true_fit, rows, by_side=True)
     # Censoring thins out those without a deadline from step 10 on.
     np.testing.assert_allclose(
         observed_endings(rows).incidence[:9], fitted.incidence[:9], atol=0.012

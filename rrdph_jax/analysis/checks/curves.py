@@ -8,29 +8,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rrdph_jax.analysis.checks.next_reading import GivenEarlier, step_by_step
+from rrdph_jax.analysis.checks.visits import Visits
 from rrdph_jax.analysis.estimates import (
     FittedModel,
     RowChains,
-    chains_as_ended,
-    ending_in_time,
+    chains_of_stretches,
     evenly,
-    split_by_side,
 )
 from rrdph_jax.analysis.paths import given_times
 from rrdph_jax.analysis.predictions import survival
-from rrdph_jax.core import Chain
-from rrdph_jax.data import Observations, Side, Window
+from rrdph_jax.data import Observations, Side
 from rrdph_jax.models import redraw
-from rrdph_jax.support import first_of_each, label
 
 Curve = tuple[np.ndarray, np.ndarray]
 
 _MOST_TIMES = 500
 _MOST_REWARDS = 40
 _MOST_CURVES = 300
-_MOST_GROUPS = 2000
-_MOST_CELLS = 5_000_000
 _SIMULATED_READINGS, _FEWEST_SIMULATED = 100_000, 1000
 
 
@@ -70,59 +64,21 @@ def observed_endings(rows: Observations) -> Endings:
     return Endings.of(times, by_side, at_risk)
 
 
-def expected_endings(
-    chains: Chain, exits: np.ndarray, chain: np.ndarray, rows: Observations
-) -> Endings:
+def expected_endings(estimate: FittedModel, rows: Observations, by_side: bool = False) -> Endings:
     """What the model expects of `observed_endings`, at every step up to the rows' last time.
 
-    `exits` is shaped (chains, states, ways out), and `chain` has each row's place in both.
+    At each step, those who are watched then count with their own chances of ending.
     """
-    last = int(np.max(np.asarray(rows.time)))
-    chosen, weights = _stand_ins(chain, rows, min(_MOST_GROUPS, _MOST_CELLS // (last + 1)))
-    own = chains.take(chain[chosen])
-    exits = exits[chain[chosen]]
-    window = Window(*(x[chosen] for x in rows.window))
-    times = np.arange(last + 1)
-
-    ended = np.zeros((last + 1, len(chosen), exits.shape[2]))
-    ended[0, :, 0] = (1 - own.initial.sum(1)).round(12) * (window.entry == 0)
-    state = own.initial
-    for time in times[1:]:
-        watched = (window.entry < time) & (time <= window.deadline)
-        ended[time] = np.einsum("nd,ndk->nk", state, exits) * watched[:, None]
-        state = np.einsum("ni,nij->nj", state, own.transition)
-        # Those who have yet to enter are certain to be running.
-        waiting = time <= window.entry
-        state[waiting] /= np.maximum(state[waiting].sum(1, keepdims=True), 1e-300)
-    beyond = (state * ending_in_time(own, window, last)).sum(1)
-    to_come = np.cumsum(ended.sum(2)[::-1], axis=0)[::-1] + beyond
-    weights = weights / np.maximum(to_come[0], 1e-300)
-    has_entered = (window.entry < times[:, None]) | (window.entry == 0)
-    return Endings.of(times, weights @ ended, (to_come * has_entered) @ weights)
-
-
-def endings_along(estimate: FittedModel, rows: Observations, by_side: bool = False) -> Endings:
-    """`expected_endings` where covariates change, which are known only while a subject is watched.
-
-    At each step, those who are still watched count with their own chances of ending.
-    """
-    steps = step_by_step(rows)
-    fitted = RowChains.of(estimate, steps.stretches.covariates)
-    chains = fitted.at(estimate.theta)
-    given = GivenEarlier(fitted.layout, steps, chains, fitted.chain)
-    exits = (
-        split_by_side(fitted.by_side().at(estimate.theta))[1] if by_side else chains.exit[..., None]
-    )
-    ending = np.einsum("nd,ndk->nk", given.chains.initial, exits[fitted.chain])
-    going_on = np.einsum(
-        "ni,nij,nj->n", given.chains.initial, given.chains.transition, given.in_time
-    )
-    time, weights = steps.runs.place + 1, steps.stretches.weights * (given.window.entry == 0)
-    ended = weights * ending.T / np.maximum(ending.sum(1) + going_on, 1e-300)
-    at_risk = np.bincount(time, weights)
-    return Endings.of(
-        np.arange(len(at_risk)), np.transpose([np.bincount(time, x) for x in ended]), at_risk
-    )
+    visits = Visits(estimate, rows)
+    weights = visits.rows.weights[visits.subject] * visits.is_watched
+    ended = np.transpose([np.bincount(visits.step, weights * x) for x in visits.hazards(by_side).T])
+    at_risk = np.bincount(visits.step, weights)
+    if not by_side:
+        # A free-form chain may have an atom at 0.
+        chains, chain = chains_of_stretches(estimate, rows, as_ended=False)
+        at_risk[0] = np.any(rows.window.entry == 0)
+        ended[0] = at_risk[0] * (1 - chains.initial[chain[0]].sum()).round(12)
+    return Endings.of(np.arange(len(at_risk)), ended, at_risk)
 
 
 def simulated_like(estimate: FittedModel, rows: Observations) -> Observations:
@@ -132,23 +88,13 @@ def simulated_like(estimate: FittedModel, rows: Observations) -> Observations:
     return redraw(estimate.family, estimate.theta, estimate.held, like, np.random.default_rng(0))
 
 
-def _stand_ins(chain: np.ndarray, rows: Observations, most: int) -> tuple[np.ndarray, np.ndarray]:
-    """A row for each chain and window, with its weight; or an even sample of so many."""
-    group = label(*rows.window, chain)
-    first = first_of_each(group)
-    weights = np.bincount(group, rows.weights)
-    if len(first) <= most:
-        return first, weights
-    return first[evenly(weights, most)], np.ones(most)
-
-
-def fitted_survival(chains: Chain, chain: np.ndarray, weights: np.ndarray, last: int) -> Curve:
-    """P(time > t) up to `last`, averaged over rows that follow the chains at `chain`."""
-    used, place = np.unique(chain, return_inverse=True)
+def fitted_survival(estimate: FittedModel, rows: Observations) -> Curve:
+    """P(time > t) up to the rows' last time, averaged over their covariates."""
+    fitted, last = RowChains.of(estimate, rows.covariates), int(np.asarray(rows.time).max())
     stride = max(-(-last // _MOST_TIMES), 1)
     times = np.arange(0, last + stride, stride)
-    shares = np.bincount(place, weights) / weights.sum()
-    return times, shares @ survival(chains.initial[used], chains.transition[used], times)
+    shares = np.bincount(fitted.chain, rows.weights) / rows.n_obs
+    return times, shares @ survival(fitted.at(estimate.theta), times)
 
 
 def observed_rewards(rows: Observations) -> Curve:
@@ -160,7 +106,7 @@ def observed_rewards(rows: Observations) -> Curve:
 def fitted_rewards(estimate: FittedModel, rows: Observations) -> Curve:
     """P(reward <= r) given each row's covariates, time, event and exit, averaged over the rows."""
     rewards = _reward_grid(*observed_rewards(rows))
-    chains, chain = chains_as_ended(estimate, rows)
+    chains, chain = chains_of_stretches(estimate, rows)
     keys, place = np.unique([chain, rows.time, rows.event], axis=1, return_inverse=True)
     weights = np.bincount(place.ravel(), rows.weights) / rows.n_obs
     started = keys[1] > 0

@@ -3,19 +3,19 @@
 Given those, a stretch is a row of totals whose chain starts where they have left the subject.
 """
 
-import dataclasses
 from collections.abc import Iterator
 
 import jax
 import numpy as np
 
-from rrdph_jax.analysis.estimates import advance, ending_in_time, with_ends
+from rrdph_jax.analysis.estimates import backward, ending_in_time, with_ends
 from rrdph_jax.analysis.paths import Passes, Tail, given_times
 from rrdph_jax.core import Chain
-from rrdph_jax.data import Observations, Readings, Window
+from rrdph_jax.data import Observations, Window
+from rrdph_jax.distributions import Moves
 from rrdph_jax.fast import Layout
 from rrdph_jax.laws import RewardLaw, summed_means
-from rrdph_jax.support import Runs, split_by
+from rrdph_jax.support import split_by
 
 # Parts of a mixture that are lighter than the first are left out, unless the tail is so small that
 # they could be the second's share of it.
@@ -28,6 +28,7 @@ class GivenEarlier:
 
     Attributes:
         chains: One for each stretch. Its start is the level's law given the earlier readings.
+        moves: Theirs, from each stretch's start.
         window: Each stretch's entry, counted from its own start, and its subject's deadline.
         in_time: From a visit to each level just after it, the chance of meeting the window.
     """
@@ -46,6 +47,7 @@ class GivenEarlier:
         self.chains = chains.take(chain)._replace(initial=initial, others=())
         time, owner = np.asarray(self._rows.time), rows.runs.owner
         entry = np.clip(rows.window.entry[owner] - rows.runs.before(time), 0, time)
+        self.moves = Moves.of(self.chains).at_age(rows.runs.before(time))
         self.window = Window(entry, rows.window.deadline[owner])
         self.in_time = self._in_time(rows)
 
@@ -54,14 +56,14 @@ class GivenEarlier:
         found = np.ones_like(self.chains.exit)
         if not rows.window.binds.any():
             return found
-        last = self.chains.take(runs.lasts)
+        last = self.moves[runs.lasts]
         found[runs.lasts] = ending_in_time(last, rows.window, np.asarray(rows.time))
         for own in split_by(np.arange(len(time)), runs.place)[:0:-1]:
-            backward = np.ascontiguousarray(with_ends(self.chains.take(own)).swapaxes(1, 2))
-            entry, after = self.window.entry[own], np.insert(found[own], found.shape[1], 1, axis=1)
-            later, scale = advance(after, backward, time[own] - entry)
-            early = np.ascontiguousarray(backward[:, :-1, :-1])
-            chances, more = advance(later[:, :-1], early, entry)
+            moves, entry = self.moves[own], self.window.entry[own]
+            after = np.insert(found[own], found.shape[1], 1, axis=1)
+            entered = moves.at_age(moves.age + entry)
+            later, scale = backward(after, entered, time[own] - entry, with_ends)
+            chances, more = backward(later[:, :-1], moves, entry)
             found[own - 1] = chances * np.exp(scale + more)[:, None]
         return found
 
@@ -147,17 +149,3 @@ def _mixed(
         redone = _mixed(jax.tree.map(lambda x: x[again], law), *rest, light=0.0)  # type: ignore[misc]
         found.put(again, redone)
     return found
-
-
-def step_by_step(rows: Observations) -> Observations:
-    """The subjects with a reading at each step, none of which has a reward."""
-    steps = Runs(np.asarray(rows.stretches.time))
-    own = _unseen(rows.stretches.take(steps.owner))
-    own = dataclasses.replace(own, time=np.ones(len(own), int))
-    return dataclasses.replace(
-        _unseen(rows), readings=Readings.of(Runs(np.asarray(rows.time)), own)
-    )
-
-
-def _unseen(rows: Observations) -> Observations:
-    return rows.with_totals(np.zeros(rows.paid.shape, int), np.zeros(rows.paid.shape, bool))

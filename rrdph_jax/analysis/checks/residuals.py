@@ -9,20 +9,18 @@ from scipy.special import ndtri, ndtri_exp
 from rrdph_jax.analysis.checks.next_reading import GivenEarlier
 from rrdph_jax.analysis.estimates import (
     FittedModel,
-    advance,
     by_step,
-    chains_as_ended,
     chains_of_stretches,
     ending_in_time,
-    fitted_chains,
+    forward,
     has_rewards,
     side_by_side,
     timed_rows,
     with_ends,
 )
 from rrdph_jax.analysis.paths import Tail, given_times
-from rrdph_jax.core import Chain
 from rrdph_jax.data import Observations, Window
+from rrdph_jax.distributions import Moves
 from rrdph_jax.support import FitWarning, checked_count, in_float64, warn
 
 # An error of this share of a tail's probability moves a residual by about 0.01 at most.
@@ -102,8 +100,10 @@ def _of_readings(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each reading: the residuals of its time and its reward, and whether one is in doubt."""
     own, time = rows.stretches, np.asarray(rows.stretches.time)
-    given = GivenEarlier(estimate.family.layout, rows, *fitted_chains(estimate, own))
-    of_time = _of_time(given.chains, time, own.event, given.window, given.in_time, shares[0])
+    chains = chains_of_stretches(estimate, rows, as_ended=False)
+    given = GivenEarlier(estimate.family.layout, rows, *chains)
+    ahead = given.window, given.in_time
+    of_time = _of_time(given.chains.initial, given.moves, own, *ahead, shares[0])
     # A subject that has yet to enter cannot be seen to end.
     has_entered = given.window.entry < time
     of_reward, exact = np.full(len(time), np.nan), np.ones(len(time), bool)
@@ -118,10 +118,10 @@ def _of_totals(
     estimate: FittedModel, rows: Observations, shares: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each row: the residuals of its time and of its total, and whether one is in doubt."""
-    distinct, chain = fitted_chains(estimate, rows)
-    chains, time = distinct.take(chain), np.asarray(rows.time)
-    in_time = ending_in_time(chains, rows.window, time)
-    of_time = _of_time(chains, time, rows.event, rows.window, in_time, shares[0])
+    distinct, chain = chains_of_stretches(estimate, rows, as_ended=False)
+    moves, time = Moves.of(distinct)[chain].at_age(0), np.asarray(rows.time)
+    in_time = ending_in_time(moves, rows.window, time)
+    of_time = _of_time(distinct.initial[chain], moves, rows, rows.window, in_time, shares[0])
     of_reward = np.full(len(rows), np.nan)
     doubtful = ~np.isfinite(of_time)
     if has_rewards(estimate, rows):
@@ -130,7 +130,7 @@ def _of_totals(
         of_reward[unstarted] = np.where(reward > 0, np.inf, ndtri(shares[1]))[unstarted]
         doubtful |= np.isinf(of_reward)
         if (seen := rows.has_reward & (time > 0)).any():
-            distinct, chain = chains_as_ended(estimate, rows)
+            distinct, chain = chains_of_stretches(estimate, rows)
             chains = distinct.take(chain[seen])
             given = given_times(estimate.family.layout, chains, time[seen], rows.event[seen])
             of_reward[seen], exact = _of_reward(given.tail(reward[seen], shares[1, seen]))
@@ -139,24 +139,27 @@ def _of_totals(
 
 
 def _of_time(
-    chains: Chain,
-    time: np.ndarray,
-    event: np.ndarray,
+    initial: np.ndarray,
+    moves: Moves,
+    rows: Observations,
     window: Window,
     in_time: np.ndarray,
     share: np.ndarray,
 ) -> np.ndarray:
     """Each tail is a sum of its own, so that neither is lost in 1 minus the other."""
+    time, event = np.asarray(rows.time), rows.event
     steps = np.maximum(time - window.entry - 1, 0)
     started = time > 0
-    mass = chains.initial.sum(1)
+    mass = initial.sum(1)
     atom = np.where((mass < 1 - 1e-12) & (window.entry == 0), 1 - mass, 0)
-    entering, _ = advance(chains.initial, chains.transition, window.entry)
-    state, scale = advance(np.column_stack([entering, atom]), with_ends(chains), steps)
+    entering, _ = forward(initial, moves, window.entry)
+    entered = moves.at_age(moves.age + window.entry)
+    state, scale = forward(np.column_stack([entering, atom]), entered, steps, with_ends)
     earlier = state[:, -1] * np.exp(scale) * started
-    state, scale = advance(entering, chains.transition, steps)
-    now = np.where(started, (state * chains.exit).sum(1), atom)
-    after = np.where(started[:, None], np.einsum("ni,nij->nj", state, chains.transition), state)
+    state, scale = forward(entering, entered, steps)
+    transition, exit = entered.after(steps + 1)
+    now = np.where(started, (state * exit).sum(1), atom)
+    after = np.where(started[:, None], np.einsum("ni,nij->nj", state, transition), state)
     later = (after * in_time).sum(1)
     below = np.where(event, share * now, now + share * later)
     above = np.where(event, (1 - share) * now + later, (1 - share) * later)

@@ -8,7 +8,11 @@ if TYPE_CHECKING:
     from rrdph_jax.analysis.estimates import expectations
     from rrdph_jax.analysis.estimates.chains import (
         advance,
+        backward,
         ending_in_time,
+        forward,
+        older,
+        settled,
         split_by_side,
         with_ends,
     )
@@ -19,10 +23,8 @@ if TYPE_CHECKING:
     from rrdph_jax.analysis.estimates.posterior_record import PosteriorRecord
     from rrdph_jax.analysis.estimates.row_chains import (
         RowChains,
-        chains_as_ended,
         chains_of_stretches,
         counted_rewards,
-        fitted_chains,
         probabilities_at,
         takes_passes,
         warn_if_not_identified,

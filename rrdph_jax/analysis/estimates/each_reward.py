@@ -19,7 +19,7 @@ def answers(estimate: FittedModel, answer: Callable[[FittedModel], Answer]) -> l
 
 def is_of_reward(column: str) -> bool:
     """Whether a column of a prediction differs from one reward to the next."""
-    return "reward" in column or column.startswith(("gain", "beyond"))
+    return "reward" in column or column.startswith(("gain", "beyond", "outcome"))
 
 
 def side_by_side(

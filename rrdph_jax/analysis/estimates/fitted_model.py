@@ -50,6 +50,7 @@ class FittedModel(abc.ABC):
         fingerprint: Tells whether two results were made on the same outcomes.
         saved_sketch: What a saved file knows of each formula's columns, in place of `data`.
         saved_longest_time: The longest time in those rows, if the file has it.
+        saved_misfits: What the check of those rows found.
         cumulative: Whether the data's rewards were running totals.
         declined: See `Observations`.
         decimal_comma: Likewise.
@@ -66,6 +67,7 @@ class FittedModel(abc.ABC):
     fingerprint: str
     saved_sketch: dict[str, Span] | None = None
     saved_longest_time: int | None = None
+    saved_misfits: tuple[str, ...] = ()
     cumulative: bool = False
     declined: tuple[str, ...] = ()
     decimal_comma: str | None = None

@@ -9,9 +9,9 @@ import pandas as pd
 from rrdph_jax.analysis.estimates.fitted_model import FittedModel
 from rrdph_jax.analysis.estimates.subjects import require_estimates
 from rrdph_jax.core import Chain
-from rrdph_jax.data import Observations, Side, describe_frame_rows
+from rrdph_jax.data import Observations, describe_frame_rows
 from rrdph_jax.fast import Layout
-from rrdph_jax.models import IEMLink, Link, check_constant_effects
+from rrdph_jax.models import MOVES, Ages, IEMLink, Link, check_constant_effects
 from rrdph_jax.support import FitWarning, program, warn
 
 # A hidden direction moves a logit of the fit's own rows by under 1e-4, and others by about 1.
@@ -33,24 +33,32 @@ class RowChains(NamedTuple):
     chain: np.ndarray
     has_sides: bool = False
     of_stretch: np.ndarray | None = None  # as `chain`, for each stretch of subjects
+    last_step: int = 1
 
     @classmethod
-    def of(cls, estimate: FittedModel, *frames: pd.DataFrame) -> "RowChains":
-        """The chains of an estimate for the rows of these tables."""
+    def of(cls, estimate: FittedModel, frame: pd.DataFrame) -> "RowChains":
+        """The chains of an estimate for new subjects with these covariates."""
         require_estimates(estimate)
-        return cls(estimate.family.layout, *estimate.family.joint_link(frames, estimate.held))
+        family = estimate.family
+        return cls(family.layout, *family.link(frame, estimate.held), last_step=family.last_step)
 
     @classmethod
     def of_subjects(
         cls, estimate: FittedModel, rows: Observations, *frames: pd.DataFrame
     ) -> "RowChains":
-        """The chains of these subjects at their last readings, and then of any further rows."""
-        check_constant_effects(estimate.family, rows)
-        own = cls.of(estimate, rows.stretches.covariates, *frames)
-        of_stretch, further = np.split(own.chain, [len(rows.stretches)])
-        return own._replace(
-            chain=np.append(of_stretch[rows.runs.lasts], further), of_stretch=of_stretch
-        )
+        """The chains of these subjects at their last readings, and then under other covariates."""
+        require_estimates(estimate)
+        family, lasts = estimate.family, rows.runs.lasts
+        check_constant_effects(family, rows)
+        own = Ages.of(rows, family.last_step)
+        now = Ages(np.maximum(own.end[lasts] - 1, 0), own.end[lasts], own.until[lasts])
+        ages = Ages(*np.hstack([own, *[now] * len(frames)]))
+        share = not takes_passes(family.layout, rows).any()
+        tables = [rows.stretches.covariates, *frames]
+        link, chain = family.joint_link(tables, estimate.held, ages, share)
+        of_stretch, further = np.split(chain, [len(rows.stretches)])
+        chain = np.append(of_stretch[lasts], further)
+        return cls(family.layout, link, chain, False, of_stretch, family.last_step)
 
     def take(self, rows: Observations, chosen: np.ndarray) -> "RowChains":
         """Those of the subjects under a mask."""
@@ -60,11 +68,11 @@ class RowChains(NamedTuple):
 
     @property
     def n_chains(self) -> int:
-        """How many distinct chains there are."""
-        return int(self.chain.max()) + 1
+        """How many chains `at` gives for each side. The link's others are only earlier visits."""
+        return int(max(x.max() for x in (self.chain, self.of_stretch) if x is not None)) + 1
 
     def by_side(self) -> "RowChains":
-        """These chains, each followed by itself with only the bottom exit, and only the top."""
+        """These chains, and then again with only the bottom exit, and with only the top."""
         return self._replace(has_sides=True)
 
     def at(self, theta: np.ndarray) -> Chain:
@@ -73,7 +81,12 @@ class RowChains(NamedTuple):
 
     def given(self, probabilities: Any) -> Chain:
         """The distinct chains with these in place of the link's own probabilities."""
-        return jax.device_get(_chains_given(self.layout, self.has_sides, self.link, probabilities))
+        found = jax.device_get(_chains_given(self.layout, self.has_sides, self.link, probabilities))
+        if not isinstance(self.link, IEMLink) or self.link.lives is None:
+            return found
+        ages = self.link.lives.moves(found.transition, found.exit, self.last_step)
+        sides = np.arange(0, len(found.exit), self.link.n_chains)
+        return found._replace(ages=ages).take(np.add.outer(sides, np.arange(self.n_chains)).ravel())
 
 
 def probabilities_at(link: Link, theta: np.ndarray) -> Any:
@@ -92,29 +105,24 @@ def _chains_given(layout: Layout, by_side: bool, link: Link, probabilities: Any)
     return jax.vmap(layout.unpack)(chains(probabilities).table)
 
 
-def fitted_chains(estimate: FittedModel, rows: Observations) -> tuple[Chain, np.ndarray]:
-    """The distinct chains at the point estimate, and each row's position among them."""
-    fitted = RowChains.of(estimate, rows.covariates)
-    return fitted.at(estimate.theta), fitted.chain
-
-
 def takes_passes(layout: Layout, rows: Observations) -> np.ndarray:
-    """Which subjects' paths come from `Passes`: those with readings, or with several rewards."""
-    return np.asarray(rows.time) > 0 if layout.others else rows.is_itemised
+    """Which subjects' paths come from `Passes`: those with readings, or that no other way takes."""
+    is_joint = layout.others or layout.recursion is not layout.own_recursion
+    return np.asarray(rows.time) > 0 if is_joint else rows.is_itemised
 
 
-def chains_as_ended(estimate: FittedModel, rows: Observations) -> tuple[Chain, np.ndarray]:
-    """The fitted chains and each row's place. A known side gives a chain with that exit alone."""
-    if not rows.sides.any():
-        return fitted_chains(estimate, rows)
-    fitted = RowChains.of(estimate, rows.covariates).by_side()
-    return fitted.at(estimate.theta), len(Side) * fitted.chain + rows.sides
+def chains_of_stretches(
+    estimate: FittedModel, rows: Observations, as_ended: bool = True
+) -> tuple[Chain, np.ndarray]:
+    """The chains at the point estimate, and each stretch's place among them.
 
-
-def chains_of_stretches(estimate: FittedModel, rows: Observations) -> tuple[Chain, np.ndarray]:
-    """`chains_as_ended`, with a place for each of the subjects' stretches."""
-    check_constant_effects(estimate.family, rows)
-    return chains_as_ended(estimate, rows.stretches)
+    With `as_ended`, a known side gives a chain with that exit alone.
+    """
+    fitted = RowChains.of_subjects(estimate, rows)
+    assert fitted.of_stretch is not None
+    sides = rows.stretches.sides * as_ended
+    chains = (fitted.by_side() if sides.any() else fitted).at(estimate.theta)
+    return chains, fitted.of_stretch + fitted.n_chains * sides
 
 
 def warn_if_not_identified(
@@ -132,7 +140,10 @@ def warn_if_not_identified(
         return
     for name, matters in link.matters(rewards, sides).items():
         slopes = np.abs(link.predictors[name].slopes(hidden)).max((1, 2))
-        if (moved := matters & (np.broadcast_to(slopes, chain.max() + 1)[chain] > _MOVED)).any():
+        slopes = np.broadcast_to(slopes, link.n_chains)
+        if link.lives is not None and name in MOVES:
+            slopes = pd.Series(slopes).groupby(link.lives.first).transform("max").to_numpy()
+        if (moved := matters & (slopes[chain] > _MOVED)).any():
             warn(
                 f"For {describe_frame_rows(frame, moved)}, the {name} is not identified: the data "
                 "that were fitted say nothing of it, so the result is arbitrary.",

@@ -195,7 +195,7 @@ def check_no_clock(
         if is_clock:
             raise DataError(
                 f"The covariate {show(name)} moves with the time, and a forecast would hold it "
-                "still. Fit without it, or with its value at each subject's start."
+                "still. Write step() in its place, beside its value at each subject's start."
             )
 
 

@@ -11,15 +11,15 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from rrdph_jax.analysis.estimates import FittedModel
-from rrdph_jax.analysis.forecasts.horizon import Horizon
-from rrdph_jax.analysis.forecasts.parameter_draws import chain_draws
+from rrdph_jax.analysis.forecasts.parameter_draws import ChainDraws, chain_draws
 from rrdph_jax.analysis.forecasts.portfolio import Portfolio, Question
 from rrdph_jax.analysis.intervals import Quantity
 from rrdph_jax.analysis.paths import Chance
-from rrdph_jax.core import Chain, Jumps, choose
+from rrdph_jax.core import Chain, choose
+from rrdph_jax.distributions import Moves, Stays
 from rrdph_jax.laws import RewardLaw
 from rrdph_jax.support import LimitError, Progress, option, scaled
 
@@ -42,18 +42,35 @@ _MOST_PIECES, _PIECES_A_ROUND = 3e8, 1000
 class _Lives(NamedTuple):
     """Subjects that are ready to be run."""
 
-    chains: Chain
-    chain: np.ndarray
+    law: RewardLaw
+    moves: Moves
+    chain: Int[np.ndarray, "lives legs"]
     state: np.ndarray
     factor: np.ndarray
     slot: np.ndarray  # the draw and the group that it pays into, as one number
     share: np.ndarray  # of its pay that goes there
 
 
-def draw_sums(
-    estimate: FittedModel, portfolio: Portfolio, n_draws: int, n_sets: int, seed: int
-) -> Float[np.ndarray, "draws groups"]:
-    """Each group's sum in so many futures, with `n_sets` as a `Quantity`'s draws.
+class Futures(NamedTuple):
+    """Each group's sum in each draw. Draw k has the parameters of the set k % `sets.size`.
+
+    `means` has each set's `Question.sums` of the expected reward, where that was needed.
+    """
+
+    sums: Float[np.ndarray, "draws groups"]
+    sets: ChainDraws
+    means: Float[np.ndarray, "sets groups"]
+
+
+def draw_futures(
+    estimate: FittedModel,
+    portfolio: Portfolio,
+    n_draws: int,
+    n_sets: int,
+    seed: int,
+    of_stand_ins: bool = False,
+) -> Futures:
+    """So many futures, with `n_sets` as a `Quantity`'s draws. A stand-in is one life.
 
     A draw is NaN for a group if its parameters make the history of one of the group impossible.
     Under one seed, a model's several rewards get the same parameters and paths in each draw.
@@ -64,36 +81,40 @@ def draw_sums(
     chance = Chance(
         rng, np.random.default_rng([seed, 1, *name.encode()]) if is_one_of_several else rng
     )
-    n_groups, copies = question.n_groups, _count_lives(question)
+    n_groups = question.n_groups
+    copies = np.ones(len(question.rows), int) if of_stand_ins else _count_lives(question)
     if n_draws * float(copies.sum()) > _MOST_LIVES:
         raise LimitError(
             f"{n_draws:,} draws of {copies.sum():,} lives are over the limit of {_MOST_LIVES:,.0f} "
             f"in all. Set {option('draws')} to at most {_MOST_LIVES // copies.sum():,.0f}."
         )
     stands_for = question.rows.weights / np.maximum(copies, 1)
-    sums = np.zeros((n_draws, n_groups))
+    legs = np.transpose([leg.chain for leg in portfolio.legs])
+
+    def guide(chains: Chain) -> np.ndarray:
+        """The sets are spread along this, which must be the same for each reward."""
+        return np.ones(1) if is_one_of_several else portfolio.sums(chains)[2]
+
+    sets = chain_draws(estimate, Quantity(portfolio.fitted, guide, draws=n_sets), n_draws, rng)
+    found = Futures(np.zeros((n_draws, n_groups)), sets, np.zeros((sets.size, n_groups + 1)))
 
     def lives_of(chains: Chain, draws: np.ndarray) -> _Lives:
         row = np.repeat(np.arange(len(copies)), copies * len(draws))
         slot = np.resize(draws, len(row)) * n_groups + question.group[row]
         state, factor, tail = portfolio.so_far.draw(chains, row, chance)
         share = stands_for
-        if (stands_for > 1).any():
+        if of_stand_ins or (stands_for > 1).any():
             # A sum of n lives spreads as √n, or as n^(1 / α) if their tail index α is under 2.
             index = np.full(len(copies), 2.0)
-            np.minimum.at(index, row, tail)
+            np.minimum.at(index, row[tail < 2], tail[tail < 2])
             share = np.where(stands_for > 1, stands_for ** (1 / index), stands_for)
             of_the_mean = np.where(stands_for > 1, 1 - share / stands_for, 0).clip(0)
             means = portfolio.rewards(chains, portfolio.next_states(chains))
-            sums[draws] += question.sums(scaled(of_the_mean, means))
-        return _Lives(chains, portfolio.future[row], state, factor, slot, share[row])
+            found.sums[draws] += question.sums(scaled(of_the_mean, means))[:-1]
+            found.means[draws[0] % sets.size] = question.sums(means)
+        return _Lives(chains.law, Moves.of(chains), legs[row], state, factor, slot, share[row])
 
     def all_lives() -> Iterator[_Lives]:
-        def guide(chains: Chain) -> np.ndarray:
-            """The sets are spread along this, which must be the same for each reward."""
-            return np.ones(1) if is_one_of_several else portfolio.sums(chains)[2].sum(keepdims=True)
-
-        sets = chain_draws(estimate, Quantity(portfolio.fitted, guide, draws=n_sets), n_draws, rng)
         for k, chains in enumerate(sets.chains):
             say(f"futures: {k} of {sets.size} sets of parameters")
             draws = np.arange(k, n_draws, sets.size)
@@ -102,9 +123,9 @@ def draw_sums(
 
     with Progress(None) as say, np.errstate(all="ignore"):
         for lives in _batches(all_lives()):
-            paid = _pay(lives, question.horizon, portfolio.fitted.layout.least, chance)
-            sums += np.bincount(lives.slot, lives.share * paid, sums.size).reshape(sums.shape)
-    return sums
+            paid = lives.share * _pay(lives, portfolio, chance)
+            found.sums[:] += np.bincount(lives.slot, paid, found.sums.size).reshape(-1, n_groups)
+    return found
 
 
 def _count_lives(question: Question) -> np.ndarray:
@@ -124,18 +145,19 @@ def _batches(parts: Iterable[_Lives]) -> Iterator[_Lives]:
     waiting: list[_Lives] = []
     for part in itertools.chain(parts, [None]):
         if part is not None:
-            waiting.append(part._replace(chain=part.chain + len(waiting) * len(part.chains.exit)))
+            waiting.append(part._replace(chain=part.chain + len(waiting) * len(part.moves.first)))
         if waiting and (part is None or sum(len(x.chain) for x in waiting) >= _LIVES_AT_ONCE):
-            yield jax.tree.map(lambda *arrays: np.concatenate(arrays), *waiting)
+            arrays_of = (x._replace(moves=None) for x in waiting)  # type: ignore[arg-type]
+            joined = jax.tree.map(lambda *arrays: np.concatenate(arrays), *arrays_of)
+            yield joined._replace(moves=Moves.joined([x.moves for x in waiting]))
             waiting = []
 
 
-def _pay(lives: _Lives, horizon: Horizon, least: int, chance: Chance) -> np.ndarray:
+def _pay(lives: _Lives, portfolio: Portfolio, chance: Chance) -> np.ndarray:
     """What each life pays within the horizon, discounted; NaN for one that has no state."""
-    d = lives.chains.exit.shape[1]
-    thresholds, rates = Jumps.of(lives.chains.transition, lives.chains.exit)
-    jumps = Jumps(thresholds.reshape(-1, d + 1), rates.ravel())
-    laws = jax.tree.map(np.ravel, lives.chains.law)
+    horizon, least = portfolio.question.horizon, portfolio.fitted.layout.least
+    d, stays = portfolio.fitted.layout.n_states, Stays(lives.moves)
+    laws, ends = jax.tree.map(np.ravel, lives.law), np.array([x.until for x in portfolio.legs])
     force = horizon.force
     end = min(horizon.end, np.ceil(_VANISHED / force)) if force > 0 else horizon.end
 
@@ -148,10 +170,10 @@ def _pay(lives: _Lives, horizon: Horizon, least: int, chance: Chance) -> np.ndar
                 "These lives change their level too often to be drawn to their end. Give a "
                 f"shorter {option('horizon')}, or 0 {option('draws')}."
             )
-        place = lives.chain[alive] * d + state
-        here = jumps.at(place)
-        run = here.run_length(chance.path.exponential(size=len(alive)))
-        room = end - now
+        leg = np.searchsorted(ends, now, "right")
+        chain = lives.chain[alive, leg]
+        run, thresholds = stays.draw(chance.path, chain, state, lives.moves.age[chain] + now)
+        place, room = chain * d + state, np.minimum(ends[leg], end) - now
         if force:
             piece = _PIECE / abs(force) * np.exp(max(force, 0) * now)
             room = np.minimum(room, np.maximum(np.floor(piece), 1))
@@ -162,7 +184,7 @@ def _pay(lives: _Lives, horizon: Horizon, least: int, chance: Chance) -> np.ndar
         now = now + visits
         goes_on = (now < end) & np.isfinite(counts_for)
         moving = np.flatnonzero(goes_on & (run <= room))
-        state[moving] = choose(here.thresholds[moving], chance.path.random((len(moving), 1)))
+        state[moving] = choose(thresholds[moving], chance.path.random((len(moving), 1)))
         kept = np.flatnonzero(goes_on & (state < d))
         alive, state, now = alive[kept], state[kept], now[kept]
     return paid

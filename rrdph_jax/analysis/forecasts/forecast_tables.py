@@ -19,8 +19,9 @@ from rrdph_jax.analysis.estimates import (
     wants_exits,
     warn_of_impossible,
 )
-from rrdph_jax.analysis.forecasts.drawn_sums import draw_sums
+from rrdph_jax.analysis.forecasts.changes import changed_covariates
 from rrdph_jax.analysis.forecasts.horizon import Horizon
+from rrdph_jax.analysis.forecasts.large_portfolios import draw_sums
 from rrdph_jax.analysis.forecasts.portfolio import NextStates, Portfolio, Question
 from rrdph_jax.analysis.intervals import (
     MORE_FOR_A_MEAN,
@@ -37,7 +38,7 @@ from rrdph_jax.analysis.intervals import (
 from rrdph_jax.analysis.paths import hidden_path
 from rrdph_jax.analysis.predictions import checked_shares, quantile_names, spread_over
 from rrdph_jax.core import Chain
-from rrdph_jax.data import Column, Observations, find_column, listing, show, suggest
+from rrdph_jax.data import Column, Observations
 from rrdph_jax.support import DataError, LimitError, ParameterError, Progress, checked_count, option
 
 # A fit's futures share at most so many sets of parameters.
@@ -51,6 +52,7 @@ class ForecastRecord:
 
     subjects: pd.DataFrame
     total: pd.DataFrame
+    overall: pd.DataFrame
     steps: pd.DataFrame
     draws: pd.DataFrame
     checks: pd.DataFrame
@@ -65,6 +67,7 @@ class ForecastRecord:
     n_rivals: int
     is_lone_optimum: bool
     columns: dict[str, Any]
+    misfits: tuple[str, ...] = ()
 
 
 def forecast(
@@ -90,25 +93,32 @@ def forecast(
     group, groups = _groups(rows, by)
     if draws * len(groups) > MOST_VALUES:
         raise LimitError(f"{draws:,} draws for each of {len(groups):,} groups are too many.")
-    changed = _changed(estimate, rows.covariates, changes, index, places)
+    changed = changed_covariates(estimate, rows.covariates, changes, index, places)
     check_no_clock(estimate, rows, held=list(changes or ()))
     asked = Question(rows, group, len(groups), horizon, changed)
     tables = _Tables(estimate, asked, groups, level, n_sets)
     # What may be past a limit comes first.
     steps = tables.steps()
-    sums = pd.DataFrame(tables.draws(draws, seed), columns=groups).rename_axis("draw")
-    total = tables.total
-    has_range = tables.is_determined() & sums.notna().all()
-    if len(shares):
-        ends = np.where(has_range, np.quantile(sums, shares, axis=0, method="inverted_cdf"), np.nan)
-        total = total.assign(**dict(zip(quantile_names("reward", shares), ends, strict=True)))
+    sums = tables.draws(draws, seed)
+    sums = np.column_stack([sums, sums.sum(1)])
+    has_range = tables.is_determined() & ~np.isnan(sums).any(0)
+
+    def quantiles_at(shares: Any) -> np.ndarray:
+        drawn = sums if draws else np.full((1, len(has_range)), np.nan)
+        return np.where(has_range, np.quantile(drawn, shares, 0, method="inverted_cdf"), np.nan)
+
+    total, checks = tables.total, tables.checks()
+    total[quantile_names("reward", shares)] = quantiles_at(shares).T
+    lower, upper = quantiles_at([(1 - level) / 2, (1 + level) / 2])
+    whole = pd.concat([total.assign(outcome_lower=lower, outcome_upper=upper), checks], axis=1)
     return ForecastRecord(
         subjects=spread_over(tables.subjects(), places, index),
-        total=total,
+        total=total[:-1].set_axis(groups),
+        overall=whole[-1:].set_axis(["all"]),
         steps=steps if by is not None else steps.droplevel(0),
-        draws=sums,
-        checks=tables.checks(),
-        has_range=has_range,
+        draws=pd.DataFrame(sums[:, :-1], columns=groups).rename_axis("draw"),
+        checks=checks[:-1].set_axis(groups),
+        has_range=pd.Series(has_range[:-1], groups),
         horizon=horizon.steps,
         discount=horizon.discount,
         changes=dict(changes or {}),
@@ -131,44 +141,6 @@ def _groups(rows: Observations, by: Hashable | None) -> tuple[np.ndarray, pd.Ind
     if (group < 0).any():
         group, labels = group % (len(labels) + 1), [*labels, np.nan]
     return group, pd.Index(labels, name=column.name, tupleize_cols=False)
-
-
-def _changed(
-    estimate: FittedModel, frame: pd.DataFrame, changes: Any, index: pd.Index, places: np.ndarray
-) -> pd.DataFrame | None:
-    """The covariates from now on. `frame` has the rows at these places among those of `index`."""
-    if not isinstance(changes, Mapping | None):
-        raise ParameterError('changes: expected a dict such as {"plan": "gold"}.')
-    if not changes:
-        return None
-    variables = estimate.family.variables
-    used = pd.DataFrame(columns=[find_column(frame, name) for name in variables])
-    changed = frame.copy()
-    for name, value in changes.items():
-        try:
-            column = find_column(used, name)
-        except DataError:
-            raise ParameterError(
-                f"{option('changes')}: the model does not use {show(name)}, so a change to it "
-                f"would do nothing.{suggest(str(name), variables)} It uses "
-                f"{listing(map(show, variables), 25) or 'no covariate'}."
-            ) from None
-        if np.ndim(value):
-            is_aligned = not isinstance(value, pd.Series) or value.index.equals(index)
-            if not is_aligned and value.index.is_unique and index.isin(value.index).all():
-                value, is_aligned = value.reindex(index), True
-            if np.shape(value) != (len(index),) or not is_aligned:
-                raise ParameterError(
-                    f"changes: expected for {show(name)} one value, one for each of the "
-                    f"{len(index):,} rows in their order, or a Series with their labels."
-                )
-            value = np.asarray(value)[places]
-        changed[column] = value
-        if changed[column].isna().any():
-            raise ParameterError(f"{option('changes')}: a new value of {show(name)} is missing.")
-    # A value that the formulas refuse is an error even if only ended subjects get it.
-    estimate.family.link(changed, estimate.held)
-    return changed
 
 
 class _Expected(NamedTuple):
@@ -225,9 +197,8 @@ class _Tables:
             say(f"expectations: {k} of {len(thetas)} draws")
             portfolio, chains = self.portfolio, self.portfolio.fitted.at(thetas[k])
             states = portfolio.next_states(chains)
-            sides = [] if by_side is None else [split_by_side(by_side.at(thetas[k]))[1]]
-            counted = np.dstack([np.ones_like(chains.exit), chains.exit, *sides])
-            times, *ends = portfolio.counts(chains, states, counted).T
+            ways = [] if by_side is None else split_by_side(by_side.at(thetas[k]))[1:]
+            times, *ends = portfolio.counts(chains, states, ways)
             of_rows = np.array([times, portfolio.rewards(chains, states), *np.minimum(ends, 1)])
             return _Expected(of_rows.T, portfolio.sums(chains), portfolio.steps(chains, states))
 
@@ -313,16 +284,16 @@ class _Tables:
 
     @functools.cached_property
     def total(self) -> pd.DataFrame:
-        """A row for each group, without the quantiles."""
+        """A row for each group and one for all, without the quantiles."""
         reward, gain = (self.bands[k].holding(x.bands[k] for _, x in self.rivals) for k in (0, 1))
         columns = {"subjects": self.asked.sums(1.0 * ~self.is_lost)}
-        shown = {"expected_reward": reward} | ({} if self.asked.changed is None else {"gain": gain})
+        shown = {"expected_reward": reward} | ({"gain": gain} if self.asked.changed else {})
         for name, own in shown.items():
             columns |= {name + end: x * self.unit for end, x in zip(_ENDS, own, strict=True)}
-        return pd.DataFrame(columns, self.groups)
+        return pd.DataFrame(columns)
 
     def is_determined(self) -> np.ndarray:
-        """Which groups depend on no parameter that cannot be drawn."""
+        """Which groups, and then all together, depend on no parameter that cannot be drawn."""
         finite = self.bands[2]
         return ~np.isnan(finite.lower) | np.isinf(finite.value)
 
@@ -355,10 +326,10 @@ class _Tables:
         return shares + 0 * self.unit
 
     def checks(self) -> pd.DataFrame:
-        """A row for each group, with what its figures rest on."""
+        """A row for each group and one for all, with what its figures rest on."""
         columns = {
             "running": self.asked.sums(1.0 * self.is_running),
-            "beyond_observed": self.beyond_observed[:-1],
+            "beyond_observed": self.beyond_observed,
         }
         answers = np.array([x.expected.sums for _, x in [(1, self), *self.rivals]]) * self.unit
         with np.errstate(invalid="ignore"):
@@ -366,4 +337,4 @@ class _Tables:
         for name in self.total.columns.intersection(list(compared)):
             columns[f"{name}_least"] = np.fmin.reduce(compared[name])
             columns[f"{name}_most"] = np.fmax.reduce(compared[name])
-        return pd.DataFrame(columns, self.groups)
+        return pd.DataFrame(columns)

@@ -7,7 +7,7 @@ import numbers
 import numpy as np
 from jaxtyping import Float
 
-from rrdph_jax.analysis.estimates import expectations, with_ends
+from rrdph_jax.analysis.estimates import expectations
 from rrdph_jax.core import Chain
 from rrdph_jax.support import ParameterError, checked_count, option
 
@@ -40,9 +40,10 @@ class Horizon:
         """-log v, which actuaries call the force of interest."""
         return math.log1p(self.discount)
 
-    def undiscounted(self) -> "Horizon":
-        """The same steps, each counting 1."""
-        return Horizon(self.steps)
+    def between(self, after: int, until: float) -> "Horizon":
+        """Its steps from after the first of these up to the second, counted from there."""
+        count = max(min(self.end, until) - after, 0)
+        return Horizon(None if math.isinf(count) else int(count), self.discount)
 
     def annuity(self, after: np.ndarray, count: np.ndarray) -> np.ndarray:
         """What `count` steps in a row count for together, once `after` steps have passed."""
@@ -53,18 +54,9 @@ class Horizon:
     def worth(
         self, chains: Chain, earnings: Float[np.ndarray, "chains d k"]
     ) -> Float[np.ndarray, "chains d k"]:
-        """Σ_k v^k T^(k - 1) earnings: what lies ahead of a next visit to each state.
+        """The discounted earnings that lie ahead of a next visit to each state.
 
         It is infinite where that sum does not converge.
         """
-        v = 1 / (1 + self.discount)
-        if self.steps is None:
-            stopping = v * (chains.exit + self.discount)
-            discounted = chains._replace(transition=v * chains.transition, exit=stopping)
-            found = expectations.totals(discounted, v * earnings)
-        else:
-            d = earnings.shape[1]
-            gathering = with_ends(chains._replace(transition=v * chains.transition), v * earnings)
-            with np.errstate(over="ignore", invalid="ignore"):
-                found = np.linalg.matrix_power(gathering, self.steps)[:, :d, d:]
+        found = expectations.totals(chains, earnings, self.steps, self.discount)
         return np.where(np.isnan(found), np.where(earnings.any(1, keepdims=True), np.inf, 0), found)

@@ -53,7 +53,7 @@ class ByInversion(GivenTime):
     def of(cls, layout: Layout, chains: Chain, time: np.ndarray, event: np.ndarray) -> Self:
         # A state that no path visits must not limit the radius with its pole.
         used = _visited(chains, time, event)
-        initial, transition, closing, law, _ = super().of(layout, chains, time, event).chains
+        initial, transition, closing, law, *_ = super().of(layout, chains, time, event).chains
         moves = transition * used[:, :, None] * used[:, None, :]
         return cls(layout, Chain(initial * used, moves, closing, law.silenced(~used)), time)
 
@@ -74,7 +74,7 @@ class ByInversion(GivenTime):
 
     def log_pgf(self, log_z: np.ndarray) -> np.ndarray:
         """log E[z^R; time, event], for complex log z of shape (rows, nodes)."""
-        initial, transition, last, _, _ = self.chains
+        initial, transition, last, *_ = self.chains
         visit = self.law.pgf_of_log(log_z)
         first_visit = initial[:, None] * visit
         next_visit = transition[:, None] * visit[..., None, :]
@@ -160,7 +160,10 @@ def given_times(layout: Layout, chains: Chain, time: np.ndarray, event: np.ndarr
     This is of the first reward, and takes no account of any others.
     """
     alone = layout.parts[0]
-    return _GIVEN_TIME[alone.recursion].of(alone, chains._replace(others=()), time, event)
+    if alone.own_recursion is not Recursion.LADDER:
+        # Under `step()`, such a law is the same at every level, so the moves do not matter.
+        chains = chains._replace(ages=None)
+    return _GIVEN_TIME[alone.own_recursion].of(alone, chains._replace(others=()), time, event)
 
 
 def circle(reward: np.ndarray, tilt: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:

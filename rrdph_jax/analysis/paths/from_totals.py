@@ -17,7 +17,9 @@ from jaxtyping import Array
 from scipy.special import logsumexp
 
 from rrdph_jax import core
+from rrdph_jax.analysis.estimates import older
 from rrdph_jax.core import Chain
+from rrdph_jax.distributions import Moves
 from rrdph_jax.fast import (
     BLOCK,
     LOG_FLOOR,
@@ -85,7 +87,7 @@ class GivenTime(abc.ABC):
     def of(cls, layout: Layout, chains: Chain, time: np.ndarray, event: np.ndarray) -> Self:
         """Condition a chain for each row on that row's time and event."""
         closing = np.where(event[:, None], chains.exit, chains.transition.sum(-1))
-        return cls(layout, chains._replace(exit=closing), time)
+        return cls(layout, older(chains, -time)._replace(exit=closing), time)
 
     def take(self, chosen: np.ndarray) -> Self:
         """The rows at these positions."""
@@ -171,7 +173,8 @@ class OnLadder(GivenTime):
         """For the first row, log P(time t, sum K) at [t - 1, K], up to that row's time."""
         time = self.time[0]
         cells = self._forward(np.zeros(1, int), round_finely(time))[0, :time]
-        closed = cells[..., : self.layout.span * time + 1] + np.log(self.chains.exit[0, :, None])
+        exits = Moves.of(self.chains)[:1].after(np.arange(1, time + 1))[1]
+        closed = cells[..., : self.layout.span * time + 1] + np.log(exits[..., None])
         return logsumexp(core.or_impossible(closed), axis=1)
 
     def law_of_total(self, rows: np.ndarray, width: int) -> SummedLaw:
@@ -207,7 +210,7 @@ class OnLadder(GivenTime):
                 paid[known] = log_weights(self.law_of_total(rows[known], width), rows[known])
             endings = np.log(self.chains.exit[rows, :, None]) + paid[:, None]
             endings = np.maximum(endings, core.LOG_ZERO).reshape(*batch.shape, -1, width)
-            moves = self.chains.initial[batch[:, 0]], self.chains.transition[batch[:, 0]]
+            moves = self._start_and_moves(batch[:, 0], n_visits)
             found = _smooth_ladders(self.layout.rungs, n_visits, *moves, self.time[batch], endings)
             yield from zip(rows, np.reshape(found, (len(rows), n_visits, -1)), strict=True)
 
@@ -230,11 +233,17 @@ class OnLadder(GivenTime):
                 yield alike, last + np.log(self.chains.exit[alike, :, None])
 
     def _forward(self, rows: np.ndarray, n_visits: int) -> np.ndarray:
-        moves = self.chains.initial[rows], self.chains.transition[rows]
+        moves = self._start_and_moves(rows, n_visits)
         return np.asarray(_ladders(self.layout.rungs, n_visits, *moves))
+
+    def _start_and_moves(self, rows: np.ndarray, n_visits: int) -> tuple[np.ndarray, np.ndarray]:
+        visits = np.arange(1, n_visits + 1 if self.layout.by_age else 2)
+        return self.chains.initial[rows], Moves.of(self.chains)[rows[:, None]].after(visits)[0]
 
     def _transition_groups(self) -> np.ndarray:
         """A number for each row, which the rows with the same start and moves share."""
+        if ages := self.chains.ages:
+            return label(*self.chains.initial.T, ages.first, ages.age)
         bands = [np.diagonal(self.chains.transition, k, 1, 2) for k in self.layout.offsets]
         return label(*np.hstack([self.chains.initial, *bands]).T)
 

@@ -12,7 +12,6 @@ from rrdph_jax.analysis.estimates import (
     FittedModel,
     RowChains,
     by_step,
-    chains_as_ended,
     chains_of_stretches,
     counted_rewards,
     evenly,
@@ -131,7 +130,7 @@ def _from_totals(
         return []
     layout, time = estimate.family.layout, np.asarray(rows.time)
     reward, seen = counted_rewards(layout, rows)
-    chains, chain = chains_as_ended(estimate, rows)
+    chains, chain = chains_of_stretches(estimate, rows)
     place = label(*Rows(chain, time, reward, rows.event), seen)
     first = first_of_each(place)
     given = given_times(layout, chains.take(chain[first]), time[first], rows.event[first])
@@ -213,10 +212,11 @@ def exit_probabilities(estimate: FittedModel, data: Any) -> pd.DataFrame:
     so_far = so_far_of(fitted, rows)
 
     def at(theta: np.ndarray) -> np.ndarray:
-        chains, exits = split_by_side(fitted.by_side().at(theta))
-        at_bottom = exits[..., :1]
-        share = at_bottom / np.maximum(exits.sum(2, keepdims=True), 1e-300)
-        return so_far.expect(chains, expectations.totals(chains, at_bottom), share)[:, 0]
+        chains, way, _ = split_by_side(fitted.by_side().at(theta))
+        now, way = so_far.now(chains), so_far.now(way)
+        share = way.exit / np.maximum(now.exit, 1e-300)
+        ahead = expectations.ending(now, way=way)
+        return so_far.expect(chains, ahead[..., None], share[..., None])[:, 0]
 
     bottom = np.minimum(sum(share * at(fit.theta) for share, fit in estimate.mode_means), 1)
     warn_of_impossible(rows, np.isnan(bottom) & (rows.sides == Side.UNKNOWN))

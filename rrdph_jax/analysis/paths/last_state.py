@@ -6,6 +6,7 @@ since what the total says of a frailty differs from cell to cell.
 """
 
 import abc
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax
@@ -15,7 +16,7 @@ from jaxtyping import Float
 from rrdph_jax.analysis.estimates import RowChains, counted_rewards, takes_passes
 from rrdph_jax.analysis.paths.from_readings import Passes
 from rrdph_jax.analysis.paths.from_totals import check_time
-from rrdph_jax.analysis.paths.last_visits import LastVisits
+from rrdph_jax.analysis.paths.last_visits import LastVisit, LastVisits
 from rrdph_jax.analysis.predictions import frailty_factor
 from rrdph_jax.core import Chain, choose
 from rrdph_jax.data import Observations
@@ -26,6 +27,7 @@ from rrdph_jax.support import first_of_each, label, scaled
 # A state that is next to impossible would send its row to the slow fallback. So this is added to
 # each state's indicator and then taken away, which leaves an error of less than the second.
 _ADDED, _ROUNDING = 0.01, 1e-12
+_MOST_KEPT = 4_000_000
 
 
 class Chance(NamedTuple):
@@ -55,12 +57,17 @@ class SoFar(abc.ABC):
     def __init__(self, fitted: RowChains, rows: Observations) -> None:
         self._layout = fitted.layout
         self._chain = fitted.chain[: len(rows)]
+        self._used, self._place = np.unique(self._chain, return_inverse=True)
         self._time = np.asarray(rows.time)
         self._event = rows.event
         reward, self._seen = counted_rewards(self._layout, rows)
         # What the law itself paid.
         self._drawn = np.where(self._seen, reward - self._layout.least * self._time, 0)
         self._started = self._time > 0
+
+    def now(self, chains: Chain) -> Chain:
+        """The subjects' distinct chains as they stand, for which `expect` takes its values."""
+        return chains.take(self._used)
 
     def expect(
         self,
@@ -92,9 +99,10 @@ class SoFar(abc.ABC):
         self, chains: Chain, ahead: np.ndarray, is_reward: np.ndarray | bool
     ) -> np.ndarray:
         """`expect`, as if each row's time were 0."""
+        chains = self.now(chains)
         at_start = np.einsum("cd,cdk->ck", chains.initial, ahead) / chains.initial.sum(1)[:, None]
         at_start = np.where(is_reward, scaled(frailty_factor(chains)[:, None], at_start), at_start)
-        return np.where((self._drawn == 0)[:, None], at_start[self._chain], np.nan)
+        return np.where((self._drawn == 0)[:, None], at_start[self._place], np.nan)
 
     @abc.abstractmethod
     def _of_started(
@@ -111,10 +119,9 @@ def so_far_of(fitted: RowChains, rows: Observations) -> SoFar:
         return _InParts(fitted, rows, is_itemised)
     if is_itemised.any():
         return _FromReadings(fitted, rows)
-    # With several rewards, only subjects who have just begun are left.
-    return (_OnLadder if layout.others or layout.recursion is Recursion.LADDER else _ByRatios)(
-        fitted, rows
-    )
+    # Of a joint grid's subjects, only those who have just begun are left.
+    takes_ratios = layout.recursion in (Recursion.GRID, Recursion.CONVOLUTION)
+    return (_ByRatios if takes_ratios else _OnLadder)(fitted, rows)
 
 
 def _pick(shares: np.ndarray, row: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -128,22 +135,32 @@ def _pick(shares: np.ndarray, row: np.ndarray, rng: np.random.Generator) -> np.n
 
 class _FromCells(SoFar):
     _visits: LastVisits | Passes
+    _kept: tuple[Chain, list[LastVisit]] | None = None
+
+    def _last_visits(self, chains: Chain) -> Iterable[LastVisit]:
+        """Those of the last chains are kept if they are few, as draws ask for them again."""
+        if self._layout.n_states * (self._layout.span * self._time + 1).sum() > _MOST_KEPT:
+            return self._visits.at(chains)
+        if self._kept is None or self._kept[0] is not chains:
+            self._kept = chains, list(self._visits.at(chains))
+        return self._kept[1]
 
     def _of_started(
         self, chains: Chain, ahead: np.ndarray, on_exit: np.ndarray, is_reward: np.ndarray | bool
     ) -> np.ndarray:
         shares, learnt = np.full((2, len(self._time), self._layout.n_states), np.nan)
-        for last in self._visits.at(chains):
+        for last in self._last_visits(chains):
             shares[last.rows], learnt[last.rows] = last.by_state()
-        goes_on = np.maximum(chains.transition.sum(2, keepdims=True), 1e-300)
-        running = (chains.transition @ ahead / goes_on)[self._chain]
-        after = np.where(self._event[:, None, None], on_exit[self._chain], running)
+        transition = chains.transition[self._used]
+        goes_on = np.maximum(transition.sum(2, keepdims=True), 1e-300)
+        running = (transition @ ahead / goes_on)[self._place]
+        after = np.where(self._event[:, None, None], on_exit[self._place], running)
         weights = np.where(is_reward, learnt[..., None], shares[..., None])
         return scaled(weights, after).sum(1)[self._started]
 
     def next_states(self, chains: Chain) -> tuple[np.ndarray, np.ndarray]:
         d = self._layout.n_states
-        both = np.broadcast_to(np.tile(np.eye(d), 2), (len(chains.exit), d, 2 * d))
+        both = np.broadcast_to(np.tile(np.eye(d), 2), (len(self._used), d, 2 * d))
         shares, learnt = np.hsplit(self.expect(chains, both, both, np.arange(2 * d) >= d), 2)
         return shares, learnt
 
@@ -152,7 +169,7 @@ class _FromCells(SoFar):
         firsts = np.cumsum(counts) - counts
         chain, paid = self._chain[row], self._drawn[row]
         state, expected = np.full(len(row), -1), np.zeros(len(row))
-        for last in self._visits.at(chains):
+        for last in self._last_visits(chains):
             n = counts[last.rows]
             own = np.repeat(np.arange(len(n)), n)
             places = np.arange(len(own)) + (firsts[last.rows] - (np.cumsum(n) - n))[own]
@@ -216,7 +233,8 @@ class _InParts(SoFar):
     ) -> np.ndarray:
         found = np.zeros((len(self._time), ahead.shape[2]))
         for chosen, part in self._parts:
-            found[chosen] = part.expect(chains, ahead, on_exit, is_reward)
+            own = np.searchsorted(self._used, part._used)
+            found[chosen] = part.expect(chains, ahead[own], on_exit[own], is_reward)
         return found[self._started]
 
 
@@ -237,7 +255,7 @@ class _ByRatios(SoFar):
 
     def next_states(self, chains: Chain) -> tuple[np.ndarray, np.ndarray]:
         """These laws have no frailty."""
-        states = np.broadcast_to(np.eye(self._layout.n_states) + _ADDED, chains.transition.shape)
+        states = np.tile(np.eye(self._layout.n_states) + _ADDED, (len(self._used), 1, 1))
         shares = self.expect(chains, states, states) - _ADDED
         shares[shares < _ROUNDING] = 0
         shares /= shares.sum(1, keepdims=True)
@@ -248,7 +266,8 @@ class _ByRatios(SoFar):
     ) -> np.ndarray:
         chain, event = self._kinds
         own = chains.take(chain)
-        ahead, on_exit = (np.insert(x[chain], 0, 1, axis=-1) for x in (ahead, on_exit))
+        own_place = np.searchsorted(self._used, chain)
+        ahead, on_exit = (np.insert(x[own_place], 0, 1, axis=-1) for x in (ahead, on_exit))
         ends = np.where(event[:, None, None], own.exit[..., None] * on_exit, own.transition @ ahead)
         # The grid's guard against underflow holds only for probabilities.
         sizes = ends.max(1)

@@ -15,9 +15,10 @@ from jaxtyping import Array, Float
 from rrdph_jax.analysis.estimates import RowChains
 from rrdph_jax.analysis.paths.from_totals import OnLadder
 from rrdph_jax.core import Chain
+from rrdph_jax.distributions import Moves
 from rrdph_jax.fast import Rows
 from rrdph_jax.laws import SummedLaw, summed_means
-from rrdph_jax.support import next_multiple, program, scaled, split_by
+from rrdph_jax.support import first_of_each, label, next_multiple, program, scaled, split_by
 
 _CELLS_AT_ONCE = 4_000_000
 # The law of a total is computed in tiles of so many sums, and in calls of one shape.
@@ -60,7 +61,9 @@ class LastVisits:
 
     def __init__(self, fitted: RowChains, rows: Rows, seen: np.ndarray, usable: np.ndarray) -> None:
         self._layout, self._rows, self._seen = fitted.layout, rows, seen
-        self._moves = fitted.link.transition_groups()[rows.chain]
+        # For each row, a chain of these rows that has the same moves.
+        same = label(fitted.link.transition_groups()[rows.chain])
+        self._moves = rows.chain[first_of_each(same)][same]
         usable = usable[np.argsort(self._moves[usable], kind="stable")]
         sizes = self._layout.n_states * (self._layout.span * rows.time[usable] + 1)
         parts = split_by(usable, np.cumsum(sizes) // _CELLS_AT_ONCE)
@@ -98,7 +101,7 @@ class LastVisits:
         longest = np.zeros(len(chains.exit), int)
         np.maximum.at(longest, self._moves[rows], self._rows.time[rows])
         order = np.argsort(-longest)
-        place, backward = np.argsort(order), chains.transition[order].swapaxes(1, 2)
+        place, moves = np.argsort(order), Moves.of(chains)[order].at_age(0)
         arriving = chains.initial[order[: np.count_nonzero(longest)], :, None]
         ending = {self._rows.time[own[0]]: own for own in by_time}
         for visit in range(1, longest.max() + 1):
@@ -109,7 +112,7 @@ class LastVisits:
             if visit in ending:
                 yield cells[place[self._moves[ending[visit]]]]
             n = np.count_nonzero(longest[order[:n]] > visit)
-            arriving = backward[:n] @ cells[:n]
+            arriving = moves[:n].after(visit)[0].swapaxes(1, 2) @ cells[:n]
 
     def _totals(self, chains: Chain, by_time: list[np.ndarray]) -> Iterator[list[np.ndarray]]:
         """For rows of each time, the results of `_of_tiles`, each shaped (rows, sums)."""

@@ -15,6 +15,7 @@ import scipy.linalg
 from rrdph_jax.analysis.paths.from_readings import Passes
 from rrdph_jax.core import LOG_ZERO, Chain, or_impossible
 from rrdph_jax.data import Observations
+from rrdph_jax.distributions import Moves
 from rrdph_jax.fast import NO_TOTAL, Ends, Layout, Rows
 from rrdph_jax.inference import drawn_totals
 from rrdph_jax.laws import RewardLaw
@@ -64,13 +65,14 @@ def _too_long(layout: Layout, n_visits: int) -> LimitError:
 class _BestPaths:
     """For one chain and each start, the best path to each level and tally at each visit."""
 
-    def __init__(self, tallies: _Tallies, starts: np.ndarray, moves: np.ndarray, n: int) -> None:
-        """`starts` has a row of logs over the levels for each start, and `moves` is log T."""
+    def __init__(self, tallies: _Tallies, starts: np.ndarray, each_visit: np.ndarray) -> None:
+        """`starts` has a row of logs over the levels for each start; `each_visit` has log T."""
         self._tallies = tallies
         self.scores: list[np.ndarray] = []
         self._sources: list[np.ndarray] = []
         arriving = starts[..., None]
-        for following, size in zip(tallies.following[:n], tallies.sizes[:n], strict=True):
+        each = zip(tallies.following, tallies.sizes, each_visit, strict=False)
+        for following, size, moves in each:
             scores = np.full((*starts.shape, size), -np.inf)
             scores[:, np.arange(len(moves))[:, None], following] = arriving
             ways = scores[:, :, None] + moves[:, :, None]
@@ -96,10 +98,13 @@ def _stretches(
     A reward with `factors` has the pay of subjects whose frailty is such a factor.
     """
     tallies = _Tallies(layout, int(rows.time.max(initial=0)))
-    for own in split_by(np.arange(len(rows.time)), rows.chain):
+    moves = Moves.of(chains)[rows.chain]
+    moves = moves.at_age((moves.age - rows.time).clip(0))
+    for own in split_by(np.arange(len(rows.time)), label(rows.chain, moves.age)):
         chain, longest = chains.take(rows.chain[own[0]]), int(rows.time[own].max())
         starts = np.eye(layout.n_states) if from_each_level else chain.initial[None]
-        best = _BestPaths(tallies, np.log(starts), np.log(chain.transition), longest)
+        each_visit = moves[own[0]].after(np.arange(1, longest + 1))[0]
+        best = _BestPaths(tallies, np.log(starts), np.log(each_visit))
         convolved = {
             k: _convolved(layout, chain.laws[k], tallies, rows.time[own], rows.totals[k][own])
             for k in layout.axes

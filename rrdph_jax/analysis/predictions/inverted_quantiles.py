@@ -14,10 +14,11 @@ import jax
 import numpy as np
 from scipy.special import logit, ndtri
 
-from rrdph_jax.analysis.estimates import advance
+from rrdph_jax.analysis.estimates import forward
 from rrdph_jax.analysis.paths import euler_weights
 from rrdph_jax.analysis.predictions.mixture_quantiles import mixture_quantile
 from rrdph_jax.core import Chain
+from rrdph_jax.distributions import Moves
 from rrdph_jax.fast import Layout
 from rrdph_jax.inference import count_cores
 from rrdph_jax.laws import SummedLaw
@@ -127,9 +128,8 @@ class _Search:
 
     def guess(self) -> np.ndarray:
         """The quantile of an exponential total with the mean that there is without frailty."""
-        initial, transition, exit, *_ = self.chains
-        step = np.full(exit.shape, -1e-100j) * (np.asarray(self.law.nominal_mean()) + self.least)
-        mean = -_transform(initial, transition, exit, step, False).imag / 1e-100
+        means = np.broadcast_to(self.law.nominal_mean(), self.chains.exit.shape) + self.least
+        mean = -_transform(self.chains, -1e-100j * means, False).imag / 1e-100
         guess = -np.log1p(-self.share) * mean
         return np.round(guess) if self.whole else guess
 
@@ -257,8 +257,7 @@ def _invert(
     normal = np.exp(-(scores**2) / 2)
     own = jax.tree.map(lambda x: x[:, None, None], law).at_frailty(scores[..., None, None])
     log_visit = own.log_transform(log_z[:, None, :, None]) + least * log_z[:, None, :, None]
-    initial, transition, exit = (x[:, None, None] for x in chains[:3])
-    terms = _transform(initial, transition, exit, log_visit, upper[:, None, None])
+    terms = _transform(chains, log_visit, upper[:, None, None])
     terms *= weights[:, None]
 
     def averaged(values: np.ndarray, chosen: slice = np.s_[:]) -> np.ndarray:
@@ -297,27 +296,26 @@ def _unsmoothed(
     modulus = np.exp(at_scores.log_transform(1j * frequency[:, None, None, None]).real)
     first = chains.initial[:, None] * modulus[:, :, 0]
     visits = np.clip(np.ceil(total / least / 2), 1, 2.0**62).astype(np.int64)
-    last, scale = advance(first, chains.transition[:, None] * modulus, visits - 1)
+    last, scale = forward(first, Moves.of(chains), visits - 1, lambda x, _: x[:, None] * modulus)
     return last.sum(-1) * np.exp(scale)
 
 
-def _transform(
-    initial: np.ndarray,
-    transition: np.ndarray,
-    exit: np.ndarray,
-    log_visit: np.ndarray,
-    complement: np.ndarray | bool,
-) -> np.ndarray:
+def _transform(chains: Chain, log_visit: np.ndarray, complement: np.ndarray | bool) -> np.ndarray:
     """E[the product of the visits' factors], or 1 less that, for moves of one level at a time.
 
     Going up the levels, x[j] = value + onward x[j + 1], where x[j] is that from a visit to j.
     `rest` is 1 - onward. Nothing is taken from 1, so long times and far tails keep their digits.
     """
-    d = exit.shape[-1]
+    moves, d = Moves.of(chains), chains.exit.shape[1]
+
+    def spread(x: np.ndarray) -> np.ndarray:
+        return np.expand_dims(x, tuple(range(1, log_visit.ndim - 1)))
+
+    visits = [(np.exp(x), -np.expm1(x)) for x in np.moveaxis(log_visit, -1, 0)]
+    transition, exit = map(spread, moves.settled())
     value = rest = np.zeros(())
     sweep = []
-    for j in range(d):
-        factor, lost = np.exp(log_visit[..., j]), -np.expm1(log_visit[..., j])
+    for j, (factor, lost) in enumerate(visits):
         down = factor * transition[..., j, j - 1] if j else 0.0
         up = factor * transition[..., j, j + 1] if j + 1 < d else 0.0
         ends = factor * exit[..., j]
@@ -325,8 +323,16 @@ def _transform(
         scale = 1 / (rest + up)
         value, rest = scale * (np.where(complement, lost, ends) + down * value), scale * rest
         sweep.append((value, scale * up))
-    from_level = whole = np.zeros(())
+    x = [np.zeros(())] * (d + 1)
     for j, (value, onward) in reversed(list(enumerate(sweep))):
-        from_level = value + onward * from_level
-        whole = whole + initial[..., j] * from_level
-    return whole
+        x[j] = value + onward * x[j + 1]
+    # Where the moves change with age, the visits before they settle are taken one by one.
+    for visit in range(moves.unsettled.max(), 0, -1):
+        transition, exit = map(spread, moves.after(visit))
+        near = (range(max(j - 1, 0), min(j + 2, d)) for j in range(d))
+        later = [sum(transition[..., j, k] * x[k] for k in own) for j, own in enumerate(near)]
+        x = [
+            np.where(complement, lost, factor * exit[..., j]) + factor * later[j]
+            for j, (factor, lost) in enumerate(visits)
+        ]
+    return np.asarray(sum(spread(chains.initial)[..., j] * x[j] for j in range(d)))

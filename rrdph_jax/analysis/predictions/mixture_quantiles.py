@@ -12,9 +12,10 @@ import jax
 import numpy as np
 from scipy.special import logsumexp
 
-from rrdph_jax.analysis.estimates import advance
+from rrdph_jax.analysis.estimates import forward
 from rrdph_jax.analysis.paths import OnLadder
 from rrdph_jax.core import Chain
+from rrdph_jax.distributions import Moves
 from rrdph_jax.fast import MAX_TIME, Layout, longest_time
 from rrdph_jax.laws import Recursion, summed_means
 
@@ -26,7 +27,7 @@ _MIXTURE_TOLERANCE = 1e-5
 def mixture_quantile(layout: Layout, chain: Chain, share: float, guess: float) -> float:
     """One chain's quantile; NaN if its means are not on a line, or its times are too long."""
     is_upper, tail = share > 0.5, min(share, 1 - share)
-    if layout.recursion is not Recursion.LADDER or not np.isfinite(guess):
+    if layout.own_recursion is not Recursion.LADDER or not np.isfinite(guess):
         return np.nan
     n_visits = _enough_visits(layout, chain, np.log(_MIXTURE_TOLERANCE) + np.log(tail))
     if n_visits is None:
@@ -58,7 +59,7 @@ def _enough_visits(layout: Layout, chain: Chain, log_chance: float) -> int | Non
     times = np.unique(np.geomspace(1, most, 100).astype(int))
     times = times[times * (layout.span * times + 1) <= _MOST_CELLS]
     copies = chain.take(0 * times)
-    running, scale = advance(copies.initial, copies.transition, times)
+    running, scale = forward(copies.initial, Moves.of(copies), times)
     enough = times[np.log(running.sum(1)) + scale <= log_chance]
     return int(enough[0]) if len(enough) else None
 

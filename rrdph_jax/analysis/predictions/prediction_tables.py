@@ -121,7 +121,7 @@ def predict_survival(
         raise LimitError(f"{len(frame):,} curves of {len(steps):,} times are too many. Pass fewer.")
 
     def curves(chains: Chain) -> np.ndarray:
-        return expectations.survival(chains.initial, chains.transition, steps).reshape(-1, 1)
+        return expectations.survival(chains, steps).reshape(-1, 1)
 
     def curves_by_side(by_side: Chain) -> np.ndarray:
         ended = expectations.incidence(by_side, steps).reshape(-1, 2)
@@ -160,9 +160,9 @@ def predict_remaining(
         so_far = so_far_of(fitted, rows)
 
         def remaining(chains: Chain) -> np.ndarray:
-            ahead = expectations.expected_totals(chains)
+            ahead = expectations.expected_totals(now := so_far.now(chains))
             if steps is not None:
-                ahead = np.dstack([ahead, expectations.ending_within(chains, steps)])
+                ahead = np.dstack([ahead, expectations.ending(now, steps)])
             found = so_far.expect(chains, ahead, np.zeros_like(ahead), is_reward)
             found[:, 1] += fitted.layout.least * found[:, 0]
             found[rows.event] = is_probability

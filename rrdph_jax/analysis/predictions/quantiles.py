@@ -6,9 +6,10 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from rrdph_jax.analysis.estimates import expectations, settled
 from rrdph_jax.analysis.predictions.inverted_quantiles import total_quantiles
 from rrdph_jax.core import Chain
-from rrdph_jax.distributions import DPH, RRDPH
+from rrdph_jax.distributions import DPH, RRDPH, Moves
 from rrdph_jax.fast import Layout
 from rrdph_jax.laws import Recursion
 from rrdph_jax.support import program
@@ -18,7 +19,14 @@ _CHAINS_AT_ONCE = 256
 
 def time_quantiles(chains: Chain, shares: np.ndarray) -> Float[np.ndarray, "chains k"]:
     """The quantiles of the time, from the start."""
-    return np.asarray(_quantiles(_of_time, chains, shares))
+    early, count = chains.initial, int(Moves.of(chains).unsettled.max())
+    lasted = np.zeros((len(early), len(shares)))
+    for state in expectations.states_after(chains, np.arange(1, count + 1)):
+        early, ended = state[:, :-1], state[:, -1:]
+        lasted += np.where(shares <= 0.5, ended < shares, early.sum(1, keepdims=True) > 1 - shares)
+    # From there on the moves are constant, and those who have ended are an atom at 0.
+    later = _quantiles(_of_time, settled(chains)._replace(initial=early), shares)
+    return np.where(lasted < count, lasted + 1, count + np.asarray(later))
 
 
 def reward_quantiles(

@@ -29,12 +29,15 @@ from rrdph_jax.data.formulas.levels import (
     learn_levels,
 )
 from rrdph_jax.data.formulas.syntax import (
+    STEP,
     Factor,
     category_source,
     coding,
     function_name,
     parse,
+    step_calls,
     unquoted,
+    variables_in,
 )
 from rrdph_jax.data.formulas.transforms import Basis, as_counts
 from rrdph_jax.support import DataError, FormulaError, StorageError
@@ -95,6 +98,11 @@ class Design:
         return tuple(factor.name for factor in parse(self.formula).offsets)
 
     @property
+    def last_step(self) -> int:
+        """The time at which `step()` stops growing; 0 if the formula does without it."""
+        return int(self.state.get(STEP, [0])[0])
+
+    @property
     def pieces(self) -> list[dict[Factor, str]]:
         """For each column, the factors that it is a product of, each with its part of the name."""
         # A frame with no rows tries every part of the design against the others.
@@ -104,16 +112,19 @@ class Design:
     @property
     def label_variables(self) -> tuple[str, ...]:
         """The variables whose cells name categories, and must not be turned into numbers."""
-        factors = [factor for term in parse(self.formula).terms for factor in term]
+        factors = parse(self.formula).factors
         labelled = [f for f in factors if not are_values(self.levels.get(f.name, []))]
         sources = map(category_source, labelled)
         return tuple(dict.fromkeys(node.id for node in sources if isinstance(node, ast.Name)))
 
     @classmethod
-    def train(cls, formula: str, frame: pd.DataFrame, weights: ArrayLike | None = None) -> "Design":
+    def train(
+        cls, formula: str, frame: pd.DataFrame, weights: ArrayLike | None = None, last_step: int = 1
+    ) -> "Design":
         """Learn categories and transforms from a frame whose rows have these frequencies.
 
-        Nothing is learnt from a row of weight 0.
+        Nothing is learnt from a row of weight 0. What depends on `step()` alone learns from the
+        steps up to `last_step`, each once, and so means the same for any data.
 
         >>> frame = pd.DataFrame({"plan": ["a", "b", "c"]})
         >>> Design.train("plan", frame, weights=[0, 1, 2]).terms
@@ -128,8 +139,16 @@ class Design:
         _refuse_respelt_names(formula, frame)
         rows = _training_rows(frame, variables, counts > 0)
         conventions = {name: Column.of(rows, name).convention() for name in variables}
-        evaluator = Evaluator(rows, {}, conventions, as_counts(counts[counts > 0]))
+        state: dict[str, list[float]] = {}
         levels: dict[str, list[str]] = {}
+        if parse(formula).last_steps:
+            state[STEP], steps = [float(last_step)], np.arange(1, last_step + 1)
+            rows = rows.assign(**{STEP: np.resize(steps, len(rows))})
+            of_steps = Evaluator(pd.DataFrame({STEP: steps}), state, {}, np.ones(last_step))
+            for factor in parse(formula).factors:
+                if step_calls(factor.tree) and not variables_in(factor.tree):
+                    _evaluate(factor, of_steps, levels)
+        evaluator = Evaluator(rows, state, conventions, as_counts(counts[counts > 0]))
         terms = tuple(_columns(formula, evaluator, levels))
         _offset(formula, evaluator)
         return cls(formula, terms, levels, evaluator.state, conventions)
@@ -142,6 +161,19 @@ class Design:
     def offset(self, frame: pd.DataFrame) -> np.ndarray:
         """For each row, the sum of the formula's offsets."""
         return _offset(self.formula, Evaluator(frame, self.state, self.conventions))
+
+    def ingredients(self, frame: pd.DataFrame) -> list[np.ndarray]:
+        """Columns in which two rows agree only if their terms and offsets do, at every step."""
+        parsed, found = parse(self.formula), []
+        evaluator = Evaluator(frame, self.state, self.conventions)
+        with np.errstate(all="ignore"):
+            for factor in (*parsed.factors, *parsed.offsets):
+                if step_calls(factor.tree) or factor in parsed.offsets:
+                    found += [Column.of(frame, x).groups()[0] for x in variables_in(factor.tree)]
+                else:
+                    value = _evaluate(factor, evaluator, self.levels)
+                    found += [column for _, column in _named(factor, value, reduced=False)]
+        return found
 
     def rows_to_keep(self, frame: pd.DataFrame, weights: np.ndarray) -> np.ndarray:
         """The mask of all rows but those that have weight 0 and cannot be coded."""
@@ -232,7 +264,7 @@ def _columns(
     columns: dict[str, _MatrixColumn] = {}
     # Values that are not finite are reported with their rows, not as NumPy's warnings.
     with np.errstate(all="ignore"):
-        factors = dict.fromkeys(factor for term in terms for factor in term)
+        factors = parse(formula).factors
         values = {factor: _evaluate(factor, evaluator, levels) for factor in factors}
         for block in _blocks(terms, {f for f in factors if isinstance(values[f], Categorical)}):
             parts = [_named(factor, values[factor], reduced) for factor, reduced in block.items()]
@@ -268,7 +300,7 @@ def _evaluate(
     def categorical(
         column: Column, contrast: str = "T", base: object = None, given: list | None = None
     ) -> Categorical:
-        if evaluator.weights is not None:
+        if evaluator.weights is not None and factor.name not in levels:
             levels[factor.name] = learn_levels(column, given, evaluator.weights)
         return code_levels(column, levels[factor.name], contrast, base)
 

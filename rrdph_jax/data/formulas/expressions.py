@@ -16,7 +16,7 @@ import pandas as pd
 
 from rrdph_jax.data.columns import CellError, Column, Convention, Kind
 from rrdph_jax.data.formulas.levels import are_texts, equal_columns, equal_to_label
-from rrdph_jax.data.formulas.syntax import ARITHMETIC, COMPARISONS, constant, function_name
+from rrdph_jax.data.formulas.syntax import ARITHMETIC, COMPARISONS, STEP, constant, function_name
 from rrdph_jax.data.formulas.transforms import ELEMENTWISE, STATEFUL, Basis
 from rrdph_jax.data.messages import describe_frame_rows
 from rrdph_jax.data.numerals import FULL, rounded
@@ -171,6 +171,10 @@ class Evaluator:
         name = function_name(call)
         if name == "I":
             return self.value(call.args[0])
+        if name == "step":
+            # A frame that names no step gets the moves as they stay in the end.
+            (last,) = self.state[STEP]
+            return np.full(len(self.frame), last).clip(max=np.asarray(self.frame.get(STEP, last)))
         if name == "where":
             where: Callable[..., np.ndarray] = np.where
             return self._apply(partial(where, self.truths(call.args[0])), call.args[1:])

@@ -38,9 +38,12 @@ _SIGNATURES: dict[str, Callable[..., Any]] = {
     "I": lambda x, /: None,
     "C": lambda x, /, contrasts=None, *, levels=None: None,
     "where": lambda condition, x, y, /: None,
+    "step": lambda last=None, /: None,
     **ELEMENTWISE,
     **STATEFUL,
 }
+# The column in which a frame gives `step()` its values.
+STEP = "step()"
 _CONTRASTS = {"contr.treatment": "T", "Treatment": "T", "contr.sum": "S", "Sum": "S"}
 _STAND_IN = re.compile(r"_quoted_(\d+)_")
 _QUOTED = re.compile(
@@ -72,6 +75,17 @@ class Parsed:
     variables: tuple[str, ...]
     offsets: tuple[Factor, ...] = ()
 
+    @property
+    def factors(self) -> list[Factor]:
+        """Each factor of its terms, once."""
+        return list(dict.fromkeys(factor for term in self.terms for factor in term))
+
+    @property
+    def last_steps(self) -> set[int | None]:
+        """The argument of each call of `step`, or None for a call without one."""
+        calls = (x for own in (*self.factors, *self.offsets) for x in step_calls(own.tree))
+        return {constant(call.args[0]) if call.args else None for call in calls}
+
 
 def parse(formula: str) -> Parsed:
     """Parse and check a formula, or raise a FormulaError."""
@@ -83,6 +97,26 @@ def parse(formula: str) -> Parsed:
         raise FormulaError(f"In the formula {formula!r}: {error}") from None
     except (RecursionError, MemoryError):
         raise FormulaError(f"The formula {show(formula)} is nested too deeply.") from None
+
+
+def step_calls(tree: ast.expr) -> list[ast.Call]:
+    """The calls of `step` in an expression."""
+    return [x for x in ast.walk(tree) if isinstance(x, ast.Call) and function_name(x) == "step"]
+
+
+def variables_in(tree: ast.expr) -> list[str]:
+    """The columns that an expression uses."""
+    return _check(tree)
+
+
+def with_step_for(formula: str, is_time: Callable[[str], bool]) -> str:
+    """The formula with `step()` in place of each name that is the time's."""
+
+    def replaced(match: re.Match[str]) -> str:
+        name = match["in_q"] or (match["in_ticks"] or "").replace("``", "`") or match["name"]
+        return STEP if name in parse(formula).variables and is_time(name) else match[0]
+
+    return re.sub(_QUOTED.pattern + r"|(?P<name>\b[^\W\d]\w*\b(?!\s*\())", replaced, formula)
 
 
 def as_written(column: str) -> str:
@@ -267,6 +301,10 @@ def _check_call(call: ast.Call) -> list[str]:
         inspect.signature(_SIGNATURES[name]).bind(*learn, *call.args, **options)
     except TypeError as error:
         raise FormulaError(f"{ast.unparse(call)} has the wrong arguments ({error}).") from None
+    if name == "step":
+        if any(type(x) is not int or x < 1 for x in map(constant, call.args)):
+            raise FormulaError("step takes the time at which it stops growing, as in step(72).")
+        return []
     if name == "C":
         coding(call)
     elif name in STATEFUL:

@@ -218,6 +218,9 @@ class Pass:
     def _off_grids(self, held: Arithmetic, marks: Marks | None) -> Array:
         chunk, layout, sizes = self.chunk, self.layout, self.sizes
         chains = jax.tree.map(lambda x: x[..., chunk.grids], self.chains)
+        if layout.by_age:
+            visits = chunk.grids + np.arange(sizes.stretch)[:, None]
+            chains = chains._replace(transition=_in_slots(self.chains.transition, visits))
         starts = chains.initial[..., None] if sizes.is_whole else jnp.eye(layout.n_states)[:, None]
         cells = joint_grid(held, layout, chains, starts, sizes.stretch, sizes.totals, marks)
         paid = (chunk.longer.pay[k].reward.astype(int) - NO_TOTAL for k in layout.axes)

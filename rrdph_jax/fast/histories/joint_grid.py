@@ -47,7 +47,10 @@ def joint_grid(
     widths: Sequence[int],
     marks: Marks | None = None,
 ) -> Float[Array, "visits d grids starts sums *totals"]:
-    """The cells of each visit, for chains along a last axis and for totals below the `widths`."""
+    """The cells of each visit, for chains along a last axis and for totals below the `widths`.
+
+    The chains' transitions may have a first axis of visits.
+    """
     n_grids, n_sums = chains.exit.shape[-1], layout.span * n_visits + 1
     shape = (layout.n_states, n_grids, starts.shape[-1], n_sums, *(x + 1 for x in widths))
 
@@ -57,14 +60,16 @@ def joint_grid(
     nothing_paid = lax.broadcasted_iota(int, shape, 3) == 0
     for axis in range(4, len(shape)):
         nothing_paid &= lax.broadcasted_iota(int, shape, axis) <= 1
-    moves = [spread(held.of(x)) for x in layout.bands(chains.transition)]
+    transitions = chains.transition.reshape(-1, *chains.transition.shape[-3:])
+    bands = held.of(jax.vmap(layout.bands)(transitions))
     pays = [
         _payer(held, layout.parts[k], chains.laws[k], width)
         for k, width in zip(layout.axes, widths, strict=True)
     ]
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
-    def visit(cells: Cells, mark: Marks | None) -> tuple[Cells, Cells]:
+    def visit(cells: Cells, own: tuple[Marks | None, Array | None]) -> tuple[Cells, Cells]:
+        mark, moves = own[0], map(spread, bands[0] if own[1] is None else own[1])
         if mark is not None:
             cells = held.multiply(cells, spread(held.of_log(mark.level)))
         if layout.span:
@@ -78,7 +83,7 @@ def joint_grid(
         return functools.reduce(held.add, ways), cells
 
     first = jnp.where(nothing_paid, spread(held.of(starts)), held.zero)
-    return lax.scan(visit, first, marks, length=n_visits)[1]
+    return lax.scan(visit, first, (marks, bands if layout.by_age else None), length=n_visits)[1]
 
 
 def _payer(

@@ -43,16 +43,18 @@ class Histories(NamedTuple):
             `NO_TOTAL`. A subject's last has its event.
         runs: Which are whose.
         moves: For each, a chain that has the same grid.
+        by_age: See `Layout`. A stretch's chain is then its last visit's, and `moves` its first's.
     """
 
     stretches: Rows
     runs: Runs
     moves: np.ndarray
+    by_age: bool = False
 
     def take(self, subjects: np.ndarray) -> "Histories":
         """The subjects at these positions, or under this mask."""
         runs, chosen = self.runs.take(subjects)
-        return Histories(self.stretches.take(chosen), runs, self.moves[chosen])
+        return Histories(self.stretches.take(chosen), runs, self.moves[chosen], self.by_age)
 
     def by_slot(self) -> tuple["Histories", Runs]:
         """With each unknown stretch as single visits; and which of the new ones each old one is."""
@@ -66,7 +68,10 @@ class Histories(NamedTuple):
             )
         slots = rows._replace(time=np.where(is_unknown, 1, rows.time)).take(parts.owner)
         slots = slots._replace(event=slots.event & parts.is_last)
-        return Histories(slots, Runs(self.runs.sum(parts.counts)), self.moves[parts.owner]), parts
+        moves = self.moves[parts.owner] + self.by_age * parts.place
+        if self.by_age:
+            slots = slots._replace(chain=moves + slots.time - 1)
+        return Histories(slots, Runs(self.runs.sum(parts.counts)), moves, self.by_age), parts
 
     def known(self, reward: int = 0) -> tuple[np.ndarray, np.ndarray]:
         """For each stretch, the visits in which a reward was seen, and what it came to."""
@@ -254,8 +259,9 @@ def _chunk(
     """The chunk of these subjects. Only its slots have their final shape."""
     own, chosen = histories.take(subjects), histories.runs.take(subjects)[1]
     runs, (_, time, _, event) = own.runs, own.stretches
-    chains, place = np.unique(np.append(own.stretches.chain, own.moves), return_inverse=True)
-    chain, grid_chain = place.reshape(2, -1)
+    between = Runs(time if own.by_age else 0 * time + 1)
+    chains = np.union1d(own.stretches.chain, own.moves[between.owner] + between.place)
+    chain, grid_chain = np.searchsorted(chains, [own.stretches.chain, own.moves])
 
     def pay(k: int) -> Pay:
         known = (runs.sum(1.0 * x)[runs.owner] for x in own.known(k))

@@ -163,7 +163,8 @@ def plan_ladder(
     n_rows = round_up(max(len(rows.time) for rows in datasets), least=16)
     padded = stack([_padded(rows, n_rows) for rows in datasets])
     moving = [group[rows.chain] for rows, group in zip(datasets, same_moves, strict=True)]
-    if all(_seldom_shared(rows.time, x) for rows, x in zip(datasets, moving, strict=True)):
+    pairs = zip(datasets, moving, strict=True)
+    if not layout.by_age and all(_seldom_shared(rows.time, x) for rows, x in pairs):
         return RowLadders(padded, layout, schedule, silent, round_finely(padded.time.max(), 8))
 
     span = layout.span

@@ -216,14 +216,19 @@ def gather(
 
     def of_chunk(both: tuple[Array, SizeClass]) -> Array:
         numbers, chunk = both
-        chain = layout.unpack(numbers)
+        chain = layout.unpack(numbers[0])
+        each = jax.vmap(layout.unpack)(numbers)
+        if layout.by_age:
+            chain = chain._replace(transition=each.transition)
         grid = recursion(loop, layout, chain, chunk.n_visits, chunk.n_tiles * tile_width)
-        goes_on = chain.transition.sum(1)
-        closing = jnp.where(chunk.event, chain.exit[:, chunk.column], goes_on[:, chunk.column])
+        visit = chunk.place // (len(chunk.chain) * chunk.n_tiles) if layout.by_age else 0
+        ways = each.exit, each.transition.sum(2)
+        closing = jnp.where(chunk.event, *(x[visit, :, chunk.column].T for x in ways))
         return grid.closed(grid.tiles(chunk.place, tile_width), closing)
 
     def of_group(group: SizeClass) -> Array:
-        chunks = table[group.chain], group
+        visits = np.arange(group.n_visits if layout.by_age else 1)
+        chunks = table[group.chain[:, None] + visits[:, None]], group
         if len(group.chain) == 1:
             return of_chunk(jax.tree.map(lambda x: x[0], chunks))
         # To run a chunk again is quicker than to fetch its grids from beyond the cache.

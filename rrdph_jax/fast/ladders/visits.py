@@ -19,7 +19,7 @@ from rrdph_jax.fast.derivatives import in_any_member
 from rrdph_jax.fast.layout import NO_TOTAL, Layout
 from rrdph_jax.fast.loops import Loop
 from rrdph_jax.fast.plan import Fallback
-from rrdph_jax.fast.recurrence import skewed
+from rrdph_jax.fast.recurrence import skewed, unrolled_scan
 from rrdph_jax.laws import log
 from rrdph_jax.support import AnyArray
 
@@ -45,6 +45,7 @@ class Grid(NamedTuple):
         loop: How to run it, or None if its cells are logs.
         visit: From the constants and one visit's cells, those of the next. It closes over no array.
         reach: The most that a visit adds to a sum.
+        by_age: Whether each visit has constants of its own, along a first axis.
     """
 
     loop: Loop | None
@@ -53,6 +54,7 @@ class Grid(NamedTuple):
     first: Cells
     n_visits: int
     reach: int
+    by_age: bool = False
 
     @property
     def n_segments(self) -> int:
@@ -62,7 +64,7 @@ class Grid(NamedTuple):
 
     def cells(self) -> tuple[Array, ...]:
         """For each state, the cells (visit, chain, sum) of the whole grid."""
-        return _by_state(self._history(self.first, self.n_visits))
+        return _by_state(self._history(self.first, 0, self.n_visits)[1])
 
     def tiles(self, place: Int[AnyArray, " tiles"], tile_width: int) -> list[Array]:
         """`cells.reshape(-1, tile_width)[place]` for each state.
@@ -76,14 +78,13 @@ class Grid(NamedTuple):
         segment, within = jnp.divmod(place, length * self.first[0].size // tile_width)
 
         @jax.checkpoint
-        def run(first: PyTree) -> tuple[PyTree, list[Array]]:
-            history = self._history(first, length)
-            after = self.visit(self.constants, jax.tree.map(lambda x: x[-1], history))
+        def run(first: PyTree, number: Array) -> tuple[PyTree, list[Array]]:
+            after, history = self._history(first, number * length, length)
             return after, [cells.reshape(-1, tile_width)[within] for cells in _by_state(history)]
 
         def step(carry: PyTree, number: Array) -> tuple[PyTree, None]:
             first, tiles = carry
-            after, found = run(first)
+            after, found = run(first, number)
             is_here = (segment == number)[:, None]
             return (after, jax.tree.map(functools.partial(jnp.where, is_here), found, tiles)), None
 
@@ -96,11 +97,16 @@ class Grid(NamedTuple):
             return jax.vmap(core.close, 1)(jnp.stack(tiles), closing)
         return floored_log(functools.reduce(jnp.add, map(jnp.multiply, tiles, closing[..., None])))
 
-    def _history(self, first: Cells, n_visits: int) -> PyTree:
+    def _history(self, first: Cells, age: Array | int, n_visits: int) -> tuple[Cells, PyTree]:
+        """The cells that follow so many visits from this age on, and those of each visit."""
+
         def step(constants: PyTree, cells: Cells) -> tuple[Cells, Cells]:
             return self.visit(constants, cells), cells
 
-        return (self.loop or Loop()).iterate(step, self.constants, first, n_visits, self.reach)[1]
+        if self.by_age:
+            own = jax.tree.map(lambda x: x[age + jnp.arange(n_visits)], self.constants)
+            return unrolled_scan(lambda cells, constants: step(constants, cells), first, own)
+        return (self.loop or Loop()).iterate(step, self.constants, first, n_visits, self.reach)
 
 
 def _by_state(history: Cells) -> tuple[Array, ...]:
@@ -140,13 +146,14 @@ def ladder(loop: Loop | None, layout: Layout, chain: Chain, n_visits: int, width
     """`core.ladder`, for chains along a last axis and for sums below `width`."""
     rungs = layout.line
     if loop is None:
-        return _in_logs(lambda _, x: core.climb(rungs, x), None, chain, n_visits, width)
+        grid = _in_logs(lambda _, x: core.climb(rungs, x), None, chain, n_visits, width)
+        return grid._replace(by_age=layout.by_age)
     first = tuple(
         jnp.where(jnp.arange(width) == rung, start[:, None], 0.0)
         for rung, start in zip(rungs, chain.initial, strict=True)
     )
     visit = functools.partial(_climb, layout)
-    return Grid(loop, visit, _moves(layout, chain), first, n_visits, layout.span)
+    return Grid(loop, visit, _moves(layout, chain), first, n_visits, layout.span, layout.by_age)
 
 
 class Ends(NamedTuple):
@@ -241,7 +248,7 @@ def _sources(layout: Layout, state: int) -> list[int]:
 
 def _moves(layout: Layout, chain: Chain) -> _Moves:
     states = range(layout.n_states)
-    return [[chain.transition[i, j, :, None] for i in _sources(layout, j)] for j in states]
+    return [[chain.transition[..., i, j, :, None] for i in _sources(layout, j)] for j in states]
 
 
 def _move(layout: Layout, moves: _Moves, cells: Cells) -> list[Array]:

@@ -26,16 +26,23 @@ _QUICK_AREA = 2e5
 # The search of a larger table may take longer.
 _AREA_A_SUBJECT, _AREAS_AT_THE_END = 400, (5e5, 1e6)
 _GRIDS_WHILE_SCREENING = 64
+_FEWEST_AT_RISK = 20
 # The steps to which a covariate may be rounded, in standard deviations. The fine ones lose at most
 # about 5% of its variance.
 _FINE_ROUNDINGS, _COARSE_ROUNDING = (0.25, 0.5), 1.0
 
 
 class FormulaTerm(NamedTuple):
-    """A piece of a formula, and the names of its columns."""
+    """A piece of a formula, the names of its columns, and the terms of which it is a product."""
 
     text: str
     columns: tuple[str, ...]
+    factors: tuple[str, ...] = ()
+
+    def times(self, other: "FormulaTerm") -> "FormulaTerm":
+        """Its interaction with a term of one column."""
+        columns = tuple(f"{name}:{other.text}" for name in self.columns)
+        return FormulaTerm(f"{self.text}:{other.text}", columns, (self.text, other.text))
 
 
 Terms = tuple[FormulaTerm, ...]
@@ -50,6 +57,7 @@ class Places(NamedTuple):
     rewards: Terms  # in logs where that suits the totals better
     steady: Terms  # those of `rewards` that never change within a subject, as frailty needs
     is_quick: bool  # whether the moves can still be fitted from several starts
+    ages: Terms  # `step()` and its logarithm, if the times are long enough to show a course
 
 
 class _Covariate(NamedTuple):
@@ -123,7 +131,18 @@ def places_of(
         for term in paying
         if not any(subjects.changes(x).any() for x in formula_variables(term.text))
     )
-    return Places(given, few, moving, paying, steady, is_quick=_fit(moves, rows, _QUICK_AREA))
+    is_quick = _fit(moves, rows, _QUICK_AREA)
+    return Places(given, few, moving, paying, steady, is_quick, _ages(subjects))
+
+
+def _ages(rows: Observations) -> Terms:
+    """The step stops growing where few subjects are left, as a trend past there is a guess."""
+    order = np.argsort(-np.asarray(rows.time))
+    time, left = np.asarray(rows.time)[order], np.cumsum(subjects_of(rows.weights)[order])
+    last = time[np.searchsorted(left, _FEWEST_AT_RISK).clip(max=len(time) - 1)]
+    step = "step()" if last == time[0] else f"step({last})"
+    texts = (f"log({step})", step)[: max(last - 1, 0)]
+    return tuple(FormulaTerm(text, (text,)) for text in texts)
 
 
 def _varying(

@@ -43,6 +43,11 @@ class JointRecipe:
         return tuple(part.law for part in self.parts)
 
     @property
+    def by_age(self) -> bool:
+        """Whether its moves change with age."""
+        return self.parts[0].by_age
+
+    @property
     def model(self) -> IEM:
         """The model that it describes."""
         models = [part.model for part in self.parts]
@@ -78,7 +83,7 @@ class JointStrategy(Strategy):
         return [
             ("all the rewards on each one's chain", 0, self._open),
             ("other numbers of levels for them all", 3, lambda: self._climb(self.rows, 0)),
-            *super().steps()[3:],
+            *super().steps()[4:],
         ]
 
     def eligible(self) -> list[Trial]:

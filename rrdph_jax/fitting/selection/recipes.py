@@ -49,6 +49,11 @@ class Recipe:
         return dataclasses.replace(self, **changes)
 
     @property
+    def by_age(self) -> bool:
+        """Whether its moves change with age."""
+        return self.model.layout.by_age
+
+    @property
     def model(self) -> IEM:
         """The model that it describes."""
         return IEM(
@@ -206,6 +211,19 @@ class Menu:
         escalation = moves if recipe.n_states > 1 else ()
         return self._with_effects(recipe.changed(inertia=moves, escalation=escalation))
 
+    def aged(self, recipe: Recipe) -> Recipe | None:
+        """With moves that change with age, in their own way for each covariate, if they can."""
+        ages, terms = self.places.ages, self.places.moves
+        terms = (*terms, *ages, *(term.times(age) for age in ages for term in terms))
+        aged = recipe.changed(inertia=terms, escalation=terms * (recipe.n_states > 1))
+        takes_the_rows = self.is_stepwise or not self.has_rewards or not aged.model.layout.axes
+        return aged if ages and takes_the_rows else None
+
+    def smaller(self, recipe: Recipe) -> Iterator[Recipe]:
+        """Few levels with age: the fewest, those with a plain chain, and the next fewest."""
+        fewest, *more = (self.completed(self._resized(recipe, d)) for d in self.levels[:2])
+        return filter(None, map(self.aged, (fewest, *self.plain(fewest)[:1], *more)))
+
     def plain(self, recipe: Recipe) -> list[Recipe]:
         """With moves that do not depend on the level, and with ones that do so linearly."""
         if recipe.move_model != "free":
@@ -217,7 +235,8 @@ class Menu:
         """The recipes that lack one term or option."""
         for block in ("inertia", "escalation", "reward_effects"):
             terms = getattr(recipe, block)
-            for term in terms:
+            factors = {text for term in terms for text in term.factors}
+            for term in (x for x in terms if x.text not in factors):
                 yield recipe.changed(**{block: tuple(x for x in terms if x != term)})
         for option, choices in _FROM_RICH_TO_PLAIN.items():
             own = getattr(recipe, option)

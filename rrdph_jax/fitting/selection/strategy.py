@@ -1,8 +1,8 @@
 """The order in which candidates are tried.
 
 Each costs a compiled program, so there are few. Models with every option settle the structure: the
-law, the levels and their spacing. The best then get all the rows and covariates. Last, their
-curvature shows which options to drop.
+law, the levels and their spacing. The best then get all the rows and covariates, and moves that
+change with age. Last, their curvature shows which options to drop.
 """
 
 import dataclasses
@@ -47,6 +47,7 @@ class Strategy:
             ("the first candidates", 0, self._open),
             ("other numbers of levels and spacings", 3, lambda: self._climb(self.quick, 1)),
             ("the best of those with all the rows and covariates", 1, self._widen),
+            ("moves that change with age", 1, self._age),
             ("simpler models", 2, self._simplify),
             *[("cross-validation", 0, self._validate)] * (self.criterion == "cv"),
             ("the winner's last digits and further starts", 0, self._polish),
@@ -88,6 +89,20 @@ class Strategy:
         self._complete(self._ranked(others, self.quick))
         if papers in self._contenders():
             self._climb(self.rows, len(self.trials.all), papers)
+
+    def _age(self) -> None:
+        """Levels may only have stood in for age. So if that helps, fewer of them are tried too."""
+        ranked = [(x, self.menu.aged(x.recipe)) for x in self.eligible()]
+        for best, recipe in [x for x in ranked if x[1] is not None][:1]:
+            self.trials.start(recipe, self.rows, 1, best.warm_start())
+            self.trials.wait()
+            if not (self.eligible()[0].recipe.by_age or best.misses_endings):
+                return
+            for smaller in self.menu.smaller(best.recipe):
+                self.trials.start(smaller, self.rows, _FEWER_STARTS)
+                self.trials.wait()
+                if not self.eligible()[0].misses_endings:
+                    return
 
     def _simplify(self) -> None:
         self._try_plain_chains()
@@ -132,7 +147,20 @@ class Strategy:
     def eligible(self) -> list[Trial]:
         """The fits of all the rows that may win, best first."""
         ranked = self._ranked(self.trials.all, self.rows)
-        return [trial for trial in ranked if trial.recipe.law in self.menu.laws]
+        ranked = [trial for trial in ranked if trial.recipe.law in self.menu.laws]
+        # Moves that change with age can be spent on the rewards, at the cost of the endings. Such a
+        # model gives way to one that follows the endings, unless constant moves beat that one.
+        for k, trial in enumerate(ranked):
+            if not (k or trial.recipe.by_age) or not trial.misses_endings:
+                return ranked[k:]
+            if not trial.recipe.by_age:
+                break
+        return ranked
+
+    def passed_over(self) -> list[Trial]:
+        """Those that would lead if they did not miss the endings."""
+        leader, ranked = self.eligible()[0], self._ranked(self.trials.all, self.rows)
+        return [x for x in ranked[: ranked.index(leader)] if x.recipe.by_age]
 
     def is_the_papers(self, trial: Trial) -> bool:
         """Whether this is the paper's own model, which is always tried."""
@@ -194,8 +222,9 @@ class Strategy:
             return False
         best = contenders[0]
         price = math.log(self.rows.n_obs) if self.criterion == "bic" else 2.0
-        # A rival of another law may have more to gain.
+        # A rival of another law may have more to gain, and so may one with age.
         sources = [best, *[x for x in contenders if x.recipe.law != best.recipe.law][:1]]
+        sources += [x for x in self.eligible() if x.recipe.by_age and x not in sources][:1]
         promising = [
             (self.value(source) - proposal.gain, source, proposal)
             for source in sources

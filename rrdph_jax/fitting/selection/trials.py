@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import pandas as pd
 
-from rrdph_jax.analysis import close_gap
+from rrdph_jax.analysis import close_gap, misses_endings
 from rrdph_jax.data import Observations
 from rrdph_jax.fitting.searches import fits_of, only_fit
 from rrdph_jax.fitting.selection.clock import Clock, StoppedError
@@ -73,6 +73,14 @@ class Trial:
     cv_score: float = math.nan
     cv_doubts: str = ""
     seconds: float = 0.0
+    _checked: tuple[Fit, bool] | None = None
+
+    @property
+    def misses_endings(self) -> bool:
+        """Whether the check of its fit finds a misfit in the endings."""
+        if self._checked is None or self._checked[0] is not self.fit:
+            self._checked = self.fitted, misses_endings(self.fitted, self.rows)
+        return self._checked[1]
 
     @property
     def is_over(self) -> bool:
@@ -233,8 +241,7 @@ class Trials:
 
     def _fit(self, trial: Trial, starts: int, warm: Start | None, say: Say) -> None:
         say(COMPILING)
-        readings = self._rows.stretches
-        family = IEMFamily.train(trial.recipe.model, readings.covariates, readings.weights)
+        family = IEMFamily.train(trial.recipe.model, self._rows)
         rows = with_totals_checked(family, trial.rows)
         setup = Setup.of(family, rows, family.held(None), self._penalty)
         check_possible(setup)

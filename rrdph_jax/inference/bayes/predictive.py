@@ -16,7 +16,7 @@ from numpyro.primitives import apply_stack
 
 from rrdph_jax.inference.bayes.sites import prior_sites
 from rrdph_jax.inference.traced import draw_outcomes
-from rrdph_jax.models import Key, Setup
+from rrdph_jax.models import Ages, Key, Setup
 from rrdph_jax.support import ParameterError
 
 SITES = {"reward": "reward_coefficients"}
@@ -33,8 +33,11 @@ def predictive_model(setup: Setup, priors: Mapping[Key, Distribution] | None) ->
         )
     sample_params = prior_sites(setup, priors, SITES)
     units = [focus.data.reward_unit for focus in setup.focuses]
-    chain = setup.chain[setup.data.runs.firsts]
-    if np.any(chain[setup.data.runs.owner] != setup.chain):
+    family, runs = setup.family, setup.data.runs
+    ages = Ages.from_start(len(runs.owner), 1, family.last_step)
+    link, chain = family.joint_link([setup.data.stretches.covariates], setup.held, ages, False)
+    by_step = chain[runs.firsts, None] + np.arange(family.last_step)
+    if np.any(chain[runs.firsts][runs.owner] != chain):
         raise ParameterError(
             "Covariates change over these histories, which the predictive model cannot follow. "
             "Draw the outcomes with simulate(model, params, data), or with "
@@ -47,7 +50,7 @@ def predictive_model(setup: Setup, priors: Mapping[Key, Distribution] | None) ->
             theta = setup.family.flatten(sample_params())
         if (key := numpyro.prng_key()) is None:
             raise ParameterError("This model draws, so run it under Predictive or a seed handler.")
-        time, reward, _ = draw_outcomes(key, setup.link, chain, theta, {}, _LONGEST_LIFE)
+        time, reward, _ = draw_outcomes(key, link, by_step, theta, _LONGEST_LIFE)
         paid = (x if unit == 1 else x * unit for x, unit in zip(reward, units, strict=True))
         for name, value in zip(("time", *setup.family.drawn_names), (time, *paid), strict=True):
             apply_stack(_Outcome(type="deterministic", name=name, value=value, cond_indep_stack=[]))

@@ -46,7 +46,8 @@ def histories_of(
     drawn = drawn_totals(layout, rows, rows.seen)
     totals = list(np.where(rows.seen, drawn.clip(0), NO_TOTAL).T)
     stretches = Rows.of(chain, np.asarray(rows.time), totals, rows.event)
-    return Histories(stretches, data.runs, same_grid[chain]), data.runs.any(drawn.min(1) < 0)
+    moves = chain - stretches.time + 1 if layout.by_age else same_grid[chain]
+    return Histories(stretches, data.runs, moves, layout.by_age), data.runs.any(drawn.min(1) < 0)
 
 
 def check_possible(setup: Setup) -> None:

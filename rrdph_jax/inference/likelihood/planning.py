@@ -103,11 +103,12 @@ def plan_problems(
     schedule = schedule or default_schedule()
     n_parts = 1 if mesh is None else mesh.size
     by_side = any(setup.data.sides.any() for setup in setups)
+    n_chains = round_up(max(setup.link.n_chains for setup in setups))
     divisors = None
     if isinstance(setups[0].family.model, MDPH):
         built = [_totals(setups, n_parts)]
     else:
-        sources = [_Source.of(setup, by_side) for setup in setups]
+        sources = [_Source.of(setup, n_chains) for setup in setups]
         of_histories = list(_histories(sources, n_parts, schedule))
         planner = functools.partial(make_plans, schedule=schedule, engine=engine, share=share)
         if all(source.takes_silent_rows() for source in sources):
@@ -121,7 +122,6 @@ def plan_problems(
         for place, (rows, at) in zip(places, own, strict=True):
             place[rows, int(isinstance(term, Divisors))] = offset + at
         offset += term.weights[0].size
-    n_chains = round_up(max(setup.chain.max() + 1 for setup in setups))
     link, basis, n_obs, penalty = stack(
         [
             (s.link.padded(n_chains), s.basis, np.array(s.data.n_obs, float), s.penalty)
@@ -141,7 +141,7 @@ def check_size(setup: Setup, schedule: Schedule, engine: str) -> None:
         check_rows(setup.family.layout, rows.distinct()[0], schedule, engine)
     check_limits(setup.family.layout, 0, int(setup.data.time.max(initial=0)), 0)
     if _has_history(setup).any():
-        list(_histories([_Source.of(setup, by_side=False)], 1, schedule))
+        list(_histories([_Source.of(setup, setup.link.n_chains)], 1, schedule))
 
 
 def _has_history(setup: Setup) -> np.ndarray:
@@ -157,37 +157,35 @@ class _Source(NamedTuple):
     setup: Setup
     rows: Rows
     transition_groups: np.ndarray
-    n_sides: int
     silent: np.ndarray  # the rows for the plan of times alone
     histories: Histories | None  # of all the subjects, if any has one
     has_history: np.ndarray  # the rows for the plans of those
 
     @classmethod
-    def of(cls, setup: Setup, by_side: bool) -> "_Source":
+    def of(cls, setup: Setup, n_chains: int) -> "_Source":
+        """The table has so many rows for each side."""
         data, layout, counts = setup.data, setup.family.layout, rewards_count(setup)
-        drawn, n_sides = drawn_totals(layout, data, counts), len(Side) if by_side else 1
+        drawn = drawn_totals(layout, data, counts)
 
         def with_sides(groups: np.ndarray) -> np.ndarray:
-            return (n_sides * groups[:, None] + np.arange(n_sides)).ravel()
+            return np.add.outer(n_chains * np.arange(len(Side)), pad(groups, n_chains)).ravel()
 
         histories, has_history, too_little = None, _has_history(setup), drawn.min(1) < 0
         if has_history.any():
-            of_stretch, grids = (
-                n_sides * setup.chain + data.stretches.sides,
-                setup.link.grid_groups(),
-            )
-            histories, is_short = histories_of(layout, data, of_stretch, with_sides(grids))
+            of_stretch = setup.chain + n_chains * data.stretches.sides
+            grids = with_sides(setup.link.grid_groups())
+            histories, is_short = histories_of(layout, data, of_stretch, grids)
             too_little |= is_short
         # A total below the least is impossible, as one is at time 0.
         time = np.where(too_little, 0, np.asarray(data.time))
         totals = np.where(
             too_little[:, None], 1, np.where(counts | (not layout.others), drawn, NO_TOTAL)
         )
-        rows = Rows.of(n_sides * setup.last_chain + data.sides, time, list(totals.T), data.event)
+        rows = Rows.of(setup.last_chain + n_chains * data.sides, time, list(totals.T), data.event)
         # Several rewards have no plan of times alone.
         silent = ~counts[:, 0] & (not layout.others)
         groups = with_sides(setup.link.transition_groups())
-        return cls(setup, rows, groups, n_sides, silent, histories, has_history & ~too_little)
+        return cls(setup, rows, groups, silent, histories, has_history & ~too_little)
 
     def takes_silent_rows(self) -> bool:
         rows = self.rows._replace(chain=self.transition_groups[self.rows.chain])
@@ -292,24 +290,27 @@ def _windows(source: _Source) -> tuple[np.ndarray, Windows]:
     """The distinct chains under which subjects meet their windows, and each subject's window."""
     data, window = source.setup.data, source.setup.data.window
     runs, time = data.runs, np.asarray(data.stretches.time)
-    moves = source.transition_groups[source.n_sides * source.setup.chain]
-    chain, slot = np.unique(moves * window.binds[runs.owner], return_inverse=True)
+    family, begins = source.setup.family, runs.before(time)
+    moves = source.transition_groups[source.setup.chain] * window.binds[runs.owner]
     # The lead-in lasts until the subject's moves change no more, or until its window is settled.
     settled = np.where(np.isinf(window.deadline), window.entry, window.deadline).astype(np.int64)
-    begins = runs.before(time)
-    n_steps = np.minimum(runs.max(begins * (slot != np.roll(slot, 1))), settled)
-    steps = Runs(np.clip(n_steps[runs.owner] - begins, 0, time))
+    last_change = runs.max(begins * (moves != np.roll(moves, 1))).clip(family.last_step - 1)
+    n_steps = np.minimum(last_change, settled)
     if len(data) * n_steps.max() > MAX_SLOTS:
         raise LimitError(
-            f"{len(data):,} subjects whose covariates change for up to {n_steps.max():,} steps of "
+            f"{len(data):,} subjects whose moves change for up to {n_steps.max():,} steps of "
             "their windows are too many. Fit a sample, or count time in longer steps."
         )
+    steps = Runs(np.clip(n_steps[runs.owner] - begins, 0, np.where(runs.is_last, MAX_SLOTS, time)))
+    ages = begins[steps.owner] + steps.place
+    afterwards = np.maximum(begins[runs.lasts], np.minimum(settled, family.last_step) - 1)
+    used = np.append(moves[runs.lasts], moves[steps.owner])
+    used += family.layout.by_age * np.append(afterwards * window.binds, ages)
+    chain, slot = np.unique(used, return_inverse=True)
     lead_in = np.full((len(data), n_steps.max()), -1)
-    lead_in[runs.owner[steps.owner], begins[steps.owner] + steps.place] = slot[steps.owner]
-    length = window.steps_left(window.entry)
-    return chain, Windows(
-        slot[runs.lasts], window.entry, length, np.isinf(window.deadline), lead_in
-    )
+    lead_in[runs.owner[steps.owner], ages] = slot[len(data) :]
+    length, is_open = window.steps_left(window.entry), np.isinf(window.deadline)
+    return chain, Windows(slot[: len(data)], window.entry, length, is_open, lead_in)
 
 
 def _totals(setups: Sequence[Setup], n_parts: int) -> _Built:

@@ -197,7 +197,7 @@ class Problem(eqx.Module):
     penalty: Penalty | None  # for `score` alone
     schedule: Schedule = eqx.field(static=True)
     mesh: Mesh | None = eqx.field(static=True)
-    by_side: bool = eqx.field(static=True)  # whether the table has a row for each chain and side
+    by_side: bool = eqx.field(static=True)  # whether the table comes once for each side
 
     def seconds(self) -> float:
         """About how long one evaluation takes on one core."""

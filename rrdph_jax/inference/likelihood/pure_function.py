@@ -5,6 +5,7 @@ from collections.abc import Hashable, Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from rrdph_jax.data import Observations
@@ -121,8 +122,9 @@ def _with_offsets(problem: Problem, offsets: Offsets) -> Problem:
     """The problem of a setup that has a chain for each stretch, and after those some spare ones."""
     link = problem.link
     assert isinstance(link, IEMLink)
-    n_chains = len(link.inertia.design)
-    padded = {x: jnp.pad(own, (0, n_chains - len(own)), "edge") for x, own in offsets.items()}
+    last = len(next(iter(offsets.values()))) - 1
+    source = np.arange(link.n_chains).clip(max=last) if link.lives is None else link.lives.source
+    padded = {block: jnp.asarray(own)[source] for block, own in offsets.items()}
     return dataclasses.replace(problem, link=link.with_offsets(padded))
 
 

@@ -13,7 +13,6 @@ from rrdph_jax.models import (
     Cells,
     IEMLink,
     Setup,
-    chain_shares,
     closest_change,
     null_space,
     rounding,
@@ -81,10 +80,9 @@ def nearest(setup: Setup, theta: np.ndarray, wanted: Mapping[str, np.ndarray]) -
     """From theta, the point whose predictors come nearest to these, over chains and columns."""
     link = setup.link
     assert isinstance(link, IEMLink)
-    shares = chain_shares(setup.chain, setup.data)
     result = theta.copy()
     for name, values in wanted.items():
-        predictor = link.predictors[name]
+        predictor, shares = link.predictors[name], link.shares(name, setup.chain, setup.data)
         cells = predictor.cells(shares, link.seen_by(name, setup.data))
         target = predictor.as_cells(np.broadcast_to(values, predictor.design.shape[:2]), shares)
         directions = setup.basis[cells.places]
@@ -215,8 +213,8 @@ def mirrored(setup: Setup, theta: np.ndarray) -> np.ndarray:
         **_reversed_rewards(link, theta),
     }
     turned = nearest(setup, theta, image)
-    shares = chain_shares(setup.chain, setup.data)
     misses = [
-        own.as_cells(own.linear(turned) - image[x], shares) for x, own in link.predictors.items()
+        own.as_cells(own.linear(turned) - image[x], link.shares(x, setup.chain, setup.data))
+        for x, own in link.predictors.items()
     ]
     return turned if np.abs(np.concatenate(misses)).max() < 1e-6 else theta

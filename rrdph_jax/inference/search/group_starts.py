@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import expit, softmax
 
 from rrdph_jax.inference.search.coefficients import nearest
-from rrdph_jax.models import MOVES, IEMFamily, IEMLink, Setup, chain_shares
+from rrdph_jax.models import MOVES, IEMFamily, IEMLink, Setup
 from rrdph_jax.support import label
 
 # The grid, in logits. The inertias go on until a stay outlasts the longest time by this much.
@@ -45,18 +45,22 @@ class GroupStarts:
     def __init__(self, setup: Setup) -> None:
         assert isinstance(setup.link, IEMLink)
         self._setup, self._link = setup, setup.link
-        self._shares = chain_shares(setup.chain, setup.data)
+        self._shares = setup.link.shares("inertia", setup.chain, setup.data)
         longest = int(np.asarray(setup.data.time)[setup.data.weights > 0].max())
         self._widths = _band_widths(longest)
         self._inertias = np.arange(
             _LEAST_INERTIA, np.log(longest) + _PAST_THE_LONGEST, _INERTIA_STEP
         )
-        self._masks = list({x.tobytes(): x for x in self._groups() if x.any()}.values())
+        # The grid is of constant moves. Those that change with age can follow any life table.
+        groups = () if setup.family.layout.by_age else self._groups()
+        self._masks = list({x.tobytes(): x for x in groups if x.any()}.values())
         self._tables = list(map(self._life_table, self._masks))
         self._tried: set[tuple[int, int]] = set()
 
     def around(self, theta: np.ndarray) -> list[np.ndarray]:
         """The most promising starts that have not been given yet."""
+        if not self._masks:
+            return []
         # A logit on the boundary could never come back.
         inertia, escalation = (
             np.clip(self._link.predictors[x].linear(theta), grid[0], grid[-1])

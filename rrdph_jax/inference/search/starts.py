@@ -3,6 +3,7 @@
 `Starts` chooses the moves, and takes its rewards from `LevelStarts` or `SizeStarts`.
 """
 
+import dataclasses
 import itertools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -17,10 +18,10 @@ from rrdph_jax.models import (
     IEMLink,
     Setup,
     Sizes,
-    chain_shares,
     closest_change,
     whitening,
 )
+from rrdph_jax.support import label
 
 
 class LevelStarts:
@@ -59,7 +60,7 @@ class LevelStarts:
 
     def _log_factor(self, family: IEMFamily, totals: np.ndarray) -> np.ndarray:
         """A regression of the log of each row's reward a visit on the effects' columns."""
-        factor = np.zeros(self._setup.chain.max() + 1)
+        factor = np.zeros(self._setup.link.n_chains)
         paid = (self._seen > 0) & (totals > 0)
         if not family.has_effects or not paid.any():
             return factor
@@ -132,7 +133,7 @@ class LevelStarts:
         places = list(family.places("reward"))
         values = np.asarray(self._setup.link.reward.linear(theta))[:, : self._n_levels]
         if self._setup.link.reward.per_chain:
-            values = values[chain_shares(self._setup.chain, self._setup.data) > 0]
+            values = values[np.unique(self._setup.chain[self._data.weights > 0])]
         levels = values.mean(0)
         of_covariates = levels - theta[places]
         # A reward on the boundary could never come back.
@@ -235,11 +236,16 @@ class Starts:
         }
 
         data = setup.data
-        shares = chain_shares(setup.chain, data)
+        # The chains of one life start alike, whatever their steps.
+        lives = setup.link.lives
+        kind = np.arange(setup.link.n_chains) if lives is None else label(lives.first)
+        of_kinds = dataclasses.replace(setup, chain=kind[setup.chain])
+        shares = np.bincount(of_kinds.chain, data.stretches.weights) / data.stretches.n_obs
         # The estimate for a constant hazard, which allows for censoring.
         self._mean_time = data.weights @ np.asarray(data.time) / max(data.weights @ data.event, 0.5)
-        self._longer = _longer(setup, shares)
-        self._higher = _higher(setup.focuses[0], shares, next(iter(self._rewards.values())))
+        self._longer = _longer(of_kinds, shares)[kind]
+        first_reward = next(iter(self._rewards.values()))
+        self._higher = _higher(of_kinds.focuses[0], shares, first_reward)[kind]
 
     def central(self) -> np.ndarray:
         """The start to use when there is only one."""
@@ -329,14 +335,20 @@ def carried_predictors(family: IEMFamily, theta: np.ndarray, setup: Setup) -> di
     """The setup's predictors for which these coefficients have a counterpart."""
     target = setup.link
     assert isinstance(target, IEMLink)
-    source, chain = family.link(setup.data.stretches.covariates, family.held(None))
+    frames, weights = [setup.data.stretches.covariates], setup.data.stretches.weights
+    if target.lives is None:
+        own_chain = setup.chain
+        source, chain = family.joint_link(frames, family.held(None), family.ages(setup.data))
+    else:
+        own_chain = chain = np.arange(target.n_chains)
+        source, weights = family.link_of_lives(frames, target.lives), np.ones(len(chain))
     laws = [dict(zip(x.reward_keys, x.layout.parts, strict=True)) for x in (source, target)]
     wanted = {}
     for name in sorted(source.predictors.keys() & target.predictors.keys()):
         own = source.predictors[name]
         values = np.asarray(own.linear(theta))[chain * own.per_chain]
         other = target.predictors[name]
-        values = _means(values, setup.chain * other.per_chain, setup.data.stretches.weights)
+        values = _means(values, own_chain * other.per_chain, weights)
         if isinstance(own, Sizes) and isinstance(other, Sizes):
             if {x.name for x in other.columns} <= {x.name for x in own.columns}:
                 wanted[name] = _same_sizes(values, own, other)

@@ -224,7 +224,22 @@ class BoundIEM(eqx.Module, Public):
         return Optimum(self.family.unflatten(theta), *rest)
 
     def _draw(self, key: PRNGKeyArray, theta: Array, offsets: Offsets) -> Outcomes:
-        return draw_outcomes(key, self.link, self.shared.chain, theta, offsets, self.max_time)
+        return draw_outcomes(key, *self.with_offsets(offsets), theta, self.max_time)
+
+    def _by_step(self) -> Int[AnyArray, "rows steps"]:
+        """Each row's chain at each step, or in one column if it never changes."""
+        n_steps = self.max_time if self.link.layout.by_age else 1
+        return self.shared.chain[:, None] + np.arange(n_steps)
+
+    def with_offsets(self, offsets: Offsets) -> tuple[IEMLink, AnyArray]:
+        """The link with these offsets in it, and `_by_step` for that link."""
+        if not offsets:
+            return self.link, self._by_step()
+        given = (x.reshape(self.n_rows, -1) for x in offsets.values())
+        chain, *columns = jnp.broadcast_arrays(self._by_step(), *given)
+        flat = {block: x.ravel() for block, x in zip(offsets, columns, strict=True)}
+        link = self.link.for_rows(chain.ravel(), flat).with_offsets(flat)
+        return link, np.arange(chain.size).reshape(chain.shape)
 
     def _theta(self, params: Params) -> Theta:
         require_float64()
@@ -269,8 +284,8 @@ class BoundIEM(eqx.Module, Public):
         """With `share`, rows may share a contour, and then have only a summed gradient."""
         link, shared, layout = self.link, self.shared, self.link.layout
         if offsets := while_alive(offsets, outcomes.time):
-            link = link.for_rows(shared.chain, offsets).with_offsets(offsets)
-            shared = SharedGrids.of(np.arange(self.n_rows))
+            link, by_step = self.with_offsets(offsets)
+            shared = SharedGrids.of(np.asarray(by_step)[:, 0])
 
         time, totals, event = outcomes
         each = []
@@ -286,11 +301,11 @@ class BoundIEM(eqx.Module, Public):
 
         place: AnyArray = jnp.arange(self.n_rows)
         plans: list[Plan] = []
-        if layout.others:
+        if layout.others or layout.by_age:
             pairs = zip(totals, each, strict=True)
             paid = [jnp.where(jnp.isnan(y) | ~wanted, NO_TOTAL, x.rows.reward) for y, x in pairs]
             rows = Rows.of(rows.chain, rows.time * wanted, paid, rows.event)
-        if layout.recursion is Recursion.JOINT:
+        if layout.recursion is Recursion.JOINT or layout.by_age:
             plan, place = plan_joint(
                 layout, self.schedule, rows, shared, self.max_time, self.largest
             )
@@ -316,19 +331,45 @@ class BoundIEM(eqx.Module, Public):
 
 @program("horizon")
 def draw_outcomes(
-    key: PRNGKeyArray, link: IEMLink, chain: Array, theta: Array, offsets: Offsets, horizon: int
+    key: PRNGKeyArray, link: IEMLink, by_step: Int[Array, "rows steps"], theta: Array, horizon: int
 ) -> Outcomes:
-    """Each row's outcome under the link's chain at its place in `chain`, with a list of rewards."""
-    link = link.for_rows(chain, offsets).with_offsets(offsets)
-    table = jax.lax.stop_gradient(link.chains(link.probabilities(theta)).table)
-    chains = jax.vmap(link.layout.unpack)(table)
+    """Each row's outcome, with a list of rewards. It keeps the chain of its last step."""
+    every, d = chains_at(link, theta), link.layout.n_states
+    chains, earlier = every.take(by_step[:, -1]), jnp.zeros((), int)
     path_key, *reward_keys = jax.random.split(key, 1 + len(link.rewards))
-    keys = jax.random.split(path_key, len(chain))
-    visits, ended = jax.vmap(lambda key, own: core.sample_life(key, own, (), horizon))(keys, chains)
+    if n_early := by_step.shape[1] - 1:
+        early_key, path_key = jax.random.split(path_key)
+        levels, after = draw_levels(early_key, every, by_step[:, :-1])
+        earlier = jax.nn.one_hot(levels, d, dtype=int).sum(1)
+        chains = chains._replace(initial=jax.nn.one_hot(after, d))
+    keys, left = jax.random.split(path_key, len(by_step)), horizon - n_early
+    visits, ended = jax.vmap(lambda key, own: core.sample_life(key, own, (), left))(keys, chains)
+    visits += earlier
     time = visits.sum(1)
     each = zip(link.layout.parts, chains.laws, reward_keys, strict=True)
     paid = [part.least * time + law.sample_totals(own, visits).sum(1) for part, law, own in each]
     return Outcomes(time, paid, ended)
+
+
+def chains_at(link: IEMLink, theta: Array) -> core.Chain:
+    """The link's chains along a first axis, as constants."""
+    table = jax.lax.stop_gradient(link.chains(link.probabilities(theta)).table)
+    return jax.vmap(link.layout.unpack)(table)
+
+
+def draw_levels(key: PRNGKeyArray, chains: core.Chain, by_step: AnyArray) -> tuple[Array, Array]:
+    """Each row's level at each of its steps, and after the last. The level d is the end."""
+    moves = jnp.concatenate([chains.transition, chains.exit[..., None]], axis=2).cumsum(2)
+    (n_rows, n_steps), d = by_step.shape, chains.exit.shape[1]
+    uniform = jax.random.uniform(key, (n_steps + 1, n_rows, 1))
+
+    def visit(level: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
+        own, draw = step
+        return jnp.where(level < d, core.choose(moves[own, level.clip(max=d - 1)], draw), d), level
+
+    first = jnp.asarray(core.choose(chains.initial[by_step[:, 0]].cumsum(1), uniform[0]))
+    after, levels = jax.lax.scan(visit, first, (jnp.transpose(by_step), uniform[1:]))
+    return levels.T, after
 
 
 def while_alive(offsets: Offsets, time: Array) -> Offsets:

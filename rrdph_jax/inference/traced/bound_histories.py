@@ -5,11 +5,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from rrdph_jax.core import choose
 from rrdph_jax.data import Observations, rows_for_model
 from rrdph_jax.fast import NO_TOTAL, Rows, plan_each_step
-from rrdph_jax.inference.traced.bound import BoundIEM, Outcomes, Posed, while_alive
-from rrdph_jax.models import IEMLink, Offsets, checked_offsets
+from rrdph_jax.inference.traced.bound import (
+    BoundIEM,
+    Outcomes,
+    Posed,
+    chains_at,
+    draw_levels,
+    while_alive,
+)
+from rrdph_jax.models import Offsets, checked_offsets
 from rrdph_jax.support import AnyArray, DataError, ParameterError
 
 
@@ -54,14 +60,8 @@ class BoundHistories(BoundIEM):
                 )
         return {block: x.reshape(self.n_rows, -1) for block, x in arrays.items()}
 
-    def with_offsets(self, offsets: Offsets) -> tuple[IEMLink, AnyArray]:
-        """The link with these offsets in it, and the rows' chains."""
-        if not offsets:
-            return self.link, self.chain
-        chain, *columns = jnp.broadcast_arrays(self.chain, *offsets.values())
-        flat = {block: x.ravel() for block, x in zip(offsets, columns, strict=True)}
-        link = self.link.for_rows(chain.ravel(), flat).with_offsets(flat)
-        return link, jnp.arange(chain.size).reshape(chain.shape)
+    def _by_step(self) -> Int[AnyArray, "rows steps"]:
+        return self.chain
 
     def _problem(self, outcomes: Outcomes, offsets: Offsets, share: bool = False) -> Posed:
         time, totals, event = outcomes
@@ -93,22 +93,13 @@ def _draw_readings(
     key: PRNGKeyArray, bound: BoundHistories, theta: Array, offsets: Offsets
 ) -> Outcomes:
     link, chain = bound.with_offsets(offsets)
-    table = jax.lax.stop_gradient(link.chains(link.probabilities(theta)).table)
-    chains, d = jax.vmap(link.layout.unpack)(table), link.layout.n_states
+    chains, d = chains_at(link, theta), link.layout.n_states
     chain = jnp.broadcast_to(chain, (bound.n_rows, bound.max_time))
-    moves = jnp.concatenate([chains.transition, chains.exit[..., None]], axis=2).cumsum(2)
     path_key, *reward_keys = jax.random.split(key, 1 + len(link.rewards))
-    uniform = jax.random.uniform(path_key, (bound.max_time + 1, bound.n_rows, 1))
-
-    def visit(level: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
-        own, draw = step
-        return jnp.where(level < d, choose(moves[own, level.clip(max=d - 1)], draw), d), level
-
-    first = jnp.asarray(choose(chains.initial[chain[:, 0]].cumsum(1), uniform[0]))
-    after, levels = jax.lax.scan(visit, first, (chain.T, uniform[1:]))
-    visits = (d > levels.T).astype(int)
+    levels, after = draw_levels(path_key, chains, chain)
+    visits = (d > levels).astype(int)
     # With the steps in the place of the states, each row keeps one frailty.
-    laws = jax.tree.map(lambda x: x[chain, levels.T.clip(max=d - 1)], chains.laws)
+    laws = jax.tree.map(lambda x: x[chain, levels.clip(max=d - 1)], chains.laws)
     each = zip(link.layout.parts, laws, reward_keys, strict=True)
     paid = [part.least * visits + law.sample_totals(own, visits) for part, law, own in each]
     return Outcomes(visits.sum(1), paid, after == d)

@@ -24,11 +24,14 @@ from rrdph_jax.inference.traced.bound import BoundIEM
 from rrdph_jax.inference.traced.bound_histories import BoundHistories
 from rrdph_jax.laws import Recursion
 from rrdph_jax.models import (
+    Ages,
     IEMFamily,
     IEMLink,
     Specification,
     check_constant_effects,
+    check_takes_totals,
     covariate_table,
+    family_for,
 )
 from rrdph_jax.support import ParameterError, checked_count
 
@@ -39,7 +42,8 @@ class IEM(Specification):
 
     Args:
         n_states: The number of levels.
-        inertia: A formula for the logit of the probability of staying at a level.
+        inertia: A formula for the logit of the probability of staying at a level. In this and
+            in the next, `step()` is the number of the visit after which the move is made.
         escalation: A formula for the logit of the probability that a move goes up.
         reward_model: How the reward depends on the level j: "free", "linear" (b0 + b1 j),
             "constant", or "additive" (means on a straight line). By default "additive" for
@@ -82,7 +86,7 @@ class IEM(Specification):
 
         Args:
             covariates: A table, or a number of rows.
-            max_time: The longest time that a row may have.
+            max_time: The longest time that a row may have. Without data, `step()` stops there too.
             max_reward: The largest total. Only laws that take the convolution need it, and the
                 others take totals of any size, with it or without. With several rewards it may be
                 a dict, and each that adds an axis to the grid needs it.
@@ -96,7 +100,8 @@ class IEM(Specification):
             LimitError: The grid for these bounds would be too large.
         """
         require_float64()
-        layout = self.layout
+        model = self.for_rows(covariates)
+        layout = model.layout
         max_time = checked_count(max_time, "max_time", least=1)
         chosen = choose_schedule(schedule, default_device())
         if readings is not None:
@@ -105,17 +110,18 @@ class IEM(Specification):
                     "readings: a bound model takes a reading at each step, so pass 1 or None. For "
                     "other gaps, use Likelihood on a table of readings."
                 )
-            return _bind_histories(self, covariates, max_time, chosen)
+            return _bind_histories(model, covariates, max_time, chosen)
         if isinstance(covariates, Observations) and covariates.has_histories:
             raise ParameterError("These rows have several readings a subject, so pass readings=1.")
+        check_takes_totals(layout, "a bound model of totals")
         largest = _largest(self, max_time, max_reward)
         limits = Limits(max_time, max(largest))
 
         frame = covariate_table(covariates, self.variables)
-        family = IEMFamily.train(self, frame)
-        link, chain, basis = _linked(family, frame)
-        shared = SharedGrids.of(chain)
-        if layout.recursion is Recursion.JOINT:
+        family = family_for(self, covariates, frame, max_time)
+        link, chain, basis = _linked(family, frame, None, max_time)
+        shared = SharedGrids.of(chain[:, 0])
+        if layout.recursion is Recursion.JOINT or layout.by_age:
             check_joint(layout, chosen, shared, max_time, largest)
         else:
             check_bounds(layout, shared, chosen, limits)
@@ -146,26 +152,34 @@ def _largest(model: IEM, max_time: int, max_reward: Any) -> tuple[int, ...]:
 def _bind_histories(model: IEM, covariates: Any, max_time: int, schedule: Schedule) -> BoundIEM:
     check_limits(model.layout, 0, max_time, 0)
     frame, rows = covariate_table(covariates, model.variables), None
+    family = family_for(model, covariates, frame, max_time)
     if isinstance(covariates, Observations) and covariates.has_histories:
         frame, rows = covariates.stretches.covariates, covariates
-    family = IEMFamily.train(model, frame)
-    link, chain, basis = _linked(family, frame)
-    by_step = chain[:, None]
-    if rows is not None:
         check_constant_effects(family, rows)
-        begins = rows.runs.before(np.asarray(rows.stretches.time))
-        within = np.flatnonzero(begins < max_time)
-        # Each stretch lasts until the next begins, and so the last is carried on.
-        stretch = np.zeros((len(rows), max_time), int)
-        stretch[rows.runs.owner[within], begins[within]] = within
-        by_step = chain[np.maximum.accumulate(stretch, axis=1)]
+    link, by_step, basis = _linked(family, frame, rows, max_time)
     shared, limits = SharedGrids.of(by_step[:, 0]), Limits(max_time, MAX_REWARD)
     largest = (MAX_REWARD,) * len(model.parts)
     return BoundHistories(link, shared, basis, family, limits, schedule, largest, by_step)
 
 
-def _linked(family: IEMFamily, frame: pd.DataFrame) -> tuple[IEMLink, np.ndarray, np.ndarray]:
-    """The link, each row's chain, and the basis."""
+def _linked(
+    family: IEMFamily, frame: pd.DataFrame, rows: Observations | None, max_time: int
+) -> tuple[IEMLink, np.ndarray, np.ndarray]:
+    """The link, each subject's chain at each step, and the basis. `frame` has any rows' stretches.
+
+    The chains are one column if they never change.
+    """
     held = family.held(None)
-    link, chain = family.link(frame, held)
-    return link, chain, link.basis(np.bincount(chain) / len(chain), np.isnan(held))
+    ages = Ages.from_start(len(frame), 1, max_time) if rows is None else Ages.of(rows, max_time)
+    link, chain = family.joint_link([frame], held, ages, share=False)
+    by_step = chain[:, None]
+    if rows is not None:
+        within = np.flatnonzero(ages.begin < max_time)
+        # Each stretch lasts until the next begins, and so the last is carried on.
+        stretch = np.zeros((len(rows), max_time), int)
+        stretch[rows.runs.owner[within], ages.begin[within]] = within
+        by_step = chain[np.maximum.accumulate(stretch, axis=1)]
+    if link.lives is not None:
+        chain = by_step = np.asarray(link.lives.first)[by_step] + np.arange(max_time)
+    shares = np.bincount(chain.ravel(), minlength=link.n_chains) / chain.size
+    return link, by_step, link.basis(lambda _: shares, np.isnan(held))

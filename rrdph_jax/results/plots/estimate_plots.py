@@ -275,7 +275,7 @@ def _level_means(estimate: FittedModel, one: Observations) -> np.ndarray:
     """Each level's mean at each step, with the frailty that the subject's readings suggest."""
     fitted = RowChains.of_subjects(estimate, one)
     chains = fitted.at(estimate.theta)
-    ones = np.ones((*chains.exit.shape, 1))
+    ones = np.ones((1, fitted.layout.n_states, 1))
     factor = so_far_of(fitted, one).expect(chains, ones, ones, is_reward=True)[0, 0]
     means = np.asarray(chains.law.nominal_mean())[fitted.of_stretch]
     means = fitted.layout.least + means * (factor if np.isfinite(factor) else 1)

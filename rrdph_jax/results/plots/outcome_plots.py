@@ -8,15 +8,12 @@ from scipy.special import ndtri
 
 from rrdph_jax.analysis import (
     FittedModel,
-    RowChains,
     counting,
     covariates_change,
     curves,
-    fitted_chains,
     has_rewards,
     one_row_each,
     quantile_residuals,
-    split_by_side,
     timed_rows,
 )
 from rrdph_jax.data import Column, Observations, find_column, show
@@ -39,7 +36,7 @@ def plot_survival(
 
     `by` names a column of the data, and gives a pair of curves for each of its values. Both curves
     allow for late entry. With deadlines, both are of the subjects who ended in time. Where
-    covariates change, the fitted curve follows those of the subjects still watched at each step.
+    there are such, or covariates change, the fitted curve follows those watched at each step.
 
     Args:
         estimate: A fit or a posterior.
@@ -57,18 +54,15 @@ def plot_survival(
     """
     rows = counting(timed_rows(estimate, data))
     groups = {"": np.ones(len(rows), bool)} if by is None else _groups(rows.covariates, by)
-    chains, chain = fitted_chains(estimate, rows)
     ax = axes_for(ax)
     entries = []
     for k, (name, mask) in enumerate(groups.items()):
         own = rows.take(mask)
         seen = curves.observed_endings(own)[:2]
-        if covariates_change(estimate, own):
-            fitted = curves.endings_along(estimate, own)[:2]
-        elif own.window.binds.any():
-            fitted = curves.expected_endings(chains, chains.exit[..., None], chain[mask], own)[:2]
+        if covariates_change(estimate, own) or own.window.binds.any():
+            fitted = curves.expected_endings(estimate, own)[:2]
         else:
-            fitted = curves.fitted_survival(chains, chain[mask], own.weights, seen[0][-1])
+            fitted = curves.fitted_survival(estimate, own)
         colour = "0.2" if by is None else f"C{k}"
         (observed,) = ax.step(*seen, where="post", color=colour, ls="--", lw=1.2)
         style = "steps-post" if fitted[0][-1] < len(fitted[0]) else "default"
@@ -102,13 +96,7 @@ def plot_incidence(estimate: FittedModel, data: Any = None, *, ax: "Axes | None"
     rows = counting(timed_rows(estimate, data))
     if not rows.sides.any():
         raise DataError(f"None of these rows has a known exit. Read them with {option('exit')}.")
-    own = RowChains.of(estimate, rows.covariates)
-    seen = curves.observed_endings(rows)
-    chains, exits = split_by_side(own.by_side().at(estimate.theta))
-    if covariates_change(estimate, rows):
-        fitted = curves.endings_along(estimate, rows, by_side=True)
-    else:
-        fitted = curves.expected_endings(chains, exits, own.chain, rows)
+    seen, fitted = curves.observed_endings(rows), curves.expected_endings(estimate, rows, True)
     ax = axes_for(ax)
     entries = []
     for k, side in enumerate(("bottom", "top")):

@@ -76,9 +76,7 @@ class Overview:
         sentences = [f"A typical subject has {listing(values, len(values))}."] if values else []
         if covariates_change(self.estimate, self.rows):
             sentences.append("Real subjects' covariates change. Here and ahead they stay the same.")
-        lasting = expectations.survival(
-            chains.initial, chains.transition, np.array([self.longest])
-        )[0, 0]
+        lasting = expectations.survival(chains, np.array([self.longest]))[0, 0]
         outlast = f"{lasting:.0%} outlast {time} {self.longest:,}, the longest observed"
         if lasting >= 0.5:
             sentences.append(f"Of such subjects, {outlast}, so the data do not show a whole life.")

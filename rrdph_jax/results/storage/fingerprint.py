@@ -41,18 +41,18 @@ def row_spans(setup: Setup, theta: np.ndarray, mixer: scipy.sparse.sparray) -> d
     """The span of each of an IEM's formulas, over the readings whose weight is above 0."""
     family = setup.family
     assert isinstance(family, IEMFamily)
-    data = setup.data.stretches
+    data, frame = setup.data.stretches, family.at_last_visits(setup.data)
     counted = data.weights > 0
     shares = data.weights[counted] / data.n_obs
     held = family.unflatten(setup.held)
     estimates = family.unflatten(theta)
     spans = {}
     for block in family.formula_blocks:
-        design = family.matrix(block, data.covariates)
+        design = family.matrix(block, frame)
         # More columns, each with its fixed value or NaN, and its estimate.
         more = []
         if family.offsets(block):
-            more.append((family.offset(block, data.covariates), 1.0, 1.0))
+            more.append((family.offset(block, frame), 1.0, 1.0))
         if block.startswith(EFFECTS) and all(
             np.isnan(held[x]).all() for x in _scaled(family, block)
         ):

@@ -50,10 +50,10 @@ _POSTERIOR_FACTS = {"log_likelihood": float, "fingerprint": str}
 _PER_DRAW = {"diverging": bool, "n_steps": int, "energy": float}
 
 
-def save(estimate: FittedModel, path: str | os.PathLike[str]) -> None:
+def save(estimate: FittedModel, path: str | os.PathLike[str], misfits: list[str]) -> None:
     """Write a fit or a posterior. If that fails, an old file at the path is left whole."""
     spare_data(path, estimate.data)
-    entries = plain(_estimate_json(estimate))
+    entries = plain(_estimate_json(estimate) | {"misfits": misfits})
     text = laid_out(entries | {"checksum": checksum(entries)}) + "\n"
     try:
         write_atomically(path, text)
@@ -172,6 +172,7 @@ def _read_estimate(saved: Section, classes: Mapping[str, type]) -> FittedModel:
         # Before version 4, a fit took its readings for what they were without a question.
         "declined": tuple(saved.texts("declined")) if "declined" in saved else ("cumulative",),
         "decimal_comma": saved.get("decimal_comma", str) if "decimal_comma" in saved else None,
+        "saved_misfits": tuple(saved.texts("misfits")) if "misfits" in saved else (),
         "saved_sketch": _read_sketch(saved, family),
         "saved_longest_time": saved.get("longest_time", int) if "longest_time" in saved else None,
     }

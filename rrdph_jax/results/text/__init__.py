@@ -17,6 +17,7 @@ if TYPE_CHECKING:
         shown_term,
         span,
         state_word,
+        time_ahead,
         written,
     )
 else:

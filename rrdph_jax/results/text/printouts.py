@@ -16,7 +16,7 @@ WIDTH = 100
 _MOST_ROWS = 60
 
 
-def fit_text(fit: FitRecord) -> str:
+def fit_text(fit: FitRecord, misfits: list[str]) -> str:
     """The printout of a fit: the model, the scores, the search and the tables."""
     lines = [
         *tables.model_lines(fit),
@@ -30,14 +30,15 @@ def fit_text(fit: FitRecord) -> str:
     if starts.sum() > 1:
         others = f"; the next is {fit.optima.gap.iloc[1]:.2f} lower" if len(starts) > 1 else ""
         lines.append(f"{starts.iloc[0]} of {starts.sum()} starts reached this optimum{others}")
-    return "\n".join(lines + _table_lines(fit))
+    return "\n".join(lines + _table_lines(fit, misfits))
 
 
-def posterior_text(posterior: PosteriorRecord) -> str:
+def posterior_text(posterior: PosteriorRecord, misfits: list[str]) -> str:
     """The printout of a posterior: the model, the sampler's diagnostics and the tables."""
     run = f"NUTS, {_sample_size(posterior)}, {posterior.divergences} divergent: {posterior.status}"
     cautions = [textwrap.fill(caution, WIDTH) for caution in posterior.cautions]
-    return "\n".join([*tables.model_lines(posterior), run, *cautions, *_table_lines(posterior)])
+    lines = [*tables.model_lines(posterior), run, *cautions]
+    return "\n".join(lines + _table_lines(posterior, misfits))
 
 
 def _sample_size(posterior: PosteriorRecord) -> str:
@@ -45,7 +46,7 @@ def _sample_size(posterior: PosteriorRecord) -> str:
     return f"{counted(chains, 'chain')} of {draws:,} draws"
 
 
-def _table_lines(estimate: FittedModel) -> list[str]:
+def _table_lines(estimate: FittedModel, misfits: list[str]) -> list[str]:
     """The tables under their headings. What the summary's notes mean is said below it."""
     (heading, summary), *others = tables.shown_tables(estimate, "visit").items()
     lines = ["", heading, tables.table_text(summary)]
@@ -53,7 +54,8 @@ def _table_lines(estimate: FittedModel) -> list[str]:
     lines += [textwrap.fill(f"{note}: {EXPLANATIONS[note]}", WIDTH) for note in notes]
     for heading, table in others:
         lines += ["", heading, tables.table_text(table)]
-    return lines + [line for x in _remarks(estimate) for line in ("", textwrap.fill(x, WIDTH))]
+    remarks = [*_remarks(estimate), *misfits]
+    return lines + [line for x in remarks for line in ("", textwrap.fill(x, WIDTH))]
 
 
 def _remarks(estimate: FittedModel) -> list[str]:
@@ -84,13 +86,13 @@ def estimation_facts(fit: FittedModel) -> dict[str, str]:
     }
 
 
-def estimate_html(estimate: FittedModel) -> str:
+def estimate_html(estimate: FittedModel, misfits: list[str]) -> str:
     """The model, how it was estimated, and the tables of `print`."""
     lines = tables.model_lines(estimate)
     if not np.isfinite(estimate.theta).all():
         return as_html([lines[0], getattr(estimate, "status", "")], {})
     lines += [f"{name}: {text}" for name, text in estimation_facts(estimate).items()]
-    lines += _remarks(estimate)
+    lines += [*_remarks(estimate), *misfits]
     return as_html(lines, tables.shown_tables(estimate, "visit"))
 
 

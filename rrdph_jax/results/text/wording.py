@@ -8,6 +8,8 @@ import numpy as np
 from rrdph_jax.data import label_of
 from rrdph_jax.models import Model, Specification
 
+_UNITS = "time", "step", "hour", "day", "week", "month", "quarter", "year", "season"
+
 
 def state_word(model: Model) -> str:
     """What this model's hidden states are called."""
@@ -105,3 +107,15 @@ def outcome_name(role: str, columns: dict[str, Any]) -> Any:
     ('months', 'cost')
     """
     return role.partition(".")[2] or columns[role]
+
+
+def time_ahead(count: int, column: object) -> str:
+    """So many steps from now, in the unit of the time column if its name is one.
+
+    >>> time_ahead(36, "Months"), time_ahead(36, "tenure")
+    ('over the next 36 months', 'while tenure goes up by 36')
+    """
+    unit = str(column).lower().removesuffix("s")
+    if unit in _UNITS:
+        return f"over the next {counted(count, unit if unit != 'time' else 'step')}"
+    return f"while {column} goes up by {count:,}"
