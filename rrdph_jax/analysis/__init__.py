@@ -7,6 +7,7 @@ from rrdph_jax.support import loader
 if TYPE_CHECKING:
     from rrdph_jax.analysis.checks import curves, scores
     from rrdph_jax.analysis.checks.curves import simulated_like
+    from rrdph_jax.analysis.checks.groups import Grouping
     from rrdph_jax.analysis.checks.levels import (
         Function,
         alike_levels,
@@ -41,7 +42,7 @@ if TYPE_CHECKING:
         wants_exits,
     )
     from rrdph_jax.analysis.forecasts import forecast_tables
-    from rrdph_jax.analysis.forecasts.forecast_tables import ForecastRecord
+    from rrdph_jax.analysis.forecasts.forecast_tables import ForecastRecord, groups_of
     from rrdph_jax.analysis.forecasts.horizon import Horizon
     from rrdph_jax.analysis.forecasts.typical_subject import (
         Comparison,

@@ -36,7 +36,15 @@ from rrdph_jax.fitting import columns_of
 from rrdph_jax.inference import IEM
 from rrdph_jax.models import Params, Reward, set_up
 from rrdph_jax.results import Fit, Posterior
-from rrdph_jax.support import FitWarning, ParameterError, RRDPHError, flag, quietly, warn
+from rrdph_jax.support import (
+    FitWarning,
+    ParameterError,
+    RRDPHError,
+    flag,
+    quietly,
+    showing_progress,
+    warn,
+)
 
 
 def run_fit(flags: FitFlags) -> int:
@@ -135,7 +143,8 @@ def _deliver(
         show(text)
     finally:
         # A reader that has gone away, as `head` does, must not cost the user the fit.
-        failure = _write_files(result, flags)
+        with showing_progress(flags.progress):
+            failure = _write_files(result, flags)
     return failure or (SUCCESS if result.converged else NOT_CONVERGED)
 
 

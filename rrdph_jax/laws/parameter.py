@@ -86,11 +86,6 @@ class Parameter:
         """Whether its predictor is a logit."""
         return self.link == "logit"
 
-    @property
-    def multiplied(self) -> str:
-        """What a reward effect multiplies, if this is a law's first parameter."""
-        return "odds" if self.is_probability and self.sign > 0 else "mean"
-
     def of_size(self, size: AnyArray) -> AnyArray:
         """The parameter, given the exponential of its predictor."""
         return size / (1 + size) if self.is_probability else size

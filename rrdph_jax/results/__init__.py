@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     from rrdph_jax.results.batch import Batch, Bootstrap, CrossValidation
     from rrdph_jax.results.fit import Estimate, Fit, Posterior
     from rrdph_jax.results.selection import Selection
-    from rrdph_jax.results.storage.fingerprint import fingerprint, own_setup, row_spans, sketch
+    from rrdph_jax.results.storage.digests import fingerprint, own_setup, row_spans, sketch
     from rrdph_jax.results.storage.saved_values import laid_out, plain
     from rrdph_jax.results.text import tables
     from rrdph_jax.results.text.tables import title

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from rrdph_jax.analysis import CheckRecord, FittedModel, check, subjects
-from rrdph_jax.data import has_column
+from rrdph_jax.data import Observations, has_column
 from rrdph_jax.models import Setup
 from rrdph_jax.results.storage import fingerprint
 from rrdph_jax.results.text import WIDTH, amount, as_html, counted
@@ -76,7 +76,15 @@ def misfits_of(estimate: FittedModel, data: Any = None, by: Hashable | None = No
                 rows = given if digest == estimate.fingerprint else None
     if rows is None or rows.time is None or not np.isfinite(estimate.theta).all():
         return list(estimate.saved_misfits)
+    found = usual_check(estimate, rows, by)
+    return [] if found is None else found.misfits
+
+
+def usual_check(
+    estimate: FittedModel, rows: Observations, by: Hashable | None
+) -> CheckRecord | None:
+    """Of the whole, each covariate and any `by`; None if these rows allow no check."""
     own = [by] if by is not None and has_column(rows.covariates, by) else []
     with contextlib.suppress(DataError, LimitError):
-        return check(estimate, rows, [None, *estimate.family.variables, *own]).misfits
-    return []
+        return check(estimate, rows, [None, *estimate.family.variables, *own])
+    return None

@@ -46,7 +46,7 @@ if TYPE_CHECKING:
         program,
         refuse_forked_worker,
     )
-    from rrdph_jax.support.progress import COMPILING, Progress, Say
+    from rrdph_jax.support.progress import COMPILING, Progress, Say, showing_progress
     from rrdph_jax.support.public import Public
     from rrdph_jax.support.runs import Runs
     from rrdph_jax.support.warning import quietly, warn, without_repeats

@@ -1,11 +1,12 @@
 """Progress of long work, on standard error."""
 
 import contextlib
+import contextvars
 import os
 import sys
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Self
 
 Say = Callable[[str], None]
@@ -17,6 +18,19 @@ _LOG_SECONDS = 10.0
 _LIVE_SECONDS = 0.25
 
 
+_USUALLY: contextvars.ContextVar[bool | None] = contextvars.ContextVar("progress", default=None)
+
+
+@contextlib.contextmanager
+def showing_progress(show: bool | None) -> Iterator[None]:
+    """Within this, work that has no option of its own takes this one."""
+    token = _USUALLY.set(show)
+    try:
+        yield
+    finally:
+        _USUALLY.reset(token)
+
+
 class Progress:
     """One line that a terminal rewrites, and that a log gets now and then.
 
@@ -24,7 +38,7 @@ class Progress:
     """
 
     def __init__(self, show: bool | None) -> None:
-        self._show = show
+        self._show = _USUALLY.get() if show is None else show
         self._text = "preparing"
         self._width = 0
         self._start = time.monotonic()

@@ -15,7 +15,7 @@ from rrdph_jax.models.family import Geometry
 from rrdph_jax.models.setup import set_up
 from rrdph_jax.models.spans import outcome_mixer
 from rrdph_jax.results.storage import saved_files
-from rrdph_jax.results.storage.fingerprint import fingerprint, own_setup, sketch
+from rrdph_jax.results.storage.digests import fingerprint, own_setup, sketch
 from tests.support.examples import small_table
 
 TABLE = pd.DataFrame(small_table()).assign(

@@ -15,7 +15,7 @@ import rrdph_jax as rr
 from rrdph_jax.analysis.checks.curves import expected_endings, observed_endings
 from rrdph_jax.models.replicates import redraw
 from rrdph_jax.models.setup import set_up
-from rrdph_jax.results.storage.fingerprint import fingerprint
+from rrdph_jax.results.storage.digests import fingerprint
 from tests.support.references import differences, iem_matrices, paths_of
 
 COLUMNS = {name: name for name in ("event", "exit", "entry", "deadline")}

@@ -22,7 +22,7 @@ from rrdph_jax.inference.bayes.priors import describe_priors, make_priors
 from rrdph_jax.models.setup import set_up
 from rrdph_jax.results.arviz_export import ANNOUNCEMENT, row_labels
 from rrdph_jax.results.fit import Posterior
-from rrdph_jax.results.storage.fingerprint import fingerprint
+from rrdph_jax.results.storage.digests import fingerprint
 from rrdph_jax.support.errors import ignoring
 from tests.support.examples import SMALL_MODEL, small_table
 

@@ -15,7 +15,7 @@ import rrdph_jax as rr
 from rrdph_jax.data.schemes import SCHEMES
 from rrdph_jax.models.free_form import FreeFamily
 from rrdph_jax.results.storage import saved_files
-from rrdph_jax.results.storage.fingerprint import own_setup
+from rrdph_jax.results.storage.digests import own_setup
 from rrdph_jax.results.storage.saved_models import family_json, read_family
 from rrdph_jax.results.storage.saved_values import Section, plain
 

@@ -13,6 +13,7 @@ from rrdph_jax.analysis.estimates import (
     FittedModel,
     RowChains,
     chains_of_stretches,
+    covariates_change,
     evenly,
 )
 from rrdph_jax.analysis.paths import given_times
@@ -88,7 +89,38 @@ def simulated_like(estimate: FittedModel, rows: Observations) -> Observations:
     return redraw(estimate.family, estimate.theta, estimate.held, like, np.random.default_rng(0))
 
 
-def fitted_survival(estimate: FittedModel, rows: Observations) -> Curve:
+def survival_curves(estimate: FittedModel, rows: Observations) -> tuple[Curve, Curve]:
+    """The Kaplan-Meier estimate, and the fitted curve to set beside it."""
+    seen = observed_endings(rows)[:2]
+    if covariates_change(estimate, rows) or rows.window.binds.any():
+        return seen, expected_endings(estimate, rows)[:2]
+    return seen, _fitted_survival(estimate, rows)
+
+
+def life_table_value(rows: Observations, steps: int, discount: float) -> float:
+    """What the running subjects bring in so many steps by a plain life table, in the rows' counts.
+
+    Each goes on paying its own mean so far, or else that of all. It ends by the Kaplan-Meier
+    hazard, and past the longest time by the mean hazard of the last sixth.
+    """
+    time, seen = np.asarray(rows.time), observed_endings(rows)
+    longest = int(time.max())
+    lasting = seen.survival[np.searchsorted(seen.times, np.arange(longest + 1), "right") - 1]
+    stays = lasting[1:] / np.maximum(lasting[:-1], 1e-300)
+    at_risk = np.cumsum(np.bincount(time, rows.weights)[::-1])[::-1][1:]
+    last = np.s_[-max(longest // 6, 1) :]
+    stays = np.append(stays, np.full(steps, np.average(stays[last], weights=at_risk[last])))
+    # worth[t] is the discounted number of steps to come for a subject who has outlasted t.
+    worth = np.zeros(len(stays) + 1)
+    for _ in range(steps):
+        worth[:-1] = (1 + stays * worth[1:]) / (1 + discount)
+    known = rows.has_reward & (time > 0)
+    usual = (rows.weights * known) @ rows.totals / max((rows.weights * known) @ time, 1e-300)
+    pay = np.where(known, np.asarray(rows.totals) / time.clip(1), usual)
+    return float((rows.weights * ~rows.event) @ (pay * worth[time]))
+
+
+def _fitted_survival(estimate: FittedModel, rows: Observations) -> Curve:
     """P(time > t) up to the rows' last time, averaged over their covariates."""
     fitted, last = RowChains.of(estimate, rows.covariates), int(np.asarray(rows.time).max())
     stride = max(-(-last // _MOST_TIMES), 1)

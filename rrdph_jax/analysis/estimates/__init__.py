@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from rrdph_jax.analysis.estimates.subjects import (
         by_step,
         check_no_clock,
+        covariates_change,
         covariates_of,
         evenly,
         has_rewards,

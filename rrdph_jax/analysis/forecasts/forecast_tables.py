@@ -90,7 +90,7 @@ def forecast(
     if len(shares) and not draws:
         raise ParameterError(f"Quantiles come from the draws, so {option('draws')} cannot be 0.")
     rows, index, places = running_rows(estimate, data, by=by)
-    group, groups = _groups(rows, by)
+    group, groups = groups_of(rows, by)
     if draws * len(groups) > MOST_VALUES:
         raise LimitError(f"{draws:,} draws for each of {len(groups):,} groups are too many.")
     changed = changed_covariates(estimate, rows.covariates, changes, index, places)
@@ -132,7 +132,7 @@ def forecast(
     )
 
 
-def _groups(rows: Observations, by: Hashable | None) -> tuple[np.ndarray, pd.Index]:
+def groups_of(rows: Observations, by: Hashable | None) -> tuple[np.ndarray, pd.Index]:
     """Each row's group, and the groups' labels. Rows that lack a value are a group too."""
     if by is None:
         return np.zeros(len(rows), int), pd.Index(["all"])

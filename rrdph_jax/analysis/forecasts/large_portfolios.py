@@ -1,9 +1,9 @@
 """The sums of many subjects, from the futures of a few who stand in for them.
 
 The stand-ins' departures from their means are scaled to the variance and the skewness of the whole.
-Few sets of parameters will do, if the sums' logs are nearly linear in them: each draw is then moved
-along that line, to parameters of its own. Both are checked on the draws. Where a check fails, more
-sets are taken, or every life is drawn.
+They are drawn at few sets of parameters, and each draw is then moved to parameters of its own, in
+proportion to its mean. Where the draws show that either step is unsafe, more sets are taken, or
+every life is drawn.
 """
 
 import dataclasses
@@ -11,10 +11,12 @@ import dataclasses
 import numpy as np
 from jaxtyping import Float
 
-from rrdph_jax.analysis.estimates import FitRecord, FittedModel, evenly
+from rrdph_jax.analysis.estimates import FittedModel, evenly
 from rrdph_jax.analysis.forecasts.drawn_sums import Futures, draw_futures
-from rrdph_jax.analysis.forecasts.parameter_draws import normal_scores
+from rrdph_jax.analysis.forecasts.parameter_draws import chain_draws, normal_scores
 from rrdph_jax.analysis.forecasts.portfolio import Portfolio, Question
+from rrdph_jax.analysis.intervals import Quantity
+from rrdph_jax.core import Chain
 from rrdph_jax.support import split_by
 
 _MANY_SUBJECTS, _ENOUGH_DRAWS = 1000, 200
@@ -26,8 +28,8 @@ _LEAST_TAIL_INDEX = 4.0
 # With this excess kurtosis, the 99.5% quantile is off by 0.06 standard deviations.
 _MOST_KURTOSIS = 0.15
 _FEW_SETS = 32
-# The logs are nearly linear if they spread by at most the first, and stray from the line by at most
-# the second's share of that.
+# Draws may be moved if the logs of their means spread by at most the first. Those logs are nearly
+# linear in the parameters if they stray from the line by at most the second's share of that.
 _MOST_SPREAD, _MOST_STRAY = 0.1, 0.25
 
 
@@ -56,20 +58,20 @@ def _by_stand_ins(
     few, means_of_few = portfolio.question.take(weights > 0), means[weights > 0]
     few = dataclasses.replace(few, rows=few.rows.with_weights(weights[weights > 0]))
 
-    def futures(n_sets: int) -> Futures:
-        return draw_futures(estimate, Portfolio(estimate, few), n_draws, n_sets, seed, True)
-
-    is_fit = isinstance(estimate, FitRecord)
-    found = futures(min(n_sets, _FEW_SETS) if is_fit else n_sets)
+    sample = Portfolio(estimate, few)
+    found = draw_futures(estimate, sample, n_draws, min(n_sets, _FEW_SETS), seed, True)
     stands_for = np.maximum(few.rows.weights, 1)
     with np.errstate(invalid="ignore", divide="ignore"):
         # The skewness of the whole, over that of the stand-ins.
         skew = few.sums(means_of_few**3) / few.sums(means_of_few**3 * np.sqrt(stands_for))
         if not np.all(_is_nearly_normal(_departures(found)) | ~(skew[:-1] < 1)):
             return None
-        factors = _along_the_line(found, rng) if is_fit else np.ones(())
-        if factors is None:
-            found, factors = futures(n_sets), np.ones(())
+        if np.all(np.log(found.means + 1e-300).std(0) < _MOST_SPREAD):
+            factors = _along_the_line(found, rng)
+            if factors is None:
+                factors = _to_other_sets(estimate, sample, found, n_sets, rng)
+        else:
+            found, factors = draw_futures(estimate, sample, n_draws, n_sets, seed, True), np.ones(1)
         is_mirrored = 2 * rng.random(found.sums.shape) < 1 - skew[:-1]
         scale = np.nan_to_num(portfolio.question.sums(means) / few.sums(means_of_few))[:-1]
     return (found.sums - 2 * is_mirrored * _departures(found)).clip(0) * factors * scale
@@ -108,8 +110,22 @@ def _along_the_line(found: Futures, rng: np.random.Generator) -> np.ndarray | No
         return None
     spread = np.linalg.norm(slopes, axis=0)
     stray = np.ptp(np.log(found.means + 1e-300) - scores @ slopes, axis=0) / 4
-    if not np.all((spread < _MOST_SPREAD) & (stray <= _MOST_STRAY * spread + 1e-9)):
+    if not np.all(stray <= _MOST_STRAY * spread + 1e-9):
         return None
     n_draws = len(found.sums)
     change = normal_scores(n_draws, slopes[:, -1], rng) - scores[np.arange(n_draws) % len(scores)]
     return np.exp(change @ slopes[:, :-1])
+
+
+def _to_other_sets(
+    estimate: FittedModel, sample: Portfolio, found: Futures, n_sets: int, rng: np.random.Generator
+) -> np.ndarray:
+    """The factors that take the draws to so many other sets, at which only the means are found."""
+
+    def means(chains: Chain) -> np.ndarray:
+        return sample.sums(chains)[0]
+
+    shape = found.sums.shape
+    sets = chain_draws(estimate, Quantity(sample.fitted, means, draws=n_sets), shape[0], rng)
+    moved = rng.permutation(np.resize([means(chains)[:-1] for chains in sets.chains], shape))
+    return np.nan_to_num(moved / np.resize(found.means[:, :-1], shape))

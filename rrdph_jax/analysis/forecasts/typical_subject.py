@@ -35,18 +35,20 @@ class Comparison(NamedTuple):
     Attributes:
         means: Within the horizon, and in the model's unit.
         ratios: To the typical subject's.
+        lasting: Each one's chance of outlasting an earlier time.
     """
 
     contrasts: list[Contrast]
     means: Band
     ratios: Band
+    lasting: np.ndarray
 
     def beside(self, other: "Comparison") -> "Comparison":
         """With a further column, for the reward of another comparison of these subjects."""
         joined = jax.tree.map(
-            lambda a, b: np.concatenate([a, b[..., 1:]], axis=-1), self[1:], other[1:]
+            lambda a, b: np.concatenate([a, b[..., 1:]], axis=-1), self[1:3], other[1:3]
         )
-        return Comparison(self.contrasts, *joined)
+        return Comparison(self.contrasts, joined[0], joined[1], self.lasting)
 
 
 def typical_subject(estimate: FittedModel, rows: Observations) -> pd.DataFrame:
@@ -91,7 +93,7 @@ def _categories(family: Family) -> set[str]:
 
 
 def compare_subjects(
-    estimate: FittedModel, rows: Observations, typical: pd.DataFrame, horizon: Horizon
+    estimate: FittedModel, rows: Observations, typical: pd.DataFrame, horizon: Horizon, time: int
 ) -> Comparison:
     """The typical subject beside those that differ from it in one covariate."""
     columns = [find_column(typical, name) for name in estimate.family.variables]
@@ -117,4 +119,6 @@ def compare_subjects(
         return band(fit, Quantity(fitted, means_and_ratios, draws=_POSTERIOR_DRAWS), level)
 
     found = band_with_rivals(estimate, 0.95, of_fit)
-    return Comparison(contrasts, Band(*(x[0] for x in found)), Band(*(x[1] for x in found)))
+    fitted = RowChains.of(estimate, frame)
+    lasting = expectations.survival(fitted.at(estimate.theta), np.array([time]))[fitted.chain, 0]
+    return Comparison(contrasts, found.take(np.array(0)), found.take(np.array(1)), lasting)

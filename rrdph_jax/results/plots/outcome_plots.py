@@ -9,7 +9,6 @@ from scipy.special import ndtri
 from rrdph_jax.analysis import (
     FittedModel,
     counting,
-    covariates_change,
     curves,
     has_rewards,
     one_row_each,
@@ -54,16 +53,17 @@ def plot_survival(
     """
     rows = counting(timed_rows(estimate, data))
     groups = {"": np.ones(len(rows), bool)} if by is None else _groups(rows.covariates, by)
-    ax = axes_for(ax)
+    pairs = {name: curves.survival_curves(estimate, rows.take(x)) for name, x in groups.items()}
+    return draw_survival(pairs, rows, axes_for(ax))
+
+
+def draw_survival(
+    pairs: dict[str, tuple[curves.Curve, curves.Curve]], rows: Observations, ax: "Axes"
+) -> "Axes":
+    """Each group's observed and fitted curve, by how its labels start."""
     entries = []
-    for k, (name, mask) in enumerate(groups.items()):
-        own = rows.take(mask)
-        seen = curves.observed_endings(own)[:2]
-        if covariates_change(estimate, own) or own.window.binds.any():
-            fitted = curves.expected_endings(estimate, own)[:2]
-        else:
-            fitted = curves.fitted_survival(estimate, own)
-        colour = "0.2" if by is None else f"C{k}"
+    for k, (name, (seen, fitted)) in enumerate(pairs.items()):
+        colour = f"C{k}" if name else "0.2"
         (observed,) = ax.step(*seen, where="post", color=colour, ls="--", lw=1.2)
         style = "steps-post" if fitted[0][-1] < len(fitted[0]) else "default"
         (line,) = ax.plot(*fitted, drawstyle=style, color=f"C{k}", lw=2, alpha=0.8)

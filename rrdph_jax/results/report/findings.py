@@ -1,6 +1,7 @@
 """The warnings of a report: unused rows, doubts about the estimation, and signs of a bad fit."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -94,18 +95,21 @@ def impossible_rows(rows: Observations, doubtful: np.ndarray) -> list[str]:
     ]
 
 
-def misfits(residuals: pd.DataFrame, columns: dict[str, Any], n_obs: float) -> list[str]:
-    """A statement for each outcome whose residuals are clearly not standard normal."""
+def misfits(
+    residuals: pd.DataFrame, columns: dict[str, Any], n_obs: float, known: Sequence[str] = ()
+) -> list[str]:
+    """A statement for each outcome whose residuals are far from normal, unless one is `known`."""
     # Rows that weigh less than 1 have a residual each, but are less evidence than that.
     weight = min(n_obs / len(residuals), 1)
     found = []
     for role in residuals:
         values = residuals[role].dropna().to_numpy()
+        badly = f"The model fits {outcome_name(role, columns)} badly"
+        if any(text.startswith(badly) for text in known):
+            continue
         if len(values) and (signs := _departures(values, max(round(weight * len(values)), 1))):
             found.append(
-                f"The model fits {outcome_name(role, columns)} badly. Its residuals should be "
-                f"standard normal, but {', and '.join(signs)}. Intervals and predictions assume "
-                "that the model is right, so they may mislead."
+                f"{badly}. Its residuals should be standard normal, but {', and '.join(signs)}."
             )
     return found
 

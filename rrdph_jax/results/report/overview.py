@@ -1,4 +1,4 @@
-"""A report's first screen: a typical subject, the covariates and a forecast, in plain words."""
+"""A typical subject, and what each covariate does to it, in plain words."""
 
 import functools
 from typing import NamedTuple
@@ -12,7 +12,7 @@ from rrdph_jax.analysis import (
     RowChains,
     compare_subjects,
     covariates_change,
-    evenly,
+    curves,
     expectations,
     has_rewards,
     reward_quantiles,
@@ -20,14 +20,10 @@ from rrdph_jax.analysis import (
     typical_subject,
 )
 from rrdph_jax.data import Observations, find_column, listing
-from rrdph_jax.results.forecast import Forecast, forecast_of
-from rrdph_jax.results.text import amount, counted, span, written
+from rrdph_jax.results.text import amount, percent, span, written
 from rrdph_jax.support import ParameterError
 
 _SHARES = np.array([0.5, 0.1, 0.9])
-_NEW_SUBJECTS = 100
-# A report's own forecast is quick: it has few draws, and none for very many subjects.
-_DRAWS, _PARAMETER_SETS, _MOST_DRAWN = 400, 40, 20_000
 # A change that is smaller than this is none.
 _NO_CHANGE = 1e-6
 _MANY_TIMES, _VAST = 3, 1e3
@@ -54,7 +50,7 @@ class Overview:
     def __init__(self, estimate: FittedModel, rows: Observations) -> None:
         self.estimate, self.rows = estimate, rows
         self.longest = estimate.longest_time or max(int(np.asarray(rows.time).max()), 1)
-        self.typical = typical_subject(estimate, rows)
+        self.typical, self.landmark = typical_subject(estimate, rows), _landmark(rows)
         # The estimate behind each outcome: the time, and then each reward that was seen.
         paying = [x for k, x in enumerate(estimate.focuses) if has_rewards(x, rows.of_reward(k))]
         self.focuses = [estimate.focus(), *paying]
@@ -62,7 +58,7 @@ class Overview:
         self.names = list(map(str, [rows.columns["time"], *named]))
         self.units = [1, *(x.reward_unit for x in paying)]
         each = (
-            compare_subjects(x, rows, self.typical, Horizon(self.longest))
+            compare_subjects(x, rows, self.typical, Horizon(self.longest), self.landmark)
             for x in paying or self.focuses
         )
         self.comparison = functools.reduce(Comparison.beside, each)
@@ -116,11 +112,15 @@ class Overview:
     def covariates(self) -> list[Line]:
         """The typical subject, and then each that differs from it in one covariate."""
         comparison = self.comparison
-        lines = [Line("Typical", [self._cell(0, k) for k in range(len(self.names))], "")]
+        lines = [Line("Typical", self._cells(0), "")]
         for i, (column, value) in enumerate(comparison.contrasts, start=1):
-            cells = [self._cell(i, k) for k in range(len(self.names))]
+            cells = self._cells(i)
             lines.append(Line(f"{column} = {written(value)}", cells, self._trust_in_effect(i)))
         return lines if comparison.contrasts else []
+
+    def _cells(self, i: int) -> list[tuple[str, str]]:
+        means = (self._cell(i, k) for k in range(len(self.names)))
+        return [(percent(self.comparison.lasting[i]), ""), *means]
 
     def _cell(self, i: int, k: int) -> tuple[str, str]:
         mean, *ends = (x[i, k] * self.units[k] for x in self.comparison.means)
@@ -148,49 +148,11 @@ class Overview:
             return "May be chance"
         return f"May be chance for {listing(unclear)}" if len(unclear) else "Beyond chance"
 
-    def forecast(self) -> Forecast:
-        """For the running subjects over a third of the longest time, or else for new ones."""
-        rows, horizon = self.rows.take(~self.rows.event), Horizon(max(self.longest // 3, 1))
-        if not len(rows):
-            rows, horizon = _as_new(self.rows), Horizon(self.longest)
-        draws = _DRAWS if len(rows) <= _MOST_DRAWN else 0
-        return forecast_of(self.estimate, rows, horizon, draws=draws, n_sets=_PARAMETER_SETS)
 
-    def forecast_words(self, ahead: Forecast, is_own: bool) -> Section:
-        """A forecast in sentences. `is_own` says that it came from `forecast`."""
-        sentences = [f"The total of {ahead.title}."]
-        ranges, percent = ahead.outcome_range(), f"{100 * ahead.level:g}%"
-        for k, (group, row) in enumerate(ahead.total.iterrows()):
-            who = f"the {counted(ahead.checks.running.iloc[k], 'subject')} still running"
-            if is_own and self.rows.event.all():
-                who = f"{_NEW_SUBJECTS} new subjects like those in the data"
-            if ahead.total.index.name is not None:
-                who += f" with {ahead.total.index.name} {group}"
-            text = f"For {who}, expect {amount(row.expected_reward)}"
-            if np.isinf(row.expected_reward):
-                text = f"For {who}, the mean is infinite"
-            if np.isfinite(ranges.iloc[k]).all():
-                text += (
-                    f"; {percent} of outcomes lie from {span(*map(_three_digits, ranges.iloc[k]))}"
-                )
-            elif np.isfinite(row.expected_reward_upper):
-                ends = span(row.expected_reward_lower, row.expected_reward_upper)
-                text += f" ({percent} interval {ends})"
-            if "gain" in row:
-                text += f". The gain is {amount(row.gain)} ({span(row.gain_lower, row.gain_upper)})"
-            sentences.append(f"{text}.")
-        return Section(sentences, [*ahead.warnings, *ahead.notes])
-
-
-def _as_new(rows: Observations) -> Observations:
-    """Subjects with these covariates who have just begun."""
-    rows = rows.take(evenly(rows.weights, _NEW_SUBJECTS))
-    return rows.as_new().with_weights(np.ones(_NEW_SUBJECTS))
-
-
-def _three_digits(value: float) -> float:
-    """All that a few hundred draws can tell."""
-    return float(f"{value:.3g}")
+def _landmark(rows: Observations) -> int:
+    """An early time at which to count who is left: a sixth of the longest, or the median."""
+    times, lasting, _ = curves.observed_endings(rows)
+    return int(max(min([-(-times[-1] // 6), *times[lasting <= 0.5][:1]]), 1))
 
 
 def _change(ratio: float) -> str:

@@ -3,8 +3,7 @@
 import contextlib
 import os
 from collections.abc import Iterable
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,29 +11,25 @@ import pandas as pd
 from rrdph_jax import __version__
 from rrdph_jax.analysis import FittedModel, doubt_of_paths, residual_table, subjects
 from rrdph_jax.data import Observations, Side, listing, rows_for_model
+from rrdph_jax.results.check import misfits_of, usual_check
 from rrdph_jax.results.forecast import Forecast
-from rrdph_jax.results.plots import plot_forecast
 from rrdph_jax.results.report import findings, words
-from rrdph_jax.results.report.overview import Overview, Section
+from rrdph_jax.results.report.outlook import Outlook
+from rrdph_jax.results.report.overview import Overview
 from rrdph_jax.results.report.pictures import (
     Picture,
     convergence_picture,
     outcome_pictures,
-    picture_of,
 )
 from rrdph_jax.results.storage import spare_data
 from rrdph_jax.results.text import amount, counted, estimation_facts, shown_term, tables
 from rrdph_jax.support import (
-    DataError,
-    LimitError,
     ParameterError,
     in_float64,
     quietly,
     write_atomically,
 )
 
-# The size of a picture that stays legible in half a page, or on a phone.
-_SMALL = 4.8, 3.2
 _HEADINGS = {
     "std_error": "std. error",
     "p_value": "p-value",
@@ -80,18 +75,25 @@ def write_report(
     misfits: list[str] = []
     pictures: list[Picture] = []
     overview = typical = None
-    ahead: list[_Ahead] = []
+    ahead, groups = [], []
     if rows.time is not None:
+        # A table of the current subjects alone shows nothing of the endings.
+        shows_endings = given is estimate.data or bool(rows.event.any())
+        by = None if forecast is None else forecast.total.index.name
+        checked = usual_check(estimate, rows, by) if shows_endings else None
+        misfits = [*(misfits_of(estimate) if checked is None else checked.misfits)]
         singles = subjects.one_row_each(rows)
         residuals, doubtful = residual_table(estimate, singles, seed=0)
         n_readings = rows.n_obs * len(residuals) / len(singles)
-        misfits = findings.misfits(residuals, rows.columns, n_readings)
+        judged = residuals if shows_endings else residuals.drop(columns="time")
+        misfits += findings.misfits(judged, rows.columns, n_readings, known=misfits)
         cautions += findings.impossible_rows(singles, doubtful)
         with quietly():
             overview = Overview(estimate, rows)
-            typical, ahead = overview.typical, _ahead(overview, forecast)
+            typical, outlook = overview.typical, Outlook(overview, everyone, forecast)
+            ahead, groups = outlook.forecasts(), outlook.groups() if shows_endings else []
             cautions += filter(None, [doubt_of_paths(estimate.focus(), rows.of_reward(0))])
-        pictures += outcome_pictures(estimate, rows, residuals, typical)
+        pictures += outcome_pictures(estimate, rows, residuals, typical, checked)
     found = ReportWarnings(misfits, cautions)
     outcomes = [str(x) for x in [rows.columns["time"], *_reward_names(rows)] if x is not None]
     page = _template().render(
@@ -100,6 +102,7 @@ def write_report(
         verdicts=_verdicts(estimate, found),
         overview=overview,
         ahead=ahead,
+        groups=groups,
         model_lines=tables.model_lines(estimate),
         warnings=found,
         data_facts=_data_facts(everyone),
@@ -113,34 +116,16 @@ def write_report(
     return found
 
 
-class _Ahead(NamedTuple):
-    """The page's forecast of one reward."""
-
-    words: Section
-    picture: Picture | None = None
-
-
-def _ahead(overview: Overview, given: Forecast | None) -> list[_Ahead]:
-    if len(overview.names) == 1:
-        return []
-    try:
-        forecast = given or overview.forecast()
-    except (DataError, LimitError) as error:
-        return [_Ahead(Section([f"There is none. {error}"], []))]
-    found = []
-    for name in overview.names[1:]:
-        own = forecast.of_reward(name if overview.estimate.family.reward_names else None)
-        picture = picture_of(partial(plot_forecast, own), f"The forecast of {name}", "", _SMALL)
-        found.append(_Ahead(overview.forecast_words(own, given is None), picture))
-    return found
-
-
 def _verdicts(estimate: FittedModel, warnings: ReportWarnings) -> list[str]:
     """What bears on every answer."""
-    found = [f"{text.partition(' badly. ')[0]} badly." for text in warnings.misfits]
+    found = list(dict.fromkeys(f"{x.partition(' badly')[0]} badly." for x in warnings.misfits))
     if not getattr(estimate, "converged", True):
         found.append("The estimation has not converged.")
-    return [*found, "The ranges below assume a sound fit, so they may mislead."] if found else []
+    return (
+        [*found, "The ranges below assume a sound fit, so they may mislead. See the warnings."]
+        if found
+        else []
+    )
 
 
 def _template() -> Any:

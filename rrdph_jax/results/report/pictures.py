@@ -8,12 +8,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from rrdph_jax.analysis import FROM_TOTALS, FittedModel, PosteriorRecord, subjects
+from rrdph_jax.analysis import FROM_TOTALS, CheckRecord, FittedModel, PosteriorRecord, subjects
 from rrdph_jax.data import Observations
 from rrdph_jax.results.plots import (
     SIZE,
     estimate_plots,
     outcome_plots,
+    plot_check,
     plot_life_course,
     plot_readings,
 )
@@ -30,20 +31,23 @@ class Picture(NamedTuple):
 
 
 def outcome_pictures(
-    estimate: FittedModel, rows: Observations, residuals: pd.DataFrame, typical: pd.DataFrame
+    estimate: FittedModel,
+    rows: Observations,
+    residuals: pd.DataFrame,
+    typical: pd.DataFrame,
+    checked: CheckRecord | None,
 ) -> Iterator[Picture]:
     """The plots of a model of times, for rows whose weights are all above 0."""
     time = rows.columns["time"]
     each = [(x, rows.of_reward(k)) for k, x in enumerate(estimate.focuses)]
     each = [own for own in each if subjects.has_rewards(*own)]
     state = state_word(estimate.model)
-    yield picture_of(
-        partial(outcome_plots.plot_survival, estimate, rows),
-        f"Observed and fitted share of subjects still running, by {time}",
-        "The dashed line is the data's own Kaplan-Meier estimate, and the solid line is the "
-        "model, averaged over the rows. In a good fit they stay close, unless some kinds of "
-        "subject were watched for longer than others.",
-    )
+    if checked is not None:
+        yield picture_of(
+            partial(plot_check, checked),
+            "Observed over expected endings and rewards, by group",
+            "Under a right model the points lie near 1, and most bars cross it.",
+        )
     if rows.sides.any():
         yield picture_of(
             partial(outcome_plots.plot_incidence, estimate, rows),

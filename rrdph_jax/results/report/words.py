@@ -17,9 +17,7 @@ from rrdph_jax.analysis import (
 from rrdph_jax.core import Chain
 from rrdph_jax.data import Observations, listing
 from rrdph_jax.inference import BOUNDARY, FIXED
-from rrdph_jax.models import EFFECTS, IEMFamily
-from rrdph_jax.results.report import effects
-from rrdph_jax.results.report.effects import CHOICES, Coefficient
+from rrdph_jax.models import IEMFamily
 from rrdph_jax.results.text import amount, state_word, tables
 
 # An interval whose ends differ by this factor does not even settle the order of magnitude.
@@ -36,7 +34,7 @@ def plain_words(estimate: FittedModel, rows: Observations) -> list[str]:
     """The estimates as sentences, for rows whose weights are all above 0."""
     sentences = []
     if isinstance(estimate.family, IEMFamily):
-        sentences += _moves(estimate, estimate.family, rows.stretches)
+        sentences += _moves(estimate, estimate.family)
     each = [(focus, rows.of_reward(k)) for k, focus in enumerate(estimate.focuses)]
     if rows.time is not None:
         sentences += dict.fromkeys(_expectations(*own) for own in each)
@@ -52,13 +50,6 @@ def _of_rewards(estimate: FittedModel, rows: Observations) -> list[str]:
     sentences = list(filter(None, [_rewards(estimate, name, typical), alike_levels(estimate)]))
     if not isinstance(family, IEMFamily):
         return sentences
-    what = f"the {family.first.multiplied} of a step's {name}"
-    if EFFECTS in family.terms:
-        coefficients = _coefficients(estimate, EFFECTS)
-        sentences += effects.reward_sentences(
-            family.formulas[EFFECTS], coefficients, rows.stretches, what
-        )
-    sentences += _offsets(family, EFFECTS, what)
     if least := family.layout.least * estimate.reward_unit:
         sentences.append(f"Every step adds at least {amount(least)}. Effects multiply the rest.")
     if family.model.frailty:
@@ -66,42 +57,21 @@ def _of_rewards(estimate: FittedModel, rows: Observations) -> list[str]:
     return sentences
 
 
-def _offsets(family: IEMFamily, block: str, what: str) -> list[str]:
-    return [
-        f"The term {term} is added to the logarithm of {what}, with no coefficient to estimate. "
-        "The other statements hold where it is 0."
-        for term in family.offsets(block)
-    ]
-
-
-def _moves(estimate: FittedModel, family: IEMFamily, rows: Observations) -> list[str]:
-    d = family.model.n_states
+def _moves(estimate: FittedModel, family: IEMFamily) -> list[str]:
+    d, time = family.model.n_states, estimate.columns["time"]
     start = f"at one of {d} levels" if "initial" in family.terms else f"at level 1 of {d}"
     sentences = [
         f"Each subject starts {start}, and ends on moving below the lowest level or above the "
         "highest. The levels are not observed."
-    ]
+    ] * (d > 1)
     if "initial" in family.terms:
         sentences.append(_starts(estimate))
-    if "inertia_levels" in family.terms:
+    if family.layout.by_age:
         sentences.append(
-            "The moves depend on the level. What follows holds at level 1, and a covariate "
-            "multiplies the odds alike at every level."
+            f"The chances of moving and of ending change with {time}. From {time} "
+            f"{family.last_step:,} on they stay as they are then."
         )
-    for block, choice in CHOICES.items():
-        coefficients = list(_coefficients(estimate, block).values())
-        sentences += effects.block_sentences(choice, family.formulas[block], coefficients, rows)
-        sentences += _offsets(family, block, f"the odds of {choice.odds}")
-    for block, choice in CHOICES.items() if "inertia_levels" in family.terms else ():
-        sentences.append(effects.level_sentence(choice, _coefficients(estimate, f"{block}_levels")))
     return sentences
-
-
-def _coefficients(estimate: FittedModel, block: str) -> dict[str, Coefficient]:
-    table = tables.summary(estimate).loc[block]
-    notes = table.get("note", [""] * len(table))
-    columns = zip(estimate.params[block], table.lower, table.upper, notes, strict=True)
-    return {term: Coefficient(*x) for term, x in zip(table.index, columns, strict=True)}
 
 
 def _starts(estimate: FittedModel) -> str:

@@ -19,7 +19,7 @@ from rrdph_jax.analysis import FitRecord, FittedModel, Rival
 from rrdph_jax.data import SCHEMES, Observations
 from rrdph_jax.inference import ESTIMATORS, EXPLANATIONS, Uncertainty, Walk
 from rrdph_jax.models import Family, FreeFamily, IEMFamily, Span
-from rrdph_jax.results.storage.fingerprint import sketch
+from rrdph_jax.results.storage.digests import sketch
 from rrdph_jax.results.storage.saved_models import family_json, read_family
 from rrdph_jax.results.storage.saved_values import Section, laid_out, matrix_json, plain
 from rrdph_jax.support import ParameterError, RRDPHError, StorageError, write_atomically

@@ -10,9 +10,10 @@ if TYPE_CHECKING:
     from rrdph_jax.results.text.tables import title
     from rrdph_jax.results.text.wording import (
         amount,
-        amounts_told_apart,
         counted,
         outcome_name,
+        percent,
+        rounded,
         shown_parameter,
         shown_term,
         span,

@@ -65,16 +65,6 @@ def span(lower: float, upper: float) -> str:
     )
 
 
-def amounts_told_apart(value: float, lower: float, upper: float) -> list[str]:
-    """An estimate and its interval, with more digits if three would make the ends alike.
-
-    >>> amounts_told_apart(1.009, 1.0066, 1.0115)
-    ['1.009', '1.007', '1.012']
-    """
-    digits = next((n for n in range(3, 7) if amount(lower, n) != amount(upper, n)), 3)
-    return [amount(x, digits) for x in (value, lower, upper)]
-
-
 def number(value: float) -> str:
     """A number for a table, with about four digits, or a blank."""
     if np.isnan(value):
@@ -119,3 +109,27 @@ def time_ahead(count: int, column: object) -> str:
     if unit in _UNITS:
         return f"over the next {counted(count, unit if unit != 'time' else 'step')}"
     return f"while {column} goes up by {count:,}"
+
+
+def percent(share: float) -> str:
+    """A share for a sentence. Only all is 100%, and only none 0%.
+
+    >>> percent(0.574), percent(0.9971), percent(1.0)
+    ('57%', '99.7%', '100%')
+    """
+    if 0 < share < 0.0005 or 0.9995 < share < 1 - 1e-12:
+        return "under 0.1%" if share < 0.5 else "over 99.9%"
+    return f"{share:.{int(0 < share < 0.01 or 0.99 < share < 1 - 1e-12)}%}"
+
+
+def rounded(value: float) -> str:
+    """An amount with the three digits that a forecast can tell.
+
+    >>> rounded(9_096_338), rounded(31_415.9), rounded(2.718)
+    ('9.10 million', '31,400', '2.72')
+    """
+    value = float(f"{value:.3g}")
+    for size, name in (1e9, "billion"), (1e6, "million"):
+        if size <= abs(value) < 1e3 * size:
+            return f"{value / size:#.3g}".rstrip(".") + f" {name}"
+    return amount(value)
