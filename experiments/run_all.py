@@ -28,6 +28,7 @@ SCRIPTS = (
     "comparisons.several_rewards",
     "evidence.forecast_coverage",
     "evidence.range_coverage",
+    "evidence.false_alarms",
 )
 
 

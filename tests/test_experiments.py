@@ -33,6 +33,7 @@ SIMULATED = {
     "recovery",
     "forecast_coverage",
     "range_coverage",
+    "false_alarms",
     "posterior_modes",
     "mixed_readings",
 }
@@ -188,6 +189,12 @@ def check_range_coverage(read):
     (row,) = read("range_coverage").to_dict("records")
     assert (row["coverage"], row["NaN"]) == (1, 0)
     assert row["on the boundary"] > 0
+
+
+def check_false_alarms(read):
+    (row,) = read("false_alarms", 2).to_dict("records")
+    assert row["right"] <= 0.25
+    assert row["wrong"] >= 0.75
 
 
 def check_calibration(read):

@@ -64,7 +64,7 @@ def checkouts() -> dict[str, Path]:
 def gradient(run: Run) -> None:
     """A value and gradient, after compiling."""
     rows = {}
-    names = "brecke", "telco", "rich telco", "geometric rows", "Bernoulli rows"
+    names = "brecke", "telco", "rich telco", "ageing", "geometric rows", "Bernoulli rows"
     for name in names[: run.size(len(names), 1)]:
         rounds = run.size(2 if "rows" in name else 7, 1)
         for label, checkout in checkouts().items():

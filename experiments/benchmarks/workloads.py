@@ -3,6 +3,7 @@
 A warm workload returns calls to time. A cold one is timed from outside, as a whole process.
 """
 
+import dataclasses
 import time
 import warnings
 from collections.abc import Callable
@@ -87,6 +88,25 @@ def rich_gradient(table: pd.DataFrame, params: dict) -> Callable:
     return _ready(rr.Likelihood(RICH_MODEL, data), params)
 
 
+def ageing() -> Calls:
+    """The richer model and one of free means, each without and with step() in both moves."""
+    table, calls = inputs.telco(), {}
+    free = dataclasses.replace(RICH_MODEL, reward_model="free", frailty=False)
+    of_free = {x: RICH[x] for x in RICH if x != "frailty"} | {"reward": [0.0, 0.1, 0.2, 0.3]}
+    steps = rr.simulate(free, of_free, table[["long_contract", "fee"]], readings=1, max_time=72)
+    for name, model, params, data in (
+        ("Telco", RICH_MODEL, RICH, rr.read_observations(table)),
+        ("Readings", free, of_free, rr.read_observations(steps, subject="subject")),
+    ):
+        aged = dict.fromkeys(("inertia", "escalation"), "long_contract + log(step())")
+        more = params | {x: [*params[x], 0.1] for x in aged}
+        calls[f"{name}, constant moves"] = _ready(rr.Likelihood(model, data), params)
+        calls[f"{name}, with step()"] = _ready(
+            rr.Likelihood(dataclasses.replace(model, **aged), data), more
+        )
+    return calls
+
+
 def two_rewards() -> Calls:
     """The richer model, alone and with a second reward of the same kind, on the same lives."""
     reward = rr.Reward.of(RICH_MODEL)
@@ -146,6 +166,7 @@ def warm(name: str, rounds: int) -> dict[str, dict[str, float]]:
     work = {
         "telco": telco,
         "rich telco": rich_telco,
+        "ageing": ageing,
         "two rewards": two_rewards,
         "brecke": brecke,
         "geometric rows": partial(rows, "geometric"),

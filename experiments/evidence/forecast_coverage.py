@@ -14,8 +14,9 @@ import rrdph_jax as rr
 from experiments.common import Run, launch, say
 
 WATCHED, HORIZON, DISCOUNT = 12, 12, 0.01
-# The real sum is one of 40 values, so its rank among them tests both ranges exactly.
-DRAWS = 39
+# The real sum is one of 40 or 240 values, so its rank among them tests both ranges exactly. With
+# the more draws, a sample stands in for a large portfolio.
+DRAWS = {300: 39, 5000: 239}
 MOVES = {"inertia": [1.0, 0.6], "escalation": [0.5]}
 MODELS = {
     "geometric": (rr.IEM(3, "x", reward_model="linear"), MOVES | {"reward": [0.0, -0.8]}),
@@ -66,9 +67,9 @@ def coverage(name: str, n: int, n_portfolios: int) -> dict[str, float]:
     with warnings.catch_warnings(action="ignore", category=rr.FitWarning):
         fits = rr.fit_many(model, datasets, init=truth, progress=False)
         for seed, (fit, (_, real)) in enumerate(zip(fits, made, strict=True)):
-            ahead = fit.forecast(horizon=HORIZON, discount=DISCOUNT, draws=DRAWS, seed=seed)
+            ahead = fit.forecast(horizon=HORIZON, discount=DISCOUNT, draws=DRAWS[n], seed=seed)
             if ahead.has_range.all():
-                ranks.append((np.sum(ahead.draws.to_numpy() < real) + 0.5) / (DRAWS + 1))
+                ranks.append((np.sum(ahead.draws.to_numpy() < real) + 0.5) / (DRAWS[n] + 1))
     away = np.abs(np.array(ranks) - 0.5)
     return {"with a range": len(ranks), "80%": np.mean(away < 0.4), "95%": np.mean(away < 0.475)}
 
@@ -76,7 +77,7 @@ def coverage(name: str, n: int, n_portfolios: int) -> dict[str, float]:
 def main(run: Run) -> None:
     rows = {}
     for name in list(MODELS)[-run.size(2, 1) :]:
-        for n in (300, 5000)[: run.size(2, 1)]:
+        for n in list(DRAWS)[: run.size(2, 1)]:
             say(f"{name}, {n:,} rows")
             rows[name, n] = coverage(name, n, run.size(200, 20))
     run.table("forecast_coverage", pd.DataFrame.from_dict(rows, orient="index"))

@@ -67,7 +67,7 @@ def forward(
     return lax.scan(visit, nothing_paid, at_each_visit(transition, n_visits))[1]
 
 
-def at_each_visit(transition: Transition, n_visits: int) -> Transition:
+def at_each_visit(transition: Transition, n_visits: int) -> Float[Array, "n d d"]:
     """The moves that follow each visit, whether or not they change."""
     return jnp.broadcast_to(transition, (n_visits, *transition.shape[-2:]))
 

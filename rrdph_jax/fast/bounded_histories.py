@@ -52,7 +52,8 @@ def plan_each_step(
         last = jnp.maximum(time - 1, 0) * n_lanes + lane[0]
         lasts = visits.take(last)._replace(time=time)
         none, slots = jnp.zeros(0, int), step * n_lanes + lane
-        arrays = visits, visits.take(none), none, none, slots, slots, step == 0, lasts, last, event
+        stretches, in_slots = (visits, visits.take(none), none, none), (slots, own_chain, slots)
+        arrays = *stretches, *in_slots, step == 0, lasts, last, event
         of_sums = jax.tree.map(lambda x: x.repeat(sizes.sums), lasts)
         of_sums = of_sums._replace(time=np.tile(np.arange(sizes.sums), n_lanes))
         return Chunk(chain.T.ravel(), *arrays, of_sums, lane[0] * sizes.sums)
@@ -87,7 +88,8 @@ def plan_joint(
         )
         whole, slots = Stretches(first, own.time, tuple(pay)), lanes[None]
         lasts = whole._replace(chain=jnp.clip(own.time - 1, 0, len(visits) - 1))
-        arrays = whole, whole, first, first[:1], slots, slots, slots >= 0, lasts, lanes, own.event
+        in_slots = slots, 0 * slots, slots, slots >= 0
+        arrays = whole, whole, first, first[:1], *in_slots, lasts, lanes, own.event
         return Chunk(own.chain[0] + visits, *arrays, whole, lanes)
 
     own = jax.tree.map(lambda x: jnp.asarray(x).at[member].get(mode="fill", fill_value=0), rows)

@@ -30,7 +30,8 @@ _MOST_CHAINS = 5_000_000
 class Ages(NamedTuple):
     """For each row of covariates, the visits after `begin` and up to `end` are its own.
 
-    Its moves are also needed up to the visit `until`.
+    Its moves are also needed up to the visit `until`. If that is -1, they are only read off its
+    run, so that its own chain may be that of a subject who has just begun.
     """
 
     begin: np.ndarray
@@ -82,24 +83,26 @@ class Lives(eqx.Module):
                 f"{_MOST_CHAINS:,}. Round the covariates, or count time in longer steps."
             )
         apart = np.flatnonzero((ages.end == 0) | (same_moves is not None))
-        place = label(kind[apart], ages.end[apart])
+        step = ages.end * (ages.until >= 0)
+        place = label(kind[apart], step[apart])
         own, runs = apart[first_of_each(place)], Runs(high - low)
         first = len(own) + runs.firsts - low
         chain = first[run] + ages.end - 1
         chain[apart] = place
         lives = cls(
             source=np.append(own, first_of_each(run)[runs.owner]),
-            step=np.append(ages.end[own], low[runs.owner] + runs.place + 1),
+            step=np.append(step[own], low[runs.owner] + runs.place + 1),
             first=np.append(first[run[own]], first[runs.owner]),
         )
         return lives, chain
 
-    def exposure(self, chain: np.ndarray, time: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Each chain's weight of visits, for stretches that have these chains and times."""
-        size, ends = len(self.first) + 1, np.asarray(self.first + self.step)[chain]
+    def exposure(self, chain: np.ndarray, ages: Ages, weights: np.ndarray) -> np.ndarray:
+        """Each chain's weight of visits, for stretches that have these chains."""
+        size, first = len(self.first) + 1, np.asarray(self.first)[chain]
 
         def covering(x: np.ndarray) -> np.ndarray:
-            return np.cumsum(np.bincount(ends - time, x, size) - np.bincount(ends, x, size))[:-1]
+            opened, closed = (np.bincount(first + age, x, size) for age in (ages.begin, ages.end))
+            return np.cumsum(opened - closed)[:-1]
 
         return np.where(covering(1.0 * (weights > 0)) > 0, covering(weights).clip(1e-300), 0)
 

@@ -272,13 +272,13 @@ class IEMFamily(Family):
                 "An IEM needs one time column and one reward column. For several rewards, give it "
                 "rewards={name: Reward(...)}."
             )
-        share = self.layout.recursion is Recursion.LADDER and not data.is_itemised.any()
-        link, chain = self.joint_link([data.stretches.covariates], held, self.ages(data), share)
+        link, chain = self.joint_link([data.stretches.covariates], held, self.ages(data))
         return link, chain, link.basis(lambda x: link.shares(x, chain, data), np.isnan(held))
 
     def ages(self, data: Observations) -> Ages:
         """The visits that the likelihood of these rows takes in. A deadline's lie past the end."""
-        return Ages.of(data, np.minimum(data.window.steps_left(0), self.last_step))
+        ages = Ages.of(data, np.minimum(data.window.steps_left(0), self.last_step))
+        return ages._replace(until=np.where(data.runs.is_last, ages.until, -1))
 
     def theta(self, values: np.ndarray, held: np.ndarray) -> np.ndarray:
         if not np.isfinite(values).all():

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from rrdph_jax import core
 from rrdph_jax.data import Observations, Side
 from rrdph_jax.fast import Layout
-from rrdph_jax.models.ageing import Lives
+from rrdph_jax.models.ageing import Ages, Lives
 from rrdph_jax.models.directions import whitening
 from rrdph_jax.models.family import ChainTable, Family, Theta
 from rrdph_jax.models.penalty import Penalty
@@ -85,12 +85,14 @@ class IEMLink(eqx.Module):
     def counted(self, probabilities: Values) -> Values:
         return {name: x for name, x in probabilities.items() if self.predictors[name].is_counted}
 
-    def shares(self, name: str, chain: np.ndarray, data: Observations) -> np.ndarray:
+    def shares(
+        self, name: str, chain: np.ndarray, data: Observations, among: Mask = True
+    ) -> np.ndarray:
         """Each chain's share in what stretches that follow these chains tell of a predictor."""
-        rows = data.stretches
-        weights = np.bincount(chain, rows.weights, self.n_chains)
+        own = data.stretches.weights * among
+        weights = np.bincount(chain, own, self.n_chains)
         if self.lives is not None and name in MOVES:
-            weights = self.lives.exposure(chain, np.asarray(rows.time), rows.weights)
+            weights = self.lives.exposure(chain, Ages.of(data, 0), own)
         return weights / weights.sum()
 
     def cells(self, chain: np.ndarray, data: Observations) -> dict[str, Cells]:
@@ -122,16 +124,13 @@ class IEMLink(eqx.Module):
 
     def informed_cells(self, chain: np.ndarray, data: Observations) -> dict[str, Cells]:
         """`cells` for the rows that tell of each predictor. One that none tells of is left out."""
-        data = data.stretches
-        matters = self.matters(data.seen, data.sides != Side.UNKNOWN)
-        weights = {name: data.weights * rows for name, rows in matters.items()}
+        rows = data.stretches
         return {
             name: self.predictors[name].cells(
-                self.shares(name, chain, dataclasses.replace(data, weights=own)),
-                self.seen_by(name, data),
+                self.shares(name, chain, data, among), self.seen_by(name, rows)
             )
-            for name, own in weights.items()
-            if own.any()
+            for name, among in self.matters(rows.seen, rows.sides != Side.UNKNOWN).items()
+            if np.any(rows.weights * among)
         }
 
     def transition_groups(self) -> np.ndarray:

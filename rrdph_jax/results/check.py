@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rrdph_jax.analysis import CheckRecord, FittedModel, check, subjects
-from rrdph_jax.data import Observations, has_column
+from rrdph_jax.analysis import CheckRecord, FittedModel, Grouping, check, subjects
+from rrdph_jax.data import Observations, find_column, has_column, show
 from rrdph_jax.models import Setup
 from rrdph_jax.results.storage import fingerprint
 from rrdph_jax.results.text import WIDTH, amount, as_html, counted
@@ -58,8 +58,20 @@ class Check(CheckRecord):
 
 def check_of(estimate: FittedModel, data: Any, by: Hashable | None) -> Check:
     """See `Estimate.check`."""
+    rows = subjects.timed_rows(estimate, data)
+    if by is not None and _is_hindsight(estimate, rows, by):
+        raise DataError(
+            f"{show(by)} sorts the subjects by an outcome, so even a right model would miss in its "
+            "groups. Check by something that was known at each subject's start."
+        )
     columns = [None, *estimate.family.variables] if by is None else [by]
-    return Check(**vars(check(estimate, subjects.timed_rows(estimate, data), columns)))
+    return Check(**vars(check(estimate, rows, columns)))
+
+
+def _is_hindsight(estimate: FittedModel, rows: Observations, by: Hashable) -> bool:
+    grouping = Grouping.of(rows, by)
+    known = [find_column(rows.covariates, name) for name in estimate.family.variables]
+    return grouping.column not in known and grouping.follows_an_outcome(rows)
 
 
 def misfits_of(estimate: FittedModel, data: Any = None, by: Hashable | None = None) -> list[str]:
@@ -84,7 +96,8 @@ def usual_check(
     estimate: FittedModel, rows: Observations, by: Hashable | None
 ) -> CheckRecord | None:
     """Of the whole, each covariate and any `by`; None if these rows allow no check."""
-    own = [by] if by is not None and has_column(rows.covariates, by) else []
+    is_there = by is not None and has_column(rows.covariates, by)
     with contextlib.suppress(DataError, LimitError):
+        own = [by] if is_there and not _is_hindsight(estimate, rows, by) else []
         return check(estimate, rows, [None, *estimate.family.variables, *own])
     return None

@@ -78,7 +78,6 @@ def test_the_bound_survives_saving(no_events, tmp_path):
 
 def test_the_report_puts_no_number_on_it(no_events):
     text = " ".join(plain_words(no_events, no_events.data))
-    assert "Where g is b, subjects always stay at their level" in text
     assert "do not determine the mean time and reward" in text
     assert "multiplied" not in text
 

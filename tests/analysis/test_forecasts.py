@@ -12,7 +12,7 @@ from scipy.special import expit
 
 import rrdph_jax as rr
 from rrdph_jax.analysis.estimates.fitted_model import Rival
-from rrdph_jax.analysis.forecasts import drawn_sums
+from rrdph_jax.analysis.forecasts import drawn_sums, large_portfolios
 from rrdph_jax.analysis.paths import last_visits
 from rrdph_jax.inference.uncertainty.standard_errors import BOUNDARY, FLAT, HIDDEN, Uncertainty
 from rrdph_jax.models.iem_family import IEMFamily
@@ -399,3 +399,36 @@ def test_a_free_form_fit_and_one_of_times_alone():
             )
         pd.testing.assert_frame_equal(ahead.subjects[list(remaining)], remaining)
         assert "Forecast of" in str(ahead)
+
+
+def test_the_overall_row_is_the_forecast_without_groups(small_fit):
+    asked = {"horizon": 3, "quantiles": [0.5], "draws": 200}
+    rows = pd.DataFrame(small_table()).query("time < 5").assign(event=False)
+    whole, ahead = small_fit.forecast(rows, **asked), small_fit.forecast(rows, by="x", **asked)
+    (overall,) = ahead.overall.to_dict("records")
+    for name in "subjects", "expected_reward", "expected_reward_lower", "expected_reward_upper":
+        assert overall[name] == pytest.approx(whole.total[name].item())
+    sums = np.sort(ahead.draws.sum(axis=1))
+    assert [overall[x] for x in ("outcome_lower", "reward_q50")] == pytest.approx(
+        [sums[4], sums[99]], abs=np.diff(sums[4:6]).item()
+    )
+    assert list(ahead.table().index) == [0, 1, "all groups"]
+    assert ahead.table().running.iloc[-1] == ahead.checks.running.sum()
+
+
+@pytest.mark.parametrize("tier", [{}, {"_MOST_STRAY": -1}, {"_MOST_SPREAD": -1}])
+def test_stand_ins_give_the_sums_that_every_life_gives(small_fit, monkeypatch, tier):
+    """By each way of moving the draws to other parameters."""
+    rows = pd.DataFrame(small_table(1, 3000)).assign(event=False)
+    asked = {"horizon": 4, "by": "x", "draws": 1000}
+    fit = dataclasses.replace(small_fit, information=lambda: 10 * small_fit.information())
+    with monkeypatch.context() as patched:
+        patched.setattr(large_portfolios, "_MANY_SUBJECTS", np.inf)
+        expected = fit.forecast(rows, **asked).draws
+    for name, value in tier.items():
+        monkeypatch.setattr(large_portfolios, name, value)
+    found = fit.forecast(rows, **asked).draws
+    assert not found.equals(expected)
+    for own, wanted in (found[0], expected[0]), (found.sum(axis=1), expected.sum(axis=1)):
+        assert abs(own.mean() - wanted.mean()) < 0.15 * wanted.std()
+        assert own.std() == pytest.approx(wanted.std(), rel=0.1)

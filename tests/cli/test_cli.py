@@ -475,8 +475,9 @@ def test_forecast_prints_and_writes_the_librarys(rrdph, small_fit):
     ahead = small_fit.forecast("now.csv", 3, 0.1, "plan", [0.9], {"x": 1}, 9, 2, level=0.8)
     assert result == (0, f"{ahead}\n", "")
     sums, each = pd.read_csv("sums.csv"), pd.read_csv("each.csv")
-    assert (list(sums.plan), list(each.plan)) == (["'=a", "b"], ["'=a", "b", "b"])
-    np.testing.assert_allclose(sums[ahead.total.columns], ahead.total)
+    assert (list(sums.plan), list(each.plan)) == (["'=a", "b", "all groups"], ["'=a", "b", "b"])
+    np.testing.assert_allclose(sums[ahead.total.columns][:2], ahead.total)
+    np.testing.assert_allclose(sums[ahead.overall.columns][2:], ahead.overall)
     np.testing.assert_allclose(each[ahead.subjects.columns], ahead.subjects)
     for given, message in {
         "--set plan=b": "--set: the model does not use 'plan'",

@@ -141,5 +141,9 @@ def test_every_built_in_date_format_gives_dates(number, tmp_path):
 
 @pytest.mark.parametrize("formula", ["time", "log(Time)", "reward", "event"])
 def test_an_outcome_is_no_covariate(formula):
+    """In the moves of histories, though, the time is `step()`."""
+    table = bills(0)
     with pytest.raises(rr.ParameterError, match="part of the outcome"):
-        rr.fit(rr.IEM(1, formula), rr.read_observations(bills(0), subject="id"))
+        rr.fit(rr.IEM(1, formula), table.drop_duplicates("id", keep="last"))
+    with pytest.raises(rr.ParameterError, match="part of the outcome"):
+        rr.fit(rr.IEM(1, reward_effects=formula), rr.read_observations(table, subject="id"))

@@ -95,7 +95,7 @@ def plain_log_probs(setup, theta):
         return jnp.where(seen, joint, core.close(flat[time - 1, :, 0], closing))
 
     drawn = np.where(data.has_reward, data.totals - layout.least * data.time, 1)
-    numbers = table[3 * setup.chain + data.sides]
+    numbers = table[setup.chain + setup.link.n_chains * data.sides]
     return jax.vmap(of_row)(numbers, data.time, drawn, data.event, data.has_reward)
 
 

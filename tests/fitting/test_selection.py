@@ -167,6 +167,7 @@ def pretend(monkeypatch, small_fit):
 
     monkeypatch.setattr(trials.Trials, "_fit", fit)
     monkeypatch.setattr(trials.Trials, "polish", lambda *_: None)
+    monkeypatch.setattr(trials.Trial, "misses_endings", False)
     monkeypatch.setattr("rrdph_jax.fitting.selection.strategy.simplifications", lambda *_: [])
 
 

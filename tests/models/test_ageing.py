@@ -272,10 +272,14 @@ def test_simulations_and_their_residuals(known):
     assert_drawn_alike(whole.time, whole.reward)
     within = known.simulate(alike, entry="entry", deadline="deadline", seed=1)
     assert_drawn_alike(within.time, within.reward, entry=6, deadline=7)
-    read = known.simulate(alike, readings=2).groupby("subject")
+    table = known.simulate(alike, readings=2)
+    read = table.groupby("subject")
     assert_drawn_alike(read.time.max(), read.reward.sum())
-    residuals = rr.quantile_residuals(known, whole[:3000].assign(event=True))
-    assert min(stats.kstest(x, "norm").pvalue for _, x in residuals.items()) > 1e-3
+    for data in whole[:3000].assign(event=True), rr.read_observations(table, subject="subject"):
+        residuals = rr.quantile_residuals(known, data)
+        assert stats.kstest(residuals.reward, "norm").pvalue > 1e-3
+        firsts = residuals.time.groupby(level=0).first()
+        assert stats.kstest(firsts, "norm").pvalue > 1e-3
 
 
 @pytest.mark.slow

@@ -45,12 +45,14 @@ class Page(HTMLParser):
 def test_a_good_fit_gives_one_plain_page(small_fit, tmp_path):
     page = Page(small_fit, tmp_path / "fit.html")
     assert [path.name for path in tmp_path.iterdir()] == ["fit.html"]
-    assert len(page.images) == 7
+    assert len(page.images) == 9
     assert all(x["alt"] and x["src"].startswith("data:image/svg+xml") for x in page.images)
     assert not any(tag in ("script", "link") or "href" in more for tag, more in page.tags)
     assert "Warnings\nNone." in page.text
     assert page.warnings == page.warnings.misfits == []
-    assert f"multiplied by {np.exp(small_fit.params['inertia'][1]):.3g}" in page.text
+    assert not re.search("odds|multiplied", page.text)
+    parts = "while time goes up by 3", "all groups", "x = 0", "x = 1", "A typical", "statistician"
+    assert sorted(parts, key=page.text.index) == list(parts)
     share = small_table()["x"].mean()
     means = [np.asarray(small_fit.distribution({"x": x}).mean()) for x in (0, 1)]
     time, reward = np.average(means, axis=0, weights=[1 - share, share])

@@ -41,6 +41,13 @@ class Grouping(NamedTuple):
             names.append(f"a missing {column.name}")
         return cls(column.name, group, list(labels), names)
 
+    def follows_an_outcome(self, rows: Observations) -> bool:
+        """Whether the groups are ranges of the time, the event or a total, as no model can know."""
+        outcomes = pd.DataFrame(np.column_stack([rows.time, rows.event, rows.paid]))
+        lows, highs = (outcomes.groupby(self.group).agg(end) for end in ("min", "max"))
+        are_apart = np.sort(lows, axis=0)[1:] > np.sort(highs, axis=0)[:-1]
+        return len(lows) > 1 and bool(are_apart.all(0).any())
+
     def sums(self, values: np.ndarray) -> np.ndarray:
         """Each group's sum of a number for each subject."""
         return np.bincount(self.group, values, len(self.labels))

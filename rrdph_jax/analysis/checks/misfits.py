@@ -20,7 +20,7 @@ from rrdph_jax.analysis.checks.groups import Grouping, time_bands
 from rrdph_jax.analysis.checks.visits import Totals, Visits
 from rrdph_jax.analysis.estimates import FittedModel, side_by_side
 from rrdph_jax.data import Observations
-from rrdph_jax.support import DataError, in_float64, scaled
+from rrdph_jax.support import DataError, LimitError, in_float64, scaled
 
 _FALSE_ALARMS_OF_ENDINGS, _FALSE_ALARMS_OF_REWARDS = 0.03, 0.02
 # Endings matter if they are off by this factor and by the first share of those at risk, or else by
@@ -76,7 +76,10 @@ def check(estimate: FittedModel, rows: Observations, by: Sequence[Hashable | Non
 @in_float64
 def misses_endings(estimate: FittedModel, rows: Observations) -> bool:
     """Whether the endings have a misfit, as a whole or by a covariate of the model."""
-    visits = Visits(estimate, _taken_apart(rows))
+    try:
+        visits = Visits(estimate, _taken_apart(rows))
+    except LimitError:
+        return False
     groups = _groupings(visits.rows, [None, *estimate.family.variables])
     return bool(_endings(visits, *groups, "time")[1])
 

@@ -37,7 +37,8 @@ class GivenEarlier:
         self, layout: Layout, rows: Observations, chains: Chain, chain: np.ndarray
     ) -> None:
         self._layout, self._rows = layout.parts[0], rows.stretches
-        self._passes = Passes(layout, rows, chain, np.arange(chain.max() + 1))
+        same_grid = Moves.of(chains).first if layout.by_age else np.arange(chain.max() + 1)
+        self._passes = Passes(layout, rows, chain, same_grid)
         self._distinct = chains
         initial = np.zeros((len(self._passes.slots.moves), layout.n_states))
         for part, arriving, _ in self._passes.filtered(chains):

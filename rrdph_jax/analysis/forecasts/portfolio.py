@@ -179,7 +179,7 @@ class Portfolio:
         """The `steps` of one leg, several at a time once the moves have settled."""
         question, moves = self.question, Moves.of(stage.chains)[stage.place]
         same_moves = self.fitted.link.transition_groups()[leg.chain]
-        kind = label(question.group, same_moves, moves.unsettled)
+        kind = label(question.group, same_moves, moves.age)
         first = first_of_each(kind)
         # carried[kind, 0 or 1, i, j] sums, over its rows, the chance of state i times j's earning.
         shares, learnt = (

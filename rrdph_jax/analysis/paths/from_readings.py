@@ -99,8 +99,7 @@ class Passes:
     ) -> None:
         """`chain` has an entry for each stretch. Without `same_grid`, stretches share no work."""
         self.layout, share = layout, same_grid is not None
-        moves = np.arange(chain.max(initial=0) + 1) if same_grid is None else same_grid
-        histories, self.is_too_little = histories_of(layout, rows, chain, moves)
+        histories, self.is_too_little = histories_of(layout, rows, chain, same_grid)
         self.slots, self.of_reading = histories.by_slot()
         self.parts: list[Part] = []
         for plan, (places,) in plan_histories(layout, [self.slots], default_schedule(), share):

@@ -70,11 +70,12 @@ class Chunk(NamedTuple):
 
     Attributes:
         chains: Rows of the table of chains.
-        visits: The stretches of one visit. A longer one has one too, with no total, for its moves.
+        visits: The stretches of one visit. A longer one has one too, with no total.
         longer: The longer stretches.
         grid: For each of those, a place in `grids`.
         grids: The chains whose grids they are read off.
         visit_at: For each slot, a place in `visits`.
+        moves_at: For each slot, the place among `chains` of the move that follows it.
         longer_at: For each slot, a place in `longer`, or -1.
         is_first: For each slot, whether a subject begins there.
         lasts: Each subject's last stretch.
@@ -90,6 +91,7 @@ class Chunk(NamedTuple):
     grid: Int[AnyArray, "..."]
     grids: Int[AnyArray, "..."]
     visit_at: Int[AnyArray, "..."]
+    moves_at: Int[AnyArray, "..."]
     longer_at: Int[AnyArray, "..."]
     is_first: Bool[AnyArray, "..."]
     lasts: Stretches

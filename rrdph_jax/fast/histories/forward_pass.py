@@ -86,7 +86,7 @@ class Pass:
             chunk.visits.climb(layout)[chunk.visit_at],
             top[chunk.visit_at],
             _in_slots(core.exp_below(visits, top), chunk.visit_at),
-            _in_slots(bands, chunk.visits.chain[chunk.visit_at]),
+            _in_slots(bands, chunk.moves_at),
         )
         cells, scale = _plain_history(layout, self.chains.initial[:, 0], slots, self.sizes.sums)
         last = jnp.divmod(chunk.last_slot, scale.shape[-1])
@@ -133,7 +133,7 @@ class Pass:
             visit=_in_slots(weights.visits, chunk.visit_at),
             climbs=jnp.asarray(chunk.visits.climb(layout))[chunk.visit_at],
             matrix=matrix,
-            moves=_in_slots(self.moves, chunk.visits.chain[chunk.visit_at]),
+            moves=_in_slots(self.moves, chunk.moves_at),
         )
         rungs = layout.line if self.sizes.sums > 1 else ()
         start = core.log(self.chains.initial[:, :1])

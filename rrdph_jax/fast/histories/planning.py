@@ -43,7 +43,7 @@ class Histories(NamedTuple):
             `NO_TOTAL`. A subject's last has its event.
         runs: Which are whose.
         moves: For each, a chain that has the same grid.
-        by_age: See `Layout`. A stretch's chain is then its last visit's, and `moves` its first's.
+        by_age: See `Layout`. `moves` is then the chain of a stretch's first visit, in a run.
     """
 
     stretches: Rows
@@ -69,8 +69,6 @@ class Histories(NamedTuple):
         slots = rows._replace(time=np.where(is_unknown, 1, rows.time)).take(parts.owner)
         slots = slots._replace(event=slots.event & parts.is_last)
         moves = self.moves[parts.owner] + self.by_age * parts.place
-        if self.by_age:
-            slots = slots._replace(chain=moves + slots.time - 1)
         return Histories(slots, Runs(self.runs.sum(parts.counts)), moves, self.by_age), parts
 
     def known(self, reward: int = 0) -> tuple[np.ndarray, np.ndarray]:
@@ -275,8 +273,9 @@ def _chunk(
         pays = (x._replace(reward=np.where(where, NO_TOTAL, x.reward)) for x in stretches.pay)
         return Stretches(chain, 0 * time + 1, tuple(pays))
 
-    def distinct(stretches: Stretches, among: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        place = label(*jax.tree.leaves(stretches.take(among))) if share else np.arange(len(among))
+    def distinct(columns: Any, among: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        own = (x[among] for x in jax.tree.leaves(columns))
+        place = label(*own) if share else np.arange(len(among))
         return among[first_of_each(place)], place
 
     def in_slots(values: np.ndarray, among: np.ndarray, spare: int) -> np.ndarray:
@@ -287,7 +286,7 @@ def _chunk(
     everywhere, where_longer = np.arange(len(time)), np.flatnonzero(is_longer)
     visits = unseen(is_longer)
     kept_visits, visit_at = distinct(visits, everywhere)
-    kept_longer, longer_at = distinct(stretches, where_longer)
+    kept_longer, longer_at = distinct((stretches, grid_chain), where_longer)
     grids, grid = _grids(grid_chain[kept_longer], share)
     last, lasts = chosen[runs.lasts], stretches.take(runs.lasts)
     kept_totals, total_at = distinct(unseen(time > 0), runs.lasts)
@@ -301,6 +300,7 @@ def _chunk(
         grid=grid,
         grids=grids,
         visit_at=in_slots(visit_at, everywhere, 0),
+        moves_at=in_slots(grid_chain + time - 1 if own.by_age else chain, everywhere, 0),
         longer_at=in_slots(longer_at, where_longer, -1),
         is_first=in_slots(runs.is_first, everywhere, True),
         lasts=lasts,

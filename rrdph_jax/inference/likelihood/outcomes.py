@@ -38,7 +38,7 @@ def drawn_totals(layout: Layout, data: Observations, counts: np.ndarray) -> np.n
 
 
 def histories_of(
-    layout: Layout, data: Observations, chain: np.ndarray, same_grid: np.ndarray
+    layout: Layout, data: Observations, chain: np.ndarray, same_grid: np.ndarray | None
 ) -> tuple[Histories, np.ndarray]:
     """The subjects' stretches, which follow these chains; and who has paid less than the least."""
     check_same_gaps(layout, data)
@@ -46,7 +46,10 @@ def histories_of(
     drawn = drawn_totals(layout, rows, rows.seen)
     totals = list(np.where(rows.seen, drawn.clip(0), NO_TOTAL).T)
     stretches = Rows.of(chain, np.asarray(rows.time), totals, rows.event)
-    moves = chain - stretches.time + 1 if layout.by_age else same_grid[chain]
+    if same_grid is None:
+        moves = chain - layout.by_age * (stretches.time - 1)
+    else:
+        moves = same_grid[chain] + layout.by_age * data.runs.before(np.asarray(rows.time))
     return Histories(stretches, data.runs, moves, layout.by_age), data.runs.any(drawn.min(1) < 0)
 
 
