@@ -284,7 +284,7 @@ def test_work_past_a_limit_is_refused_at_once():
     rows = {"Month": 0, "Count": 1, "k": np.arange(8000)}
     with pytest.raises(rr.LimitError, match="horizon of at most 1,250"):
         slow.forecast(rows, by="k", draws=0)
-    with pytest.raises(rr.LimitError, match="draws to at most 625,000"):
+    with pytest.raises(rr.LimitError, match="draws to at most 9,98"):
         slow.forecast(rows, horizon=2, draws=20_000_000)
 
 

@@ -17,7 +17,6 @@ if TYPE_CHECKING:
     from rrdph_jax.analysis.checks.misfits import CheckRecord, check, misses_endings
     from rrdph_jax.analysis.checks.residuals import quantile_residuals, residual_table
     from rrdph_jax.analysis.estimates import expectations, subjects
-    from rrdph_jax.analysis.estimates.chains import split_by_side
     from rrdph_jax.analysis.estimates.each_reward import answers, side_by_side, table_of_each
     from rrdph_jax.analysis.estimates.fit_record import FitRecord, close_gap
     from rrdph_jax.analysis.estimates.fitted_model import FittedModel, Rival, place_of_reward

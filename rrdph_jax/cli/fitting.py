@@ -179,8 +179,7 @@ def _write_files(result: Fit | Posterior, flags: FittingFlags) -> int | None:
         try:
             # The page's other warnings repeat what the fit has printed.
             for misfit in result.report(flags.report).misfits:
-                if misfit not in result.misfits:
-                    tell("warning", misfit)
+                tell("warning", misfit)
         except Exception as error:
             failures.append(explain(error, "--report: "))
     return max(failures, default=None)

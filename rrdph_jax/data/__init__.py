@@ -24,7 +24,6 @@ if TYPE_CHECKING:
         Factor,
         as_written,
         category_source,
-        function_name,
         parse,
         step_calls,
         with_step_for,

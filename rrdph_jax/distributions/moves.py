@@ -97,7 +97,7 @@ class Stays:
         self._moves = moves
         with np.errstate(divide="ignore"):
             thresholds, rates = Jumps.of(moves.transition, moves.exit)
-        self._jumps = Jumps(np.vstack(thresholds.swapaxes(0, 1)), rates.T.ravel())
+        self._jumps = Jumps(np.vstack(list(thresholds.swapaxes(0, 1))), rates.T.ravel())
         self._sums = np.append(0, np.cumsum(np.fmin(self._jumps.rate, _SUREST)))
         self._may_change = bool(np.any(moves.last > 1))
 
@@ -117,4 +117,4 @@ class Stays:
         there = self._jumps.at(leaves)
         with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
             run = leaves - now + np.where(leaves < settled, 1, there.run_length(left))
-        return run, there.thresholds
+        return run, np.asarray(there.thresholds)

@@ -100,7 +100,8 @@ class Subjects(NamedTuple):
 
     def take(self, chosen: np.ndarray) -> "Subjects":
         """Those at these positions."""
-        return Subjects(*(x[chosen] for x in self))
+        parts: list[Any] = [x[chosen] for x in self]
+        return Subjects(*parts)
 
 
 def draw_within(rng: np.random.Generator, subjects: Subjects) -> Paths:

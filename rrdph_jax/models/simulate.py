@@ -74,7 +74,8 @@ def simulate(
         deadline: Likewise, given that it has ended by this time.
         readings: Gives a row for a reading every so many steps, and at the end, and where a
             covariate changes. The column "subject" says whose it is.
-        max_time: The time at which `step()` stops growing, if the formulas do not say.
+        max_time: Censors the lives after so many steps, and adds the column "event". `step()` also
+            stops growing then, if the formulas do not say when.
 
     Raises:
         ParameterError: `params` does not match the model.
@@ -88,6 +89,8 @@ def simulate(
     frame = covariate_table(covariates)
     window = window_of(frame, entry, deadline)
     is_plain = params is None and not exits and window is None and readings is None
+    if max_time is not None:
+        max_time, is_plain = checked_count(max_time, "max_time", least=1), False
     if isinstance(model, RRDPH) and is_plain and not model.batch_shape:
         # This needs no family, so it serves every law.
         key = key_from_seed(checked_count(seed, "seed"))
@@ -104,7 +107,7 @@ def simulate(
     theta = family.theta(values, held)
     who = covariates if isinstance(covariates, Observations) else frame
     return with_outcomes(
-        family, *draw_table(family, theta, held, who, seed, exits, window, readings)
+        family, *draw_table(family, theta, held, who, seed, exits, window, readings, max_time)
     )
 
 
@@ -129,6 +132,7 @@ def draw_table(
     exits: bool,
     window: Window | None,
     readings: int | None,
+    max_time: int | None = None,
 ) -> tuple[pd.DataFrame, dict[str, np.ndarray]]:
     """The covariates and the outcome columns, with a row for each subject or for each reading."""
     gap = np.inf if readings is None else checked_count(readings, option("readings"), least=1)
@@ -137,14 +141,16 @@ def draw_table(
         frame, (periods, rounds) = who.covariates, Rounds.every(gap, who, family.variables)
     else:
         frame, periods, rounds = who, who, Rounds.regular(gap, len(who))
-    if readings is None and len(periods) == len(frame):
+    if readings is None and max_time is None and len(periods) == len(frame):
         return frame, draw(family, theta, held, frame, seed, exits, window)
     if isinstance(family.model, MDPH):
-        raise ParameterError("An MDPH has no time, so it has no readings.")
+        raise ParameterError("An MDPH has no time, so it has no readings and no max_time.")
     if exits and not isinstance(family, IEMFamily):
         raise ParameterError(NO_SIDES)
     rng, n = np.random.default_rng(checked_count(seed, "seed")), len(frame)
-    bounds = np.full(n, np.inf), window or Window.of(n, None, None)
+    bounds = np.full(n, max_time or np.inf, float), window or Window.of(n, None, None)
+    if np.any(bounds[1].entry >= bounds[0]):
+        raise ParameterError(f"max_time is {max_time:,}, so no entry can be as late as that.")
     drawn = draw_histories(family, theta, held, periods, rounds, *bounds, rng)
     runs = drawn.runs
     labels = frame.index.to_flat_index() if frame.index.is_unique else pd.RangeIndex(n)
@@ -153,11 +159,14 @@ def draw_table(
         "time": runs.before(drawn.time) + drawn.time,
     }
     columns |= _named(family, drawn.rewards)
+    if max_time is not None:
+        columns["event"] = drawn.event[runs.owner]
     table = periods.take(drawn.period).reset_index(drop=True)
     if exits and isinstance(family, IEMFamily):
         time = runs.sum(drawn.time)
         sides = family.draw_sides(theta, table.take(runs.lasts), time, drawn.last, rng)
-        columns["exit"] = np.where(sides == Side.TOP, "top", "bottom")[runs.owner]
+        names = np.where(sides == Side.TOP, "top", "bottom")
+        columns["exit"] = np.where(drawn.event, names, "")[runs.owner]
     if readings is not None:
         return table, columns
     totals = {name: x[runs.lasts] for name, x in columns.items() if name != "subject"}

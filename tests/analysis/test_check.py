@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 
 import rrdph_jax as rr
 from tests.models import test_ageing
@@ -69,6 +70,9 @@ def test_a_miss_in_one_group_is_told_wherever_the_fit_goes(wearing_out, tmp_path
     fit = rr.fit(rr.IEM(1, "plan", law="gamma", reward_model="constant"), wearing_out, starts=1)
     (misfit,) = fit.check().misfits
     assert misfit.startswith("The model fits time badly for plan = annual.")
+    ax = rr.plot_check(fit.check(by="plan"), ax=Figure().subplots())
+    ticks = [x.get_text() for x in ax.get_xticklabels()]
+    assert (ticks[0][:4], ticks[-2]) == ("1 to", "mean\ntotal")
     fit.save(tmp_path / "fit.json")
     for own in fit, rr.load(tmp_path / "fit.json"):
         assert "badly for plan = annual" in str(own)

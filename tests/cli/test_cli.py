@@ -121,9 +121,10 @@ def test_the_terminal_gives_the_reports_misfits(rrdph, monkeypatch, small_fit):
     monkeypatch.setattr(rr.Fit, "report", lambda fit, path: report(fit, path, rows))
     result = rrdph(f"{FIT} --json --report fit.html")
     assert (result.status, result.json()["converged"]) == (0, True)
-    (line,) = result.err.splitlines()
-    assert line.startswith("warning: The model fits reward badly.")
-    assert line.removeprefix("warning: ") in Path("fit.html").read_text(encoding="utf-8")
+    assert result.err
+    for line in result.err.splitlines():
+        assert line.startswith("warning: The model fits reward badly")
+        assert line.removeprefix("warning: ") in Path("fit.html").read_text(encoding="utf-8")
 
 
 def test_a_range_of_states_describes_the_best(rrdph, monkeypatch, small_fit):

@@ -279,7 +279,7 @@ def test_a_covariate_that_is_left_one_value_is_left_out(pretend, term, values, c
     with pytest.warns(rr.DataWarning) as said:
         choice = rr.select_model(table.assign(time=2, reward=3), [term, "assay"], n_states=4)
     assert re.search(f"covariate '{re.escape(term)}', which has {cause}", str(said[-1].message))
-    assert set(choice.table.inertia) == {"assay"}
+    assert {x.partition(" + log(step())")[0] for x in choice.table.inertia} == {"assay"}
 
 
 def test_rows_of_weight_0_may_leave_a_covariate_one_value(pretend):

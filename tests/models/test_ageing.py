@@ -335,7 +335,11 @@ def test_the_step_stops_at_the_longest_time_and_transforms_do_not_depend_on_the_
     staying = lasting[1:] / lasting[:-1]
     np.testing.assert_allclose(staying[[0, 9, 13]], expit([1, -0.2, -0.2]))
     drawn = rr.simulate(model, params, 40_000, max_time=10)
-    np.testing.assert_allclose([np.mean(drawn.time > t) for t in range(15)], lasting, atol=0.01)
+    outlast = [np.mean((drawn.time > t) | ~drawn.event) for t in range(11)]
+    np.testing.assert_allclose(outlast, lasting[:11], atol=0.01)
+    assert drawn.time.max() == 10
+    sides = rr.simulate(model, params, 50, exits=True, max_time=10)
+    assert list(sides.exit != "") == list(sides.event)
     with pytest.raises(rr.ParameterError, match=r"step\(72\), or pass max_time"):
         rr.simulate(model, params, 10)
 

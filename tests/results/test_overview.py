@@ -9,6 +9,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import rrdph_jax as rr
+from rrdph_jax.analysis import curves
 from rrdph_jax.analysis.checks.levels import alike_levels
 from rrdph_jax.results.report import words
 from rrdph_jax.results.report.overview import Overview
@@ -40,10 +41,12 @@ def test_the_typical_subject_and_each_covariate_match_a_simulation(rich_fit):
         "z = -1",
         "z = 1",
     ]
-    assert float(typical.cells[0][0]) == pytest.approx(lives.time.clip(upper=12).mean(), rel=0.01)
+    share = float(typical.cells[0][0].rstrip("%")) / 100
+    assert share == pytest.approx(np.mean(lives.time > overview.landmark), abs=0.01)
+    assert float(typical.cells[1][0]) == pytest.approx(lives.time.clip(upper=12).mean(), rel=0.01)
     change = np.expm1(rich_fit.params["reward_effects"][0])
-    assert high_z.cells[0][1] == "no change"
-    assert high_z.cells[1][1].startswith(f"{change:+.0%} (")
+    assert high_z.cells[1][1] == "no change"
+    assert high_z.cells[2][1].startswith(f"{change:+.0%} (")
     assert high_z.trust == "Beyond chance"
 
 
@@ -54,16 +57,26 @@ def test_the_answers_come_first_with_a_given_forecast_and_the_rivals(small_fit, 
     ahead = fit.forecast(SO_FAR, 3, 0.01, "x", draws=40)
     fit.report(tmp_path / "own.html", forecast=ahead)
     text = (tmp_path / "own.html").read_text()
-    order = "A typical subject", "May be chance", "with x 1, expect", "Coefficients"
+    order = (
+        "95% of outcomes lie",
+        "all groups",
+        "x = 1",
+        "A typical",
+        "May be chance",
+        "Coefficients",
+    )
     assert sorted(order, key=text.index) == list(order)
-    assert f"expect {ahead.total.expected_reward[1]:.3g}; 95% of outcomes" in text
+    assert f'"value">{ahead.overall.expected_reward.item():.3g}<' in text
+    assert f"<td>{ahead.total.expected_reward[1]:.3g}</td>" in text
     assert "The ranges allow for 1 other fit that is about as good." in text
 
 
 def test_without_running_subjects_the_forecast_is_for_new_ones(small_fit, tmp_path):
     ended = small_fit.data.take(small_fit.data.event & (small_fit.data.covariates.x == 0))
     new = small_fit.forecast({"x": [0], "time": [0], "reward": [0]}, 10, draws=0)
-    expected = f"100 new subjects like those in the data, expect {100 * new.total.iloc[0, 1]:,.0f};"
+    expected = (
+        f"{round(100 * new.total.iloc[0, 1], -1):,.0f}\nThat is what 100 new subjects like those"
+    )
     assert expected in Page(small_fit, tmp_path / "new.html", ended).text
 
 
@@ -116,3 +129,12 @@ def test_the_plots_of_a_forecast_and_of_a_life(small_fit):
     np.testing.assert_allclose(course[[0, 5, 9]], pays / pays.mean(), rtol=0.01)
     with pytest.raises(rr.DataError, match="both ended and paid"):
         rr.plot_life_course(fit, life | {"event": [False]})
+
+
+@pytest.mark.parametrize("discount", [0, 0.1])
+def test_a_life_table_goes_by_the_observed_hazards(discount):
+    """Of 4, one ends after step 1. Of the 2 who make step 2, one ends."""
+    table = {"time": [1, 1, 2, 2], "reward": [5, 3, 8, 10], "event": [1, 0, 1, 0]}
+    steps = np.array([1, 0.5, 0.25]) @ (1 + discount) ** -np.arange(1.0, 4)
+    found = curves.life_table_value(rr.read_observations(table), 3, discount)
+    assert found == pytest.approx((3 + 5) * steps)

@@ -51,7 +51,7 @@ def test_a_good_fit_gives_one_plain_page(small_fit, tmp_path):
     assert "Warnings\nNone." in page.text
     assert page.warnings == page.warnings.misfits == []
     assert not re.search("odds|multiplied", page.text)
-    parts = "while time goes up by 3", "all groups", "x = 0", "x = 1", "A typical", "statistician"
+    parts = "over the next 3 steps", "all groups", "x = 0", "x = 1", "A typical", "statistician"
     assert sorted(parts, key=page.text.index) == list(parts)
     share = small_table()["x"].mean()
     means = [np.asarray(small_fit.distribution({"x": x}).mean()) for x in (0, 1)]

@@ -97,6 +97,17 @@ def test_saved_files_give_their_values(name, tmp_path):
     assert_same(reloaded(loaded, tmp_path), loaded)
 
 
+def test_a_saved_fit_keeps_its_last_step_and_its_misfits(tmp_path):
+    loaded = rr.load(SAVED / "ageing-v4.json")
+    base, _, slope = loaded.params["inertia"]
+    steps = np.arange(1, 37)
+    scaled = (np.minimum(np.arange(1, 51), 36) - steps.mean()) / steps.std(ddof=1)
+    found = loaded.predict_survival({"x": [0]}, [50], level=None).survival.item()
+    assert found == pytest.approx(np.prod(1 / (1 + np.exp(-base - slope * scaled))), rel=1e-9)
+    assert loaded.misfits[0].startswith("The model fits time badly")
+    assert_same(reloaded(loaded, tmp_path), loaded)
+
+
 def test_draws_do_not_need_the_eigensolver(monkeypatch):
     monkeypatch.setattr(np.linalg, "eigh", None)
     assert np.ptp(rr.load(SAVED / "iem-v1.json").theta_draws(4), axis=0).all()
@@ -254,7 +265,7 @@ def test_a_failed_save_leaves_the_old_file_whole(small_fit, tmp_path, monkeypatc
     (path := tmp_path / "fit.json").write_text("old")
     monkeypatch.setattr(os, "fsync", disk_full)
     with pytest.raises(rr.StorageError, match="No space left"):
-        saved_files.save(small_fit, path)
+        small_fit.save(path)
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
 
 

@@ -43,7 +43,7 @@ class Grouping(NamedTuple):
 
     def follows_an_outcome(self, rows: Observations) -> bool:
         """Whether the groups are ranges of the time, the event or a total, as no model can know."""
-        outcomes = pd.DataFrame(np.column_stack([rows.time, rows.event, rows.paid]))
+        outcomes = pd.DataFrame(np.column_stack([np.asarray(rows.time), rows.event, rows.paid]))
         lows, highs = (outcomes.groupby(self.group).agg(end) for end in ("min", "max"))
         are_apart = np.sort(lows, axis=0)[1:] > np.sort(highs, axis=0)[:-1]
         return len(lows) > 1 and bool(are_apart.all(0).any())

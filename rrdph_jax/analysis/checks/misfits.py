@@ -58,7 +58,7 @@ def check(estimate: FittedModel, rows: Observations, by: Sequence[Hashable | Non
     rows, (groupings, index) = visits.rows, _groupings(visits.rows, by)
     endings, gaps = _endings(visits, groupings, index, rows.columns["time"])
 
-    is_seen = rows.stretches.seen.any(0)[: len(estimate.focuses)] & estimate.has_random_rewards
+    is_seen = rows.stretches.seen[:, : len(estimate.focuses)].any(0) & estimate.has_random_rewards
     paid = np.flatnonzero(is_seen).tolist()
     tables = [pd.DataFrame(index=index)]
     for k in paid:

@@ -46,7 +46,7 @@ def totals(
     """
     early = _Early.of(Moves.of(chains), steps, discount)
     later = _settled_totals(settled(chains), earnings, early.left, discount)
-    return early.visits @ earnings + early.passage @ later if early.count else later
+    return early.visits @ earnings + early.passage @ later if early.n_visits else later
 
 
 def ending(
@@ -55,13 +55,15 @@ def ending(
     """The chance of ending within so many visits. `way` is the chains with one exit alone."""
     early, exit = _Early.of(Moves.of(way or chains), steps, 0.0), settled(way or chains).exit
     later = _settled_totals(settled(chains), exit[..., None], early.left, 0.0)
-    return np.minimum(early.ends + early.passage @ later if early.count else later, 1)[..., 0]
+    return np.minimum(early.ends + early.passage @ later if early.n_visits else later, 1)[..., 0]
 
 
 def passage(chains: Chain, steps: int) -> Float[np.ndarray, "chains d d"]:
     """T_1 ... T_steps: from each state, the chance of a visit to each after so many."""
     early = _Early.of(Moves.of(chains), steps, 0.0)
-    return early.passage @ np.linalg.matrix_power(settled(chains).transition, steps - early.count)
+    return early.passage @ np.linalg.matrix_power(
+        settled(chains).transition, steps - early.n_visits
+    )
 
 
 class _Early(NamedTuple):
@@ -74,7 +76,7 @@ class _Early(NamedTuple):
         passage: The chance that the next one is to each state.
     """
 
-    count: int
+    n_visits: int
     left: int | None
     visits: Any
     ends: Any

@@ -222,8 +222,8 @@ def gather(
             chain = chain._replace(transition=each.transition)
         grid = recursion(loop, layout, chain, chunk.n_visits, chunk.n_tiles * tile_width)
         visit = chunk.place // (len(chunk.chain) * chunk.n_tiles) if layout.by_age else 0
-        ways = each.exit, each.transition.sum(2)
-        closing = jnp.where(chunk.event, *(x[visit, :, chunk.column].T for x in ways))
+        ends, goes_on = (x[visit, :, chunk.column].T for x in (each.exit, each.transition.sum(2)))
+        closing = jnp.where(chunk.event, ends, goes_on)
         return grid.closed(grid.tiles(chunk.place, tile_width), closing)
 
     def of_group(group: SizeClass) -> Array:

@@ -56,6 +56,7 @@ def plot_check(check: CheckRecord, *, ax: "Axes | None" = None) -> "Axes":
     for name in names:
         what, _, reward = name.partition(".")
         ticks.append(f"{'spread' if 'spread' in what else 'mean'}\n{reward or 'total'}")
-    ax.set_xticks(range(len(ticks)), ticks, fontsize="small", parse_math=False)
     below = f"Endings by {check.columns['time']}{', and the rewards' * bool(names)}"
-    return annotate(ax, "Check of the fit", below, "Observed over expected", entries, "best")
+    annotate(ax, "Check of the fit", below, "Observed over expected", entries, "best")
+    ax.set_xticks(range(len(ticks)), ticks, fontsize="small", parse_math=False)
+    return ax

@@ -150,7 +150,7 @@ class Outlook:
         gaps = (table.expected_reward / np.where(plain > 0, plain, np.nan) - 1)[: len(ahead.total)]
         for k in np.flatnonzero(gaps.abs().between(_CLOSE, np.inf, "neither"))[:_FEW_GROUPS]:
             reason = "The model also goes by each subject's covariates, and by its hidden level."
-            if ahead.misfits:
+            if ahead.misfits or self._estimate.misfits:
                 reason = "The model misses its data, as the warnings say, so trust neither much."
             elif (beyond := table.beyond_observed.iloc[k]) > abs(gaps.iloc[k]):
                 reason = (
@@ -175,7 +175,9 @@ class Outlook:
                 curves.observed_endings(rows)[:2],
                 curves.expected_endings(self._estimate, rows)[:2],
             )
-            last = int(np.sort(np.asarray(rows.time))[-min(_ENOUGH_AT_RISK, len(rows) // 2 + 1)])
+            share = max(1 - _ENOUGH_AT_RISK / rows.n_obs, 0.5)
+            time_of = np.asarray(rows.time)
+            last = int(np.quantile(time_of, share, weights=rows.weights, method="inverted_cdf"))
             shares = []
             for step in dict.fromkeys([min(self._overview.landmark, last), last]):
                 seen, fitted = (percent(y[np.searchsorted(x, step, "right") - 1]) for x, y in both)
