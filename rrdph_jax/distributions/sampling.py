@@ -6,7 +6,7 @@ visit by visit, by Doob's h-transform, which is exact however rare the condition
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp

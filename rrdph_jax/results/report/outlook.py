@@ -51,7 +51,10 @@ class Group(NamedTuple):
 class Outlook:
     """For rows whose weights are all above 0. `everyone` also has those who have just begun."""
 
-    def __init__(self, overview: Overview, everyone: Observations, given: Forecast | None) -> None:
+    def __init__(
+        self, overview: Overview, everyone: Observations, given: Forecast | None, has_misfit: bool
+    ) -> None:
+        self._has_misfit = has_misfit
         self._overview, self._everyone, self._given = overview, everyone, given
         self._estimate, self._rows = overview.estimate, overview.rows
         by = None if given is None else given.total.index.name
@@ -150,7 +153,7 @@ class Outlook:
         gaps = (table.expected_reward / np.where(plain > 0, plain, np.nan) - 1)[: len(ahead.total)]
         for k in np.flatnonzero(gaps.abs().between(_CLOSE, np.inf, "neither"))[:_FEW_GROUPS]:
             reason = "The model also goes by each subject's covariates, and by its hidden level."
-            if ahead.misfits or self._estimate.misfits:
+            if self._has_misfit:
                 reason = "The model misses its data, as the warnings say, so trust neither much."
             elif (beyond := table.beyond_observed.iloc[k]) > abs(gaps.iloc[k]):
                 reason = (

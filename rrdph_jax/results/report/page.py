@@ -90,7 +90,8 @@ def write_report(
         cautions += findings.impossible_rows(singles, doubtful)
         with quietly():
             overview = Overview(estimate, rows)
-            typical, outlook = overview.typical, Outlook(overview, everyone, forecast)
+            has_misfit = checked is not None and bool(checked.misfits)
+            typical, outlook = overview.typical, Outlook(overview, everyone, forecast, has_misfit)
             ahead, groups = outlook.forecasts(), outlook.groups() if shows_endings else []
             cautions += filter(None, [doubt_of_paths(estimate.focus(), rows.of_reward(0))])
         pictures += outcome_pictures(estimate, rows, residuals, typical, checked)
