@@ -16,6 +16,7 @@ TRUTH = {
     "dispersion": [-2.5],
     "frailty": [-3.5],
 }
+CLOSED = pd.Period("2026-06")
 BILLING = rr.IEM(3, "Plan", "Plan", "free", "negative_binomial", reward_effects="Plan")
 BILLING_TRUTH = {
     "inertia": [1.8, -0.8],
@@ -48,6 +49,32 @@ def subscribers(n: int = 800) -> pd.DataFrame:
     return table
 
 
+def first_months(months: pd.Series, has_ended: pd.Series, oldest: int) -> pd.PeriodIndex:
+    """When subjects began who had so many months by the time that the records closed."""
+    spare = np.random.default_rng(1).integers(0, oldest - months + 1) * has_ended.to_numpy()
+    return pd.PeriodIndex([CLOSED + 1] * len(months)) - (months.to_numpy() + spare)
+
+
+def with_dates(table: pd.DataFrame) -> pd.DataFrame:
+    """The subscribers, with the days of their start and of any end."""
+    has_ended = table.Cancelled == "Yes"
+    first = first_months(table.Months, has_ended, 48)
+    days = np.sort(np.random.default_rng(2).integers(0, 28, (2, len(table))), axis=0)
+    start, end = (
+        (month.to_timestamp() + pd.to_timedelta(day, "D")).strftime("%Y-%m-%d")
+        for month, day in zip((first, first + table.Months.to_numpy() - 1), days, strict=True)
+    )
+    return table.assign(Started=start.where(table.Months > 0), Stopped=end.where(has_ended))
+
+
+def with_date(bills: pd.DataFrame) -> pd.DataFrame:
+    """The bills, each dated the 28th of its month."""
+    last = bills.groupby("Customer").last()
+    first = pd.Series(first_months(last.Month, last.Cancelled == "Yes", 24), last.index)
+    month = pd.PeriodIndex(first[bills.Customer]) + bills.Month.to_numpy() - 1
+    return bills.assign(Date=month.strftime("%Y-%m-28"))
+
+
 def bills(n: int = 300) -> pd.DataFrame:
     """Monthly bills in whole dollars, over up to two years. Some customers change their plan."""
     rng = np.random.default_rng(0)
@@ -68,5 +95,5 @@ def bills(n: int = 300) -> pd.DataFrame:
 
 
 if __name__ == "__main__":
-    subscribers().to_csv(rr.example_file(), index=False, lineterminator="\n")
-    bills().to_csv(rr.example_file(histories=True), index=False, lineterminator="\n")
+    with_dates(subscribers()).to_csv(rr.example_file(), index=False, lineterminator="\n")
+    with_date(bills()).to_csv(rr.example_file(histories=True), index=False, lineterminator="\n")

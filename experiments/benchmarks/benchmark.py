@@ -1,7 +1,7 @@
 """Time the likelihood and whole fits against a plain C E-step. Needs gcc, and a Unix.
 
 Set RRDPH_BASELINE to another checkout to time it too, turn by turn with this one. Set RRDPH_PARTS
-to some of "gradient fits traced waits forecasts histories several schedules large" for only those.
+to some of "gradient fits traced waits forecasts histories several dates schedules large".
 """
 
 import importlib.util
@@ -201,6 +201,13 @@ def several(run: Run) -> None:
         run.table("benchmark_several", pd.DataFrame(json.loads(process.output)).T)
 
 
+def dates(run: Run) -> None:
+    """Reading a million dated rows, beside as many in steps."""
+    if not run.quick:
+        process = in_new_process(workload("workloads", "warm", "dated rows", 3), CHECKOUT)
+        run.table("benchmark_dates", pd.DataFrame(json.loads(process.output)).T)
+
+
 def schedules(run: Run) -> None:
     """The parallel schedule's time against the serial one's."""
     rows = {}
@@ -230,7 +237,7 @@ def large(run: Run) -> None:
 
 def main(run: Run) -> None:
     inputs.find(inputs.BRECKE)
-    every = gradient, fits, traced, waits, forecasts, histories, several, schedules, large
+    every = gradient, fits, traced, waits, forecasts, histories, several, dates, schedules, large
     parts = {part.__name__: part for part in every}
     for name in os.environ.get("RRDPH_PARTS", "").split() or parts:
         parts[name](run)

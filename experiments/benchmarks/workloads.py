@@ -3,11 +3,15 @@
 A warm workload returns calls to time. A cold one is timed from outside, as a whole process.
 """
 
+import atexit
 import dataclasses
+import shutil
+import tempfile
 import time
 import warnings
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -127,6 +131,32 @@ def two_rewards() -> Calls:
     return calls
 
 
+def dated_rows() -> Calls:
+    """Reading a CSV file of a million subjects or readings, in steps and with dates."""
+    rng, n, folder = np.random.default_rng(0), 1_000_000, Path(tempfile.mkdtemp())
+    atexit.register(shutil.rmtree, folder)
+
+    def days(months_back: np.ndarray, day: int) -> pd.Series:
+        month = (np.datetime64("2026-06").astype(int) - months_back).astype("M8[M]")
+        return pd.Series(month + rng.integers(day, day + 14, n).astype("m8[D]"))
+
+    time, event = rng.integers(1, 60, n), rng.random(n) < 0.4
+    paid = {"id": np.char.add("c", np.arange(n).astype(str)), "reward": rng.poisson(30 * time)}
+    spans = {"start": days(time - 1, 0), "end": days(0 * time, 14).where(event)}
+    step = np.arange(n) % 40 + 1
+    log = {"id": paid["id"][np.arange(n) // 40], "reward": rng.poisson(30, n), "event": 0}
+    dates = {"step": "month", "until": "2026-06-30"}
+    tables = {
+        "subjects, in steps": (paid | {"time": time, "event": event}, {}),
+        "subjects, dated": (paid | spans, dates | {"start": "start", "end": "end"}),
+        "readings, in steps": (log | {"time": step}, {"subject": "id"}),
+        "readings, dated": (log | {"time": days(40 - step, 0)}, dates | {"subject": "id"}),
+    }
+    for name, (table, _) in tables.items():
+        pd.DataFrame(table).to_csv(folder / name, index=False)
+    return {x: partial(rr.read_observations, folder / x, **own) for x, (_, own) in tables.items()}
+
+
 def brecke() -> Calls:
     table = inputs.brecke()
     larger = ACTORS | {"reward": np.subtract(ACTORS["reward"], [np.log(1000), 0])}
@@ -167,6 +197,7 @@ def warm(name: str, rounds: int) -> dict[str, dict[str, float]]:
         "telco": telco,
         "rich telco": rich_telco,
         "ageing": ageing,
+        "dated rows": dated_rows,
         "two rewards": two_rewards,
         "brecke": brecke,
         "geometric rows": partial(rows, "geometric"),

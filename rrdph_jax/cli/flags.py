@@ -63,14 +63,15 @@ def _option(
     return Option(default, *names, help=help, metavar=metavar, rich_help_panel=panel, **limits)
 
 
-_PANELS = ["Columns", "Model", "Method", "Output", "File format (detected by default)"]
-_data, _model, _method, _output, _file = (partial(_option, panel) for panel in _PANELS)
+_PANELS = ["Columns", "Dates", "Model", "Method", "Output", "File format (detected by default)"]
+_data, _dates, _model, _method, _output, _file = (partial(_option, panel) for panel in _PANELS)
 
 # The flags that commands share without sharing a base class.
 _FILE = Argument(metavar="FILE", help="A CSV, TSV, xlsx or Parquet file of subjects.")
 _MODEL = Argument(metavar="MODEL", help="A file from 'rrdph fit --save'.")
 _ENTRY = _data(None, "It is in the data because its time exceeds this.", "COL")
 _DEADLINE = _data(None, "It is in the data because it ended by then.", "COL")
+_UNTIL = _dates(None, "The date on which the records close.", "DATE")
 _SCHEDULE = _method("auto", "Serial suits a CPU and parallel a GPU; auto goes by the device.")
 SEED = _method(0, "Decides all that is random.", "S", min=0)
 QUIET = _output(False, "Show no progress.", None, "--quiet", "-q")
@@ -107,7 +108,7 @@ class FittingFlags(FileFlags):
     """What `fit` and `select` share: the rows to read, and where to put the result."""
 
     file: Path = _FILE
-    time: str = _data("time", "The number of steps, from 1.", "COL")
+    time: str = _data("time", "The number of steps from 1, or a reading's date.", "COL")
     reward: str = _data("reward", "The total reward, or several such as A,B.", "COL")
     event: str | None = _data(None, "True where the process ended; else censored.", "COL")
     weights: str | None = _data(None, "How many subjects a row stands for.", "COL")
@@ -119,6 +120,12 @@ class FittingFlags(FileFlags):
     cumulative: bool | None = _data(
         None, "A reading's reward is the total so far.", None, "--cumulative/--no-cumulative"
     )
+    step: str | None = _dates(None, "day, week, month, quarter, year, or such as 6h.", "PERIOD")
+    start: str | None = _dates(None, "The date on which the subject began.", "COL")
+    end: str | None = _dates(None, "The date on which it ended; empty if running.", "COL")
+    until: str | None = _UNTIL
+    gaps: str | None = _dates(None, "A period with no row: zero, unknown or included.", "WORD")
+    date_format: str | None = _dates(None, "Such as %d/%m/%Y, if the dates leave doubt.", "FORM")
     as_json: bool = _output(False, "Print one JSON object.", None, "--json")
     save: Path | None = _output(None, "Save the fit, for predict and simulate.", "FILE")
     report: Path | None = _output(None, "Write a page with plots.", "FILE.html")
@@ -132,7 +139,9 @@ class FittingFlags(FileFlags):
     def reading(self, names: Sequence[str] = ()) -> dict[str, Any]:
         """The keywords for `read_observations`, given any several rewards that --reward names."""
         columns = self.given("time", "reward", "event", "weights", "exit", "entry", "deadline")
-        columns |= self.given("subject", "cumulative")
+        columns |= self.given("subject", "cumulative", "step", "start", "end", "until", "gaps")
+        columns |= self.given("date_format")
+        columns |= {"event": False} if str(self.event).lower() == "false" else {}
         columns |= {x: None for x in ("event", "weights", "subject") if columns.get(x) == "none"}
         units = for_each(self.units, "reward_unit", len(names) or 1)
         unit = dict(zip(names, units, strict=False)) if len(self.units) > 1 else units[0]
@@ -307,6 +316,7 @@ class PredictFlags(SavedFitFlags):
     """The flags of `rrdph predict`. `options` holds the keywords for the prediction."""
 
     file: Path = _FILE
+    until: str | None = _UNTIL
     remaining: bool = Option(
         False, "--remaining", help="Predict what is to come, given the time and reward so far."
     )
@@ -337,6 +347,7 @@ class ForecastFlags(FileFlags):
 
     model: Path = _MODEL
     file: Path = _FILE
+    until: str | None = _UNTIL
     horizon: int | None = Option(
         None, metavar="N", min=1, help="The steps from now that count; by default, all."
     )

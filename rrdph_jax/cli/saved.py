@@ -1,5 +1,6 @@
 """`rrdph predict`, `forecast` and `simulate`: tables from a saved fit, as CSV that is safe."""
 
+import dataclasses
 import re
 import sys
 from collections.abc import Hashable
@@ -14,7 +15,7 @@ from rrdph_jax.cli.flags import FileFlags, ForecastFlags, PredictFlags, Simulate
 from rrdph_jax.cli.terminal import show, tell
 from rrdph_jax.data import UNREADABLE, listing, why_unreadable, without_index_columns
 from rrdph_jax.results import Estimate
-from rrdph_jax.support import DataError, is_stream, quietly, write_atomically
+from rrdph_jax.support import DataError, ParameterError, is_stream, quietly, write_atomically
 
 _FORMULA = re.compile(r"[\t\r]|\s*[=+\-@]")
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
@@ -53,7 +54,7 @@ class _File(NamedTuple):
 
 def predictions(flags: PredictFlags) -> pd.DataFrame:
     """Every row and column of the file, with the predictions after them."""
-    estimate = rr.load(flags.model)
+    estimate = _loaded(flags.model, flags.until)
     file = _File(estimate, flags.file, _expected(estimate, with_outcomes=flags.remaining), flags)
     predict = estimate.predict_remaining if flags.remaining else estimate.predict
     frame = file.table()
@@ -62,7 +63,7 @@ def predictions(flags: PredictFlags) -> pd.DataFrame:
 
 def run_forecast(flags: ForecastFlags) -> None:
     """Print each group's total, and write the files that were asked for."""
-    estimate = rr.load(flags.model)
+    estimate = _loaded(flags.model, flags.until)
     file = _File(estimate, flags.file, _expected(estimate, with_outcomes=True), flags)
     frame = file.table(flags.by)
     ahead = estimate.forecast(frame, **flags.options)
@@ -81,9 +82,19 @@ def run_forecast(flags: ForecastFlags) -> None:
                 tell("warning", misfit)
 
 
+def _loaded(path: Path, until: str | None) -> Estimate:
+    """The saved fit, for records that may close on another date than its own."""
+    estimate = rr.load(path)
+    if until is not None:
+        if (calendar := estimate.calendar) is None:
+            raise ParameterError("--until needs a fit of a table with dates.")
+        estimate.calendar = dataclasses.replace(calendar, closing=calendar.closing_at(until))
+    return estimate
+
+
 def _expected(estimate: Estimate, with_outcomes: bool) -> list[str]:
     """The columns that a file should have."""
-    outcomes = [estimate.columns[role] for role in ("time", "reward")] if with_outcomes else []
+    outcomes = [*estimate.time_columns, estimate.columns["reward"]] if with_outcomes else []
     outcomes += estimate.family.reward_names * with_outcomes
     return [*estimate.family.variables, *(name for name in outcomes if isinstance(name, str))]
 

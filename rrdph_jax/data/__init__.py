@@ -16,6 +16,8 @@ if TYPE_CHECKING:
         has_column,
         label_of,
     )
+    from rrdph_jax.data.dated_tables import in_steps
+    from rrdph_jax.data.dates import Calendar
     from rrdph_jax.data.example import example_file
     from rrdph_jax.data.files.tables import Table, read_rows, read_table, without_index_columns
     from rrdph_jax.data.formulas.design import Design, check_formula, formula_variables

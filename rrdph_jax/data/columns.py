@@ -1,6 +1,7 @@
 """Finds columns by name and reads their cells as numbers, times, events or labels."""
 
 import contextlib
+import re
 import unicodedata
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
@@ -26,7 +27,7 @@ from rrdph_jax.data.cells import (
 )
 from rrdph_jax.data.messages import describe_frame_rows, listing, show, suggest
 from rrdph_jax.data.numerals import FULL, NO_NUMBER, WIDTHS, float_bits, number_in, shortest
-from rrdph_jax.support import DataError, reading_option
+from rrdph_jax.support import DataError, option, reading_option
 
 # From here on, float64 cannot tell neighbouring integers apart.
 EXACT_LIMIT = 2**53
@@ -269,6 +270,13 @@ class Column:
         """Whole numbers of steps, as floats with NaN where missing."""
         if self.values.dtype.kind == "b":
             raise DataError(f"Column {show(self.name)} holds true and false, not times.")
+        if self.values.dtype.kind == "M" or self._has_dates():
+            raise DataError(
+                f"Column {show(self.name)} holds dates, not a count of steps. For a row for each "
+                f"subject, give the options {option('start')}, {option('end')} and "
+                f"{reading_option('step')}. For dated readings, give {option('subject')} and "
+                f"{option('step')}."
+            )
         times = self.amounts(may_be_infinite)
         ends = np.where(np.isinf(times), 0, times)
         self.refuse(
@@ -276,6 +284,10 @@ class Column:
         )
         self.refuse(ends >= EXACT_LIMIT, "is too large to count exactly.")
         return times
+
+    def _has_dates(self) -> bool:
+        cells = () if self.is_numeric else self.written.distinct[:5]
+        return any(re.match(r"\d+[-/]\w+[-/]\d|\d\d\.\d\d\.\d|\d{4}-\d", str(x)) for x in cells)
 
     def number_of(self, cell: object) -> float:
         """One cell's number, or NaN, under the decimal mark that is expected of the column."""

@@ -11,7 +11,7 @@ import pandas as pd
 
 from rrdph_jax.data.messages import show
 from rrdph_jax.data.observations import Observations
-from rrdph_jax.support import DataError, declining, reading_option
+from rrdph_jax.support import DataError, declining, reading_option, setting
 
 _IDENTIFIER = re.compile(
     r"(.* )?(id|uid|uuid|key)|(subject|customer|client|patient|person|player|member|user|account"
@@ -80,8 +80,8 @@ def check_times_from_start(rows: Observations, first: np.ndarray) -> None:
     if is_far and is_long.all():
         raise DataError(
             f"{problem}, but these begin at {first.min():,.0f}, as those of a calendar do. "
-            "Subtract the time just before each start. If they are right, give a subject a row at "
-            "time 0."
+            "Subtract the time just before each start, or for years give "
+            f"{setting('step', 'year')}. If they are right, give a subject a row at time 0."
         )
     # A long stretch that pays no more than a short one is most likely short itself.
     at = runs.firsts[is_long & (runs.counts > 1)]

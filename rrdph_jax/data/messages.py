@@ -30,6 +30,11 @@ class RowNames:
             return cls(frame.index.to_numpy() + 1)
         return cls(np.arange(1, len(frame) + 1), labels=frame.index)
 
+    def take(self, positions: np.ndarray) -> "RowNames":
+        """Those of the rows at these positions."""
+        lines, labels = (None if x is None else x[positions] for x in (self.lines, self.labels))
+        return RowNames(self.numbers[positions], lines, labels, self.file)
+
     def describe(self, positions: ArrayLike) -> str:
         """Name the rows at some positions, or under a boolean mask."""
         chosen = as_positions(positions, len(self.numbers))

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from rrdph_jax.data.amounts import Paid, read_weights, whole_if_possible
 from rrdph_jax.data.cells import DECIMAL, DECIMAL_HINT, DELIMITER
 from rrdph_jax.data.columns import Column, find_column, has_column
+from rrdph_jax.data.dates import Calendar
 from rrdph_jax.data.messages import RowNames, as_positions, listing, name_subjects, show
 from rrdph_jax.data.schemes import SCHEMES, Side, Window
 from rrdph_jax.support import DataError, ParameterError, Public, Runs, checked_count
@@ -98,6 +99,7 @@ class Observations(Public):
     # Those of "event", "weights", "subject" and "cumulative" that the table suggested, and that the
     # caller turned down.
     declined: tuple[str, ...] = ()
+    calendar: Calendar | None = None  # how the source's dates became steps
     # For a list of reward columns: what `paid` gives, and each column's unit in that order.
     several: np.ndarray | None = None
     units: dict[Any, float] | None = None
@@ -325,6 +327,7 @@ class Observations(Public):
             exit=None if then.exit is None else then.exit * is_whole,
             covariates=own.covariates.take(runs.lasts).set_axis(then.index),
             readings=Readings(runs, own, pooled),
+            calendar=None,
         )
         if own.totals is None:
             return then

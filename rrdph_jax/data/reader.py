@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from rrdph_jax.data.amounts import Paid, check_whole, read_weights, whole_if_possible
-from rrdph_jax.data.columns import Column, fold
+from rrdph_jax.data.columns import Column, fold, has_column
+from rrdph_jax.data.dated_tables import calendar_of, in_steps, with_names
 from rrdph_jax.data.files import read_rows
 from rrdph_jax.data.histories import read_histories
 from rrdph_jax.data.meanings import unless_readings
@@ -32,7 +33,7 @@ def read_observations(
     source: object,
     time: str | None = "time",
     reward: str | Sequence[str] | None = "reward",
-    event: str | None = EVENT,
+    event: str | bool | None = EVENT,
     weights: str | None = WEIGHTS,
     reward_unit: float | Mapping[str, float] | None = None,
     *,
@@ -45,16 +46,24 @@ def read_observations(
     deadline: str | None = None,
     subject: str | None = SUBJECT,
     cumulative: bool | None = None,
+    step: str | None = None,
+    start: str | None = None,
+    end: str | None = None,
+    until: object = None,
+    gaps: str | None = None,
+    date_format: str | None = None,
 ) -> Observations:
     """Read and check a data set. One warning tells of the rows that are left out.
 
     Args:
         source: A path (delimited text, xlsx or Parquet), a pandas or polars frame, or a dict of
             arrays. All its columns, and a named index, are available as covariates.
-        time: The column of times, in whole steps. None for MDPH data.
+        time: The column of times, in whole steps. None for MDPH data. With `subject` and `step`, it
+            holds dates, periods or years.
         reward: The column of rewards, a list of columns for several, or None for times alone.
         event: The column that is true where the process ended. By default it is "event", if there
-            is such a column. Without one, or for None, every row ended.
+            is such a column. Without one, or for None, every row ended. A dated log needs a
+            column, or None, or False if all are running.
         weights: The column of frequencies. By default it is "weights", if there is such a column.
         reward_unit: Rewards are divided by this and rounded, half to even. A dict gives a unit to
             each of the columns that it names.
@@ -71,6 +80,14 @@ def read_observations(
             if an identifier repeats.
         cumulative: Whether a reading's reward is the subject's total so far. It must be given if
             the readings hardly ever fall.
+        step: For dates: "day", "week", "month", "quarter", "year", or a length such as "6h". The
+            period that holds a subject's start is its step 1.
+        start: The column of the dates on which subjects began. A log may do without.
+        end: The column of the dates on which they ended. It is empty for one that is running.
+        until: The date on which the records close. Only whole periods up to it count.
+        gaps: What a period with no row means: "zero" for no pay, "unknown", or "included" in the
+            next reading.
+        date_format: How dates are written, such as "%d/%m/%Y", if they do not show it.
 
     Returns:
         The checked rows.
@@ -89,6 +106,18 @@ def read_observations(
     several = isinstance(reward, list | tuple | pd.Index)
     reward_names: list[Any] = [] if reward is None else list(reward) if several else [reward]
     units = _units(reward_unit, reward_names)
+    dates = {"step": step, "start": start, "end": end, "until": until, "gaps": gaps}
+    identifiers = [] if subject is None or subject is SUBJECT else [subject]
+    _check_readings(bool(identifiers), cumulative)
+    formats = encoding, delimiter, decimal, sheet
+    calendar = calendar_of(dates | {"date_format": date_format}, time, bool(identifiers))
+    if calendar is not None:
+        table = read_rows(source, *formats, [*calendar.columns, *reward_names], (), identifiers)
+        calendar = with_names(calendar, table.frame, _dated_event(event, table.frame, end))
+        others = {"subject": subject, "exit": exit, "entry": entry}
+        source, calendar = in_steps(calendar, table, others, reward_names, bool(cumulative))
+        is_open = calendar.event is not True or until is not None
+        time, event = calendar.steps, calendar.ended if is_open else None
     declining = {"event": event, "weights": weights, "subject": subject}
     usual = [x for x in (event, weights) if isinstance(x, Usual)]
     event, weights, subject = (None if isinstance(x, Usual) else x for x in declining.values())
@@ -106,10 +135,8 @@ def read_observations(
         raise ParameterError(f"{option('reward_unit')} was given, but no reward column.")
     if time is None and isinstance(reward_unit, Mapping):
         raise ParameterError(f"Without a time column, {option('reward_unit')} must be one number.")
-    _check_readings(subject, cumulative)
 
-    identifiers = [] if subject is None else [subject]
-    frame, rows = read_rows(source, encoding, delimiter, decimal, sheet, names, (), identifiers)
+    frame, rows = read_rows(source, *formats, names, (), identifiers)
     spare = set(map(fold, frame.columns)) - set(map(fold, names))
     unnamed = [x for x in (WEIGHTS, EVENT)[: 1 + (time is not None)] if x in spare]
     roles |= {str(x): str(x) for x in usual if x in unnamed}
@@ -142,6 +169,7 @@ def read_observations(
         source_rows=rows,
         cumulative=bool(cumulative),
         declined=tuple(str(x) for x in unnamed if declining[x] is None),
+        calendar=calendar,
         several=unknown,
         units=None if unknown is None else by_label,
     )
@@ -158,6 +186,15 @@ def read_observations(
             check_whole(own, values)
     subjects = _of_totals(blank, column, times, rewards, several)
     return unless_readings(subjects, is_told=declining["subject"] is None)
+
+
+def _dated_event(event: Any, frame: pd.DataFrame, end: str | None) -> Any:
+    """`Calendar.event`, from the option of that name."""
+    if event is EVENT:
+        return str(EVENT) if has_column(frame, EVENT) else None
+    if event is None:
+        return True if end is None else None
+    return event
 
 
 def _of_totals(
@@ -189,10 +226,10 @@ def _of_totals(
     return leave_out(everything, gaps, np.zeros(len(blank), bool) if times is None else times == 0)
 
 
-def _check_readings(subject: str | None, cumulative: object) -> None:
+def _check_readings(has_subjects: bool, cumulative: object) -> None:
     if not isinstance(cumulative, bool | np.bool_ | None):
         raise ParameterError(f"cumulative must be True or False; got {cumulative!r}.")
-    if cumulative and subject is None:
+    if cumulative and not has_subjects:
         raise ParameterError(f"{option('cumulative')} needs {option('subject')}.")
 
 

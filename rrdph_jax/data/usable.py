@@ -1,5 +1,6 @@
 """The rules for which rows count, and the warnings that name those left out."""
 
+import functools
 from collections.abc import Hashable, Iterable
 from dataclasses import replace
 from typing import Any
@@ -24,11 +25,35 @@ def rows_for_model(
     if not len(data):
         raise DataError("No row is left: every time is 0, and the model has no atom at zero.")
     labels = [find_column(data.covariates, name) for name in variables]
+    data = functools.reduce(_with_known_values, labels, data)
     gaps = {label: data.runs.any(_gaps(data.stretches, label)) for label in labels}
     data = leave_out(data, gaps, np.zeros(len(data), dtype=bool))
     if not data.weights.any():
         raise DataError("No row is left: every weight is 0.")
     return _with_pools(data, labels)
+
+
+def _with_known_values(data: Observations, label: Hashable) -> Observations:
+    """A reading that lacks a covariate takes the subject's last known value, or else its first."""
+    if data.readings is None or not (gaps := _gaps(data.stretches, label)).any():
+        return data
+    runs, rows, pooled = data.readings
+    known = pd.Series(np.arange(len(gaps))).mask(gaps).groupby(runs.owner).ffill()
+    known = known.groupby(runs.owner).bfill()
+    if not (filled := gaps & known.notna().to_numpy()).any():
+        return data
+    warn(
+        f"Column {show(label)} has no value at {filled.sum():,} of the readings, of "
+        f"{data.describe_rows(runs.owner[filled])}. Each takes the subject's last known value, or "
+        "else its first."
+    )
+    frame = rows.covariates.copy()
+    frame[label] = frame[label].array.take(np.where(filled, known, known.index).astype(int))
+    return replace(
+        data,
+        covariates=frame.take(runs.lasts).set_axis(data.index),
+        readings=Readings(runs, replace(rows, covariates=frame), pooled),
+    )
 
 
 def _with_pools(data: Observations, labels: list[Hashable]) -> Observations:

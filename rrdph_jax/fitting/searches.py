@@ -109,7 +109,7 @@ class _Surroundings(NamedTuple):
 def facts_of(setup: Setup) -> dict[str, Any]:
     """What a fit or a posterior holds of its model, and of how its rows were read."""
     data = setup.data
-    read = "reward_unit", "columns", "cumulative", "declined", "decimal_comma"
+    read = "reward_unit", "columns", "cumulative", "declined", "decimal_comma", "calendar"
     return {name: getattr(data, name) for name in read} | {
         "family": setup.family,
         "held": setup.held,

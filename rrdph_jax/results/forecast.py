@@ -18,7 +18,7 @@ from rrdph_jax.analysis import (
     side_by_side,
 )
 from rrdph_jax.data import listing
-from rrdph_jax.results.text import WIDTH, amount, as_html, span, time_ahead
+from rrdph_jax.results.text import WIDTH, age_of, amount, as_html, span, time_ahead
 
 _MOST = 0.5
 _ALL = "all groups"
@@ -45,7 +45,7 @@ class Forecast(ForecastRecord):
             the central share `level` of its draws, from `outcome_lower` to `outcome_upper`.
         misfits: What the model misses of the rows that it was fitted to. See `Check`.
         steps: A row for each group and step from now. `expected_running` is how many make that
-            step, and `expected_reward` what they pay in it.
+            step, and `expected_reward` what they pay in it. For a dated table, `period` names it.
         draws: A row for each draw, with each group's sum.
         checks: A row for each group. It has how many are `running`; the share of the value that
             is `beyond_observed`; and the `_least` and `_most` that `expected_reward` and `gain` are
@@ -96,6 +96,8 @@ class Forecast(ForecastRecord):
         period = "over the rest of life"
         if self.horizon is not None:
             period = time_ahead(self.horizon, self.columns["time"])
+        if "period" in self.steps:
+            period += f" from {self.steps.period.iloc[0]}"
         parts = [f"{self._what} {period}"]
         if self.discount:
             parts.append(f"discounted by {100 * self.discount:.6g}% a step")
@@ -208,7 +210,7 @@ class Forecast(ForecastRecord):
         return (mean - slack > upper) | (mean + slack < lower)
 
     def _beyond(self, what: str) -> str:
-        longest = f"{self.columns['time']} {self.longest_time:,}"
+        longest = age_of(self.longest_time, self.columns["time"])
         if not self.knows_longest_time:
             return f"{what} comes after {longest}, the longest in these rows."
         return f"{what} comes after {longest}, the longest observed, and rests on the model alone."

@@ -53,7 +53,9 @@ def declining(keyword: str, value: bool | None = None) -> str:
     """
     if not _as_flags.is_set():
         return f"{keyword}={value} to read_observations"
-    return f"{flag(keyword)} none" if value is None else flag(f"no_{keyword}")
+    if value is None or keyword == "event":
+        return f"{flag(keyword)} {str(value).lower()}"
+    return flag(f"no_{keyword}")
 
 
 def flag(keyword: str) -> str:

@@ -743,3 +743,16 @@ def test_histories_from_a_file_to_a_forecast(rrdph):
     assert rrdph("simulate fit.json --rows 5 --readings 2 -o b.csv").status == 0
     drawn = rr.read_observations("b.csv", subject="subject")
     assert (len(drawn), drawn.stretches.time.max()) == (5, 2)
+
+
+def test_a_dated_log_goes_to_a_forecast_and_newer_records_take_their_own_until(rrdph):
+    Path("bills.csv").write_text(rrdph("example --histories").out)
+    dates = "--subject Customer --time Date --step month --until 2025-12-31 --event Cancelled"
+    model = "--states 1 --law negative_binomial --reward-model constant --starts 1"
+    assert rrdph(f"fit bills.csv {dates} --reward Billed {model} --save fit.json -q").status == 0
+    then = rrdph("forecast fit.json bills.csv --horizon 2 --draws 0")
+    assert "over the next 2 months from 2026-01" in then.out
+    assert "Readings after 2025-12, the last whole month of the records, are ignored" in then.err
+    now = rrdph("forecast fit.json bills.csv --horizon 2 --draws 0 --until 2026-06-30")
+    assert "from 2026-07" in now.out
+    assert "ignored" not in now.err

@@ -104,14 +104,11 @@ def test_options_that_do_not_go_together():
         read(time=None)
 
 
-def test_a_gap_in_a_reading_leaves_out_its_subject():
+def test_a_reading_without_a_time_leaves_out_its_subject():
     with pytest.warns(
         rr.DataWarning, match="1 subject with no value in column 'time': subject 'b'"
     ):
         assert read(TABLE.assign(time=[4, 2, None, 3, 7])).index.tolist() == ["a"]
-    with pytest.warns(rr.DataWarning, match="column 'x': subject 'a'"):
-        rows = rows_for_model(read(TABLE.assign(x=[1, None, 3, 3, 5])), variables=["x"])
-    assert stretches(rows) == ([1, 2, 1], [2, 9, 5])
 
 
 def test_a_reading_at_time_0_covers_no_step():

@@ -10,7 +10,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from rrdph_jax.data import Observations, listing, show
+from rrdph_jax.data import Calendar, Observations, listing, show
 from rrdph_jax.models import Family, Model, Span
 from rrdph_jax.support import ParameterError
 
@@ -54,6 +54,7 @@ class FittedModel(abc.ABC):
         cumulative: Whether the data's rewards were running totals.
         declined: See `Observations`.
         decimal_comma: Likewise.
+        calendar: Likewise.
         whole: For one of the `focuses`, the estimate that it is of.
     """
 
@@ -71,6 +72,7 @@ class FittedModel(abc.ABC):
     cumulative: bool = False
     declined: tuple[str, ...] = ()
     decimal_comma: str | None = None
+    calendar: Calendar | None = None
     whole: "FittedModel | None" = None
 
     # Whether `theta_draws` come from the rivals too.
@@ -112,6 +114,11 @@ class FittedModel(abc.ABC):
     def params(self) -> dict[str, np.ndarray]:
         """The estimates: the coefficients of an IEM, or a free-form fit's probabilities."""
         return self.family.unflatten(self.family.values(self.theta, self.held))
+
+    @property
+    def time_columns(self) -> list[Any]:
+        """The columns of its source that the times came from."""
+        return [self.columns["time"]] if self.calendar is None else self.calendar.columns
 
     @property
     def has_subjects(self) -> bool:

@@ -10,6 +10,7 @@ import pandas as pd
 from rrdph_jax.analysis.estimates.fitted_model import FittedModel
 from rrdph_jax.data import (
     NO_NUMBER,
+    Calendar,
     Column,
     Convention,
     Kind,
@@ -17,6 +18,7 @@ from rrdph_jax.data import (
     Table,
     fold,
     has_column,
+    in_steps,
     listing,
     read_observations,
     read_rows,
@@ -42,7 +44,8 @@ _DECLARING = {
 def read_later(estimate: FittedModel, source: Any, unneeded: Collection[str] = ()) -> Observations:
     """The rows of a table. It may lack the columns of the roles that are `unneeded`."""
     columns = columns_of(estimate)
-    frame, _ = table = _table(estimate, source)
+    table, calendar = _table(estimate, source)
+    frame = table.frame
     absent = {role: [x for x in own if not has_column(frame, x)] for role, own in columns.items()}
     lacking = {role: names for role, names in absent.items() if names}
     if not estimate.has_random_rewards and "time" in columns:
@@ -53,7 +56,7 @@ def read_later(estimate: FittedModel, source: Any, unneeded: Collection[str] = (
             raise _lacks(frame, role, lacking[role])
     given = {role: name for role, name in estimate.columns.items() if role in columns}
     given |= dict.fromkeys([*(set(lacking) - {"time"}), *({"time", "reward"} - set(columns))])
-    return _rows_of(estimate, table, given)
+    return dataclasses.replace(_rows_of(estimate, table, given), calendar=calendar)
 
 
 def written_out(estimate: FittedModel, source: Any) -> Any:
@@ -76,7 +79,9 @@ def written_out(estimate: FittedModel, source: Any) -> Any:
 
 def read_again(estimate: FittedModel, source: Any) -> Observations:
     """The table that was fitted, with no column that it was not read with."""
-    return _rows_of(estimate, _table(estimate, source), {"subject": None} | estimate.columns)
+    table, calendar = _table(estimate, source)
+    rows = _rows_of(estimate, table, {"subject": None} | estimate.columns)
+    return dataclasses.replace(rows, calendar=calendar)
 
 
 def columns_of(estimate: FittedModel) -> dict[str, list[Any]]:
@@ -156,10 +161,25 @@ def _keeping(estimate: FittedModel, wanted: Sequence[Hashable] = ()) -> dict[str
     return {"labels": labels, "verbatim": verbatim}
 
 
-def _table(estimate: FittedModel, source: Any) -> Table:
+def _table(estimate: FittedModel, source: Any) -> tuple[Table, Calendar | None]:
+    """The source in steps, and its calendar if it had the estimate's dates."""
+    table, calendar = _with_numbers(estimate, source), estimate.calendar
+    if calendar is None:
+        return table, None
+    is_in_steps = has_column(table.frame, calendar.steps)
+    if is_in_steps and not has_column(table.frame, calendar.clock):
+        return table, None
+    roles = {role: estimate.columns.get(role) for role in ("subject", "exit", "entry")}
+    rewards = columns_of(estimate).get("reward", [])
+    return in_steps(calendar, table, roles, rewards, estimate.cumulative)
+
+
+def _with_numbers(estimate: FittedModel, source: Any) -> Table:
     """The source, with its numbers written as those of the estimate's own table were."""
     columns = columns_of(estimate)
-    names = [name for own in columns.values() for name in own]
+    expected = columns | {"time": estimate.time_columns}
+    expected |= {} if estimate.calendar is None else {"event": []}
+    names = [name for own in expected.values() for name in own]
     frame, rows = table = read_rows(source, expect=names, **_keeping(estimate))
     if estimate.decimal_comma is None:
         return table

@@ -34,7 +34,7 @@ from rrdph_jax.models import (
     with_named_rewards,
     with_totals_checked,
 )
-from rrdph_jax.support import DataError, ParameterError, quietly, warn
+from rrdph_jax.support import DataError, ParameterError, quietly, reading_option, warn
 
 _MOST_SUBJECTS = 20_000
 # A covariate is a clock if it moves at one rate over at least so many stretches.
@@ -160,11 +160,13 @@ def running_rows(
         places = np.flatnonzero(kept)
     else:
         require_time(estimate)
-        expect = [estimate.columns["time"], *estimate.family.variables]
+        expect = [*estimate.time_columns, *estimate.family.variables]
         frame = covariates_of(estimate, data, expect, by)
         with quietly():
             rows = read_later(estimate, frame, [*unneeded, *_windows(estimate)])
             rows = rows_for_model(rows, variables=estimate.family.variables, atom_at_zero=True)
+        if rows.calendar is not None and rows.calendar.remark:
+            warn(f"{rows.calendar.remark} For newer records, give {reading_option('until')} anew.")
         rows = with_named_rewards(estimate.family, rows)
         rows = with_totals_checked(estimate.family, _timed(estimate, rows))
         index, places = frame.index, rows.source_positions

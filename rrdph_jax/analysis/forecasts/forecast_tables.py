@@ -317,7 +317,10 @@ class _Tables:
         found = self.expected.steps * [1, self.unit]
         steps = pd.RangeIndex(1, found.shape[1] + 1, name="step")
         index = pd.MultiIndex.from_product([self.groups, steps])
-        return pd.DataFrame(found.reshape(-1, 2), index, ["expected_running", "expected_reward"])
+        table = pd.DataFrame(found.reshape(-1, 2), index, ["expected_running", "expected_reward"])
+        if (calendar := self.asked.rows.calendar) is not None and calendar.last is not None:
+            table["period"] = calendar.named(calendar.last + index.get_level_values(1).to_numpy())
+        return table
 
     @functools.cached_property
     def beyond_observed(self) -> np.ndarray:

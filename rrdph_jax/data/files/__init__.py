@@ -5,6 +5,6 @@ from typing import TYPE_CHECKING
 from rrdph_jax.support import loader
 
 if TYPE_CHECKING:
-    from rrdph_jax.data.files.tables import read_rows
+    from rrdph_jax.data.files.tables import Table, read_rows
 else:
     __getattr__ = loader(__name__)

@@ -26,7 +26,7 @@ from rrdph_jax.results.plots.axes import (
     plain_ticks,
     whole_ticks,
 )
-from rrdph_jax.results.text import shown_parameter, state_word, tables, written
+from rrdph_jax.results.text import shown_parameter, state_word, tables, time_axis, written
 from rrdph_jax.support import ParameterError, in_float64
 
 if TYPE_CHECKING:
@@ -158,7 +158,7 @@ def plot_path(
     who = "the row labelled" if one.readings is None else "subject"
     basis = f"{len(one.stretches):,} readings" if one.has_histories else TOTALS_ALONE
     title = f"Hidden path of {who} {show(row)}\n{', '.join(facts)}\nfrom {basis}"
-    return annotate(ax, title, f"{one.columns['time']} (steps)", state.capitalize())
+    return annotate(ax, title, time_axis(one.columns["time"]), state.capitalize())
 
 
 def one_life(estimate: FittedModel, data: Any, row: Hashable) -> Observations:
@@ -267,7 +267,7 @@ def plot_readings(
     whole_ticks(ax.xaxis)
     how = "ended at" if one.event[0] else "still running after"
     title = f"Readings of subject {show(row)}, {how} step {len(shares):,}"
-    names = f"{one.columns['time']} (steps)", f"{one.columns['reward'] or 'reward'} a step"
+    names = time_axis(one.columns["time"]), f"{one.columns['reward'] or 'reward'} a step"
     return annotate(ax, title, *names, entries, "best")
 
 

@@ -16,6 +16,7 @@ from rrdph_jax.data import Observations
 from rrdph_jax.results.forecast import Forecast
 from rrdph_jax.results.plots.axes import MOST_COLOURS, annotate, axes_for, whole_ticks
 from rrdph_jax.results.plots.estimate_plots import TOTALS_ALONE, require_rewards
+from rrdph_jax.results.text import time_axis
 from rrdph_jax.support import DataError, ParameterError, Runs, in_float64
 
 if TYPE_CHECKING:
@@ -76,7 +77,7 @@ def plot_forecast(
     whole_ticks(ax.xaxis)
     time, reward = ahead.columns["time"], ahead.columns["reward"]
     title = f"{reward} still to come{', discounted' if ahead.discount else ''}"
-    return annotate(ax, title, f"{time} from now (steps)", "Sum from now", entries, "best")
+    return annotate(ax, title, time_axis(time, " from now"), "Sum from now", entries, "best")
 
 
 def _draw_outcomes(ahead: Forecast, ax: "Axes | None") -> "Axes":

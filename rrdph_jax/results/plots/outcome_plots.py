@@ -18,7 +18,7 @@ from rrdph_jax.analysis import (
 from rrdph_jax.data import Column, Observations, find_column, show
 from rrdph_jax.results.plots.axes import MOST_COLOURS, WIDE, annotate, axes_for, whole_ticks
 from rrdph_jax.results.plots.estimate_plots import require_rewards
-from rrdph_jax.results.text import outcome_name
+from rrdph_jax.results.text import outcome_name, time_axis
 from rrdph_jax.support import DataError, ParameterError, in_float64, option
 
 if TYPE_CHECKING:
@@ -71,7 +71,7 @@ def draw_survival(
     ax.set_ylim(0, 1.03)
     whole_ticks(ax.xaxis)
     title = f"Survival{_among(rows)}"
-    return annotate(ax, title, f"{rows.columns['time']} (steps)", "Share still running", entries)
+    return annotate(ax, title, time_axis(rows.columns["time"]), "Share still running", entries)
 
 
 @in_float64
@@ -109,7 +109,7 @@ def plot_incidence(estimate: FittedModel, data: Any = None, *, ax: "Axes | None"
     ax.set(xlim=(0, max(end, 1)), ylim=(0, None))
     whole_ticks(ax.xaxis)
     title = f"Endings by side{_among(rows)}"
-    steps = f"{rows.columns['time']} (steps)"
+    steps = time_axis(rows.columns["time"])
     return annotate(ax, title, steps, "Share that has left there", entries)
 
 

@@ -13,7 +13,7 @@ from rrdph_jax.results.forecast import Forecast, forecast_of
 from rrdph_jax.results.plots import MOST_COLOURS, draw_survival, plot_forecast
 from rrdph_jax.results.report.overview import Overview
 from rrdph_jax.results.report.pictures import Picture, picture_of
-from rrdph_jax.results.text import counted, percent, rounded
+from rrdph_jax.results.text import age_of, counted, percent, rounded
 from rrdph_jax.support import DataError, LimitError
 
 if TYPE_CHECKING:
@@ -113,7 +113,7 @@ class Outlook:
             shown["Gain"] = [
                 f"{rounded(x.gain)} ({_range(x, 'gain')})" for _, x in table.iterrows()
             ]
-        beyond = f"Share after {ahead.columns['time']} {ahead.longest_time:,}"
+        beyond = f"Share after {age_of(ahead.longest_time, ahead.columns['time'])}"
         shown[beyond] = table.beyond_observed.map("{:.0%}".format)
         trust = [*ahead.doubts, *ahead.notes]
         if (plain := self._life_table(ahead)) is not None:
@@ -145,10 +145,10 @@ class Outlook:
     def _beside_life_table(
         self, ahead: Forecast, table: pd.DataFrame, plain: np.ndarray
     ) -> Iterator[str]:
-        time, longest = ahead.columns["time"], f"{ahead.longest_time:,}"
+        longest = age_of(ahead.longest_time, ahead.columns["time"])
         yield (
-            f"The life table uses no model. Each subject goes on paying its own mean, and ends as "
-            f"often as its group did at that {time}."
+            "The life table uses no model. Each subject goes on paying its own mean, and ends as "
+            "often as its group did at that age."
         )
         gaps = (table.expected_reward / np.where(plain > 0, plain, np.nan) - 1)[: len(ahead.total)]
         for k in np.flatnonzero(gaps.abs().between(_CLOSE, np.inf, "neither"))[:_FEW_GROUPS]:
@@ -157,7 +157,7 @@ class Outlook:
                 reason = "The model misses its data, as the warnings say, so trust neither much."
             elif (beyond := table.beyond_observed.iloc[k]) > abs(gaps.iloc[k]):
                 reason = (
-                    f"{beyond:.0%} of that value comes after {time} {longest}, where there are no "
+                    f"{beyond:.0%} of that value comes after {longest}, where there are no "
                     "data. The life table goes on at the mean rate of endings of the last sixth "
                     "before then, and the model by its own last chances."
                 )
@@ -184,7 +184,7 @@ class Outlook:
             shares = []
             for step in dict.fromkeys([min(self._overview.landmark, last), last]):
                 seen, fitted = (percent(y[np.searchsorted(x, step, "right") - 1]) for x, y in both)
-                shares.append(f"after {time} {step:,}: {seen}, and {fitted} by the model")
+                shares.append(f"after {age_of(step, time)}: {seen}, and {fitted} by the model")
             sentence = f"{counted(rows.n_obs, 'subject')}. Still there {'; '.join(shares)}."
             alt = f"Observed and fitted share still running: {name}"
             picture = picture_of(partial(_draw_survival, both, rows), alt, "", _THIRD)

@@ -20,7 +20,7 @@ from rrdph_jax.analysis import (
     typical_subject,
 )
 from rrdph_jax.data import Observations, find_column, listing
-from rrdph_jax.results.text import amount, percent, span, written
+from rrdph_jax.results.text import age_of, amount, percent, span, written
 from rrdph_jax.support import ParameterError
 
 _SHARES = np.array([0.5, 0.1, 0.9])
@@ -73,7 +73,7 @@ class Overview:
         if covariates_change(self.estimate, self.rows):
             sentences.append("Real subjects' covariates change. Here and ahead they stay the same.")
         lasting = expectations.survival(chains, np.array([self.longest]))[0, 0]
-        outlast = f"{lasting:.0%} outlast {time} {self.longest:,}, the longest observed"
+        outlast = f"{lasting:.0%} outlast {age_of(self.longest, time)}, the longest observed"
         if lasting >= 0.5:
             sentences.append(f"Of such subjects, {outlast}, so the data do not show a whole life.")
             return Section(sentences, self._trust_in_typical())

@@ -22,7 +22,7 @@ from rrdph_jax.results.report.pictures import (
     outcome_pictures,
 )
 from rrdph_jax.results.storage import spare_data
-from rrdph_jax.results.text import amount, counted, estimation_facts, shown_term, tables
+from rrdph_jax.results.text import age_of, amount, counted, estimation_facts, shown_term, tables
 from rrdph_jax.support import (
     ParameterError,
     in_float64,
@@ -98,6 +98,7 @@ def write_report(
     found = ReportWarnings(misfits, cautions)
     outcomes = [str(x) for x in [rows.columns["time"], *_reward_names(rows)] if x is not None]
     page = _template().render(
+        age_of=age_of,
         title=listing(outcomes, len(outcomes)),
         size=counted(everyone.n_obs, "subject"),
         verdicts=_verdicts(estimate, found),

@@ -18,7 +18,7 @@ from rrdph_jax.core import Chain
 from rrdph_jax.data import Observations, listing
 from rrdph_jax.inference import BOUNDARY, FIXED
 from rrdph_jax.models import IEMFamily
-from rrdph_jax.results.text import amount, state_word, tables
+from rrdph_jax.results.text import age_of, amount, state_word, tables
 
 # An interval whose ends differ by this factor does not even settle the order of magnitude.
 _VAGUE = 1e3
@@ -68,8 +68,8 @@ def _moves(estimate: FittedModel, family: IEMFamily) -> list[str]:
         sentences.append(_starts(estimate))
     if family.layout.by_age:
         sentences.append(
-            f"The chances of moving and of ending change with {time}. From {time} "
-            f"{family.last_step:,} on they stay as they are then."
+            f"The chances of moving and of ending change with age. From "
+            f"{age_of(family.last_step, time)} on they stay as they are then."
         )
     return sentences
 

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from rrdph_jax.analysis import FitRecord, FittedModel, Rival
-from rrdph_jax.data import SCHEMES, Observations
+from rrdph_jax.data import SCHEMES, Calendar, Observations
 from rrdph_jax.inference import ESTIMATORS, EXPLANATIONS, Uncertainty, Walk
 from rrdph_jax.models import Family, FreeFamily, IEMFamily, Span
 from rrdph_jax.results.storage.digests import sketch
@@ -146,6 +146,8 @@ def _estimate_json(estimate: FittedModel) -> dict[str, Any]:
     entries["declined"] = list(estimate.declined)
     if estimate.decimal_comma is not None:
         entries["decimal_comma"] = estimate.decimal_comma
+    if estimate.calendar is not None:
+        entries["calendar"] = vars(estimate.calendar) | {"remark": ""}
     if estimate.longest_time is not None:
         entries["longest_time"] = estimate.longest_time
     if (spans := sketch(estimate)) is not None:
@@ -172,6 +174,7 @@ def _read_estimate(saved: Section, classes: Mapping[str, type]) -> FittedModel:
         # Before version 4, a fit took its readings for what they were without a question.
         "declined": tuple(saved.texts("declined")) if "declined" in saved else ("cumulative",),
         "decimal_comma": saved.get("decimal_comma", str) if "decimal_comma" in saved else None,
+        "calendar": _read_calendar(saved.section("calendar")) if "calendar" in saved else None,
         "saved_misfits": tuple(saved.texts("misfits")) if "misfits" in saved else (),
         "saved_sketch": _read_sketch(saved, family),
         "saved_longest_time": saved.get("longest_time", int) if "longest_time" in saved else None,
@@ -180,6 +183,13 @@ def _read_estimate(saved: Section, classes: Mapping[str, type]) -> FittedModel:
     estimate = read_own(saved.section(kind), common, classes[kind])
     _check_params(saved.section("params"), estimate)
     return estimate
+
+
+def _read_calendar(saved: Section) -> Calendar:
+    try:
+        return Calendar(**{name: saved.raw(name) for name in Calendar.__annotations__})
+    except (TypeError, ParameterError):
+        saved.refuse("step", "and the entries beside it are no calendar")
 
 
 def _read_unit(saved: Section, family: Family) -> float | dict[str, float]:

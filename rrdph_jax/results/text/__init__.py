@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from rrdph_jax.results.text.printouts import WIDTH, as_html, estimation_facts
     from rrdph_jax.results.text.tables import title
     from rrdph_jax.results.text.wording import (
+        age_of,
         amount,
         counted,
         outcome_name,
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
         span,
         state_word,
         time_ahead,
+        time_axis,
         written,
     )
 else:

@@ -8,7 +8,7 @@ import numpy as np
 from rrdph_jax.data import label_of
 from rrdph_jax.models import Model, Specification
 
-_UNITS = "time", "step", "hour", "day", "week", "month", "quarter", "year", "season"
+_UNITS = "step", "hour", "day", "week", "month", "quarter", "year", "season"
 
 
 def state_word(model: Model) -> str:
@@ -99,16 +99,39 @@ def outcome_name(role: str, columns: dict[str, Any]) -> Any:
     return role.partition(".")[2] or columns[role]
 
 
+def _counts(count: int, column: object) -> str:
+    """So many of the unit that a time column is named after; or nothing, if it is not."""
+    unit, of, length = str(column).partition(" (")[0].partition(" of ")
+    unit = unit.lower().removesuffix("s")
+    return f"{counted(count, unit)}{of}{length}" if unit in _UNITS else ""
+
+
 def time_ahead(count: int, column: object) -> str:
     """So many steps from now, in the unit of the time column if its name is one.
 
     >>> time_ahead(36, "Months"), time_ahead(36, "tenure")
     ('over the next 36 months', 'while tenure goes up by 36')
     """
-    unit = str(column).lower().removesuffix("s")
-    if unit in _UNITS:
-        return f"over the next {counted(count, unit if unit != 'time' else 'step')}"
-    return f"while {column} goes up by {count:,}"
+    words = _counts(count, "steps" if column == "time" else column)
+    return f"over the next {words}" if words else f"while {column} goes up by {count:,}"
+
+
+def age_of(count: int, column: object) -> str:
+    """So many steps from the start, likewise.
+
+    >>> age_of(72, "months"), age_of(4, "steps of 6h"), age_of(72, "tenure")
+    ('72 months', '4 steps of 6h', 'tenure 72')
+    """
+    return _counts(count, column) or f"{column} {count:,}"
+
+
+def time_axis(column: object, since: str = "") -> str:
+    """The label of an axis of steps.
+
+    >>> time_axis("months", " from now"), time_axis("tenure")
+    ('months from now', 'tenure (steps)')
+    """
+    return f"{column}{since}{'' if _counts(2, column) else ' (steps)'}"
 
 
 def percent(share: float) -> str:
