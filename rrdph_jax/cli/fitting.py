@@ -60,8 +60,8 @@ def run_fit(flags: FitFlags) -> int:
     if required := parse_names(flags.require):
         data = rows_for_model(data, variables=(*required, *models[0].variables))
     options = flags.running
-    if flags.start is not None:
-        options["init"] = _as_params(flags.start, models[0], data)
+    if flags.coefficients is not None:
+        options["init"] = _as_params(flags.coefficients, models[0], data)
     if flags.method == "bayes":
         return _deliver(rr.sample_posterior(models[0], data, **flags.sampling, **options), flags)
 

@@ -161,7 +161,7 @@ class FitFlags(FittingFlags):
     Attributes:
         n_states: The numbers of levels, from --states.
         model: The keywords for `IEM` that describe its chain.
-        start: The flattened coefficients, from --init.
+        coefficients: The flattened coefficients, from --init.
         search: The keywords for `fit` alone.
         sampling: The keywords for `sample_posterior` alone.
     """
@@ -219,7 +219,7 @@ class FitFlags(FittingFlags):
         }
         self._of_rewards = {x: parse_each(getattr(self, x), x, read) for x, read in readers.items()}
         self.model["rungs"] = parse_numbers(self.rungs, "rungs", int)
-        self.start = parse_numbers(self.init, "init", float)
+        self.coefficients = parse_numbers(self.init, "init", float)
         self.search = self.given("starts", "max_iter", "engine", "penalty")
         self.sampling = self.given("chains", "warmup", "draws")
         self._refuse_clashes()

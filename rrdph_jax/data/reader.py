@@ -118,7 +118,7 @@ def read_observations(
         source, calendar = in_steps(calendar, table, others, reward_names, bool(cumulative))
         is_open = calendar.event is not True or until is not None
         time, event = calendar.steps, calendar.ended if is_open else None
-    declining = {"event": event, "weights": weights, "subject": subject}
+    declining: dict[str, Any] = {"event": event, "weights": weights, "subject": subject}
     usual = [x for x in (event, weights) if isinstance(x, Usual)]
     event, weights, subject = (None if isinstance(x, Usual) else x for x in declining.values())
     optional = zip((*SCHEMES, "subject"), (exit, entry, deadline, subject), strict=True)
@@ -214,7 +214,7 @@ def _of_totals(
     else:
         check_agreement(column, observed, times, events)
         observed["time"] = np.nan_to_num(times).astype(np.int64)
-        gaps = {blank.columns["time"]: np.isnan(times)}
+        gaps = {blank.calendar.start if blank.calendar else blank.columns["time"]: np.isnan(times)}
     if "event" in column:
         gaps[blank.columns["event"]] = np.isnan(events)
     if "weights" in column:

@@ -272,7 +272,10 @@ class IEMFamily(Family):
                 "An IEM needs one time column and one reward column. For several rewards, give it "
                 "rewards={name: Reward(...)}."
             )
-        link, chain = self.joint_link([data.stretches.covariates], held, self.ages(data))
+        # A grid takes its law from the run of its moves.
+        own = data.stretches
+        has_grids = self.layout.axes and np.any(own.seen.any(1) & (np.asarray(own.time) > 1))
+        link, chain = self.joint_link([own.covariates], held, self.ages(data), not has_grids)
         return link, chain, link.basis(lambda x: link.shares(x, chain, data), np.isnan(held))
 
     def ages(self, data: Observations) -> Ages:

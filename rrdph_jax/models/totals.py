@@ -9,7 +9,6 @@ import pandas as pd
 from rrdph_jax.data import Column, Observations, check_real, check_whole, fold, listing, show
 from rrdph_jax.distributions import MDPH
 from rrdph_jax.fast import Layout
-from rrdph_jax.models.ageing import check_takes_totals
 from rrdph_jax.models.family import Family
 from rrdph_jax.models.iem_family import IEMFamily
 from rrdph_jax.models.iem_link import EFFECTS
@@ -44,12 +43,6 @@ def with_totals_checked(family: Family, rows: Observations) -> Observations:
     if not family.has_rewards and not isinstance(family.model, MDPH):
         return rows
     check_constant_effects(family, rows)
-    if family.layout.by_age:
-        own = rows.stretches
-        is_total = rows.runs.any(own.seen.any(1) & (np.asarray(own.time) > 1))
-        if is_total.any():
-            which = f"a total over several steps, as in {rows.describe_rows(is_total)},"
-            check_takes_totals(family.layout, which)
     if family.focuses[0] is family:
         return as_counts(rows) if family.layout.law.is_discrete else as_amounts(rows)
     for k, focus in enumerate(family.focuses):

@@ -756,3 +756,6 @@ def test_a_dated_log_goes_to_a_forecast_and_newer_records_take_their_own_until(r
     now = rrdph("forecast fit.json bills.csv --horizon 2 --draws 0 --until 2026-06-30")
     assert "from 2026-07" in now.out
     assert "ignored" not in now.err
+    Path("list.csv").write_text(rrdph("example").out)
+    dates = "--start Started --end Stopped --step month --until 2026-06 --reward-unit 1"
+    assert rrdph(f"fit list.csv {dates} --reward Billed {model} --json").json()["n_obs"] == 797

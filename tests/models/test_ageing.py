@@ -182,8 +182,24 @@ def test_any_law_with_a_reading_at_each_step_and_constant_ones_on_totals(rows):
     ahead = fit.predict_remaining(level=None)
     np.testing.assert_allclose(ahead.expected_reward, np.e * ahead.expected_time)
     assert rr.quantile_residuals(fit).count().tolist() == [28, rows.reward.count()]
-    with pytest.raises(rr.ParameterError, match=r"rows? .*additive or constant.*at each step"):
-        rr.Likelihood(rr.IEM(2, INERTIA), totals)
+
+
+@pytest.mark.slow
+def test_free_means_take_totals_but_for_their_residuals(rows):
+    model = rr.IEM(2, INERTIA, ESCALATION, "free", "poisson", reward_effects="z")
+    fit = rr.fit(model, rr.read_observations(rows, event="event"), init=TRUTH, fixed=TRUTH)
+    np.testing.assert_allclose(np.exp(fit.log_prob()), list(map(chance_of, rows.itertuples())))
+    same = rr.fit(MODEL, fit.data, init=TRUTH, fixed=TRUTH)
+    for answer in (
+        lambda x: x.reward_path(),
+        lambda x: x.most_likely_path(),
+        lambda x: x.predict_remaining(level=None),
+        lambda x: x.check().rewards,
+        lambda x: x.predict({"x": [0, 1], "z": 1}, quantiles=[0.5, 0.9], level=None),
+    ):
+        np.testing.assert_allclose(answer(fit), answer(same), rtol=1e-8)
+    with pytest.raises(rr.ParameterError, match=r"additive or constant.*at each step"):
+        rr.quantile_residuals(fit)
 
 
 def test_paths_from_totals(rows, known):

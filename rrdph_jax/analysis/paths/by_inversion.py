@@ -30,6 +30,7 @@ from rrdph_jax.core import Chain
 from rrdph_jax.fast import Layout
 from rrdph_jax.inference import count_cores
 from rrdph_jax.laws import Recursion, StepLaw
+from rrdph_jax.models import check_takes_totals
 from rrdph_jax.support import first_of_each, label
 
 # Aliasing is exp(-A) of the bound, and rounding errors grow by exp(A / 2). This balances the two.
@@ -160,6 +161,8 @@ def given_times(layout: Layout, chains: Chain, time: np.ndarray, event: np.ndarr
     This is of the first reward, and takes no account of any others.
     """
     alone = layout.parts[0]
+    if np.any(time > 1):
+        check_takes_totals(alone, "the distribution of a total over several steps")
     if alone.own_recursion is not Recursion.LADDER:
         # Under `step()`, such a law is the same at every level, so the moves do not matter.
         chains = chains._replace(ages=None)

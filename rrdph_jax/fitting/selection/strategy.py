@@ -222,9 +222,11 @@ class Strategy:
             return False
         best = contenders[0]
         price = math.log(self.rows.n_obs) if self.criterion == "bic" else 2.0
-        # A rival of another law may have more to gain, and so may one with age.
+        # A rival of another law may have more to gain.
         sources = [best, *[x for x in contenders if x.recipe.law != best.recipe.law][:1]]
-        sources += [x for x in self.eligible() if x.recipe.by_age and x not in sources][:1]
+        # So may one with age. But of its many terms some help by chance, so it needs a cause.
+        if best.misses_endings:
+            sources += [x for x in self.eligible() if x.recipe.by_age and x not in sources][:1]
         promising = [
             (self.value(source) - proposal.gain, source, proposal)
             for source in sources
