@@ -173,20 +173,9 @@ class _Dated:
         self.refuse(calendar.time, period <= before[owner], "is before the subject's start.", order)
         self.refuse(calendar.time, period > final[owner], "is after the subject's end.", order)
 
-        (whole,), reach = periods_of(self.closing) - 1, np.fmax(final, period[runs.lasts])
-        if calendar.gaps == "zero" and (event == 0).any():
-            if np.isnan(whole):
-                raise DataError(
-                    "A running subject paid nothing from its last row until the records close. "
-                    f"Give that date with the option {reading_option('until')}."
-                )
-            reach = np.where(event == 0, whole, reach)
-        if (period > whole).any():
-            (named,) = calendar.named(np.array([whole]))
-            self._tell(
-                f"Readings after {named}, the last whole {self._unit} of the records, are ignored."
-            )
-        is_undone, time = final > whole, (np.fmin(reach, whole) - before).clip(0).astype(np.int64)
+        (whole,), is_running = periods_of(self.closing) - 1, event == 0
+        reach = self._reach(np.fmax(final, period[runs.lasts]), is_running, whole)
+        is_undone, time = final > whole, (reach - before).clip(0).astype(np.int64)
         step, entry = (period - before[owner]).astype(np.int64), np.zeros(len(runs), np.int64)
         if "entry" in self.roles:
             entry = runs.max(read_entries(self.column(self.roles["entry"]))[order])
@@ -217,6 +206,22 @@ class _Dated:
         event = np.where(is_undone, 0, event)
         latest = np.fmax.reduce(np.where(is_there & (event == 0), before + time, np.nan))
         return self._finished(table, steps, event[who], is_undone[who], paid, latest)
+
+    def _reach(self, last: np.ndarray, is_running: np.ndarray, whole: float) -> np.ndarray:
+        """The period up to which each subject counts, given its last and the last whole one."""
+        if (last > whole).any():
+            (named,) = self.calendar.named(np.array([whole]))
+            self._tell(
+                f"Readings after {named}, the last whole {self._unit} of the records, are ignored."
+            )
+        if self.calendar.gaps != "zero":
+            return np.fmin(last, whole)
+        if np.isnan(whole) and is_running.any():
+            raise DataError(
+                "A running subject paid nothing from its last row until the records close. "
+                f"Give that date with the option {reading_option('until')}."
+            )
+        return np.where(is_running, whole, np.fmin(last, whole))
 
     def _in_order(self) -> tuple[np.ndarray, Runs, pd.Index]:
         """The rows by subject and date, whose they are, and the subjects' labels."""

@@ -20,6 +20,8 @@ INSTANT, NO_DATE = np.timedelta64(1, "us"), np.datetime64("NaT", "us")
 
 _ZONE = r"(:\d\d(?:\.\d+)?(?: ?[AaPp][Mm])?) ?(?:Z|[A-Z]{3,4})? ?(?:[-+]\d\d(?::?\d\d)?)?$"
 _DAY_AND_MONTH = r"^(\d\d?)([-./])(\d\d?)[-./](\d\d(?:\d\d)?)\b"
+# Databases write the year 9999 for "not yet".
+_NOT_YET = r"^9999|(?:[-/ ]|\.\d\d\.)9999\b"
 # pandas would make up the year of anything else.
 _HAS_A_YEAR = r"(?:^|\D)\d{4}(?:\D|$)|^\d\d?[-./ ]\w+[-./ ]\d\d\b"
 
@@ -113,12 +115,8 @@ class Calendar:
             return np.where(dates < np.datetime64("9999"), dates, NO_DATE), None
         cells = column.written
         text = pd.Series(list(map(_as_text, cells.distinct)), dtype="string[pyarrow]")
-        # Databases write the year 9999 for "not yet".
-        is_left = ~(text.str.lower().isin([*NO_NUMBER, "nat"]) | text.str.contains(r"\b9999\b"))
-        is_left, text = (
-            is_left.to_numpy(bool, copy=True),
-            text.str.replace(_ZONE, r"\1", regex=True),
-        )
+        is_empty = text.str.lower().isin([*NO_NUMBER, "nat"]) | text.str.contains(_NOT_YET)
+        is_left, text = ~is_empty.to_numpy(bool), text.str.replace(_ZONE, r"\1", regex=True)
         dates, is_day_first = np.full(len(text), NO_DATE), None
 
         def read(chosen: np.ndarray, form: str | None) -> None:
@@ -132,7 +130,7 @@ class Calendar:
 
         if self.date_format is not None:
             read(is_left.copy(), re.sub(r" ?(%[zZ]|(?<!%)Z)$", "", self.date_format))
-        years = matching(r"^\d{1,4}$") & (self.step == "year")
+        years = matching(r"^\d{3,4}$") & (self.step == "year")
         dates[years] = (text[years].to_numpy(int) - 1970).astype("M8[Y]")
         is_left &= ~years
         read(matching(r"^\d{4}[-/.]\d|^\d{8}(?:T|$)"), "ISO8601")
