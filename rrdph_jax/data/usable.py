@@ -25,7 +25,7 @@ def rows_for_model(
     if not len(data):
         raise DataError("No row is left: every time is 0, and the model has no atom at zero.")
     labels = [find_column(data.covariates, name) for name in variables]
-    data = functools.reduce(_with_known_values, labels, data)
+    data = with_known_values(data, labels)
     gaps = {label: data.runs.any(_gaps(data.stretches, label)) for label in labels}
     data = leave_out(data, gaps, np.zeros(len(data), dtype=bool))
     if not data.weights.any():
@@ -33,8 +33,12 @@ def rows_for_model(
     return _with_pools(data, labels)
 
 
-def _with_known_values(data: Observations, label: Hashable) -> Observations:
+def with_known_values(data: Observations, names: Iterable[Hashable]) -> Observations:
     """A reading that lacks a covariate takes the subject's last known value, or else its first."""
+    return functools.reduce(_filled, (find_column(data.covariates, x) for x in names), data)
+
+
+def _filled(data: Observations, label: Hashable) -> Observations:
     if data.readings is None or not (gaps := _gaps(data.stretches, label)).any():
         return data
     runs, rows, pooled = data.readings

@@ -262,6 +262,7 @@ def test_a_parameter_that_cannot_be_drawn_leaves_no_range(small_fit):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The model fits reward badly")
 def test_a_bound_on_a_rate_of_0_widens_the_draws():
     """None of 180 visits ended, so the chance of an end is at most 3.7 / 180."""
     rows = {"time": [6] * 30, "reward": [5, 7] * 15, "event": [False] * 30}

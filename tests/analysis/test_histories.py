@@ -152,7 +152,10 @@ def test_a_fit_takes_totals_and_readings_alike(small_fit):
     )
     np.testing.assert_allclose(fit.log_prob(totals.assign(id=totals.index)), of_totals.log_prob())
     pd.testing.assert_series_equal(of_totals.log_prob(read(table)), fit.log_prob(table))
-    lacking = table.assign(x=table.x.mask(table.index == 5))
+    with pytest.warns(rr.DataWarning, match="no value at 1 of the readings, of subject 'sparse'"):
+        filled = fit.predict_remaining(table.assign(x=table.x.mask(table.index == 5)), level=None)
+    assert filled.expected_time.notna().all()
+    lacking = table.assign(x=table.x.mask(table.id == "sparse"))
     with pytest.warns(rr.DataWarning, match="No prediction for subject 'sparse'"):
         remaining = fit.predict_remaining(lacking, level=None)
     assert remaining.index.tolist() == table.id.unique().tolist()

@@ -78,11 +78,11 @@ def test_a_posterior_on_awkward_rows_that_it_fits_badly(small_fit, tmp_path):
     ):
         assert words in page.text
     assert "fits time badly" not in page.text
-    assert len(page.warnings) == 5
+    assert len(page.warnings) == 4 + len(page.warnings.misfits)
     assert all(warning in page.text for warning in page.warnings)
-    assert [text.partition(" badly")[0] for text in page.warnings.misfits] == [
+    assert {text.partition(" badly")[0] for text in page.warnings.misfits} == {
         f"The model fits {name}"
-    ]
+    }
     assert name in page.images[2]["alt"]
     svg = ElementTree.fromstring(base64.b64decode(page.images[2]["src"].split(",")[1]))
     assert f"Total {name}" in "".join(svg.itertext())

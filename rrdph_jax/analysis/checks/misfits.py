@@ -64,7 +64,8 @@ def check(estimate: FittedModel, rows: Observations, by: Sequence[Hashable | Non
     for k in paid:
         totals, focus = visits.totals(k, np.random.default_rng(k)), estimate.focuses[k]
         weights = rows.weights * rows.runs.any(rows.stretches.seen[:, k])
-        rewards = _Rewards(totals, weights, focus.reward_unit, focus.columns["reward"] or "reward")
+        name = rows.of_reward(k).columns["reward"] or "reward"
+        rewards = _Rewards(totals, weights, focus.reward_unit, name)
         tables.append(pd.concat(map(rewards.table, groupings)).set_axis(index))
         chance = _FALSE_ALARMS_OF_REWARDS / (2 * len(paid) * len(index))
         gaps += [gap for grouping in groupings for gap in rewards.gaps(grouping, chance)]

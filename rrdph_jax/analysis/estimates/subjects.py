@@ -25,6 +25,7 @@ from rrdph_jax.data import (
     rows_for_model,
     show,
     subject_labels,
+    with_known_values,
 )
 from rrdph_jax.models import (
     check_named_rewards,
@@ -164,6 +165,8 @@ def running_rows(
         frame = covariates_of(estimate, data, expect, by)
         with quietly():
             rows = read_later(estimate, frame, [*unneeded, *_windows(estimate)])
+        rows = with_known_values(rows, estimate.family.variables)
+        with quietly():
             rows = rows_for_model(rows, variables=estimate.family.variables, atom_at_zero=True)
         if rows.calendar is not None and rows.calendar.remark:
             warn(f"{rows.calendar.remark} For newer records, give {reading_option('until')} anew.")
