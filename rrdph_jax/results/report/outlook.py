@@ -152,7 +152,7 @@ class Outlook:
         )
         gaps = (table.expected_reward / np.where(plain > 0, plain, np.nan) - 1)[: len(ahead.total)]
         for k in np.flatnonzero(gaps.abs().between(_CLOSE, np.inf, "neither"))[:_FEW_GROUPS]:
-            reason = "The model also goes by each subject's covariates, and by its hidden level."
+            reason = "The model lets pay rise or fall with the level, and goes by the covariates."
             if self._has_misfit:
                 reason = "The model misses its data, as the warnings say, so trust neither much."
             elif (beyond := table.beyond_observed.iloc[k]) > abs(gaps.iloc[k]):
