@@ -180,8 +180,8 @@ def test_what_a_period_with_no_row_means(options, times, rewards):
 
 
 def test_a_log_may_have_years_and_its_own_starts_and_ends():
-    table = {"id": [*"aab"], "time": [1618, 1619, 1650], "reward": [5, 6, 7]}
-    table |= {"from": [1617, None, None], "to": [None, "1620-05-01", None]}
+    table = {"id": [*"aab"], "time": [1818, 1819, 1650], "reward": [5, 6, 7]}
+    table |= {"from": [1817, None, None], "to": [None, "1820-05-01", None]}
     rows = rr.read_observations(
         table, subject="id", step="year", start="from", end="to", gaps="unknown"
     )
