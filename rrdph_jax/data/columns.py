@@ -287,7 +287,7 @@ class Column:
 
     def _has_dates(self) -> bool:
         cells = () if self.is_numeric else self.written.distinct[:5]
-        return any(re.match(r"\d+[-/]\w+[-/]\d|\d\d\.\d\d\.\d|\d{4}-\d", str(x)) for x in cells)
+        return any(re.match(r"\d+[-/]\w+[-/]\d|\d\d\.\d\d\.\d|\d{4}[-Q]\d", str(x)) for x in cells)
 
     def number_of(self, cell: object) -> float:
         """One cell's number, or NaN, under the decimal mark that is expected of the column."""

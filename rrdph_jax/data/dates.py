@@ -110,7 +110,7 @@ class Calendar:
 
     def dates(self, column: Column) -> tuple[np.ndarray, bool | None]:
         """The cells as the clock showed them, in any zone; and whether they have the day first."""
-        if column.values.dtype.kind == "M":
+        if column.values.dtype.kind == "M" and not isinstance(column.values.dtype, pd.ArrowDtype):
             dates = column.values.dt.tz_localize(None).to_numpy("M8[us]", na_value=NO_DATE)
             return np.where(dates < np.datetime64("9999"), dates, NO_DATE), None
         cells = column.written
@@ -170,4 +170,6 @@ def just_after(dates: np.ndarray) -> np.ndarray:
 
 
 def _as_text(cell: object) -> str:
+    if isinstance(cell, str) and re.fullmatch(r"\d{4}-?Q[1-4]", cell):
+        cell = pd.Period(cell)
     return str(cell.start_time) if isinstance(cell, pd.Period) else label_of(cell)

@@ -96,7 +96,9 @@ def test_dates_as_people_write_them(form, tmp_path):
     assert (list(rows.time), list(rows.event)) == ([2, 7, 1], [True, False, False])
 
 
-@pytest.mark.parametrize("kind", ["xlsx", "parquet", "polars", "zoned", "dates", "periods", "9999"])
+@pytest.mark.parametrize(
+    "kind", ["xlsx", "parquet", "polars", "zoned", "dates", "periods", "arrow", "9999"]
+)
 def test_dates_as_programs_keep_them(kind, tmp_path):
     table = pd.DataFrame(LIST).astype({"from": "M8[s]", "to": "M8[s]"})
     if kind in ("xlsx", "parquet"):
@@ -108,6 +110,7 @@ def test_dates_as_programs_keep_them(kind, tmp_path):
             "zoned": lambda: table.assign(to=table.to.dt.tz_localize("Asia/Tokyo")),
             "dates": lambda: LIST | {"to": [datetime.date(2024, 2, 1), None, None]},
             "periods": lambda: table.assign(to=table.to.dt.to_period("M")),
+            "arrow": lambda: table.astype({"to": "date32[pyarrow]"}),
             "9999": lambda: LIST | {"to": ["2024-02-01", "9999-12-31", ""]},
         }[kind]()
     rows = rr.read_observations(source, **SPANS)
