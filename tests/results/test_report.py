@@ -83,8 +83,8 @@ def test_a_posterior_on_awkward_rows_that_it_fits_badly(small_fit, tmp_path):
     assert {text.partition(" badly")[0] for text in page.warnings.misfits} == {
         f"The model fits {name}"
     }
-    assert name in page.images[2]["alt"]
-    svg = ElementTree.fromstring(base64.b64decode(page.images[2]["src"].split(",")[1]))
+    rewards = next(x for x in page.images[1:] if name in x["alt"])
+    svg = ElementTree.fromstring(base64.b64decode(rewards["src"].split(",")[1]))
     assert f"Total {name}" in "".join(svg.itertext())
 
 
