@@ -149,7 +149,7 @@ def test_the_report_and_the_plots_show_the_readings(fit, tmp_path):
     assert fit.report(tmp_path / "fit.html").misfits == []
     page = (tmp_path / "fit.html").read_text()
     assert f"{len(steps()):,}" in page
-    assert page.count("<img") == 8
+    assert page.count("<img") == 10
     assert "Totals do not show" not in page
     label = fit.data.index[fit.data.time.argmax()]
     points = rr.plot_readings(fit, row=label).lines[-1].get_xydata()
