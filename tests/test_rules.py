@@ -253,6 +253,7 @@ def held(model, params, table):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*comes after")
+@pytest.mark.filterwarnings("ignore:The model fits .* badly")
 def test_a_groups_quantiles_do_not_depend_on_the_weights_of_others():
     model = rr.IEM(1, law="negative_binomial", reward_model="constant")
     params = {"inertia": [1.0], "escalation": [0.0], "reward": [3.0], "dispersion": [6.0]}
