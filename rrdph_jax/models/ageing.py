@@ -115,7 +115,7 @@ class Lives(eqx.Module):
 
 
 def check_takes_totals(layout: Layout, which: str) -> None:
-    """Refuse a total over several visits, if it needs a grid whose moves would have to change."""
+    """Refuse work on totals over several visits that takes a grid with constant moves."""
     if layout.by_age and layout.axes:
         raise ParameterError(
             f"With step(), {which} needs additive or constant means, as under "
