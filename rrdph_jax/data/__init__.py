@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from rrdph_jax.data.example import example_file
     from rrdph_jax.data.files.tables import Table, read_rows, read_table, without_index_columns
     from rrdph_jax.data.formulas.design import Design, check_formula, formula_variables
+    from rrdph_jax.data.formulas.levels import MAX_GROUPS
     from rrdph_jax.data.formulas.syntax import (
         STEP,
         Factor,

@@ -74,6 +74,9 @@ def bootstrap(
         raise ParameterError(f"kind must be cases or parametric; got {kind!r}.")
     if not isinstance(fit, Fit):
         raise ParameterError(f"Expected a result of fit, got {type(fit).__name__}.")
+    fit.family.refuse_groups(
+        "The bootstrap", "Its resamples would miss their spread. Sample the posterior."
+    )
     count = checked_count(replicates, "replicates", least=1)
     rng = np.random.default_rng(checked_count(seed, "seed"))
     placement = Placement.of(devices, schedule)

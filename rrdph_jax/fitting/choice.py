@@ -75,6 +75,8 @@ def likelihood_ratio_test(restricted: Fit, full: Fit, *, data: Any = None) -> Li
         2
     """
     _check_comparable([restricted, full])
+    for fit in (restricted, full):
+        fit.family.refuse_groups("A likelihood-ratio test", "Use compare.")
     if not (restricted.converged and full.converged):
         raise ParameterError("A likelihood-ratio test needs two fits that have converged.")
     if restricted.penalty or full.penalty:

@@ -14,6 +14,7 @@ from rrdph_jax.inference import (
     IEM,
     Batches,
     Frames,
+    GroupScores,
     Options,
     Placement,
     Sampler,
@@ -109,6 +110,8 @@ def sample_posterior(
                 "likelihood, or sample with the column of totals left empty."
             )
         say("finding the posterior's modes")
+        if setup.family.groups:
+            blocks = blocks._replace(groups=GroupScores.near(setup, search.runner, best.theta))
         problems = search.problems
         problem = placement.put(problems.one(), problems.stacked.mesh)
         starts = _near_modes(setup, best, priors) if init is None else [best.theta]

@@ -1,6 +1,7 @@
 """Run a search, and make a `Fit` of what it found, or the error that says why it found none."""
 
 import functools
+import time
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -12,6 +13,8 @@ from rrdph_jax.analysis import FitRecord
 from rrdph_jax.inference import (
     NO_SPREAD,
     Ending,
+    Laplace,
+    Measured,
     Member,
     Problem,
     Runner,
@@ -21,6 +24,7 @@ from rrdph_jax.inference import (
     Walk,
     check_possible,
     reconciled,
+    search_with_groups,
     standard_errors,
     walks_from,
 )
@@ -33,6 +37,8 @@ from rrdph_jax.support import (
     option,
 )
 
+Information = Callable[[], np.ndarray]
+
 _STATUS = {
     Status.CONVERGED: "converged",
     Status.MAX_ITER: "did not converge within max_iter iterations",
@@ -44,7 +50,7 @@ def first_start(setup: Setup, init: Params | None) -> np.ndarray | None:
     """Check the rows and `init`, and give the theta to start from if there is one."""
     check_possible(setup)
     family = setup.family
-    values = None if init is None else family.flatten(init)
+    values = None if init is None else family.flatten(family.with_group_defaults(init))
     if not isinstance(family, IEMFamily):
         return family.theta(values, setup.held)
     return None if values is None else reconciled(setup, values)
@@ -60,7 +66,9 @@ def only_fit(results: list[Fit | RRDPHError]) -> Fit:
 
 def fits_of(search: Search, firsts: Sequence[np.ndarray | None]) -> list[Fit | RRDPHError]:
     """Run a search, and give each data set's fit. One that cannot even start gives its error."""
-    results = search.run(firsts)
+    began, has_groups = time.perf_counter(), search.setups[0].family.groups
+    results = search_with_groups(search, firsts) if has_groups else search.run(firsts)
+    seconds = (time.perf_counter() - began) / len(results)
     endings = [found.optima[0] for found in results]
     thetas = {i: e.theta for i, e in enumerate(endings) if e.status != Status.NOT_FINITE}
     bases = np.stack([found.setup.basis for found in results])
@@ -77,12 +85,12 @@ def fits_of(search: Search, firsts: Sequence[np.ndarray | None]) -> list[Fit | R
     def information(index: int) -> np.ndarray:
         return informations()[index]
 
+    def result(i: int, found: SearchResult) -> Fit:
+        around = _Surroundings(found.setup, i, runner)
+        return _result(search, found, around, functools.partial(information, i), seconds)
+
     return [
-        _result(
-            search, found, functools.partial(information, i), _Surroundings(found.setup, i, runner)
-        )
-        if i in thetas
-        else _explain_failure(search, i, endings[i].theta)
+        result(i, found) if i in thetas else _explain_failure(search, i, endings[i].theta)
         for i, found in enumerate(results)
     ]
 
@@ -94,15 +102,24 @@ class _Surroundings(NamedTuple):
     dataset: int
     runner: Callable[[], Runner]
 
+    def measured(self, theta: np.ndarray, value: float, information: Information) -> Measured:
+        """What a fit says of an optimum. Without groups, it follows from these."""
+        if self.setup.family.groups:
+            return Laplace(self.setup, self.runner(), self.dataset).measured(theta)
+        geometry = self.setup.geometry(theta)
+        structure = standard_errors.structural(self.setup.basis, geometry)
+        log_likelihood = self.setup.log_likelihood(theta, value)
+        return Measured(log_likelihood, geometry.n_params, structure, information)
+
     def fit_at(self, fit: FitRecord, theta: np.ndarray) -> FitRecord:
-        structure = standard_errors.structural(self.setup.basis, self.setup.geometry(theta))
         information = functools.cache(
             lambda: self.runner().information({self.dataset: theta})[self.dataset]
         )
-        return fit.bare(theta, structure=structure, information=information, surroundings=self)
+        *_, structure, own = self.measured(theta, np.nan, information)
+        return fit.bare(theta, structure=structure, information=own, surroundings=self)
 
     def walks(self, fit: FitRecord) -> tuple[Walk, ...]:
-        edge = fit.structure.along(standard_errors.BOUNDARY)
+        edge = fit.structure.along(standard_errors.BOUNDARY)[: self.setup.basis.shape[1]]
         return walks_from(self.setup, fit.theta, edge, self.runner(), self.dataset)
 
 
@@ -122,17 +139,21 @@ def facts_of(setup: Setup) -> dict[str, Any]:
 def _result(
     search: Search,
     found: SearchResult,
-    information: Callable[[], np.ndarray],
     around: _Surroundings,
+    information: Information,
+    seconds: float,
 ) -> Fit:
     setup = search.setups[around.dataset]
     best = found.optima[0]
-    geometry = setup.geometry(best.theta)
+    measured = around.measured(best.theta, best.value, information)
+    if found.setup is not setup and not setup.family.groups:
+        # The rewards were held only for the search, and count.
+        measured = measured._replace(n_params=setup.geometry(best.theta).n_params)
     result = Fit(
         **facts_of(setup),
+        **measured._asdict(),
         theta=best.theta,
-        log_likelihood=setup.log_likelihood(best.theta, best.value),
-        n_params=geometry.n_params,
+        seconds=seconds,
         method="em" if search.options.method == "em" else "mle",
         converged=best.converged,
         status=_STATUS[best.status],
@@ -140,8 +161,6 @@ def _result(
         n_evals=found.n_evals,
         trace=best.trace,
         optima=_optima(setup, found.optima),
-        structure=standard_errors.structural(found.setup.basis, geometry),
-        information=information,
         placement=search.options.placement,
         penalty=setup.penalty_scale,
         surroundings=around,

@@ -195,7 +195,7 @@ class _Fold:
         # No slope would show these, since estimates from all the rows are at the scores' maximum.
         whole = self._whole
         geometry = whole.geometry(fit.theta)
-        if fit.n_params < geometry.n_params:
+        if self.training.geometry(fit.theta).n_params < geometry.n_params:
             felt = {HIDDEN: known.unsound[HIDDEN]} | felt
         if not any(axes.size for axes in felt.values()):
             return ""
@@ -243,7 +243,7 @@ def _retrained(design: Design, kept: Observations, held_out: np.ndarray) -> Desi
             own = train(np.where(outside, _NO_WEIGHT, weights))
     except (DataError, FormulaError):
         return design
-    return own if own.terms == design.terms else design
+    return own if (own.terms, own.groups) == (design.terms, design.groups) else design
 
 
 def _about_folds(setup: Setup, causes: list[str]) -> str:

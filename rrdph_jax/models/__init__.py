@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from rrdph_jax.models.centres import Centred, centred_blocks, make_penalty
     from rrdph_jax.models.directions import closest_change, null_space, rounding, whitening
     from rrdph_jax.models.family import (
+        SPREADS,
         ChainTable,
         Family,
         Geometry,

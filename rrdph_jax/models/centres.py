@@ -30,19 +30,20 @@ class Centred(NamedTuple):
 
 
 def centred_blocks(family: IEMFamily, data: Observations) -> dict[str, Centred]:
-    """Each block, on a scale that owes nothing to the units of the covariates or of the reward."""
+    """Each common block, on a scale that owes nothing to the covariates' or the reward's units."""
     blocks: dict[str, Centred] = {}
     rows = dataclasses.replace(data.stretches, covariates=family.at_last_visits(data))
     for k, focus in enumerate(family.focuses):
         names = family.renamed(focus)
         for block, own in _of_one_reward(focus, rows.of_reward(k)).items():
             blocks[names[block]] = own._replace(effects=names.get(EFFECTS, EFFECTS))
-    return {block: blocks[block] for block in family.terms}
+    return {block: blocks[block] for block in family.terms if block not in family.group_blocks}
 
 
 def _of_one_reward(family: IEMFamily, data: Observations) -> dict[str, Centred]:
     """The blocks of the chain and of the first reward, for a row a stretch."""
-    blocks = [x for x in family.terms if not x.endswith(family.endings[1:])]
+    common = (x for x in family.terms if x not in family.group_blocks)
+    blocks = [x for x in common if not x.endswith(family.endings[1:])]
     columns = {block: _of_levels(family, block, data) for block in blocks}
     means = np.zeros(len(family.terms.get(EFFECTS, ())))
     offsets = {
@@ -74,9 +75,8 @@ def _of_one_reward(family: IEMFamily, data: Observations) -> dict[str, Centred]:
 
 def make_penalty(family: IEMFamily, data: Observations, scale: float) -> Penalty:
     """A normal prior of this standard deviation on each standardised coefficient."""
-    size = len(family.labels)
-    matrix = np.zeros((size, size))
-    centre = np.zeros(size)
+    matrix = np.zeros((family.n_common, len(family.labels)))
+    centre = np.zeros(family.n_common)
     blocks = centred_blocks(family, data)
     # A path makes about three moves, so this inertia gives the data's mean time.
     mean_time = np.average(np.asarray(data.time), weights=data.weights)

@@ -18,6 +18,9 @@ from rrdph_jax.models.penalty import Penalty
 from rrdph_jax.support import ParameterError, is_concrete, real_array
 
 NO_SIDES = "Only an IEM has a bottom and a top to leave at."
+# The block with the standard deviation of each `(1 | column)`.
+SPREADS = "spreads"
+_FIRST_SPREAD = 0.5
 
 Params = Mapping[str, Any]
 Key = str | tuple[str, str]
@@ -83,6 +86,18 @@ class Geometry(NamedTuple):
     edge: np.ndarray  # those that move only probabilities as good as 0 or 1
 
 
+class GroupTerm(NamedTuple):
+    """A `(1 | column)` in the formula of this block."""
+
+    block: str
+    column: str
+
+    @property
+    def name(self) -> str:
+        """The block of its effects, and its term among the spreads."""
+        return f"{self.block}|{self.column}"
+
+
 class Family(abc.ABC):
     """A model whose parameters have names and sizes: it has seen its data's columns."""
 
@@ -95,6 +110,41 @@ class Family(abc.ABC):
     # The columns of a model with `rewards`, and the ending of each reward's blocks.
     reward_names: tuple[str, ...] = ()
     endings: tuple[str, ...] = ("",)
+    # Their spreads and then their effects come last among the parameters.
+    groups: tuple[GroupTerm, ...] = ()
+
+    @property
+    def group_blocks(self) -> tuple[str, ...]:
+        """The blocks of those."""
+        return (SPREADS, *(x.name for x in self.groups)) if self.groups else ()
+
+    @property
+    def n_common(self) -> int:
+        """How many parameters come before them, and are common to all groups."""
+        return sum(len(x) for block, x in self.terms.items() if block not in self.group_blocks)
+
+    def refuse_groups(self, what: str, instead: str) -> None:
+        """Raise an error if there are group effects."""
+        if self.groups:
+            raise ParameterError(
+                f"{what} takes no group effects, such as (1 | {self.groups[0].column}). {instead}"
+            )
+
+    def with_group_defaults(self, params: Any, rng: np.random.Generator | None = None) -> Any:
+        """`params` with the spreads and effects that it lacks. With `rng` the effects are drawn."""
+        if not (self.groups and isinstance(params, Mapping)):
+            return params
+        if rng is not None and SPREADS not in params and set(self.group_blocks[1:]) - set(params):
+            raise ParameterError(
+                f"Expected {SPREADS!r} among the parameters, with a standard deviation for "
+                f"{', '.join(self.terms[SPREADS])}; or else the effects themselves."
+            )
+        spreads = self._block(SPREADS, params.get(SPREADS, [_FIRST_SPREAD] * len(self.groups)))
+        found = {SPREADS: _checked_spreads(spreads)}
+        for term, spread in zip(self.groups, spreads, strict=True):
+            shape = self.shape(term.name)
+            found[term.name] = np.zeros(shape) if rng is None else rng.normal(0, spread, shape)
+        return found | dict(params)
 
     @property
     def drawn_names(self) -> tuple[str, ...]:
@@ -181,6 +231,10 @@ class Family(abc.ABC):
                     f"fixed: expected {len(places)} finite value(s) for {key!r}, got {given}."
                 )
             values[places] = given.ravel()
+        spreads, effects = np.split(values[self.n_common :], [len(self.groups)])
+        _checked_spreads(spreads)
+        if not np.isnan(effects).all():
+            raise ParameterError(f"fixed: hold the {SPREADS!r} of group effects, and not those.")
         return values
 
     def _block(self, block: str, given: Any) -> Any:
@@ -240,6 +294,12 @@ class Family(abc.ABC):
         self, link: Any, chain: np.ndarray, data: Observations, theta: np.ndarray, basis: np.ndarray
     ) -> Geometry:
         """What data of this kind can and cannot tell, at theta."""
+
+
+def _checked_spreads(spreads: np.ndarray) -> np.ndarray:
+    if np.any(spreads < 0):
+        raise ParameterError(f"{SPREADS}: expected standard deviations, got {spreads}.")
+    return spreads
 
 
 def negligible(data: Observations) -> float:

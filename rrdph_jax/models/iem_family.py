@@ -9,13 +9,13 @@ import jax
 import numpy as np
 import pandas as pd
 
-from rrdph_jax.data import STEP, Design, Observations, Side, find_column
+from rrdph_jax.data import MAX_GROUPS, STEP, Design, Observations, Side, find_column
 from rrdph_jax.distributions import RRDPH, Moves, with_law
 from rrdph_jax.fast import Layout
 from rrdph_jax.laws import Recursion, Shifted
 from rrdph_jax.models.ageing import Ages, Lives
 from rrdph_jax.models.directions import UNMOVED, null_space, rounding, weigh
-from rrdph_jax.models.family import Family, Geometry, Theta
+from rrdph_jax.models.family import SPREADS, Family, Geometry, GroupTerm, Theta
 from rrdph_jax.models.iem_link import EFFECTS, MOVES, IEMLink, linear_blocks
 from rrdph_jax.models.predictors import Logits, Shares, Sizes
 from rrdph_jax.models.specification import Specification
@@ -83,10 +83,18 @@ class IEMFamily(Family):
             slopes = tuple(x for x in named.get(EFFECTS + ending, ()) if x != "Intercept")
             terms |= {"reward" + ending: named["reward" + ending], EFFECTS + ending: slopes}
             terms |= {x.name + ending: (x.term,) for x in shared}
+        groups = {
+            GroupTerm(block, column): tuple(own)
+            for block, design in self.formulas.items()
+            for column, own in design.groups.items()
+        }
+        self.groups = tuple(groups)
+        terms[SPREADS] = tuple(x.name for x in groups)
+        terms |= {x.name: own for x, own in groups.items()}
         self.terms = {block: own for block, own in terms.items() if own}
         if bare := [block for block in MOVES if block not in self.terms]:
             raise FormulaError(
-                f"The formula of the {bare[0]} needs a term beside its offset. Keep the intercept."
+                f"The formula of the {bare[0]} needs a coefficient. Keep the intercept."
             )
 
     @functools.cached_property
@@ -131,8 +139,9 @@ class IEMFamily(Family):
 
     @property
     def formula_blocks(self) -> tuple[str, ...]:
-        """The blocks to which a formula gives terms or an offset."""
-        return tuple(x for x in self.formulas if x in self.terms or self.offsets(x))
+        """The blocks to which a formula gives terms, an offset or group effects."""
+        formulas = self.formulas.items()
+        return tuple(x for x, own in formulas if x in self.terms or own.offsets or own.groups)
 
     @property
     def has_effects(self) -> bool:
@@ -160,12 +169,30 @@ class IEMFamily(Family):
         """The sum of a formula's offsets for each of these rows."""
         return self.formulas[block].offset(frame) if self.offsets(block) else np.zeros(len(frame))
 
+    def members(self, block: str, frame: pd.DataFrame) -> np.ndarray:
+        """The places in theta of these rows' group effects in a formula, a column for each term.
+
+        Those of new groups follow theta's end, for each of the model's terms by turns.
+        """
+        terms = [x for x in self.groups if x.block == block]
+        found = np.zeros((len(frame), len(terms)), int)
+        for k, code in enumerate(self.formulas[block].members(frame) if terms else ()):
+            seen = np.array(self.places(terms[k].name))
+            turn = (code - len(seen)) % MAX_GROUPS * len(self.groups) + self.groups.index(terms[k])
+            found[:, k] = np.where(code < len(seen), seen[0] + code, len(self.labels) + turn)
+        return found
+
+    def columns(self, block: str, frame: pd.DataFrame) -> np.ndarray:
+        """A formula's `members`, `matrix` and `offset`, side by side."""
+        return np.column_stack([x(block, frame) for x in (self.members, self.matrix, self.offset)])
+
     def _columns(self, frame: pd.DataFrame) -> list[np.ndarray]:
-        """The matrices of the formulas, each with its offset as a last column."""
-        return [
-            np.column_stack([self.matrix(block, frame), self.offset(block, frame)])
-            for block in linear_blocks(self)
-        ]
+        return [self.columns(block, frame) for block in linear_blocks(self)]
+
+    def _split(self, block: str, columns: np.ndarray) -> tuple[np.ndarray | None, np.ndarray]:
+        """The members among a formula's `columns`, if it has any, and the rest."""
+        members, rest = np.hsplit(columns, [-1 - len(self.terms.get(block, ()))])
+        return members.astype(int) if members.shape[1] else None, rest
 
     def link(self, frame: pd.DataFrame, held: np.ndarray) -> tuple[IEMLink, np.ndarray]:
         return self.joint_link([frame], held)
@@ -237,17 +264,20 @@ class IEMFamily(Family):
 
     def _move(self, block: str, matrix: np.ndarray) -> Logits:
         levels = self.by_level[f"{block}_levels"].matrix
+        members, matrix = self._split(block, matrix)
         n_columns = len(levels)
         design = _side_by_side(matrix[:, None, :-1], levels[None])
         offset = np.repeat(matrix[:, -1:], n_columns, axis=1)
         separate = self.terms[block] == ("Intercept",) and not (levels.size or self.offsets(block))
         places = self.places(block, f"{block}_levels")
-        return Logits(design, offset, places, True, (1 / n_columns,) * n_columns, separate)
+        common = design, offset, places, True, (1 / n_columns,) * n_columns
+        return Logits(*common, separate and members is None, members=members)
 
     def _reward(self, ending: str, layout: Layout, effects: np.ndarray) -> Logits | Sizes:
         levels = self.by_level["reward" + ending].matrix
         first, *shared = layout.law.estimated
         per_chain = EFFECTS + ending in self.formula_blocks
+        members, effects = self._split(EFFECTS + ending, effects)
         effects = effects[:, None] if per_chain else np.zeros((1, 1, 1))
         effects, offset = effects[..., :-1], effects[..., -1]
         # The levels that the first coefficient moves have a share of 1 between them.
@@ -260,11 +290,12 @@ class IEMFamily(Family):
         of_shared = np.eye(len(columns))[:, len(levels) :]
         design = _side_by_side(of_levels[None], effects * signs[:, None], of_shared[None])
         common = design, offset * signs, places, per_chain, shares + (1.0,) * len(shared)
+        named: dict[str, Any] = {"signs": tuple(signs.tolist()), "members": members}
         # The grid's gradient gives the expected counts of a visit's steps, and so an M-step.
         if layout.own_recursion is Recursion.GRID:
             separate = self.parts[ending].reward_model != "linear" and not per_chain
-            return Logits(*common, separate, choice=first, signs=tuple(signs.tolist()))
-        return Sizes(*common, columns, self.parts[ending].layout.rungs, signs=tuple(signs.tolist()))
+            return Logits(*common, separate, choice=first, **named)
+        return Sizes(*common, columns, self.parts[ending].layout.rungs, **named)
 
     def bind(self, data: Observations, held: np.ndarray) -> tuple[IEMLink, np.ndarray, np.ndarray]:
         if data.time is None or (data.has_several_rewards and not self.reward_names):
@@ -298,7 +329,7 @@ class IEMFamily(Family):
         link = self._link(*self._columns(rows))
         if np.isnan(theta).any():
             raise ParameterError("Expected finite coefficients. A fit that failed has none.")
-        if np.any(link.inertia.linear(theta) > _MOST_LOGIT):
+        if np.any(link.inertia.with_groups(theta) > _MOST_LOGIT):
             raise ParameterError("inertia: expected less than 1, or the chain never ends")
         dist = _distributions(link, theta)
         law = dist.reward_law
@@ -318,7 +349,7 @@ class IEMFamily(Family):
         at_top = last > 0
         if self.model.n_states == 1:
             link = self._link(*self._columns(rows.assign(**{STEP: time})))
-            at_top = rng.logistic(size=len(last)) < link.escalation.linear(theta)[:, 0]
+            at_top = rng.logistic(size=len(last)) < link.escalation.with_groups(theta)[:, 0]
         return np.where(at_top, Side.TOP, Side.BOTTOM)
 
     def geometry(

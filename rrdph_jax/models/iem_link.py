@@ -52,6 +52,12 @@ class IEMLink(eqx.Module):
         return len(self.inertia.design)
 
     @property
+    def n_coefficients(self) -> int:
+        """The length of a theta that has an effect for each of its groups; 0 if it has none."""
+        members = (x.members for x in self.predictors.values() if x.members is not None)
+        return max((int(x.max(initial=0)) + 1 for x in members), default=0)
+
+    @property
     def reward(self) -> Logits | Sizes:
         """The first reward's predictor."""
         return self.rewards[0]
@@ -147,7 +153,8 @@ class IEMLink(eqx.Module):
             return np.arange(self.n_chains)
         predictors = self.inertia, self.escalation, *rewards
         columns = [np.asarray(x)[:, 0] for own in predictors for x in (own.design, own.offset)]
-        group = label(*np.column_stack(columns).T)
+        members = [own.members for own in predictors if own.members is not None]
+        group = label(*np.column_stack(columns + members).T)
         return first_of_each(group)[group]
 
     def probabilities(self, theta: Theta) -> Values:

@@ -15,8 +15,8 @@ USUAL_SCALE = 3.0
 class Penalty(NamedTuple):
     """The entries of matrix @ theta - centre are standard normal."""
 
-    matrix: Float[AnyArray, "*datasets p p"]
-    centre: Float[AnyArray, "*datasets p"]
+    matrix: Float[AnyArray, "*datasets k p"]
+    centre: Float[AnyArray, "*datasets k"]
 
     def at(self, theta: AnyArray) -> Array | np.floating:
         """What the prior takes off the log-likelihood."""

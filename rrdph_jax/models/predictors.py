@@ -12,7 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from rrdph_jax import core
 from rrdph_jax.data import Observations
@@ -73,6 +73,9 @@ class Predictor(eqx.Module):
     # How each column moves with a number that is added to the formula's linear predictor.
     signs: tuple[float, ...] = eqx.field(static=True, default=(1.0,), kw_only=True)
 
+    # The places in theta of each chain's group effects. Those past its end count as 0.
+    members: Int[AnyArray, "*datasets chains terms"] | None = eqx.field(default=None, kw_only=True)
+
     # Whether its values are probabilities, whose expected counts the E-step gives.
     is_counted: ClassVar[bool] = True
 
@@ -86,8 +89,18 @@ class Predictor(eqx.Module):
         return theta[np.array(self.places)]
 
     def linear(self, theta: AnyArray) -> AnyArray:
-        """The logits or the logs, over chains and columns."""
+        """The logits or the logs without any group effects, over chains and columns."""
         return self.slopes(theta) + self.offset
+
+    def with_groups(self, theta: AnyArray) -> AnyArray:
+        """`linear` with the group effects. theta may have a column for each of several points."""
+        for_points = (..., *[None] * (theta.ndim - 1))
+        values = self.slopes(theta) + self.offset[for_points]
+        if self.members is None:
+            return values
+        xp = namespace(theta, self.members)
+        effects = xp.concatenate([theta, 0 * theta[:1]])[xp.minimum(self.members, len(theta))]
+        return values + effects.sum(1)[:, None] * np.array(self.signs)[for_points]
 
     def slopes(self, basis: AnyArray) -> AnyArray:
         """The slopes of `linear` along each column of a basis."""
@@ -143,8 +156,7 @@ class Predictor(eqx.Module):
         """With a chain for each row, which is the one at that row's place in `chain`."""
         if not self.per_chain:
             return self
-        design, offset = (namespace(chain).asarray(x)[chain] for x in (self.design, self.offset))
-        return dataclasses.replace(self, design=design, offset=offset)
+        return jax.tree.map(lambda x: namespace(chain).asarray(x)[chain], self)
 
     def with_offset(self, values: AnyArray) -> Self:
         """With a number for each chain added to the formula's linear predictor."""
@@ -155,10 +167,8 @@ class Predictor(eqx.Module):
         """With more chains, which no row uses."""
         if not self.per_chain:
             return self
-        more = ((0, n_chains - len(self.design)), (0, 0), (0, 0))
         # Copies of a real chain are safe to compute at any theta at which that is.
-        design, offset = np.pad(self.design, more, "edge"), np.pad(self.offset, more[:2], "edge")
-        return dataclasses.replace(self, design=design, offset=offset)
+        return self.for_rows(np.arange(n_chains).clip(max=len(self.design) - 1))
 
 
 class Logits(Predictor):
@@ -168,11 +178,11 @@ class Logits(Predictor):
     separate: bool = eqx.field(static=True)
 
     def log_values(self, theta: Theta) -> Array:
-        logits = self.linear(theta)
+        logits = self.with_groups(theta)
         return jax.nn.log_sigmoid(jnp.stack([logits, -logits]))
 
     def values(self, theta: Theta) -> Array:
-        logits = self.linear(theta)
+        logits = self.with_groups(theta)
         return jax.nn.sigmoid(jnp.stack([logits, -logits]))
 
     def maximised(
@@ -233,7 +243,7 @@ class Sizes(Predictor):
         return self.columns.count(self.columns[0])
 
     def log_values(self, theta: Theta) -> Array:
-        return jnp.asarray(self.linear(theta))
+        return jnp.asarray(self.with_groups(theta))
 
     def limits(self, data: Observations) -> tuple[Range, Range]:
         totals = reward_scale(data)

@@ -65,7 +65,8 @@ def simulate(
 
     Args:
         model: An IEM, or a distribution.
-        params: Its parameters. For a distribution they may be None.
+        params: Its parameters. For a distribution they may be None. Group effects that it lacks
+            are drawn with its "spreads".
         covariates: A table, or a number of rows. Or `Observations` with readings: each subject
             then follows its own covariates as they change, and keeps the last.
         seed: Decides the draws.
@@ -99,7 +100,9 @@ def simulate(
     family: Family
     if isinstance(model, Specification):
         family = family_for(model, covariates, frame, max_time)
-        values = family.flatten(params)
+        # The effects must not share the subjects' random numbers.
+        (rng,) = np.random.default_rng(checked_count(seed, "seed")).spawn(1)
+        values = family.flatten(family.with_group_defaults(params, rng))
     else:
         family = free_family(model)
         values = None if params is None else family.flatten(params)

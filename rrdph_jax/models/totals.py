@@ -126,7 +126,7 @@ def check_same_gaps(layout: Layout, rows: Observations) -> None:
 
 def _check_constant_effects(family: IEMFamily, rows: Observations) -> None:
     frame = rows.stretches.covariates
-    columns = np.column_stack([family.matrix(EFFECTS, frame), family.offset(EFFECTS, frame)])
+    columns = family.columns(EFFECTS, frame)
     changes = (columns != np.roll(columns, 1, axis=0)).any(1) & ~rows.runs.is_first
     if changes.any():
         names = [x for x in family.formulas[EFFECTS].variables if rows.changes(x)[changes].any()]

@@ -49,7 +49,7 @@ class Estimate(FittedModel, Public):
         model params std_errors summary levels log_likelihood converged status n_obs reward_unit
         columns data longest_time tail_index distribution log_prob score predict
         predict_survival predict_remaining forecast state_probabilities most_likely_path
-        reward_path exit_probabilities simulate check save report
+        reward_path exit_probabilities simulate check save report group_effects group_spreads
     """
 
     def _repr_html_(self) -> str:
@@ -69,6 +69,20 @@ class Estimate(FittedModel, Public):
                 cut into thirds. By default it takes the whole, and each covariate of the model.
         """
         return check_of(self, data, by)
+
+    def group_effects(self, level: float = 0.95) -> pd.DataFrame:
+        """The effect of each group of each `(1 | column)`, indexed by (block, column, group).
+
+        It has an `estimate`, a `std_error`, and an interval from `lower` to `upper`.
+        """
+        return tables.group_effects(self, level)
+
+    def group_spreads(self, level: float = 0.95) -> pd.DataFrame:
+        """The standard deviation of each `(1 | column)`, indexed by (block, column).
+
+        It has an `estimate` and a `std_error`. A posterior adds an interval.
+        """
+        return tables.group_spreads(self, level)
 
     def distribution(self, row: Any = None, *, reward: str | None = None) -> DPH | MDPH | RRDPH:
         """The fitted distribution for one row of covariates, counting rewards in `reward_unit`.
@@ -251,7 +265,9 @@ class Estimate(FittedModel, Public):
         frame = covariates_of(self, covariates)
         scheme = wants_exits(self, exits), window_of(frame, entry, deadline)
         warn_if_not_identified(self, frame, rewards=True, sides=scheme[0])
-        theta = self._drawn_theta(seed) if uncertainty else self.theta
+        theta = self.theta
+        if uncertainty:
+            theta = self.with_new_groups(self.family.link(frame, self.held)[0])._drawn_theta(seed)
         who = covariates if isinstance(covariates, Observations) else frame
         frame, outcomes = draw_table(self.family, theta, self.held, who, seed, *scheme, readings)
         units = self.reward_unit
@@ -286,15 +302,16 @@ class Fit(FitRecord, Estimate):
     """A fitted model. Printing it gives a readable table.
 
     Attributes:
-        log_likelihood: Its value at `params`, without any penalty.
+        log_likelihood: Its value at `params`, without any penalty. Group effects are among those.
         n_obs: The sum of the rows' weights.
-        n_params: How many parameters are free and identified.
+        n_params: How many parameters are free and identified. A group effect counts for a share.
         converged: Whether the tolerance was met.
         status: How the search ended, in words, with the parameters that are on the boundary.
         optima: A table of each distinct optimum, best first.
         trace: The objective along the final run.
         n_iter: The iterations of that run.
         n_evals: The passes over the data, of all runs together.
+        seconds: How long the search took, with any compiling.
         data: The rows that were used; None after loading.
 
     Example:
@@ -308,7 +325,7 @@ class Fit(FitRecord, Estimate):
 
     _public: ClassVar[str] = """
         covariance notes boundary profile_intervals aic bic n_params method penalty optima trace
-        n_iter n_evals has_exact_totals not_tried
+        n_iter n_evals seconds has_exact_totals not_tried marginal_log_likelihood
     """
 
     def __repr__(self) -> str:
@@ -363,6 +380,7 @@ class Fit(FitRecord, Estimate):
         `parameters` lists blocks or (block, term) pairs. A loaded fit needs its `data` again.
         """
         check_level(level)
+        self.family.refuse_groups("profile_intervals", "Sample the posterior for such intervals.")
         setup = own_setup(self, data)
         if self.has_exact_totals:
             setup = held_if_exact(setup, self.theta)

@@ -39,7 +39,7 @@ def _link(family: IEMFamily, at: pd.DataFrame | None) -> IEMLink:
 
 
 def _columns(link: IEMLink, thetas: np.ndarray) -> np.ndarray:
-    return np.asarray(link.reward.slopes(thetas.T))[0].T + np.asarray(link.reward.offset)[0]
+    return np.moveaxis(np.asarray(link.reward.with_groups(thetas.T))[0], 0, -1)
 
 
 def alike_levels(estimate: FittedModel) -> str:

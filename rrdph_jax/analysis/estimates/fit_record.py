@@ -42,11 +42,13 @@ class FitRecord(FittedModel):
     Attributes:
         log_likelihood: Its value at `params`.
         n_params: How many parameters are free and identified; this is what AIC and BIC count.
+            A group effect counts for a share of one.
         method: "em" or "mle".
         converged: Whether the tolerance was met. An optimum on the boundary counts.
         status: `converged` in words, with the parameters that are on the boundary.
         n_iter: The iterations of the final run.
         n_evals: The passes over the data, of all runs together.
+        seconds: How long the search took, or this fit's share of a batch's. NaN if unknown.
         trace: The log-likelihood at the final run's start and after each of its iterations.
         optima: Each distinct optimum, best first, and how many starts found it.
         structure: What is known of the uncertainty without the Hessian.
@@ -60,7 +62,7 @@ class FitRecord(FittedModel):
     """
 
     log_likelihood: float
-    n_params: int
+    n_params: float
     method: str
     converged: bool
     status: str
@@ -72,6 +74,7 @@ class FitRecord(FittedModel):
     information: Callable[[], np.ndarray]
     placement: Placement | None = None
     penalty: float | None = None
+    seconds: float = math.nan
     candidates: tuple[Rival, ...] = ()
     surroundings: Surroundings | None = None
     not_tried: tuple[str, ...] = ()
@@ -90,6 +93,12 @@ class FitRecord(FittedModel):
     def bic(self) -> float:
         """The Bayesian information criterion, with `n_obs` as the sample size."""
         return math.log(self.n_obs or math.nan) * self.n_params - 2 * self.log_likelihood
+
+    @property
+    def marginal_log_likelihood(self) -> float:
+        """The log-likelihood with any group effects integrated out, by Laplace's approximation."""
+        has_groups = self.family.groups and len(self.optima)
+        return float(self.optima.log_likelihood.iloc[0]) if has_groups else self.log_likelihood
 
     @functools.cached_property
     def uncertainty(self) -> Uncertainty:
@@ -146,6 +155,20 @@ class FitRecord(FittedModel):
         fit_at = FitRecord.bare if self.surroundings is None else self.surroundings.fit_at
         others = self.optima_within(_CLOSE, slice(1, 1 + _MOST_OPTIMA))
         return tuple(Rival(fit_at(self, theta), gap) for theta, gap in others)
+
+    def _of_new_effects(self, spreads: np.ndarray) -> dict[str, Any]:
+        known, more = self.uncertainty, ((0, 0), (0, len(spreads)))
+        errors = np.linalg.norm(known.basis[spreads] @ known.root, axis=1)
+        columns = np.pad(
+            np.diag(np.hypot(self.theta[spreads], errors)), ((len(self.theta), 0), (0, 0))
+        )
+        return {
+            "structure": self.structure.joined(columns),
+            "uncertainty": known.joined(columns),
+            "walks": tuple(x._replace(thetas=np.pad(x.thetas, more)) for x in self.walks or ()),
+            "other_optima": self.other_optima,
+            "_gradients": np.pad(self._gradients, more),
+        }
 
     def bare(self, theta: np.ndarray, **changes: Any) -> Self:
         """A fit of these rows at theta, which has no rivals and knows of no uncertainty."""

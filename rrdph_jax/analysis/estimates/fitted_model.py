@@ -11,7 +11,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from rrdph_jax.data import Calendar, Observations, listing, show
-from rrdph_jax.models import Family, Model, Span
+from rrdph_jax.models import SPREADS, Family, IEMLink, Link, Model, Span
 from rrdph_jax.support import ParameterError
 
 
@@ -85,9 +85,7 @@ class FittedModel(abc.ABC):
             return [self]
         found = []
         for k, family in enumerate(self.family.focuses):
-            # `copy` would compute the information, as pickling does.
-            focus, name = object.__new__(type(self)), family.reward_names[0]
-            vars(focus).update(vars(self), family=family, whole=self)
+            focus, name = self._copy(family=family, whole=self), family.reward_names[0]
             focus.reward_unit, focus.columns = (
                 self.reward_unit[name],
                 self.columns | {"reward": name},
@@ -95,6 +93,26 @@ class FittedModel(abc.ABC):
             focus.data = None if self.data is None else self.data.of_reward(k)
             found.append(focus)
         return found
+
+    def _copy(self, **changes: Any) -> Self:
+        # `copy` would compute the information, as pickling does.
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), **changes)
+        return other
+
+    def with_new_groups(self, link: Link) -> Self:
+        """With an effect for each of a link's groups that is new: 0, give or take its spread."""
+        n_new = (link.n_coefficients if isinstance(link, IEMLink) else 0) - len(self.theta)
+        if n_new <= 0:
+            return self
+        held = np.append(self.held, np.full(n_new, np.nan))
+        wider = self._copy(theta=np.pad(self.theta, (0, n_new)), held=held)
+        vars(wider).update(self._of_new_effects(np.resize(self.family.locate(SPREADS, ""), n_new)))
+        return wider
+
+    @abc.abstractmethod
+    def _of_new_effects(self, spreads: np.ndarray) -> dict[str, Any]:
+        """What else changes with new effects, whose spreads have these places in theta."""
 
     def focus(self, reward: str | None = None) -> Self:
         """The focus on the reward of this name, or by default on the first."""

@@ -125,7 +125,12 @@ class PosteriorRecord(FittedModel):
         if self.data is None:
             return np.zeros((len(self.theta), 0))
         link, chain, basis = self.family.bind(self.data, self.held)
-        return basis @ self.family.geometry(link, chain, self.data, self.theta, basis).hidden
+        hidden = basis @ self.family.geometry(link, chain, self.data, self.theta, basis).hidden
+        return np.pad(hidden, ((0, len(self.theta) - len(hidden)), (0, 0)))
+
+    def _of_new_effects(self, spreads: np.ndarray) -> dict[str, Any]:
+        effects = np.random.default_rng(0).normal(0, self.draws[..., spreads])
+        return {"draws": np.concatenate([self.draws, effects], axis=-1)}
 
     @functools.cached_property
     def r_hat_and_ess(self) -> tuple[np.ndarray, np.ndarray]:

@@ -184,6 +184,7 @@ class _Tables:
             question = self.asked.take(np.arange(len(self.is_running)) == 0)
             question = dataclasses.replace(question, rows=question.rows.as_new().with_weights([0]))
         self.portfolio = Portfolio(self.estimate, question)
+        self.estimate = self.estimate.with_new_groups(self.portfolio.fitted.link)
         self.chains: Chain = self.portfolio.fitted.at(self.estimate.theta)
         self.states: NextStates = self.portfolio.next_states(self.chains)
 

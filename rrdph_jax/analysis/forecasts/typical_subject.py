@@ -85,8 +85,7 @@ def _categories(family: Family) -> set[str]:
     factors = (
         factor
         for design in (family.designs if isinstance(family, IEMFamily) else ())
-        for term in parse(design.formula).terms
-        for factor in term
+        for factor in (*parse(design.formula).factors, *parse(design.formula).groups)
         if factor.name in design.levels
     )
     return {fold(node.id) for node in map(category_source, factors) if isinstance(node, ast.Name)}

@@ -177,7 +177,7 @@ def band(estimate: FittedModel, quantity: Quantity, level: float | None) -> Band
     """
     if level is not None:
         check_level(level)
-    return _band(estimate, quantity, level)
+    return _band(estimate.with_new_groups(quantity.rows.link), quantity, level)
 
 
 @functools.singledispatch

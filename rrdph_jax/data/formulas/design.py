@@ -24,8 +24,10 @@ from rrdph_jax.data.formulas.expressions import Evaluator
 from rrdph_jax.data.formulas.levels import (
     Categorical,
     are_values,
+    code_groups,
     code_levels,
     is_categorical,
+    learn_groups,
     learn_levels,
 )
 from rrdph_jax.data.formulas.syntax import (
@@ -72,7 +74,7 @@ class Design:
     Attributes:
         formula: The formula as it was written.
         terms: The names of the matrix's columns.
-        levels: The categories of each categorical factor.
+        levels: The categories of each categorical factor, and the groups of each `(1 | x)`.
         state: The numbers that each stateful transform learnt.
         conventions: How each variable was written. None for a design that was saved without
             them, which reads each table by that table's own signs and compares in float64.
@@ -98,6 +100,11 @@ class Design:
         return tuple(factor.name for factor in parse(self.formula).offsets)
 
     @property
+    def groups(self) -> dict[str, list[str]]:
+        """For the column of each `(1 | column)`, the groups that were seen."""
+        return {ast.unparse(x.tree): self.levels[x.name] for x in parse(self.formula).groups}
+
+    @property
     def last_step(self) -> int:
         """The time at which `step()` stops growing; 0 if the formula does without it."""
         return int(self.state.get(STEP, [0])[0])
@@ -112,7 +119,7 @@ class Design:
     @property
     def label_variables(self) -> tuple[str, ...]:
         """The variables whose cells name categories, and must not be turned into numbers."""
-        factors = parse(self.formula).factors
+        factors = *parse(self.formula).factors, *parse(self.formula).groups
         labelled = [f for f in factors if not are_values(self.levels.get(f.name, []))]
         sources = map(category_source, labelled)
         return tuple(dict.fromkeys(node.id for node in sources if isinstance(node, ast.Name)))
@@ -149,6 +156,9 @@ class Design:
                 if step_calls(factor.tree) and not variables_in(factor.tree):
                     _evaluate(factor, of_steps, levels)
         evaluator = Evaluator(rows, state, conventions, as_counts(counts[counts > 0]))
+        for factor in parse(formula).groups:
+            column = evaluator.as_stored().column(factor.tree)
+            levels[factor.name] = learn_groups(column, counts[counts > 0])
         terms = tuple(_columns(formula, evaluator, levels))
         _offset(formula, evaluator)
         return cls(formula, terms, levels, evaluator.state, conventions)
@@ -162,9 +172,15 @@ class Design:
         """For each row, the sum of the formula's offsets."""
         return _offset(self.formula, Evaluator(frame, self.state, self.conventions))
 
+    def members(self, frame: pd.DataFrame) -> list[np.ndarray]:
+        """For each of `groups`, each row's group. See `code_groups`."""
+        stored = Evaluator(frame, self.state, self.conventions).as_stored()
+        factors = parse(self.formula).groups
+        return [code_groups(stored.column(x.tree), self.levels[x.name]) for x in factors]
+
     def ingredients(self, frame: pd.DataFrame) -> list[np.ndarray]:
         """Columns in which two rows agree only if their terms and offsets do, at every step."""
-        parsed, found = parse(self.formula), []
+        parsed, found = parse(self.formula), self.members(frame)
         evaluator = Evaluator(frame, self.state, self.conventions)
         with np.errstate(all="ignore"):
             for factor in (*parsed.factors, *parsed.offsets):
@@ -183,6 +199,7 @@ class Design:
             try:
                 self._columns(frame[kept])
                 self.offset(frame[kept])
+                self.members(frame[kept])
                 break
             except DataError as error:
                 refused = np.zeros(len(frame), dtype=bool)
@@ -207,6 +224,8 @@ class Design:
             if "conventions" in saved:
                 conventions = {x: _convention(saved["conventions"][x]) for x in design.variables}
                 design = replace(design, conventions=conventions)
+            if not all(design.groups.values()):
+                raise ValueError("a group effect has no groups")
             names = [":".join(own.values()) or "Intercept" for own in design.pieces]
             if names != ["Intercept" if x == _NOT_THE_INTERCEPT else x for x in design.terms]:
                 raise ValueError("its terms do not follow from its formula and categories")

@@ -13,10 +13,11 @@ from rrdph_jax.data.columns import Column, Kind
 from rrdph_jax.data.formulas.syntax import as_written
 from rrdph_jax.data.messages import listing, show, suggest
 from rrdph_jax.data.numerals import number_in, rounded
-from rrdph_jax.support import FormulaError, warn
+from rrdph_jax.support import FormulaError, LimitError, warn
 
 _MAX_IMPLIED_LEVELS = 100
 _MAX_LEVELS = 2000
+MAX_GROUPS = 1000
 _UNKNOWN = -1
 _DATE = r"\d{4}[-/]\d\d?[-/]\d\d?(?:\b|T).*|\d\d?[-/.]\d\d?[-/.]\d{4}\b.*"
 _DURATION = r"-?(?:\d+ days?,? \+?)?\d+:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[AaPp][Mm])?|-?\d+ days?"
@@ -130,6 +131,31 @@ def code_levels(column: Column, levels: list[str], contrast: str, base: object) 
     if reference == _UNKNOWN:
         raise FormulaError(f"The reference category {show(base)} is not one of {names}.")
     return Categorical(levels, codes, contrast, reference)
+
+
+def learn_groups(column: Column, weights: np.ndarray) -> list[str]:
+    """The values of a column that are each to have an effect."""
+    groups = [label_of(x) for x in column.groups(weights)[1]]
+    if len(groups) > MAX_GROUPS:
+        raise LimitError(
+            f"Column {show(column.name)} has {len(groups):,} groups; the limit for group effects "
+            f"is {MAX_GROUPS:,}. Join the smallest groups into one. For an effect of each subject "
+            "on its rewards, use frailty."
+        )
+    if len(groups) < 2:
+        raise FormulaError(
+            f"Column {show(column.name)} has only one group, so there is no spread between groups. "
+            "Take its effect out of the formula."
+        )
+    return groups
+
+
+def code_groups(column: Column, groups: list[str]) -> np.ndarray:
+    """Each cell's place among the groups. New ones are numbered on from those."""
+    codes = column.written.map(_code_finder(column, groups), int)
+    if (is_new := codes == _UNKNOWN).any():
+        codes[is_new] = len(groups) + pd.factorize(_keys(column, Kind.TEXT)[is_new], sort=True)[0]
+    return codes
 
 
 def _code_finder(column: Column, levels: list[str]) -> Callable[[object], int]:

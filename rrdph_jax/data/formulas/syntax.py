@@ -50,6 +50,10 @@ _QUOTED = re.compile(
     r"""\bQ\((['"])(?P<in_q>.+?)\1\)|`(?P<in_ticks>(?:[^`]|``)+)`|(?P<bare>_quoted_\d+_)"""
     r"""|'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
 )
+# A string, or else (1 | column), which formulaic is shown as a call of the stand-in.
+_GROUP = re.compile(_QUOTED.pattern + r"|(?<![\w)])\(\s*1\s*\|\s*(?P<column>[^\W\d]\w*)\s*\)")
+_GROUP_STAND_IN = "_group_"
+_HOW_TO_GROUP = "a group effect has one column and stands alone, as in 'x + (1 | region)'."
 _MAX_POWER = 4
 
 
@@ -69,11 +73,13 @@ class Parsed:
         terms: Each is a product of factors. The empty product is the intercept.
         variables: The columns that it uses.
         offsets: Each `offset(x)`, whose tree is that of x.
+        groups: Each `(1 | x)`, likewise.
     """
 
     terms: tuple[tuple[Factor, ...], ...]
     variables: tuple[str, ...]
     offsets: tuple[Factor, ...] = ()
+    groups: tuple[Factor, ...] = ()
 
     @property
     def factors(self) -> list[Factor]:
@@ -196,10 +202,12 @@ def _parse(text: str) -> Parsed:
         names = {str(number): write(name) for name, number in quoted.items()}
         return _STAND_IN.sub(lambda match: names.get(match[1], match[0]), code)
 
-    terms = []
-    offsets = []
+    def as_call(match: re.Match[str]) -> str:
+        return f"{_GROUP_STAND_IN}({match['column']})" if match["column"] else match[0]
+
+    terms, offsets, groups = [], [], []
     variables = []
-    for term in _formulaic_terms(_QUOTED.sub(stand_in, text)):
+    for term in _formulaic_terms(_GROUP.sub(as_call, _QUOTED.sub(stand_in, text))):
         factors = []
         for factor in term.factors:
             method = factor.eval_method.value
@@ -217,12 +225,17 @@ def _parse(text: str) -> Parsed:
             case [Factor(name, ast.Call(ast.Name("offset"), [argument], []))]:
                 offsets.append(Factor(name, argument))
                 variables += _check(argument)
+            case [Factor(_, ast.Call(ast.Name(call), [ast.Name(name)]))] if call == _GROUP_STAND_IN:
+                groups.append(Factor(f"1 | {name}", ast.Name(name)))
+                variables.append(name)
             case _:
                 terms.append(tuple(factors))
                 variables += [name for factor in factors for name in _check(factor.tree)]
-    if not terms and not offsets:
+    if not (terms or offsets or groups):
         raise FormulaError("it has no terms. Write '1' for no covariates.")
-    return Parsed(tuple(terms), tuple(dict.fromkeys(variables)), tuple(offsets))
+    return Parsed(
+        tuple(terms), tuple(dict.fromkeys(variables)), tuple(offsets), tuple(dict.fromkeys(groups))
+    )
 
 
 def _formulaic_terms(text: str) -> list[Any]:
@@ -233,7 +246,8 @@ def _formulaic_terms(text: str) -> list[Any]:
     try:
         tokens = [token.token for token in tokenize(text)]
         if "~" in tokens or "|" in tokens or "." in tokens:
-            raise FormulaError("write only a sum of covariates, such as '1 + x + group'.")
+            more = f" Also, {_HOW_TO_GROUP}" * ("|" in tokens)
+            raise FormulaError(f"write only a sum of covariates, such as '1 + x + group'.{more}")
         unbracketed = [token for token in tokens if token != "("]
         if any(sign == "-" and x.startswith("offset(") for sign, x in pairwise(unbracketed)):
             raise FormulaError("to subtract an offset, write + offset(-x).")
@@ -292,6 +306,8 @@ def _check_call(call: ast.Call) -> list[str]:
         raise FormulaError(
             "offset takes one argument and stands alone, as in 'x + offset(log(z))'."
         )
+    if name == _GROUP_STAND_IN:
+        raise FormulaError(_HOW_TO_GROUP)
     if name not in _SIGNATURES:
         allowed = ", ".join(sorted([*_SIGNATURES, "offset"]))
         raise FormulaError(f"the function {name} is not allowed. The functions are {allowed}.")

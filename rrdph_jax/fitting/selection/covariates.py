@@ -13,6 +13,7 @@ from rrdph_jax.data import (
     find_column,
     formula_variables,
     level_key,
+    parse,
     show,
 )
 from rrdph_jax.fast import grid_area
@@ -94,6 +95,10 @@ def _as_term(data: Observations, name: str) -> str:
     except DataError:
         if not name.endswith(")"):
             raise
+        if parse(name).groups:
+            raise ParameterError(
+                f"The search takes no group effects. Add {name} to the model that it chooses."
+            ) from None
         return name
     return as_written(column)
 

@@ -63,9 +63,8 @@ class Mode(NamedTuple):
 
     def peak(self, priors: Priors) -> tuple[np.ndarray, float]:
         """The coefficients, and the log of the likelihood times their prior density."""
-        z = self.frame.centre
-        (_, theta), _ = jax.device_get(_prior_slopes(priors, z))
-        return theta, -self.energy - float(_log_jacobian(priors, z))
+        theta, _, log_jacobian = jax.device_get(_at_point(priors, self.frame.centre))
+        return theta, -self.energy - float(log_jacobian)
 
 
 class Target(NamedTuple):
@@ -99,37 +98,54 @@ _likelihood_slope = program(store=LARGE)(value_and_gradient)
 
 
 def _by_block(priors: Priors, x: Vector) -> list[tuple[BlockPrior, Vector]]:
-    bounds = itertools.pairwise(np.cumsum([0, *(len(block.terms) for block in priors)]).tolist())
-    return [(block, x[start:stop]) for block, (start, stop) in zip(priors, bounds, strict=True)]
+    sizes = (len(block.terms) for block in priors.blocks)
+    bounds = itertools.pairwise(np.cumsum([0, *sizes]).tolist())
+    return [(block, x[slice(*own)]) for block, own in zip(priors.blocks, bounds, strict=True)]
 
 
 @program()
 def prior_terms(priors: Priors, z: Float[Array, " p"]) -> tuple[Float[Array, ""], Theta]:
     """Minus the log prior density of a point on the sampler's scale, and its coefficients."""
-    energy = jnp.zeros(())
+    theta, log_density, log_jacobian = _at_point(priors, z)
+    return -log_density - log_jacobian, theta
+
+
+@program()
+def _at_point(priors: Priors, z: Float[Array, " p"]) -> tuple[Theta, Array, Array]:
+    """The coefficients, their log prior density, and the log of the scale's Jacobian."""
+    log_density = log_jacobian = jnp.zeros(())
     blocks = []
     for block, part in _by_block(priors, z):
-        coefficients = block.scale.coefficients(part)
-        energy -= block.log_prob(coefficients) + block.scale.log_jacobian(part)
-        blocks.append(coefficients)
-    return energy, _leaning(priors, jnp.concatenate(blocks), -1)
+        blocks.append(block.scale.coefficients(part))
+        log_density += block.log_prob(blocks[-1])
+        log_jacobian += block.scale.log_jacobian(part)
+    common = _leaning(priors, jnp.concatenate(blocks), -1)
+    if priors.groups is None:
+        return common, log_density, log_jacobian
+    effects, of_effects = priors.groups.effects(common, z[len(common) :])
+    log_jacobian += priors.groups.log_jacobian(common)
+    return jnp.append(common, effects), log_density + of_effects, log_jacobian
 
 
 def _leaning(priors: Priors, theta: Vector, sign: int) -> Vector:
-    """From coefficients to their values at the covariates' means, or with a sign of -1 back."""
-    xp, parts = namespace(theta), {block.name: part for block, part in _by_block(priors, theta)}
-    leans = [x.lean @ parts.get(x.effects, theta[:0]) for x in priors]
-    return theta + sign * xp.concatenate(leans)
+    """From coefficients to their values at the covariates' means, or with a sign of -1 back.
+
+    Any group effects are left out.
+    """
+    parts = {block.name: part for block, part in _by_block(priors, theta)}
+    moved = [parts[x.name] + sign * x.lean @ parts.get(x.effects, theta[:0]) for x in priors.blocks]
+    return namespace(theta).concatenate(moved)
 
 
 @program()
-def _log_jacobian(priors: Priors, z: Float[Array, " p"]) -> Float[Array, ""]:
-    return jnp.stack([block.scale.log_jacobian(part) for block, part in _by_block(priors, z)]).sum()
-
-
-@program()
-def _point(priors: Priors, theta: Theta) -> Float[Array, " p"]:
-    return jnp.concatenate([block.scale.point(part) for block, part in _by_block(priors, theta)])
+def _point(priors: Priors, at_means: Array, effects: Array) -> Array:
+    """The point on the sampler's scale. An estimate outside a prior's support gives 0."""
+    z = jnp.concatenate([block.scale.point(part) for block, part in _by_block(priors, at_means)])
+    z = jnp.where(jnp.isfinite(z), z, 0.0)
+    if priors.groups is None:
+        return z
+    common = _at_point(priors._replace(groups=None), z)[0]
+    return jnp.append(z, priors.groups.scores(common, effects))
 
 
 @program()
@@ -178,12 +194,10 @@ def _whitened(target: Target) -> Frame:
 
 def _first_frame(priors: Priors, theta: np.ndarray) -> Frame:
     """A frame near these coefficients, in which no unit step moves the logits by much over 1."""
-    theta = _leaning(priors, theta, 1)
-    shrunk = [block.columns.shrunk(part) for block, part in _by_block(priors, theta)]
-    start = np.asarray(_point(priors, np.concatenate(shrunk)))
-    # An estimate outside a prior's support gives no starting value.
-    start = np.where(np.isfinite(start), start, 0.0)
+    at_means = _leaning(priors, theta, 1)
+    shrunk = [block.columns.shrunk(part) for block, part in _by_block(priors, at_means)]
+    start = np.asarray(_point(priors, np.concatenate(shrunk), theta[len(at_means) :]))
     _, (_, jacobian) = jax.device_get(_prior_slopes(priors, start))
-    standardise = scipy.linalg.block_diag(*(block.columns.matrix for block in priors))
+    standardise = scipy.linalg.block_diag(*(block.columns.matrix for block in priors.blocks))
     logits_moved = np.linalg.norm(standardise @ _leaning(priors, jacobian, 1), axis=0)
     return Frame(start, np.diag(1 / np.maximum(logits_moved, 1)))

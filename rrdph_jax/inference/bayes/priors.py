@@ -3,12 +3,14 @@
 By default every logit has a standard deviation of 2.5: the logit at the covariates' means, and the
 change in it over one standard deviation of each covariate. Inertia and escalation are centred on 0,
 and rewards on the logit of the data's mean reward a visit. The logs of means and of the dispersion
-are centred on the log of the median reward a visit, and log(1 / h) on -1.
+are centred on the log of the median reward a visit, and log(1 / h) on -1. The spread of
+group effects is exponential, with a mean of 1.
 """
 
 import abc
 import contextlib
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -19,6 +21,7 @@ from numpyro.distributions import (
     Delta,
     Distribution,
     ExpandedDistribution,
+    Exponential,
     Independent,
     Normal,
     biject_to,
@@ -26,7 +29,9 @@ from numpyro.distributions import (
 )
 from numpyro.distributions.constraints import Constraint
 
+from rrdph_jax.inference.bayes.group_scores import GroupScores
 from rrdph_jax.models import (
+    SPREADS,
     Centred,
     IEMFamily,
     Key,
@@ -213,14 +218,22 @@ class TermPriors(BlockPrior):
         return f"{normal} at the covariates' means" if is_moved else normal
 
 
-Priors = tuple[BlockPrior, ...]
+class Priors(NamedTuple):
+    """The blocks up to the group effects, and the scale on which a sampler moves those."""
+
+    blocks: tuple[BlockPrior, ...]
+    groups: GroupScores | None = None
+
+
+class _UsualSpread(Exponential):
+    """The default prior of a spread."""
 
 
 def describe_priors(priors: Priors) -> dict[str, str]:
     """Each coefficient's prior in words."""
     return {
         f"{block.name} [{term}]": text
-        for block in priors
+        for block in priors.blocks
         for term, text in zip(block.terms, block.describe(), strict=True)
     }
 
@@ -233,7 +246,13 @@ def make_priors(setup: Setup, given: Mapping[Key, Distribution] | None) -> Prior
     given = {} if given is None else given
     _check_given(family, given)
     blocks = centred_blocks(family, setup.data)
-    return tuple(_block_prior(name, family, block, given) for name, block in blocks.items())
+    if size := len(family.groups):
+        own = Standardised(
+            np.zeros(size, bool), np.zeros((size, size)), np.ones(size), np.eye(size)
+        )
+        blocks[SPREADS] = Centred(own, 0.0, np.zeros((size, 0)), "", 0.0)
+        given = {SPREADS: _UsualSpread(1.0), **given}
+    return Priors(tuple(_block_prior(name, family, x, given) for name, x in blocks.items()))
 
 
 def like_priors(setup: Setup, given: Mapping[Key, Distribution] | None) -> Penalty:
@@ -248,8 +267,8 @@ def like_priors(setup: Setup, given: Mapping[Key, Distribution] | None) -> Penal
         with contextlib.suppress(NotImplementedError):
             moments = np.broadcast_arrays(setup.family.locate(key, ""), prior.mean, prior.variance)
             for place, mean, variance in zip(*moments, strict=True):
-                if np.isfinite(mean + variance):
-                    matrix[place] = (np.arange(len(centre)) == place) / np.sqrt(variance)
+                if np.isfinite(mean + variance) and place < len(centre):
+                    matrix[place] = (np.arange(matrix.shape[1]) == place) / np.sqrt(variance)
                     centre[place] = mean / np.sqrt(variance)
     return Penalty(matrix, centre)
 
@@ -264,6 +283,11 @@ def _check_given(family: IEMFamily, given: Mapping[Key, Distribution]) -> None:
             raise ParameterError(
                 f"priors: expected a NumPyro distribution of shape {shapes[-1]} for {key!r}."
             )
+        block = key if isinstance(key, str) else key[0]
+        if block in family.group_blocks[1:]:
+            raise ParameterError(f"priors: group effects are normal. Give one for {SPREADS!r}.")
+        if block == SPREADS and np.any(prior.support(np.full(prior.shape(), -1e-9))):
+            raise ParameterError(f"priors: the prior of {key!r} must not allow negative values.")
         if prior.is_discrete or isinstance(_innermost(prior), Delta):
             raise ParameterError(f"priors: the prior of {key!r} must be continuous.")
         if biject_to(prior.support).inverse_shape(prior.shape()) != prior.shape():
@@ -311,4 +335,6 @@ def _innermost(prior: Distribution) -> Distribution:
 
 
 def _as_given(prior: Distribution) -> str:
+    if isinstance(_innermost(prior), _UsualSpread):
+        return "Exponential(1)"
     return f"{type(_innermost(prior)).__name__}, as given"

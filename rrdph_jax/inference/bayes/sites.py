@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 from jaxtyping import Array, PRNGKeyArray
-from numpyro.distributions import Distribution, biject_to, constraints
+from numpyro.distributions import Distribution, Normal, biject_to, constraints
 from numpyro.distributions.constraints import Constraint
 from numpyro.distributions.transforms import Transform
 
 from rrdph_jax.inference.bayes.priors import BlockPrior, SamplerScale, make_priors
-from rrdph_jax.models import Key, Params, Setup
+from rrdph_jax.models import SPREADS, Key, Params, Setup
 
 # NumPyro's form for a pytree: the values, and then their names and the static attributes.
 _Flattened = tuple[tuple[SamplerScale], tuple[tuple[str], dict[str, object]]]
@@ -30,7 +30,9 @@ def prior_sites(
     A site has its block's name, unless that is among the `renamed`.
     """
     # The reward effects come first, since the rewards' priors hold at the covariates' means.
-    blocks = sorted(make_priors(setup, priors), key=lambda block: block.name != block.effects)
+    blocks = sorted(
+        make_priors(setup, priors).blocks, key=lambda block: block.name != block.effects
+    )
     by_term = {key[0] for key in priors or {} if not isinstance(key, str)}
 
     def sample_params() -> Params:
@@ -43,6 +45,9 @@ def prior_sites(
             if block.name in by_term:
                 for term, value in zip(block.terms, params[block.name], strict=True):
                     numpyro.deterministic(f"{renamed.get(block.name, block.name)}[{term}]", value)
+        for k, term in enumerate(setup.family.groups):
+            normal = Normal(0, params[SPREADS][k]).expand(setup.family.shape(term.name))
+            params[term.name] = jnp.asarray(numpyro.sample(term.name, normal.to_event(1)))
         return params
 
     return sample_params

@@ -287,10 +287,11 @@ def split_over(mesh: Mesh | None, function: Callable[..., Result]) -> Callable[.
 
 
 class Score(NamedTuple):
-    """The log-likelihood less any penalty, its gradient along the basis, and expected counts."""
+    """The log-likelihood less any penalty, its gradient, and the expected counts."""
 
     value: Float[Array, ""]
-    gradient: Float[Array, " r"]
+    gradient: Float[Array, " r"]  # along the basis
+    gradient_in_theta: Theta
     counts: PyTree
 
 
@@ -304,7 +305,7 @@ def score(problem: Problem, theta: Theta, fallback: Fallback = FALLBACK) -> Scor
         loss, loss_gradient = jax.value_and_grad(problem.penalty.at)(theta)
         value -= loss
         gradient -= loss_gradient
-    return Score(value, gradient @ problem.basis, counts)
+    return Score(value, gradient @ problem.basis, gradient, counts)
 
 
 def information(

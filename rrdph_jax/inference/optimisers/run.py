@@ -54,7 +54,7 @@ class Run(NamedTuple):
 
     theta: Theta
     value: Float[Array, ""]
-    gradient: Float[Array, " r"]
+    gradient: Theta
     trial: Theta
     n_iter: Int[Array, ""]  # -1 until the start has been evaluated
     n_evals: Int[AnyArray, ""]
@@ -96,7 +96,7 @@ class Method(NamedTuple):
         return Run(
             theta=theta,
             value=jnp.array(-jnp.inf, theta.dtype),
-            gradient=jnp.zeros(problem.basis.shape[1]),
+            gradient=jnp.zeros_like(theta),
             trial=theta,
             n_iter=zero - 1,
             n_evals=zero,
@@ -144,7 +144,7 @@ class Method(NamedTuple):
         new = Run(
             theta=jnp.where(moves, run.trial, run.theta),
             value=jnp.where(moves, found.value, run.value),
-            gradient=jnp.where(moves, found.gradient, run.gradient),
+            gradient=jnp.where(moves, found.gradient_in_theta, run.gradient),
             trial=step.trial,
             n_iter=n_iter,
             n_evals=run.n_evals + 1,

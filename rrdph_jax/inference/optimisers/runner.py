@@ -49,7 +49,7 @@ class Ending(NamedTuple):
 
     theta: np.ndarray
     value: float
-    gradient: np.ndarray  # along the basis
+    gradient: np.ndarray
     status: Status
     n_iter: int
     n_evals: int
@@ -197,22 +197,25 @@ class Runner:
         exact = map(np.asarray, with_fallback_if_needed(exactly))
         return found | dict(zip(doubtful, exact, strict=True))
 
+    def evaluate(self, points: list[Start]) -> tuple[np.ndarray, np.ndarray]:
+        """The value and the gradient at each point. The gradient is NaN where there is no value."""
+        endings = self.optimise(points, _EVALUATE_ONLY)
+        values = np.array([x.value for x in endings])
+        gradients = np.array([x.gradient for x in endings])
+        return values, np.where(np.isfinite(values)[:, None], gradients, np.nan)
+
     def _differences(self, thetas: Mapping[int, np.ndarray]) -> dict[int, np.ndarray]:
         """Minus each data set's Hessian by central differences, not yet symmetric."""
         bases = np.asarray(self.batches.stacked.basis)
-        r = bases.shape[-1]
-        starts = [
+        points = [
             Start(i, theta + step * direction)
             for i, theta in thetas.items()
             for direction in bases[i].T
             for step in (-DIFFERENCE_STEP, DIFFERENCE_STEP)
         ]
-        endings = self.optimise(starts, _EVALUATE_ONLY)
-        gradients = [x.gradient if np.isfinite(x.value) else np.full(r, np.nan) for x in endings]
-        pairs = np.reshape(gradients, (len(thetas), r, 2, r))
-        return dict(
-            zip(thetas, (pairs[:, :, 0] - pairs[:, :, 1]) / (2 * DIFFERENCE_STEP), strict=True)
-        )
+        pairs = self.evaluate(points)[1].reshape(len(thetas), bases.shape[-1], 2, -1)
+        changes = (pairs[:, :, 0] - pairs[:, :, 1]) / (2 * DIFFERENCE_STEP)
+        return {i: own @ bases[i] for i, own in zip(thetas, changes, strict=True)}
 
     def _unbegun(self, start: Start) -> Run:
         """A run that `Method.advance` will begin at this start."""

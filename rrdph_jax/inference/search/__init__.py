@@ -6,5 +6,6 @@ from rrdph_jax.support import loader
 
 if TYPE_CHECKING:
     from rrdph_jax.inference.search.coefficients import holding
+    from rrdph_jax.inference.search.laplace import Laplace
 else:
     __getattr__ = loader(__name__)

@@ -213,6 +213,8 @@ def mirrored(setup: Setup, theta: np.ndarray) -> np.ndarray:
         **_reversed_rewards(link, theta),
     }
     turned = nearest(setup, theta, image)
+    for term in (x for x in setup.family.groups if x.block == "escalation"):
+        turned[setup.family.locate(term.name, "")] *= -1
     misses = [
         own.as_cells(own.linear(turned) - image[x], link.shares(x, setup.chain, setup.data))
         for x, own in link.predictors.items()

@@ -60,7 +60,7 @@ class Incumbent(NamedTuple):
     least_value: float  # that another must reach to be polished
 
 
-def _distinct(found: Sequence[Ending], within: float) -> list[Ending]:
+def distinct(found: Sequence[Ending], within: float) -> list[Ending]:
     """Merge endings of about the same value, and sort them; those with no value come last."""
     merged: list[Ending] = []
     for new in sorted(found, key=lambda x: -x.height):
@@ -89,7 +89,7 @@ class Search:
     ) -> None:
         self.setups = setups
         self.options = options
-        self._say = say
+        self.say = say
         self.problems, self.runner = self._plan(setups)
         self._n_evals = [0] * len(setups)
         self._incumbent: Incumbent | None = None
@@ -117,7 +117,7 @@ class Search:
         """A search that shares this one's plan, method and programs."""
         other = copy.copy(self)
         other.options = options
-        other._say = say
+        other.say = say
         other._incumbent = incumbent
         other._n_evals = list(self._n_evals)
         return other
@@ -126,14 +126,14 @@ class Search:
         """Search each data set, from its own first start where it has one."""
         if self.options.tol == 0 or self.options.max_iter == 0:
             return self._search(inits)
-        search = self._with_setups(list(map(held_if_proportional, self.setups)))
+        search = self.with_setups(list(map(held_if_proportional, self.setups)))
         results = search._search(inits)
         # A path can give totals exactly too, which shows only once a search has gone there.
         best = [result.optima[0].theta for result in results]
-        again = search._with_setups(list(map(held_if_exact, search.setups, best)))
+        again = search.with_setups(list(map(held_if_exact, search.setups, best)))
         return results if again is search else again._search(inits)
 
-    def _with_setups(self, setups: list[Setup]) -> "Search":
+    def with_setups(self, setups: list[Setup]) -> "Search":
         """A search of these rows by these programs, with other values held."""
         if all(new is old for new, old in zip(setups, self.setups, strict=True)):
             return self
@@ -218,7 +218,7 @@ class Search:
             settings = self.options.screening._replace(warm=number > 1 or self.options.hurries)
             endings = self._optimise(thetas, settings, f"screening starts, round {number}", runner)
             for optima, new in zip(seen, endings, strict=True):
-                optima[:] = _distinct([*optima, *new], _SAME)
+                optima[:] = distinct([*optima, *new], _SAME)
         if whole:
             return seen
         # A sample's ranking is rough, so its optima are screened again on all the rows.
@@ -230,9 +230,9 @@ class Search:
             ((bar,),) = self._optimise([[self._incumbent.theta]], look, stage, runner)
             n = sum(x.height >= bar.height for x in kept[0])
             (worse,) = self._optimise([kept[0][n:]], look, stage)
-            return [_distinct(self._optimise([kept[0][:n]], settings, stage)[0] + worse, _SAME)]
+            return [distinct(self._optimise([kept[0][:n]], settings, stage)[0] + worse, _SAME)]
         again = self._optimise(kept, settings, stage)
-        return [_distinct(optima, _SAME) for optima in again]
+        return [distinct(optima, _SAME) for optima in again]
 
     def _vary(self, found: list[list[Ending]]) -> list[list[Ending]]:
         """The optima, with those that variations of the best one lead to."""
@@ -305,7 +305,7 @@ class Search:
         within, found = max(1e-3, self.options.tol), []
         for setup, endings, optima in zip(self.setups, polished, screened, strict=True):
             done = [x._replace(polished=True) for x in endings]
-            of_starts = _distinct([x for x in done if x.starts], within)
+            of_starts = distinct([x for x in done if x.starts], within)
             merged = _with_variations(setup, of_starts, [x for x in done if not x.starts], within)
             found.append(_credited(merged + optima[len(done) :]))
         return found
@@ -327,13 +327,13 @@ class Search:
             nonlocal done, best
             done, best = done + finished, np.fmax(best, value)
             score = f", log-likelihood {best:,.2f}" if len(points) == 1 and best > -np.inf else ""
-            self._say(f"{stage}: {done} of {len(starts)} runs done{score}")
+            self.say(f"{stage}: {done} of {len(starts)} runs done{score}")
 
         def worth_redoing(endings: list[Ending]) -> list[bool]:
             return [worth for a, b in bounds for worth in _promising(endings[a:b])]
 
         if starts:
-            self._say(f"{stage}: {COMPILING}")
+            self.say(f"{stage}: {COMPILING}")
         if runner.needs_restarts(settings):
             endings = runner.optimise_with_restarts(starts, settings, report)
         else:
@@ -363,7 +363,7 @@ def _with_variations(
     # Of two that are as good, the one that the starts reached comes first.
     found.sort(key=lambda x: -x.height - 1e-6 * bool(x.starts))
     n_close = sum(x.height >= found[0].height - _CONTENDING for x in found)
-    return found[:n_close] + _distinct(found[n_close:], _SAME)
+    return found[:n_close] + distinct(found[n_close:], _SAME)
 
 
 def _credited(optima: list[Ending]) -> list[Ending]:

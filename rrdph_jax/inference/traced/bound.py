@@ -215,10 +215,12 @@ class BoundIEM(eqx.Module, Public):
 
     def std_errors(self, params: Params, outcomes: Outcomes) -> dict[str, Array]:
         """Standard errors from the Hessian, shaped like `params`; NaN where it is singular."""
+        self.family.refuse_groups("A traced fit", "Use fit or fit_many.")
         found = in_callers_shards(_std_errors, self, self._theta(params), self._checked(outcomes))
         return self.family.unflatten(found)
 
     def _run(self, init: Params, outcomes: Outcomes, method: Method, settings: Settings) -> Optimum:
+        self.family.refuse_groups("A traced fit", "Use fit or fit_many.")
         arguments = self, self._theta(init), self._checked(outcomes), settings
         theta, *rest = in_callers_shards(functools.partial(_optimum, method), *arguments)
         return Optimum(self.family.unflatten(theta), *rest)

@@ -5,6 +5,11 @@ from typing import TYPE_CHECKING
 from rrdph_jax.support import loader
 
 if TYPE_CHECKING:
-    from rrdph_jax.inference.uncertainty.standard_errors import traced_std_errors
+    from rrdph_jax.inference.uncertainty.standard_errors import (
+        BOUNDARY,
+        HIDDEN,
+        Uncertainty,
+        traced_std_errors,
+    )
 else:
     __getattr__ = loader(__name__)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 from jaxtyping import Array
 
 from rrdph_jax.models import Geometry, null_space
@@ -64,10 +65,19 @@ class Uncertainty(NamedTuple):
             [self.root[:, :0], *(x for why, x in self.unsound.items() if why in reasons)]
         )
 
+    def joined(self, columns: np.ndarray) -> "Uncertainty":
+        """With further directions, along which u is standard normal. They may lengthen theta."""
+        n_rows, n_columns = len(columns) - len(self.basis), columns.shape[1]
+        return Uncertainty(
+            np.hstack([np.pad(self.basis, ((0, n_rows), (0, 0))), columns]),
+            scipy.linalg.block_diag(self.root, np.eye(n_columns)),
+            {why: np.pad(x, ((0, n_columns), (0, 0))) for why, x in self.unsound.items()},
+        )
+
     def _rounding(self) -> float:
         """The share of a direction in a coefficient that rounding could account for."""
         sizes = np.linalg.norm(self.basis, axis=1)
-        if not sizes.any():
+        if not (sizes.any() and self.along(HIDDEN, BOUNDARY).size):
             return _LOADING
         condition = np.linalg.cond(self.basis[sizes > 0] / sizes[sizes > 0, None])
         return float(np.clip(1e-14 * condition, 1e-9, _LOADING))
@@ -101,7 +111,14 @@ def structural(basis: np.ndarray, geometry: Geometry) -> Uncertainty:
 
 
 def from_information(known: Uncertainty, information: np.ndarray, n_obs: float) -> Uncertainty:
-    """Invert the information along the directions where that has a meaning."""
+    """Invert the information along the directions where that has a meaning.
+
+    It may be of the basis's first columns alone. The others are then as `joined` left them.
+    """
+    if (n := len(information)) < known.basis.shape[1]:
+        unsound = {why: x[:n] for why, x in known.unsound.items()}
+        first = Uncertainty(known.basis[:, :n], known.root[:n, :0], unsound)
+        return from_information(first, information, n_obs).joined(known.basis[:, n:])
     rest = null_space(np.hstack(list(known.unsound.values())).T)
     if not np.isfinite(information).all():
         return known._replace(unsound=known.unsound | {UNKNOWN: rest})

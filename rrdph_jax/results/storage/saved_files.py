@@ -30,7 +30,6 @@ VERSION = 4
 # The entries that are saved as they are, with their types.
 _FIT_FACTS = {
     "log_likelihood": float,
-    "n_params": int,
     "method": str,
     "converged": bool,
     "status": str,
@@ -247,6 +246,8 @@ def _check_params(saved: Section, estimate: FittedModel) -> None:
 
 def _fit_json(fit: FitRecord) -> dict[str, Any]:
     return {name: getattr(fit, name) for name in _FIT_FACTS} | {
+        "n_params": fit.n_params,
+        "seconds": fit.seconds,
         **({"penalty": fit.penalty} if fit.penalty else {}),
         "candidates": [
             _rival_json(x) | {"model": family_json(x.fit.family)} for x in fit.candidates
@@ -263,6 +264,8 @@ def _read_fit(saved: Section, common: dict[str, Any], fit_type: type) -> FittedM
     fit = fit_type(
         **common,
         **{name: saved.get(name, kind) for name, kind in _FIT_FACTS.items()},
+        n_params=saved.get("n_params", float if common["family"].groups else int),
+        seconds=saved.get("seconds", float) if "seconds" in saved else np.nan,
         trace=saved.array("trace", None, finite=False),
         optima=_read_optima(saved.section("optima"), common["family"]),
         structure=None,
@@ -290,7 +293,9 @@ def _doubt_json(fit: FitRecord) -> dict[str, Any]:
 
 def _read_doubt(saved: Section, fit: FitRecord) -> None:
     basis = saved.matrix("basis", len(fit.theta))
-    information = saved.array("information", basis.shape[1], basis.shape[1], finite=False)
+    size = basis.shape[1] - len(fit.theta) + fit.family.n_common + len(fit.family.groups)
+    size = size if fit.family.groups else basis.shape[1]
+    information = saved.array("information", size, size, finite=False)
     fit.information = functools.partial(np.asarray, information)
     fit.structure = _read_uncertainty(saved.section("structure"), basis)
     # Eigenvectors differ between machines, so draws would too if this were computed again.

@@ -10,6 +10,7 @@ import numpy as np
 from rrdph_jax.support import StorageError
 
 _SPECIAL = {None: math.nan, "Infinity": math.inf, "-Infinity": -math.inf}
+_MOST_ZEROS = 10_000
 _KINDS = {
     str: "text",
     int: "a whole number",
@@ -44,8 +45,13 @@ def laid_out(value: Any, indent: str = "") -> str:
     return json.dumps(value, allow_nan=False)
 
 
-def matrix_json(matrix: np.ndarray) -> dict[str, np.ndarray]:
-    """A matrix in the order that it has in memory, on which a product's last bits depend."""
+def matrix_json(matrix: np.ndarray) -> dict[str, Any]:
+    """A matrix in the order that it has in memory, on which a product's last bits depend.
+
+    A large one that is mostly 0, as those of group effects are, is a list of its other entries.
+    """
+    if matrix.size > _MOST_ZEROS + 3 * len(places := np.flatnonzero(matrix)):
+        return {"n_columns": matrix.shape[1], "places": places, "values": matrix.flat[places]}
     return {"columns": matrix.T} if matrix.flags.fnc else {"rows": matrix}
 
 
@@ -116,6 +122,15 @@ class Section:
     def matrix(self, key: str, n_rows: int) -> np.ndarray:
         """A matrix with so many rows, in the memory order that `matrix_json` recorded."""
         saved = self.section(key)
+        if "places" in saved:
+            places, n_columns = saved.array("places", None, kind=int), saved.get("n_columns", int)
+            if not 0 <= n_columns <= n_rows or np.any(
+                (places < 0) | (places >= n_rows * n_columns)
+            ):
+                saved.refuse("places", "should lie within the matrix")
+            matrix = np.zeros((n_rows, n_columns))
+            matrix.flat[places] = saved.array("values", len(places))
+            return matrix
         if "columns" in saved:
             return saved.array("columns", None, n_rows).T
         return saved.array("rows", n_rows, None)

@@ -21,11 +21,15 @@ def fit_text(fit: FitRecord, misfits: list[str]) -> str:
     lines = [
         *tables.model_lines(fit),
         f"Log-likelihood {fit.log_likelihood:.2f}, AIC {fit.aic:.2f}, BIC {fit.bic:.2f}, "
-        f"{counted(fit.n_params, 'parameter')}",
+        f"{_parameters(fit)}",
         textwrap.fill(f"{fit.method.upper()}: {fit.status}", WIDTH),
     ]
     if not np.isfinite(fit.log_likelihood):
         return "\n".join(lines)
+    if fit.family.groups:
+        lines.insert(
+            -1, f"With the group effects integrated out, {fit.marginal_log_likelihood:.2f}"
+        )
     starts = fit.optima.starts
     if starts.sum() > 1:
         others = f"; the next is {fit.optima.gap.iloc[1]:.2f} lower" if len(starts) > 1 else ""
@@ -39,6 +43,10 @@ def posterior_text(posterior: PosteriorRecord, misfits: list[str]) -> str:
     cautions = [textwrap.fill(caution, WIDTH) for caution in posterior.cautions]
     lines = [*tables.model_lines(posterior), run, *cautions]
     return "\n".join(lines + _table_lines(posterior, misfits))
+
+
+def _parameters(fit: FitRecord) -> str:
+    return counted(round(fit.n_params, 1), "effective " * bool(fit.family.groups) + "parameter")
 
 
 def _sample_size(posterior: PosteriorRecord) -> str:
@@ -81,7 +89,7 @@ def estimation_facts(fit: FittedModel) -> dict[str, str]:
         # The rest of the status names parameters, and the warnings do that.
         "Status": fit.status.partition(";")[0],
         "Log-likelihood": f"{fit.log_likelihood:,.2f}",
-        "AIC, BIC": f"{fit.aic:,.2f}; {fit.bic:,.2f} ({counted(fit.n_params, 'parameter')})",
+        "AIC, BIC": f"{fit.aic:,.2f}; {fit.bic:,.2f} ({_parameters(fit)})",
         "Starts that reached this optimum": f"{starts.iloc[0]} of {starts.sum()}",
     }
 

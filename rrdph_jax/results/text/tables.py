@@ -94,6 +94,11 @@ def model_lines(estimate: FittedModel) -> list[str]:
 
 
 def summary(estimate: FittedModel, level: float = 0.95) -> pd.DataFrame:
+    """A row for each parameter that all groups have in common."""
+    return every_parameter(estimate, level)[: estimate.family.n_common]
+
+
+def every_parameter(estimate: FittedModel, level: float) -> pd.DataFrame:
     """A row for each parameter, with its estimate, its uncertainty and what it means by itself."""
     if isinstance(estimate, FitRecord):
         return _fit_summary(estimate, level)
@@ -104,6 +109,30 @@ def summary(estimate: FittedModel, level: float = 0.95) -> pd.DataFrame:
     table["lower"], table["upper"] = central_interval(estimate.pooled, level)
     table["r_hat"], table["ess"] = estimate.r_hat_and_ess
     return _with_probabilities(estimate, table, "mean")
+
+
+def group_effects(estimate: FittedModel, level: float) -> pd.DataFrame:
+    """See `Estimate.group_effects`."""
+    family = estimate.family
+    keys = [(*term, group) for term in family.groups for group in family.terms[term.name]]
+    table = _of_groups(estimate, level)[len(family.groups) :]
+    return table.set_axis(pd.MultiIndex.from_tuples(keys, names=["block", "column", "group"]))
+
+
+def group_spreads(estimate: FittedModel, level: float = 0.95) -> pd.DataFrame:
+    """See `Estimate.group_spreads`. A spread's error is too skewed for a Wald interval."""
+    terms = estimate.family.groups
+    table = _of_groups(estimate, level)[: len(terms)]
+    table = table.drop(columns=["lower", "upper"]) if isinstance(estimate, FitRecord) else table
+    return table.set_axis(pd.MultiIndex.from_tuples(terms, names=["block", "column"]))
+
+
+def _of_groups(estimate: FittedModel, level: float) -> pd.DataFrame:
+    if not estimate.family.groups:
+        raise ParameterError("This model has no group effects. Add (1 | column) to a formula.")
+    table = every_parameter(estimate, level)[estimate.family.n_common :]
+    table = table.rename(columns={"mean": "estimate", "sd": "std_error"})
+    return table.filter(["estimate", "std_error", "lower", "upper", "r_hat", "ess", "note"])
 
 
 def _fit_summary(fit: FitRecord, level: float) -> pd.DataFrame:
@@ -331,9 +360,7 @@ def shown_tables(
     `step` is the headings' word for a visit. Rewards are those of the `typical` subject, if given.
     """
     family = estimate.family
-    table = summary(estimate).filter([*_SHOWN, "note"])
-    for name in table.columns.intersection(list(_FORMATS)):
-        table[name] = table[name].map(_FORMATS[name])
+    table = _formatted(summary(estimate))
     if not isinstance(family, IEMFamily):
         shown = {"Probabilities": table[(table.estimate != 0) | (table.note != FIXED)]}
         if estimate.has_random_rewards:
@@ -346,8 +373,11 @@ def shown_tables(
         table["estimate"] = table.estimate.astype(object).mask(is_out, endless)
     only_logits = all(x.is_probability for own in family.layout.parts for x in own.law.estimated)
     shown = {f"Coefficients, on the logit {'scale' if only_logits else 'and log scales'}": table}
+    if family.groups:
+        shown["Standard deviations between groups"] = _formatted(group_spreads(estimate))
     if isinstance(estimate, PosteriorRecord) and estimate.has_several_modes:
         modes = estimate.modes.rename(index=lambda k: f"mode {k + 1}")
+        modes = modes.drop(columns=family.names[family.n_common + len(family.groups) :])
         shown[f"The posterior has {len(modes)} modes, and the other tables cover them all"] = (
             modes.T
         )
@@ -363,6 +393,11 @@ def shown_tables(
             what = focus.family.naming("{} differs") or "rewards differ"
             shown[f"How {what} between subjects"] = spread
     return shown
+
+
+def _formatted(table: pd.DataFrame) -> pd.DataFrame:
+    shown = table.filter([*_SHOWN, "note"])
+    return shown.assign(**{x: shown[x].map(write) for x, write in _FORMATS.items() if x in shown})
 
 
 def _shown_levels(estimate: FittedModel, at: Subject) -> pd.DataFrame:

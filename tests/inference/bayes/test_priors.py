@@ -45,7 +45,9 @@ UNITS = [(2010, 1), (1.6e12, 2.6e9), (0, -1e-9)]
 def inertia_prior(formula, data, priors=None):
     """The prior of the inertia's coefficients, and the design matrix."""
     setup = set_up(rr.IEM(2, formula), data)
-    return make_priors(setup, priors)[0], setup.family.designs[0].matrix(setup.data.covariates)
+    return make_priors(setup, priors).blocks[0], setup.family.designs[0].matrix(
+        setup.data.covariates
+    )
 
 
 def logit_covariance(formula, data):
@@ -74,7 +76,9 @@ def test_weights_in_the_priors_are_counts(formula):
     weights = np.where(TABLE.x.abs() > 7, 0, np.arange(60) % 3)
     weighted = rr.read_observations(TABLE.assign(w=weights), weights="w")
     expanded = TABLE.loc[TABLE.index.repeat(weights)]
-    found, wanted = (make_priors(set_up(rr.IEM(2, formula), x), None) for x in (weighted, expanded))
+    found, wanted = (
+        make_priors(set_up(rr.IEM(2, formula), x), None).blocks for x in (weighted, expanded)
+    )
     for a, b in zip(jax.tree.leaves(found), jax.tree.leaves(wanted), strict=True):
         np.testing.assert_allclose(a, b, atol=1e-10)
 
