@@ -42,12 +42,10 @@ from rrdph_jax.laws.zero_inflated_poisson import ZeroInflatedPoisson as ZeroInfl
 from rrdph_jax.models.simulate import simulate as simulate
 from rrdph_jax.models.specification import Reward as Reward
 from rrdph_jax.results.batch import Batch as Batch
-from rrdph_jax.results.batch import Bootstrap as Bootstrap
-from rrdph_jax.results.batch import CrossValidation as CrossValidation
+from rrdph_jax.results.batch import load as load
 from rrdph_jax.results.check import Check as Check
 from rrdph_jax.results.fit import Fit as Fit
 from rrdph_jax.results.fit import Posterior as Posterior
-from rrdph_jax.results.fit import load as load
 from rrdph_jax.results.forecast import Forecast as Forecast
 from rrdph_jax.results.plots.check_plots import plot_check as plot_check
 from rrdph_jax.results.plots.estimate_plots import plot_convergence as plot_convergence
@@ -61,6 +59,8 @@ from rrdph_jax.results.plots.outcome_plots import plot_residuals as plot_residua
 from rrdph_jax.results.plots.outcome_plots import plot_rewards as plot_rewards
 from rrdph_jax.results.plots.outcome_plots import plot_survival as plot_survival
 from rrdph_jax.results.report.page import ReportWarnings as ReportWarnings
+from rrdph_jax.results.resampling import Bootstrap as Bootstrap
+from rrdph_jax.results.resampling import CrossValidation as CrossValidation
 from rrdph_jax.results.selection import Selection as Selection
 from rrdph_jax.support.errors import DataError as DataError
 from rrdph_jax.support.errors import DataWarning as DataWarning

@@ -70,6 +70,7 @@ if TYPE_CHECKING:
     )
     from rrdph_jax.analysis.paths.last_state import so_far_of
     from rrdph_jax.analysis.predictions import prediction_tables
+    from rrdph_jax.analysis.predictions.prediction_tables import checked_shares, quantile_names
     from rrdph_jax.analysis.predictions.quantiles import reward_quantiles, time_quantiles
 else:
     __getattr__ = loader(__name__)

@@ -1,7 +1,7 @@
 """`rrdph fit` and `rrdph select`: one fit, a range of levels, groups, a posterior, or a search."""
 
 import shlex
-from collections.abc import Hashable, Iterable
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -23,19 +23,16 @@ from rrdph_jax.cli.terminal import (
     tell,
 )
 from rrdph_jax.data import (
-    Column,
     Observations,
     as_written,
-    find_column,
     fold,
-    label_of,
     read_table,
     rows_for_model,
 )
 from rrdph_jax.fitting import columns_of
 from rrdph_jax.inference import IEM
 from rrdph_jax.models import Params, Reward, set_up
-from rrdph_jax.results import Fit, Posterior
+from rrdph_jax.results import Batch, Fit, Posterior
 from rrdph_jax.support import (
     FitWarning,
     ParameterError,
@@ -67,13 +64,7 @@ def run_fit(flags: FitFlags) -> int:
 
     options |= flags.given("method") | flags.search
     if flags.by is not None:
-        column, groups = _split_rows(data, flags.by, models[0].variables)
-        batch = rr.fit_many(models[0], groups, **options)
-        if flags.as_json:
-            show(printouts.as_json(printouts.groups_record(column, batch)))
-        else:
-            show(reword_status(printouts.groups_text(column, batch)))
-        return SUCCESS if batch.converged.all() else NOT_CONVERGED
+        return _deliver(rr.fit_many(models[0], data, by=flags.by, **options), flags)
     if len(models) == 1:
         return _deliver(rr.fit(models[0], data, **options), flags)
     fits = _fit_each(models, data, options)
@@ -127,25 +118,27 @@ def _as_params(values: list[float], model: IEM, data: Observations) -> Params:
 
 
 def _deliver(
-    result: Fit | Posterior, flags: FittingFlags, above: str = "", below: str = "", **keys: Any
+    result: Fit | Posterior | Batch,
+    flags: FittingFlags,
+    above: str = "",
+    below: str = "",
+    **keys: Any,
 ) -> int:
     """Print a result and write its files. Returns the exit status.
 
     As text it stands between `above` and `below`. As JSON it has the further `keys`.
     """
-    if not flags.as_json:
-        text = reword_status(f"{above}{result}{below}")
-    elif isinstance(result, Fit):
-        text = printouts.as_json(printouts.fit_record(result) | keys)
+    if flags.as_json:
+        text = printouts.as_json(printouts.record(result) | keys)
     else:
-        text = printouts.as_json(printouts.posterior_record(result) | keys)
+        text = reword_status(f"{above}{printouts.text(result)}{below}")
     try:
         show(text)
     finally:
         # A reader that has gone away, as `head` does, must not cost the user the fit.
         with showing_progress(flags.progress):
             failure = _write_files(result, flags)
-    return failure or (SUCCESS if result.converged else NOT_CONVERGED)
+    return failure or (SUCCESS if np.all(result.converged) else NOT_CONVERGED)
 
 
 def _fit_each(models: list[IEM], data: Observations, options: dict[str, Any]) -> list[Fit]:
@@ -167,7 +160,7 @@ def _fit_each(models: list[IEM], data: Observations, options: dict[str, Any]) ->
     return fits
 
 
-def _write_files(result: Fit | Posterior, flags: FittingFlags) -> int | None:
+def _write_files(result: Fit | Posterior | Batch, flags: FittingFlags) -> int | None:
     """The exit status, if either file failed. One failure does not stop the other."""
     failures = []
     if flags.save is not None:
@@ -183,34 +176,6 @@ def _write_files(result: Fit | Posterior, flags: FittingFlags) -> int | None:
         except Exception as error:
             failures.append(explain(error, "--report: "))
     return max(failures, default=None)
-
-
-def _split_rows(
-    data: Observations, by: str, variables: tuple[str, ...]
-) -> tuple[Hashable, dict[str, Observations]]:
-    """The column's own name, and the usable rows of each of its values, in sorted order."""
-    name = find_column(data.covariates, by)
-    for role in ("time", "reward", "event", "exit"):
-        if name == data.columns.get(role) or (role == "reward" and name in (data.units or ())):
-            raise ParameterError(f"--by: {name!r} is the {role} column, which the model explains.")
-    if name in [find_column(data.covariates, variable) for variable in variables]:
-        raise ParameterError(
-            f"--by: {name!r} is constant within each group, so it cannot also be in a formula."
-        )
-    data = rows_for_model(data, variables=(*variables, by))
-    data = data.take(data.weights > 0)
-    if (changes := data.runs.any(data.changes(name))).any():
-        raise ParameterError(
-            f"--by: {name!r} changes within {data.describe_rows(changes)}, and a history cannot be "
-            "split between groups. Put the column in the formulas, or choose one that stays."
-        )
-    group, labels = Column.of(data.covariates, name, data.describe_rows).groups(data.weights)
-    if len(labels) > max(data.n_obs / 2, 1):
-        raise ParameterError(
-            f"--by: {name!r} has {len(labels):,} different values in {len(data):,} rows, which "
-            "leaves too few rows in a group. Choose a column of categories."
-        )
-    return name, {label_of(label): data.take(group == k) for k, label in enumerate(labels)}
 
 
 def fit_line(

@@ -253,17 +253,12 @@ class FitFlags(FittingFlags):
                 "A range of --states is compared by AIC, which --method bayes does not give. "
                 "Choose the number of levels without it, then sample."
             )
-        clashes = {
-            "a range of --states": is_comparison,
-            "--method bayes": is_bayesian,
-            "--save": self.save is not None,
-            "--report": self.report is not None,
-        }
+        clashes = {"a range of --states": is_comparison, "--method bayes": is_bayesian}
         for clash, was_given in clashes.items():
             if was_given and self.by is not None:
                 raise ParameterError(
-                    f"--by does not go with {clash}. Put the column in --inertia and --escalation "
-                    "to cover all groups with one model, or fit each group from its own file."
+                    f"--by does not go with {clash}. To cover all groups with one model, put "
+                    "the column in the formulas, as in --inertia '(1 | region)'."
                 )
 
 

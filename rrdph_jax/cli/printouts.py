@@ -1,14 +1,15 @@
 """A command's results as text, and as the records that `--json` prints."""
 
+import functools
 import math
 import re
-from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from rrdph_jax.cli.terminal import reword_status
+from rrdph_jax.data import label_of
 from rrdph_jax.inference import IEM
 from rrdph_jax.results import Batch, Fit, Posterior, laid_out, plain
 
@@ -20,7 +21,14 @@ def as_json(record: JsonObject) -> str:
     return laid_out(plain(record, infinities=False))
 
 
-def fit_record(fit: Fit) -> JsonObject:
+@functools.singledispatch
+def record(result: Fit | Posterior | Batch) -> JsonObject:
+    """What `--json` prints."""
+    raise NotImplementedError(type(result))
+
+
+@record.register
+def _of_a_fit(fit: Fit) -> JsonObject:
     """A maximum-likelihood fit. `notes` is shaped like `params`."""
     notes = fit.notes
     return _common(fit) | {
@@ -38,7 +46,8 @@ def fit_record(fit: Fit) -> JsonObject:
     }
 
 
-def posterior_record(posterior: Posterior) -> JsonObject:
+@record.register
+def _of_a_posterior(posterior: Posterior) -> JsonObject:
     """A posterior, with the keys of a fit: those that have no meaning here are empty."""
     return _common(posterior) | {
         "method": "bayes",
@@ -56,10 +65,11 @@ def posterior_record(posterior: Posterior) -> JsonObject:
     }
 
 
-def groups_record(column: Hashable, batch: Batch) -> JsonObject:
+@record.register
+def _of_a_batch(batch: Batch) -> JsonObject:
     """Totals, estimates with a row for each group, and each group's own record."""
     named = zip(batch.labels, batch, strict=True)
-    groups: list[JsonObject] = [{"group": key, **fit_record(fit)} for key, fit in named]
+    groups: list[JsonObject] = [{"group": label_of(key), **record(fit)} for key, fit in named]
     n_obs, n_params = (sum(group[name] for group in groups) for name in ("n_obs", "n_params"))
     log_likelihood = batch.log_likelihood.sum()
     notes = [fit.notes for fit in batch]
@@ -69,11 +79,11 @@ def groups_record(column: Hashable, batch: Batch) -> JsonObject:
         "converged": batch.converged.all(),
         "status": f"{batch.converged.sum()} of {len(batch)} groups converged",
         "n_obs": n_obs,
-        "reward_unit": batch[0].reward_unit,
+        "reward_unit": groups[0]["reward_unit"],
         "terms": batch.terms,
         "params": batch.params,
         "std_errors": batch.std_errors,
-        "method": batch[0].method,
+        "method": groups[0]["method"],
         "notes": {
             block: [[own.get((block, term)) for term in terms] for own in notes]
             for block, terms in batch.terms.items()
@@ -83,7 +93,7 @@ def groups_record(column: Hashable, batch: Batch) -> JsonObject:
         "bic": math.log(n_obs) * n_params - 2 * log_likelihood,
         "optima": [],
         "misfits": [f"{x['group']}: {text}" for x in groups for text in x["misfits"]],
-        "by": column,
+        "by": batch.by[0],
         "groups": groups,
     }
 
@@ -94,17 +104,24 @@ def comparison_text(table: pd.DataFrame, best: Fit) -> str:
     heading = f"Best by AIC: {n} level{'s' * (n > 1)}"
     if n == table.n_states.max():
         heading += ". That is the most that was tried, so more may fit better."
-    return f"{_table_text(table.drop(columns='model'))}\n\n{heading}\n\n"
+    return f"{_table_text(table.drop(columns=['model', 'method']))}\n\n{heading}\n\n"
 
 
-def groups_text(column: Hashable, batch: Batch) -> str:
+@functools.singledispatch
+def text(result: Fit | Posterior | Batch) -> str:
+    """What is printed otherwise."""
+    return str(result)
+
+
+@text.register
+def _groups_text(batch: Batch) -> str:
     """Each group's fit, then a line for each."""
-    parts = []
-    for label, fit in zip(batch.labels, batch, strict=True):
+    parts, labels = [], list(map(label_of, batch.labels))
+    for label, fit in zip(labels, batch, strict=True):
         has_result = np.isfinite(fit.log_likelihood)
-        parts.append(f"== {column} = {label} ==\n{fit if has_result else fit.status}")
+        parts.append(f"== {batch.by[0]} = {label} ==\n{fit if has_result else fit.status}")
     overview = {
-        "group": batch.labels,
+        "group": labels,
         "n_obs": [f"{fit.n_obs:,.10g}" if fit.n_obs else "" for fit in batch],
         "log_likelihood": batch.log_likelihood,
         "status": [reword_status(re.split("[:;]", status)[0]) for status in batch.status],

@@ -14,7 +14,7 @@ from rrdph_jax.analysis import table_for
 from rrdph_jax.cli.flags import FileFlags, ForecastFlags, PredictFlags, SimulateFlags
 from rrdph_jax.cli.terminal import show, tell
 from rrdph_jax.data import UNREADABLE, listing, why_unreadable, without_index_columns
-from rrdph_jax.results import Estimate
+from rrdph_jax.results import Batch, Estimate
 from rrdph_jax.support import DataError, ParameterError, is_stream, quietly, write_atomically
 
 _FORMULA = re.compile(r"[\t\r]|\s*[=+\-@]")
@@ -54,7 +54,7 @@ class _File(NamedTuple):
 
 def predictions(flags: PredictFlags) -> pd.DataFrame:
     """Every row and column of the file, with the predictions after them."""
-    estimate = _loaded(flags.model, flags.until)
+    estimate = _one_fit(_loaded(flags.model, flags.until))
     file = _File(estimate, flags.file, _expected(estimate, with_outcomes=flags.remaining), flags)
     predict = estimate.predict_remaining if flags.remaining else estimate.predict
     frame = file.table()
@@ -63,33 +63,45 @@ def predictions(flags: PredictFlags) -> pd.DataFrame:
 
 def run_forecast(flags: ForecastFlags) -> None:
     """Print each group's total, and write the files that were asked for."""
-    estimate = _loaded(flags.model, flags.until)
+    saved = _loaded(flags.model, flags.until)
+    (estimate, *_), by = (saved, saved.by) if isinstance(saved, Batch) else ([saved], [flags.by])
     file = _File(estimate, flags.file, _expected(estimate, with_outcomes=True), flags)
-    frame = file.table(flags.by)
-    ahead = estimate.forecast(frame, **flags.options)
+    frame = file.table(*by)
+    ahead = saved.forecast(frame, **flags.options)
     try:
         show(ahead.text())
     finally:
         # A reader that has gone away, as `head` does, must not cost the user the files.
         if flags.output:
-            table = ahead.table().reset_index(drop=flags.by is None, allow_duplicates=True)
+            table = ahead.table().reset_index(drop=by == [None], allow_duplicates=True)
             write_table(table, flags.output)
         if flags.subjects:
             write_table(file.beside(frame, ahead.subjects), flags.subjects)
         if flags.report:
-            misfits = estimate.report(flags.report, frame, forecast=ahead).misfits
+            misfits = saved.report(flags.report, frame, forecast=ahead).misfits
             for misfit in (x for x in misfits if x not in ahead.misfits):
                 tell("warning", misfit)
 
 
-def _loaded(path: Path, until: str | None) -> Estimate:
-    """The saved fit, for records that may close on another date than its own."""
-    estimate = rr.load(path)
-    if until is not None:
+def _loaded(path: Path, until: str | None = None) -> Estimate | Batch:
+    """What was saved, for records that may close on another date than its own."""
+    saved = rr.load(path)
+    if until is None:
+        return saved
+    for estimate in saved if isinstance(saved, Batch) else [saved]:
         if (calendar := estimate.calendar) is None:
             raise ParameterError("--until needs a fit of a table with dates.")
         estimate.calendar = dataclasses.replace(calendar, closing=calendar.closing_at(until))
-    return estimate
+    return saved
+
+
+def _one_fit(saved: Estimate | Batch) -> Estimate:
+    if isinstance(saved, Batch):
+        raise ParameterError(
+            "This file has a fit for each group, which only rrdph forecast takes. Its --subjects "
+            "writes a row for each subject."
+        )
+    return saved
 
 
 def _expected(estimate: Estimate, with_outcomes: bool) -> list[str]:
@@ -101,7 +113,7 @@ def _expected(estimate: Estimate, with_outcomes: bool) -> list[str]:
 
 def simulation(flags: SimulateFlags) -> pd.DataFrame:
     """A subject for each row of a file of covariates, or a number of subjects."""
-    estimate = rr.load(flags.model)
+    estimate = _one_fit(_loaded(flags.model))
     variables = estimate.family.variables
     if flags.covariates:
         file = _File(estimate, flags.covariates, list(variables), flags)

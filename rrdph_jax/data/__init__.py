@@ -37,6 +37,6 @@ if TYPE_CHECKING:
     from rrdph_jax.data.observations import Observations, Readings
     from rrdph_jax.data.reader import as_observations, read_observations
     from rrdph_jax.data.schemes import SCHEMES, Side, Window, read_deadlines, read_entries
-    from rrdph_jax.data.usable import rows_for_model, with_known_values
+    from rrdph_jax.data.usable import rows_for_model, split_rows, with_known_values
 else:
     __getattr__ = loader(__name__)

@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 
 from rrdph_jax.data.cells import typed_alone
-from rrdph_jax.data.columns import find_column
+from rrdph_jax.data.columns import Column, find_column
 from rrdph_jax.data.messages import listing, show
 from rrdph_jax.data.observations import Observations, Readings
-from rrdph_jax.support import DataError, Runs, warn
+from rrdph_jax.support import DataError, ParameterError, Runs, option, warn
 
 
 def rows_for_model(
-    data: Observations, *, variables: Iterable[str] = (), atom_at_zero: bool = False
+    data: Observations, *, variables: Iterable[Hashable] = (), atom_at_zero: bool = False
 ) -> Observations:
     """The rows that a model can use, given its covariates and whether time 0 is possible."""
     if atom_at_zero and data.zero_rows is not None:
@@ -140,3 +140,32 @@ def _joined(first: Observations, second: Observations) -> Observations:
         arrays["readings"] = Readings(Runs(counts), rows, pooled)
     frames = [part.covariates for part in (first, second) if len(part)]
     return replace(first, **arrays, covariates=pd.concat(frames))
+
+
+def split_rows(
+    data: Observations, by: Hashable, variables: tuple[str, ...]
+) -> dict[Hashable, Observations]:
+    """The rows that a model of these covariates can use, for each value of a column in order."""
+    name = find_column(data.covariates, by)
+    what = f"{option('by')}: {name!r}"
+    for role in ("time", "reward", "event", "exit"):
+        if name == data.columns.get(role) or (role == "reward" and name in (data.units or ())):
+            raise ParameterError(f"{what} is the {role} column, which the model explains.")
+    if name in [find_column(data.covariates, variable) for variable in variables]:
+        raise ParameterError(
+            f"{what} is constant within each group, so it cannot also be in a formula."
+        )
+    data = rows_for_model(data, variables=(*variables, name))
+    data = data.take(data.weights > 0)
+    if (changes := data.runs.any(data.changes(name))).any():
+        raise ParameterError(
+            f"{what} changes within {data.describe_rows(changes)}, and a history cannot be "
+            "split between groups. Put the column in the formulas, or choose one that stays."
+        )
+    group, labels = Column.of(data.covariates, name, data.describe_rows).groups(data.weights)
+    if len(labels) > max(data.n_obs / 2, 1):
+        raise ParameterError(
+            f"{what} has {len(labels):,} different values in {len(data):,} rows, which "
+            "leaves too few rows in a group. Choose a column of categories."
+        )
+    return {label: data.take(group == k) for k, label in enumerate(labels)}

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import pandas as pd
 from scipy.special import chdtrc
 
+from rrdph_jax.fitting.loo import loo_columns
 from rrdph_jax.fitting.nesting import focuses_by_name, is_nested
-from rrdph_jax.results import Fit, tables
+from rrdph_jax.results import Fit, Posterior, tables
 from rrdph_jax.support import ParameterError
 
 
@@ -26,11 +27,20 @@ class LikelihoodRatio(NamedTuple):
     p_value: float
 
 
-def compare(fits: Iterable[Fit] | Mapping[Hashable, Fit]) -> pd.DataFrame:
-    """A row for each fit of the same outcomes, lowest AIC first, indexed by key or position.
+def compare(fits: Iterable[Any] | Mapping[Hashable, Any], *, data: Any = None) -> pd.DataFrame:
+    """A row for each fit or posterior of the same outcomes, best first, by key or position.
+
+    Fits are ranked by AIC, and show their `method`, their passes over the data, `n_evals`, and
+    their `seconds`.
+
+    Posteriors are ranked by ArviZ's `elpd_loo`, the sum of each subject's log-probability when it
+    is left out. `delta_elpd` is the distance from the best, and `delta_se` its standard error.
+    `p_loo` is the effective number of parameters. For `high_pareto_k` subjects, the approximation
+    is not reliable, and a `FitWarning` says so.
 
     Args:
-        fits: A list or a dict of fits.
+        fits: A list or a dict, of fits or else of posteriors.
+        data: The rows that they were made from; needed only for loaded posteriors.
 
     Raises:
         ParameterError: The fits are of different outcomes, or mix a density with a probability.
@@ -41,16 +51,22 @@ def compare(fits: Iterable[Fit] | Mapping[Hashable, Fit]) -> pd.DataFrame:
         {'held': 4, 'free': 6}
     """
     named = dict(fits.items() if isinstance(fits, Mapping) else enumerate(fits))
-    _check_comparable(list(named.values()))
-    facts = "n_params", "log_likelihood", "aic", "bic", "converged"
-    rows = [
-        {"model": tables.title(fit.model), "n_states": fit.model.n_states}
-        | {name: getattr(fit, name) for name in facts}
-        for fit in named.values()
-    ]
-    table = pd.DataFrame(rows, list(named)).sort_values("aic", kind="stable")
-    return table.assign(
-        delta_aic=table.aic - table.aic.min(), delta_bic=table.bic - table.bic.min()
+    each = list(named.values())
+    are_posteriors = bool(each) and all(isinstance(x, Posterior) for x in each)
+    _check_comparable(each, Posterior if are_posteriors else Fit)
+    rows = [{"model": tables.title(x.model), "n_states": x.model.n_states} for x in each]
+    table = pd.DataFrame(rows, list(named))
+    if are_posteriors:
+        table = table.assign(**loo_columns(each, data), converged=[x.converged for x in each])
+        return table.sort_values("delta_elpd", kind="stable")
+
+    def facts(names: str) -> dict[str, list[Any]]:
+        return {name: [getattr(fit, name) for fit in each] for name in names.split()}
+
+    table = table.assign(**facts("n_params log_likelihood aic bic converged"))
+    deltas = {f"delta_{x}": table[x] - table[x].min() for x in ("aic", "bic")}
+    return table.assign(**deltas, **facts("method n_evals seconds")).sort_values(
+        "aic", kind="stable"
     )
 
 
@@ -100,9 +116,11 @@ def likelihood_ratio_test(restricted: Fit, full: Fit, *, data: Any = None) -> Li
     return LikelihoodRatio(statistic, df, float(chdtrc(df, statistic)))
 
 
-def _check_comparable(fits: list[Fit]) -> None:
-    if not fits or not all(isinstance(fit, Fit) for fit in fits):
-        raise ParameterError("Expected one or more results of fit.")
+def _check_comparable(fits: list[Any], kind: type = Fit) -> None:
+    if not fits or not all(isinstance(fit, kind) for fit in fits):
+        raise ParameterError(
+            "Expected one or more results of fit; or, to compare, posteriors alone."
+        )
     if len({frozenset(fit.family.reward_names) for fit in fits if len(fit.focuses) > 1}) > 1:
         raise ParameterError("These fits are of different rewards, so they cannot be compared.")
     if (

@@ -1,28 +1,26 @@
 """`fit` and `fit_many`: from a model and one data set, or many, to a `Fit` for each."""
 
 import collections
-import dataclasses
 import functools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
 
+from rrdph_jax.data import Observations, as_observations, find_column, split_rows
 from rrdph_jax.fitting.searches import first_start, fits_of, only_fit
 from rrdph_jax.inference import (
     EXACT_TOTALS,
     NO_SPREAD,
     TOL,
-    UNKNOWN,
     Options,
     Placement,
     Search,
-    Uncertainty,
     check_size,
 )
-from rrdph_jax.models import Key, Model, Params, Setup, checked_scale, set_up
+from rrdph_jax.models import Key, Model, Params, Setup, Specification, checked_scale, set_up
 from rrdph_jax.results import Batch, Fit
 from rrdph_jax.support import (
     DataError,
@@ -111,7 +109,7 @@ def fit(
 
 def fit_many(
     model: Model,
-    datasets: Sequence[Any] | Mapping[Any, Any],
+    datasets: Any,
     method: str = "auto",
     init: Params | Sequence[Params] | None = None,
     starts: int | None = None,
@@ -126,15 +124,17 @@ def fit_many(
     devices: Sequence[jax.Device] | None = None,
     schedule: str = "auto",
     penalty: bool | float | None = None,
+    by: Hashable | None = None,
 ) -> Batch:
-    """Fit a list or a dict of data sets, of any sizes. Each gets the result that `fit` gives it.
+    """Fit many data sets, of any sizes. Each gets the result that `fit` gives it.
 
     The options are those of `fit`; `init` may also be a list, with a start for each data set. One
     failure spoils no other fit, and only if all fail is the first error raised.
 
     Args:
         model: See `fit`, as for the other options.
-        datasets: A list or a dict, of anything that `fit` takes as data.
+        datasets: A list or a dict, of anything that `fit` takes as data; or a pandas `groupby`.
+        by: A column. `datasets` is then one table, with a data set for each of its values.
 
     Returns:
         A fit for each data set, in their order.
@@ -150,9 +150,7 @@ def fit_many(
     placement = Placement.of(devices, schedule)
     options = Options(method, starts, accelerate, max_iter, tol, seed, engine, placement)
     scale = checked_scale(penalty)
-    if isinstance(datasets, str | pd.DataFrame) or not hasattr(datasets, "__iter__"):
-        raise ParameterError("datasets: expected a list or a dict of data sets.")
-    named = dict(datasets.items() if isinstance(datasets, Mapping) else enumerate(datasets))
+    named, columns = _named(model, datasets, by)
     inits = list(init) if isinstance(init, Sequence) else [init] * len(named)
     if not named or len(inits) != len(named):
         raise ParameterError(f"Got {len(named)} data sets and {len(inits)} values of init.")
@@ -165,7 +163,28 @@ def fit_many(
                 jobs.append((setup, first_start(setup, start)))
             except RRDPHError as error:
                 jobs.append(error)
-        return Batch(fit_jobs(jobs, options, say), list(named))
+        return Batch(fit_jobs(jobs, options, say), list(named), columns)
+
+
+def _named(model: Model, datasets: Any, by: Hashable | None) -> tuple[dict[Any, Any], list[Any]]:
+    """Each data set by its label, and any columns that the labels are values of."""
+    if by is not None:
+        is_iem = isinstance(model, Specification)
+        rows = as_observations(datasets, model.reward_names if is_iem else ())
+        groups = split_rows(rows, by, model.variables if is_iem else ())
+        return groups, [find_column(rows.covariates, by)]
+    if isinstance(datasets, pd.api.typing.DataFrameGroupBy):
+        keys = datasets.keys if isinstance(datasets.keys, list) else [datasets.keys]
+        are_columns = all(isinstance(key, Hashable) and key in datasets.obj for key in keys)
+        is_wrapped = isinstance(datasets.keys, list) and len(keys) == 1
+        groups = {key[0] if is_wrapped else key: rows for key, rows in datasets if len(rows)}
+        return groups, keys * are_columns
+    if isinstance(datasets, str | pd.DataFrame | Observations) or not hasattr(datasets, "__iter__"):
+        raise ParameterError(
+            "datasets: expected a list or a dict of data sets, or a groupby. To split one table, "
+            "give the column as by."
+        )
+    return dict(datasets.items() if isinstance(datasets, Mapping) else enumerate(datasets)), []
 
 
 def fit_jobs(jobs: Sequence[Job | RRDPHError], options: Options, say: Say) -> list[Fit]:
@@ -187,7 +206,7 @@ def fit_jobs(jobs: Sequence[Job | RRDPHError], options: Options, say: Say) -> li
     template = next((result for result in ordered if isinstance(result, Fit)), None)
     if template is None:
         raise DataError(f"No data set could be fitted. The first: {ordered[0]}")
-    done = [x if isinstance(x, Fit) else _failure(template, x) for x in ordered]
+    done = [x if isinstance(x, Fit) else template.failed(f"failed: {x}") for x in ordered]
     if (bad := [i for i, fit in enumerate(done) if not fit.converged]) and options.tol > 0:
         message = f"{len(bad)} of {len(done)} fits have not converged. "
         message += f"Fit {bad[0]}: {done[bad[0]].status}"
@@ -212,24 +231,3 @@ def _chunks(setups: dict[int, Setup]) -> Iterator[list[int]]:
             chunks.append([i])
     for chunks in groups.values():
         yield from chunks
-
-
-def _failure(template: Fit, error: RRDPHError) -> Fit:
-    r = template.structure.basis.shape[1]
-    return dataclasses.replace(
-        template,
-        theta=np.full_like(template.theta, np.nan),
-        n_obs=0,
-        data=None,
-        log_likelihood=np.nan,
-        converged=False,
-        status=f"failed: {error}",
-        n_iter=0,
-        n_evals=0,
-        trace=np.zeros(0),
-        optima=template.optima.head(0),
-        fingerprint="",
-        structure=Uncertainty(template.structure.basis, np.zeros((r, 0)), {UNKNOWN: np.eye(r)}),
-        information=functools.partial(np.zeros, (r, r)),
-        surroundings=None,
-    )

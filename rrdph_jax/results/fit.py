@@ -201,15 +201,18 @@ class Estimate(FittedModel, Public):
             seed: Decides the draws.
             level: The intervals' coverage.
         """
+        options = {"quantiles": quantiles, "changes": changes, "draws": draws, "level": level}
         period = Horizon.checked(horizon, discount)
-        options = {"by": by, "quantiles": quantiles, "changes": changes, "draws": draws}
-        ahead = forecast_of(self, data, period, seed=seed, level=level, **options)
+        return self.checked_forecast(data, period, by, seed=seed, **options).with_warnings_given()
+
+    def checked_forecast(
+        self, data: Any, period: Horizon, by: Hashable | None, **options: Any
+    ) -> Forecast:
+        """`forecast`, without giving its warnings."""
+        ahead = forecast_of(self, data, period, by=by, **options)
         is_known = by is None and self.data is not None
         misfits = self.misfits if is_known else misfits_of(self, data, by)
-        ahead = dataclasses.replace(ahead, misfits=tuple(misfits))
-        for text in ahead.warnings:
-            warn(text, FitWarning)
-        return ahead
+        return dataclasses.replace(ahead, misfits=tuple(misfits))
 
     def state_probabilities(self, data: Any = None) -> pd.DataFrame:
         """The probability of each level given a row's totals or readings, by (row, step).
@@ -283,7 +286,7 @@ class Estimate(FittedModel, Public):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write this result as JSON, without its rows. `rrdph_jax.load` reads it back."""
-        saved_files.save(self, path, self.misfits)
+        saved_files.save(saved_files.estimate_json(self, self.misfits), path, self.data)
 
     def report(
         self, path: str | os.PathLike[str], data: Any = None, *, forecast: Forecast | None = None
@@ -445,20 +448,3 @@ class Posterior(PosteriorRecord, Estimate):
         A file does not hold priors of your own, so after loading pass those as `prior`.
         """
         return arviz_export.to_arviz(self, data, thin, seed, prior)
-
-
-def load(path: str | os.PathLike[str]) -> Fit | Posterior:
-    """Read a saved fit or posterior, or raise a StorageError. Nothing in the file is run.
-
-    Args:
-        path: A file that `save` or `--save` wrote.
-
-    Raises:
-        StorageError: The file is missing, damaged, or from a newer release.
-
-    Example:
-        >>> fit.save("fit.json")
-        >>> rr.load("fit.json").aic == fit.aic
-        True
-    """
-    return saved_files.read(path, {"fit": Fit, "posterior": Posterior})

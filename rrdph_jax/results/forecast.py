@@ -19,6 +19,7 @@ from rrdph_jax.analysis import (
 )
 from rrdph_jax.data import listing
 from rrdph_jax.results.text import WIDTH, age_of, amount, as_html, span, time_ahead
+from rrdph_jax.support import FitWarning, warn
 
 _MOST = 0.5
 _ALL = "all groups"
@@ -68,6 +69,12 @@ class Forecast(ForecastRecord):
     def of(cls, record: ForecastRecord) -> "Forecast":
         """The record, with these methods."""
         return cls(**vars(record))
+
+    def with_warnings_given(self) -> "Forecast":
+        """Itself, after a `FitWarning` for each of its warnings."""
+        for text in self.warnings:
+            warn(text, FitWarning)
+        return self
 
     def of_reward(self, reward: str | None = None) -> "Forecast":
         """With several rewards, the forecast of one alone: by default the first."""

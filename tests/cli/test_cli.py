@@ -155,7 +155,15 @@ def test_each_group_has_its_own_status(rrdph, small_fit):
     assert good["log_likelihood"] == pytest.approx(small_fit.log_likelihood)
     assert record["params"]["reward"] == [good["params"]["reward"], [None, None]]
     assert "no value in column 'shop'" in result.err
-    assert "== shop = [/a] ==" in rrdph(f"{FIT} --by shop").out
+    assert "== shop = [/a] ==" in rrdph(f"{FIT} --by shop --save b.json --report b.html").out
+    assert "shop [/a]" in Path("b.html").read_text()
+    parts[0].to_csv("later.csv", index=False)
+    rrdph("forecast b.json later.csv --horizon 3 --draws 0 -o totals.csv --subjects each.csv")
+    with pytest.warns(rr.FitWarning, match="Most of"):
+        expected = small_fit.forecast(horizon=3, draws=0).subjects.expected_reward
+    assert pd.read_csv("totals.csv").shop.tolist() == ["[/a]", "all groups"]
+    np.testing.assert_allclose(pd.read_csv("each.csv").expected_reward, expected, rtol=1e-4)
+    assert "only rrdph forecast" in rrdph("predict b.json later.csv").err
 
 
 def test_bayes_passes_its_flags_and_prints_the_posterior(rrdph, monkeypatch):
@@ -318,7 +326,6 @@ def test_the_demo_recovers_the_truth(rrdph):
         (f"{FIT} --draws 10", "--draws needs --method bayes"),
         (f"{FIT} --method bayes --starts 3", "--starts does not go with"),
         (f"{FIT} --method bayes --states 2-3", "AIC"),
-        (f"{FIT} --by g --save fit.json", "--by does not go with --save"),
         (f"{FIT} --by g --states 2-3", "--by does not go with a range"),
         (f"{FIT} --by x", "cannot also be in a formula"),
         (f"{FIT} --by event", "is the event column"),

@@ -10,7 +10,15 @@ import numpy as np
 import pandas as pd
 
 from rrdph_jax.analysis.estimates.fitted_model import FittedModel, Rival
-from rrdph_jax.inference import HIDDEN, NO_SPREAD, Placement, Uncertainty, Walk, standard_errors
+from rrdph_jax.inference import (
+    HIDDEN,
+    NO_SPREAD,
+    UNKNOWN,
+    Placement,
+    Uncertainty,
+    Walk,
+    standard_errors,
+)
 from rrdph_jax.models import IEMFamily
 
 # Another optimum is about as good if its log-likelihood is within so much.
@@ -183,6 +191,25 @@ class FitRecord(FittedModel):
             "surroundings": None,
         }
         return dataclasses.replace(self, theta=theta, **unknown | alone | changes)
+
+    def failed(self, status: str) -> Self:
+        """A fit of this model that failed, and has NaN for its estimates."""
+        basis, r = self.structure.basis, self.structure.basis.shape[1]
+        return self.bare(
+            np.full_like(self.theta, np.nan),
+            n_obs=0,
+            data=None,
+            log_likelihood=np.nan,
+            converged=False,
+            status=status,
+            n_iter=0,
+            n_evals=0,
+            trace=np.zeros(0),
+            fingerprint="",
+            saved_misfits=(),
+            structure=Uncertainty(basis, np.zeros((r, 0)), {UNKNOWN: np.eye(r)}),
+            information=functools.partial(np.zeros, (r, r)),
+        )
 
     @property
     def rivals(self) -> list[Rival]:

@@ -81,13 +81,13 @@ def _warn_of_lacking(estimate: FittedModel, rows: Observations) -> None:
 
 
 def covariates_of(
-    estimate: FittedModel, source: Any, expect: Sequence[Hashable] = (), by: Hashable | None = None
+    estimate: FittedModel, source: Any, expect: Sequence[Hashable] = (), *by: Hashable
 ) -> pd.DataFrame:
     """A table of covariates from any source, with each category read as it was in training."""
     if isinstance(source, pd.Series):
         source = source.to_dict()
     if not isinstance(source, Observations | int | np.integer):
-        source = table_for(estimate, source, expect, [by])
+        source = table_for(estimate, source, expect, by)
     return covariate_table(source, expect)
 
 

@@ -24,7 +24,7 @@ def cautions(estimate: FittedModel, rows: Observations) -> list[str]:
     """What the data's reading and the estimation give cause to doubt."""
     found = _unused_rows(rows)
     if isinstance(estimate, FitRecord):
-        found += _fit_cautions(estimate)
+        found += fit_cautions(estimate)
     if isinstance(estimate, PosteriorRecord):
         found += _posterior_cautions(estimate)
     return found + [why_no_mean(x) for x in estimate.focuses if x.tail_index <= 1]
@@ -37,7 +37,8 @@ def _posterior_cautions(posterior: PosteriorRecord) -> list[str]:
     return [f"The sample is {posterior.status}.", *others]
 
 
-def _fit_cautions(fit: FitRecord) -> list[str]:
+def fit_cautions(fit: FitRecord) -> list[str]:
+    """What a fit's search and its estimates give cause to doubt."""
     found = []
     if not fit.converged:
         found.append(f"The fit {fit.status.partition(';')[0]}. Do not rely on these estimates.")

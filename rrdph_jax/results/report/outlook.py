@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
-from rrdph_jax.analysis import Grouping, Horizon, curves, evenly, groups_of
+from rrdph_jax.analysis import FittedModel, Grouping, Horizon, curves, evenly, groups_of
 from rrdph_jax.data import Observations, find_column, has_column
 from rrdph_jax.results.forecast import Forecast, forecast_of
 from rrdph_jax.results.plots import MOST_COLOURS, draw_survival, plot_forecast
@@ -39,6 +39,38 @@ class Ahead(NamedTuple):
     picture: Picture | None = None
     trust: tuple[str, ...] = ()
 
+    @classmethod
+    def of(cls, ahead: Forecast, who: str = "") -> "Ahead":
+        """By default it is of the subjects who are still running."""
+        row, level = ahead.overall.iloc[0], f"{100 * ahead.level:g}%"
+        who = who or f"the {counted(ahead.checks.running.sum(), 'subject')} still running"
+        sentences = [f"That is what {who} are expected to bring."]
+        if np.isinf(row.expected_reward):
+            sentences = [f"For {who}, the mean is infinite."]
+        if np.isfinite([row.outcome_lower, row.outcome_upper]).all():
+            sentences.append(f"{level} of outcomes lie from {_range(row, 'outcome')}.")
+        elif np.isfinite(row.expected_reward_upper):
+            sentences.append(f"Its {level} interval is {_range(row, 'expected_reward')}.")
+        if "gain" in row:
+            sentences.append(f"The change gains {rounded(row.gain)} ({_range(row, 'gain')}).")
+
+        table = ahead.table()
+        shown = pd.DataFrame({"Running": table.running.map("{:,.10g}".format)})
+        shown["Expected"] = table.expected_reward.map(rounded)
+        shown[f"Its {level} interval"] = table.apply(_range, axis=1, name="expected_reward")
+        if len(ahead.draws):
+            shown[f"{level} of outcomes"] = table.apply(_range, axis=1, name="outcome")
+        if "gain" in table:
+            shown["Gain"] = [
+                f"{rounded(x.gain)} ({_range(x, 'gain')})" for _, x in table.iterrows()
+            ]
+        beyond = f"Share after {age_of(ahead.longest_time, ahead.columns['time'])}"
+        shown[beyond] = table.beyond_observed.map("{:.0%}".format)
+        alt = f"The forecast of {ahead.columns['reward']}"
+        picture = picture_of(partial(plot_forecast, ahead), alt, "", _HALF)
+        value = rounded(row.expected_reward) if np.isfinite(row.expected_reward) else ""
+        return cls(ahead.title, value, sentences, shown, picture, (*ahead.doubts, *ahead.notes))
+
 
 class Group(NamedTuple):
     """Who was still there, as observed and as fitted."""
@@ -46,6 +78,30 @@ class Group(NamedTuple):
     name: str
     sentence: str
     picture: Picture
+
+    @classmethod
+    def of(
+        cls, estimate: FittedModel, rows: Observations, name: str, landmark: int | None = None
+    ) -> "Group":
+        """The sentence is of any `landmark`, and of the last time at which enough are at risk."""
+        # Who is censored early may depend on the covariates, which moves both of these alike.
+        both = (
+            curves.observed_endings(rows)[:2],
+            curves.expected_endings(estimate, rows)[:2],
+        )
+        share = max(1 - _ENOUGH_AT_RISK / rows.n_obs, 0.5)
+        time_of = np.asarray(rows.time)
+        last = int(np.quantile(time_of, share, weights=rows.weights, method="inverted_cdf"))
+        shares = []
+        for step in dict.fromkeys([min(landmark or last, last), last]):
+            seen, fitted = (percent(y[np.searchsorted(x, step, "right") - 1]) for x, y in both)
+            shares.append(
+                f"after {age_of(step, rows.columns['time'])}: {seen}, and {fitted} by the model"
+            )
+        sentence = f"{counted(rows.n_obs, 'subject')}. Still there {'; '.join(shares)}."
+        alt = f"Observed and fitted share still running: {name}"
+        picture = picture_of(partial(_draw_survival, both, rows), alt, "", _THIRD)
+        return cls(name, sentence, picture)
 
 
 class Outlook:
@@ -89,40 +145,14 @@ class Outlook:
         return forecast_of(self._estimate, rows, horizon, by=self._by, **options)
 
     def _ahead(self, ahead: Forecast) -> Ahead:
-        row, level = ahead.overall.iloc[0], f"{100 * ahead.level:g}%"
-        who = f"the {counted(row.running, 'subject')} still running"
-        if self._given is None and self._rows.event.all():
-            who = f"{_NEW_SUBJECTS} new subjects like those in the data"
-        sentences = [f"That is what {who} are expected to bring."]
-        if np.isinf(row.expected_reward):
-            sentences = [f"For {who}, the mean is infinite."]
-        if np.isfinite([row.outcome_lower, row.outcome_upper]).all():
-            sentences.append(f"{level} of outcomes lie from {_range(row, 'outcome')}.")
-        elif np.isfinite(row.expected_reward_upper):
-            sentences.append(f"Its {level} interval is {_range(row, 'expected_reward')}.")
-        if "gain" in row:
-            sentences.append(f"The change gains {rounded(row.gain)} ({_range(row, 'gain')}).")
-
-        table = ahead.table()
-        shown = pd.DataFrame({"Running": table.running.map("{:,.10g}".format)})
-        shown["Expected"] = table.expected_reward.map(rounded)
-        shown[f"Its {level} interval"] = table.apply(_range, axis=1, name="expected_reward")
-        if len(ahead.draws):
-            shown[f"{level} of outcomes"] = table.apply(_range, axis=1, name="outcome")
-        if "gain" in table:
-            shown["Gain"] = [
-                f"{rounded(x.gain)} ({_range(x, 'gain')})" for _, x in table.iterrows()
-            ]
-        beyond = f"Share after {age_of(ahead.longest_time, ahead.columns['time'])}"
-        shown[beyond] = table.beyond_observed.map("{:.0%}".format)
-        trust = [*ahead.doubts, *ahead.notes]
-        if (plain := self._life_table(ahead)) is not None:
-            shown["Life table"] = list(map(rounded, plain))
-            trust += self._beside_life_table(ahead, table, plain)
-        alt = f"The forecast of {ahead.columns['reward']}"
-        picture = picture_of(partial(plot_forecast, ahead), alt, "", _HALF)
-        value = rounded(row.expected_reward) if np.isfinite(row.expected_reward) else ""
-        return Ahead(ahead.title, value, sentences, shown, picture, tuple(trust))
+        is_of_new = self._given is None and self._rows.event.all()
+        found = Ahead.of(
+            ahead, f"{_NEW_SUBJECTS} new subjects like those in the data" * bool(is_of_new)
+        )
+        if found.table is None or (plain := self._life_table(ahead)) is None:
+            return found
+        found.table["Life table"] = list(map(rounded, plain))
+        return found._replace(trust=(*found.trust, *self._beside_life_table(ahead, plain)))
 
     def _life_table(self, ahead: Forecast) -> np.ndarray | None:
         """A value for each row of the forecast's table, if that is of these rows as they are."""
@@ -142,9 +172,8 @@ class Outlook:
         values = [curves.life_table_value(x, ahead.horizon or 0, ahead.discount) for x in own]
         return np.array(values + [sum(values)] * (by is not None)) * rows.reward_unit
 
-    def _beside_life_table(
-        self, ahead: Forecast, table: pd.DataFrame, plain: np.ndarray
-    ) -> Iterator[str]:
+    def _beside_life_table(self, ahead: Forecast, plain: np.ndarray) -> Iterator[str]:
+        table = ahead.table()
         longest = age_of(ahead.longest_time, ahead.columns["time"])
         yield (
             "The life table uses no model. Each subject goes on paying its own mean, and ends as "
@@ -167,29 +196,14 @@ class Outlook:
 
     def groups(self) -> list[Group]:
         """The largest groups, each with its observed and its fitted survival."""
-        grouping, time = Grouping.of(self._rows, self._by), self._rows.columns["time"]
+        grouping = Grouping.of(self._rows, self._by)
         largest = np.sort(np.argsort(-grouping.sums(self._rows.weights))[:MOST_COLOURS])
-        found = []
-        for k in largest:
-            rows = self._rows.take(grouping.group == k)
-            name = "All subjects" if self._by is None else grouping.names[k]
-            # Who is censored early may depend on the covariates, which moves both of these alike.
-            both = (
-                curves.observed_endings(rows)[:2],
-                curves.expected_endings(self._estimate, rows)[:2],
-            )
-            share = max(1 - _ENOUGH_AT_RISK / rows.n_obs, 0.5)
-            time_of = np.asarray(rows.time)
-            last = int(np.quantile(time_of, share, weights=rows.weights, method="inverted_cdf"))
-            shares = []
-            for step in dict.fromkeys([min(self._overview.landmark, last), last]):
-                seen, fitted = (percent(y[np.searchsorted(x, step, "right") - 1]) for x, y in both)
-                shares.append(f"after {age_of(step, time)}: {seen}, and {fitted} by the model")
-            sentence = f"{counted(rows.n_obs, 'subject')}. Still there {'; '.join(shares)}."
-            alt = f"Observed and fitted share still running: {name}"
-            picture = picture_of(partial(_draw_survival, both, rows), alt, "", _THIRD)
-            found.append(Group(name, sentence, picture))
-        return found
+        names = ["All subjects"] if self._by is None else grouping.names
+        landmark = self._overview.landmark
+        return [
+            Group.of(self._estimate, self._rows.take(grouping.group == k), names[k], landmark)
+            for k in largest
+        ]
 
 
 def _draw_survival(both: tuple[curves.Curve, curves.Curve], rows: Observations, ax: "Axes") -> None:

@@ -30,6 +30,7 @@ from rrdph_jax.support import (
     write_atomically,
 )
 
+_MOST_EFFECTS = 60
 _HEADINGS = {
     "std_error": "std. error",
     "p_value": "p-value",
@@ -97,7 +98,9 @@ def write_report(
         pictures += outcome_pictures(estimate, rows, residuals, typical, checked)
     found = ReportWarnings(misfits, cautions)
     outcomes = [str(x) for x in [rows.columns["time"], *_reward_names(rows)] if x is not None]
-    page = _template().render(
+    write_page(
+        "page.html",
+        path,
         age_of=age_of,
         title=listing(outcomes, len(outcomes)),
         size=counted(everyone.n_obs, "subject"),
@@ -112,9 +115,7 @@ def write_report(
         tables=_tables(estimate, typical),
         estimation_facts=estimation_facts(estimate),
         figures=[*pictures, convergence_picture(estimate)],
-        version=__version__,
     )
-    write_atomically(path, page)
     return found
 
 
@@ -130,16 +131,18 @@ def _verdicts(estimate: FittedModel, warnings: ReportWarnings) -> list[str]:
     )
 
 
-def _template() -> Any:
+def write_page(template: str, path: str | os.PathLike[str], **content: Any) -> None:
+    """Fill in one of this folder's templates."""
     import jinja2
 
-    return jinja2.Environment(
+    templates = jinja2.Environment(
         loader=jinja2.PackageLoader("rrdph_jax.results", "report"),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         keep_trailing_newline=True,
-    ).get_template("page.html")
+    )
+    write_atomically(path, templates.get_template(template).render(content, version=__version__))
 
 
 def _reward_names(rows: Observations) -> list[Any]:
@@ -154,6 +157,11 @@ def _tables(estimate: FittedModel, typical: tables.Subject) -> dict[str, pd.Data
             table.index = table.index.map(lambda key: (key[0], shown_term(estimate.model, *key)))
         cells = tables.cells(table.drop(columns="probability", errors="ignore"))
         shown[heading] = cells.rename(columns=_HEADINGS)
+    if estimate.family.groups:
+        effects = tables.group_effects(estimate, 0.95).filter(["estimate", "lower", "upper"])
+        largest = effects.estimate.abs().rank(method="first", ascending=False) <= _MOST_EFFECTS
+        heading = "The groups' effects" if largest.all() else f"The {_MOST_EFFECTS} largest effects"
+        shown[heading] = tables.cells(effects[largest])
     return shown
 
 

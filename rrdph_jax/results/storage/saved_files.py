@@ -8,7 +8,7 @@ import functools
 import hashlib
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from rrdph_jax.analysis import FitRecord, FittedModel, Rival
-from rrdph_jax.data import SCHEMES, Calendar, Observations
+from rrdph_jax.data import SCHEMES, Calendar, Observations, label_of
 from rrdph_jax.inference import ESTIMATORS, EXPLANATIONS, Uncertainty, Walk
 from rrdph_jax.models import Family, FreeFamily, IEMFamily, Span
 from rrdph_jax.results.storage.digests import sketch
@@ -49,10 +49,10 @@ _POSTERIOR_FACTS = {"log_likelihood": float, "fingerprint": str}
 _PER_DRAW = {"diverging": bool, "n_steps": int, "energy": float}
 
 
-def save(estimate: FittedModel, path: str | os.PathLike[str], misfits: list[str]) -> None:
-    """Write a fit or a posterior. If that fails, an old file at the path is left whole."""
-    spare_data(path, estimate.data)
-    entries = plain(_estimate_json(estimate) | {"misfits": misfits})
+def save(content: dict[str, Any], path: str | os.PathLike[str], *rows: Observations | None) -> None:
+    """Write what came of these rows. If that fails, an old file at the path is left whole."""
+    spare_data(path, *rows)
+    entries = plain({"format": FORMAT, "version": VERSION} | content)
     text = laid_out(entries | {"checksum": checksum(entries)}) + "\n"
     try:
         write_atomically(path, text)
@@ -70,7 +70,7 @@ def spare_data(path: str | os.PathLike[str], *tables: Observations | None) -> No
 
 
 def read(path: str | os.PathLike[str], classes: Mapping[str, type]) -> Any:
-    """The estimate in a file. `classes` has the class to make for "fit" and for "posterior"."""
+    """What a file holds. `classes` has the class to make for "fit", "posterior" and "batch"."""
     name = repr(os.fspath(path))
     entries = _parse(path, name)
     if not isinstance(entries, dict) or entries.get("format") != FORMAT:
@@ -85,7 +85,8 @@ def read(path: str | os.PathLike[str], classes: Mapping[str, type]) -> Any:
         if saved.get("version", int) < 1:
             saved.refuse("version", "should be at least 1")
         # The checksum comes last, because the other checks can say what is wrong.
-        estimate = _read_estimate(saved, classes)
+        is_batch = saved.choice("kind", classes) == "batch"
+        estimate = (_read_batch if is_batch else _read_estimate)(saved, classes)
         if saved.get("checksum", str) != checksum(entries):
             saved.refuse("checksum", "does not match, so the file was changed after it was saved")
     except (RRDPHError, OverflowError, RecursionError) as error:
@@ -119,14 +120,44 @@ def _refuse_constant(word: str) -> NoReturn:
     raise ValueError(f"{word} is not a number")
 
 
-def _estimate_json(estimate: FittedModel) -> dict[str, Any]:
-    """All the file's entries but the checksum."""
+def batch_json(
+    fits: Sequence[tuple[FitRecord, list[str]]], labels: Sequence[Any], by: Sequence[Any]
+) -> dict[str, Any]:
+    """The fits come with their misfits. A label that JSON cannot hold becomes text."""
+
+    def written(label: Any) -> Any:
+        if isinstance(label := plain(label), list):
+            return list(map(written, label))
+        return label if isinstance(label, str | int | float | None) else label_of(label)
+
+    each = [
+        estimate_json(fit, misfits) if np.isfinite(fit.theta).all() else {"failure": fit.status}
+        for fit, misfits in fits
+    ]
+    return {"kind": "batch", "by": written(list(by)), "labels": written(list(labels)), "fits": each}
+
+
+def _read_batch(saved: Section, classes: Mapping[str, type]) -> Any:
+    def label(value: Any) -> Hashable:
+        if isinstance(value, dict):
+            saved.refuse("labels", "and 'by' should hold texts and numbers")
+        return tuple(map(label, value)) if isinstance(value, list) else value
+
+    sections, labels = saved.sections("fits"), label(saved.get("labels", list))
+    fits = {x: _read_estimate(x, {"fit": classes["fit"]}) for x in sections if "failure" not in x}
+    if not fits or len(sections) != len(saved.raw("labels")):
+        saved.refuse("fits", "should hold one for each label, and not all failed")
+    first: Any = next(iter(fits.values()))
+    each = [fits.get(x) or first.failed(x.get("failure", str)) for x in sections]
+    return classes["batch"](each, labels, label(saved.get("by", list)))
+
+
+def estimate_json(estimate: FittedModel, misfits: list[str]) -> dict[str, Any]:
+    """A fit or a posterior."""
     if not np.isfinite(estimate.theta).all():
         raise ParameterError("This fit failed, so it has no estimates to save.")
     kind = "fit" if isinstance(estimate, FitRecord) else "posterior"
     entries = {
-        "format": FORMAT,
-        "version": VERSION,
         "kind": kind,
         "params": {
             block: dict(zip(estimate.family.terms[block], values.ravel(), strict=True))
@@ -151,7 +182,7 @@ def _estimate_json(estimate: FittedModel) -> dict[str, Any]:
         entries["longest_time"] = estimate.longest_time
     if (spans := sketch(estimate)) is not None:
         entries["sketch"] = {block: _span_json(span) for block, span in spans.items()}
-    return entries
+    return entries | {"misfits": misfits}
 
 
 def _read_estimate(saved: Section, classes: Mapping[str, type]) -> FittedModel:
