@@ -29,7 +29,7 @@ from numpyro.distributions import (
 )
 from numpyro.distributions.constraints import Constraint
 
-from rrdph_jax.inference.bayes.group_scores import GroupScores
+from rrdph_jax.inference.groups import GroupScores
 from rrdph_jax.models import (
     SPREADS,
     Centred,

@@ -10,11 +10,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from rrdph_jax.inference.groups.laplace import Laplace
 from rrdph_jax.inference.optimisers import Ending, Start
-from rrdph_jax.inference.search.coefficients import holding
-from rrdph_jax.inference.search.laplace import Laplace
-from rrdph_jax.inference.search.multistart import Search, SearchResult, distinct
-from rrdph_jax.inference.search.starts import Starts
+from rrdph_jax.inference.search import Search, SearchResult, Starts, distinct, holding
 from rrdph_jax.models import Setup
 
 _ROUGH_TOL, _ROUGH_ITERATIONS = 1.0, 8

@@ -13,8 +13,8 @@ import numpy as np
 from jax.scipy.stats import norm
 from jaxtyping import Array
 
+from rrdph_jax.inference.groups.laplace import Laplace
 from rrdph_jax.inference.optimisers import Runner
-from rrdph_jax.inference.search import Laplace
 from rrdph_jax.models import Setup
 from rrdph_jax.support import AnyArray
 
