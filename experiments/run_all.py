@@ -18,6 +18,7 @@ SCRIPTS = (
     "evidence.posterior_modes",
     "evidence.calibration",
     "evidence.group_intercepts",
+    "evidence.group_coverage",
     "evidence.new_laws",
     "evidence.schemes",
     "evidence.collected",

@@ -28,6 +28,7 @@ SIMULATED = {
     "regression",
     "calibration",
     "group_intercepts",
+    "group_coverage",
     "new_laws",
     "schemes",
     "recovery",
@@ -225,6 +226,13 @@ def check_group_intercepts(read):
         for inertia in (truth, truth[::-1])
     )
     assert right > shuffled + 5
+
+
+def check_group_coverage(read):
+    (row,) = read("group_coverage", 3).to_dict("records")
+    assert row["converged"] == 1
+    assert min(row["inertia's effects"], row["reward's effects"]) > 0.85
+    assert [row["inertia's spread"], row["reward's spread"]] == pytest.approx([0.5, 0.3], rel=0.3)
 
 
 def check_new_laws(read):

@@ -1,7 +1,8 @@
 """Time the likelihood and whole fits against a plain C E-step. Needs gcc, and a Unix.
 
 Set RRDPH_BASELINE to another checkout to time it too, turn by turn with this one. Set RRDPH_PARTS
-to some of "gradient fits traced waits forecasts histories several dates schedules large".
+to some of
+"gradient fits traced waits forecasts histories several dates groups schedules large".
 """
 
 import importlib.util
@@ -208,6 +209,20 @@ def dates(run: Run) -> None:
         run.table("benchmark_dates", pd.DataFrame(json.loads(process.output)).T)
 
 
+def groups(run: Run) -> None:
+    """Group effects: a fit and a posterior beside those without them, and many groups."""
+    if run.quick:
+        return
+    rows = {}
+    for case in itertools.product(("fit", "sample_posterior"), (False, True)):
+        say(f"{case[0]}, groups: {case[1]}")
+        process = in_new_process(workload("group_workloads", "estimate", *case), CHECKOUT)
+        rows[case] = json.loads(process.output)
+    run.table("benchmark_groups", pd.DataFrame.from_dict(rows, orient="index"))
+    process = in_new_process(workload("group_workloads", "gradients"), CHECKOUT)
+    run.table("benchmark_many_groups", pd.DataFrame(json.loads(process.output)).T)
+
+
 def schedules(run: Run) -> None:
     """The parallel schedule's time against the serial one's."""
     rows = {}
@@ -237,8 +252,8 @@ def large(run: Run) -> None:
 
 def main(run: Run) -> None:
     inputs.find(inputs.BRECKE)
-    every = gradient, fits, traced, waits, forecasts, histories, several, dates, schedules, large
-    parts = {part.__name__: part for part in every}
+    every = [gradient, fits, traced, waits, forecasts, histories, several, dates, groups]
+    parts = {part.__name__: part for part in (*every, schedules, large)}
     for name in os.environ.get("RRDPH_PARTS", "").split() or parts:
         parts[name](run)
     print(f"\nA sweep takes {1000 * Sweep().seconds():.1f} ms.")

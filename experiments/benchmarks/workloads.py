@@ -50,10 +50,11 @@ RICH = {
 def gradient(table: pd.DataFrame, x: str, params: dict, law: str = "geometric") -> Callable:
     """The value and gradient of a 5-state IEM with linear rewards, ready to call."""
     model = rr.IEM(5, x, x, "linear", law)
-    return _ready(rr.Likelihood(model, table), params)
+    return ready(rr.Likelihood(model, table), params)
 
 
-def _ready(likelihood: rr.Likelihood, params: dict) -> Callable:
+def ready(likelihood: rr.Likelihood, params: dict) -> Callable:
+    """A likelihood's value and gradient, compiled and ready to call."""
     function = jax.jit(jax.value_and_grad(likelihood))
     params = jax.device_put({block: np.array(values) for block, values in params.items()})
     assert np.isfinite(function(params)[0])
@@ -89,7 +90,7 @@ def rich_telco() -> Calls:
 def rich_gradient(table: pd.DataFrame, params: dict) -> Callable:
     """The value and gradient of the richer model on Telco, ready to call."""
     data = rr.read_observations(table, event="event")
-    return _ready(rr.Likelihood(RICH_MODEL, data), params)
+    return ready(rr.Likelihood(RICH_MODEL, data), params)
 
 
 def ageing() -> Calls:
@@ -104,8 +105,8 @@ def ageing() -> Calls:
     ):
         aged = dict.fromkeys(("inertia", "escalation"), "long_contract + log(step())")
         more = params | {x: [*params[x], 0.1] for x in aged}
-        calls[f"{name}, constant moves"] = _ready(rr.Likelihood(model, data), params)
-        calls[f"{name}, with step()"] = _ready(
+        calls[f"{name}, constant moves"] = ready(rr.Likelihood(model, data), params)
+        calls[f"{name}, with step()"] = ready(
             rr.Likelihood(dataclasses.replace(model, **aged), data), more
         )
     return calls
@@ -127,7 +128,7 @@ def two_rewards() -> Calls:
     for name, rows, subject in ("Telco", table, None), ("Readings", steps, "subject"):
         for own, values, paid in (RICH_MODEL, RICH, "reward"), (model, params, ["reward", "other"]):
             data = rr.read_observations(rows, reward=paid, event="event", subject=subject)
-            calls[f"{name}, {len(own.parts)} rewards"] = _ready(rr.Likelihood(own, data), values)
+            calls[f"{name}, {len(own.parts)} rewards"] = ready(rr.Likelihood(own, data), values)
     return calls
 
 
@@ -282,7 +283,7 @@ def first_gradient(n_rows: int) -> dict[str, float]:
     params |= {"dispersion": [0.0], "frailty": [-2.0]}
     table, unit = rr.simulate(model, params, {"x": x, "z": z}), sweep.Sweep().seconds()
     began = time.perf_counter()
-    again = _ready(rr.Likelihood(model, table), params)
+    again = ready(rr.Likelihood(model, table), params)
     first = time.perf_counter()
     again()
     return {"first": (first - began) / unit, "second": (time.perf_counter() - first) / unit}

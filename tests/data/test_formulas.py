@@ -117,7 +117,7 @@ ONLY_IN_FORMULAIC = [
 
 
 def test_the_manual_lists_the_differences_that_are_tested():
-    manual = (Path(__file__).parents[2] / "docs" / "data.md").read_text(encoding="utf-8")
+    manual = (Path(__file__).parents[2] / "docs" / "formats.md").read_text(encoding="utf-8")
     table = manual.partition("### Differences from formulaic")[2]
     listed = re.findall(r"^\| `(.+?)` \|", table, flags=re.MULTILINE)
     assert listed == [*RENAMED, *OTHER_VALUES, *ONLY_HERE, *ONLY_IN_FORMULAIC]
