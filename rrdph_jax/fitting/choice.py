@@ -51,7 +51,7 @@ def compare(fits: Iterable[Any] | Mapping[Hashable, Any], *, data: Any = None) -
         {'held': 4, 'free': 6}
     """
     named = dict(fits.items() if isinstance(fits, Mapping) else enumerate(fits))
-    each = list(named.values())
+    each: list[Any] = list(named.values())
     are_posteriors = bool(each) and all(isinstance(x, Posterior) for x in each)
     _check_comparable(each, Posterior if are_posteriors else Fit)
     rows = [{"model": tables.title(x.model), "n_states": x.model.n_states} for x in each]
@@ -97,7 +97,7 @@ def likelihood_ratio_test(restricted: Fit, full: Fit, *, data: Any = None) -> Li
         raise ParameterError("A likelihood-ratio test needs two fits that have converged.")
     if restricted.penalty or full.penalty:
         raise ParameterError("A likelihood-ratio test needs fits without a penalty. Use compare.")
-    if (df := full.n_params - restricted.n_params) <= 0:
+    if (df := round(full.n_params - restricted.n_params)) <= 0:
         raise ParameterError(
             f"The first fit must have fewer parameters than the second; got {restricted.n_params} "
             f"and {full.n_params}."

@@ -169,9 +169,9 @@ def fit_many(
 def _named(model: Model, datasets: Any, by: Hashable | None) -> tuple[dict[Any, Any], list[Any]]:
     """Each data set by its label, and any columns that the labels are values of."""
     if by is not None:
-        is_iem = isinstance(model, Specification)
-        rows = as_observations(datasets, model.reward_names if is_iem else ())
-        groups = split_rows(rows, by, model.variables if is_iem else ())
+        iem = model if isinstance(model, Specification) else Specification()
+        rows = as_observations(datasets, iem.reward_names)
+        groups = split_rows(rows, by, iem.variables)
         return groups, [find_column(rows.covariates, by)]
     if isinstance(datasets, pd.api.typing.DataFrameGroupBy):
         keys = datasets.keys if isinstance(datasets.keys, list) else [datasets.keys]

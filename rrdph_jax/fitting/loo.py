@@ -31,7 +31,8 @@ class _Scores(NamedTuple):
     def error_beside(self, other: "_Scores") -> float:
         """That of the difference, which takes the same rows in the same order."""
         mine, others = (
-            np.column_stack([x.time, x.paid, x.weights]) for x in (self.rows, other.rows)
+            np.column_stack([np.asarray(x.time), x.paid, x.weights])
+            for x in (self.rows, other.rows)
         )
         is_paired = np.array_equal(mine, others, equal_nan=True)
         return self.error(self.elpd - other.elpd) if is_paired else np.nan

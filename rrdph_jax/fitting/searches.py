@@ -86,7 +86,7 @@ def fits_of(search: Search, firsts: Sequence[np.ndarray | None]) -> list[Fit | R
         return informations()[index]
 
     def result(i: int, found: SearchResult) -> Fit:
-        around = _Surroundings(found.setup, i, runner)
+        around = _Surroundings(search.setups[i], found.setup, i, runner)
         return _result(search, found, around, functools.partial(information, i), seconds)
 
     return [
@@ -98,7 +98,8 @@ def fits_of(search: Search, firsts: Sequence[np.ndarray | None]) -> list[Fit | R
 class _Surroundings(NamedTuple):
     """Looks around a fit with the programs of its search, in which it was this data set."""
 
-    setup: Setup
+    given: Setup
+    setup: Setup  # as it was searched
     dataset: int
     runner: Callable[[], Runner]
 
@@ -106,7 +107,7 @@ class _Surroundings(NamedTuple):
         """What a fit says of an optimum. Without groups, it follows from these."""
         if self.setup.family.groups:
             return Laplace(self.setup, self.runner(), self.dataset).measured(theta)
-        geometry = self.setup.geometry(theta)
+        geometry = self.given.geometry(theta)
         structure = standard_errors.structural(self.setup.basis, geometry)
         log_likelihood = self.setup.log_likelihood(theta, value)
         return Measured(log_likelihood, geometry.n_params, structure, information)
@@ -143,12 +144,8 @@ def _result(
     information: Information,
     seconds: float,
 ) -> Fit:
-    setup = search.setups[around.dataset]
-    best = found.optima[0]
+    setup, best = around.given, found.optima[0]
     measured = around.measured(best.theta, best.value, information)
-    if found.setup is not setup and not setup.family.groups:
-        # The rewards were held only for the search, and count.
-        measured = measured._replace(n_params=setup.geometry(best.theta).n_params)
     result = Fit(
         **facts_of(setup),
         **measured._asdict(),

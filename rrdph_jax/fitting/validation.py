@@ -211,7 +211,7 @@ class _Fold:
         link = self.training.link
         if isinstance(link, IEMLink):
             logits = max(np.abs(own.slopes(direction)).max() for own in link.predictors.values())
-            direction = direction / logits
+            direction = direction / (logits or 1)
         with np.errstate(invalid="ignore"):
             change = self.log_probs(theta + _STEP * direction) - logs
             return bool(np.any(np.abs(change) > _LEAST_SLOPE * _STEP))

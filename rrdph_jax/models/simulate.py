@@ -115,10 +115,9 @@ def simulate(
 
 
 def family_for(
-    model: Specification, covariates: Any, frame: pd.DataFrame, max_time: int | None
+    model: Specification, covariates: Any, frame: pd.DataFrame, longest: int | None
 ) -> IEMFamily:
     """The model, trained on a table of covariates, or on every reading if they have any."""
-    longest = None if max_time is None else checked_count(max_time, "max_time", least=1)
     if isinstance(covariates, Observations):
         frame = covariates.stretches.covariates
         longest = longest if covariates.time is None else int(covariates.time.max())

@@ -56,7 +56,7 @@ def read_later(estimate: FittedModel, source: Any, unneeded: Collection[str] = (
             raise _lacks(frame, role, lacking[role])
     given = {role: name for role, name in estimate.columns.items() if role in columns}
     given |= dict.fromkeys([*(set(lacking) - {"time"}), *({"time", "reward"} - set(columns))])
-    return dataclasses.replace(_rows_of(estimate, table, given), calendar=calendar)
+    return _rows_of(estimate, table, calendar, given)
 
 
 def written_out(estimate: FittedModel, source: Any) -> Any:
@@ -79,9 +79,7 @@ def written_out(estimate: FittedModel, source: Any) -> Any:
 
 def read_again(estimate: FittedModel, source: Any) -> Observations:
     """The table that was fitted, with no column that it was not read with."""
-    table, calendar = _table(estimate, source)
-    rows = _rows_of(estimate, table, {"subject": None} | estimate.columns)
-    return dataclasses.replace(rows, calendar=calendar)
+    return _rows_of(estimate, *_table(estimate, source), {"subject": None} | estimate.columns)
 
 
 def columns_of(estimate: FittedModel) -> dict[str, list[Any]]:
@@ -193,7 +191,9 @@ def _with_numbers(estimate: FittedModel, source: Any) -> Table:
     return table
 
 
-def _rows_of(estimate: FittedModel, table: Table, columns: dict[str, Any]) -> Observations:
+def _rows_of(
+    estimate: FittedModel, table: Table, calendar: Calendar | None, columns: dict[str, Any]
+) -> Observations:
     """Read these columns, and leave to the table what the estimate's rows did not settle."""
     names = estimate.family.reward_names
     parts = zip(names or [None], estimate.family.layout.parts, strict=True)
@@ -206,4 +206,4 @@ def _rows_of(estimate: FittedModel, table: Table, columns: dict[str, Any]) -> Ob
         estimate.cumulative or "cumulative" in estimate.declined
     ):
         options["cumulative"] = estimate.cumulative
-    return read_observations(table, **options)
+    return dataclasses.replace(read_observations(table, **options), calendar=calendar)

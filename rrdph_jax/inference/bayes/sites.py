@@ -45,9 +45,9 @@ def prior_sites(
             if block.name in by_term:
                 for term, value in zip(block.terms, params[block.name], strict=True):
                     numpyro.deterministic(f"{renamed.get(block.name, block.name)}[{term}]", value)
-        for k, term in enumerate(setup.family.groups):
-            normal = Normal(0, params[SPREADS][k]).expand(setup.family.shape(term.name))
-            params[term.name] = jnp.asarray(numpyro.sample(term.name, normal.to_event(1)))
+        for k, name in enumerate(setup.family.group_blocks[1:]):
+            normal = Normal(0, params[SPREADS][k]).expand(setup.family.shape(name))
+            params[name] = jnp.asarray(numpyro.sample(name, normal.to_event(1)))
         return params
 
     return sample_params

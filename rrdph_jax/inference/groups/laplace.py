@@ -112,11 +112,8 @@ class Laplace:
 
     def maximum(self, theta: np.ndarray, settings: Settings) -> Ending:
         """The optimum that a start leads to. Its value is the marginal log-likelihood."""
-        theta, trace, first_eval = (
-            self._setup.family.values(theta, self._setup.held),
-            [],
-            self._n_evals,
-        )
+        theta, first_eval = self._setup.family.values(theta, self._setup.held), self._n_evals
+        trace: list[float] = []
         variances = np.maximum(theta[self._spreads] ** 2, _NO_VARIANCE)
         while True:
             curvature, effects = self.curvature(theta), theta[self.effects]

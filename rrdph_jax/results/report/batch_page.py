@@ -29,7 +29,8 @@ def write_batch_report(
 ) -> ReportWarnings:
     """`fits` and `data` go by the groups' names. A fit without data shows its own rows."""
     sound = {name: fit for name, fit in fits.items() if np.isfinite(fit.theta).all()}
-    misfits, groups = [], []
+    misfits: list[str] = []
+    groups: list[Group] = []
     cautions = [f"For {name}, the fit {x.status}" for name, x in fits.items() if name not in sound]
     for name, fit in sound.items():
         misfits += [f"For {name}: {text}" for text in misfits_of(fit, data.get(name))]
