@@ -98,8 +98,7 @@ _likelihood_slope = program(store=LARGE)(value_and_gradient)
 
 
 def _by_block(priors: Priors, x: Vector) -> list[tuple[BlockPrior, Vector]]:
-    sizes = [len(block.terms) for block in priors.blocks]
-    bounds = itertools.pairwise(np.cumsum([0, *sizes]).tolist())
+    bounds = itertools.pairwise(np.cumsum([0, *(len(x.terms) for x in priors.blocks)]).tolist())
     return [(block, x[slice(*own)]) for block, own in zip(priors.blocks, bounds, strict=True)]
 
 

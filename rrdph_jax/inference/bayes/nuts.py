@@ -37,6 +37,7 @@ _WARMUP_FOR_MASS_MATRIX = 300
 _SHORT_WARMUPS = range(20, 150)
 # A posterior is nearly normal if its log density over the normal's has no larger spread than this.
 _NEARLY_NORMAL, _PROBES = 0.6, 50
+_FEW_DIMENSIONS, _STEPS_A_QUARTER = 24, 1.35
 
 
 class Tuning(NamedTuple):
@@ -45,14 +46,20 @@ class Tuning(NamedTuple):
     warmup: int
     target_accept: float
     max_tree_depth: int = 8
+    n_steps: int | None = None  # if given, of plain Hamiltonian trajectories in place of trees
 
     def suited_to(self, sampler: "Sampler") -> "Tuning":
-        """With trees of three steps, if the posterior is nearly normal.
+        """With trajectories of a quarter of an orbit, if the posterior is nearly normal.
 
-        Those take a quarter of an orbit, and give independent draws. NUTS would go on to the far
-        side, which takes twice as long and tells no more about the tails.
+        Those give independent draws. NUTS would go on to the far side, which takes twice as long
+        and tells no more about the tails. Trees of three steps go so far in a few dimensions. In
+        many, the steps are shorter, and a tree's draw would mostly lie short of its end.
         """
-        return self._replace(max_tree_depth=2) if sampler.is_nearly_normal() else self
+        if not sampler.is_nearly_normal():
+            return self
+        if (size := sampler.frames.frames.centre.shape[1]) <= _FEW_DIMENSIONS:
+            return self._replace(max_tree_depth=2)
+        return self._replace(n_steps=round(_STEPS_A_QUARTER * size**0.25))
 
     @property
     def steps_told(self) -> int:
@@ -144,6 +151,8 @@ class Sampler(NamedTuple):
         if n_modes > 1:
             return False
         probes = np.random.default_rng(0).normal(size=(_PROBES, size))
+        # Group effects are each nearly normal, and so many that their small errors would add up.
+        probes[:, sum(len(block.terms) for block in self.priors.blocks) :] = 0
         errors = [self.target(0).potential(u)[0] - u @ u / 2 for u in probes]
         return bool(np.isfinite(errors).all() and np.std(errors) < _NEARLY_NORMAL)
 
@@ -160,7 +169,7 @@ class Sampler(NamedTuple):
         self, tuning: Tuning, mode: AnyArray, start: ParamInfo, key: PRNGKeyArray
     ) -> tuple[State, Callable[[State], State]]:
         """A chain's first state, and the function that gives each next one."""
-        begin, step = hmc(potential_fn_gen=self.energy_in, algo="NUTS")
+        begin, step = hmc(potential_fn_gen=self.energy_in, algo="HMC" if tuning.n_steps else "NUTS")
         first = begin(
             start,
             tuning.steps_told,
@@ -168,6 +177,7 @@ class Sampler(NamedTuple):
             adapt_mass_matrix=tuning.warmup >= _WARMUP_FOR_MASS_MATRIX,
             target_accept_prob=tuning.target_accept,
             max_tree_depth=tuning.max_tree_depth,
+            num_steps=tuning.n_steps,
             trajectory_length=None,
             model_args=(mode,),
             rng_key=key,
