@@ -5,9 +5,10 @@ BIN := .venv/bin
 OLDEST_PYTHON ?= $(shell PYENV_VERSION=3.11 python3.11 -c 'import sys; print(sys.executable)')
 # With an NVIDIA card, JAX needs its plugin. To install nothing: make benchmark-gpu GPU_PYTHON=python3
 GPU_VENV := $(if $(shell command -v nvidia-smi),.venv-cuda,.venv)
-QUICK_TESTS := -q -n 2 --dist loadfile -m "not slow"
+WORKERS ?= 2
+QUICK_TESTS := -q -n $(WORKERS) --dist loadfile -m "not slow"
 
-.PHONY: demo test test-slow test-lengthy test-long test-wheel test-lowest lint docs tutorial install experiments benchmark benchmark-gpu check-gpu
+.PHONY: demo test test-slow test-lengthy test-long test-wheel test-lowest test-lowest-docs lint docs tutorial install experiments benchmark benchmark-gpu check-gpu
 
 demo: install
 	$(BIN)/rrdph demo
@@ -16,14 +17,14 @@ test: install
 	$(BIN)/pytest $(QUICK_TESTS)
 
 test-slow: install
-	$(BIN)/pytest -q -n 2 -m "slow and not lengthy"
+	$(BIN)/pytest -q -n $(WORKERS) -m "slow and not lengthy"
 
 test-lengthy: install
-	$(BIN)/pytest -q -n 2 -m lengthy
+	$(BIN)/pytest -q -n $(WORKERS) -m lengthy
 
 # Both of those at once, so that no core waits for the other's last test.
 test-long: install
-	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
+	$(BIN)/pytest -q -n $(WORKERS) --dist worksteal -m slow
 
 test-wheel: install
 	.ci/check-wheel "$(CURDIR)/$(BIN)"
@@ -36,6 +37,10 @@ test-lowest: .venv-lowest/installed
 		tests/data tests/models/test_setup.py tests/cli/test_cli.py tests/inference/bayes/test_bayes.py \
 		tests/results/test_report.py tests/results/test_storage.py tests/test_docstrings.py tests/fitting/test_selection.py \
 		tests/analysis/test_summed_prediction.py tests/fitting/test_schemes.py
+
+# Every example of the manual, on the lowest versions.
+test-lowest-docs: .venv-lowest/installed
+	.venv-lowest/bin/pytest -q -n $(WORKERS) -W ignore::DeprecationWarning tests/test_docs.py
 
 lint: .venv-types/installed
 	$(BIN)/ruff check .

@@ -21,11 +21,20 @@ import rrdph_jax as rr
 import tutorial
 from rrdph_jax.cli.app import main
 from rrdph_jax.inference.likelihood.placement import known_options
+from rrdph_jax.results.arviz_export import ANNOUNCEMENT
 
 ROOT = Path(__file__).parents[1]
 PAGES = {p.name: p for p in [*ROOT.glob("*.md"), *sorted((ROOT / "docs").glob("*.md"))]}
-WITH_THEIR_OWN_TEST = "tutorial.md", "bayes.md", "collection.md", "jax.md"
-SLOW = "scaling.md", "selection.md", "rewards.md", "forecasts.md", "several-rewards.md"
+WITH_THEIR_OWN_TEST = "tutorial.md", "bayes.md", "collection.md", "jax.md", "scaling.md"
+SLOW = [
+    "README.md",
+    "batches.md",
+    "groups.md",
+    "selection.md",
+    "rewards.md",
+    "forecasts.md",
+    "several-rewards.md",
+]
 SCRIPT = "# many.py"
 NUMBER = re.compile(r"-?\d[\d,]*\.?\d*(?:e[-+]?\d+)?")
 
@@ -82,6 +91,11 @@ def test_the_examples_of_sampling_and_arviz_run_with_fewer_draws(monkeypatch):
 
     names = run_page("bayes.md", edit)
     assert names["posterior"].samples["inertia"][..., 1].min() > 0
+    ranked, loo = names["ranked"], names["loo"]
+    assert ranked.loc[0, ["elpd_loo", "se", "p_loo"]].tolist() == pytest.approx(
+        [getattr(loo, "elpd_loo" if is_old else "elpd"), loo.se, loo.p_loo if is_old else loo.p],
+        rel=2e-3,
+    )
     assert names["sampler"].get_samples()["inertia"].shape == (10, 2)
 
 
@@ -125,8 +139,10 @@ def test_the_network_finds_the_curves_that_the_linear_model_misses():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings(f"ignore:{ANNOUNCEMENT}")
 def test_the_hierarchy_finds_the_groups_effects():
     names = run_recipe(2)
+    assert names["loo"].n_data_points == 240
     low, high = names["plausible"]
     assert low < names["observed"].reward.mean() < high
     for found in names["by_nuts"], names["by_svi"]["effects"]:

@@ -1,7 +1,6 @@
 """`fast` gives the values and gradients of `core`, for every law, option and schedule."""
 
 import dataclasses
-import functools
 
 import jax
 import jax.numpy as jnp
@@ -79,24 +78,31 @@ def plain_log_probs(setup, theta):
     layout, data = setup.family.layout, setup.data
     table = setup.link.chains_by_side(setup.link.probabilities(theta)).table
 
-    def of_row(numbers, time, total, event, seen):
+    def grids(numbers):
+        """Of the times alone, and with the rewards or the sums of rungs."""
         chain = layout.unpack(numbers)
-        start, closing = core.log(chain.initial), chain.closing(event)
-        flat = core.ladder(start, chain.transition, (0,) * layout.n_states, MAX_TIME)
+        moves = core.log(chain.initial), chain.transition
+        flat = core.ladder(*moves, (0,) * layout.n_states, MAX_TIME)
         if layout.recursion is Recursion.LADDER:
-            cells = core.ladder(start, chain.transition, layout.rungs, MAX_TIME)[time - 1]
+            return flat, core.ladder(*moves, layout.rungs, MAX_TIME)
+        return flat, chain.law.grid(*moves, MAX_TIME, MAX_TOTAL)
+
+    def of_row(numbers, flat, cells, time, total, event, seen):
+        chain = layout.unpack(numbers)
+        closing = chain.closing(event)
+        if layout.recursion is Recursion.LADDER:
             ends = chain.law.means[0], chain.law.means[-1]
             means = summed_means(layout.span, *ends, time, jnp.arange(cells.shape[1]))
             law = jax.tree.map(lambda x: x[0], chain.law).with_means(means)
             joint = core.log_sum(core.close(cells, closing) + law.log_pmf(1.0 * total))
         else:
-            cells = chain.law.grid(start, chain.transition, MAX_TIME, MAX_TOTAL)
-            joint = core.close(cells[time - 1, :, total], closing)
-        return jnp.where(seen, joint, core.close(flat[time - 1, :, 0], closing))
+            joint = core.close(cells[:, total], closing)
+        return jnp.where(seen, joint, core.close(flat[:, 0], closing))
 
     drawn = np.where(data.has_reward, data.totals - layout.least * data.time, 1)
     numbers = table[setup.chain + setup.link.n_chains * data.sides]
-    return jax.vmap(of_row)(numbers, data.time, drawn, data.event, data.has_reward)
+    last = (x[setup.chain, data.time - 1] for x in jax.vmap(grids)(table[: setup.link.n_chains]))
+    return jax.vmap(of_row)(numbers, *last, data.time, drawn, data.event, data.has_reward)
 
 
 @pytest.mark.parametrize(
@@ -115,9 +121,10 @@ def assert_fast_is_core(setup, schedule, rng):
     # A convolution in logs takes longer to run than to optimise.
     level = 2 * (family.layout.recursion is Recursion.CONVOLUTION)
     options = known_options({"xla_backend_optimization_level": level})
-    jit = functools.partial(jax.jit, compiler_options=options)
-    plain = jit(jax.value_and_grad(lambda x: weights @ plain_log_probs(setup, x)))
-    fast = jit(jax.value_and_grad(lambda x: likelihood(family.unflatten(x))))
+    plain = jax.jit(jax.value_and_grad(lambda x: weights @ plain_log_probs(setup, x)))
+    fast = jax.jit(
+        jax.value_and_grad(lambda x: likelihood(family.unflatten(x))), compiler_options=options
+    )
     # At the last, the moves are so unlikely that plain floats underflow, and rows fall back.
     far = np.isin(np.arange(len(family.labels)), family.places("inertia")[0]) * -90
     for theta in (*rng.normal(0, 1, (4, len(far))), rng.normal(0, 1, len(far)) + far):
