@@ -15,7 +15,7 @@ import rrdph_jax as rr
 from experiments import common, inputs
 from experiments.benchmarks import benchmark_gpu
 from experiments.comparisons import backtest
-from experiments.evidence import calibration, group_intercepts
+from experiments.evidence import calibration, group_coverage, group_intercepts
 from experiments.paper import reported
 from experiments.run_all import SCRIPTS
 
@@ -233,6 +233,9 @@ def check_group_coverage(read):
     assert row["converged"] == 1
     assert min(row["inertia's effects"], row["reward's effects"]) > 0.85
     assert [row["inertia's spread"], row["reward's spread"]] == pytest.approx([0.5, 0.3], rel=0.3)
+    # In each of these, a small group's likelihood has two peaks that nearly merge.
+    tables = [group_coverage.replicate(600, [0.5, 0.3], seed)[0] for seed in (12, 18, 12)]
+    assert rr.fit_many(group_coverage.MODEL, tables).converged.all()
 
 
 def check_new_laws(read):

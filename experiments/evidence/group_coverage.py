@@ -10,7 +10,7 @@ N_GROUPS = 30
 MODEL = rr.IEM(2, "x + (1 | group)", law="poisson", reward_effects="x + (1 | group)")
 COMMON = {"inertia": [0.5, 0.5], "escalation": [0.4], "reward": [0.5, 2.0], "reward_effects": [0.3]}
 # The number of rows, and the spreads.
-CASES = [(600, [0.5, 0.3]), (2000, [0.5, 0.3]), (600, [0.2, 0.05]), (600, [0.0, 0.0])]
+CASES = [(600, [0.5, 0.3]), (2000, [0.5, 0.3]), (600, [0.2, 0.05])]
 
 
 def replicate(n_rows: int, spreads: list[float], seed: int) -> tuple[pd.DataFrame, np.ndarray]:

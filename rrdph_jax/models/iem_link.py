@@ -52,10 +52,11 @@ class IEMLink(eqx.Module):
         return len(self.inertia.design)
 
     @property
-    def n_coefficients(self) -> int:
-        """The length of a theta that has an effect for each of its groups; 0 if it has none."""
-        members = (x.members for x in self.predictors.values() if x.members is not None)
-        return max((int(x.max(initial=0)) + 1 for x in members), default=0)
+    def places(self) -> np.ndarray:
+        """The places in theta that it reads. Those of new groups lie past the end."""
+        predictors = self.predictors.values()
+        members = (np.unique(x.members) for x in predictors if x.members is not None)
+        return np.concatenate([*(x.places for x in predictors), *members])
 
     @property
     def reward(self) -> Logits | Sizes:

@@ -102,7 +102,7 @@ class FittedModel(abc.ABC):
 
     def with_new_groups(self, link: Link) -> Self:
         """With an effect for each of a link's groups that is new: 0, give or take its spread."""
-        n_new = (link.n_coefficients if isinstance(link, IEMLink) else 0) - len(self.theta)
+        n_new = (link.places.max() + 1 if isinstance(link, IEMLink) else 0) - len(self.theta)
         if n_new <= 0:
             return self
         held = np.append(self.held, np.full(n_new, np.nan))

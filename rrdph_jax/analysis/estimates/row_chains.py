@@ -71,6 +71,12 @@ class RowChains(NamedTuple):
         """How many chains `at` gives for each side. The link's others are only earlier visits."""
         return int(max(x.max() for x in (self.chain, self.of_stretch) if x is not None)) + 1
 
+    def is_felt(self, n_coefficients: int) -> np.ndarray:
+        """Which entries of theta bear on these chains. The effects of other groups do not."""
+        if not isinstance(self.link, IEMLink):
+            return np.ones(n_coefficients, bool)
+        return np.isin(np.arange(n_coefficients), self.link.places)
+
     def by_side(self) -> "RowChains":
         """These chains, and then again with only the bottom exit, and with only the top."""
         return self._replace(has_sides=True)

@@ -95,9 +95,10 @@ class Quantity:
         self, theta: np.ndarray, value: np.ndarray, basis: np.ndarray, directions: np.ndarray
     ) -> Iterator[np.ndarray]:
         """That gradient along each of the directions, by finite differences."""
-        for direction in directions.T:
+        is_felt = self.rows.is_felt(len(theta))
+        for direction, change in zip(directions.T, (basis @ directions).T, strict=True):
             step = _STEP / max(float(np.linalg.norm(direction)), 1)
-            moved = self.at(theta + basis @ direction * step)
+            moved = self.at(theta + change * step) if change[is_felt].any() else value
             yield (self.linked(moved) - self.linked(value)) / step
 
     def is_hidden(self, estimate: FittedModel, value: np.ndarray) -> np.ndarray:

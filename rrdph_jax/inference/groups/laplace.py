@@ -8,6 +8,10 @@ likeliest u, the log of the marginal likelihood is about
 Each iteration takes a Newton step in the common coefficients and the effects, and a step of Fisher
 scoring in the variances. All derivatives are differences of the exact gradient. The groups of one
 column share no subject, so one difference serves them all, however many they are.
+
+A small group's likelihood may have two peaks, as when its pay could be that of either of two
+levels. Where those merge the approximation has a false maximum. So the determinant's pull is taken
+only from groups whose effects are nearly normal, and is followed half as far after each overshoot.
 """
 
 import collections
@@ -24,12 +28,16 @@ from rrdph_jax.inference.uncertainty import BOUNDARY, HIDDEN, Uncertainty
 from rrdph_jax.models import SPREADS, IEMFamily, Setup
 
 _MOST_ITERATIONS, _MOST_HALVINGS, _LEAST_TOL = 100, 25, 1e-7
+_NEAR = 1.0  # twice the log-likelihood that is left to gain
 _LONGEST_STEP = 1.0  # in logits
 _NO_VARIANCE = 1e-18
 _LEAST_CURVATURE, _LEAST_INFORMATION_ON_A_VARIANCE = 1e-6, 1e-2
 # Where the likelihood curves upward, an effect keeps this share of its prior's precision. The
 # approximation would otherwise grow without limit.
 _LEAST_PRECISION = 0.5
+# The most standard deviations between an effect's mean and its mode, if it is nearly normal. In a
+# logistic or a Poisson model there are never more than a fifth of the spread.
+_MOST_SKEW = 0.4
 _SECOND_STEP = 0.05  # for second differences, in standard deviations of the effects
 
 
@@ -66,8 +74,12 @@ class _Given(NamedTuple):
     def of(cls, curvature: Curvature, variances: np.ndarray) -> "_Given":
         spreads = np.sqrt(variances)
         precision = np.eye(len(spreads)) + spreads[:, None] * curvature.effects * spreads
-        lacking, axes = scipy.linalg.eigh(precision, subset_by_value=(-np.inf, _LEAST_PRECISION))
-        lower = np.linalg.cholesky(precision + axes * (_LEAST_PRECISION - lacking) @ axes.T)
+        try:
+            np.linalg.cholesky(precision - _LEAST_PRECISION * np.eye(len(spreads)))
+        except np.linalg.LinAlgError:
+            low, axes = scipy.linalg.eigh(precision, subset_by_value=(-np.inf, _LEAST_PRECISION))
+            precision += axes * (_LEAST_PRECISION - low) @ axes.T
+        lower = np.linalg.cholesky(precision)
         root = scipy.linalg.solve_triangular(lower, np.diag(spreads), lower=True).T
         return cls(root, root @ root.T, 2 * np.log(np.diag(lower)).sum())
 
@@ -108,17 +120,20 @@ class Laplace:
         # Each effect is differenced along one of these directions, which some share.
         _, self._direction = np.unique(np.where(is_alone, -self.effects, term), return_inverse=True)
         self._directions = np.eye(self._direction.max() + 1)[self._direction]
+        _, self._group = np.unique(np.where(is_alone, -self.effects, group), return_inverse=True)
         self._is_measured = (is_alone == 1) | (is_alone[:, None] == 0) & (group[:, None] == group)
 
     def maximum(self, theta: np.ndarray, settings: Settings) -> Ending:
         """The optimum that a start leads to. Its value is the marginal log-likelihood."""
         theta, first_eval = self._setup.family.values(theta, self._setup.held), self._n_evals
         trace: list[float] = []
+        basis = self._setup.basis
         variances = np.maximum(theta[self._spreads] ** 2, _NO_VARIANCE)
+        tilt, share, at_stake, sound = np.zeros(basis.shape[1]), 1.0, np.inf, (theta, variances)
         while True:
             curvature, effects = self.curvature(theta), theta[self.effects]
             if not all(np.isfinite(x).all() for x in curvature):
-                status = Status.STALLED if trace else Status.NOT_FINITE
+                status, (theta, variances) = Status.STALLED if trace else Status.NOT_FINITE, sound
                 break
             given = _Given.of(curvature, self._in_term @ variances)
             penalty = effects**2 @ (1 / (self._in_term @ variances)) + given.log_determinant
@@ -126,17 +141,23 @@ class Laplace:
             if len(trace) > min(settings.max_iter, _MOST_ITERATIONS):
                 status = Status.MAX_ITER
                 break
-            tilt = self._determinants_slope(theta, curvature, given)
+            if at_stake < _NEAR and trace[-1] < trace[-2]:
+                share /= 2
+            slope = self._determinants_slope(theta, curvature, given)
+            # Along the basis, the effects stay at their likeliest.
+            along = slope @ basis - slope[self.effects] @ given.covariance @ curvature.cross
+            tilt += share * (along - tilt)
             step, gain = self._newton_step(theta, curvature, given, variances, tilt)
-            new, more = self._scored(curvature, given, variances, tilt, step)
+            new, more = self._scored(curvature, given, variances, slope, step, share)
+            at_stake = gain + more
             is_settled = np.array_equal(new == _NO_VARIANCE, variances == _NO_VARIANCE)
-            if gain + more < max(settings.tol, _LEAST_TOL) and is_settled:
+            if at_stake < max(settings.tol, _LEAST_TOL) and is_settled:
                 status = Status.CONVERGED
                 break
             if (higher := self._higher(theta, curvature, new, tilt)) is None:
                 status = Status.STALLED
                 break
-            theta, variances = higher, new
+            sound, theta, variances = (theta, variances), higher, new
         vanishes = variances == _NO_VARIANCE
         theta[self._spreads] = np.where(vanishes, 0.0, np.sqrt(variances))
         theta[self.effects] = np.where(self._in_term @ vanishes, 0.0, theta[self.effects])
@@ -172,7 +193,8 @@ class Laplace:
         shrunk = pulled.T / np.maximum(self._in_term @ spreads**2, _NO_VARIANCE) @ pulled
         n_params = geometry.n_params + np.sum(self._is_free & ~is_zero)
         n_params += np.sum(given.covariance * curvature.effects)
-        n_params -= np.trace(_uphill_inverse(given.common_information(curvature)) @ shrunk)
+        strengths, axes = _uphill(given.common_information(curvature))
+        n_params -= np.diag(axes.T @ shrunk @ axes) @ (1 / strengths)
 
         on_variances = self._on_variances(curvature, given)[1]
         of_variances = np.sqrt(np.diag(np.linalg.inv(on_variances))) * self._is_free
@@ -203,9 +225,15 @@ class Laplace:
         self, theta: np.ndarray, curvature: Curvature, given: _Given
     ) -> np.ndarray:
         """The gradient of -log det(I + D H) / 2 in theta, by second differences of the gradient."""
-        steps = _SECOND_STEP * self._in_theta(given.root @ self._directions).T
-        _, gradients = self._evaluate(np.vstack([theta - steps, theta + steps]))
-        return np.nan_to_num(gradients - curvature.gradient).sum(0) / (2 * _SECOND_STEP**2)
+
+        def slope(root: np.ndarray) -> np.ndarray:
+            steps = _SECOND_STEP * self._in_theta(root @ self._directions).T
+            _, gradients = self._evaluate(np.vstack([theta - steps, theta + steps]))
+            return np.nan_to_num(gradients - curvature.gradient).sum(0) / (2 * _SECOND_STEP**2)
+
+        found = slope(given.root)
+        skews = np.bincount(self._group, (found[self.effects] @ given.root) ** 2) / _MOST_SKEW**2
+        return found if skews.max() <= 1 else slope(given.root / np.maximum(skews, 1)[self._group])
 
     def _newton_step(
         self,
@@ -215,36 +243,37 @@ class Laplace:
         variances: np.ndarray,
         tilt: np.ndarray,
     ) -> tuple[tuple[np.ndarray, np.ndarray], float]:
-        """The step along the basis and in the effects, and about twice what it gains."""
+        """The step along the basis and in the effects, and about twice what it gains.
+
+        `tilt` is what the determinant adds to the gradient along the basis.
+        """
         slope = curvature.gradient[self.effects] - theta[self.effects] / (self._in_term @ variances)
         alone = given.covariance @ slope
         along = curvature.gradient @ self._setup.basis - alone @ curvature.cross
-        along += self._along_basis(tilt, curvature, given)
-        common = _uphill_step(given.common_information(curvature), along)
+        along += tilt
+        strengths, axes = _uphill(given.common_information(curvature))
+        common = axes @ np.clip(along @ axes / strengths, -_LONGEST_STEP, _LONGEST_STEP)
         effects = alone - given.covariance @ (curvature.cross @ common)
         return (common, effects), float(along @ common + alone @ slope)
-
-    def _along_basis(self, tilt: np.ndarray, curvature: Curvature, given: _Given) -> np.ndarray:
-        """A gradient along the basis, while the effects stay at their likeliest."""
-        return tilt @ self._setup.basis - tilt[self.effects] @ given.covariance @ curvature.cross
 
     def _scored(
         self,
         curvature: Curvature,
         given: _Given,
         variances: np.ndarray,
-        tilt: np.ndarray,
+        determinants_slope: np.ndarray,
         step: tuple[np.ndarray, np.ndarray],
+        share: float,
     ) -> tuple[np.ndarray, float]:
-        """The variances after Fisher scoring at the end of a step, and about twice the gain."""
+        """The variances after this share of Fisher scoring at a step's end, and twice the gain."""
         gradient = curvature.gradient[self.effects]
         gradient = gradient - curvature.cross @ step[0] - curvature.effects @ step[1]
         expected, information = self._on_variances(curvature, given)
         score = (gradient**2 @ self._in_term - expected) / 2
-        score += tilt[self.effects] @ self._effects_slopes(curvature, given, gradient)
+        score += determinants_slope[self.effects] @ self._effects_slopes(curvature, given, gradient)
         moves = self._is_free & ((variances > _NO_VARIANCE) | (score > 0))
         new = variances.copy()
-        new[moves] += np.linalg.solve(information[np.ix_(moves, moves)], score[moves])
+        new[moves] += share * np.linalg.solve(information[np.ix_(moves, moves)], score[moves])
         new = np.clip(new, _NO_VARIANCE, 4 * variances + 1)
         return new, float(abs(score @ (new - variances)))
 
@@ -253,8 +282,8 @@ class Laplace:
         hessian = curvature.effects
         spread = hessian - hessian @ given.covariance @ hessian
         information = self._in_term.T @ spread**2 @ self._in_term / 2
-        least = _LEAST_INFORMATION_ON_A_VARIANCE * np.eye(len(information))
-        return np.diag(spread) @ self._in_term, information + least
+        strengths, axes = _uphill(information, _LEAST_INFORMATION_ON_A_VARIANCE)
+        return np.diag(spread) @ self._in_term, axes * strengths @ axes.T
 
     def _effects_slopes(
         self, curvature: Curvature, given: _Given, gradient: np.ndarray
@@ -271,11 +300,10 @@ class Laplace:
         (common, effects), _ = self._newton_step(theta, curvature, given, variances, tilt)
         step = self._setup.basis @ common
         step[self.effects] = np.clip(effects, -2 * _LONGEST_STEP, 2 * _LONGEST_STEP)
-        promised = self._along_basis(tilt, curvature, given) @ common
         now = curvature.value - np.sum(theta[self.effects] ** 2 / each) / 2
         for length in 0.5 ** np.arange(_MOST_HALVINGS):
             (value,), _ = self._evaluate((point := theta + length * step)[None])
-            value += length * promised - np.sum(point[self.effects] ** 2 / each) / 2
+            value += length * tilt @ common - np.sum(point[self.effects] ** 2 / each) / 2
             if value >= now - 1e-11 * abs(now):
                 return point
         return None
@@ -291,13 +319,7 @@ class Laplace:
         return self._runner.evaluate([Start(self._dataset, theta) for theta in thetas])
 
 
-def _uphill_step(information: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-    """Newton's step, which goes uphill along every axis, and not far along any."""
+def _uphill(information: np.ndarray, least: float = _LEAST_CURVATURE) -> list[np.ndarray]:
+    """Curvatures and their axes, along each of which Newton's step would go uphill."""
     strengths, axes = np.linalg.eigh(information)
-    lengths = gradient @ axes / np.maximum(np.abs(strengths), _LEAST_CURVATURE)
-    return axes @ np.clip(lengths, -_LONGEST_STEP, _LONGEST_STEP)
-
-
-def _uphill_inverse(information: np.ndarray) -> np.ndarray:
-    strengths, axes = np.linalg.eigh(information)
-    return axes / np.maximum(np.abs(strengths), _LEAST_CURVATURE) @ axes.T
+    return [np.maximum(np.abs(strengths), least), axes]
