@@ -19,7 +19,15 @@ from rrdph_jax.data import (
 )
 from rrdph_jax.results.fit import Fit
 from rrdph_jax.results.forecast import Forecast, JointForecast
-from rrdph_jax.support import DataError, FitWarning, ParameterError, checked_count, label, warn
+from rrdph_jax.support import (
+    DataError,
+    FitWarning,
+    ParameterError,
+    checked_count,
+    first_of_each,
+    label,
+    warn,
+)
 
 
 def rows_of_each(
@@ -44,10 +52,12 @@ def rows_of_each(
         data = frame = covariates_of(fit, data, [*fit.time_columns, *by], *by)
     columns = [Column.of(frame, name) for name in by]
     for column in columns:
-        column.refuse(column.written.map(label_of, object) == "", "is missing, so it has no fit.")
-    kind = label(*(column.written.codes for column in columns))
-    cells = frame[[column.name for column in columns]].iloc[np.unique(kind, return_index=True)[1]]
-    keys = _known(fits, [x if len(by) > 1 else x[0] for x in cells.itertuples(False, None)])
+        column.refuse(column.labels.map(label_of, object) == "", "is missing, so it has no fit.")
+    kind = label(*(column.labels.codes for column in columns))
+    cells = [
+        tuple(x.labels.distinct[x.labels.codes[k]] for x in columns) for k in first_of_each(kind)
+    ]
+    keys = _known(fits, [x if len(by) > 1 else x[0] for x in cells])
     group = np.array([list(fits).index(key) for key in keys])[kind]
     places = {key: np.flatnonzero(group == k) for k, key in enumerate(fits) if key in keys}
     parts = {key: data.take(own) for key, own in places.items()}

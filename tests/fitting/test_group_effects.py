@@ -9,6 +9,7 @@ from numpyro.infer import Predictive
 from scipy import special
 
 import rrdph_jax as rr
+from rrdph_jax.data import Design
 from tests.support import mixed_models as mixed
 
 MODEL = rr.IEM(
@@ -244,3 +245,9 @@ def test_the_numpyro_model_draws_effects_with_their_spread(table):
     own = rr.numpyro_model(MODEL, read(table), priors, predictive=True)
     sites = Predictive(own, num_samples=20)(jax.random.key(0))
     assert np.std(sites["inertia|region"]) == pytest.approx(2.05, abs=0.3)
+
+
+@pytest.mark.parametrize("labels", [[2, 10], [0.5, 2.0], ["2", "10"], ["007", "x"], [False, True]])
+def test_groups_keep_their_labels(labels):
+    design = Design.train("(1 | g)", pd.DataFrame({"g": labels[::-1]}))
+    assert Design.from_json(design.to_json()).as_given("g") == labels

@@ -104,6 +104,12 @@ class Design:
         """For the column of each `(1 | column)`, the groups that were seen."""
         return {ast.unparse(x.tree): self.levels[x.name] for x in parse(self.formula).groups}
 
+    def as_given(self, column: str) -> list[Any]:
+        """A column's `groups` as its table had them: numbers as numbers, and text as text."""
+        groups, kind = self.groups[column], self.conventions and self.conventions[column].kind
+        is_stored = kind in (Kind.NUMBERS, Kind.TRUTHS) and are_values(groups)
+        return [json.loads(x.lower()) for x in groups] if is_stored else groups
+
     @property
     def last_step(self) -> int:
         """The time at which `step()` stops growing; 0 if the formula does without it."""

@@ -114,8 +114,11 @@ def every_parameter(estimate: FittedModel, level: float) -> pd.DataFrame:
 def group_effects(estimate: FittedModel, level: float) -> pd.DataFrame:
     """See `Estimate.group_effects`."""
     family = estimate.family
-    keys = [(*term, group) for term in family.groups for group in family.terms[term.name]]
     table = _of_groups(estimate, level)[len(family.groups) :]
+    assert isinstance(family, IEMFamily)
+    keys = [
+        (*x, group) for x in family.groups for group in family.formulas[x.block].as_given(x.column)
+    ]
     return table.set_axis(pd.MultiIndex.from_tuples(keys, names=["block", "column", "group"]))
 
 
