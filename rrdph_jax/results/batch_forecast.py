@@ -61,12 +61,13 @@ def rows_of_each(
     group = np.array([list(fits).index(key) for key in keys])[kind]
     places = {key: np.flatnonzero(group == k) for k, key in enumerate(fits) if key in keys}
     parts = {key: data.take(own) for key, own in places.items()}
-    if isinstance(data, Observations) or not fit.has_subjects:
-        return parts, np.argsort(np.concatenate(list(places.values())))
-    subjects = Column.of(frame, fit.columns["subject"])
-    moves = pd.Series(group).groupby(subject_labels(subjects)[0]).transform("nunique") > 1
-    subjects.refuse(moves.to_numpy(), f"has rows in several groups of {listing(map(show, by))}.")
-    return parts, None
+    subject = np.arange(len(group))
+    if fit.has_subjects and not isinstance(data, Observations):
+        names = Column.of(frame, fit.columns["subject"])
+        subject = subject_labels(names)[0]
+        moves = pd.Series(group).groupby(subject).transform("nunique").to_numpy() > 1
+        names.refuse(moves, f"has rows in several groups of {listing(map(show, by))}.")
+    return parts, np.argsort(np.concatenate([pd.unique(subject[x]) for x in places.values()]))
 
 
 def _known(fits: Mapping[Hashable, Fit], given: list[Hashable]) -> list[Hashable]:
