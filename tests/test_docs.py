@@ -139,7 +139,7 @@ def test_the_network_finds_the_curves_that_the_linear_model_misses():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings(f"ignore:{ANNOUNCEMENT}")
+@pytest.mark.filterwarnings(f"ignore:{ANNOUNCEMENT}", "ignore:Estimated shape parameter")
 def test_the_hierarchy_finds_the_groups_effects():
     names = run_recipe(2)
     assert names["loo"].n_data_points == 240
