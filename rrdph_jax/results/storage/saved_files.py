@@ -324,8 +324,8 @@ def _doubt_json(fit: FitRecord) -> dict[str, Any]:
 
 def _read_doubt(saved: Section, fit: FitRecord) -> None:
     basis = saved.matrix("basis", len(fit.theta))
-    size = basis.shape[1] - len(fit.theta) + fit.family.n_common + len(fit.family.groups)
-    size = size if fit.family.groups else basis.shape[1]
+    n_effects = sum(len(fit.family.terms[term.name]) for term in fit.family.groups)
+    size = basis.shape[1] - n_effects
     information = saved.array("information", size, size, finite=False)
     fit.information = functools.partial(np.asarray, information)
     fit.structure = _read_uncertainty(saved.section("structure"), basis)
