@@ -345,8 +345,9 @@ def test_the_demo_recovers_the_truth(rrdph):
     ],
 )
 def test_a_mistake_is_one_line_before_any_fitting(rrdph, monkeypatch, line, message):
-    for name in ("fit", "fit_many", "sample_posterior", "select_model"):
+    for name in ("fit", "sample_posterior", "select_model"):
         monkeypatch.setitem(vars(rr), name, None)
+    monkeypatch.setattr("rrdph_jax.fitting.fits.fit_jobs", None)
     result = rrdph(line)
     assert (result.status, result.out, result.err[:7]) == (2, "", "error: ")
     assert message in result.err

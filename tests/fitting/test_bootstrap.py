@@ -10,7 +10,7 @@ import rrdph_jax as rr
 from rrdph_jax.fitting import bootstrap
 from rrdph_jax.inference.uncertainty.standard_errors import BOUNDARY
 from rrdph_jax.models import replicates
-from rrdph_jax.results.batch import Bootstrap
+from rrdph_jax.results.resampling import Bootstrap
 from tests.support.examples import SMALL_MODEL, small_table
 
 SLOPES = [("inertia", "x"), ("escalation", "x")]
