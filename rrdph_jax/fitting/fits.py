@@ -178,6 +178,8 @@ def _named(model: Model, datasets: Any, by: Hashable | None) -> tuple[dict[Any, 
         are_columns = all(isinstance(key, Hashable) and key in datasets.obj for key in keys)
         is_wrapped = isinstance(datasets.keys, list) and len(keys) == 1
         groups = {key[0] if is_wrapped else key: rows for key, rows in datasets if len(rows)}
+        if n_lost := len(datasets.obj) - sum(map(len, groups.values())):
+            warn(f"Left out {n_lost:,} of the rows, whose group is missing.")
         return groups, keys * are_columns
     if isinstance(datasets, str | pd.DataFrame | Observations) or not hasattr(datasets, "__iter__"):
         raise ParameterError(

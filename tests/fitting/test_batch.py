@@ -73,6 +73,13 @@ def test_a_groupby_gives_each_group_its_fit_by_label(shops, batch, small_fit):
     assert (named["b"], named[1], named[-1]) == (batch[1], batch[1], batch[7])
 
 
+def test_rows_that_a_groupby_drops_are_counted(shops, batch):
+    table = pd.concat([shops, shops.head(2).assign(shop=np.nan)])
+    with pytest.warns(rr.DataWarning, match="Left out 2 of the rows"):
+        again = rr.fit_many(SMALL_MODEL, table.groupby("shop"), starts=2)
+    np.testing.assert_allclose(again.log_likelihood, batch.log_likelihood)
+
+
 @pytest.mark.filterwarnings("ignore:Most of")
 def test_a_batchs_forecast_is_that_of_its_fits(shops, batch):
     options = {
