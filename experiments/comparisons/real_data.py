@@ -25,7 +25,7 @@ class DataSet(NamedTuple):
         return table.iloc[kept], table.iloc[held_out]
 
 
-def ready(name: str, *covariates: str) -> DataSet:
+def _ready(name: str, *covariates: str) -> DataSet:
     return DataSet(functools.partial(inputs.ready, name), list(covariates))
 
 
@@ -35,14 +35,14 @@ def _telco() -> pd.DataFrame:
 
 
 DATA_SETS = {
-    "Cricket innings": ready("cricket_innings.csv", "opener", "second_innings"),
+    "Cricket innings": _ready("cricket_innings.csv", "opener", "second_innings"),
     "Conflicts": DataSet(lambda: inputs.brecke().assign(event=1), ["actors"]),
-    "Cancer readmissions": ready("cancer_readmissions.csv", "chemo", "dukes_d"),
-    "ICU ventilation": ready("icu_ventilation.csv", "age", "male"),
-    "Power outages": ready(inputs.OUTAGES, "severe_weather"),
-    "Wet spells": ready("wet_spells.csv", "summer"),
-    "Baseball careers": ready(inputs.BASEBALL, "debut_age", "bats_left"),
-    "Injury claims": ready("injury_claims.csv", "legal", "injuries"),
+    "Cancer readmissions": _ready("cancer_readmissions.csv", "chemo", "dukes_d"),
+    "ICU ventilation": _ready("icu_ventilation.csv", "age", "male"),
+    "Power outages": _ready(inputs.OUTAGES, "severe_weather"),
+    "Wet spells": _ready("wet_spells.csv", "summer"),
+    "Baseball careers": _ready(inputs.BASEBALL, "debut_age", "bats_left"),
+    "Injury claims": _ready("injury_claims.csv", "legal", "injuries"),
     "Telco": DataSet(_telco, ["long_contract", "log_fee"]),
-    "Hospital charges": ready("hospital_charges.csv", "age", "coma_score", "severity"),
+    "Hospital charges": _ready("hospital_charges.csv", "age", "coma_score", "severity"),
 }
