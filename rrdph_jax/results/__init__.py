@@ -6,7 +6,8 @@ from rrdph_jax.support import loader
 
 if TYPE_CHECKING:
     from rrdph_jax.results.batch import Batch
-    from rrdph_jax.results.fit import Estimate, Fit, Posterior
+    from rrdph_jax.results.estimate import Estimate
+    from rrdph_jax.results.fit import Fit, Posterior
     from rrdph_jax.results.resampling import Bootstrap, CrossValidation
     from rrdph_jax.results.selection import Selection
     from rrdph_jax.results.storage.digests import fingerprint, own_setup, row_spans, sketch

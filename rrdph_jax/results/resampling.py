@@ -12,7 +12,7 @@ from rrdph_jax.inference import BOUNDARY, HIDDEN
 from rrdph_jax.models import IEMFamily
 from rrdph_jax.results.batch import Batch
 from rrdph_jax.results.fit import Fit
-from rrdph_jax.results.text import tables
+from rrdph_jax.results.text import coefficients
 
 
 class Bootstrap(Batch):
@@ -48,7 +48,7 @@ class Bootstrap(Batch):
         """
         check_level(level)
         family = self.fit.family
-        index = tables.parameter_index(family)
+        index = coefficients.parameter_index(family)
         counted = self.converged[:, None] & (self._notes != HIDDEN)
         on_boundary = counted & (self._notes == BOUNDARY)
         values = pd.DataFrame(np.where(counted, self._values, np.nan), columns=index)

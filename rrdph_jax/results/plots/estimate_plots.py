@@ -26,7 +26,13 @@ from rrdph_jax.results.plots.axes import (
     plain_ticks,
     whole_ticks,
 )
-from rrdph_jax.results.text import shown_parameter, state_word, tables, time_axis, written
+from rrdph_jax.results.text import (
+    level_tables,
+    shown_parameter,
+    state_word,
+    time_axis,
+    written,
+)
 from rrdph_jax.support import ParameterError, in_float64
 
 if TYPE_CHECKING:
@@ -68,7 +74,7 @@ def plot_levels(
     estimate = estimate.focus(reward)
     require_rewards(estimate)
     subject = None if at is None else one_subject(estimate, at)
-    table = tables.levels(estimate, level, subject)
+    table = level_tables.levels(estimate, level, subject)
     states = table.index.to_numpy()
     has_mean = np.isfinite(table.mean_reward).all() or "scale" not in table
     column = "mean_reward" if has_mean else "scale"
@@ -106,7 +112,7 @@ def plot_levels(
     return annotate(ax, title, state.capitalize(), name, entries, corner)
 
 
-def _effects_at(estimate: FittedModel, subject: tables.Subject) -> str:
+def _effects_at(estimate: FittedModel, subject: level_tables.Subject) -> str:
     if subject is None:
         return "the reward effects' terms are 0"
     assert isinstance(estimate.family, IEMFamily)

@@ -14,7 +14,13 @@ from rrdph_jax.results.report import findings
 from rrdph_jax.results.report.outlook import Ahead, Group
 from rrdph_jax.results.report.page import ReportWarnings, write_page
 from rrdph_jax.results.storage import spare_data
-from rrdph_jax.results.text import amount, counted, shown_parameter, tables
+from rrdph_jax.results.text import (
+    amount,
+    coefficients,
+    counted,
+    shown_parameter,
+    tables,
+)
 from rrdph_jax.support import in_float64, quietly
 
 _MOST_PICTURES = 36
@@ -76,5 +82,5 @@ def _coefficients(fit: FitRecord) -> dict[Hashable, str]:
     return {
         shown_parameter(fit.model, *x.Index): x.note
         or f"{amount(x.estimate)} ± {amount(x.std_error, 2)}"
-        for x in tables.summary(fit).itertuples()
+        for x in coefficients.summary(fit).itertuples()
     }

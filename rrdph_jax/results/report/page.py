@@ -22,7 +22,16 @@ from rrdph_jax.results.report.pictures import (
     outcome_pictures,
 )
 from rrdph_jax.results.storage import spare_data
-from rrdph_jax.results.text import age_of, amount, counted, estimation_facts, shown_term, tables
+from rrdph_jax.results.text import (
+    age_of,
+    amount,
+    coefficients,
+    counted,
+    estimation_facts,
+    level_tables,
+    shown_term,
+    tables,
+)
 from rrdph_jax.support import (
     ParameterError,
     in_float64,
@@ -149,7 +158,7 @@ def _reward_names(rows: Observations) -> list[Any]:
     return rows.columns["reward"] if rows.has_several_rewards else [rows.columns["reward"]]
 
 
-def _tables(estimate: FittedModel, typical: tables.Subject) -> dict[str, pd.DataFrame]:
+def _tables(estimate: FittedModel, typical: level_tables.Subject) -> dict[str, pd.DataFrame]:
     """The tables of a printout as text, with words in place of the names of columns and terms."""
     shown = {}
     for heading, table in tables.shown_tables(estimate, "step", typical).items():
@@ -158,7 +167,7 @@ def _tables(estimate: FittedModel, typical: tables.Subject) -> dict[str, pd.Data
         cells = tables.cells(table.drop(columns="probability", errors="ignore"))
         shown[heading] = cells.rename(columns=_HEADINGS)
     if estimate.family.groups:
-        effects = tables.group_effects(estimate, 0.95).filter(["estimate", "lower", "upper"])
+        effects = coefficients.group_effects(estimate, 0.95).filter(["estimate", "lower", "upper"])
         largest = effects.estimate.abs().rank(method="first", ascending=False) <= _MOST_EFFECTS
         heading = "The groups' effects" if largest.all() else f"The {_MOST_EFFECTS} largest effects"
         shown[heading] = tables.cells(effects[largest])

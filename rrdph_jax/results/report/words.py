@@ -18,7 +18,7 @@ from rrdph_jax.core import Chain
 from rrdph_jax.data import Observations, listing
 from rrdph_jax.inference import BOUNDARY, FIXED
 from rrdph_jax.models import IEMFamily
-from rrdph_jax.results.text import age_of, amount, state_word, tables
+from rrdph_jax.results.text import age_of, amount, level_tables, state_word
 
 # An interval whose ends differ by this factor does not even settle the order of magnitude.
 _VAGUE = 1e3
@@ -75,7 +75,7 @@ def _moves(estimate: FittedModel, family: IEMFamily) -> list[str]:
 
 
 def _starts(estimate: FittedModel) -> str:
-    table = tables.start_table(estimate)
+    table = level_tables.start_table(estimate)
     if not table.note.isin(["", FIXED, BOUNDARY]).all():
         return "The data do not determine how many subjects start at each level."
     shares = [f"{share:.0%} at level {level}" for level, share in table.share.items()]
@@ -83,10 +83,10 @@ def _starts(estimate: FittedModel) -> str:
 
 
 def _frailty(estimate: FittedModel, name: str, typical: pd.DataFrame) -> str:
-    row = tables.spread_table(estimate).iloc[-1]
-    spread = tables.frailty_spread(estimate, typical)
-    is_slight = row.estimate > _NO_TAIL and spread < tables.SLIGHT_FRAILTY
-    if is_slight or (row.note == BOUNDARY and not spread >= tables.SLIGHT_FRAILTY):
+    row = level_tables.spread_table(estimate).iloc[-1]
+    spread = level_tables.frailty_spread(estimate, typical)
+    is_slight = row.estimate > _NO_TAIL and spread < level_tables.SLIGHT_FRAILTY
+    if is_slight or (row.note == BOUNDARY and not spread >= level_tables.SLIGHT_FRAILTY):
         return "The best fit has no frailty: the levels and the covariates explain enough."
     if row.note not in ("", FIXED, BOUNDARY):
         return f"The data do not determine how far subjects differ by frailty ({row.note})."
@@ -136,7 +136,9 @@ def _expectations(estimate: FittedModel, rows: Observations) -> str:
 
 
 def _rewards(estimate: FittedModel, name: str, typical: pd.DataFrame) -> str:
-    table = tables.levels(estimate, at=typical).assign(note=tables.level_notes(estimate, typical))
+    table = level_tables.levels(estimate, at=typical).assign(
+        note=level_tables.level_notes(estimate, typical)
+    )
     has_mean = np.isfinite(table.mean_reward_upper.fillna(table.mean_reward)).all()
     column = "scale" if "scale" in table and not has_mean else "mean_reward"
     # Other means may be small only because of a covariate's origin, or of the unit.

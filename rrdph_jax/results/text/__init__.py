@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from rrdph_jax.support import loader
 
 if TYPE_CHECKING:
-    from rrdph_jax.results.text import printouts, tables
+    from rrdph_jax.results.text import coefficients, level_tables, printouts, tables
     from rrdph_jax.results.text.printouts import WIDTH, as_html, estimation_facts
     from rrdph_jax.results.text.tables import title
     from rrdph_jax.results.text.wording import (
