@@ -37,13 +37,12 @@ def centred_blocks(family: IEMFamily, data: Observations) -> dict[str, Centred]:
         names = family.renamed(focus)
         for block, own in _of_one_reward(focus, rows.of_reward(k)).items():
             blocks[names[block]] = own._replace(effects=names.get(EFFECTS, EFFECTS))
-    return {block: blocks[block] for block in family.terms if block not in family.group_blocks}
+    return {block: blocks[block] for block in family.common_blocks}
 
 
 def _of_one_reward(family: IEMFamily, data: Observations) -> dict[str, Centred]:
     """The blocks of the chain and of the first reward, for a row a stretch."""
-    common = (x for x in family.terms if x not in family.group_blocks)
-    blocks = [x for x in common if not x.endswith(family.endings[1:])]
+    blocks = [x for x in family.common_blocks if not x.endswith(family.endings[1:])]
     columns = {block: _of_levels(family, block, data) for block in blocks}
     means = np.zeros(len(family.terms.get(EFFECTS, ())))
     offsets = {

@@ -119,9 +119,14 @@ class Family(abc.ABC):
         return (SPREADS, *(x.name for x in self.groups)) if self.groups else ()
 
     @property
+    def common_blocks(self) -> list[str]:
+        """The blocks that come before them, and are common to all groups."""
+        return [block for block in self.terms if block not in self.group_blocks]
+
+    @property
     def n_common(self) -> int:
-        """How many parameters come before them, and are common to all groups."""
-        return sum(len(x) for block, x in self.terms.items() if block not in self.group_blocks)
+        """How many parameters the common blocks have."""
+        return sum(len(self.terms[block]) for block in self.common_blocks)
 
     def refuse_groups(self, what: str, instead: str) -> None:
         """Raise an error if there are group effects."""
@@ -130,21 +135,29 @@ class Family(abc.ABC):
                 f"{what} takes no group effects, such as (1 | {self.groups[0].column}). {instead}"
             )
 
-    def with_group_defaults(self, params: Any, rng: np.random.Generator | None = None) -> Any:
-        """`params` with the spreads and effects that it lacks. With `rng` the effects are drawn."""
+    def with_group_defaults(self, params: Any) -> Any:
+        """`params` with a first guess at any spreads and effects that it lacks."""
         if not (self.groups and isinstance(params, Mapping)):
             return params
-        if rng is not None and SPREADS not in params and set(self.group_blocks[1:]) - set(params):
+        effects = {term.name: np.zeros(self.shape(term.name)) for term in self.groups}
+        return effects | dict(params) | {SPREADS: self._spreads(params)}
+
+    def with_drawn_effects(self, params: Any, rng: np.random.Generator) -> Any:
+        """`params`, with the effects that it lacks drawn by its spreads."""
+        if not isinstance(params, Mapping) or all(term.name in params for term in self.groups):
+            return self.with_group_defaults(params)
+        if SPREADS not in params:
             raise ParameterError(
                 f"Expected {SPREADS!r} among the parameters, with a standard deviation for "
                 f"{', '.join(self.terms[SPREADS])}; or else the effects themselves."
             )
-        spreads = self._block(SPREADS, params.get(SPREADS, [_FIRST_SPREAD] * len(self.groups)))
-        found = {SPREADS: _checked_spreads(spreads)}
-        for term, spread in zip(self.groups, spreads, strict=True):
-            shape = self.shape(term.name)
-            found[term.name] = np.zeros(shape) if rng is None else rng.normal(0, spread, shape)
-        return found | dict(params)
+        each = zip(self.groups, self._spreads(params), strict=True)
+        drawn = {term.name: rng.normal(0, spread, self.shape(term.name)) for term, spread in each}
+        return drawn | dict(params)
+
+    def _spreads(self, params: Params) -> np.ndarray:
+        given = params.get(SPREADS, [_FIRST_SPREAD] * len(self.groups))
+        return _checked_spreads(self._block(SPREADS, given))
 
     @property
     def drawn_names(self) -> tuple[str, ...]:

@@ -102,7 +102,7 @@ def simulate(
         family = family_for(model, covariates, frame, max_time)
         # The effects must not share the subjects' random numbers.
         (rng,) = np.random.default_rng(checked_count(seed, "seed")).spawn(1)
-        values = family.flatten(family.with_group_defaults(params, rng))
+        values = family.flatten(family.with_drawn_effects(params, rng))
     else:
         family = free_family(model)
         values = None if params is None else family.flatten(params)

@@ -57,7 +57,7 @@ def _start(setup: Setup, init: np.ndarray | None) -> np.ndarray:
         return holding(setup, init)
     family = setup.family
     central = family.unflatten(Starts(setup, 0).central())
-    common = {block: x for block, x in central.items() if block not in family.group_blocks}
+    common = {block: central[block] for block in family.common_blocks}
     return family.flatten(family.with_group_defaults(common))
 
 
