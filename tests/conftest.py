@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import jax
+import platformdirs
 import pytest
 
 import rrdph_jax as rr
@@ -27,19 +28,20 @@ for name, value in known_options({QUICK_TO_COMPILE}).items():
 
 
 def pytest_configure(config):
-    # Compiling takes most of the suite's time, so its workers and subprocesses share the results.
-    cache = os.environ.setdefault(
-        "JAX_COMPILATION_CACHE_DIR", str(config.rootpath / ".pytest_cache" / "jax")
-    )
+    # Compiling takes half of the suite's time, so workers, subprocesses and checkouts share it.
+    kept = platformdirs.user_cache_dir("rrdph-jax-tests", False)
+    cache = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", kept)
     jax.config.update("jax_compilation_cache_dir", cache)
     least = os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
     jax.config.update("jax_persistent_cache_min_compile_time_secs", float(least))
     if "XLA_FLAGS" not in os.environ:
         command = [sys.executable, "-c", PRINT_KNOWN_FLAGS]
         os.environ["XLA_FLAGS"] = subprocess.check_output(command, cwd=config.rootpath, text=True)
+    # An idle thread of BLAS spins, on the core that the other worker needs.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     Placement.compiler_options = options_unless_tiny
     # Tracing makes millions of objects, which the collector would look through again and again.
-    gc.set_threshold(100_000, 50, 100)
+    gc.set_threshold(1_000_000, 50, 100)
 
 
 def options_unless_tiny(placement, seconds, usual=Placement.compiler_options):
@@ -48,6 +50,18 @@ def options_unless_tiny(placement, seconds, usual=Placement.compiler_options):
         return usual(placement, seconds) | known_options({"xla_backend_optimization_level": 0})
     defaults = {"xla_backend_optimization_level": 3, "xla_cpu_use_fusion_emitters": True}
     return known_options(defaults) | usual(placement, seconds)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def compiler_goes_first():
+    """XLA sets up a new compiler for each kernel that has to wait, at a fifth of the whole cost.
+
+    None waits if its threads come before this one. On Linux, `nice` holds for one thread.
+    """
+    if sys.platform == "linux":
+        # A program that no cache has starts those threads.
+        jax.jit(lambda x: x + os.getpid())(0.0)
+        os.nice(19)
 
 
 @pytest.fixture(scope="session")
