@@ -11,7 +11,7 @@ from scipy import stats
 import rrdph_jax as rr
 from rrdph_jax.analysis.checks.residuals import quantile_residuals
 from rrdph_jax.results.fit import Posterior
-from rrdph_jax.results.text import tables
+from rrdph_jax.results.text import level_tables
 from tests.analysis.test_residuals import MOVES, estimate_at, table
 from tests.support.examples import small_table
 
@@ -81,7 +81,7 @@ def test_levels_with_and_without_intervals(small_fit, monkeypatch):
     levels = small_fit.levels()
     levels.loc[3, ["mean_reward", "mean_reward_lower", "mean_reward_upper"]] = 0, np.nan, np.nan
     levels.loc[2, "mean_reward_upper"] = np.inf
-    monkeypatch.setattr(tables, "levels", lambda *_: levels)
+    monkeypatch.setattr(level_tables, "levels", lambda *_: levels)
     ax = rr.plot_levels(small_fit, ax=new_axes())
     assert [line.get_xdata().tolist() for line in ax.lines] == [[1, 2], [3], [2]]
     assert ax.get_ylim()[1] < 1000
