@@ -2,6 +2,8 @@
 
 import dataclasses
 
+import warnings
+
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
@@ -40,7 +42,9 @@ def plot(batch: rr.Batch, kind: str) -> Figure:
     axes[2].remove()
     axes[5].remove()
     ax = figure.add_subplot(axes[0].get_gridspec()[:, 2])
-    ax.boxplot(np.array([fit.levels().probability for fit in batch]))
+    # Many fits warn that a level has no interval, and the plot shows none.
+    with warnings.catch_warnings(action="ignore", category=rr.FitWarning):
+        ax.boxplot(np.array([fit.levels().probability for fit in batch]))
     ax.plot(LEVELS, expit(TRUE_LOGITS), color="C3", lw=1)
     ax.set(xlabel="Level", ylabel="Reward probability q")
     figure.suptitle(f"Estimates from {len(batch)} data sets, {kind} rewards. The truth is red.")
