@@ -1,7 +1,6 @@
 """The regression IEM on the paper's simulation, with linear and with free rewards."""
 
 import dataclasses
-
 import warnings
 
 import numpy as np
