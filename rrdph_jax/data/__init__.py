@@ -26,7 +26,6 @@ if TYPE_CHECKING:
         STEP,
         Factor,
         as_written,
-        category_source,
         parse,
         step_calls,
         with_step_for,

@@ -3,7 +3,7 @@
 import abc
 import difflib
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
@@ -127,6 +127,10 @@ class Family(abc.ABC):
     def n_common(self) -> int:
         """How many parameters the common blocks have."""
         return sum(len(self.terms[block]) for block in self.common_blocks)
+
+    def is_category(self, column: Hashable) -> bool:
+        """Whether a formula takes this column's values as categories, even if they are numbers."""
+        return False
 
     def refuse_groups(self, what: str, instead: str) -> None:
         """Raise an error if there are group effects."""

@@ -2,14 +2,14 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
 
-from rrdph_jax.data import MAX_GROUPS, STEP, Design, Observations, Side, find_column
+from rrdph_jax.data import MAX_GROUPS, STEP, Design, Observations, Side, find_column, fold
 from rrdph_jax.distributions import RRDPH, Moves, with_law
 from rrdph_jax.fast import Layout
 from rrdph_jax.laws import Recursion, Shifted
@@ -147,6 +147,9 @@ class IEMFamily(Family):
     def has_effects(self) -> bool:
         """Whether covariates act on the first reward."""
         return EFFECTS + self.endings[0] in self.formula_blocks
+
+    def is_category(self, column: Hashable) -> bool:
+        return any(fold(x) == fold(column) for own in self.designs for x in own.category_variables)
 
     def offsets(self, block: str) -> tuple[str, ...]:
         """A formula's offsets, as they were written."""

@@ -69,7 +69,7 @@ def check_of(estimate: FittedModel, data: Any, by: Hashable | None) -> Check:
 
 
 def _is_hindsight(estimate: FittedModel, rows: Observations, by: Hashable) -> bool:
-    grouping = Grouping.of(rows, by)
+    grouping = Grouping.of(estimate.family, rows, by)
     known = [find_column(rows.covariates, name) for name in estimate.family.variables]
     return grouping.column not in known and grouping.follows_an_outcome(rows)
 

@@ -132,3 +132,16 @@ def test_histories_until_a_step_are_those_of_the_table_then(step):
     assert then.index.equals(expected.index)
     with pytest.raises(rr.DataError, match="That takes readings"):
         expected.as_totals().until(step)
+
+
+@pytest.mark.parametrize("formula", ["C(shop)", "(1 | shop)"])
+def test_numbered_groups_are_checked_one_by_one(formula):
+    """One shop pays half as much again and its neighbour half as much, which cancels in a third."""
+    rng, shop = np.random.default_rng(0), np.arange(1500) % 15
+    time = rng.geometric(0.3, 1500)
+    pay = np.select([shop == 6, shop == 7], [6, 2], 4)
+    table = {"shop": shop, "time": time, "reward": rng.poisson(pay * time)}
+    model = rr.IEM(1, formula, law="poisson", reward_model="constant")
+    check = rr.fit(model, table, fixed={"escalation": [0.0]}, starts=1).check(by="shop")
+    assert list(check.rewards.index) == list(range(15))
+    assert all(any(f"shop = {k}." in x for x in check.misfits) for k in (6, 7))

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from rrdph_jax.data import Column, Observations, label_of
+from rrdph_jax.models import Family
 
 # A number with more values is cut into thirds.
 _FEW_NUMBERS = 12
@@ -23,14 +24,14 @@ class Grouping(NamedTuple):
     names: list[str]
 
     @classmethod
-    def of(cls, rows: Observations, by: Hashable | None) -> "Grouping":
+    def of(cls, family: Family, rows: Observations, by: Hashable | None) -> "Grouping":
         """By a covariate as it was at each subject's start. Those who lack it are a group too."""
         if by is None:
             return cls(None, np.zeros(len(rows), int), ["all"], ["all"])
         column = Column.of(rows.first_covariates, by)
         group, labels = column.groups(rows.weights)
         names = [f"{column.name} = {label_of(x)}" for x in labels]
-        if column.is_numeric and len(labels) > _FEW_NUMBERS:
+        if column.is_numeric and len(labels) > _FEW_NUMBERS and not family.is_category(by):
             numbers, known = column.numbers(), group >= 0
             tops = _quantiles(numbers[known], rows.weights[known], 3)
             group = np.where(known, np.searchsorted(tops, numbers), -1)

@@ -55,7 +55,7 @@ class CheckRecord:
 def check(estimate: FittedModel, rows: Observations, by: Sequence[Hashable | None]) -> CheckRecord:
     """For rows that have times, over the groups of these columns. None stands for the whole."""
     visits = Visits(estimate, _taken_apart(rows))
-    rows, (groupings, index) = visits.rows, _groupings(visits.rows, by)
+    rows, (groupings, index) = visits.rows, _groupings(estimate, visits.rows, by)
     endings, gaps = _endings(visits, groupings, index, rows.columns["time"])
 
     is_seen = rows.stretches.seen[:, : len(estimate.focuses)].any(0) & estimate.has_random_rewards
@@ -81,15 +81,16 @@ def misses_endings(estimate: FittedModel, rows: Observations) -> bool:
         visits = Visits(estimate, _taken_apart(rows))
     except LimitError:
         return False
-    groups = _groupings(visits.rows, [None, *estimate.family.variables])
+    groups = _groupings(estimate, visits.rows, [None, *estimate.family.variables])
     return bool(_endings(visits, *groups, "time")[1])
 
 
 def _groupings(
-    rows: Observations, by: Sequence[Hashable | None]
+    estimate: FittedModel, rows: Observations, by: Sequence[Hashable | None]
 ) -> tuple[list[Grouping], pd.Index]:
     """Those by each distinct column, and an index of all their groups."""
-    groupings = list({x.column: x for x in (Grouping.of(rows, name) for name in by)}.values())
+    each = (Grouping.of(estimate.family, rows, name) for name in by)
+    groupings = list({x.column: x for x in each}.values())
     column, _, labels, _ = groupings[0]
     if len(groupings) > 1:
         column, labels = None, [name for x in groupings for name in x.names]

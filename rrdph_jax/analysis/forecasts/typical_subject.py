@@ -1,6 +1,5 @@
 """A typical subject, and how its life and its total change with each covariate."""
 
-import ast
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
@@ -12,8 +11,8 @@ from rrdph_jax.analysis.estimates import FittedModel, RowChains, expectations
 from rrdph_jax.analysis.forecasts.horizon import Horizon
 from rrdph_jax.analysis.intervals import Band, Quantity, band, band_with_rivals
 from rrdph_jax.core import Chain
-from rrdph_jax.data import Column, Observations, category_source, find_column, fold, parse
-from rrdph_jax.models import Family, IEMFamily
+from rrdph_jax.data import Column, Observations, find_column, fold
+from rrdph_jax.models import Family
 
 _MOST_CATEGORIES = 6
 _FEW_NUMBERS = 4
@@ -70,7 +69,7 @@ def _values(family: Family, rows: Observations, column: Hashable) -> list[Any]:
         group, labels = Column.of(rows.covariates, column).groups(rows.weights)
         cells = pd.Series([*labels, None], dtype=object).take(group)
     counts = pd.Series(rows.weights).groupby(cells.to_numpy(), sort=False).sum()
-    if cells.dtype.kind not in "iuf" or counts.empty or fold(column) in _categories(family):
+    if cells.dtype.kind not in "iuf" or counts.empty or family.is_category(column):
         return list(counts.sort_values(ascending=False, kind="stable").index[:_MOST_CATEGORIES])
     numbers, weights = counts.index.to_numpy(cells.dtype.type), counts.to_numpy()
     median, *ends = np.quantile(numbers, [0.5, 0.1, 0.9], weights=weights, method="inverted_cdf")
@@ -78,17 +77,6 @@ def _values(family: Family, rows: Observations, column: Hashable) -> list[Any]:
     if all(x == median for x in others):
         others = [numbers.min(), numbers.max()]
     return list(dict.fromkeys([median, *others]))
-
-
-def _categories(family: Family) -> set[str]:
-    """The variables whose values are categories, even if they are numbers."""
-    factors = (
-        factor
-        for design in (family.designs if isinstance(family, IEMFamily) else ())
-        for factor in (*parse(design.formula).factors, *parse(design.formula).groups)
-        if factor.name in design.levels
-    )
-    return {fold(node.id) for node in map(category_source, factors) if isinstance(node, ast.Name)}
 
 
 def compare_subjects(

@@ -9,7 +9,7 @@ import json
 import math
 import re
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from dataclasses import asdict, dataclass, field, replace
 from itertools import product
 from typing import Any, NamedTuple
@@ -123,11 +123,18 @@ class Design:
         return [column.pieces for column in self._columns(empty).values()]
 
     @property
+    def category_variables(self) -> tuple[str, ...]:
+        """The variables whose values are categories, even if they are numbers."""
+        return self._sources_of(self.levels)
+
+    @property
     def label_variables(self) -> tuple[str, ...]:
         """The variables whose cells name categories, and must not be turned into numbers."""
+        return self._sources_of([name for name, own in self.levels.items() if not are_values(own)])
+
+    def _sources_of(self, names: Container[str]) -> tuple[str, ...]:
         factors = *parse(self.formula).factors, *parse(self.formula).groups
-        labelled = [f for f in factors if not are_values(self.levels.get(f.name, []))]
-        sources = map(category_source, labelled)
+        sources = (category_source(factor) for factor in factors if factor.name in names)
         return tuple(dict.fromkeys(node.id for node in sources if isinstance(node, ast.Name)))
 
     @classmethod

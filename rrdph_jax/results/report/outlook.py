@@ -180,23 +180,26 @@ class Outlook:
             "often as its group did at that age."
         )
         gaps = (table.expected_reward / np.where(plain > 0, plain, np.nan) - 1)[: len(ahead.total)]
+        reasons = []
         for k in np.flatnonzero(gaps.abs().between(_CLOSE, np.inf, "neither"))[:_FEW_GROUPS]:
+            whom = "" if table.index.name is None else f" for {table.index.name} {table.index[k]}"
+            side = "above" if gaps.iloc[k] > 0 else "below"
+            yield f"The forecast{whom} is {abs(gaps.iloc[k]):.0%} {side} the life table's."
             reason = "The model lets pay rise or fall with the level, and goes by the covariates."
             if self._has_misfit:
                 reason = "The model misses its data, as the warnings say, so trust neither much."
             elif (beyond := table.beyond_observed.iloc[k]) > abs(gaps.iloc[k]):
+                yield f"{beyond:.0%} of that value comes after {longest}, where there are no data."
                 reason = (
-                    f"{beyond:.0%} of that value comes after {longest}, where there are no "
-                    "data. The life table goes on at the mean rate of endings of the last sixth "
-                    "before then, and the model by its own last chances."
+                    "Beyond the data, the life table goes on at the mean rate of endings of their "
+                    "last sixth, and the model by its own last chances."
                 )
-            whom = "" if table.index.name is None else f" for {table.index.name} {table.index[k]}"
-            side = "above" if gaps.iloc[k] > 0 else "below"
-            yield f"The forecast{whom} is {abs(gaps.iloc[k]):.0%} {side} the life table's. {reason}"
+            reasons.append(reason)
+        yield from dict.fromkeys(reasons)
 
     def groups(self) -> list[Group]:
         """The largest groups, each with its observed and its fitted survival."""
-        grouping = Grouping.of(self._rows, self._by)
+        grouping = Grouping.of(self._estimate.family, self._rows, self._by)
         largest = np.sort(np.argsort(-grouping.sums(self._rows.weights))[:MOST_COLOURS])
         names = ["All subjects"] if self._by is None else grouping.names
         landmark = self._overview.landmark
