@@ -6,6 +6,7 @@ import pytest
 from scipy.special import expit
 
 import rrdph_jax as rr
+from experiments.evidence import optima
 from rrdph_jax.inference.search.coefficients import inward, with_rewards_reversed
 from rrdph_jax.inference.search.group_starts import GroupStarts
 from rrdph_jax.inference.search.starts import Starts
@@ -63,6 +64,30 @@ def test_the_reverse_and_the_way_back_from_the_boundary():
     np.testing.assert_allclose(points[:, :-1], np.tile(theta[:-1], (len(points), 1)), atol=1e-9)
     assert np.all(np.diff([-20, *points[:, -1], -4]) > 0)
     assert inward(setup, np.zeros(6)) == []
+
+
+def test_levels_that_pay_nearly_alike_are_reversed_too():
+    table = pd.DataFrame({"time": [3, 5, 9], "reward": [4.0, 7.0, 8.0]})
+    setup = set_up(rr.IEM(3, law="gamma"), table)
+    reverse, _ = with_rewards_reversed(setup, np.array([0.5, 1.0, -0.01, 0.01, -6.0]))
+    np.testing.assert_allclose(reverse, [0.5, 1.0, 0.01, -0.01, -6.0], atol=1e-9)
+    assert with_rewards_reversed(setup, np.array([0.5, 1.0, 0.2, 0.2, -6.0])) == []
+
+
+def test_values_that_ran_out_together_can_come_back_along_their_ridge():
+    model = rr.IEM(3, law="negative_binomial", frailty=True)
+    setup = set_up(model, pd.DataFrame({"time": [3, 5, 9], "reward": [4, 9, 30]}))
+    points = np.array(inward(setup, np.array([0.5, 1.0, 0.0, 0.3, -30.0, -34.0])))
+    dispersion, frailty = points[points[:, -2] > -3, -2:].T
+    assert np.isclose(dispersion - frailty, 4).any()
+
+
+@pytest.mark.slow
+def test_telcos_dispersion_and_frailty_come_back_from_the_boundary(data_dir):
+    """With this seed, the screening sample sends both of them there."""
+    load, model, best = optima.CASES["Telco, three contracts"]
+    fit = rr.fit(model, load(), seed=2, progress=False)
+    assert fit.log_likelihood == pytest.approx(best, abs=0.01)
 
 
 @pytest.mark.slow

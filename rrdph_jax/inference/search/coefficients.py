@@ -123,30 +123,41 @@ def inward(setup: Setup, theta: np.ndarray) -> list[np.ndarray]:
     """Points that bring all that has gone far towards the boundary ever nearer to moderate values.
 
     A long step can pass an optimum and land on the plateau beyond it, where there is no gradient.
+    Values may also run out together, along a ridge on which only their difference counts. So the
+    first points move them all equally far, and the last ones move each as far as it needs.
     """
     link = setup.link
     assert isinstance(link, IEMLink)
-    points = np.tile(theta, (len(_SHARES_OF_THE_WAY), 1))
-    for cells in link.informed_cells(setup.chain, setup.data).values():
-        moderate, interior = np.array(cells.moderate), np.array(cells.interior)
+    blocks = link.informed_cells(setup.chain, setup.data).values()
+
+    def brought_back(share: float, equally: bool) -> np.ndarray:
+        point = theta.copy()
         # One size may be judged beside another, and so be far out once that has come back.
-        for point, share in [*zip(points, _SHARES_OF_THE_WAY, strict=True)] * 2:
-            if (is_far := cells.beyond(point, tuple((moderate + interior) / 2)) != 0).any():
-                way = (
-                    -cells.beyond(point, tuple(share * moderate + (1 - share) * interior)) * is_far
-                )
-                directions = setup.basis[cells.places]
-                point[cells.places] += closest_change(cells.design, cells.shares, directions, way)
-    return [point for point in points if not np.array_equal(point, theta)]
+        for cells in [*blocks] * 2:
+            moderate, interior = np.array(cells.moderate), np.array(cells.interior)
+            is_far = cells.beyond(point, tuple((moderate + interior) / 2)) != 0
+            if not is_far.any():
+                continue
+            way = -cells.beyond(point, tuple(share * moderate + (1 - share) * interior)) * is_far
+            if equally:
+                way = np.sign(way) * np.abs(way[is_far]).min()
+            directions = setup.basis[cells.places]
+            point[cells.places] += closest_change(cells.design, cells.shares, directions, way)
+        return point
+
+    points = [brought_back(x, equally) for equally in (True, False) for x in _SHARES_OF_THE_WAY]
+    return list({x.tobytes(): x for x in points if not np.array_equal(x, theta)}.values())
 
 
-def are_at_one_place(setup: Setup, a: np.ndarray, b: np.ndarray) -> bool:
+def are_at_one_place(
+    setup: Setup, a: np.ndarray, b: np.ndarray, within: float = _SAME_PLACE
+) -> bool:
     """Whether two points give about the same chains, however far out an extreme value lies."""
     link = setup.link
     assert isinstance(link, IEMLink)
     for cells in link.informed_cells(setup.chain, setup.data).values():
         first, second = (np.clip(cells.judged_at(x), *cells.moderate) for x in (a, b))
-        if np.abs(first - second).max() > _SAME_PLACE:
+        if np.abs(first - second).max() > within:
             return False
     return True
 
@@ -162,7 +173,8 @@ def with_rewards_reversed(setup: Setup, theta: np.ndarray) -> list[np.ndarray]:
     turned = _reversed_rewards(link, theta)
     choices = [{key: x} for key, x in turned.items()] + [turned] * (len(turned) > 1)
     points = [nearest(setup, theta, wanted) for wanted in choices]
-    if all(are_at_one_place(setup, x, theta) for x in points):
+    # Steady totals can tell apart levels that pay very nearly alike.
+    if all(are_at_one_place(setup, x, theta, within=1e-6) for x in points):
         return []
     opposite = -np.clip(link.escalation.linear(theta), -MODERATE, MODERATE)
     return [*points, nearest(setup, theta, turned | {"escalation": opposite})]
