@@ -150,7 +150,7 @@ def inward(setup: Setup, theta: np.ndarray) -> list[np.ndarray]:
 
 
 def are_at_one_place(
-    setup: Setup, a: np.ndarray, b: np.ndarray, within: float = _SAME_PLACE
+    setup: Setup, a: np.ndarray, b: np.ndarray, *, within: float = _SAME_PLACE
 ) -> bool:
     """Whether two points give about the same chains, however far out an extreme value lies."""
     link = setup.link
