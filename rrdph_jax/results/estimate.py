@@ -60,7 +60,8 @@ class Estimate(FittedModel, Public):
         Args:
             data: Rows with the fit's columns. By default, the fit's own.
             by: A column, for whose values there is a group each. A number with over 12 values is
-                cut into thirds. By default it takes the whole, and each covariate of the model.
+                cut into thirds, unless the model takes it as groups or categories. By default it
+                takes the whole, and each covariate of the model.
         """
         return check_of(self, data, by)
 
